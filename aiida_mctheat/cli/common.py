@@ -1,0 +1,123 @@
+"""Options, progress, warnings and errors, alike for every command."""
+
+import json
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import click
+
+from aiida_mctheat.core.errors import MctheatError, MctheatWarning, SettingsError, TooLargeError
+
+
+class Separated(click.ParamType):
+    """Values separated by commas."""
+
+    name = "list"
+
+    def __init__(self, kind: type) -> None:
+        self._kind = kind
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> list[Any]:
+        try:
+            return [self._kind(word.strip()) for word in value.split(",") if word.strip()]
+        except ValueError:
+            self.fail(f"{value!r} is not a list of numbers separated by commas", param, ctx)
+
+
+class Target(click.ParamType):
+    """A file to write. It is checked before the work starts, not after."""
+
+    name = "file"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Path:
+        path = Path(value)
+        if value != "-" and (path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK)):
+            self.fail(f"{path} cannot be written: it must be a file in a folder that exists", param, ctx)
+        return path
+
+
+json_option = click.option("--json", "json_file", type=Target(), help="Write the result as JSON; - for standard output.")
+threads_option = click.option("--threads", type=click.IntRange(min=1), help="Default: OMP_NUM_THREADS, or every core.")
+settings_option = click.option(
+    "--settings", "settings_file", type=Path, metavar="FILE", help="Settings as JSON. Options take precedence."
+)
+error_option = click.option("--error-file", type=Target(), help="On failure, write the cause there as JSON.")
+
+
+def gather_settings(settings_file: Path | None, options: dict[str, Any]) -> dict[str, Any]:
+    """The settings in a JSON file, overridden by the options that were given."""
+    values = {}
+    if settings_file:
+        try:
+            values = json.loads(settings_file.read_bytes())
+        except (OSError, ValueError) as error:
+            raise SettingsError(f"{settings_file} cannot be read as JSON: {error}") from None
+        if not isinstance(values, dict):
+            raise SettingsError(f"{settings_file} must hold one JSON object")
+    return {**values, **{name: value for name, value in options.items() if value is not None}}
+
+
+def keep_source(source: Path, *targets: Path | None) -> None:
+    """Refuse to write over the input."""
+    if any(target and target.resolve() == source.resolve() for target in targets):
+        raise SettingsError(f"{source} is the source, and would be lost: choose another file to write")
+
+
+@contextmanager
+def reporting(error_file: Path | None = None) -> Iterator[list[str]]:
+    """Print warnings as they come and collect them; turn a failure into one message and a status of 1."""
+    collected: list[str] = []
+    with warnings.catch_warnings():
+        usual = warnings.showwarning
+
+        def show(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
+            if category is not MctheatWarning:
+                usual(message, category, *where, **more)
+            elif str(message) not in collected:
+                collected.append(str(message))
+                click.echo(f"Warning: {message}", err=True)
+
+        warnings.simplefilter("always", MctheatWarning)
+        warnings.showwarning = show
+        try:
+            try:
+                yield collected
+            except MemoryError:
+                raise TooLargeError("the memory ran out: use a coarser mesh, fewer samples or shorter cutoffs") from None
+        except MctheatError as error:
+            if error_file:
+                error_file.write_text(json.dumps({"cause": error.cause, "message": str(error)}))
+            raise click.ClickException(str(error)) from None
+
+
+def emit(result: dict[str, Any], table: str, json_file: Path | None) -> None:
+    """Print the table and write the JSON. JSON on standard output sends the table to standard error."""
+    alone = str(json_file) == "-"
+    click.echo(table, err=alone)
+    if alone:
+        click.echo(json.dumps(result))
+    elif json_file:
+        json_file.write_text(json.dumps(result) + "\n")
+
+
+class Bars:
+    """A progress bar for each stage. In a log file it is redrawn seldom, and only for stages that last."""
+
+    def __init__(self) -> None:
+        self._bar: Any = None
+
+    def __call__(self, stage: str, done: int, total: int) -> None:
+        from tqdm import tqdm
+
+        if not done:
+            pause = 0.1 if sys.stderr.isatty() else 30.0
+            layout = "{desc:<10}{percentage:3.0f}%|{bar}| {n}/{total} [{elapsed}<{remaining}]"
+            self._bar = tqdm(desc=stage, total=total, leave=False, mininterval=pause, delay=pause, bar_format=layout)
+        self._bar.update(done - self._bar.n)
+        if done == total:
+            self._bar.close()

@@ -1,0 +1,47 @@
+"""`mctheat fit`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from aiida_mctheat.cli import common
+
+
+@click.command()
+@click.argument("source", type=Path)
+@click.option("--cutoffs", type=common.Separated(float), metavar="R2[,R3[,R4]]", help="Å, for orders 2, 3 and 4.")
+@click.option("--output", type=common.Target(), required=True, help="The HDF5 file of force constants to write.")
+@click.option("--method", type=click.Choice(["successive", "orthogonal"]), help="Default: successive.")
+@click.option(
+    "--rotational-invariance/--no-rotational-invariance",
+    default=None,
+    help="Impose the rotational and Huang conditions (default).",
+)
+@common.settings_option
+@common.threads_option
+@common.json_option
+@common.error_option
+def fit(
+    source: Path,
+    output: Path,
+    settings_file: Path | None,
+    threads: int | None,
+    json_file: Path | None,
+    error_file: Path | None,
+    **options: Any,
+) -> None:
+    """Fit force constants to the frames in SOURCE: a folder in TDEP's format, or an HDF5 file of samples."""
+    from aiida_mctheat.core.ifc.fit import fit_force_constants
+    from aiida_mctheat.core.settings import FitSettings
+    from aiida_mctheat.formats.detect import read_samples
+    from aiida_mctheat.formats.hdf5 import write_force_constants
+    from aiida_mctheat.report.tables import fit_table
+
+    with common.reporting(error_file) as warnings:
+        settings = FitSettings(**common.gather_settings(settings_file, options))
+        common.keep_source(source, output, json_file)
+        result = fit_force_constants(read_samples(source), settings, threads=threads, progress=common.Bars())
+        summary = {**result.summary(), "warnings": warnings}
+        write_force_constants(output, result.force_constants, summary)
+        common.emit(summary, fit_table(summary), json_file)

@@ -1,0 +1,13 @@
+"""The entry point. Commands import what they need only when they run, to keep start-up short."""
+
+import click
+
+from aiida_mctheat import __version__
+from aiida_mctheat.cli.fit import fit
+from aiida_mctheat.cli.kappa import kappa
+
+
+@click.group(commands=[fit, kappa], context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
+@click.version_option(__version__, prog_name="mctheat")
+def main() -> None:
+    """Lattice thermal conductivity by mode-coupling theory."""

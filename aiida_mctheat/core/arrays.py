@@ -1,0 +1,34 @@
+"""Type names and array helpers."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+Progress = Callable[[str, int, int], None]
+"""Called with the name of a stage, the steps done and the steps in all."""
+
+
+def silent(stage: str, done: int, total: int) -> None:
+    """Report no progress."""
+
+
+def integer_box(reach: Array) -> Array:
+    """All integer vectors with |n_i| ≤ reach_i, shape (count, 3)."""
+    reach = np.asarray(reach, dtype=int)
+    return np.indices(tuple(2 * reach + 1)).reshape(3, -1).T - reach
+
+
+def row_keys(rows: Array) -> Array:
+    """One integer for each row of an integer table, equal for equal rows and in their lexical order."""
+    keys = np.zeros(len(rows), dtype=np.int64)
+    for column in rows.T:
+        low = column.min()
+        span = int(column.max() - low) + 1
+        if (int(keys.max()) + 1) * span >= 2**62:
+            keys = np.unique(keys, return_inverse=True)[1]
+        keys = keys * span + (column - low)
+    return keys

@@ -1,0 +1,1 @@
+"""Cells, symmetry, supercells and q-meshes."""

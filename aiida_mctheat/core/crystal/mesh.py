@@ -1,0 +1,134 @@
+"""Γ-centred q-meshes and their symmetry."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array, integer_box
+from aiida_mctheat.core.crystal.cell import Crystal, reduced_basis
+from aiida_mctheat.core.crystal.symmetry import Symmetry
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """A mesh, whose points are numbered in C order of their integer coordinates.
+
+    Its operations are those of the crystal that map it onto itself, then each of them with time reversal.
+
+    Attributes:
+        shape: (3,) divisions of the reciprocal lattice vectors.
+        symmetry: the operations of the crystal that are kept.
+        coordinates: (points, 3) integers; q = coordinates / shape.
+        images: (ops, points) where each operation takes each point.
+        irreducible: (rows,) the lowest point of each star.
+        row: (points,) the star of each point.
+        operation: (points,) an operation that takes the star's irreducible point to each point.
+    """
+
+    shape: Array
+    symmetry: Symmetry
+    coordinates: Array
+    images: Array
+    irreducible: Array
+    row: Array
+    operation: Array
+
+    @classmethod
+    def build(cls, shape: tuple[int, int, int], symmetry: Symmetry) -> Self:
+        sizes = np.array(shape)
+        actions = sizes[:, None] * np.linalg.inv(symmetry.rotations).transpose(0, 2, 1) / sizes
+        kept = np.abs(actions - np.rint(actions)).max(axis=(1, 2)) < 1e-9
+        coordinates = np.indices(shape).reshape(3, -1)
+        turned = (np.rint(action @ coordinates).astype(int) for action in actions[kept])
+        direct = np.array([np.ravel_multi_index(tuple(q), shape, mode="wrap") for q in turned], dtype=np.int32)
+        opposite = np.ravel_multi_index(tuple(-coordinates), shape, mode="wrap").astype(np.int32)
+        images = np.concatenate([direct, opposite[direct]])
+        lowest = images.min(axis=0)
+        irreducible, row = np.unique(lowest, return_inverse=True)
+        operation = (images[:, lowest] == np.arange(len(lowest))).argmax(axis=0)
+        points = np.ascontiguousarray(coordinates.T)
+        return cls(sizes, symmetry.subset(kept), points, images, irreducible, row, operation)
+
+    def __len__(self) -> int:
+        return len(self.row)
+
+    @cached_property
+    def weights(self) -> Array:
+        """(rows,) number of points in each star."""
+        return np.bincount(self.row)
+
+    @cached_property
+    def rotations(self) -> Array:
+        """(ops, 3, 3) what each operation does to a Cartesian wavevector or velocity."""
+        return np.concatenate([self.symmetry.cartesian, -self.symmetry.cartesian])
+
+    @cached_property
+    def distinct(self) -> Array:
+        """Operations with distinct rotations: with a centre of inversion, time reversal adds none."""
+        signed = np.concatenate([self.symmetry.rotations, -self.symmetry.rotations])
+        return np.unique(signed, axis=0, return_index=True)[1]
+
+    @cached_property
+    def opposite(self) -> Array:
+        """(points,) the point −q."""
+        return self.index(-self.coordinates)
+
+    @property
+    def qpoints(self) -> Array:
+        """(rows, 3) irreducible points in reduced coordinates, in (−1/2, 1/2]."""
+        reduced = self.coordinates[self.irreducible] / self.shape
+        return reduced - (reduced > 0.5)
+
+    def index(self, coordinates: Array) -> Array:
+        """The points at integer coordinates (..., 3), which may lie outside the first cell."""
+        return np.ravel_multi_index(tuple(np.moveaxis(coordinates, -1, 0)), tuple(self.shape), mode="wrap")
+
+    def little_group(self, row: int) -> Array:
+        """The distinct operations that leave an irreducible point where it is."""
+        point = self.irreducible[row]
+        return self.distinct[self.images[self.distinct, point] == point]
+
+    @cached_property
+    def projectors(self) -> Array:
+        """(rows, 3, 3) onto the vectors that each little group leaves unchanged."""
+        return np.array([self.rotations[self.little_group(row)].mean(axis=0) for row in range(len(self.weights))])
+
+    def unfold(self, field: Array) -> Array:
+        """Extend a vector field that turns like a velocity: (rows, branches, 3) → (points, branches, 3)."""
+        return field[self.row] @ self.rotations[self.operation].transpose(0, 2, 1)
+
+    def symmetrise(self, tensors: Array) -> Array:
+        """Average tensors (..., 3, 3) over the operations and over transposition."""
+        rotations = self.symmetry.cartesian
+        average = np.einsum("gac,gbd->cdab", rotations, rotations) / len(rotations)
+        return np.tensordot(tensors + tensors.swapaxes(-1, -2), average, axes=2) / 2
+
+
+def choose_shape(crystal: Crystal, symmetry: Symmetry, length: float) -> tuple[int, int, int]:
+    """A mesh that keeps the symmetry and has about as many points as a cube of `length` Å has cells."""
+    sizes = np.log(np.linalg.norm(crystal.reciprocal, axis=1))
+    sizes += math.log(length / crystal.volume ** (1 / 3)) - sizes.mean()
+    linked = np.abs(symmetry.rotations).sum(axis=0)
+    linked = linked @ linked > 0
+    a, b, c = (max(2, round(math.exp(sizes[axes].mean()))) for axes in linked)
+    return a, b, c
+
+
+def cell_covariance(crystal: Crystal, shape: Array) -> Array:
+    """(3, 3) mean of δq ⊗ δq over the Voronoi cell of a mesh point, 1/Å². It depends on no choice of basis."""
+    from scipy.spatial import ConvexHull, HalfspaceIntersection
+
+    steps = crystal.reciprocal / shape[:, None]
+    scale = abs(np.linalg.det(steps)) ** (1 / 3)
+    points = integer_box(np.full(3, 2))
+    points = points[points.any(axis=1)] @ reduced_basis(steps) @ steps / scale
+    planes = np.column_stack([points, -0.5 * (points**2).sum(axis=1)])
+    vertices = HalfspaceIntersection(planes, np.zeros(3)).intersections
+    corners = vertices[ConvexHull(vertices).simplices]
+    volumes = np.abs(np.linalg.det(corners))
+    sums = corners.sum(axis=1)
+    moments = (corners.transpose(0, 2, 1) @ corners + sums[:, :, None] * sums[:, None]) / 20
+    return scale**2 * np.tensordot(volumes, moments, axes=1) / volumes.sum()

@@ -1,0 +1,66 @@
+"""Failures that a user can act on. Each `cause` is also an exit code, `ERROR_<CAUSE>`, of the AiiDA jobs."""
+
+import warnings
+
+
+class MctheatError(Exception):
+    """Bad input, or physics that the method cannot treat."""
+
+    cause = "INVALID_INPUT"
+
+
+class SettingsError(MctheatError):
+    """A setting is unknown, out of range or at odds with the input."""
+
+    cause = "INVALID_SETTINGS"
+
+
+class FormatError(MctheatError):
+    """A file is missing, truncated or inconsistent."""
+
+    cause = "INVALID_FILE"
+
+
+class CutoffError(MctheatError):
+    """A cutoff is too long for the supercell, or holds no neighbour."""
+
+    cause = "INVALID_CUTOFF"
+
+
+class TooFewFramesError(MctheatError):
+    """The frames do not determine the force constants."""
+
+    cause = "TOO_FEW_FRAMES"
+
+
+class NotCrystallineError(MctheatError):
+    """Atoms have left their sites."""
+
+    cause = "NOT_CRYSTALLINE"
+
+
+class ImaginaryModesError(MctheatError):
+    """The second-order force constants are unstable."""
+
+    cause = "IMAGINARY_MODES"
+
+
+class NoSolutionError(MctheatError):
+    """The scattering does not bound κ."""
+
+    cause = "NO_SOLUTION"
+
+
+class TooLargeError(MctheatError):
+    """The job does not fit in memory."""
+
+    cause = "OUT_OF_MEMORY"
+
+
+class MctheatWarning(UserWarning):
+    """The result stands, with a reservation."""
+
+
+def warn(message: str) -> None:
+    """Issue an `MctheatWarning`."""
+    warnings.warn(message, MctheatWarning, stacklevel=2)

@@ -1,0 +1,112 @@
+"""Phonons on a mesh, with v_ss' = ⟨s| ∂D/∂q |s'⟩ / (2 √(Ω_s Ω_s'))."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.crystal.cell import Crystal
+from aiida_mctheat.core.crystal.mesh import Mesh, cell_covariance
+from aiida_mctheat.core.errors import ImaginaryModesError
+from aiida_mctheat.core.harmonic.dynamical import dynamical_matrices
+from aiida_mctheat.core.ifc.constants import ForceConstants
+
+DEGENERACY = 1e-5
+"""THz. Branches with a smaller gap are degenerate."""
+LOWEST_FREQUENCY = 1e-4
+"""THz. A mode under this has no restoring force."""
+SMEARING_FLOOR = 0.01
+"""Share of the mean adaptive variance that every mode gets, so that flat bands have a width."""
+
+
+@dataclass(frozen=True, eq=False)
+class Phonons:
+    """The n branches at each irreducible point, or row, of a mesh.
+
+    Attributes:
+        frequencies: (rows, n) THz, ascending. Exactly zero for the three translations at q = 0.
+        vectors: (points, n, n) eigenvectors as columns, on the whole mesh.
+        velocities: (rows, n, 3) Å/ps, averaged over each degenerate set.
+        couplings: (rows, 3, n, n) v_ss' between branches that are not degenerate, Å/ps.
+        averaging: (rows, n, n) matrices that average a quantity over each degenerate set.
+    """
+
+    crystal: Crystal
+    mesh: Mesh
+    frequencies: Array
+    vectors: Array
+    velocities: Array
+    couplings: Array
+    averaging: Array
+
+    @property
+    def branches(self) -> int:
+        return int(self.frequencies.shape[1])
+
+    def variances(self, sigma: float | None, legs: int) -> Array:
+        """(rows, n) what each mode adds to the variance of the Gaussian in a process of `legs` phonons, THz².
+
+        Adaptive smearing takes the variance of the mode's frequency over the cell around its mesh point.
+        """
+        if sigma is not None:
+            return np.full(self.frequencies.shape, sigma**2 / legs)
+        slopes = self.velocities / (2 * np.pi)
+        spread = ((slopes @ cell_covariance(self.crystal, self.mesh.shape)) * slopes).sum(axis=-1)
+        mean = np.average(spread.mean(axis=1), weights=self.mesh.weights)
+        return spread + max(SMEARING_FLOOR * mean, (1e-3 * self.frequencies.max()) ** 2)
+
+
+def compute_phonons(constants: ForceConstants, mesh: Mesh) -> Phonons:
+    """Diagonalise the dynamical matrix at the irreducible points. Raises `ImaginaryModesError` if unstable."""
+    crystal = constants.crystal
+    matrices, gradients = dynamical_matrices(constants, mesh.qpoints)
+    squares, vectors = np.linalg.eigh(matrices)
+    frequencies = np.sign(squares) * np.sqrt(np.abs(squares))
+
+    weighted = np.sqrt(crystal.masses)[:, None, None] * vectors[0].reshape(len(crystal), 3, -1)
+    translations = np.argsort(np.linalg.norm(weighted.sum(axis=0), axis=0))[-3:]
+    active = np.ones(frequencies.shape, dtype=bool)
+    active[0, translations] = False
+    frequencies[~active] = 0
+    _require_stable(np.where(active, frequencies, np.inf), mesh)
+
+    sets = np.cumsum(np.diff(frequencies, axis=1, prepend=-1) >= DEGENERACY, axis=1)
+    together = sets[:, :, None] == sets[:, None]
+    averaging = together / together.sum(axis=2, keepdims=True)
+    scaled = (vectors * np.sqrt(np.pi * reciprocal_or_zero(frequencies))[:, None])[:, None]
+    couplings = scaled.conj().swapaxes(2, 3) @ gradients @ scaled
+    velocities = averaging @ np.einsum("rass->rsa", couplings).real @ mesh.projectors
+    couplings *= ~together[:, None]
+    return Phonons(crystal, mesh, frequencies, _unfold(vectors, mesh), velocities, couplings, averaging)
+
+
+def reciprocal_or_zero(values: Array) -> Array:
+    """1/values, and zero where the values are zero."""
+    return np.divide(1.0, values, out=np.zeros(values.shape), where=values != 0)
+
+
+def _require_stable(frequencies: Array, mesh: Mesh) -> None:
+    unstable = frequencies < LOWEST_FREQUENCY
+    if unstable.any():
+        row, branch = np.unravel_index(frequencies.argmin(), frequencies.shape)
+        point = ", ".join(f"{x:.4g}" for x in mesh.qpoints[row])
+        raise ImaginaryModesError(
+            f"imaginary modes at {mesh.weights[unstable.any(axis=1)].sum()} of {len(mesh)} q-points: the largest is "
+            f"{abs(frequencies[row, branch]):.4f}i THz, at q = ({point}) in branch {branch + 1}. The structure is "
+            "unstable at this temperature, or the second-order fit needs a longer cutoff or more frames"
+        )
+
+
+def _unfold(vectors: Array, mesh: Mesh) -> Array:
+    """Rotate eigenvectors from the irreducible points to the whole mesh."""
+    symmetry = mesh.symmetry
+    size = vectors.shape[1]
+    result = np.empty((len(mesh), size // 3, 3, size), dtype=complex)
+    for operation in np.unique(mesh.operation):
+        points = np.flatnonzero(mesh.operation == operation)
+        reversed_, spatial = divmod(operation, len(symmetry))
+        turned = symmetry.cartesian[spatial] @ vectors[mesh.row[points]].reshape(len(points), -1, 3, size)
+        phases = np.exp(-2j * np.pi * (mesh.coordinates[points] / mesh.shape) @ symmetry.shifts[spatial].T)
+        turned = (turned.conj() if reversed_ else turned) * phases[:, :, None, None]
+        result[points[:, None], symmetry.images[spatial]] = turned
+    return result.reshape(len(mesh), size, size)

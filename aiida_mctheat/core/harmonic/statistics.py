@@ -1,0 +1,38 @@
+"""Occupations and heat capacities: Bose–Einstein, or their leading order in kT."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.harmonic.phonons import reciprocal_or_zero
+from aiida_mctheat.core.units import KELVIN_TO_THZ
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """The thermal state of the phonons. Modes of zero frequency get zero."""
+
+    temperature: float
+    classical: bool
+
+    @property
+    def thermal(self) -> float:
+        """kT/h, THz."""
+        return self.temperature * KELVIN_TO_THZ
+
+    @property
+    def quantum(self) -> float:
+        """The 1 in n + 1, in the units of `occupations`."""
+        return 0.0 if self.classical else 1 / self.thermal
+
+    def occupations(self, frequencies: Array) -> Array:
+        """n/(kT/h), in 1/THz, for frequencies in THz. So scaled, the classical value does not depend on T."""
+        if self.classical:
+            return reciprocal_or_zero(frequencies)
+        return reciprocal_or_zero(np.expm1(np.minimum(frequencies / self.thermal, 200))) / self.thermal
+
+    def heat_capacities(self, frequencies: Array) -> Array:
+        """c/k_B for frequencies in THz."""
+        occupations = self.occupations(frequencies)
+        return frequencies**2 * occupations * (occupations + self.quantum)

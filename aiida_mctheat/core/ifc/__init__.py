@@ -1,0 +1,1 @@
+"""Interatomic force constants and their fit."""

@@ -1,0 +1,100 @@
+"""The force constants that permutation and space-group symmetry allow, at any order."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.crystal.cell import Crystal
+from aiida_mctheat.core.crystal.symmetry import Symmetry
+from aiida_mctheat.core.ifc.constants import ClusterIndex, Clusters, Term
+
+SLACK = 1e-6
+"""Å added to a cutoff, so that rounding cannot split a shell that lies on it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Orbit:
+    """Clusters that symmetry relates.
+
+    Attributes:
+        members: (members,) indices of the clusters.
+        tensors: (members, 3^order, parameters) the tensor of each member for each parameter.
+        columns: where these parameters stand among those of the order.
+    """
+
+    members: Array
+    tensors: Array
+    columns: slice
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """All symmetric force constants of one order within a cutoff."""
+
+    clusters: Clusters
+    orbits: list[Orbit]
+
+    @property
+    def size(self) -> int:
+        """Number of parameters, before the sum rules."""
+        return int(self.orbits[-1].columns.stop) if self.orbits else 0
+
+    def expand(self, parameters: Array) -> Term:
+        """The force constants for parameters of shape (size,)."""
+        order = self.clusters.order
+        values = np.zeros((len(self.clusters), 3**order))
+        for orbit in self.orbits:
+            values[orbit.members] = orbit.tensors @ parameters[orbit.columns]
+        return Term(self.clusters, values.reshape(-1, *[3] * order))
+
+
+def find_clusters(crystal: Crystal, order: int, cutoff: float) -> Clusters:
+    """Every ordered tuple of `order` sites in which no two are more than `cutoff` Å apart."""
+    all_atoms, all_cells = [], []
+    for atom in range(len(crystal)):
+        atoms, cells, offsets = crystal.neighbours(atom, cutoff + SLACK)
+        near = np.linalg.norm(offsets[:, None] - offsets, axis=-1) <= cutoff + SLACK
+        tuples = np.flatnonzero((atoms == atom) & ~cells.any(axis=1))[:, None]
+        for _ in range(order - 1):
+            parents, added = np.nonzero(near[tuples].all(axis=1))
+            tuples = np.column_stack([tuples[parents], added])
+        all_atoms.append(atoms[tuples])
+        all_cells.append(cells[tuples])
+    return Clusters(np.concatenate(all_atoms), np.concatenate(all_cells))
+
+
+def build_basis(clusters: Clusters, symmetry: Symmetry) -> Basis:
+    """Group clusters into orbits, and find the tensors that each orbit's stabiliser leaves unchanged."""
+    order = clusters.order
+    permutations = np.array(list(itertools.permutations(range(order))))
+    components = np.arange(3**order).reshape([3] * order)
+    shuffles = np.array([components.transpose(permutation).ravel() for permutation in permutations])
+    turns = np.ones((len(symmetry), 1, 1))
+    for _ in range(order):
+        turns = np.array([np.kron(turn, rotation) for turn, rotation in zip(turns, symmetry.cartesian, strict=True)])
+
+    index = ClusterIndex(clusters)
+    seen = np.zeros(len(clusters), dtype=bool)
+    orbits: list[Orbit] = []
+    size = 0
+    for first in range(len(clusters)):
+        if seen[first]:
+            continue
+        atoms, cells = symmetry.move(clusters.atoms[first], clusters.cells[first])
+        images = index.find(atoms[:, permutations], cells[:, permutations])
+        seen[images[images >= 0]] = True
+        if (images < 0).any():  # rounding has put the orbit on both sides of the cutoff
+            continue
+        ops, perms = np.nonzero(images == first)
+        values, vectors = np.linalg.eigh(turns[ops[:, None], shuffles[perms]].mean(axis=0))
+        invariant = vectors[:, values > 0.5]
+        if not invariant.size:
+            continue
+        members, at = np.unique(images, return_index=True)
+        ops, perms = np.unravel_index(at, images.shape)
+        tensors = (turns @ invariant)[ops[:, None], shuffles[perms]]
+        orbits.append(Orbit(members, tensors, slice(size, size + invariant.shape[1])))
+        size += invariant.shape[1]
+    return Basis(clusters, orbits)

@@ -1,0 +1,98 @@
+"""Checks that force constants have the symmetries which the sums over q rely on."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array, row_keys
+from aiida_mctheat.core.crystal.symmetry import Symmetry, find_symmetry, primitive, symmetrise
+from aiida_mctheat.core.errors import MctheatError, warn
+from aiida_mctheat.core.ifc.constants import ClusterIndex, Clusters, ForceConstants, Term, rotate, site_table
+from aiida_mctheat.core.ifc.sum_rules import acoustic_groups
+
+TOLERANCE = 1e-3
+"""Departure from an invariance that counts as rounding, relative to the largest constant of the order."""
+
+
+def standardise(constants: ForceConstants, labels: Array) -> tuple[ForceConstants, Array, Symmetry]:
+    """Check force constants and refer them to the ideal primitive cell.
+
+    Atoms whose `labels` (atoms,) differ are not equivalent. Returns the force constants, the labels of the
+    primitive cell, and the operations under which the force constants hold.
+    """
+    for order, term in constants.terms.items():
+        _check_term(order, term)
+    constants, labels = _to_primitive(constants, labels)
+    constants = ForceConstants(symmetrise(constants.crystal), constants.terms)
+    symmetry = find_symmetry(constants.crystal, labels)
+    if not all(_holds(constants, symmetry, symmetry.generators())):
+        found = len(symmetry)
+        symmetry = symmetry.subset(np.array(list(_holds(constants, symmetry, list(range(found))))))
+        products = (symmetry.rotations[:, None] @ symmetry.rotations).reshape(-1, 9)
+        if len(np.unique(products, axis=0)) != len(symmetry):
+            symmetry = symmetry.subset((symmetry.rotations == np.eye(3)).all(axis=(1, 2)))
+        warn(f"the force constants keep only {len(symmetry)} of the crystal's {found} symmetry operations")
+    return constants, labels, symmetry
+
+
+def _departure(term: Term, found: Array, values: Array) -> float:
+    """How far `values` are from those of the clusters `found`, of which absent ones count as zero."""
+    stored = term.values[found]
+    stored[found < 0] = 0
+    return float(np.abs(stored - values).max() / max(np.abs(term.values).max(), 1e-300))
+
+
+def _check_term(order: int, term: Term) -> None:
+    clusters = term.clusters
+    if len(np.unique(row_keys(site_table(clusters.atoms, clusters.cells)))) != len(clusters):
+        raise MctheatError(f"the force constants of order {order} list a cluster twice")
+    index = ClusterIndex(clusters)
+    for permutation in ([1, 0, *range(2, order)], [*range(1, order), 0]):  # these two generate all others
+        found = index.find(clusters.atoms[:, permutation], clusters.cells[:, permutation])
+        off = _departure(term, found, term.values.transpose(0, *np.add(permutation, 1)))
+        if off > TOLERANCE:
+            raise MctheatError(
+                f"the force constants of order {order} are not symmetric under an exchange of atoms "
+                f"(off by {off:.1%} of the largest): are clusters missing, or the atoms in another order?"
+            )
+    groups = acoustic_groups(clusters)
+    sums = np.array([np.bincount(groups, column) for column in term.values.reshape(len(groups), -1).T])
+    off = np.abs(sums).max() / max(np.abs(term.values).max(), 1e-300)
+    if off > TOLERANCE:
+        warn(f"order {order} breaks the acoustic sum rule by {off:.1%} of its largest constant: κ may be far off")
+
+
+def _holds(constants: ForceConstants, symmetry: Symmetry, operations: list[int]) -> Iterator[bool]:
+    indices = {order: ClusterIndex(term.clusters) for order, term in constants.terms.items()}
+    for operation in operations:
+        one = symmetry.subset(np.array([operation]))
+        yield all(
+            _departure(
+                term,
+                indices[order].find(*one.move(term.clusters.atoms, term.clusters.cells))[0],
+                rotate(term.values, one.cartesian[0]),
+            )
+            <= TOLERANCE
+            for order, term in constants.terms.items()
+        )
+
+
+def _to_primitive(constants: ForceConstants, labels: Array) -> tuple[ForceConstants, Array]:
+    crystal = constants.crystal
+    small, kept = primitive(crystal, labels)
+    if small is crystal:
+        return constants, labels
+    matrix = np.rint(crystal.cell @ np.linalg.inv(small.cell)).astype(int)
+    images, shifts, _ = small.locate(crystal.positions @ matrix)
+    terms = {}
+    for order, term in constants.terms.items():
+        atoms = images[term.clusters.atoms]
+        cells = term.clusters.cells @ matrix + shifts[term.clusters.atoms]
+        cells = cells - cells[:, :1]
+        own = np.isin(term.clusters.atoms[:, 0], kept)
+        terms[order] = Term(Clusters(atoms[own], cells[own]), term.values[own])
+        if _departure(terms[order], ClusterIndex(terms[order].clusters).find(atoms, cells), term.values) > TOLERANCE:
+            warn("the cell is not primitive, but its force constants lack the primitive cell's period: it is kept")
+            return constants, labels
+    warn(f"the cell of {len(crystal)} atoms is reduced to its primitive cell of {len(small)}, to which the mesh refers")
+    return ForceConstants(small, terms), labels[kept]

@@ -1,0 +1,82 @@
+"""Displacements and forces, read a few frames at a time."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.crystal.supercell import Supercell
+from aiida_mctheat.core.errors import MctheatError, NotCrystallineError
+
+ROWS_IN_CHUNK = 4096
+"""Atoms, over all frames, that a reader hands over at once."""
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Frames of a supercell.
+
+    Attributes:
+        frames: their number.
+        chunks: each call yields all the frames anew, as pairs of displacements (Å) and forces (eV/Å),
+            both of shape (some frames, sites, 3).
+        temperature: K, where known.
+    """
+
+    supercell: Supercell
+    frames: int
+    chunks: Callable[[], Iterator[tuple[Array, Array]]]
+    temperature: float | None = None
+
+    @classmethod
+    def from_arrays(
+        cls, supercell: Supercell, displacements: Array, forces: Array, temperature: float | None = None
+    ) -> Self:
+        """Samples from two arrays of shape (frames, sites, 3)."""
+        if displacements.shape != forces.shape or forces.shape[1:] != (len(supercell), 3):
+            raise MctheatError(
+                f"displacements {displacements.shape} and forces {forces.shape} must both have the shape "
+                f"(frames, {len(supercell)}, 3)"
+            )
+        parts = frame_slices(len(forces), len(supercell))
+        return cls(supercell, len(forces), lambda: ((displacements[p], forces[p]) for p in parts), temperature)
+
+    def checked_chunks(self) -> Iterator[tuple[Array, Array]]:
+        """The chunks, with an error at the first frame that is not a finite, crystalline one."""
+        guard = SiteGuard(self.supercell)
+        first = 1
+        for displacements, forces in self.chunks():
+            for number, (u, f) in enumerate(zip(displacements, forces, strict=True), start=first):
+                if not (np.isfinite(u).all() and np.isfinite(f).all()):
+                    raise MctheatError(f"frame {number} holds a position or a force that is NaN or infinite")
+                guard.check(u, f"in frame {number}")
+            first += len(forces)
+            yield displacements, forces
+
+
+def frame_slices(frames: int, sites: int) -> list[slice]:
+    """Split the frames into chunks of bounded size."""
+    step = max(1, ROWS_IN_CHUNK // sites)
+    return [slice(start, min(start + step, frames)) for start in range(0, frames, step)]
+
+
+class SiteGuard:
+    """Detects atoms that have left their sites, for which the theory does not hold."""
+
+    def __init__(self, supercell: Supercell) -> None:
+        self._symbols = supercell.crystal.symbols
+        # A hop covers a bond or more. The floor spares the wide librations of short bonds.
+        self._limits = np.maximum(0.75 * supercell.unit.bond_lengths(), 1.5)[supercell.atoms]
+
+    def check(self, displacements: Array, where: str) -> None:
+        """Raise `NotCrystallineError` if one of the displacements (sites, 3), in Å, is a hop."""
+        distances = np.linalg.norm(displacements - displacements.mean(axis=0), axis=1)
+        gone = distances > self._limits
+        if gone.any():
+            worst = int(np.argmax(distances / self._limits))
+            raise NotCrystallineError(
+                f"the crystal has melted or atoms diffuse: {gone.sum()} of {len(gone)} atoms have left their sites "
+                f"{where} (atom {worst + 1}, {self._symbols[worst]}, by {distances[worst]:.2f} Å)"
+            )

@@ -1,0 +1,39 @@
+"""The cores and memory that this process may use."""
+
+import os
+from pathlib import Path
+
+from aiida_mctheat.core.errors import TooLargeError
+
+
+def available_cores() -> int:
+    """Cores that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def default_threads() -> int:
+    """`OMP_NUM_THREADS` if it is set, else every available core."""
+    wanted = os.environ.get("OMP_NUM_THREADS", "")
+    return min(int(wanted), available_cores()) if wanted.isdigit() and int(wanted) else available_cores()
+
+
+def memory_limit() -> float:
+    """Bytes of the machine's memory, or of a container's or a batch job's share of it."""
+    import psutil
+
+    limits = [psutil.virtual_memory().total]
+    root = Path("/sys/fs/cgroup")
+    try:
+        group = Path(Path("/proc/self/cgroup").read_text().splitlines()[-1].split(":", 2)[2].lstrip("/"))
+        files = [root / folder / "memory.max" for folder in (group, *group.parents)]
+        limits += [int(text) for file in files if file.exists() and (text := file.read_text().strip()).isdigit()]
+    except (OSError, IndexError):
+        pass
+    return float(min(limits))
+
+
+def require_memory(size: float, what: str, remedy: str, limit: float | None = None) -> None:
+    """Raise `TooLargeError` if `size` bytes exceed `limit`, by default the memory there is."""
+    limit = limit or memory_limit()
+    if size > limit:
+        raise TooLargeError(f"{what} needs about {size / 1e9:.3g} GB of memory, of {limit / 1e9:.3g} GB: {remedy}")

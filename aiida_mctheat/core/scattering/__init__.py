@@ -1,0 +1,1 @@
+"""Linewidths and the scattering matrix, one process a file."""

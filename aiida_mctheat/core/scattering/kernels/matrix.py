@@ -1,0 +1,104 @@
+"""Build and apply one row of the off-diagonal scattering matrix.
+
+The matrix acts on fields that are odd in q and turn like vectors, and a row's result is projected on its little group.
+So all partners that the little group or q → −q relate share one n × n block.
+"""
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.scattering.jit import kernel
+
+
+@kernel
+def deposit(
+    rates: Array,
+    points: Array,
+    weights: Array,
+    images: Array,
+    group: Array,
+    opposite: Array,
+    slots: Array,
+    partners: Array,
+    blocks: Array,
+    count: int,
+    widths: Array,
+) -> int:
+    """Add weighted samples to a row, and return how many blocks it then has.
+
+    Args:
+        rates, points, weights: (samples, legs, n, n), (samples, legs) and (samples,).
+        images, group, opposite: the mesh's operations, those in the row's little group, and the map q → −q.
+        slots: (points,) the block of each partner, or −1.
+        partners, blocks, count: (room,) and (room, n, n), and how many of them are in use.
+        widths: (n,) the sum over all partners' branches.
+    """
+    n = rates.shape[2]
+    for sample in range(len(points)):
+        for leg in range(points.shape[1]):
+            partner, weight = len(slots), weights[sample]
+            for operation in group:
+                image = images[operation, points[sample, leg]]
+                if image < partner:
+                    partner, weight = image, weights[sample]
+                if opposite[image] < partner:
+                    partner, weight = opposite[image], -weights[sample]
+            if slots[partner] < 0:
+                slots[partner], partners[count] = count, partner
+                count += 1
+            slot = slots[partner]
+            for s in range(n):
+                for t in range(n):
+                    blocks[slot, s, t] += weight * rates[sample, leg, s, t]
+        for s in range(n):
+            total = 0.0
+            for t in range(n):
+                total += rates[sample, 0, s, t]
+            widths[s] += weights[sample] * total
+    return count
+
+
+@kernel
+def apply_row(partners: Array, blocks: Array, field: Array, result: Array) -> None:
+    """result (n, 3) = blocks (n, partners × n) on a field (points, 3, n)."""
+    n = field.shape[2]
+    step = 1 + 512 // n  # the gathered field stays in the first-level cache
+    gathered = np.empty((3, step * n))
+    result[:] = 0.0
+    for first in range(0, len(partners), step):
+        count = min(step, len(partners) - first)
+        for p in range(count):
+            for axis in range(3):
+                for t in range(n):
+                    gathered[axis, p * n + t] = field[partners[first + p], axis, t]
+        for s in range(n):
+            values = blocks[s, first * n : (first + count) * n]
+            x = y = z = 0.0
+            for k in range(len(values)):
+                x += values[k] * gathered[0, k]
+                y += values[k] * gathered[1, k]
+                z += values[k] * gathered[2, k]
+            result[s, 0] += x
+            result[s, 1] += y
+            result[s, 2] += z
+
+
+@kernel
+def apply_samples(rates: Array, points: Array, weights: Array, units: Array, field: Array, result: Array) -> None:
+    """Add to result[units] (n, 4) what each sample gives on a field (points, 3, n) and, last, to the widths."""
+    n = rates.shape[2]
+    for sample in range(len(points)):
+        for leg in range(points.shape[1]):
+            point = points[sample, leg]
+            for s in range(n):
+                x = y = z = total = 0.0
+                for t in range(n):
+                    rate = rates[sample, leg, s, t]
+                    x += rate * field[point, 0, t]
+                    y += rate * field[point, 1, t]
+                    z += rate * field[point, 2, t]
+                    total += rate
+                result[units[sample], s, 0] += weights[sample] * x
+                result[units[sample], s, 1] += weights[sample] * y
+                result[units[sample], s, 2] += weights[sample] * z
+                result[units[sample], s, 3] += weights[sample] * total / points.shape[1]

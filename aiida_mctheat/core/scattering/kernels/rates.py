@@ -1,0 +1,256 @@
+"""|Ψ|² × occupations × Gaussians for triplets and quartets, one sample a lane.
+
+Once all legs but two are projected, triplets and quartets are the same problem: a Fourier sum over pairs of sites and
+two matrix products, for each branch of the legs already done. That costs n⁴ a triplet and n⁵ a quartet, and never
+holds more than a few n² numbers a sample.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.scattering.jit import helper, inline, kernel
+from aiida_mctheat.core.scattering.kernels.blocks import (
+    add_scaled,
+    broadcast_triple,
+    load_complex,
+    load_triple,
+    multiply,
+    store_block,
+    store_complex,
+    zero_triple,
+)
+from aiida_mctheat.core.scattering.kernels.contraction import contract_leg
+from aiida_mctheat.core.scattering.kernels.lanes import (
+    REGISTER_BYTES,
+    absolute,
+    aligned_zeros,
+    any_less,
+    broadcast,
+    exp2_above,
+    load,
+    root,
+    splat,
+    store,
+    width,
+)
+
+HALF_LOG2_E = 0.5 / np.log(2)
+
+
+class Modes(NamedTuple):
+    """The phonons of the whole mesh, in the precision of the sum.
+
+    Attributes:
+        vectors: (points, n, n, 2) ε/√(Mν).
+        traits: (points, 3, n) frequency, scaled occupation and smearing variance.
+        coordinates: (points, 3) integers.
+        phases: (3, divisions, offsets) exp(i q·R) along each axis.
+        quantum: the 1 in n + 1, scaled like the occupations.
+        reach: standard deviations beyond which a Gaussian is dropped.
+    """
+
+    vectors: Array
+    traits: Array
+    coordinates: Array
+    phases: Array
+    quantum: float
+    reach: float
+
+
+class Scratch(NamedTuple):
+    """One thread's working arrays. The last axis of all but `pairs` holds the lanes."""
+
+    pairs: Array
+    axes: Array
+    phases: Array
+    vectors: Array
+    traits: Array
+    matrices: Array
+    squares: Array
+    sums: Array
+
+
+def make_scratch(modes: Modes, pairs: int, leading: int, rest: int, quartets: bool) -> Scratch:
+    """Working arrays for `leading` branches of the first leg at a time."""
+    dtype, n = modes.vectors.dtype, modes.vectors.shape[1]
+    lanes = REGISTER_BYTES // dtype.itemsize
+    shapes = [(3, modes.phases.shape[2], 2), (pairs, 2), (2, n, n, 2), (2, 3, n), (3, n, n, 2), (leading, n, n)]
+    arrays = [aligned_zeros((*shape, lanes), dtype) for shape in [*shapes, (3, leading, n)]]
+    return Scratch(aligned_zeros((pairs if quartets else 0, n, 2, rest), dtype), *arrays)
+
+
+@kernel
+def sum_branches(
+    first: Array,
+    leg: Any,
+    pairs: Any,
+    modes: Modes,
+    own: Array,
+    points: Array,
+    scratch: Scratch,
+    start: int,
+    rates: Array,
+) -> None:
+    """Sum the rates of each sample over the branches of all its partners but one.
+
+    Args:
+        first: the force constants with the first leg projected, (clusters, 3, 2, rest) for quartets and
+            (pairs, 1, 2, rest) for triplets. `rest` runs over that leg's branches and the last two Cartesian axes.
+        leg: the `Leg` that projects the second phonon of a quartet.
+        pairs: the `Pairs` of sites that are then left.
+        own: (3, leading) the traits of the first leg's branches.
+        points: (samples, 2 or 3) the other q-points. Quartets that share the first of them should be adjacent.
+        start: the first of the leading branches.
+        rates: (samples, 2 or 3, n, n) the result, by partner, first branch and that partner's branch.
+    """
+    n, lanes, legs = modes.vectors.shape[1], width(first), points.shape[1]
+    quartets = legs == 3
+    constants = scratch.pairs if quartets else first
+    sums = scratch.sums
+    done = 0
+    while done < len(points):
+        second = points[done, 0]
+        count = min(lanes, len(points) - done)
+        if quartets:
+            if done == 0 or points[done - 1, 0] != second:
+                contract_leg(first, leg, modes.phases, modes.coordinates[second], modes.vectors[second], constants)
+            for lane in range(count - 1, 0, -1):
+                if points[done + lane, 0] != second:
+                    count = lane
+        _gather(modes, pairs, points, done, count, scratch)
+        for branch in range(constants.shape[1]):
+            for lead in range(own.shape[1]):
+                _fourier(constants, (2 * branch) * constants.shape[3] + 9 * lead, pairs, scratch)
+                _product(scratch.matrices[0], scratch.vectors[0], scratch.matrices[1])
+                _product(scratch.matrices[1], scratch.vectors[1], scratch.matrices[2])
+                for k in range(n * n):
+                    real, imaginary = load_complex(scratch.matrices, 2 * n * n + k)
+                    store(scratch.squares, (lead * n * n + k) * lanes, real * real + imaginary * imaginary)
+            _weigh(modes, own, second if quartets else -1, branch, scratch)
+        for lane in range(count):
+            for partner in range(legs):
+                for lead in range(own.shape[1]):
+                    for s in range(n):
+                        rates[done + lane, partner, start + lead, s] = sums[partner + 3 - legs, lead, s, lane]
+        done += count
+
+
+@helper
+def _gather(modes: Modes, pairs: Any, points: Array, done: int, count: int, scratch: Scratch) -> None:
+    """Spread the last two phonons of `count` samples over the lanes, and clear the sums."""
+    n, lanes = modes.vectors.shape[1], width(scratch.sums)
+    for lane in range(count):
+        for side in range(2):
+            point = points[done + lane, points.shape[1] - 2 + side]
+            for i in range(n):
+                for s in range(n):
+                    scratch.vectors[side, i, s, 0, lane] = modes.vectors[point, i, s, 0]
+                    scratch.vectors[side, i, s, 1, lane] = modes.vectors[point, i, s, 1]
+            for i in range(3):
+                for s in range(n):
+                    scratch.traits[side, i, s, lane] = modes.traits[point, i, s]
+        point = points[done + lane, points.shape[1] - 2]
+        for axis in range(3):
+            for offset in range(modes.phases.shape[2]):
+                phase = modes.phases[axis, modes.coordinates[point, axis], offset]
+                scratch.axes[axis, offset, 0, lane] = phase.real
+                scratch.axes[axis, offset, 1, lane] = phase.imag
+    span = modes.phases.shape[2]
+    for p in range(len(pairs.cells)):
+        xy = multiply(load_complex(scratch.axes, pairs.cells[p, 0]), load_complex(scratch.axes, span + pairs.cells[p, 1]))
+        store_complex(scratch.phases, p, multiply(xy, load_complex(scratch.axes, 2 * span + pairs.cells[p, 2])))
+    for k in range(0, scratch.sums.size, lanes):
+        store(scratch.sums, k, splat(scratch.sums, 0.0))
+
+
+@helper
+def _fourier(constants: Array, offset: int, pairs: Any, scratch: Scratch) -> None:
+    """matrices[0] = Σ_R constants(R) exp(i q·R). Blocks of atoms out of range are never written, and stay zero."""
+    n, rest = scratch.matrices.shape[1], constants.shape[3]
+    stride = constants.shape[1] * 2 * rest
+    for block in range(len(pairs.atoms)):
+        x = y = z = zero_triple(constants)
+        for p in range(pairs.members[block], pairs.members[block + 1]):
+            phase = load_complex(scratch.phases, p)
+            at = offset + p * stride
+            x = add_scaled(x, phase, broadcast_triple(constants, at, rest))
+            y = add_scaled(y, phase, broadcast_triple(constants, at + 3, rest))
+            z = add_scaled(z, phase, broadcast_triple(constants, at + 6, rest))
+        store_block(scratch.matrices, 3 * (pairs.atoms[block, 0] * n + pairs.atoms[block, 1]), n, (x, y, z))
+
+
+@helper
+def _product(a: Array, b: Array, result: Array) -> None:
+    """result = aᵀ b in every lane, for (n, n, 2, lanes) arrays."""
+    n = len(a)
+    for i in range(0, n, 3):
+        for j in range(0, n, 3):
+            x = y = z = zero_triple(a)
+            for k in range(n):
+                right = load_triple(b, k * n + j)
+                x = add_scaled(x, load_complex(a, k * n + i), right)
+                y = add_scaled(y, load_complex(a, k * n + i + 1), right)
+                z = add_scaled(z, load_complex(a, k * n + i + 2), right)
+            store_block(result, i * n + j, n, (x, y, z))
+
+
+@inline
+def _channel(total: Any, frequency: Any, channel: Any, reach: Any, scale: Any, lowest: Any) -> Any:
+    """Add B [δ(ω − X) − δ(ω + X)], unnormalised, for a channel (X, B)."""
+    near = frequency - channel[0]
+    if any_less(near * near, reach):
+        value = exp2_above(near * near * scale, lowest)
+        far = frequency + channel[0]
+        if any_less(far * far, reach):
+            value = value - exp2_above(far * far * scale, lowest)
+        return total + value * channel[1]
+    return total
+
+
+@inline
+def _add(array: Array, index: int, value: Any) -> None:
+    store(array, index * width(array), load(array, index * width(array)) + value)
+
+
+@helper
+def _weigh(modes: Modes, own: Array, second: int, branch: int, scratch: Scratch) -> None:
+    """Add `squares` × occupations × Gaussians to the sums. `second` is a quartet's second point, or negative.
+
+    Each partner is emitted or absorbed. A choice for all of them is a channel, with energy X and a bracket B that is
+    the forward less the backward product of occupations. The opposite choice has −X and −B, and B has the sign of X.
+    """
+    traits, sums = scratch.traits, scratch.sums
+    n, lanes, leading, room = traits.shape[2], width(traits), own.shape[1], sums.shape[1]
+    one, unit = splat(traits, modes.quantum), splat(traits, 1.0)
+    limit, lowest = splat(traits, modes.reach**2), splat(traits, -HALF_LOG2_E * modes.reach**2)
+    at = max(second, 0) * 3 * n + branch
+    w2, n2, v2 = broadcast(modes.traits, at), broadcast(modes.traits, at + n), broadcast(modes.traits, at + 2 * n)
+    for s3 in range(n):
+        w3, n3, v3 = load(traits, s3 * lanes), load(traits, (n + s3) * lanes), load(traits, (2 * n + s3) * lanes)
+        for s4 in range(n):
+            at = (3 * n + s4) * lanes
+            w4, n4, v4 = load(traits, at), load(traits, at + n * lanes), load(traits, at + 2 * n * lanes)
+            both, mixed, others = n3 + n4 + one, n4 - n3, v3 + v4
+            a = c = w3 + w4, both
+            b = d = absolute(w3 - w4), absolute(mixed)
+            if second >= 0:
+                others = others + v2
+                a = w3 + w4 + w2, n2 * both + (n3 + one) * (n4 + one)
+                b = absolute(w3 - w4 + w2), absolute(n2 * mixed + (n3 + one) * n4)
+                c = absolute(w3 + w4 - w2), absolute(n2 * both - n3 * n4)
+                d = absolute(w3 - w4 - w2), absolute(n2 * mixed - n3 * (n4 + one))
+            for lead in range(leading):
+                w1, variance = broadcast(own, lead), others + broadcast(own, 2 * leading + lead)
+                inverse = unit / variance
+                reach, scale = variance * limit, inverse * splat(traits, -HALF_LOG2_E)
+                total = _channel(splat(traits, 0.0), w1, a, reach, scale, lowest)
+                total = _channel(total, w1, b, reach, scale, lowest)
+                if second >= 0:
+                    total = _channel(total, w1, c, reach, scale, lowest)
+                    total = _channel(total, w1, d, reach, scale, lowest)
+                rate = total * root(inverse) * load(scratch.squares, ((lead * n + s3) * n + s4) * lanes)
+                _add(sums, lead * n + branch, rate)
+                _add(sums, (room + lead) * n + s3, rate)
+                _add(sums, (2 * room + lead) * n + s4, rate)

@@ -1,0 +1,38 @@
+"""Sums over the modes whose frequency is close to a given one."""
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.scattering.jit import kernel
+from aiida_mctheat.core.scattering.kernels.lanes import exp2_above, load, root, splat, store, width
+from aiida_mctheat.core.scattering.kernels.rates import HALF_LOG2_E
+
+REACH = 7.0
+"""Standard deviations beyond which a Gaussian is dropped."""
+
+
+@kernel
+def sum_on_shell(frequencies: Array, variances: Array, values: Array, modes: Array, result: Array) -> None:
+    """result[i] = Σ_j values[:, j] exp(−(ν_i − ν_j)²/2σ²)/σ with σ² the summed variances, for i in `modes`.
+
+    The frequencies ascend. They, the variances and the values (columns, modes) are padded to whole registers.
+    """
+    lanes, size = width(values), len(frequencies)
+    widest = variances.max()
+    unit, lowest = splat(values, 1.0), splat(values, -HALF_LOG2_E * REACH**2)
+    weights = np.empty(size)
+    for k, i in enumerate(modes):
+        reach = REACH * np.sqrt(variances[i] + widest)
+        low = np.searchsorted(frequencies, frequencies[i] - reach) // lanes * lanes
+        high = np.searchsorted(frequencies, frequencies[i] + reach)
+        for j in range(low, high, lanes):
+            gap = load(frequencies, j) - splat(values, frequencies[i])
+            inverse = unit / (load(variances, j) + splat(values, variances[i]))
+            store(weights, j, exp2_above(gap * gap * inverse * splat(values, -HALF_LOG2_E), lowest) * root(inverse))
+        near = weights[low:high]
+        for column in range(len(values)):
+            there = values[column, low:high]
+            total = 0.0
+            for j in range(len(near)):
+                total += near[j] * there[j]
+            result[k, column] = total

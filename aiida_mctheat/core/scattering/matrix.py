@@ -1,0 +1,99 @@
+"""The scattering matrix Ξ of all processes, with its rows spread over the ranks."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array, Progress
+from aiida_mctheat.core.harmonic.phonons import Phonons, reciprocal_or_zero
+from aiida_mctheat.core.scattering.anharmonic import Anharmonic, Row
+from aiida_mctheat.core.scattering.boundary import boundary_widths
+from aiida_mctheat.core.scattering.isotope import Isotopes
+from aiida_mctheat.core.scattering.sampling import Density
+from aiida_mctheat.core.team import Team
+
+Plan = dict[str, list[Density]]
+"""For each anharmonic process, the density of each row."""
+
+
+class ScatteringMatrix:
+    """Ξ/2 in THz, so that its diagonal is the half width. `fill` sums the anharmonic rows."""
+
+    def __init__(
+        self,
+        phonons: Phonons,
+        anharmonic: dict[str, Anharmonic],
+        isotopes: Isotopes | None,
+        boundary_length: float | None,
+        team: Team,
+        progress: Progress,
+    ) -> None:
+        self.phonons = phonons
+        self.anharmonic = anharmonic
+        self.team = team
+        self.own_rows = team.share(range(len(phonons.frequencies)))
+        self.plan: Plan = {}
+        self.widths: dict[str, Array] = {}
+        """(rows, n) THz for each process, averaged over degenerate branches."""
+        self._isotopes = isotopes
+        self._progress = progress
+        self._rows: dict[str, dict[int, Row]] = {name: {} for name in anharmonic}
+        if isotopes:
+            self.widths["isotope"] = np.einsum("rst,rt->rs", phonons.averaging, isotopes.widths)
+        if boundary_length:
+            self.widths["boundary"] = boundary_widths(phonons, boundary_length)
+
+    @property
+    def diagonal(self) -> Array:
+        """(rows, n) the total half width, THz."""
+        return sum(self.widths.values(), np.zeros(self.phonons.frequencies.shape))
+
+    def for_rows(self, stage: str, function: Callable[[int], Any], rows: list[int]) -> Iterator[tuple[int, Any]]:
+        """Run a function of each row on this rank's threads, with progress."""
+        if rows:
+            self._progress(stage, 0, len(rows))
+        for done, (row, result) in enumerate(zip(rows, self.team.each(function, rows), strict=True), start=1):
+            yield row, result
+            self._progress(stage, done, len(rows))
+
+    def fill(self, plan: Plan) -> None:
+        """Sum the rows whose density differs from the one that they have."""
+        for name, densities in plan.items():
+            self._fill(name, densities)
+        self.plan = plan
+
+    def _fill(self, name: str, densities: list[Density]) -> None:
+        rows = self._rows[name]
+        stale = [row for row in self.own_rows if row not in rows or self.plan[name][row] != densities[row]]
+        for row in stale:
+            rows.pop(row, None)
+        rows.update(self.for_rows(name, lambda row: self.anharmonic[name].row(row, densities[row]), stale))
+        widths = np.zeros(self.phonons.frequencies.shape)
+        for row, result in rows.items():
+            widths[row] = self.phonons.averaging[row] @ result.widths
+        self.widths[name] = self.team.total(widths)
+
+    def energy_field(self, field: Array) -> Array:
+        """ν × a field (rows, n, 3), unfolded as the rows take it: (points, 3, n)."""
+        unfolded = self.phonons.mesh.unfold(field * self.phonons.frequencies[..., None])
+        return np.ascontiguousarray(unfolded.transpose(0, 2, 1))
+
+    def couple(self, field: Array) -> Array:
+        """The off-diagonal part on a field (rows, n, 3) that turns like a velocity."""
+        phonons = self.phonons
+        result = np.zeros((len(self._rows), *field.shape))
+        energy = self.energy_field(field)
+
+        def work(some: Array) -> None:
+            for target, rows in zip(result, self._rows.values(), strict=True):
+                for row in some:
+                    rows[row].apply(energy, target[row])
+
+        parts = 4 * self.team.threads
+        self.team.map(work, [np.asarray(self.own_rows[start::parts]) for start in range(parts)])
+        total = self.team.total(result.sum(axis=0))
+        if self._isotopes:
+            total += self._isotopes.couple(field * phonons.frequencies[..., None])
+        total *= reciprocal_or_zero(phonons.frequencies)[..., None]
+        return phonons.averaging @ total @ phonons.mesh.projectors

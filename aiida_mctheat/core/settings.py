@@ -1,0 +1,80 @@
+"""The settings of each step. One model serves the Python call, the command line and the CalcJob."""
+
+import difflib
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt, ValidationError
+
+from aiida_mctheat.core.errors import SettingsError
+
+Grid = tuple[PositiveInt, PositiveInt, PositiveInt]
+Process = Literal["3ph", "4ph", "isotope"]
+
+
+class Settings(BaseModel):
+    """Frozen settings. An unknown key or a bad value raises `SettingsError`."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+
+    def __init__(self, /, **values: Any) -> None:
+        try:
+            super().__init__(**values)
+        except ValidationError as error:
+            raise SettingsError("; ".join(map(self._explain, error.errors()))) from None
+
+    @classmethod
+    def _explain(cls, problem: Any) -> str:
+        if not problem["loc"]:
+            return str(problem["msg"])
+        name = str(problem["loc"][0])
+        if problem["type"] == "extra_forbidden":
+            close = difflib.get_close_matches(name, cls.model_fields, n=1)
+            hint = f"did you mean '{close[0]}'?" if close else f"known: {', '.join(cls.model_fields)}"
+            return f"unknown setting '{name}' ({hint})"
+        if problem["type"] == "missing" and len(problem["loc"]) == 1:
+            return f"the setting '{name}' is required"
+        return f"setting '{name}' = {problem['input']!r}: {problem['msg']}"
+
+    def as_dict(self) -> dict[str, Any]:
+        """The settings as JSON values."""
+        return self.model_dump(mode="json")
+
+    def updated(self, **values: Any) -> Self:
+        """A validated copy with some values replaced."""
+        return type(self)(**{**self.as_dict(), **values})
+
+
+class FitSettings(Settings):
+    """Settings of the force-constant fit."""
+
+    cutoffs: Annotated[tuple[PositiveFloat, ...], Field(min_length=1, max_length=3)]
+    """Longest distance between two atoms of a cluster, in Å, for orders 2, 3 and 4."""
+    method: Literal["successive", "orthogonal"] = "successive"
+    rotational_invariance: bool = True
+    """Impose the rotational and Huang conditions at second order."""
+
+
+class KappaSettings(Settings):
+    """Settings of the conductivity."""
+
+    temperature: PositiveFloat
+    """K."""
+    mesh: Grid | None = None
+    """Γ-centred q-mesh of the primitive cell. Chosen from the cell if left out."""
+    scattering: tuple[Process, ...] | None = None
+    """All that the force constants allow if left out."""
+    sigma: PositiveFloat | None = None
+    """Standard deviation of the Gaussians, THz. Adaptive if left out."""
+    mc3: Grid | None = None
+    mc4: Grid | None = None
+    """Sampled points for each free wavevector. The mesh itself means the exact sum."""
+    tolerance: Annotated[float, Field(gt=0, lt=1)] = 0.01
+    """Relative sampling error of κ to reach where `mc3` or `mc4` is left out."""
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    classical: bool = False
+    masses: tuple[PositiveFloat, ...] | None = None
+    """amu, one for each atom or for each element. Standard atomic weights if left out."""
+    mass_variances: tuple[Annotated[float, Field(ge=0)], ...] | None = None
+    """Tamura's g, one for each atom or for each element. From natural abundances if left out."""
+    boundary_length: PositiveFloat | None = None
+    """Boundary mean free path, nm."""

@@ -1,0 +1,1 @@
+"""From scattering to κ."""

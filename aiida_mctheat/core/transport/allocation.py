@@ -1,0 +1,112 @@
+"""How many samples each row gets.
+
+A pilot run shows how much variance each row adds to κ. Samples then go in proportion to √(variance/cost), which
+reaches the requested error at the least cost. Costs are counts of operations, so the plan is the same on any machine.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.scattering.matrix import Plan
+from aiida_mctheat.core.scattering.sampling import Density, Sampler
+from aiida_mctheat.core.scattering.vertex import sample_cost
+from aiida_mctheat.core.settings import Grid
+from aiida_mctheat.core.transport.problem import ORDERS, Problem
+
+CHEAP = 3e10
+"""Floating-point operations under which a sum is simply done exactly."""
+MARGIN = 0.7
+"""Share of the allowed variance to aim for, so that one refinement is usually enough."""
+LEAST_GROWTH = 1.5
+"""A refined row is summed anew, so a smaller gain is not worth it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Budget:
+    """The sampling of one process: on a grid that the user fixed, or automatic.
+
+    Attributes:
+        cost: floating-point operations a sample.
+    """
+
+    sampler: Sampler
+    cost: float
+    grid: Grid | None
+
+    @property
+    def _inner(self) -> int:
+        """Enough to fill the lanes and to repay the projection of the second leg."""
+        return 1 if self.sampler.order == 3 else 32 if self.sampler.branches < 12 else 16
+
+    def density(self, samples: float, exact: float) -> Density:
+        """The density for about this many samples, in a row whose exact sum takes `exact`."""
+        points = len(self.sampler.mesh)
+        if samples >= 0.75 * exact:
+            return self.sampler.full
+        inner = min(points, self._inner * math.ceil(samples / (self._inner * points)))
+        return Density(min(points, math.ceil(samples / inner)), inner)
+
+    def first(self) -> list[Density]:
+        """The user's density, or that of the pilot run, for each row."""
+        exact = self.sampler.exact_samples()
+        if self.grid:
+            strata = int(np.minimum(self.grid, self.sampler.mesh.shape).prod())
+            return [Density(*[strata] * (self.sampler.order - 2))] * len(exact)
+        if exact.sum() * self.cost < CHEAP:
+            return [self.sampler.full] * len(exact)
+        pilot = 256 if self.sampler.order == 3 else self._inner * max(2, 48 // self.sampler.branches)
+        return [self.density(pilot, count) for count in exact]
+
+    def grown(self, densities: list[Density], factors: Array) -> list[Density]:
+        """Multiply the samples of the sampled rows, unless the user fixed them."""
+        if self.grid:
+            return densities
+        rows = zip(densities, factors, self.sampler.exact_samples(), strict=True)
+        return [
+            old if factor <= 1 or old == self.sampler.full else self.density(old.samples * factor, exact)
+            for old, factor, exact in rows
+        ]
+
+
+def make_budgets(problem: Problem) -> dict[str, Budget]:
+    """The budget of each anharmonic process."""
+    n = 3 * len(problem.constants.crystal)
+    grids = {"3ph": problem.settings.mc3, "4ph": problem.settings.mc4}
+    return {
+        name: Budget(Sampler(problem.mesh, order, n), sample_cost(problem.constants.terms[order], n), grids[name])
+        for name, order in ORDERS.items()
+        if order in problem.constants.terms
+    }
+
+
+def refine(
+    budgets: dict[str, Budget], plan: Plan, variances: dict[str, Array], spreads: dict[str, Array], tolerance: float
+) -> Plan:
+    """The plan that should reach `tolerance`; it equals `plan` if that does already.
+
+    Args:
+        variances: for each process, (rows,) what each row adds to the relative variance of κ.
+        spreads: for each process, (rows,) the relative variance of each row's widths, averaged with their κ.
+    """
+    names = [name for name, budget in budgets.items() if not budget.grid]
+    if not names:
+        return plan
+    variance, spread = np.array([variances[name] for name in names]), np.array([spreads[name] for name in names])
+    work = np.array([[budgets[name].cost * density.samples for density in plan[name]] for name in names])
+    # Removing the bias leaves about spread² of it, which must stay well under the error.
+    allowed = 0.3 * math.sqrt(tolerance)
+    if variance.sum() <= tolerance**2 and spread.sum(axis=0).max() <= 3 * allowed:
+        return plan
+
+    shares = np.sqrt(spread / work)
+    steady = shares * (shares * work).sum(axis=0) / allowed
+    factors = np.ones(variance.shape)
+    for level in np.geomspace(1e-2, 1e6, 200) * np.sqrt(variance * work).sum() / tolerance**2:
+        factors = np.maximum(steady, level * np.sqrt(variance / work))
+        factors[factors < LEAST_GROWTH] = 1
+        if (variance / factors).sum() <= MARGIN * tolerance**2:
+            break
+    return {**plan, **{name: budgets[name].grown(plan[name], row) for name, row in zip(names, factors, strict=True)}}

@@ -1,0 +1,135 @@
+"""From force constants to κ: sum the scattering, solve, and refine the sampling until the error is met."""
+
+import itertools
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from aiida_mctheat.core.arrays import Array, Progress, silent
+from aiida_mctheat.core.errors import NoSolutionError, warn
+from aiida_mctheat.core.harmonic.phonons import Phonons, compute_phonons, reciprocal_or_zero
+from aiida_mctheat.core.harmonic.statistics import Statistics
+from aiida_mctheat.core.ifc.constants import ForceConstants
+from aiida_mctheat.core.machine import default_threads
+from aiida_mctheat.core.scattering.anharmonic import Anharmonic
+from aiida_mctheat.core.scattering.isotope import Isotopes
+from aiida_mctheat.core.scattering.matrix import Plan, ScatteringMatrix
+from aiida_mctheat.core.settings import KappaSettings
+from aiida_mctheat.core.team import Team
+from aiida_mctheat.core.transport.allocation import Budget, make_budgets, refine
+from aiida_mctheat.core.transport.coherent import coherent
+from aiida_mctheat.core.transport.diagonal import collective, conductivity_of, mode_weights, single_mode, unscattered
+from aiida_mctheat.core.transport.noise import Noise, estimate_noise
+from aiida_mctheat.core.transport.problem import Problem, pose
+from aiida_mctheat.core.transport.result import PROCESSES, Conductivity
+
+MOST_ROUNDS = 8
+
+
+def compute_conductivity(
+    constants: ForceConstants, settings: KappaSettings, *, threads: int | None = None, progress: Progress = silent
+) -> Conductivity:
+    """The conductivity at one temperature. The result does not depend on the number of threads."""
+    # The threads are ours: BLAS's own would only spin beside them.
+    with threadpool_limits(limits=1):
+        return _compute(pose(constants, settings), Team(threads or default_threads()), progress)
+
+
+def _compute(problem: Problem, team: Team, progress: Progress) -> Conductivity:
+    settings = problem.settings
+    statistics = Statistics(settings.temperature, settings.classical)
+    budgets = make_budgets(problem)
+    plan = {name: budget.first() for name, budget in budgets.items()}
+    phonons = compute_phonons(problem.constants, problem.mesh)
+    heat_capacities = statistics.heat_capacities(phonons.frequencies)
+    weights = mode_weights(phonons, heat_capacities)
+
+    anharmonic = {}
+    for name, budget in budgets.items():
+        # The rounding of single precision is ten thousand times under any sampling noise.
+        dtype = np.float64 if set(plan[name]) == {budget.sampler.full} else np.float32
+        term = problem.constants.terms[budget.sampler.order]
+        anharmonic[name] = Anharmonic(term, phonons, statistics, settings.sigma, budget.sampler, settings.seed, dtype)
+    mixed = problem.mass_variances.any()
+    isotopes = Isotopes(phonons, problem.mass_variances, settings.sigma, team) if mixed else None
+    matrix = ScatteringMatrix(phonons, anharmonic, isotopes, settings.boundary_length, team, progress)
+
+    displacements = None
+    for round_ in itertools.count():
+        matrix.fill(plan)
+        exact = all(set(plan[name]) == {budget.sampler.full} for name, budget in budgets.items())
+        try:
+            displacements = collective(matrix, weights, 1e-9 if exact else 1e-5, displacements)
+        except NoSolutionError:
+            plan = _rescue(budgets, matrix, weights)
+            if plan == matrix.plan or round_ >= MOST_ROUNDS:
+                raise
+            continue
+        kappa_coherent, slopes = coherent(phonons, weights, matrix.diagonal)
+        noise = estimate_noise(matrix, weights, displacements, slopes, round_)
+        kappa_diagonal = conductivity_of(phonons, weights, displacements) - noise.bias
+        shares = _shares(phonons, weights, matrix.diagonal)
+        plan = _refine(budgets, plan, noise, kappa_diagonal + kappa_coherent, shares, settings.tolerance)
+        if plan == matrix.plan:
+            break
+        if round_ >= MOST_ROUNDS:
+            warn(f"the sampling has not reached the tolerance in {MOST_ROUNDS} refinements: see 'kappa_error'")
+            break
+
+    _review(phonons, shares, noise)
+    kappa_sma = conductivity_of(phonons, weights, single_mode(phonons, weights, matrix.diagonal)) - noise.bias_sma
+    assert displacements is not None
+    return Conductivity(
+        crystal=phonons.crystal,
+        settings=settings,
+        kappa_sma=kappa_sma,
+        kappa_collective=kappa_diagonal - kappa_sma,
+        kappa_coherent=kappa_coherent,
+        kappa_error=noise.error,
+        kappa_bias=noise.bias,
+        qpoints=problem.mesh.qpoints,
+        weights=problem.mesh.weights,
+        frequencies=phonons.frequencies,
+        velocities=phonons.velocities,
+        heat_capacities=heat_capacities,
+        mean_free_displacements=displacements,
+        widths={name: matrix.widths.get(name, np.zeros(weights.shape)) for name in PROCESSES},
+    )
+
+
+def _shares(phonons: Phonons, weights: Array, widths: Array) -> Array:
+    """(rows, n) each mode's share of the single-mode κ."""
+    carried = weights * (phonons.velocities**2).sum(axis=-1) * reciprocal_or_zero(widths)
+    return carried / max(carried.sum(), 1e-300)
+
+
+def _rescue(budgets: dict[str, Budget], matrix: ScatteringMatrix, weights: Array) -> Plan:
+    """More samples for the rows in which none has scattered some mode, or else for all."""
+    rows = unscattered(matrix.phonons, weights, matrix.diagonal).any(axis=1)
+    factors = np.where(rows | ~rows.any(), 4.0, 1.0)
+    return {name: budget.grown(matrix.plan[name], factors) for name, budget in budgets.items()}
+
+
+def _refine(budgets: dict[str, Budget], plan: Plan, noise: Noise, kappa: Array, shares: Array, tolerance: float) -> Plan:
+    # A direction that hardly conducts is held to the error allowed in a thousandth of the best one.
+    scale = reciprocal_or_zero(np.maximum(kappa.diagonal(), 1e-3 * kappa.max()))
+    axis = int(np.argmax(noise.error.diagonal() * scale))
+    variances = {name: rows[:, axis, axis] * scale[axis] ** 2 for name, rows in noise.variances.items()}
+    # A row with less than the mean share of κ may have noisier widths.
+    within = shares / np.maximum(shares.sum(axis=1, keepdims=True), 1 / len(shares))
+    spreads = {name: (spread * within).sum(axis=1) for name, spread in noise.spreads.items()}
+    return refine(budgets, plan, variances, spreads, tolerance)
+
+
+def _review(phonons: Phonons, shares: Array, noise: Noise) -> None:
+    if not phonons.velocities.any():
+        warn("no point of this mesh has a group velocity, so only the coherent κ is left: use a finer mesh")
+    if shares.max() > 0.5:
+        row, branch = np.unravel_index(shares.argmax(), shares.shape)
+        warn(
+            f"one mode, at {phonons.frequencies[row, branch]:.3g} THz, carries {shares.max():.0%} of the single-mode "
+            "κ: the mesh is too coarse or the smearing too narrow"
+        )
+    spread = sum(float((spread * shares).sum()) for spread in noise.spreads.values())
+    if spread > 0.15:
+        warn(f"the widths have a sampling noise of {spread**0.5:.0%}, so κ and its error are rough: use more samples")

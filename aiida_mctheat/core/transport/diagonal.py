@@ -1,0 +1,77 @@
+"""κ = 1/(NV) Σ c v ⊗ F, where the mean free displacement F solves Ξ F = v. The single-mode F is v/2Γ."""
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.errors import NoSolutionError
+from aiida_mctheat.core.harmonic.phonons import Phonons, reciprocal_or_zero
+from aiida_mctheat.core.scattering.matrix import ScatteringMatrix
+from aiida_mctheat.core.units import KAPPA_TO_SI
+
+MOST_ITERATIONS = 300
+
+
+def mode_weights(phonons: Phonons, heat_capacities: Array) -> Array:
+    """(rows, n) c/(NV) times the size of the star: it turns v ⊗ F in Å²/ps into W/m/K."""
+    mesh = phonons.mesh
+    return KAPPA_TO_SI * heat_capacities * mesh.weights[:, None] / (len(mesh) * phonons.crystal.volume)
+
+
+def conductivity_of(phonons: Phonons, weights: Array, displacements: Array) -> Array:
+    """(3, 3) W/m/K for mean free displacements (rows, n, 3) in Å."""
+    return phonons.mesh.symmetrise(np.einsum("rs,rsa,rsb->ab", weights, phonons.velocities, displacements))
+
+
+def unscattered(phonons: Phonons, weights: Array, widths: Array) -> Array:
+    """(rows, n) mask of the modes that carry heat and have no width."""
+    carried = weights * (phonons.velocities**2).sum(axis=-1)
+    return (widths <= 0) & (carried > 1e-12 * carried.max())
+
+
+def single_mode(phonons: Phonons, weights: Array, widths: Array) -> Array:
+    """(rows, n, 3) v/2Γ in Å, for half widths (rows, n) in THz."""
+    free = unscattered(phonons, weights, widths)
+    if free.any():
+        row, branch = np.argwhere(free)[0]
+        point = ", ".join(f"{x:.4g}" for x in phonons.mesh.qpoints[row])
+        raise NoSolutionError(
+            f"κ is infinite, because {free.sum()} modes do not scatter (one is branch {branch + 1} at q = ({point})): "
+            "use a finer mesh, wider or adaptive smearing, more samples, or more kinds of scattering"
+        )
+    return phonons.velocities * reciprocal_or_zero(4 * np.pi * widths)[..., None]
+
+
+def collective(matrix: ScatteringMatrix, weights: Array, precision: float, guess: Array | None = None) -> Array:
+    """(rows, n, 3) the full solution F in Å, to a relative residual of `precision`.
+
+    Gaussians break detailed balance a little, so Ξ is only nearly symmetric. GMRES solves it as it stands;
+    symmetrising it would spoil the conservation of momentum, on which a large collective part depends.
+    """
+    phonons, widths = matrix.phonons, matrix.diagonal
+    start = single_mode(phonons, weights, widths)
+    if not start.any():
+        return start
+    # In these variables the matrix is the identity plus a nearly symmetric part, and the norm measures κ.
+    scale = np.sqrt(np.maximum(weights, 1e-20 * weights.max()) * widths)[..., None]
+    unscale, lifetimes = reciprocal_or_zero(scale), reciprocal_or_zero(widths)[..., None]
+
+    def apply(x: Array) -> Array:
+        return x + (scale * lifetimes * matrix.couple(x.reshape(start.shape) * unscale)).ravel()
+
+    solution, unconverged = gmres(
+        LinearOperator((start.size, start.size), matvec=apply, dtype=float),
+        (scale * start).ravel(),
+        x0=None if guess is None else (scale * guess).ravel(),
+        rtol=precision,
+        restart=MOST_ITERATIONS,
+        maxiter=2,
+    )
+    displacements = solution.reshape(start.shape) * unscale
+    values = np.linalg.eigvalsh(conductivity_of(phonons, weights, displacements))
+    if unconverged or not values[0] >= -1e-6 * values[-1]:
+        raise NoSolutionError(
+            "the scattering matrix is singular or not positive, so the collective κ has no value: too few processes "
+            "destroy momentum. Use a finer mesh, more samples, or isotope or boundary scattering"
+        )
+    return displacements

@@ -1,0 +1,1 @@
+"""Files to and from the core's types, one format a file."""

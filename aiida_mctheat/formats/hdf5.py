@@ -1,0 +1,165 @@
+"""Our own HDF5 files: samples, force constants and conductivities. `docs/formats.md` gives the layout."""
+
+import json
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from aiida_mctheat import __version__
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.crystal.cell import Crystal
+from aiida_mctheat.core.crystal.supercell import Supercell
+from aiida_mctheat.core.errors import FormatError, MctheatError
+from aiida_mctheat.core.ifc.constants import Clusters, ForceConstants, Term
+from aiida_mctheat.core.ifc.samples import Samples, frame_slices
+from aiida_mctheat.core.settings import KappaSettings
+from aiida_mctheat.core.transport.result import Conductivity
+from aiida_mctheat.formats.text import open_binary
+
+FORMAT_VERSION = 1
+_MODE_ARRAYS = [field.name for field in fields(Conductivity) if field.name not in ("crystal", "settings", "widths")]
+
+
+@contextmanager
+def _create(path: Path, kind: str, crystal: Crystal, summary: dict[str, Any]) -> Iterator[h5py.File]:
+    """Write under another name first, so that a failure leaves neither half a file nor a spoilt older one."""
+    path = Path(path)
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        with h5py.File(partial, "w") as file:
+            file.attrs.update(format=f"mctheat.{kind}", format_version=FORMAT_VERSION, version=__version__)
+            file.attrs["summary"] = json.dumps({"formula": crystal.formula, **summary})
+            for field in fields(Crystal):
+                file[f"crystal/{field.name}"] = getattr(crystal, field.name)
+            yield file
+        partial.replace(path)
+    except OSError as error:
+        raise FormatError(f"{path} cannot be written: {os.strerror(error.errno) if error.errno else error}") from None
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def _open(path: Path, kind: str | None) -> Iterator[h5py.File]:
+    with open_binary(Path(path)) as stream, ExitStack() as stack:
+        if not hasattr(stream, "raw"):  # HDF5 seeks back and forth, which a compressed stream does slowly
+            packed, stream = stream, stack.enter_context(tempfile.TemporaryFile())
+            shutil.copyfileobj(packed, stream)
+        try:
+            file = stack.enter_context(h5py.File(stream, "r"))
+        except OSError:
+            raise FormatError(f"{path} is not an HDF5 file, or is truncated") from None
+        found = str(file.attrs.get("format", ""))
+        if not found.startswith("mctheat."):
+            raise FormatError(f"{path} is an HDF5 file, but not one that mctheat wrote")
+        if kind and found != f"mctheat.{kind}":
+            holds, wanted = (name.replace("_", " ") for name in (found.removeprefix("mctheat."), kind))
+            raise FormatError(f"{path} holds {holds}, not {wanted}")
+        try:
+            if file.attrs["format_version"] > FORMAT_VERSION:
+                raise FormatError(
+                    f"{path} has format version {file.attrs['format_version']}, from aiida-mctheat "
+                    f"{file.attrs['version']}; this is {__version__}, which reads up to {FORMAT_VERSION}: upgrade it"
+                )
+            yield file
+        except (KeyError, ValueError, TypeError, IndexError) as error:
+            raise FormatError(f"{path} is damaged: {error}") from None
+
+
+def _crystal(file: h5py.File) -> Crystal:
+    return Crystal(*(file["crystal"][field.name][()] for field in fields(Crystal)))
+
+
+def read_summary(path: Path, kind: str | None = None) -> dict[str, Any]:
+    """The few numbers that describe a file, with its format version."""
+    with _open(path, kind) as file:
+        return {**json.loads(file.attrs["summary"]), "format_version": int(file.attrs["format_version"])}
+
+
+def write_samples(path: Path, samples: Samples, summary: dict[str, Any] | None = None) -> None:
+    """Write frames, a chunk at a time."""
+    supercell = samples.supercell
+    known = {"frames": samples.frames, "sites": len(supercell), "temperature": samples.temperature}
+    with _create(path, "samples", supercell.unit, {**(summary or {}), **known}) as file:
+        for name in ("matrix", "atoms", "cells"):
+            file[f"supercell/{name}"] = getattr(supercell, name)
+        shape = (samples.frames, len(supercell), 3)
+        targets = [file.create_dataset(name, shape, float) for name in ("displacements", "forces")]
+        done = 0
+        for chunk in samples.chunks():
+            for target, values in zip(targets, chunk, strict=True):
+                target[done : done + len(values)] = values
+            done += len(chunk[0])
+        if done != samples.frames:
+            raise MctheatError(f"{done} frames were read, of {samples.frames}")
+
+
+def read_samples(path: Path) -> Samples:
+    """Open frames. They are read as they are used, so the file must stay."""
+    with _open(path, "samples") as file:
+        supercell = Supercell(_crystal(file), *(file["supercell"][name][()] for name in ("matrix", "atoms", "cells")))
+        frames = len(file["forces"])
+        if not file["forces"].shape == file["displacements"].shape == (frames, len(supercell), 3):
+            raise ValueError("the displacements, the forces and the supercell differ in size")
+        temperature = json.loads(file.attrs["summary"])["temperature"]
+
+    def chunks() -> Iterator[tuple[Array, Array]]:
+        with _open(path, "samples") as file:
+            for part in frame_slices(frames, len(supercell)):
+                yield file["displacements"][part], file["forces"][part]
+
+    return Samples(supercell, frames, chunks, temperature)
+
+
+def write_force_constants(path: Path, constants: ForceConstants, summary: dict[str, Any] | None = None) -> None:
+    """Write force constants, with a summary of their fit if there is one."""
+    summary = {**(summary or {}), "orders": sorted(constants.terms)}
+    with _create(path, "force_constants", constants.crystal, summary) as file:
+        for order, term in constants.terms.items():
+            arrays = {"atoms": term.clusters.atoms, "cells": term.clusters.cells, "values": term.values}
+            for name, array in arrays.items():
+                file.create_dataset(f"orders/{order}/{name}", data=array, compression="gzip", fletcher32=True)
+
+
+def read_force_constants(path: Path) -> ForceConstants:
+    """Read force constants."""
+    with _open(path, "force_constants") as file:
+        crystal = _crystal(file)
+        terms = {}
+        for order in sorted({2, *map(int, file["orders"])}):
+            atoms, cells, values = (file[f"orders/{order}/{name}"][()] for name in ("atoms", "cells", "values"))
+            count = len(atoms)
+            if (atoms.shape, cells.shape, values.shape) != ((count, order), (count, order, 3), (count, *[3] * order)):
+                raise ValueError(f"the arrays of order {order} differ in size")
+            if atoms.min() < 0 or atoms.max() >= len(crystal):
+                raise ValueError(f"order {order} names atoms that the crystal does not have")
+            terms[order] = Term(Clusters(atoms.astype(np.int64), cells.astype(np.int64)), values)
+        return ForceConstants(crystal, terms)
+
+
+def write_conductivity(path: Path, result: Conductivity, warnings: Sequence[str] = ()) -> None:
+    """Write a conductivity and the warnings that came with it."""
+    with _create(path, "conductivity", result.crystal, {**result.summary(), "warnings": list(warnings)}) as file:
+        for name in ["kappa", *_MODE_ARRAYS]:
+            file[name] = getattr(result, name)
+        for name, widths in result.widths.items():
+            file[f"widths/{name}"] = widths
+
+
+def read_conductivity(path: Path) -> Conductivity:
+    """Read a conductivity."""
+    with _open(path, "conductivity") as file:
+        return Conductivity(
+            crystal=_crystal(file),
+            settings=KappaSettings(**json.loads(file.attrs["summary"])["settings"]),
+            widths={name: widths[()] for name, widths in file["widths"].items()},
+            **{name: file[name][()] for name in _MODE_ARRAYS},
+        )

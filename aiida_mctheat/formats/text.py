@@ -1,0 +1,138 @@
+"""Text files as people have them: compressed or not, with any line ends, byte-order mark, comments or D exponents."""
+
+import codecs
+import gzip
+import io
+import itertools
+import lzma
+import re
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.errors import FormatError
+
+SUFFIXES = ("", ".gz", ".xz")
+
+
+def find_file(folder: Path, name: str) -> Path | None:
+    """The file of this name in a folder, plain or compressed."""
+    return next((path for suffix in SUFFIXES if (path := folder / (name + suffix)).is_file()), None)
+
+
+@contextmanager
+def open_binary(path: Path) -> Iterator[Any]:
+    """Open a file, decompressing it if need be. Failures to read it become `FormatError`."""
+    try:
+        with path.open("rb") as stream:
+            start = stream.peek(6)
+            if start.startswith(b"\x1f\x8b"):
+                yield gzip.open(stream)
+            else:
+                yield lzma.open(stream) if start.startswith(b"\xfd7zXZ") else stream
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        raise FormatError(f"{path} cannot be read: {getattr(error, 'strerror', None) or error}") from None
+
+
+@contextmanager
+def open_text(path: Path) -> Iterator[io.TextIOWrapper]:
+    """Open a text file. Bytes that are not UTF-8 are harmless in comments, and fail as numbers."""
+    with open_binary(path) as stream:
+        wide = stream.peek(2).startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        yield io.TextIOWrapper(stream, encoding="utf-16" if wide else "utf-8-sig", errors="replace")
+
+
+def _number(word: str) -> float:
+    """Read a number as Fortran writes it: 1.0D-3, or 1.0-100 with no letter."""
+    return float(re.sub(r"(?<=[\d.])(?:[dD]|(?=[+-]\d{3}$))", "e", word).replace("_", "?"))
+
+
+@dataclass(frozen=True)
+class Block:
+    """Lines of a file, each with its number."""
+
+    path: Path
+    lines: list[tuple[int, str]]
+
+    def error(self, index: int, cause: str) -> FormatError:
+        """An error about one of the lines."""
+        return FormatError(f"{self.path}, line {self.lines[index][0]}: {cause}")
+
+    def fields(self, period: int, start: int, stop: int) -> "Block":
+        """The lines from `start` to `stop` of each record of `period` lines."""
+        wanted = itertools.cycle([start <= index < stop for index in range(period)])
+        return Block(self.path, list(itertools.compress(self.lines, wanted)))
+
+    def numbers(self, columns: int, what: str) -> Array:
+        """(lines, columns) finite numbers. Only words that are not numbers may follow them on a line."""
+        try:
+            values = np.loadtxt([text for _, text in self.lines], ndmin=2)
+            if values.shape == (len(self.lines), columns) and np.isfinite(values).all():
+                return values
+        except ValueError:
+            pass
+        return np.array([self._parse(index, columns, what) for index in range(len(self.lines))])
+
+    def _parse(self, index: int, columns: int, what: str) -> list[float]:
+        text = self.lines[index][1]
+        values = []
+        for word in re.split("[#!]", text)[0].split():
+            try:
+                values.append(_number(word))
+            except ValueError:
+                break
+        if len(values) != columns:
+            count = "one number" if columns == 1 else f"{columns} numbers"
+            raise self.error(index, f"expected {count} for {what}, found {text.strip()[:70]!r}")
+        if not np.isfinite(values).all():
+            raise self.error(index, f"NaN or infinity in {what}")
+        return values
+
+    def integers(self, columns: int, what: str, low: int, high: int) -> Array:
+        """(lines, columns) whole numbers from `low` to `high`."""
+        values = self.numbers(columns, what)
+        wrong = ((np.abs(values - np.rint(values)) > 1e-4) | (values < low) | (values > high)).any(axis=1)
+        if wrong.any():
+            index = int(wrong.argmax())
+            found = " ".join(f"{value:g}" for value in values[index])
+            raise self.error(index, f"{what} must be whole and from {low} to {high}, not {found}")
+        return np.rint(values).astype(int)
+
+
+class Lines:
+    """Reads on through the lines of a stream that are neither blank nor comments."""
+
+    def __init__(self, path: Path, stream: io.TextIOWrapper) -> None:
+        self.path = path
+        self._lines = (line for line in enumerate(stream, start=1) if line[1].lstrip()[:1] not in "#!")
+        self._last = 0
+
+    def up_to(self, count: int) -> Block:
+        """The next `count` lines, or as many as are left."""
+        lines = list(itertools.islice(self._lines, count))
+        self._last = lines[-1][0] if lines else self._last
+        return Block(self.path, lines)
+
+    def take(self, count: int, what: str) -> Block:
+        """The next `count` lines."""
+        block = self.up_to(count)
+        if len(block.lines) < count:
+            raise FormatError(f"{self.path} is truncated: it ends after line {self._last}, within {what}")
+        return block
+
+    def integer(self, what: str, low: int, high: int) -> int:
+        """The whole number on the next line."""
+        return int(self.take(1, what).integers(1, what, low, high)[0, 0])
+
+
+@contextmanager
+def open_lines(path: Path) -> Iterator[Lines]:
+    """Open a file of numbers."""
+    with open_text(path) as stream:
+        yield Lines(path, stream)

@@ -1,0 +1,1 @@
+"""LAMMPS scripts and the analysis of their output. Imports no AiiDA."""

@@ -1,0 +1,31 @@
+"""Figures."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+
+def plot_kappa(results: list[dict[str, Any]], axes: Axes | None = None) -> Axes:
+    """κ(T) along each distinct axis, with its sampling error, from summaries that hold the temperature and κ."""
+    axes = axes or Figure(figsize=(5, 3.6), layout="constrained").subplots()
+    results = sorted(results, key=lambda result: result["temperature"])
+    temperatures = [result["temperature"] for result in results]
+    kappa, errors = (np.array([np.diagonal(result[key]) for result in results]).T for key in ("kappa", "kappa_error"))
+    for axis in range(3):
+        alike = [other for other in range(3) if np.allclose(kappa[axis], kappa[other], rtol=1e-4)]
+        if alike[0] == axis:
+            label = " = ".join(rf"$\kappa_{{{2 * 'xyz'[other]}}}$" for other in alike)
+            axes.errorbar(temperatures, kappa[axis], errors[axis], marker="os^"[axis], capsize=3, label=label)
+    axes.set(xlabel="Temperature (K)", ylabel="Thermal conductivity (W/m/K)", ylim=(0, 1.15 * (kappa + errors).max()))
+    axes.legend(frameon=False)
+    return axes
+
+
+def save_kappa_plot(results: list[dict[str, Any]], path: Path, title: str) -> None:
+    """Write the figure of `plot_kappa`, in the format of the path's suffix."""
+    figure = Figure(figsize=(5, 3.6), layout="constrained")
+    plot_kappa(results, figure.subplots()).set_title(title)
+    figure.savefig(path, dpi=150)

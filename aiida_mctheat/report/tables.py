@@ -1,0 +1,59 @@
+"""Plain-text tables of the summaries of fits, conductivities and workflows."""
+
+from typing import Any
+
+import numpy as np
+from tabulate import tabulate
+
+COMPONENTS = {"xx": (0, 0), "yy": (1, 1), "zz": (2, 2), "yz": (1, 2), "xz": (0, 2), "xy": (0, 1)}
+PARTS = {"kappa_sma": "single-mode", "kappa_collective": "collective", "kappa_coherent": "coherent"}
+
+
+def fit_table(summary: dict[str, Any]) -> str:
+    """The residual and the held-out error by order."""
+    count = len(summary["unknowns"])
+    columns = {
+        "order": range(2, 2 + count),
+        "cutoff (Å)": summary["settings"]["cutoffs"],
+        "unknowns": summary["unknowns"],
+        "residual (eV/Å)": summary["residual_rms"],
+        "held out (eV/Å)": summary["heldout_rms"] or [None] * count,
+    }
+    head = f"{summary['space_group']}, {summary['frames']} frames, rms force {summary['force_rms']:.4g} eV/Å"
+    table = tabulate(columns, headers="keys", floatfmt=".5g", missingval="-")
+    return f"{head}\n\n{table}\n\nσ_anh = {summary['sigma_anh']:.4f}"
+
+
+def kappa_table(summary: dict[str, Any]) -> str:
+    """The parts of κ by component."""
+    settings = summary["settings"]
+    processes = settings["scattering"] + ["boundary"] * bool(settings["boundary_length"])
+    smearing = f"σ = {settings['sigma']:g} THz" if settings["sigma"] else "adaptive smearing"
+    head = (
+        f"{summary['temperature']:g} K, {'classical' if settings['classical'] else 'quantum'} statistics, "
+        f"mesh {'×'.join(map(str, summary['mesh']))}, {' + '.join(processes)}, {smearing}"
+    )
+    largest = np.abs(summary["kappa"]).max()
+    digits = int(np.clip(4 - np.floor(np.log10(largest or 1)), 0, 12))
+    rows = [
+        [label, *(round(summary[key][a][b], digits) + 0.0 for a, b in COMPONENTS.values())]
+        for key, label in {**PARTS, "kappa": "total", "kappa_error": "± sampling"}.items()
+    ]
+    return f"{head}\n\n" + tabulate(rows, headers=["κ (W/m/K)", *COMPONENTS], floatfmt=f".{digits}f")
+
+
+def temperatures_table(results: list[dict[str, Any]]) -> str:
+    """κ against temperature. The error and the parts are means over the three axes."""
+    rows = [
+        [
+            result["temperature"],
+            abs(np.linalg.det(result["cell"])),
+            result["sigma_anh"],
+            *np.diagonal(result["kappa"]),
+            *(np.trace(result[key]) / 3 for key in ("kappa_error", *PARTS)),
+        ]
+        for result in results
+    ]
+    headers = ["T (K)", "V (Å³)", "σ_anh", "κ_xx", "κ_yy", "κ_zz", "±", *PARTS.values()]
+    formats = ["g", ".3f", ".3f", *["#.4g"] * 3, ".2g", *[".4g"] * 3]
+    return "κ in W/m/K\n\n" + tabulate(rows, headers=headers, floatfmt=formats)
