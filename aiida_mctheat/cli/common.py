@@ -41,7 +41,9 @@ class Target(click.ParamType):
         return path
 
 
-json_option = click.option("--json", "json_file", type=Target(), help="Write the result as JSON; - for standard output.")
+json_option = click.option(
+    "--json", "json_file", type=Target(), help="Write the result as JSON; - for standard output."
+)
 threads_option = click.option("--threads", type=click.IntRange(min=1), help="Default: OMP_NUM_THREADS, or every core.")
 settings_option = click.option(
     "--settings", "settings_file", type=Path, metavar="FILE", help="Settings as JSON. Options take precedence."
@@ -88,7 +90,9 @@ def reporting(error_file: Path | None = None) -> Iterator[list[str]]:
             try:
                 yield collected
             except MemoryError:
-                raise TooLargeError("the memory ran out: use a coarser mesh, fewer samples or shorter cutoffs") from None
+                raise TooLargeError(
+                    "the memory ran out: use a coarser mesh, fewer samples or shorter cutoffs"
+                ) from None
         except MctheatError as error:
             if error_file:
                 error_file.write_text(json.dumps({"cause": error.cause, "message": str(error)}))

@@ -5,9 +5,12 @@ import click
 from aiida_mctheat import __version__
 from aiida_mctheat.cli.fit import fit
 from aiida_mctheat.cli.kappa import kappa
+from aiida_mctheat.cli.run import run
 
 
-@click.group(commands=[fit, kappa], context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
+@click.group(
+    commands=[fit, kappa, run], context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120}
+)
 @click.version_option(__version__, prog_name="mctheat")
 def main() -> None:
     """Lattice thermal conductivity by mode-coupling theory."""

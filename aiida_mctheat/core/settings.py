@@ -1,6 +1,7 @@
 """The settings of each step. One model serves the Python call, the command line and the CalcJob."""
 
 import difflib
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt, ValidationError
@@ -34,6 +35,13 @@ class Settings(BaseModel):
         if problem["type"] == "missing" and len(problem["loc"]) == 1:
             return f"the setting '{name}' is required"
         return f"setting '{name}' = {problem['input']!r}: {problem['msg']}"
+
+    @classmethod
+    def at(cls, temperature: float, values: Mapping[str, Any]) -> Self:
+        """Settings whose temperature is given apart, because several temperatures share the rest."""
+        if "temperature" in values:
+            raise SettingsError("'temperature' is an input of its own here, not a setting")
+        return cls(temperature=temperature, **values)
 
     def as_dict(self) -> dict[str, Any]:
         """The settings as JSON values."""

@@ -84,10 +84,14 @@ def _read_term(lines: Lines, order: int, atoms_in_cell: int) -> Term:
         atoms, cells = np.full((count, order), atom), np.zeros((count, order, 3), dtype=int)
         indices = block.fields(period, 0, listed).integers(1, "an atom's index", 1, atoms_in_cell)
         atoms[:, -listed:] = indices.reshape(count, listed) - 1
-        vectors = block.fields(period, listed, 2 * listed).integers(3, "a lattice vector", -FARTHEST_CELL, FARTHEST_CELL)
+        vectors = block.fields(period, listed, 2 * listed).integers(
+            3, "a lattice vector", -FARTHEST_CELL, FARTHEST_CELL
+        )
         cells[:, -listed:] = vectors.reshape(count, listed, 3)
         if (atoms[:, 0] != atom).any():
-            raise block.error(period * int(np.argmax(atoms[:, 0] != atom)), f"the cluster must start on atom {atom + 1}")
+            raise block.error(
+                period * int(np.argmax(atoms[:, 0] != atom)), f"the cluster must start on atom {atom + 1}"
+            )
         values = block.fields(period, 2 * listed, period).numbers(3, "a row of a tensor")
         parts.append((atoms, cells - cells[:, :1], values.reshape(count, *[3] * order)))
 

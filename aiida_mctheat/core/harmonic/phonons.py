@@ -76,6 +76,7 @@ def compute_phonons(constants: ForceConstants, mesh: Mesh) -> Phonons:
     scaled = (vectors * np.sqrt(np.pi * reciprocal_or_zero(frequencies))[:, None])[:, None]
     couplings = scaled.conj().swapaxes(2, 3) @ gradients @ scaled
     velocities = averaging @ np.einsum("rass->rsa", couplings).real @ mesh.projectors
+    velocities[np.abs(velocities) < 1e-9] = 0  # rounding, where symmetry forbids any
     couplings *= ~together[:, None]
     return Phonons(crystal, mesh, frequencies, _unfold(vectors, mesh), velocities, couplings, averaging)
 

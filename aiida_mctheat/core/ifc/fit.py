@@ -1,6 +1,7 @@
 """Generalised force constants by least squares, each order on what the lower ones leave."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -57,7 +58,7 @@ class Fit:
         }
 
 
-def check_cutoffs(supercell: Supercell, cutoffs: tuple[float, ...]) -> None:
+def check_cutoffs(supercell: Supercell, cutoffs: Sequence[float]) -> None:
     """Raise `CutoffError` unless each cutoff, in Å, holds a bond and no two images of one atom."""
     limit = shortest_vector(supercell.crystal.cell) / 2
     bond = supercell.unit.bond_lengths().min()

@@ -41,7 +41,14 @@ class Anharmonic:
     """The scattering of one order. Its random numbers depend on the seed and the row alone, never on the thread."""
 
     def __init__(
-        self, term: Term, phonons: Phonons, statistics: Statistics, sigma: float | None, sampler: Sampler, seed: int, dtype: Any
+        self,
+        term: Term,
+        phonons: Phonons,
+        statistics: Statistics,
+        sigma: float | None,
+        sampler: Sampler,
+        seed: int,
+        dtype: Any,
     ) -> None:
         self._vertex = Vertex(term, phonons, statistics, sigma, dtype)
         self._phonons = phonons

@@ -110,7 +110,9 @@ def _rescue(budgets: dict[str, Budget], matrix: ScatteringMatrix, weights: Array
     return {name: budget.grown(matrix.plan[name], factors) for name, budget in budgets.items()}
 
 
-def _refine(budgets: dict[str, Budget], plan: Plan, noise: Noise, kappa: Array, shares: Array, tolerance: float) -> Plan:
+def _refine(
+    budgets: dict[str, Budget], plan: Plan, noise: Noise, kappa: Array, shares: Array, tolerance: float
+) -> Plan:
     # A direction that hardly conducts is held to the error allowed in a thousandth of the best one.
     scale = reciprocal_or_zero(np.maximum(kappa.diagonal(), 1e-3 * kappa.max()))
     axis = int(np.argmax(noise.error.diagonal() * scale))

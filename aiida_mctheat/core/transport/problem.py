@@ -1,5 +1,6 @@
 """Force constants and settings, checked against each other and with the defaults filled in."""
 
+from collections.abc import Container
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -35,7 +36,7 @@ class Problem:
 
 def pose(constants: ForceConstants, settings: KappaSettings) -> Problem:
     """Check the inputs of `compute_conductivity`."""
-    scattering = _scattering(constants, settings)
+    scattering = choose_scattering(constants.terms, settings)
     crystal = constants.crystal
     if settings.masses:
         crystal = replace(crystal, masses=crystal.per_atom(settings.masses, "masses"))
@@ -61,8 +62,9 @@ def pose(constants: ForceConstants, settings: KappaSettings) -> Problem:
     return Problem(constants, settings.updated(mesh=shape, scattering=scattering), mesh, variances)
 
 
-def _scattering(constants: ForceConstants, settings: KappaSettings) -> list[str]:
-    allowed = [name for name, order in ORDERS.items() if order in constants.terms] + ["isotope"]
+def choose_scattering(orders: Container[int], settings: KappaSettings) -> list[str]:
+    """The processes to include, given the orders of force constants that there are."""
+    allowed = [name for name, order in ORDERS.items() if order in orders] + ["isotope"]
     if settings.scattering is None and len(allowed) == 1 and not settings.boundary_length:
         raise SettingsError(
             "the force constants stop at second order, so phonons do not scatter each other: fit a third order, "

@@ -42,7 +42,9 @@ def contract_leg(source: Array, leg: Any, phases: Array, point: Array, vectors: 
                     at = base + s * 2 * rest + x
                     value = (zero, zero) if group == leg.groups[kept] else (load(target, at), load(target, at + rest))
                     for a in range(3):
-                        value = multiply_add(value, broadcast_complex(vectors, column + 2 * (a * size + s), 1), total[a])
+                        value = multiply_add(
+                            value, broadcast_complex(vectors, column + 2 * (a * size + s), 1), total[a]
+                        )
                     store(target, at, value[0])
                     store(target, at + rest, value[1])
 

@@ -159,7 +159,9 @@ def _gather(modes: Modes, pairs: Any, points: Array, done: int, count: int, scra
                 scratch.axes[axis, offset, 1, lane] = phase.imag
     span = modes.phases.shape[2]
     for p in range(len(pairs.cells)):
-        xy = multiply(load_complex(scratch.axes, pairs.cells[p, 0]), load_complex(scratch.axes, span + pairs.cells[p, 1]))
+        xy = multiply(
+            load_complex(scratch.axes, pairs.cells[p, 0]), load_complex(scratch.axes, span + pairs.cells[p, 1])
+        )
         store_complex(scratch.phases, p, multiply(xy, load_complex(scratch.axes, 2 * span + pairs.cells[p, 2])))
     for k in range(0, scratch.sums.size, lanes):
         store(scratch.sums, k, splat(scratch.sums, 0.0))

@@ -1,0 +1,37 @@
+PYTHON ?= python3
+BIN := $(CURDIR)/.venv/bin
+INSTALLED := .venv/.installed
+REFERENCE := ../shared/reference
+
+.PHONY: install demo test lint reference clean
+
+install: $(INSTALLED)
+
+$(INSTALLED): pyproject.toml
+	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON")'
+	$(PYTHON) -m venv .venv
+	"$(BIN)/python" -m pip install --quiet --editable '.[dev]'
+	touch $@
+
+# The demo keeps its AiiDA profile in its own folder, away from any of yours.
+demo: $(INSTALLED)
+	mkdir -p demo-output
+	AIIDA_PATH="$(CURDIR)/demo-output" "$(BIN)/mctheat" run examples/structures/Si.vasp \
+		--temperatures 300,1000 --protocol fast --pair-style sw --pair-coeff '* * Si.sw Si' \
+		--plot demo-output/kappa.png --json demo-output/kappa.json
+	@echo 'Before those commands, run:  . .venv/bin/activate; export AIIDA_PATH="$(CURDIR)/demo-output"'
+
+test: $(INSTALLED)
+	"$(BIN)/python" -m pytest --numprocesses 2 --dist loadfile
+
+lint: $(INSTALLED)
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	"$(BIN)/mypy"
+	"$(BIN)/lint-imports"
+
+reference: $(INSTALLED)
+	MCTHEAT="$(BIN)/mctheat" "$(BIN)/python" $(REFERENCE)/check.py exact fit
+
+clean:
+	rm -rf .venv demo-output

@@ -1,0 +1,36 @@
+"""The public Python interface of the numerics. It needs no AiiDA profile."""
+
+from aiida_mctheat.core.crystal.cell import Crystal
+from aiida_mctheat.core.crystal.supercell import Supercell
+from aiida_mctheat.core.errors import MctheatError, MctheatWarning
+from aiida_mctheat.core.ifc.constants import ForceConstants
+from aiida_mctheat.core.ifc.fit import Fit, fit_force_constants
+from aiida_mctheat.core.ifc.samples import Samples
+from aiida_mctheat.core.settings import FitSettings, KappaSettings
+from aiida_mctheat.core.transport.conductivity import compute_conductivity
+from aiida_mctheat.core.transport.result import Conductivity
+from aiida_mctheat.formats.detect import read_force_constants, read_samples
+from aiida_mctheat.formats.hdf5 import read_conductivity, write_conductivity, write_force_constants, write_samples
+from aiida_mctheat.formats.structure import read_structure
+
+__all__ = [
+    "Conductivity",
+    "Crystal",
+    "Fit",
+    "FitSettings",
+    "ForceConstants",
+    "KappaSettings",
+    "MctheatError",
+    "MctheatWarning",
+    "Samples",
+    "Supercell",
+    "compute_conductivity",
+    "fit_force_constants",
+    "read_conductivity",
+    "read_force_constants",
+    "read_samples",
+    "read_structure",
+    "write_conductivity",
+    "write_force_constants",
+    "write_samples",
+]

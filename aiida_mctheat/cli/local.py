@@ -1,0 +1,88 @@
+"""An AiiDA profile, computer and codes for running on this machine."""
+
+import logging
+import shutil
+import sysconfig
+from pathlib import Path
+
+import click
+from aiida import orm
+from aiida.common.exceptions import AiidaException, NotExistent
+from aiida.common.log import AIIDA_LOGGER
+from aiida.manage.configuration import create_profile, get_config, load_profile
+from aiida.plugins import BrokerFactory
+
+from aiida_mctheat.core.errors import MctheatError
+
+PROFILE = "mctheat"
+COMPUTER = "mctheat-local"
+
+
+def find_executable(name: str, remedy: str) -> Path:
+    """A program of this Python environment, or else one on the PATH."""
+    found = shutil.which(name, path=sysconfig.get_path("scripts")) or shutil.which(name)
+    if not found:
+        raise MctheatError(f"the executable {name!r} is missing: {remedy}")
+    return Path(found).absolute()
+
+
+def open_profile(name: str | None) -> str:
+    """Load the named profile, or our own, which is made on first use. Other profiles and the default are not touched."""
+    config = get_config(create=True)
+    try:
+        if name is None and PROFILE not in config.profile_names:
+            first = not config.profile_names
+            broker = "core.zeromq"
+            create_profile(
+                config,
+                name=PROFILE,
+                email="aiida@localhost",
+                storage_backend="core.sqlite_dos",
+                storage_config={},
+                broker_backend=broker,
+                broker_config=BrokerFactory(broker).get_default_config(),
+            )
+            config.set_option("runner.poll.interval", 1, scope=PROFILE)
+            config.set_option("warnings.development_version", False, scope=PROFILE)
+            if first:
+                config.set_default_profile(PROFILE)
+            config.store()
+            click.echo(f"Created the AiiDA profile '{PROFILE}' in {config.dirpath}", err=True)
+        return load_profile(name or PROFILE, allow_switch=True).name
+    except AiidaException as error:
+        raise MctheatError(f"the AiiDA profile {name or PROFILE!r} cannot be opened: {error}") from None
+
+
+def local_code(executable: Path, profile: str) -> orm.InstalledCode:
+    """The code for a program on this machine, stored on first use."""
+    try:
+        computer = orm.load_computer(COMPUTER)
+    except NotExistent:
+        workdir = str(Path(get_config().dirpath, "scratch", profile))
+        computer = orm.Computer(
+            COMPUTER, "localhost", "For `mctheat run`", "core.local", "core.direct", workdir
+        ).store()
+        computer.set_minimum_job_poll_interval(0.5)
+        computer.set_default_mpiprocs_per_machine(1)
+    if not computer.is_configured:
+        computer.configure(safe_interval=0, use_login_shell=False)
+    codes = orm.QueryBuilder().append(orm.InstalledCode, filters={"dbcomputer_id": computer.pk}).all(flat=True)
+    for code in codes:
+        if Path(code.filepath_executable) == executable:
+            return code
+    label = executable.name + (f"-{len(codes)}" if any(code.label == executable.name for code in codes) else "")
+    return orm.InstalledCode(computer=computer, filepath_executable=str(executable), label=label).store()
+
+
+class _ProgressLines(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        record = logging.makeLogRecord({**record.__dict__, "msg": record.getMessage().split("]: ", 1)[-1], "args": ()})
+        return super().format(record)
+
+
+def show_progress() -> None:
+    """Print the work chains' reports as short lines. Warnings are left for the summary, which has them all."""
+    for handler in AIIDA_LOGGER.handlers:
+        if isinstance(handler, logging.StreamHandler):
+            handler.setFormatter(_ProgressLines("%(asctime)s  %(message)s", "%H:%M:%S"))
+            handler.addFilter(lambda record: record.levelno != logging.WARNING)

@@ -1,0 +1,19 @@
+"""Between AiiDA's structures and the core's crystals."""
+
+from aiida import orm
+
+from aiida_mctheat.core.crystal.cell import Crystal
+from aiida_mctheat.core.errors import MctheatError
+from aiida_mctheat.formats.structure import from_atoms, to_atoms
+
+
+def to_crystal(structure: orm.StructureData) -> Crystal:
+    """The crystal of a structure node, with its masses."""
+    if structure.is_alloy or structure.has_vacancies:
+        raise MctheatError("the structure has partly occupied sites; only ordered crystals can be treated")
+    return from_atoms(structure.get_ase())
+
+
+def to_structure(crystal: Crystal) -> orm.StructureData:
+    """An unstored structure node."""
+    return orm.StructureData(ase=to_atoms(crystal))

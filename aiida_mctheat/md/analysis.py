@@ -1,0 +1,114 @@
+"""From an NPT run the mean crystal, and from an NVT run the samples for the fit."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.crystal.cell import Crystal
+from aiida_mctheat.core.crystal.symmetry import find_symmetry, stretch_to, symmetrise
+from aiida_mctheat.core.errors import MctheatError
+from aiida_mctheat.core.ifc.samples import Samples, SiteGuard
+from aiida_mctheat.md.output import UnstableDynamicsError, read_frames, read_means
+from aiida_mctheat.md.script import FRAMES_FILE, MEANS_FILE, box_axes
+from aiida_mctheat.md.settings import MdSettings
+
+LARGEST_STRAIN = 0.03
+"""Strain of the mean cell that symmetrising may discard."""
+LARGEST_DISTORTION = 0.1
+"""Lasting displacement from the symmetric sites that symmetrising may discard, in bond lengths."""
+LARGEST_CORRELATION = 0.3
+
+
+class SymmetryBrokenError(MctheatError):
+    """The crystal has taken a structure of lower symmetry."""
+
+    cause = "SYMMETRY_BROKEN"
+
+
+def _thermal_summary(means: dict[str, Array], settings: MdSettings, sites: int) -> dict[str, Any]:
+    measured = float(means["temp"].mean())
+    if measured > 1.5 * settings.temperature:
+        raise UnstableDynamicsError(
+            f"the run was at {measured:.0f} K for a thermostat at {settings.temperature:g} K: "
+            "shorten the time step, or equilibrate for longer"
+        )
+    off = abs(measured / settings.temperature - 1) > 0.1
+    return {
+        "mean_temperature": measured,
+        "mean_pressure": float(means["press"].mean() / 1e4),
+        "sites": sites,
+        "warnings": [f"the run was at {measured:.0f} K, not {settings.temperature:g} K: equilibrate for longer"] * off,
+    }
+
+
+def mean_crystal(folder: Path, crystal: Crystal, settings: MdSettings) -> tuple[Crystal, dict[str, Any]]:
+    """The mean cell and internal coordinates of an NPT run, with the symmetry and axes of `crystal`, and a summary."""
+    supercell = settings.build(crystal)
+    means = read_means(folder / MEANS_FILE, settings.frames)
+    frames = np.array(list(read_frames(folder / FRAMES_FILE, settings.frames, len(supercell), 3)))
+    displacements = supercell.displacements(frames)
+    guard = SiteGuard(supercell)
+    for block, values in enumerate(displacements, start=1):
+        guard.check(values, f"after {settings.equilibration + block * settings.interval:g} ps of NPT")
+    summary = _thermal_summary(means, settings, len(supercell))
+
+    boxes = np.zeros((settings.frames, 3, 3))
+    for name, at in {"lx": (0, 0), "ly": (1, 1), "lz": (2, 2), "xy": (1, 0), "xz": (2, 0), "yz": (2, 1)}.items():
+        boxes[:, at[0], at[1]] = means[name]
+    cell = np.linalg.solve(supercell.matrix, boxes.mean(axis=0))
+    shifts = np.array([displacements[:, supercell.atoms == atom].mean(axis=(0, 1)) for atom in range(len(crystal))])
+    positions = crystal.positions + shifts @ np.linalg.inv(crystal.cell)
+    raw = replace(crystal, cell=stretch_to(crystal.cell, cell @ cell.T), positions=positions)
+    result = symmetrise(raw, find_symmetry(crystal))
+
+    strain = float(np.abs(np.linalg.svd(np.linalg.solve(result.cell, raw.cell), compute_uv=False) - 1).max())
+    left = displacements - ((result.positions - crystal.positions) @ crystal.cell)[supercell.atoms]
+    # Thermal motion in the two halves of the run is uncorrelated, so their product keeps only what lasts.
+    half = len(left) // 2
+    lasting = (left[:half].mean(axis=0) * left[half:].mean(axis=0)).sum(axis=1).mean() if half else 0.0
+    distortion = float(np.sqrt(max(lasting, 0.0)))
+    if strain > LARGEST_STRAIN or distortion > LARGEST_DISTORTION * crystal.bond_lengths().min():
+        raise SymmetryBrokenError(
+            f"the crystal has lost its symmetry at {settings.temperature:g} K: the mean cell is strained by "
+            f"{strain:.1%} and the atoms sit {distortion:.2f} Å off their sites. Start from the phase that is stable"
+        )
+
+    volumes = np.linalg.det(boxes) / supercell.copies
+    error = float(volumes.std(ddof=1) / np.sqrt(len(volumes))) if half else None
+    drift = abs(volumes[:half].mean() - volumes[half:].mean()) if half else 0.0
+    if error and drift > max(4 * error, 0.003 * result.volume):
+        summary["warnings"].append(f"the NPT volume drifts by {drift / result.volume:.1%}: equilibrate for longer")
+    return result, {
+        **summary,
+        "volume": result.volume,
+        "volume_error": error,
+        "strain": strain,
+        "distortion": distortion,
+    }
+
+
+def nvt_samples(folder: Path, crystal: Crystal, settings: MdSettings) -> tuple[Samples, dict[str, Any]]:
+    """The frames of an NVT run in the axes of `crystal`, read as they are used, and a summary."""
+    supercell = settings.build(crystal)
+    axes = box_axes(supercell.crystal.cell)[1]
+
+    def chunks() -> Iterator[tuple[Array, Array]]:
+        for frame in read_frames(folder / FRAMES_FILE, settings.frames, len(supercell), 6):
+            yield supercell.displacements(frame[None, :, :3]), frame[None, :, 3:] @ axes
+
+    samples = Samples(supercell, settings.frames, chunks, settings.temperature)
+    square, overlap, previous = 0.0, 0.0, np.zeros((1, len(supercell), 3))
+    for displacements, _ in samples.checked_chunks():
+        square += float((displacements**2).sum())
+        overlap += float((displacements * previous).sum())
+        previous = displacements
+    summary = _thermal_summary(read_means(folder / MEANS_FILE, settings.frames), settings, len(supercell))
+    correlation = overlap / square
+    if abs(correlation) > LARGEST_CORRELATION:
+        summary["warnings"].append(f"successive frames have a correlation of {correlation:.2f}: lengthen the interval")
+    displacement = float(np.sqrt(square / (settings.frames * len(supercell))))
+    return samples, {**summary, "frame_correlation": correlation, "rms_displacement": displacement}

@@ -1,0 +1,119 @@
+"""An interatomic potential as LAMMPS takes it: a pair style, its coefficients and its files."""
+
+import importlib.util
+import os
+import re
+import shlex
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Self
+
+from ase.data import chemical_symbols
+
+from aiida_mctheat.core.crystal.cell import Crystal
+from aiida_mctheat.core.errors import SettingsError
+
+ELEMENTS = set(chemical_symbols[1:])
+
+
+@dataclass(frozen=True)
+class Potential:
+    """The commands that define a potential, in LAMMPS' `metal` units.
+
+    Attributes:
+        pair_style, pair_coeff: what follows those commands.
+        commands: further whole lines, such as `kspace_style` or `pair_modify`.
+        charges: e, by element. With them the atom style is `charge`.
+    """
+
+    pair_style: str
+    pair_coeff: list[str]
+    commands: list[str] = field(default_factory=list)
+    charges: dict[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def parse(
+        cls,
+        pair_style: str,
+        pair_coeff: str | Sequence[str],
+        commands: Sequence[str] = (),
+        charges: Mapping[str, float] | None = None,
+    ) -> tuple[Self, dict[str, Path]]:
+        """Find the words that name files. Returns the potential with plain names in their place, and the files."""
+        style = _words(pair_style, "pair_style")
+        lines = [_words(line, "pair_coeff") for line in ([pair_coeff] if isinstance(pair_coeff, str) else pair_coeff)]
+        if not style or not lines or not all(lines):
+            raise SettingsError("a potential needs a pair style and at least one line of pair coefficients")
+        files: dict[str, Path] = {}
+
+        def stage(word: str) -> str:
+            if word in ELEMENTS or word == style[0] or re.fullmatch(r"[-+*\d.eE]+", word):
+                return word
+            path = _find(word)
+            if path is None:
+                if "." in word and word not in style:
+                    raise SettingsError(f"the potential file {word!r} is not here, nor among those that LAMMPS ships")
+                return word
+            name = re.sub(r"[^A-Za-z0-9._+-]", "_", path.name)
+            while files.setdefault(name, path) != path:
+                name = f"_{name}"
+            return name
+
+        def staged(words: list[str]) -> str:
+            return " ".join(map(stage, words))
+
+        extra = [" ".join([words[0], staged(words[1:])]) for line in commands if (words := _words(line, ""))]
+        return cls(staged(style), [staged(words) for words in lines], extra, dict(charges or {})), files
+
+    def types(self, elements: Sequence[str]) -> list[str | None]:
+        """The element of each atom type.
+
+        The names that end the `pair_coeff * *` lines fix them. Without any, they are `elements` in their order.
+        """
+        types: list[str | None] = []
+        for line in self.pair_coeff:
+            words = line.split()
+            names: list[str | None] = []
+            while line.startswith("* * ") and (words[-1] in ELEMENTS or words[-1] == "NULL"):
+                names.insert(0, None if (word := words.pop()) == "NULL" else word)
+            if types and names:
+                if len(names) != len(types) or any(a and b and a != b for a, b in zip(types, names, strict=True)):
+                    raise SettingsError("the pair_coeff lines name the elements in different orders")
+                names = [a or b for a, b in zip(types, names, strict=True)]
+            types = names or types
+        # In a hybrid style, an element that every line skips has pair terms only, and takes a type left free.
+        unnamed = [element for element in elements if element not in types]
+        types = [name or (unnamed.pop(0) if unnamed else None) for name in types or [None] * len(elements)]
+        if unnamed:
+            named = ", ".join(filter(None, types))
+            raise SettingsError(f"the structure has {', '.join(unnamed)}, but pair_coeff names only {named}")
+        return types
+
+    def check(self, crystal: Crystal) -> None:
+        """Raise `SettingsError` unless the potential has a type, and any charges, for each element."""
+        self.types(crystal.elements)
+        if not self.charges:
+            return
+        if missing := [element for element in crystal.elements if element not in self.charges]:
+            raise SettingsError(f"the potential has charges, but none for {', '.join(missing)}")
+        if abs(total := sum(self.charges[symbol] for symbol in crystal.symbols)) > 1e-4:
+            raise SettingsError(f"the charges leave the cell with {total:.3g} e; it must be neutral")
+
+
+def _words(line: str, command: str) -> list[str]:
+    try:
+        words = shlex.split(line)
+    except ValueError as error:
+        raise SettingsError(f"{line!r} cannot be split into words: {error}") from None
+    return words[1:] if words[:1] == [command] else words
+
+
+def _find(word: str) -> Path | None:
+    """Look in the working folder, in LAMMPS_POTENTIALS, and among the potentials of the LAMMPS wheel."""
+    folders = [Path(), *map(Path, filter(None, os.environ.get("LAMMPS_POTENTIALS", "").split(os.pathsep)))]
+    wheel = importlib.util.find_spec("lammps")
+    if wheel and wheel.origin:
+        folders.append(Path(wheel.origin).parent / "share" / "lammps" / "potentials")
+    name = Path(word).expanduser() if word.startswith("~/") else word
+    return next((path.resolve() for folder in folders if (path := folder / name).is_file()), None)

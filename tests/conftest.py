@@ -1,0 +1,35 @@
+import os
+import subprocess
+import sysconfig
+import warnings
+from pathlib import Path
+
+import pytest
+
+from aiida_mctheat.api import MctheatWarning
+
+pytest_plugins = ["aiida.tools.pytest_fixtures"]
+
+SCRIPTS = Path(sysconfig.get_path("scripts"))
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture(autouse=True)
+def quiet():
+    """The meshes of tests are coarse on purpose. Tests of warnings ask for them with `pytest.warns`."""
+    warnings.simplefilter("ignore", MctheatWarning)
+
+
+@pytest.fixture
+def mctheat(tmp_path):
+    """Run the installed command in a scratch folder, with an AiiDA folder of its own."""
+
+    def run(*words, status=0, launcher=(), **environment):
+        environment = {**os.environ, "AIIDA_PATH": str(tmp_path), **environment}
+        command = [*launcher, SCRIPTS / "mctheat", *map(str, words)]
+        done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, env=environment, timeout=400)
+        assert "Traceback" not in done.stderr, done.stderr
+        assert done.returncode == status, done.stderr
+        return done
+
+    return run

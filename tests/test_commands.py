@@ -1,0 +1,67 @@
+"""`mctheat fit` and `mctheat kappa`, as installed."""
+
+import json
+import subprocess
+import sys
+
+import models
+import numpy as np
+import pytest
+from tdep_folder import write_tdep
+
+from aiida_mctheat.api import read_conductivity
+
+KAPPA = ("--temperature", 300, "--mesh", 4, 4, 4)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    model = models.zincblende(orders=(2, 3))
+    samples = model.samples(np.diag([3, 3, 3]), 10, mirrored=True)
+    return write_tdep(tmp_path / "a folder", samples, model.force_constants())
+
+
+def test_fit_then_kappa_matches_kappa_from_the_true_constants(mctheat, folder, tmp_path):
+    done = mctheat("fit", folder, "--cutoffs", "3.5,3.5", "--output", "ifc.h5", "--json", "fit.json")
+    assert "σ_anh" in done.stdout
+    assert json.loads((tmp_path / "fit.json").read_text())["residual_rms"][1] < 1e-6
+
+    fitted = mctheat("kappa", "ifc.h5", *KAPPA, "--output", "kappa.h5")
+    true = json.loads(mctheat("kappa", folder, *KAPPA, "--json", "-").stdout)
+    assert "3ph + isotope" in fitted.stdout
+    np.testing.assert_allclose(read_conductivity(tmp_path / "kappa.h5").kappa, true["kappa"], atol=1e-6)
+    parts = sum(np.array(true[f"kappa_{part}"]) for part in ("sma", "collective", "coherent"))
+    np.testing.assert_allclose(parts, true["kappa"])
+    assert sum(true["weights"]) == 64
+    for key in ("frequencies", "gamma_3ph", "gamma_4ph", "gamma_isotope"):
+        assert np.shape(true[f"{key}_THz"]) == (len(true["qpoints"]), 6)
+    assert not (tmp_path / ".aiida").exists()
+
+
+def test_options_take_precedence_over_the_settings_file(mctheat, folder, tmp_path):
+    (tmp_path / "s.json").write_text('{"temperature": 100, "classical": true, "mesh": [3, 3, 3]}')
+    done = mctheat("kappa", folder, "--settings", "s.json", "--temperature", 250)
+    assert "250 K, classical statistics, mesh 3×3×3" in done.stdout
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (("kappa", "nowhere", *KAPPA), "nowhere does not exist"),
+        (("kappa", "a folder"), "'temperature' is required"),
+        (("kappa", "a folder", *KAPPA, "--scattering", "5ph"), "'scattering' = '5ph'"),
+        (("kappa", "a folder", "--temperature", 300, "--mesh", 5000, 5000, 5000), "GB of memory"),
+        (("fit", "a folder", "--cutoffs", "9", "--output", "o.h5"), "too long for the supercell"),
+        (("fit", "a folder/infile.meta", "--cutoffs", "3", "--output", "a folder/infile.meta"), "would be lost"),
+    ],
+)
+def test_bad_input_gets_one_message(mctheat, folder, words, message):
+    done = mctheat(*words, status=1)
+    assert message in done.stderr
+    assert len(done.stderr.splitlines()) == 1
+    assert not done.stdout
+
+
+def test_the_commands_load_without_aiida():
+    code = "import sys, aiida_mctheat.cli.main, aiida_mctheat.api; sys.exit('aiida' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

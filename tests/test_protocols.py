@@ -1,0 +1,97 @@
+"""Potentials, and the settings that protocols choose."""
+
+import models
+import numpy as np
+import pytest
+from ase.build import bulk
+
+from aiida_mctheat.core.crystal.cell import shortest_vector
+from aiida_mctheat.core.errors import MctheatError, SettingsError
+from aiida_mctheat.formats.structure import from_atoms
+from aiida_mctheat.md.potential import Potential
+from aiida_mctheat.protocols import PROTOCOLS, choose_settings, standard_crystal
+
+CRYSTALS = {
+    "conventional silicon": from_atoms(bulk("Si", cubic=True)),
+    "argon": from_atoms(bulk("Ar", "fcc", a=5.26)),
+    "hydride": from_atoms(bulk("LiH", "rocksalt", a=4.08)),
+    "bismuth": from_atoms(bulk("Bi")),
+    "wurtzite": models.wurtzite().crystal,
+    "tetragonal": models.tetragonal().crystal,
+    "triclinic": models.triclinic().crystal,
+}
+
+
+@pytest.mark.parametrize("crystal", CRYSTALS.values(), ids=CRYSTALS)
+def test_protocols_are_valid_and_grow_in_accuracy(crystal):
+    unit = standard_crystal(crystal)
+    efforts = []
+    for name in PROTOCOLS:
+        settings = choose_settings(crystal, name)
+        nvt, cutoffs = settings["nvt"], settings["fit"]["cutoffs"]
+        images = shortest_vector(np.array(nvt["supercell"]) @ unit.cell)
+        assert unit.bond_lengths().max() < min(cutoffs) <= max(cutoffs) < 0.485 * images
+        efforts.append([images, -nvt["timestep"], nvt["frames"], np.prod(settings["kappa"]["mesh"])])
+    assert (np.diff(efforts, axis=0) >= -1e-9).all()
+
+
+def test_light_atoms_get_a_short_step():
+    hydride, argon = (choose_settings(CRYSTALS[name], "fast")["nvt"]["timestep"] for name in ("hydride", "argon"))
+    assert hydride < 0.5 < 2 < argon
+
+
+def test_cutoffs_follow_an_overridden_supercell():
+    settings = choose_settings(CRYSTALS["conventional silicon"], "stringent", {"md": {"supercell": [3, 3, 3]}})
+    assert max(settings["fit"]["cutoffs"]) < 3 * 3.84 / 2
+
+
+@pytest.mark.parametrize(
+    ("protocol", "overrides", "message"),
+    [
+        ("quick", {}, "unknown protocol 'quick'"),
+        ("fast", {"kapa": {}}, "unknown setting 'kapa'"),
+        ("fast", {"md": {"time_step": 1}}, "did you mean 'timestep'"),
+        ("fast", {"kappa": {"temperature": 1}}, "input of its own"),
+        ("fast", {"fit": {"cutoffs": [30]}}, "too long for the supercell"),
+        ("fast", {"fit": {"cutoffs": [5, 4]}, "kappa": {"scattering": ["4ph"]}}, "order 4"),
+        ("fast", {"md": {"supercell": [1, 1, 1]}}, "supercell is too small"),
+        ("fast", {"md": {"supercell": [[1, 0, 0], [2, 0, 0], [0, 0, 1]]}}, "singular"),
+    ],
+)
+def test_bad_protocol_input(protocol, overrides, message):
+    with pytest.raises(MctheatError, match=message):
+        choose_settings(CRYSTALS["conventional silicon"], protocol, overrides)
+
+
+@pytest.mark.parametrize(
+    ("style", "lines", "types"),
+    [
+        ("tersoff", ["* * SiC.tersoff C Si"], ["C", "Si"]),
+        ("tersoff", ["* * SiCGe.tersoff Ge Si C"], ["Ge", "Si", "C"]),
+        ("meam", ["* * library.meam Si C SiC.meam C Si"], ["C", "Si"]),
+        ("lj/cut 8.0", ["* * 0.01 3.4"], ["Si", "C"]),
+        ("hybrid sw lj/cut 8.0", ["* * sw Si.sw NULL Si", "1 * lj/cut 0.01 3.4"], ["C", "Si"]),
+    ],
+)
+def test_element_names_fix_the_types(style, lines, types):
+    assert Potential.parse(style, lines)[0].types(["Si", "C"]) == types
+
+
+def test_files_are_staged_under_plain_distinct_names(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for folder in ("a", "b"):
+        (tmp_path / folder).mkdir()
+        (tmp_path / folder / "my $file.x").write_text(folder)
+    (tmp_path / "Si").write_text("an element, not a file")
+    potential, files = Potential.parse("pair_style snap", "pair_coeff * * 'a/my $file.x' 'b/my $file.x' Si")
+    assert potential.pair_coeff == ["* * my__file.x _my__file.x Si"]
+    assert {name: path.read_text() for name, path in files.items()} == {"my__file.x": "a", "_my__file.x": "b"}
+
+
+def test_bad_potentials():
+    with pytest.raises(SettingsError, match=r"'absent\.sw' is not here"):
+        Potential.parse("sw", "* * absent.sw Si")
+    with pytest.raises(SettingsError, match="has C, but pair_coeff names only Si"):
+        Potential.parse("sw", "* * Si.sw Si")[0].types(["Si", "C"])
+    with pytest.raises(SettingsError, match="neutral"):
+        Potential.parse("coul/cut 9", "* *", charges={"Li": 1, "H": -2})[0].check(CRYSTALS["hydride"])

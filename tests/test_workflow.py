@@ -1,0 +1,109 @@
+"""Whole workflows: through `mctheat run`, and through the daemon."""
+
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from conftest import EXAMPLES, SCRIPTS
+
+SILICON = EXAMPLES / "structures" / "Si.vasp", "--pair-style", "sw", "--pair-coeff", "* * Si.sw Si"
+SHORT = {"md": {"equilibration": 4}, "npt": {"interval": 0.5}, "nvt": {"frames": 40, "interval": 0.2}}
+
+
+@pytest.fixture
+def shell(tmp_path):
+    def run(*words):
+        environment = {**os.environ, "AIIDA_PATH": str(tmp_path), "PATH": f"{SCRIPTS}{os.pathsep}{os.environ['PATH']}"}
+        done = subprocess.run(words, capture_output=True, text=True, env=environment, timeout=400)
+        assert done.returncode == 0, done.stdout + done.stderr
+        return done.stdout
+
+    return run
+
+
+@pytest.fixture
+def short(tmp_path):
+    (tmp_path / "short.json").write_text(json.dumps(SHORT))
+    return "--protocol", "fast", "--settings", "short.json", "--json", "-"
+
+
+def test_finished_temperatures_outlive_a_melted_one(mctheat, shell, short, tmp_path):
+    done = mctheat(
+        "run",
+        *SILICON,
+        *short,
+        "--temperatures",
+        "1000,4000,500",
+        "--set",
+        "kappa.mesh=7,7,7",
+        "--plot",
+        "k.png",
+        status=1,
+    )
+    output = json.loads(done.stdout)
+    assert "4000 K failed in npt" in done.stderr
+    assert "melted" in done.stderr
+    assert [(failure["temperature"], failure["exit_status"]) for failure in output["failures"]] == [(4000, 312)]
+    cool, hot = output["results"]
+    assert (cool["temperature"], hot["temperature"]) == (500, 1000)
+    assert 5.431 < 2 * cool["cell"][0][1] < 2 * hot["cell"][0][1] < 5.46
+    assert hot["sigma_anh"] / cool["sigma_anh"] == pytest.approx(np.sqrt(2), rel=0.15)
+    assert 2 < cool["kappa"][0][0] / hot["kappa"][0][0] < 4  # between 1/T and 1/T²
+    np.testing.assert_allclose(hot["kappa"], hot["kappa"][0][0] * np.eye(3), atol=1e-8)
+    assert (tmp_path / "k.png").read_bytes().startswith(b"\x89PNG")
+
+    steps = shell("verdi", "process", "status", output["uuid"])
+    assert "ConductivityWorkChain" in steps
+    assert [steps.count(f"{name}Calculation") for name in ("Md", "Fit", "Kappa")] == [5, 2, 2]
+
+
+def test_hexagonal_compound_beside_an_existing_profile(mctheat, shell, short, tmp_path):
+    shell("verdi", "presto", "--profile-name", "mine", "--no-broker")
+    config = tmp_path / ".aiida" / "config.json"
+    before = json.loads(config.read_text()), shell("verdi", "storage", "info")
+    potential = "--pair-style", "sw", "--pair-coeff", "* * GaN.sw N Ga"
+    small = "--set", "kappa.mesh=5,5,3", "--set", "fit.cutoffs=5.0,3.4,2.2"
+    done = mctheat("run", EXAMPLES / "structures" / "GaN.vasp", *potential, *short, *small, "--temperatures", "600")
+    (result,) = json.loads(done.stdout)["results"]
+    kappa = np.array(result["kappa"])
+    np.testing.assert_allclose(kappa, np.diag([kappa[0, 0], kappa[0, 0], kappa[2, 2]]), atol=1e-8)
+    assert kappa[0, 0] > 0
+    assert kappa[2, 2] != pytest.approx(kappa[0, 0], rel=1e-3)
+
+    after = json.loads(config.read_text())
+    assert after["default_profile"] == "mine"
+    assert after["profiles"]["mine"] == before[0]["profiles"]["mine"]
+    assert shell("verdi", "storage", "info") == before[1]
+
+
+def test_the_example_script_runs_through_the_daemon(shell):
+    setup = (
+        "from aiida_mctheat.cli import local; profile = local.open_profile(None);"
+        "[local.local_code(local.find_executable(name, ''), profile) for name in ('lmp', 'mctheat')]"
+    )
+    shell(sys.executable, "-c", setup)
+    shell("verdi", "daemon", "start")
+    try:
+        output = shell("verdi", "run", EXAMPLES / "submit.py", "lmp@mctheat-local", "mctheat@mctheat-local")
+    finally:
+        shell("verdi", "daemon", "stop")
+    cool, hot = (float(line.split()[2]) for line in output.splitlines() if "W/m/K" in line)
+    assert cool > hot > 0
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (("--lammps", "/nowhere/lmp"), "'/nowhere/lmp' is missing"),
+        (("--set", "kappa.smearing=1"), "unknown setting 'smearing'"),
+        (("--set", "fit.cutoffs=12"), "too long for the supercell"),
+        (("--temperatures", "300,-5"), "positive"),
+        (("--pair-coeff", "* * absent.sw Si"), "absent.sw"),
+        (("--profile", "absent"), "'absent' cannot be opened"),
+    ],
+)
+def test_bad_input(mctheat, words, message):
+    assert message in mctheat("run", *SILICON, "--temperatures", 300, *words, status=1).stderr
