@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sysconfig
+import tempfile
 import warnings
 from pathlib import Path
 
@@ -8,6 +9,9 @@ import pytest
 
 from aiida_mctheat.api import MctheatWarning
 
+# AiiDA makes its folder on import: keep that out of the user's home.
+AIIDA_FOLDER = tempfile.TemporaryDirectory()
+os.environ["AIIDA_PATH"] = AIIDA_FOLDER.name
 pytest_plugins = ["aiida.tools.pytest_fixtures"]
 
 SCRIPTS = Path(sysconfig.get_path("scripts"))

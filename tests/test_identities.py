@@ -105,7 +105,8 @@ def test_heavier_atoms_slow_classical_conduction_by_the_root_of_the_mass():
 
 def test_natural_mass_variances():
     crystal = Crystal.of(np.eye(3) * 5, [[0, 0, 0], [0.5, 0, 0], [0, 0.5, 0]], [14, 32, 13])
-    np.testing.assert_allclose(natural_variances(crystal), [2.01e-4, 5.87e-4, 0], rtol=5e-3)
+    # The share of silicon-30 itself varies by ±1% in nature.
+    np.testing.assert_allclose(natural_variances(crystal), [2.01e-4, 5.87e-4, 0], rtol=0.01)
 
 
 @pytest.mark.parametrize(

@@ -27,7 +27,7 @@ def find_executable(name: str, remedy: str) -> Path:
 
 
 def open_profile(name: str | None) -> str:
-    """Load the named profile, or our own, which is made on first use. Other profiles and the default are not touched."""
+    """Load the named profile, or our own, made on first use. Other profiles and the default are not touched."""
     config = get_config(create=True)
     try:
         if name is None and PROFILE not in config.profile_names:

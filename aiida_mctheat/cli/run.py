@@ -106,7 +106,7 @@ def run(
             builder[step].metadata.options.resources = resources
         builder.metadata.label = crystal.formula
         local.show_progress()
-        _report(run_get_node(builder).node, profile, plot, json_file)
+        _report(run_get_node(builder)[1], profile, plot, json_file)
 
 
 def _overrides(settings: dict[str, Any], assignments: dict[str, Any]) -> dict[str, Any]:

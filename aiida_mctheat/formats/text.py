@@ -33,9 +33,9 @@ def open_binary(path: Path) -> Iterator[Any]:
         with path.open("rb") as stream:
             start = stream.peek(6)
             if start.startswith(b"\x1f\x8b"):
-                yield gzip.open(stream)
+                yield gzip.GzipFile(fileobj=stream)
             else:
-                yield lzma.open(stream) if start.startswith(b"\xfd7zXZ") else stream
+                yield lzma.LZMAFile(stream) if start.startswith(b"\xfd7zXZ") else stream
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         raise FormatError(f"{path} cannot be read: {getattr(error, 'strerror', None) or error}") from None
 

@@ -66,6 +66,8 @@ def mean_crystal(folder: Path, crystal: Crystal, settings: MdSettings) -> tuple[
     result = symmetrise(raw, find_symmetry(crystal))
 
     strain = float(np.abs(np.linalg.svd(np.linalg.solve(result.cell, raw.cell), compute_uv=False) - 1).max())
+    # Two stretches in a row add up to a small rotation, so start again from the given axes.
+    result = replace(result, cell=stretch_to(crystal.cell, result.cell @ result.cell.T))
     left = displacements - ((result.positions - crystal.positions) @ crystal.cell)[supercell.atoms]
     # Thermal motion in the two halves of the run is uncorrelated, so their product keeps only what lasts.
     half = len(left) // 2

@@ -85,7 +85,7 @@ class ConductivityWorkChain(WorkChain):
             help="Temperatures to run at once, for a computer without a queue. All by default.",
         )
         spec.inputs.validator = validate_inputs
-        spec.outline(cls.set_up, while_(cls.some_wait)(cls.run_temperatures), cls.gather)
+        spec.outline(cls.set_up, while_(cls.some_wait)(cls.run_temperatures), cls.gather)  # type: ignore[arg-type]
         for name, kind in BY_TEMPERATURE.items():
             spec.output_namespace(name, valid_type=kind, dynamic=True, required=False, help="By temperature, as T_300.")
         spec.output("results", valid_type=orm.List, required=False, help="For each finished temperature, its results.")

@@ -44,7 +44,7 @@ class Mesh:
         coordinates = np.indices(shape).reshape(3, -1)
         turned = (np.rint(action @ coordinates).astype(int) for action in actions[kept])
         direct = np.array([np.ravel_multi_index(tuple(q), shape, mode="wrap") for q in turned], dtype=np.int32)
-        opposite = np.ravel_multi_index(tuple(-coordinates), shape, mode="wrap").astype(np.int32)
+        opposite = np.array(np.ravel_multi_index(tuple(-coordinates), shape, mode="wrap"), dtype=np.int32)
         images = np.concatenate([direct, opposite[direct]])
         lowest = images.min(axis=0)
         irreducible, row = np.unique(lowest, return_inverse=True)
