@@ -34,8 +34,11 @@ def open_binary(path: Path) -> Iterator[Any]:
             start = stream.peek(6)
             if start.startswith(b"\x1f\x8b"):
                 yield gzip.GzipFile(fileobj=stream)
+            elif start.startswith(b"\xfd7zXZ"):
+                with lzma.open(stream) as unpacked:
+                    yield unpacked
             else:
-                yield lzma.LZMAFile(stream) if start.startswith(b"\xfd7zXZ") else stream
+                yield stream
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         raise FormatError(f"{path} cannot be read: {getattr(error, 'strerror', None) or error}") from None
 

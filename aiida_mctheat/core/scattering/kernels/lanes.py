@@ -35,11 +35,11 @@ class Lanes(types.Type):
     def constant(self, value: float) -> Any:
         return ir.Constant(self.llvm, [float(value)] * self.count)
 
-    def call(self, builder: Any, name: str, *arguments: Any) -> Any:
+    def call(self, builder: Any, name: str, *arguments: Any, flags: tuple[str, ...] = ()) -> Any:
         """Call one of LLVM's own vector functions."""
         signature = ir.FunctionType(self.llvm, [self.llvm] * len(arguments))
         name = f"llvm.{name}.v{self.count}f{self.dtype.bitwidth}"
-        return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+        return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments, fastmath=flags)
 
 
 @register_model(Lanes)
@@ -48,9 +48,11 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, lanes.llvm)
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    return builder.gep(data, [context.cast(builder, arguments[1], signature.args[1], types.intp)], inbounds=True)
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, at: int = 0) -> Any:
+    """The element of the array that is argument `at`, at the offset that is the next argument."""
+    data = context.make_array(signature.args[at])(context, builder, arguments[at]).data
+    offset = context.cast(builder, arguments[at + 1], signature.args[at + 1], types.intp)
+    return builder.gep(data, [offset], inbounds=True)
 
 
 def _repeat(builder: Any, lanes: Lanes, scalar: Any) -> Any:
@@ -89,6 +91,18 @@ def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
 
 
 @intrinsic
+def copy_element(typing: Any, source: Any, offset: Any, target: Any, target_offset: Any) -> Any:
+    """Copy one element between flat offsets."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value = builder.load(_address(context, builder, signature, arguments))
+        builder.store(value, _address(context, builder, signature, arguments, 2))
+        return context.get_dummy_value()
+
+    return (types.none(source, offset, target, target_offset), generate) if source.dtype == target.dtype else None
+
+
+@intrinsic
 def broadcast(typing: Any, array: Any, offset: Any) -> Any:
     """The element at a flat offset, in every lane."""
     lanes = Lanes(array.dtype)
@@ -124,7 +138,6 @@ def _operator(function: Callable[..., Any], instruction: str) -> None:
 _operator(operator.add, "fadd")
 _operator(operator.sub, "fsub")
 _operator(operator.mul, "fmul")
-_operator(operator.truediv, "fdiv")
 
 
 @intrinsic
@@ -134,9 +147,19 @@ def absolute(typing: Any, a: Any) -> Any:
 
 
 @intrinsic
-def root(typing: Any, a: Any) -> Any:
-    """√a."""
-    return a(a), lambda _, builder, __, arguments: a.call(builder, "sqrt", *arguments)
+def smaller(typing: Any, a: Any, b: Any) -> Any:
+    """min(a, b)."""
+    return a(a, b), lambda _, builder, __, pair: builder.select(builder.fcmp_ordered("<", *pair), *pair)
+
+
+@intrinsic
+def inverse_root(typing: Any, a: Any) -> Any:
+    """1/√a. In single precision LLVM may refine the CPU's estimate, which is as good and much faster."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fdiv(a.constant(1), a.call(builder, "sqrt", *arguments, flags=("fast",)), flags=("fast",))
+
+    return a(a), generate
 
 
 @intrinsic

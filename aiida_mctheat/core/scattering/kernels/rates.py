@@ -28,9 +28,11 @@ from aiida_mctheat.core.scattering.kernels.lanes import (
     aligned_zeros,
     any_less,
     broadcast,
+    copy_element,
     exp2_above,
+    inverse_root,
     load,
-    root,
+    smaller,
     splat,
     store,
     width,
@@ -76,7 +78,7 @@ def make_scratch(modes: Modes, pairs: int, leading: int, rest: int, quartets: bo
     """Working arrays for `leading` branches of the first leg at a time."""
     dtype, n = modes.vectors.dtype, modes.vectors.shape[1]
     lanes = REGISTER_BYTES // dtype.itemsize
-    shapes = [(3, modes.phases.shape[2], 2), (pairs, 2), (2, n, n, 2), (2, 3, n), (3, n, n, 2), (leading, n, n)]
+    shapes = [(3, modes.phases.shape[2], 2), (pairs, 2), (2, n, n, 2), (2, 3, n), (2, n, n, 2), (leading, n, n)]
     arrays = [aligned_zeros((*shape, lanes), dtype) for shape in [*shapes, (3, leading, n)]]
     return Scratch(aligned_zeros((pairs if quartets else 0, n, 2, rest), dtype), *arrays)
 
@@ -121,19 +123,14 @@ def sum_branches(
                     count = lane
         _gather(modes, pairs, points, done, count, scratch)
         for branch in range(constants.shape[1]):
-            for lead in range(own.shape[1]):
-                _fourier(constants, (2 * branch) * constants.shape[3] + 9 * lead, pairs, scratch)
-                _product(scratch.matrices[0], scratch.vectors[0], scratch.matrices[1])
-                _product(scratch.matrices[1], scratch.vectors[1], scratch.matrices[2])
-                for k in range(n * n):
-                    real, imaginary = load_complex(scratch.matrices, 2 * n * n + k)
-                    store(scratch.squares, (lead * n * n + k) * lanes, real * real + imaginary * imaginary)
+            _square(constants, branch, own.shape[1], pairs, scratch)
             _weigh(modes, own, second if quartets else -1, branch, scratch)
         for lane in range(count):
             for partner in range(legs):
-                for lead in range(own.shape[1]):
-                    for s in range(n):
-                        rates[done + lane, partner, start + lead, s] = sums[partner + 3 - legs, lead, s, lane]
+                source = (partner + 3 - legs) * sums.shape[1] * n * lanes + lane
+                target = (((done + lane) * legs + partner) * n + start) * n
+                for k in range(own.shape[1] * n):
+                    copy_element(sums, source + k * lanes, rates, target + k)
         done += count
 
 
@@ -144,13 +141,12 @@ def _gather(modes: Modes, pairs: Any, points: Array, done: int, count: int, scra
     for lane in range(count):
         for side in range(2):
             point = points[done + lane, points.shape[1] - 2 + side]
-            for i in range(n):
-                for s in range(n):
-                    scratch.vectors[side, i, s, 0, lane] = modes.vectors[point, i, s, 0]
-                    scratch.vectors[side, i, s, 1, lane] = modes.vectors[point, i, s, 1]
-            for i in range(3):
-                for s in range(n):
-                    scratch.traits[side, i, s, lane] = modes.traits[point, i, s]
+            for k in range(2 * n * n):
+                copy_element(
+                    modes.vectors, point * 2 * n * n + k, scratch.vectors, (side * 2 * n * n + k) * lanes + lane
+                )
+            for k in range(3 * n):
+                copy_element(modes.traits, point * 3 * n + k, scratch.traits, (side * 3 * n + k) * lanes + lane)
         point = points[done + lane, points.shape[1] - 2]
         for axis in range(3):
             for offset in range(modes.phases.shape[2]):
@@ -167,7 +163,7 @@ def _gather(modes: Modes, pairs: Any, points: Array, done: int, count: int, scra
         store(scratch.sums, k, splat(scratch.sums, 0.0))
 
 
-@helper
+@inline
 def _fourier(constants: Array, offset: int, pairs: Any, scratch: Scratch) -> None:
     """matrices[0] = Σ_R constants(R) exp(i q·R). Blocks of atoms out of range are never written, and stay zero."""
     n, rest = scratch.matrices.shape[1], constants.shape[3]
@@ -183,32 +179,42 @@ def _fourier(constants: Array, offset: int, pairs: Any, scratch: Scratch) -> Non
         store_block(scratch.matrices, 3 * (pairs.atoms[block, 0] * n + pairs.atoms[block, 1]), n, (x, y, z))
 
 
+@inline
+def _product(a: Array, at_a: int, b: Array, at_b: int, n: int) -> Any:
+    """A block of aᵀ b, for n × n matrices whose three columns start at these elements."""
+    x = y = z = zero_triple(a)
+    for k in range(0, n * n, n):
+        right = load_triple(b, at_b + k)
+        x = add_scaled(x, load_complex(a, at_a + k), right)
+        y = add_scaled(y, load_complex(a, at_a + k + 1), right)
+        z = add_scaled(z, load_complex(a, at_a + k + 2), right)
+    return x, y, z
+
+
 @helper
-def _product(a: Array, b: Array, result: Array) -> None:
-    """result = aᵀ b in every lane, for (n, n, 2, lanes) arrays."""
-    n = len(a)
-    for i in range(0, n, 3):
-        for j in range(0, n, 3):
-            x = y = z = zero_triple(a)
-            for k in range(n):
-                right = load_triple(b, k * n + j)
-                x = add_scaled(x, load_complex(a, k * n + i), right)
-                y = add_scaled(y, load_complex(a, k * n + i + 1), right)
-                z = add_scaled(z, load_complex(a, k * n + i + 2), right)
-            store_block(result, i * n + j, n, (x, y, z))
+def _square(constants: Array, branch: int, leading: int, pairs: Any, scratch: Scratch) -> None:
+    """squares = |Ψ|², for one branch of a quartet's second phonon and each leading branch of the first."""
+    matrices, vectors = scratch.matrices, scratch.vectors
+    n, lanes = matrices.shape[1], width(matrices)
+    for lead in range(leading):
+        _fourier(constants, 2 * branch * constants.shape[3] + 9 * lead, pairs, scratch)
+        for i in range(0, n, 3):
+            for j in range(0, n, 3):
+                store_block(matrices, (n + i) * n + j, n, _product(matrices, i, vectors, j, n))
+        for i in range(0, n, 3):
+            for j in range(0, n, 3):
+                block = _product(matrices, n * n + i, vectors, n * n + j, n)
+                for row in range(3):
+                    for column in range(3):
+                        real, imaginary = block[row][column]
+                        at = ((lead * n + i + row) * n + j + column) * lanes
+                        store(scratch.squares, at, real * real + imaginary * imaginary)
 
 
 @inline
-def _channel(total: Any, frequency: Any, channel: Any, reach: Any, scale: Any, lowest: Any) -> Any:
-    """Add B [δ(ω − X) − δ(ω + X)], unnormalised, for a channel (X, B)."""
-    near = frequency - channel[0]
-    if any_less(near * near, reach):
-        value = exp2_above(near * near * scale, lowest)
-        far = frequency + channel[0]
-        if any_less(far * far, reach):
-            value = value - exp2_above(far * far * scale, lowest)
-        return total + value * channel[1]
-    return total
+def _peak(gap: Any, bracket: Any, scale: Any, lowest: Any) -> Any:
+    """bracket × an unnormalised Gaussian."""
+    return bracket * exp2_above(gap * gap * scale, lowest)
 
 
 @inline
@@ -225,7 +231,7 @@ def _weigh(modes: Modes, own: Array, second: int, branch: int, scratch: Scratch)
     """
     traits, sums = scratch.traits, scratch.sums
     n, lanes, leading, room = traits.shape[2], width(traits), own.shape[1], sums.shape[1]
-    one, unit = splat(traits, modes.quantum), splat(traits, 1.0)
+    one = splat(traits, modes.quantum)
     limit, lowest = splat(traits, modes.reach**2), splat(traits, -HALF_LOG2_E * modes.reach**2)
     at = max(second, 0) * 3 * n + branch
     w2, n2, v2 = broadcast(modes.traits, at), broadcast(modes.traits, at + n), broadcast(modes.traits, at + 2 * n)
@@ -243,16 +249,22 @@ def _weigh(modes: Modes, own: Array, second: int, branch: int, scratch: Scratch)
                 b = absolute(w3 - w4 + w2), absolute(n2 * mixed + (n3 + one) * n4)
                 c = absolute(w3 + w4 - w2), absolute(n2 * both - n3 * n4)
                 d = absolute(w3 - w4 - w2), absolute(n2 * mixed - n3 * (n4 + one))
+            least = smaller(smaller(b[0], c[0]), d[0])
             for lead in range(leading):
                 w1, variance = broadcast(own, lead), others + broadcast(own, 2 * leading + lead)
-                inverse = unit / variance
-                reach, scale = variance * limit, inverse * splat(traits, -HALF_LOG2_E)
-                total = _channel(splat(traits, 0.0), w1, a, reach, scale, lowest)
-                total = _channel(total, w1, b, reach, scale, lowest)
+                inverse = inverse_root(variance)
+                reach, scale = variance * limit, inverse * inverse * splat(traits, -HALF_LOG2_E)
+                # Branch only on the channels that are seldom open: for the others the guess fails too often.
+                total = _peak(w1 - b[0], b[1], scale, lowest)
                 if second >= 0:
-                    total = _channel(total, w1, c, reach, scale, lowest)
-                    total = _channel(total, w1, d, reach, scale, lowest)
-                rate = total * root(inverse) * load(scratch.squares, ((lead * n + s3) * n + s4) * lanes)
+                    total = total + _peak(w1 - c[0], c[1], scale, lowest) + _peak(w1 - d[0], d[1], scale, lowest)
+                if any_less((w1 - a[0]) * (w1 - a[0]), reach):
+                    total = total + _peak(w1 - a[0], a[1], scale, lowest)
+                if any_less((w1 + least) * (w1 + least), reach):
+                    total = total - _peak(w1 + a[0], a[1], scale, lowest) - _peak(w1 + b[0], b[1], scale, lowest)
+                    if second >= 0:
+                        total = total - _peak(w1 + c[0], c[1], scale, lowest) - _peak(w1 + d[0], d[1], scale, lowest)
+                rate = total * inverse * load(scratch.squares, ((lead * n + s3) * n + s4) * lanes)
                 _add(sums, lead * n + branch, rate)
                 _add(sums, (room + lead) * n + s3, rate)
                 _add(sums, (2 * room + lead) * n + s4, rate)

@@ -4,7 +4,7 @@ import numpy as np
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.scattering.jit import kernel
-from aiida_mctheat.core.scattering.kernels.lanes import exp2_above, load, root, splat, store, width
+from aiida_mctheat.core.scattering.kernels.lanes import exp2_above, inverse_root, load, splat, store, width
 from aiida_mctheat.core.scattering.kernels.rates import HALF_LOG2_E
 
 REACH = 7.0
@@ -19,16 +19,16 @@ def sum_on_shell(frequencies: Array, variances: Array, values: Array, modes: Arr
     """
     lanes, size = width(values), len(frequencies)
     widest = variances.max()
-    unit, lowest = splat(values, 1.0), splat(values, -HALF_LOG2_E * REACH**2)
+    lowest = splat(values, -HALF_LOG2_E * REACH**2)
     weights = np.empty(size)
     for k, i in enumerate(modes):
         reach = REACH * np.sqrt(variances[i] + widest)
         low = np.searchsorted(frequencies, frequencies[i] - reach) // lanes * lanes
         high = np.searchsorted(frequencies, frequencies[i] + reach)
         for j in range(low, high, lanes):
-            gap = load(frequencies, j) - splat(values, frequencies[i])
-            inverse = unit / (load(variances, j) + splat(values, variances[i]))
-            store(weights, j, exp2_above(gap * gap * inverse * splat(values, -HALF_LOG2_E), lowest) * root(inverse))
+            inverse = inverse_root(load(variances, j) + splat(values, variances[i]))
+            gap = (load(frequencies, j) - splat(values, frequencies[i])) * inverse
+            store(weights, j, exp2_above(gap * gap * splat(values, -HALF_LOG2_E), lowest) * inverse)
         near = weights[low:high]
         for column in range(len(values)):
             there = values[column, low:high]
