@@ -8,6 +8,7 @@ from aiida_mctheat.core.ifc.fit import Fit, fit_force_constants
 from aiida_mctheat.core.ifc.samples import Samples
 from aiida_mctheat.core.settings import FitSettings, KappaSettings
 from aiida_mctheat.core.transport.conductivity import compute_conductivity
+from aiida_mctheat.core.transport.forecast import Forecast, forecast_conductivity
 from aiida_mctheat.core.transport.result import Conductivity
 from aiida_mctheat.formats.detect import read_force_constants, read_samples
 from aiida_mctheat.formats.hdf5 import read_conductivity, write_conductivity, write_force_constants, write_samples
@@ -19,6 +20,7 @@ __all__ = [
     "Fit",
     "FitSettings",
     "ForceConstants",
+    "Forecast",
     "KappaSettings",
     "MctheatError",
     "MctheatWarning",
@@ -26,6 +28,7 @@ __all__ = [
     "Supercell",
     "compute_conductivity",
     "fit_force_constants",
+    "forecast_conductivity",
     "read_conductivity",
     "read_force_constants",
     "read_samples",

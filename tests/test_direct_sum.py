@@ -7,7 +7,7 @@ from direct_sum import THZ, DirectSum
 
 from aiida_mctheat.api import KappaSettings, compute_conductivity
 from aiida_mctheat.core.crystal.mesh import cell_covariance
-from aiida_mctheat.core.harmonic.phonons import SMEARING_FLOOR
+from aiida_mctheat.core.harmonic.smearing import FLOOR
 from aiida_mctheat.core.scattering import vertex
 
 ALL = ("3ph", "4ph", "isotope")
@@ -33,9 +33,9 @@ def compare(model, mesh, scattering, sigma, temperature=300, classical=False, bo
     def variances(legs):
         if sigma:
             return np.full(direct.omega.shape, sigma**2 / legs)
-        slopes = direct.v * 1e10 / THZ
+        slopes = settings.smearing_scale * direct.v * 1e10 / THZ
         spread = np.einsum("qsa,ab,qsb->qs", slopes, cell_covariance(constants.crystal, np.array(mesh)), slopes)
-        return spread + SMEARING_FLOOR * spread.mean()
+        return spread + FLOOR * spread.mean()
 
     expected = direct.conductivity(scattering, variances, g, boundary and boundary * 1e-9)
     points = direct.index(np.rint(result.qpoints * mesh).astype(int).T)

@@ -8,7 +8,7 @@ from aiida.common.datastructures import CalcInfo, CodeInfo
 from aiida.common.folders import Folder
 from aiida.engine import CalcJob
 
-from aiida_mctheat.calculations.common import define_job
+from aiida_mctheat.calculations.common import Allocation, allocation, define_job
 from aiida_mctheat.core.settings import Settings
 
 
@@ -32,24 +32,23 @@ class CommandCalculation(CalcJob):
         """The validated settings."""
         raise NotImplementedError
 
+    def use_resources(self, code: CodeInfo, granted: Allocation) -> None:
+        """Add to the command what makes it use the cores that the job has, and no more."""
+        raise NotImplementedError
+
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
         options, source = self.options, self.inputs[self.SOURCE_PORT]
         with folder.open(options.input_filename, "w") as stream:
             json.dump(self.get_settings().as_dict(), stream, indent=1)
 
-        resources = options.resources
-        ranks = resources.get("num_mpiprocs_per_machine") or self.node.computer.get_default_mpiprocs_per_machine() or 1
-        threads = resources.get("num_cores_per_mpiproc") or max(
-            1, (resources.get("num_cores_per_machine") or 0) // ranks
-        )
-
         code = CodeInfo()
         code.code_uuid = self.inputs.code.uuid
         code.stdout_name = options.output_filename
         code.cmdline_params = [
-            *(self.COMMAND, "source.h5", "--settings", options.input_filename, "--threads", str(threads)),
+            *(self.COMMAND, "source.h5", "--settings", options.input_filename),
             *("--output", self.RESULT_FILE, "--error-file", self.ERROR_FILE),
         ]
+        self.use_resources(code, allocation(self))
         info = CalcInfo()
         info.codes_info = [code]
         info.local_copy_list = [(source.uuid, source.FILENAME, "source.h5")]

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from aiida import orm
 
@@ -39,6 +39,27 @@ def define_job(spec: Any, parser: str) -> None:
     options = spec.inputs["metadata"]["options"]
     options["parser_name"].default = parser
     options["resources"].default = lambda: {"num_machines": 1, "num_mpiprocs_per_machine": 1}
+
+
+class Allocation(NamedTuple):
+    """The MPI ranks to start, the cores of each, and the cores of one machine."""
+
+    ranks: int
+    cores_in_rank: int
+    cores_in_machine: int
+    with_mpi: bool
+
+
+def allocation(job: Any) -> Allocation:
+    """What a job's resources grant. Several ranks mean MPI, unless an option or the code says otherwise."""
+    computer, resources = job.node.computer, dict(job.options.resources)
+    scheduler = computer.get_scheduler()
+    scheduler.preprocess_resources(resources, computer.get_default_mpiprocs_per_machine())
+    granted = scheduler.create_job_resource(**resources)
+    ranks, on_machine = granted.get_tot_num_mpiprocs(), granted.get("num_mpiprocs_per_machine") or 1
+    cores = max(1, granted.get("num_cores_per_mpiproc") or (granted.get("num_cores_per_machine") or 0) // on_machine)
+    choices = job.options.get("withmpi"), job.inputs.code.with_mpi, ranks > 1
+    return Allocation(ranks, cores, cores * on_machine, next(choice for choice in choices if choice is not None))
 
 
 def validator(check: Callable[[Any], Any]) -> Callable[[Any, Any], str | None]:

@@ -2,8 +2,10 @@
 
 from typing import Any
 
+from aiida.common.datastructures import CodeInfo
+
 from aiida_mctheat.calculations.command import CommandCalculation
-from aiida_mctheat.calculations.common import validator
+from aiida_mctheat.calculations.common import Allocation, validator
 from aiida_mctheat.core.settings import FitSettings
 from aiida_mctheat.data.results import ForceConstantsData, SamplesData
 
@@ -30,3 +32,7 @@ class FitCalculation(CommandCalculation):
 
     def get_settings(self) -> FitSettings:
         return FitSettings(**self.inputs.parameters.get_dict())
+
+    def use_resources(self, code: CodeInfo, granted: Allocation) -> None:
+        code.withmpi = granted.with_mpi and granted.ranks == 1
+        code.cmdline_params = [*(code.cmdline_params or ()), "--threads", str(granted.cores_in_machine)]

@@ -8,7 +8,7 @@ from aiida.common.folders import Folder
 from aiida.engine.processes.calcjobs.calcjob import validate_calc_job
 from aiida_lammps.calculations.raw import LammpsRawCalculation
 
-from aiida_mctheat.calculations.common import define_job, define_temperature, validator
+from aiida_mctheat.calculations.common import allocation, define_job, define_temperature, validator
 from aiida_mctheat.data.potential import PotentialData
 from aiida_mctheat.data.results import SamplesData
 from aiida_mctheat.data.structure import to_crystal
@@ -75,6 +75,7 @@ class MdCalculation(LammpsRawCalculation):
         for name, text in files.items():
             with folder.open(name, "w") as stream:
                 stream.write(text)
+        info.codes_info[0].withmpi = allocation(self).with_mpi
         info.local_copy_list = [(potential.uuid, name, name) for name in potential.filenames]
         info.retrieve_temporary_list = [script.FRAMES_FILE, script.MEANS_FILE]
         return info

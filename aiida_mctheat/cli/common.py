@@ -1,5 +1,6 @@
 """Options, progress, warnings and errors, alike for every command."""
 
+import gc
 import json
 import os
 import sys
@@ -51,6 +52,17 @@ settings_option = click.option(
 error_option = click.option("--error-file", type=Target(), help="On failure, write the cause there as JSON.")
 
 
+@contextmanager
+def quick_imports() -> Iterator[None]:
+    """Keep the garbage collector from sweeping the libraries again and again, as they load and at exit."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def gather_settings(settings_file: Path | None, options: dict[str, Any]) -> dict[str, Any]:
     """The settings in a JSON file, overridden by the options that were given."""
     values = {}
@@ -71,7 +83,7 @@ def keep_source(source: Path, *targets: Path | None) -> None:
 
 
 @contextmanager
-def reporting(error_file: Path | None = None) -> Iterator[list[str]]:
+def reporting(error_file: Path | None = None, speaks: bool = True) -> Iterator[list[str]]:
     """Print warnings as they come and collect them; turn a failure into one message and a status of 1."""
     collected: list[str] = []
     with warnings.catch_warnings():
@@ -80,7 +92,7 @@ def reporting(error_file: Path | None = None) -> Iterator[list[str]]:
         def show(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
             if category is not MctheatWarning:
                 usual(message, category, *where, **more)
-            elif str(message) not in collected:
+            elif speaks and str(message) not in collected:
                 collected.append(str(message))
                 click.echo(f"Warning: {message}", err=True)
 
@@ -116,6 +128,9 @@ class Bars:
         self._bar: Any = None
 
     def __call__(self, stage: str, done: int, total: int) -> None:
+        if not total:
+            click.echo(stage, err=True)
+            return
         from tqdm import tqdm
 
         if not done:

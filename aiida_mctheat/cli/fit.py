@@ -5,7 +5,8 @@ from typing import Any
 
 import click
 
-from aiida_mctheat.cli import common
+from aiida_mctheat.cli import common, mpi
+from aiida_mctheat.core.errors import MctheatError
 
 
 @click.command()
@@ -39,6 +40,8 @@ def fit(
     from aiida_mctheat.report.tables import fit_table
 
     with common.reporting(error_file) as warnings:
+        if (ranks := mpi.launched_ranks()) > 1:
+            raise MctheatError(f"the fit runs in one process, not in {ranks} MPI ranks: give it threads instead")
         settings = FitSettings(**common.gather_settings(settings_file, options))
         common.keep_source(source, output, json_file)
         result = fit_force_constants(read_samples(source), settings, threads=threads, progress=common.Bars())

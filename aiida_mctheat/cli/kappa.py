@@ -1,13 +1,17 @@
 """`mctheat kappa`."""
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import click
 
-from aiida_mctheat.cli import common
+from aiida_mctheat.cli import common, mpi
 
+START_UP = 1.5
+"""Seconds."""
 GRID: dict[str, Any] = {"type": int, "nargs": 3, "metavar": "N N N"}
+POSITIVE = click.FloatRange(min=0, min_open=True)
 NUMBERS: dict[str, Any] = {"type": common.Separated(float), "metavar": "A,B"}
 
 
@@ -17,6 +21,7 @@ NUMBERS: dict[str, Any] = {"type": common.Separated(float), "metavar": "A,B"}
 @click.option("--mesh", **GRID, help="q-mesh of the primitive cell. Default: from the cell.")
 @click.option("--scattering", type=common.Separated(str), metavar="3ph,4ph,isotope", help="Default: all there can be.")
 @click.option("--sigma", type=float, metavar="THZ", help="Fixed Gaussian smearing. Default: adaptive.")
+@click.option("--smearing-scale", type=float, help="Factor on the adaptive widths. Default: 0.4.")
 @click.option("--mc3", **GRID, help="Sampled points for triplets; the mesh gives the exact sum.")
 @click.option("--mc4", **GRID, help="The same for each of the two free points of a quartet.")
 @click.option("--tolerance", type=float, help="Relative error to sample to, without --mc3 or --mc4. Default: 0.01.")
@@ -26,6 +31,15 @@ NUMBERS: dict[str, Any] = {"type": common.Separated(float), "metavar": "A,B"}
 @click.option("--mass-variances", **NUMBERS, help="Isotope g, likewise. Default: natural abundance.")
 @click.option("--boundary-length", type=float, metavar="NM", help="Add boundary scattering with this mean free path.")
 @click.option("--output", type=common.Target(), help="Write the whole result as HDF5.")
+@click.option("--dry-run", is_flag=True, help="Print the time and memory to expect, and stop.")
+@click.option("--max-memory", type=POSITIVE, metavar="GB", help="Memory of each node. Default: all there is.")
+@click.option(
+    "--checkpoint", type=Path, default=".", metavar="FOLDER", help="Where a long run saves its work. Default: here."
+)
+@click.option(
+    "--checkpoint-interval", type=click.FloatRange(min=0), default=20.0, metavar="SECONDS", help="Default: 20."
+)
+@click.option("--no-checkpoint", is_flag=True, help="Save nothing, and resume nothing.")
 @common.settings_option
 @common.threads_option
 @common.json_option
@@ -33,24 +47,54 @@ NUMBERS: dict[str, Any] = {"type": common.Separated(float), "metavar": "A,B"}
 def kappa(
     source: Path,
     output: Path | None,
+    dry_run: bool,
+    max_memory: float | None,
+    checkpoint: Path,
+    checkpoint_interval: float,
+    no_checkpoint: bool,
     settings_file: Path | None,
     threads: int | None,
     json_file: Path | None,
     error_file: Path | None,
     **options: Any,
 ) -> None:
-    """Compute κ from the force constants in SOURCE: a folder in TDEP's format, or the file of `mctheat fit`."""
-    from aiida_mctheat.core.settings import KappaSettings
-    from aiida_mctheat.core.transport.conductivity import compute_conductivity
-    from aiida_mctheat.formats.detect import read_force_constants
-    from aiida_mctheat.formats.hdf5 import write_conductivity
-    from aiida_mctheat.report.tables import kappa_table
+    """Compute κ from the force constants in SOURCE, whose format is detected. It also runs under mpirun."""
+    with common.quick_imports():
+        from aiida_mctheat.core.arrays import silent
+        from aiida_mctheat.core.scattering.jit import announcing
+        from aiida_mctheat.core.settings import KappaSettings
+        from aiida_mctheat.core.transport.conductivity import compute_conductivity
+        from aiida_mctheat.core.transport.forecast import forecast_conductivity
+        from aiida_mctheat.formats.detect import read_force_constants
+        from aiida_mctheat.formats.hdf5 import write_conductivity
+        from aiida_mctheat.report.tables import forecast_text, kappa_table
 
-    with common.reporting(error_file) as warnings:
+    with common.reporting(error_file):
+        communicator = mpi.world()
+    speaks = not communicator or communicator.rank == 0
+    progress = common.Bars() if speaks else silent
+    notice = "Compiling the kernels for this CPU. It takes up to a minute, once."
+    with (
+        common.reporting(error_file, speaks) as warnings,
+        mpi.failing_together(communicator),
+        announcing(lambda: progress(notice, 0, 0)),
+    ):
         settings = KappaSettings(**common.gather_settings(settings_file, options))
         common.keep_source(source, output, json_file)
-        result = compute_conductivity(read_force_constants(source), settings, threads=threads, progress=common.Bars())
-        summary = {**result.summary(), "warnings": warnings}
-        common.emit({**summary, **result.by_mode()}, kappa_table(summary), json_file)
-        if output:
-            write_conductivity(output, result, warnings)
+        constants = read_force_constants(source)
+        resources = {"threads": threads, "max_memory": max_memory, "communicator": communicator}
+        if dry_run:
+            forecast = forecast_conductivity(constants, settings, **resources)
+            expected = {**asdict(forecast), "seconds": forecast.seconds + START_UP}
+            if speaks:
+                common.emit(expected, forecast_text(expected), json_file)
+            return
+        saving: dict[str, Any] = (
+            {} if no_checkpoint else {"checkpoint": checkpoint, "checkpoint_interval": checkpoint_interval}
+        )
+        result = compute_conductivity(constants, settings, **resources, **saving, progress=progress)
+        if speaks:
+            summary = {**result.summary(), "warnings": warnings}
+            common.emit({**summary, **result.by_mode()}, kappa_table(summary), json_file)
+            if output:
+                write_conductivity(output, result, warnings)

@@ -1,5 +1,7 @@
 """The entry point. Commands import what they need only when they run, to keep start-up short."""
 
+import os
+
 import click
 
 from aiida_mctheat import __version__
@@ -14,3 +16,5 @@ from aiida_mctheat.cli.run import run
 @click.version_option(__version__, prog_name="mctheat")
 def main() -> None:
     """Lattice thermal conductivity by mode-coupling theory."""
+    # OpenBLAS's idle threads otherwise spin for a while after each call, and after loading.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "10")

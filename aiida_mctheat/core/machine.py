@@ -11,10 +11,11 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def default_threads() -> int:
-    """`OMP_NUM_THREADS` if it is set, else every available core."""
+def default_threads(ranks_on_node: int = 1) -> int:
+    """`OMP_NUM_THREADS` if it is set, else every available core; never more than this rank's share of the node."""
+    cores = max(1, min(available_cores(), (os.cpu_count() or 1) // ranks_on_node))
     wanted = os.environ.get("OMP_NUM_THREADS", "")
-    return min(int(wanted), available_cores()) if wanted.isdigit() and int(wanted) else available_cores()
+    return min(int(wanted), cores) if wanted.isdigit() and int(wanted) else cores
 
 
 def memory_limit() -> float:

@@ -73,6 +73,8 @@ class KappaSettings(Settings):
     """All that the force constants allow if left out."""
     sigma: PositiveFloat | None = None
     """Standard deviation of the Gaussians, THz. Adaptive if left out."""
+    smearing_scale: PositiveFloat = 0.4
+    """Factor on the adaptive widths. κ converges on coarser meshes with narrow ones, until they get erratic."""
     mc3: Grid | None = None
     mc4: Grid | None = None
     """Sampled points for each free wavevector. The mesh itself means the exact sum."""

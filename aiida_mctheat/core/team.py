@@ -3,11 +3,12 @@
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.machine import default_threads, memory_limit
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -15,10 +16,25 @@ R = TypeVar("R")
 
 @dataclass(frozen=True)
 class Team:
-    """`threads` threads in each rank of an mpi4py `communicator`, or in this process alone."""
+    """`threads` threads and `memory` bytes in each rank of an mpi4py `communicator`, or in this process alone."""
 
-    threads: int = 1
+    threads: int
+    memory: float
     communicator: Any = None
+
+    @classmethod
+    def form(cls, threads: int | None, max_memory: float | None, communicator: Any) -> Self:
+        """Share each node's cores, and its memory or `max_memory` GB of it, among the ranks on it."""
+        neighbours = 1
+        if communicator:
+            from mpi4py import MPI
+
+            node = communicator.Split_type(MPI.COMM_TYPE_SHARED)
+            neighbours = node.size
+            node.Free()
+        memory = (1e9 * max_memory if max_memory else memory_limit()) / neighbours
+        memory = min(communicator.allgather(memory)) if communicator else memory
+        return cls(threads or default_threads(neighbours), memory, communicator)
 
     @property
     def rank(self) -> int:
@@ -39,6 +55,21 @@ class Team:
         result = np.empty(array.shape)
         self.communicator.Allreduce(np.ascontiguousarray(array, dtype=float), result)
         return result
+
+    def agree(self, value: T) -> T:
+        """The first rank's value. Ranks on different CPUs round differently, and must not decide differently."""
+        return self.communicator.bcast(value) if self.communicator else value
+
+    def lead(self, drive: Callable[[Callable[[Array], Array]], R], joint: Callable[[Array], Array]) -> R:
+        """Run `drive` on the first rank alone, with all ranks joining in each call that it makes to `joint`."""
+        result: Any = None
+        if self.rank == 0:
+            result = drive(lambda argument: joint(self.agree(argument)))
+            self.agree(None)
+        else:
+            while (argument := self.agree(result)) is not None:
+                joint(argument)
+        return self.agree(result)
 
     def each(self, function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
         """Yield `function` of each item, in order, while this rank's threads work ahead."""

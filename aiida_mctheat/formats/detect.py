@@ -6,7 +6,7 @@ from types import ModuleType
 from aiida_mctheat.core.errors import FormatError
 from aiida_mctheat.core.ifc.constants import ForceConstants
 from aiida_mctheat.core.ifc.samples import Samples
-from aiida_mctheat.formats import hdf5, tdep
+from aiida_mctheat.formats import hdf5, phonopy, tdep
 
 
 def _reader(source: Path) -> ModuleType:
@@ -21,5 +21,7 @@ def read_samples(source: Path | str) -> Samples:
 
 
 def read_force_constants(source: Path | str) -> ForceConstants:
-    """Force constants from a folder in TDEP's format or from our HDF5 file."""
+    """Force constants from a folder in TDEP's or phono3py's format, or from our HDF5 file."""
+    if phonopy.find_yaml(Path(source)):
+        return phonopy.read_force_constants(Path(source))
     return _reader(Path(source)).read_force_constants(Path(source))

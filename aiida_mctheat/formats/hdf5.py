@@ -48,7 +48,8 @@ def _create(path: Path, kind: str, crystal: Crystal, summary: dict[str, Any]) ->
 
 
 @contextmanager
-def _open(path: Path, kind: str | None) -> Iterator[h5py.File]:
+def open_hdf5(path: Path) -> Iterator[h5py.File]:
+    """Open any HDF5 file, compressed as a whole or not."""
     with open_binary(Path(path)) as stream, ExitStack() as stack:
         if not hasattr(stream, "raw"):  # HDF5 seeks back and forth, which a compressed stream does slowly
             packed, stream = stream, stack.enter_context(tempfile.TemporaryFile())
@@ -57,6 +58,12 @@ def _open(path: Path, kind: str | None) -> Iterator[h5py.File]:
             file = stack.enter_context(h5py.File(stream, "r"))
         except OSError:
             raise FormatError(f"{path} is not an HDF5 file, or is truncated") from None
+        yield file
+
+
+@contextmanager
+def _open(path: Path, kind: str | None) -> Iterator[h5py.File]:
+    with open_hdf5(path) as file:
         found = str(file.attrs.get("format", ""))
         if not found.startswith("mctheat."):
             raise FormatError(f"{path} is an HDF5 file, but not one that mctheat wrote")

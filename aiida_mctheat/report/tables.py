@@ -42,6 +42,23 @@ def kappa_table(summary: dict[str, Any]) -> str:
     return f"{head}\n\n" + tabulate(rows, headers=["κ (W/m/K)", *COMPONENTS], floatfmt=f".{digits}f")
 
 
+def _rough(value: float) -> str:
+    return np.format_float_positional(value, precision=2, fractional=False, trim="-")
+
+
+def forecast_text(forecast: dict[str, Any]) -> str:
+    """What a run is expected to take."""
+    seconds, ranks = forecast["seconds"], forecast["ranks"]
+    unit, size = ("s", 1) if seconds < 100 else ("min", 60) if seconds < 6000 else ("h", 3600)
+    lines = [
+        f"mesh    {'×'.join(map(str, forecast['mesh']))}",
+        *(f"{name:<8}{count:.2g} samples" for name, count in forecast["samples"].items()),
+        f"time    about {_rough(seconds / size)} {unit} on {ranks * forecast['threads']} threads",
+        f"memory  about {_rough(forecast['memory'] / 1e9)} GB" + f" in each of {ranks} ranks" * (ranks > 1),
+    ]
+    return "\n".join(lines)
+
+
 def temperatures_table(results: list[dict[str, Any]]) -> str:
     """κ against temperature. The error and the parts are means over the three axes."""
     rows = [

@@ -1,5 +1,6 @@
 """Γ-centred q-meshes and their symmetry."""
 
+import itertools
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,8 +8,8 @@ from typing import Self
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, integer_box
-from aiida_mctheat.core.crystal.cell import Crystal, reduced_basis
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.crystal.cell import Crystal
 from aiida_mctheat.core.crystal.symmetry import Symmetry
 
 
@@ -119,16 +120,25 @@ def choose_shape(crystal: Crystal, symmetry: Symmetry, length: float) -> tuple[i
 
 def cell_covariance(crystal: Crystal, shape: Array) -> Array:
     """(3, 3) mean of δq ⊗ δq over the Voronoi cell of a mesh point, 1/Å². It depends on no choice of basis."""
-    from scipy.spatial import ConvexHull, HalfspaceIntersection
-
     steps = crystal.reciprocal / shape[:, None]
-    scale = abs(np.linalg.det(steps)) ** (1 / 3)
-    points = integer_box(np.full(3, 2))
-    points = points[points.any(axis=1)] @ reduced_basis(steps) @ steps / scale
-    planes = np.column_stack([points, -0.5 * (points**2).sum(axis=1)])
-    vertices = HalfspaceIntersection(planes, np.zeros(3)).intersections
-    corners = vertices[ConvexHull(vertices).simplices]
+    # Selling's reduction: four lattice vectors that sum to zero, with no acute angle among them.
+    base = np.vstack([steps, -steps.sum(axis=0)])
+    while (products := np.triu(base @ base.T, 1)).max() > 1e-12 * (base**2).sum():
+        i, j = np.unravel_index(products.argmax(), products.shape)
+        base = base + np.outer(np.select([np.arange(4) == i, np.arange(4) == j], [-2, 0], 1), base[i])
+    # Each ordering of them gives a vertex, where the faces of its three partial sums meet. Exchanging two
+    # consecutive vectors follows an edge, along the two faces that stay.
+    orders = list(itertools.permutations(range(4)))
+    faces = base[np.array(orders)].cumsum(axis=1)[:, :3]
+    vertices = np.linalg.solve(faces, (faces**2).sum(axis=2, keepdims=True) / 2)[..., 0]
+    corners = np.array(
+        [
+            (faces[index, face] / 2, vertices[index], vertices[orders.index((*o[:k], o[k + 1], o[k], *o[k + 2 :]))])
+            for index, o in enumerate(orders)
+            for k, face in itertools.permutations(range(3), 2)
+        ]
+    )
     volumes = np.abs(np.linalg.det(corners))
     sums = corners.sum(axis=1)
     moments = (corners.transpose(0, 2, 1) @ corners + sums[:, :, None] * sums[:, None]) / 20
-    return scale**2 * np.tensordot(volumes, moments, axes=1) / volumes.sum()
+    return np.tensordot(volumes, moments, axes=1) / volumes.sum()

@@ -6,7 +6,7 @@ import numpy as np
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal.cell import Crystal
-from aiida_mctheat.core.crystal.mesh import Mesh, cell_covariance
+from aiida_mctheat.core.crystal.mesh import Mesh
 from aiida_mctheat.core.errors import ImaginaryModesError
 from aiida_mctheat.core.harmonic.dynamical import dynamical_matrices
 from aiida_mctheat.core.ifc.constants import ForceConstants
@@ -15,8 +15,6 @@ DEGENERACY = 1e-5
 """THz. Branches with a smaller gap are degenerate."""
 LOWEST_FREQUENCY = 1e-4
 """THz. A mode under this has no restoring force."""
-SMEARING_FLOOR = 0.01
-"""Share of the mean adaptive variance that every mode gets, so that flat bands have a width."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,18 +40,6 @@ class Phonons:
     @property
     def branches(self) -> int:
         return int(self.frequencies.shape[1])
-
-    def variances(self, sigma: float | None, legs: int) -> Array:
-        """(rows, n) what each mode adds to the variance of the Gaussian in a process of `legs` phonons, THz².
-
-        Adaptive smearing takes the variance of the mode's frequency over the cell around its mesh point.
-        """
-        if sigma is not None:
-            return np.full(self.frequencies.shape, sigma**2 / legs)
-        slopes = self.velocities / (2 * np.pi)
-        spread = ((slopes @ cell_covariance(self.crystal, self.mesh.shape)) * slopes).sum(axis=-1)
-        mean = np.average(spread.mean(axis=1), weights=self.mesh.weights)
-        return spread + max(SMEARING_FLOOR * mean, (1e-3 * self.frequencies.max()) ** 2)
 
 
 def compute_phonons(constants: ForceConstants, mesh: Mesh) -> Phonons:

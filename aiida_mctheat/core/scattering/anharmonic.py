@@ -7,12 +7,14 @@ of Ξ/2 once for each partner, times Ω_partner/Ω₁. The diagonal and the off-
 normal processes conserve crystal momentum exactly, however few the samples.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.harmonic.phonons import Phonons
+from aiida_mctheat.core.harmonic.smearing import Smearing
 from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.ifc.constants import Term
 from aiida_mctheat.core.scattering.kernels.matrix import apply_row, apply_samples, deposit
@@ -45,12 +47,12 @@ class Anharmonic:
         term: Term,
         phonons: Phonons,
         statistics: Statistics,
-        sigma: float | None,
+        smearing: Smearing,
         sampler: Sampler,
         seed: int,
         dtype: Any,
     ) -> None:
-        self._vertex = Vertex(term, phonons, statistics, sigma, dtype)
+        self._vertex = Vertex(term, phonons, statistics, smearing, dtype)
         self._phonons = phonons
         self._seed = seed
         self._dtype = dtype
@@ -59,10 +61,14 @@ class Anharmonic:
     def _rng(self, row: int, density: Density, stream: int) -> np.random.Generator:
         return np.random.default_rng([self._vertex.order, row, *density, stream, self._seed])
 
+    def set_up(self, row: int) -> Callable[[Array], Array]:
+        """The work that a row takes before its first sample; see `Vertex.rates`."""
+        return self._vertex.rates(row)
+
     def row(self, row: int, density: Density) -> Row:
         """Sum one row."""
         mesh, n = self._phonons.mesh, self._phonons.branches
-        evaluate = self._vertex.rates(row)
+        evaluate = self.set_up(row)
         group = mesh.little_group(row)
         room = min(len(mesh) // 2 + 8, 2 * density.samples + density.outer)
         slots = np.full(len(mesh), -1, dtype=np.int32)
@@ -82,7 +88,7 @@ class Anharmonic:
         """
         rng = self._rng(row, density, 1 + stream)
         strata = ((np.arange(pairs) + rng.random()) * density.outer / pairs).astype(int).repeat(2)
-        evaluate = self._vertex.rates(row)
+        evaluate = self.set_up(row)
         draws = np.zeros((2 * pairs, self._phonons.branches, 4))
         for points, weights, units in self.sampler.draw(row, density, strata, rng):
             apply_samples(evaluate(points), points, weights * self._vertex.prefactor, units, field, draws)

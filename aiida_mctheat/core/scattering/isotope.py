@@ -10,6 +10,7 @@ from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal.cell import Crystal
 from aiida_mctheat.core.errors import warn
 from aiida_mctheat.core.harmonic.phonons import Phonons
+from aiida_mctheat.core.harmonic.smearing import Smearing
 from aiida_mctheat.core.scattering.kernels.smearing import sum_on_shell
 from aiida_mctheat.core.team import Team
 
@@ -35,14 +36,14 @@ class Isotopes:
         widths: (rows, n) THz.
     """
 
-    def __init__(self, phonons: Phonons, mass_variances: Array, sigma: float | None, team: Team) -> None:
+    def __init__(self, phonons: Phonons, mass_variances: Array, smearing: Smearing, team: Team) -> None:
         mesh, frequencies = phonons.mesh, phonons.frequencies
         self._team = team
         self._shape = frequencies.shape
         self._order = np.argsort(frequencies, axis=None)
         padding = (0, -frequencies.size % 16)
         self._frequencies = np.pad(frequencies.ravel()[self._order], padding, mode="edge")
-        self._variances = np.pad(phonons.variances(sigma, 2).ravel()[self._order], padding, mode="edge")
+        self._variances = np.pad(smearing.variances(phonons, 2).ravel()[self._order], padding, mode="edge")
         self._prefactor = np.sqrt(np.pi / 2) * frequencies**2 / (4 * len(mesh))
 
         mixed = np.flatnonzero(mass_variances)

@@ -10,12 +10,16 @@ import os
 import shutil
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import llvmlite.binding
 import numba
+from numba.core import event
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 CPU_FEATURES = numba.config.CPU_FEATURES
 if CPU_FEATURES is None:
@@ -48,12 +52,45 @@ def _cache_folder() -> Path:
 CACHE_FOLDER = _cache_folder()
 
 
+class _QuickCache(FunctionCache):
+    """Loads machine code without first importing all that Numba needs to compile, which takes a third of a second."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        try:
+            return self._load_overload(signature, context)
+        except Exception:  # a file that another node is writing, or has damaged: compile instead
+            return None
+
+
+@contextmanager
+def announcing(announce: Callable[[], None]) -> Iterator[None]:
+    """Call `announce` once if a kernel has to be compiled, because the cache lacks it."""
+
+    class Listener(event.Listener):
+        waiting = True
+
+        def on_start(self, _: Any) -> None:
+            if self.waiting:
+                self.waiting = False
+                announce()
+
+        def on_end(self, _: Any) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Listener()):
+        yield
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls. It releases the GIL, so that threads run it side by side."""
     usual = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(CACHE_FOLDER)
     try:
-        return numba.njit(function, cache=True, fastmath={"reassoc", "contract"}, **_OPTIONS)
+        dispatcher = numba.njit(function, cache=True, fastmath={"reassoc", "contract"}, **_OPTIONS)
+        if hasattr(FunctionCache, "_load_overload") and hasattr(dispatcher, "_cache"):
+            dispatcher._cache = _QuickCache(function)
+        return dispatcher
     finally:
         numba.config.CACHE_DIR = usual
 

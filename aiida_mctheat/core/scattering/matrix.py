@@ -9,6 +9,7 @@ from aiida_mctheat.core.arrays import Array, Progress
 from aiida_mctheat.core.harmonic.phonons import Phonons, reciprocal_or_zero
 from aiida_mctheat.core.scattering.anharmonic import Anharmonic, Row
 from aiida_mctheat.core.scattering.boundary import boundary_widths
+from aiida_mctheat.core.scattering.checkpoint import Checkpoint, row_key
 from aiida_mctheat.core.scattering.isotope import Isotopes
 from aiida_mctheat.core.scattering.sampling import Density
 from aiida_mctheat.core.team import Team
@@ -27,6 +28,7 @@ class ScatteringMatrix:
         isotopes: Isotopes | None,
         boundary_length: float | None,
         team: Team,
+        checkpoint: Checkpoint,
         progress: Progress,
     ) -> None:
         self.phonons = phonons
@@ -37,6 +39,7 @@ class ScatteringMatrix:
         self.widths: dict[str, Array] = {}
         """(rows, n) THz for each process, averaged over degenerate branches."""
         self._isotopes = isotopes
+        self._checkpoint = checkpoint
         self._progress = progress
         self._rows: dict[str, dict[int, Row]] = {name: {} for name in anharmonic}
         if isotopes:
@@ -68,7 +71,17 @@ class ScatteringMatrix:
         stale = [row for row in self.own_rows if row not in rows or self.plan[name][row] != densities[row]]
         for row in stale:
             rows.pop(row, None)
-        rows.update(self.for_rows(name, lambda row: self.anharmonic[name].row(row, densities[row]), stale))
+        keys = {row: row_key(name, row, densities[row]) for row in stale}
+        saved = self._checkpoint.load(set(keys.values()))
+        rows.update({row: saved[key] for row, key in keys.items() if key in saved})
+        if saved:
+            self._progress(f"{name}: {len(saved)} of {len(stale)} q-points resumed from the checkpoint", 0, 0)
+        # The longest rows go first, so that no thread is left alone with one at the end.
+        sizes = self.phonons.mesh.weights
+        left = sorted(set(stale) - set(rows), key=lambda row: (-densities[row].samples, -sizes[row], row))
+        for row, result in self.for_rows(name, lambda row: self.anharmonic[name].row(row, densities[row]), left):
+            rows[row] = result
+            self._checkpoint.add(keys[row], result)
         widths = np.zeros(self.phonons.frequencies.shape)
         for row, result in rows.items():
             widths[row] = self.phonons.averaging[row] @ result.widths

@@ -14,6 +14,7 @@ import numpy as np
 from aiida_mctheat.core import units
 from aiida_mctheat.core.arrays import Array, row_keys
 from aiida_mctheat.core.harmonic.phonons import Phonons, reciprocal_or_zero
+from aiida_mctheat.core.harmonic.smearing import Smearing
 from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.ifc.constants import Clusters, Term, site_table
 from aiida_mctheat.core.scattering.kernels.contraction import contract_first_leg
@@ -90,7 +91,7 @@ class Vertex:
     The others are projected in `dtype`.
     """
 
-    def __init__(self, term: Term, phonons: Phonons, statistics: Statistics, sigma: float | None, dtype: Any) -> None:
+    def __init__(self, term: Term, phonons: Phonons, statistics: Statistics, smearing: Smearing, dtype: Any) -> None:
         self.order = order = term.clusters.order
         self._mesh = mesh = phonons.mesh
         self._size = n = phonons.branches
@@ -111,7 +112,9 @@ class Vertex:
         scales = np.sqrt(reciprocal_or_zero(frequencies))[:, None] / np.sqrt(phonons.crystal.masses).repeat(3)[:, None]
         vectors = (phonons.vectors * scales[mesh.row]).view(float).reshape(len(mesh), n, n, 2)
         self._own_vectors = vectors[mesh.irreducible]
-        traits = np.stack([frequencies, statistics.occupations(frequencies), phonons.variances(sigma, order)], axis=1)
+        traits = np.stack(
+            [frequencies, statistics.occupations(frequencies), smearing.variances(phonons, order)], axis=1
+        )
         turns = np.arange(mesh.shape.max())[:, None] * np.arange(-reach, reach + 1) / mesh.shape[:, None, None]
         self._modes = Modes(
             vectors.astype(dtype, copy=False),

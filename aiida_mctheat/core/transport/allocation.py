@@ -17,7 +17,7 @@ from aiida_mctheat.core.settings import Grid
 from aiida_mctheat.core.transport.problem import ORDERS, Problem
 
 CHEAP = 3e10
-"""Floating-point operations under which a sum is simply done exactly."""
+"""Floating-point operations under which a sum is simply done exactly, and in double precision."""
 MARGIN = 0.7
 """Share of the allowed variance to aim for, so that one refinement is usually enough."""
 LEAST_GROWTH = 1.5
@@ -41,6 +41,18 @@ class Budget:
         """Enough to fill the lanes and to repay the projection of the second leg."""
         return 1 if self.sampler.order == 3 else 32 if self.sampler.branches < 12 else 16
 
+    @property
+    def is_cheap(self) -> bool:
+        """Whether the exact sum takes no more than about a second."""
+        return bool(self.sampler.exact_samples().sum() * self.cost < CHEAP)
+
+    @property
+    def pilot(self) -> Density:
+        """Enough to tell which rows matter."""
+        points = len(self.sampler.mesh)
+        outer = 256 if self.sampler.order == 3 else max(2, 48 // self.sampler.branches)
+        return Density(min(outer, points), min(self._inner, points))
+
     def density(self, samples: float, exact: float) -> Density:
         """The density for about this many samples, in a row whose exact sum takes `exact`."""
         points = len(self.sampler.mesh)
@@ -55,10 +67,18 @@ class Budget:
         if self.grid:
             strata = int(np.minimum(self.grid, self.sampler.mesh.shape).prod())
             return [Density(*[strata] * (self.sampler.order - 2))] * len(exact)
-        if exact.sum() * self.cost < CHEAP:
+        if self.is_cheap:
             return [self.sampler.full] * len(exact)
-        pilot = 256 if self.sampler.order == 3 else self._inner * max(2, 48 // self.sampler.branches)
-        return [self.density(pilot, count) for count in exact]
+        return [self.density(self.pilot.samples, count) for count in exact]
+
+    def is_exact(self, densities: list[Density]) -> bool:
+        return set(densities) == {self.sampler.full}
+
+    def samples(self, densities: list[Density]) -> Array:
+        """(rows,) about how many triplets or quartets are evaluated."""
+        drawn, exact = np.prod(densities, axis=1, dtype=float), self.sampler.exact_samples()
+        merged = self.sampler.order == 3
+        return np.where(drawn == self.sampler.full.samples, exact, np.minimum(drawn, exact) if merged else drawn)
 
     def grown(self, densities: list[Density], factors: Array) -> list[Density]:
         """Multiply the samples of the sampled rows, unless the user fixed them."""
@@ -80,6 +100,13 @@ def make_budgets(problem: Problem) -> dict[str, Budget]:
         for name, order in ORDERS.items()
         if order in problem.constants.terms
     }
+
+
+def row_spreads(spreads: dict[str, Array], shares: Array) -> dict[str, Array]:
+    """Average the relative variances (rows, n) of the widths over each row, with the modes' shares of κ."""
+    # A row with less than the mean share of κ may have noisier widths.
+    within = shares / np.maximum(shares.sum(axis=1, keepdims=True), 1 / len(shares))
+    return {name: (spread * within).sum(axis=1) for name, spread in spreads.items()}
 
 
 def refine(

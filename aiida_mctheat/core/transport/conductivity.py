@@ -1,79 +1,101 @@
 """From force constants to κ: sum the scattering, solve, and refine the sampling until the error is met."""
 
 import itertools
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from aiida_mctheat.core.arrays import Array, Progress, silent
-from aiida_mctheat.core.errors import NoSolutionError, warn
-from aiida_mctheat.core.harmonic.phonons import Phonons, compute_phonons, reciprocal_or_zero
-from aiida_mctheat.core.harmonic.statistics import Statistics
+from aiida_mctheat.core.errors import NoSolutionError, TooLargeError, warn
+from aiida_mctheat.core.harmonic.phonons import Phonons, reciprocal_or_zero
 from aiida_mctheat.core.ifc.constants import ForceConstants
-from aiida_mctheat.core.machine import default_threads
-from aiida_mctheat.core.scattering.anharmonic import Anharmonic
-from aiida_mctheat.core.scattering.isotope import Isotopes
+from aiida_mctheat.core.scattering.checkpoint import Checkpoint, fingerprint
 from aiida_mctheat.core.scattering.matrix import Plan, ScatteringMatrix
 from aiida_mctheat.core.settings import KappaSettings
 from aiida_mctheat.core.team import Team
-from aiida_mctheat.core.transport.allocation import Budget, make_budgets, refine
+from aiida_mctheat.core.transport.allocation import Budget, refine, row_spreads
 from aiida_mctheat.core.transport.coherent import coherent
-from aiida_mctheat.core.transport.diagonal import collective, conductivity_of, mode_weights, single_mode, unscattered
+from aiida_mctheat.core.transport.diagonal import collective, conductivity_of, single_mode, unscattered
+from aiida_mctheat.core.transport.job import Job
+from aiida_mctheat.core.transport.memory import require_room
 from aiida_mctheat.core.transport.noise import Noise, estimate_noise
-from aiida_mctheat.core.transport.problem import Problem, pose
 from aiida_mctheat.core.transport.result import PROCESSES, Conductivity
 
 MOST_ROUNDS = 8
 
 
 def compute_conductivity(
-    constants: ForceConstants, settings: KappaSettings, *, threads: int | None = None, progress: Progress = silent
+    constants: ForceConstants,
+    settings: KappaSettings,
+    *,
+    threads: int | None = None,
+    max_memory: float | None = None,
+    communicator: Any = None,
+    checkpoint: Path | None = None,
+    checkpoint_interval: float = 20.0,
+    progress: Progress = silent,
 ) -> Conductivity:
-    """The conductivity at one temperature. The result does not depend on the number of threads."""
+    """The conductivity at one temperature. It depends on none of the keyword arguments.
+
+    Args:
+        threads: in each rank. By default `OMP_NUM_THREADS`, or every core.
+        max_memory: GB on each node. By default all there is.
+        communicator: of mpi4py. All its ranks must make the same call, and all get the result.
+        checkpoint: a folder in which to save the work every `checkpoint_interval` seconds, and to look for it.
+    """
     # The threads are ours: BLAS's own would only spin beside them.
     with threadpool_limits(limits=1):
-        return _compute(pose(constants, settings), Team(threads or default_threads()), progress)
+        job = Job.prepare(constants, settings, Team.form(threads, max_memory, communicator))
+        crystal, terms = constants.crystal, constants.terms.values()
+        inputs = [crystal.cell, crystal.positions, crystal.numbers, crystal.masses]
+        inputs += [array for term in terms for array in (term.clusters.atoms, term.clusters.cells, term.values)]
+        saved = Checkpoint(checkpoint, fingerprint(job.problem.settings.model_dump_json(), inputs), checkpoint_interval)
+        result = _compute(job, saved, progress)
+    saved.remove()
+    return result
 
 
-def _compute(problem: Problem, team: Team, progress: Progress) -> Conductivity:
+def _compute(job: Job, checkpoint: Checkpoint, progress: Progress) -> Conductivity:
+    problem, team, budgets, phonons, weights, plan = (
+        job.problem,
+        job.team,
+        job.budgets,
+        job.phonons,
+        job.weights,
+        job.plan,
+    )
     settings = problem.settings
-    statistics = Statistics(settings.temperature, settings.classical)
-    budgets = make_budgets(problem)
-    plan = {name: budget.first() for name, budget in budgets.items()}
-    phonons = compute_phonons(problem.constants, problem.mesh)
-    heat_capacities = statistics.heat_capacities(phonons.frequencies)
-    weights = mode_weights(phonons, heat_capacities)
-
-    anharmonic = {}
-    for name, budget in budgets.items():
-        # The rounding of single precision is ten thousand times under any sampling noise.
-        dtype = np.float64 if set(plan[name]) == {budget.sampler.full} else np.float32
-        term = problem.constants.terms[budget.sampler.order]
-        anharmonic[name] = Anharmonic(term, phonons, statistics, settings.sigma, budget.sampler, settings.seed, dtype)
-    mixed = problem.mass_variances.any()
-    isotopes = Isotopes(phonons, problem.mass_variances, settings.sigma, team) if mixed else None
-    matrix = ScatteringMatrix(phonons, anharmonic, isotopes, settings.boundary_length, team, progress)
-
+    matrix = ScatteringMatrix(
+        phonons, job.anharmonic, job.isotopes, settings.boundary_length, team, checkpoint, progress
+    )
     displacements = None
     for round_ in itertools.count():
         matrix.fill(plan)
-        exact = all(set(plan[name]) == {budget.sampler.full} for name, budget in budgets.items())
+        exact = all(budget.is_exact(plan[name]) for name, budget in budgets.items())
         try:
-            displacements = collective(matrix, weights, 1e-9 if exact else 1e-5, displacements)
+            displacements = collective(matrix, weights, 1e-8 if exact else 1e-5, displacements)
         except NoSolutionError:
             plan = _rescue(budgets, matrix, weights)
             if plan == matrix.plan or round_ >= MOST_ROUNDS:
                 raise
+            require_room(problem, plan, team)
             continue
         kappa_coherent, slopes = coherent(phonons, weights, matrix.diagonal)
         noise = estimate_noise(matrix, weights, displacements, slopes, round_)
         kappa_diagonal = conductivity_of(phonons, weights, displacements) - noise.bias
         shares = _shares(phonons, weights, matrix.diagonal)
-        plan = _refine(budgets, plan, noise, kappa_diagonal + kappa_coherent, shares, settings.tolerance)
+        plan = team.agree(_refine(budgets, plan, noise, kappa_diagonal + kappa_coherent, shares, settings.tolerance))
         if plan == matrix.plan:
             break
         if round_ >= MOST_ROUNDS:
             warn(f"the sampling has not reached the tolerance in {MOST_ROUNDS} refinements: see 'kappa_error'")
+            break
+        try:
+            require_room(problem, plan, team)
+        except TooLargeError as error:
+            warn(f"the sampling stops short of the tolerance, see 'kappa_error'. To reach it, {error}")
             break
 
     _review(phonons, shares, noise)
@@ -91,7 +113,7 @@ def _compute(problem: Problem, team: Team, progress: Progress) -> Conductivity:
         weights=problem.mesh.weights,
         frequencies=phonons.frequencies,
         velocities=phonons.velocities,
-        heat_capacities=heat_capacities,
+        heat_capacities=job.heat_capacities,
         mean_free_displacements=displacements,
         widths={name: matrix.widths.get(name, np.zeros(weights.shape)) for name in PROCESSES},
     )
@@ -117,10 +139,7 @@ def _refine(
     scale = reciprocal_or_zero(np.maximum(kappa.diagonal(), 1e-3 * kappa.max()))
     axis = int(np.argmax(noise.error.diagonal() * scale))
     variances = {name: rows[:, axis, axis] * scale[axis] ** 2 for name, rows in noise.variances.items()}
-    # A row with less than the mean share of κ may have noisier widths.
-    within = shares / np.maximum(shares.sum(axis=1, keepdims=True), 1 / len(shares))
-    spreads = {name: (spread * within).sum(axis=1) for name, spread in noise.spreads.items()}
-    return refine(budgets, plan, variances, spreads, tolerance)
+    return refine(budgets, plan, variances, row_spreads(noise.spreads, shares), tolerance)
 
 
 def _review(phonons: Phonons, shares: Array, noise: Noise) -> None:

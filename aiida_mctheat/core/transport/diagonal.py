@@ -1,5 +1,7 @@
 """κ = 1/(NV) Σ c v ⊗ F, where the mean free displacement F solves Ξ F = v. The single-mode F is v/2Γ."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
@@ -59,14 +61,12 @@ def collective(matrix: ScatteringMatrix, weights: Array, precision: float, guess
     def apply(x: Array) -> Array:
         return x + (scale * lifetimes * matrix.couple(x.reshape(start.shape) * unscale)).ravel()
 
-    solution, unconverged = gmres(
-        LinearOperator((start.size, start.size), matvec=apply, dtype=float),
-        (scale * start).ravel(),
-        x0=None if guess is None else (scale * guess).ravel(),
-        rtol=precision,
-        restart=MOST_ITERATIONS,
-        maxiter=2,
-    )
+    def solve(product: Callable[[Array], Array]) -> tuple[Array, int]:
+        operator = LinearOperator((start.size, start.size), matvec=product, dtype=float)
+        first = None if guess is None else (scale * guess).ravel()
+        return gmres(operator, (scale * start).ravel(), first, rtol=precision, restart=MOST_ITERATIONS, maxiter=2)
+
+    solution, unconverged = matrix.team.lead(solve, apply)
     displacements = solution.reshape(start.shape) * unscale
     values = np.linalg.eigvalsh(conductivity_of(phonons, weights, displacements))
     if unconverged or not values[0] >= -1e-6 * values[-1]:

@@ -41,7 +41,7 @@ def probe_pairs(density: Density, order: int, rows: int, branches: int) -> int:
     """Pairs of fresh draws for a row: a fraction of its own cost, and enough over all rows for a steady estimate."""
     if order == 3:  # few triplets conserve energy, so their rates have long tails
         return max(density.outer // 16, min(2 * density.outer, 128))
-    return max(1, density.outer // 16, min(density.outer, round(3600 / (rows * branches))))
+    return max(1, density.outer // 16, min(density.outer // 2, round(3600 / (rows * branches))))
 
 
 def estimate_noise(matrix: ScatteringMatrix, weights: Array, displacements: Array, slopes: Array, stream: int) -> Noise:

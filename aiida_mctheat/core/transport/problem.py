@@ -34,8 +34,13 @@ class Problem:
     mass_variances: Array
 
 
-def pose(constants: ForceConstants, settings: KappaSettings) -> Problem:
-    """Check the inputs of `compute_conductivity`."""
+def mesh_bytes(points: float, operations: int, branches: int) -> float:
+    """Memory of the tables that cover the whole mesh: its symmetry, and the eigenvectors in each precision."""
+    return points * (12 * operations + 48 * branches**2 + 150 * branches)
+
+
+def pose(constants: ForceConstants, settings: KappaSettings, memory: float) -> Problem:
+    """Check the inputs of `compute_conductivity`, for a process that has `memory` bytes."""
     scattering = choose_scattering(constants.terms, settings)
     crystal = constants.crystal
     if settings.masses:
@@ -54,8 +59,8 @@ def pose(constants: ForceConstants, settings: KappaSettings) -> Problem:
     if not settings.mesh:
         warn(f"the mesh {'×'.join(map(str, shape))} is a guess from the cell: check κ on a finer one")
     points = float(np.prod(shape, dtype=float))
-    size = points * (8 * len(symmetry) + 48 * (3 * len(constants.crystal)) ** 2)
-    require_memory(size, f"a mesh of {points:.3g} points", "use a coarser 'mesh'")
+    size = mesh_bytes(points, len(symmetry), 3 * len(constants.crystal))
+    require_memory(size, f"a mesh of {points:.3g} points", "use a coarser 'mesh'", memory)
     mesh = Mesh.build(shape, symmetry)
     if len(mesh.symmetry) < len(symmetry):
         warn(f"the mesh keeps {len(mesh.symmetry)} of the {len(symmetry)} symmetry operations, and so does κ")

@@ -1,0 +1,86 @@
+"""Rows of the scattering matrix, saved as they are finished.
+
+A row depends only on the inputs, its number and its density. So a run that is started again takes the same path, finds
+its rows here, and ends on the same numbers, whatever its threads and ranks.
+"""
+
+import contextlib
+import hashlib
+import shutil
+import time
+import uuid
+import zipfile
+from pathlib import Path
+
+import numpy as np
+
+from aiida_mctheat import __version__
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.errors import warn
+from aiida_mctheat.core.scattering.anharmonic import Row
+from aiida_mctheat.core.scattering.sampling import Density
+
+UNREADABLE = OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile
+
+
+def row_key(process: str, row: int, density: Density) -> str:
+    """The name under which a row is saved."""
+    return f"{process}_{row}_{density.outer}_{density.inner}"
+
+
+def fingerprint(text: str, arrays: list[Array]) -> str:
+    """A name for all that the rows depend on."""
+    digest = hashlib.sha256(f"{__version__} {text}".encode())
+    for array in arrays:
+        digest.update(np.ascontiguousarray(array).data)
+    return digest.hexdigest()[:16]
+
+
+class Checkpoint:
+    """A folder of rows, made in `parent` once `interval` seconds have passed. With no parent, nothing is saved."""
+
+    def __init__(self, parent: Path | None, name: str, interval: float) -> None:
+        self._folder = Path(parent, f"mctheat-checkpoint-{name}") if parent else None
+        self._interval = interval
+        self._saved = time.monotonic()
+        self._waiting: dict[str, Array] = {}
+        self._files: dict[Path, set[str]] = {}
+        self._writable = True
+        for path in self._folder.glob("*.npz") if self._folder else ():
+            with contextlib.suppress(*UNREADABLE), np.load(path) as archive:
+                self._files[path] = {name.partition(".")[0] for name in archive.files}
+
+    def load(self, keys: set[str]) -> dict[str, Row]:
+        """Those of the rows that are saved. A damaged file fails its checksum, and its rows are summed again."""
+        rows = {}
+        for path, held in self._files.items():
+            if held & keys:
+                with contextlib.suppress(*UNREADABLE), np.load(path) as archive:
+                    for key in held & keys:
+                        rows[key] = Row(*(archive[f"{key}.{field}"] for field in Row._fields))
+        return rows
+
+    def add(self, key: str, row: Row) -> None:
+        """Note a finished row, and save those noted if it is time."""
+        if not (self._folder and self._writable):
+            return
+        self._waiting.update({f"{key}.{field}": array for field, array in row._asdict().items()})
+        if time.monotonic() - self._saved < self._interval:
+            return
+        partial = self._folder / f"{uuid.uuid4().hex}.partial"
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            with partial.open("wb") as stream:
+                np.savez(stream, **self._waiting)  # type: ignore[arg-type]
+            partial.rename(partial.with_suffix(".npz"))
+        except OSError as error:
+            warn(f"no checkpoint can be written in {self._folder.parent} ({error.strerror}); the run goes on without")
+            self._writable = False
+            with contextlib.suppress(OSError):
+                partial.unlink()
+        self._waiting, self._saved = {}, time.monotonic()
+
+    def remove(self) -> None:
+        """Delete the folder."""
+        if self._folder:
+            shutil.rmtree(self._folder, ignore_errors=True)

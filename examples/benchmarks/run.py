@@ -1,0 +1,177 @@
+"""Time mctheat beside its peers. `docs/performance.md` has the commands and the results."""
+
+import json
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import click
+import inner
+import peers
+from measure import mctheat, relative_error
+from tabulate import tabulate
+
+from aiida_mctheat import api
+
+Table = list[dict[str, Any]]
+
+
+def cube(option: str, size: int) -> list[Any]:
+    """An option with three equal numbers."""
+    return [option, size, size, size]
+
+
+@dataclass
+class Benchmark:
+    """Each public method is a section, and returns its table."""
+
+    reference: Path
+    work: Path
+    tdep_programs: Path | None
+
+    def _converted(self, case: str) -> Path:
+        path = self.work / f"{case}.h5"
+        if not path.exists():
+            api.write_force_constants(path, api.read_force_constants(self.reference / case))
+        return path
+
+    def _kappa(self, case: str, temperature: int, words: list[Any], threads: int, **environment: str) -> Any:
+        command = ["kappa", self._converted(case), "--temperature", temperature, *words]
+        return mctheat(command, self.work / "ours", threads, **environment)
+
+    def _smallest(self, **environment: str) -> Any:
+        """A job of no size that loads every kernel."""
+        return self._kappa("si-sw", 300, [*cube("--mesh", 3), *cube("--mc4", 2)], 1, **environment)[0]
+
+    def _net_cpu(self, case: str, temperature: int, words: list[Any]) -> tuple[float, dict[str, Any]]:
+        """CPU seconds on one thread, start-up aside: the medians of three runs."""
+        start_up = sorted(self._smallest().cpu for _ in range(3))[1]
+        runs = [self._kappa(case, temperature, words, 1) for _ in range(3)]
+        return sorted(cost.cpu for cost, _ in runs)[1] - start_up, runs[0][1]
+
+    def start(self) -> Table:
+        cache = self.work / "cache"
+        shutil.rmtree(cache, ignore_errors=True)
+        cold, *warm = (self._smallest(NUMBA_CACHE_DIR=str(cache)).wall for _ in range(6))
+        return [{"first run (s)": cold, "later runs, median (s)": sorted(warm)[2]}]
+
+    def tdep(self) -> Table:
+        table = []
+        # Case, temperature, mesh, and the grids of TDEP's quartets and of ours.
+        for case, temperature, mesh, theirs, ours in [
+            ("agi", 300, 12, 4, 3),
+            ("si-sw", 1000, 16, 4, 3),
+            ("si-snap", 300, 16, 0, 0),
+            ("li3clo", 300, 3, 3, 3),
+        ]:
+            row: dict[str, Any] = {"case": case}
+            if self.tdep_programs:
+                words = [*cube("-qg", mesh), "--temperature", temperature]
+                words += ["--fourthorder", *cube("-qg4ph", theirs)] if theirs else []
+                folders = [self.work / f"tdep-{case}-{seed}" for seed in range(2 if 0 < theirs < mesh else 1)]
+                program = self.tdep_programs / "thermal_conductivity"
+                costs = [
+                    peers.run_tdep(program, [*words, "--seed", seed], self.reference / case, folder).cpu
+                    for seed, folder in enumerate(folders, start=1)
+                ]
+                row |= {"TDEP (s)": min(costs), "its noise": peers.tdep_noise(folders[0], folders[-1])}
+            words = [*cube("--mesh", mesh), *cube("--mc3", mesh)]
+            seconds, result = self._net_cpu(
+                case, temperature, words + (cube("--mc4", ours) if ours else ["--scattering", "3ph,isotope"])
+            )
+            row |= {"ours (s)": seconds, "our noise": relative_error(result)}
+            table.append(row | ({"ratio": row["TDEP (s)"] / seconds} if self.tdep_programs else {}))
+        return table
+
+    def fits(self) -> Table:
+        table = []
+        for case, cutoffs in [("si-snap", "8.1,7.3,4.0"), ("li3clo", "7.8,6.4,3.0")]:
+            row: dict[str, Any] = {"case": case}
+            if self.tdep_programs:
+                words = [word for k, cutoff in enumerate(cutoffs.split(","), start=2) for word in (f"-rc{k}", cutoff)]
+                program = self.tdep_programs / "extract_forceconstants"
+                row["TDEP (s)"] = peers.run_tdep(program, words, self.reference / case, self.work / f"fit-{case}").cpu
+            command = ["fit", self.reference / case, "--cutoffs", cutoffs, "--output", "fit.h5"]
+            cost, _ = mctheat(command, self.work / "ours", 1)
+            row |= {"ours (s)": cost.cpu, "GB": cost.memory}
+            table.append(row | ({"ratio": row["TDEP (s)"] / cost.cpu} if self.tdep_programs else {}))
+        return table
+
+    def phono3py(self) -> Table:
+        peers.run_phono3py(self.reference / "si-phono3py", self.work / "phono3py")
+        theirs, kappa = json.loads((self.work / "phono3py" / "result.json").read_text())
+        words = [*cube("--mesh", 19), *cube("--mc3", 19), "--sigma", 0.1, "--scattering", "3ph"]
+        seconds, result = self._net_cpu("si-phono3py", 300, words)
+        ours = result["kappa"][0][0] - result["kappa_coherent"][0][0]
+        return [{"phono3py (s)": theirs, "its κ": kappa, "ours (s)": seconds, "our κ": ours, "ratio": theirs / seconds}]
+
+    def _forecast_and_run(self, case: str, words: list[Any]) -> dict[str, Any]:
+        _, forecast = self._kappa(case, 300, [*words, "--dry-run"], 2)
+        cost, result = self._kappa(case, 300, words, 2)
+        return {
+            "case": case,
+            "κ": result["kappa"][0][0],
+            "error": relative_error(result),
+            "wall (s)": cost.wall,
+            "forecast (s)": forecast["seconds"],
+            "GB": cost.memory,
+            "forecast (GB)": forecast["memory"] / 1e9,
+        }
+
+    def paper(self) -> Table:
+        return [
+            self._forecast_and_run("li3clo", [*cube("--mesh", 24), *cube("--mc3", 8), *cube("--mc4", 3)]),
+            self._forecast_and_run("agi", [*cube("--mesh", 32), *cube("--mc3", 16), *cube("--mc4", 6)]),
+            self._forecast_and_run("si-snap", [*cube("--mesh", 35), "--tolerance", 0.005]),
+        ]
+
+    def threads(self) -> Table:
+        words = [*cube("--mesh", 16), *cube("--mc3", 8), *cube("--mc4", 3)]
+        one, two = (self._kappa("li3clo", 300, words, threads)[0].wall for threads in (1, 2))
+        return [{"one thread (s)": one, "two threads (s)": two, "ratio": one / two}]
+
+    def branches(self) -> Table:
+        silicon = api.read_force_constants(self._converted("si-sw"))
+        table = []
+        for copies in (2, 5, 10):
+            case = f"{6 * copies}-branches"
+            api.write_force_constants(self.work / f"{case}.h5", inner.superlattice(silicon, copies))
+            table.append(self._forecast_and_run(case, [*cube("--mesh", 3), "--mc4", 1, 1, 3, "--sigma", 0.5]))
+        return table
+
+    def kernels(self) -> Table:
+        silicon = api.read_force_constants(self._converted("si-sw"))
+        cases = {case: api.read_force_constants(self._converted(case)) for case in ("si-snap", "li3clo")}
+        return inner.kernel_rates(
+            cases | {"superlattice " + str(n): inner.superlattice(silicon, n) for n in (2, 5, 10)}
+        )
+
+    def errors(self) -> Table:
+        constants = {case: api.read_force_constants(self._converted(case)) for case in ("si-sw", "agi")}
+        return [
+            row
+            for case, temperature in (("si-sw", 1000), ("agi", 300))
+            for row in inner.coverage(case, constants[case], temperature)
+        ]
+
+
+SECTIONS = [name for name, value in vars(Benchmark).items() if callable(value) and not name.startswith("_")]
+
+
+@click.command()
+@click.argument("sections", nargs=-1, type=click.Choice(SECTIONS))
+@click.option("--reference", type=Path, required=True, help="The folder of reference cases.")
+@click.option("--work", type=Path, required=True, help="A scratch folder. Peers' runs found there are not repeated.")
+@click.option("--tdep", type=Path, help="The folder of TDEP's programs.")
+def main(sections: tuple[str, ...], reference: Path, work: Path, tdep: Path | None) -> None:
+    """Run the SECTIONS, by default all, and print their tables."""
+    work.mkdir(parents=True, exist_ok=True)
+    benchmark = Benchmark(reference.resolve(), work.resolve(), tdep and tdep.resolve())
+    for section in sections or SECTIONS:
+        table = getattr(benchmark, section)()
+        click.echo(f"\n{section}\n\n{tabulate(table, headers='keys', tablefmt='github', floatfmt='.4g')}")
+
+
+if __name__ == "__main__":
+    main()
