@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.arrays import Array, row_keys
 from aiida_mctheat.core.crystal.cell import Crystal
 from aiida_mctheat.core.errors import MctheatError
 
@@ -62,6 +62,12 @@ def site_table(atoms: Array, cells: Array) -> Array:
     """One row of integers a cluster, the same for all its lattice translates: (..., 4 order − 3)."""
     relative = cells[..., 1:, :] - cells[..., :1, :]
     return np.concatenate([atoms, relative.reshape(*atoms.shape[:-1], -1)], axis=-1)
+
+
+def acoustic_groups(clusters: Clusters) -> Array:
+    """(clusters,) a number shared by the clusters that differ only in their last site; each group sums to zero."""
+    keys = row_keys(site_table(clusters.atoms[:, :-1], clusters.cells[:, :-1]))
+    return np.unique(keys, return_inverse=True)[1]
 
 
 class ClusterIndex:

@@ -7,8 +7,15 @@ import numpy as np
 from aiida_mctheat.core.arrays import Array, row_keys
 from aiida_mctheat.core.crystal.symmetry import Symmetry, find_symmetry, primitive, symmetrise
 from aiida_mctheat.core.errors import MctheatError, warn
-from aiida_mctheat.core.ifc.constants import ClusterIndex, Clusters, ForceConstants, Term, rotate, site_table
-from aiida_mctheat.core.ifc.sum_rules import acoustic_groups
+from aiida_mctheat.core.ifc.constants import (
+    ClusterIndex,
+    Clusters,
+    ForceConstants,
+    Term,
+    acoustic_groups,
+    rotate,
+    site_table,
+)
 
 TOLERANCE = 1e-3
 """Departure from an invariance that counts as rounding, relative to the largest constant of the order."""

@@ -3,16 +3,10 @@
 import numpy as np
 from scipy import linalg, sparse
 
-from aiida_mctheat.core.arrays import Array, row_keys
+from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal.cell import Crystal
 from aiida_mctheat.core.ifc.basis import Basis
-from aiida_mctheat.core.ifc.constants import Clusters, site_table
-
-
-def acoustic_groups(clusters: Clusters) -> Array:
-    """(clusters,) a number shared by the clusters that differ only in their last site; each group sums to zero."""
-    keys = row_keys(site_table(clusters.atoms[:, :-1], clusters.cells[:, :-1]))
-    return np.unique(keys, return_inverse=True)[1]
+from aiida_mctheat.core.ifc.constants import acoustic_groups
 
 
 def allowed_subspace(basis: Basis, crystal: Crystal, rotational: bool) -> Array:

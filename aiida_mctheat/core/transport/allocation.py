@@ -61,12 +61,19 @@ class Budget:
         inner = min(points, self._inner * math.ceil(samples / (self._inner * points)))
         return Density(min(points, math.ceil(samples / inner)), inner)
 
+    def _on_grid(self, strata: int) -> Density:
+        points = len(self.sampler.mesh)
+        if self.sampler.order == 3 or strata == points:
+            return Density(*[strata] * (self.sampler.order - 2))
+        # Exchanging q₂ and q₃ gives the same quartet, so half of the pairs will do; lanes come in sixteens.
+        return Density(strata, min(points, 16 * math.ceil(strata / 32)))
+
     def first(self) -> list[Density]:
         """The user's density, or that of the pilot run, for each row."""
         exact = self.sampler.exact_samples()
         if self.grid:
             strata = int(np.minimum(self.grid, self.sampler.mesh.shape).prod())
-            return [Density(*[strata] * (self.sampler.order - 2))] * len(exact)
+            return [self._on_grid(strata)] * len(exact)
         if self.is_cheap:
             return [self.sampler.full] * len(exact)
         return [self.density(self.pilot.samples, count) for count in exact]

@@ -1,17 +1,15 @@
 """κ = 1/(NV) Σ c v ⊗ F, where the mean free displacement F solves Ξ F = v. The single-mode F is v/2Γ."""
 
-from collections.abc import Callable
-
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, gmres
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.errors import NoSolutionError
 from aiida_mctheat.core.harmonic.phonons import Phonons, reciprocal_or_zero
 from aiida_mctheat.core.scattering.matrix import ScatteringMatrix
+from aiida_mctheat.core.transport.gmres import gmres
 from aiida_mctheat.core.units import KAPPA_TO_SI
 
-MOST_ITERATIONS = 300
+MOST_ITERATIONS = 400
 
 
 def mode_weights(phonons: Phonons, heat_capacities: Array) -> Array:
@@ -61,15 +59,11 @@ def collective(matrix: ScatteringMatrix, weights: Array, precision: float, guess
     def apply(x: Array) -> Array:
         return x + (scale * lifetimes * matrix.couple(x.reshape(start.shape) * unscale)).ravel()
 
-    def solve(product: Callable[[Array], Array]) -> tuple[Array, int]:
-        operator = LinearOperator((start.size, start.size), matvec=product, dtype=float)
-        first = None if guess is None else (scale * guess).ravel()
-        return gmres(operator, (scale * start).ravel(), first, rtol=precision, restart=MOST_ITERATIONS, maxiter=2)
-
-    solution, unconverged = matrix.team.lead(solve, apply)
-    displacements = solution.reshape(start.shape) * unscale
+    target, first = (scale * start).ravel(), None if guess is None else (scale * guess).ravel()
+    solution = matrix.team.lead(lambda product: gmres(product, target, first, precision, MOST_ITERATIONS), apply)
+    displacements = start if solution is None else solution.reshape(start.shape) * unscale
     values = np.linalg.eigvalsh(conductivity_of(phonons, weights, displacements))
-    if unconverged or not values[0] >= -1e-6 * values[-1]:
+    if solution is None or not values[0] >= -1e-6 * values[-1]:
         raise NoSolutionError(
             "the scattering matrix is singular or not positive, so the collective κ has no value: too few processes "
             "destroy momentum. Use a finer mesh, more samples, or isotope or boundary scattering"
