@@ -220,3 +220,26 @@ def test_work_chain_refuses_at_once_what_would_fail_later(code):
     builder.fit.parameters = {"cutoffs": [25.0, 4.0]}
     with pytest.raises(ValueError, match="too long for the supercell"):
         run_get_node(builder)
+
+
+@pytest.mark.parametrize(
+    ("resources", "ranks", "threads"),
+    [({"num_mpiprocs_per_machine": 2}, 2, 1), ({"num_mpiprocs_per_machine": 1, "num_cores_per_mpiproc": 2}, 1, 2)],
+)
+def test_kappa_job_takes_ranks_and_threads_from_its_resources(code, resources, ranks, threads):
+    executable = code("mctheat")
+    executable.computer.set_mpirun_command([str(SCRIPTS / "mpirun"), "-np", "{tot_num_mpiprocs}"])
+    constants, settings = models.zincblende().force_constants(), {"mesh": [6, 6, 6], "mc4": [2, 2, 2]}
+    outputs, node = run_get_node(
+        CalculationFactory("mctheat.kappa"),
+        code=executable,
+        force_constants=ForceConstantsData.from_force_constants(constants),
+        temperature=300,
+        parameters=settings,
+        metadata={"options": {"resources": {"num_machines": 1, **resources}}},
+    )
+    script = node.base.repository.get_object_content("_aiidasubmit.sh")
+    assert ("'-np' '2'" in script) == (ranks == 2)
+    assert f"'--threads' '{threads}'" in script
+    expected = api.compute_conductivity(constants, api.KappaSettings(temperature=300, **settings))
+    np.testing.assert_allclose(outputs["conductivity"].kappa, expected.kappa, atol=1e-9)

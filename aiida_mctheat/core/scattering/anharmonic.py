@@ -65,8 +65,8 @@ class Anharmonic:
         """The work that a row takes before its first sample; see `Vertex.rates`."""
         return self._vertex.rates(row)
 
-    def row(self, row: int, density: Density) -> Row:
-        """Sum one row."""
+    def row(self, row: int, density: Density, stream: int = 0) -> Row:
+        """Sum one row. Each `stream` draws other samples."""
         mesh, n = self._phonons.mesh, self._phonons.branches
         evaluate = self.set_up(row)
         group = mesh.little_group(row)
@@ -74,7 +74,7 @@ class Anharmonic:
         slots = np.full(len(mesh), -1, dtype=np.int32)
         partners, blocks, widths = np.empty(room, dtype=np.int32), np.zeros((room, n, n), self._dtype), np.zeros(n)
         count = 0
-        for points, weights, _ in self.sampler.samples(row, density, self._rng(row, density, 0)):
+        for points, weights, _ in self.sampler.samples(row, density, self._rng(row, density, 2 * stream)):
             samples = evaluate(points), points, weights * self._vertex.prefactor
             count = deposit(*samples, mesh.images, group, mesh.opposite, slots, partners, blocks, count, widths)
         compact = np.array(blocks[:count].transpose(1, 0, 2), dtype=np.float32, order="C")
@@ -86,7 +86,7 @@ class Anharmonic:
         The four are the coupling to a field (points, 3, n) and the width. Each deviation is the difference of two
         fresh draws from one stratum, so the estimate is unbiased and independent of the row's own samples.
         """
-        rng = self._rng(row, density, 1 + stream)
+        rng = self._rng(row, density, 2 * stream + 1)
         strata = ((np.arange(pairs) + rng.random()) * density.outer / pairs).astype(int).repeat(2)
         evaluate = self.set_up(row)
         draws = np.zeros((2 * pairs, self._phonons.branches, 4))

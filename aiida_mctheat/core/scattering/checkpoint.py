@@ -1,6 +1,6 @@
 """Rows of the scattering matrix, saved as they are finished.
 
-A row depends only on the inputs, its number and its density. So a run that is started again takes the same path, finds
+A row depends only on the inputs, its number, its density and its round. So a run that is started again takes the same path, finds
 its rows here, and ends on the same numbers, whatever its threads and ranks.
 """
 
@@ -23,9 +23,9 @@ from aiida_mctheat.core.scattering.sampling import Density
 UNREADABLE = OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile
 
 
-def row_key(process: str, row: int, density: Density) -> str:
+def row_key(process: str, row: int, density: Density, stream: int) -> str:
     """The name under which a row is saved."""
-    return f"{process}_{row}_{density.outer}_{density.inner}"
+    return f"{process}_{row}_{density.outer}_{density.inner}_{stream}"
 
 
 def fingerprint(text: str, arrays: list[Array]) -> str:

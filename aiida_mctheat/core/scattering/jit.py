@@ -58,9 +58,11 @@ class _QuickCache(FunctionCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         rtsys.initialize(context)
         try:
-            return self._load_overload(signature, context)
+            loaded = self._load_overload(signature, context)
         except Exception:  # a file that another node is writing, or has damaged: compile instead
             return None
+        # Two processes that compile different precisions at once can both claim one file name.
+        return loaded if loaded and tuple(loaded.signature.args) == tuple(signature) else None
 
 
 @contextmanager

@@ -60,18 +60,23 @@ class ScatteringMatrix:
             yield row, result
             self._progress(stage, done, len(rows))
 
-    def fill(self, plan: Plan) -> None:
-        """Sum the rows whose density differs from the one that they have."""
+    def fill(self, plan: Plan, stream: int) -> None:
+        """Sum the processes whose densities have changed, with the samples of a new `stream`.
+
+        Only exact rows are kept. A plan favours the rows whose widths came out low, so to keep the samples of the
+        others would bias κ downward.
+        """
         for name, densities in plan.items():
-            self._fill(name, densities)
+            if densities != self.plan.get(name):
+                self._fill(name, densities, stream)
         self.plan = plan
 
-    def _fill(self, name: str, densities: list[Density]) -> None:
-        rows = self._rows[name]
-        stale = [row for row in self.own_rows if row not in rows or self.plan[name][row] != densities[row]]
-        for row in stale:
-            rows.pop(row, None)
-        keys = {row: row_key(name, row, densities[row]) for row in stale}
+    def _fill(self, name: str, densities: list[Density], stream: int) -> None:
+        process = self.anharmonic[name]
+        rows = {row: done for row, done in self._rows[name].items() if self.plan[name][row] == process.sampler.full}
+        self._rows[name] = rows
+        stale = [row for row in self.own_rows if row not in rows]
+        keys = {row: row_key(name, row, densities[row], stream) for row in stale}
         saved = self._checkpoint.load(set(keys.values()))
         rows.update({row: saved[key] for row, key in keys.items() if key in saved})
         if saved:
@@ -79,7 +84,7 @@ class ScatteringMatrix:
         # The longest rows go first, so that no thread is left alone with one at the end.
         sizes = self.phonons.mesh.weights
         left = sorted(set(stale) - set(rows), key=lambda row: (-densities[row].samples, -sizes[row], row))
-        for row, result in self.for_rows(name, lambda row: self.anharmonic[name].row(row, densities[row]), left):
+        for row, result in self.for_rows(name, lambda row: process.row(row, densities[row], stream), left):
             rows[row] = result
             self._checkpoint.add(keys[row], result)
         widths = np.zeros(self.phonons.frequencies.shape)

@@ -18,10 +18,8 @@ from aiida_mctheat.core.transport.problem import ORDERS, Problem
 
 CHEAP = 3e10
 """Floating-point operations under which a sum is simply done exactly, and in double precision."""
-MARGIN = 0.7
+MARGIN = 0.5
 """Share of the allowed variance to aim for, so that one refinement is usually enough."""
-LEAST_GROWTH = 1.5
-"""A refined row is summed anew, so a smaller gain is not worth it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,17 +128,15 @@ def refine(
         return plan
     variance, spread = np.array([variances[name] for name in names]), np.array([spreads[name] for name in names])
     work = np.array([[budgets[name].cost * density.samples for density in plan[name]] for name in names])
-    # Removing the bias leaves about spread² of it, which must stay well under the error.
-    allowed = 0.3 * math.sqrt(tolerance)
-    if variance.sum() <= tolerance**2 and spread.sum(axis=0).max() <= 3 * allowed:
+    # The spread is the relative bias. Its removal is good to about a tenth, so it may be as large as the error.
+    if variance.sum() <= tolerance**2 and spread.sum(axis=0).mean() <= tolerance:
         return plan
 
     shares = np.sqrt(spread / work)
-    steady = shares * (shares * work).sum(axis=0) / allowed
+    steady = shares * (shares * work).sum(axis=0) / tolerance
     factors = np.ones(variance.shape)
     for level in np.geomspace(1e-2, 1e6, 200) * np.sqrt(variance * work).sum() / tolerance**2:
-        factors = np.maximum(steady, level * np.sqrt(variance / work))
-        factors[factors < LEAST_GROWTH] = 1
+        factors = np.maximum(steady.clip(min=1), level * np.sqrt(variance / work))
         if (variance / factors).sum() <= MARGIN * tolerance**2:
             break
     return {**plan, **{name: budgets[name].grown(plan[name], row) for name, row in zip(names, factors, strict=True)}}

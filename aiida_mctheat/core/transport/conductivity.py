@@ -72,7 +72,7 @@ def _compute(job: Job, checkpoint: Checkpoint, progress: Progress) -> Conductivi
     )
     displacements = None
     for round_ in itertools.count():
-        matrix.fill(plan)
+        matrix.fill(plan, round_)
         exact = all(budget.is_exact(plan[name]) for name, budget in budgets.items())
         try:
             displacements = collective(matrix, weights, 1e-8 if exact else 1e-5, displacements)
@@ -83,9 +83,9 @@ def _compute(job: Job, checkpoint: Checkpoint, progress: Progress) -> Conductivi
             require_room(problem, plan, team)
             continue
         kappa_coherent, slopes = coherent(phonons, weights, matrix.diagonal)
-        noise = estimate_noise(matrix, weights, displacements, slopes, round_)
-        kappa_diagonal = conductivity_of(phonons, weights, displacements) - noise.bias
         shares = _shares(phonons, weights, matrix.diagonal)
+        noise = estimate_noise(matrix, weights, shares, displacements, slopes, round_)
+        kappa_diagonal = conductivity_of(phonons, weights, displacements) - noise.bias
         plan = team.agree(_refine(budgets, plan, noise, kappa_diagonal + kappa_coherent, shares, settings.tolerance))
         if plan == matrix.plan:
             break

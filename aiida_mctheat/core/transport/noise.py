@@ -44,11 +44,14 @@ def probe_pairs(density: Density, order: int, rows: int, branches: int) -> int:
     return max(1, density.outer // 16, min(density.outer // 2, round(3600 / (rows * branches))))
 
 
-def estimate_noise(matrix: ScatteringMatrix, weights: Array, displacements: Array, slopes: Array, stream: int) -> Noise:
+def estimate_noise(
+    matrix: ScatteringMatrix, weights: Array, shares: Array, displacements: Array, slopes: Array, stream: int
+) -> Noise:
     """Probe the sampled rows.
 
     Args:
-        weights, displacements: (rows, n) from `mode_weights`, and (rows, n, 3) the full solution F.
+        weights, shares: (rows, n) from `mode_weights`, and each mode's share of κ.
+        displacements: (rows, n, 3) the full solution F.
         slopes: (rows, n, 3, 3) derivative of the coherent κ by the widths.
         stream: a number that differs between calls, to make their draws independent.
     """
@@ -56,10 +59,13 @@ def estimate_noise(matrix: ScatteringMatrix, weights: Array, displacements: Arra
     mesh, shape = phonons.mesh, weights.shape
     lifetimes, periods = reciprocal_or_zero(matrix.diagonal), reciprocal_or_zero(phonons.frequencies)
     field = matrix.energy_field(displacements)
+    # A few rows can hold most of the variance. Probing them harder at most doubles the cost.
+    squares = (shares**2).sum(axis=1)
+    effort = np.clip(squares / max(squares.mean(), 1e-300), 1, 32)
 
     def probe(name: str, row: int) -> tuple[Array, Array, Array]:
         process, density = matrix.anharmonic[name], matrix.plan[name][row]
-        pairs = probe_pairs(density, process.sampler.order, *shape)
+        pairs = round(effort[row] * probe_pairs(density, process.sampler.order, *shape))
         deviations = phonons.averaging[row] @ process.noise(row, density, field, pairs, stream)
         widths = deviations[..., 3]
         residuals = deviations[..., :3] * periods[row, :, None] + widths[..., None] * displacements[row]
@@ -77,9 +83,10 @@ def estimate_noise(matrix: ScatteringMatrix, weights: Array, displacements: Arra
             drift[row] += parts[2]
         variances[name], spreads[name] = team.total(variance), team.total(spread)
 
-    # 1/(1 + spread) keeps the correction within the mode's own κ when its width is very noisy.
+    # Sums of rates are skewed, and the spread is relative to a width that is itself noisy. For a gamma
+    # distribution that gives 1 − 5 spread at the next order, of which the noise in the spread supplies about 2.
     spread = sum(spreads.values(), np.zeros(shape))
-    damped = weights / (1 + spread)
+    damped = weights / (1 + 3 * spread)
     bias_sma = conductivity_of(phonons, damped * spread, single_mode(phonons, weights, matrix.diagonal))
     bias = mesh.symmetrise(4 * np.pi * np.einsum("rs,rsa,rsb->ab", damped, displacements, team.total(drift)))
     return Noise(variances, spreads, bias_sma, bias)
