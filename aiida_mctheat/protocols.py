@@ -20,8 +20,10 @@ from aiida_mctheat.core.ifc.fit import check_cutoffs
 from aiida_mctheat.core.settings import FitSettings, KappaSettings
 from aiida_mctheat.core.transport.problem import choose_scattering
 from aiida_mctheat.md.settings import MdSettings
+from aiida_mctheat.mlip.settings import LoopSettings, PotentialSettings
 
 STEPS = ("npt", "nvt", "fit", "kappa")
+TRAINING_STEPS = ("training", "model", "explore")
 ANY_TEMPERATURE = 300.0
 SHRINKAGE = 0.04
 """The cutoffs stay valid if the NPT cell is this much shorter than the given one."""
@@ -51,6 +53,14 @@ class Protocol:
     mesh: float = 55.0
     """Å, as for `choose_shape`."""
     tolerance: float = 0.01
+    training_images: float = 4.2
+    reach: float = 1.85
+    """Cutoff of a trained potential."""
+    level: int = 16
+    budget: int = 200
+    batch: int = 24
+    exploration: float = 5.0
+    """ps of dynamics at each temperature in a round of training, after half as much equilibration."""
 
 
 PROTOCOLS = {
@@ -66,6 +76,12 @@ PROTOCOLS = {
         equations=10,
         mesh=38.0,
         tolerance=0.02,
+        training_images=3.9,
+        reach=1.6,
+        level=12,
+        budget=100,
+        batch=20,
+        exploration=2.0,
     ),
     "balanced": Protocol(),
     "stringent": Protocol(
@@ -80,6 +96,12 @@ PROTOCOLS = {
         equations=60,
         mesh=85.0,
         tolerance=0.005,
+        training_images=5.5,
+        reach=2.2,
+        level=22,
+        budget=500,
+        batch=50,
+        exploration=10.0,
     ),
 }
 
@@ -97,20 +119,15 @@ def choose_settings(
     `overrides` has the same layout, with `md` for both `npt` and `nvt`. Later choices follow them: the cutoffs fit
     the supercell, and the frames suffice for the cutoffs.
     """
-    if protocol not in PROTOCOLS:
-        raise SettingsError(f"unknown protocol {protocol!r} (known: {', '.join(PROTOCOLS)})")
-    given = dict(overrides or {})
-    for name, values in given.items():
-        if name not in ("md", *STEPS) or not isinstance(values, Mapping):
-            raise SettingsError(f"unknown setting {name!r}: settings go in the groups md, {', '.join(STEPS)}")
-    level, crystal = PROTOCOLS[protocol], standard_crystal(crystal)
+    level, given = _look_up(protocol, overrides)
+    crystal = standard_crystal(crystal)
     symmetry = find_symmetry(crystal)
     spacing = (crystal.volume / len(crystal)) ** (1 / 3)
     bond = float(crystal.bond_lengths().max())
 
     md = {
         "supercell": _supercell(crystal, max(level.images * spacing, 2.5 * bond)).tolist(),
-        "timestep": round(min(level.timestep * math.sqrt(crystal.masses.min()), 12 * level.timestep), 2),
+        "timestep": _timestep(crystal, level),
         "equilibration": level.equilibration,
         **given.get("md", {}),
     }
@@ -131,6 +148,50 @@ def choose_settings(
     settings = {"npt": npt, "nvt": nvt, "fit": fit, "kappa": {**kappa, **given.get("kappa", {})}}
     check_settings(crystal, settings)
     return settings
+
+
+def choose_training(
+    crystal: Crystal, protocol: str, overrides: Mapping[str, Mapping[str, Any]] | None = None
+) -> dict[str, dict[str, Any]]:
+    """The settings of each of `TRAINING_STEPS`. The dynamics takes the time step, pressure and seed of `md`."""
+    level, given = _look_up(protocol, overrides)
+    crystal = standard_crystal(crystal)
+    spacing = (crystal.volume / len(crystal)) ** (1 / 3)
+    shared = {key: value for key, value in given.get("md", {}).items() if key in ("timestep", "pressure", "seed")}
+    cutoff = round(max(level.reach * spacing, 1.5 * float(crystal.bond_lengths().max())), 1)
+    defaults: dict[str, dict[str, Any]] = {
+        "training": {"budget": level.budget, "initial": level.batch, "batch": level.batch},
+        "model": {"cutoff": cutoff, "level": level.level},
+        "explore": {
+            "ensemble": "explore",
+            "supercell": _supercell(crystal, level.training_images * spacing).tolist(),
+            "timestep": _timestep(crystal, level),
+            "thermostat_time": 0.25,  # to reach the temperature within a short run
+            "equilibration": level.exploration / 2,
+            "interval": 0.1,
+            "frames": round(level.exploration / 0.1),
+            **shared,
+        },
+    }
+    settings = {step: {**values, **given.get(step, {})} for step, values in defaults.items()}
+    LoopSettings(**settings["training"])
+    PotentialSettings(**settings["model"])
+    MdSettings.at(ANY_TEMPERATURE, settings["explore"])
+    return settings
+
+
+def _look_up(protocol: str, overrides: Mapping[str, Mapping[str, Any]] | None) -> tuple[Protocol, dict[str, Any]]:
+    if protocol not in PROTOCOLS:
+        raise SettingsError(f"unknown protocol {protocol!r} (known: {', '.join(PROTOCOLS)})")
+    groups = ("md", *STEPS, *TRAINING_STEPS)
+    for name, values in (overrides or {}).items():
+        if name not in groups or not isinstance(values, Mapping):
+            raise SettingsError(f"unknown setting {name!r}: settings go in the groups {', '.join(groups)}")
+    return PROTOCOLS[protocol], dict(overrides or {})
+
+
+def _timestep(crystal: Crystal, level: Protocol) -> float:
+    return round(level.timestep * min(math.sqrt(crystal.masses.min()), 12), 2)
 
 
 def check_settings(crystal: Crystal, settings: Mapping[str, Mapping[str, Any]]) -> None:

@@ -91,7 +91,7 @@ def test_files_are_staged_under_plain_distinct_names(tmp_path, monkeypatch):
 def test_bad_potentials():
     with pytest.raises(SettingsError, match=r"'absent\.sw' is not here"):
         Potential.parse("sw", "* * absent.sw Si")
-    with pytest.raises(SettingsError, match="has C, but pair_coeff names only Si"):
+    with pytest.raises(SettingsError, match="has C, but the potential has only Si"):
         Potential.parse("sw", "* * Si.sw Si")[0].types(["Si", "C"])
     with pytest.raises(SettingsError, match="neutral"):
         Potential.parse("coul/cut 9", "* *", charges={"Li": 1, "H": -2})[0].check(CRYSTALS["hydride"])

@@ -1,6 +1,7 @@
-"""A job that runs one `mctheat` command on one HDF5 file."""
+"""A job that runs one `mctheat` command."""
 
 import json
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from aiida import orm
@@ -8,50 +9,67 @@ from aiida.common.datastructures import CalcInfo, CodeInfo
 from aiida.common.folders import Folder
 from aiida.engine import CalcJob
 
-from aiida_mctheat.calculations.common import Allocation, allocation, define_job
+from aiida_mctheat.calculations.common import allocation, define_job
 from aiida_mctheat.core.settings import Settings
 
 
+@dataclass(frozen=True)
+class Command:
+    """What one job runs.
+
+    Attributes:
+        words: its arguments, beside the settings, the threads and the file for errors.
+        copies: for each file to stage, its node, its name there, and its path in the working folder.
+        texts: further files to write, by path.
+        results: what the parser reads. It is not kept, since the output nodes hold it.
+    """
+
+    words: list[str]
+    settings: Settings
+    results: list[str]
+    copies: list[tuple[orm.Node, str, str]] = field(default_factory=list)
+    texts: dict[str, str] = field(default_factory=dict)
+
+
 class CommandCalculation(CalcJob):
-    """Stage the source and the settings, run `mctheat COMMAND`, and bring back one file."""
+    """Stage the files and the settings, and run `mctheat COMMAND` on the cores that the job has, and no more."""
 
     COMMAND: ClassVar[str]
-    SOURCE_PORT: ClassVar[str]
-    RESULT_FILE = "result.h5"
+    USES_MPI = False
     ERROR_FILE = "error.json"
+    RESULT_FILE = "result.h5"
+    SUMMARY_FILE = "summary.json"
 
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        define_job(spec, f"mctheat.{cls.COMMAND}")
-        spec.input("parameters", valid_type=orm.Dict, serializer=orm.to_aiida_type, help="The settings.")
+        define_job(spec, f"mctheat.{cls.COMMAND.replace('-', '_')}")
         spec.inputs["metadata"]["options"]["input_filename"].default = "settings.json"
         spec.inputs["metadata"]["options"]["output_filename"].default = "mctheat.out"
 
-    def get_settings(self) -> Settings:
-        """The validated settings."""
-        raise NotImplementedError
-
-    def use_resources(self, code: CodeInfo, granted: Allocation) -> None:
-        """Add to the command what makes it use the cores that the job has, and no more."""
+    def get_command(self) -> Command:
         raise NotImplementedError
 
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
-        options, source = self.options, self.inputs[self.SOURCE_PORT]
-        with folder.open(options.input_filename, "w") as stream:
-            json.dump(self.get_settings().as_dict(), stream, indent=1)
+        options, command, granted = self.options, self.get_command(), allocation(self)
+        texts = {**command.texts, options.input_filename: json.dumps(command.settings.as_dict(), indent=1)}
+        for path, text in texts.items():
+            parent, _, name = path.rpartition("/")
+            with folder.get_subfolder(parent or ".", create=True).open(name, "w") as stream:
+                stream.write(text)
 
         code = CodeInfo()
         code.code_uuid = self.inputs.code.uuid
         code.stdout_name = options.output_filename
+        code.withmpi = granted.with_mpi and (self.USES_MPI or granted.ranks == 1)
+        threads = granted.cores_in_rank if code.withmpi else granted.cores_in_machine
         code.cmdline_params = [
-            *(self.COMMAND, "source.h5", "--settings", options.input_filename),
-            *("--output", self.RESULT_FILE, "--error-file", self.ERROR_FILE),
+            *(self.COMMAND, *command.words, "--settings", options.input_filename),
+            *("--threads", str(threads), "--error-file", self.ERROR_FILE),
         ]
-        self.use_resources(code, allocation(self))
         info = CalcInfo()
         info.codes_info = [code]
-        info.local_copy_list = [(source.uuid, source.FILENAME, "source.h5")]
+        info.local_copy_list = [(node.uuid, name, path) for node, name, path in command.copies]
         info.retrieve_list = [options.output_filename, self.ERROR_FILE]
-        info.retrieve_temporary_list = [self.RESULT_FILE]  # the output node keeps the only copy
+        info.retrieve_temporary_list = list(command.results)
         return info

@@ -15,6 +15,7 @@ EXIT_STATUS = {
     "INVALID_SETTINGS": 304,
     "INVALID_FILE": 305,
     "OUT_OF_MEMORY": 306,
+    "MISSING_ELEMENT": 307,
     "LAMMPS_FAILED": 310,
     "UNSTABLE_DYNAMICS": 311,
     "NOT_CRYSTALLINE": 312,
@@ -23,6 +24,10 @@ EXIT_STATUS = {
     "TOO_FEW_FRAMES": 321,
     "IMAGINARY_MODES": 330,
     "NO_SOLUTION": 331,
+    "MISSING_PSEUDOPOTENTIAL": 340,
+    "SCF_NOT_CONVERGED": 341,
+    "LABELLING_FAILED": 342,
+    "STEP_FAILED": 399,
 }
 """The status of each cause. It is the same in every job and work chain."""
 
@@ -82,6 +87,14 @@ def validate_temperature(temperature: Any) -> None:
     """It must be positive."""
     if not temperature.value > 0:
         raise MctheatError(f"the temperature must be positive, not {temperature.value} K")
+
+
+def define_parameters(spec: Any, check: Callable[[dict[str, Any]], Any]) -> None:
+    """Add the settings as a port. `check` raises our errors for bad ones."""
+    validate = validator(lambda parameters: check(parameters.get_dict()))
+    spec.input(
+        "parameters", valid_type=orm.Dict, serializer=orm.to_aiida_type, validator=validate, help="The settings."
+    )
 
 
 def define_temperature(spec: Any) -> None:

@@ -8,7 +8,8 @@ from aiida.common.folders import Folder
 from aiida.engine.processes.calcjobs.calcjob import validate_calc_job
 from aiida_lammps.calculations.raw import LammpsRawCalculation
 
-from aiida_mctheat.calculations.common import allocation, define_job, define_temperature, validator
+from aiida_mctheat.calculations.common import allocation, define_job, define_parameters, define_temperature, validator
+from aiida_mctheat.data.frames import FramesData
 from aiida_mctheat.data.potential import PotentialData
 from aiida_mctheat.data.results import SamplesData
 from aiida_mctheat.data.structure import to_crystal
@@ -20,12 +21,6 @@ from aiida_mctheat.protocols import ANY_TEMPERATURE
 def main_script() -> orm.SinglefileData:
     """The default of the `script` port."""
     return orm.SinglefileData.from_string(script.MAIN_SCRIPT, filename=LammpsRawCalculation.FILENAME_INPUT)
-
-
-@validator
-def validate_parameters(parameters: Any) -> None:
-    """They must be `MdSettings` without the temperature."""
-    MdSettings.at(ANY_TEMPERATURE, parameters.get_dict())
 
 
 @validator
@@ -47,13 +42,7 @@ class MdCalculation(LammpsRawCalculation):
         spec.input("structure", valid_type=orm.StructureData, help="The cell that the supercell repeats.")
         spec.input("potential", valid_type=PotentialData)
         define_temperature(spec)
-        spec.input(
-            "parameters",
-            valid_type=orm.Dict,
-            serializer=orm.to_aiida_type,
-            validator=validate_parameters,
-            help="The settings of the run.",
-        )
+        define_parameters(spec, lambda values: MdSettings.at(ANY_TEMPERATURE, values))
         spec.input(
             "script",
             valid_type=orm.SinglefileData,
@@ -62,6 +51,7 @@ class MdCalculation(LammpsRawCalculation):
         )
         spec.output("structure", valid_type=orm.StructureData, required=False, help="NPT: the symmetrised mean.")
         spec.output("samples", valid_type=SamplesData, required=False, help="NVT: displacements and forces.")
+        spec.output("frames", valid_type=FramesData, required=False, help="Exploring: the sane frames.")
 
     @classmethod
     def validate_inputs(cls, value: Any, ctx: Any) -> str | None:

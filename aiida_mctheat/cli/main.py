@@ -6,12 +6,14 @@ import click
 
 from aiida_mctheat import __version__
 from aiida_mctheat.cli.fit import fit
+from aiida_mctheat.cli.jobs import born, fit_potential, label
 from aiida_mctheat.cli.kappa import kappa
-from aiida_mctheat.cli.run import run
+from aiida_mctheat.cli.run import run, train
 
 
 @click.group(
-    commands=[fit, kappa, run], context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120}
+    commands=[run, train, fit, kappa, label, fit_potential, born],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
 )
 @click.version_option(__version__, prog_name="mctheat")
 def main() -> None:

@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from aiida_mctheat.core.errors import MctheatError
+from aiida_mctheat.core.machine import keep_ase_serial
 
 SIZE_VARIABLES = "OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS"
 PATIENCE = 30.0
@@ -25,6 +26,7 @@ def world() -> Any:
     ranks = launched_ranks()
     if ranks < 2:
         return None
+    keep_ase_serial()
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:

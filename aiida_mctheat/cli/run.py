@@ -1,127 +1,62 @@
-"""`mctheat run`."""
+"""`mctheat run` and `mctheat train`."""
 
-import json
-import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
 
 from aiida_mctheat.cli import common
+from aiida_mctheat.cli.workflow import Request, workflow_options
 from aiida_mctheat.core.errors import MctheatError, SettingsError
 
 
-def _assignments(context: click.Context, parameter: click.Parameter, words: tuple[str, ...]) -> dict[str, Any]:
-    """NAME=VALUE words as a dictionary. A value is JSON, a list with commas, or else text."""
-
-    def parse(text: str) -> Any:
-        try:
-            return json.loads(text)
-        except ValueError:
-            return [parse(part) for part in text.split(",") if part] if "," in text else text
-
-    if wrong := [word for word in words if "=" not in word]:
-        raise click.BadParameter(f"{wrong[0]!r} is not of the form NAME=VALUE")
-    return {name: parse(text) for name, text in (word.split("=", 1) for word in words)}
+@click.command()
+@workflow_options
+@click.option("--plot", type=common.Target(), help="Save a plot of κ(T), as PNG, PDF or SVG.")
+def run(plot: Path | None, **options: Any) -> None:
+    """Take the crystal in STRUCTURE through training, NPT, NVT, the fit and κ on this machine, with provenance."""
+    with common.reporting():
+        if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+            raise SettingsError(f"the plot {plot} must end in .png, .pdf or .svg")
+        request = Request(**options)
+        node, profile = request.launch(whole=True)
+        result, lines = _training(node.outputs.training, request) if "training" in node.outputs else ({}, [])
+        temperatures, more = _temperatures(node, plot)
+        _finish(node, profile, {**result, **temperatures}, lines + more, request)
 
 
 @click.command()
-@click.argument("structure", type=Path)
-@click.option("--temperatures", type=common.Separated(float), required=True, metavar="T1,T2", help="K.")
-@click.option("--protocol", type=click.Choice(["fast", "balanced", "stringent"]), default="balanced", show_default=True)
-@click.option("--pair-style", required=True, help="What follows LAMMPS' pair_style.")
-@click.option(
-    "--pair-coeff", multiple=True, required=True, help="What follows pair_coeff; files are staged. Repeatable."
-)
-@click.option("--lammps-command", "commands", multiple=True, help="A further line, such as kspace_style. Repeatable.")
-@click.option("--charge", "charges", multiple=True, callback=_assignments, metavar="ELEMENT=Q", help="Repeatable.")
-@click.option("--potential-file", "files", type=Path, multiple=True, help="A file that only another file names.")
-@click.option(
-    "--set",
-    "assignments",
-    multiple=True,
-    callback=_assignments,
-    metavar="STEP.NAME=VALUE",
-    help="Override a setting of md, npt, nvt, fit or kappa, as in kappa.mesh=20,20,20. Repeatable.",
-)
-@click.option("--lammps", default="lmp", show_default=True, help="The LAMMPS executable.")
-@click.option("--profile", help="An existing AiiDA profile. Default: our own, 'mctheat'.")
-@click.option("--plot", type=common.Target(), help="Save a plot of κ(T), as PNG, PDF or SVG.")
-@common.settings_option
-@common.threads_option
-@common.json_option
-def run(
-    structure: Path,
-    temperatures: list[float],
-    protocol: str,
-    assignments: dict[str, Any],
-    lammps: str,
-    profile: str | None,
-    plot: Path | None,
-    settings_file: Path | None,
-    threads: int | None,
-    json_file: Path | None,
-    **potential: Any,
-) -> None:
-    """Take the crystal in STRUCTURE through NPT, NVT, the fit and κ on this machine, with full provenance."""
-    from aiida_mctheat.core.machine import default_threads
-    from aiida_mctheat.formats.structure import read_structure
-    from aiida_mctheat.protocols import choose_settings
-
+@workflow_options
+def train(**options: Any) -> None:
+    """Train a potential for the crystal in STRUCTURE on this machine, with provenance."""
     with common.reporting():
-        common.keep_source(structure, json_file, plot)
-        if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
-            raise SettingsError(f"the plot {plot} must end in .png, .pdf or .svg")
-        crystal = read_structure(structure)
-        overrides = _overrides(common.gather_settings(settings_file, {}), assignments)
-        choose_settings(crystal, protocol, overrides)  # refuse bad settings before anything is set up
-
-        warnings.filterwarnings("ignore", "Creating AiiDA configuration folder")  # we say so ourselves
-        from aiida.engine import run_get_node
-
-        from aiida_mctheat.cli import local
-        from aiida_mctheat.data.potential import PotentialData
-        from aiida_mctheat.data.structure import to_structure
-        from aiida_mctheat.workflows.conductivity import ConductivityWorkChain
-
-        executables = (
-            local.find_executable(lammps, "install the package lammps[mpi], or give a path with --lammps"),
-            local.find_executable("mctheat", "install aiida-mctheat with pip"),
-        )
-        profile = local.open_profile(profile)
-        lammps_code, mctheat_code = (local.local_code(executable, profile) for executable in executables)
-        builder: Any = ConductivityWorkChain.get_builder_from_protocol(
-            lammps_code,
-            mctheat_code,
-            to_structure(crystal),
-            PotentialData.from_lammps(**potential),
-            temperatures,
-            protocol,
-            overrides,
-        )
-        cores = threads or default_threads()
-        builder.max_concurrent = side_by_side = min(cores, len(temperatures))
-        resources = {"num_machines": 1, "num_mpiprocs_per_machine": 1, "num_cores_per_mpiproc": cores // side_by_side}
-        for step in ("fit", "kappa"):
-            builder[step].metadata.options.resources = resources
-        builder.metadata.label = crystal.formula
-        local.show_progress()
-        _report(run_get_node(builder)[1], profile, plot, json_file)
+        request = Request(**options)
+        request = request if request.trains else replace(request, family="pod")
+        node, profile = request.launch(whole=False)
+        _finish(node, profile, *(_training(node.outputs, request) if node.is_finished_ok else ({}, [])), request)
 
 
-def _overrides(settings: dict[str, Any], assignments: dict[str, Any]) -> dict[str, Any]:
-    for key, value in assignments.items():
-        step, _, name = key.partition(".")
-        if not name or not isinstance(settings.setdefault(step, {}), dict):
-            raise SettingsError(f"unknown setting {key!r}: write STEP.NAME, as in kappa.mesh")
-        listed = name in ("cutoffs", "scattering", "masses", "mass_variances") and not isinstance(value, list)
-        settings[step][name] = [value] if listed else value
-    return settings
+def _training(outputs: Any, request: Request) -> tuple[dict[str, Any], list[str]]:
+    from aiida_mctheat.report.tables import potential_table
+
+    results = outputs.results.get_dict()
+    for warning in results["warnings"]:
+        click.echo(f"Warning: training, {warning}", err=True)
+    lines = [potential_table(results), ""]
+    if folder := request.export:
+        outputs.potential.to_folder(folder)
+        (folder / "training").mkdir()
+        for node in (outputs.labels, outputs.parity_plot):
+            node.base.repository.copy_tree((folder / "training").resolve())
+        lines += [f"The potential is in {folder}, and its labels and parity plots in {folder / 'training'}", ""]
+    return {"training": {**results, "potential": outputs.potential.uuid}}, lines
 
 
-def _report(node: Any, profile: str, plot: Path | None, json_file: Path | None) -> None:
+def _temperatures(node: Any, plot: Path | None) -> tuple[dict[str, Any], list[str]]:
     from aiida_mctheat.report.tables import temperatures_table
-    from aiida_mctheat.workflows.temperature import TemperatureWorkChain, why_failed
+    from aiida_mctheat.workflows.failures import why_failed
+    from aiida_mctheat.workflows.temperature import TemperatureWorkChain
 
     results = node.outputs.results.get_list() if "results" in node.outputs else []
     for result in results:
@@ -138,14 +73,18 @@ def _report(node: Any, profile: str, plot: Path | None, json_file: Path | None) 
 
         save_kappa_plot(results, plot, node.label)
         lines += [f"The plot of κ(T) is in {plot}", ""]
-    lines += [
+    return {"results": results, "failures": failures}, lines
+
+
+def _finish(node: Any, profile: str, result: dict[str, Any], lines: list[str], request: Request) -> None:
+    from aiida_mctheat.workflows.failures import why_failed
+
+    hints = [
         "To inspect the provenance:",
         f"  verdi -p {profile} process status {node.pk}    # every step",
         f"  verdi -p {profile} node show {node.pk}         # inputs and outputs",
         f"  verdi -p {profile} archive create --nodes {node.pk} -- kappa.aiida",
     ]
-    common.emit(
-        {"uuid": node.uuid, "profile": profile, "results": results, "failures": failures}, "\n".join(lines), json_file
-    )
+    common.emit({"uuid": node.uuid, "profile": profile, **result}, "\n".join(lines + hints), request.json_file)
     if not node.is_finished_ok:
         raise MctheatError(why_failed(node))

@@ -15,6 +15,18 @@ class SettingsError(MctheatError):
     cause = "INVALID_SETTINGS"
 
 
+class MissingElementError(SettingsError):
+    """The potential does not cover an element."""
+
+    cause = "MISSING_ELEMENT"
+
+
+class MissingExecutableError(MctheatError):
+    """A program cannot be found."""
+
+    cause = "MISSING_EXECUTABLE"
+
+
 class FormatError(MctheatError):
     """A file is missing, truncated or inconsistent."""
 

@@ -38,3 +38,10 @@ def require_memory(size: float, what: str, remedy: str, limit: float | None = No
     limit = limit or memory_limit()
     if size > limit:
         raise TooLargeError(f"{what} needs about {size / 1e9:.3g} GB of memory, of {limit / 1e9:.3g} GB: {remedy}")
+
+
+def keep_ase_serial() -> None:
+    """Call before mpi4py is imported. ASE would otherwise read files on one rank only, and warn about it."""
+    from ase.parallel import world
+
+    world.size  # noqa: B018 (the first use settles it)

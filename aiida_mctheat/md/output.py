@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.errors import MctheatError, NotCrystallineError
+from aiida_mctheat.core.errors import MctheatError, MissingElementError, NotCrystallineError
 from aiida_mctheat.md.script import MEANS
 
 HEADER_LINES = 9
@@ -51,6 +51,10 @@ def check_log(log: str) -> None:
         raise NotCrystallineError("the crystal has melted or evaporated: its volume doubled")
     if re.search(r"Unrecognized fix style '(gjf|press/langevin)'", message):
         raise LammpsError(f"{message}. LAMMPS must be of 22 July 2025 or later, with the EXTRA-FIX package")
+    if re.search(r"is missing an entry|No matching element|Element \S+ not found|not in potential file", message):
+        raise MissingElementError(f"the potential's file lacks an element of the structure ({message})")
+    if re.search(r"Unrecognized pair style '(mtp|mlip)'", message):
+        raise LammpsError(f"{message}. Without that style, run a Moment Tensor Potential with `mctheat-lmp`")
     if message:
         raise LammpsError(f"LAMMPS stopped with {message}")
     if "Total wall time" not in log:
@@ -69,6 +73,20 @@ def read_frames(path: Path, frames: int, atoms: int, columns: int) -> Iterator[A
     for _ in range(frames):
         frame = [next(lines, "") for _ in range(HEADER_LINES + atoms)]
         yield _table(frame[HEADER_LINES:], (atoms, 1 + columns), path)[:, 1:]
+
+
+def read_trajectory(path: Path, atoms: int) -> Iterator[tuple[Array, Array]]:
+    """Yield the box (3, 3) and fractional positions (atoms, 3) of a dump, until it ends or goes wrong."""
+    lines = _lines(path)
+    while (frame := [next(lines, "") for _ in range(HEADER_LINES + atoms)])[0]:
+        try:
+            (x0, x1, xy), (y0, y1, xz), (z0, z1, yz) = _table(frame[5:8], (3, 3), path)
+            positions = _table(frame[HEADER_LINES:], (atoms, 4), path)[:, 1:]
+        except MctheatError:
+            return
+        # The bounds are those of the box's shadow on each axis.
+        lengths = x1 - x0 - np.ptp([0, xy, xz, xy + xz]), y1 - y0 - abs(yz), z1 - z0
+        yield np.diag(lengths) + np.array([[0, 0, 0], [xy, 0, 0], [xz, yz, 0]]), positions
 
 
 def _lines(path: Path) -> Iterator[str]:

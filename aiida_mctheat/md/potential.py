@@ -1,19 +1,22 @@
 """An interatomic potential as LAMMPS takes it: a pair style, its coefficients and its files."""
 
 import importlib.util
+import json
 import os
 import re
 import shlex
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Self
 
 from ase.data import chemical_symbols
 
 from aiida_mctheat.core.crystal.cell import Crystal
-from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core.errors import MissingElementError, SettingsError
 
+DESCRIPTION_FILE = "potential.json"
+SCRIPT_FILE = "potential.lmp"
 ELEMENTS = set(chemical_symbols[1:])
 
 
@@ -25,12 +28,14 @@ class Potential:
         pair_style, pair_coeff: what follows those commands.
         commands: further whole lines, such as `kspace_style` or `pair_modify`.
         charges: e, by element. With them the atom style is `charge`.
+        elements: the element of each atom type, for a style whose `pair_coeff` does not name them.
     """
 
     pair_style: str
     pair_coeff: list[str]
     commands: list[str] = field(default_factory=list)
     charges: dict[str, float] = field(default_factory=dict)
+    elements: list[str] = field(default_factory=list)
 
     @classmethod
     def parse(
@@ -66,12 +71,36 @@ class Potential:
         extra = [" ".join([words[0], staged(words[1:])]) for line in commands if (words := _words(line, ""))]
         return cls(staged(style), [staged(words) for words in lines], extra, dict(charges or {})), files
 
+    def as_json(self) -> str:
+        return json.dumps(asdict(self), indent=1)
+
+    def script(self) -> list[str]:
+        """The lines that define the potential in LAMMPS."""
+        return [f"pair_style {self.pair_style}", *(f"pair_coeff {line}" for line in self.pair_coeff), *self.commands]
+
+    def save(self, folder: Path) -> None:
+        """Describe the potential beside its files: for us, and as a script for plain LAMMPS to include."""
+        notes = ["# units metal"]
+        notes += [f"# atom types: {' '.join(self.elements)}"] * bool(self.elements)
+        notes += [f"# atom_style charge, with {self.charges}"] * bool(self.charges)
+        (folder / DESCRIPTION_FILE).write_text(self.as_json())
+        (folder / SCRIPT_FILE).write_text("\n".join([*notes, *self.script()]) + "\n")
+
+    @classmethod
+    def load(cls, folder: Path) -> Self | None:
+        """The potential that `save` has described in a folder, if any."""
+        path = folder / DESCRIPTION_FILE
+        try:
+            return cls(**json.loads(path.read_bytes())) if path.exists() else None
+        except (ValueError, TypeError) as error:
+            raise SettingsError(f"{path} does not describe a potential: {error}") from None
+
     def types(self, elements: Sequence[str]) -> list[str | None]:
         """The element of each atom type.
 
         The names that end the `pair_coeff * *` lines fix them. Without any, they are `elements` in their order.
         """
-        types: list[str | None] = []
+        types: list[str | None] = list(self.elements)
         for line in self.pair_coeff:
             words = line.split()
             names: list[str | None] = []
@@ -87,7 +116,7 @@ class Potential:
         types = [name or (unnamed.pop(0) if unnamed else None) for name in types or [None] * len(elements)]
         if unnamed:
             named = ", ".join(filter(None, types))
-            raise SettingsError(f"the structure has {', '.join(unnamed)}, but pair_coeff names only {named}")
+            raise MissingElementError(f"the structure has {', '.join(unnamed)}, but the potential has only {named}")
         return types
 
     def check(self, crystal: Crystal) -> None:

@@ -26,11 +26,15 @@ def box_axes(cell: Array) -> tuple[Array, Array]:
 def input_files(crystal: Crystal, potential: Potential, settings: MdSettings) -> dict[str, str]:
     """The files that `MAIN_SCRIPT` reads, by name."""
     ideal = settings.build(crystal).crystal
-    types = potential.types(crystal.elements)
+    files = system_files(ideal, potential, potential.types(crystal.elements))
+    return {**files, "dynamics.lmp": _dynamics(ideal, settings)}
+
+
+def system_files(crystal: Crystal, potential: Potential, types: list[str | None]) -> dict[str, str]:
+    """The script that sets up the atoms and the potential, and the data file that it reads, by name."""
     return {
-        "structure.data": _data(ideal, types, potential.charges),
-        "system.lmp": _system(ideal, types, potential),
-        "dynamics.lmp": _dynamics(ideal, settings),
+        "structure.data": _data(crystal, types, potential.charges),
+        "system.lmp": _system(crystal, types, potential),
     }
 
 
@@ -47,19 +51,17 @@ def _data(ideal: Crystal, types: list[str | None], charges: dict[str, float]) ->
 
 def _system(ideal: Crystal, types: list[str | None], potential: Potential) -> str:
     # The distribution of positions does not depend on the masses, so one for each element will do.
-    masses = dict(zip(ideal.symbols, ideal.masses, strict=True))
+    weights = dict(zip(ideal.symbols, ideal.masses, strict=True))
     lines = [
         "units metal",
         f"atom_style {'charge' if potential.charges else 'atomic'}",
         "atom_modify map array",
         "boundary p p p",
         "read_data structure.data",
-        f"pair_style {potential.pair_style}",
-        *(f"pair_coeff {line}" for line in potential.pair_coeff),
-        *(f"mass {index} {masses.get(name or '', 1.0)}" for index, name in enumerate(types, start=1)),
         "neighbor 1.0 bin",
         "neigh_modify every 1 delay 0 check yes",
-        *potential.commands,
+        *potential.script(),
+        *(f"mass {index} {weights.get(name or '', 1.0)}" for index, name in enumerate(types, start=1)),
     ]
     return "\n".join(lines) + "\n"
 
@@ -75,7 +77,7 @@ def _barostat_time(ideal: Crystal, temperature: float) -> float:
 
 
 def _dynamics(ideal: Crystal, settings: MdSettings) -> str:
-    npt, temperature = settings.ensemble == "npt", settings.temperature
+    npt, temperature = settings.ensemble != "nvt", settings.temperature
     seeds = np.random.default_rng([settings.seed, npt, round(1000 * temperature)]).integers(1, 800_000_000, 3)
     interval = settings.steps(settings.interval)
     every = next(step for step in range(min(10, interval), 0, -1) if interval % step == 0)
@@ -97,9 +99,15 @@ def _dynamics(ideal: Crystal, settings: MdSettings) -> str:
             f"temp {temperature} {temperature} {seeds[2]} friction 1.0 flip no",
             f"fix swollen all halt 10 v_vol > {2 * ideal.volume:.6g} error hard",
         ]
+    lines += ["thermo_style custom step temp pe press vol", f"thermo {max(interval, 1000)}"]
+    if settings.ensemble == "explore":  # flushed from the start, since the run may well blow up
+        lines += [
+            f"dump frames all custom {interval} {FRAMES_FILE} id xs ys zs",
+            f"dump_modify frames sort id delay {interval} format float %.12g flush yes",
+            f"run {interval * (settings.frames + round(settings.equilibration / settings.interval))}",
+        ]
+        return "\n".join(lines) + "\n"
     lines += [
-        "thermo_style custom step temp pe press vol",
-        f"thermo {max(interval, 1000)}",
         f"run {settings.steps(settings.equilibration)} post no",
         "reset_timestep 0",
         f"fix means all ave/time {window} {' '.join(f'v_{name}' for name in MEANS)} file {MEANS_FILE} format ' %.12g'",

@@ -16,7 +16,8 @@ Row = tuple[int, int, int]
 class MdSettings(Settings):
     """After `equilibration`, NVT keeps `frames` frames `interval` apart, and NPT as many means over an `interval`."""
 
-    ensemble: Literal["npt", "nvt"]
+    ensemble: Literal["npt", "nvt", "explore"]
+    """`explore` is NPT that keeps frames to label, even from a run that blows up."""
     temperature: PositiveFloat
     """K."""
     supercell: Grid | tuple[Row, Row, Row]

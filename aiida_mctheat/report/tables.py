@@ -59,6 +59,21 @@ def forecast_text(forecast: dict[str, Any]) -> str:
     return "\n".join(lines)
 
 
+def potential_table(summary: dict[str, Any]) -> str:
+    """The errors of a trained potential, and its lattice beside the reference's."""
+    units = {"energy": (1e3, "meV/atom"), "forces": (1e3, "meV/Å"), "stress": (1, "GPa")}
+    sets = {"training_errors": f"{summary['cells']} cells, fitted", "batch_errors": "last batch, unseen"}
+    rows = [
+        [label, *(summary[key].get(f"{name}_rmse", np.nan) * scale for name, (scale, _) in units.items())]
+        for key, label in sets.items()
+        if key in summary
+    ]
+    errors = tabulate(rows, ["rms error", *(f"{name} ({unit})" for name, (_, unit) in units.items())], floatfmt=".3g")
+    rows = [[name, *found["constants"], found["volume"]] for name, found in sorted(summary["lattice"].items())]
+    headers = ["relaxed", "a (Å)", "b", "c", "α (°)", "β", "γ", "Å³/atom"]
+    return f"{errors}\n\n{tabulate(rows, headers, floatfmt=['', *['.4f'] * 3, *['.2f'] * 3, '.3f'])}"
+
+
 def temperatures_table(results: list[dict[str, Any]]) -> str:
     """κ against temperature. The error and the parts are means over the three axes."""
     rows = [

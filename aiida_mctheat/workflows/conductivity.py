@@ -1,46 +1,35 @@
 """From a crystal and a potential to κ(T)."""
 
-import copy
-import math
 from collections.abc import Mapping, Sequence
-from numbers import Real
 from typing import Any
 
 from aiida import orm
-from aiida.engine import ProcessBuilder, WorkChain, calcfunction, while_
+from aiida.engine import ProcessBuilder, ToContext, WorkChain, calcfunction, if_, while_
 
-from aiida_mctheat.calculations.common import validator
+from aiida_mctheat.calculations.common import define_exit_codes, validator
 from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.data.frames import FramesData
 from aiida_mctheat.data.potential import PotentialData
+from aiida_mctheat.data.reference import ReferenceData
 from aiida_mctheat.data.results import ConductivityData, ForceConstantsData
 from aiida_mctheat.data.structure import to_crystal
-from aiida_mctheat.protocols import PROTOCOLS, STEPS, choose_settings
-from aiida_mctheat.workflows.temperature import TemperatureWorkChain, check_inputs, validate_inputs, why_failed
+from aiida_mctheat.protocols import PROTOCOLS, STEPS, choose_settings, choose_training
+from aiida_mctheat.workflows.failures import pass_failure_on, why_failed
+from aiida_mctheat.workflows.inputs import (
+    check_temperatures,
+    define_temperatures,
+    fill_step,
+    split_temperatures,
+    temperature_label,
+)
+from aiida_mctheat.workflows.temperature import TemperatureWorkChain, check_inputs
+from aiida_mctheat.workflows.training import TrainWorkChain, fill_training
 
 BY_TEMPERATURE = {
     "structure": orm.StructureData,
     "force_constants": ForceConstantsData,
     "conductivity": ConductivityData,
 }
-
-
-def temperature_label(temperature: float) -> str:
-    """The link label of a temperature: `T_300` or `T_77_5`."""
-    return "T_" + f"{temperature:.6f}".rstrip("0").rstrip(".").replace(".", "_")
-
-
-def check_temperatures(temperatures: Sequence[Any]) -> None:
-    """Raise `SettingsError` unless they are distinct positive numbers, and at least one."""
-    if not temperatures or not all(isinstance(value, Real) and 0 < float(value) < math.inf for value in temperatures):
-        raise SettingsError(f"the temperatures must be one or more positive numbers, not {list(temperatures)}")
-    if len(set(map(temperature_label, temperatures))) < len(temperatures):
-        raise SettingsError(f"a temperature is given twice in {list(temperatures)}")
-
-
-@validator
-def validate_temperatures(temperatures: orm.List) -> None:
-    """`check_temperatures`, for the port."""
-    check_temperatures(temperatures.get_list())
 
 
 @validator
@@ -50,10 +39,12 @@ def validate_max_concurrent(count: orm.Int) -> None:
         raise SettingsError("max_concurrent must be at least 1")
 
 
-@calcfunction
-def split_temperatures(temperatures: orm.List) -> dict[str, orm.Float]:
-    """One node for each temperature."""
-    return {temperature_label(value): orm.Float(value) for value in temperatures.get_list()}
+@validator
+def validate_inputs(inputs: Any) -> None:
+    """There must be one source of the potential, and the rest must suit it."""
+    if ("potential" in inputs) == ("parameters" in inputs.get("training", {})):
+        raise SettingsError("give either `potential` or the inputs of `training`")
+    check_inputs(inputs)
 
 
 @calcfunction
@@ -63,19 +54,20 @@ def tabulate_results(**results: orm.Dict) -> orm.List:
 
 
 class ConductivityWorkChain(WorkChain):
-    """Run `TemperatureWorkChain` for several temperatures side by side. Those that finish outlive those that fail."""
+    """Train a potential if none is given, then run the temperatures side by side. Finished ones outlive the rest."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
         spec.expose_inputs(TemperatureWorkChain, exclude=("temperature", "metadata"))
-        spec.input(
-            "temperatures",
-            valid_type=orm.List,
-            serializer=orm.to_aiida_type,
-            validator=validate_temperatures,
-            help="K.",
+        spec.inputs["potential"].required = False
+        spec.expose_inputs(
+            TrainWorkChain,
+            namespace="training",
+            exclude=("structure", "temperatures"),
+            namespace_options={"required": False, "populate_defaults": False, "help": "In place of `potential`."},
         )
+        define_temperatures(spec)
         spec.input(
             "max_concurrent",
             valid_type=orm.Int,
@@ -85,7 +77,16 @@ class ConductivityWorkChain(WorkChain):
             help="Temperatures to run at once, for a computer without a queue. All by default.",
         )
         spec.inputs.validator = validate_inputs
-        spec.outline(cls.set_up, while_(cls.some_wait)(cls.run_temperatures), cls.gather)  # type: ignore[arg-type]
+        when: Any = if_
+        loop: Any = while_
+        spec.outline(
+            when(cls.has_no_potential)(cls.train, cls.take_potential),
+            cls.set_up,
+            loop(cls.some_wait)(cls.run_temperatures),
+            cls.gather,
+        )
+        spec.expose_outputs(TrainWorkChain, namespace="training", namespace_options={"required": False})
+        define_exit_codes(spec)
         for name, kind in BY_TEMPERATURE.items():
             spec.output_namespace(name, valid_type=kind, dynamic=True, required=False, help="By temperature, as T_300.")
         spec.output("results", valid_type=orm.List, required=False, help="For each finished temperature, its results.")
@@ -98,31 +99,41 @@ class ConductivityWorkChain(WorkChain):
         lammps_code: orm.AbstractCode | str,
         mctheat_code: orm.AbstractCode | str,
         structure: orm.StructureData,
-        potential: PotentialData,
+        potential: PotentialData | None,
         temperatures: Sequence[float],
         protocol: str = "balanced",
         overrides: Mapping[str, Mapping[str, Any]] | None = None,
         options: Mapping[str, Any] | None = None,
+        *,
+        reference: ReferenceData | None = None,
+        labels: FramesData | None = None,
     ) -> ProcessBuilder:
         """A builder whose supercell, time step, run lengths, cutoffs and mesh suit the structure.
 
         Args:
             lammps_code, mctheat_code: codes, or their labels.
+            potential: None to train one first, on `reference`, `labels` or both.
             temperatures: K.
             protocol: `fast`, `balanced` or `stringent`.
-            overrides: settings by step: `npt`, `nvt` (or `md` for both), `fit` and `kappa`.
+            overrides: settings by step: `npt`, `nvt` (or `md` for both), `fit` and `kappa`; and for training
+                `training`, `model` and `explore`.
             options: the `metadata.options` of every job.
         """
         check_temperatures(list(temperatures))
-        settings = choose_settings(to_crystal(structure), protocol, overrides)
+        if (potential is None) == (reference is None and labels is None):
+            raise SettingsError("give either a potential, or a reference method or labels to train one on")
+        crystal = to_crystal(structure)
+        settings = choose_settings(crystal, protocol, overrides)
         builder: Any = cls.get_builder()
         builder.structure = structure
-        builder.potential = potential
         builder.temperatures = orm.List([float(value) for value in temperatures])
         for step, code in zip(STEPS, (lammps_code, lammps_code, mctheat_code, mctheat_code), strict=True):
-            builder[step].code = orm.load_code(code) if isinstance(code, str) else code
-            builder[step].parameters = orm.Dict(settings[step])
-            builder[step].metadata.options.update(copy.deepcopy(dict(options or {})))
+            fill_step(builder[step], code, settings[step], options)
+        if potential is None:
+            training = choose_training(crystal, protocol, overrides)
+            fill_training(builder.training, lammps_code, mctheat_code, training, options, reference, labels)
+        else:
+            builder.potential = potential
         check_inputs(builder)
         return builder
 
@@ -130,6 +141,19 @@ class ConductivityWorkChain(WorkChain):
     def get_available_protocols(cls) -> list[str]:
         """The names that `get_builder_from_protocol` takes."""
         return list(PROTOCOLS)
+
+    def has_no_potential(self) -> bool:
+        return "potential" not in self.inputs
+
+    def train(self) -> Any:
+        inputs = self.exposed_inputs(TrainWorkChain, "training", agglomerate=False)
+        shared = {"structure": self.inputs.structure, "temperatures": self.inputs.temperatures}
+        return ToContext(training=self.submit(TrainWorkChain, **inputs, **shared))
+
+    def take_potential(self) -> Any:
+        if not self.ctx.training.is_finished_ok:
+            return pass_failure_on(self, "training", self.ctx.training)
+        return self.out_many(self.exposed_outputs(self.ctx.training, TrainWorkChain, "training"))
 
     def set_up(self) -> None:
         self.ctx.waiting = sorted(split_temperatures(self.inputs.temperatures).values(), key=lambda node: node.value)
@@ -144,6 +168,8 @@ class ConductivityWorkChain(WorkChain):
         for temperature in batch:
             label = temperature_label(temperature.value)
             inputs = self.exposed_inputs(TemperatureWorkChain)
+            if self.has_no_potential():
+                inputs["potential"] = self.ctx.training.outputs.potential
             node = self.submit(
                 TemperatureWorkChain, **inputs, temperature=temperature, metadata={"call_link_label": label}
             )

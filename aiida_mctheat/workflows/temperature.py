@@ -5,7 +5,7 @@ from typing import Any
 from aiida import orm
 from aiida.engine import ExitCode, ToContext, WorkChain, calcfunction
 
-from aiida_mctheat.calculations.common import EXIT_STATUS, define_exit_codes, define_temperature, validator
+from aiida_mctheat.calculations.common import define_exit_codes, define_temperature, validator
 from aiida_mctheat.calculations.fit import FitCalculation
 from aiida_mctheat.calculations.kappa import KappaCalculation
 from aiida_mctheat.calculations.md import MdCalculation
@@ -15,6 +15,7 @@ from aiida_mctheat.data.potential import PotentialData
 from aiida_mctheat.data.results import ConductivityData, ForceConstantsData, SamplesData
 from aiida_mctheat.data.structure import to_crystal, to_structure
 from aiida_mctheat.protocols import STEPS, check_settings, standard_crystal
+from aiida_mctheat.workflows.failures import pass_failure_on
 
 
 @calcfunction
@@ -48,14 +49,9 @@ def summarise(
 def check_inputs(inputs: Any) -> None:
     """Raise our errors unless the structure, the potential and the settings of all steps go together."""
     crystal = standard_crystal(to_crystal(inputs["structure"]))
-    inputs["potential"].get_potential().check(crystal)
+    if "potential" in inputs:
+        inputs["potential"].get_potential().check(crystal)
     check_settings(crystal, {step: inputs[step]["parameters"].get_dict() for step in STEPS})
-
-
-@validator
-def validate_inputs(inputs: Any) -> None:
-    """`check_inputs`, for the top-level namespace."""
-    check_inputs(inputs)
 
 
 class TemperatureWorkChain(WorkChain):
@@ -71,7 +67,7 @@ class TemperatureWorkChain(WorkChain):
             spec.expose_inputs(MdCalculation, namespace=step, exclude=("structure", "potential", "temperature"))
         spec.expose_inputs(FitCalculation, namespace="fit", exclude=("samples",))
         spec.expose_inputs(KappaCalculation, namespace="kappa", exclude=("force_constants", "temperature"))
-        spec.inputs.validator = validate_inputs
+        spec.inputs.validator = validator(check_inputs)
         spec.outline(cls.find_cell, cls.sample_frames, cls.fit_constants, cls.compute_kappa, cls.finish)
         spec.output("structure", valid_type=orm.StructureData, help="The mean primitive cell.")
         spec.output("samples", valid_type=SamplesData)
@@ -79,7 +75,6 @@ class TemperatureWorkChain(WorkChain):
         spec.output("conductivity", valid_type=ConductivityData)
         spec.output("results", valid_type=orm.Dict, help="The cell, σ_anh, κ and the warnings.")
         define_exit_codes(spec)
-        spec.exit_code(400, "ERROR_STEP_FAILED", message="{message}", invalidates_cache=True)
 
     def _launch(self, step: str, process: Any, **inputs: Any) -> Any:
         inputs = {**self.exposed_inputs(process, step, agglomerate=False), **inputs}
@@ -98,8 +93,7 @@ class TemperatureWorkChain(WorkChain):
         if node.is_finished_ok:
             self.out(output, node.outputs[output])
             return None
-        cause = next((cause for cause, status in EXIT_STATUS.items() if status == node.exit_status), "STEP_FAILED")
-        return self.exit_codes[f"ERROR_{cause}"].format(message=f"{step} <{node.pk}>: {why_failed(node)}")
+        return pass_failure_on(self, step, node)
 
     def find_cell(self) -> Any:
         return self._launch_md("npt", primitive_structure(self.inputs.structure))
@@ -128,10 +122,3 @@ class TemperatureWorkChain(WorkChain):
         parts = {name: self.outputs[name] for name in ("structure", "force_constants", "conductivity")}
         self.out("results", summarise(npt=self.ctx.npt.outputs.results, nvt=self.ctx.nvt.outputs.results, **parts))
         return None
-
-
-def why_failed(node: orm.ProcessNode) -> str:
-    """The exit message of a process, or else how it ended."""
-    if node.exit_message:
-        return node.exit_message
-    return node.exception.strip().splitlines()[-1] if node.exception else "it was killed"

@@ -1,7 +1,7 @@
 """Rows of the scattering matrix, saved as they are finished.
 
-A row depends only on the inputs, its number, its density and its round. So a run that is started again takes the same path, finds
-its rows here, and ends on the same numbers, whatever its threads and ranks.
+A row depends only on the inputs, its number, its density and its round. So a run that is started again takes the
+same path, finds its rows here, and ends on the same numbers, whatever its threads and ranks.
 """
 
 import contextlib

@@ -1,0 +1,114 @@
+"""The jobs of training: labels, Born charges, and the fit of a potential."""
+
+from typing import Any
+
+from aiida import orm
+
+from aiida_mctheat.calculations.command import Command, CommandCalculation
+from aiida_mctheat.calculations.common import define_parameters
+from aiida_mctheat.data.frames import FramesData
+from aiida_mctheat.data.potential import PotentialData
+from aiida_mctheat.data.reference import ReferenceData
+from aiida_mctheat.data.structure import to_crystal
+from aiida_mctheat.formats.structure import to_atoms
+from aiida_mctheat.md.potential import DESCRIPTION_FILE
+from aiida_mctheat.mlip.frames import to_text
+from aiida_mctheat.mlip.settings import PotentialSettings
+
+STRUCTURE_FILE = "structure.extxyz"
+
+
+def _structure_file(structure: orm.StructureData) -> dict[str, str]:
+    return {STRUCTURE_FILE: to_text([to_atoms(to_crystal(structure))])}
+
+
+class LabelCalculation(CommandCalculation):
+    """Label many configurations with `mctheat label`."""
+
+    COMMAND = "label"
+    RESULT_FILE = "labels.extxyz"
+    CACHE_VERSION = 1
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.input("frames", valid_type=FramesData)
+        spec.input("reference", valid_type=ReferenceData)
+        spec.output("labels", valid_type=FramesData, help="The frames that could be labelled.")
+        spec.output("results", valid_type=orm.Dict, help="The failures, and how many labels an earlier job had left.")
+
+    def get_command(self) -> Command:
+        frames, reference = self.inputs.frames, self.inputs.reference
+        # Jobs run three levels under the computer's working folder. There, the store outlives any of them.
+        store = f"../../../mctheat-labels/{self.inputs.code.uuid}"
+        return Command(
+            [frames.FILENAME, "--output", self.RESULT_FILE, "--store", store, "--json", self.SUMMARY_FILE],
+            reference.get_settings(),
+            [self.RESULT_FILE, self.SUMMARY_FILE],
+            [(frames, frames.FILENAME, frames.FILENAME), *((reference, name, name) for name in reference.filenames)],
+        )
+
+
+class BornCalculation(CommandCalculation):
+    """Compute Born charges and ε∞ by perturbation theory in Abinit, with `mctheat born`."""
+
+    COMMAND = "born"
+    CACHE_VERSION = 1
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.input("structure", valid_type=orm.StructureData)
+        spec.input("reference", valid_type=ReferenceData)
+        spec.output("results", valid_type=orm.Dict, help="born_charges, dielectric and neutrality_error.")
+
+    def get_command(self) -> Command:
+        reference = self.inputs.reference
+        return Command(
+            [STRUCTURE_FILE, "--json", self.SUMMARY_FILE],
+            reference.get_settings(),
+            [self.SUMMARY_FILE],
+            [(reference, name, name) for name in reference.filenames],
+            _structure_file(self.inputs.structure),
+        )
+
+
+class FitPotentialCalculation(CommandCalculation):
+    """Fit a potential with `mctheat fit-potential`."""
+
+    COMMAND = "fit-potential"
+    RESULT_FILE = "potential"
+    PARITY_FILE = "parity.npz"
+    CACHE_VERSION = 1
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        define_parameters(spec, lambda values: PotentialSettings(**values))
+        spec.input("structure", valid_type=orm.StructureData, help="The crystal to relax.")
+        spec.input_namespace("labels", valid_type=FramesData, dynamic=True, required=False)
+        spec.input("batch", valid_type=FramesData, required=False, help="More labels, on which `previous` is tested.")
+        spec.input("previous", valid_type=PotentialData, required=False, help="An MTP also starts from it.")
+        spec.input("template", valid_type=orm.SinglefileData, required=False, help="An MTP file in place of a level.")
+        spec.output("potential", valid_type=PotentialData)
+        spec.output("results", valid_type=orm.Dict, help="The errors, and the lattice of potential and reference.")
+        spec.output("parity", valid_type=orm.ArrayData, help="Labels and predictions.")
+
+    def get_command(self) -> Command:
+        inputs, texts = self.inputs, _structure_file(self.inputs.structure)
+        copies = [
+            (node, node.FILENAME, f"labels-{key}.extxyz") for key, node in sorted(inputs.get("labels", {}).items())
+        ]
+        words = [STRUCTURE_FILE, *(path for _, _, path in copies)]
+        if "batch" in inputs:
+            copies.append((inputs.batch, inputs.batch.FILENAME, "batch.extxyz"))
+            words += ["--batch", "batch.extxyz"]
+        if "previous" in inputs:
+            copies += [(inputs.previous, name, f"start/{name}") for name in inputs.previous.filenames]
+            texts[f"start/{DESCRIPTION_FILE}"] = inputs.previous.get_potential().as_json()
+        elif "template" in inputs:
+            copies.append((inputs.template, inputs.template.filename, "start/template.mtp"))
+        words += ["--start", "start"] * ("previous" in inputs or "template" in inputs)
+        words += ["--output", self.RESULT_FILE, "--parity", self.PARITY_FILE, "--json", self.SUMMARY_FILE]
+        results = [self.RESULT_FILE, self.PARITY_FILE, self.SUMMARY_FILE]
+        return Command(words, PotentialSettings(**inputs.parameters.get_dict()), results, copies, texts)

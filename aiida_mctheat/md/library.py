@@ -1,0 +1,81 @@
+"""LAMMPS inside this process, and any of its potentials as an ASE calculator."""
+
+import contextlib
+import ctypes
+import importlib.metadata
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+from ase.calculators.calculator import Calculator
+from ase.units import bar
+
+from aiida_mctheat.core.crystal.cell import Crystal, reduced_basis
+from aiida_mctheat.core.machine import keep_ase_serial
+from aiida_mctheat.md.output import check_log
+from aiida_mctheat.md.potential import Potential
+from aiida_mctheat.md.script import box_axes, system_files
+
+
+def open_lammps(*arguments: str) -> Any:
+    """A LAMMPS instance that writes no log file."""
+    # The wheel's library needs the MPI wheel's, which is not on the loader's path.
+    with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+        for file in importlib.metadata.files("mpich") or ():
+            if file.name.startswith("libmpi.so."):
+                ctypes.CDLL(str(file.locate()), mode=ctypes.RTLD_GLOBAL)
+                break
+    keep_ase_serial()
+    import lammps
+
+    return lammps.lammps(cmdargs=["-log", "none", "-nocite", *arguments])
+
+
+def run_apart(commands: str, folder: Path) -> None:
+    """Run commands in a process of their own."""
+    (folder / "commands.lmp").write_text(commands + "\n")
+    start = [sys.executable, "-c", "from lammps.executable import lmp; lmp()", "-in", "commands.lmp", "-log", "none"]
+    done = subprocess.run(start, cwd=folder, capture_output=True, text=True, errors="replace")
+    check_log(done.stdout + done.stderr)
+
+
+def execute(lammps: Any, commands: str) -> None:
+    """Run commands, and turn LAMMPS' errors into ours."""
+    try:
+        lammps.commands_string(commands)
+    except Exception as error:  # LAMMPS raises the base class
+        check_log(str(error) if str(error).startswith("ERROR") else f"ERROR: {error}")
+
+
+class LammpsCalculator(Calculator):
+    """Energy, forces and stress of a potential whose files are in `folder`.
+
+    `elements` orders the atom types of a potential that does not name them.
+    """
+
+    implemented_properties: ClassVar[list[str]] = ["energy", "free_energy", "forces", "stress"]  # type: ignore[misc]
+
+    def __init__(self, potential: Potential, folder: Path, elements: list[str]) -> None:
+        super().__init__()
+        self._potential, self._folder = potential, folder
+        self._types = potential.types(elements)
+        self._lammps = open_lammps("-screen", "none")
+
+    def calculate(self, atoms: Any = None, properties: Any = None, system_changes: Any = None) -> None:
+        super().calculate(atoms)
+        atoms = self.atoms
+        cell = reduced_basis(atoms.cell[:]) @ atoms.cell[:]
+        crystal = Crystal(cell, atoms.positions @ np.linalg.inv(cell), atoms.numbers, atoms.get_masses())
+        files = system_files(crystal, self._potential, self._types)
+        with contextlib.chdir(self._folder):
+            Path("structure.data").write_text(files["structure.data"])
+            execute(self._lammps, f"clear\n{files['system.lmp']}thermo_style custom pe pxx pyy pzz pyz pxz pxy\nrun 0")
+            Path("structure.data").unlink()
+        axes, thermo = box_axes(cell)[1], self._lammps.last_thermo()
+        forces = np.array(self._lammps.gather_atoms("f", 1, 3)).reshape(-1, 3)
+        pressure = np.array([[thermo[f"P{min(a, b)}{max(a, b)}"] for a in "xyz"] for b in "xyz"])
+        stress = (-bar * axes.T @ pressure @ axes).flat[[0, 4, 8, 5, 2, 1]]
+        energy = thermo["PotEng"]
+        self.results = {"energy": energy, "free_energy": energy, "forces": forces @ axes, "stress": stress}

@@ -1,0 +1,90 @@
+"""The cells to label: rattled and strained ones to start from, and then frames of molecular dynamics."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+
+from aiida_mctheat.core import units
+from aiida_mctheat.core.crystal.cell import Crystal, reduced_basis
+from aiida_mctheat.core.crystal.supercell import Supercell
+from aiida_mctheat.core.crystal.symmetry import stretch_to
+from aiida_mctheat.core.errors import MctheatError
+from aiida_mctheat.md.output import check_log, read_trajectory
+from aiida_mctheat.md.script import FRAMES_FILE
+from aiida_mctheat.md.settings import MdSettings
+from aiida_mctheat.mlip.frames import NOMINAL, PERFECT
+
+STIFFNESS = 3.0
+"""eV/Å². A typical restoring force, which turns a temperature into an amplitude of rattling."""
+CLOSEST = 0.6
+"""Bond lengths. A frame with atoms closer than this has collapsed."""
+
+
+def shortest_distance(atoms: Atoms) -> float:
+    """Between any two atoms, Å."""
+    cell = reduced_basis(atoms.cell[:]) @ atoms.cell[:]
+    return float(Crystal.of(cell, atoms.positions @ np.linalg.inv(cell), atoms.numbers).bond_lengths().min())
+
+
+def _atoms(nominal: Crystal, cell: np.ndarray, positions: np.ndarray) -> Atoms:
+    info = {NOMINAL: nominal.cell.ravel().round(8)}
+    return Atoms(nominal.numbers, scaled_positions=positions, cell=cell, pbc=True, info=info)
+
+
+def perfect_cell(supercell: Supercell, relaxed: Crystal) -> Atoms:
+    """The supercell of a relaxed version of its crystal, undisturbed."""
+    ideal = Supercell(relaxed, supercell.matrix, supercell.atoms, supercell.cells).crystal
+    atoms = _atoms(supercell.crystal, ideal.cell, ideal.positions)
+    atoms.info[PERFECT] = supercell.matrix.ravel()
+    return atoms
+
+
+def rattled_cells(
+    supercell: Supercell, temperature: float, strain: float, count: int, rng: np.random.Generator
+) -> list[Atoms]:
+    """Cells whose strains reach `strain`, and whose rattling ranges from slight to that of `temperature`."""
+    ideal, bond = supercell.crystal, supercell.unit.bond_lengths().min()
+    largest = np.clip(np.sqrt(units.BOLTZMANN * temperature / units.EV / STIFFNESS), 0.02 * bond, 0.05 * bond)
+    frames = []
+    for size, dilation in zip(np.linspace(0.2, 1, count), rng.permutation(np.linspace(-1, 1, count)), strict=True):
+        shear = rng.uniform(-0.25, 0.25, (3, 3))
+        cell = ideal.cell @ (np.eye(3) + strain * (dilation * np.eye(3) + shear + shear.T))
+        moves = rng.normal(0, size * largest, (len(ideal), 3))
+        frames.append(_atoms(ideal, cell, ideal.positions + moves @ np.linalg.inv(cell)))
+    return frames
+
+
+def sane_frames(folder: Path, crystal: Crystal, settings: MdSettings, log: str) -> tuple[list[Atoms], bool]:
+    """The frames of an exploring run up to the first that has collapsed or exploded, and whether there was none.
+
+    Only a run that stayed sane loses its frames of equilibration: in the others, they show the way to the blow-up.
+    """
+    ideal, finished = settings.build(crystal).crystal, True
+    frames: list[Atoms] = []
+    try:
+        check_log(log)
+    except MctheatError:
+        # However a wild potential ends a run, even by a crash, it has begun. If it has not, the input is at fault.
+        if "Setting up Verlet run" not in log:
+            raise
+        finished = False
+    if not (finished or (folder / FRAMES_FILE).exists()):
+        return [], False
+    for box, positions in read_trajectory(folder / FRAMES_FILE, len(ideal)):
+        strains = np.linalg.svd(np.linalg.solve(ideal.cell, box), compute_uv=False)
+        if not 0.75 < strains.min() <= strains.max() < 1.3:
+            return frames, False
+        atoms = _atoms(ideal, stretch_to(ideal.cell, box @ box.T), positions)
+        if shortest_distance(atoms) < CLOSEST * crystal.bond_lengths().min():
+            return frames, False
+        frames.append(atoms)
+    return (frames[-settings.frames :], True) if finished else (frames, False)
+
+
+def draw_frames(runs: Sequence[Sequence[Atoms]], count: int, rng: np.random.Generator) -> list[Atoms]:
+    """Up to `count` frames at random, as evenly from each run as they allow. No frame is judged by its error."""
+    shuffled = [[run[index] for index in rng.permutation(len(run))] for run in runs]
+    turns = (run[turn] for turn in range(count) for run in shuffled if turn < len(run))
+    return list(turns)[:count]

@@ -1,0 +1,72 @@
+"""Run a LAMMPS script on the wheel, with `fix external` in place of the MTP pair style that it lacks."""
+
+import shlex
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+
+from aiida_mctheat.core.errors import MctheatError
+from aiida_mctheat.md.library import open_lammps
+from aiida_mctheat.mlip.families import mtp_file
+
+FIX = "mctheat_mtp"
+
+
+def _commands(path: Path) -> Iterator[str]:
+    for line in path.read_text().replace("&\n", " ").splitlines():
+        if line.split()[:1] == ["include"]:
+            yield from _commands(Path(shlex.split(line)[1]))
+        else:
+            yield line
+
+
+def _attach(lammps: Any, path: Path) -> None:
+    from aiida_mctheat.mlip.mtp import Engine, load
+
+    if lammps.extract_setting("world_size") > 1:
+        raise MctheatError("without a pair style, a Moment Tensor Potential runs on one MPI rank only")
+    data = load(path)
+    if data.moment_coeffs is None or lammps.extract_global("ntypes") > data.species_count:
+        raise MctheatError(f"{path} must be trained, and have a species for each atom type")
+    data.species = np.arange(1, data.species_count + 1)
+    engine = Engine(data)
+
+    def callback(_: Any, step: int, count: int, tags: Any, positions: Any, forces: Any) -> None:
+        low, high, xy, yz, xz, _, _ = lammps.extract_box()
+        cell = np.diag(np.subtract(high, low)) + np.array([[0, 0, 0], [xy, 0, 0], [xz, yz, 0]])
+        order = np.argsort(tags)  # LAMMPS sorts its atoms now and then
+        atoms = Atoms(lammps.numpy.extract_atom("type")[:count][order], positions[order], cell=cell, pbc=True)
+        try:
+            results = engine.calculate(atoms)
+        except Exception:  # it cannot pass through LAMMPS, which would go on with stale forces
+            results = {"forces": np.nan, "energy": np.nan, "stress": np.full(6, np.nan)}
+        forces[order] = results["forces"]
+        lammps.fix_external_set_energy_global(FIX, results["energy"])
+        virial = -atoms.get_volume() * results["stress"]
+        lammps.fix_external_set_virial_global(FIX, virial[[0, 1, 2, 5, 4, 3]].tolist())
+
+    lammps.commands_list(["pair_style zero 1.0", f"fix {FIX} all external pf/callback 1 1"])
+    lammps.command(f"fix_modify {FIX} energy yes virial yes")
+    lammps.set_fix_external_callback(FIX, callback)
+
+
+def run_script(path: Path) -> bool:
+    """Run a script of plain commands and includes, with LAMMPS' usual output. Returns whether it succeeded."""
+    with open_lammps() as lammps:
+        try:
+            for line in _commands(path):
+                command, _, rest = line.strip().partition(" ")
+                name = mtp_file(rest) if command == "pair_style" else None
+                if name and not lammps.has_style("pair", rest.split()[0]):
+                    _attach(lammps, Path(name))
+                else:
+                    lammps.command(line)
+        except (MctheatError, OSError) as error:
+            print(f"ERROR: {error}", flush=True)
+            return False
+        except Exception:  # LAMMPS has printed it
+            return False
+    return True

@@ -1,0 +1,200 @@
+"""The Moment Tensor Potential, evaluated and differentiated by `motep`, in files of MLIP's layout."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.calculator import Calculator
+from ase.data import atomic_numbers
+from ase.units import GPa
+
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.errors import FormatError, SettingsError
+from aiida_mctheat.md.potential import Potential
+from aiida_mctheat.mlip.configurations import shortest_distance
+from aiida_mctheat.mlip.frames import label_of
+from aiida_mctheat.mlip.mtp_template import make_template
+from aiida_mctheat.mlip.settings import PotentialSettings
+
+try:
+    from motep.io.mlip.mtp import read_mtp, write_mtp
+    from motep.potentials.mtp.cext.engine import CExtMTPEngine
+    from motep.potentials.mtp.data import BasisData, MTPData
+except ImportError as error:
+    raise SettingsError(f"Moment Tensor Potentials need motep ({error}): install aiida-mctheat[mtp]") from None
+
+FILENAME = "potential.mtp"
+CHEBYSHEV_TERMS = 8
+SKIN = 0.8
+"""Å."""
+VOIGT = [0, 4, 8, 5, 2, 1]
+
+
+class Engine(CExtMTPEngine):
+    """motep's engine with a neighbour list that outlasts changes of the cell, and the wrapping of atoms into it."""
+
+    _listed: tuple[Array, Array, Array] | None = None
+
+    def update_neighbor_list(self, atoms: Atoms) -> bool:
+        from ase.neighborlist import neighbor_list
+
+        cell, reach = atoms.cell[:], self.mtp_data.radial_basis.max + SKIN
+        fractions = atoms.positions @ np.linalg.inv(cell)
+        if self._listed and len(self._listed[1]) == len(atoms):
+            old_cell, old_fractions, _ = self._listed
+            fractions -= np.rint(fractions - old_fractions)
+            moved = np.linalg.norm((fractions - old_fractions) @ cell, axis=1).max()
+            if 2 * moved + reach * np.linalg.norm(np.linalg.solve(old_cell, cell) - np.eye(3), 2) < SKIN:
+                self._fractions = fractions
+                return False
+        i, j, shifts = neighbor_list("ijS", Atoms(scaled_positions=fractions, cell=cell, pbc=True), reach)
+        slots = np.arange(len(i)) - np.searchsorted(i, i)
+        self._neighbors = np.full((len(atoms), slots.max(initial=0) + 1), -1, dtype=np.int32)
+        offsets = np.zeros((*self._neighbors.shape, 3))
+        self._neighbors[i, slots], offsets[i, slots] = j, shifts
+        self._listed, self._fractions = (cell.copy(), fractions, offsets), fractions
+        return True
+
+    def _get_interatomic_vectors(self, atoms: Atoms) -> Array:
+        assert self._listed
+        vectors = (self._fractions[self._neighbors] + self._listed[2] - self._fractions[:, None]) @ atoms.cell[:]
+        vectors[self._neighbors < 0] = self.mtp_data.radial_basis.max
+        return vectors
+
+
+def load(path: Path) -> Any:
+    """Read an MLIP file, trained or not."""
+    try:
+        data = read_mtp(path)
+        if data.alpha_moment_mapping is None or data.radial_basis.type != "RBChebyshev":
+            raise ValueError("it needs the tables of the basis and Chebyshev radial functions")
+    except (OSError, ValueError, TypeError, KeyError, StopIteration) as error:
+        raise FormatError(f"{path} cannot be read as a Moment Tensor Potential: {error}") from None
+    return data
+
+
+class MtpCalculator(Calculator):
+    """A trained potential, whose species are `types` in their order."""
+
+    implemented_properties: ClassVar[list[str]] = ["energy", "forces", "stress"]  # type: ignore[misc]
+
+    def __init__(self, path: Path, types: Sequence[str | None]) -> None:
+        super().__init__()
+        data = load(path)
+        if data.moment_coeffs is None or data.species_count != len(types):
+            raise SettingsError(f"{path.name} must be trained, and for {len(types)} species")
+        data.species = [atomic_numbers[name or "X"] for name in types]
+        self._engine = Engine(data)
+
+    def calculate(self, atoms: Any = None, properties: Any = None, system_changes: Any = None) -> None:
+        super().calculate(atoms)
+        self.results = dict(self._engine.calculate(self.atoms))
+
+
+def _untrained(level: int) -> Any:
+    template = make_template(level)
+    return MTPData(
+        version="1.1.0",
+        potential_name="MTP1m",
+        radial_basis=BasisData("RBChebyshev", size=CHEBYSHEV_TERMS),
+        radial_funcs_count=max(moment[0] for moment in template.basic) + 1,
+        alpha_moments_count=template.count,
+        alpha_index_basic_count=len(template.basic),
+        alpha_index_basic=np.array(template.basic, dtype=np.int32),
+        alpha_index_times_count=len(template.products),
+        alpha_index_times=np.array(template.products, dtype=np.int32),
+        alpha_scalar_moments=len(template.scalars),
+        alpha_moment_mapping=np.array(template.scalars, dtype=np.int32),
+    )
+
+
+def _starting_point(
+    frames: Sequence[Atoms], elements: list[str], settings: PotentialSettings, start: Path | None
+) -> Any:
+    """An earlier potential, or else a template: the user's or ours."""
+    files = sorted([*start.glob("*.mtp"), *start.glob("*.almtp")]) if start else []
+    data = load(files[0]) if files else _untrained(settings.level)
+    trained = data.moment_coeffs is not None and data.species_count == len(elements)
+    data.species = [atomic_numbers[element] for element in elements]
+    if not trained:
+        data.radial_basis.min, data.radial_basis.max = min(map(shortest_distance, frames)), settings.cutoff
+        # Each radial function starts as one Chebyshev term, a little different for each pair of species.
+        shape = (len(elements), len(elements), data.radial_funcs_count, data.radial_basis.size)
+        data.radial_coeffs = 0.05 * (np.eye(*shape[2:]) + 0.1 * np.random.default_rng(0).normal(size=shape))
+        data.scaling, data.species_coeffs = 1.0, np.zeros(len(elements))
+        data.moment_coeffs = np.zeros(data.alpha_scalar_moments)
+    return data
+
+
+class _Problem:
+    """The weighted residuals of all frames, as a Gram matrix of their derivatives and, last, themselves."""
+
+    def __init__(self, frames: Sequence[Atoms], data: Any, settings: PotentialSettings) -> None:
+        self._frames, self._data, self._settings = frames, data, settings
+        self._engines = [Engine(data, mode="train") for _ in frames]
+
+    def gram(self, parameters: Array) -> Array:
+        self._data.parameters = parameters
+        gram = np.zeros((len(parameters) + 1,) * 2)
+        for atoms, engine in zip(self._frames, self._engines, strict=True):
+            engine.initialize_basis_data(atoms)
+            found, label, size = engine.calculate(atoms), label_of(atoms), 3 * len(atoms)
+            energy = np.append(engine.jac_energy(atoms).parameters, label.energy - found["energy"])
+            forces = np.vstack(
+                [engine.jac_forces(atoms).parameters.reshape(-1, size), (label.forces - found["forces"]).ravel()]
+            )
+            rows = [energy[:, None] * self._settings.energy_weight * np.sqrt(size) / len(atoms), forces]
+            if label.stress is not None:
+                stress = np.vstack(
+                    [engine.jac_stress(atoms).parameters.reshape(-1, 9)[:, VOIGT], label.stress - found["stress"]]
+                )
+                rows.append(stress * self._settings.stress_weight / GPa * np.sqrt(size / 6))
+            matrix = np.hstack(rows)
+            gram += matrix @ matrix.T
+            engine.mbd, engine.rbd = (type(part)(mode="train") for part in (engine.mbd, engine.rbd))  # free them
+        return gram
+
+
+def _step(gram: Array, free: int, damping: Array | float) -> Array:
+    """The damped Gauss–Newton step in the first `free` parameters."""
+    scale = np.sqrt(gram.diagonal()[:free].clip(min=1e-30))
+    matrix = gram[:free, :free] / scale / scale[:, None] + np.eye(free) * damping
+    return np.pad(np.linalg.solve(matrix, gram[:free, -1] / scale) / scale, (0, len(gram) - 1 - free))
+
+
+def fit(
+    frames: Sequence[Atoms], elements: list[str], settings: PotentialSettings, folder: Path, start: Path | None
+) -> Potential:
+    """See `Family`. Levenberg–Marquardt moves the radial functions, and after each step the linear part is solved."""
+    data = _starting_point(frames, elements, settings, start)
+    problem, linear = _Problem(frames, data, settings), data.alpha_scalar_moments + len(elements)
+
+    def project(parameters: Array) -> tuple[Array, float, Array]:
+        gram = problem.gram(parameters)
+        step = _step(gram, linear, 1e-12)
+        residual = np.append(-step, 1)
+        # The residual is linear in this step, so the Gram matrix of the new one follows without another pass.
+        gram[:, -1] = gram @ residual
+        gram[-1] = residual @ gram
+        return parameters + step, float(gram[-1, -1]), gram
+
+    parameters, _, _ = project(data.parameters)
+    parameters, loss, gram = project(parameters)
+    damping = 1e-4
+    for _ in range(settings.iterations):
+        dampings = np.where(np.arange(len(parameters)) < linear, 1e-10, damping)
+        trial = project(parameters + _step(gram, len(parameters), dampings))
+        if not trial[1] < loss:
+            damping *= 10
+            continue
+        gain = 1 - trial[1] / loss
+        parameters, loss, gram = trial
+        damping /= 5
+        if gain < 0.005:
+            break
+    data.parameters = parameters
+    write_mtp(folder / FILENAME, data, legacy=True)
+    style = f"mtp {FILENAME}" if settings.pair_style == "mtp" else f"mlip load_from={FILENAME}"
+    return Potential(style, ["* *"], elements=elements)

@@ -1,0 +1,82 @@
+"""Proper orthogonal descriptors, fitted by LAMMPS' `fitpod`. It uses energies and forces, and ignores stress."""
+
+import contextlib
+import shutil
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+
+from aiida_mctheat.core.crystal.cell import reduced_basis
+from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.md.library import run_apart
+from aiida_mctheat.md.potential import Potential
+from aiida_mctheat.md.script import box_axes
+from aiida_mctheat.mlip.configurations import shortest_distance
+from aiida_mctheat.mlip.frames import label_of
+from aiida_mctheat.mlip.settings import PotentialSettings
+
+DESCRIPTORS = {
+    "bessel_polynomial_degree": 4,
+    "inverse_polynomial_degree": 8,
+    "twobody_number_radial_basis_functions": 10,
+    "threebody_number_radial_basis_functions": 8,
+    "threebody_angular_degree": 4,
+    **{
+        f"{body}body_{name}": 0
+        for body in ("four", "five", "six", "seven")
+        for name in ("number_radial_basis_functions", "angular_degree")
+    },
+}
+
+
+def _frame(atoms: Atoms) -> str:
+    """`fitpod` reads one fixed layout of extended XYZ, in LAMMPS' axes."""
+    label = label_of(atoms)
+    cell = reduced_basis(atoms.cell[:]) @ atoms.cell[:]
+    box, axes = box_axes(cell)
+    rows = np.column_stack([atoms.positions @ np.linalg.inv(cell) % 1 @ box, label.forces @ axes.T])
+    head = f'Lattice="{" ".join(f"{x:.12f}" for x in box.ravel())}" Properties=species:S:1:pos:R:3:forces:R:3'
+    lines = [str(len(atoms)), f'{head} energy={label.energy:.12f} stress="0 0 0 0 0 0 0 0 0" pbc="T T T"']
+    lines += [f"{symbol} {' '.join(f'{x:.12f}' for x in row)}" for symbol, row in zip(atoms.symbols, rows, strict=True)]
+    return "\n".join(lines) + "\n"
+
+
+def fit(
+    frames: Sequence[Atoms], elements: list[str], settings: PotentialSettings, folder: Path, start: Path | None
+) -> Potential:
+    """See `Family`. The fit is linear, so it needs no start."""
+    if unknown := set(settings.descriptors) - set(DESCRIPTORS):
+        raise SettingsError(f"unknown POD descriptors {sorted(unknown)} (known: {', '.join(DESCRIPTORS)})")
+    inner = round(0.5 * min(map(shortest_distance, frames)), 3)
+    form = {"species": " ".join(elements), "pbc": "1 1 1", "rin": inner, "rcut": settings.cutoff}
+    # fitpod sums over cells the squares of the energy per atom and of every force component.
+    components = 3 * np.mean([len(atoms) for atoms in frames])
+    data = {
+        "file_format": "extxyz",
+        "file_extension": "xyz",
+        "path_to_training_data_set": '"frames"',
+        "fitting_weight_energy": settings.energy_weight * np.sqrt(components),
+        "compute_pod_descriptors": 0,
+        "fitting_weight_force": 1.0,
+        "fitting_regularization_parameter": 1e-10,
+        "precision_for_pod_coefficients": 14,
+        "basename_for_output_files": "potential",
+    }
+    folder = folder.resolve()
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        for name, values in (
+            ("potential_parameters.pod", form | DESCRIPTORS | settings.descriptors),
+            ("data.pod", data),
+        ):
+            Path(name).write_text("".join(f"{key} {value}\n" for key, value in values.items()))
+        Path("frames").mkdir()
+        Path("frames/all.xyz").write_text("".join(map(_frame, frames)))
+        # fitpod reads memory that it has not set, and so fails at random in a process that has done other work.
+        run_apart("units metal\nfitpod potential_parameters.pod data.pod", Path())
+        names = "potential_parameters.pod", "potential_coefficients.pod"
+        for name in names:
+            shutil.copyfile(name, folder / name)
+    return Potential("pod", [" ".join(["* *", *names, *elements])])

@@ -1,0 +1,102 @@
+"""The settings of reference methods, of potentials and of the training loop."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+
+from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core.settings import Grid, Settings
+
+
+class LammpsReference(Settings):
+    """Any LAMMPS potential: the fields of a `Potential`."""
+
+    method: Literal["lammps"] = "lammps"
+    potential: dict[str, Any]
+
+
+class AseReference(Settings):
+    """Any ASE calculator."""
+
+    method: Literal["ase"] = "ase"
+    calculator: str
+    """Import path of a class or a function that returns the calculator."""
+    arguments: dict[str, Any] = Field(default_factory=dict)
+
+
+class AbinitReference(Settings):
+    """Abinit."""
+
+    method: Literal["abinit"] = "abinit"
+    pseudopotentials: dict[str, str]
+    """File names by element. They also fix the functional."""
+    ecut: PositiveFloat = 25.0
+    """Ha."""
+    kspacing: PositiveFloat = 0.2
+    """1/Å, with the 2π."""
+    kpts: Grid | None = None
+    """The k-mesh of every cell, in place of `kspacing`."""
+    variables: dict[str, Any] = Field(default_factory=dict)
+    """Further input variables, in Abinit's own units."""
+    command: str = "abinit"
+
+
+class ProcessReference(Settings):
+    """An AiiDA process, through an adapter."""
+
+    method: Literal["process"] = "process"
+    adapter: str
+    """Import path of a subclass of `ReferenceAdapter`."""
+    arguments: dict[str, Any] = Field(default_factory=dict)
+
+
+Reference = LammpsReference | AseReference | AbinitReference | ProcessReference
+REFERENCES: dict[str, type[Reference]] = {
+    "lammps": LammpsReference,
+    "ase": AseReference,
+    "abinit": AbinitReference,
+    "process": ProcessReference,
+}
+
+
+def parse_reference(values: dict[str, Any]) -> Reference:
+    """The settings of the reference that `values["method"]` names."""
+    if values.get("method") not in REFERENCES:
+        raise SettingsError(f"the setting 'method' must be one of {', '.join(REFERENCES)}")
+    return REFERENCES[values["method"]](**values)
+
+
+class PotentialSettings(Settings):
+    """The form of the potential, and the weights of its fit."""
+
+    family: Literal["pod", "mtp"] = "pod"
+    cutoff: PositiveFloat = 5.0
+    """Å."""
+    energy_weight: NonNegativeFloat = 30.0
+    """1/Å: an error of 1 meV/atom in a cell counts as so many meV/Å in all its forces."""
+    stress_weight: NonNegativeFloat = 0.1
+    """MTP: an error of 1 GPa counts as so many eV/Å in all the forces."""
+    level: Annotated[int, Field(ge=6, le=22, multiple_of=2)] = 16
+    """MTP."""
+    iterations: NonNegativeInt = 8
+    """MTP: nonlinear steps in each fit."""
+    pair_style: Literal["mtp", "mlip"] = "mtp"
+    """MTP: the name of its style in the LAMMPS that will run it."""
+    descriptors: dict[str, int] = Field(default_factory=dict)
+    """POD: keywords of LAMMPS' descriptor file, to override ours."""
+
+
+class LoopSettings(Settings):
+    """The training loop."""
+
+    budget: NonNegativeInt = 200
+    """Most cells to label."""
+    initial: PositiveInt = 24
+    """Rattled and strained cells to start from, if there is no labelled set."""
+    batch: Annotated[int, Field(ge=2)] = 24
+    """Cells to label in each later round."""
+    tolerance: Annotated[float, Field(gt=0, lt=1)] = 0.1
+    """Relative change of the force error between two batches at which it counts as settled."""
+    strain: NonNegativeFloat = 0.03
+    """Largest strain of the starting cells."""
+    seed: NonNegativeInt = 0

@@ -1,0 +1,170 @@
+"""One fit of a potential, with its errors and its lattice constants; and the rule that ends the loop."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.calculator import Calculator
+from ase.geometry import cell_to_cellpar
+from ase.units import GPa
+
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.crystal.cell import Crystal
+from aiida_mctheat.core.crystal.supercell import Supercell
+from aiida_mctheat.core.crystal.symmetry import conventional_matrix, find_symmetry, stretch_to, symmetrise
+from aiida_mctheat.core.errors import MctheatError, MissingElementError, warn
+from aiida_mctheat.formats.structure import from_atoms, to_atoms
+from aiida_mctheat.md.potential import Potential
+from aiida_mctheat.mlip.families import get_family, make_calculator
+from aiida_mctheat.mlip.frames import PERFECT, Label, evaluate, label_of
+from aiida_mctheat.mlip.settings import PotentialSettings
+
+QUANTITIES = "energy", "forces", "stress"
+"""Compared in eV/atom, eV/Å and GPa."""
+NEGLIGIBLE = {"energy": 5e-4, "forces": 1e-3, "stress": 0.05}
+
+
+def parity(frames: Sequence[Atoms], calculator: Any) -> dict[str, Array]:
+    """For each of `QUANTITIES`, (values, 2): the label and the prediction."""
+    pairs: dict[str, list[Array]] = {name: [np.zeros((0, 2))] for name in QUANTITIES}
+    for atoms in frames:
+        label, found = label_of(atoms), evaluate(atoms, calculator)
+        pairs["energy"].append(np.array([[label.energy, found.energy]]) / len(atoms))
+        pairs["forces"].append(np.column_stack([label.forces.ravel(), found.forces.ravel()]))
+        if label.stress is not None and found.stress is not None:
+            pairs["stress"].append(np.column_stack([label.stress, found.stress]) / GPa)
+    return {name: np.concatenate(parts) for name, parts in pairs.items()}
+
+
+def errors(pairs: dict[str, Array]) -> dict[str, float]:
+    """Root-mean-square and mean absolute errors, as `energy_rmse`, `energy_mae` and so on."""
+    gaps = {name: np.abs(values[:, 1] - values[:, 0]) for name, values in pairs.items() if len(values)}
+    rmse = {f"{name}_rmse": float(np.sqrt(np.mean(gap**2))) for name, gap in gaps.items()}
+    return rmse | {f"{name}_mae": float(gap.mean()) for name, gap in gaps.items()}
+
+
+def settled(before: dict[str, float], now: dict[str, float], tolerance: float) -> bool:
+    """Whether the errors on two successive batches agree.
+
+    A batch has many forces but few energies and stresses, so those may differ by a factor of two.
+    """
+    for name, factor in (("forces", 1 + tolerance), ("energy", 2.0), ("stress", 2.0)):
+        low, high = sorted(max(batch.get(f"{name}_rmse", 0.0), NEGLIGIBLE[name]) for batch in (before, now))
+        if high > factor * low:
+            return False
+    return True
+
+
+class _Shifted(Calculator):
+    """A calculator with constant forces and stress added."""
+
+    implemented_properties: ClassVar[list[str]] = ["energy", "forces", "stress"]  # type: ignore[misc]
+
+    def __init__(self, calculator: Any, forces: Any, stress: Any) -> None:
+        super().__init__()
+        self._calculator, self._forces, self._stress = calculator, forces, stress
+
+    def calculate(self, atoms: Any = None, properties: Any = None, system_changes: Any = None) -> None:
+        super().calculate(atoms)
+        found = evaluate(self.atoms, self._calculator)
+        self.results = Label(found.energy, found.forces + self._forces, found.stress + self._stress)._asdict()
+
+
+def relax(crystal: Crystal, calculator: Any) -> Crystal | None:
+    """The nearest structure of the same symmetry with no force or stress, or None if there is none nearby."""
+    from ase.constraints import FixSymmetry
+    from ase.filters import FrechetCellFilter
+    from ase.optimize import BFGS
+
+    atoms = to_atoms(crystal)
+    atoms.calc = calculator
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of spglib, and of SciPy's matrix logarithm
+        atoms.set_constraint(FixSymmetry(atoms))
+        try:
+            for converged in BFGS(FrechetCellFilter(atoms), logfile=None, maxstep=0.05).irun(fmax=1e-4, steps=200):
+                if not 0.7 < atoms.get_volume() / crystal.volume < 1.4:
+                    return None
+                if converged:
+                    found = symmetrise(from_atoms(atoms), find_symmetry(crystal))
+                    return replace(found, cell=stretch_to(crystal.cell, found.cell @ found.cell.T))
+        except MctheatError:
+            pass
+    return None
+
+
+def reference_lattice(crystal: Crystal, frames: Sequence[Atoms], calculator: Any) -> Crystal | None:
+    """The reference's relaxed structure, from its label of the last perfect crystal.
+
+    The potential, corrected by its error on that label, is relaxed. What is left is of second order: the error of
+    the potential's stiffness times the distance to the minimum.
+    """
+    for atoms in reversed(frames):
+        label = label_of(atoms)
+        if PERFECT not in atoms.info or label.stress is None:
+            continue
+        matrix = np.reshape(atoms.info[PERFECT], (3, 3))
+        sites = Supercell.build(crystal, matrix).atoms
+        if np.array_equal(crystal.numbers[sites], atoms.numbers):
+            found = evaluate(atoms, calculator)
+            forces = np.array(
+                [(label.forces - found.forces)[sites == atom].mean(axis=0) for atom in range(len(crystal))]
+            )
+            return relax(crystal, _Shifted(calculator, forces, label.stress - found.stress))
+    return None
+
+
+def train(
+    crystal: Crystal,
+    known: Sequence[Atoms],
+    batch: Sequence[Atoms],
+    settings: PotentialSettings,
+    folder: Path,
+    previous: Potential | None = None,
+    start: Path | None = None,
+) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Fit a potential to `known` and `batch`, with its files in `folder`.
+
+    Args:
+        crystal: the primitive cell.
+        previous: the potential that has not seen `batch`.
+        start: a folder with the files of `previous`, or with a template.
+
+    Returns:
+        A summary, and the arrays of `parity` as `training_energy`, `batch_energy` and so on.
+    """
+    frames = [*known, *batch]
+    elements = sorted({symbol for atoms in frames for symbol in atoms.symbols})
+    if missing := [element for element in crystal.elements if element not in elements]:
+        raise MissingElementError(f"the labelled cells have no {', '.join(missing)}, so the potential would lack it")
+    pairs = {}
+    if previous and start and batch:
+        pairs["batch"] = parity(batch, make_calculator(previous, start, elements))
+    potential = get_family(settings.family).fit(frames, elements, settings, folder, start)
+    calculator = make_calculator(potential, folder, elements)
+    pairs["training"] = parity(frames, calculator)
+
+    relaxed = {"potential": relax(crystal, calculator), "reference": reference_lattice(crystal, frames, calculator)}
+    if not relaxed["potential"]:
+        warn("the potential has no minimum near the given structure")
+    conventional = conventional_matrix(crystal)
+    summary = {
+        "potential": asdict(potential),
+        "cells": len(frames),
+        **{f"{name}_errors": errors(values) for name, values in pairs.items()},
+        "lattice": {
+            name: {
+                "constants": cell_to_cellpar(conventional @ found.cell).tolist(),
+                "volume": found.volume / len(found),
+                "cell": found.cell.tolist(),
+                "positions": found.positions.tolist(),
+            }
+            for name, found in relaxed.items()
+            if found
+        },
+    }
+    return summary, {f"{group}_{name}": values for group, parts in pairs.items() for name, values in parts.items()}

@@ -1,0 +1,25 @@
+"""The link between training and an AiiDA process of the user's choice."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from aiida import orm
+from aiida.engine import ProcessBuilder
+
+
+class ReferenceAdapter:
+    """Subclass it in a module that the daemon can import, and name it in `ReferenceData.from_process`."""
+
+    def __init__(self, **arguments: Any) -> None:
+        self.arguments = arguments
+
+    def get_builder(self, structure: orm.StructureData) -> ProcessBuilder:
+        """The process that computes one structure."""
+        raise NotImplementedError
+
+    def get_label(self, outputs: Mapping[str, Any]) -> tuple[float, Any, Any]:
+        """From that process's outputs, by port: the energy in eV, the forces (atoms, 3) in eV/Å, and the stress.
+
+        The stress is in eV/Å³ and positive under tension, as (3, 3), or in Voigt order, or None.
+        """
+        raise NotImplementedError

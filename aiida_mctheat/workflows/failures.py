@@ -1,0 +1,22 @@
+"""Carry the cause of a failure up through the work chains."""
+
+from typing import Any
+
+from aiida import orm
+from aiida.engine import ExitCode
+
+from aiida_mctheat.calculations.common import EXIT_STATUS
+
+
+def why_failed(node: orm.ProcessNode) -> str:
+    """The exit message of a process, or else how it ended."""
+    if node.exit_message:
+        return node.exit_message
+    return node.exception.strip().splitlines()[-1] if node.exception else "it was killed"
+
+
+def pass_failure_on(chain: Any, step: str, node: orm.ProcessNode) -> ExitCode:
+    """The exit code of a work chain whose step has failed: the step's own, if it is one of ours."""
+    cause = next((cause for cause, status in EXIT_STATUS.items() if status == node.exit_status), "STEP_FAILED")
+    named = why_failed(node).startswith(f"{step} <")
+    return chain.exit_codes[f"ERROR_{cause}"].format(message=f"{step} <{node.pk}>: " * (not named) + why_failed(node))

@@ -1,0 +1,283 @@
+"""Train a potential on frames of its own dynamics."""
+
+import io
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from aiida import orm
+from aiida.engine import ProcessBuilder, ToContext, WorkChain, calcfunction, if_, while_
+
+from aiida_mctheat.calculations.common import define_exit_codes, define_parameters, validator
+from aiida_mctheat.calculations.md import MdCalculation
+from aiida_mctheat.calculations.training import FitPotentialCalculation, LabelCalculation
+from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.data.frames import FramesData
+from aiida_mctheat.data.potential import PotentialData
+from aiida_mctheat.data.reference import ReferenceData
+from aiida_mctheat.data.structure import to_crystal
+from aiida_mctheat.md.settings import MdSettings
+from aiida_mctheat.mlip import configurations
+from aiida_mctheat.mlip.settings import LoopSettings, ProcessReference
+from aiida_mctheat.mlip.training import settled
+from aiida_mctheat.protocols import choose_training
+from aiida_mctheat.workflows.failures import pass_failure_on
+from aiida_mctheat.workflows.inputs import check_temperatures, define_temperatures, fill_step, split_temperatures
+from aiida_mctheat.workflows.labelling import LabelWorkChain, ProcessLabelWorkChain
+from aiida_mctheat.workflows.temperature import primitive_structure
+
+MOST_RUNS = 4
+"""Temperatures to explore in a round."""
+
+
+@calcfunction
+def choose_frames(
+    structure: orm.StructureData,
+    temperatures: orm.List,
+    parameters: orm.Dict,
+    md: orm.Dict,
+    size: orm.Dict,
+    fit: orm.Dict | None = None,
+    **runs: FramesData,
+) -> FramesData:
+    """The next batch: the relaxed crystal, frames drawn from the runs, and rattled cells for any that those lack."""
+    loop, crystal, hottest = LoopSettings(**parameters.get_dict()), to_crystal(structure), max(temperatures)
+    supercell = MdSettings.at(hottest, md.get_dict()).build(crystal)
+    rng = np.random.default_rng([loop.seed, size["round"]])
+    if relaxed := fit and fit["lattice"].get("potential"):
+        crystal = replace(crystal, cell=np.array(relaxed["cell"]), positions=np.array(relaxed["positions"]))
+    frames = [configurations.perfect_cell(supercell, crystal)]
+    frames += configurations.draw_frames([runs[key].get_atoms() for key in sorted(runs)], size["count"] - 1, rng)
+    frames += configurations.rattled_cells(supercell, hottest, loop.strain, size["count"] - len(frames), rng)
+    return FramesData.from_atoms(frames, labelled=False)
+
+
+@calcfunction
+def reseed(md: orm.Dict, round_number: orm.Int) -> orm.Dict:
+    """The settings of the dynamics, with a seed for this round."""
+    return orm.Dict({**md.get_dict(), "seed": 1000 * md.get_dict().get("seed", 0) + round_number.value})
+
+
+@calcfunction
+def conclude(stop: orm.Str, parity: orm.ArrayData, fits: dict[str, orm.Dict], labels: dict[str, FramesData]) -> Any:
+    """All labels in one node, the errors of every round, and the parity plots."""
+    from aiida_mctheat.report.plots import save_parity_plot
+
+    rounds = [fits[key].get_dict() for key in sorted(fits)]
+    keys = "cells", "training_errors", "batch_errors"
+    results = {
+        **{key: value for key, value in rounds[-1].items() if key != "potential"},
+        "stop": stop.value,
+        "rounds": [{key: summary[key] for key in keys if key in summary} for summary in rounds],
+    }
+    if stop.value == "budget":
+        results["warnings"] = [*results["warnings"], "the labelling budget was spent before the errors had settled"]
+    image = io.BytesIO()
+    save_parity_plot(dict(parity.get_iterarrays()), image)
+    frames = [atoms for key in sorted(labels) for atoms in labels[key].get_atoms()]
+    return {
+        "results": orm.Dict(results),
+        "labels": FramesData.from_atoms(frames, labelled=True),
+        "parity_plot": orm.SinglefileData.from_bytes(image.getvalue(), filename="parity.png"),
+    }
+
+
+def check_training(inputs: Any) -> None:
+    """Raise `SettingsError` unless there is something to train on, and the means to label it."""
+    loop = LoopSettings(**inputs["parameters"].get_dict())
+    if "labels" in inputs and not inputs["labels"].labelled:
+        raise SettingsError("the frames given as `labels` have none")
+    if "labels" not in inputs and ("reference" not in inputs or loop.budget < 2):
+        raise SettingsError("training needs a labelled set, or a reference method and a budget of labels")
+    if inputs["explore"]["parameters"]["ensemble"] != "explore":
+        raise SettingsError("the 'ensemble' of the explore step must be 'explore'")
+
+
+class TrainWorkChain(WorkChain):
+    """Label, fit, explore with the fit, and label again, until the errors on new frames settle or the budget ends."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.input("structure", valid_type=orm.StructureData)
+        define_temperatures(spec)
+        define_parameters(spec, lambda values: LoopSettings(**values))
+        spec.input("reference", valid_type=ReferenceData, required=False, help="Without it, `labels` is all there is.")
+        spec.input("labels", valid_type=FramesData, required=False, help="A labelled set to start from.")
+        spec.expose_inputs(LabelCalculation, namespace="label", exclude=("frames", "reference"))
+        spec.expose_inputs(
+            FitPotentialCalculation, namespace="model", exclude=("structure", "labels", "batch", "previous")
+        )
+        spec.expose_inputs(MdCalculation, namespace="explore", exclude=("structure", "potential", "temperature"))
+        spec.inputs.validator = validator(check_training)
+        when: Any = if_
+        loop: Any = while_
+        spec.outline(
+            cls.set_up,
+            when(cls.has_no_labels)(cls.label_frames, cls.take_labels),
+            cls.fit_potential,
+            cls.judge,
+            loop(cls.goes_on)(cls.explore, cls.label_frames, cls.take_labels, cls.fit_potential, cls.judge),
+            cls.finish,
+        )
+        spec.output("potential", valid_type=PotentialData)
+        spec.output("labels", valid_type=FramesData, help="The whole training set.")
+        spec.output("results", valid_type=orm.Dict, help="Why the loop stopped, the errors, and the lattice constants.")
+        spec.output("parity", valid_type=orm.ArrayData, help="Labels and predictions.")
+        spec.output("parity_plot", valid_type=orm.SinglefileData)
+        define_exit_codes(spec)
+
+    @classmethod
+    def get_builder_from_protocol(
+        cls,
+        lammps_code: orm.AbstractCode | str,
+        mctheat_code: orm.AbstractCode | str,
+        structure: orm.StructureData,
+        temperatures: Sequence[float],
+        protocol: str = "balanced",
+        overrides: Mapping[str, Mapping[str, Any]] | None = None,
+        options: Mapping[str, Any] | None = None,
+        *,
+        reference: ReferenceData | None = None,
+        labels: FramesData | None = None,
+    ) -> ProcessBuilder:
+        """A builder for a reference method, a labelled set, or both.
+
+        `overrides` has the settings of `training`, `model` and `explore`, and `options` go to every job.
+        """
+        check_temperatures(list(temperatures))
+        builder: Any = cls.get_builder()
+        builder.structure = structure
+        builder.temperatures = orm.List([float(value) for value in temperatures])
+        settings = choose_training(to_crystal(structure), protocol, overrides)
+        fill_training(builder, lammps_code, mctheat_code, settings, options, reference, labels)
+        return builder
+
+    def set_up(self) -> None:
+        self.ctx.structure = primitive_structure(self.inputs.structure)
+        self.ctx.labels = {"round_00": self.inputs.labels} if "labels" in self.inputs else {}
+        self.ctx.fits, self.ctx.runs, self.ctx.spent, self.ctx.stop = {}, [], 0, None
+        nodes = sorted(split_temperatures(self.inputs.temperatures).values(), key=lambda node: node.value)
+        self.ctx.temperatures = [
+            nodes[index] for index in np.unique(np.linspace(0, len(nodes) - 1, MOST_RUNS).round()).astype(int)
+        ]
+
+    @property
+    def _round(self) -> str:
+        return f"round_{len(self.ctx.fits):02d}"
+
+    @property
+    def _settings(self) -> LoopSettings:
+        return LoopSettings(**self.inputs.parameters.get_dict())
+
+    def _inputs(self, process: Any, step: str, label: str) -> dict[str, Any]:
+        inputs = dict(self.exposed_inputs(process, step, agglomerate=False))
+        return {**inputs, "metadata": {**inputs["metadata"], "call_link_label": label}}
+
+    def has_no_labels(self) -> bool:
+        return not self.ctx.labels
+
+    def goes_on(self) -> bool:
+        return not self.ctx.stop
+
+    def explore(self) -> None:
+        inputs = self._inputs(MdCalculation, "explore", f"explore_{self._round}")
+        inputs["parameters"] = reseed(inputs["parameters"], orm.Int(len(self.ctx.fits)))
+        self.ctx.runs = [f"run_{index}" for index in range(len(self.ctx.temperatures))]
+        for name, temperature in zip(self.ctx.runs, self.ctx.temperatures, strict=True):
+            system = {"structure": self.ctx.structure, "potential": self.ctx.fit.outputs.potential}
+            self.to_context(**{name: self.submit(MdCalculation, **inputs, **system, temperature=temperature)})
+
+    def label_frames(self) -> Any:
+        runs = {name: self.ctx[name] for name in self.ctx.runs}
+        if failed := [node for node in runs.values() if not node.is_finished_ok]:
+            return pass_failure_on(self, "explore", failed[0])
+        self.ctx.stable = all(node.outputs.results["stable"] for node in runs.values())
+        if not self.ctx.stable:
+            self.report("the dynamics blew up; its sane frames are kept")
+        count = min(self._settings.batch if runs else self._settings.initial, self._settings.budget - self.ctx.spent)
+        self.ctx.spent += count
+        frames = choose_frames(
+            self.ctx.structure,
+            self.inputs.temperatures,
+            self.inputs.parameters,
+            self.inputs.explore.parameters,
+            orm.Dict({"round": len(self.ctx.fits), "count": count}),
+            **({"fit": self.ctx.fit.outputs.results} if runs else {}),
+            **{name: node.outputs.frames for name, node in runs.items()},
+        )
+        self.report(f"training, round {len(self.ctx.fits)}: labelling {count} cells")
+        inputs = {"frames": frames, "reference": self.inputs.reference}
+        if isinstance(self.inputs.reference.get_settings(), ProcessReference):
+            return ToContext(label=self.submit(ProcessLabelWorkChain, **inputs))
+        return ToContext(
+            label=self.submit(LabelWorkChain, job={**self._inputs(LabelCalculation, "label", "job"), **inputs})
+        )
+
+    def take_labels(self) -> Any:
+        if not self.ctx.label.is_finished_ok:
+            return pass_failure_on(self, "label", self.ctx.label)
+        for warning in self.ctx.label.outputs.results["warnings"]:
+            self.report(warning)
+        self.ctx.labels[self._round] = self.ctx.label.outputs.labels
+        return None
+
+    def fit_potential(self) -> Any:
+        inputs = self._inputs(FitPotentialCalculation, "model", f"fit_{self._round}")
+        labels = dict(self.ctx.labels)
+        if self.ctx.fits:
+            inputs |= {"batch": labels.pop(self._round), "previous": self.ctx.fit.outputs.potential}
+        return ToContext(
+            fit=self.submit(FitPotentialCalculation, **inputs, labels=labels, structure=self.ctx.structure)
+        )
+
+    def judge(self) -> Any:
+        if not self.ctx.fit.is_finished_ok:
+            return pass_failure_on(self, "model", self.ctx.fit)
+        results = self.ctx.fits[self._round] = self.ctx.fit.outputs.results
+        batches = [self.ctx.fits[key].get_dict().get("batch_errors") for key in sorted(self.ctx.fits)][-2:]
+        if now := batches[-1]:
+            self.report(f"training: the force error on the new cells was {1000 * now['forces_rmse']:.1f} meV/Å")
+        if (
+            len(batches) == 2
+            and all(batches)
+            and self.ctx.stable
+            and settled(batches[0], now, self._settings.tolerance)
+        ):
+            self.ctx.stop = "settled"
+        elif "reference" not in self.inputs or not self._settings.budget:
+            self.ctx.stop = "given"
+        elif self._settings.budget - self.ctx.spent < 2:
+            self.ctx.stop = "budget"
+        if self.ctx.stop:
+            reason = {
+                "settled": "the errors have settled",
+                "given": "no more are asked for",
+                "budget": "the budget is spent",
+            }
+            self.report(f"training ends with {results['cells']} cells: {reason[self.ctx.stop]}")
+        return None
+
+    def finish(self) -> None:
+        outputs = self.ctx.fit.outputs
+        self.out_many({"potential": outputs.potential, "parity": outputs.parity})
+        self.out_many(conclude(orm.Str(self.ctx.stop), outputs.parity, fits=self.ctx.fits, labels=self.ctx.labels))
+
+
+def fill_training(
+    builder: Any,
+    lammps_code: orm.AbstractCode | str,
+    mctheat_code: orm.AbstractCode | str,
+    settings: Mapping[str, dict[str, Any]],
+    options: Mapping[str, Any] | None,
+    reference: ReferenceData | None,
+    labels: FramesData | None,
+) -> None:
+    """Set the ports of training, in a builder or in one of its namespaces."""
+    builder.parameters = orm.Dict(settings["training"])
+    builder.update({name: node for name, node in (("reference", reference), ("labels", labels)) if node is not None})
+    fill_step(builder.label, mctheat_code, None, options)
+    fill_step(builder.model, mctheat_code, settings["model"], options)
+    fill_step(builder.explore, lammps_code, settings["explore"], options)
+    check_training(builder)
