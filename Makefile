@@ -17,7 +17,8 @@ $(INSTALLED): pyproject.toml
 demo: $(INSTALLED)
 	mkdir -p demo-output
 	AIIDA_PATH="$(CURDIR)/demo-output" "$(BIN)/mctheat" run examples/structures/Si.vasp \
-		--temperatures 300,1000 --protocol fast --pair-style sw --pair-coeff '* * Si.sw Si' \
+		--temperatures 600,1000 --protocol fast --settings examples/short-dynamics.json \
+		--train pod --pair-style sw --pair-coeff '* * Si.sw Si' \
 		--plot demo-output/kappa.png --json demo-output/kappa.json
 	@echo 'Before those commands, run:  . .venv/bin/activate; export AIIDA_PATH="$(CURDIR)/demo-output"'
 

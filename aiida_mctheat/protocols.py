@@ -13,8 +13,15 @@ import numpy as np
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal.cell import Crystal, reduced_basis, shortest_vector
 from aiida_mctheat.core.crystal.mesh import choose_shape
-from aiida_mctheat.core.crystal.symmetry import Symmetry, conventional_matrix, find_symmetry, primitive, symmetrise
-from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core.crystal.symmetry import (
+    Symmetry,
+    conventional_matrix,
+    find_symmetry,
+    primitive,
+    space_group,
+    symmetrise,
+)
+from aiida_mctheat.core.errors import SettingsError, warn
 from aiida_mctheat.core.ifc.basis import find_clusters
 from aiida_mctheat.core.ifc.fit import check_cutoffs
 from aiida_mctheat.core.settings import FitSettings, KappaSettings
@@ -25,6 +32,8 @@ from aiida_mctheat.mlip.settings import LoopSettings, PotentialSettings
 STEPS = ("npt", "nvt", "fit", "kappa")
 TRAINING_STEPS = ("training", "model", "explore")
 ANY_TEMPERATURE = 300.0
+STRUCTURE_TOLERANCE = 0.01
+"""Å. Structure files often have three decimals, and the dynamics relaxes them anyway."""
 SHRINKAGE = 0.04
 """The cutoffs stay valid if the NPT cell is this much shorter than the given one."""
 
@@ -108,7 +117,17 @@ PROTOCOLS = {
 
 def standard_crystal(crystal: Crystal) -> Crystal:
     """The symmetrised primitive cell, in the same axes. Supercells and meshes refer to it."""
-    return symmetrise(primitive(crystal)[0])
+    small = primitive(crystal, tolerance=STRUCTURE_TOLERANCE)[0]
+    return symmetrise(small, find_symmetry(small, tolerance=STRUCTURE_TOLERANCE))
+
+
+def describe(crystal: Crystal) -> str:
+    """The symmetry that a workflow will keep. Warns if the structure narrowly misses a higher one."""
+    standard = standard_crystal(crystal)
+    group, looser = space_group(standard), space_group(standard, 10 * STRUCTURE_TOLERANCE)
+    if looser != group:
+        warn(f"the structure is {group}, but within {10 * STRUCTURE_TOLERANCE:g} Å of {looser}: refine it if need be")
+    return f"{standard.formula}, {group}, {len(standard)} atoms in the primitive cell"
 
 
 def choose_settings(

@@ -65,3 +65,8 @@ def test_bad_input_gets_one_message(mctheat, folder, words, message):
 def test_the_commands_load_without_aiida():
     code = "import sys, aiida_mctheat.cli.main, aiida_mctheat.api; sys.exit('aiida' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_results_survive_a_locale_without_greek(mctheat, folder, tmp_path):
+    done = mctheat("kappa", folder, *KAPPA, "--json", "k.json", PYTHONIOENCODING="latin-1")
+    assert f"{json.loads((tmp_path / 'k.json').read_text())['kappa'][0][0]:.3f}" in done.stdout

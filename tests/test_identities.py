@@ -165,3 +165,18 @@ def test_constants_without_permutation_symmetry_are_refused():
 def test_bad_settings(orders, settings, message):
     with pytest.raises(errors.SettingsError, match=message):
         kappa(models.zincblende(orders=orders), **settings)
+
+
+@pytest.mark.parametrize(
+    ("model", "mesh", "temperature", "message"),
+    [(models.wurtzite, (5, 5, 4), 300, "along z, which lowers κ"), (models.diamond, (5, 5, 5), 20, "above kT/h")],
+)
+def test_a_mesh_that_misses_the_heat_carriers_is_pointed_out(model, mesh, temperature, message):
+    with pytest.warns(MctheatWarning, match=message):
+        kappa(model(orders=(2, 3)), mesh, temperature=temperature, mc4=None, boundary_length=100)
+
+
+def test_one_atom_and_one_point_has_no_modes_and_no_conductivity():
+    model = models.Model(Crystal.of(2 * (1 - np.eye(3)), [[0, 0, 0]], [29]), 3.0)
+    with pytest.warns(MctheatWarning, match="no point of this mesh"):
+        assert not kappa(model, (1, 1, 1)).kappa.any()

@@ -3,13 +3,15 @@
 import models
 import numpy as np
 import pytest
-from ase.build import bulk
+from ase.build import bulk, make_supercell
 
 from aiida_mctheat.core.crystal.cell import shortest_vector
-from aiida_mctheat.core.errors import MctheatError, SettingsError
+from aiida_mctheat.core.crystal.mesh import Mesh
+from aiida_mctheat.core.crystal.symmetry import find_symmetry
+from aiida_mctheat.core.errors import MctheatError, MctheatWarning, SettingsError
 from aiida_mctheat.formats.structure import from_atoms
 from aiida_mctheat.md.potential import Potential
-from aiida_mctheat.protocols import PROTOCOLS, choose_settings, standard_crystal
+from aiida_mctheat.protocols import PROTOCOLS, choose_settings, describe, standard_crystal
 
 CRYSTALS = {
     "conventional silicon": from_atoms(bulk("Si", cubic=True)),
@@ -69,6 +71,8 @@ def test_bad_protocol_input(protocol, overrides, message):
         ("tersoff", ["* * SiC.tersoff C Si"], ["C", "Si"]),
         ("tersoff", ["* * SiCGe.tersoff Ge Si C"], ["Ge", "Si", "C"]),
         ("meam", ["* * library.meam Si C SiC.meam C Si"], ["C", "Si"]),
+        ("tersoff", ["* * SiCGe.tersoff C Si(D) # a remark"], ["C", "Si"]),
+        ("meam", ["* * library.meam Si C NULL C Si"], ["C", "Si"]),
         ("lj/cut 8.0", ["* * 0.01 3.4"], ["Si", "C"]),
         ("hybrid sw lj/cut 8.0", ["* * sw Si.sw NULL Si", "1 * lj/cut 0.01 3.4"], ["C", "Si"]),
     ],
@@ -88,10 +92,30 @@ def test_files_are_staged_under_plain_distinct_names(tmp_path, monkeypatch):
     assert {name: path.read_text() for name, path in files.items()} == {"my__file.x": "a", "_my__file.x": "b"}
 
 
+def test_noise_in_the_third_decimal_keeps_the_symmetry_and_more_is_pointed_out():
+    atoms = bulk("Si", cubic=True)
+    atoms.rattle(0.001, seed=1)
+    assert describe(from_atoms(atoms)) == "Si, Fd-3m (227), 2 atoms in the primitive cell"
+    atoms.positions[0, 0] += 0.025
+    with pytest.warns(MctheatWarning, match="within 0.1 Å of Fd-3m"):
+        describe(from_atoms(atoms))
+
+
+def test_mesh_is_odd_and_keeps_the_symmetry_of_an_unreduced_cell():
+    crystal = from_atoms(make_supercell(bulk("ZnO", "wurtzite", a=3.25, c=5.2), [[1, 0, 0], [0, 1, 0], [1, 0, 1]]))
+    mesh = choose_settings(crystal, "balanced")["kappa"]["mesh"]
+    assert all(size % 2 for size in mesh)
+    assert len(Mesh.build(mesh, find_symmetry(crystal)).symmetry) == 12
+
+
 def test_bad_potentials():
+    with pytest.raises(SettingsError, match="which atom type is which"):
+        Potential.parse("tersoff", "* * SiC.tersoff C_a Si_b")[0].types(["Si", "C"])
+    with pytest.raises(SettingsError, match="must be numbers"):
+        Potential.parse("coul/cut 9", "* *", charges={"Li": "one"})
     with pytest.raises(SettingsError, match=r"'absent\.sw' is not here"):
         Potential.parse("sw", "* * absent.sw Si")
     with pytest.raises(SettingsError, match="has C, but the potential has only Si"):
         Potential.parse("sw", "* * Si.sw Si")[0].types(["Si", "C"])
     with pytest.raises(SettingsError, match="neutral"):
-        Potential.parse("coul/cut 9", "* *", charges={"Li": 1, "H": -2})[0].check(CRYSTALS["hydride"])
+        Potential.parse("coul/cut 9", "* *", charges={"Li": "+1", "H": -2})[0].check(CRYSTALS["hydride"])

@@ -12,7 +12,7 @@ from typing import Any
 
 import click
 
-from aiida_mctheat.core.errors import MctheatError, MctheatWarning, SettingsError, TooLargeError
+from aiida_mctheat.core.errors import FormatError, MctheatError, MctheatWarning, SettingsError, TooLargeError
 
 
 class Separated(click.ParamType):
@@ -114,11 +114,15 @@ def reporting(error_file: Path | None = None, speaks: bool = True) -> Iterator[l
 def emit(result: dict[str, Any], table: str, json_file: Path | None) -> None:
     """Print the table and write the JSON. JSON on standard output sends the table to standard error."""
     alone = str(json_file) == "-"
-    click.echo(table, err=alone)
+    try:
+        if json_file and not alone:
+            json_file.write_text(json.dumps(result) + "\n")
+    except OSError as error:
+        raise FormatError(f"{json_file} cannot be written: {error.strerror}") from None
+    finally:
+        click.echo(table, err=alone)
     if alone:
         click.echo(json.dumps(result))
-    elif json_file:
-        json_file.write_text(json.dumps(result) + "\n")
 
 
 class Bars:

@@ -95,6 +95,8 @@ def kappa(
         result = compute_conductivity(constants, settings, **resources, **saving, progress=progress)
         if speaks:
             summary = {**result.summary(), "warnings": warnings}
-            common.emit({**summary, **result.by_mode()}, kappa_table(summary), json_file)
-            if output:
-                write_conductivity(output, result, warnings)
+            try:
+                if output:
+                    write_conductivity(output, result, warnings)
+            finally:
+                common.emit({**summary, **result.by_mode()}, kappa_table(summary), json_file)

@@ -80,9 +80,14 @@ class _ProgressLines(logging.Formatter):
         return super().format(record)
 
 
+def _worth_showing(record: logging.LogRecord) -> bool:
+    routine = "|run_process]", "|results]", "|on_terminated]"  # of AiiDA's restart work chain
+    return record.levelno != logging.WARNING and not any(step in record.getMessage() for step in routine)
+
+
 def show_progress() -> None:
     """Print the work chains' reports as short lines. Warnings are left for the summary, which has them all."""
     for handler in AIIDA_LOGGER.handlers:
         if isinstance(handler, logging.StreamHandler):
             handler.setFormatter(_ProgressLines("%(asctime)s  %(message)s", "%H:%M:%S"))
-            handler.addFilter(lambda record: record.levelno != logging.WARNING)
+            handler.addFilter(_worth_showing)

@@ -1,6 +1,8 @@
 """The entry point. Commands import what they need only when they run, to keep start-up short."""
 
+import io
 import os
+import sys
 
 import click
 
@@ -20,3 +22,5 @@ def main() -> None:
     """Lattice thermal conductivity by mode-coupling theory."""
     # OpenBLAS's idle threads otherwise spin for a while after each call, and after loading.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "10")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # in a locale without κ, the numbers still matter
+        sys.stdout.reconfigure(errors="replace")

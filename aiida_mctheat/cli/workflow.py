@@ -44,6 +44,9 @@ OPTIONS = [
     click.option(
         "--lammps-command", "commands", multiple=True, help="A further line, such as kspace_style. Repeatable."
     ),
+    click.option(
+        "--elements", type=common.Separated(str), metavar="A,B", help="Those of the atom types, if not named."
+    ),
     _pairs("--charge", "charges", "ELEMENT=Q", "A fixed charge."),
     click.option("--potential-file", "files", type=Path, multiple=True, help="A further file to stage. Repeatable."),
     click.option("--potential", "exported", type=Path, metavar="FOLDER", help="A potential that --export has written."),
@@ -87,6 +90,7 @@ class Request:
     pair_style: str | None
     pair_coeff: tuple[str, ...]
     commands: tuple[str, ...]
+    elements: list[str] | None
     charges: dict[str, float]
     files: tuple[Path, ...]
     exported: Path | None
@@ -141,7 +145,9 @@ class Request:
         potential = PotentialData.from_folder(self.exported) if self.exported else None
         if self.pair_style:
             extras: dict[str, Any] = {"commands": self.commands, "charges": self.charges, "files": self.files}
-            potential = PotentialData.from_lammps(self.pair_style, self.pair_coeff, **extras)
+            potential = PotentialData.from_lammps(
+                self.pair_style, self.pair_coeff, elements=self.elements or (), **extras
+            )
         if not self.trains:
             return {"potential": potential}
         reference = potential and ReferenceData.from_potential(potential)
@@ -155,13 +161,14 @@ class Request:
         """Run the whole workflow, or its training alone. Returns the node and the name of its profile."""
         from aiida_mctheat.core.machine import default_threads
         from aiida_mctheat.formats.structure import read_structure
-        from aiida_mctheat.protocols import choose_settings, choose_training
+        from aiida_mctheat.protocols import choose_settings, choose_training, describe
 
         # Refuse what can be refused before anything is set up.
         common.keep_source(self.structure, self.json_file)
         crystal, overrides = read_structure(self.structure), self._overrides()
         self._check(overrides)
         reference_options = overrides.pop("reference", {})
+        click.echo(describe(crystal), err=True)
         (choose_settings if whole else choose_training)(crystal, self.protocol, overrides)
 
         warnings.filterwarnings("ignore", "Creating AiiDA configuration folder")  # we say so ourselves

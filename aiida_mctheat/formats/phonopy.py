@@ -75,6 +75,11 @@ def read_force_constants(folder: Path) -> ForceConstants:
     content = _load(path)
     if "nac" in content or "born_effective_charge" in content or find_file(folder, "BORN"):
         raise FormatError(f"{folder} has Born charges, and the dipole–dipole interaction is not supported")
+    unit = str(dict(content.get("physical_unit") or {}).get("length", "angstrom"))
+    if unit.lower() != "angstrom":
+        raise FormatError(
+            f"{path} gives lengths in {unit!r}, and only angstrom is supported: use the phono3py.yaml of a run"
+        )
     crystal = _crystal(content, "primitive_cell", path)
     terms = {}
     for order, dataset in ((2, "force_constants"), (3, "fc3")):

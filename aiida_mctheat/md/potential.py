@@ -17,6 +17,7 @@ from aiida_mctheat.core.errors import MissingElementError, SettingsError
 
 DESCRIPTION_FILE = "potential.json"
 SCRIPT_FILE = "potential.lmp"
+NUMBER = r"[-+]?[\d.]+([eE][-+]?\d+)?"
 ELEMENTS = set(chemical_symbols[1:])
 
 
@@ -53,7 +54,7 @@ class Potential:
         files: dict[str, Path] = {}
 
         def stage(word: str) -> str:
-            if word in ELEMENTS or word == style[0] or re.fullmatch(r"[-+*\d.eE]+", word):
+            if word in ELEMENTS or word == style[0] or re.fullmatch(rf"{NUMBER}|\d*\*\d*", word):
                 return word
             path = _find(word)
             if path is None:
@@ -69,7 +70,11 @@ class Potential:
             return " ".join(map(stage, words))
 
         extra = [" ".join([words[0], staged(words[1:])]) for line in commands if (words := _words(line, ""))]
-        return cls(staged(style), [staged(words) for words in lines], extra, dict(charges or {})), files
+        try:
+            values = {element: float(charge) for element, charge in (charges or {}).items()}
+        except (TypeError, ValueError):
+            raise SettingsError(f"the charges must be numbers, not {charges}") from None
+        return cls(staged(style), [staged(words) for words in lines], extra, values), files
 
     def as_json(self) -> str:
         return json.dumps(asdict(self), indent=1)
@@ -98,19 +103,22 @@ class Potential:
     def types(self, elements: Sequence[str]) -> list[str | None]:
         """The element of each atom type.
 
-        The names that end the `pair_coeff * *` lines fix them. Without any, they are `elements` in their order.
+        The names that end the `pair_coeff * *` lines fix them. For pair styles that take numbers alone, they are
+        `elements` in their order.
         """
         types: list[str | None] = list(self.elements)
         for line in self.pair_coeff:
-            words = line.split()
-            names: list[str | None] = []
-            while line.startswith("* * ") and (words[-1] in ELEMENTS or words[-1] == "NULL"):
-                names.insert(0, None if (word := words.pop()) == "NULL" else word)
+            names = self._names(line.split())
             if types and names:
                 if len(names) != len(types) or any(a and b and a != b for a, b in zip(types, names, strict=True)):
                     raise SettingsError("the pair_coeff lines name the elements in different orders")
                 names = [a or b for a, b in zip(types, names, strict=True)]
             types = names or types
+        if not types and len(elements) > 1 and not self.charges and any(map(_maps_types, self.pair_coeff)):
+            raise SettingsError(
+                "pair_coeff does not end in element names, so nothing says which atom type is which element: "
+                "give their order as 'elements' (--elements)"
+            )
         # In a hybrid style, an element that every line skips has pair terms only, and takes a type left free.
         unnamed = [element for element in elements if element not in types]
         types = [name or (unnamed.pop(0) if unnamed else None) for name in types or [None] * len(elements)]
@@ -118,6 +126,18 @@ class Potential:
             named = ", ".join(filter(None, types))
             raise MissingElementError(f"the structure has {', '.join(unnamed)}, but the potential has only {named}")
         return types
+
+    def _names(self, words: list[str]) -> list[str | None]:
+        """The elements that end a `* *` line, which may be labelled as Si(D), or skipped as NULL."""
+        names: list[str | None] = []
+        while words[:2] == ["*", "*"] and ((name := words[-1].partition("(")[0]) in ELEMENTS or name == "NULL"):
+            names.insert(0, None if name == "NULL" else name)
+            words = words[:-1]
+        # MEAM lists the elements of its library, then a second file or NULL, and only then the types.
+        styles = words[2:3] if self.pair_style.startswith("hybrid") else self.pair_style.split()[:1]
+        if styles in (["meam"], ["meam/c"], ["meam/ms"]) and not ELEMENTS & set(words) and None in names:
+            return names[names.index(None) + 1 :]
+        return names
 
     def check(self, crystal: Crystal) -> None:
         """Raise `SettingsError` unless the potential has a type, and any charges, for each element."""
@@ -130,9 +150,14 @@ class Potential:
             raise SettingsError(f"the charges leave the cell with {total:.3g} e; it must be neutral")
 
 
+def _maps_types(line: str) -> bool:
+    """Whether a line is that of a many-body style, and not numbers for pairs of types."""
+    return line.startswith("* *") and not re.fullmatch(NUMBER, line.split()[-1])
+
+
 def _words(line: str, command: str) -> list[str]:
     try:
-        words = shlex.split(line)
+        words = shlex.split(line, comments=True)
     except ValueError as error:
         raise SettingsError(f"{line!r} cannot be split into words: {error}") from None
     return words[1:] if words[:1] == [command] else words

@@ -37,7 +37,7 @@ def summarise(
     return orm.Dict(
         {
             "cell": structure.cell,
-            "sigma_anh": force_constants.summary["sigma_anh"],
+            **{key: force_constants.summary[key] for key in ("sigma_anh", "space_group")},
             **{key: conductivity.summary[key] for key in ("temperature", "formula", "mesh", *TENSORS)},
             "warnings": [
                 f"{name}: {text}" for name, step in zip(STEPS, steps, strict=True) for text in step["warnings"]
@@ -46,12 +46,16 @@ def summarise(
     )
 
 
+def _settings(inputs: Any) -> dict[str, dict[str, Any]]:
+    return {step: inputs[step]["parameters"].get_dict() for step in STEPS}
+
+
 def check_inputs(inputs: Any) -> None:
     """Raise our errors unless the structure, the potential and the settings of all steps go together."""
     crystal = standard_crystal(to_crystal(inputs["structure"]))
     if "potential" in inputs:
         inputs["potential"].get_potential().check(crystal)
-    check_settings(crystal, {step: inputs[step]["parameters"].get_dict() for step in STEPS})
+    check_settings(crystal, _settings(inputs))
 
 
 class TemperatureWorkChain(WorkChain):
@@ -102,9 +106,9 @@ class TemperatureWorkChain(WorkChain):
         if failure := self._collect("npt", "structure"):
             return failure
         try:  # the cell may have shrunk under the cutoffs
-            check_inputs({**self.inputs, "structure": self.ctx.npt.outputs.structure})
+            check_settings(to_crystal(self.ctx.npt.outputs.structure), _settings(self.inputs))
         except MctheatError as error:
-            return self.exit_codes[f"ERROR_{error.cause}"].format(message=f"in the cell that NPT found, {error}")
+            return self.exit_codes[f"ERROR_{error.cause}"].format(message=f"the cell that NPT found: {error}")
         return self._launch_md("nvt", self.ctx.npt.outputs.structure)
 
     def fit_constants(self) -> Any:

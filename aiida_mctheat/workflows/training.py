@@ -60,11 +60,11 @@ def reseed(md: orm.Dict, round_number: orm.Int) -> orm.Dict:
 
 
 @calcfunction
-def conclude(stop: orm.Str, parity: orm.ArrayData, fits: dict[str, orm.Dict], labels: dict[str, FramesData]) -> Any:
-    """All labels in one node, the errors of every round, and the parity plots."""
+def conclude(stop: orm.Str, parity: orm.ArrayData, **nodes: Any) -> Any:
+    """All labels in one node, the errors of every round, and the parity plots, from `fit_*` and `labels_*`."""
     from aiida_mctheat.report.plots import save_parity_plot
 
-    rounds = [fits[key].get_dict() for key in sorted(fits)]
+    rounds = [nodes[key].get_dict() for key in sorted(nodes) if key.startswith("fit_")]
     keys = "cells", "training_errors", "batch_errors"
     results = {
         **{key: value for key, value in rounds[-1].items() if key != "potential"},
@@ -75,7 +75,7 @@ def conclude(stop: orm.Str, parity: orm.ArrayData, fits: dict[str, orm.Dict], la
         results["warnings"] = [*results["warnings"], "the labelling budget was spent before the errors had settled"]
     image = io.BytesIO()
     save_parity_plot(dict(parity.get_iterarrays()), image)
-    frames = [atoms for key in sorted(labels) for atoms in labels[key].get_atoms()]
+    frames = [atoms for key in sorted(nodes) if key.startswith("labels_") for atoms in nodes[key].get_atoms()]
     return {
         "results": orm.Dict(results),
         "labels": FramesData.from_atoms(frames, labelled=True),
@@ -262,7 +262,9 @@ class TrainWorkChain(WorkChain):
     def finish(self) -> None:
         outputs = self.ctx.fit.outputs
         self.out_many({"potential": outputs.potential, "parity": outputs.parity})
-        self.out_many(conclude(orm.Str(self.ctx.stop), outputs.parity, fits=self.ctx.fits, labels=self.ctx.labels))
+        nodes = {f"fit_{key}": node for key, node in self.ctx.fits.items()}
+        nodes |= {f"labels_{key}": node for key, node in self.ctx.labels.items()}
+        self.out_many(conclude(orm.Str(self.ctx.stop), outputs.parity, **nodes))
 
 
 def fill_training(

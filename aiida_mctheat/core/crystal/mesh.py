@@ -109,12 +109,16 @@ class Mesh:
 
 
 def choose_shape(crystal: Crystal, symmetry: Symmetry, length: float) -> tuple[int, int, int]:
-    """A mesh that keeps the symmetry and has about as many points as a cube of `length` Å has cells."""
+    """A mesh that keeps the symmetry and has about as many points as a cube of `length` Å has cells.
+
+    Its divisions are odd. Screw axes and glide planes join bands in pairs on the zone boundary, where the mean of
+    their velocities is zero, so a plane of points there would carry no heat.
+    """
     sizes = np.log(np.linalg.norm(crystal.reciprocal, axis=1))
     sizes += math.log(length / crystal.volume ** (1 / 3)) - sizes.mean()
     linked = np.abs(symmetry.rotations).sum(axis=0)
-    linked = linked @ linked > 0
-    a, b, c = (max(2, round(math.exp(sizes[axes].mean()))) for axes in linked)
+    linked = (linked + linked.T) @ (linked + linked.T) > 0
+    a, b, c = (max(3, 2 * int(math.exp(sizes[axes].mean()) / 2) + 1) for axes in linked)
     return a, b, c
 
 

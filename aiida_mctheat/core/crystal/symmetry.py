@@ -59,14 +59,16 @@ class Symmetry:
         return chosen
 
 
-def _ask_spglib(function: Any, crystal: Crystal, labels: Array | None = None, **options: Any) -> Any:
+def _ask_spglib(
+    function: Any, crystal: Crystal, labels: Array | None = None, tolerance: float = TOLERANCE, **options: Any
+) -> Any:
     """Call spglib on a crystal whose atoms differ by element, mass and an optional label."""
     traits = np.column_stack([crystal.numbers, crystal.masses, np.zeros(len(crystal)) if labels is None else labels])
     kinds = np.unique(traits, axis=0, return_inverse=True)[1]
     try:
         with warnings.catch_warnings():  # spglib is moving from None to exceptions; both are handled
             warnings.simplefilter("ignore", DeprecationWarning)
-            answer = function((crystal.cell, crystal.positions, kinds), symprec=TOLERANCE, **options)
+            answer = function((crystal.cell, crystal.positions, kinds), symprec=tolerance, **options)
     except spglib.SpglibError:
         answer = None
     if answer is None:
@@ -74,9 +76,9 @@ def _ask_spglib(function: Any, crystal: Crystal, labels: Array | None = None, **
     return answer
 
 
-def find_symmetry(crystal: Crystal, labels: Array | None = None) -> Symmetry:
+def find_symmetry(crystal: Crystal, labels: Array | None = None, tolerance: float = TOLERANCE) -> Symmetry:
     """The space group. Atoms that differ in mass, or in `labels` (atoms,), are not equivalent."""
-    found = _ask_spglib(spglib.get_symmetry, crystal, labels)
+    found = _ask_spglib(spglib.get_symmetry, crystal, labels, tolerance)
     rotations = found["rotations"].astype(int)
     moved = crystal.positions @ rotations.transpose(0, 2, 1) + found["translations"][:, None]
     images, shifts, _ = (np.array(part) for part in zip(*map(crystal.locate, moved), strict=True))
@@ -84,9 +86,9 @@ def find_symmetry(crystal: Crystal, labels: Array | None = None) -> Symmetry:
     return Symmetry(rotations, cartesian, images, shifts)
 
 
-def space_group(crystal: Crystal) -> str:
+def space_group(crystal: Crystal, tolerance: float = TOLERANCE) -> str:
     """International symbol and number."""
-    return str(_ask_spglib(spglib.get_spacegroup, crystal))
+    return str(_ask_spglib(spglib.get_spacegroup, crystal, None, tolerance))
 
 
 def symmetrise(crystal: Crystal, symmetry: Symmetry | None = None) -> Crystal:
@@ -108,15 +110,17 @@ def stretch_to(cell: Array, metric: Array) -> Array:
     return cell @ (vectors * np.sqrt(values)) @ vectors.T
 
 
-def primitive(crystal: Crystal, labels: Array | None = None) -> tuple[Crystal, Array]:
+def primitive(crystal: Crystal, labels: Array | None = None, tolerance: float = TOLERANCE) -> tuple[Crystal, Array]:
     """The primitive cell in the same axes, and the indices of the atoms it keeps. A primitive cell stays as it is."""
-    cell, _, kinds = _ask_spglib(spglib.standardize_cell, crystal, labels, to_primitive=True, no_idealize=True)
+    cell, _, kinds = _ask_spglib(
+        spglib.standardize_cell, crystal, labels, tolerance, to_primitive=True, no_idealize=True
+    )
     if len(kinds) == len(crystal):
         return crystal, np.arange(len(crystal))
     cell = np.linalg.solve(np.rint(crystal.cell @ np.linalg.inv(cell)), crystal.cell)
     folded = replace(crystal, cell=cell, positions=crystal.cartesian @ np.linalg.inv(cell))
     offsets = folded.positions[:, None] - folded.positions
-    same = np.linalg.norm((offsets - np.rint(offsets)) @ cell, axis=-1) < 10 * TOLERANCE
+    same = np.linalg.norm((offsets - np.rint(offsets)) @ cell, axis=-1) < 10 * tolerance
     kept = np.unique(same.argmax(axis=1))
     return Crystal(cell, folded.positions[kept] % 1, crystal.numbers[kept], crystal.masses[kept]), kept
 

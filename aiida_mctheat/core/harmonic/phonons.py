@@ -27,6 +27,7 @@ class Phonons:
         velocities: (rows, n, 3) Å/ps, averaged over each degenerate set.
         couplings: (rows, 3, n, n) v_ss' between branches that are not degenerate, Å/ps.
         averaging: (rows, n, n) matrices that average a quantity over each degenerate set.
+        discarded: (3,) the share of Σ v² along each axis that this averaging takes from the velocities.
     """
 
     crystal: Crystal
@@ -36,6 +37,7 @@ class Phonons:
     velocities: Array
     couplings: Array
     averaging: Array
+    discarded: Array
 
     @property
     def branches(self) -> int:
@@ -63,8 +65,10 @@ def compute_phonons(constants: ForceConstants, mesh: Mesh) -> Phonons:
     couplings = scaled.conj().swapaxes(2, 3) @ gradients @ scaled
     velocities = averaging @ np.einsum("rass->rsa", couplings).real @ mesh.projectors
     velocities[np.abs(velocities) < 1e-9] = 0  # rounding, where symmetry forbids any
+    within = np.einsum("r,rast,rst->a", mesh.weights, np.abs(couplings) ** 2, together)
+    discarded = (within - np.einsum("r,rsa->a", mesh.weights, velocities**2)) / np.maximum(within, 1e-6)
     couplings *= ~together[:, None]
-    return Phonons(crystal, mesh, frequencies, _unfold(vectors, mesh), velocities, couplings, averaging)
+    return Phonons(crystal, mesh, frequencies, _unfold(vectors, mesh), velocities, couplings, averaging, discarded)
 
 
 def reciprocal_or_zero(values: Array) -> Array:

@@ -26,4 +26,4 @@ class Smearing:
         slopes = self.scale * phonons.velocities / (2 * np.pi)
         spread = ((slopes @ cell_covariance(phonons.crystal, phonons.mesh.shape)) * slopes).sum(axis=-1)
         mean = np.average(spread.mean(axis=1), weights=phonons.mesh.weights)
-        return spread + (FLOOR * mean or (FLOOR * phonons.frequencies.max()) ** 2)
+        return spread + (FLOOR * mean or (FLOOR * max(phonons.frequencies.max(), 1.0)) ** 2)

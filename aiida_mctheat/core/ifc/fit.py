@@ -85,10 +85,15 @@ def _fit(samples: Samples, settings: FitSettings, progress: Progress) -> Fit:
     supercell = Supercell.match(crystal, samples.supercell.crystal)
     check_cutoffs(supercell, settings.cutoffs)
     symmetry = find_symmetry(crystal)
-    bases = [
-        build_basis(find_clusters(crystal, order, cutoff), symmetry)
-        for order, cutoff in enumerate(settings.cutoffs, start=2)
-    ]
+    if len(crystal) < len(samples.supercell.unit):
+        warn(f"the cell is reduced to its primitive cell of {len(crystal)} atoms, to which meshes then refer")
+    bases = []
+    for order, cutoff in enumerate(settings.cutoffs, start=2):
+        clusters = find_clusters(crystal, order, cutoff)
+        require_memory(
+            3 * 8 * 9**order * len(clusters), f"order {order}, with {len(clusters)} clusters,", "shorten its cutoff"
+        )
+        bases.append(build_basis(clusters, symmetry))
     size = sum(basis.size for basis in bases)
     require_memory(8 * 8 * size**2, f"a fit of {size} parameters", "shorten the cutoffs")
     spaces = [allowed_subspace(basis, crystal, settings.rotational_invariance) for basis in bases]

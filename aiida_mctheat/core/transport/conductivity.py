@@ -22,6 +22,7 @@ from aiida_mctheat.core.transport.job import Job
 from aiida_mctheat.core.transport.memory import require_room
 from aiida_mctheat.core.transport.noise import Noise, estimate_noise
 from aiida_mctheat.core.transport.result import PROCESSES, Conductivity
+from aiida_mctheat.core.transport.review import review
 
 MOST_ROUNDS = 8
 
@@ -98,7 +99,7 @@ def _compute(job: Job, checkpoint: Checkpoint, progress: Progress) -> Conductivi
             warn(f"the sampling stops short of the tolerance, see 'kappa_error'. To reach it, {error}")
             break
 
-    _review(phonons, shares, noise)
+    review(phonons, settings, matrix.diagonal, shares, noise)
     kappa_sma = conductivity_of(phonons, weights, single_mode(phonons, weights, matrix.diagonal)) - noise.bias_sma
     assert displacements is not None
     return Conductivity(
@@ -140,17 +141,3 @@ def _refine(
     axis = int(np.argmax(noise.error.diagonal() * scale))
     variances = {name: rows[:, axis, axis] * scale[axis] ** 2 for name, rows in noise.variances.items()}
     return refine(budgets, plan, variances, row_spreads(noise.spreads, shares), tolerance)
-
-
-def _review(phonons: Phonons, shares: Array, noise: Noise) -> None:
-    if not phonons.velocities.any():
-        warn("no point of this mesh has a group velocity, so only the coherent κ is left: use a finer mesh")
-    if shares.max() > 0.5:
-        row, branch = np.unravel_index(shares.argmax(), shares.shape)
-        warn(
-            f"one mode, at {phonons.frequencies[row, branch]:.3g} THz, carries {shares.max():.0%} of the single-mode "
-            "κ: the mesh is too coarse or the smearing too narrow"
-        )
-    spread = sum(float((spread * shares).sum()) for spread in noise.spreads.values())
-    if spread > 0.15:
-        warn(f"the widths have a sampling noise of {spread**0.5:.0%}, so κ and its error are rough: use more samples")

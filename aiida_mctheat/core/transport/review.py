@@ -1,0 +1,42 @@
+"""Signs that a κ, though it solves the equations on its mesh, is far from that of the crystal."""
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.errors import warn
+from aiida_mctheat.core.harmonic.phonons import Phonons
+from aiida_mctheat.core.settings import KappaSettings
+from aiida_mctheat.core.transport.noise import Noise
+from aiida_mctheat.core.units import KELVIN_TO_THZ
+
+
+def review(phonons: Phonons, settings: KappaSettings, widths: Array, shares: Array, noise: Noise) -> None:
+    """Warn of each sign. `widths` (rows, n) are in THz, and `shares` are each mode's of the single-mode κ."""
+    if not phonons.velocities.any():
+        warn("no point of this mesh has a group velocity, so only the coherent κ is left: use a finer mesh")
+        return
+    lowest, thermal = phonons.frequencies[phonons.frequencies > 0].min(), settings.temperature * KELVIN_TO_THZ
+    if lowest > thermal and not settings.classical:
+        warn(
+            f"the lowest frequency on the mesh, {lowest:.2g} THz, is above kT/h, {thermal:.2g} THz: "
+            "the phonons that carry the heat need a much finer mesh"
+        )
+    if phonons.discarded.max() > 0.05 and not (phonons.mesh.shape % 2).all():
+        warn(
+            f"bands that meet on the zone boundary cancel {phonons.discarded.max():.0%} of v² along "
+            f"{'xyz'[phonons.discarded.argmax()]}, which lowers κ: use odd divisions of the mesh"
+        )
+    # shares × widths weighs the modes by the heat that they would carry at equal lifetimes.
+    typical = np.exp(np.average(np.log(widths.clip(min=1e-300)), weights=shares * widths + 1e-300))
+    free = shares[widths < 1e-3 * typical].sum()
+    if shares.max() > 0.5:
+        row, branch = np.unravel_index(shares.argmax(), shares.shape)
+        warn(
+            f"one mode, at {phonons.frequencies[row, branch]:.3g} THz, carries {shares.max():.0%} of the single-mode "
+            "κ: the mesh is too coarse, the smearing too narrow, or a kind of scattering is missing"
+        )
+    elif free > 0.2:
+        warn(f"modes that hardly scatter carry {free:.0%} of the single-mode κ: add a kind of scattering")
+    spread = sum(float((spread * shares).sum()) for spread in noise.spreads.values())
+    if spread > 0.15:
+        warn(f"the widths have a sampling noise of {spread**0.5:.0%}, so κ and its error are rough: use more samples")

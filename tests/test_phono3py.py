@@ -1,0 +1,70 @@
+"""phono3py as a peer: we read its files, and solve the same problem."""
+
+import models
+import numpy as np
+import pytest
+from phono3py import Phono3py
+from phono3py.file_IO import write_fc2_to_hdf5, write_fc3_to_hdf5
+from phonopy.structure.atoms import PhonopyAtoms
+
+from aiida_mctheat import api
+from aiida_mctheat.core.errors import FormatError
+from aiida_mctheat.core.ifc.periodic import to_supercell
+
+MODEL = models.zincblende(orders=(2, 3))
+
+
+@pytest.fixture(scope="module")
+def peer():
+    """Its supercell is so small that some neighbours are on the boundary, where conventions matter."""
+    crystal = MODEL.crystal
+    cell = PhonopyAtoms(crystal.symbols, cell=crystal.cell, scaled_positions=crystal.positions, masses=crystal.masses)
+    peer = Phono3py(cell, [2, 2, 2], primitive_matrix=np.eye(3), phonon_supercell_matrix=[3, 3, 3])
+    for order, large in ((2, peer.phonon_supercell), (3, peer.supercell)):
+        supercell = api.Supercell.match(crystal, api.Crystal.of(large.cell, large.scaled_positions, large.numbers))
+        setattr(
+            peer, f"fc{order}", to_supercell(MODEL.force_constants().terms[order], supercell, np.arange(len(large)))
+        )
+    return peer
+
+
+@pytest.fixture(params=["full", "compact"])
+def folder(peer, tmp_path, request):
+    peer.save(tmp_path / "phono3py.yaml", settings={"force_constants": False})
+    for write, values, primitive, name in (
+        (write_fc2_to_hdf5, peer.fc2, peer.phonon_primitive, "fc2.hdf5"),
+        (write_fc3_to_hdf5, peer.fc3, peer.primitive, "fc3.hdf5"),
+    ):
+        first = primitive.p2s_map
+        write(values if request.param == "full" else values[first], filename=str(tmp_path / name), p2s_map=first)
+    return tmp_path
+
+
+def test_we_get_its_widths_and_kappa_from_its_files(peer, folder):
+    peer.mesh_numbers, peer.sigmas = [5, 5, 5], [0.4]
+    peer.init_phph_interaction()
+    peer.run_thermal_conductivity(temperatures=[300])
+    theirs = peer.thermal_conductivity
+    constants = api.read_force_constants(folder)
+    assert models.largest_difference(constants.terms[2], MODEL.force_constants().terms[2]) < 1e-12
+    settings = api.KappaSettings(temperature=300, mesh=(5, 5, 5), mc3=(5, 5, 5), sigma=0.4, scattering=["3ph"])
+    ours = api.compute_conductivity(constants, settings)
+    np.testing.assert_allclose(np.sort(ours.widths["3ph"], axis=None), np.sort(theirs.gamma, axis=None), rtol=1e-4)
+    assert ours.kappa_sma[0, 0] == pytest.approx(theirs.kappa.ravel()[0], rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda text: text.replace('length: "angstrom"', 'length: "au"'), "lengths in 'au'"),
+        (lambda text: text + "\nnac:\n  dielectric_constant: []\n", "Born charges"),
+        (lambda text: text[: text.index("\nsupercell:")], "'supercell' is missing|has the shape"),
+        (lambda text: text + "\n  - [", "not valid YAML"),
+        (lambda text: text + "\nx: !!python/object/apply:os.getcwd []\n", "not valid YAML"),
+    ],
+)
+def test_what_cannot_be_read_rightly_is_refused(folder, change, message):
+    path = folder / "phono3py.yaml"
+    path.write_text(change(path.read_text()))
+    with pytest.raises(FormatError, match=message):
+        api.read_force_constants(folder)
