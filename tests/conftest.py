@@ -37,3 +37,21 @@ def mctheat(tmp_path):
         return done
 
     return run
+
+
+@pytest.fixture
+def code(aiida_localhost):
+    """Make the code of an installed program."""
+    from aiida import orm
+
+    aiida_localhost.configure(safe_interval=0, use_login_shell=False)
+
+    def make(name):
+        return orm.InstalledCode(computer=aiida_localhost, filepath_executable=str(SCRIPTS / name), label=name).store()
+
+    return make
+
+
+def assert_fails(node, cause, words):
+    assert node.exit_status == node.process_class.exit_codes[f"ERROR_{cause}"].status, node.exit_message
+    assert words in node.exit_message

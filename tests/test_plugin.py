@@ -11,7 +11,7 @@ from aiida.engine import run_get_node
 from aiida.plugins import CalculationFactory, WorkflowFactory
 from ase.build import bulk
 from ase.calculators.lj import LennardJones
-from conftest import SCRIPTS
+from conftest import SCRIPTS, assert_fails
 from scipy.spatial.transform import Rotation
 
 from aiida_mctheat import api
@@ -24,16 +24,6 @@ from aiida_mctheat.formats.structure import from_atoms, to_atoms
 
 SILICON = from_atoms(bulk("Si", a=5.431))
 SHORT = {"supercell": [3, 3, 3], "timestep": 2.0, "equilibration": 3.0, "frames": 6, "interval": 0.3}
-
-
-@pytest.fixture
-def code(aiida_localhost):
-    aiida_localhost.configure(safe_interval=0, use_login_shell=False)
-
-    def make(name):
-        return orm.InstalledCode(computer=aiida_localhost, filepath_executable=str(SCRIPTS / name), label=name).store()
-
-    return make
 
 
 @pytest.fixture
@@ -51,14 +41,9 @@ def md(code):
     return run
 
 
-def assert_fails(node, cause, words):
-    assert node.exit_status == node.process_class.exit_codes[f"ERROR_{cause}"].status, node.exit_message
-    assert words in node.exit_message
-
-
 def test_entry_points_load_and_share_a_prefix():
     points = [p for p in importlib.metadata.distribution("aiida-mctheat").entry_points if p.group.startswith("aiida")]
-    assert len(points) == 12
+    assert len(points) == 23
     assert all(point.name.startswith("mctheat.") and point.load() for point in points)
 
 

@@ -180,8 +180,13 @@ def fit(
         gram[-1] = residual @ gram
         return parameters + step, float(gram[-1, -1]), gram
 
-    parameters, _, _ = project(data.parameters)
-    parameters, loss, gram = project(parameters)
+    parameters = data.parameters
+    if not data.moment_coeffs.any():
+        # Begin with the best pair potential: that is linear in the first radial function.
+        parameters[data.alpha_moment_mapping.argmin()] = 1.0
+        frozen = np.arange(len(parameters)) < data.alpha_scalar_moments
+        parameters += _step(problem.gram(parameters), len(parameters), np.where(frozen, 1e30, 1e-5))
+    parameters, loss, gram = project(project(parameters)[0])
     damping = 1e-4
     for _ in range(settings.iterations):
         dampings = np.where(np.arange(len(parameters)) < linear, 1e-10, damping)

@@ -78,7 +78,7 @@ class PotentialSettings(Settings):
     """MTP: an error of 1 GPa counts as so many eV/Å in all the forces."""
     level: Annotated[int, Field(ge=6, le=22, multiple_of=2)] = 16
     """MTP."""
-    iterations: NonNegativeInt = 8
+    iterations: NonNegativeInt = 15
     """MTP: nonlinear steps in each fit."""
     pair_style: Literal["mtp", "mlip"] = "mtp"
     """MTP: the name of its style in the LAMMPS that will run it."""

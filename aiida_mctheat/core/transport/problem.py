@@ -16,7 +16,7 @@ from aiida_mctheat.core.settings import KappaSettings
 
 ORDERS = {"3ph": 3, "4ph": 4}
 DEFAULT_MESH_LENGTH = 55.0
-"""Å. It gives silicon a 16³ mesh."""
+"""Å. It gives silicon a 17³ mesh."""
 
 
 @dataclass(frozen=True, eq=False)
