@@ -10,9 +10,10 @@ here=$(dirname "$0")
 pseudopotential=${1:?give the pseudopotential of silicon}
 shift
 
+# The four shifts keep the k-points of an fcc cell cubic; one shift alone would leave a false shear stress.
 mctheat run "$here/structures/Si.vasp" --temperatures 300 --protocol fast --settings "$here/short-dynamics.json" \
-    --pseudo "Si=$pseudopotential" --set reference.ecut=10 --set reference.kpts=2,2,2 \
-    --set 'reference.variables={"shiftk": [0.5, 0.5, 0.5], "tolvrs": 1e-6}' \
+    --pseudo "Si=$pseudopotential" --set reference.ecut=10 --set reference.kpts=1,1,1 \
+    --set 'reference.variables={"nshiftk": 4, "shiftk": [0.5,0.5,0.5, 0.5,0,0, 0,0.5,0, 0,0,0.5], "tolvrs": 1e-6}' \
     --set explore.supercell=2,2,2 --set model.cutoff=5 \
-    --set training.initial=10 --set training.batch=8 --set training.budget=26 \
+    --set training.initial=12 --set training.batch=10 --set training.budget=32 \
     --set kappa.mesh=19,19,19 "$@"
