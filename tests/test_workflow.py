@@ -79,17 +79,47 @@ def test_hexagonal_compound_beside_an_existing_profile(mctheat, shell, short, tm
     assert shell("verdi", "storage", "info") == before[1]
 
 
-def test_the_example_script_runs_through_the_daemon(shell):
+@pytest.fixture
+def daemon(shell):
     setup = (
         "from aiida_mctheat.cli import local; profile = local.open_profile(None);"
         "[local.local_code(local.find_executable(name, ''), profile) for name in ('lmp', 'mctheat')]"
     )
     shell(sys.executable, "-c", setup)
+    shell("verdi", "config", "set", "daemon.timeout", "60")  # the other tests keep the cores busy
     shell("verdi", "daemon", "start")
-    try:
-        output = shell("verdi", "run", EXAMPLES / "submit.py", "lmp@mctheat-local", "mctheat@mctheat-local")
-    finally:
-        shell("verdi", "daemon", "stop")
+    yield
+    shell("verdi", "daemon", "stop")
+
+
+TRAIN_ACROSS_A_RESTART = """
+import time
+from aiida import orm
+from aiida.engine import get_daemon_client, submit
+from aiida.plugins import DataFactory, WorkflowFactory
+from ase.build import bulk
+
+overrides = {"training": {"initial": 6, "batch": 4, "budget": 10}, "explore": {"supercell": [2, 2, 2], "frames": 5}}
+reference = DataFactory("mctheat.reference").from_ase("ase.calculators.emt.EMT")
+system = "lmp", "mctheat", orm.StructureData(ase=bulk("Cu")), [300], "fast", overrides
+node = submit(WorkflowFactory("mctheat.train").get_builder_from_protocol(*system, reference=reference))
+while not (node.is_terminated or any(child.process_label == "MdCalculation" for child in node.called)):
+    time.sleep(0.2)
+get_daemon_client().restart_daemon(timeout=120)
+while not node.is_terminated:
+    time.sleep(0.5)
+jobs = [child.process_label for child in node.called_descendants]
+print(node.exit_status, node.outputs.labels.count, jobs.count("LabelCalculation"))
+"""
+
+
+def test_training_outlasts_a_restart_of_the_daemon(shell, daemon, tmp_path):
+    (tmp_path / "train.py").write_text(TRAIN_ACROSS_A_RESTART)
+    assert shell("verdi", "run", tmp_path / "train.py").split()[-3:] == ["0", "10", "2"]
+
+
+def test_the_example_script_runs_through_the_daemon(shell, daemon):
+    output = shell("verdi", "run", EXAMPLES / "submit.py", "lmp@mctheat-local", "mctheat@mctheat-local")
     cool, hot = (float(line.split()[2]) for line in output.splitlines() if "W/m/K" in line)
     assert cool > hot > 0
 

@@ -40,7 +40,7 @@ class LabelCalculation(CommandCalculation):
     def get_command(self) -> Command:
         frames, reference = self.inputs.frames, self.inputs.reference
         # Jobs run three levels under the computer's working folder. There, the store outlives any of them.
-        store = f"../../../mctheat-labels/{self.inputs.code.uuid}"
+        store = f"../../../mctheat-labels/{self.inputs.code.uuid}/{reference.base.caching.compute_hash()}"
         return Command(
             [frames.FILENAME, "--output", self.RESULT_FILE, "--store", store, "--json", self.SUMMARY_FILE],
             reference.get_settings(),

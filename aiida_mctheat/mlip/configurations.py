@@ -63,14 +63,15 @@ def sane_frames(folder: Path, crystal: Crystal, settings: MdSettings, log: str) 
     """
     ideal, finished = settings.build(crystal).crystal, True
     frames: list[Atoms] = []
+    dumped = (folder / FRAMES_FILE).exists()
     try:
         check_log(log)
     except MctheatError:
         # However a wild potential ends a run, even by a crash, it has begun. If it has not, the input is at fault.
-        if "Setting up Verlet run" not in log:
+        if not dumped and "Setting up Verlet run" not in log:
             raise
         finished = False
-    if not (finished or (folder / FRAMES_FILE).exists()):
+    if not (finished or dumped):
         return [], False
     for box, positions in read_trajectory(folder / FRAMES_FILE, len(ideal)):
         strains = np.linalg.svd(np.linalg.solve(ideal.cell, box), compute_uv=False)
