@@ -31,7 +31,9 @@ def mctheat(tmp_path):
     def run(*words, status=0, launcher=(), **environment):
         environment = {**os.environ, "AIIDA_PATH": str(tmp_path), **environment}
         command = [*launcher, SCRIPTS / "mctheat", *map(str, words)]
-        done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, env=environment, timeout=400)
+        done = subprocess.run(
+            command, capture_output=True, errors="replace", cwd=tmp_path, env=environment, timeout=400
+        )
         assert "Traceback" not in done.stderr, done.stderr
         assert done.returncode == status, done.stderr
         return done

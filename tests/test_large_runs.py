@@ -96,9 +96,9 @@ def test_a_job_that_cannot_fit_is_refused_with_the_setting_to_change():
 
 
 def test_refinement_that_cannot_fit_keeps_the_result_it_has():
-    settings = api.KappaSettings(temperature=300, mesh=(20, 20, 20), scattering=["3ph"], tolerance=1e-6)
+    settings = api.KappaSettings(temperature=300, mesh=(22, 22, 22), scattering=["3ph"], tolerance=1e-6)
     with pytest.warns(api.MctheatWarning, match="stops short of the tolerance"):
-        result = api.compute_conductivity(CONSTANTS, settings, max_memory=0.37, threads=1)
+        result = api.compute_conductivity(CONSTANTS, settings, max_memory=0.35, threads=1)
     assert result.kappa_error[0, 0] > 1e-6 * result.kappa[0, 0]
 
 

@@ -86,6 +86,14 @@ def test_pressure_compresses_by_the_bulk_modulus(md):
     assert pressed["mean_pressure"] == pytest.approx(1.0, abs=0.05)
 
 
+def test_the_barostat_does_not_heat_a_stiff_crystal_in_a_skewed_box(md):
+    carbide = from_atoms(bulk("SiC", "zincblende", a=4.32))
+    potential = "tersoff", "* * SiC.tersoff Si C"
+    node = md("npt", carbide, potential, 600, supercell=[4, 4, 4], timestep=1.3, equilibration=6.0, interval=1.5)
+    assert node.outputs.results["mean_temperature"] == pytest.approx(600, rel=0.07)
+    assert node.outputs.results["strain"] < 0.003
+
+
 def test_potential_of_several_files(md):
     node = md(
         "nvt",

@@ -13,6 +13,8 @@ from aiida_mctheat.md.settings import MdSettings
 MAIN_SCRIPT = "include system.lmp\ninclude dynamics.lmp\n"
 FRAMES_FILE = "frames.dump"
 MEANS_FILE = "means.dat"
+BAROSTAT_FRICTION = 15.0
+"""1/ps. In a skewed box the piston's forces are not conservative, so with little friction it swings itself up."""
 MEANS = ("temp", "press", "lx", "ly", "lz", "xy", "xz", "yz")
 """The columns of `MEANS_FILE`, after the step."""
 
@@ -96,7 +98,7 @@ def _dynamics(ideal: Crystal, settings: MdSettings) -> str:
         bar, damping = 1e4 * settings.pressure, settings.barostat_time or _barostat_time(ideal, temperature)
         lines += [
             f"fix barostat all press/langevin tri {bar} {bar} {damping:.6g} "
-            f"temp {temperature} {temperature} {seeds[2]} friction 1.0 flip no",
+            f"temp {temperature} {temperature} {seeds[2]} friction {BAROSTAT_FRICTION} flip no",
             f"fix swollen all halt 10 v_vol > {2 * ideal.volume:.6g} error hard",
         ]
     lines += ["thermo_style custom step temp pe press vol", f"thermo {max(interval, 1000)}"]
