@@ -127,7 +127,7 @@ class Benchmark:
         ]
 
     def threads(self) -> Table:
-        words = [*cube("--mesh", 16), *cube("--mc3", 8), *cube("--mc4", 3)]
+        words = [*cube("--mesh", 24), *cube("--mc3", 8), *cube("--mc4", 3)]
         one, two = (self._kappa("li3clo", 300, words, threads)[0].wall for threads in (1, 2))
         return [{"one thread (s)": one, "two threads (s)": two, "ratio": one / two}]
 
