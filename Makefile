@@ -32,7 +32,7 @@ lint: $(INSTALLED)
 	"$(BIN)/lint-imports"
 
 reference: $(INSTALLED)
-	MCTHEAT="$(BIN)/mctheat" "$(BIN)/python" $(REFERENCE)/check.py exact fit
+	MCTHEAT="$(BIN)/mctheat" "$(BIN)/python" $(REFERENCE)/check.py exact fit import
 
 clean:
 	rm -rf .venv demo-output

@@ -38,6 +38,9 @@ class LabelWorkChain(BaseRestartWorkChain):
         loop: Any = while_
         spec.outline(cls.setup, loop(cls.should_run_process)(cls.run_process, cls.inspect_process), cls.results)
         define_exit_codes(spec)
+        # The base class gives these two the statuses of two of our causes.
+        spec.exit_code(397, "ERROR_SUB_PROCESS_EXCEPTED", message="the labelling job raised an exception")
+        spec.exit_code(398, "ERROR_SUB_PROCESS_KILLED", message="the labelling job was killed by the user")
 
     def setup(self) -> None:
         super().setup()
