@@ -141,11 +141,10 @@ def choose_settings(
     level, given = _look_up(protocol, overrides)
     crystal = standard_crystal(crystal)
     symmetry = find_symmetry(crystal)
-    spacing = (crystal.volume / len(crystal)) ** (1 / 3)
     bond = float(crystal.bond_lengths().max())
 
     md = {
-        "supercell": _supercell(crystal, max(level.images * spacing, 2.5 * bond)).tolist(),
+        "supercell": _supercell(crystal, max(level.images * crystal.spacing, 2.5 * bond)).tolist(),
         "timestep": _timestep(crystal, level),
         "equilibration": level.equilibration,
         **given.get("md", {}),
@@ -155,7 +154,7 @@ def choose_settings(
     supercell = MdSettings.at(ANY_TEMPERATURE, nvt).build(crystal)
 
     longest = (1 - SHRINKAGE) * shortest_vector(supercell.crystal.cell) / 2
-    wanted = longest, *(max(factor * spacing, 1.05 * bond) for factor in level.cutoffs)
+    wanted = longest, *(max(factor * crystal.spacing, 1.05 * bond) for factor in level.cutoffs)
     cutoffs = [_cutoff(crystal, symmetry, order, reach, longest, level) for order, reach in enumerate(wanted, start=2)]
     fit = {"cutoffs": cutoffs, **given.get("fit", {})}
     cutoffs = list(FitSettings(**fit).cutoffs)
@@ -175,15 +174,14 @@ def choose_training(
     """The settings of each of `TRAINING_STEPS`. The dynamics takes the time step, pressure and seed of `md`."""
     level, given = _look_up(protocol, overrides)
     crystal = standard_crystal(crystal)
-    spacing = (crystal.volume / len(crystal)) ** (1 / 3)
     shared = {key: value for key, value in given.get("md", {}).items() if key in ("timestep", "pressure", "seed")}
-    cutoff = round(max(level.reach * spacing, 1.5 * float(crystal.bond_lengths().max())), 1)
+    cutoff = round(max(level.reach * crystal.spacing, 1.5 * float(crystal.bond_lengths().max())), 1)
     defaults: dict[str, dict[str, Any]] = {
         "training": {"budget": level.budget, "initial": level.batch, "batch": level.batch},
         "model": {"cutoff": cutoff, "level": level.level},
         "explore": {
             "ensemble": "explore",
-            "supercell": _supercell(crystal, level.training_images * spacing).tolist(),
+            "supercell": _supercell(crystal, level.training_images * crystal.spacing).tolist(),
             "timestep": _timestep(crystal, level),
             "thermostat_time": 0.25,  # to reach the temperature within a short run
             "equilibration": level.exploration / 2,

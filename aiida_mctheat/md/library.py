@@ -10,9 +10,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 from ase.calculators.calculator import Calculator
+from ase.stress import full_3x3_to_voigt_6_stress
 from ase.units import bar
 
-from aiida_mctheat.core.crystal.cell import Crystal, reduced_basis
+from aiida_mctheat.core.crystal.cell import Crystal
 from aiida_mctheat.core.machine import keep_ase_serial
 from aiida_mctheat.md.output import check_log
 from aiida_mctheat.md.potential import Potential
@@ -66,16 +67,15 @@ class LammpsCalculator(Calculator):
     def calculate(self, atoms: Any = None, properties: Any = None, system_changes: Any = None) -> None:
         super().calculate(atoms)
         atoms = self.atoms
-        cell = reduced_basis(atoms.cell[:]) @ atoms.cell[:]
-        crystal = Crystal(cell, atoms.positions @ np.linalg.inv(cell), atoms.numbers, atoms.get_masses())
+        crystal = Crystal.reduced(atoms.cell[:], atoms.positions, atoms.numbers)
         files = system_files(crystal, self._potential, self._types)
         with contextlib.chdir(self._folder):
             Path("structure.data").write_text(files["structure.data"])
             execute(self._lammps, f"clear\n{files['system.lmp']}thermo_style custom pe pxx pyy pzz pyz pxz pxy\nrun 0")
             Path("structure.data").unlink()
-        axes, thermo = box_axes(cell)[1], self._lammps.last_thermo()
+        axes, thermo = box_axes(crystal.cell)[1], self._lammps.last_thermo()
         forces = np.array(self._lammps.gather_atoms("f", 1, 3)).reshape(-1, 3)
         pressure = np.array([[thermo[f"P{min(a, b)}{max(a, b)}"] for a in "xyz"] for b in "xyz"])
-        stress = (-bar * axes.T @ pressure @ axes).flat[[0, 4, 8, 5, 2, 1]]
+        stress = full_3x3_to_voigt_6_stress(-bar * axes.T @ pressure @ axes)
         energy = thermo["PotEng"]
         self.results = {"energy": energy, "free_energy": energy, "forces": forces @ axes, "stress": stress}

@@ -7,7 +7,7 @@ import numpy as np
 from ase import Atoms
 
 from aiida_mctheat.core import units
-from aiida_mctheat.core.crystal.cell import Crystal, reduced_basis
+from aiida_mctheat.core.crystal.cell import Crystal
 from aiida_mctheat.core.crystal.supercell import Supercell
 from aiida_mctheat.core.crystal.symmetry import stretch_to
 from aiida_mctheat.core.errors import MctheatError
@@ -24,8 +24,7 @@ CLOSEST = 0.6
 
 def shortest_distance(atoms: Atoms) -> float:
     """Between any two atoms, Å."""
-    cell = reduced_basis(atoms.cell[:]) @ atoms.cell[:]
-    return float(Crystal.of(cell, atoms.positions @ np.linalg.inv(cell), atoms.numbers).bond_lengths().min())
+    return float(Crystal.reduced(atoms.cell[:], atoms.positions, atoms.numbers).bond_lengths().min())
 
 
 def _atoms(nominal: Crystal, cell: np.ndarray, positions: np.ndarray) -> Atoms:
@@ -73,12 +72,13 @@ def sane_frames(folder: Path, crystal: Crystal, settings: MdSettings, log: str) 
         finished = False
     if not (finished or dumped):
         return [], False
+    closest = CLOSEST * crystal.bond_lengths().min()
     for box, positions in read_trajectory(folder / FRAMES_FILE, len(ideal)):
         strains = np.linalg.svd(np.linalg.solve(ideal.cell, box), compute_uv=False)
         if not 0.75 < strains.min() <= strains.max() < 1.3:
             return frames, False
         atoms = _atoms(ideal, stretch_to(ideal.cell, box @ box.T), positions)
-        if shortest_distance(atoms) < CLOSEST * crystal.bond_lengths().min():
+        if shortest_distance(atoms) < closest:
             return frames, False
         frames.append(atoms)
     return (frames[-settings.frames :], True) if finished else (frames, False)

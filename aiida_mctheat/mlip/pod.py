@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms
 
-from aiida_mctheat.core.crystal.cell import reduced_basis
+from aiida_mctheat.core.crystal.cell import Crystal
 from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.md.library import run_apart
 from aiida_mctheat.md.potential import Potential
@@ -35,9 +35,9 @@ DESCRIPTORS = {
 def _frame(atoms: Atoms) -> str:
     """`fitpod` reads one fixed layout of extended XYZ, in LAMMPS' axes."""
     label = label_of(atoms)
-    cell = reduced_basis(atoms.cell[:]) @ atoms.cell[:]
-    box, axes = box_axes(cell)
-    rows = np.column_stack([atoms.positions @ np.linalg.inv(cell) % 1 @ box, label.forces @ axes.T])
+    crystal = Crystal.reduced(atoms.cell[:], atoms.positions, atoms.numbers)
+    box, axes = box_axes(crystal.cell)
+    rows = np.column_stack([crystal.positions % 1 @ box, label.forces @ axes.T])
     head = f'Lattice="{" ".join(f"{x:.12f}" for x in box.ravel())}" Properties=species:S:1:pos:R:3:forces:R:3'
     lines = [str(len(atoms)), f'{head} energy={label.energy:.12f} stress="0 0 0 0 0 0 0 0 0" pbc="T T T"']
     lines += [f"{symbol} {' '.join(f'{x:.12f}' for x in row)}" for symbol, row in zip(atoms.symbols, rows, strict=True)]
@@ -74,7 +74,7 @@ def fit(
             Path(name).write_text("".join(f"{key} {value}\n" for key, value in values.items()))
         Path("frames").mkdir()
         Path("frames/all.xyz").write_text("".join(map(_frame, frames)))
-        # fitpod reads memory that it has not set, and so fails at random in a process that has done other work.
+        # fitpod can fail with an absurd allocation in a process that has already run it.
         run_apart("units metal\nfitpod potential_parameters.pod data.pod", Path())
         names = "potential_parameters.pod", "potential_coefficients.pod"
         for name in names:

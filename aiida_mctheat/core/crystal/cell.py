@@ -39,6 +39,12 @@ class Crystal:
         numbers = np.asarray(numbers, dtype=int)
         return cls(np.array(cell, dtype=float), np.array(positions, dtype=float), numbers, atomic_masses[numbers])
 
+    @classmethod
+    def reduced(cls, cell: Array, cartesian: Array, numbers: Array) -> Self:
+        """A crystal on the shortest vectors of a lattice, from positions (atoms, 3) in Å."""
+        cell = reduced_basis(cell) @ cell
+        return cls.of(cell, cartesian @ np.linalg.inv(cell), numbers)
+
     def __len__(self) -> int:
         return len(self.numbers)
 
@@ -46,6 +52,11 @@ class Crystal:
     def volume(self) -> float:
         """Å³."""
         return abs(float(np.linalg.det(self.cell)))
+
+    @property
+    def spacing(self) -> float:
+        """Mean spacing of the atoms, (V/N)^⅓, Å."""
+        return (self.volume / len(self)) ** (1 / 3)
 
     @property
     def reciprocal(self) -> Array:

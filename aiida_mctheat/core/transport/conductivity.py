@@ -59,14 +59,8 @@ def compute_conductivity(
 
 
 def _compute(job: Job, checkpoint: Checkpoint, progress: Progress) -> Conductivity:
-    problem, team, budgets, phonons, weights, plan = (
-        job.problem,
-        job.team,
-        job.budgets,
-        job.phonons,
-        job.weights,
-        job.plan,
-    )
+    problem, team, budgets, plan = job.problem, job.team, job.budgets, job.plan
+    phonons, weights = job.phonons, job.weights
     settings = problem.settings
     matrix = ScatteringMatrix(
         phonons, job.anharmonic, job.isotopes, settings.boundary_length, team, checkpoint, progress

@@ -92,9 +92,8 @@ def _process_seconds(job: Job, name: str, plans: list[Plan]) -> float:
 
     seconds = 0.0
     for round_, plan in enumerate(plans):
-        changed = np.array(
-            [not round_ or (old != sampler.full and plan[name] != plans[0][name]) for old in plans[0][name]]
-        )
+        redrawn = plan[name] != plans[0][name]
+        changed = np.array([not round_ or (redrawn and old != sampler.full) for old in plans[0][name]])
         probes = [3 * probe_pairs(d, sampler.order, rows, n) * d.inner for d in plan[name] if d != sampler.full]
         seconds += (changed.sum() + len(probes)) * fixed + (
             budget.samples(plan[name])[changed].sum() + sum(probes)
