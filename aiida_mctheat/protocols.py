@@ -5,16 +5,15 @@ Lengths are in units of the mean spacing of the atoms, (V/N)^⅓, so one protoco
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.arrays import Array, integer_box
 from aiida_mctheat.core.crystal.cell import Crystal, reduced_basis, shortest_vector
 from aiida_mctheat.core.crystal.mesh import choose_shape
 from aiida_mctheat.core.crystal.symmetry import (
-    Symmetry,
     conventional_matrix,
     find_symmetry,
     primitive,
@@ -22,18 +21,22 @@ from aiida_mctheat.core.crystal.symmetry import (
     symmetrise,
 )
 from aiida_mctheat.core.errors import SettingsError, warn
-from aiida_mctheat.core.ifc.basis import find_clusters
+from aiida_mctheat.core.ifc.cutoffs import Shells
 from aiida_mctheat.core.ifc.fit import check_cutoffs
 from aiida_mctheat.core.settings import FitSettings, KappaSettings
-from aiida_mctheat.core.transport.problem import choose_scattering
+from aiida_mctheat.core.transport.problem import check_dimensions, choose_scattering
+from aiida_mctheat.md.heat import SeriesSettings
 from aiida_mctheat.md.settings import MdSettings
 from aiida_mctheat.mlip.settings import LoopSettings, PotentialSettings
 
 STEPS = ("npt", "nvt", "fit", "kappa")
 TRAINING_STEPS = ("training", "model", "explore")
+HEAT_STEPS = ("series", "run")
 ANY_TEMPERATURE = 300.0
 STRUCTURE_TOLERANCE = 0.01
 """Å. Structure files often have three decimals, and the dynamics relaxes them anyway."""
+VACUUM = 30.0
+"""Å between the images of a sheet."""
 SHRINKAGE = 0.04
 """The cutoffs stay valid if the NPT cell is this much shorter than the given one."""
 
@@ -62,6 +65,8 @@ class Protocol:
     mesh: float = 55.0
     """Å, as for `choose_shape`."""
     tolerance: float = 0.01
+    analysis: bool = True
+    """Whether κ comes with its spectra and its insight."""
     training_images: float = 4.2
     reach: float = 1.85
     """Cutoff of a trained potential."""
@@ -70,6 +75,11 @@ class Protocol:
     batch: int = 24
     exploration: float = 5.0
     """ps of dynamics at each temperature in a round of training, after half as much equilibration."""
+    boxes: tuple[float, ...] = (40, 80, 160, 320, 640)
+    """The lengths of AEMD."""
+    repeats: int = 3
+    flux_time: float = 1000.0
+    """ps of each Green–Kubo run."""
 
 
 PROTOCOLS = {
@@ -85,12 +95,16 @@ PROTOCOLS = {
         equations=10,
         mesh=38.0,
         tolerance=0.02,
+        analysis=False,
         training_images=3.9,
         reach=1.6,
         level=12,
         budget=100,
         batch=20,
         exploration=2.0,
+        boxes=(20, 40, 80, 160),
+        repeats=2,
+        flux_time=500.0,
     ),
     "balanced": Protocol(),
     "stringent": Protocol(
@@ -111,14 +125,35 @@ PROTOCOLS = {
         budget=500,
         batch=50,
         exploration=10.0,
+        boxes=(100, 200, 400, 800, 1600, 3200),
+        repeats=5,
+        flux_time=4000.0,
     ),
 }
 
 
 def standard_crystal(crystal: Crystal) -> Crystal:
     """The symmetrised primitive cell, in the same axes. Supercells and meshes refer to it."""
-    small = primitive(crystal, tolerance=STRUCTURE_TOLERANCE)[0]
+    small = primitive(_upright(crystal), tolerance=STRUCTURE_TOLERANCE)[0]
     return symmetrise(small, find_symmetry(small, tolerance=STRUCTURE_TOLERANCE))
+
+
+def _upright(crystal: Crystal) -> Crystal:
+    """A sheet with its normal as the third vector, in the middle of `VACUUM`. A bulk crystal stays as it is."""
+    if not crystal.is_sheet:
+        return crystal
+    axis = int(crystal.periodic.argmin())
+    levels = np.sort(crystal.positions[:, axis] % 1)
+    bottom = levels[np.diff(levels, prepend=levels[-1] - 1).argmax()]
+    positions = crystal.positions.copy()
+    positions[:, axis] -= np.floor(positions[:, axis] - bottom + 1e-9)
+    heights = positions @ crystal.cell @ crystal.normal
+    cell = np.array([*crystal.cell[[axis - 2, axis - 1]], (np.ptp(heights) + VACUUM) * crystal.normal])
+    return replace(
+        crystal,
+        cell=cell,
+        positions=(positions @ crystal.cell + (VACUUM / 2 - heights.min()) * crystal.normal) @ np.linalg.inv(cell),
+    )
 
 
 def describe(crystal: Crystal) -> str:
@@ -143,28 +178,63 @@ def choose_settings(
     symmetry = find_symmetry(crystal)
     bond = float(crystal.bond_lengths().max())
 
-    md = {
-        "supercell": _supercell(crystal, max(level.images * crystal.spacing, 2.5 * bond)).tolist(),
-        "timestep": _timestep(crystal, level),
-        "equilibration": level.equilibration,
-        **given.get("md", {}),
-    }
-    npt = {"ensemble": "npt", "frames": 10, "interval": level.npt / 10, **md, **given.get("npt", {})}
-    nvt = {"ensemble": "nvt", "interval": level.interval, **md, **given.get("nvt", {})}
+    npt, nvt = (_dynamics(crystal, level, step, given) for step in ("npt", "nvt"))
     supercell = MdSettings.at(ANY_TEMPERATURE, nvt).build(crystal)
 
-    longest = (1 - SHRINKAGE) * shortest_vector(supercell.crystal.cell) / 2
+    longest = (1 - SHRINKAGE) * supercell.reach
+    shells = Shells(crystal, longest)
     wanted = longest, *(max(factor * crystal.spacing, 1.05 * bond) for factor in level.cutoffs)
-    cutoffs = [_cutoff(crystal, symmetry, order, reach, longest, level) for order, reach in enumerate(wanted, start=2)]
+    cutoffs = [shells.near(order, reach, level.parameters) for order, reach in enumerate(wanted, start=2)]
     fit = {"cutoffs": cutoffs, **given.get("fit", {})}
     cutoffs = list(FitSettings(**fit).cutoffs)
     check_cutoffs(supercell, cutoffs)
-    count = sum(_parameters(crystal, symmetry, order, cutoff) for order, cutoff in enumerate(cutoffs, start=2))
+    count = sum(shells.parameters(order, cutoff) for order, cutoff in enumerate(cutoffs, start=2))
     nvt = {"frames": max(level.frames, math.ceil(level.equations * count / (3 * len(supercell)))), **nvt}
 
     kappa = {"mesh": list(choose_shape(crystal, symmetry, level.mesh)), "tolerance": level.tolerance}
+    kappa |= {"spectra": True, "insight": True} if level.analysis else {}
     settings = {"npt": npt, "nvt": nvt, "fit": fit, "kappa": {**kappa, **given.get("kappa", {})}}
     check_settings(crystal, settings)
+    return settings
+
+
+def _dynamics(crystal: Crystal, level: Protocol, step: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings of `npt`, or of `nvt` but for its frames."""
+    own = {**given.get("md", {}), **given.get(step, {})}
+    lengths = {"frames": 10, "interval": level.npt / 10} if step == "npt" else {"interval": level.interval}
+    if "supercell" not in own:
+        distance = max(level.images * crystal.spacing, 2.5 * float(crystal.bond_lengths().max()))
+        own["supercell"] = _supercell(crystal, distance, step == "npt" and own.get("beads", 1) != 1).tolist()
+    return {
+        "ensemble": step,
+        "timestep": _timestep(crystal, level),
+        "equilibration": level.equilibration,
+        **lengths,
+        **own,
+    }
+
+
+def choose_heat(
+    crystal: Crystal, method: str, protocol: str, overrides: Mapping[str, Mapping[str, Any]] | None = None
+) -> dict[str, dict[str, Any]]:
+    """The settings of `npt` and of `HEAT_STEPS`, for the method `aemd` or `green_kubo`."""
+    level, given = _look_up(protocol, overrides)
+    crystal = standard_crystal(crystal)
+    npt = _dynamics(crystal, level, "npt", given)
+    series: dict[str, Any] = {"width": round(level.images * crystal.spacing, 1), "repeats": level.repeats}
+    run = {"method": method, **{key: npt[key] for key in ("timestep", "seed") if key in npt}}
+    if method == "aemd":
+        series["lengths"] = [round(factor * crystal.spacing) for factor in level.boxes]
+        run |= {"equilibration": 2 * level.equilibration, "duration": level.equilibration}
+    else:  # a few samples in the fastest period
+        run |= {
+            "equilibration": 2 * level.equilibration,
+            "duration": level.flux_time,
+            "interval": npt["timestep"] / 100,
+        }
+    settings = {"npt": npt, "series": {**series, **given.get("series", {})}, "run": {**run, **given.get("run", {})}}
+    MdSettings.at(ANY_TEMPERATURE, npt).build(crystal)
+    SeriesSettings(**settings["series"])
     return settings
 
 
@@ -200,7 +270,7 @@ def choose_training(
 def _look_up(protocol: str, overrides: Mapping[str, Mapping[str, Any]] | None) -> tuple[Protocol, dict[str, Any]]:
     if protocol not in PROTOCOLS:
         raise SettingsError(f"unknown protocol {protocol!r} (known: {', '.join(PROTOCOLS)})")
-    groups = ("md", *STEPS, *TRAINING_STEPS)
+    groups = ("md", *STEPS, "convergence", *TRAINING_STEPS, *HEAT_STEPS)
     for name, values in (overrides or {}).items():
         if name not in groups or not isinstance(values, Mapping):
             raise SettingsError(f"unknown setting {name!r}: settings go in the groups {', '.join(groups)}")
@@ -217,47 +287,43 @@ def check_settings(crystal: Crystal, settings: Mapping[str, Mapping[str, Any]]) 
     for name, run in runs.items():
         if run.ensemble != name:
             raise SettingsError(f"the 'ensemble' of the {name} step must be '{name}'")
+        run.build(crystal)
     cutoffs = FitSettings(**settings["fit"]).cutoffs
     check_cutoffs(runs["nvt"].build(crystal), cutoffs)
     kappa = KappaSettings.at(ANY_TEMPERATURE, settings["kappa"])
     choose_scattering(range(2, 2 + len(cutoffs)), kappa)
+    check_dimensions(crystal, kappa)
     for name in ("masses", "mass_variances"):
         if values := getattr(kappa, name):
             crystal.per_atom(values, name)
 
 
-def _supercell(crystal: Crystal, distance: float) -> Array:
+def _supercell(crystal: Crystal, distance: float, rectangular: bool = False) -> Array:
     """The smallest multiple of the primitive or the conventional cell whose images are `distance` Å apart."""
-    candidates = []
-    for base in (conventional_matrix(crystal), reduced_basis(crystal.cell)):
+    periodic, candidates = crystal.periodic, []
+    bases = [_rectangular_cell(crystal) if rectangular else reduced_basis(crystal.cell, periodic)]
+    if not (rectangular or crystal.is_sheet):
+        bases.insert(0, conventional_matrix(crystal))
+    for base in bases:
         lengths = np.linalg.norm(base @ crystal.cell, axis=1)
         for target in distance * np.linspace(1, 3, 101):
-            matrix = np.ceil(target / lengths).astype(int)[:, None] * base
-            if shortest_vector(matrix @ crystal.cell) >= distance:
+            matrix = np.where(periodic, np.ceil(target / lengths), 1).astype(int)[:, None] * base
+            if shortest_vector(matrix @ crystal.cell, periodic) >= distance:
                 candidates.append(matrix)
                 break
     return min(candidates, key=lambda matrix: round(abs(np.linalg.det(matrix))))
 
 
-def _parameters(crystal: Crystal, symmetry: Symmetry, order: int, cutoff: float) -> float:
-    """About how many parameters an order has before the sum rules."""
-    return len(find_clusters(crystal, order, cutoff)) * 3**order / (math.factorial(order) * len(symmetry))
-
-
-def _cutoff(crystal: Crystal, symmetry: Symmetry, order: int, wanted: float, longest: float, level: Protocol) -> float:
-    """A cutoff near `wanted` Å in a gap between shells, so that thermal expansion moves no shell across it."""
-    offsets = [crystal.neighbours(atom, 2 * longest)[2] for atom in range(len(crystal))]
-    shells = np.unique(np.linalg.norm(np.concatenate(offsets), axis=1).round(4))[1:]
-    middles, gaps = np.minimum((shells[1:] + shells[:-1]) / 2, longest), np.diff(shells)
-    shortest = crystal.bond_lengths().max() - 1e-3
-    usable = np.flatnonzero((shells[:-1] >= shortest) & (1.01 * shells[:-1] < longest))
-    if not len(usable):
-        raise SettingsError("the supercell is too small to hold the neighbours of every atom: enlarge it")
-    while True:
-        near = usable[(shells[usable] <= wanted) & (shells[usable + 1] >= 0.93 * min(wanted, longest))]
-        # The farthest gap that is wide enough, or else the widest.
-        chosen = max(near, key=lambda gap: (min(gaps[gap], 0.04 * wanted), gap), default=usable[0])
-        cutoff = round(float(middles[chosen]), 3)
-        if chosen == usable[0] or _parameters(crystal, symmetry, order, cutoff) <= level.parameters:
-            return cutoff
-        wanted = shells[chosen] - 1e-3
+def _rectangular_cell(crystal: Crystal) -> Array:
+    """The (3, 3) integer matrix of the smallest cell with right angles."""
+    steps = integer_box(np.full(3, 3)) @ reduced_basis(crystal.cell, crystal.periodic)
+    vectors = steps @ crystal.cell
+    upright = np.triu(np.abs(vectors @ vectors.T) < 1e-6, 1) & steps.any(axis=1) & steps.any(axis=1)[:, None]
+    cells = [steps[[i, j, k]] for i, j in np.argwhere(upright) for k in np.flatnonzero(upright[i] & upright[j])]
+    if crystal.is_sheet:
+        cells = [cell[np.argsort(np.abs(cell[:, 2]))] for cell in cells if np.abs(cell[:, 2]).sum() == 1]
+    if not cells:
+        raise SettingsError(
+            "LAMMPS' path-integral barostat needs a rectangular cell, which this lattice lacks: set npt.beads to 1"
+        )
+    return min(cells, key=lambda cell: round(abs(np.linalg.det(cell))))

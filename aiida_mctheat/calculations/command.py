@@ -9,6 +9,7 @@ from aiida.common.datastructures import CalcInfo, CodeInfo
 from aiida.common.folders import Folder
 from aiida.engine import CalcJob
 
+from aiida_mctheat import __version__
 from aiida_mctheat.calculations.common import allocation, define_job
 from aiida_mctheat.core.settings import Settings
 
@@ -35,6 +36,8 @@ class CommandCalculation(CalcJob):
     """Stage the files and the settings, and run `mctheat COMMAND` on the cores that the job has, and no more."""
 
     COMMAND: ClassVar[str]
+    SHARED_FOLDER = "../../.."
+    """Jobs run three levels under the computer's working folder. What they keep there outlives any of them."""
     USES_MPI = False
     ERROR_FILE = "error.json"
     RESULT_FILE = "result.h5"
@@ -64,6 +67,7 @@ class CommandCalculation(CalcJob):
         code.withmpi = granted.with_mpi and (self.USES_MPI or granted.ranks == 1)
         threads = granted.cores_in_rank if code.withmpi else granted.cores_in_machine
         code.cmdline_params = [
+            *("--expect-version", __version__),
             *(self.COMMAND, *command.words, "--settings", options.input_filename),
             *("--threads", str(threads), "--error-file", self.ERROR_FILE),
         ]

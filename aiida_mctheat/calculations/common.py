@@ -16,10 +16,14 @@ EXIT_STATUS = {
     "INVALID_FILE": 305,
     "OUT_OF_MEMORY": 306,
     "MISSING_ELEMENT": 307,
+    "VERSION_MISMATCH": 308,
     "LAMMPS_FAILED": 310,
     "UNSTABLE_DYNAMICS": 311,
     "NOT_CRYSTALLINE": 312,
     "SYMMETRY_BROKEN": 313,
+    "NOT_SETTLED": 314,
+    "OUT_OF_TIME": 315,
+    "INTERRUPTED": 316,
     "INVALID_CUTOFF": 320,
     "TOO_FEW_FRAMES": 321,
     "IMAGINARY_MODES": 330,
@@ -97,7 +101,7 @@ def define_parameters(spec: Any, check: Callable[[dict[str, Any]], Any]) -> None
     )
 
 
-def define_temperature(spec: Any) -> None:
-    """Add the temperature as a port of its own, so that all temperatures share one node of parameters."""
-    kinds = orm.Float, orm.Int
-    spec.input("temperature", valid_type=kinds, serializer=orm.to_aiida_type, validator=validate_temperature, help="K.")
+def define_temperature(spec: Any, name: str = "temperature", text: str = "K.") -> None:
+    """Add a temperature as a port of its own, so that all share one node of parameters. Any other name is optional."""
+    checks = {"valid_type": (orm.Float, orm.Int), "serializer": orm.to_aiida_type, "validator": validate_temperature}
+    spec.input(name, **checks, required=name == "temperature", help=text)

@@ -14,7 +14,7 @@ class KappaCalculation(CommandCalculation):
 
     COMMAND = "kappa"
     USES_MPI = True
-    CACHE_VERSION = 1
+    CACHE_VERSION = 2
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -27,6 +27,7 @@ class KappaCalculation(CommandCalculation):
     def get_command(self) -> Command:
         settings = KappaSettings.at(self.inputs.temperature.value, self.inputs.parameters.get_dict())
         source, words = self.inputs.force_constants, ["source.h5", "--output", self.RESULT_FILE]
+        words += ["--checkpoint", f"{self.SHARED_FOLDER}/mctheat-checkpoints"]
         if size := self.options.get("max_memory_kb"):
             words += ["--max-memory", str(size * 1024 / 1e9)]
         return Command(words, settings, [self.RESULT_FILE], [(source, source.FILENAME, "source.h5")])

@@ -1,6 +1,6 @@
-"""NPT or NVT molecular dynamics in LAMMPS as a calculation job."""
+"""Molecular dynamics in LAMMPS as calculation jobs."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from aiida import orm
 from aiida.common.datastructures import CalcInfo
@@ -8,14 +8,26 @@ from aiida.common.folders import Folder
 from aiida.engine.processes.calcjobs.calcjob import validate_calc_job
 from aiida_lammps.calculations.raw import LammpsRawCalculation
 
-from aiida_mctheat.calculations.common import allocation, define_job, define_parameters, define_temperature, validator
+from aiida_mctheat.calculations.common import (
+    EXIT_STATUS,
+    allocation,
+    define_job,
+    define_parameters,
+    define_temperature,
+    validator,
+)
+from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.data.frames import FramesData
 from aiida_mctheat.data.potential import PotentialData
 from aiida_mctheat.data.results import SamplesData
 from aiida_mctheat.data.structure import to_crystal
-from aiida_mctheat.md import script
-from aiida_mctheat.md.settings import MdSettings
+from aiida_mctheat.md import heat, resume, script
+from aiida_mctheat.md.settings import HeatSettings, MdSettings
 from aiida_mctheat.protocols import ANY_TEMPERATURE
+
+PROGRESS = "OUT_OF_TIME", "INTERRUPTED", "NOT_SETTLED", "UNSTABLE_DYNAMICS"
+"""The next job has other inputs after these, so they stay in the cache, and lead to it there."""
+BEAD_LOGS = "screen.*"
 
 
 def main_script() -> orm.SinglefileData:
@@ -23,49 +35,107 @@ def main_script() -> orm.SinglefileData:
     return orm.SinglefileData.from_string(script.MAIN_SCRIPT, filename=LammpsRawCalculation.FILENAME_INPUT)
 
 
-@validator
-def validate_system(inputs: Any) -> None:
-    """The potential must cover the structure."""
-    if "structure" in inputs and "potential" in inputs:
-        inputs["potential"].get_potential().check(to_crystal(inputs["structure"]))
+def check_ranks(inputs: Any) -> None:
+    """Raise `SettingsError` unless a job's resources, as far as they say, give each bead as many ranks."""
+    beads = inputs["parameters"].get_dict().get("beads", 1)
+    resources = inputs.get("metadata", {}).get("options", {}).get("resources", {})
+    on_each = resources.get("num_mpiprocs_per_machine", beads)
+    if (ranks := resources.get("tot_num_mpiprocs") or on_each * resources.get("num_machines", 1)) % beads:
+        raise SettingsError(f"{beads} beads need a multiple of {beads} MPI ranks, and the resources give {ranks}")
 
 
-class MdCalculation(LammpsRawCalculation):
-    """Run Langevin dynamics. NPT gives the mean structure, and NVT the samples for a fit."""
+class RunCalculation(LammpsRawCalculation):
+    """A run that saves its state as it goes, and stops before its wall time ends."""
 
-    CACHE_VERSION = 1
+    CACHE_VERSION = 2
+    PARSER: ClassVar[str]
+    SETTINGS: ClassVar[Any]
+    WRITER: ClassVar[Any]
+    """The module whose `input_files` writes the scripts."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        define_job(spec, "mctheat.md")
+        define_job(spec, cls.PARSER)
         spec.input("structure", valid_type=orm.StructureData, help="The cell that the supercell repeats.")
         spec.input("potential", valid_type=PotentialData)
         define_temperature(spec)
-        define_parameters(spec, lambda values: MdSettings.at(ANY_TEMPERATURE, values))
+        # A contrast is checked against the real temperature later.
+        define_parameters(spec, lambda values: cls.SETTINGS.at(1e3 * ANY_TEMPERATURE, values))
         spec.input(
             "script",
             valid_type=orm.SinglefileData,
             default=main_script,
             help="The script that includes system.lmp and dynamics.lmp. Replace it to add commands around them.",
         )
+        spec.input(
+            "parent_folder",
+            valid_type=orm.RemoteData,
+            required=False,
+            help="An earlier job of the same run, to go on from. Only the run's lengths may differ.",
+        )
+        for cause in PROGRESS:
+            spec.exit_code(EXIT_STATUS[cause], f"ERROR_{cause}", message="{message}")
+
+    @classmethod
+    def get_settings(cls, inputs: Any) -> Any:
+        """The settings in a job's inputs."""
+        return cls.SETTINGS.at(inputs["temperature"].value, inputs["parameters"].get_dict())
+
+    @classmethod
+    def check(cls, inputs: Any) -> None:
+        """Raise our errors unless the structure, the potential and the settings go together."""
+        if all(name in inputs for name in ("structure", "potential", "temperature")):
+            crystal, potential = to_crystal(inputs["structure"]), inputs["potential"].get_potential()
+            potential.check(crystal)
+            cls.get_settings(inputs).build(crystal)
+            heat.check_potential(potential, inputs["parameters"].get_dict().get("method", ""))
+            check_ranks(inputs)
+
+    @classmethod
+    def validate_inputs(cls, value: Any, ctx: Any) -> str | None:
+        return validate_calc_job(value, ctx) or super().validate_inputs(value, ctx) or validator(cls.check)(value, ctx)
+
+    def prepare_for_submission(self, folder: Folder) -> CalcInfo:
+        info = super().prepare_for_submission(folder)
+        potential, settings, granted = self.inputs.potential, self.get_settings(self.inputs), allocation(self)
+        system = to_crystal(self.inputs.structure), potential.get_potential()
+        for name, text in self.WRITER.input_files(*system, settings, self.options.get("max_wallclock_seconds")).items():
+            with folder.open(name, "w") as stream:
+                stream.write(text)
+        (code,) = info.codes_info
+        code.withmpi = granted.with_mpi
+        if (beads := getattr(settings, "beads", 1)) > 1:
+            code.cmdline_params += ["-partition", f"{beads}x{max(1, granted.ranks // beads)}", "-plog", "none"]
+            info.retrieve_list.append(BEAD_LOGS)
+        info.local_copy_list = [(potential.uuid, name, name) for name in potential.filenames]
+        parent = self.inputs.get("parent_folder")
+        if parent and not parent.is_cleaned:
+            patterns = resume.STATE_FILES, resume.RECORD_FILES
+            info.remote_copy_list = [(parent.computer.uuid, f"{parent.get_remote_path()}/{p}", ".") for p in patterns]
+        info.retrieve_temporary_list = [resume.RECORD_FILES]
+        return info
+
+
+class MdCalculation(RunCalculation):
+    """Run Langevin dynamics. NPT gives the mean structure, and NVT the samples for a fit."""
+
+    PARSER, SETTINGS, WRITER = "mctheat.md", MdSettings, script
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
         spec.output("structure", valid_type=orm.StructureData, required=False, help="NPT: the symmetrised mean.")
         spec.output("samples", valid_type=SamplesData, required=False, help="NVT: displacements and forces.")
         spec.output("frames", valid_type=FramesData, required=False, help="Exploring: the sane frames.")
 
-    @classmethod
-    def validate_inputs(cls, value: Any, ctx: Any) -> str | None:
-        return validate_calc_job(value, ctx) or super().validate_inputs(value, ctx) or validate_system(value, ctx)
 
-    def prepare_for_submission(self, folder: Folder) -> CalcInfo:
-        info = super().prepare_for_submission(folder)
-        potential = self.inputs.potential
-        settings = MdSettings.at(self.inputs.temperature.value, self.inputs.parameters.get_dict())
-        files = script.input_files(to_crystal(self.inputs.structure), potential.get_potential(), settings)
-        for name, text in files.items():
-            with folder.open(name, "w") as stream:
-                stream.write(text)
-        info.codes_info[0].withmpi = allocation(self).with_mpi
-        info.local_copy_list = [(potential.uuid, name, name) for name in potential.filenames]
-        info.retrieve_temporary_list = [script.FRAMES_FILE, script.MEANS_FILE]
-        return info
+class HeatCalculation(RunCalculation):
+    """One run of AEMD or of Green–Kubo."""
+
+    PARSER, SETTINGS, WRITER = "mctheat.heat", HeatSettings, heat
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.output("signal", valid_type=orm.ArrayData, help="Against `time`, the `difference` or the `integrals`.")

@@ -6,6 +6,7 @@ from aiida import orm
 
 from aiida_mctheat.calculations.command import Command, CommandCalculation
 from aiida_mctheat.calculations.common import define_parameters
+from aiida_mctheat.data.born import BornData
 from aiida_mctheat.data.frames import FramesData
 from aiida_mctheat.data.potential import PotentialData
 from aiida_mctheat.data.reference import ReferenceData
@@ -39,8 +40,7 @@ class LabelCalculation(CommandCalculation):
 
     def get_command(self) -> Command:
         frames, reference = self.inputs.frames, self.inputs.reference
-        # Jobs run three levels under the computer's working folder. There, the store outlives any of them.
-        store = f"../../../mctheat-labels/{self.inputs.code.uuid}/{reference.base.caching.compute_hash()}"
+        store = f"{self.SHARED_FOLDER}/mctheat-labels/{self.inputs.code.uuid}/{reference.base.caching.compute_hash()}"
         return Command(
             [frames.FILENAME, "--output", self.RESULT_FILE, "--store", store, "--json", self.SUMMARY_FILE],
             reference.get_settings(),
@@ -60,7 +60,8 @@ class BornCalculation(CommandCalculation):
         super().define(spec)
         spec.input("structure", valid_type=orm.StructureData)
         spec.input("reference", valid_type=ReferenceData)
-        spec.output("results", valid_type=orm.Dict, help="born_charges, dielectric and neutrality_error.")
+        spec.output("born", valid_type=BornData)
+        spec.output("results", valid_type=orm.Dict, help="The same values, and `neutrality_error`.")
 
     def get_command(self) -> Command:
         reference = self.inputs.reference

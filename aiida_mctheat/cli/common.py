@@ -12,7 +12,16 @@ from typing import Any
 
 import click
 
-from aiida_mctheat.core.errors import FormatError, MctheatError, MctheatWarning, SettingsError, TooLargeError
+from aiida_mctheat import __version__
+from aiida_mctheat.core.errors import (
+    FormatError,
+    MctheatError,
+    MctheatWarning,
+    SettingsError,
+    TooLargeError,
+    VersionMismatchError,
+    warn,
+)
 
 
 class Separated(click.ParamType):
@@ -42,6 +51,8 @@ class Target(click.ParamType):
         return path
 
 
+POSITIVE = click.FloatRange(min=0, max=1e12, min_open=True)
+profile_option = click.option("--profile", help="An existing AiiDA profile. Default: our own, 'mctheat'.")
 json_option = click.option(
     "--json", "json_file", type=Target(), help="Write the result as JSON; - for standard output."
 )
@@ -63,6 +74,11 @@ def quick_imports() -> Iterator[None]:
         gc.enable()
 
 
+def quiet_aiida() -> None:
+    """Call before AiiDA is imported. If it makes its folder, we say so ourselves."""
+    warnings.filterwarnings("ignore", "Creating AiiDA configuration folder")
+
+
 def gather_settings(settings_file: Path | None, options: dict[str, Any]) -> dict[str, Any]:
     """The settings in a JSON file, overridden by the options that were given."""
     values = {}
@@ -80,6 +96,17 @@ def keep_source(source: Path, *targets: Path | None) -> None:
     """Refuse to write over the input."""
     if any(target and target.resolve() == source.resolve() for target in targets):
         raise SettingsError(f"{source} is the source, and would be lost: choose another file to write")
+
+
+def _check_version() -> None:
+    """Refuse a job that another release has prepared, unless only the last digit differs."""
+    context = click.get_current_context(silent=True)
+    expected = context and context.find_root().params.get("expect_version")
+    if expected and expected != __version__:
+        message = f"this computer has aiida-mctheat {__version__}, and the workstation {expected}: install one on both"
+        if expected.split(".")[:2] != __version__.split(".")[:2]:
+            raise VersionMismatchError(message)
+        warn(message)
 
 
 @contextmanager
@@ -100,6 +127,7 @@ def reporting(error_file: Path | None = None, speaks: bool = True) -> Iterator[l
         warnings.showwarning = show
         try:
             try:
+                _check_version()
                 yield collected
             except MemoryError:
                 raise TooLargeError(

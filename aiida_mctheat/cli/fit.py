@@ -1,5 +1,6 @@
 """`mctheat fit`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,12 @@ from aiida_mctheat.core.errors import MctheatError
 @click.argument("source", type=Path)
 @click.option("--cutoffs", type=common.Separated(float), metavar="R2[,R3[,R4]]", help="Å, for orders 2, 3 and 4.")
 @click.option("--output", type=common.Target(), required=True, help="The HDF5 file of force constants to write.")
-@click.option("--method", type=click.Choice(["successive", "orthogonal"]), help="Default: successive.")
+@click.option("--structure", type=Path, metavar="FILE", help="For a trajectory: any cell of the ideal crystal.")
+@click.option("--elements", type=common.Separated(str), metavar="A,B", help="Those of a LAMMPS dump's atom types.")
+@click.option("--born", type=Path, metavar="FILE", help="Born charges and ε∞. Default: any in the source.")
+@click.option("--no-born", is_flag=True, help="Ignore those in the source.")
+@click.option("--method", type=click.Choice(["successive", "orthogonal", "joint"]), help="Default: by the source.")
+@click.option("--blocks", type=int, help="Also fit without each of so many blocks of frames, for the error of κ.")
 @click.option(
     "--rotational-invariance/--no-rotational-invariance",
     default=None,
@@ -26,17 +32,23 @@ from aiida_mctheat.core.errors import MctheatError
 def fit(
     source: Path,
     output: Path,
+    structure: Path | None,
+    elements: list[str] | None,
+    born: Path | None,
+    no_born: bool,
     settings_file: Path | None,
     threads: int | None,
     json_file: Path | None,
     error_file: Path | None,
     **options: Any,
 ) -> None:
-    """Fit force constants to the frames in SOURCE: a folder in TDEP's format, or an HDF5 file of samples."""
+    """Fit force constants to the frames in SOURCE, a folder or a file whose format is detected."""
     from aiida_mctheat.core.ifc.fit import fit_force_constants
     from aiida_mctheat.core.settings import FitSettings
+    from aiida_mctheat.formats.born import read_born
     from aiida_mctheat.formats.detect import read_samples
     from aiida_mctheat.formats.hdf5 import write_force_constants
+    from aiida_mctheat.formats.structure import read_structure
     from aiida_mctheat.report.tables import fit_table
 
     with common.reporting(error_file) as warnings:
@@ -44,7 +56,10 @@ def fit(
             raise MctheatError(f"the fit runs in one process, not in {ranks} MPI ranks: give it threads instead")
         settings = FitSettings(**common.gather_settings(settings_file, options))
         common.keep_source(source, output, json_file)
-        result = fit_force_constants(read_samples(source), settings, threads=threads, progress=common.Bars())
+        samples = read_samples(source, structure and read_structure(structure), elements)
+        if born or no_born:
+            samples = replace(samples, born=born and read_born(born, samples.supercell.unit))
+        result = fit_force_constants(samples, settings, threads=threads, progress=common.Bars())
         summary = {**result.summary(), "warnings": warnings}
         write_force_constants(output, result.force_constants, summary)
         common.emit(summary, fit_table(summary), json_file)

@@ -11,14 +11,15 @@ from aiida_mctheat.cli import common, mpi
 START_UP = 1.5
 """Seconds."""
 GRID: dict[str, Any] = {"type": int, "nargs": 3, "metavar": "N N N"}
-POSITIVE = click.FloatRange(min=0, min_open=True)
 NUMBERS: dict[str, Any] = {"type": common.Separated(float), "metavar": "A,B"}
 
 
 @click.command()
 @click.argument("source", type=Path)
 @click.option("--temperature", type=float, help="K. Required.")
-@click.option("--mesh", **GRID, help="q-mesh of the primitive cell. Default: from the cell.")
+@click.option("--mesh", **GRID, help="q-mesh of the primitive cell. Default: refined until κ settles.")
+@click.option("--mesh-tolerance", type=float, help="Relative error to refine the mesh to. Default: 0.03.")
+@click.option("--most-points", type=int, help="In the finest mesh to try.")
 @click.option("--scattering", type=common.Separated(str), metavar="3ph,4ph,isotope", help="Default: all there can be.")
 @click.option("--sigma", type=float, metavar="THZ", help="Fixed Gaussian smearing. Default: adaptive.")
 @click.option("--smearing-scale", type=float, help="Factor on the adaptive widths. Default: 0.4.")
@@ -30,9 +31,14 @@ NUMBERS: dict[str, Any] = {"type": common.Separated(float), "metavar": "A,B"}
 @click.option("--masses", **NUMBERS, help="amu, for each atom or each element.")
 @click.option("--mass-variances", **NUMBERS, help="Isotope g, likewise. Default: natural abundance.")
 @click.option("--boundary-length", type=float, metavar="NM", help="Add boundary scattering with this mean free path.")
+@click.option("--thickness", type=float, metavar="ANGSTROM", help="Of a sheet. Default: from van der Waals radii.")
+@click.option("--rotational-invariance/--no-rotational-invariance", default=None, help="Of a sheet. Default: imposed.")
+@click.option("--spectra/--no-spectra", default=None, help="Add the spectral functions and the non-Markovian κ.")
+@click.option("--spectral-points", type=int, help="Most frequencies at which to store those. Default: 320.")
+@click.option("--insight/--no-insight", default=None, help="Add Grüneisen parameters, size effects and relaxons.")
 @click.option("--output", type=common.Target(), help="Write the whole result as HDF5.")
 @click.option("--dry-run", is_flag=True, help="Print the time and memory to expect, and stop.")
-@click.option("--max-memory", type=POSITIVE, metavar="GB", help="Memory of each node. Default: all there is.")
+@click.option("--max-memory", type=common.POSITIVE, metavar="GB", help="Memory of each node. Default: all there is.")
 @click.option(
     "--checkpoint", type=Path, default=".", metavar="FOLDER", help="Where a long run saves its work. Default: here."
 )

@@ -9,10 +9,11 @@ import click
 from aiida import orm
 from aiida.common.exceptions import AiidaException, NotExistent
 from aiida.common.log import AIIDA_LOGGER
-from aiida.manage.configuration import create_profile, get_config, load_profile
+from aiida.manage.configuration import create_profile, get_config, get_profile, load_profile
 from aiida.plugins import BrokerFactory
 
 from aiida_mctheat.core.errors import MctheatError
+from aiida_mctheat.data.born import BornData
 
 PROFILE = "mctheat"
 COMPUTER = "mctheat-local"
@@ -64,6 +65,8 @@ def local_code(executable: Path, profile: str) -> orm.InstalledCode:
         ).store()
         computer.set_minimum_job_poll_interval(0.5)
         computer.set_default_mpiprocs_per_machine(1)
+        if launcher := shutil.which("mpirun", path=sysconfig.get_path("scripts")):  # the LAMMPS wheel's
+            computer.set_mpirun_command([launcher, "-np", "{tot_num_mpiprocs}"])
     if not computer.is_configured:
         computer.configure(safe_interval=0, use_login_shell=False)
     codes = orm.QueryBuilder().append(orm.InstalledCode, filters={"dbcomputer_id": computer.pk}).all(flat=True)
@@ -74,6 +77,33 @@ def local_code(executable: Path, profile: str) -> orm.InstalledCode:
     return orm.InstalledCode(computer=computer, filepath_executable=str(executable), label=label).store()
 
 
+def find_code(name: str, computer: str) -> orm.AbstractCode:
+    """A code that `mctheat setup` has registered."""
+    try:
+        return orm.load_code(f"{name}@{computer}")
+    except (AiidaException, ValueError):
+        raise MctheatError(f"there is no code {name}@{computer}: run `mctheat setup {computer}`") from None
+
+
+def find_node(identifier: str) -> orm.Node:
+    """The node with this number or UUID, in the loaded profile."""
+    try:
+        return orm.load_node(identifier)
+    except (AiidaException, ValueError, OverflowError):
+        raise MctheatError(f"{identifier} is neither a file nor a node of the profile {get_profile().name!r}") from None
+
+
+def find_born(source: str, structure: orm.StructureData) -> BornData:
+    """The Born charges in a file, in a node, or among a process's outputs."""
+    if Path(source).exists():
+        return BornData.from_file(source, structure)
+    node = find_node(source)
+    found = node.outputs.born if isinstance(node, orm.ProcessNode) and "born" in node.outputs else node
+    if not isinstance(found, BornData):
+        raise MctheatError(f"node {source} holds no Born charges")
+    return found
+
+
 class _ProgressLines(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         record = logging.makeLogRecord({**record.__dict__, "msg": record.getMessage().split("]: ", 1)[-1], "args": ()})
@@ -81,7 +111,7 @@ class _ProgressLines(logging.Formatter):
 
 
 def _worth_showing(record: logging.LogRecord) -> bool:
-    routine = "|run_process]", "|results]", "|on_terminated]"  # of AiiDA's restart work chain
+    routine = "|run_process]", "|results]", "|inspect_process]", "not be cleaned"  # of AiiDA's restart work chain
     return record.levelno != logging.WARNING and not any(step in record.getMessage() for step in routine)
 
 

@@ -8,17 +8,19 @@ import click
 
 from aiida_mctheat import __version__
 from aiida_mctheat.cli.fit import fit
+from aiida_mctheat.cli.heat import aemd, green_kubo
 from aiida_mctheat.cli.jobs import born, fit_potential, label
 from aiida_mctheat.cli.kappa import kappa
 from aiida_mctheat.cli.run import run, train
 
 
 @click.group(
-    commands=[run, train, fit, kappa, label, fit_potential, born],
+    commands=[run, train, fit, kappa, aemd, green_kubo, label, fit_potential, born],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
 )
 @click.version_option(__version__, prog_name="mctheat")
-def main() -> None:
+@click.option("--expect-version", hidden=True, help="The version that prepared this job.")
+def main(expect_version: str | None) -> None:
     """Lattice thermal conductivity by mode-coupling theory."""
     # OpenBLAS's idle threads otherwise spin for a while after each call, and after loading.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "10")

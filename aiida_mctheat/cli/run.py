@@ -7,33 +7,44 @@ from typing import Any
 import click
 
 from aiida_mctheat.cli import common
-from aiida_mctheat.cli.workflow import Request, workflow_options
+from aiida_mctheat.cli.workflow import FORCES, GENERAL, LOCAL, THEORY, TRAINING, Request, with_options
 from aiida_mctheat.core.errors import MctheatError, SettingsError
+
+export_option = click.option(
+    "--export", type=Path, metavar="FOLDER", help="Write the trained potential, its labels and its plots."
+)
 
 
 @click.command()
-@workflow_options
+@click.argument("structure", type=Path)
+@with_options(GENERAL, FORCES, TRAINING, THEORY, LOCAL)
+@click.option("--born", metavar="FILE|NODE", help="Born charges and ε∞, for a polar crystal.")
+@export_option
 @click.option("--plot", type=common.Target(), help="Save a plot of κ(T), as PNG, PDF or SVG.")
-def run(plot: Path | None, **options: Any) -> None:
+@click.option("--report", type=common.Target(), help="Write the report, as HTML.")
+def run(structure: Path, born: str | None, plot: Path | None, report: Path | None, **options: Any) -> None:
     """Take the crystal in STRUCTURE through training, NPT, NVT, the fit and κ on this machine, with provenance."""
     with common.reporting():
         if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
             raise SettingsError(f"the plot {plot} must end in .png, .pdf or .svg")
+        common.keep_source(structure, report)
         request = Request(**options)
-        node, profile = request.launch(whole=True)
+        node, profile = request.launch(structure, whole=True, born=born)
         result, lines = _training(node.outputs.training, request) if "training" in node.outputs else ({}, [])
-        temperatures, more = _temperatures(node, plot)
+        temperatures, more = _temperatures(node, plot, report)
         _finish(node, profile, {**result, **temperatures}, lines + more, request)
 
 
 @click.command()
-@workflow_options
-def train(**options: Any) -> None:
+@click.argument("structure", type=Path)
+@with_options(GENERAL, FORCES, TRAINING, LOCAL)
+@export_option
+def train(structure: Path, **options: Any) -> None:
     """Train a potential for the crystal in STRUCTURE on this machine, with provenance."""
     with common.reporting():
         request = Request(**options)
         request = request if request.trains else replace(request, family="pod")
-        node, profile = request.launch(whole=False)
+        node, profile = request.launch(structure, whole=False)
         _finish(node, profile, *(_training(node.outputs, request) if node.is_finished_ok else ({}, [])), request)
 
 
@@ -53,7 +64,7 @@ def _training(outputs: Any, request: Request) -> tuple[dict[str, Any], list[str]
     return {"training": {**results, "potential": outputs.potential.uuid}}, lines
 
 
-def _temperatures(node: Any, plot: Path | None) -> tuple[dict[str, Any], list[str]]:
+def _temperatures(node: Any, plot: Path | None, report: Path | None) -> tuple[dict[str, Any], list[str]]:
     from aiida_mctheat.report.tables import temperatures_table
     from aiida_mctheat.workflows.failures import why_failed
     from aiida_mctheat.workflows.temperature import TemperatureWorkChain
@@ -68,12 +79,19 @@ def _temperatures(node: Any, plot: Path | None) -> tuple[dict[str, Any], list[st
         if child.process_label == TemperatureWorkChain.__name__ and not child.is_finished_ok
     ]
     lines = [temperatures_table(results), ""] if results else []
+    law = node.outputs.power_law.get_dict() if "power_law" in node.outputs else None
+    lines += [f"κ = {law['A']:.4g} / T^{law['C']:.3f}", ""] if law else []
     if plot and results:
         from aiida_mctheat.report.plots import save_kappa_plot
 
         save_kappa_plot(results, plot, node.label)
         lines += [f"The plot of κ(T) is in {plot}", ""]
-    return {"results": results, "failures": failures}, lines
+    if report and results:
+        from aiida_mctheat.workflows.report import store_report
+
+        report.write_bytes(store_report([node])["report"].get_content("rb"))
+        lines += [f"The report is in {report}", ""]
+    return {"results": results, "power_law": law, "failures": failures}, lines
 
 
 def _finish(node: Any, profile: str, result: dict[str, Any], lines: list[str], request: Request) -> None:

@@ -1,9 +1,10 @@
-"""What `mctheat run` and `mctheat train` share: their options, and the way from those to a finished work chain."""
+"""The way from the options of a command to a work chain's builder, and to its run on this machine."""
 
 import json
-import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +12,9 @@ import click
 
 from aiida_mctheat.cli import common
 from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core.machine import default_threads
 
-LISTS = "cutoffs", "scattering", "masses", "mass_variances"
+LISTS = "cutoffs", "scattering", "masses", "mass_variances", "lengths"
 
 
 def _assignments(context: click.Context, parameter: click.Parameter, words: tuple[str, ...]) -> dict[str, Any]:
@@ -33,12 +35,23 @@ def _pairs(option: str, name: str, metavar: str, text: str) -> Any:
     return click.option(option, name, multiple=True, callback=_assignments, metavar=metavar, help=f"{text} Repeatable.")
 
 
-OPTIONS = [
-    click.argument("structure", type=Path),
+GENERAL = [
     click.option("--temperatures", type=common.Separated(float), required=True, metavar="T1,T2", help="K."),
     click.option(
         "--protocol", type=click.Choice(["fast", "balanced", "stringent"]), default="balanced", show_default=True
     ),
+    _pairs(
+        "--set", "assignments", "STEP.NAME=VALUE", "Override a setting, as in kappa.mesh=20,20,20 or reference.ecut=30."
+    ),
+    common.settings_option,
+    common.profile_option,
+    click.option("--computer", metavar="LABEL", help="Run the jobs there, with the codes of `mctheat setup`."),
+    _pairs("--option", "job_options", "NAME=VALUE", "An AiiDA option of every job, such as max_wallclock_seconds."),
+    click.option("--clean", is_flag=True, help="Delete the jobs' working folders at the end."),
+    click.option("--lammps", help="The LAMMPS executable on this machine. Default: the wheel's."),
+    common.json_option,
+]
+FORCES = [
     click.option("--pair-style", help="What follows LAMMPS' pair_style."),
     click.option("--pair-coeff", multiple=True, help="What follows pair_coeff; files are staged. Repeatable."),
     click.option(
@@ -50,6 +63,8 @@ OPTIONS = [
     _pairs("--charge", "charges", "ELEMENT=Q", "A fixed charge."),
     click.option("--potential-file", "files", type=Path, multiple=True, help="A further file to stage. Repeatable."),
     click.option("--potential", "exported", type=Path, metavar="FOLDER", help="A potential that --export has written."),
+]
+TRAINING = [
     _pairs("--pseudo", "pseudopotentials", "ELEMENT=FILE", "Train on Abinit, with this pseudopotential."),
     click.option("--calculator", metavar="IMPORT.PATH", help="Train on this ASE calculator."),
     click.option("--labels", type=Path, metavar="FILE", help="Train on this extended XYZ, alone or as a start."),
@@ -59,34 +74,47 @@ OPTIONS = [
         type=click.Choice(["pod", "mtp"]),
         help="What to train (default: pod). A pair style then is the reference.",
     ),
+]
+THEORY = [
+    click.option("--converge", type=float, metavar="TOLERANCE", help="Refine frames, cutoffs and mesh to this error."),
     click.option(
-        "--export", type=Path, metavar="FOLDER", help="Write the trained potential, its labels and its plots."
+        "--constants-from",
+        type=common.POSITIVE,
+        metavar="T",
+        help="Use the force constants of this temperature for all.",
     ),
-    _pairs(
-        "--set", "assignments", "STEP.NAME=VALUE", "Override a setting, as in kappa.mesh=20,20,20 or reference.ecut=30."
-    ),
-    click.option("--lammps", help="The LAMMPS executable. Default: the wheel's."),
-    click.option("--profile", help="An existing AiiDA profile. Default: our own, 'mctheat'."),
-    common.settings_option,
+]
+LOCAL = [
+    click.option("--cache", is_flag=True, help="Take every job that the profile has run before from there."),
     common.threads_option,
-    common.json_option,
 ]
 
 
-def workflow_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Add `OPTIONS` to a command."""
-    for option in reversed(OPTIONS):
-        command = option(command)
-    return command
+def with_options(*groups: list[Any]) -> Callable[[Any], Any]:
+    """Add some groups of options to a command."""
+
+    def decorate(command: Any) -> Any:
+        for option in reversed([option for group in groups for option in group]):
+            command = option(command)
+        return command
+
+    return decorate
 
 
 @dataclass(frozen=True)
 class Request:
-    """The values of `OPTIONS`."""
+    """The values of those options."""
 
-    structure: Path
     temperatures: list[float]
     protocol: str
+    assignments: dict[str, Any]
+    settings_file: Path | None
+    profile: str | None
+    computer: str | None
+    job_options: dict[str, Any]
+    clean: bool
+    lammps: str | None
+    json_file: Path | None
     pair_style: str | None
     pair_coeff: tuple[str, ...]
     commands: tuple[str, ...]
@@ -94,29 +122,33 @@ class Request:
     charges: dict[str, float]
     files: tuple[Path, ...]
     exported: Path | None
-    pseudopotentials: dict[str, str]
-    calculator: str | None
-    labels: Path | None
-    family: str | None
-    export: Path | None
-    assignments: dict[str, Any]
-    lammps: str | None
-    profile: str | None
-    settings_file: Path | None
-    threads: int | None
-    json_file: Path | None
+    pseudopotentials: dict[str, str] = field(default_factory=dict)
+    calculator: str | None = None
+    labels: Path | None = None
+    family: str | None = None
+    export: Path | None = None
+    converge: float | None = None
+    constants_from: float | None = None
+    cache: bool = False
+    threads: int | None = None
 
     @property
     def trains(self) -> bool:
         return bool(self.family or self.pseudopotentials or self.calculator or self.labels)
 
-    def _overrides(self) -> dict[str, Any]:
+    def overrides(self) -> dict[str, Any]:
+        """The settings by step, once the options have been checked against each other."""
         settings = common.gather_settings(self.settings_file, {})
-        for key, value in {**({"model.family": self.family} if self.family else {}), **self.assignments}.items():
+        short = {"model.family": self.family, "convergence.tolerance": self.converge}
+        for key, value in {
+            **{key: value for key, value in short.items() if value is not None},
+            **self.assignments,
+        }.items():
             step, _, name = key.partition(".")
             if not name or not isinstance(settings.setdefault(step, {}), dict):
                 raise SettingsError(f"unknown setting {key!r}: write STEP.NAME, as in kappa.mesh")
             settings[step][name] = [value] if name in LISTS and not isinstance(value, list) else value
+        self._check(settings)
         return settings
 
     def _check(self, overrides: dict[str, Any]) -> None:
@@ -136,7 +168,7 @@ class Request:
         if self.export and self.export.exists() and (not self.export.is_dir() or any(self.export.iterdir())):
             raise SettingsError(f"{self.export} exists and is not an empty folder")
 
-    def _sources(self, options: dict[str, Any]) -> dict[str, Any]:
+    def sources(self) -> dict[str, Any]:
         """The builder's `potential`, or its `reference` and `labels`."""
         from aiida_mctheat.data.frames import FramesData
         from aiida_mctheat.data.potential import PotentialData
@@ -150,6 +182,7 @@ class Request:
             )
         if not self.trains:
             return {"potential": potential}
+        options = self.overrides().get("reference", {})
         reference = potential and ReferenceData.from_potential(potential)
         if self.pseudopotentials:
             reference = ReferenceData.from_abinit(self.pseudopotentials, **options)
@@ -157,70 +190,132 @@ class Request:
             reference = ReferenceData.from_ase(self.calculator, options, self.files)
         return {"reference": reference, "labels": self.labels and FramesData.from_file(self.labels)}
 
-    def launch(self, whole: bool) -> tuple[Any, str]:
-        """Run the whole workflow, or its training alone. Returns the node and the name of its profile."""
-        from aiida_mctheat.core.machine import default_threads
-        from aiida_mctheat.formats.structure import read_structure
-        from aiida_mctheat.protocols import choose_settings, choose_training, describe
+    def steps(self) -> dict[str, Any]:
+        """The overrides of a protocol."""
+        return {step: values for step, values in self.overrides().items() if step != "reference"}
 
-        # Refuse what can be refused before anything is set up.
-        common.keep_source(self.structure, self.json_file)
-        crystal, overrides = read_structure(self.structure), self._overrides()
-        self._check(overrides)
-        reference_options = overrides.pop("reference", {})
-        click.echo(describe(crystal), err=True)
-        (choose_settings if whole else choose_training)(crystal, self.protocol, overrides)
-
-        warnings.filterwarnings("ignore", "Creating AiiDA configuration folder")  # we say so ourselves
-        from aiida.engine import run_get_node
-
+    def codes(self, sources: dict[str, Any], profile: str) -> list[Any]:
+        """The codes of LAMMPS and of mctheat."""
         from aiida_mctheat.cli import local
-        from aiida_mctheat.data.structure import to_structure
         from aiida_mctheat.mlip.families import get_family, mtp_file
-        from aiida_mctheat.workflows.conductivity import ConductivityWorkChain
-        from aiida_mctheat.workflows.training import TrainWorkChain
 
-        profile = local.open_profile(self.profile)
-        sources = self._sources(reference_options)
-        potential = sources.pop("potential", None)
-        mtp = (
-            mtp_file(potential.get_potential().pair_style)
-            if potential
-            else overrides.get("model", {}).get("family") == "mtp"
-        )
-        if mtp and self.trains:
+        potential = sources.get("potential")
+        trained = self.steps().get("model", {}).get("family") == "mtp"
+        mtp = mtp_file(potential.get_potential().pair_style) if potential else trained
+        if trained:
             get_family("mtp")
+        if self.computer:
+            return [local.find_code(name, self.computer) for name in ("mctheat-lmp" if mtp else "lmp", "mctheat")]
         executables = (
             local.find_executable(self.lammps or ("mctheat-lmp" if mtp else "lmp"), "give its path with --lammps"),
             local.find_executable("mctheat", "install aiida-mctheat with pip"),
         )
-        lammps_code, mctheat_code = (local.local_code(executable, profile) for executable in executables)
-        chain: Any = ConductivityWorkChain if whole else TrainWorkChain
-        builder = chain.get_builder_from_protocol(
-            lammps_code,
-            mctheat_code,
-            to_structure(crystal),
-            *[potential] * whole,
-            self.temperatures,
-            self.protocol,
-            overrides,
-            **sources,
-        )
+        return [local.local_code(executable, profile) for executable in executables]
 
-        cores = self.threads or default_threads()
-        shares = []
+    def builder(self, structure: Any, codes: list[Any], sources: dict[str, Any], **more: Any) -> Any:
+        """That of the whole workflow. `more` are further arguments of `get_builder_from_protocol`."""
+        from aiida_mctheat.workflows.conductivity import ConductivityWorkChain
+
+        builder: Any = ConductivityWorkChain.get_builder_from_protocol(
+            codes[0],
+            codes[1],
+            structure,
+            temperatures=self.temperatures,
+            protocol=self.protocol,
+            overrides=self.steps(),
+            options=self.job_options,
+            **{"potential": None, **sources, **more},
+        )
+        if self.constants_from is not None:
+            builder.constants_temperature = self.constants_from
+        return self._labelled(builder, structure)
+
+    def _labelled(self, builder: Any, structure: Any) -> Any:
+        builder.metadata.label = structure.get_formula("hill_compact")
+        if self.clean:
+            builder.clean_workdir = True
+        return builder
+
+    def _share_cores(self, builder: Any, ranks: int) -> None:
+        if not self.computer:  # this machine has no queue
+            builder.max_concurrent = max(1, (self.threads or default_threads()) // ranks)
+
+    def _open(self, path: Path, choose: Callable[..., Any]) -> tuple[Any, dict[str, Any], list[Any], str]:
+        """The structure's node, the `sources`, the codes and the name of the profile."""
+        from aiida_mctheat.formats.structure import read_structure
+        from aiida_mctheat.protocols import describe
+
+        # Refuse what can be refused before anything is set up.
+        common.keep_source(path, self.json_file)
+        crystal, steps = read_structure(path), self.steps()
+        click.echo(describe(crystal), err=True)
+        choose(crystal, protocol=self.protocol, overrides=steps)
+
+        common.quiet_aiida()
+        from aiida_mctheat.cli import local
+        from aiida_mctheat.data.structure import to_structure
+
+        profile = local.open_profile(self.profile)
+        sources = self.sources()
+        return to_structure(crystal), sources, self.codes(sources, profile), profile
+
+    def _run(self, builder: Any) -> Any:
+        from aiida.engine import run_get_node
+        from aiida.manage.caching import enable_caching
+
+        from aiida_mctheat.cli import local
+
+        local.show_progress()
+        with enable_caching() if self.cache else nullcontext():
+            return run_get_node(builder)[1]
+
+    def launch(self, path: Path, whole: bool, born: str | None = None) -> tuple[Any, str]:
+        """Run the whole workflow, or its training alone. Returns the node and the name of its profile."""
+        from aiida_mctheat.protocols import choose_settings, choose_training
+
+        structure, sources, codes, profile = self._open(path, choose_settings if whole else choose_training)
+
+        from aiida_mctheat.cli import local
+        from aiida_mctheat.workflows.training import TrainWorkChain
+
+        cores, threaded = self.threads or default_threads(), []
         if whole:
-            builder.max_concurrent = side_by_side = min(cores, len(self.temperatures))
-            shares += [(builder.fit, cores // side_by_side), (builder.kappa, cores // side_by_side)]
+            builder = self.builder(structure, codes, sources, born=born and local.find_born(born, structure))
+            self._share_cores(builder, builder.nvt.parameters.get_dict().get("beads", 1))
+            threaded += [builder.fit, builder.kappa]
+        else:
+            arguments = codes[0], codes[1], structure, self.temperatures, self.protocol, self.steps(), self.job_options
+            builder = self._labelled(TrainWorkChain.get_builder_from_protocol(*arguments, **sources), structure)
         if self.trains:
             training = builder.training if whole else builder
-            shares += [(training.label, cores), (training.model, cores)]
-        for step, count in shares:
+            threaded += [training.label, training.model]
+        # Resources are part of a job's hash, so they must not depend on the number of temperatures.
+        for step in [] if self.computer or "resources" in self.job_options else threaded:
             step.metadata.options.resources = {
                 "num_machines": 1,
                 "num_mpiprocs_per_machine": 1,
-                "num_cores_per_mpiproc": count,
+                "num_cores_per_mpiproc": cores,
             }
-        builder.metadata.label = crystal.formula
-        local.show_progress()
-        return run_get_node(builder)[1], profile
+        return self._run(builder), profile
+
+    def measure(self, path: Path, method: str) -> tuple[list[Any], str]:
+        """Run AEMD or Green–Kubo at each temperature. Returns the nodes and the name of their profile."""
+        from aiida_mctheat.protocols import choose_heat
+
+        structure, sources, codes, profile = self._open(path, partial(choose_heat, method=method))
+
+        from aiida.plugins import WorkflowFactory
+
+        from aiida_mctheat.workflows.inputs import check_temperatures
+
+        check_temperatures(self.temperatures)
+        chain: Any = WorkflowFactory(f"mctheat.{method}")
+        builders = [
+            chain.get_builder_from_protocol(
+                codes[0], structure, sources["potential"], value, self.protocol, self.steps(), self.job_options
+            )
+            for value in self.temperatures
+        ]
+        for builder in builders:
+            self._share_cores(self._labelled(builder, structure), 1)
+        return [self._run(builder) for builder in builders], profile

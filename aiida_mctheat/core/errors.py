@@ -27,6 +27,12 @@ class MissingExecutableError(MctheatError):
     cause = "MISSING_EXECUTABLE"
 
 
+class VersionMismatchError(MctheatError):
+    """The package on a computer is not of the workstation's version."""
+
+    cause = "VERSION_MISMATCH"
+
+
 class FormatError(MctheatError):
     """A file is missing, truncated or inconsistent."""
 

@@ -57,9 +57,12 @@ class FitSettings(Settings):
 
     cutoffs: Annotated[tuple[PositiveFloat, ...], Field(min_length=1, max_length=3)]
     """Longest distance between two atoms of a cluster, in Å, for orders 2, 3 and 4."""
-    method: Literal["successive", "orthogonal"] = "successive"
+    method: Literal["successive", "orthogonal", "joint"] | None = None
+    """`successive` for thermal frames and `joint` for finite displacements if left out."""
     rotational_invariance: bool = True
-    """Impose the rotational and Huang conditions at second order."""
+    """Impose the rotational and Huang conditions at second order, unless there are Born charges."""
+    blocks: Annotated[int, Field(ge=3, le=20)] | None = None
+    """Also fit without each of so many blocks of frames, from which κ gets the error of the dynamics."""
 
 
 class KappaSettings(Settings):
@@ -68,7 +71,11 @@ class KappaSettings(Settings):
     temperature: PositiveFloat
     """K."""
     mesh: Grid | None = None
-    """Γ-centred q-mesh of the primitive cell. Chosen from the cell if left out."""
+    """Γ-centred q-mesh of the primitive cell. If left out, it is refined to `mesh_tolerance`."""
+    mesh_tolerance: Annotated[float, Field(gt=0, lt=1)] = 0.03
+    """Relative distance of κ from the limit of fine meshes."""
+    most_points: PositiveInt | None = None
+    """In the finest mesh to try. 4 × 10⁶ over the square of the number of branches if left out."""
     scattering: tuple[Process, ...] | None = None
     """All that the force constants allow if left out."""
     sigma: PositiveFloat | None = None
@@ -88,3 +95,13 @@ class KappaSettings(Settings):
     """Tamura's g, one for each atom or for each element. From natural abundances if left out."""
     boundary_length: PositiveFloat | None = None
     """Boundary mean free path, nm."""
+    thickness: PositiveFloat | None = None
+    """Å that a sheet counts as. From van der Waals radii if left out."""
+    rotational_invariance: bool = True
+    """Make the flexural branch of a sheet quadratic, as it is without tension."""
+    spectra: bool = False
+    """Also compute the memory kernels, the spectral functions and the non-Markovian κ."""
+    spectral_points: Annotated[int, Field(ge=16, le=2**14)] = 320
+    """Most frequencies at which those are stored. They are computed on a finer grid."""
+    insight: bool = False
+    """Also compute Grüneisen parameters, κ against the size of a sample, and the relaxons."""

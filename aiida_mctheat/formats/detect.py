@@ -15,7 +15,7 @@ def _reader(source: Path) -> ModuleType:
     return tdep if source.is_dir() else hdf5
 
 
-def read_samples(source: Path | str) -> Samples:
+def read_samples(source: Path | str, crystal=None, elements=None) -> Samples:
     """Frames from a folder in TDEP's format or from our HDF5 file."""
     return _reader(Path(source)).read_samples(Path(source))
 

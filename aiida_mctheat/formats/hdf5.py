@@ -4,9 +4,9 @@ import json
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import fields
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -18,14 +18,17 @@ from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal.cell import Crystal
 from aiida_mctheat.core.crystal.supercell import Supercell
 from aiida_mctheat.core.errors import FormatError, MctheatError
-from aiida_mctheat.core.ifc.constants import Clusters, ForceConstants, Term
+from aiida_mctheat.core.ifc.born import BornCharges
+from aiida_mctheat.core.ifc.constants import Clusters, Dipoles, ForceConstants, Term
 from aiida_mctheat.core.ifc.samples import Samples, frame_slices
+from aiida_mctheat.core.machine import require_memory
 from aiida_mctheat.core.settings import KappaSettings
-from aiida_mctheat.core.transport.result import Conductivity
+from aiida_mctheat.core.transport.result import TENSORS, Conductivity, Insight, Spectra
 from aiida_mctheat.formats.text import open_binary
 
 FORMAT_VERSION = 1
-_MODE_ARRAYS = [field.name for field in fields(Conductivity) if field.name not in ("crystal", "settings", "widths")]
+_RESULT_FIELDS = {field.name for field in fields(Conductivity)} - {"harmonic", "settings", "error_budget"}
+_OPTIONAL = {"spectra": Spectra, "insight": Insight}
 
 
 @contextmanager
@@ -37,8 +40,7 @@ def _create(path: Path, kind: str, crystal: Crystal, summary: dict[str, Any]) ->
         with h5py.File(partial, "w") as file:
             file.attrs.update(format=f"mctheat.{kind}", format_version=FORMAT_VERSION, version=__version__)
             file.attrs["summary"] = json.dumps({"formula": crystal.formula, **summary})
-            for field in fields(Crystal):
-                file[f"crystal/{field.name}"] = getattr(crystal, field.name)
+            _write_fields(file, "crystal", crystal)
             yield file
         partial.replace(path)
     except OSError as error:
@@ -81,23 +83,53 @@ def _open(path: Path, kind: str | None) -> Iterator[h5py.File]:
             raise FormatError(f"{path} is damaged: {error}") from None
 
 
-def _crystal(file: h5py.File) -> Crystal:
-    return Crystal(*(file["crystal"][field.name][()] for field in fields(Crystal)))
+def load(dataset: h5py.Dataset) -> Any:
+    """A whole dataset, unless it claims more than the memory holds."""
+    require_memory(3.0 * dataset.nbytes, f"the dataset {dataset.name} of shape {dataset.shape}", "is it damaged?")
+    return dataset[()]
+
+
+def _write_fields(file: h5py.Group, name: str, record: Any) -> None:
+    """Write a dataclass or a dictionary as a group, with a group for each that it holds, and without any None."""
+    values = (
+        record if isinstance(record, dict) else {field.name: getattr(record, field.name) for field in fields(record)}
+    )
+    group = file.require_group(name)
+    for key, value in sorted(values.items()):
+        if isinstance(value, dict) or is_dataclass(value):
+            _write_fields(group, str(key), value)
+        elif np.size(value) > 1000:
+            group.create_dataset(str(key), data=value, compression="gzip", shuffle=True, fletcher32=True)
+        elif value is not None:
+            group[str(key)] = value
+
+
+def _read_fields(group: h5py.Group, names: Container[str] | None = None) -> dict[str, Any]:
+    items = ((key, item) for key, item in group.items() if names is None or key in names)
+    return {key: _read_fields(item) if isinstance(item, h5py.Group) else load(item) for key, item in items}
+
+
+def _crystal(file: h5py.Group) -> Crystal:
+    return Crystal(**_read_fields(file["crystal"]))
 
 
 def read_summary(path: Path, kind: str | None = None) -> dict[str, Any]:
     """The few numbers that describe a file, with its format version."""
     with _open(path, kind) as file:
-        return {**json.loads(file.attrs["summary"]), "format_version": int(file.attrs["format_version"])}
+        versions = {"format_version": int(file.attrs["format_version"]), "package_version": str(file.attrs["version"])}
+        return {**json.loads(file.attrs["summary"]), **versions}
 
 
 def write_samples(path: Path, samples: Samples, summary: dict[str, Any] | None = None) -> None:
     """Write frames, a chunk at a time."""
     supercell = samples.supercell
     known = {"frames": samples.frames, "sites": len(supercell), "temperature": samples.temperature}
+    known |= {"thermal": samples.thermal, "polar": bool(samples.born)}
     with _create(path, "samples", supercell.unit, {**(summary or {}), **known}) as file:
         for name in ("matrix", "atoms", "cells"):
             file[f"supercell/{name}"] = getattr(supercell, name)
+        if samples.born:
+            _write_fields(file, "born", samples.born)
         shape = (samples.frames, len(supercell), 3)
         targets = [file.create_dataset(name, shape, float) for name in ("displacements", "forces")]
         done = 0
@@ -116,57 +148,69 @@ def read_samples(path: Path) -> Samples:
         frames = len(file["forces"])
         if not file["forces"].shape == file["displacements"].shape == (frames, len(supercell), 3):
             raise ValueError("the displacements, the forces and the supercell differ in size")
-        temperature = json.loads(file.attrs["summary"])["temperature"]
+        summary, born = json.loads(file.attrs["summary"]), None
+        if "born" in file:
+            born = BornCharges(**{**_read_fields(file["born"]), "crystal": _crystal(file["born"])})
 
     def chunks() -> Iterator[tuple[Array, Array]]:
         with _open(path, "samples") as file:
             for part in frame_slices(frames, len(supercell)):
                 yield file["displacements"][part], file["forces"][part]
 
-    return Samples(supercell, frames, chunks, temperature)
+    return Samples(supercell, frames, chunks, summary["temperature"], born, summary["thermal"])
+
+
+def _write_constants(file: h5py.File, constants: ForceConstants) -> None:
+    for order, term in constants.terms.items():
+        arrays = {"atoms": term.clusters.atoms, "cells": term.clusters.cells, "values": term.values}
+        _write_fields(file, f"orders/{order}", {**arrays, "deviations": constants.deviations.get(order)})
+    if constants.dipoles:
+        _write_fields(file, "dipoles", constants.dipoles)
+
+
+def _read_constants(file: h5py.File) -> ForceConstants:
+    crystal, terms, deviations = _crystal(file), {}, {}
+    for order in sorted({2, *map(int, file["orders"])}):
+        arrays = _read_fields(file[f"orders/{order}"])
+        atoms, cells, values = (arrays[name] for name in ("atoms", "cells", "values"))
+        count = len(atoms)
+        if (atoms.shape, cells.shape, values.shape) != ((count, order), (count, order, 3), (count, *[3] * order)):
+            raise ValueError(f"the arrays of order {order} differ in size")
+        if atoms.min() < 0 or atoms.max() >= len(crystal):
+            raise ValueError(f"order {order} names atoms that the crystal does not have")
+        terms[order] = Term(Clusters(atoms.astype(np.int64), cells.astype(np.int64)), values)
+        if "deviations" in arrays:
+            deviations[order] = arrays["deviations"].reshape(-1, *values.shape)
+    return ForceConstants(
+        crystal, terms, Dipoles(**_read_fields(file["dipoles"])) if "dipoles" in file else None, deviations
+    )
 
 
 def write_force_constants(path: Path, constants: ForceConstants, summary: dict[str, Any] | None = None) -> None:
     """Write force constants, with a summary of their fit if there is one."""
-    summary = {**(summary or {}), "orders": sorted(constants.terms)}
+    summary = {**(summary or {}), "orders": sorted(constants.terms), "polar": bool(constants.dipoles)}
     with _create(path, "force_constants", constants.crystal, summary) as file:
-        for order, term in constants.terms.items():
-            arrays = {"atoms": term.clusters.atoms, "cells": term.clusters.cells, "values": term.values}
-            for name, array in arrays.items():
-                file.create_dataset(f"orders/{order}/{name}", data=array, compression="gzip", fletcher32=True)
+        _write_constants(file, constants)
 
 
 def read_force_constants(path: Path) -> ForceConstants:
     """Read force constants."""
     with _open(path, "force_constants") as file:
-        crystal = _crystal(file)
-        terms = {}
-        for order in sorted({2, *map(int, file["orders"])}):
-            atoms, cells, values = (file[f"orders/{order}/{name}"][()] for name in ("atoms", "cells", "values"))
-            count = len(atoms)
-            if (atoms.shape, cells.shape, values.shape) != ((count, order), (count, order, 3), (count, *[3] * order)):
-                raise ValueError(f"the arrays of order {order} differ in size")
-            if atoms.min() < 0 or atoms.max() >= len(crystal):
-                raise ValueError(f"order {order} names atoms that the crystal does not have")
-            terms[order] = Term(Clusters(atoms.astype(np.int64), cells.astype(np.int64)), values)
-        return ForceConstants(crystal, terms)
+        return _read_constants(file)
 
 
 def write_conductivity(path: Path, result: Conductivity, warnings: Sequence[str] = ()) -> None:
     """Write a conductivity and the warnings that came with it."""
     with _create(path, "conductivity", result.crystal, {**result.summary(), "warnings": list(warnings)}) as file:
-        for name in ["kappa", *_MODE_ARRAYS]:
-            file[name] = getattr(result, name)
-        for name, widths in result.widths.items():
-            file[f"widths/{name}"] = widths
+        _write_constants(file, result.harmonic)
+        _write_fields(file, "/", {name: getattr(result, name) for name in {*TENSORS, *_RESULT_FIELDS}})
 
 
 def read_conductivity(path: Path) -> Conductivity:
     """Read a conductivity."""
     with _open(path, "conductivity") as file:
+        summary, values = json.loads(file.attrs["summary"]), _read_fields(file, _RESULT_FIELDS)
+        values |= {name: kind(**values[name]) for name, kind in _OPTIONAL.items() if name in values}
         return Conductivity(
-            crystal=_crystal(file),
-            settings=KappaSettings(**json.loads(file.attrs["summary"])["settings"]),
-            widths={name: widths[()] for name, widths in file["widths"].items()},
-            **{name: file[name][()] for name in _MODE_ARRAYS},
+            _read_constants(file), KappaSettings(**summary["settings"]), summary["error_budget"], **values
         )

@@ -16,14 +16,55 @@ from typing import Any
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.errors import FormatError
+from aiida_mctheat.core.errors import FormatError, MctheatError, TooLargeError
 
-SUFFIXES = ("", ".gz", ".xz")
+MOST_ATOMS = 10**6
+LARGEST_COUNT = 10**7
+"""Of frames or of clusters, as a header may claim them."""
+FARTHEST_CELL = 50
+
+
+def plain_name(path: Path) -> str:
+    """A file's name in lower case, without the suffix of any compression."""
+    return re.sub(r"\.(gz|xz)$", "", path.name.lower())
+
+
+def list_files(folder: Path) -> list[Path]:
+    """The files of a folder that are not hidden."""
+    try:
+        return sorted(path for path in folder.iterdir() if path.is_file() and not path.name.startswith("."))
+    except OSError as error:
+        raise FormatError(f"{folder} cannot be read: {error.strerror}") from None
 
 
 def find_file(folder: Path, name: str) -> Path | None:
-    """The file of this name in a folder, plain or compressed."""
-    return next((path for suffix in SUFFIXES if (path := folder / (name + suffix)).is_file()), None)
+    """The file of this name in a folder, in any letter case, plain or compressed. The very name goes first."""
+    found = [path for path in list_files(folder) if plain_name(path) == name.lower()]
+    if len(found) > 1 and folder / name not in found:
+        raise FormatError(f"{folder} has both {found[0].name} and {found[1].name}: remove one")
+    return folder / name if folder / name in found else next(iter(found), None)
+
+
+def require_file(folder: Path, name: str) -> Path:
+    """`find_file`, for a file that must be there."""
+    if path := find_file(folder, name):
+        return path
+    raise FormatError(f"{folder} has no {name}")
+
+
+@contextmanager
+def blaming(where: Path | str) -> Iterator[None]:
+    """Name a file in the errors that its contents cause, ours and those of its structure being another."""
+    try:
+        yield
+    except (FormatError, TooLargeError):
+        raise
+    except MctheatError as error:
+        raise FormatError(f"{where}: {error}") from None
+    except KeyError as error:
+        raise FormatError(f"{where}: {error} is missing") from None
+    except (TypeError, ValueError, IndexError, AttributeError, OverflowError) as error:
+        raise FormatError(f"{where} is damaged: {error}") from None
 
 
 @contextmanager

@@ -12,14 +12,15 @@ from aiida_mctheat.core.crystal.cell import Crystal
 from aiida_mctheat.core.crystal.symmetry import find_symmetry, stretch_to, symmetrise
 from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.core.ifc.samples import Samples, SiteGuard
-from aiida_mctheat.md.output import UnstableDynamicsError, read_frames, read_means
-from aiida_mctheat.md.script import FRAMES_FILE, MEANS_FILE, box_axes
-from aiida_mctheat.md.settings import MdSettings
+from aiida_mctheat.md.output import UnstableDynamicsError, read_frames, read_series
+from aiida_mctheat.md.script import COLUMNS, FRAMES, MEANS, bead_tags, box_axes
+from aiida_mctheat.md.settings import MdSettings, RunSettings
 
 LARGEST_STRAIN = 0.03
 """Strain of the mean cell that symmetrising may discard."""
 LARGEST_DISTORTION = 0.1
 """Lasting displacement from the symmetric sites that symmetrising may discard, in bond lengths."""
+LARGEST_DRIFT = 0.003
 LARGEST_CORRELATION = 0.3
 
 
@@ -29,8 +30,32 @@ class SymmetryBrokenError(MctheatError):
     cause = "SYMMETRY_BROKEN"
 
 
-def _thermal_summary(means: dict[str, Array], settings: MdSettings, sites: int) -> dict[str, Any]:
-    measured = float(means["temp"].mean())
+def _means(folder: Path, settings: MdSettings) -> dict[str, Array]:
+    """For each of `COLUMNS`, (frames,) its mean over each interval and over the beads."""
+    tables = [read_series(folder, MEANS + tag, settings.steps[1:], len(COLUMNS)) for tag in bead_tags(settings.beads)]
+    return dict(zip(COLUMNS, np.mean(tables, axis=0).T, strict=True))
+
+
+def _frames(folder: Path, settings: MdSettings, sites: int, columns: int) -> Iterator[Array]:
+    """(beads, sites, columns) for each frame. The positions are unwrapped, so their mean is the centroid."""
+    beads = (read_frames(folder, FRAMES + tag, settings.steps[1:], sites, columns) for tag in bead_tags(settings.beads))
+    return map(np.array, zip(*beads, strict=True))
+
+
+def _drift(boxes: Array) -> float:
+    """The largest relative change of the volume or of an edge between the halves of a run, beyond its noise."""
+    series = np.log(np.column_stack([np.linalg.det(boxes), np.linalg.norm(boxes, axis=2)]))
+    half = len(series) // 2
+    if half < 2:
+        return 0.0
+    changes = np.abs(series[:half].mean(axis=0) - series[half:].mean(axis=0))
+    # Differences within the later half measure the noise, and hardly see a drift.
+    noise = np.sqrt((np.diff(series[half - 1 :], axis=0) ** 2).mean(axis=0) / half)
+    return float(changes.max(where=changes > 4 * noise, initial=0))
+
+
+def thermal_summary(measured: float, settings: RunSettings, sites: int) -> dict[str, Any]:
+    """The start of a run's summary, given its mean temperature in K."""
     if measured > 1.5 * settings.temperature:
         raise UnstableDynamicsError(
             f"the run was at {measured:.0f} K for a thermostat at {settings.temperature:g} K: "
@@ -39,22 +64,29 @@ def _thermal_summary(means: dict[str, Array], settings: MdSettings, sites: int) 
     off = abs(measured / settings.temperature - 1) > 0.1
     return {
         "mean_temperature": measured,
-        "mean_pressure": float(means["press"].mean() / 1e4),
         "sites": sites,
         "warnings": [f"the run was at {measured:.0f} K, not {settings.temperature:g} K: equilibrate for longer"] * off,
     }
 
 
+def _summary(means: dict[str, Array], settings: MdSettings, sites: int) -> dict[str, Any]:
+    summary = thermal_summary(float(means["temp"].mean()), settings, sites)
+    return {**summary, "mean_pressure": float(means["press"].mean() / 1e4)}
+
+
 def mean_crystal(folder: Path, crystal: Crystal, settings: MdSettings) -> tuple[Crystal, dict[str, Any]]:
-    """The mean cell and internal coordinates of an NPT run, with the symmetry and axes of `crystal`, and a summary."""
+    """The mean cell and internal coordinates of an NPT run, with the symmetry and axes of `crystal`, and a summary.
+
+    If the cell still drifts, the summary has `unsettled`, which says so, and `run_on`, the settings to go on with.
+    """
     supercell = settings.build(crystal)
-    means = read_means(folder / MEANS_FILE, settings.frames)
-    frames = np.array(list(read_frames(folder / FRAMES_FILE, settings.frames, len(supercell), 3)))
+    means = _means(folder, settings)
+    frames = np.array([beads.mean(axis=0) for beads in _frames(folder, settings, len(supercell), 3)])
     displacements = supercell.displacements(frames)
     guard = SiteGuard(supercell)
     for block, values in enumerate(displacements, start=1):
         guard.check(values, f"after {settings.equilibration + block * settings.interval:g} ps of NPT")
-    summary = _thermal_summary(means, settings, len(supercell))
+    summary = _summary(means, settings, len(supercell))
 
     boxes = np.zeros((settings.frames, 3, 3))
     for name, at in {"lx": (0, 0), "ly": (1, 1), "lz": (2, 2), "xy": (1, 0), "xz": (2, 0), "yz": (2, 1)}.items():
@@ -81,9 +113,9 @@ def mean_crystal(folder: Path, crystal: Crystal, settings: MdSettings) -> tuple[
 
     volumes = np.linalg.det(boxes) / supercell.copies
     error = float(volumes.std(ddof=1) / np.sqrt(len(volumes))) if half else None
-    drift = abs(volumes[:half].mean() - volumes[half:].mean()) if half else 0.0
-    if error and drift > max(4 * error, 0.003 * result.volume):
-        summary["warnings"].append(f"the NPT volume drifts by {drift / result.volume:.1%}: equilibrate for longer")
+    if (drift := _drift(boxes)) > LARGEST_DRIFT:
+        summary["unsettled"] = f"the NPT cell still drifts by {drift:.1%} after {settings.equilibration:g} ps"
+        summary["run_on"] = {"equilibration": settings.steps[-1] // settings.stride * settings.interval}
     return result, {
         **summary,
         "volume": result.volume,
@@ -99,8 +131,9 @@ def nvt_samples(folder: Path, crystal: Crystal, settings: MdSettings) -> tuple[S
     axes = box_axes(supercell.crystal.cell)[1]
 
     def chunks() -> Iterator[tuple[Array, Array]]:
-        for frame in read_frames(folder / FRAMES_FILE, settings.frames, len(supercell), 6):
-            yield supercell.displacements(frame[None, :, :3]), frame[None, :, 3:] @ axes
+        for beads in _frames(folder, settings, len(supercell), 6):
+            centroid = beads.mean(axis=0, keepdims=True)
+            yield supercell.displacements(centroid[..., :3]), centroid[..., 3:] @ axes
 
     samples = Samples(supercell, settings.frames, chunks, settings.temperature)
     square, overlap, previous = 0.0, 0.0, np.zeros((1, len(supercell), 3))
@@ -108,9 +141,12 @@ def nvt_samples(folder: Path, crystal: Crystal, settings: MdSettings) -> tuple[S
         square += float((displacements**2).sum())
         overlap += float((displacements * previous).sum())
         previous = displacements
-    summary = _thermal_summary(read_means(folder / MEANS_FILE, settings.frames), settings, len(supercell))
+    summary = _summary(_means(folder, settings), settings, len(supercell))
     correlation = overlap / square
     if abs(correlation) > LARGEST_CORRELATION:
         summary["warnings"].append(f"successive frames have a correlation of {correlation:.2f}: lengthen the interval")
+    if settings.beads > 1:
+        rings = (beads[..., :3] @ supercell.crystal.cell for beads in _frames(folder, settings, len(supercell), 6))
+        summary["ring_radius"] = float(np.sqrt(3 * np.mean([ring.var(axis=0).mean() for ring in rings])))
     displacement = float(np.sqrt(square / (settings.frames * len(supercell))))
     return samples, {**summary, "frame_correlation": correlation, "rms_displacement": displacement}

@@ -1,5 +1,6 @@
 """Read what our LAMMPS scripts write, and tell why a run failed."""
 
+import itertools
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -7,8 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.errors import MctheatError, MissingElementError, NotCrystallineError
-from aiida_mctheat.md.script import MEANS
+from aiida_mctheat.core.crystal.cell import bounded_box
+from aiida_mctheat.core.errors import MctheatError, MissingElementError, NotCrystallineError, TooLargeError
+from aiida_mctheat.md.resume import segments
 
 HEADER_LINES = 9
 BLOW_UP = re.compile(
@@ -31,9 +33,21 @@ class LammpsError(MctheatError):
 
 
 class IncompleteOutputError(MctheatError):
-    """A job ended before it had written everything."""
+    """A job's files are missing or cut short."""
 
     cause = "INCOMPLETE_OUTPUT"
+
+
+class InterruptedJobError(IncompleteOutputError):
+    """A job was killed."""
+
+    cause = "INTERRUPTED"
+
+
+class OutOfTimeError(MctheatError):
+    """A job has used up its wall time."""
+
+    cause = "OUT_OF_TIME"
 
 
 def check_log(log: str) -> None:
@@ -51,58 +65,70 @@ def check_log(log: str) -> None:
         raise NotCrystallineError("the crystal has melted or evaporated: its volume doubled")
     if re.search(r"Unrecognized fix style '(gjf|press/langevin)'", message):
         raise LammpsError(f"{message}. LAMMPS must be of 22 July 2025 or later, with the EXTRA-FIX package")
+    if "Unrecognized fix style 'pimd/langevin'" in message:
+        raise LammpsError(f"{message}. Path integrals need LAMMPS' REPLICA package")
     if re.search(r"is missing an entry|No matching element|Element \S+ not found|not in potential file", message):
         raise MissingElementError(f"the potential's file lacks an element of the structure ({message})")
     if re.search(r"Unrecognized pair style '(mtp|mlip)'", message):
         raise LammpsError(f"{message}. Without that style, run a Moment Tensor Potential with `mctheat-lmp`")
+    if "Failed to allocate" in message or "Failed to reallocate" in message:
+        raise TooLargeError(f"LAMMPS ran out of memory ({message})")
     if message:
         raise LammpsError(f"LAMMPS stopped with {message}")
+    if "Wall time limit reached" in log:
+        raise OutOfTimeError("LAMMPS stopped at the end of its wall time")
     if "Total wall time" not in log:
-        raise IncompleteOutputError("LAMMPS ended before the last step: the job was killed or ran out of time")
+        raise InterruptedJobError("LAMMPS ended before the last step: the job was killed")
 
 
-def read_means(path: Path, frames: int) -> dict[str, Array]:
-    """For each of `MEANS`, (frames,) its mean over each interval."""
-    table = _table([line for line in _lines(path) if not line.startswith("#")], (frames, 1 + len(MEANS)), path)
-    return dict(zip(MEANS, table[:, 1:].T, strict=True))
+def read_series(folder: Path, name: str, steps: range, columns: int) -> Array:
+    """(len(steps), columns) the rows that `fix ave/time` wrote at these steps."""
+    rows: dict[int, str] = {}
+    for path, end in segments(folder, name):
+        with path.open(errors="replace") as stream:
+            for line in stream:
+                word = line.partition(" ")[0]
+                if word.isdigit() and line.endswith("\n") and (step := int(word)) <= end and step in steps:
+                    rows.setdefault(step, line)
+    if len(rows) < len(steps):
+        raise IncompleteOutputError(f"LAMMPS' {name} are truncated: {len(rows)} of {len(steps)} are there")
+    return _table([rows[step] for step in steps], (len(steps), 1 + columns), name)[:, 1:]
 
 
-def read_frames(path: Path, frames: int, atoms: int, columns: int) -> Iterator[Array]:
-    """Yield (atoms, columns) for each frame of a dump, without the identifiers."""
-    lines = _lines(path)
-    for _ in range(frames):
-        frame = [next(lines, "") for _ in range(HEADER_LINES + atoms)]
-        yield _table(frame[HEADER_LINES:], (atoms, 1 + columns), path)[:, 1:]
+def _dumped(folder: Path, name: str, atoms: int) -> Iterator[tuple[int, list[str]]]:
+    """The step and the lines of each whole frame."""
+    for path, end in segments(folder, name):
+        with path.open(errors="replace") as stream:
+            while len(frame := list(itertools.islice(stream, HEADER_LINES + atoms))) == HEADER_LINES + atoms:
+                if not (frame[1].strip().isdigit() and frame[-1].endswith("\n") and int(frame[1]) <= end):
+                    break
+                yield int(frame[1]), frame
 
 
-def read_trajectory(path: Path, atoms: int) -> Iterator[tuple[Array, Array]]:
+def read_frames(folder: Path, name: str, steps: range, atoms: int, columns: int) -> Iterator[Array]:
+    """Yield (atoms, columns) for the frame of each of these steps, without the identifiers."""
+    frames = (frame for step, frame in _dumped(folder, name, atoms) if step in steps)
+    for done, step in enumerate(steps):
+        frame = next(frames, None)
+        if not frame or int(frame[1]) != step:
+            raise IncompleteOutputError(f"LAMMPS' {name} are truncated: they end after {done} of {len(steps)}")
+        yield _table(frame[HEADER_LINES:], (atoms, 1 + columns), name)[:, 1:]
+
+
+def read_trajectory(folder: Path, name: str, atoms: int) -> Iterator[tuple[Array, Array]]:
     """Yield the box (3, 3) and fractional positions (atoms, 3) of a dump, until it ends or goes wrong."""
-    lines = _lines(path)
-    while (frame := [next(lines, "") for _ in range(HEADER_LINES + atoms)])[0]:
+    for _, frame in _dumped(folder, name, atoms):
         try:
-            (x0, x1, xy), (y0, y1, xz), (z0, z1, yz) = _table(frame[5:8], (3, 3), path)
-            positions = _table(frame[HEADER_LINES:], (atoms, 4), path)[:, 1:]
+            yield bounded_box(_table(frame[5:8], (3, 3), name)), _table(frame[HEADER_LINES:], (atoms, 4), name)[:, 1:]
         except MctheatError:
             return
-        # The bounds are those of the box's shadow on each axis.
-        lengths = x1 - x0 - np.ptp([0, xy, xz, xy + xz]), y1 - y0 - abs(yz), z1 - z0
-        yield np.diag(lengths) + np.array([[0, 0, 0], [xy, 0, 0], [xz, yz, 0]]), positions
 
 
-def _lines(path: Path) -> Iterator[str]:
-    if not path.is_file():
-        raise IncompleteOutputError(f"LAMMPS did not write {path.name}")
-    with path.open() as stream:
-        yield from stream
-
-
-def _table(lines: list[str], shape: tuple[int, int], path: Path) -> Array:
+def _table(lines: list[str], shape: tuple[int, int], name: str) -> Array:
     try:
-        if not (lines and lines[-1].endswith("\n")):
-            raise ValueError
         table = np.loadtxt(lines).reshape(shape)
     except ValueError:
-        raise IncompleteOutputError(f"{path.name} is truncated") from None
+        raise IncompleteOutputError(f"LAMMPS' {name} are truncated") from None
     if not np.isfinite(table).all():
-        raise UnstableDynamicsError(f"{path.name} holds NaN: shorten the time step, or check the potential")
+        raise UnstableDynamicsError(f"LAMMPS' {name} hold NaN: shorten the time step, or check the potential")
     return table

@@ -18,6 +18,9 @@ from aiida_mctheat.core.errors import MissingElementError, SettingsError
 DESCRIPTION_FILE = "potential.json"
 SCRIPT_FILE = "potential.lmp"
 NUMBER = r"[-+]?[\d.]+([eE][-+]?\d+)?"
+RESERVED = re.compile(r"structure\.data|\w+\.lmp|input\.in|\w+\.out|\w+\.json|state.*\.restart|.*\.from-.*|-.*")
+"""Names that our own files may have, or that read as options."""
+PAIRWISE = re.compile(r"(lj|lj96|buck|born|coul|morse|mie|nm|yukawa|beck|gauss|table|zbl|soft|lepton)(/.*)?")
 ELEMENTS = set(chemical_symbols[1:])
 
 
@@ -58,10 +61,10 @@ class Potential:
                 return word
             path = _find(word)
             if path is None:
-                if "." in word and word not in style:
+                if re.search(r"\.[A-Za-z][\w.]*$", word) and word not in style:
                     raise SettingsError(f"the potential file {word!r} is not here, nor among those that LAMMPS ships")
-                return word
-            name = re.sub(r"[^A-Za-z0-9._+-]", "_", path.name)
+                return _quoted(word)
+            name = "_" * bool(RESERVED.fullmatch(path.name)) + re.sub(r"[^A-Za-z0-9._+-]", "_", path.name)
             while files.setdefault(name, path) != path:
                 name = f"_{name}"
             return name
@@ -139,6 +142,18 @@ class Potential:
             return names[names.index(None) + 1 :]
         return names
 
+    @property
+    def is_pairwise(self) -> bool:
+        """Whether every style is known to be a sum over pairs."""
+        words = self.pair_style.split()
+        styles = [word for word in words[1:] if not re.fullmatch(NUMBER, word)] if "hybrid" in words[0] else words[:1]
+        return all(PAIRWISE.fullmatch(style) for style in styles)
+
+    @property
+    def is_ionic(self) -> bool:
+        """Whether it is of rigid ions, with their whole Coulomb sum."""
+        return bool(self.charges) and any(line.startswith("kspace_style") for line in self.commands)
+
     def check(self, crystal: Crystal) -> None:
         """Raise `SettingsError` unless the potential has a type, and any charges, for each element."""
         self.types(crystal.elements)
@@ -153,6 +168,15 @@ class Potential:
 def _maps_types(line: str) -> bool:
     """Whether a line is that of a many-body style, and not numbers for pairs of types."""
     return line.startswith("* *") and not re.fullmatch(NUMBER, line.split()[-1])
+
+
+def _quoted(word: str) -> str:
+    """A word that LAMMPS takes as it is, with no splitting and no substitution."""
+    if not re.search(r"""[\s#$&"']""", word):
+        return word
+    if "\n" in word or ('"' in word and "'" in word):
+        raise SettingsError(f"LAMMPS cannot take {word!r} as one word")
+    return f"'{word}'" if '"' in word else f'"{word}"'
 
 
 def _words(line: str, command: str) -> list[str]:

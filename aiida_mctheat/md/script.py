@@ -1,4 +1,4 @@
-"""LAMMPS input for Langevin dynamics with the Grønbech-Jensen–Farago integrator."""
+"""LAMMPS input for Langevin dynamics: classical by Grønbech-Jensen and Farago, or of path integrals."""
 
 import math
 
@@ -6,17 +6,19 @@ import numpy as np
 
 from aiida_mctheat.core import units
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.crystal.cell import Crystal
+from aiida_mctheat.core.crystal.cell import Crystal, shortest_vector
+from aiida_mctheat.md import resume
 from aiida_mctheat.md.potential import Potential
-from aiida_mctheat.md.settings import MdSettings
+from aiida_mctheat.md.settings import MdSettings, RunSettings
 
 MAIN_SCRIPT = "include system.lmp\ninclude dynamics.lmp\n"
-FRAMES_FILE = "frames.dump"
-MEANS_FILE = "means.dat"
+FRAMES = "frames"
+MEANS = "means"
+DIGITS = "format ' %.12g'"
 BAROSTAT_FRICTION = 15.0
 """1/ps. In a skewed box the piston's forces are not conservative, so with little friction it swings itself up."""
-MEANS = ("temp", "press", "lx", "ly", "lz", "xy", "xz", "yz")
-"""The columns of `MEANS_FILE`, after the step."""
+COLUMNS = ("temp", "press", "lx", "ly", "lz", "xy", "xz", "yz")
+"""Those of `MEANS`, after the step."""
 
 
 def box_axes(cell: Array) -> tuple[Array, Array]:
@@ -25,19 +27,63 @@ def box_axes(cell: Array) -> tuple[Array, Array]:
     return box, np.linalg.solve(box, cell)
 
 
-def input_files(crystal: Crystal, potential: Potential, settings: MdSettings) -> dict[str, str]:
-    """The files that `MAIN_SCRIPT` reads, by name."""
-    ideal = settings.build(crystal).crystal
-    files = system_files(ideal, potential, potential.types(crystal.elements))
-    return {**files, "dynamics.lmp": _dynamics(ideal, settings)}
+def bead_tags(beads: int) -> list[str]:
+    """What each bead adds to the names of its files."""
+    return [f"-{bead}" for bead in range(beads)] if beads > 1 else [""]
 
 
-def system_files(crystal: Crystal, potential: Potential, types: list[str | None]) -> dict[str, str]:
-    """The script that sets up the atoms and the potential, and the data file that it reads, by name."""
+def input_files(crystal: Crystal, potential: Potential, settings: MdSettings, seconds: float | None) -> dict[str, str]:
+    """The files that `MAIN_SCRIPT` reads, by name, for a job that has so many seconds."""
+    ideal, tag = settings.build(crystal).crystal, "${bead}" * (settings.beads > 1)
+    # The beads' clocks could stop them at different steps, so they run until they are killed.
+    lines = [*resume.time_limit(None if tag else seconds), *_dynamics(ideal, settings, tag)]
+    files = run_files(ideal, potential, potential.types(crystal.elements), settings, lines, tag)
+    if tag:
+        files["system.lmp"] = f"variable bead world {' '.join(bead_tags(settings.beads))}\n{files['system.lmp']}"
+    return files
+
+
+def run_files(
+    ideal: Crystal,
+    potential: Potential,
+    types: list[str | None],
+    settings: RunSettings,
+    lines: list[str],
+    tag: str = "",
+) -> dict[str, str]:
+    """The files of a resumable run whose dynamics is `lines`, by name."""
+    return {
+        **system_files(ideal, potential, types, resume.state_file(tag)),
+        "dynamics.lmp": "\n".join([f"timestep {settings.timestep / 1000}", *lines]) + "\n",
+        resume.SAVE_FILE: resume.save_script(settings, tag),
+    }
+
+
+def system_files(
+    crystal: Crystal, potential: Potential, types: list[str | None], state: str | None = None
+) -> dict[str, str]:
+    """The script that sets up the potential and the atoms, from the file `state` if it exists, and their data file."""
     return {
         "structure.data": _data(crystal, types, potential.charges),
-        "system.lmp": _system(crystal, types, potential),
+        "system.lmp": _system(crystal, types, potential, state),
     }
+
+
+def start_lines(temperature: float, seed: str, hottest: float) -> list[str]:
+    """The lines that give a new run its velocities, and stop any run that blows up."""
+    return [
+        f'if "$(step) == 0" then "velocity all create {temperature} {seed} mom yes dist gaussian loop geom"',
+        "variable heat equal temp",
+        f"fix overheated all halt 10 v_heat > {3 * hottest + 3000} error hard",
+        "thermo_style custom step temp pe press vol",
+        "thermo 1000",
+    ]
+
+
+def window(settings: RunSettings) -> str:
+    """The arguments with which LAMMPS averages over each interval."""
+    every = next(step for step in range(min(10, settings.stride), 0, -1) if settings.stride % step == 0)
+    return f"{every} {settings.stride // every} {settings.stride}"
 
 
 def _data(ideal: Crystal, types: list[str | None], charges: dict[str, float]) -> str:
@@ -51,15 +97,16 @@ def _data(ideal: Crystal, types: list[str | None], charges: dict[str, float]) ->
     return "\n".join(lines) + "\n"
 
 
-def _system(ideal: Crystal, types: list[str | None], potential: Potential) -> str:
-    # The distribution of positions does not depend on the masses, so one for each element will do.
+def _system(ideal: Crystal, types: list[str | None], potential: Potential, state: str | None) -> str:
+    # LAMMPS has one mass for each type. Classical positions do not depend on it.
     weights = dict(zip(ideal.symbols, ideal.masses, strict=True))
+    fresh = "read_data structure.data"
     lines = [
         "units metal",
         f"atom_style {'charge' if potential.charges else 'atomic'}",
         "atom_modify map array",
         "boundary p p p",
-        "read_data structure.data",
+        f'if "$(is_file({state}))" then "read_restart {state}" else "{fresh}"' if state else fresh,
         "neighbor 1.0 bin",
         "neigh_modify every 1 delay 0 check yes",
         *potential.script(),
@@ -75,56 +122,63 @@ def _barostat_time(ideal: Crystal, temperature: float) -> float:
     make a cold or small cell swing faster than the time step can follow.
     """
     energy = (len(ideal) + 1) * units.BOLTZMANN * temperature / units.EV
-    return math.sqrt(1e6 / ideal.volume ** (1 / 3) / energy) / 10
+    length = shortest_vector(ideal.cell, ideal.periodic) if ideal.is_sheet else ideal.volume ** (1 / 3)
+    return math.sqrt(1e6 / length / energy) / 10
 
 
-def _dynamics(ideal: Crystal, settings: MdSettings) -> str:
-    npt, temperature = settings.ensemble != "nvt", settings.temperature
-    seeds = np.random.default_rng([settings.seed, npt, round(1000 * temperature)]).integers(1, 800_000_000, 3)
-    interval = settings.steps(settings.interval)
-    every = next(step for step in range(min(10, interval), 0, -1) if interval % step == 0)
-    window = f"{every} {interval // every} {interval}"
+def _classical(ideal: Crystal, settings: MdSettings, seeds: list[str]) -> list[str]:
+    temperature, bar = settings.temperature, 1e4 * settings.pressure
+    lines = [f"fix thermostat all gjf {temperature} {temperature} {settings.thermostat_time} {seeds[1]}"]
+    if settings.ensemble != "nvt":
+        target = f"{bar} {bar} {settings.barostat_time or _barostat_time(ideal, temperature):.6g}"
+        strains = " ".join(f"{name} {target}" for name in (("x", "y", "xy") if ideal.is_sheet else ("tri",)))
+        lines.append(
+            f"fix barostat all press/langevin {strains} temp {temperature} {temperature} {seeds[2]} "
+            f"friction {BAROSTAT_FRICTION} flip no"
+        )
+    return [*lines, *(f"variable {name} equal {name}" for name in COLUMNS)]
 
+
+def _path_integral(ideal: Crystal, settings: MdSettings, seeds: list[str]) -> list[str]:
+    fix = (
+        f"fix thermostat all pimd/langevin method nmpimd integrator obabo ensemble {settings.ensemble} "
+        f"temp {settings.temperature} thermostat PILE_L {seeds[1]} tau {settings.thermostat_time}"
+    )
+    if settings.ensemble == "npt":
+        strains = " ".join(f"{name} {1e4 * settings.pressure}" for name in ("xy" if ideal.is_sheet else ("aniso",)))
+        fix += f" barostat BZP {strains} taup {settings.barostat_time or 1.0}"
+    # Each bead moves at beads × T. The tenth output is the centroid-virial pressure.
+    formulas = {"temp": f"temp/{settings.beads}", "press": "f_thermostat[10]"}
+    return [fix, *(f"variable {name} equal {formulas.get(name, name)}" for name in COLUMNS)]
+
+
+def _dynamics(ideal: Crystal, settings: MdSettings, tag: str) -> list[str]:
+    moving_box, steps = settings.ensemble != "nvt", settings.steps
+    seeds, hot = resume.seeds(settings, moving_box), settings.beads * settings.temperature
     lines = [
-        f"timestep {settings.timestep / 1000}",
-        f"velocity all create {temperature} {seeds[0]} mom yes dist gaussian loop geom",
+        *start_lines(hot, seeds[0], hot),
         "# Forces are stored before any later fix can add to them.",
         "fix bare all store/force",
-        f"fix thermostat all gjf {temperature} {temperature} {settings.thermostat_time} {seeds[1]}",
-        *(f"variable {name} equal {name}" for name in (*MEANS, "vol")),
-        f"fix overheated all halt 10 v_temp > {3 * temperature + 3000} error hard",
+        *(_path_integral if tag else _classical)(ideal, settings, seeds),
     ]
-    if npt:
-        bar, damping = 1e4 * settings.pressure, settings.barostat_time or _barostat_time(ideal, temperature)
-        lines += [
-            f"fix barostat all press/langevin tri {bar} {bar} {damping:.6g} "
-            f"temp {temperature} {temperature} {seeds[2]} friction {BAROSTAT_FRICTION} flip no",
-            f"fix swollen all halt 10 v_vol > {2 * ideal.volume:.6g} error hard",
-        ]
-    lines += ["thermo_style custom step temp pe press vol", f"thermo {max(interval, 1000)}"]
-    if settings.ensemble == "explore":  # flushed from the start, since the run may well blow up
-        lines += [
-            f"dump frames all custom {interval} {FRAMES_FILE} id xs ys zs",
-            f"dump_modify frames sort id delay {interval} format float %.12g flush yes",
-            f"run {interval * (settings.frames + round(settings.equilibration / settings.interval))}",
-        ]
-        return "\n".join(lines) + "\n"
-    lines += [
-        f"run {settings.steps(settings.equilibration)} post no",
-        "reset_timestep 0",
-        f"fix means all ave/time {window} {' '.join(f'v_{name}' for name in MEANS)} file {MEANS_FILE} format ' %.12g'",
-    ]
-    columns = "xsu ysu zsu f_bare[1] f_bare[2] f_bare[3]"
-    if npt:
+    if moving_box:
+        lines += ["variable vol equal vol", f"fix swollen all halt 10 v_vol > {2 * ideal.volume:.6g} error hard"]
+    if settings.ensemble == "explore":  # from the start, since the run may well blow up
+        columns, first = "xs ys zs", 0
+    else:
+        columns, first = "xsu ysu zsu f_bare[1] f_bare[2] f_bare[3]", steps[0]
+        values = " ".join(f"v_{name}" for name in COLUMNS)
+        lines += [f"fix means all ave/time {window(settings)} {values} file {resume.record_file(MEANS + tag)} {DIGITS}"]
+    if settings.ensemble == "npt":
+        columns = "f_sites[1] f_sites[2] f_sites[3]"
         lines += [
             "compute sites all property/atom xs ys zs ix iy iz",
             *(f"variable s{axis} atom c_sites[{axis}]+c_sites[{axis + 3}]" for axis in (1, 2, 3)),
-            f"fix sites all ave/atom {window} v_s1 v_s2 v_s3",
+            f"fix sites all ave/atom {window(settings)} v_s1 v_s2 v_s3",
         ]
-        columns = "f_sites[1] f_sites[2] f_sites[3]"
-    lines += [
-        f"dump frames all custom {interval} {FRAMES_FILE} id {columns}",
-        f"dump_modify frames sort id delay {interval} format float %.12g",
-        f"run {interval * settings.frames}",
+    return [
+        *lines,
+        f"dump frames all custom {settings.stride} {resume.record_file(FRAMES + tag)} id {columns}",
+        f"dump_modify frames sort id delay $(ternary(step>{first},step,{first})+1) format float %.12g",
+        resume.run_until(steps[-1], settings),
     ]
-    return "\n".join(lines) + "\n"

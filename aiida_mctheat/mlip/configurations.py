@@ -11,8 +11,9 @@ from aiida_mctheat.core.crystal.cell import Crystal
 from aiida_mctheat.core.crystal.supercell import Supercell
 from aiida_mctheat.core.crystal.symmetry import stretch_to
 from aiida_mctheat.core.errors import MctheatError
-from aiida_mctheat.md.output import check_log, read_trajectory
-from aiida_mctheat.md.script import FRAMES_FILE
+from aiida_mctheat.md.output import OutOfTimeError, check_log, read_trajectory
+from aiida_mctheat.md.resume import segments
+from aiida_mctheat.md.script import FRAMES
 from aiida_mctheat.md.settings import MdSettings
 from aiida_mctheat.mlip.frames import NOMINAL, PERFECT
 
@@ -46,10 +47,10 @@ def rattled_cells(
     """Cells whose strains reach `strain`, and whose rattling ranges from slight to that of `temperature`."""
     ideal, bond = supercell.crystal, supercell.unit.bond_lengths().min()
     largest = np.clip(np.sqrt(units.BOLTZMANN * temperature / units.EV / STIFFNESS), 0.02 * bond, 0.05 * bond)
-    frames = []
+    frames, plane = [], np.eye(3) - np.outer(ideal.normal, ideal.normal)
     for size, dilation in zip(np.linspace(0.2, 1, count), rng.permutation(np.linspace(-1, 1, count)), strict=True):
         shear = rng.uniform(-0.25, 0.25, (3, 3))
-        cell = ideal.cell @ (np.eye(3) + strain * (dilation * np.eye(3) + shear + shear.T))
+        cell = ideal.cell @ (np.eye(3) + strain * plane @ (dilation * np.eye(3) + shear + shear.T) @ plane)
         moves = rng.normal(0, size * largest, (len(ideal), 3))
         frames.append(_atoms(ideal, cell, ideal.positions + moves @ np.linalg.inv(cell)))
     return frames
@@ -62,18 +63,18 @@ def sane_frames(folder: Path, crystal: Crystal, settings: MdSettings, log: str) 
     """
     ideal, finished = settings.build(crystal).crystal, True
     frames: list[Atoms] = []
-    dumped = (folder / FRAMES_FILE).exists()
+    dumped = any(segments(folder, FRAMES))
     try:
         check_log(log)
+    except OutOfTimeError:
+        raise
     except MctheatError:
         # However a wild potential ends a run, even by a crash, it has begun. If it has not, the input is at fault.
         if not dumped and "Setting up Verlet run" not in log:
             raise
         finished = False
-    if not (finished or dumped):
-        return [], False
     closest = CLOSEST * crystal.bond_lengths().min()
-    for box, positions in read_trajectory(folder / FRAMES_FILE, len(ideal)):
+    for box, positions in read_trajectory(folder, FRAMES, len(ideal)):
         strains = np.linalg.svd(np.linalg.solve(ideal.cell, box), compute_uv=False)
         if not 0.75 < strains.min() <= strains.max() < 1.3:
             return frames, False

@@ -45,6 +45,9 @@ def _attach(lammps: Any, path: Path) -> None:
             results = {"forces": np.nan, "energy": np.nan, "stress": np.full(6, np.nan)}
         forces[order] = results["forces"]
         lammps.fix_external_set_energy_global(FIX, results["energy"])
+        energies = np.empty(count)
+        energies[order] = results.get("energies", 0.0)
+        lammps.fix_external_set_energy_peratom(FIX, energies.tolist())
         virial = -atoms.get_volume() * results["stress"]
         lammps.fix_external_set_virial_global(FIX, virial[[0, 1, 2, 5, 4, 3]].tolist())
 

@@ -7,14 +7,19 @@ from typing import Any
 from aiida.engine import ExitCode
 from aiida.parsers import Parser
 
-from aiida_mctheat.core.errors import MctheatError
-from aiida_mctheat.md.output import IncompleteOutputError
+from aiida_mctheat import __version__
+from aiida_mctheat.core.errors import MctheatError, TooLargeError
+from aiida_mctheat.md.output import IncompleteOutputError, InterruptedJobError, OutOfTimeError
 
 NOT_STARTED = re.compile(
     r"^.*(: (No such file or directory|(command )?not found|Permission denied|Is a directory|cannot execute.*)$"
     r"|execvp error|unable to launch|error while loading shared libraries).*",
     re.MULTILINE,
 )
+# AiiDA reads these from the scheduler's accounting, which not every cluster keeps.
+NO_MEMORY = re.compile(r"exceeded.*memory limit|oom[-_ ]kill|job killed: v?mem|std::bad_alloc", re.IGNORECASE)
+NO_TIME = re.compile(r"DUE TO TIME LIMIT|job killed: walltime")
+CANCELLED = re.compile(r"JOB .* CANCELLED AT")
 
 
 class BaseParser(Parser):
@@ -36,19 +41,32 @@ class BaseParser(Parser):
         code = self.exit_codes.get(f"ERROR_{cause}", self.exit_codes.ERROR_INVALID_INPUT)
         return code.format(message=message)
 
+    def check_scheduler(self) -> None:
+        """Raise our error if the scheduler, or the shell of the job, has said that it ended it."""
+        status, errors = self.node.exit_status, self.text(self.node.get_option("scheduler_stderr"))
+        codes = self.exit_codes
+        if status == codes.ERROR_SCHEDULER_OUT_OF_MEMORY.status or NO_MEMORY.search(errors):
+            raise TooLargeError("the job was killed for using too much memory")
+        if status == codes.ERROR_SCHEDULER_OUT_OF_WALLTIME.status or NO_TIME.search(errors):
+            raise OutOfTimeError("the job was killed at the end of its wall time")
+        if status or CANCELLED.search(errors):
+            raise InterruptedJobError(self.node.exit_message or "the job was cancelled")
+
+    def _explain(self, error: IncompleteOutputError) -> ExitCode:
+        errors, label = self.text(self.node.get_option("scheduler_stderr")), self.node.inputs.code.full_label
+        if found := NOT_STARTED.search(errors):
+            return self.fail("MISSING_EXECUTABLE", f"the executable of {label} is missing or cannot start: {found[0]}")
+        if found := re.search(r"No such (option|command).*", errors):
+            return self.fail("VERSION_MISMATCH", f"{label} is not mctheat {__version__}: {found[0]}")
+        self.check_scheduler()
+        last = f" (standard error ends: {errors.strip().splitlines()[-1][:300]})" if errors.strip() else ""
+        return self.fail("STEP_FAILED" if "Traceback (most" in errors else error.cause, f"{error}{last}")
+
     def parse(self, **kwargs: Any) -> ExitCode | None:
         try:
-            return self.read(Path(kwargs["retrieved_temporary_folder"]))
-        except IncompleteOutputError as error:
-            if self.node.exit_status:  # the scheduler knows better: wall time, memory or a failed node
-                return ExitCode(self.node.exit_status, self.node.exit_message, invalidates_cache=True)
-            errors = self.text(self.node.get_option("scheduler_stderr"))
-            if found := NOT_STARTED.search(errors):
-                label = self.node.inputs.code.full_label
-                return self.fail(
-                    "MISSING_EXECUTABLE", f"the executable of {label} is missing or cannot start: {found[0]}"
-                )
-            last = f" (standard error ends: {errors.strip().splitlines()[-1][:300]})" if errors.strip() else ""
-            return self.fail(error.cause, f"{error}{last}")
+            try:
+                return self.read(Path(kwargs["retrieved_temporary_folder"])) or ExitCode(0)
+            except IncompleteOutputError as error:
+                return self._explain(error)
         except MctheatError as error:
             return self.fail(error.cause, str(error))

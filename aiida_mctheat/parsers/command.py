@@ -1,6 +1,7 @@
 """Parsers of the jobs that run `mctheat`."""
 
 import json
+import zipfile
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -10,10 +11,13 @@ from aiida.engine import ExitCode
 
 from aiida_mctheat.calculations.command import CommandCalculation
 from aiida_mctheat.calculations.training import FitPotentialCalculation, LabelCalculation
+from aiida_mctheat.core.errors import FormatError
+from aiida_mctheat.data.born import BornData
 from aiida_mctheat.data.frames import FramesData
 from aiida_mctheat.data.potential import PotentialData
 from aiida_mctheat.data.results import ConductivityData, ForceConstantsData
-from aiida_mctheat.md.output import IncompleteOutputError
+from aiida_mctheat.formats.born import from_json
+from aiida_mctheat.md.output import IncompleteOutputError, InterruptedJobError
 from aiida_mctheat.parsers.base import BaseParser
 
 
@@ -29,8 +33,12 @@ class _CommandParser(BaseParser):
         if failure := self.text(CommandCalculation.ERROR_FILE):
             return self.fail(**json.loads(failure))
         if not (folder / self.LAST_FILE).is_file():
-            raise IncompleteOutputError("mctheat ended without a result: the job was killed or ran out of time")
-        for warning in self.attach(folder / self.LAST_FILE):
+            raise InterruptedJobError("mctheat ended without a result")
+        try:
+            warnings = self.attach(folder / self.LAST_FILE)
+        except (FormatError, OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
+            raise IncompleteOutputError(f"the result is truncated: {str(error).replace(f'{folder}/', '')}") from None
+        for warning in warnings:
             self.logger.warning(warning)
         return None
 
@@ -57,21 +65,26 @@ class KappaParser(_Hdf5Parser):
     OUTPUT = ConductivityData
 
 
-class SummaryParser(_CommandParser):
+class _SummaryParser(_CommandParser):
     """Store the command's JSON as `results`."""
 
     LAST_FILE = CommandCalculation.SUMMARY_FILE
 
     def attach(self, path: Path) -> list[str]:
-        try:
-            summary = json.loads(path.read_text())
-        except ValueError:
-            raise IncompleteOutputError(f"{path.name} is truncated") from None
+        summary = json.loads(path.read_text())
         self.out("results", orm.Dict(summary))
         return list(summary["warnings"])
 
 
-class LabelParser(SummaryParser):
+class BornParser(_SummaryParser):
+    """Store the Born charges."""
+
+    def attach(self, path: Path) -> list[str]:
+        self.out("born", BornData.from_born(from_json(json.loads(path.read_text()))))
+        return super().attach(path)
+
+
+class LabelParser(_SummaryParser):
     """Store the labels."""
 
     def attach(self, path: Path) -> list[str]:
@@ -79,7 +92,7 @@ class LabelParser(SummaryParser):
         return super().attach(path)
 
 
-class FitPotentialParser(SummaryParser):
+class FitPotentialParser(_SummaryParser):
     """Store the potential, and the data of its parity plots."""
 
     def attach(self, path: Path) -> list[str]:

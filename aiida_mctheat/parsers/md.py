@@ -1,38 +1,69 @@
-"""Parser of molecular dynamics."""
+"""Parsers of molecular dynamics."""
 
+from fnmatch import fnmatch
 from pathlib import Path
+from typing import Any
 
 from aiida import orm
+from aiida.engine import ExitCode
 
+from aiida_mctheat.calculations.md import BEAD_LOGS
 from aiida_mctheat.data.frames import FramesData
 from aiida_mctheat.data.results import SamplesData
 from aiida_mctheat.data.structure import to_crystal, to_structure
 from aiida_mctheat.md.analysis import mean_crystal, nvt_samples
+from aiida_mctheat.md.heat import METHODS
 from aiida_mctheat.md.output import check_log
-from aiida_mctheat.md.settings import MdSettings
 from aiida_mctheat.mlip.configurations import sane_frames
 from aiida_mctheat.parsers.base import BaseParser
 
 
-class MdParser(BaseParser):
+class _RunParser(BaseParser):
+    @property
+    def log(self) -> str:
+        """LAMMPS' standard output, and that of any beads."""
+        beads = [name for name in self.retrieved.base.repository.list_object_names() if fnmatch(name, BEAD_LOGS)]
+        return "\n".join(map(self.text, [self.node.get_option("output_filename"), *beads]))
+
+    @property
+    def system(self) -> tuple[Any, Any]:
+        """The crystal and the settings."""
+        return to_crystal(self.node.inputs.structure), self.node.process_class.get_settings(self.node.inputs)
+
+    def conclude(self, summary: dict[str, Any]) -> ExitCode | None:
+        """Attach the summary, and fail if it says that the run must go on."""
+        for warning in summary["warnings"]:
+            self.logger.warning(warning)
+        self.out("results", orm.Dict(summary))
+        return self.fail("NOT_SETTLED", summary["unsettled"]) if "unsettled" in summary else None
+
+
+class MdParser(_RunParser):
     """Store the mean structure of an NPT run or the samples of an NVT run, if the crystal has lasted."""
 
-    def read(self, folder: Path) -> None:
-        inputs, log = self.node.inputs, self.text(self.node.get_option("output_filename"))
-        settings = MdSettings.at(inputs.temperature.value, inputs.parameters.get_dict())
-        crystal = to_crystal(inputs.structure)
+    def read(self, folder: Path) -> ExitCode | None:
+        crystal, settings = self.system
         if settings.ensemble == "explore":
-            frames, stable = sane_frames(folder, crystal, settings, log)
+            self.check_scheduler()
+            frames, stable = sane_frames(folder, crystal, settings, self.log)
             self.out("frames", FramesData.from_atoms(frames, labelled=False))
-            self.out("results", orm.Dict({"stable": stable}))
-            return
-        check_log(log)
+            return self.conclude({"stable": stable, "warnings": []})
+        check_log(self.log)
         if settings.ensemble == "npt":
             crystal, summary = mean_crystal(folder, crystal, settings)
             self.out("structure", to_structure(crystal))
         else:
             samples, summary = nvt_samples(folder, crystal, settings)
             self.out("samples", SamplesData.from_samples(samples, summary))
-        for warning in summary["warnings"]:
-            self.logger.warning(warning)
-        self.out("results", orm.Dict(summary))
+        return self.conclude(summary)
+
+
+class HeatParser(_RunParser):
+    """Store the decay of AEMD, or the integrals of Green–Kubo."""
+
+    def read(self, folder: Path) -> ExitCode | None:
+        crystal, settings = self.system
+        check_log(self.log)
+        arrays, summary = METHODS[settings.method].analyse(folder, crystal, settings)
+        self.out("signal", orm.ArrayData(arrays))
+        return self.conclude(summary)

@@ -7,6 +7,11 @@ from tabulate import tabulate
 
 COMPONENTS = {"xx": (0, 0), "yy": (1, 1), "zz": (2, 2), "yz": (1, 2), "xz": (0, 2), "xy": (0, 1)}
 PARTS = {"kappa_sma": "single-mode", "kappa_collective": "collective", "kappa_coherent": "coherent"}
+NON_MARKOVIAN = {
+    "kappa_sma_nonmarkovian": "non-Markovian single-mode",
+    "kappa_coherent_nonmarkovian": "non-Markovian coherent",
+    "kappa_nonmarkovian": "non-Markovian total",
+}
 
 
 def fit_table(summary: dict[str, Any]) -> str:
@@ -37,9 +42,18 @@ def kappa_table(summary: dict[str, Any]) -> str:
     digits = int(np.clip(4 - np.floor(np.log10(largest or 1)), 0, 12))
     rows = [
         [label, *(round(summary[key][a][b], digits) + 0.0 for a, b in COMPONENTS.values())]
-        for key, label in {**PARTS, "kappa": "total", "kappa_error": "± sampling"}.items()
+        for key, label in {**PARTS, "kappa": "total", "kappa_error": "± sampling", **NON_MARKOVIAN}.items()
+        if key in summary
     ]
-    return f"{head}\n\n" + tabulate(rows, headers=["κ (W/m/K)", *COMPONENTS], floatfmt=f".{digits}f")
+    head += f", thickness {settings['thickness']:g} Å" if settings["thickness"] else ""
+    table = tabulate(rows, headers=["κ (W/m/K)", *COMPONENTS], floatfmt=f".{digits}f")
+    budget = summary["error_budget"]
+    return f"{head}\n\n{table}" + f"\n\nErrors: {budget_text(budget)}" * (len(budget) > 1)
+
+
+def budget_text(budget: dict[str, float | None]) -> str:
+    """The relative errors by source."""
+    return ", ".join(f"{name} {'unknown' if error is None else format(error, '.1%')}" for name, error in budget.items())
 
 
 def _rough(value: float) -> str:
@@ -75,17 +89,37 @@ def potential_table(summary: dict[str, Any]) -> str:
 
 
 def temperatures_table(results: list[dict[str, Any]]) -> str:
-    """κ against temperature. The error and the parts are means over the three axes."""
+    """κ against temperature, with all its known errors together. That and the parts are means over the axes."""
+
+    def mean(result: dict[str, Any], key: str) -> float | None:
+        return result["kappa_mean"] * np.trace(result[key]) / np.trace(result["kappa"]) if key in result else None
+
+    parts = {**PARTS, **({"kappa_nonmarkovian": "non-Markovian"} if "kappa_nonmarkovian" in results[0] else {})}
     rows = [
         [
             result["temperature"],
             abs(np.linalg.det(result["cell"])),
             result["sigma_anh"],
-            *np.diagonal(result["kappa"]),
-            *(np.trace(result[key]) / 3 for key in ("kappa_error", *PARTS)),
+            *np.diagonal(result["kappa"]).round(10),
+            result["total_error"] * result["kappa_mean"],
+            *(mean(result, key) for key in parts),
         ]
         for result in results
     ]
-    headers = ["T (K)", "V (Å³)", "σ_anh", "κ_xx", "κ_yy", "κ_zz", "±", *PARTS.values()]
-    formats = ["g", ".3f", ".3f", *["#.4g"] * 3, ".2g", *[".4g"] * 3]
-    return "κ in W/m/K\n\n" + tabulate(rows, headers=headers, floatfmt=formats)
+    headers = ["T (K)", "V (Å³)", "σ_anh", "κ_xx", "κ_yy", "κ_zz", "±", *parts.values()]
+    formats = ["g", ".3f", ".3f", *["#.4g"] * 3, ".2g", *[".4g"] * 4]
+    budgets = [
+        f"\n{r['temperature']:g} K: {budget_text(r['error_budget'])}" for r in results if len(r["error_budget"]) > 1
+    ]
+    table = tabulate(rows, headers=headers, floatfmt=formats)
+    return f"κ in W/m/K\n\n{table}" + "\n\nErrors" * bool(budgets) + "".join(budgets)
+
+
+def heat_table(result: dict[str, Any]) -> str:
+    """κ from molecular dynamics at one temperature, after any κ(L)."""
+    error = "" if result["kappa_error"] is None else f" ± {result['kappa_error']:.2g}"
+    line = f"{result['temperature']:g} K: κ = {result['kappa']:.4g}{error} W/m/K from {result['runs']} runs"
+    if "lengths" not in result:
+        return line
+    columns = {"L (Å)": result["lengths"], "κ(L)": result["kappa_by_length"], "±": result["error_by_length"] or []}
+    return f"{tabulate(columns, headers='keys', floatfmt=['.0f', '.4g', '.2g'])}\n\n{line}"

@@ -4,16 +4,19 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from aiida import orm
-from aiida.engine import ProcessBuilder, ToContext, WorkChain, calcfunction, if_, while_
+from aiida.engine import ProcessBuilder, ToContext, if_, while_
 
-from aiida_mctheat.calculations.common import define_exit_codes, validator
+from aiida_mctheat.calculations.common import validator
 from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core.ifc.born import BornCharges
+from aiida_mctheat.data.born import BornData
 from aiida_mctheat.data.frames import FramesData
 from aiida_mctheat.data.potential import PotentialData
 from aiida_mctheat.data.reference import ReferenceData
 from aiida_mctheat.data.results import ConductivityData, ForceConstantsData
 from aiida_mctheat.data.structure import to_crystal
 from aiida_mctheat.protocols import PROTOCOLS, STEPS, choose_settings, choose_training
+from aiida_mctheat.workflows.base import SHARED_PORTS, StepsWorkChain, define_count
 from aiida_mctheat.workflows.failures import pass_failure_on, why_failed
 from aiida_mctheat.workflows.inputs import (
     check_temperatures,
@@ -22,6 +25,7 @@ from aiida_mctheat.workflows.inputs import (
     split_temperatures,
     temperature_label,
 )
+from aiida_mctheat.workflows.summaries import tabulate_results
 from aiida_mctheat.workflows.temperature import TemperatureWorkChain, check_inputs
 from aiida_mctheat.workflows.training import TrainWorkChain, fill_training
 
@@ -33,13 +37,6 @@ BY_TEMPERATURE = {
 
 
 @validator
-def validate_max_concurrent(count: orm.Int) -> None:
-    """It must be positive."""
-    if count.value < 1:
-        raise SettingsError("max_concurrent must be at least 1")
-
-
-@validator
 def validate_inputs(inputs: Any) -> None:
     """There must be one source of the potential, and the rest must suit it."""
     if ("potential" in inputs) == ("parameters" in inputs.get("training", {})):
@@ -47,35 +44,23 @@ def validate_inputs(inputs: Any) -> None:
     check_inputs(inputs)
 
 
-@calcfunction
-def tabulate_results(**results: orm.Dict) -> orm.List:
-    """The results in order of temperature."""
-    return orm.List(sorted((node.get_dict() for node in results.values()), key=lambda result: result["temperature"]))
-
-
-class ConductivityWorkChain(WorkChain):
+class ConductivityWorkChain(StepsWorkChain):
     """Train a potential if none is given, then run the temperatures side by side. Finished ones outlive the rest."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.expose_inputs(TemperatureWorkChain, exclude=("temperature", "metadata"))
+        spec.expose_inputs(TemperatureWorkChain, exclude=("temperature", "metadata", *SHARED_PORTS))
         spec.inputs["potential"].required = False
         spec.expose_inputs(
             TrainWorkChain,
             namespace="training",
-            exclude=("structure", "temperatures"),
+            exclude=("structure", *SHARED_PORTS),
             namespace_options={"required": False, "populate_defaults": False, "help": "In place of `potential`."},
         )
+        spec.inputs["training"]["temperatures"].required = False
         define_temperatures(spec)
-        spec.input(
-            "max_concurrent",
-            valid_type=orm.Int,
-            serializer=orm.to_aiida_type,
-            validator=validate_max_concurrent,
-            required=False,
-            help="Temperatures to run at once, for a computer without a queue. All by default.",
-        )
+        define_count(spec, "max_concurrent", "Temperatures at once, for a computer without a queue. All by default.")
         spec.inputs.validator = validate_inputs
         when: Any = if_
         loop: Any = while_
@@ -86,10 +71,10 @@ class ConductivityWorkChain(WorkChain):
             cls.gather,
         )
         spec.expose_outputs(TrainWorkChain, namespace="training", namespace_options={"required": False})
-        define_exit_codes(spec)
         for name, kind in BY_TEMPERATURE.items():
             spec.output_namespace(name, valid_type=kind, dynamic=True, required=False, help="By temperature, as T_300.")
         spec.output("results", valid_type=orm.List, required=False, help="For each finished temperature, its results.")
+        spec.output("power_law", valid_type=orm.Dict, required=False, help="`A` and `C` of κ = A/T^C.")
         spec.exit_code(401, "ERROR_SOME_TEMPERATURES_FAILED", message="{message}", invalidates_cache=True)
         spec.exit_code(402, "ERROR_ALL_TEMPERATURES_FAILED", message="{message}", invalidates_cache=True)
 
@@ -107,6 +92,7 @@ class ConductivityWorkChain(WorkChain):
         *,
         reference: ReferenceData | None = None,
         labels: FramesData | None = None,
+        born: BornData | None = None,
     ) -> ProcessBuilder:
         """A builder whose supercell, time step, run lengths, cutoffs and mesh suit the structure.
 
@@ -116,8 +102,9 @@ class ConductivityWorkChain(WorkChain):
             temperatures: K.
             protocol: `fast`, `balanced` or `stringent`.
             overrides: settings by step: `npt`, `nvt` (or `md` for both), `fit` and `kappa`; and for training
-                `training`, `model` and `explore`.
+                `training`, `model` and `explore`. With `convergence`, the workflow refines to its tolerance.
             options: the `metadata.options` of every job.
+            born: the Born charges. A potential of rigid ions has its own.
         """
         check_temperatures(list(temperatures))
         if (potential is None) == (reference is None and labels is None):
@@ -134,6 +121,13 @@ class ConductivityWorkChain(WorkChain):
             fill_training(builder.training, lammps_code, mctheat_code, training, options, reference, labels)
         else:
             builder.potential = potential
+        if not born and potential and (ions := potential.get_potential()).is_ionic and not crystal.is_sheet:
+            ions.check(crystal)
+            born = BornData.from_born(BornCharges.of_ions(crystal, ions.charges))
+        if born:
+            builder.born = born
+        if "convergence" in (overrides or {}):
+            builder.convergence = orm.Dict(dict((overrides or {})["convergence"]))
         check_inputs(builder)
         return builder
 
@@ -146,9 +140,9 @@ class ConductivityWorkChain(WorkChain):
         return "potential" not in self.inputs
 
     def train(self) -> Any:
-        inputs = self.exposed_inputs(TrainWorkChain, "training", agglomerate=False)
-        shared = {"structure": self.inputs.structure, "temperatures": self.inputs.temperatures}
-        return ToContext(training=self.submit(TrainWorkChain, **inputs, **shared))
+        inputs = {"structure": self.inputs.structure, "temperatures": self.inputs.temperatures, **self.passed_on}
+        inputs |= self.exposed_inputs(TrainWorkChain, "training", agglomerate=False)
+        return ToContext(training=self.submit(TrainWorkChain, **inputs))
 
     def take_potential(self) -> Any:
         if not self.ctx.training.is_finished_ok:
@@ -162,18 +156,25 @@ class ConductivityWorkChain(WorkChain):
     def some_wait(self) -> bool:
         return bool(self.ctx.waiting)
 
-    def run_temperatures(self) -> None:
+    def run_temperatures(self) -> Any:
+        inputs = {**self.exposed_inputs(TemperatureWorkChain), **self.passed_on}
+        if self.has_no_potential():
+            inputs["potential"] = self.ctx.training.outputs.potential
         count = self.inputs.max_concurrent.value if "max_concurrent" in self.inputs else len(self.ctx.waiting)
+        if "constants_temperature" in self.inputs:  # the first temperature fits the constants of all
+            first = self.ctx.get(self.ctx.labels[0])
+            if not first:
+                count = 1
+            elif "force_constants" in first.outputs:
+                inputs["force_constants"] = first.outputs.force_constants
+            else:
+                return self.exit_codes.ERROR_ALL_TEMPERATURES_FAILED.format(message=why_failed(first))
         batch, self.ctx.waiting = self.ctx.waiting[:count], self.ctx.waiting[count:]
         for temperature in batch:
             label = temperature_label(temperature.value)
-            inputs = self.exposed_inputs(TemperatureWorkChain)
-            if self.has_no_potential():
-                inputs["potential"] = self.ctx.training.outputs.potential
-            node = self.submit(
-                TemperatureWorkChain, **inputs, temperature=temperature, metadata={"call_link_label": label}
-            )
-            self.to_context(**{label: node})
+            inputs |= {"temperature": temperature, "metadata": {"call_link_label": label}}
+            self.to_context(**{label: self.submit(TemperatureWorkChain, **inputs)})
+        return None
 
     def gather(self) -> Any:
         finished, failures = {}, []
@@ -187,7 +188,7 @@ class ConductivityWorkChain(WorkChain):
             else:
                 failures.append(f"{node.inputs.temperature.value:g} K failed in {why_failed(node)}")
         if finished:
-            self.out("results", tabulate_results(**finished))
+            self.out_many(tabulate_results(**finished))
         if not failures:
             return None
         code = self.exit_codes[f"ERROR_{'SOME' if finished else 'ALL'}_TEMPERATURES_FAILED"]

@@ -1,5 +1,6 @@
 """Carry the cause of a failure up through the work chains."""
 
+import re
 from typing import Any
 
 from aiida import orm
@@ -15,8 +16,16 @@ def why_failed(node: orm.ProcessNode) -> str:
     return node.exception.strip().splitlines()[-1] if node.exception else "it was killed"
 
 
+def cause_of(node: orm.ProcessNode) -> str:
+    """The label of a failed process's exit code, after `ERROR_`."""
+    return next((cause for cause, status in EXIT_STATUS.items() if status == node.exit_status), "STEP_FAILED")
+
+
 def pass_failure_on(chain: Any, step: str, node: orm.ProcessNode) -> ExitCode:
     """The exit code of a work chain whose step has failed: the step's own, if it is one of ours."""
-    cause = next((cause for cause, status in EXIT_STATUS.items() if status == node.exit_status), "STEP_FAILED")
-    named = why_failed(node).startswith(f"{step} <")
-    return chain.exit_codes[f"ERROR_{cause}"].format(message=f"{step} <{node.pk}>: " * (not named) + why_failed(node))
+    cause = cause_of(node)
+    # A restart work chain has named the job already.
+    job = re.match(r"\w+ (<\d+>: .*)", why_failed(node), re.DOTALL) if "job" in node.inputs else None
+    return chain.exit_codes[f"ERROR_{cause}"].format(
+        message=f"{step} {job[1] if job else f'<{node.pk}>: {why_failed(node)}'}"
+    )

@@ -52,4 +52,9 @@ def fill_step(
     step.code = orm.load_code(code) if isinstance(code, str) else code
     if settings is not None:
         step.parameters = orm.Dict(settings)
-    step.metadata.options.update(copy.deepcopy(dict(options or {})))
+    if (beads := (settings or {}).get("beads", 1)) > 1:
+        step.metadata.options.resources = {"num_machines": 1, "num_mpiprocs_per_machine": beads}
+    try:
+        step.metadata.options.update(copy.deepcopy(dict(options or {})))
+    except (AttributeError, TypeError, ValueError) as error:
+        raise SettingsError(f"the jobs' options are not valid: {error}") from None

@@ -1,4 +1,4 @@
-"""Label frames by any reference method."""
+"""Label frames by an AiiDA process of the user's choice."""
 
 import warnings
 from typing import Any
@@ -6,13 +6,9 @@ from typing import Any
 from aiida import orm
 from aiida.common.links import LinkType
 from aiida.engine import (
-    BaseRestartWorkChain,
     ExitCode,
-    ProcessHandlerReport,
     WorkChain,
     calcfunction,
-    process_handler,
-    while_,
 )
 
 from aiida_mctheat.calculations.common import EXIT_STATUS, define_exit_codes
@@ -23,38 +19,6 @@ from aiida_mctheat.data.reference import ReferenceData
 from aiida_mctheat.mlip.frames import Label, import_object, with_label
 from aiida_mctheat.mlip.labelling import sort_outcomes
 from aiida_mctheat.workflows.failures import pass_failure_on
-
-
-class LabelWorkChain(BaseRestartWorkChain):
-    """Run `LabelCalculation`, and again if it is cut short. Each new job finds the labels of the earlier ones."""
-
-    _process_class = LabelCalculation
-
-    @classmethod
-    def define(cls, spec: Any) -> None:
-        super().define(spec)
-        spec.expose_inputs(LabelCalculation, namespace="job")
-        spec.expose_outputs(LabelCalculation, include=("labels", "results"))
-        loop: Any = while_
-        spec.outline(cls.setup, loop(cls.should_run_process)(cls.run_process, cls.inspect_process), cls.results)
-        define_exit_codes(spec)
-        # The base class gives these two the statuses of two of our causes.
-        spec.exit_code(397, "ERROR_SUB_PROCESS_EXCEPTED", message="the labelling job raised an exception")
-        spec.exit_code(398, "ERROR_SUB_PROCESS_KILLED", message="the labelling job was killed by the user")
-
-    def setup(self) -> None:
-        super().setup()
-        self.ctx.inputs = self.exposed_inputs(LabelCalculation, "job")
-
-    @process_handler(priority=100)
-    def handle_failure(self, node: orm.CalcJobNode) -> ProcessHandlerReport | None:
-        """Go on after a job that was killed, by the scheduler (a status under 200) or otherwise."""
-        if node.is_finished_ok:
-            return None
-        if node.exit_status == EXIT_STATUS["INCOMPLETE_OUTPUT"] or (node.exit_status or 0) < 200:
-            self.report(f"labelling was cut short ({node.exit_message}); it goes on from the labels that are done")
-            return ProcessHandlerReport(do_break=True)
-        return ProcessHandlerReport(True, pass_failure_on(self, "label", node))
 
 
 def _adapter(reference: ReferenceData) -> Any:

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 from aiida import orm
-from aiida.engine import ProcessBuilder, ToContext, WorkChain, calcfunction, if_, while_
+from aiida.engine import ProcessBuilder, ToContext, calcfunction, if_, while_
 
-from aiida_mctheat.calculations.common import define_exit_codes, define_parameters, validator
+from aiida_mctheat.calculations.common import define_parameters, validator
 from aiida_mctheat.calculations.md import MdCalculation
 from aiida_mctheat.calculations.training import FitPotentialCalculation, LabelCalculation
 from aiida_mctheat.core.errors import SettingsError
@@ -22,13 +22,22 @@ from aiida_mctheat.mlip import configurations
 from aiida_mctheat.mlip.settings import LoopSettings, ProcessReference
 from aiida_mctheat.mlip.training import settled
 from aiida_mctheat.protocols import choose_training
+from aiida_mctheat.workflows.base import StepsWorkChain
 from aiida_mctheat.workflows.failures import pass_failure_on
-from aiida_mctheat.workflows.inputs import check_temperatures, define_temperatures, fill_step, split_temperatures
-from aiida_mctheat.workflows.labelling import LabelWorkChain, ProcessLabelWorkChain
-from aiida_mctheat.workflows.temperature import primitive_structure
+from aiida_mctheat.workflows.inputs import check_temperatures, define_temperatures, fill_step, temperature_label
+from aiida_mctheat.workflows.labelling import ProcessLabelWorkChain
+from aiida_mctheat.workflows.restart import FitPotentialWorkChain, LabelWorkChain, MdWorkChain
+from aiida_mctheat.workflows.temperature import SET_BY_THE_CHAIN, primitive_structure
 
-MOST_RUNS = 4
-"""Temperatures to explore in a round."""
+
+@calcfunction
+def span_temperatures(temperatures: orm.List) -> dict[str, orm.Float]:
+    """Those to explore: the lowest, the highest, and their middle if they are far apart.
+
+    So a temperature added within the range changes no job of the training.
+    """
+    low, high = min(temperatures), max(temperatures)
+    return {temperature_label(value): orm.Float(value) for value in np.linspace(low, high, 2 + (high > 2.5 * low))}
 
 
 @calcfunction
@@ -94,7 +103,7 @@ def check_training(inputs: Any) -> None:
         raise SettingsError("the 'ensemble' of the explore step must be 'explore'")
 
 
-class TrainWorkChain(WorkChain):
+class TrainWorkChain(StepsWorkChain):
     """Label, fit, explore with the fit, and label again, until the errors on new frames settle or the budget ends."""
 
     @classmethod
@@ -109,7 +118,7 @@ class TrainWorkChain(WorkChain):
         spec.expose_inputs(
             FitPotentialCalculation, namespace="model", exclude=("structure", "labels", "batch", "previous")
         )
-        spec.expose_inputs(MdCalculation, namespace="explore", exclude=("structure", "potential", "temperature"))
+        spec.expose_inputs(MdCalculation, namespace="explore", exclude=SET_BY_THE_CHAIN)
         spec.inputs.validator = validator(check_training)
         when: Any = if_
         loop: Any = while_
@@ -126,7 +135,6 @@ class TrainWorkChain(WorkChain):
         spec.output("results", valid_type=orm.Dict, help="Why the loop stopped, the errors, and the lattice constants.")
         spec.output("parity", valid_type=orm.ArrayData, help="Labels and predictions.")
         spec.output("parity_plot", valid_type=orm.SinglefileData)
-        define_exit_codes(spec)
 
     @classmethod
     def get_builder_from_protocol(
@@ -158,10 +166,8 @@ class TrainWorkChain(WorkChain):
         self.ctx.structure = primitive_structure(self.inputs.structure)
         self.ctx.labels = {"round_00": self.inputs.labels} if "labels" in self.inputs else {}
         self.ctx.fits, self.ctx.runs, self.ctx.spent, self.ctx.stop = {}, [], 0, None
-        nodes = sorted(split_temperatures(self.inputs.temperatures).values(), key=lambda node: node.value)
-        self.ctx.temperatures = [
-            nodes[index] for index in np.unique(np.linspace(0, len(nodes) - 1, MOST_RUNS).round()).astype(int)
-        ]
+        nodes = span_temperatures(self.inputs.temperatures).values()
+        self.ctx.temperatures = sorted(nodes, key=lambda node: node.value)
 
     @property
     def _round(self) -> str:
@@ -171,10 +177,6 @@ class TrainWorkChain(WorkChain):
     def _settings(self) -> LoopSettings:
         return LoopSettings(**self.inputs.parameters.get_dict())
 
-    def _inputs(self, process: Any, step: str, label: str) -> dict[str, Any]:
-        inputs = dict(self.exposed_inputs(process, step, agglomerate=False))
-        return {**inputs, "metadata": {**inputs["metadata"], "call_link_label": label}}
-
     def has_no_labels(self) -> bool:
         return not self.ctx.labels
 
@@ -182,12 +184,12 @@ class TrainWorkChain(WorkChain):
         return not self.ctx.stop
 
     def explore(self) -> None:
-        inputs = self._inputs(MdCalculation, "explore", f"explore_{self._round}")
-        inputs["parameters"] = reseed(inputs["parameters"], orm.Int(len(self.ctx.fits)))
+        inputs = {"structure": self.ctx.structure, "potential": self.ctx.fit.outputs.potential}
+        inputs["parameters"] = reseed(self.inputs.explore.parameters, orm.Int(len(self.ctx.fits)))
         self.ctx.runs = [f"run_{index}" for index in range(len(self.ctx.temperatures))]
         for name, temperature in zip(self.ctx.runs, self.ctx.temperatures, strict=True):
-            system = {"structure": self.ctx.structure, "potential": self.ctx.fit.outputs.potential}
-            self.to_context(**{name: self.submit(MdCalculation, **inputs, **system, temperature=temperature)})
+            node = self.start(MdWorkChain, "explore", f"explore_{self._round}", **inputs, temperature=temperature)
+            self.to_context(**{name: node})
 
     def label_frames(self) -> Any:
         runs = {name: self.ctx[name] for name in self.ctx.runs}
@@ -211,9 +213,7 @@ class TrainWorkChain(WorkChain):
         inputs = {"frames": frames, "reference": self.inputs.reference}
         if isinstance(self.inputs.reference.get_settings(), ProcessReference):
             return ToContext(label=self.submit(ProcessLabelWorkChain, **inputs))
-        return ToContext(
-            label=self.submit(LabelWorkChain, job={**self._inputs(LabelCalculation, "label", "job"), **inputs})
-        )
+        return ToContext(label=self.start(LabelWorkChain, "label", f"label_{self._round}", **inputs))
 
     def take_labels(self) -> Any:
         if not self.ctx.label.is_finished_ok:
@@ -224,13 +224,11 @@ class TrainWorkChain(WorkChain):
         return None
 
     def fit_potential(self) -> Any:
-        inputs = self._inputs(FitPotentialCalculation, "model", f"fit_{self._round}")
         labels = dict(self.ctx.labels)
+        inputs = {"structure": self.ctx.structure, "labels": labels}
         if self.ctx.fits:
             inputs |= {"batch": labels.pop(self._round), "previous": self.ctx.fit.outputs.potential}
-        return ToContext(
-            fit=self.submit(FitPotentialCalculation, **inputs, labels=labels, structure=self.ctx.structure)
-        )
+        return ToContext(fit=self.start(FitPotentialWorkChain, "model", f"fit_{self._round}", **inputs))
 
     def judge(self) -> Any:
         if not self.ctx.fit.is_finished_ok:

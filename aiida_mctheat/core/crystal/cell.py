@@ -2,13 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from ase.data import atomic_masses, chemical_symbols
+from ase.data import atomic_masses, chemical_symbols, vdw_radii
 
 from aiida_mctheat.core.arrays import Array, integer_box
 from aiida_mctheat.core.errors import MctheatError, SettingsError
+
+LEAST_VACUUM = 6.0
+"""Å between planes of atoms that make a crystal a sheet. Layered solids have about half as much."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,12 +24,14 @@ class Crystal:
         positions: (atoms, 3) fractional coordinates.
         numbers: (atoms,) atomic numbers.
         masses: (atoms,) amu.
+        mass_variances: (atoms,) Tamura's g, or None for natural abundances.
     """
 
     cell: Array
     positions: Array
     numbers: Array
     masses: Array
+    mass_variances: Array | None = None
 
     def __post_init__(self) -> None:
         if not (np.isfinite(self.cell).all() and np.isfinite(self.positions).all()):
@@ -45,6 +51,11 @@ class Crystal:
         cell = reduced_basis(cell) @ cell
         return cls.of(cell, cartesian @ np.linalg.inv(cell), numbers)
 
+    def with_atoms(self, atoms: Array, cell: Array, positions: Array) -> "Crystal":
+        """A crystal of these `atoms` (count,), in another cell and at fractional `positions` (count, 3)."""
+        variances = None if self.mass_variances is None else self.mass_variances[atoms]
+        return Crystal(cell, positions, self.numbers[atoms], self.masses[atoms], variances)
+
     def __len__(self) -> int:
         return len(self.numbers)
 
@@ -54,9 +65,48 @@ class Crystal:
         return abs(float(np.linalg.det(self.cell)))
 
     @property
+    def heights(self) -> Array:
+        """(3,) distances between opposite faces of the cell, Å."""
+        return 2 * np.pi / np.linalg.norm(self.reciprocal, axis=1)
+
+    @cached_property
+    def gaps(self) -> Array:
+        """(3,) the thickest slab without atoms that is parallel to each face of the cell, Å."""
+        levels = np.sort(self.positions % 1, axis=0)
+        return np.diff(levels, axis=0, append=levels[:1] + 1).max(axis=0) * self.heights
+
+    @property
+    def periodic(self) -> Array:
+        """(3,) whether each lattice vector joins atoms, and does not cross a vacuum."""
+        periodic = self.gaps < LEAST_VACUUM
+        if periodic.sum() < 2:
+            raise MctheatError("the structure is a wire or a molecule in vacuum: it must be a bulk crystal or a sheet")
+        return periodic
+
+    @property
+    def is_sheet(self) -> bool:
+        """Whether the crystal is two-dimensional."""
+        return not self.periodic.all()
+
+    @property
+    def normal(self) -> Array:
+        """(3,) the unit vector across a sheet; zero for a bulk crystal."""
+        return (self.reciprocal * self.heights[:, None])[~self.periodic].sum(axis=0) / (2 * np.pi)
+
+    @property
+    def thickness(self) -> float:
+        """Of a sheet: the distance between its outer atoms, and a van der Waals radius on each side, Å."""
+        radius = np.nan_to_num(vdw_radii[self.numbers.clip(max=len(vdw_radii) - 1)], nan=2.0).mean()
+        return float((self.heights - self.gaps)[~self.periodic].sum() + 2 * radius)
+
+    def filled_volume(self, thickness: float | None = None) -> float:
+        """Å³ without any vacuum: a sheet's area times `thickness` in Å, by default its own."""
+        return self.volume * float(np.prod((thickness or self.thickness) / self.heights[~self.periodic]))
+
+    @property
     def spacing(self) -> float:
         """Mean spacing of the atoms, (V/N)^⅓, Å."""
-        return (self.volume / len(self)) ** (1 / 3)
+        return (self.filled_volume() / len(self)) ** (1 / 3)
 
     @property
     def reciprocal(self) -> Array:
@@ -126,13 +176,20 @@ class Crystal:
         return np.array([np.partition(row, 1)[1] for row in distances])
 
 
-def reduced_basis(cell: Array) -> Array:
-    """The (3, 3) integer matrix M, of determinant ±1, for which M @ cell has the shortest vectors."""
+def reduced_basis(cell: Array, periodic: Any = True) -> Array:
+    """The (3, 3) integer matrix M, of determinant ±1, for which M @ cell has the shortest `periodic` (3,) vectors."""
     from ase.geometry import minkowski_reduce
 
-    return np.array(minkowski_reduce(cell)[1], dtype=int)
+    return np.array(minkowski_reduce(cell, periodic)[1], dtype=int)
 
 
-def shortest_vector(cell: Array) -> float:
-    """Length of the shortest lattice vector, Å."""
-    return float(np.linalg.norm(reduced_basis(cell) @ cell, axis=1).min())
+def shortest_vector(cell: Array, periodic: Any = True) -> float:
+    """Length of the shortest combination of the `periodic` (3,) lattice vectors, Å."""
+    return float(np.linalg.norm(reduced_basis(cell, periodic) @ cell, axis=1).min(where=periodic, initial=np.inf))
+
+
+def bounded_box(bounds: Array) -> Array:
+    """The (3, 3) cell of a LAMMPS dump, from its rows of the ends of the box's shadow on an axis, and a tilt."""
+    (x0, x1, xy), (y0, y1, xz), (z0, z1, yz) = bounds
+    lengths = x1 - x0 - np.ptp([0, xy, xz, xy + xz]), y1 - y0 - abs(yz), z1 - z0
+    return np.diag(lengths) + np.array([[0, 0, 0], [xy, 0, 0], [xz, yz, 0]])

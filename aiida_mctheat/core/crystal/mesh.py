@@ -8,8 +8,8 @@ from typing import Self
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.crystal.cell import Crystal
+from aiida_mctheat.core.arrays import Array, integer_box
+from aiida_mctheat.core.crystal.cell import Crystal, reduced_basis
 from aiida_mctheat.core.crystal.symmetry import Symmetry
 
 
@@ -112,14 +112,36 @@ def choose_shape(crystal: Crystal, symmetry: Symmetry, length: float) -> tuple[i
     """A mesh that keeps the symmetry and has about as many points as a cube of `length` Å has cells.
 
     Its divisions are odd. Screw axes and glide planes join bands in pairs on the zone boundary, where the mean of
-    their velocities is zero, so a plane of points there would carry no heat.
+    their velocities is zero, so a plane of points there would carry no heat. A sheet gets one plane of points, twice
+    as dense.
     """
     sizes = np.log(np.linalg.norm(crystal.reciprocal, axis=1))
-    sizes += math.log(length / crystal.volume ** (1 / 3)) - sizes.mean()
+    periodic = crystal.periodic
+    side = (crystal.volume / crystal.heights[~periodic].prod()) ** (1 / periodic.sum())
+    sizes += math.log((1 + crystal.is_sheet) * length / side) - sizes[periodic].mean()
     linked = np.abs(symmetry.rotations).sum(axis=0)
     linked = (linked + linked.T) @ (linked + linked.T) > 0
-    a, b, c = (max(3, 2 * int(math.exp(sizes[axes].mean()) / 2) + 1) for axes in linked)
+    a, b, c = (
+        max(3, 2 * int(math.exp(sizes[axes & periodic].mean()) / 2) + 1) if joined else 1
+        for axes, joined in zip(linked, periodic, strict=True)
+    )
     return a, b, c
+
+
+def first_zone(crystal: Crystal, mesh: Mesh) -> tuple[Array, Array]:
+    """The shortest images of each point, of which one on the zone boundary has several.
+
+    Returns where each point's images start (points + 1,), and a key for each that is linear in the wavevector.
+    """
+    basis = reduced_basis(crystal.reciprocal)
+    steps, metric = basis * mesh.shape, crystal.reciprocal / mesh.shape[:, None]
+    near = mesh.coordinates - np.rint(mesh.coordinates @ np.linalg.inv(steps)).astype(int) @ steps
+    shifts = integer_box(np.ones(3)) @ steps
+    excess = 2 * (near @ metric) @ (shifts @ metric).T + ((shifts @ metric) ** 2).sum(axis=1)
+    points, images = np.nonzero(excess <= excess.min(axis=1, keepdims=True) + 1e-9)
+    return np.searchsorted(points, np.arange(len(mesh) + 1)), (near[points] + shifts[images]) @ 2 ** np.array(
+        [0, 20, 40]
+    )
 
 
 def cell_covariance(crystal: Crystal, shape: Array) -> Array:

@@ -5,8 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, integer_box
-from aiida_mctheat.core.crystal.cell import Crystal
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.crystal.cell import Crystal, shortest_vector
 from aiida_mctheat.core.crystal.symmetry import TOLERANCE
 from aiida_mctheat.core.errors import MctheatError
 
@@ -31,9 +31,14 @@ class Supercell:
     def build(cls, unit: Crystal, matrix: Any) -> Self:
         """Repeat a crystal by a (3, 3) integer matrix."""
         matrix = np.array(matrix, dtype=int)
-        points = integer_box(np.abs(matrix).sum(axis=0))
-        inside = points @ np.linalg.inv(matrix) + 1e-9
-        points = points[((inside >= 0) & (inside < 1)).all(axis=1)]
+        # The diagonal of the matrix's Hermite normal form spans a box with one copy of each cell.
+        minors = [
+            np.gcd.reduce(matrix[:, 0]),
+            np.gcd.reduce(np.cross(*matrix.T[:2])),
+            round(abs(np.linalg.det(matrix))),
+        ]
+        points = np.indices((minors[0], minors[1] // minors[0], minors[2] // minors[1])).reshape(3, -1).T
+        points -= np.floor(points @ np.linalg.inv(matrix) + 1e-9).astype(int) @ matrix
         return cls(unit, matrix, np.tile(np.arange(len(unit)), len(points)), np.repeat(points, len(unit), axis=0))
 
     @classmethod
@@ -70,8 +75,18 @@ class Supercell:
     def crystal(self) -> Crystal:
         """The ideal supercell."""
         positions = (self.unit.positions[self.atoms] + self.cells) @ np.linalg.inv(self.matrix)
-        unit = self.unit
-        return Crystal(self.matrix @ unit.cell, positions, unit.numbers[self.atoms], unit.masses[self.atoms])
+        return self.unit.with_atoms(self.atoms, self.matrix @ self.unit.cell, positions)
+
+    @property
+    def reach(self) -> float:
+        """The radius in Å of the largest sphere about an atom that holds no two images of another."""
+        ideal = self.crystal
+        return float(ideal.gaps.min(where=~ideal.periodic, initial=shortest_vector(ideal.cell, ideal.periodic) / 2))
+
+    @property
+    def first_sites(self) -> Array:
+        """(atoms,) the first site of each atom of the unit cell, in the order of the sites."""
+        return np.sort(np.unique(self.atoms, return_index=True)[1])
 
     def _keys(self, atoms: Array, cells: Array) -> Array:
         adjugate = np.rint(np.linalg.inv(self.matrix) * self.copies).astype(int)

@@ -8,8 +8,8 @@ import numpy as np
 import spglib
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.crystal.cell import Crystal
-from aiida_mctheat.core.errors import MctheatError
+from aiida_mctheat.core.crystal.cell import Crystal, reduced_basis
+from aiida_mctheat.core.errors import MctheatError, warn
 
 TOLERANCE = 1e-3
 """Å by which an atom may miss its symmetric site."""
@@ -59,11 +59,10 @@ class Symmetry:
         return chosen
 
 
-def _ask_spglib(
-    function: Any, crystal: Crystal, labels: Array | None = None, tolerance: float = TOLERANCE, **options: Any
-) -> Any:
-    """Call spglib on a crystal whose atoms differ by element, mass and an optional label."""
-    traits = np.column_stack([crystal.numbers, crystal.masses, np.zeros(len(crystal)) if labels is None else labels])
+def _ask_spglib(function: Any, crystal: Crystal, tolerance: float = TOLERANCE, **options: Any) -> Any:
+    """Call spglib on a crystal whose atoms differ by element, mass and mass variance."""
+    variances = np.zeros(len(crystal)) if crystal.mass_variances is None else crystal.mass_variances
+    traits = np.column_stack([crystal.numbers, crystal.masses, variances])
     kinds = np.unique(traits, axis=0, return_inverse=True)[1]
     try:
         with warnings.catch_warnings():  # spglib is moving from None to exceptions; both are handled
@@ -76,9 +75,9 @@ def _ask_spglib(
     return answer
 
 
-def find_symmetry(crystal: Crystal, labels: Array | None = None, tolerance: float = TOLERANCE) -> Symmetry:
-    """The space group. Atoms that differ in mass, or in `labels` (atoms,), are not equivalent."""
-    found = _ask_spglib(spglib.get_symmetry, crystal, labels, tolerance)
+def find_symmetry(crystal: Crystal, tolerance: float = TOLERANCE) -> Symmetry:
+    """The space group. Atoms that differ in mass, or in its variance, are not equivalent."""
+    found = _ask_spglib(spglib.get_symmetry, crystal, tolerance)
     rotations = found["rotations"].astype(int)
     moved = crystal.positions @ rotations.transpose(0, 2, 1) + found["translations"][:, None]
     images, shifts, _ = (np.array(part) for part in zip(*map(crystal.locate, moved), strict=True))
@@ -88,7 +87,7 @@ def find_symmetry(crystal: Crystal, labels: Array | None = None, tolerance: floa
 
 def space_group(crystal: Crystal, tolerance: float = TOLERANCE) -> str:
     """International symbol and number."""
-    return str(_ask_spglib(spglib.get_spacegroup, crystal, None, tolerance))
+    return str(_ask_spglib(spglib.get_spacegroup, crystal, tolerance))
 
 
 def symmetrise(crystal: Crystal, symmetry: Symmetry | None = None) -> Crystal:
@@ -103,6 +102,19 @@ def symmetrise(crystal: Crystal, symmetry: Symmetry | None = None) -> Crystal:
     return replace(crystal, cell=stretch_to(crystal.cell, metric), positions=crystal.positions + correction)
 
 
+def refine(crystal: Crystal) -> Crystal:
+    """`symmetrise`, with a warning that says by how much if it is more than rounding."""
+    ideal = symmetrise(crystal)
+    lattice = np.abs(ideal.cell - crystal.cell).max()
+    sites = np.linalg.norm((ideal.positions - crystal.positions) @ ideal.cell, axis=1).max()
+    if max(lattice, sites) > 1e-6:
+        warn(
+            f"the structure is symmetrised to {space_group(ideal)}: lattice vectors move by up to {lattice:.1e} Å, "
+            f"and atoms by up to {sites:.1e} Å"
+        )
+    return ideal
+
+
 def stretch_to(cell: Array, metric: Array) -> Array:
     """Strain `cell` (3, 3), with no rotation, until cell @ cell.T is `metric`."""
     inverse = np.linalg.inv(cell)
@@ -110,19 +122,20 @@ def stretch_to(cell: Array, metric: Array) -> Array:
     return cell @ (vectors * np.sqrt(values)) @ vectors.T
 
 
-def primitive(crystal: Crystal, labels: Array | None = None, tolerance: float = TOLERANCE) -> tuple[Crystal, Array]:
+def primitive(crystal: Crystal, tolerance: float = TOLERANCE) -> tuple[Crystal, Array]:
     """The primitive cell in the same axes, and the indices of the atoms it keeps. A primitive cell stays as it is."""
-    cell, _, kinds = _ask_spglib(
-        spglib.standardize_cell, crystal, labels, tolerance, to_primitive=True, no_idealize=True
-    )
+    cell, _, kinds = _ask_spglib(spglib.standardize_cell, crystal, tolerance, to_primitive=True, no_idealize=True)
     if len(kinds) == len(crystal):
         return crystal, np.arange(len(crystal))
     cell = np.linalg.solve(np.rint(crystal.cell @ np.linalg.inv(cell)), crystal.cell)
+    if crystal.is_sheet:  # spglib's vectors need not lie in its plane
+        cell = reduced_basis(cell) @ cell
+        cell = cell[np.argsort(np.abs(cell @ crystal.normal))]
     folded = replace(crystal, cell=cell, positions=crystal.cartesian @ np.linalg.inv(cell))
     offsets = folded.positions[:, None] - folded.positions
     same = np.linalg.norm((offsets - np.rint(offsets)) @ cell, axis=-1) < 10 * tolerance
     kept = np.unique(same.argmax(axis=1))
-    return Crystal(cell, folded.positions[kept] % 1, crystal.numbers[kept], crystal.masses[kept]), kept
+    return crystal.with_atoms(kept, cell, folded.positions[kept] % 1), kept
 
 
 def conventional_matrix(crystal: Crystal) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.ifc.constants import ForceConstants
+from aiida_mctheat.core.ifc.ewald import dipole_matrices
 from aiida_mctheat.core.units import EIGENVALUE_TO_THZ2
 
 
@@ -16,11 +17,15 @@ def dynamical_matrices(constants: ForceConstants, qpoints: Array) -> tuple[Array
     crystal, term = constants.crystal, constants.terms[2]
     first, second = term.clusters.atoms.T
     cells, which = np.unique(term.clusters.cells[:, 1], axis=0, return_inverse=True)
-    values = term.values * EIGENVALUE_TO_THZ2 / np.sqrt(crystal.masses[first] * crystal.masses[second])[:, None, None]
-    factors = np.column_stack([np.ones(len(values)), 1j * term.clusters.offsets(crystal)[:, 1]])
+    offsets = term.clusters.offsets(crystal)[:, 1]
+    offsets -= np.outer(offsets @ crystal.normal, crystal.normal)  # no heat leaves a sheet
+    factors = np.column_stack([np.ones(len(offsets)), 1j * offsets])
     blocks = np.zeros((len(cells), 4, len(crystal), 3, len(crystal), 3), dtype=complex)
-    blocks[which, :, first, :, second] = factors[:, :, None, None] * values[:, None]
+    blocks[which, :, first, :, second] = factors[:, :, None, None] * term.values[:, None]
     size = 3 * len(crystal)
     sums = (np.exp(2j * np.pi * qpoints @ cells.T) @ blocks.reshape(len(cells), -1)).reshape(-1, 4, size, size)
-    sums = (sums + sums.conj().swapaxes(2, 3)) / 2
+    if constants.dipoles and constants.dipoles.charges.any():
+        sums += dipole_matrices(crystal, constants.dipoles, qpoints)
+    roots = np.sqrt(crystal.masses).repeat(3)
+    sums = (sums + sums.conj().swapaxes(2, 3)) * (EIGENVALUE_TO_THZ2 / 2 / np.outer(roots, roots))
     return sums[:, 0], sums[:, 1:]

@@ -1,12 +1,15 @@
 """Force constants of any order."""
 
-from dataclasses import dataclass
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array, row_keys
 from aiida_mctheat.core.crystal.cell import Crystal
 from aiida_mctheat.core.errors import MctheatError
+from aiida_mctheat.core.ifc.born import check_response
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,17 +54,64 @@ class Term:
 
 
 @dataclass(frozen=True, eq=False)
+class Dipoles:
+    """The long-range part of the second order.
+
+    Attributes:
+        charges, dielectric: (atoms, 3, 3) and (3, 3), as in `BornCharges`.
+        split: Ewald's Λ, 1/Å. The real-space half of the sum is in the pair constants.
+    """
+
+    charges: Array
+    dielectric: Array
+    split: float
+
+
+@dataclass(frozen=True, eq=False)
 class ForceConstants:
-    """A crystal and its force constants by order, such that f = −Φu − Ψ³uu/2 − Ψ⁴uuu/6."""
+    """A crystal and its force constants by order, such that f = −Φu − Ψ³uu/2 − Ψ⁴uuu/6.
+
+    Attributes:
+        dipoles: what a polar crystal adds to the second order.
+        deviations: by order, (blocks, clusters, 3, ..., 3) how the values change without each block of frames.
+    """
 
     crystal: Crystal
     terms: dict[int, Term]
+    dipoles: Dipoles | None = None
+    deviations: dict[int, Array] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.dipoles:
+            check_response(self.crystal, self.dipoles.charges, self.dipoles.dielectric)
+
+    def replicas(self) -> Iterator["ForceConstants"]:
+        """The jackknife's force constants: those fitted without each block of frames."""
+        for changes in zip(*(self.deviations[order] for order in self.terms if self.deviations), strict=True):
+            pairs = zip(self.terms.items(), changes, strict=True)
+            terms = {order: Term(term.clusters, term.values + change) for (order, term), change in pairs}
+            yield ForceConstants(self.crystal, terms, self.dipoles)
 
 
 def site_table(atoms: Array, cells: Array) -> Array:
     """One row of integers a cluster, the same for all its lattice translates: (..., 4 order − 3)."""
     relative = cells[..., 1:, :] - cells[..., :1, :]
     return np.concatenate([atoms, relative.reshape(*atoms.shape[:-1], -1)], axis=-1)
+
+
+def merge(atoms: Array, cells: Array, values: Array) -> Term:
+    """A term from clusters in any cell, of which those that are translates of each other are summed."""
+    _, first, labels = np.unique(row_keys(site_table(atoms, cells)), return_index=True, return_inverse=True)
+    sums = np.column_stack([np.bincount(labels, column) for column in values.reshape(len(values), -1).T])
+    return Term(Clusters(atoms[first], cells[first] - cells[first, :1]), sums.reshape(-1, *values.shape[1:]))
+
+
+def average_orderings(term: Term) -> Term:
+    """The mean over all permutations of the sites."""
+    atoms, cells = term.clusters.atoms, term.clusters.cells
+    orders = np.array(list(itertools.permutations(range(term.clusters.order))))
+    values = np.concatenate([term.values.transpose(0, *(order + 1)) for order in orders]) / len(orders)
+    return merge(np.concatenate([atoms[:, o] for o in orders]), np.concatenate([cells[:, o] for o in orders]), values)
 
 
 def acoustic_groups(clusters: Clusters) -> Array:

@@ -1,7 +1,8 @@
 """Generalised force constants by least squares, each order on what the lower ones leave."""
 
+import contextlib
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,13 +11,16 @@ from scipy import linalg
 from threadpoolctl import threadpool_limits
 
 from aiida_mctheat.core.arrays import Array, Progress, silent
-from aiida_mctheat.core.crystal.cell import shortest_vector
+from aiida_mctheat.core.crystal.cell import Crystal
 from aiida_mctheat.core.crystal.supercell import Supercell
-from aiida_mctheat.core.crystal.symmetry import find_symmetry, primitive, space_group, symmetrise
+from aiida_mctheat.core.crystal.symmetry import find_symmetry, primitive, refine, space_group
 from aiida_mctheat.core.errors import CutoffError, MctheatError, TooFewFramesError, warn
-from aiida_mctheat.core.ifc.basis import SLACK, build_basis, find_clusters
-from aiida_mctheat.core.ifc.constants import ForceConstants
+from aiida_mctheat.core.ifc.basis import SLACK, Basis, build_basis, find_clusters
+from aiida_mctheat.core.ifc.born import BornCharges, warn_if_polar
+from aiida_mctheat.core.ifc.constants import Dipoles, ForceConstants, Term
 from aiida_mctheat.core.ifc.design import Design
+from aiida_mctheat.core.ifc.ewald import acoustic_excess, dipole_forces, split_at
+from aiida_mctheat.core.ifc.pairs import impose_acoustic
 from aiida_mctheat.core.ifc.samples import Samples
 from aiida_mctheat.core.ifc.sum_rules import allowed_subspace
 from aiida_mctheat.core.machine import default_threads, require_memory
@@ -54,13 +58,14 @@ class Fit:
         return {
             **{name: getattr(self, name) for name in names},
             "space_group": space_group(self.force_constants.crystal),
+            "polar": bool(self.force_constants.dipoles),
             "settings": self.settings.as_dict(),
         }
 
 
 def check_cutoffs(supercell: Supercell, cutoffs: Sequence[float]) -> None:
     """Raise `CutoffError` unless each cutoff, in Å, holds a bond and no two images of one atom."""
-    limit = shortest_vector(supercell.crystal.cell) / 2
+    limit = supercell.reach
     bond = supercell.unit.bond_lengths().min()
     for order, cutoff in enumerate(cutoffs, start=2):
         if cutoff + SLACK >= limit:
@@ -73,21 +78,75 @@ def check_cutoffs(supercell: Supercell, cutoffs: Sequence[float]) -> None:
 
 
 def fit_force_constants(
-    samples: Samples, settings: FitSettings, *, threads: int | None = None, progress: Progress = silent
+    samples: Samples,
+    settings: FitSettings,
+    *,
+    born: BornCharges | None = None,
+    threads: int | None = None,
+    progress: Progress = silent,
 ) -> Fit:
-    """Fit force constants on the primitive cell, in one pass over the frames."""
+    """Fit force constants on the primitive cell, in one pass over the frames. `born` replaces the samples' own."""
     with threadpool_limits(limits=threads or default_threads()):
-        return _fit(samples, settings, progress)
+        return _fit(samples, settings, born or samples.born, progress)
 
 
-def _fit(samples: Samples, settings: FitSettings, progress: Progress) -> Fit:
-    crystal = symmetrise(primitive(samples.supercell.unit)[0])
+def _fit(samples: Samples, settings: FitSettings, born: BornCharges | None, progress: Progress) -> Fit:
+    crystal = refine(primitive(samples.supercell.unit)[0])
     supercell = Supercell.match(crystal, samples.supercell.crystal)
     check_cutoffs(supercell, settings.cutoffs)
-    symmetry = find_symmetry(crystal)
     if len(crystal) < len(samples.supercell.unit):
         warn(f"the cell is reduced to its primitive cell of {len(crystal)} atoms, to which meshes then refer")
-    bases = []
+    if not born:
+        warn_if_polar(crystal)
+    dipoles = split_at(born.on(crystal), settings.cutoffs[0]) if born else None
+    method = settings.method or ("successive" if samples.thermal else "joint")
+    bases = _bases(crystal, settings)
+    # The conditions bind the whole second order, of which the dipole term breaks them by itself.
+    rotational = settings.rotational_invariance and not (dipoles and dipoles.charges.any())
+    spaces = [allowed_subspace(basis, crystal, rotational) for basis in bases]
+    unknowns = [space.shape[1] for space in spaces]
+    _check_counts(samples, unknowns, settings.blocks)
+
+    blocks = settings.blocks or round(1 / HELD_OUT_SHARE)
+    edges = np.rint(np.linspace(0, samples.frames, blocks + 1)).astype(int)
+    kept = blocks - round(HELD_OUT_SHARE * blocks)
+    edges, kept = (edges, kept) if settings.blocks else (edges[[0, kept, -1]], 1)
+    offset, known_forces = _long_range(bases[0], supercell, dipoles)
+    designs = [Design(basis, supercell) for basis in bases]
+    raw, squares = _accumulate(samples, supercell, designs, known_forces, edges, progress)
+    if not squares > 0:
+        raise MctheatError("all forces are zero")
+    to_free = linalg.block_diag(*spaces, 1.0)
+    grams = [to_free.T @ gram @ to_free for gram in raw]
+    whole: Any = sum(grams)
+
+    orders = [slice(a, b) for a, b in itertools.pairwise(np.cumsum([0, *unknowns]))]
+    models = _solve(whole, orders, method)
+    residuals = _rms(whole, models, samples.frames * len(supercell))
+    force_rms = float(np.sqrt(squares / (samples.frames * len(supercell))))
+    errors = None
+    if samples.thermal:  # finite displacements are all needed, and hold no noise to overfit
+        late: Any = sum(grams[kept:])
+        errors = _held_out(whole - late, late, orders, method, (samples.frames - edges[kept]) * len(supercell))
+        if errors and errors[-1] > 1.5 * residuals[-1] + 1e-5 * force_rms:
+            warn(f"the held-out error is {errors[-1]:.3g} eV/Å against a residual of {residuals[-1]:.3g}: add frames")
+
+    def expand(models: list[Array]) -> dict[int, Array]:
+        parts = zip(bases, spaces, models, orders, strict=True)
+        return {basis.clusters.order: basis.expand(space @ model[part]).values for basis, space, model, part in parts}
+
+    values = expand(models)
+    replicas = [expand(_solve(whole - gram, orders, method)) for gram in grams if settings.blocks]
+    deviations = {k: np.array([each[k] - values[k] for each in replicas], np.float32) for k in values if replicas}
+    values[2] += offset
+    terms = {basis.clusters.order: Term(basis.clusters, values[basis.clusters.order]) for basis in bases}
+    constants = ForceConstants(crystal, terms, dipoles, deviations)
+    quality = force_rms, residuals[0] / force_rms, residuals, errors, unknowns
+    return Fit(constants, settings.updated(method=method), samples.frames, samples.temperature, *quality)
+
+
+def _bases(crystal: Crystal, settings: FitSettings) -> list[Basis]:
+    symmetry, bases = find_symmetry(crystal), []
     for order, cutoff in enumerate(settings.cutoffs, start=2):
         clusters = find_clusters(crystal, order, cutoff)
         require_memory(
@@ -95,46 +154,50 @@ def _fit(samples: Samples, settings: FitSettings, progress: Progress) -> Fit:
         )
         bases.append(build_basis(clusters, symmetry))
     size = sum(basis.size for basis in bases)
-    require_memory(8 * 8 * size**2, f"a fit of {size} parameters", "shorten the cutoffs")
-    spaces = [allowed_subspace(basis, crystal, settings.rotational_invariance) for basis in bases]
-    unknowns = [space.shape[1] for space in spaces]
-    _check_counts(samples, unknowns)
-
-    held_out = round(HELD_OUT_SHARE * samples.frames)
-    designs = [Design(basis, supercell) for basis in bases]
-    to_free = linalg.block_diag(*spaces, 1.0)
-    early, late = (to_free.T @ gram @ to_free for gram in _accumulate(samples, supercell, designs, held_out, progress))
-    whole = early + late
-    if not whole[-1, -1] > 0:
-        raise MctheatError("all forces are zero")
-
-    orders = [slice(a, b) for a, b in itertools.pairwise(np.cumsum([0, *unknowns]))]
-    models = _solve(whole, orders, settings.method)
-    residuals = _rms(whole, models, samples.frames * len(supercell))
-    try:
-        errors = _rms(late, _solve(early, orders, settings.method), held_out * len(supercell)) if held_out else None
-    except TooFewFramesError:
-        errors = None
-    force_rms = float(np.sqrt(whole[-1, -1] / (samples.frames * len(supercell))))
-    if errors is None:
-        warn("too few frames to hold some out: nothing shows whether the force constants are overfitted")
-    elif errors[-1] > 1.5 * residuals[-1] + 1e-5 * force_rms:
-        warn(f"the held-out error is {errors[-1]:.3g} eV/Å against a residual of {residuals[-1]:.3g}: add frames")
-
-    terms = {
-        basis.clusters.order: basis.expand(space @ model[part])
-        for basis, space, model, part in zip(bases, spaces, models, orders, strict=True)
-    }
-    quality = force_rms, residuals[0] / force_rms, residuals, errors, unknowns
-    return Fit(ForceConstants(crystal, terms), settings, samples.frames, samples.temperature, *quality)
+    matrices = 4 + 2 * (settings.blocks or 2)
+    require_memory(8 * matrices * size**2, f"a fit of {size} parameters", "shorten the cutoffs")
+    return bases
 
 
-def _check_counts(samples: Samples, unknowns: list[int]) -> None:
+def _long_range(
+    pairs: Basis, supercell: Supercell, dipoles: Dipoles | None
+) -> tuple[Array, Callable[[Array], Array | float]]:
+    """The pair constants that complete the dipole term's acoustic rule, and the function that gives both's forces."""
+    offset = Term(pairs.clusters, np.zeros((len(pairs.clusters), 3, 3)))
+    if not dipoles:
+        return offset.values, lambda _: 0.0
+    offset = impose_acoustic(offset, supercell.unit, acoustic_excess(supercell.unit, dipoles))
+    far = dipole_forces(supercell, dipoles)
+    (first, second), cells = pairs.clusters.atoms.T, pairs.clusters.cells[:, 1]
+    strong = np.abs(offset.values).max(axis=(1, 2)) > 1e-12
+
+    def forces(displacements: Array) -> Array:
+        result = far(displacements)
+        for atom in np.unique(first[strong]):
+            own, sites = strong & (first == atom), supercell.atoms == atom
+            partners = supercell.index(second[own], supercell.cells[sites, None] + cells[own])
+            result[:, sites] -= np.tensordot(displacements[:, partners], offset.values[own], axes=([2, 3], [0, 2]))
+        return result
+
+    return offset.values, forces
+
+
+def _held_out(early: Array, late: Array, orders: list[slice], method: str, vectors: int) -> list[float] | None:
+    with contextlib.suppress(TooFewFramesError):
+        if vectors:
+            return _rms(late, _solve(early, orders, method), vectors)
+    warn("too few frames to hold some out: nothing shows whether the force constants are overfitted")
+    return None
+
+
+def _check_counts(samples: Samples, unknowns: list[int], blocks: int | None) -> None:
     if 0 in unknowns:
         order = unknowns.index(0) + 2
         raise CutoffError(f"symmetry and sum rules leave no force constant of order {order}: lengthen its cutoff")
     in_frame = 3 * len(samples.supercell) - 3
     needed = -(-EQUATIONS_PER_UNKNOWN * sum(unknowns) // in_frame)
+    if blocks and samples.frames < blocks:
+        raise TooFewFramesError(f"{samples.frames} frames are too few for {blocks} blocks")
     if samples.frames < needed:
         raise TooFewFramesError(
             f"too few frames: {samples.frames} give {samples.frames * in_frame} equations for {sum(unknowns)} "
@@ -143,15 +206,24 @@ def _check_counts(samples: Samples, unknowns: list[int]) -> None:
 
 
 def _accumulate(
-    samples: Samples, supercell: Supercell, designs: list[Design], held_out: int, progress: Progress
-) -> Array:
-    """Gram matrices of the regressors and, last, the forces: for the early frames and for the held-out ones."""
+    samples: Samples,
+    supercell: Supercell,
+    designs: list[Design],
+    known_forces: Callable[[Array], Array | float],
+    edges: Array,
+    progress: Progress,
+) -> tuple[Array, float]:
+    """For the frames between each two `edges`, the Gram matrix of the regressors and, last, of the unknown forces.
+
+    Also returns the sum of the squares of the whole forces.
+    """
     size = sum(design.size for design in designs) + 1
-    grams = np.zeros((2, size, size))
-    done = 0
+    grams, squares, done = np.zeros((len(edges) - 1, size, size)), 0.0, 0
     progress("fit", done, samples.frames)
     for displacements, forces in samples.checked_chunks():
-        split = [max(0, samples.frames - held_out - done)]
+        squares += float((forces**2).sum())
+        forces = forces - known_forces(displacements)
+        split = (edges[1:-1] - done).clip(min=0)
         for gram, u, f in zip(grams, np.split(displacements, split), np.split(forces, split), strict=True):
             for atom in range(len(supercell.unit) if len(u) else 0):
                 target = f[:, supercell.atoms == atom].transpose(2, 0, 1).reshape(1, -1)
@@ -159,7 +231,7 @@ def _accumulate(
                 gram += rows @ rows.T
         done += len(forces)
         progress("fit", done, samples.frames)
-    return grams
+    return grams, squares
 
 
 def _solve(gram: Array, orders: list[slice], method: str) -> list[Array]:
@@ -171,10 +243,12 @@ def _solve(gram: Array, orders: list[slice], method: str) -> list[Array]:
     models = []
     model = np.zeros(len(gram) - 1)
     for order, part in enumerate(orders, start=2):
-        active = slice(0, part.stop) if method == "orthogonal" else part
+        active = part if method == "successive" else slice(0, part.stop)
         model = model.copy()
         model[active] += _least_squares(gram[active, active], gram[active, -1] - gram[active, :-1] @ model, order)
         models.append(model)
+    if method == "joint":
+        return [np.where(np.arange(len(model)) < part.stop, model, 0.0) for part in orders]
     return models
 
 

@@ -1,37 +1,42 @@
 """Checks that force constants have the symmetries which the sums over q rely on."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array, row_keys
-from aiida_mctheat.core.crystal.symmetry import Symmetry, find_symmetry, primitive, symmetrise
+from aiida_mctheat.core.crystal.symmetry import Symmetry, find_symmetry, primitive, refine
 from aiida_mctheat.core.errors import MctheatError, warn
+from aiida_mctheat.core.ifc.born import idealise
 from aiida_mctheat.core.ifc.constants import (
     ClusterIndex,
     Clusters,
+    Dipoles,
     ForceConstants,
     Term,
     acoustic_groups,
     rotate,
     site_table,
 )
+from aiida_mctheat.core.ifc.ewald import acoustic_excess
+from aiida_mctheat.core.ifc.pairs import average_over, impose_acoustic, impose_rotational
 
 TOLERANCE = 1e-3
 """Departure from an invariance that counts as rounding, relative to the largest constant of the order."""
 
 
-def standardise(constants: ForceConstants, labels: Array) -> tuple[ForceConstants, Array, Symmetry]:
-    """Check force constants and refer them to the ideal primitive cell.
+def standardise(constants: ForceConstants, rotational: bool = True) -> tuple[ForceConstants, Symmetry]:
+    """Check force constants, refer them to the ideal primitive cell, and give the second order its exact invariances.
 
-    Atoms whose `labels` (atoms,) differ are not equivalent. Returns the force constants, the labels of the
-    primitive cell, and the operations under which the force constants hold.
+    With `rotational`, those of a sheet include the conditions that make its flexural branch quadratic. Returns the
+    force constants, and the operations under which they hold.
     """
     for order, term in constants.terms.items():
         _check_term(order, term)
-    constants, labels = _to_primitive(constants, labels)
-    constants = ForceConstants(symmetrise(constants.crystal), constants.terms)
-    symmetry = find_symmetry(constants.crystal, labels)
+    constants = _to_primitive(constants)
+    constants = ForceConstants(refine(constants.crystal), constants.terms, constants.dipoles)
+    symmetry = find_symmetry(constants.crystal)
     if not all(_holds(constants, symmetry, symmetry.generators())):
         found = len(symmetry)
         symmetry = symmetry.subset(np.array(list(_holds(constants, symmetry, list(range(found))))))
@@ -39,7 +44,27 @@ def standardise(constants: ForceConstants, labels: Array) -> tuple[ForceConstant
         if len(np.unique(products, axis=0)) != len(symmetry):
             symmetry = symmetry.subset((symmetry.rotations == np.eye(3)).all(axis=(1, 2)))
         warn(f"the force constants keep only {len(symmetry)} of the crystal's {found} symmetry operations")
-    return constants, labels, symmetry
+    return _idealise_pairs(constants, symmetry, rotational), symmetry
+
+
+def _idealise_pairs(constants: ForceConstants, symmetry: Symmetry, rotational: bool) -> ForceConstants:
+    """Rounding in a file would otherwise split degenerate modes, and lift or sink the acoustic ones."""
+    crystal, dipoles = constants.crystal, constants.dipoles
+    if dipoles:
+        dipoles = Dipoles(*idealise(dipoles.charges, dipoles.dielectric, symmetry), dipoles.split)
+
+    def change(before: Term, after: Term) -> float:
+        return _departure(before, np.arange(len(before.values)), after.values)
+
+    symmetric = average_over(constants.terms[2], symmetry)
+    pairs = impose_acoustic(symmetric, crystal, acoustic_excess(crystal, dipoles))
+    if (off := change(symmetric, pairs)) > TOLERANCE:
+        warn(f"order 2 breaks the acoustic sum rule by {off:.1%} of its largest constant: the rule is restored")
+    if rotational and crystal.is_sheet:
+        flat, pairs = pairs, impose_rotational(pairs, crystal, symmetry)
+        if (off := change(flat, pairs)) > 1e-6:
+            warn(f"order 2 is changed by {off:.2%} of its largest constant, to make the flexural branch quadratic")
+    return ForceConstants(crystal, {**constants.terms, 2: pairs}, dipoles)
 
 
 def _departure(term: Term, found: Array, values: Array) -> float:
@@ -65,7 +90,7 @@ def _check_term(order: int, term: Term) -> None:
     groups = acoustic_groups(clusters)
     sums = np.array([np.bincount(groups, column) for column in term.values.reshape(len(groups), -1).T])
     off = np.abs(sums).max() / max(np.abs(term.values).max(), 1e-300)
-    if off > TOLERANCE:
+    if off > TOLERANCE and order > 2:
         warn(f"order {order} breaks the acoustic sum rule by {off:.1%} of its largest constant: κ may be far off")
 
 
@@ -84,11 +109,11 @@ def _holds(constants: ForceConstants, symmetry: Symmetry, operations: list[int])
         )
 
 
-def _to_primitive(constants: ForceConstants, labels: Array) -> tuple[ForceConstants, Array]:
+def _to_primitive(constants: ForceConstants) -> ForceConstants:
     crystal = constants.crystal
-    small, kept = primitive(crystal, labels)
+    small, kept = primitive(crystal)
     if small is crystal:
-        return constants, labels
+        return constants
     matrix = np.rint(crystal.cell @ np.linalg.inv(small.cell)).astype(int)
     images, shifts, _ = small.locate(crystal.positions @ matrix)
     terms = {}
@@ -100,6 +125,7 @@ def _to_primitive(constants: ForceConstants, labels: Array) -> tuple[ForceConsta
         terms[order] = Term(Clusters(atoms[own], cells[own]), term.values[own])
         if _departure(terms[order], ClusterIndex(terms[order].clusters).find(atoms, cells), term.values) > TOLERANCE:
             warn("the cell is not primitive, but its force constants lack the primitive cell's period: it is kept")
-            return constants, labels
+            return constants
     warn(f"the cell of {len(crystal)} atoms is reduced to its primitive cell of {len(small)}, to which the mesh refers")
-    return ForceConstants(small, terms), labels[kept]
+    dipoles = constants.dipoles
+    return ForceConstants(small, terms, dipoles and replace(dipoles, charges=dipoles.charges[kept]))

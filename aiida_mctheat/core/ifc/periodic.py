@@ -1,28 +1,15 @@
 """Between force constants of the infinite crystal and those of a periodic supercell."""
 
-import itertools
-
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, integer_box, row_keys
+from aiida_mctheat.core.arrays import Array, integer_box
 from aiida_mctheat.core.crystal.cell import reduced_basis
 from aiida_mctheat.core.crystal.supercell import Supercell
-from aiida_mctheat.core.ifc.constants import Clusters, Term, site_table
-
-
-def merge(atoms: Array, cells: Array, values: Array) -> Term:
-    """A term from clusters in any cell, of which those that are translates of each other are summed."""
-    _, first, labels = np.unique(row_keys(site_table(atoms, cells)), return_index=True, return_inverse=True)
-    sums = np.column_stack([np.bincount(labels, column) for column in values.reshape(len(values), -1).T])
-    return Term(Clusters(atoms[first], cells[first] - cells[first, :1]), sums.reshape(-1, *values.shape[1:]))
-
-
-def average_orderings(term: Term) -> Term:
-    """The mean over all permutations of the sites."""
-    atoms, cells = term.clusters.atoms, term.clusters.cells
-    orders = np.array(list(itertools.permutations(range(term.clusters.order))))
-    values = np.concatenate([term.values.transpose(0, *(order + 1)) for order in orders]) / len(orders)
-    return merge(np.concatenate([atoms[:, o] for o in orders]), np.concatenate([cells[:, o] for o in orders]), values)
+from aiida_mctheat.core.errors import MctheatError
+from aiida_mctheat.core.ifc.born import BornCharges
+from aiida_mctheat.core.ifc.constants import Clusters, Dipoles, ForceConstants, Term, average_orderings, merge
+from aiida_mctheat.core.ifc.ewald import split_at, supercell_dipoles
+from aiida_mctheat.core.machine import require_memory
 
 
 def nearest_images(supercell: Supercell, site: int) -> tuple[Array, Array, Array]:
@@ -69,3 +56,55 @@ def to_supercell(term: Term, supercell: Supercell, first: Array) -> Array:
         sites = supercell.index(clusters.atoms[own, 1:], clusters.cells[own, 1:] + supercell.cells[site])
         np.add.at(block, tuple(sites.T), term.values[own])
     return result
+
+
+def unfold_pairs(
+    supercell: Supercell, first: Array, values: Array, born: BornCharges | None
+) -> tuple[Term, Dipoles | None]:
+    """`from_supercell` for the whole second order, from which the dipole term of any Born charges is taken first."""
+    if not born:
+        return from_supercell(supercell, first, values), None
+    dipoles = split_at(born.on(supercell.unit), supercell.reach)
+    return from_supercell(supercell, first, values - supercell_dipoles(supercell, dipoles, first)), dipoles
+
+
+def fold(constants: ForceConstants, order: int, supercell: Supercell, first: Array) -> Array:
+    """`to_supercell` for a whole order, with any dipole term."""
+    values = to_supercell(constants.terms[order], supercell, first)
+    if order == 2 and constants.dipoles:
+        values += supercell_dipoles(supercell, constants.dipoles, first)
+    return values
+
+
+def holding_supercell(constants: ForceConstants, order: int, bases: list[Array]) -> tuple[int, Array]:
+    """The smallest supercell from which `from_supercell` gives an order back, among the repeats of some cells.
+
+    `bases` are those cells' (3, 3) integer matrices. Returns the index of one, and its repeats (3,).
+    """
+    crystal, term, dipoles = constants.crystal, constants.terms[order], constants.dipoles
+    # The reader chooses its own Ewald parameter, so the real-space half must have died out within the supercell.
+    least = (
+        split_at(BornCharges(crystal, dipoles.charges, dipoles.dielectric), 1).split / dipoles.split if dipoles else 0
+    )
+    candidates = set()
+    for index, base in enumerate(bases):
+        block = Supercell.build(crystal, base).crystal
+        lengths = np.linalg.norm(block.cell, axis=1)
+        for target in np.arange(1, 2 * np.linalg.norm(term.clusters.offsets(crystal), axis=-1).max() + 2 * least + 20):
+            for factor in (1, 2):
+                repeats = np.where(block.periodic, np.ceil(factor * target / lengths), 1).astype(int)
+                candidates.add((len(block) * int(repeats.prod()), index, tuple(repeats)))
+    symmetric = average_orderings(term)
+    for sites, index, counts in sorted(candidates):
+        size = 8.0 * len(crystal) * sites ** (order - 1) * 3**order
+        require_memory(3 * size, f"order {order} in a supercell of {sites} atoms", "choose another format")
+        supercell = Supercell.build(crystal, np.array(counts)[:, None] * bases[index])
+        if order == 2 and supercell.reach < 0.999 * least:
+            continue
+        first = supercell.first_sites
+        back = from_supercell(supercell, first, to_supercell(symmetric, supercell, first))
+        parts = [(t.clusters.atoms, t.clusters.cells, sign * t.values) for sign, t in ((1, back), (-1, symmetric))]
+        difference = merge(*map(np.concatenate, zip(*parts, strict=True)))
+        if np.abs(difference.values).max() <= 1e-9 * np.abs(term.values).max():
+            return index, np.array(counts)
+    raise MctheatError(f"no supercell holds the force constants of order {order}")

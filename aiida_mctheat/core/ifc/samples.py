@@ -9,6 +9,7 @@ import numpy as np
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal.supercell import Supercell
 from aiida_mctheat.core.errors import MctheatError, NotCrystallineError
+from aiida_mctheat.core.ifc.born import BornCharges
 
 ROWS_IN_CHUNK = 4096
 """Atoms, over all frames, that a reader hands over at once."""
@@ -23,12 +24,16 @@ class Samples:
         chunks: each call yields all the frames anew, as pairs of displacements (Å) and forces (eV/Å),
             both of shape (some frames, sites, 3).
         temperature: K, where known.
+        born: the Born charges that came with the frames.
+        thermal: false for a pattern of small displacements, as for finite differences.
     """
 
     supercell: Supercell
     frames: int
     chunks: Callable[[], Iterator[tuple[Array, Array]]]
     temperature: float | None = None
+    born: BornCharges | None = None
+    thermal: bool = True
 
     @classmethod
     def from_arrays(
@@ -66,13 +71,16 @@ class SiteGuard:
     """Detects atoms that have left their sites, for which the theory does not hold."""
 
     def __init__(self, supercell: Supercell) -> None:
+        self._normal = supercell.unit.normal
         self._symbols = supercell.crystal.symbols
         # A hop covers a bond or more. The floor spares the wide librations of short bonds.
         self._limits = np.maximum(0.75 * supercell.unit.bond_lengths(), 1.5)[supercell.atoms]
 
     def check(self, displacements: Array, where: str) -> None:
         """Raise `NotCrystallineError` if one of the displacements (sites, 3), in Å, is a hop."""
-        distances = np.linalg.norm(displacements - displacements.mean(axis=0), axis=1)
+        displacements = displacements - displacements.mean(axis=0)
+        ripples = np.outer(displacements @ self._normal, self._normal)  # a sheet bends far, and stays whole
+        distances = np.linalg.norm(displacements - 0.7 * ripples, axis=1)
         gone = distances > self._limits
         if gone.any():
             worst = int(np.argmax(distances / self._limits))

@@ -17,7 +17,7 @@ from aiida_mctheat.core.harmonic.phonons import Phonons
 from aiida_mctheat.core.harmonic.smearing import Smearing
 from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.ifc.constants import Term
-from aiida_mctheat.core.scattering.kernels.matrix import apply_row, apply_samples, deposit
+from aiida_mctheat.core.scattering.kernels.matrix import apply_row, apply_samples, deposit, find_normal
 from aiida_mctheat.core.scattering.sampling import Density, Sampler
 from aiida_mctheat.core.scattering.vertex import Vertex
 
@@ -26,7 +26,7 @@ class Row(NamedTuple):
     """The scattering of the n branches at one irreducible point.
 
     Attributes:
-        widths: (n,) THz.
+        widths: (2, n) of Umklapp and of normal processes, THz.
         partners, blocks: (partners,) points, and (n, partners × n) the coupling to their branches, THz.
     """
 
@@ -49,11 +49,13 @@ class Anharmonic:
         statistics: Statistics,
         smearing: Smearing,
         sampler: Sampler,
+        zone: tuple[Array, Array],
         seed: int,
         dtype: Any,
     ) -> None:
         self._vertex = Vertex(term, phonons, statistics, smearing, dtype)
         self._phonons = phonons
+        self._zone = zone
         self._seed = seed
         self._dtype = dtype
         self.sampler = sampler
@@ -72,13 +74,19 @@ class Anharmonic:
         group = mesh.little_group(row)
         room = min(len(mesh) // 2 + 8, 2 * density.samples + density.outer)
         slots = np.full(len(mesh), -1, dtype=np.int32)
-        partners, blocks, widths = np.empty(room, dtype=np.int32), np.zeros((room, n, n), self._dtype), np.zeros(n)
+        partners, blocks, widths = np.empty(room, dtype=np.int32), np.zeros((room, n, n), self._dtype), np.zeros((2, n))
         count = 0
         for points, weights, _ in self.sampler.samples(row, density, self._rng(row, density, 2 * stream)):
             samples = evaluate(points), points, weights * self._vertex.prefactor
-            count = deposit(*samples, mesh.images, group, mesh.opposite, slots, partners, blocks, count, widths)
+            normal = find_normal(mesh.irreducible[row], points, *self._zone)
+            count = deposit(*samples, mesh.images, group, mesh.opposite, slots, partners, blocks, count, normal, widths)
         compact = np.array(blocks[:count].transpose(1, 0, 2), dtype=np.float32, order="C")
         return Row(widths, partners[:count].copy(), compact.reshape(n, -1))
+
+    def histogram(self, row: int, density: Density, stream: int, spacing: float, nodes: int, edges: Array) -> Array:
+        """`Vertex.histogram` for the samples that `row` takes with the same arguments."""
+        batches = self.sampler.samples(row, density, self._rng(row, density, 2 * stream))
+        return self._vertex.histogram(row, (batch[:2] for batch in batches), spacing, nodes, edges)
 
     def noise(self, row: int, density: Density, field: Array, pairs: int, stream: int) -> Array:
         """(pairs, n, 4) deviations whose products sum to the covariance of a row's sampling error.

@@ -1,7 +1,7 @@
 """Rows of the scattering matrix, saved as they are finished.
 
-A row depends only on the inputs, its number, its density and its round. So a run that is started again takes the
-same path, finds its rows here, and ends on the same numbers, whatever its threads and ranks.
+A row depends only on the inputs, its mesh, its number, its density and its round. So a run that is started
+again takes the same path, finds its rows here, and ends on the same numbers, whatever its threads and ranks.
 """
 
 import contextlib
@@ -11,21 +11,15 @@ import time
 import uuid
 import zipfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from aiida_mctheat import __version__
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.errors import warn
-from aiida_mctheat.core.scattering.anharmonic import Row
-from aiida_mctheat.core.scattering.sampling import Density
 
 UNREADABLE = OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile
-
-
-def row_key(process: str, row: int, density: Density, stream: int) -> str:
-    """The name under which a row is saved."""
-    return f"{process}_{row}_{density.outer}_{density.inner}_{stream}"
 
 
 def fingerprint(text: str, arrays: list[Array]) -> str:
@@ -50,17 +44,17 @@ class Checkpoint:
             with contextlib.suppress(*UNREADABLE), np.load(path) as archive:
                 self._files[path] = {name.partition(".")[0] for name in archive.files}
 
-    def load(self, keys: set[str]) -> dict[str, Row]:
-        """Those of the rows that are saved. A damaged file fails its checksum, and its rows are summed again."""
+    def load(self, keys: set[str], kind: Any) -> dict[str, Any]:
+        """Those of the rows that are saved, as named tuples of a `kind`. A damaged file's are summed again."""
         rows = {}
         for path, held in self._files.items():
             if held & keys:
                 with contextlib.suppress(*UNREADABLE), np.load(path) as archive:
                     for key in held & keys:
-                        rows[key] = Row(*(archive[f"{key}.{field}"] for field in Row._fields))
+                        rows[key] = kind(*(archive[f"{key}.{field}"] for field in kind._fields))
         return rows
 
-    def add(self, key: str, row: Row) -> None:
+    def add(self, key: str, row: Any) -> None:
         """Note a finished row, and save those noted if it is time."""
         if not (self._folder and self._writable):
             return

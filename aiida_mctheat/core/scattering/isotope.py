@@ -66,6 +66,7 @@ class Isotopes:
             even, odd = densities(points)
             star_real[mesh.row[points]] += even
             self._star[mesh.row[points]] += odd[..., None, None] * mesh.rotations[operation]
+        self._real, self._star_real, self._points = real, star_real, len(mesh)
         self.widths = self._prefactor * (real * self._on_shell(star_real)).sum(axis=-1)
 
     def _on_shell(self, values: Array) -> Array:
@@ -82,6 +83,24 @@ class Isotopes:
 
         self._team.map(work, self._team.share(np.array_split(np.arange(count), 1 + count // 256)))
         return self._team.total(result).reshape(values.shape)
+
+    def strengths(self, row: int) -> Array:
+        """(n, terms) whose product with the density of `histogram`, times ω², is a row's Γ(ω) in THz."""
+        return np.pi / (4 * self._points) * self._real[row]
+
+    def histogram(self, spacing: float, nodes: int, edges: Array) -> Array:
+        """(classes, terms, nodes) all partners, as `Vertex.histogram` gathers them."""
+        count = len(self._order)
+        values = self._star_real.reshape(count, -1)[self._order]
+        below, upper = np.divmod(self._frequencies[:count] / spacing, 1)
+        counts = np.zeros((len(edges) + 1, nodes, values.shape[1]))
+        for step, shares in enumerate((1 - upper, upper)):
+            np.add.at(
+                counts,
+                (np.searchsorted(edges, self._variances[:count]), below.astype(int) + step),
+                shares[:, None] * values,
+            )
+        return counts.swapaxes(1, 2)
 
     def couple(self, field: Array) -> Array:
         """Σ₂ Γ₁₂ field(−q₂) for a field (rows, n, 3) that turns like a velocity."""

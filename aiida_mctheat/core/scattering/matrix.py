@@ -9,7 +9,7 @@ from aiida_mctheat.core.arrays import Array, Progress
 from aiida_mctheat.core.harmonic.phonons import Phonons, reciprocal_or_zero
 from aiida_mctheat.core.scattering.anharmonic import Anharmonic, Row
 from aiida_mctheat.core.scattering.boundary import boundary_widths
-from aiida_mctheat.core.scattering.checkpoint import Checkpoint, row_key
+from aiida_mctheat.core.scattering.checkpoint import Checkpoint
 from aiida_mctheat.core.scattering.isotope import Isotopes
 from aiida_mctheat.core.scattering.sampling import Density
 from aiida_mctheat.core.team import Team
@@ -38,6 +38,9 @@ class ScatteringMatrix:
         self.plan: Plan = {}
         self.widths: dict[str, Array] = {}
         """(rows, n) THz for each process, averaged over degenerate branches."""
+        self.normal_widths: dict[str, Array] = {}
+        self.streams: dict[str, int] = {}
+        """The stream of each anharmonic process's present samples."""
         self._isotopes = isotopes
         self._checkpoint = checkpoint
         self._progress = progress
@@ -75,22 +78,29 @@ class ScatteringMatrix:
         process = self.anharmonic[name]
         rows = {row: done for row, done in self._rows[name].items() if self.plan[name][row] == process.sampler.full}
         self._rows[name] = rows
-        stale = [row for row in self.own_rows if row not in rows]
-        keys = {row: row_key(name, row, densities[row], stream) for row in stale}
-        saved = self._checkpoint.load(set(keys.values()))
-        rows.update({row: saved[key] for row, key in keys.items() if key in saved})
-        if saved:
-            self._progress(f"{name}: {len(saved)} of {len(stale)} q-points resumed from the checkpoint", 0, 0)
         # The longest rows go first, so that no thread is left alone with one at the end.
         sizes = self.phonons.mesh.weights
-        left = sorted(set(stale) - set(rows), key=lambda row: (-densities[row].samples, -sizes[row], row))
-        for row, result in self.for_rows(name, lambda row: process.row(row, densities[row], stream), left):
+        stale = sorted(set(self.own_rows) - set(rows), key=lambda row: (-densities[row].samples, -sizes[row], row))
+        keys = {row: f"{row}_{densities[row].outer}_{densities[row].inner}_{stream}" for row in stale}
+        rows.update(self.resumed(name, lambda row: process.row(row, densities[row], stream), keys, Row))
+        widths = np.zeros((2, *self.phonons.frequencies.shape))
+        for row, result in rows.items():
+            widths[:, row] = result.widths @ self.phonons.averaging[row]
+        widths = self.team.total(widths)
+        self.widths[name], self.normal_widths[name], self.streams[name] = widths.sum(axis=0), widths[1], stream
+
+    def resumed(self, stage: str, function: Callable[[int], Any], keys: dict[int, str], kind: Any) -> dict[int, Any]:
+        """A function of each row in `keys`, whose results are named tuples of a `kind`, through the checkpoint."""
+        mesh = "x".join(map(str, self.phonons.mesh.shape))
+        keys = {row: f"{stage}_{mesh}_{key}" for row, key in keys.items()}
+        saved = self._checkpoint.load(set(keys.values()), kind)
+        rows = {row: saved[key] for row, key in keys.items() if key in saved}
+        if saved:
+            self._progress(f"{stage}: {len(saved)} of {len(keys)} q-points resumed from the checkpoint", 0, 0)
+        for row, result in self.for_rows(stage, function, [row for row in keys if row not in rows]):
             rows[row] = result
             self._checkpoint.add(keys[row], result)
-        widths = np.zeros(self.phonons.frequencies.shape)
-        for row, result in rows.items():
-            widths[row] = self.phonons.averaging[row] @ result.widths
-        self.widths[name] = self.team.total(widths)
+        return rows
 
     def energy_field(self, field: Array) -> Array:
         """ν × a field (rows, n, 3), unfolded as the rows take it: (points, 3, n)."""

@@ -6,7 +6,7 @@ one at the origin. Each projection sums over one such site, and leaves force con
 
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +19,8 @@ from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.ifc.constants import Clusters, Term, site_table
 from aiida_mctheat.core.scattering.kernels.contraction import contract_first_leg
 from aiida_mctheat.core.scattering.kernels.lanes import REGISTER_BYTES, aligned_zeros
-from aiida_mctheat.core.scattering.kernels.rates import Modes, make_scratch, sum_branches
+from aiida_mctheat.core.scattering.kernels.rates import Modes, Scratch, make_scratch, sum_branches
+from aiida_mctheat.core.scattering.kernels.spectrum import Histogram, fill_histogram
 
 SQUARES_IN_CACHE = 4096
 """Registers' worth of |Ψ|² to hold at once. It bounds how many branches of the first leg go together."""
@@ -130,12 +131,8 @@ class Vertex:
         self.prefactor = math.sqrt(math.pi / 2) * strength * populations / (2**order * math.factorial(order - 1))
         """Turns a sum of `rates` over the mesh into a half width in THz."""
 
-    def rates(self, row: int) -> Callable[[Array], Array]:
-        """Project the first leg on an irreducible point, and return the function that does the rest.
-
-        That takes partners (samples, order − 1) and gives the rates (samples, order − 1, n, n): by partner, by branch
-        of the first leg and by branch of that partner, summed over the other partners' branches.
-        """
+    def _project(self, row: int) -> tuple[list[tuple[int, Array, Array]], Scratch]:
+        """Project the first leg. For each few of its branches: the first of them, the constants and their traits."""
         modes, n, point = self._modes, self._size, self._mesh.irreducible[row]
         dtype = modes.vectors.dtype
         projected = aligned_zeros((len(self._first.groups) - 1, n, 2, self._constants.shape[3]), float)
@@ -153,7 +150,16 @@ class Vertex:
             parts.append((start, part, modes.traits[point, :, start : start + self._leading].copy()))
         if not hasattr(self._threads, "scratch"):
             self._threads.scratch = make_scratch(modes, len(self._pairs.cells), self._leading, rest, self.order == 4)
-        scratch = self._threads.scratch
+        return parts, self._threads.scratch
+
+    def rates(self, row: int) -> Callable[[Array], Array]:
+        """Project the first leg on an irreducible point, and return the function that does the rest.
+
+        That takes partners (samples, order − 1) and gives the rates (samples, order − 1, n, n): by partner, by branch
+        of the first leg and by branch of that partner, summed over the other partners' branches.
+        """
+        modes, n, dtype = self._modes, self._size, self._modes.vectors.dtype
+        parts, scratch = self._project(row)
 
         def evaluate(points: Array) -> Array:
             rates = np.empty((*points.shape, n, n), dtype)
@@ -162,3 +168,25 @@ class Vertex:
             return rates
 
         return evaluate
+
+    def histogram(
+        self, row: int, samples: Iterable[tuple[Array, Array]], spacing: float, nodes: int, edges: Array
+    ) -> Array:
+        """(classes, n, nodes) the weights whose density is Γ(ω) in THz, for batches of partners and their weights.
+
+        The nodes are `spacing` THz apart, and `edges` part the classes of the partners' variance.
+        """
+        modes, dtype = self._modes, self._modes.vectors.dtype
+        parts, scratch = self._project(row)
+        lanes, room = _padded(1, dtype), _padded(self._leading, dtype)
+        space = aligned_zeros((8, lanes), dtype), aligned_zeros((lanes, room), dtype)
+        counts = [aligned_zeros((len(edges) + 1, nodes, room), dtype) for _ in parts]
+        for points, weights in samples:
+            weights = (weights * (self.prefactor * math.sqrt(2 * math.pi))).astype(dtype)
+            for (_, part, own), target in zip(parts, counts, strict=True):
+                histogram = Histogram(target, edges, 1 / spacing, *space)
+                fill_histogram(
+                    part, self._second, self._pairs, modes, own.shape[1], points, weights, scratch, histogram
+                )
+        used = [target[..., : own.shape[1]].swapaxes(1, 2) for (_, _, own), target in zip(parts, counts, strict=True)]
+        return np.concatenate(used, axis=1)

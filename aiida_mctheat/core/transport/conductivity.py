@@ -1,6 +1,6 @@
-"""From force constants to κ: sum the scattering, solve, and refine the sampling until the error is met."""
+"""From force constants to κ, on a given mesh or on finer and finer ones, with all that is asked for beside it."""
 
-import itertools
+from dataclasses import astuple
 from pathlib import Path
 from typing import Any
 
@@ -9,22 +9,18 @@ from threadpoolctl import threadpool_limits
 
 from aiida_mctheat.core.arrays import Array, Progress, silent
 from aiida_mctheat.core.errors import NoSolutionError, TooLargeError, warn
-from aiida_mctheat.core.harmonic.phonons import Phonons, reciprocal_or_zero
 from aiida_mctheat.core.ifc.constants import ForceConstants
 from aiida_mctheat.core.scattering.checkpoint import Checkpoint, fingerprint
-from aiida_mctheat.core.scattering.matrix import Plan, ScatteringMatrix
 from aiida_mctheat.core.settings import KappaSettings
 from aiida_mctheat.core.team import Team
-from aiida_mctheat.core.transport.allocation import Budget, refine, row_spreads
-from aiida_mctheat.core.transport.coherent import coherent
-from aiida_mctheat.core.transport.diagonal import collective, conductivity_of, single_mode, unscattered
+from aiida_mctheat.core.transport.insight import compute_insight
+from aiida_mctheat.core.transport.jackknife import frames_error
 from aiida_mctheat.core.transport.job import Job
-from aiida_mctheat.core.transport.memory import require_room
-from aiida_mctheat.core.transport.noise import Noise, estimate_noise
-from aiida_mctheat.core.transport.result import PROCESSES, Conductivity
+from aiida_mctheat.core.transport.meshes import ladder, mesh_error
+from aiida_mctheat.core.transport.problem import ORDERS
+from aiida_mctheat.core.transport.result import PROCESSES, Conductivity, relative_size
 from aiida_mctheat.core.transport.review import review
-
-MOST_ROUNDS = 8
+from aiida_mctheat.core.transport.solution import Solution, solve
 
 
 def compute_conductivity(
@@ -38,7 +34,7 @@ def compute_conductivity(
     checkpoint_interval: float = 20.0,
     progress: Progress = silent,
 ) -> Conductivity:
-    """The conductivity at one temperature. It depends on none of the keyword arguments.
+    """The conductivity at one temperature. It depends on none of the keyword arguments, while the memory lasts.
 
     Args:
         threads: in each rank. By default `OMP_NUM_THREADS`, or every core.
@@ -46,92 +42,101 @@ def compute_conductivity(
         communicator: of mpi4py. All its ranks must make the same call, and all get the result.
         checkpoint: a folder in which to save the work every `checkpoint_interval` seconds, and to look for it.
     """
+    saved = Checkpoint(checkpoint, fingerprint(settings.model_dump_json(), _arrays(constants)), checkpoint_interval)
     # The threads are ours: BLAS's own would only spin beside them.
     with threadpool_limits(limits=1):
-        job = Job.prepare(constants, settings, Team.form(threads, max_memory, communicator))
-        crystal, terms = constants.crystal, constants.terms.values()
-        inputs = [crystal.cell, crystal.positions, crystal.numbers, crystal.masses]
-        inputs += [array for term in terms for array in (term.clusters.atoms, term.clusters.cells, term.values)]
-        saved = Checkpoint(checkpoint, fingerprint(job.problem.settings.model_dump_json(), inputs), checkpoint_interval)
-        result = _compute(job, saved, progress)
+        team = Team.form(threads, max_memory, communicator)
+        try:
+            solution, meshes = _climb(constants, settings, team, saved, progress)
+        except NoSolutionError:  # it would end the same way again
+            saved.remove()
+            raise
+        job = solution.job
+        review(job.phonons, settings, solution.matrix.diagonal, solution.shares, solution.noise)
+        budget: dict[str, float | None] = {"sampling": relative_size(solution.noise.error, solution.kappa)}
+        if not settings.mesh:
+            budget["mesh"] = _judge(meshes, settings.mesh_tolerance)
+        extras: dict[str, Any] = {}
+        if settings.spectra:
+            from aiida_mctheat.core.transport.spectral import compute_spectra  # it needs SciPy
+
+            extras["spectra"] = compute_spectra(solution)
+        if settings.insight:
+            extras["insight"] = compute_insight(solution)
+        if constants.deviations:
+            budget["md"] = frames_error(constants, job, progress)
     saved.remove()
-    return result
+    return _result(solution, meshes, budget, extras)
 
 
-def _compute(job: Job, checkpoint: Checkpoint, progress: Progress) -> Conductivity:
-    problem, team, budgets, plan = job.problem, job.team, job.budgets, job.plan
-    phonons, weights = job.phonons, job.weights
-    settings = problem.settings
-    matrix = ScatteringMatrix(
-        phonons, job.anharmonic, job.isotopes, settings.boundary_length, team, checkpoint, progress
-    )
-    displacements = None
-    for round_ in itertools.count():
-        matrix.fill(plan, round_)
-        exact = all(budget.is_exact(plan[name]) for name, budget in budgets.items())
+def _arrays(constants: ForceConstants) -> list[Array]:
+    parts = [*astuple(constants.crystal), *(astuple(constants.dipoles) if constants.dipoles else ())]
+    parts += [a for term in constants.terms.values() for a in (term.clusters.atoms, term.clusters.cells, term.values)]
+    return [np.asarray(part) for part in parts if part is not None]
+
+
+def _climb(
+    constants: ForceConstants, settings: KappaSettings, team: Team, checkpoint: Checkpoint, progress: Progress
+) -> tuple[Solution, dict[Any, Array]]:
+    """The solution on the last mesh that is needed or that fits, and κ on each."""
+    rungs, meshes, solution = ladder(constants, settings), {}, None
+    for rung in rungs:
         try:
-            displacements = collective(matrix, weights, 1e-8 if exact else 1e-5, displacements)
-        except NoSolutionError:
-            plan = _rescue(budgets, matrix, weights)
-            if plan == matrix.plan or round_ >= MOST_ROUNDS:
-                raise
-            require_room(problem, plan, team)
-            continue
-        kappa_coherent, slopes = coherent(phonons, weights, matrix.diagonal)
-        shares = _shares(phonons, weights, matrix.diagonal)
-        noise = estimate_noise(matrix, weights, shares, displacements, slopes, round_)
-        kappa_diagonal = conductivity_of(phonons, weights, displacements) - noise.bias
-        plan = team.agree(_refine(budgets, plan, noise, kappa_diagonal + kappa_coherent, shares, settings.tolerance))
-        if plan == matrix.plan:
-            break
-        if round_ >= MOST_ROUNDS:
-            warn(f"the sampling has not reached the tolerance in {MOST_ROUNDS} refinements: see 'kappa_error'")
-            break
-        try:
-            require_room(problem, plan, team)
+            job = Job.prepare(constants, rung, team)
         except TooLargeError as error:
-            warn(f"the sampling stops short of the tolerance, see 'kappa_error'. To reach it, {error}")
+            if not solution:
+                raise
+            warn(f"no finer mesh fits: {error}")
             break
+        solution = None  # its matrix makes room
+        try:
+            solution = solve(job, checkpoint, progress)
+        except NoSolutionError:
+            if meshes or rung is rungs[min(2, len(rungs) - 1)]:
+                raise
+            continue
+        meshes[rung.mesh] = solution.kappa
+        error_left = team.agree(mesh_error(list(meshes), list(meshes.values())))
+        if not settings.mesh:
+            distance = "" if error_left is None else f", about {error_left:.1%} from the limit"
+            mean = np.trace(solution.kappa) / job.phonons.crystal.periodic.sum()
+            progress(f"mesh {'×'.join(map(str, job.problem.mesh.shape))}: κ = {mean:.4g} W/m/K{distance}", 0, 0)
+        if error_left is not None and error_left <= settings.mesh_tolerance:
+            break
+    assert solution
+    return solution, meshes
 
-    review(phonons, settings, matrix.diagonal, shares, noise)
-    kappa_sma = conductivity_of(phonons, weights, single_mode(phonons, weights, matrix.diagonal)) - noise.bias_sma
-    assert displacements is not None
+
+def _judge(meshes: dict[Any, Array], tolerance: float) -> float | None:
+    error = mesh_error(list(meshes), list(meshes.values()))
+    if error is None or error > tolerance:
+        state = "too few meshes fit to tell its error" if error is None else f"it is about {error:.1%} from the limit"
+        warn(f"κ is not converged in the mesh: {state}. Raise 'most_points', or give a finer 'mesh'")
+    return error
+
+
+def _result(
+    solution: Solution, meshes: dict[Any, Array], budget: dict[str, float | None], extras: dict[str, Any]
+) -> Conductivity:
+    job, matrix, phonons = solution.job, solution.matrix, solution.job.phonons
+    constants, nothing = job.problem.constants, np.zeros(job.weights.shape)
     return Conductivity(
-        crystal=phonons.crystal,
-        settings=settings,
-        kappa_sma=kappa_sma,
-        kappa_collective=kappa_diagonal - kappa_sma,
-        kappa_coherent=kappa_coherent,
-        kappa_error=noise.error,
-        kappa_bias=noise.bias,
-        qpoints=problem.mesh.qpoints,
-        weights=problem.mesh.weights,
+        harmonic=ForceConstants(constants.crystal, {2: constants.terms[2]}, constants.dipoles),
+        settings=job.problem.settings,
+        error_budget=budget,
+        mode_kappas=solution.modes,
+        kappa_error=solution.noise.error,
+        kappa_bias=solution.noise.bias.sum(axis=(0, 1)),
+        meshes=np.array(list(meshes)),
+        kappa_by_mesh=np.array(list(meshes.values())),
+        qpoints=phonons.mesh.qpoints,
+        weights=phonons.mesh.weights,
         frequencies=phonons.frequencies,
         velocities=phonons.velocities,
         heat_capacities=job.heat_capacities,
-        mean_free_displacements=displacements,
-        widths={name: matrix.widths.get(name, np.zeros(weights.shape)) for name in PROCESSES},
+        mean_free_displacements=solution.displacements,
+        coherence_lengths=solution.coherence_lengths,
+        widths={name: matrix.widths.get(name, nothing) for name in PROCESSES},
+        normal_widths={name: matrix.normal_widths.get(name, nothing) for name in ORDERS},
+        **extras,
     )
-
-
-def _shares(phonons: Phonons, weights: Array, widths: Array) -> Array:
-    """(rows, n) each mode's share of the single-mode κ."""
-    carried = weights * (phonons.velocities**2).sum(axis=-1) * reciprocal_or_zero(widths)
-    return carried / max(carried.sum(), 1e-300)
-
-
-def _rescue(budgets: dict[str, Budget], matrix: ScatteringMatrix, weights: Array) -> Plan:
-    """More samples for the rows in which none has scattered some mode, or else for all."""
-    rows = unscattered(matrix.phonons, weights, matrix.diagonal).any(axis=1)
-    factors = np.where(rows | ~rows.any(), 4.0, 1.0)
-    return {name: budget.grown(matrix.plan[name], factors) for name, budget in budgets.items()}
-
-
-def _refine(
-    budgets: dict[str, Budget], plan: Plan, noise: Noise, kappa: Array, shares: Array, tolerance: float
-) -> Plan:
-    # A direction that hardly conducts is held to the error allowed in a thousandth of the best one.
-    scale = reciprocal_or_zero(np.maximum(kappa.diagonal(), 1e-3 * kappa.max()))
-    axis = int(np.argmax(noise.error.diagonal() * scale))
-    variances = {name: rows[:, axis, axis] * scale[axis] ** 2 for name, rows in noise.variances.items()}
-    return refine(budgets, plan, variances, row_spreads(noise.spreads, shares), tolerance)

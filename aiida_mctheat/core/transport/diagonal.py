@@ -10,17 +10,29 @@ from aiida_mctheat.core.transport.gmres import gmres
 from aiida_mctheat.core.units import KAPPA_TO_SI
 
 MOST_ITERATIONS = 400
+SINGULAR = (
+    "the scattering matrix is singular or not positive, so the collective κ has no value: too few processes "
+    "destroy momentum. Use a finer mesh, more samples, or isotope or boundary scattering"
+)
 
 
-def mode_weights(phonons: Phonons, heat_capacities: Array) -> Array:
+def mode_weights(phonons: Phonons, heat_capacities: Array, thickness: float | None) -> Array:
     """(rows, n) c/(NV) times the size of the star: it turns v ⊗ F in Å²/ps into W/m/K."""
     mesh = phonons.mesh
-    return KAPPA_TO_SI * heat_capacities * mesh.weights[:, None] / (len(mesh) * phonons.crystal.volume)
+    return (
+        KAPPA_TO_SI * heat_capacities * mesh.weights[:, None] / (len(mesh) * phonons.crystal.filled_volume(thickness))
+    )
 
 
 def conductivity_of(phonons: Phonons, weights: Array, displacements: Array) -> Array:
     """(3, 3) W/m/K for mean free displacements (rows, n, 3) in Å."""
     return phonons.mesh.symmetrise(np.einsum("rs,rsa,rsb->ab", weights, phonons.velocities, displacements))
+
+
+def by_mode(phonons: Phonons, weights: Array, displacements: Array, velocities: Array | None = None) -> Array:
+    """(rows, n, 3, 3) the terms of `conductivity_of`, with any other field (rows, n, 3) for the velocities."""
+    velocities = phonons.velocities if velocities is None else velocities
+    return phonons.mesh.symmetrise(np.einsum("rs,rsa,rsb->rsab", weights, velocities, displacements))
 
 
 def unscattered(phonons: Phonons, weights: Array, widths: Array) -> Array:
@@ -42,16 +54,14 @@ def single_mode(phonons: Phonons, weights: Array, widths: Array) -> Array:
     return phonons.velocities * reciprocal_or_zero(4 * np.pi * widths)[..., None]
 
 
-def collective(matrix: ScatteringMatrix, weights: Array, precision: float, guess: Array | None = None) -> Array:
-    """(rows, n, 3) the full solution F in Å, to a relative residual of `precision`.
+def invert(
+    matrix: ScatteringMatrix, weights: Array, widths: Array, start: Array, precision: float, guess: Array | None = None
+) -> Array:
+    """Ξ⁻¹ on a field, given as `start` (rows, n, 3), that field over 2Γ. `widths` (rows, n) are the diagonal of Ξ/2.
 
     Gaussians break detailed balance a little, so Ξ is only nearly symmetric. GMRES solves it as it stands;
     symmetrising it would spoil the conservation of momentum, on which a large collective part depends.
     """
-    phonons, widths = matrix.phonons, matrix.diagonal
-    start = single_mode(phonons, weights, widths)
-    if not start.any():
-        return start
     # In these variables the matrix is the identity plus a nearly symmetric part, and the norm measures κ.
     scale = np.sqrt(np.maximum(weights, 1e-20 * weights.max()) * widths)[..., None]
     unscale, lifetimes = reciprocal_or_zero(scale), reciprocal_or_zero(widths)[..., None]
@@ -61,11 +71,21 @@ def collective(matrix: ScatteringMatrix, weights: Array, precision: float, guess
 
     target, first = (scale * start).ravel(), None if guess is None else (scale * guess).ravel()
     solution = matrix.team.lead(lambda product: gmres(product, target, first, precision, MOST_ITERATIONS), apply)
-    displacements = start if solution is None else solution.reshape(start.shape) * unscale
+    if solution is None:
+        raise NoSolutionError(SINGULAR)
+    return solution.reshape(start.shape) * unscale
+
+
+def collective(
+    matrix: ScatteringMatrix, weights: Array, precision: float, guess: Array | None = None, widths: Array | None = None
+) -> Array:
+    """(rows, n, 3) the full solution F in Å, to a relative residual of `precision`, with any other total `widths`."""
+    phonons, widths = matrix.phonons, matrix.diagonal if widths is None else widths
+    start = single_mode(phonons, weights, widths)
+    if not start.any():
+        return start
+    displacements = invert(matrix, weights, widths, start, precision, guess)
     values = np.linalg.eigvalsh(conductivity_of(phonons, weights, displacements))
-    if solution is None or not values[0] >= -1e-6 * values[-1]:
-        raise NoSolutionError(
-            "the scattering matrix is singular or not positive, so the collective κ has no value: too few processes "
-            "destroy momentum. Use a finer mesh, more samples, or isotope or boundary scattering"
-        )
+    if not values[0] >= -1e-6 * values[-1]:
+        raise NoSolutionError(SINGULAR)
     return displacements

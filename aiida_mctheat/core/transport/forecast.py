@@ -20,10 +20,14 @@ from aiida_mctheat.core.team import Team
 from aiida_mctheat.core.transport.allocation import refine, row_spreads
 from aiida_mctheat.core.transport.job import Job
 from aiida_mctheat.core.transport.memory import peak_bytes, row_bytes
+from aiida_mctheat.core.transport.meshes import ladder
 from aiida_mctheat.core.transport.noise import probe_pairs
 
 ITERATIONS = 12
 """Products with Ξ in a typical solution."""
+INSIGHT_SOLUTIONS = 20
+SPECTRUM_SECONDS = 2e-3
+"""For the transforms and the line shape of one mode."""
 TRIAL_OPERATIONS = 2e9
 
 
@@ -47,9 +51,13 @@ def forecast_conductivity(
     max_memory: float | None = None,
     communicator: Any = None,
 ) -> Forecast:
-    """What `compute_conductivity` will take with the same arguments, to about a factor of two."""
+    """What `compute_conductivity` will take with the same arguments, to about a factor of two.
+
+    Without a mesh it is for the third that would be tried, the least that can show convergence.
+    """
     team = Team.form(threads, max_memory, communicator)
     with threadpool_limits(limits=1):
+        settings = ladder(constants, settings)[:3][-1]
         Job.prepare(constants, settings.updated(mesh=(1, 1, 1)), team)  # loads, or compiles, a kernel
         start = time.perf_counter()
         job = Job.prepare(constants, settings, team)
@@ -60,9 +68,11 @@ def forecast_conductivity(
         field = np.zeros((*job.weights.shape, 3))
         product = _time(lambda: job.phonons.mesh.unfold(field))
         product += _time(partial(job.isotopes.couple, field)) if job.isotopes else 0
-        seconds += len(plans) * ITERATIONS * product
+        products = ITERATIONS * (len(plans) + INSIGHT_SOLUTIONS * settings.insight)
+        seconds += products * product
         workers = min(team.threads * team.ranks, len(field))
         seconds += sum(_process_seconds(job, name, plans) for name in job.budgets) / workers
+        seconds += settings.spectra * field[..., 0].size * SPECTRUM_SECONDS / workers
     samples = {name: int(budget.samples(final[name]).sum()) for name, budget in job.budgets.items()}
     mesh = tuple(job.problem.mesh.shape.tolist())
     return Forecast(seconds, peak_bytes(job.problem, final, team), samples, mesh, team.threads, team.ranks)
@@ -99,7 +109,12 @@ def _process_seconds(job: Job, name: str, plans: list[Plan]) -> float:
             budget.samples(plan[name])[changed].sum() + sum(probes)
         ) * each
         seconds += ITERATIONS * byte * row_bytes(job.problem, sampler.order, plan[name]).sum()
-    return seconds
+    settings, last = job.problem.settings, plans[-1][name]
+    seconds += settings.spectra * (rows * fixed + 1.5 * each * budget.samples(last).sum())
+    return (
+        seconds
+        + settings.insight * INSIGHT_SOLUTIONS * ITERATIONS * byte * row_bytes(job.problem, sampler.order, last).sum()
+    )
 
 
 def _expected_plan(job: Job) -> Plan:
@@ -127,7 +142,7 @@ def _expected_plan(job: Job) -> Plan:
             exact = density == process.sampler.full
             pairs = 128 if order == 3 else max(1, 24 // n)
             trial = job.budgets[name].pilot
-            widths[row] += process.row(row, trial).widths
+            widths[row] += process.row(row, trial).widths.sum(axis=0)
             found = process.noise(row, trial, field, pairs, 0)[..., 3]
             deviations[name] = found * (0 if exact else np.sqrt(trial.samples / density.samples))
         lifetimes = reciprocal_or_zero(widths[row])

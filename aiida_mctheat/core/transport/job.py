@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.crystal.mesh import first_zone
 from aiida_mctheat.core.harmonic.phonons import Phonons, compute_phonons
 from aiida_mctheat.core.harmonic.smearing import Smearing
 from aiida_mctheat.core.harmonic.statistics import Statistics
@@ -35,6 +36,8 @@ class Job:
     budgets: dict[str, Budget]
     plan: Plan
     phonons: Phonons
+    statistics: Statistics
+    smearing: Smearing
     heat_capacities: Array
     weights: Array
     anharmonic: dict[str, Anharmonic]
@@ -52,13 +55,17 @@ class Job:
         statistics = Statistics(settings.temperature, settings.classical)
         capacities = statistics.heat_capacities(phonons.frequencies)
         smearing = Smearing(settings.sigma, settings.smearing_scale)
-        anharmonic = {}
+        anharmonic, zone = {}, first_zone(phonons.crystal, problem.mesh)
         for name, budget in budgets.items():
             # Single precision is twice as fast. Its error, some 1e-6, is far under that of any mesh or sampling.
             dtype = np.float64 if budget.is_exact(plan[name]) and budget.is_cheap else np.float32
             term = problem.constants.terms[budget.sampler.order]
-            anharmonic[name] = Anharmonic(term, phonons, statistics, smearing, budget.sampler, settings.seed, dtype)
-        variances = problem.mass_variances
+            anharmonic[name] = Anharmonic(
+                term, phonons, statistics, smearing, budget.sampler, zone, settings.seed, dtype
+            )
+        variances = np.asarray(problem.constants.crystal.mass_variances)
         isotopes = Isotopes(phonons, variances, smearing, team) if variances.any() else None
-        weights = mode_weights(phonons, capacities)
-        return cls(problem, team, budgets, plan, phonons, capacities, weights, anharmonic, isotopes)
+        weights = mode_weights(phonons, capacities, problem.settings.thickness)
+        return cls(
+            problem, team, budgets, plan, phonons, statistics, smearing, capacities, weights, anharmonic, isotopes
+        )

@@ -29,6 +29,7 @@ def peak_bytes(problem: Problem, plan: Plan, team: Team) -> float:
     n = 3 * len(crystal)
     total = INTERPRETER + mesh_bytes(len(mesh), len(mesh.symmetry), n)
     total += len(mesh.weights) * n * (KRYLOV_VECTORS * 3 * 8 + 200 * n)
+    total += problem.settings.spectra * len(mesh.weights) * n * problem.settings.spectral_points * 5 * 12
     for name, densities in plan.items():
         order = ORDERS[name]
         rows = row_bytes(problem, order, densities)

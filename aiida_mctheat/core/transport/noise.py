@@ -13,7 +13,7 @@ from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.harmonic.phonons import reciprocal_or_zero
 from aiida_mctheat.core.scattering.matrix import ScatteringMatrix
 from aiida_mctheat.core.scattering.sampling import Density
-from aiida_mctheat.core.transport.diagonal import conductivity_of, single_mode
+from aiida_mctheat.core.transport.diagonal import by_mode, single_mode
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +23,7 @@ class Noise:
     Attributes:
         variances: for each process, (rows, 3, 3) what each row adds to the variance of κ, (W/m/K)².
         spreads: for each process, (rows, n) the variance of its width over the square of the total width.
-        bias_sma, bias: (3, 3) by how much the single-mode and the full diagonal κ are too high, W/m/K.
+        bias_sma, bias: (rows, n, 3, 3) by how much the single-mode and the full diagonal κ are too high, W/m/K.
     """
 
     variances: dict[str, Array]
@@ -87,6 +87,6 @@ def estimate_noise(
     # distribution that gives 1 − 5 spread at the next order, of which the noise in the spread supplies about 2.
     spread = sum(spreads.values(), np.zeros(shape))
     damped = weights / (1 + 3 * spread)
-    bias_sma = conductivity_of(phonons, damped * spread, single_mode(phonons, weights, matrix.diagonal))
-    bias = mesh.symmetrise(4 * np.pi * np.einsum("rs,rsa,rsb->ab", damped, displacements, team.total(drift)))
+    bias_sma = by_mode(phonons, damped * spread, single_mode(phonons, weights, matrix.diagonal))
+    bias = by_mode(phonons, 4 * np.pi * damped, displacements, team.total(drift))
     return Noise(variances, spreads, bias_sma, bias)

@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.crystal.mesh import Mesh, choose_shape
+from aiida_mctheat.core.crystal.cell import Crystal
+from aiida_mctheat.core.crystal.mesh import Mesh
+from aiida_mctheat.core.crystal.symmetry import Symmetry
 from aiida_mctheat.core.errors import SettingsError, warn
+from aiida_mctheat.core.ifc.born import warn_if_polar
 from aiida_mctheat.core.ifc.constants import ForceConstants
 from aiida_mctheat.core.ifc.invariance import standardise
 from aiida_mctheat.core.machine import require_memory
@@ -15,8 +17,6 @@ from aiida_mctheat.core.scattering.isotope import natural_variances
 from aiida_mctheat.core.settings import KappaSettings
 
 ORDERS = {"3ph": 3, "4ph": 4}
-DEFAULT_MESH_LENGTH = 55.0
-"""Å. It gives silicon a 17³ mesh."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,14 +24,13 @@ class Problem:
     """A conductivity to compute.
 
     Attributes:
-        constants: on the primitive cell, with the masses to use and only the orders that scatter.
-        mass_variances: (atoms,) zero without isotope scattering.
+        constants: on the primitive cell, with only the orders that scatter, and with the masses and the mass variances
+            to use. Those are zero without isotope scattering.
     """
 
     constants: ForceConstants
     settings: KappaSettings
     mesh: Mesh
-    mass_variances: Array
 
 
 def mesh_bytes(points: float, operations: int, branches: int) -> float:
@@ -39,8 +38,8 @@ def mesh_bytes(points: float, operations: int, branches: int) -> float:
     return points * (12 * operations + 48 * branches**2 + 150 * branches)
 
 
-def pose(constants: ForceConstants, settings: KappaSettings, memory: float) -> Problem:
-    """Check the inputs of `compute_conductivity`, for a process that has `memory` bytes."""
+def arrange(constants: ForceConstants, settings: KappaSettings) -> tuple[ForceConstants, KappaSettings, Symmetry]:
+    """All of a `Problem` but its mesh, and the operations under which the force constants hold."""
     scattering = choose_scattering(constants.terms, settings)
     crystal = constants.crystal
     if settings.masses:
@@ -50,21 +49,41 @@ def pose(constants: ForceConstants, settings: KappaSettings, memory: float) -> P
     elif settings.mass_variances:
         variances = crystal.per_atom(settings.mass_variances, "mass_variances")
     else:
-        variances = natural_variances(crystal)
+        variances = natural_variances(crystal) if crystal.mass_variances is None else crystal.mass_variances
+    if not constants.dipoles:
+        warn_if_polar(crystal)
     orders = [2, *(order for name, order in ORDERS.items() if name in scattering)]
-    constants = ForceConstants(crystal, {order: constants.terms[order] for order in orders})
-    constants, variances, symmetry = standardise(constants, variances)
+    terms, crystal = {order: constants.terms[order] for order in orders}, replace(crystal, mass_variances=variances)
+    constants, symmetry = standardise(ForceConstants(crystal, terms, constants.dipoles), settings.rotational_invariance)
+    check_dimensions(constants.crystal, settings)
+    if crystal.is_sheet and not settings.thickness:
+        settings = settings.updated(thickness=round(crystal.thickness, 3))
+        warn(f"the structure is a sheet, and κ is for a thickness of {settings.thickness:g} Å: set 'thickness'")
 
-    shape = settings.mesh or choose_shape(constants.crystal, symmetry, DEFAULT_MESH_LENGTH)
-    if not settings.mesh:
-        warn(f"the mesh {'×'.join(map(str, shape))} is a guess from the cell: check κ on a finer one")
+    return constants, settings.updated(scattering=scattering), symmetry
+
+
+def pose(constants: ForceConstants, settings: KappaSettings, memory: float) -> Problem:
+    """Check the inputs of `compute_conductivity` for one mesh, for a process that has `memory` bytes."""
+    constants, settings, symmetry = arrange(constants, settings)
+    shape = settings.mesh
+    assert shape
     points = float(np.prod(shape, dtype=float))
     size = mesh_bytes(points, len(symmetry), 3 * len(constants.crystal))
     require_memory(size, f"a mesh of {points:.3g} points", "use a coarser 'mesh'", memory)
     mesh = Mesh.build(shape, symmetry)
     if len(mesh.symmetry) < len(symmetry):
         warn(f"the mesh keeps {len(mesh.symmetry)} of the {len(symmetry)} symmetry operations, and so does κ")
-    return Problem(constants, settings.updated(mesh=shape, scattering=scattering), mesh, variances)
+    return Problem(constants, settings, mesh)
+
+
+def check_dimensions(crystal: Crystal, settings: KappaSettings) -> None:
+    """Raise `SettingsError` unless the mesh and the thickness suit a bulk crystal, or a sheet."""
+    if settings.thickness and not crystal.is_sheet:
+        raise SettingsError("'thickness' is for a sheet in vacuum, and this structure is a bulk crystal")
+    if settings.mesh and np.array(settings.mesh)[~crystal.periodic].prod() > 1:
+        wanted = "×".join("N" if joined else "1" for joined in crystal.periodic)
+        raise SettingsError(f"the structure is a sheet in vacuum, so 'mesh' must be {wanted}")
 
 
 def choose_scattering(orders: Container[int], settings: KappaSettings) -> list[str]:

@@ -1,14 +1,65 @@
-"""The conductivity and what it was computed from."""
+"""The conductivity and what it was computed from. Rows are the irreducible points of the mesh, with n branches."""
 
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal.cell import Crystal
+from aiida_mctheat.core.ifc.constants import ForceConstants
 from aiida_mctheat.core.settings import KappaSettings
 
 PROCESSES = ("3ph", "4ph", "isotope", "boundary")
 TENSORS = ("kappa", "kappa_sma", "kappa_collective", "kappa_coherent", "kappa_error", "kappa_bias")
+RELAXONS = ("share", "lifetime", "velocity", "mean_free_path", "frequency", "spread")
+
+
+def relative_size(change: Array, kappa: Array) -> float:
+    """The largest ratio of the diagonals of two tensors. An axis counts as at least a thousandth of the best one."""
+    return float((np.abs(change.diagonal()) / np.maximum(kappa.diagonal(), 1e-3 * kappa.max() + 1e-300)).max())
+
+
+@dataclass(frozen=True, eq=False)
+class Spectra:
+    """The modes beyond the Markovian limit.
+
+    Attributes:
+        frequencies: (bins,) ω/2π in THz, evenly spaced from 0.
+        widths: for each process with a memory, (rows, n, bins) Γ(ω)/2π in THz. The memory kernel is (Ω/ω) Γ(ω).
+        shifts: (rows, n, bins) Δ(ω)/2π in THz, that kernel's Kramers–Kronig partner.
+        functions: (rows, n, bins) χ''(ω) in 1/THz, as its mean over each bin.
+        sum_rules: (2, rows, n) Ω ∫ χ''/ω dω and ∫ ωχ'' dω / Ω, which should be 1.
+        stars: (*mesh) the row of each point of the mesh.
+        kappa_sma, kappa_coherent: (3, 3) the non-Markovian values, W/m/K.
+    """
+
+    frequencies: Array
+    widths: dict[str, Array]
+    shifts: Array
+    functions: Array
+    sum_rules: Array
+    stars: Array
+    kappa_sma: Array
+    kappa_coherent: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Insight:
+    """What lies behind κ.
+
+    Attributes:
+        sizes, kappa_by_size: (sizes,) boundary mean free paths in nm, and (sizes, 3, 3) the full κ with each.
+        relaxons: for each of `RELAXONS`, (relaxons,) by falling `share` of the single-mode and collective κ: the
+            `lifetime` (ps), `velocity` (Å/ps), `mean_free_path` (Å) and mean `frequency` (THz). One whose relative
+            `spread` of lifetimes is not small stands for several.
+        gruneisen: (rows, n), or None without the third order.
+    """
+
+    sizes: Array
+    kappa_by_size: Array
+    relaxons: dict[str, Array]
+    gruneisen: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,52 +67,104 @@ class Conductivity:
     """κ at one temperature. Tensors are (3, 3), in W/m/K and in the input's Cartesian axes.
 
     Attributes:
-        crystal: the primitive cell, to which the mesh and the q-points refer.
-        settings: as used, with the mesh and the scattering filled in.
+        harmonic: the second order on the primitive cell, to which the mesh and the q-points refer.
+        settings: as used, with the mesh, the scattering and any thickness filled in.
+        error_budget: relative errors: of the `sampling` and, where they were sought, of the `mesh` and of the frames
+            (`md`). None is one that could not be found.
+        mode_kappas: for `sma`, `collective` and `coherent`, (rows, n, 3, 3) what each mode and its star add.
         kappa_error: one standard deviation of the sampling noise in `kappa`; zero for exact sums.
         kappa_bias: the sampling bias that has been taken off `kappa`.
+        meshes, kappa_by_mesh: (meshes, 3) all that were solved, and (meshes, 3, 3) κ on each.
         qpoints, weights: (rows, 3) irreducible points in reduced coordinates, and (rows,) the sizes of their stars.
         frequencies: (rows, n) THz.
         velocities: (rows, n, 3) Å/ps.
         heat_capacities: (rows, n) in units of k_B.
         mean_free_displacements: (rows, n, 3) the solution F of Ξ F = v, Å.
+        coherence_lengths: (rows, n) how far each mode's coherent part carries heat, Å.
         widths: for each of `PROCESSES`, (rows, n) half widths Γ/2π in THz; zero for those left out.
+        normal_widths: for `3ph` and `4ph`, the part of those from normal processes. The rest is Umklapp.
     """
 
-    crystal: Crystal
+    harmonic: ForceConstants
     settings: KappaSettings
-    kappa_sma: Array
-    kappa_collective: Array
-    kappa_coherent: Array
+    error_budget: dict[str, float | None]
+    mode_kappas: dict[str, Array]
     kappa_error: Array
     kappa_bias: Array
+    meshes: Array
+    kappa_by_mesh: Array
     qpoints: Array
     weights: Array
     frequencies: Array
     velocities: Array
     heat_capacities: Array
     mean_free_displacements: Array
+    coherence_lengths: Array
     widths: dict[str, Array]
+    normal_widths: dict[str, Array]
+    spectra: Spectra | None = None
+    insight: Insight | None = None
+
+    @property
+    def crystal(self) -> Crystal:
+        """The primitive cell."""
+        return self.harmonic.crystal
+
+    @property
+    def kappa_sma(self) -> Array:
+        return self.mode_kappas["sma"].sum(axis=(0, 1))
+
+    @property
+    def kappa_collective(self) -> Array:
+        return self.mode_kappas["collective"].sum(axis=(0, 1))
+
+    @property
+    def kappa_coherent(self) -> Array:
+        return self.mode_kappas["coherent"].sum(axis=(0, 1))
 
     @property
     def kappa(self) -> Array:
         """The sum of the three parts."""
         return self.kappa_sma + self.kappa_collective + self.kappa_coherent
 
+    @property
+    def kappa_nonmarkovian(self) -> Array | None:
+        """The non-Markovian single-mode and coherent parts, with the Markovian collective one; None without spectra."""
+        return self.spectra and self.spectra.kappa_sma + self.kappa_collective + self.spectra.kappa_coherent
+
+    def mean(self, tensor: Array) -> Any:
+        """The mean of the diagonal of tensors (..., 3, 3), over the three axes or the two of a sheet."""
+        return np.trace(tensor, axis1=-2, axis2=-1) / self.crystal.periodic.sum()
+
     def summary(self) -> dict[str, Any]:
-        """The tensors and the settings, as JSON values."""
+        """The tensors, the errors and the settings, as JSON values."""
+        tensors = {name: getattr(self, name) for name in TENSORS}
+        if self.spectra:
+            tensors["kappa_nonmarkovian"] = self.kappa_nonmarkovian
+            tensors |= {f"{name}_nonmarkovian": getattr(self.spectra, name) for name in ("kappa_sma", "kappa_coherent")}
         return {
             "temperature": self.settings.temperature,
-            **{name: getattr(self, name).tolist() for name in TENSORS},
+            **{name: tensor.tolist() for name, tensor in tensors.items()},
+            "kappa_mean": float(self.mean(self.kappa)),
+            "error_budget": self.error_budget,
             "mesh": list(self.settings.mesh or ()),
             "settings": self.settings.as_dict(),
         }
 
     def by_mode(self) -> dict[str, Any]:
-        """The q-points, frequencies and widths, as JSON values."""
-        return {
-            "qpoints": self.qpoints.tolist(),
-            "weights": self.weights.tolist(),
-            "frequencies_THz": self.frequencies.tolist(),
-            **{f"gamma_{name}_THz": widths.tolist() for name, widths in self.widths.items()},
+        """The q-points, frequencies and widths, and any insight, as JSON values."""
+        arrays = {
+            "qpoints": self.qpoints,
+            "weights": self.weights,
+            "frequencies_THz": self.frequencies,
+            **{f"gamma_{name}_THz": widths for name, widths in self.widths.items()},
+            **{f"gamma_{name}_normal_THz": widths for name, widths in self.normal_widths.items()},
+            "meshes": self.meshes,
+            "kappa_by_mesh": self.kappa_by_mesh,
         }
+        values = {name: array.tolist() for name, array in arrays.items()}
+        if insight := self.insight:
+            values |= {"sizes_nm": insight.sizes.tolist(), "kappa_by_size": insight.kappa_by_size.tolist()}
+            values["relaxons"] = {name: column.tolist() for name, column in insight.relaxons.items()}
+            values |= {} if insight.gruneisen is None else {"gruneisen": insight.gruneisen.tolist()}
+        return values

@@ -22,6 +22,7 @@ def deposit(
     partners: Array,
     blocks: Array,
     count: int,
+    normal: Array,
     widths: Array,
 ) -> int:
     """Add weighted samples to a row, and return how many blocks it then has.
@@ -31,7 +32,8 @@ def deposit(
         images, group, opposite: the mesh's operations, those in the row's little group, and the map q → −q.
         slots: (points,) the block of each partner, or −1.
         partners, blocks, count: (room,) and (room, n, n), and how many of them are in use.
-        widths: (n,) the sum over all partners' branches.
+        normal: (samples,) which are normal processes.
+        widths: (2, n) the sum over all partners' branches, for Umklapp and for normal processes.
     """
     n = rates.shape[2]
     for sample in range(len(points)):
@@ -54,8 +56,28 @@ def deposit(
             total = 0.0
             for t in range(n):
                 total += rates[sample, 0, s, t]
-            widths[s] += weights[sample] * total
+            widths[int(normal[sample]), s] += weights[sample] * total
     return count
+
+
+@kernel
+def find_normal(own: int, points: Array, starts: Array, keys: Array) -> Array:
+    """(samples,) whether some shortest images, from `first_zone`, of the point `own` and its partners sum to zero."""
+    normal = np.zeros(len(points), dtype=np.bool_)
+    for sample in range(len(points)):
+        choices = starts[own + 1] - starts[own]
+        for point in points[sample]:
+            choices *= starts[point + 1] - starts[point]
+        for choice in range(choices):
+            total, rest = 0, choice
+            for leg in range(-1, points.shape[1]):
+                point = own if leg < 0 else points[sample, leg]
+                image = 0
+                if rest:
+                    rest, image = divmod(rest, starts[point + 1] - starts[point])
+                total += keys[starts[point] + image]
+            normal[sample] |= total == 0
+    return normal
 
 
 @kernel

@@ -113,18 +113,10 @@ def sum_branches(
     sums = scratch.sums
     done = 0
     while done < len(points):
-        second = points[done, 0]
-        count = min(lanes, len(points) - done)
-        if quartets:
-            if done == 0 or points[done - 1, 0] != second:
-                contract_leg(first, leg, modes.phases, modes.coordinates[second], modes.vectors[second], constants)
-            for lane in range(count - 1, 0, -1):
-                if points[done + lane, 0] != second:
-                    count = lane
-        _gather(modes, pairs, points, done, count, scratch)
+        count = take_lanes(first, leg, pairs, modes, points, done, scratch)
         for branch in range(constants.shape[1]):
-            _square(constants, branch, own.shape[1], pairs, scratch)
-            _weigh(modes, own, second if quartets else -1, branch, scratch)
+            square(constants, branch, own.shape[1], pairs, scratch)
+            _weigh(modes, own, points[done, 0] if quartets else -1, branch, scratch)
         for lane in range(count):
             for partner in range(legs):
                 source = (partner + 3 - legs) * sums.shape[1] * n * lanes + lane
@@ -132,6 +124,20 @@ def sum_branches(
                 for k in range(own.shape[1] * n):
                     copy_element(sums, source + k * lanes, rates, target + k)
         done += count
+
+
+@helper
+def take_lanes(first: Array, leg: Any, pairs: Any, modes: Modes, points: Array, done: int, scratch: Scratch) -> int:
+    """Set the scratch up for the next samples after `done` that can share the lanes, and return their number."""
+    second, count = points[done, 0], min(width(first), len(points) - done)
+    if points.shape[1] == 3:
+        if done == 0 or points[done - 1, 0] != second:
+            contract_leg(first, leg, modes.phases, modes.coordinates[second], modes.vectors[second], scratch.pairs)
+        for lane in range(count - 1, 0, -1):
+            if points[done + lane, 0] != second:
+                count = lane
+    _gather(modes, pairs, points, done, count, scratch)
+    return count
 
 
 @helper
@@ -192,7 +198,7 @@ def _product(a: Array, at_a: int, b: Array, at_b: int, n: int) -> Any:
 
 
 @helper
-def _square(constants: Array, branch: int, leading: int, pairs: Any, scratch: Scratch) -> None:
+def square(constants: Array, branch: int, leading: int, pairs: Any, scratch: Scratch) -> None:
     """squares = |Ψ|², for one branch of a quartet's second phonon and each leading branch of the first."""
     matrices, vectors = scratch.matrices, scratch.vectors
     n, lanes = matrices.shape[1], width(matrices)
@@ -222,33 +228,43 @@ def _add(array: Array, index: int, value: Any) -> None:
     store(array, index * width(array), load(array, index * width(array)) + value)
 
 
-@helper
-def _weigh(modes: Modes, own: Array, second: int, branch: int, scratch: Scratch) -> None:
-    """Add `squares` × occupations × Gaussians to the sums. `second` is a quartet's second point, or negative.
+@inline
+def channels(modes: Modes, second: int, branch: int, s3: int, s4: int, scratch: Scratch) -> Any:
+    """Four pairs of |X| and |B|, of which a triplet has the first two, and then the partners' summed variance.
 
     Each partner is emitted or absorbed. A choice for all of them is a channel, with energy X and a bracket B that is
     the forward less the backward product of occupations. The opposite choice has −X and −B, and B has the sign of X.
+    `second` is a quartet's second point, or negative.
     """
+    traits = scratch.traits
+    n, lanes, one = traits.shape[2], width(traits), splat(traits, modes.quantum)
+    w3, n3, v3 = load(traits, s3 * lanes), load(traits, (n + s3) * lanes), load(traits, (2 * n + s3) * lanes)
+    at = (3 * n + s4) * lanes
+    w4, n4, v4 = load(traits, at), load(traits, at + n * lanes), load(traits, at + 2 * n * lanes)
+    both, mixed = n3 + n4 + one, n4 - n3
+    if second < 0:
+        a, b = (w3 + w4, both), (absolute(w3 - w4), absolute(mixed))
+        return a, b, a, b, v3 + v4
+    at = second * 3 * n + branch
+    w2, n2, v2 = broadcast(modes.traits, at), broadcast(modes.traits, at + n), broadcast(modes.traits, at + 2 * n)
+    return (
+        (w3 + w4 + w2, n2 * both + (n3 + one) * (n4 + one)),
+        (absolute(w3 - w4 + w2), absolute(n2 * mixed + (n3 + one) * n4)),
+        (absolute(w3 + w4 - w2), absolute(n2 * both - n3 * n4)),
+        (absolute(w3 - w4 - w2), absolute(n2 * mixed - n3 * (n4 + one))),
+        v3 + v4 + v2,
+    )
+
+
+@helper
+def _weigh(modes: Modes, own: Array, second: int, branch: int, scratch: Scratch) -> None:
+    """Add `squares` × occupations × Gaussians to the sums."""
     traits, sums = scratch.traits, scratch.sums
     n, lanes, leading, room = traits.shape[2], width(traits), own.shape[1], sums.shape[1]
-    one = splat(traits, modes.quantum)
     limit, lowest = splat(traits, modes.reach**2), splat(traits, -HALF_LOG2_E * modes.reach**2)
-    at = max(second, 0) * 3 * n + branch
-    w2, n2, v2 = broadcast(modes.traits, at), broadcast(modes.traits, at + n), broadcast(modes.traits, at + 2 * n)
     for s3 in range(n):
-        w3, n3, v3 = load(traits, s3 * lanes), load(traits, (n + s3) * lanes), load(traits, (2 * n + s3) * lanes)
         for s4 in range(n):
-            at = (3 * n + s4) * lanes
-            w4, n4, v4 = load(traits, at), load(traits, at + n * lanes), load(traits, at + 2 * n * lanes)
-            both, mixed, others = n3 + n4 + one, n4 - n3, v3 + v4
-            a = c = w3 + w4, both
-            b = d = absolute(w3 - w4), absolute(mixed)
-            if second >= 0:
-                others = others + v2
-                a = w3 + w4 + w2, n2 * both + (n3 + one) * (n4 + one)
-                b = absolute(w3 - w4 + w2), absolute(n2 * mixed + (n3 + one) * n4)
-                c = absolute(w3 + w4 - w2), absolute(n2 * both - n3 * n4)
-                d = absolute(w3 - w4 - w2), absolute(n2 * mixed - n3 * (n4 + one))
+            a, b, c, d, others = channels(modes, second, branch, s3, s4, scratch)
             least = smaller(smaller(b[0], c[0]), d[0])
             for lead in range(leading):
                 w1, variance = broadcast(own, lead), others + broadcast(own, 2 * leading + lead)

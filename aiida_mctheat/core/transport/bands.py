@@ -1,0 +1,104 @@
+"""Dispersions and the spectral function along a path through the Brillouin zone."""
+
+import itertools
+import warnings
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.crystal.cell import Crystal
+from aiida_mctheat.core.crystal.symmetry import TOLERANCE
+from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core.harmonic.dynamical import dynamical_matrices
+from aiida_mctheat.core.harmonic.phonons import DEGENERACY, reciprocal_or_zero
+from aiida_mctheat.core.ifc.constants import ForceConstants
+from aiida_mctheat.core.transport.result import Conductivity
+
+
+@dataclass(frozen=True, eq=False)
+class BandPath:
+    """Points along straight segments.
+
+    Attributes:
+        qpoints: (points, 3) reduced. The ends of a segment lie just inside it, so that q = 0 has a direction.
+        distances: (points,) along the path, 1/Å.
+        labels: the names of the corners, by their distance.
+    """
+
+    qpoints: Array
+    distances: Array
+    labels: dict[float, str]
+
+    @classmethod
+    def through(cls, crystal: Crystal, points: int = 240) -> Self:
+        """seekpath's path, with about so many points. A sheet keeps the segments that lie in its plane."""
+        import seekpath
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of spglib, and of cells on the edge between two kinds of lattice
+            found = seekpath.get_path_orig_cell((crystal.cell, crystal.positions, crystal.numbers), symprec=TOLERANCE)
+        corners = {name: np.array(q) @ crystal.reciprocal for name, q in found["point_coords"].items()}
+        flat = {name for name, q in corners.items() if abs(q @ crystal.normal) < 1e-6}
+        segments = [ends for ends in found["path"] if flat.issuperset(ends)]
+        if not segments:  # a slanted third vector: follow the other two
+            first, second = np.linalg.pinv(crystal.cell[crystal.periodic]).T * np.pi
+            corners, segments = {"X": first, "Y": second, "GAMMA": 0 * first}, [("X", "GAMMA"), ("GAMMA", "Y")]
+        lengths = [np.linalg.norm(corners[end] - corners[start]) for start, end in segments]
+        qpoints, distances, labels = [], [], {}
+        for (start, end), length, done in zip(segments, lengths, itertools.accumulate([0.0, *lengths]), strict=False):
+            shares = np.linspace(1e-4, 1 - 1e-4, max(2, round(points * length / sum(lengths))))
+            qpoints.append(corners[start] + shares[:, None] * (corners[end] - corners[start]))
+            distances.append(done + shares * length)
+            labels[done] = start if labels.get(done, start) == start else f"{labels[done]}|{start}"
+            labels[done + length] = end
+        names = {float(at): label.replace("GAMMA", "Γ").replace("_", "") for at, label in labels.items()}
+        return cls(np.concatenate(qpoints) @ np.linalg.inv(crystal.reciprocal), np.concatenate(distances), names)
+
+
+def _modes(constants: ForceConstants, qpoints: Array) -> tuple[Array, Array]:
+    """Frequencies (points, n) in THz, negative if imaginary, and eigenvectors with phases from the atoms' positions."""
+    squares, vectors = np.linalg.eigh(dynamical_matrices(constants, qpoints)[0])
+    phases = np.exp(-2j * np.pi * qpoints @ constants.crystal.positions.T).repeat(3, axis=1)
+    return np.sign(squares) * np.sqrt(np.abs(squares)), phases[:, :, None] * vectors
+
+
+def dispersion(constants: ForceConstants, qpoints: Array) -> Array:
+    """(points, n) frequencies in THz at reduced `qpoints` (points, 3). Imaginary ones are negative."""
+    return _modes(constants, qpoints)[0]
+
+
+def band_spectrum(result: Conductivity, qpoints: Array, frequencies: Array) -> Array:
+    """(points, n, bins) χ'' in 1/THz at reduced `qpoints`, as its mean around evenly spaced `frequencies` from 0.
+
+    The frequencies of the modes are exact. Their self-energy, a matrix that is diagonal in the modes of each mesh
+    point, is interpolated linearly between the eight points around.
+    """
+    from aiida_mctheat.core.scattering.spectrum import kramers_kronig
+    from aiida_mctheat.core.transport.lineshape import Lineshapes, bin_edges
+
+    spectra = result.spectra
+    if not spectra:
+        raise SettingsError("this result has no spectra: compute it with the setting 'spectra'")
+    shape, corners, edges = (
+        np.array(spectra.stars.shape),
+        np.indices((2, 2, 2)).reshape(3, -1).T,
+        bin_edges(frequencies),
+    )
+    widths = sum(spectra.widths.values(), np.zeros(spectra.shifts.shape))
+    own, vectors = _modes(result.harmonic, qpoints)
+    functions = []
+    for q, omega, modes in zip(qpoints, own.clip(min=0), vectors, strict=True):
+        around = np.floor(q * shape).astype(int) + corners
+        shares = (1 - np.abs(around - q * shape)).prod(axis=1)
+        rows = spectra.stars[tuple((around % shape).T)]
+        overlaps = np.abs(modes.conj().T @ _modes(result.harmonic, around / shape)[1]) ** 2 * shares[:, None, None]
+        alike = np.abs(omega[:, None] - omega) < 100 * DEGENERACY
+        overlaps = (alike / alike.sum(axis=1, keepdims=True)) @ overlaps
+        energies = np.tensordot(overlaps, result.frequencies[rows, :, None] * widths[rows], axes=([0, 2], [0, 1]))
+        kernel = energies * reciprocal_or_zero(omega)[:, None]
+        friction = np.einsum("cst,ct->s", overlaps, result.widths["boundary"][rows])
+        shapes = Lineshapes.of(omega, spectra.frequencies[1], kramers_kronig(kernel) + 1j * kernel, friction, edges)
+        functions.append(shapes.binned(edges))
+    return np.array(functions)

@@ -1,0 +1,53 @@
+"""Finer and finer meshes, and how far the last one's κ is from their limit."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.crystal.mesh import choose_shape
+from aiida_mctheat.core.ifc.constants import ForceConstants
+from aiida_mctheat.core.settings import Grid, KappaSettings
+from aiida_mctheat.core.transport.problem import arrange
+from aiida_mctheat.core.transport.result import relative_size
+
+COARSEST = 30.0
+"""Å, as for `choose_shape`. It gives silicon 9³."""
+GROWTH = 1.33
+MOST_MESHES = 8
+MOST_ELEMENTS = 4e6
+"""Of the eigenvectors on the finest mesh, if `most_points` is left out."""
+
+
+def ladder(constants: ForceConstants, settings: KappaSettings) -> list[KappaSettings]:
+    """The settings of each mesh to try: those given if they have a mesh."""
+    if settings.mesh:
+        return [settings]
+    constants, _, symmetry = arrange(constants, settings)
+    crystal = constants.crystal
+    shapes = dict.fromkeys(choose_shape(crystal, symmetry, COARSEST * GROWTH**step) for step in range(2 * MOST_MESHES))
+    most = settings.most_points or MOST_ELEMENTS / (3 * len(crystal)) ** 2
+    allowed = [shape for index, shape in enumerate(shapes) if not index or np.prod(shape, dtype=float) <= most]
+    # The differences between meshes must stand out from the noise.
+    tolerance = min(settings.tolerance, settings.mesh_tolerance / 2.5)
+    return [settings.updated(mesh=shape, tolerance=tolerance) for shape in allowed[:MOST_MESHES]]
+
+
+def mesh_error(shapes: Sequence[Grid], kappas: Sequence[Array]) -> float | None:
+    """The relative distance of the last κ (3, 3) from the limit, or None with fewer than three meshes.
+
+    The last three are fitted by κ∞ − b/N^p, with p from 1 to 2 for N divisions. The error is at least the last change.
+    """
+    if len(shapes) < 3:
+        return None
+    steps = np.array(
+        [1 / np.prod(shape, dtype=float) ** (1 / np.count_nonzero(np.array(shape) > 1)) for shape in shapes]
+    )
+    values = np.array([kappa.diagonal() for kappa in kappas[-3:]])
+    fits = []
+    for power in np.linspace(1, 2, 11):
+        design = np.column_stack([np.ones(3), (steps[-3:] / steps[-1]) ** power])
+        coefficients = np.linalg.lstsq(design, values)[0]
+        fits.append((np.abs(design @ coefficients - values).max(), power, coefficients[0]))
+    changes = np.diag(min(fits)[2] - values[-1]), kappas[-1] - kappas[-2]
+    return max(relative_size(change, kappas[-1]) for change in changes)

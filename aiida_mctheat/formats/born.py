@@ -1,0 +1,74 @@
+"""Born charges and ε∞: our JSON, TDEP's `infile.lotosplitting`, and phonopy's `BORN` and YAML files."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aiida_mctheat.core.crystal.cell import Crystal
+from aiida_mctheat.core.crystal.symmetry import find_symmetry, primitive
+from aiida_mctheat.core.errors import FormatError
+from aiida_mctheat.core.ifc.born import BornCharges
+from aiida_mctheat.formats.text import MOST_ATOMS, Block, blaming, open_lines, open_text, plain_name
+
+
+def as_json(born: BornCharges) -> dict[str, Any]:
+    """The charges with their structure, as JSON values."""
+    crystal = born.crystal
+    return {
+        "formula": crystal.formula,
+        **{name: getattr(crystal, name).tolist() for name in ("cell", "positions", "numbers")},
+        "born_charges": born.charges.tolist(),
+        "dielectric": born.dielectric.tolist(),
+    }
+
+
+def from_json(values: Any, crystal: Crystal | None = None) -> BornCharges:
+    """The inverse of `as_json`. Values with no structure belong to `crystal`."""
+    if "cell" in values or not crystal:
+        crystal = Crystal.of(values["cell"], np.reshape(values["positions"], (-1, 3)), values["numbers"])
+    return BornCharges(crystal, np.array(values["born_charges"], float), np.array(values["dielectric"], float))
+
+
+def read_born(path: Path | str, crystal: Crystal) -> BornCharges:
+    """Read Born charges. Without a structure in the file, they are those of `crystal` or of its primitive cell."""
+    path = Path(path)
+    if plain_name(path).endswith((".yaml", ".yml")):
+        from aiida_mctheat.formats.phonopy_yaml import PhonopyYaml
+
+        if born := PhonopyYaml.load(path).born():
+            return born
+        raise FormatError(f"{path} has no Born charges")
+    with open_text(path) as stream:
+        text = stream.read(400 * MOST_ATOMS)
+    with blaming(path):
+        if text.lstrip().startswith("{"):
+            return from_json(json.loads(text), crystal)
+        with open_lines(path) as lines:
+            block = lines.up_to(3 * MOST_ATOMS)
+        if len(block.lines) < 2:
+            raise FormatError(f"{path} is truncated: it needs ε∞ and then the Born charges")
+        small = primitive(crystal)[0]
+        if len(block.lines[1][1].split()) >= 9:
+            return _independent(block, small)
+        tensors = block.numbers(3, "a row of ε∞ or of a Born charge")
+        for owner in (crystal, small):
+            if len(tensors) == 3 + 3 * len(owner):
+                return BornCharges(owner, tensors[3:].reshape(-1, 3, 3), tensors[:3])
+        raise block.error(-1, f"ε∞ and the charges of {len(crystal)} atoms take {3 + 3 * len(crystal)} rows")
+
+
+def _independent(block: Block, crystal: Crystal) -> BornCharges:
+    """phonopy's layout: a line of units or a comment, ε∞, and one line for each atom that symmetry does not give."""
+    skipped = len(block.lines[0][1].split("#")[0].split()) != 9
+    tensors = Block(block.path, block.lines[skipped:]).numbers(9, "ε∞ or a Born charge").reshape(-1, 3, 3)
+    dielectric, charges = tensors[0], tensors[1:]
+    if len(charges) != len(crystal):
+        symmetry = find_symmetry(crystal)
+        independent, which = np.unique(symmetry.images.min(axis=0), return_inverse=True)
+        if len(charges) != len(independent):
+            raise block.error(-1, f"the crystal has {len(independent)} independent atoms, and the file {len(charges)}")
+        turns = symmetry.cartesian[(symmetry.images[:, independent[which]] == np.arange(len(crystal))).argmax(axis=0)]
+        charges = turns @ charges[which] @ turns.swapaxes(1, 2)
+    return BornCharges(crystal, charges, dielectric)

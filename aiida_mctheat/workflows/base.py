@@ -1,0 +1,72 @@
+"""What the work chains of several steps share."""
+
+import contextlib
+from typing import Any
+
+from aiida import orm
+from aiida.common.exceptions import AiidaException
+from aiida.engine import WorkChain
+
+from aiida_mctheat.calculations.common import define_exit_codes, validator
+from aiida_mctheat.core.errors import SettingsError
+
+SHARED_PORTS = "clean_workdir", "max_iterations"
+
+
+@validator
+def validate_count(count: orm.Int) -> None:
+    """It must be positive."""
+    if count.value < 1:
+        raise SettingsError(f"it must be at least 1, not {count.value}")
+
+
+def define_count(spec: Any, name: str, text: str) -> None:
+    """Add an optional positive integer."""
+    spec.input(
+        name, valid_type=orm.Int, serializer=orm.to_aiida_type, validator=validate_count, required=False, help=text
+    )
+
+
+class StepsWorkChain(WorkChain):
+    """Each step's namespace has the inputs of a job, which runs in its restart work chain."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.input(
+            "clean_workdir",
+            valid_type=orm.Bool,
+            serializer=orm.to_aiida_type,
+            required=False,
+            help="Delete the folders of all jobs at the end.",
+        )
+        define_count(spec, "max_iterations", "Most jobs for one step.")
+        define_exit_codes(spec)
+
+    @property
+    def passed_on(self) -> dict[str, Any]:
+        """The inputs that every work chain below this one takes too. Cleaning waits for the end of this one."""
+        return {"max_iterations": self.inputs.max_iterations} if "max_iterations" in self.inputs else {}
+
+    def start(self, chain: Any, step: str, label: str | None = None, **inputs: Any) -> orm.ProcessNode:
+        """Submit a step's job, with these inputs beside or in place of those in its namespace."""
+        job = {**self.exposed_inputs(chain._process_class, step, agglomerate=False), **inputs}
+        return self.submit(chain, job=job, metadata={"call_link_label": label or step}, **self.passed_on)
+
+    def on_terminated(self) -> None:
+        super().on_terminated()
+        if not self.inputs.get("clean_workdir"):
+            return
+        jobs = [node for node in self.node.called_descendants if isinstance(node, orm.CalcJobNode)]
+        # A job from the cache shares its folder with the original, which another workflow may yet need.
+        folders = [
+            job.outputs.remote_folder
+            for job in jobs
+            if "remote_folder" in job.outputs and not job.base.caching.is_created_from_cache
+        ]
+        for authinfo in {folder.computer.pk: folder.get_authinfo() for folder in folders}.values():
+            with contextlib.suppress(OSError, AiidaException), authinfo.get_transport() as transport:
+                for folder in folders:
+                    if folder.computer.pk == authinfo.computer.pk:
+                        folder._clean(transport=transport)
+        self.report(f"cleaned {sum(folder.is_cleaned for folder in folders)} of {len(folders)} working folders")

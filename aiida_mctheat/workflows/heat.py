@@ -1,0 +1,161 @@
+"""κ from molecular dynamics alone: AEMD, and Green–Kubo."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+from aiida import orm
+from aiida.engine import ProcessBuilder, ToContext, calcfunction, if_, while_
+
+from aiida_mctheat.calculations.common import define_parameters, define_temperature, validator
+from aiida_mctheat.calculations.md import HeatCalculation, MdCalculation
+from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.data.potential import PotentialData
+from aiida_mctheat.data.structure import to_crystal
+from aiida_mctheat.md import aemd, green_kubo
+from aiida_mctheat.md.heat import SeriesSettings, check_potential, plan_runs
+from aiida_mctheat.md.settings import HeatSettings
+from aiida_mctheat.protocols import choose_heat, standard_crystal
+from aiida_mctheat.workflows.base import StepsWorkChain, define_count
+from aiida_mctheat.workflows.failures import pass_failure_on, why_failed
+from aiida_mctheat.workflows.inputs import fill_step
+from aiida_mctheat.workflows.restart import HeatRunWorkChain, MdWorkChain
+from aiida_mctheat.workflows.temperature import SET_BY_THE_CHAIN, primitive_structure
+
+
+@calcfunction
+def combine_runs(structure: orm.StructureData, temperature: orm.Float, method: orm.Str, **runs: Any) -> orm.Dict:
+    """κ and its error, from each run's `results` and `signal`."""
+    summaries = [runs[key]["results"].get_dict() for key in sorted(runs)]
+    if method.value == "aemd":
+        results = aemd.combine(summaries)
+    else:
+        signals = [runs[key]["signal"] for key in sorted(runs)]
+        times = min((signal.get_array("time") for signal in signals), key=len)
+        results = green_kubo.combine(times, [signal.get_array("integrals") for signal in signals])
+    warnings = list(dict.fromkeys(text for summary in (results, *summaries) for text in summary["warnings"]))
+    known = {"method": method.value, "temperature": temperature.value, "formula": to_crystal(structure).formula}
+    return orm.Dict({**results, **known, "runs": len(runs), "warnings": warnings})
+
+
+class _HeatWorkChain(StepsWorkChain):
+    METHOD: ClassVar[str]
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.input("structure", valid_type=orm.StructureData, help="Any cell of the crystal.")
+        spec.input("potential", valid_type=PotentialData)
+        define_temperature(spec)
+        define_parameters(spec, lambda values: SeriesSettings(**values))
+        define_count(spec, "max_concurrent", "Runs at once, for a computer without a queue. All by default.")
+        optional = {"required": False, "populate_defaults": False, "help": "Without it, the structure is kept."}
+        spec.expose_inputs(MdCalculation, namespace="npt", exclude=SET_BY_THE_CHAIN, namespace_options=optional)
+        spec.expose_inputs(HeatCalculation, namespace="run", exclude=SET_BY_THE_CHAIN)
+        spec.inputs["run"]["parameters"].validator = None  # they lack the supercell
+        spec.inputs.validator = validator(cls.check_inputs)
+        when: Any = if_
+        loop: Any = while_
+        spec.outline(
+            cls.set_up,
+            when(cls.has_npt)(cls.find_cell, cls.take_cell),
+            loop(cls.some_wait)(cls.start_runs),
+            cls.gather,
+        )
+        spec.output("results", valid_type=orm.Dict, help="κ, its error, and for AEMD κ(L) and the extrapolation.")
+
+    @classmethod
+    def _plan(cls, inputs: Any) -> dict[str, dict[str, Any]]:
+        crystal, shared = standard_crystal(to_crystal(inputs["structure"])), inputs["run"]["parameters"].get_dict()
+        if shared.get("method") != cls.METHOD or "supercell" in shared or "duration" not in shared:
+            raise SettingsError(f"the run needs the 'method' {cls.METHOD!r} and a 'duration', and no 'supercell'")
+        return plan_runs(crystal, SeriesSettings(**inputs["parameters"].get_dict()), shared)
+
+    @classmethod
+    def check_inputs(cls, inputs: Any) -> None:
+        """Raise our errors unless the structure, the potential and the settings go together."""
+        potential = inputs["potential"].get_potential()
+        potential.check(to_crystal(inputs["structure"]))
+        check_potential(potential, cls.METHOD)
+        for values in cls._plan(inputs).values():
+            HeatSettings.at(inputs["temperature"].value, values)
+
+    @classmethod
+    def get_builder_from_protocol(
+        cls,
+        lammps_code: orm.AbstractCode | str,
+        structure: orm.StructureData,
+        potential: PotentialData,
+        temperature: float,
+        protocol: str = "balanced",
+        overrides: Mapping[str, Mapping[str, Any]] | None = None,
+        options: Mapping[str, Any] | None = None,
+    ) -> ProcessBuilder:
+        """A builder whose NPT step is that of the main workflow.
+
+        `overrides` has the settings of `series`, `run` and `npt` (or `md`), and `options` go to every job.
+        """
+        settings = choose_heat(to_crystal(structure), cls.METHOD, protocol, overrides)
+        builder: Any = cls.get_builder()
+        builder.update(structure=structure, potential=potential, temperature=orm.Float(temperature))
+        builder.parameters = orm.Dict(settings["series"])
+        for step in ("npt", "run"):
+            fill_step(builder[step], lammps_code, settings[step], options)
+        cls.check_inputs(builder)
+        return builder
+
+    @property
+    def _system(self) -> dict[str, Any]:
+        return {"structure": self.ctx.structure, **{name: self.inputs[name] for name in ("potential", "temperature")}}
+
+    def set_up(self) -> None:
+        self.ctx.structure = primitive_structure(self.inputs.structure)
+        self.ctx.labels = list(self._plan(self.inputs))
+
+    def has_npt(self) -> bool:
+        return "parameters" in self.inputs.get("npt", {})
+
+    def find_cell(self) -> Any:
+        return ToContext(npt=self.start(MdWorkChain, "npt", **self._system))
+
+    def take_cell(self) -> Any:
+        if not self.ctx.npt.is_finished_ok:
+            return pass_failure_on(self, "npt", self.ctx.npt)
+        self.ctx.structure = self.ctx.npt.outputs.structure
+        return None
+
+    def some_wait(self) -> bool:
+        return self.ctx.labels[-1] not in self.ctx
+
+    def start_runs(self) -> None:
+        plan, waiting = self._plan(self.inputs), [label for label in self.ctx.labels if label not in self.ctx]
+        for label in waiting[: self.inputs.max_concurrent.value if "max_concurrent" in self.inputs else None]:
+            self.to_context(
+                **{label: self.start(HeatRunWorkChain, "run", label, parameters=plan[label], **self._system)}
+            )
+            self.report(f"{self.inputs.temperature.value:g} K: {self.METHOD} {label} started")
+
+    def gather(self) -> Any:
+        nodes = {label: self.ctx[label] for label in self.ctx.labels}
+        failed = [node for node in nodes.values() if not node.is_finished_ok]
+        runs = {
+            label: {name: node.outputs[name] for name in ("results", "signal")}
+            for label, node in nodes.items()
+            if node.is_finished_ok
+        }
+        if runs:  # finished runs outlive the rest
+            self.out("results", combine_runs(self.ctx.structure, self.inputs.temperature, orm.Str(self.METHOD), **runs))
+        for node in failed[1:]:
+            self.report(f"run <{node.pk}> failed too: {why_failed(node)}")
+        return pass_failure_on(self, "run", failed[0]) if failed else None
+
+
+class AemdWorkChain(_HeatWorkChain):
+    """NPT for the cell, the approach to equilibrium in boxes of several lengths side by side, and their limit."""
+
+    METHOD = "aemd"
+
+
+class GreenKuboWorkChain(_HeatWorkChain):
+    """NPT for the cell, and then independent runs at equilibrium side by side. For pair potentials only."""
+
+    METHOD = "green_kubo"
