@@ -13,18 +13,11 @@ from pydantic import Field, PositiveInt
 from aiida_mctheat.core.crystal.supercell import Supercell
 from aiida_mctheat.core.ifc.cutoffs import Shells
 from aiida_mctheat.core.settings import Settings
-from aiida_mctheat.core.transport.result import relative_size
+from aiida_mctheat.core.transport.result import relative_size, total_error
+from aiida_mctheat.report.tables import SOURCES
 
 SHARES = {"sampling": 0.2, "md": 0.5, "mesh": 0.5, "cutoff_2": 1 / 3, "cutoff_3": 1 / 3, "cutoff_4": 1 / 3}
 """Of the tolerance. They add in squares to a little under one."""
-SOURCES = {
-    "sampling": "the scattering samples",
-    "md": "the number of frames",
-    "mesh": "the mesh",
-    "cutoff_2": "the cutoff of order 2, which the supercell limits",
-    "cutoff_3": "the cutoff of order 3",
-    "cutoff_4": "the cutoff of order 4",
-}
 BLOCKS = 8
 
 
@@ -122,11 +115,6 @@ def advance(
     for outcome in outcomes:
         trial, verdict = search.send(outcome)
     return trial if trial and len(outcomes) < settings.most_trials else verdict
-
-
-def total_error(budget: Mapping[str, float | None]) -> float:
-    """The known relative errors of a budget, added in squares."""
-    return math.hypot(*(error for error in budget.values() if error))
 
 
 def judge(budget: Mapping[str, float | None], tolerance: float) -> list[str]:

@@ -222,7 +222,7 @@ def choose_heat(
     crystal = standard_crystal(crystal)
     npt = _dynamics(crystal, level, "npt", given)
     series: dict[str, Any] = {"width": round(level.images * crystal.spacing, 1), "repeats": level.repeats}
-    run = {"method": method, **{key: npt[key] for key in ("timestep", "seed") if key in npt}}
+    run: dict[str, Any] = {"method": method, **{key: npt[key] for key in ("timestep", "seed") if key in npt}}
     if method == "aemd":
         series["lengths"] = [round(factor * crystal.spacing) for factor in level.boxes]
         run |= {"equilibration": 2 * level.equilibration, "duration": level.equilibration}
@@ -317,8 +317,9 @@ def _supercell(crystal: Crystal, distance: float, rectangular: bool = False) -> 
 def _rectangular_cell(crystal: Crystal) -> Array:
     """The (3, 3) integer matrix of the smallest cell with right angles."""
     steps = integer_box(np.full(3, 3)) @ reduced_basis(crystal.cell, crystal.periodic)
+    steps = steps[steps.any(axis=1)]
     vectors = steps @ crystal.cell
-    upright = np.triu(np.abs(vectors @ vectors.T) < 1e-6, 1) & steps.any(axis=1) & steps.any(axis=1)[:, None]
+    upright = np.triu(np.abs(vectors @ vectors.T) < 1e-6, 1)
     cells = [steps[[i, j, k]] for i, j in np.argwhere(upright) for k in np.flatnonzero(upright[i] & upright[j])]
     if crystal.is_sheet:
         cells = [cell[np.argsort(np.abs(cell[:, 2]))] for cell in cells if np.abs(cell[:, 2]).sum() == 1]

@@ -28,6 +28,8 @@ class KappaCalculation(CommandCalculation):
         settings = KappaSettings.at(self.inputs.temperature.value, self.inputs.parameters.get_dict())
         source, words = self.inputs.force_constants, ["source.h5", "--output", self.RESULT_FILE]
         words += ["--checkpoint", f"{self.SHARED_FOLDER}/mctheat-checkpoints"]
+        if seconds := self.options.get("max_wallclock_seconds"):  # a short job must save before it is killed
+            words += ["--checkpoint-interval", f"{min(20, seconds / 30):.3g}"]
         if size := self.options.get("max_memory_kb"):
             words += ["--max-memory", str(size * 1024 / 1e9)]
         return Command(words, settings, [self.RESULT_FILE], [(source, source.FILENAME, "source.h5")])

@@ -120,7 +120,9 @@ class RunCalculation(LammpsRawCalculation):
 class MdCalculation(RunCalculation):
     """Run Langevin dynamics. NPT gives the mean structure, and NVT the samples for a fit."""
 
-    PARSER, SETTINGS, WRITER = "mctheat.md", MdSettings, script
+    PARSER = "mctheat.md"
+    SETTINGS = MdSettings
+    WRITER = script
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -133,7 +135,9 @@ class MdCalculation(RunCalculation):
 class HeatCalculation(RunCalculation):
     """One run of AEMD or of Green–Kubo."""
 
-    PARSER, SETTINGS, WRITER = "mctheat.heat", HeatSettings, heat
+    PARSER = "mctheat.heat"
+    SETTINGS = HeatSettings
+    WRITER = heat
 
     @classmethod
     def define(cls, spec: Any) -> None:

@@ -63,6 +63,15 @@ settings_option = click.option(
 error_option = click.option("--error-file", type=Target(), help="On failure, write the cause there as JSON.")
 
 
+def trajectory_options(command: Any) -> Any:
+    """Add what a trajectory may not say itself."""
+    text = "Those of a LAMMPS dump's atom types."
+    command = click.option("--elements", type=Separated(str), metavar="A,B", help=text)(command)
+    return click.option(
+        "--structure", type=Path, metavar="FILE", help="For a trajectory: any cell of the ideal crystal."
+    )(command)
+
+
 @contextmanager
 def quick_imports() -> Iterator[None]:
     """Keep the garbage collector from sweeping the libraries again and again, as they load and at exit."""

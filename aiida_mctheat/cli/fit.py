@@ -14,8 +14,7 @@ from aiida_mctheat.core.errors import MctheatError
 @click.argument("source", type=Path)
 @click.option("--cutoffs", type=common.Separated(float), metavar="R2[,R3[,R4]]", help="Å, for orders 2, 3 and 4.")
 @click.option("--output", type=common.Target(), required=True, help="The HDF5 file of force constants to write.")
-@click.option("--structure", type=Path, metavar="FILE", help="For a trajectory: any cell of the ideal crystal.")
-@click.option("--elements", type=common.Separated(str), metavar="A,B", help="Those of a LAMMPS dump's atom types.")
+@common.trajectory_options
 @click.option("--born", type=Path, metavar="FILE", help="Born charges and ε∞. Default: any in the source.")
 @click.option("--no-born", is_flag=True, help="Ignore those in the source.")
 @click.option("--method", type=click.Choice(["successive", "orthogonal", "joint"]), help="Default: by the source.")
@@ -56,9 +55,9 @@ def fit(
             raise MctheatError(f"the fit runs in one process, not in {ranks} MPI ranks: give it threads instead")
         settings = FitSettings(**common.gather_settings(settings_file, options))
         common.keep_source(source, output, json_file)
-        samples = read_samples(source, structure and read_structure(structure), elements)
+        samples = read_samples(source, read_structure(structure) if structure else None, elements)
         if born or no_born:
-            samples = replace(samples, born=born and read_born(born, samples.supercell.unit))
+            samples = replace(samples, born=read_born(born, samples.supercell.unit) if born else None)
         result = fit_force_constants(samples, settings, threads=threads, progress=common.Bars())
         summary = {**result.summary(), "warnings": warnings}
         write_force_constants(output, result.force_constants, summary)

@@ -9,7 +9,7 @@ import click
 from aiida import orm
 from aiida.common.exceptions import AiidaException, NotExistent
 from aiida.common.log import AIIDA_LOGGER
-from aiida.manage.configuration import create_profile, get_config, get_profile, load_profile
+from aiida.manage.configuration import create_profile, get_config, load_profile
 from aiida.plugins import BrokerFactory
 
 from aiida_mctheat.core.errors import MctheatError
@@ -27,11 +27,16 @@ def find_executable(name: str, remedy: str) -> Path:
     return Path(found).absolute()
 
 
-def open_profile(name: str | None) -> str:
-    """Load the named profile, or our own, made on first use. Other profiles and the default are not touched."""
+def open_profile(name: str | None, create: bool = True) -> str:
+    """Load the named profile, or our own, made on first use. Other profiles and the default are not touched.
+
+    Without `create`, the default profile stands in for ours while there is none.
+    """
     config = get_config(create=True)
     try:
-        if name is None and PROFILE not in config.profile_names:
+        if name is None and PROFILE not in config.profile_names and not create:
+            name = config.default_profile_name
+        elif name is None and PROFILE not in config.profile_names:
             first = not config.profile_names
             broker = "core.zeromq"
             create_profile(
@@ -90,7 +95,9 @@ def find_node(identifier: str) -> orm.Node:
     try:
         return orm.load_node(identifier)
     except (AiidaException, ValueError, OverflowError):
-        raise MctheatError(f"{identifier} is neither a file nor a node of the profile {get_profile().name!r}") from None
+        raise MctheatError(
+            f"{identifier} is neither a file nor a node of the profile {load_profile().name!r}"
+        ) from None
 
 
 def find_born(source: str, structure: orm.StructureData) -> BornData:

@@ -255,7 +255,7 @@ class Request:
         from aiida_mctheat.cli import local
         from aiida_mctheat.data.structure import to_structure
 
-        profile = local.open_profile(self.profile)
+        profile = local.open_profile(self.profile, create=not self.computer)
         sources = self.sources()
         return to_structure(crystal), sources, self.codes(sources, profile), profile
 

@@ -1,7 +1,7 @@
 """Samples, force constants and conductivities: one HDF5 file in the repository, and its summary as attributes."""
 
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
@@ -11,10 +11,12 @@ import numpy as np
 from aiida import orm
 
 from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.crystal.cell import Crystal
 from aiida_mctheat.core.ifc.constants import ForceConstants
 from aiida_mctheat.core.ifc.samples import Samples
 from aiida_mctheat.core.transport.result import Conductivity
-from aiida_mctheat.formats import hdf5
+from aiida_mctheat.formats import detect, hdf5
+from aiida_mctheat.formats.text import open_binary
 
 
 class _Hdf5Data(orm.Data):
@@ -26,7 +28,8 @@ class _Hdf5Data(orm.Data):
         """An unstored node from one of our HDF5 files."""
         node = cls()
         node.base.attributes.set_many(hdf5.read_summary(Path(path), cls.KIND))
-        node.base.repository.put_object_from_file(str(Path(path).resolve()), cls.FILENAME)
+        with open_binary(Path(path)) as stream:
+            node.base.repository.put_object_from_filelike(stream, cls.FILENAME)
         return node
 
     @classmethod
@@ -55,6 +58,14 @@ class SamplesData(_Hdf5Data):
         """An unstored node. `summary` adds to its attributes."""
         return cls._from_writer(lambda path: hdf5.write_samples(path, samples, summary))
 
+    @classmethod
+    def from_source(
+        cls, source: Path | str, crystal: Crystal | None = None, elements: Sequence[str] | None = None
+    ) -> Self:
+        """An unstored node from a folder or a file in any format. The arguments are those of `read_samples`."""
+        samples = detect.read_samples(source, crystal, elements)
+        return cls.from_samples(replace(samples, chunks=samples.checked_chunks))
+
     def get_samples(self) -> Samples:
         """The frames, which are read from the repository as they are used."""
 
@@ -75,6 +86,12 @@ class ForceConstantsData(_Hdf5Data):
     def from_force_constants(cls, constants: ForceConstants) -> Self:
         """An unstored node."""
         return cls._from_writer(lambda path: hdf5.write_force_constants(path, constants))
+
+    @classmethod
+    def from_source(cls, source: Path | str) -> Self:
+        """An unstored node from a folder or a file in any format."""
+        constants = detect.read_force_constants(source)
+        return cls.from_file(source) if hdf5.is_ours(Path(source)) else cls.from_force_constants(constants)
 
     def get_force_constants(self) -> ForceConstants:
         with self.as_path() as path:

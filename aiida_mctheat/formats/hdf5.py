@@ -63,6 +63,17 @@ def open_hdf5(path: Path) -> Iterator[h5py.File]:
         yield file
 
 
+def is_ours(path: Path) -> bool:
+    """Whether this is an HDF5 file that mctheat wrote, whatever its name."""
+    if not path.is_file():
+        return False
+    with open_binary(path) as stream:
+        if stream.read(4) != b"\x89HDF":
+            return False
+    with open_hdf5(path) as file:
+        return str(file.attrs.get("format", "")).startswith("mctheat.")
+
+
 @contextmanager
 def _open(path: Path, kind: str | None) -> Iterator[h5py.File]:
     with open_hdf5(path) as file:

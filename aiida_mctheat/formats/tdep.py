@@ -1,46 +1,84 @@
 """Folders in TDEP's format: frames and force constants, in Å and eV."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.crystal.cell import Crystal
 from aiida_mctheat.core.crystal.supercell import Supercell
-from aiida_mctheat.core.errors import FormatError, MctheatError, warn
-from aiida_mctheat.core.ifc.constants import Clusters, ForceConstants, Term
+from aiida_mctheat.core.errors import FormatError, warn
+from aiida_mctheat.core.ifc.born import BornCharges
+from aiida_mctheat.core.ifc.constants import Clusters, Dipoles, ForceConstants, Term
 from aiida_mctheat.core.ifc.samples import Samples, frame_slices
-from aiida_mctheat.formats.structure import read_structure
-from aiida_mctheat.formats.text import Lines, find_file, open_lines
+from aiida_mctheat.core.units import BOHR
+from aiida_mctheat.formats.born import read_born
+from aiida_mctheat.formats.hdf5 import load, open_hdf5
+from aiida_mctheat.formats.structure import read_structure, write_poscar
+from aiida_mctheat.formats.text import (
+    FARTHEST_CELL,
+    LARGEST_COUNT,
+    Lines,
+    blaming,
+    find_file,
+    open_lines,
+    require_file,
+    rows_text,
+)
 
 CONSTANTS = {2: "forceconstant", 3: "forceconstant_thirdorder", 4: "forceconstant_fourthorder"}
-LARGEST_COUNT = 10**7
-FARTHEST_CELL = 50
+SIMULATION = "infile.sim.hdf5"
+POLAR = 3
+"""The one kind of polar block that TDEP still reads: the reciprocal half of an Ewald sum, as ours is."""
 
 
-def _require(folder: Path, name: str) -> Path:
-    path = find_file(folder, name)
-    if path is None:
-        raise FormatError(f"{folder} has no {name}, which a folder in TDEP's format needs")
-    return path
+def _with_isotopes(crystal: Crystal, folder: Path) -> Crystal:
+    """`infile.isotopes` has, for each atom, a count and then that many lines of a share and a mass."""
+    path = find_file(folder, "infile.isotopes")
+    if not path:
+        return crystal
+    masses, variances = np.zeros((2, len(crystal)))
+    with open_lines(path) as lines:
+        for atom in range(len(crystal)):
+            block = lines.take(lines.integer(f"the number of isotopes of atom {atom + 1}", 1, 1000), "the isotopes")
+            shares, weights = block.numbers(2, "a share and a mass").T
+            if shares.min() < 0 or not shares.any() or weights.min() <= 0:
+                raise block.error(0, "the shares must not be negative or all zero, and the masses must be positive")
+            masses[atom] = np.average(weights, weights=shares)
+            variances[atom] = np.average((weights / masses[atom] - 1) ** 2, weights=shares)
+        lines.expect_end(f"the {len(crystal)} atoms of the cell")
+    return replace(crystal, masses=masses, mass_variances=variances)
 
 
-def read_samples(folder: Path) -> Samples:
-    """Open `infile.ucposcar`, `ssposcar`, `meta`, `positions` and `forces`. Frames are read as they are used."""
-    unit, large = (read_structure(_require(folder, f"infile.{name}"), "vasp") for name in ("ucposcar", "ssposcar"))
-    try:
-        supercell = Supercell.match(unit, large)
-    except MctheatError as error:
-        raise FormatError(f"{folder}: infile.ssposcar does not match infile.ucposcar: {error}") from None
+def _cells(folder: Path) -> tuple[Crystal, Crystal]:
+    unit, large = (read_structure(require_file(folder, f"infile.{name}"), "vasp") for name in ("ucposcar", "ssposcar"))
+    return unit, large
+
+
+def _match(unit: Crystal, large: Crystal, folder: Path) -> tuple[Supercell, BornCharges | None]:
+    with blaming(f"{folder}: the supercell does not match the unit cell"):
+        supercell = Supercell.match(_with_isotopes(unit, folder), large)
+    path = find_file(folder, "infile.lotosplitting")
+    return supercell, read_born(path, unit) if path else None
+
+
+def read_samples(source: Path) -> Samples:
+    """Open `infile.sim.hdf5`, or else `infile.meta`, `positions` and `forces`. Frames are read as they are used."""
+    folder = source if source.is_dir() else source.parent
+    if packed := (
+        find_file(folder, SIMULATION) if source.is_dir() else source if "hdf5" in source.name.lower() else None
+    ):
+        return _read_simulation(packed)
+    supercell, born = _match(*_cells(folder), folder)
     sites = len(supercell)
-    with open_lines(_require(folder, "infile.meta")) as lines:
+    with open_lines(require_file(folder, "infile.meta")) as lines:
         lines.integer("the number of atoms in infile.ssposcar", sites, sites)
         frames = lines.integer("the number of frames", 1, LARGEST_COUNT)
         rest = lines.up_to(2)
     temperature = float(rest.numbers(1, "the time step and the temperature")[1, 0]) if len(rest.lines) == 2 else 0.0
-    if find_file(folder, "infile.lotosplitting"):
-        warn("infile.lotosplitting is not used: the dipole–dipole interaction is cut off with the other forces")
-    paths = _require(folder, "infile.positions"), _require(folder, "infile.forces")
+    paths = require_file(folder, "infile.positions"), require_file(folder, "infile.forces")
 
     def vectors(path: Path) -> Iterator[Array]:
         with open_lines(path) as lines:
@@ -54,22 +92,60 @@ def read_samples(folder: Path) -> Samples:
         for positions, forces in zip(*map(vectors, paths), strict=True):
             yield supercell.displacements(positions), forces
 
-    return Samples(supercell, frames, chunks, temperature if temperature > 0 else None)
+    return Samples(supercell, frames, chunks, temperature if temperature > 0 else None, born)
 
 
-def read_force_constants(folder: Path) -> ForceConstants:
-    """Read `infile.ucposcar` and each order of force constants there is: the `infile.*`, or else the `outfile.*`."""
-    crystal = read_structure(_require(folder, "infile.ucposcar"), "vasp")
-    terms = {}
+def _read_simulation(path: Path) -> Samples:
+    """The file of `pack_simulation`. As in TDEP, the POSCAR files beside it go before the cells within it."""
+    folder = path.parent
+    with open_hdf5(path) as file, blaming(path):
+        if np.any(file.attrs.get("is_simulation_alloy", 0)):
+            raise FormatError(f"{path} is of an alloy; only ordered crystals can be treated")
+        if find_file(folder, "infile.ucposcar") and find_file(folder, "infile.ssposcar"):
+            unit, large = _cells(folder)
+        else:
+            parts = "latticevectors", "positions", "atomic_numbers"
+            unit, large = (
+                Crystal.of(*(load(file[f"{cell}_{part}"]) for part in parts)) for cell in ("unitcell", "supercell")
+            )
+        supercell, born = _match(unit, large, folder)
+        if not born and "born_effective_charges" in file and (charges := load(file["born_effective_charges"])).any():
+            born = BornCharges(unit, charges, load(file["dielectric_tensor"]))
+        frames = len(file["forces"])
+        if (
+            not file["forces"].shape == file["positions"].shape == (frames, len(supercell), 3)
+            or not 0 < frames <= LARGEST_COUNT
+        ):
+            raise FormatError(f"{path}: its forces, {file['forces'].shape}, do not fit its positions or the supercell")
+        temperature = float(np.ravel(file.attrs.get("temperature_thermostat", 0.0))[0])
+
+    def chunks() -> Iterator[tuple[Array, Array]]:
+        with open_hdf5(path) as file:
+            for part in frame_slices(frames, len(supercell)):
+                yield supercell.displacements(file["positions"][part]), file["forces"][part]
+
+    return Samples(supercell, frames, chunks, temperature if temperature > 0 else None, born)
+
+
+def read_force_constants(source: Path) -> ForceConstants:
+    """Read `infile.ucposcar` and each order there is: the `infile.*`, or else the `outfile.*`, unless one is named."""
+    folder = source if source.is_dir() else source.parent
+    crystal = _with_isotopes(read_structure(require_file(folder, "infile.ucposcar"), "vasp"), folder)
+    prefixes = ["infile", "outfile"][:: -1 if source.name.lower().startswith("outfile.") else 1]
+    terms, dipoles = {}, None
     for order, name in CONSTANTS.items():
-        if path := find_file(folder, f"infile.{name}") or find_file(folder, f"outfile.{name}"):
-            with open_lines(path) as lines:
+        if path := next(filter(None, (find_file(folder, f"{prefix}.{name}") for prefix in prefixes)), None):
+            with open_lines(path) as lines, blaming(path):
                 terms[order] = _read_term(lines, order, len(crystal))
+                if order == 2:
+                    dipoles = _read_polar(lines, crystal)
+                else:
+                    lines.expect_end("the last cluster that it announces")
     if 2 not in terms:
         raise FormatError(f"{folder} has no infile.forceconstant or outfile.forceconstant: run `mctheat fit` first")
-    if find_file(folder, "infile.isotopes"):
-        warn("infile.isotopes is not used: set 'masses' and 'mass_variances' instead")
-    return ForceConstants(crystal, terms)
+    if not dipoles and find_file(folder, "infile.lotosplitting"):
+        warn("infile.lotosplitting is not used, since the force constants were fitted without it: fit them again")
+    return ForceConstants(crystal, terms, dipoles)
 
 
 def _read_term(lines: Lines, order: int, atoms_in_cell: int) -> Term:
@@ -94,11 +170,67 @@ def _read_term(lines: Lines, order: int, atoms_in_cell: int) -> Term:
             )
         values = block.fields(period, 2 * listed, period).numbers(3, "a row of a tensor")
         parts.append((atoms, cells - cells[:, :1], values.reshape(count, *[3] * order)))
-
-    rest = lines.up_to(1)
-    if rest.lines and order > 2:
-        raise rest.error(0, "the file goes on after the last cluster that it announces")
-    if rest.lines and rest.integers(1, "the polar flag", 0, 9)[0, 0]:
-        raise rest.error(0, "these force constants have a dipole–dipole part, which is not supported")
     atoms, cells, values = map(np.concatenate, zip(*parts, strict=True))
     return Term(Clusters(atoms, cells), values)
+
+
+def _read_polar(lines: Lines, crystal: Crystal) -> Dipoles | None:
+    flag = lines.up_to(1)
+    kind = flag.integers(1, "the polar flag", 0, 9)[0, 0] if flag.lines else 0
+    if not kind:
+        return None
+    if kind != POLAR:
+        raise flag.error(0, f"the polar correction is of type {kind}, and only type {POLAR} is supported")
+    dielectric = lines.take(3, "the dielectric tensor").numbers(3, "a row of the dielectric tensor")
+    parameter = lines.take(1, "the polar block")
+    if not (split := parameter.numbers(1, "the Ewald parameter")[0, 0] / BOHR) > 0:
+        raise parameter.error(0, "the Ewald parameter must be positive")
+    count = lines.integer("the number of independent components of the Born charges", 0, 9 * len(crystal))
+    charges = np.zeros(9 * len(crystal))
+    if count:
+        values = lines.take(count, "the Born charges").numbers(1, "a component of the Born charges")[:, 0]
+        charges = (
+            lines.take(len(charges), "the basis of the Born charges").numbers(count, "a row of the basis") @ values
+        )
+    born = BornCharges(crystal, charges.reshape(-1, 3, 3).swapaxes(1, 2), dielectric)
+    return Dipoles(born.charges, born.dielectric, float(split))
+
+
+def write_force_constants(folder: Path, constants: ForceConstants) -> None:
+    """Write `infile.ucposcar`, each order, and the charges and the isotopes where there are any."""
+    crystal, dipoles = constants.crystal, constants.dipoles
+    write_poscar(folder / "infile.ucposcar", crystal)
+    for order, term in constants.terms.items():
+        with (folder / f"infile.{CONSTANTS[order]}").open("w") as stream:
+            clusters, first = term.clusters, int(order == 2)
+            reach = np.linalg.norm(clusters.offsets(crystal), axis=-1).max()
+            stream.write(f"{len(crystal)}  atoms in the cell\n{reach + 1e-5:.8f}  cutoff (A)\n")
+            for atom in range(len(crystal)):
+                own = np.flatnonzero(clusters.atoms[:, 0] == atom)
+                stream.write(f"{len(own)}  clusters of atom {atom + 1}\n")
+                for index in own:
+                    stream.writelines(f"{site + 1}\n" for site in clusters.atoms[index, first:])
+                    stream.write(
+                        rows_text(clusters.cells[index, first:]) + rows_text(term.values[index].reshape(-1, 3))
+                    )
+            if order == 2:
+                stream.write(_polar_text(dipoles) if dipoles and dipoles.charges.any() else "0  no Born charges\n")
+    if dipoles:
+        (folder / "infile.lotosplitting").write_text(rows_text(np.vstack([dipoles.dielectric, *dipoles.charges])))
+    standard = Crystal.of(crystal.cell, crystal.positions, crystal.numbers)
+    if crystal.mass_variances is not None or not np.allclose(crystal.masses, standard.masses, rtol=1e-9):
+        from aiida_mctheat.core.scattering.isotope import mass_variances
+
+        # Two isotopes in equal shares have any mean and variance.
+        pairs = crystal.masses[:, None] * (1 + np.sqrt(mass_variances(crystal))[:, None] * [-1, 1])
+        text = "".join("2\n" + rows_text(np.column_stack([[0.5, 0.5], masses])) for masses in pairs)
+        (folder / "infile.isotopes").write_text(text)
+
+
+def _polar_text(dipoles: Dipoles) -> str:
+    """All the charges are one component, whose basis vector holds them. TDEP wants them to sum to zero exactly."""
+    charges = dipoles.charges - dipoles.charges.mean(axis=0)
+    head = (
+        f"{POLAR}  polar\n{rows_text(dipoles.dielectric)}{dipoles.split * BOHR!r}  Ewald parameter (1/bohr)\n1\n1.0\n"
+    )
+    return head + rows_text(charges.swapaxes(1, 2).reshape(-1, 1)) + rows_text(charges.reshape(-1, 3))

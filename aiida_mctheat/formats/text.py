@@ -7,9 +7,10 @@ import itertools
 import lzma
 import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ MOST_ATOMS = 10**6
 LARGEST_COUNT = 10**7
 """Of frames or of clusters, as a header may claim them."""
 FARTHEST_CELL = 50
+LONGEST_LINE = 10**6
 
 
 def plain_name(path: Path) -> str:
@@ -113,6 +115,41 @@ class Block:
         wanted = itertools.cycle([start <= index < stop for index in range(period)])
         return Block(self.path, list(itertools.compress(self.lines, wanted)))
 
+    def words(self, index: int) -> list[str]:
+        """Those of a line, before any comment."""
+        return self.lines[index][1].partition("#")[0].partition("!")[0].split()
+
+    def leading_numbers(self, index: int) -> list[float]:
+        """The numbers with which a line starts."""
+        values = []
+        for word in self.words(index):
+            try:
+                values.append(_number(word))
+            except ValueError:
+                break
+        return values
+
+    @cached_property
+    def _table(self) -> list[list[str]]:
+        return [self.words(index) for index in range(len(self.lines))]
+
+    def columns(self, width: int, wanted: Iterable[int]) -> "Block":
+        """Some of the columns of lines that must have `width`."""
+        if wrong := [index for index, words in enumerate(self._table) if len(words) != width]:
+            raise self.error(wrong[0], f"expected {width} columns, found {self.lines[wrong[0]][1].strip()[:70]!r}")
+        wanted = list(wanted)
+        texts = (" ".join([words[column] for column in wanted]) for words in self._table)
+        return Block(self.path, [(line[0], text) for line, text in zip(self.lines, texts, strict=True)])
+
+    def labels(self, convert: Callable[[str], int]) -> Array:
+        """(lines,) a function, which raises our errors, of each whole line."""
+        known: dict[str, int] = {}
+        for number, text in self.lines:
+            if text not in known:
+                with blaming(f"{self.path}, line {number}"):
+                    known[text] = convert(text)
+        return np.array([known[text] for _, text in self.lines])
+
     def numbers(self, columns: int, what: str) -> Array:
         """(lines, columns) finite numbers. Only words that are not numbers may follow them on a line."""
         try:
@@ -124,13 +161,7 @@ class Block:
         return np.array([self._parse(index, columns, what) for index in range(len(self.lines))])
 
     def _parse(self, index: int, columns: int, what: str) -> list[float]:
-        text = self.lines[index][1]
-        values = []
-        for word in re.split("[#!]", text)[0].split():
-            try:
-                values.append(_number(word))
-            except ValueError:
-                break
+        text, values = self.lines[index][1], self.leading_numbers(index)
         if len(values) != columns:
             count = "one number" if columns == 1 else f"{columns} numbers"
             raise self.error(index, f"expected {count} for {what}, found {text.strip()[:70]!r}")
@@ -152,9 +183,10 @@ class Block:
 class Lines:
     """Reads on through the lines of a stream that are neither blank nor comments."""
 
-    def __init__(self, path: Path, stream: io.TextIOWrapper) -> None:
+    def __init__(self, path: Path, stream: io.TextIOWrapper, skip: int = 0) -> None:
         self.path = path
-        self._lines = (line for line in enumerate(stream, start=1) if line[1].lstrip()[:1] not in "#!")
+        numbered = enumerate(iter(lambda: stream.readline(LONGEST_LINE), ""), start=1)
+        self._lines = (line for line in itertools.islice(numbered, skip, None) if line[1].lstrip()[:1] not in "#!")
         self._last = 0
 
     def up_to(self, count: int) -> Block:
@@ -170,13 +202,23 @@ class Lines:
             raise FormatError(f"{self.path} is truncated: it ends after line {self._last}, within {what}")
         return block
 
+    def expect_end(self, what: str) -> None:
+        """Raise `FormatError` if there is more."""
+        if (rest := self.up_to(1)).lines:
+            raise rest.error(0, f"the file goes on after {what}")
+
     def integer(self, what: str, low: int, high: int) -> int:
         """The whole number on the next line."""
         return int(self.take(1, what).integers(1, what, low, high)[0, 0])
 
 
 @contextmanager
-def open_lines(path: Path) -> Iterator[Lines]:
-    """Open a file of numbers."""
+def open_lines(path: Path, skip: int = 0) -> Iterator[Lines]:
+    """Open a file of numbers, after its first `skip` lines, whatever they hold."""
     with open_text(path) as stream:
-        yield Lines(path, stream)
+        yield Lines(path, stream, skip)
+
+
+def rows_text(rows: Array) -> str:
+    """A table (rows, columns) as lines of numbers that lose no digit."""
+    return "".join(" ".join(map(repr, row)) + "\n" for row in rows.tolist())

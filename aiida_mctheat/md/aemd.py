@@ -15,6 +15,7 @@ from scipy import optimize
 from aiida_mctheat.core import units
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal.cell import Crystal
+from aiida_mctheat.core.transport.curves import size_law
 from aiida_mctheat.md import resume, script
 from aiida_mctheat.md.analysis import thermal_summary
 from aiida_mctheat.md.output import read_series
@@ -118,11 +119,6 @@ def analyse(folder: Path, crystal: Crystal, settings: HeatSettings) -> tuple[dic
     }
 
 
-def size_law(lengths: Array, kappas: Sequence[float], paths: Sequence[float]) -> Array:
-    """κ(L) for terms with these bulk values and mean free paths, in the unit of the lengths."""
-    return np.asarray(kappas) @ (1 / (1 + (2 * np.pi * np.asarray(paths)[:, None] / lengths) ** 2))
-
-
 def extrapolate(lengths: Array, kappas: Array, errors: Array, terms: int) -> tuple[Array, Array]:
     """The bulk values (terms,) and the mean free paths (terms,) of `size_law`, by weighted least squares."""
 
@@ -132,7 +128,7 @@ def extrapolate(lengths: Array, kappas: Array, errors: Array, terms: int) -> tup
         return values, design @ values - kappas / errors
 
     bounds = np.log(np.array([0.02 * lengths.min(), LONGEST_PATH * lengths.max()]) / (2 * np.pi))
-    trials = itertools.combinations(np.linspace(*bounds, 14)[1:-1], terms)
+    trials = itertools.combinations(np.linspace(bounds[0], bounds[1], 14)[1:-1], terms)
     start = min(trials, key=lambda trial: (solve(trial)[1] ** 2).sum())
     found = np.sort(optimize.least_squares(lambda trial: solve(trial)[1], start, bounds=bounds).x)
     return solve(found)[0], np.exp(found)

@@ -28,7 +28,8 @@ class _RunParser(BaseParser):
     @property
     def system(self) -> tuple[Any, Any]:
         """The crystal and the settings."""
-        return to_crystal(self.node.inputs.structure), self.node.process_class.get_settings(self.node.inputs)
+        job: Any = self.node.process_class
+        return to_crystal(self.node.inputs.structure), job.get_settings(self.node.inputs)
 
     def conclude(self, summary: dict[str, Any]) -> ExitCode | None:
         """Attach the summary, and fail if it says that the run must go on."""

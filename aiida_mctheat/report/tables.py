@@ -5,8 +5,19 @@ from typing import Any
 import numpy as np
 from tabulate import tabulate
 
+from aiida_mctheat.report.study import mean_of
+
 COMPONENTS = {"xx": (0, 0), "yy": (1, 1), "zz": (2, 2), "yz": (1, 2), "xz": (0, 2), "xy": (0, 1)}
 PARTS = {"kappa_sma": "single-mode", "kappa_collective": "collective", "kappa_coherent": "coherent"}
+SOURCES = {
+    "sampling": "the scattering samples",
+    "md": "the number of frames",
+    "mesh": "the mesh",
+    "cutoff_2": "the cutoff of order 2, which the supercell limits",
+    "cutoff_3": "the cutoff of order 3",
+    "cutoff_4": "the cutoff of order 4",
+}
+METHODS = {"aemd": "AEMD", "green_kubo": "Green–Kubo"}
 NON_MARKOVIAN = {
     "kappa_sma_nonmarkovian": "non-Markovian single-mode",
     "kappa_coherent_nonmarkovian": "non-Markovian coherent",
@@ -91,9 +102,6 @@ def potential_table(summary: dict[str, Any]) -> str:
 def temperatures_table(results: list[dict[str, Any]]) -> str:
     """κ against temperature, with all its known errors together. That and the parts are means over the axes."""
 
-    def mean(result: dict[str, Any], key: str) -> float | None:
-        return result["kappa_mean"] * np.trace(result[key]) / np.trace(result["kappa"]) if key in result else None
-
     parts = {**PARTS, **({"kappa_nonmarkovian": "non-Markovian"} if "kappa_nonmarkovian" in results[0] else {})}
     rows = [
         [
@@ -102,7 +110,7 @@ def temperatures_table(results: list[dict[str, Any]]) -> str:
             result["sigma_anh"],
             *np.diagonal(result["kappa"]).round(10),
             result["total_error"] * result["kappa_mean"],
-            *(mean(result, key) for key in parts),
+            *(mean_of(result, key) for key in parts),
         ]
         for result in results
     ]
@@ -123,3 +131,28 @@ def heat_table(result: dict[str, Any]) -> str:
         return line
     columns = {"L (Å)": result["lengths"], "κ(L)": result["kappa_by_length"], "±": result["error_by_length"] or []}
     return f"{tabulate(columns, headers='keys', floatfmt=['.0f', '.4g', '.2g'])}\n\n{line}"
+
+
+def campaign_table(crystals: list[dict[str, Any]]) -> str:
+    """The κ of a campaign's crystals, and their failures by cause."""
+    rows = [
+        [
+            crystal["name"],
+            row["temperature"],
+            row["kappa_mean"],
+            row["kappa_mean"] * row["total_error"],
+            row["sigma_anh"],
+            len(row["warnings"]),
+        ]
+        for crystal in crystals
+        for row in crystal["results"]
+    ]
+    headers = ["crystal", "T (K)", "κ (W/m/K)", "±", "σ_anh", "warnings"]
+    parts = [tabulate(rows, headers, floatfmt=["", "g", ".4g", ".2g", ".3f"], disable_numparse=[0])] if rows else []
+    causes: dict[str, list[str]] = {}
+    for crystal in crystals:
+        for failure in crystal["failures"]:
+            causes.setdefault(failure["cause"], []).append(f"  {crystal['name']}: {failure['message']}")
+    return "\n\n".join(
+        parts + ["\n".join([f"{cause} ({len(lines)})", *lines]) for cause, lines in sorted(causes.items())]
+    )

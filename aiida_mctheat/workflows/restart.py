@@ -40,7 +40,7 @@ class RestartWorkChain(BaseRestartWorkChain):
 
     def setup(self) -> None:
         super().setup()
-        self.ctx.inputs = self.exposed_inputs(self._process_class, "job")
+        self.ctx.inputs = self.exposed_inputs(self.process_class, "job")
         metadata = self.ctx.inputs["metadata"] = dict(self.ctx.inputs["metadata"])
         metadata["options"] = dict(metadata["options"])
 
@@ -76,7 +76,7 @@ class RestartWorkChain(BaseRestartWorkChain):
         return self._retry(node, " ".join(actions))
 
     @process_handler(priority=500)
-    def handle_memory(self, node: orm.CalcJobNode) -> ProcessHandlerReport | None:
+    def handle_memory(self, node: Any) -> ProcessHandlerReport | None:
         """Ask for twice the memory, up to the computer's; or else put half as many ranks on each machine."""
         if not self._meets(node, "OUT_OF_MEMORY"):
             return None
@@ -135,7 +135,7 @@ class _RunWorkChain(RestartWorkChain):
         self.ctx.inputs["parameters"] = orm.Dict({**self.ctx.inputs["parameters"].get_dict(), **values})
 
     @process_handler(priority=200)
-    def handle_lost_atoms(self, node: orm.CalcJobNode) -> ProcessHandlerReport | None:
+    def handle_lost_atoms(self, node: Any) -> ProcessHandlerReport | None:
         """Start again with half the time step."""
         if not self._meets(node, "UNSTABLE_DYNAMICS", 2):
             return None

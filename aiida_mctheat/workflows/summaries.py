@@ -6,8 +6,9 @@ import numpy as np
 from aiida import orm
 from aiida.engine import calcfunction
 
-from aiida_mctheat.convergence import ConvergenceSettings, complaint, judge, total_error
+from aiida_mctheat.convergence import ConvergenceSettings, complaint, judge
 from aiida_mctheat.core.transport.curves import power_law
+from aiida_mctheat.core.transport.result import total_error
 from aiida_mctheat.data.results import ConductivityData, ForceConstantsData
 
 

@@ -38,6 +38,11 @@ class Crystal:
             raise MctheatError("the cell or the positions hold a value that is not a finite number")
         if self.volume < 1e-3 or not len(self):
             raise MctheatError("the structure needs at least one atom and three independent lattice vectors")
+        if max(np.abs(self.cell).max(), np.abs(self.positions).max()) > 1e6:
+            raise MctheatError("the cell or the positions hold an absurd value")
+        variances = self.masses if self.mass_variances is None else self.mass_variances
+        if not ((self.masses > 0) & (self.masses < 1e6) & (variances >= 0)).all():
+            raise MctheatError("the masses must be positive, and their variances not negative")
 
     @classmethod
     def of(cls, cell: Any, positions: Any, numbers: Any) -> Self:

@@ -59,12 +59,18 @@ class Supercell:
                 f"the nearest is {unit.symbols[atoms[index]]}, {distances[index]:.3f} Å away"
             )
         supercell = cls(unit, matrix, atoms, cells)
-        if len(np.unique(supercell._keys(atoms, cells))) != len(large):
+        if not supercell.is_whole:
             raise MctheatError("two atoms of the ideal supercell occupy the same site")
         return supercell
 
     def __len__(self) -> int:
         return len(self.atoms)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether it has every site once."""
+        size = round(abs(np.linalg.det(self.matrix))) * len(self.unit)
+        return len(np.unique(self._keys(self.atoms, self.cells))) == len(self) == size
 
     @property
     def copies(self) -> int:

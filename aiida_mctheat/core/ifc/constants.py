@@ -114,6 +114,17 @@ def average_orderings(term: Term) -> Term:
     return merge(np.concatenate([atoms[:, o] for o in orders]), np.concatenate([cells[:, o] for o in orders]), values)
 
 
+def difference(first: Term, second: Term) -> float:
+    """The largest difference between two terms, relative to the first's largest value."""
+    parts = [
+        (term.clusters.atoms, term.clusters.cells, sign * term.values) for sign, term in ((1, first), (-1, second))
+    ]
+    return float(
+        np.abs(merge(*map(np.concatenate, zip(*parts, strict=True))).values).max()
+        / max(np.abs(first.values).max(), 1e-300)
+    )
+
+
 def acoustic_groups(clusters: Clusters) -> Array:
     """(clusters,) a number shared by the clusters that differ only in their last site; each group sums to zero."""
     keys = row_keys(site_table(clusters.atoms[:, :-1], clusters.cells[:, :-1]))

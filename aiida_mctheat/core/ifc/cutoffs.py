@@ -1,6 +1,7 @@
 """Cutoffs in the gaps between shells of neighbours, so that thermal expansion moves no shell across one."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,7 @@ class Shells:
         self._inner: Array = radii[:-1][usable]
         self._outer: Array = radii[1:][usable]
 
-    def _middle(self, gap: int) -> float:
+    def _middle(self, gap: Any) -> float:
         return round(float(min((self._inner[gap] + self._outer[gap]) / 2, self._longest)), 3)
 
     def parameters(self, order: int, cutoff: float) -> float:

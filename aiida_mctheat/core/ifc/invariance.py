@@ -16,6 +16,7 @@ from aiida_mctheat.core.ifc.constants import (
     ForceConstants,
     Term,
     acoustic_groups,
+    difference,
     rotate,
     site_table,
 )
@@ -53,16 +54,13 @@ def _idealise_pairs(constants: ForceConstants, symmetry: Symmetry, rotational: b
     if dipoles:
         dipoles = Dipoles(*idealise(dipoles.charges, dipoles.dielectric, symmetry), dipoles.split)
 
-    def change(before: Term, after: Term) -> float:
-        return _departure(before, np.arange(len(before.values)), after.values)
-
     symmetric = average_over(constants.terms[2], symmetry)
     pairs = impose_acoustic(symmetric, crystal, acoustic_excess(crystal, dipoles))
-    if (off := change(symmetric, pairs)) > TOLERANCE:
+    if (off := difference(symmetric, pairs)) > TOLERANCE:
         warn(f"order 2 breaks the acoustic sum rule by {off:.1%} of its largest constant: the rule is restored")
     if rotational and crystal.is_sheet:
         flat, pairs = pairs, impose_rotational(pairs, crystal, symmetry)
-        if (off := change(flat, pairs)) > 1e-6:
+        if (off := difference(flat, pairs)) > 1e-6:
             warn(f"order 2 is changed by {off:.2%} of its largest constant, to make the flexural branch quadratic")
     return ForceConstants(crystal, {**constants.terms, 2: pairs}, dipoles)
 

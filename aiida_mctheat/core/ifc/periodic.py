@@ -7,7 +7,7 @@ from aiida_mctheat.core.crystal.cell import reduced_basis
 from aiida_mctheat.core.crystal.supercell import Supercell
 from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.core.ifc.born import BornCharges
-from aiida_mctheat.core.ifc.constants import Clusters, Dipoles, ForceConstants, Term, average_orderings, merge
+from aiida_mctheat.core.ifc.constants import Clusters, Dipoles, ForceConstants, Term, average_orderings, difference
 from aiida_mctheat.core.ifc.ewald import split_at, supercell_dipoles
 from aiida_mctheat.core.machine import require_memory
 
@@ -103,8 +103,6 @@ def holding_supercell(constants: ForceConstants, order: int, bases: list[Array])
             continue
         first = supercell.first_sites
         back = from_supercell(supercell, first, to_supercell(symmetric, supercell, first))
-        parts = [(t.clusters.atoms, t.clusters.cells, sign * t.values) for sign, t in ((1, back), (-1, symmetric))]
-        difference = merge(*map(np.concatenate, zip(*parts, strict=True)))
-        if np.abs(difference.values).max() <= 1e-9 * np.abs(term.values).max():
+        if difference(symmetric, back) <= 1e-9:
             return index, np.array(counts)
     raise MctheatError(f"no supercell holds the force constants of order {order}")

@@ -15,8 +15,10 @@ from aiida_mctheat.core.scattering.kernels.smearing import sum_on_shell
 from aiida_mctheat.core.team import Team
 
 
-def natural_variances(crystal: Crystal) -> Array:
-    """(atoms,) g = Σ fraction × (ΔM/M)² at natural abundance."""
+def mass_variances(crystal: Crystal) -> Array:
+    """(atoms,) g = Σ fraction × (ΔM/M)² at the crystal's own abundances, or else the natural ones."""
+    if crystal.mass_variances is not None:
+        return crystal.mass_variances
     import periodictable
 
     variances = {}
@@ -36,7 +38,7 @@ class Isotopes:
         widths: (rows, n) THz.
     """
 
-    def __init__(self, phonons: Phonons, mass_variances: Array, smearing: Smearing, team: Team) -> None:
+    def __init__(self, phonons: Phonons, variances: Array, smearing: Smearing, team: Team) -> None:
         mesh, frequencies = phonons.mesh, phonons.frequencies
         self._team = team
         self._shape = frequencies.shape
@@ -46,8 +48,8 @@ class Isotopes:
         self._variances = np.pad(smearing.variances(phonons, 2).ravel()[self._order], padding, mode="edge")
         self._prefactor = np.sqrt(np.pi / 2) * frequencies**2 / (4 * len(mesh))
 
-        mixed = np.flatnonzero(mass_variances)
-        weights = np.sqrt(mass_variances[mixed])[:, None] * (frequencies > 0)[..., None, None]
+        mixed = np.flatnonzero(variances)
+        weights = np.sqrt(variances[mixed])[:, None] * (frequencies > 0)[..., None, None]
 
         def densities(points: Array) -> tuple[Array, Array]:
             """Coordinates of Re ρ (points, n, 6 × atoms) and Im ρ (points, n, 3 × atoms), orthonormal for tr ρ₁ρ₂."""

@@ -3,9 +3,10 @@
 import itertools
 import warnings
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+import spglib
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal.cell import Crystal
@@ -38,15 +39,19 @@ class BandPath:
 
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of spglib, and of cells on the edge between two kinds of lattice
-            found = seekpath.get_path_orig_cell((crystal.cell, crystal.positions, crystal.numbers), symprec=TOLERANCE)
-        corners = {name: np.array(q) @ crystal.reciprocal for name, q in found["point_coords"].items()}
+            structure: Any = crystal.cell, crystal.positions, crystal.numbers
+            found = seekpath.get_path(structure, symprec=TOLERANCE)
+            # It works in spglib's standard axes. Only its later versions, which AiiDA's extras exclude, turn back.
+            standard: Any = spglib.get_symmetry_dataset(structure, symprec=TOLERANCE)
+        steps = np.array(found["reciprocal_primitive_lattice"]) @ standard.std_rotation_matrix
+        corners = {name: np.array(q) @ steps for name, q in found["point_coords"].items()}
         flat = {name for name, q in corners.items() if abs(q @ crystal.normal) < 1e-6}
         segments = [ends for ends in found["path"] if flat.issuperset(ends)]
         if not segments:  # a slanted third vector: follow the other two
             first, second = np.linalg.pinv(crystal.cell[crystal.periodic]).T * np.pi
             corners, segments = {"X": first, "Y": second, "GAMMA": 0 * first}, [("X", "GAMMA"), ("GAMMA", "Y")]
-        lengths = [np.linalg.norm(corners[end] - corners[start]) for start, end in segments]
-        qpoints, distances, labels = [], [], {}
+        lengths = [float(np.linalg.norm(corners[end] - corners[start])) for start, end in segments]
+        qpoints, distances, labels = [], [], dict[float, str]()
         for (start, end), length, done in zip(segments, lengths, itertools.accumulate([0.0, *lengths]), strict=False):
             shares = np.linspace(1e-4, 1 - 1e-4, max(2, round(points * length / sum(lengths))))
             qpoints.append(corners[start] + shares[:, None] * (corners[end] - corners[start]))
@@ -102,3 +107,9 @@ def band_spectrum(result: Conductivity, qpoints: Array, frequencies: Array) -> A
         shapes = Lineshapes.of(omega, spectra.frequencies[1], kramers_kronig(kernel) + 1j * kernel, friction, edges)
         functions.append(shapes.binned(edges))
     return np.array(functions)
+
+
+def path_spectrum(result: Conductivity, path: BandPath, bins: int = 300) -> tuple[Array, Array]:
+    """Frequencies (bins,) in THz up to above the highest mode, and `band_spectrum` summed over the branches."""
+    frequencies = np.linspace(0, 1.25 * result.frequencies.max(), bins)
+    return frequencies, band_spectrum(result, path.qpoints, frequencies).sum(axis=1)

@@ -79,7 +79,7 @@ def _climb(
     constants: ForceConstants, settings: KappaSettings, team: Team, checkpoint: Checkpoint, progress: Progress
 ) -> tuple[Solution, dict[Any, Array]]:
     """The solution on the last mesh that is needed or that fits, and κ on each."""
-    rungs, meshes, solution = ladder(constants, settings), {}, None
+    rungs, meshes, solution = ladder(constants, settings), dict[Any, Array](), None
     for rung in rungs:
         try:
             job = Job.prepare(constants, rung, team)

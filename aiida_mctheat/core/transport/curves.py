@@ -1,5 +1,6 @@
 """Curves that follow from stored conductivities. κ here is the mean over the axes that conduct, in W/m/K."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -62,6 +63,11 @@ def grating_kappa(result: Conductivity, direction: Array, periods: Array) -> Arr
         direction @ part @ direction for part in (result.kappa - result.kappa_coherent, result.kappa_coherent)
     )
     return diagonal * shares * reciprocal_or_zero(np.array(carried.sum())) + pairs
+
+
+def size_law(lengths: Array, kappas: Sequence[float], paths: Sequence[float]) -> Array:
+    """κ(L) for terms with these bulk values and mean free paths, in the unit of the lengths."""
+    return np.asarray(kappas) @ (1 / (1 + (2 * np.pi * np.asarray(paths)[:, None] / lengths) ** 2))
 
 
 def power_law(temperatures: Array, kappas: Array) -> dict[str, float] | None:

@@ -26,7 +26,7 @@ def compute_insight(solution: Solution) -> Insight:
     except NoSolutionError as error:
         warn(f"the relaxons cannot be found: {error}")
         relaxons = {name: np.zeros(0) for name in RELAXONS}
-    return Insight(sizes, kappas, relaxons, third and gruneisen(job.phonons, third))
+    return Insight(sizes, kappas, relaxons, gruneisen(job.phonons, third) if third else None)
 
 
 def gruneisen(phonons: Phonons, third: Term) -> Array:

@@ -13,7 +13,7 @@ from aiida_mctheat.core.ifc.born import warn_if_polar
 from aiida_mctheat.core.ifc.constants import ForceConstants
 from aiida_mctheat.core.ifc.invariance import standardise
 from aiida_mctheat.core.machine import require_memory
-from aiida_mctheat.core.scattering.isotope import natural_variances
+from aiida_mctheat.core.scattering.isotope import mass_variances
 from aiida_mctheat.core.settings import KappaSettings
 
 ORDERS = {"3ph": 3, "4ph": 4}
@@ -49,7 +49,7 @@ def arrange(constants: ForceConstants, settings: KappaSettings) -> tuple[ForceCo
     elif settings.mass_variances:
         variances = crystal.per_atom(settings.mass_variances, "mass_variances")
     else:
-        variances = natural_variances(crystal) if crystal.mass_variances is None else crystal.mass_variances
+        variances = mass_variances(crystal)
     if not constants.dipoles:
         warn_if_polar(crystal)
     orders = [2, *(order for name, order in ORDERS.items() if name in scattering)]

@@ -1,5 +1,7 @@
 """The conductivity and what it was computed from. Rows are the irreducible points of the mesh, with n branches."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +20,11 @@ RELAXONS = ("share", "lifetime", "velocity", "mean_free_path", "frequency", "spr
 def relative_size(change: Array, kappa: Array) -> float:
     """The largest ratio of the diagonals of two tensors. An axis counts as at least a thousandth of the best one."""
     return float((np.abs(change.diagonal()) / np.maximum(kappa.diagonal(), 1e-3 * kappa.max() + 1e-300)).max())
+
+
+def total_error(budget: Mapping[str, float | None]) -> float:
+    """The known relative errors of a budget, added in squares."""
+    return math.hypot(*(error for error in budget.values() if error))
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +137,8 @@ class Conductivity:
     @property
     def kappa_nonmarkovian(self) -> Array | None:
         """The non-Markovian single-mode and coherent parts, with the Markovian collective one; None without spectra."""
-        return self.spectra and self.spectra.kappa_sma + self.kappa_collective + self.spectra.kappa_coherent
+        spectra = self.spectra
+        return spectra.kappa_sma + self.kappa_collective + spectra.kappa_coherent if spectra else None
 
     def mean(self, tensor: Array) -> Any:
         """The mean of the diagonal of tensors (..., 3, 3), over the three axes or the two of a sheet."""
@@ -147,6 +155,7 @@ class Conductivity:
             **{name: tensor.tolist() for name, tensor in tensors.items()},
             "kappa_mean": float(self.mean(self.kappa)),
             "error_budget": self.error_budget,
+            "total_error": total_error(self.error_budget),
             "mesh": list(self.settings.mesh or ()),
             "settings": self.settings.as_dict(),
         }

@@ -1,0 +1,160 @@
+"""`mctheat campaign submit` and `mctheat campaign status`."""
+
+import hashlib
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from aiida_mctheat.cli import common
+from aiida_mctheat.cli.workflow import FORCES, GENERAL, THEORY, TRAINING, Request, with_options
+from aiida_mctheat.core.errors import FormatError, MctheatError, SettingsError, warn
+
+NOT_STRUCTURES = ".born", ".md", ".txt", ".csv"
+PAUSE = 5.0
+"""Seconds between two looks at a campaign."""
+Loader = Callable[[], tuple[Any, Any]]
+"""Gives the nodes of a structure and of any Born charges."""
+
+
+@click.group()
+def campaign() -> None:
+    """Take many crystals through the workflow, with the AiiDA daemon."""
+
+
+def _in_folder(folder: Path) -> dict[str, tuple[str, Loader]]:
+    from aiida_mctheat.data.born import BornData
+    from aiida_mctheat.data.structure import to_structure
+    from aiida_mctheat.formats.structure import read_structure
+    from aiida_mctheat.formats.text import list_files
+
+    def entry(path: Path) -> tuple[str, Loader]:
+        charges = next((file for file in (Path(f"{path}.born"), path.with_suffix(".born")) if file.is_file()), None)
+
+        def load() -> tuple[Any, Any]:
+            structure = to_structure(read_structure(path))
+            return structure, charges and BornData.from_file(charges, structure)
+
+        try:
+            return hashlib.sha256(b"".join(file.read_bytes() for file in (path, charges) if file)).hexdigest(), load
+        except OSError:  # `load` says why
+            return "", load
+
+    return {path.name: entry(path) for path in list_files(folder) if path.suffix.lower() not in NOT_STRUCTURES}
+
+
+def _in_group(label: str) -> dict[str, tuple[str, Loader]]:
+    from aiida import orm
+
+    from aiida_mctheat.cli import local
+
+    def entry(node: Any) -> tuple[str, Loader]:
+        charges = node.base.extras.get("born", None)
+        return node.uuid, lambda: (node, charges and local.find_born(str(charges), node))
+
+    query = orm.QueryBuilder().append(orm.Group, filters={"label": label}, tag="group")
+    nodes = sorted(query.append(orm.StructureData, with_group="group").all(flat=True), key=lambda node: node.pk)
+    return {f"{node.get_formula('hill_compact')}-{node.uuid[:8]}": entry(node) for node in nodes}
+
+
+def _progress(counts: dict[str, int]) -> str:
+    return ", ".join(f"{count} {state}" for state, count in counts.items())
+
+
+@campaign.command()
+@click.argument("name")
+@click.argument("structures", metavar="FOLDER|GROUP")
+@click.option("--max-concurrent", type=click.IntRange(min=1), default=10, show_default=True, help="Workflows at once.")
+@click.option("--wait", is_flag=True, help="Stay, and submit more as workflows end, until all have.")
+@click.option("--retry-failed", is_flag=True, help="Submit the crystals whose workflows have failed again.")
+@with_options(GENERAL, FORCES, TRAINING, THEORY)
+def submit(name: str, structures: str, max_concurrent: int, wait: bool, retry_failed: bool, **options: Any) -> None:
+    """Submit the structures of a folder or of a group that the campaign NAME lacks. Run it again for more."""
+    with common.reporting():
+        request = Request(**options)
+        request.steps()
+        common.quiet_aiida()
+        from aiida.engine import get_daemon_client
+        from aiida.manage import get_manager
+
+        from aiida_mctheat.cli import local
+        from aiida_mctheat.workflows.campaign import Campaign
+        from aiida_mctheat.workflows.inputs import check_temperatures
+
+        check_temperatures(request.temperatures)
+        profile = local.open_profile(request.profile, create=Path(structures).is_dir() and not request.computer)
+        entries = _in_folder(Path(structures)) if Path(structures).is_dir() else _in_group(structures)
+        if not entries:
+            raise SettingsError(f"{structures} is neither a folder nor a group with structures in it")
+        if not get_manager().get_broker():
+            raise MctheatError(f"the profile {profile!r} has no broker, so it can have no daemon")
+        if not get_daemon_client().is_daemon_running:
+            raise MctheatError(f"the daemon is not running: start it with `verdi -p {profile} daemon start`")
+        sources = request.sources()
+        codes, group = request.codes(sources, profile), Campaign.open(name, create=True)
+        if retry_failed:
+            group.release_failed()
+
+        def build(key: str) -> Any:
+            try:
+                structure, born = entries[key][1]()
+                return request.builder(structure, codes, sources, born=born)
+            except MctheatError as error:
+                warn(f"{key} is not submitted: {error}")
+                raise
+
+        shown = None
+        while True:
+            for key in group.advance({key: source for key, (source, _) in entries.items()}, build, max_concurrent):
+                click.echo(f"Submitted {key}", err=True)
+            state = group.status()
+            if not (
+                wait
+                and (
+                    state["counts"]["running"]
+                    or any(c["state"] == "waiting" and c["name"] in entries for c in state["crystals"])
+                )
+            ):
+                break
+            if state["counts"] != shown:
+                click.echo(_progress(shown := state["counts"]), err=True)
+            time.sleep(PAUSE)
+        common.emit({"profile": profile, **state}, _progress(state["counts"]), request.json_file)
+
+
+@campaign.command()
+@click.argument("name")
+@click.option("--csv", "table", type=common.Target(), help="Write a row for each crystal and temperature.")
+@common.profile_option
+@common.json_option
+def status(name: str, table: Path | None, profile: str | None, json_file: Path | None) -> None:
+    """Show the progress of the campaign NAME, its failures by cause, and its κ."""
+    with common.reporting():
+        common.quiet_aiida()
+        from aiida_mctheat.cli import local
+        from aiida_mctheat.report.export import csv_text, kappa_row
+        from aiida_mctheat.report.tables import campaign_table
+        from aiida_mctheat.workflows.campaign import Campaign
+
+        local.open_profile(profile, create=False)
+        state = Campaign.open(name).status()
+        rows = [
+            {
+                "name": crystal["name"],
+                "formula": result["formula"],
+                "space_group": result["space_group"],
+                **kappa_row(result),
+                "warnings": len(result["warnings"]),
+                "uuid": crystal["uuid"],
+            }
+            for crystal in state["crystals"]
+            for result in crystal["results"]
+        ]
+        try:
+            if table:
+                table.write_text(csv_text(rows), encoding="utf-8")
+        except OSError as error:
+            raise FormatError(f"{table} cannot be written: {error.strerror}") from None
+        common.emit(state, f"{_progress(state['counts'])}\n\n{campaign_table(state['crystals'])}".strip(), json_file)

@@ -1,0 +1,81 @@
+"""`mctheat setup` and `mctheat doctor`, and `mctheat info`, which the doctor runs on the computer."""
+
+import json
+import platform
+import posixpath
+from pathlib import Path
+from typing import Any
+
+import click
+
+from aiida_mctheat import __version__
+from aiida_mctheat.cli import common, mpi
+from aiida_mctheat.core.errors import MctheatError
+
+
+def _computer(label: str, profile: str | None) -> Any:
+    common.quiet_aiida()
+    from aiida import orm
+    from aiida.common.exceptions import NotExistent
+
+    from aiida_mctheat.cli import local
+
+    name = local.open_profile(profile, create=False)
+    try:
+        return orm.Computer.collection.get(label=label)
+    except NotExistent:
+        raise MctheatError(f"the profile {name!r} has no computer {label!r}: see `verdi computer setup`") from None
+
+
+@click.command()
+@click.argument("computer")
+@click.option(
+    "--bin", "folder", default="", metavar="FOLDER", help="That of its Python environment. Default: its PATH."
+)
+@click.option("--lammps", metavar="PATH", help="Another LAMMPS than the one in that folder.")
+@click.option("--prepend-text", default="", help="Shell lines to run first, such as `module load`.")
+@common.profile_option
+def setup(computer: str, folder: str, lammps: str | None, prepend_text: str, profile: str | None) -> None:
+    """Register the codes lmp and mctheat for an AiiDA COMPUTER, on which this package is installed."""
+    with common.reporting():
+        found = _computer(computer, profile)
+        from aiida_mctheat.workflows.computers import register_codes
+
+        paths = {name: posixpath.join(folder, name) for name in ("lmp", "mctheat", "mctheat-lmp")}
+        for code in register_codes(found, {**paths, "lmp": lammps or paths["lmp"]}, prepend_text):
+            click.echo(f"{code.full_label}  {code.filepath_executable}")
+
+
+@click.command()
+@click.argument("computer")
+@click.option("--pair-style", "pair_styles", multiple=True, metavar="NAME", help="One that you need. Repeatable.")
+@common.profile_option
+@common.json_option
+def doctor(computer: str, pair_styles: tuple[str, ...], profile: str | None, json_file: Path | None) -> None:
+    """Check the executables, their versions, LAMMPS' styles and MPI on a COMPUTER that `mctheat setup` has seen."""
+    with common.reporting():
+        found = _computer(computer, profile)
+        from tabulate import tabulate
+
+        from aiida_mctheat.cli import local
+        from aiida_mctheat.workflows.computers import examine
+
+        lammps, mctheat = (local.find_code(name, computer) for name in ("lmp", "mctheat"))
+        findings = list(examine(found, lammps, mctheat, [style.split()[0] for style in pair_styles if style.strip()]))
+        common.emit(
+            {"findings": [each._asdict() for each in findings]}, tabulate(findings, tablefmt="plain"), json_file
+        )
+        if failed := [each.subject for each in findings if each.state == "FAIL"]:
+            raise MctheatError(f"{computer} fails in: {'; '.join(failed)}")
+
+
+@click.command(hidden=True)
+def info() -> None:
+    """Load the numerics, and print the versions and the number of MPI ranks as JSON."""
+    with common.reporting():
+        communicator = mpi.world()
+        import aiida_mctheat.api  # noqa: F401
+
+        if not communicator or communicator.rank == 0:
+            ranks = communicator.size if communicator else 1
+            click.echo(json.dumps({"version": __version__, "python": platform.python_version(), "ranks": ranks}))

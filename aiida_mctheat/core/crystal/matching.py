@@ -1,0 +1,86 @@
+"""Find the sites of a crystal in a thermal frame, whatever its axes, its origin and the order of its atoms."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array, integer_box
+from aiida_mctheat.core.crystal.cell import Crystal, reduced_basis
+from aiida_mctheat.core.crystal.supercell import Supercell
+from aiida_mctheat.core.crystal.symmetry import find_symmetry, primitive, symmetrise
+from aiida_mctheat.core.errors import MctheatError
+
+LARGEST_STRAIN = 2e-4
+"""Between the lattice of a frame and that of its crystal."""
+
+
+def _matrices(unit: Crystal, cell: Array) -> Iterator[Array]:
+    """The integer matrices M for which M @ unit.cell is `cell` but for a rotation; the one with none comes first."""
+    plain = np.rint(cell @ np.linalg.inv(unit.cell)).astype(int)
+    shorten, basis = reduced_basis(cell), reduced_basis(unit.cell)
+    shorten = shorten[np.argsort(np.linalg.norm(shorten @ cell, axis=1))]
+    short = shorten @ cell
+    metric, lengths = short @ short.T, np.linalg.norm(short, axis=1)
+    allowed = 2 * LARGEST_STRAIN * np.outer(lengths, lengths)
+
+    def fits(rows: Array) -> bool:
+        vectors, size = rows @ unit.cell, len(rows)
+        return bool((np.abs(vectors @ vectors.T - metric[:size, :size]) <= allowed[:size, :size]).all())
+
+    if fits(shorten @ plain):
+        yield plain
+    # The two shortest vectors are sought in the lattice, and fix the third.
+    steps = integer_box(np.floor(1.01 * lengths[1] * np.linalg.norm(np.linalg.inv(basis @ unit.cell), axis=0))) @ basis
+    norms = np.linalg.norm(steps @ unit.cell, axis=1)
+    firsts, seconds = (steps[np.abs(norms - length) <= LARGEST_STRAIN * length] for length in lengths[:2])
+    third = np.linalg.solve(np.array([*short[:2], np.cross(*short[:2])]).T, short[2])
+    for first in firsts:
+        for second in seconds:
+            if fits(pair := np.array([first, second])):
+                vectors = pair @ unit.cell
+                last = third @ np.array([*vectors, np.cross(*vectors)]) @ np.linalg.inv(unit.cell)
+                if fits(rows := np.array([first, second, np.rint(last).astype(int)])):
+                    yield np.rint(np.linalg.solve(shorten, rows)).astype(int)
+
+
+def match_frame(unit: Crystal, frame: Crystal) -> Supercell:
+    """The supercell of `unit` whose sites the atoms of `frame` vibrate about, in the frame's order and basis."""
+    copies = frame.filled_volume(1.0) / unit.filled_volume(1.0)
+    if frame.formula != unit.formula or len(frame) % len(unit):
+        raise MctheatError(
+            f"its {len(frame)} atoms ({frame.formula}) are no supercell of the structure's {unit.formula}"
+        )
+    rarest = min(np.unique(unit.numbers), key=lambda number: np.count_nonzero(unit.numbers == number))
+    anchor, tried = int(np.argmax(frame.numbers == rarest)), False
+    for matrix in _matrices(unit, frame.cell):
+        tried, found = True, list[tuple[float, int, Supercell]]()
+        for site in unit.positions[unit.numbers == rarest]:
+            places = (frame.positions - frame.positions[anchor]) @ matrix + site
+            for _ in range(3):  # the anchor is displaced too
+                atoms, cells, distances = unit.locate(places)
+                places = places - np.median(places - cells - unit.positions[atoms], axis=0)
+            supercell = Supercell(unit, matrix, atoms, cells)
+            if (unit.numbers[atoms] == frame.numbers).all() and supercell.is_whole:
+                found.append((float(np.sqrt((distances**2).mean())), len(found), supercell))
+        if found and min(found)[0] < 0.25 * unit.bond_lengths().min() * (1 + unit.is_sheet):
+            return min(found)[2]
+    if tried:
+        raise MctheatError("its atoms are not on the structure's sites: it has melted, or is another crystal")
+    change = (copies * len(unit) / len(frame)) ** (1 / unit.periodic.sum()) - 1
+    raise MctheatError(
+        f"its lattice is no multiple of the structure's, from which its spacing differs by {change:+.2%}"
+    )
+
+
+def ideal_crystal(mean: Crystal, noise: float) -> Crystal:
+    """The symmetric primitive cell in the mean positions of a supercell, which are uncertain by `noise` Å an axis."""
+    tolerance = max(1e-3, 7 * noise)
+    if tolerance < 0.2 * mean.spacing:
+        small = primitive(mean, tolerance)[0]
+        if len(small) < len(mean):
+            supercell = match_frame(small, mean)
+            moves = supercell.displacements(mean.positions[None])[0] @ np.linalg.inv(small.cell)
+            shifts = np.array([moves[supercell.atoms == atom].mean(axis=0) for atom in range(len(small))])
+            small = small.with_atoms(np.arange(len(small)), small.cell, small.positions + shifts)
+            return symmetrise(small, find_symmetry(small, max(1e-3, 2 * tolerance / np.sqrt(supercell.copies))))
+    raise MctheatError("the ideal crystal cannot be told from the mean of the frames: give it as the structure")

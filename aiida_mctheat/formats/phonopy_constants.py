@@ -1,0 +1,91 @@
+"""Force constants of a supercell, as phonopy and phono3py keep them: in HDF5, or in the text of `FORCE_CONSTANTS`."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.crystal.supercell import Supercell
+from aiida_mctheat.core.errors import FormatError
+from aiida_mctheat.core.machine import require_memory
+from aiida_mctheat.formats.hdf5 import load, open_hdf5
+from aiida_mctheat.formats.text import blaming, open_lines, rows_text
+
+DATASETS = {2: "force_constants", 3: "fc3"}
+
+
+def _check_first(first: Array, supercell: Supercell, path: Path) -> Array:
+    atoms = len(supercell.unit)
+    inside = first.shape == (atoms,) and first.dtype.kind in "iu" and 0 <= first.min() <= first.max() < len(supercell)
+    if not inside or len(set(supercell.atoms[first])) < atoms:
+        raise FormatError(f"{path}: its rows, {first[:20]}, are not those of the atoms of the primitive cell")
+    return first
+
+
+def take_rows(
+    values: Any, order: int, supercell: Supercell, path: Path, first: Array | None = None
+) -> tuple[Array, Array]:
+    """One site of each atom (atoms,), and their rows of a full or a compact array, which may start on `first`."""
+    sites, atoms = len(supercell), len(supercell.unit)
+    if values.shape[1:] != (sites,) * (order - 1) + (3,) * order or len(values) not in (sites, atoms):
+        raise FormatError(f"{path} has the shape {values.shape}, but the supercell has {sites} atoms")
+    require_memory(24.0 * atoms * np.prod(values.shape[1:], dtype=float), str(path), "use a smaller supercell")
+    if len(values) == sites:
+        return supercell.first_sites, values[supercell.first_sites]
+    return _check_first(supercell.first_sites if first is None else first, supercell, path), values[()]
+
+
+def read_hdf5(path: Path, order: int, supercell: Supercell) -> tuple[Array, Array, str | None]:
+    """`take_rows` of a file, and its unit if it states one."""
+    with open_hdf5(path) as file, blaming(path):
+        name = next((name for name in (DATASETS[order], f"fc{order}") if name in file), None)
+        if not name:
+            raise FormatError(f"{path} has no dataset '{DATASETS[order]}'")
+        unit = np.ravel(load(file["physical_unit"]))[0].decode() if "physical_unit" in file else None
+        return *take_rows(
+            file[name], order, supercell, path, load(file["p2s_map"]) if "p2s_map" in file else None
+        ), unit
+
+
+def read_text(path: Path, supercell: Supercell) -> tuple[Array, Array]:
+    """As `take_rows`, for a full or a compact `FORCE_CONSTANTS`. Only one row of blocks is held at a time."""
+    sites, atoms = len(supercell), len(supercell.unit)
+    rows: dict[int, Array] = {}
+    with open_lines(path) as lines:
+        head = lines.take(1, "the header")
+        shape = head.integers(2 if len(head.leading_numbers(0)) == 2 else 1, "the number of atoms", 1, 2**62)[0]
+        if shape[-1] != sites or shape[0] not in (sites, atoms):
+            raise head.error(0, f"the force constants are for {shape[-1]} atoms, but the supercell has {sites}")
+        for row in range(shape[0]):
+            block = lines.take(4 * sites, f"row {row + 1} of {shape[0]}")
+            pairs = block.fields(4, 0, 1).integers(2, "a pair of atoms", 1, sites) - 1
+            site = row if shape[0] == sites else int(pairs[0, 0])
+            if (wrong := (pairs != np.column_stack([np.full(sites, site), np.arange(sites)])).any(axis=1)).any():
+                raise block.error(4 * int(wrong.argmax()), f"expected the pair {site + 1} {wrong.argmax() + 1}")
+            values = block.fields(4, 1, 4).numbers(3, "a row of a tensor").reshape(sites, 3, 3)
+            if shape[0] == atoms or site in supercell.first_sites:
+                rows[site] = values
+        lines.expect_end("the last pair that it announces")
+    return _check_first(np.array(list(rows)), supercell, path), np.array(list(rows.values()))
+
+
+def full_text(supercell: Supercell, compact: Array) -> Iterator[str]:
+    """The text of a full `FORCE_CONSTANTS`, from the rows (atoms, sites, 3, 3) of the first sites."""
+    first = supercell.first_sites
+    blocks = {
+        supercell.atoms[site]: (site, list(map(rows_text, row))) for site, row in zip(first, compact, strict=True)
+    }
+    yield f"{len(supercell)} {len(supercell)}\n"
+    for site, (atom, cell) in enumerate(zip(supercell.atoms, supercell.cells, strict=True)):
+        origin, texts = blocks[atom]
+        partners = supercell.index(supercell.atoms, supercell.cells - cell + supercell.cells[origin])
+        yield from (f"{site + 1} {other + 1}\n{texts[partner]}" for other, partner in enumerate(partners))
+
+
+def phonopy_supercell(supercell: Supercell, repeats: Array) -> Supercell:
+    """Repeat a block by (3,) integers in phonopy's order: each site with all its copies, the first axis fastest."""
+    shifts = np.indices(tuple(repeats[::-1])).reshape(3, -1).T[:, ::-1] @ supercell.matrix
+    cells = (supercell.cells[:, None] + shifts).reshape(-1, 3)
+    return Supercell(supercell.unit, repeats[:, None] * supercell.matrix, supercell.atoms.repeat(len(shifts)), cells)

@@ -1,0 +1,219 @@
+"""Folders of ShengBTE and FourPhonon: `CONTROL`, and `FORCE_CONSTANTS_2ND` or `espresso.ifc2`, `_3RD` and `_4TH`."""
+
+import itertools
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from ase.data import chemical_symbols
+
+from aiida_mctheat.core.crystal.cell import Crystal
+from aiida_mctheat.core.crystal.mesh import choose_shape
+from aiida_mctheat.core.crystal.supercell import Supercell
+from aiida_mctheat.core.crystal.symmetry import find_symmetry
+from aiida_mctheat.core.errors import FormatError, warn
+from aiida_mctheat.core.ifc.born import BornCharges
+from aiida_mctheat.core.ifc.constants import (
+    Clusters,
+    Dipoles,
+    ForceConstants,
+    Term,
+    average_orderings,
+    difference,
+    merge,
+)
+from aiida_mctheat.core.ifc.periodic import fold, holding_supercell, unfold_pairs
+from aiida_mctheat.formats import espresso, phonopy_constants
+from aiida_mctheat.formats.namelist import Namelists
+from aiida_mctheat.formats.structure import atomic_number
+from aiida_mctheat.formats.text import (
+    FARTHEST_CELL,
+    LARGEST_COUNT,
+    MOST_ATOMS,
+    blaming,
+    find_file,
+    open_lines,
+    require_file,
+    rows_text,
+)
+
+NAMES = {2: "FORCE_CONSTANTS_2ND", 3: "FORCE_CONSTANTS_3RD", 4: "FORCE_CONSTANTS_4TH"}
+BLOCKS_AT_ONCE = 1000
+
+
+def _crystal(control: Namelists) -> Crystal:
+    atoms = int(control.integers("natoms", (), 1, MOST_ATOMS))
+    kinds = int(control.integers("nelements", (), 1, atoms))
+    types = control.integers("types", (atoms,), 1, kinds) - 1
+    cell = 10 * control.numbers("lfactor", (), "1") * control.numbers("lattvec", (3, 3))
+    numbers = control.words("elements", (kinds,)).labels(atomic_number)
+    crystal = Crystal.of(cell, control.numbers("positions", (3, atoms)), numbers[types])
+    if not control.flag("autoisotopes", True):
+        masses, variances = control.numbers("masses", (kinds,)), control.numbers("gfactors", (kinds,), "0")
+        crystal = replace(crystal, masses=masses[types], mass_variances=variances[types])
+    return crystal if control.flag("isotopes", True) else replace(crystal, mass_variances=np.zeros(atoms))
+
+
+def _supercell(crystal: Crystal, repeats: np.ndarray) -> Supercell:
+    return phonopy_constants.phonopy_supercell(Supercell.build(crystal, np.eye(3)), repeats)
+
+
+def _second_order(folder: Path, control: Namelists, crystal: Crystal) -> tuple[Term, Dipoles | None]:
+    if control.flag("tdep", False):
+        raise FormatError(f"{control.path} takes its second order from TDEP: name infile.forceconstant as the source")
+    repeats = control.integers("scell", (3,), 1, 2 * FARTHEST_CELL)
+    if int(repeats.prod()) * len(crystal) > MOST_ATOMS:
+        raise FormatError(f"{control.path}: 'scell' makes a supercell of more than {MOST_ATOMS} atoms")
+    born = None
+    if "born" in control and control.flag("nonanalytic", True):
+        charges = control.numbers("born", (3, 3, len(crystal))).swapaxes(1, 2)
+        born = BornCharges(crystal, charges, control.numbers("epsilon", (3, 3)))
+    supercell = _supercell(crystal, repeats)
+    return unfold_pairs(supercell, *phonopy_constants.read_text(require_file(folder, NAMES[2]), supercell), born)
+
+
+def _read_term(path: Path, order: int, crystal: Crystal) -> Term:
+    """Each block is its number, the Cartesian cells of all sites but the first, the atoms, and one line a value."""
+    period, inverse, parts = order + 1 + 3**order, np.linalg.inv(crystal.cell), []
+    axes = np.array(list(itertools.product(range(1, 4), repeat=order)))
+    with open_lines(path) as lines:
+        count = lines.integer("the number of blocks", 1, LARGEST_COUNT)
+        for done in range(0, count, BLOCKS_AT_ONCE):
+            size = min(BLOCKS_AT_ONCE, count - done)
+            block = lines.take(size * period, f"the {count} blocks that it announces")
+            block.fields(period, 0, 1).numbers(1, "the number of a block")
+            vectors, entries = block.fields(period, 1, order), block.fields(period, order + 1, period)
+            exact = vectors.numbers(3, "a lattice vector") @ inverse
+            if (wrong := ((np.abs(exact - np.rint(exact)) > 0.02) | (np.abs(exact) > FARTHEST_CELL)).any(axis=1)).any():
+                raise vectors.error(int(wrong.argmax()), "this is no vector of the lattice in CONTROL, in Å")
+            atoms = block.fields(period, order, order + 1).integers(order, "the atoms", 1, len(crystal)) - 1
+            table = entries.numbers(order + 1, "the axes and a value").reshape(size, -1, order + 1)
+            if (wrong := (table[..., :order] != axes).any(axis=2)).any():
+                raise entries.error(int(wrong.argmax()), f"expected the axes {axes[wrong.argmax() % len(axes)]}")
+            cells = np.pad(np.rint(exact).astype(int).reshape(size, -1, 3), ((0, 0), (1, 0), (0, 0)))
+            parts.append((atoms, cells, table[..., -1].reshape(size, *[3] * order)))
+        lines.expect_end(f"the {count} blocks that it announces")
+    atoms, cells, values = map(np.concatenate, zip(*parts, strict=True))
+    # Finite differences single out one atom, and so do the converters from supercells.
+    term = Term(Clusters(atoms, cells), values)
+    symmetric = average_orderings(term)
+    if (off := difference(term, symmetric)) > 0.01:
+        warn(f"{path.name} changes by {off:.0%} of its largest value under an exchange of atoms: it is averaged")
+    return symmetric
+
+
+def _spread(crystal: Crystal, terms: dict[int, Term]) -> float:
+    """Σ Ψ² r² of the anharmonic orders, which is least for the positions that their cells refer to."""
+    moments = (
+        (term.values**2).reshape(len(term.values), -1).sum(axis=1)
+        @ (term.clusters.offsets(crystal) ** 2).sum(axis=(1, 2))
+        for term in terms.values()
+    )
+    return float(sum(moments))
+
+
+def _from_espresso(path: Path, crystal: Crystal, terms: dict[int, Term]) -> ForceConstants:
+    """ShengBTE takes the positions from this file, so those in `CONTROL` may be others, and often are."""
+    found = espresso.read_force_constants(path, crystal)
+    own, pairs = found.crystal, found.terms[2]
+    if not np.array_equal(own.numbers, crystal.numbers) or np.abs(own.cell - crystal.cell).max() > 0.02:
+        raise FormatError(f"{path} and CONTROL differ in their lattice vectors or in their elements")
+    offsets, moved = own.positions - crystal.positions, replace(crystal, positions=own.positions)
+    shifts = np.rint(offsets).astype(int)
+    if np.abs((offsets - shifts) @ own.cell).max() > 0.02:
+        if _spread(crystal, terms) < 0.99 * _spread(moved, terms):
+            raise FormatError(f"{path} has other positions than CONTROL and the anharmonic force constants")
+        warn(f"the positions in CONTROL are not those of {path.name}, which are used")
+    elif _spread(crystal, terms) <= _spread(moved, terms):
+        moved, pairs = (
+            crystal,
+            merge(pairs.clusters.atoms, pairs.clusters.cells + shifts[pairs.clusters.atoms], pairs.values),
+        )
+    return ForceConstants(moved, {2: pairs, **terms}, found.dipoles)
+
+
+def read_force_constants(source: Path) -> ForceConstants:
+    """Read every order there is. Of the settings in `CONTROL`, only the crystal, its isotopes and its charges count."""
+    folder = source if source.is_dir() else source.parent
+
+    def anharmonic(crystal: Crystal) -> dict[int, Term]:
+        return {
+            order: _read_term(path, order, crystal) for order in (3, 4) if (path := find_file(folder, NAMES[order]))
+        }
+
+    if not find_file(folder, "CONTROL") and (path := find_file(folder, "espresso.ifc2")):
+        found = espresso.read_force_constants(path)
+        return replace(found, terms=found.terms | anharmonic(found.crystal))
+    control = Namelists(require_file(folder, "CONTROL"))
+    if control.flag("four_phonon", False) and not find_file(folder, NAMES[4]):
+        warn(f"CONTROL asks for four phonons, but there is no {NAMES[4]}")
+    with blaming(control.path):
+        crystal = _crystal(control)
+        if control.flag("espresso", False):
+            return _from_espresso(require_file(folder, "espresso.ifc2"), crystal, anharmonic(crystal))
+        pairs, dipoles = _second_order(folder, control, crystal)
+        return ForceConstants(crystal, {2: pairs, **anharmonic(crystal)}, dipoles)
+
+
+def _control_text(constants: ForceConstants, repeats: np.ndarray) -> str:
+    from aiida_mctheat.core.scattering.isotope import mass_variances
+
+    crystal, dipoles = constants.crystal, constants.dipoles
+    kinds, types = np.unique(
+        np.column_stack([crystal.numbers, crystal.masses, mass_variances(crystal)]), axis=0, return_inverse=True
+    )
+
+    def vectors(name: str, values: np.ndarray) -> list[str]:
+        indices = itertools.product(*(range(1, size + 1) for size in values.shape[:-1]))
+        rows = rows_text(values.reshape(-1, values.shape[-1])).splitlines()
+        return [
+            f"{name}({','.join([':', *map(str, index[::-1])])})={row}" for index, row in zip(indices, rows, strict=True)
+        ]
+
+    mesh = np.array(choose_shape(crystal, find_symmetry(crystal), 55.0))
+    polar = (
+        [*vectors("epsilon", dipoles.dielectric), *vectors("born", dipoles.charges.swapaxes(1, 2))] if dipoles else []
+    )
+    groups = {
+        "allocations": [f"nelements={len(kinds)}", f"natoms={len(crystal)}", *vectors("ngrid", mesh)],
+        "crystal": [
+            "lfactor=0.1",
+            *vectors("lattvec", crystal.cell),
+            "elements=" + " ".join(f'"{chemical_symbols[int(number)]}"' for number in kinds[:, 0]),
+            *vectors("types", types + 1),
+            *vectors("positions", crystal.positions),
+            *vectors("masses", kinds[:, 1]),
+            *vectors("gfactors", kinds[:, 2]),
+            *polar,
+            *vectors("scell", repeats),
+        ],
+        "parameters": ["T=300", "scalebroad=1.0"],
+        "flags": ["autoisotopes=.false.", f"nonanalytic=.{bool(dipoles)}.".lower()],
+    }
+    groups["flags"] += ["four_phonon=.true."] * (4 in constants.terms)  # ShengBTE itself does not know this flag
+    return "".join(
+        f"&{name}\n" + "".join(f"  {line},\n" for line in lines) + "&end\n" for name, lines in groups.items()
+    )
+
+
+def write_force_constants(folder: Path, constants: ForceConstants) -> None:
+    """Write each order, and a `CONTROL` for 300 K."""
+    crystal, repeats = constants.crystal, holding_supercell(constants, 2, [np.eye(3, dtype=int)])[1]
+    (folder / "CONTROL").write_text(_control_text(constants, repeats))
+    supercell = _supercell(crystal, repeats)
+    for order, term in constants.terms.items():
+        with (folder / NAMES[order]).open("w") as stream:
+            if order == 2:
+                stream.writelines(
+                    phonopy_constants.full_text(supercell, fold(constants, 2, supercell, supercell.first_sites))
+                )
+                continue
+            axes = [" ".join(index) for index in itertools.product("123", repeat=order)]
+            stream.write(f"{len(term.values)}\n")
+            for index, (atoms, cells, values) in enumerate(
+                zip(term.clusters.atoms, term.clusters.cells, term.values, strict=True)
+            ):
+                stream.write(f"\n{index + 1}\n{rows_text(cells[1:] @ crystal.cell)}{rows_text(atoms[None] + 1)}")
+                stream.writelines(
+                    f"{names} {value!r}\n" for names, value in zip(axes, values.ravel().tolist(), strict=True)
+                )

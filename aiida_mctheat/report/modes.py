@@ -1,0 +1,138 @@
+"""Figures of the modes at one temperature. Each draws on the given axes, or on new ones, and returns them."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+
+from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core.transport.bands import BandPath, path_spectrum
+from aiida_mctheat.core.transport.curves import Curves, accumulated_kappa, spectral_kappa
+from aiida_mctheat.core.transport.result import Conductivity, Insight
+from aiida_mctheat.report.plots import KAPPA, label_path, new_axes
+from aiida_mctheat.report.tables import PARTS
+
+DOTS: dict[str, Any] = {"marker": ".", "linestyle": "", "markersize": 3, "rasterized": True}
+NAMES = {"3ph": "three-phonon", "4ph": "four-phonon", "isotope": "isotope", "boundary": "boundary"}
+
+
+def _insight(result: Conductivity) -> Insight:
+    if not result.insight:
+        raise SettingsError("this figure needs a result with the setting 'insight'")
+    return result.insight
+
+
+def _lifetimes(result: Conductivity, widths: dict[str, np.ndarray], axes: Axes | None) -> Axes:
+    axes, total = new_axes(axes), sum(result.widths.values())
+    for label, values in widths.items():
+        seen = values > 1e-4 * total
+        if seen.any():
+            axes.plot(result.frequencies[seen], 1 / (4 * np.pi * values[seen]), label=label, **DOTS)
+    axes.set(yscale="log", xlabel="Frequency (THz)", ylabel="Lifetime (ps)")
+    axes.legend(frameon=False, markerscale=3)
+    return axes
+
+
+def plot_lifetimes(result: Conductivity, axes: Axes | None = None) -> Axes:
+    """The lifetime that each process alone would give each mode."""
+    return _lifetimes(result, {NAMES[name]: result.widths[name] for name in NAMES}, axes)
+
+
+def plot_umklapp(result: Conductivity, axes: Axes | None = None) -> Axes:
+    """The lifetimes of normal and of Umklapp processes, of three and four phonons together."""
+    normal, both = (
+        np.sum([part[name] for name in result.normal_widths], axis=0) for part in (result.normal_widths, result.widths)
+    )
+    return _lifetimes(result, {"normal": normal, "Umklapp": both - normal}, axes)
+
+
+def plot_gruneisen(result: Conductivity, axes: Axes | None = None) -> Axes:
+    """The Grüneisen parameter of each mode, and their mean by heat capacity."""
+    axes, values, active = new_axes(axes), _insight(result).gruneisen, result.frequencies > 0
+    if values is None:
+        raise SettingsError("Grüneisen parameters need three-phonon scattering")
+    mean = np.average(values, weights=result.heat_capacities * result.weights[:, None] + 1e-300)
+    axes.plot(result.frequencies[active], values[active], **DOTS)
+    axes.axhline(mean, color="0.4", linewidth=0.8, label=f"mean {mean:.2f}")
+    axes.set(xlabel="Frequency (THz)", ylabel="Grüneisen parameter")
+    axes.legend(frameon=False)
+    return axes
+
+
+def _parts(curves: Curves, axes: Axes | None, **labels: str) -> Axes:
+    axes = new_axes(axes)
+    for key, label in PARTS.items():
+        axes.plot(curves.x, curves.parts[key.removeprefix("kappa_")], label=label)
+    axes.plot(curves.x, sum(curves.parts.values()), color="k", linewidth=1, label="total")
+    axes.set(**labels)
+    axes.legend(frameon=False)
+    return axes
+
+
+def plot_spectral_kappa(result: Conductivity, axes: Axes | None = None) -> Axes:
+    """κ by frequency."""
+    return _parts(spectral_kappa(result), axes, xlabel="Frequency (THz)", ylabel="Spectral κ (W/m/K/THz)")
+
+
+def plot_accumulation(result: Conductivity, axes: Axes | None = None) -> Axes:
+    """κ accumulated over the mean free path."""
+    labels = {"xscale": "log", "xlabel": "Mean free path (nm)", "ylabel": "Accumulated κ (W/m/K)"}
+    return _parts(accumulated_kappa(result), axes, **labels)
+
+
+def plot_size(result: Conductivity, axes: Axes | None = None) -> Axes:
+    """κ against the size of a sample, as the mean free path of its boundaries."""
+    axes, insight = new_axes(axes), _insight(result)
+    axes.plot(insight.sizes, result.mean(insight.kappa_by_size), "o-")
+    axes.set(xscale="log", xlabel="Size of the sample (nm)", ylabel=KAPPA)
+    axes.set_ylim(bottom=0)
+    return axes
+
+
+def plot_relaxons(result: Conductivity, axes: Axes | None = None) -> Axes:
+    """The relaxons' shares of the heat, against their lifetimes."""
+    axes, relaxons = new_axes(axes), _insight(result).relaxons
+    axes.vlines(relaxons["lifetime"], 0, 100 * relaxons["share"], color="0.6", linewidth=0.8)
+    for single, label, fill in ((True, "one relaxon", "full"), (False, "several", "none")):
+        chosen = (relaxons["spread"] < 0.01) == single
+        axes.plot(
+            relaxons["lifetime"][chosen], 100 * relaxons["share"][chosen], "o", color="C0", fillstyle=fill, label=label
+        )
+    axes.set(xscale="log", xlabel="Lifetime (ps)", ylabel="Share of κ (%)")
+    axes.set_ylim(bottom=0)
+    axes.legend(frameon=False)
+    return axes
+
+
+def plot_spectral_function(result: Conductivity, axes: Axes | None = None) -> Axes:
+    """χ'' along seekpath's path, summed over the branches."""
+    axes, path = new_axes(axes), BandPath.through(result.crystal)
+    frequencies, values = path_spectrum(result, path)
+    top = float(np.quantile(values, 0.998))
+    image = axes.pcolormesh(
+        path.distances,
+        frequencies,
+        values.T.clip(min=1e-9),
+        norm=LogNorm(top / 1e3, top),
+        cmap="magma",
+        rasterized=True,
+    )
+    axes.figure.colorbar(image, ax=axes, label="Spectral function (1/THz)")
+    label_path(axes, path)
+    return axes
+
+
+def plot_kernel(result: Conductivity, row: int | None = None, branch: int = -1, axes: Axes | None = None) -> Axes:
+    """Γ(ω) by process and Δ(ω) of one mode: by default the highest at a point of the lowest symmetry."""
+    axes, spectra = new_axes(axes), result.spectra
+    if not spectra:
+        raise SettingsError("this figure needs a result with the setting 'spectra'")
+    row = int(result.weights.argmax()) if row is None else row
+    for name, widths in spectra.widths.items():
+        axes.plot(spectra.frequencies, widths[row, branch], label=f"Γ, {NAMES[name]}")
+    axes.plot(spectra.frequencies, spectra.shifts[row, branch], color="k", linewidth=1, label="Δ")
+    axes.axvline(result.frequencies[row, branch], color="0.6", linewidth=0.8, linestyle=":", label="the mode")
+    axes.set(xlabel="Frequency (THz)", ylabel="Width and shift (THz)")
+    axes.legend(frameon=False, fontsize="small")
+    return axes

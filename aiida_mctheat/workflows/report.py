@@ -1,0 +1,152 @@
+"""The report of some nodes, with or without provenance."""
+
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from aiida import orm
+from aiida.engine import calcfunction
+
+from aiida_mctheat.core.errors import MctheatError
+from aiida_mctheat.data.results import ConductivityData
+from aiida_mctheat.report.study import Study
+from aiida_mctheat.workflows.failures import why_failed
+
+
+def _within(node: orm.Node, label: str) -> list[Any]:
+    """The node and the processes under it that have a label, in the order of their making."""
+    family = [node, *node.called_descendants] if isinstance(node, orm.ProcessNode) else []
+    return sorted((each for each in family if each.process_label == label), key=lambda each: (each.ctime, each.uuid))
+
+
+def _steps(node: orm.Node) -> Iterator[tuple[str, dict[str, Any]]]:
+    """The settings of the last job of each kind, which are those that any handler has left."""
+    for label, title in (
+        ("MdCalculation", ""),
+        ("HeatCalculation", ""),
+        ("FitPotentialCalculation", "model"),
+        ("FitCalculation", "fit"),
+    ):
+        for job in _within(node, label):
+            values = job.inputs.parameters.get_dict()
+            if job.is_finished_ok and values.get("ensemble") != "explore":
+                yield f"Settings: {title or values.get('ensemble') or values['method']}", values
+            if not title and values.get("ensemble") != "explore":
+                yield "Potential", job.inputs.potential.base.attributes.all | {"UUID": job.inputs.potential.uuid}
+    for chain in _within(node, "TrainWorkChain"):
+        if "reference" in chain.inputs:
+            yield "Reference method", chain.inputs.reference.base.attributes.all
+    for chain in _within(node, "TemperatureWorkChain"):
+        if "born" in chain.inputs:
+            yield (
+                "Born charges",
+                {key: chain.inputs.born.base.attributes.get(key) for key in ("born_charges", "dielectric")},
+            )
+
+
+def _versions(node: orm.Node) -> Iterator[tuple[str, str]]:
+    if isinstance(node, orm.ProcessNode):
+        versions = node.base.attributes.get("version", {})
+        yield from (("AiiDA", versions.get("core")), ("aiida-mctheat, workstation", versions.get("plugin")))
+    for job in _within(node, "MdCalculation")[:1]:
+        if job.is_finished_ok and (
+            found := re.match(r"LAMMPS \((.*)\)", job.outputs.retrieved.get_object_content("lammps.out"))
+        ):
+            yield "LAMMPS", found[1]
+
+
+def gather(nodes: Sequence[orm.Node]) -> dict[str, Any]:
+    """The inputs of `make_report`, from our work chains, κ jobs and conductivities."""
+    inputs: dict[str, Any] = {"conductivities": {}, "summaries": {}, "dynamics": {}}
+    methods: dict[str, Any] = {}
+    versions, failures, identifiers = dict[str, str](), [], []
+    for node in nodes:
+        chains = _within(node, "TemperatureWorkChain")
+        found = [(chain.outputs.conductivity, chain.outputs.results) for chain in chains if chain.is_finished_ok]
+        alone = (
+            node.outputs.conductivity if isinstance(node, orm.ProcessNode) and "conductivity" in node.outputs else node
+        )
+        found += [(alone, None)] * (not chains and isinstance(alone, ConductivityData))
+        for conductivity, summary in found:
+            key = f"result_{len(inputs['conductivities']):03d}"
+            inputs["conductivities"][key] = conductivity
+            inputs["summaries"] |= {key: summary} if summary else {}
+            identifiers.append([f"κ at {conductivity.temperature:g} K", conductivity.uuid])
+        for chain in (*_within(node, "AemdWorkChain"), *_within(node, "GreenKuboWorkChain")):
+            inputs["dynamics"] |= (
+                {f"run_{len(inputs['dynamics']):03d}": chain.outputs.results} if "results" in chain.outputs else {}
+            )
+        for chain in _within(node, "TrainWorkChain"):
+            inputs |= (
+                {"training": chain.outputs.results, "parity": chain.outputs.parity} if chain.is_finished_ok else {}
+            )
+        # A job's number is not the same in another profile.
+        failures += [
+            f"{chain.inputs.temperature.value:g} K has no result: "
+            + (re.sub(r" <\d+>", "", why_failed(chain)) if chain.is_terminated else "it is still running")
+            for chain in chains
+            if not chain.is_finished_ok
+        ]
+        identifiers.append([getattr(node, "process_label", type(node).__name__), node.uuid])
+        methods |= {title: dict(sorted(values.items())) for title, values in _steps(node)}
+        versions |= dict(_versions(node))
+    if not (inputs["conductivities"] or inputs["dynamics"] or "training" in inputs):
+        raise MctheatError(f"node {nodes[0].pk} has no result to report" + "".join(f"; {text}" for text in failures))
+    sections = [
+        *([title, list(values.items())] for title, values in {**methods, "Versions": versions}.items()),
+        ["UUIDs", identifiers],
+    ]
+    return {**inputs, "about": orm.Dict({"title": nodes[0].label, "failures": failures, "methods": sections})}
+
+
+def to_study(
+    about: orm.Dict | None = None,
+    conductivities: dict[str, ConductivityData] | None = None,
+    summaries: dict[str, orm.Dict] | None = None,
+    dynamics: dict[str, orm.Dict] | None = None,
+    training: orm.Dict | None = None,
+    parity: orm.ArrayData | None = None,
+) -> Study:
+    """The study of what `gather` returns."""
+    nodes, text = sorted((conductivities or {}).items()), about.get_dict() if about else {}
+    known = [
+        {**node.summary, **(summaries[key].get_dict() if summaries and key in summaries else {})} for key, node in nodes
+    ]
+    return Study.of(
+        [node.get_conductivity() for _, node in nodes],
+        known,
+        title=text.get("title"),
+        dynamics=[node.get_dict() for _, node in sorted((dynamics or {}).items())],
+        training=training and training.get_dict(),
+        parity=parity and dict(parity.get_iterarrays()),
+        failures=text.get("failures", []),
+        methods={title: _numbered(rows) for title, rows in text.get("methods", [])},
+    )
+
+
+def _numbered(rows: list[Any]) -> dict[str, Any]:
+    """Pairs as a dictionary, in which a name that comes again gets a number."""
+    names = [name for name, _ in rows]
+    return {
+        name + f" ({names[:at].count(name) + 1})" * (name in names[:at]): value for at, (name, value) in enumerate(rows)
+    }
+
+
+@calcfunction
+def make_report(**inputs: Any) -> dict[str, Any]:
+    """The HTML page as `report`, and its CSV files as `tables`. The inputs are the arguments of `to_study`."""
+    from aiida_mctheat.report.export import csv_tables
+    from aiida_mctheat.report.page import html_report
+
+    study, tables = to_study(**inputs), orm.FolderData()
+    for name, text in csv_tables(study).items():
+        tables.base.repository.put_object_from_bytes(text.encode(), name)
+    return {
+        "report": orm.SinglefileData.from_bytes(html_report(study).encode(), filename="report.html"),
+        "tables": tables,
+    }
+
+
+def store_report(nodes: Sequence[orm.Node]) -> dict[str, Any]:
+    """The outputs of `make_report` for some nodes."""
+    return make_report(**{name: value for name, value in gather(nodes).items() if value != {}})
