@@ -99,4 +99,6 @@ class LoopSettings(Settings):
     """Relative change of the force error between two batches at which it counts as settled."""
     strain: NonNegativeFloat = 0.03
     """Largest strain of the starting cells."""
+    overheat: Annotated[float, Field(ge=1)] = 1.0
+    """Factor on the highest temperature to explore. A hot run finds a potential's holes sooner than a long one."""
     seed: NonNegativeInt = 0

@@ -31,12 +31,12 @@ from aiida_mctheat.workflows.temperature import SET_BY_THE_CHAIN, primitive_stru
 
 
 @calcfunction
-def span_temperatures(temperatures: orm.List) -> dict[str, orm.Float]:
+def span_temperatures(temperatures: orm.List, parameters: orm.Dict) -> dict[str, orm.Float]:
     """Those to explore: the lowest, the highest, and their middle if they are far apart.
 
     So a temperature added within the range changes no job of the training.
     """
-    low, high = min(temperatures), max(temperatures)
+    low, high = min(temperatures), max(temperatures) * LoopSettings(**parameters.get_dict()).overheat
     return {temperature_label(value): orm.Float(value) for value in np.linspace(low, high, 2 + (high > 2.5 * low))}
 
 
@@ -166,7 +166,7 @@ class TrainWorkChain(StepsWorkChain):
         self.ctx.structure = primitive_structure(self.inputs.structure)
         self.ctx.labels = {"round_00": self.inputs.labels} if "labels" in self.inputs else {}
         self.ctx.fits, self.ctx.runs, self.ctx.spent, self.ctx.stop = {}, [], 0, None
-        nodes = span_temperatures(self.inputs.temperatures).values()
+        nodes = span_temperatures(self.inputs.temperatures, self.inputs.parameters).values()
         self.ctx.temperatures = sorted(nodes, key=lambda node: node.value)
 
     @property
