@@ -1,8 +1,11 @@
+import json
 import os
 import subprocess
+import sys
 import sysconfig
 import tempfile
 import warnings
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -24,21 +27,51 @@ def quiet():
     warnings.simplefilter("ignore", MctheatWarning)
 
 
-@pytest.fixture
-def mctheat(tmp_path):
-    """Run the installed command in a scratch folder, with an AiiDA folder of its own."""
+class Session:
+    """A user's shell in a scratch folder, with an AiiDA folder of its own."""
 
-    def run(*words, status=0, launcher=(), **environment):
-        environment = {**os.environ, "AIIDA_PATH": str(tmp_path), **environment}
-        command = [*launcher, SCRIPTS / "mctheat", *map(str, words)]
+    def __init__(self, folder):
+        folder.mkdir(exist_ok=True)
+        self.folder = folder
+        self.environment = {"AIIDA_PATH": str(folder), "PATH": f"{SCRIPTS}{os.pathsep}{os.environ['PATH']}"}
+
+    def run(self, *words, status=0, **environment):
+        environment = {**os.environ, **self.environment, **environment}
         done = subprocess.run(
-            command, capture_output=True, errors="replace", cwd=tmp_path, env=environment, timeout=400
+            list(map(str, words)), capture_output=True, errors="replace", cwd=self.folder, env=environment, timeout=500
         )
         assert "Traceback" not in done.stderr, done.stderr
-        assert done.returncode == status, done.stderr
+        assert done.returncode == status, done.stdout[-2000:] + done.stderr
         return done
 
-    return run
+    def mctheat(self, *words, launcher=(), **more):
+        return self.run(*launcher, SCRIPTS / "mctheat", *words, **more)
+
+    def evaluate(self, script):
+        """The JSON value that a script leaves in `answer`, with the default profile loaded."""
+        whole = f"import json, aiida; from aiida import orm; aiida.load_profile()\n{script}\nprint(json.dumps(answer))"
+        return json.loads(self.run(sys.executable, "-c", whole).stdout.splitlines()[-1])
+
+    @contextmanager
+    def daemon(self):
+        """Make the profile and the codes of `mctheat run`, and keep its daemon running."""
+        setup = (
+            "from aiida_mctheat.cli import local; profile = local.open_profile(None);"
+            "[local.local_code(local.find_executable(name, ''), profile) for name in ('lmp', 'mctheat')];"
+            "config = local.get_config(); config.set_option('daemon.timeout', 60); config.store()"  # the cores are busy
+        )
+        self.run(sys.executable, "-c", setup)
+        self.run("verdi", "daemon", "start")
+        try:
+            yield
+        finally:
+            self.run("verdi", "daemon", "stop")
+
+
+@pytest.fixture
+def mctheat(tmp_path):
+    """Run the installed command in a scratch folder."""
+    return Session(tmp_path).mctheat
 
 
 @pytest.fixture
@@ -49,7 +82,9 @@ def code(aiida_localhost):
     aiida_localhost.configure(safe_interval=0, use_login_shell=False)
 
     def make(name):
-        return orm.InstalledCode(computer=aiida_localhost, filepath_executable=str(SCRIPTS / name), label=name).store()
+        return orm.InstalledCode(
+            computer=aiida_localhost, filepath_executable=str(SCRIPTS / name), label=Path(name).name
+        ).store()
 
     return make
 

@@ -14,8 +14,10 @@ import numpy as np
 from ase.build import bulk
 from ase.neighborlist import neighbor_list
 
-from aiida_mctheat.api import Crystal, ForceConstants, Samples, Supercell
+from aiida_mctheat.api import BornCharges, Crystal, ForceConstants, Samples, Supercell
 from aiida_mctheat.core.ifc.constants import Clusters, Term
+from aiida_mctheat.core.ifc.ewald import acoustic_excess, split_at
+from aiida_mctheat.core.ifc.pairs import impose_acoustic
 from aiida_mctheat.formats.structure import from_atoms, to_atoms
 
 STRENGTHS = {2: 6.0, 3: -25.0, 4: 90.0}
@@ -96,3 +98,25 @@ def by_sites(term):
 def largest_difference(first, second):
     first, second = by_sites(first), by_sites(second)
     return max(np.abs(first.get(key, 0) - second.get(key, 0)).max() for key in first | second)
+
+
+def bilayer(**options):
+    """Two close-packed planes in vacuum. Central springs give them a stiffness against bending."""
+    cell = [[3.0, 0, 0], [-1.5, 1.5 * np.sqrt(3), 0], [0, 0, 18.0]]
+    return Model(Crystal.of(cell, [[1 / 3, 2 / 3, 0.44], [2 / 3, 1 / 3, 0.56]], [31, 34]), 3.6, **options)
+
+
+def born_charges(crystal, seed=0):
+    """As anisotropic as the crystal allows, and not symmetric matrices."""
+    rng = np.random.default_rng(seed)
+    signs = np.where(crystal.numbers == crystal.numbers[0], 1, -1)[:, None, None]
+    shear = rng.normal(0, 0.4, (3, 3))
+    charges = signs * (1.3 * np.eye(3) + rng.normal(0, 0.2, (3, 3)))
+    return BornCharges(crystal, charges, 5 * np.eye(3) + shear + shear.T).on(crystal)
+
+
+def polar(model):
+    """A model's force constants with a dipole term added."""
+    constants, dipoles = model.force_constants(), split_at(born_charges(model.crystal), 7.0)
+    pairs = impose_acoustic(constants.terms[2], model.crystal, acoustic_excess(model.crystal, dipoles))
+    return ForceConstants(model.crystal, {**constants.terms, 2: pairs}, dipoles)

@@ -72,7 +72,7 @@ def test_tdep_folder(folder, rewrite):
         ("meta", 2, "1e15", r"infile.meta, line 2: the number of frames"),
         ("ssposcar", 10, "0.11 0.2 0.3", r"atom 2 \(P\) of the ideal supercell is not on a site"),
         ("ssposcar", 3, "0.0 7.7 7.2", r"not an integer multiple"),
-        ("ucposcar", 4, "what", r"infile.ucposcar cannot be read"),
+        ("ucposcar", 4, "what", r"infile.ucposcar, line 4: expected 3 numbers"),
         ("forceconstant", 1, "3", r"infile.forceconstant, line 1: the number of atoms"),
         ("forceconstant", 3, "9999999", r"infile.forceconstant is truncated"),
         ("forceconstant", 4, "7", r"infile.forceconstant, line 4: an atom's index"),
@@ -90,11 +90,22 @@ def test_bad_tdep_file_is_named_with_its_line(folder, name, line, text, message)
         assert_holds_the_model(folder, folder)
 
 
-def test_polar_constants_are_refused_and_not_read_as_short_ranged(folder):
+def test_an_old_kind_of_polar_block_is_refused_and_not_read_as_short_ranged(folder):
     with (folder / "infile.forceconstant").open("a") as stream:
-        stream.write("3 # polar\n3.1 0 0\n")
-    with pytest.raises(FormatError, match="dipole"):
+        stream.write("2 # polar\n3.1 0 0\n")
+    with pytest.raises(FormatError, match="polar correction is of type 2"):
         api.read_force_constants(folder)
+
+
+def test_isotopes_reach_kappa_through_the_fit(folder):
+    (folder / "infile.isotopes").write_text("2\n0.6 69.0\n0.4 71.0\n1\n1.0 31.0\n")
+    constants = api.fit_force_constants(api.read_samples(folder), api.FitSettings(cutoffs=[3.5])).force_constants
+    api.write_force_constants(folder / "fit.h5", constants)
+    settings = api.KappaSettings(temperature=300, mesh=(3, 3, 3), sigma=1, scattering=["isotope"])
+    found = api.compute_conductivity(api.read_force_constants(folder / "fit.h5"), settings)
+    plain = api.ForceConstants(MODEL.crystal, constants.terms)
+    wanted = api.compute_conductivity(plain, settings.updated(masses=[69.8, 31], mass_variances=[0.96 / 69.8**2, 0]))
+    np.testing.assert_allclose(found.widths["isotope"], wanted.widths["isotope"], rtol=1e-8)
 
 
 def test_truncated_gzip(folder):
@@ -115,7 +126,9 @@ def test_hdf5_round_trip(tmp_path, pack):
 
 
 def test_conductivity_round_trip(tmp_path):
-    result = api.compute_conductivity(CONSTANTS, api.KappaSettings(temperature=300, mesh=(3, 3, 3)))
+    result = api.compute_conductivity(
+        CONSTANTS, api.KappaSettings(temperature=300, mesh=(3, 3, 3), spectra=True, insight=True)
+    )
     api.write_conductivity(tmp_path / "kappa.h5", result)
     again = api.read_conductivity(tmp_path / "kappa.h5")
     assert (again.summary(), again.by_mode()) == (result.summary(), result.by_mode())

@@ -12,7 +12,7 @@ from aiida_mctheat.api import Crystal, ForceConstants, KappaSettings, MctheatWar
 from aiida_mctheat.core import errors
 from aiida_mctheat.core.crystal.mesh import cell_covariance
 from aiida_mctheat.core.ifc.constants import Term
-from aiida_mctheat.core.scattering.isotope import natural_variances
+from aiida_mctheat.core.scattering.isotope import mass_variances
 from aiida_mctheat.formats.structure import from_atoms, to_atoms
 
 PARTS = ("kappa_sma", "kappa_collective", "kappa_coherent")
@@ -106,7 +106,7 @@ def test_heavier_atoms_slow_classical_conduction_by_the_root_of_the_mass():
 def test_natural_mass_variances():
     crystal = Crystal.of(np.eye(3) * 5, [[0, 0, 0], [0.5, 0, 0], [0, 0.5, 0]], [14, 32, 13])
     # The share of silicon-30 itself varies by ±1% in nature.
-    np.testing.assert_allclose(natural_variances(crystal), [2.01e-4, 5.87e-4, 0], rtol=0.01)
+    np.testing.assert_allclose(mass_variances(crystal), [2.01e-4, 5.87e-4, 0], rtol=0.01)
 
 
 @pytest.mark.parametrize(

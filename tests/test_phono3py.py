@@ -56,9 +56,10 @@ def test_we_get_its_widths_and_kappa_from_its_files(peer, folder):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda text: text.replace('length: "angstrom"', 'length: "au"'), "lengths in 'au'"),
+        (lambda text: text.replace('length: "angstrom"', 'length: "cubit"'), "unit 'cubit' is not known"),
+        (lambda text: text + "\na: &a [1]\nb: [*a, *a]\n", "aliases"),
         (lambda text: text + "\nnac:\n  dielectric_constant: []\n", "Born charges"),
-        (lambda text: text[: text.index("\nsupercell:")], "'supercell' is missing|has the shape"),
+        (lambda text: text[: text.index("\nsupercell:")], "'(phonon_)?supercell' is missing|has the shape"),
         (lambda text: text + "\n  - [", "not valid YAML"),
         (lambda text: text + "\nx: !!python/object/apply:os.getcwd []\n", "not valid YAML"),
     ],

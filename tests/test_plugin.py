@@ -43,7 +43,7 @@ def md(code):
 
 def test_entry_points_load_and_share_a_prefix():
     points = [p for p in importlib.metadata.distribution("aiida-mctheat").entry_points if p.group.startswith("aiida")]
-    assert len(points) == 23
+    assert len(points) == 38
     assert all(point.name.startswith("mctheat.") and point.load() for point in points)
 
 
@@ -153,7 +153,7 @@ def test_a_run_that_stops_early_is_no_success(code):
         temperature=300,
         parameters={"ensemble": "nvt", **SHORT, "frames": 5000},
     ).node
-    assert_fails(node, "INCOMPLETE_OUTPUT", "truncated")
+    assert_fails(node, "OUT_OF_TIME", "wall time")
 
 
 def test_fit_and_kappa_jobs_give_what_python_gives(code):

@@ -54,7 +54,7 @@ def assert_labelled_by_emt(node, count):
 def test_a_killed_job_loses_no_label_and_repeats_none(label, tmp_path):
     log = tmp_path / "log"
     node = label(ReferenceData.from_ase("adapters.Fragile", {"log": str(log), "dies": 4, "fails": [6]}), cells())
-    assert [job.exit_status for job in sorted(node.called, key=lambda job: job.pk)] == [302, 0]
+    assert [job.exit_status for job in sorted(node.called, key=lambda job: job.pk)] == [316, 0]
     assert_labelled_by_emt(node, 5)
     assert np.unique(log.read_text().split(), return_counts=True)[1].tolist() == [1, 1, 1, 2, 1, 1]
     assert node.outputs.results["reused"] == 3

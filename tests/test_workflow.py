@@ -1,13 +1,10 @@
 """Whole workflows: through `mctheat run`, and through the daemon."""
 
 import json
-import os
-import subprocess
-import sys
 
 import numpy as np
 import pytest
-from conftest import EXAMPLES, SCRIPTS
+from conftest import EXAMPLES, Session
 
 SILICON = EXAMPLES / "structures" / "Si.vasp", "--pair-style", "sw", "--pair-coeff", "* * Si.sw Si"
 SHORT = {"md": {"equilibration": 4}, "npt": {"interval": 0.5}, "nvt": {"frames": 40, "interval": 0.2}}
@@ -15,13 +12,7 @@ SHORT = {"md": {"equilibration": 4}, "npt": {"interval": 0.5}, "nvt": {"frames":
 
 @pytest.fixture
 def shell(tmp_path):
-    def run(*words):
-        environment = {**os.environ, "AIIDA_PATH": str(tmp_path), "PATH": f"{SCRIPTS}{os.pathsep}{os.environ['PATH']}"}
-        done = subprocess.run(words, capture_output=True, text=True, env=environment, timeout=400)
-        assert done.returncode == 0, done.stdout + done.stderr
-        return done.stdout
-
-    return run
+    return lambda *words: Session(tmp_path).run(*words).stdout
 
 
 @pytest.fixture
@@ -80,16 +71,9 @@ def test_hexagonal_compound_beside_an_existing_profile(mctheat, shell, short, tm
 
 
 @pytest.fixture
-def daemon(shell):
-    setup = (
-        "from aiida_mctheat.cli import local; profile = local.open_profile(None);"
-        "[local.local_code(local.find_executable(name, ''), profile) for name in ('lmp', 'mctheat')]"
-    )
-    shell(sys.executable, "-c", setup)
-    shell("verdi", "config", "set", "daemon.timeout", "60")  # the other tests keep the cores busy
-    shell("verdi", "daemon", "start")
-    yield
-    shell("verdi", "daemon", "stop")
+def daemon(tmp_path):
+    with Session(tmp_path).daemon():
+        yield
 
 
 TRAIN_ACROSS_A_RESTART = """
@@ -103,7 +87,7 @@ overrides = {"training": {"initial": 6, "batch": 4, "budget": 10}, "explore": {"
 reference = DataFactory("mctheat.reference").from_ase("ase.calculators.emt.EMT")
 system = "lmp", "mctheat", orm.StructureData(ase=bulk("Cu")), [300], "fast", overrides
 node = submit(WorkflowFactory("mctheat.train").get_builder_from_protocol(*system, reference=reference))
-while not (node.is_terminated or any(child.process_label == "MdCalculation" for child in node.called)):
+while not (node.is_terminated or any(child.process_label == "MdWorkChain" for child in node.called)):
     time.sleep(0.2)
 get_daemon_client().restart_daemon(timeout=120)
 while not node.is_terminated:

@@ -122,7 +122,7 @@ class MdCalculation(RunCalculation):
 
     PARSER = "mctheat.md"
     SETTINGS = MdSettings
-    WRITER = script
+    WRITER: ClassVar[Any] = script
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -137,7 +137,7 @@ class HeatCalculation(RunCalculation):
 
     PARSER = "mctheat.heat"
     SETTINGS = HeatSettings
-    WRITER = heat
+    WRITER: ClassVar[Any] = heat
 
     @classmethod
     def define(cls, spec: Any) -> None:

@@ -88,4 +88,6 @@ def read_set(file: PhonopyYaml, order: int) -> tuple[Array, Array] | None:
         raise FormatError(
             f"{source} has forces for {len(forces)} cells, and {file.path.name} has {count} of {sites} atoms"
         )
+    if not (np.isfinite(displacements).all() and np.isfinite(forces).all()):
+        raise FormatError(f"{file.path}: a displacement or a force is missing, NaN or infinite")
     return displacements[computed] * file.unit("length"), forces[computed] * file.unit("force")

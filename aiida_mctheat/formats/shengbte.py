@@ -49,7 +49,10 @@ def _crystal(control: Namelists) -> Crystal:
     numbers = control.words("elements", (kinds,)).labels(atomic_number)
     crystal = Crystal.of(cell, control.numbers("positions", (3, atoms)), numbers[types])
     if not control.flag("autoisotopes", True):
-        masses, variances = control.numbers("masses", (kinds,)), control.numbers("gfactors", (kinds,), "0")
+        masses, variances = (
+            control.numbers("masses", (kinds,)),
+            control.numbers("gfactors", (kinds,), None if "gfactors" in control else "0"),
+        )
         crystal = replace(crystal, masses=masses[types], mass_variances=variances[types])
     return crystal if control.flag("isotopes", True) else replace(crystal, mass_variances=np.zeros(atoms))
 

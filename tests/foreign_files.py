@@ -1,0 +1,178 @@
+"""Other codes' files, written by those codes where they are Python, and else by hand from their manuals."""
+
+import itertools
+
+import ase.io
+import h5py
+import numpy as np
+from ase.calculators.singlepoint import SinglePointCalculator
+from ase.units import Bohr, Rydberg
+from phono3py import Phono3py
+from phono3py.file_IO import write_FORCES_FC2, write_FORCES_FC3
+from phonopy import Phonopy
+from phonopy.file_IO import write_FORCE_CONSTANTS, write_FORCE_SETS
+from phonopy.structure.atoms import PhonopyAtoms
+
+from aiida_mctheat import api
+from aiida_mctheat.formats.structure import to_atoms
+
+
+def arrays(samples):
+    displacements, forces = map(np.concatenate, zip(*samples.chunks(), strict=True))
+    return displacements - displacements.mean(axis=1, keepdims=True), forces
+
+
+def images(samples):
+    """The frames as ASE's atoms with forces."""
+    frames = []
+    for move, forces in zip(*arrays(samples), strict=True):
+        atoms = to_atoms(samples.supercell.crystal)
+        atoms.positions += move
+        atoms.arrays["forces"] = forces
+        frames.append(atoms)
+    return frames
+
+
+def write_ase(path, frames):
+    frames = [atoms.copy() for atoms in frames]
+    for atoms in frames:
+        atoms.calc = SinglePointCalculator(atoms, forces=atoms.arrays.pop("forces"), energy=0.0)
+    ase.io.write(path, frames)
+
+
+def numbers(values):
+    return " ".join(f"{value:.12E}" for value in np.ravel(values))
+
+
+def write_dump(path, frames, columns="x y z", named=True, seed=0):
+    """In LAMMPS' axes, and in another order in each frame."""
+    rng, lines = np.random.default_rng(seed), []
+    for step, atoms in enumerate(frames):
+        box = np.linalg.cholesky(atoms.cell[:] @ atoms.cell[:].T)
+        scaled, turn = atoms.get_scaled_positions(wrap=False), np.linalg.solve(atoms.cell[:], box)
+        xy, xz, yz = box[1, 0], box[2, 0], box[2, 1]
+        tilts = [0, xy, xz, xy + xz]
+        bounds = [min(tilts), box[0, 0] + max(tilts), xy], [min(0, yz), box[1, 1] + max(0, yz), xz], [0, box[2, 2], yz]
+        lines += ["ITEM: TIMESTEP", str(10 * step), "ITEM: NUMBER OF ATOMS", str(len(atoms))]
+        lines += ["ITEM: BOX BOUNDS xy xz yz pp pp pp", *map(numbers, bounds)]
+        lines += [f"ITEM: ATOMS id type {'element ' * named}{columns} fx fy fz"]
+        types = np.unique(atoms.numbers, return_inverse=True)[1] + 1
+        table = np.hstack([scaled if "s" in columns else scaled @ box, atoms.arrays["forces"] @ turn])
+        lines += [
+            f"{i + 1} {types[i]} {atoms.symbols[i] * named} {numbers(table[i])}" for i in rng.permutation(len(atoms))
+        ]
+    path.write_text("\n".join(lines) + "\n")
+
+
+def write_vasprun(path, frames):
+    def table(name, values):
+        return [f'<varray name="{name}" >', *(f"<v> {numbers(row)} </v>" for row in values), "</varray>"]
+
+    def structure(atoms, name=""):
+        places = table("positions", atoms.get_scaled_positions())
+        return [
+            f"<structure{name}>",
+            "<crystal>",
+            *table("basis", atoms.cell[:]),
+            "</crystal>",
+            *places,
+            "</structure>",
+        ]
+
+    lines = [
+        '<?xml version="1.0" encoding="ISO-8859-1"?>',
+        "<modeling>",
+        "<atominfo>",
+        '<array name="atoms" >',
+        "<set>",
+    ]
+    lines += [f"<rc><c>{symbol:2}</c><c>   1</c></rc>" for symbol in frames[0].symbols]
+    lines += ["</set>", "</array>", "</atominfo>", *structure(frames[-1], ' name="initialpos"')]
+    for atoms in frames:
+        lines += ["<calculation>", *structure(atoms), *table("forces", atoms.arrays["forces"]), "</calculation>"]
+    path.write_text("\n".join([*lines, "</modeling>", ""]))
+
+
+def write_simulation(path, samples):
+    """TDEP's `pack_simulation`."""
+    displacements, forces = arrays(samples)
+    cells = {"unitcell": samples.supercell.unit, "supercell": samples.supercell.crystal}
+    with h5py.File(path, "w") as file:
+        file.attrs.update(temperature_thermostat=[300.0], is_simulation_alloy=[0])
+        file["positions"] = cells["supercell"].positions + displacements @ np.linalg.inv(cells["supercell"].cell)
+        file["forces"] = forces
+        for name, crystal in cells.items():
+            file[f"{name}_latticevectors"], file[f"{name}_positions"] = crystal.cell, crystal.positions
+            file[f"{name}_atomic_numbers"] = crystal.numbers
+
+
+def write_espresso(path, constants, repeats):
+    """`q2r.x`, with ibrav = 0: the first atom of a pair is in the cell that the line names."""
+    crystal, term, dipoles = constants.crystal, constants.terms[2], constants.dipoles
+    length = 2 * np.pi / dipoles.split if dipoles else 5.0
+    lines = [
+        f"{len(crystal)} {len(crystal)} 0 {length / Bohr:.10f} 0.0 0.0 0.0 0.0 0.0",
+        *map(numbers, crystal.cell / length),
+    ]
+    lines += [f"{i + 1} '{symbol:3}' {911.444243 * crystal.masses[i]:.9f}" for i, symbol in enumerate(crystal.symbols)]
+    lines += [f"{i + 1} {i + 1} {numbers(place / length)}" for i, place in enumerate(crystal.cartesian)]
+    lines += [" T", *map(numbers, dipoles.dielectric)] if dipoles else [" F"]
+    for atom, charges in enumerate(dipoles.charges if dipoles else ()):
+        lines += [str(atom + 1), *map(numbers, charges)]
+    values = np.zeros((len(crystal), len(crystal), *repeats, 3, 3))
+    np.add.at(
+        values, (*term.clusters.atoms.T, *(-term.clusters.cells[:, 1] % repeats).T), term.values * Bohr**2 / Rydberg
+    )
+    lines.append(" ".join(map(str, repeats)))
+    for a, b, i, j in itertools.product(range(3), range(3), range(len(crystal)), range(len(crystal))):
+        lines.append(f"{a + 1} {b + 1} {i + 1} {j + 1}")
+        lines += [
+            f"{x + 1} {y + 1} {z + 1} {values[i, j, x, y, z, a, b]:.11E}" for z, y, x in np.ndindex(*repeats[::-1])
+        ]
+    path.write_text("\n".join(lines) + "\n")
+
+
+def _forces(model, large, moves, length=1.0):
+    supercell = api.Supercell.match(
+        model.crystal, api.Crystal.of(length * large.cell, large.scaled_positions, large.numbers)
+    )
+    return model.forces(supercell, length * np.array(moves))
+
+
+def _cell(crystal, length=1.0):
+    return PhonopyAtoms(
+        crystal.symbols, cell=crystal.cell / length, scaled_positions=crystal.positions, masses=crystal.masses
+    )
+
+
+def write_phonopy(folder, model, kind):
+    """Second order from Quantum ESPRESSO, in its units: as `sets`, `random`, `text`, `compact` or `within` the YAML."""
+    peer = Phonopy(_cell(model.crystal, Bohr), [3, 3, 3], primitive_matrix=np.eye(3), calculator="qe")
+    peer.generate_displacements(
+        is_plusminus=True, **({"number_of_snapshots": 2, "random_seed": 1} if kind == "random" else {})
+    )
+    moves = [cell.positions - peer.supercell.positions for cell in peer.supercells_with_displacements]
+    peer.save(folder / "phonopy_disp.yaml")
+    peer.forces = _forces(model, peer.supercell, moves, Bohr) * Bohr / Rydberg
+    if kind in ("sets", "random"):
+        return write_FORCE_SETS(peer.dataset, folder / "FORCE_SETS")
+    peer.produce_force_constants(calculate_full_force_constants=kind == "text")
+    if kind == "within":
+        return peer.save(folder / "phonopy_params.yaml", settings={"force_constants": True, "force_sets": False})
+    return write_FORCE_CONSTANTS(peer.force_constants, folder / "FORCE_CONSTANTS", peer.primitive.p2s_map)
+
+
+def write_phono3py(folder, model, within):
+    """Finite displacements in two supercells, with their forces `within` the YAML file or in files of their own."""
+    peer = Phono3py(_cell(model.crystal), [2, 2, 2], primitive_matrix=np.eye(3), phonon_supercell_matrix=[3, 3, 3])
+    peer.generate_displacements()
+    peer.generate_fc2_displacements(is_plusminus=True)
+    if not within:
+        peer.save(folder / "phono3py_disp.yaml")
+    moves = [cell.positions - peer.supercell.positions for cell in peer.supercells_with_displacements]
+    peer.forces = _forces(model, peer.supercell, moves)
+    peer.phonon_forces = _forces(model, peer.phonon_supercell, peer.phonon_displacements)
+    if within:
+        return peer.save(folder / "phono3py_params.yaml")
+    write_FORCES_FC2(peer.phonon_dataset, filename=folder / "FORCES_FC2")
+    return write_FORCES_FC3(peer.dataset, filename=folder / "FORCES_FC3")

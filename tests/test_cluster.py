@@ -1,0 +1,124 @@
+"""The workflow on a Slurm cluster over SSH, and the faults that a scheduler causes."""
+
+import json
+import os
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import models
+import numpy as np
+import pytest
+from conftest import EXAMPLES, SCRIPTS, Session
+
+from aiida_mctheat import api
+
+CLUSTER = Path(__file__).parents[1] / ".ci" / "cluster"
+PROGRAMS = "sshd", "munged", "slurmctld", "slurmd", "sbatch"
+pytestmark = [
+    pytest.mark.alone,
+    pytest.mark.skipif(
+        os.geteuid() != 0 or not all(shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin") for name in PROGRAMS),
+        reason="needs root, and Debian's openssh-server, munge, slurmctld, slurmd and slurm-client",
+    ),
+]
+KAPPA = {"mesh": [13, 13, 13], "mc4": [5, 5, 5]}
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with tempfile.TemporaryDirectory(prefix="cluster-") as folder:  # the path of a socket must be short
+        port = subprocess.check_output([CLUSTER, "start", folder], text=True, timeout=60).strip()
+        try:
+            yield Path(folder), port
+        finally:
+            subprocess.run([CLUSTER, "stop", folder], check=True, timeout=60)
+
+
+@pytest.fixture(scope="module")
+def session(cluster, tmp_path_factory):
+    """A profile with the computer `cluster`, set up as the manual says."""
+    (folder, port), session = cluster, Session(tmp_path_factory.mktemp("workstation"))
+    session.environment["SLURM_CONF"] = str(folder / "slurm.conf")  # for the faults
+    with session.daemon():
+        launcher = f"{SCRIPTS / 'mpirun'} -launcher fork -np {{tot_num_mpiprocs}}"
+        place = "-L", "cluster", "-H", "127.0.0.1", "-T", "core.ssh", "-S", "core.slurm", "-w", folder / "work"
+        session.run("verdi", "computer", "setup", "-n", *place, "-m", launcher, "--mpiprocs-per-machine", 1)
+        login = (
+            "--username",
+            "root",
+            "--port",
+            port,
+            "--key-filename",
+            folder / "user_key",
+            "--key-policy",
+            "AutoAddPolicy",
+        )
+        alone = "--no-look-for-keys", "--no-allow-agent", "--no-load-system-host-keys", "--no-use-login-shell"
+        session.run("verdi", "computer", "configure", "core.ssh", "cluster", "-n", *login, *alone, "--safe-interval", 0)
+        session.evaluate("answer = orm.load_computer('cluster').set_minimum_job_poll_interval(1)")
+        assert "has no executable" in session.mctheat("setup", "cluster", "--bin", "/nowhere", status=1).stderr
+        session.mctheat("setup", "cluster", "--bin", SCRIPTS)
+        yield session
+
+
+def test_the_doctor_passes_it_and_finds_what_is_wrong(session, tmp_path):
+    findings = json.loads(session.mctheat("doctor", "cluster", "--pair-style", "sw", "--json", "-").stdout)["findings"]
+    assert [finding["state"] for finding in findings] == ["ok"] * 7
+
+    (tmp_path / "sitecustomize.py").write_text("import aiida_mctheat; aiida_mctheat.__version__ = '7.3.1'")
+    session.mctheat("setup", "cluster", "--bin", SCRIPTS, "--prepend-text", f"export PYTHONPATH={tmp_path}")
+    launcher = session.evaluate(
+        "c = orm.load_computer('cluster'); answer = c.get_mpirun_command(); c.set_mpirun_command(['env'])"
+    )
+    done = session.mctheat("doctor", "cluster", "--pair-style", "mtp", status=1)
+    session.evaluate(f"answer = orm.load_computer('cluster').set_mpirun_command({launcher})")
+    session.mctheat("setup", "cluster", "--bin", SCRIPTS)
+    assert "fails in: mctheat; styles; MPI, mctheat; MPI, LAMMPS" in done.stderr
+    assert "version 7.3.1 there" in done.stdout
+    assert "it lacks pair_style mtp" in done.stdout
+
+
+def test_the_workflow_and_its_jobs_outlast_the_faults(session):
+    model = models.zincblende()
+    api.write_force_constants(session.folder / "constants.h5", model.force_constants())
+    api.write_samples(session.folder / "samples.h5", model.samples(np.diag([3, 3, 3]), 400))
+    (session.folder / "kappa.json").write_text(json.dumps(KAPPA))
+    done = session.run(
+        "verdi", "run", Path(__file__).with_name("cluster_faults.py"), EXAMPLES / "structures" / "Si.vasp"
+    )
+    found = json.loads(done.stdout.splitlines()[-1])
+
+    # The daemon was restarted and the NVT job cancelled. Only that one ran twice, and the fit ran at home.
+    assert found["workflow"]["status"] == 0
+    jobs = [
+        (job["label"], job["computer"], job["status"])
+        for job in found["workflow"]["jobs"]
+        if "Label" not in job["label"]
+    ]
+    assert jobs == [
+        ("FitPotentialCalculation", "cluster", 0),
+        ("MdCalculation", "cluster", 0),
+        ("MdCalculation", "cluster", 316),
+        ("MdCalculation", "cluster", 0),
+        ("FitCalculation", "mctheat-local", 0),
+        ("KappaCalculation", "cluster", 0),
+    ]
+    last = found["workflow"]["jobs"][-1]
+    assert "'-np' '2'" in last["script"]
+    assert "#SBATCH --ntasks-per-node=2" in last["script"]
+    assert all(
+        job["cleaned"] and not any("from-" in name or "restart" in name for name in job["kept"])
+        for job in found["workflow"]["jobs"]
+    )
+
+    assert [job["status"] for job in found["time"]["jobs"]] == [315, 0]
+    assert "DUE TO TIME LIMIT" in found["time"]["jobs"][0]["errors"]
+    assert "resumed from the checkpoint" in found["time"]["jobs"][1]["errors"]
+    plain = api.compute_conductivity(model.force_constants(), api.KappaSettings(temperature=300, **KAPPA))
+    np.testing.assert_allclose(found["kappa"], plain.kappa, atol=1e-10)
+
+    statuses = [job["status"] for job in found["memory"]["jobs"]]
+    assert statuses == [306] * (len(statuses) - 1) + [0] != [0]
+    assert "memory limit" in found["memory"]["jobs"][0]["errors"]
