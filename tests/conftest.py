@@ -65,7 +65,7 @@ class Session:
         try:
             yield
         finally:
-            self.run("verdi", "daemon", "stop")
+            self.run("verdi", "daemon", "stop", "--timeout", 60)
 
 
 @pytest.fixture
