@@ -3,7 +3,7 @@
 #
 #     examples/graphene.sh [MORE OPTIONS OF mctheat run]
 #
-# The vacuum in the structure makes it a sheet. The carbon of BNC.tersoff was fitted to the phonons of graphene.
+# The vacuum in the structure makes it a sheet.
 set -euo pipefail
 mctheat run "$(dirname "$0")/structures/graphene.vasp" --temperatures 300 --protocol fast \
     --pair-style tersoff --pair-coeff '* * BNC.tersoff C' \

@@ -163,7 +163,9 @@ class Request:
             raise SettingsError(f"give one of {', '.join(sources)}, or --labels, for the forces")
         if "reference" in overrides and not (self.pseudopotentials or self.calculator):
             raise SettingsError("the settings of 'reference' need --pseudo or --calculator")
-        if not self.trains and (self.export or {"training", "model", "explore"} & set(overrides)):
+        if not self.trains and (
+            self.export or ({"training", "model", "explore"} & set(overrides) and not self.exported)
+        ):
             raise SettingsError("--export and the settings of training need something to train: add --train")
         if self.export and self.export.exists() and (not self.export.is_dir() or any(self.export.iterdir())):
             raise SettingsError(f"{self.export} exists and is not an empty folder")
