@@ -3,7 +3,7 @@ BIN := $(CURDIR)/.venv/bin
 INSTALLED := .venv/.installed
 REFERENCE := ../shared/reference
 
-.PHONY: install demo test lint reference clean
+.PHONY: install demo test test-long lint docs reference clean
 
 install: $(INSTALLED)
 
@@ -19,11 +19,19 @@ demo: $(INSTALLED)
 	AIIDA_PATH="$(CURDIR)/demo-output" "$(BIN)/mctheat" run examples/structures/Si.vasp \
 		--temperatures 600,1000 --protocol fast --settings examples/short-dynamics.json \
 		--train pod --pair-style sw --pair-coeff '* * Si.sw Si' \
-		--plot demo-output/kappa.png --json demo-output/kappa.json
+		--set kappa.spectra=true --set kappa.insight=true \
+		--json demo-output/kappa.json --report demo-output/report.html
 	@echo 'Before those commands, run:  . .venv/bin/activate; export AIIDA_PATH="$(CURDIR)/demo-output"'
 
 test: $(INSTALLED)
-	"$(BIN)/python" -m pytest --numprocesses 2 --dist loadfile
+	"$(BIN)/python" -m pytest --numprocesses 2 --dist loadfile -m 'not long and not alone'
+
+test-long: $(INSTALLED)
+	"$(BIN)/python" -m pytest --numprocesses 2 --dist loadfile -m long
+	"$(BIN)/python" -m pytest -m alone
+
+docs: $(INSTALLED)
+	"$(BIN)/sphinx-build" --quiet --fail-on-warning docs docs/_build
 
 lint: $(INSTALLED)
 	"$(BIN)/ruff" check .
@@ -32,7 +40,7 @@ lint: $(INSTALLED)
 	"$(BIN)/lint-imports"
 
 reference: $(INSTALLED)
-	MCTHEAT="$(BIN)/mctheat" "$(BIN)/python" $(REFERENCE)/check.py exact fit import
+	MCTHEAT="$(BIN)/mctheat" "$(BIN)/python" $(REFERENCE)/check.py
 
 clean:
-	rm -rf .venv demo-output
+	rm -rf .venv demo-output docs/_build

@@ -13,6 +13,7 @@ import numpy as np
 from aiida_mctheat.core.arrays import Array, integer_box
 from aiida_mctheat.core.crystal.cell import Crystal, reduced_basis, shortest_vector
 from aiida_mctheat.core.crystal.mesh import choose_shape
+from aiida_mctheat.core.crystal.sheets import roomy_height, upright
 from aiida_mctheat.core.crystal.symmetry import (
     conventional_matrix,
     find_symmetry,
@@ -35,8 +36,6 @@ HEAT_STEPS = ("series", "run")
 ANY_TEMPERATURE = 300.0
 STRUCTURE_TOLERANCE = 0.01
 """Å. Structure files often have three decimals, and the dynamics relaxes them anyway."""
-VACUUM = 30.0
-"""Å between the images of a sheet."""
 SHRINKAGE = 0.04
 """The cutoffs stay valid if the NPT cell is this much shorter than the given one."""
 
@@ -134,26 +133,19 @@ PROTOCOLS = {
 
 def standard_crystal(crystal: Crystal) -> Crystal:
     """The symmetrised primitive cell, in the same axes. Supercells and meshes refer to it."""
-    small = primitive(_upright(crystal), tolerance=STRUCTURE_TOLERANCE)[0]
+    small = primitive(_boxed(crystal), tolerance=STRUCTURE_TOLERANCE)[0]
     return symmetrise(small, find_symmetry(small, tolerance=STRUCTURE_TOLERANCE))
 
 
-def _upright(crystal: Crystal) -> Crystal:
-    """A sheet with its normal as the third vector, in the middle of `VACUUM`. A bulk crystal stays as it is."""
-    if not crystal.is_sheet:
-        return crystal
-    axis = int(crystal.periodic.argmin())
-    levels = np.sort(crystal.positions[:, axis] % 1)
-    bottom = levels[np.diff(levels, prepend=levels[-1] - 1).argmax()]
-    positions = crystal.positions.copy()
-    positions[:, axis] -= np.floor(positions[:, axis] - bottom + 1e-9)
-    heights = positions @ crystal.cell @ crystal.normal
-    cell = np.array([*crystal.cell[[axis - 2, axis - 1]], (np.ptp(heights) + VACUUM) * crystal.normal])
-    return replace(
-        crystal,
-        cell=cell,
-        positions=(positions @ crystal.cell + (VACUUM / 2 - heights.min()) * crystal.normal) @ np.linalg.inv(cell),
-    )
+def _boxed(crystal: Crystal) -> Crystal:
+    """A sheet with its normal as the third vector, in the middle of the cell. A bulk crystal stays as it is."""
+    sheet = upright(crystal, roomy_height(crystal))[0]
+    if not sheet.is_sheet:
+        return sheet
+    order = (sheet.periodic.argmin() + np.arange(1, 4)) % 3
+    positions = sheet.positions[:, order]
+    positions[:, 2] += (1 - positions[:, 2].min() - positions[:, 2].max()) / 2
+    return replace(sheet, cell=sheet.cell[order], positions=positions)
 
 
 def describe(crystal: Crystal) -> str:

@@ -7,6 +7,7 @@ import pytest
 from ase.build import bulk
 from conftest import Session
 
+pytestmark = pytest.mark.long
 SETTINGS = {
     "md": {"supercell": [4, 4, 4], "equilibration": 6, "timestep": 15},
     "npt": {"interval": 1, "frames": 3},

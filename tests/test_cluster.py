@@ -17,7 +17,7 @@ from aiida_mctheat import api
 CLUSTER = Path(__file__).parents[1] / ".ci" / "cluster"
 PROGRAMS = "sshd", "munged", "slurmctld", "slurmd", "sbatch"
 pytestmark = [
-    pytest.mark.alone,
+    pytest.mark.long,
     pytest.mark.skipif(
         os.geteuid() != 0 or not all(shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin") for name in PROGRAMS),
         reason="needs root, and Debian's openssh-server, munge, slurmctld, slurmd and slurm-client",

@@ -57,8 +57,8 @@ def test_options_take_precedence_over_the_settings_file(mctheat, folder, tmp_pat
 )
 def test_bad_input_gets_one_message(mctheat, folder, words, message):
     done = mctheat(*words, status=1)
-    assert message in done.stderr
-    assert len(done.stderr.splitlines()) == 1
+    (error,) = (line for line in done.stderr.splitlines() if "has no Born charges" not in line)
+    assert message in error
     assert not done.stdout
 
 

@@ -7,16 +7,19 @@ import models
 import numpy as np
 import phono3py
 import pytest
+from ase.build import bulk
 
 from aiida_mctheat import api
 from aiida_mctheat.core.errors import FormatError, SettingsError
 from aiida_mctheat.core.ifc.constants import Term
 from aiida_mctheat.core.ifc.periodic import from_supercell, to_supercell
+from aiida_mctheat.formats.structure import from_atoms, read_structure, write_poscar
 
 QPOINTS = np.random.default_rng(1).uniform(-0.5, 0.5, (6, 3))
 CASES = {
     "polar triclinic": lambda: models.polar(models.triclinic()),
     "wurtzite": lambda: models.wurtzite(orders=(2, 3)).force_constants(),
+    "one atom": lambda: models.Model(from_atoms(bulk("Ar", a=4.0)), 3.0, (2, 3)).force_constants(),
     "sheet": lambda: models.bilayer(orders=(2, 3)).force_constants(),
 }
 
@@ -85,10 +88,35 @@ def test_phonopy_in_the_units_of_its_calculator(tmp_path, kind):
         assert_same(fit.force_constants, model.force_constants(), [2], 1e-5)
 
 
+def test_tdep_counts_lattice_vectors_from_wrapped_atoms(tmp_path):
+    model = models.triclinic(orders=(2, 3))
+    inside = replace(model.crystal, positions=model.crystal.positions % 1)
+    outside = replace(inside, positions=inside.positions + np.arange(len(inside))[:, None] * [1, -2, 0])
+    wanted = replace(model, crystal=inside).force_constants()
+    api.export_force_constants(tmp_path, replace(model, crystal=outside).force_constants(), "tdep")
+    np.testing.assert_allclose(read_structure(tmp_path / "infile.ucposcar").positions, inside.positions, atol=1e-12)
+    write_poscar(tmp_path / "infile.ucposcar", outside)
+    found = api.read_force_constants(tmp_path)
+    np.testing.assert_allclose(found.crystal.positions, inside.positions, atol=1e-12)
+    assert_same(found, wanted, (2, 3))
+
+
+def test_a_cell_in_angstrom_under_the_name_of_bohr_is_refused(tmp_path):
+    api.export_force_constants(tmp_path, models.zincblende(orders=(2, 3)).force_constants(), "phono3py")
+    for path in tmp_path.glob("*.yaml"):
+        path.write_text(path.read_text().replace("angstrom", "au"))
+    with pytest.raises(FormatError, match="is the cell in Å"):
+        api.read_force_constants(tmp_path)
+
+
 @pytest.mark.parametrize("within", [False, True])
 def test_finite_displacements_of_phono3py(tmp_path, within):
     model = replace(models.zincblende(orders=(2, 3)), cutoff=2.5)  # bonds that its small supercell can tell apart
     foreign_files.write_phono3py(tmp_path, model, within)
+    if not within:  # what a finished run leaves has no displacements
+        peer = phono3py.load(tmp_path / "phono3py_disp.yaml", produce_fc=False)
+        peer.save(tmp_path / "phono3py.yaml", settings={"displacements": False, "force_sets": False})
+        assert "displacement_pairs" not in (tmp_path / "phono3py.yaml").read_text()
     fit = api.fit_force_constants(api.read_samples(tmp_path), api.FitSettings(cutoffs=[2.5, 2.5]))
     assert fit.settings.method == "joint"
     whole = api.read_force_constants(tmp_path)

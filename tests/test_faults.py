@@ -90,6 +90,40 @@ def test_killed_dynamics_goes_on_from_its_restart_file(md, wrapped):
     assert node.outputs.results["volume"] == pytest.approx(40.3, abs=0.15)
 
 
+def test_the_cache_does_not_replay_a_chain_that_gave_up(md, wrapped, tmp_path):
+    lammps = wrapped("lmp", f'[ -e {tmp_path}/mended ] && exec "$real" "$@"; kill -KILL $$')
+    with enable_caching():
+        assert statuses(md("nvt", lammps)) == [316] * 4
+        (tmp_path / "mended").touch()
+        assert statuses(md("nvt", lammps)) == [0]
+
+
+@pytest.mark.long
+def test_a_failure_to_add_frames_leaves_a_kappa_that_is_not_converged(wrapped, code):
+    chain = WorkflowFactory("mctheat.conductivity")
+    builder = chain.get_builder_from_protocol(
+        wrapped("lmp", '[ ! -e state.restart ] && exec "$real" "$@"; echo "ERROR: no more"; exit 1'),
+        code("mctheat"),
+        structure=orm.StructureData(ase=bulk("Si")),
+        potential=PotentialData.from_lammps("sw", "* * Si.sw Si"),
+        temperatures=[1000],
+        protocol="fast",
+        overrides={
+            "md": {**SHORT, "frames": 16},
+            "fit": {"cutoffs": [4.0, 2.5]},
+            "kappa": {"mesh": [5, 5, 5], "most_points": 1400},
+            "convergence": {"tolerance": 0.01, "most_trials": 3},
+        },
+    )
+    (results,) = run_get_node(builder).result["results"]
+    assert [(trial["frames"] > 16, bool(trial["kappa_mean"])) for trial in results["trials"]] == [
+        (False, True),
+        (True, False),
+        (False, True),
+    ]
+    assert "md" in results["unconverged"]
+
+
 def test_truncated_frames_are_computed_again(md, wrapped):
     node = md("nvt", wrapped("lmp", '"$real" "$@"; ! first || truncate --size=-700 frames.from-0'))
     assert statuses(node) == [302, 0]

@@ -16,6 +16,7 @@ from conftest import EXAMPLES, Session
 from aiida_mctheat import api
 from aiida_mctheat.formats.hdf5 import FORMAT_VERSION
 
+pytestmark = pytest.mark.long
 FIXTURES = Path(__file__).with_name("fixtures")
 TITLE = '<script>alert("x")</script> & $5 ^_'
 SETTINGS = {

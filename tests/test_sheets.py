@@ -110,3 +110,25 @@ def test_settings_of_the_wrong_dimension_are_refused():
         kappa(models.zincblende().force_constants(), thickness=3.0)
     with pytest.raises(api.MctheatError, match="wire or a molecule"):
         standard_crystal(api.Crystal.of(np.diag([2.5, 15, 15]), [[0, 0, 0]], [6]))
+
+
+def test_a_slanted_vacuum_hides_no_symmetry():
+    straight = models.bilayer(orders=(2, 3))
+    atoms = to_atoms(straight.crystal)
+    atoms.cell[2] += [0.7, 0.3, 0]
+    atoms.positions[:, 2] -= 9
+    atoms.wrap()
+    slanted = replace(straight, crystal=from_atoms(atoms))
+    settings = api.FitSettings(cutoffs=[3.6, 3.6])
+    fits = [api.fit_force_constants(each.samples(np.diag([4, 4, 1]), 8), settings) for each in (straight, slanted)]
+    assert fits[0].summary()["unknowns"] == fits[1].summary()["unknowns"]
+    wanted, found = (kappa(each.force_constants()) for each in (straight, slanted))
+    assert len(found.qpoints) == len(wanted.qpoints)
+    np.testing.assert_allclose(found.kappa, wanted.kappa, atol=1e-4 * wanted.kappa.max())
+
+
+def test_a_sheet_must_lie_along_two_lattice_vectors():
+    atoms = graphene(vacuum=9)
+    atoms.pbc, atoms.cell[0] = True, atoms.cell[0] + atoms.cell[2]
+    with pytest.raises(api.MctheatError, match="must lie in its plane"):
+        standard_crystal(from_atoms(atoms))

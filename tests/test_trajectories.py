@@ -1,16 +1,19 @@
 """Frames from trajectories, however their atoms and axes are arranged."""
 
 import tracemalloc
+from dataclasses import replace
 
 import foreign_files
 import models
 import numpy as np
 import pytest
 from ase.build import bulk
+from click.testing import CliRunner
 from foreign_files import images, write_ase, write_dump, write_vasprun
 from scipy.spatial.transform import Rotation
 
 from aiida_mctheat import api
+from aiida_mctheat.cli.main import main
 from aiida_mctheat.core.errors import FormatError
 from aiida_mctheat.formats.structure import from_atoms, to_atoms
 from aiida_mctheat.md.library import run_apart
@@ -162,3 +165,36 @@ def test_ten_times_the_frames_take_no_more_memory(tmp_path, name, monkeypatch):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.2 * peaks[0]
+
+
+def test_a_thermal_frame_beside_a_trajectory_is_not_its_crystal_and_masses_are_kept(tmp_path):
+    model = models.zincblende(orders=(2,))
+    model = replace(model, crystal=replace(model.crystal, masses=np.array([30.0, 90.0])))
+    frames = images(model.samples(np.diag([3, 3, 3]), 30, size=0.08))
+    write_ase(tmp_path / "a.extxyz", frames)
+    frames[0].write(tmp_path / "POSCAR")
+    with pytest.warns(api.MctheatWarning, match="thermal frame"):
+        assert_fits_the_model(api.read_samples(tmp_path), model)
+
+
+@pytest.mark.parametrize("vacuum", [[0, 0, 25], [1.7, -0.4, 14], [0, 0, 0]])
+def test_the_vacuum_of_a_sheet_does_not_matter(tmp_path, vacuum):
+    model = models.bilayer(orders=(2,))
+    samples = model.samples(np.diag([4, 4, 1]), 4)
+    frames = images(samples)
+    for atoms in frames:
+        atoms.cell[2], atoms.pbc[2] = vacuum, any(vacuum)
+        atoms.positions[:, 2] -= 9
+        atoms.wrap()
+    write_ase(tmp_path / "a.extxyz", frames)
+    found = api.read_samples(tmp_path / "a.extxyz", model.crystal)
+    np.testing.assert_allclose(foreign_files.arrays(found), foreign_files.arrays(samples), atol=1e-7)
+
+
+def test_born_charges_by_order_need_the_structure(tmp_path):
+    write_ase(tmp_path / "a.extxyz", images(models.zincblende(orders=(2,)).samples(np.diag([3, 3, 3]), 30)))
+    np.savetxt(tmp_path / "charges", np.kron([[5], [2], [-2]], np.eye(3)))
+    words = ["fit", tmp_path / "a.extxyz", "--cutoffs", "3", "--born", tmp_path / "charges", "--output", tmp_path / "o"]
+    result = CliRunner().invoke(main, list(map(str, words)))
+    assert result.exit_code
+    assert "which atom has which charge" in result.output

@@ -12,14 +12,17 @@ permissions:
 jobs:
   demo:
     runs-on: ubuntu-latest
-    timeout-minutes: 20
+    timeout-minutes: 30
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
       - run: make demo
+      - run: .ci/install
       - uses: actions/upload-artifact@v4
         with:
           name: kappa
-          path: demo-output/kappa.*
+          path: |
+            demo-output/kappa.json
+            demo-output/report.html

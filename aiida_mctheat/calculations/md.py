@@ -36,8 +36,10 @@ def main_script() -> orm.SinglefileData:
 
 
 def check_ranks(inputs: Any) -> None:
-    """Raise `SettingsError` unless a job's resources, as far as they say, give each bead as many ranks."""
+    """Raise `SettingsError` unless a job's code can run its beads, and its resources give each as many ranks."""
     beads = inputs["parameters"].get_dict().get("beads", 1)
+    if beads > 1 and str(getattr(inputs.get("code"), "filepath_executable", "")).endswith("mctheat-lmp"):
+        raise SettingsError("`mctheat-lmp` runs no path integrals: use a POD, or a LAMMPS with an MTP pair style")
     resources = inputs.get("metadata", {}).get("options", {}).get("resources", {})
     on_each = resources.get("num_mpiprocs_per_machine", beads)
     if (ranks := resources.get("tot_num_mpiprocs") or on_each * resources.get("num_machines", 1)) % beads:

@@ -45,7 +45,7 @@ def fit(
     from aiida_mctheat.core.ifc.fit import fit_force_constants
     from aiida_mctheat.core.settings import FitSettings
     from aiida_mctheat.formats.born import read_born
-    from aiida_mctheat.formats.detect import read_samples
+    from aiida_mctheat.formats.detect import is_trajectory, read_samples
     from aiida_mctheat.formats.hdf5 import write_force_constants
     from aiida_mctheat.formats.structure import read_structure
     from aiida_mctheat.report.tables import fit_table
@@ -55,9 +55,12 @@ def fit(
             raise MctheatError(f"the fit runs in one process, not in {ranks} MPI ranks: give it threads instead")
         settings = FitSettings(**common.gather_settings(settings_file, options))
         common.keep_source(source, output, json_file)
-        samples = read_samples(source, read_structure(structure) if structure else None, elements)
+        crystal = read_structure(structure) if structure else None
+        samples = read_samples(source, crystal, elements)
         if born or no_born:
-            samples = replace(samples, born=read_born(born, samples.supercell.unit) if born else None)
+            # The order of a trajectory's atoms says nothing of that of the charges.
+            owner = crystal if born and is_trajectory(source) else samples.supercell.unit
+            samples = replace(samples, born=read_born(born, owner) if born else None)
         result = fit_force_constants(samples, settings, threads=threads, progress=common.Bars())
         summary = {**result.summary(), "warnings": warnings}
         write_force_constants(output, result.force_constants, summary)

@@ -31,7 +31,7 @@ def from_json(values: Any, crystal: Crystal | None = None) -> BornCharges:
     return BornCharges(crystal, np.array(values["born_charges"], float), np.array(values["dielectric"], float))
 
 
-def read_born(path: Path | str, crystal: Crystal) -> BornCharges:
+def read_born(path: Path | str, crystal: Crystal | None = None) -> BornCharges:
     """Read Born charges. Without a structure in the file, they are those of `crystal` or of its primitive cell."""
     path = Path(path)
     if plain_name(path).endswith((".yaml", ".yml")):
@@ -43,8 +43,10 @@ def read_born(path: Path | str, crystal: Crystal) -> BornCharges:
     with open_text(path) as stream:
         text = stream.read(400 * MOST_ATOMS)
     with blaming(path):
-        if text.lstrip().startswith("{"):
-            return from_json(json.loads(text), crystal)
+        if (values := text.lstrip().startswith("{") and json.loads(text)) and (crystal or "cell" in values):
+            return from_json(values, crystal)
+        if not crystal:
+            raise FormatError(f"{path} does not say which atom has which charge: give its structure (--structure)")
         with open_lines(path) as lines:
             block = lines.up_to(3 * MOST_ATOMS)
         if len(block.lines) < 2:

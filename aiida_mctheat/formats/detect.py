@@ -73,6 +73,15 @@ def _only(folder: Path, pattern: str, what: str) -> Path | None:
     return next(iter(found), None)
 
 
+def _samples_module(source: Path) -> str:
+    return _detect(source, SAMPLES, "frames") or ("hdf5" if _is_hdf5(source) else "trajectory")
+
+
+def is_trajectory(source: Path) -> bool:
+    """Whether a source has frames alone, with no unit cell of its own."""
+    return _samples_module(source) == "trajectory"
+
+
 def read_samples(source: Path | str, crystal: Crystal | None = None, elements: Sequence[str] | None = None) -> Samples:
     """Frames from a folder or a file in any format.
 
@@ -82,16 +91,16 @@ def read_samples(source: Path | str, crystal: Crystal | None = None, elements: S
         elements: those of the atom types of a LAMMPS dump.
     """
     source = Path(source)
-    name = _detect(source, SAMPLES, "frames") or ("hdf5" if _is_hdf5(source) else "trajectory")
+    name = _samples_module(source)
     if name != "trajectory":
         if crystal or elements:
             warn(f"{source} has its own structure and elements, so those given are not used")
         return _module(name).read_samples(source)
+    beside = None
     if source.is_dir():
-        path = None if crystal else _only(source, STRUCTURES, "structure")
-        crystal = _module("structure").read_structure(path) if path else crystal
+        beside = None if crystal else _only(source, STRUCTURES, "structure")
         source = _only(source, SAMPLES[name], "trajectory") or source
-    return _module(name).read_samples(source, crystal, elements)
+    return _module(name).read_samples(source, crystal, elements, beside)
 
 
 def read_force_constants(source: Path | str) -> ForceConstants:

@@ -13,6 +13,7 @@ class Frame(NamedTuple):
         cell: (3, 3) Å.
         positions, forces: (atoms, 3) Cartesian, in Å and eV/Å.
         kinds: (atoms,) atomic numbers, or minus the numbers of atom types whose elements the file does not name.
+        masses: (atoms,) amu, if the file has them.
     """
 
     where: str
@@ -20,3 +21,4 @@ class Frame(NamedTuple):
     positions: Array
     forces: Array
     kinds: Array
+    masses: Array | None = None

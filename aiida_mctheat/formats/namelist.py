@@ -37,6 +37,8 @@ class Namelists:
                     elif token["name"] and opened:
                         words = []
                         self._found.setdefault(token["name"].lower(), []).append((number, token["indices"], words))
+                    elif token["name"] and not line[: token.start()].strip():
+                        raise FormatError(f"{path}, line {number}: '{token['name']}' is set outside any &group")
                     elif value is not None and words is not None:
                         if len(words) + (repeat := int(token["repeat"] or 1)) > 9 * MOST_ATOMS:
                             raise FormatError(f"{path}, line {number}: too many values")

@@ -62,6 +62,14 @@ def read_set(file: PhonopyYaml, order: int) -> tuple[Array, Array] | None:
     apart = order == 2 and "phonon_supercell_matrix" in content
     keys = ["phonon_dataset", "phonon_displacements"] if apart else ["dataset", "displacement_pairs", "displacements"]
     section = next((content[key] for key in keys if key in content), None)
+    # The file that a finished run leaves has neither the displacements nor the units of their forces.
+    earlier = find_file(file.path.parent, "phono3py_disp.yaml" if file.is_phono3py else "phonopy_disp.yaml")
+    if section is None and earlier and earlier != file.path:
+        other = PhonopyYaml.load(earlier)
+        ours, theirs = (each.supercell(order).crystal for each in (file, other))
+        if len(theirs) != sites or not np.allclose(ours.cartesian, theirs.cartesian, atol=1e-3):
+            raise FormatError(f"{earlier} and {file.path.name} have different supercells: name the file to read")
+        return read_set(other, order)
     displacements = forces = None
     with blaming(f"{file.path}, displacements"):
         if isinstance(section, dict):

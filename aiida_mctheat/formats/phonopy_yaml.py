@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+from ase.data import covalent_radii
 
 from aiida_mctheat.core.crystal.cell import Crystal
 from aiida_mctheat.core.crystal.supercell import Supercell
-from aiida_mctheat.core.errors import FormatError
+from aiida_mctheat.core.errors import FormatError, MctheatError
 from aiida_mctheat.core.ifc.born import BornCharges
 from aiida_mctheat.core.units import BOHR, HARTREE
 from aiida_mctheat.formats.structure import atomic_number
@@ -93,6 +94,8 @@ class PhonopyYaml:
             cell = np.array(self.content[name]["lattice"], dtype=float).reshape(3, 3) * self.unit("length")
             positions = np.array([point["coordinates"] for point in points], dtype=float).reshape(len(points), 3)
             plain = Crystal.of(cell, positions, [atomic_number(_symbol(point["symbol"])) for point in points])
+            if name == "primitive_cell" and self.unit("length") != 1:
+                _check_length_unit(plain)
             masses = np.array(
                 [point.get("mass", mass) for point, mass in zip(points, plain.masses, strict=True)], float
             )
@@ -113,6 +116,12 @@ class PhonopyYaml:
         with blaming(f"{self.path}, Born charges"):
             arrays = (np.array(section[key], dtype=float) for key in ("born_effective_charge", "dielectric_constant"))
             return BornCharges(self.crystal("primitive_cell"), *arrays)
+
+
+def _check_length_unit(crystal: Crystal) -> None:
+    """phono3py can save a cell in Å under its calculator's unit."""
+    if (bond := crystal.bond_lengths().mean()) < 1.3 * covalent_radii[crystal.numbers].mean():
+        raise MctheatError(f"in its unit of length the bonds are only {bond:.2f} Å long: is the cell in Å after all?")
 
 
 def _symbol(value: Any) -> str:

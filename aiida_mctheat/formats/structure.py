@@ -56,6 +56,8 @@ def ase_format(path: Path) -> str:
         return "vasp"
     with open_text(path) as stream:
         start = stream.read(2000)
+    if not start:
+        raise FormatError(f"{path} is empty")
     if re.search(r"(?im)^\s*ITEM:\s+(TIMESTEP|UNITS|TIME)\b", start):
         return "lammps-dump-text"
     if "<modeling>" in start:
@@ -65,7 +67,7 @@ def ase_format(path: Path) -> str:
             return str(filetype(*arguments))
         except (UnknownFileTypeError, ValueError):
             continue
-    raise FormatError(f"{path} is empty, or in no format that is known")
+    raise FormatError(f"{path} is in no format that is known")
 
 
 def read_with_ase(path: Path, format: str, index: Any) -> Iterator[Any]:

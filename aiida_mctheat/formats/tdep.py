@@ -52,6 +52,12 @@ def _with_isotopes(crystal: Crystal, folder: Path) -> Crystal:
     return replace(crystal, masses=masses, mass_variances=variances)
 
 
+def _wrapped(crystal: Crystal) -> tuple[Crystal, Array]:
+    """TDEP wraps the atoms as it reads them, and its lattice vectors refer to those. Also what is taken off them."""
+    shifts = np.floor(crystal.positions + 1e-10).astype(int)
+    return replace(crystal, positions=crystal.positions - shifts), shifts
+
+
 def _cells(folder: Path) -> tuple[Crystal, Crystal]:
     unit, large = (read_structure(require_file(folder, f"infile.{name}"), "vasp") for name in ("ucposcar", "ssposcar"))
     return unit, large
@@ -131,6 +137,7 @@ def read_force_constants(source: Path) -> ForceConstants:
     """Read `infile.ucposcar` and each order there is: the `infile.*`, or else the `outfile.*`, unless one is named."""
     folder = source if source.is_dir() else source.parent
     crystal = _with_isotopes(read_structure(require_file(folder, "infile.ucposcar"), "vasp"), folder)
+    crystal = _wrapped(crystal)[0]
     prefixes = ["infile", "outfile"][:: -1 if source.name.lower().startswith("outfile.") else 1]
     terms, dipoles = {}, None
     for order, name in CONSTANTS.items():
@@ -198,6 +205,7 @@ def _read_polar(lines: Lines, crystal: Crystal) -> Dipoles | None:
 
 def write_force_constants(folder: Path, constants: ForceConstants) -> None:
     """Write `infile.ucposcar`, each order, and the charges and the isotopes where there are any."""
+    constants = constants.moved_to(*_wrapped(constants.crystal))
     crystal, dipoles = constants.crystal, constants.dipoles
     write_poscar(folder / "infile.ucposcar", crystal)
     for order, term in constants.terms.items():

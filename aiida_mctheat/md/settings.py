@@ -114,8 +114,8 @@ class HeatSettings(RunSettings):
     def _measurable(self) -> Self:
         if self.difference >= 2 * self.temperature:
             raise SettingsError(f"setting 'contrast': the cold half would be below 0 K at {self.temperature:g} K")
-        if self.records < 20 or self.equilibration < 4 * self.interval:
-            raise SettingsError("'duration' must hold 20 of 'interval' or more, and 'equilibration' 4")
+        if self.records < 30 or self.equilibration < 4 * self.interval:
+            raise SettingsError("'duration' must hold 30 of 'interval' or more, and 'equilibration' 4")
         return self
 
     @property

@@ -140,7 +140,9 @@ class ConductivityWorkChain(StepsWorkChain):
         return "potential" not in self.inputs
 
     def train(self) -> Any:
-        inputs = {"structure": self.inputs.structure, "temperatures": self.inputs.temperatures, **self.passed_on}
+        held = self.inputs.get("constants_temperature")
+        temperatures = self.inputs.temperatures if held is None else orm.List([held.value])
+        inputs = {"structure": self.inputs.structure, "temperatures": temperatures, **self.passed_on}
         inputs |= self.exposed_inputs(TrainWorkChain, "training", agglomerate=False)
         return ToContext(training=self.submit(TrainWorkChain, **inputs))
 

@@ -44,6 +44,15 @@ class RestartWorkChain(BaseRestartWorkChain):
         metadata = self.ctx.inputs["metadata"] = dict(self.ctx.inputs["metadata"])
         metadata["options"] = dict(metadata["options"])
 
+    def on_terminated(self) -> None:
+        """Once this chain has given up, the cache must not replay its interrupted jobs to the next one."""
+        super().on_terminated()
+        if self.node.is_failed:
+            for child in self.ctx.get("children", ()):
+                if child.exit_status in (EXIT_STATUS["OUT_OF_TIME"], EXIT_STATUS["INTERRUPTED"]):
+                    for twin in child.base.caching.get_all_same_nodes():
+                        twin.base.caching.is_valid_cache = False
+
     @property
     def _options(self) -> dict[str, Any]:
         return self.ctx.inputs["metadata"]["options"]

@@ -161,8 +161,8 @@ class TemperatureWorkChain(StepsWorkChain):
         return self._launch_md("nvt", **inputs)
 
     def fit_constants(self) -> Any:
-        if failure := self._failure("nvt"):
-            return failure
+        if not self.ctx.nvt.is_finished_ok:
+            return None
         inputs = {
             "samples": self.ctx.nvt.outputs.samples,
             **({"born": self.inputs.born} if "born" in self.inputs else {}),
@@ -173,17 +173,21 @@ class TemperatureWorkChain(StepsWorkChain):
         return self._launch("fit", FitWorkChain, **inputs)
 
     def probe_kappa(self) -> Any:
-        fit = self.ctx.fit
-        return self._launch_kappa(fit.outputs.force_constants, "trial_kappa") if fit.is_finished_ok else None
+        if not (self.ctx.nvt.is_finished_ok and self.ctx.fit.is_finished_ok):
+            return None
+        return self._launch_kappa(self.ctx.fit.outputs.force_constants, "trial_kappa")
 
     def judge_trial(self) -> Any:
         """Only the first trial has to succeed: a later one may overreach the frames or the memory."""
-        steps = ("fit", "kappa") if self.converges() else ("fit",)
+        steps = ("nvt", "fit", "kappa") if self.converges() else ("nvt", "fit")
         failed = next((step for step in steps if not self.ctx[step].is_finished_ok), None)
         if failed and not self.ctx.trials:
-            self.out("samples", self.ctx.nvt.outputs.samples)
+            if failed != "nvt":
+                self.out("samples", self.ctx.nvt.outputs.samples)
             return self._failure(failed)
-        self.ctx.trials.append({**self.ctx.step, **{step: self.ctx[step] for step in ("nvt", *steps) if not failed}})
+        self.ctx.trials.append({**self.ctx.step, **{step: self.ctx[step] for step in steps if not failed}})
+        # Later trials must differ from the last good one in nothing but what they try.
+        self.ctx.nvt = next(trial["nvt"] for trial in reversed(self.ctx.trials) if "nvt" in trial)
         return None
 
     def compute_kappa(self) -> Any:

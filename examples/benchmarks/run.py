@@ -9,6 +9,7 @@ from typing import Any
 import click
 import inner
 import peers
+import scaling
 from measure import mctheat, relative_error
 from tabulate import tabulate
 
@@ -139,6 +140,25 @@ class Benchmark:
             api.write_force_constants(self.work / f"{case}.h5", inner.superlattice(silicon, copies))
             table.append(self._forecast_and_run(case, [*cube("--mesh", 3), "--mc4", 1, 1, 3, "--sigma", 0.5]))
         return table
+
+    def spectra(self) -> Table:
+        table = []
+        for case, temperature, mesh in [("agi", 300, 15), ("si-sw", 1000, 21), ("mgo", 300, 17)]:
+            (plain, _), (full, result) = (
+                self._kappa(case, temperature, [*cube("--mesh", mesh), *more], 1) for more in ([], ["--spectra"])
+            )
+            kappas = {name: result[name][0][0] for name in ("kappa", "kappa_nonmarkovian")}
+            times = {"Markovian (s)": plain.cpu, "with spectra (s)": full.cpu, "ratio": full.cpu / plain.cpu}
+            table.append({"case": case, **kappas, **times})
+        return table
+
+    def dipoles(self) -> Table:
+        cases = {case: api.read_force_constants(self._converted(case)) for case in ("mgo", "nacl-phono3py")}
+        return [{"case": case, "32³ (s)": scaling.dipole_time(constants, 32)} for case, constants in cases.items()]
+
+    def trajectories(self) -> Table:
+        samples = api.read_samples(self.reference / "si-snap")
+        return [scaling.fit_repeats(samples, repeats, self.work / "trajectory") for repeats in (4, 40)]
 
     def kernels(self) -> Table:
         silicon = api.read_force_constants(self._converted("si-sw"))

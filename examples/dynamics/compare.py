@@ -2,7 +2,7 @@
 
     python compare.py RUN.json DYNAMICS.json [--mesh N] [--plot FILE]
 
-The two files are the JSON of `mctheat run` and of `mctheat aemd` or `green-kubo`. The workflow's frames are fitted anew.
+The files are the JSON of `mctheat run` and of `mctheat aemd` or `green-kubo`. The workflow's frames are fitted anew.
 """
 
 import argparse

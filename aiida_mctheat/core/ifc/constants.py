@@ -85,6 +85,14 @@ class ForceConstants:
         if self.dipoles:
             check_response(self.crystal, self.dipoles.charges, self.dipoles.dielectric)
 
+    def moved_to(self, crystal: Crystal, shifts: Array) -> "ForceConstants":
+        """The same constants on a crystal whose atoms have had the lattice vectors `shifts` (atoms, 3) taken off."""
+        terms = {}
+        for order, term in self.terms.items():
+            cells = term.clusters.cells + shifts[term.clusters.atoms]
+            terms[order] = Term(Clusters(term.clusters.atoms, cells - cells[:, :1]), term.values)
+        return ForceConstants(crystal, terms, self.dipoles, self.deviations)
+
     def replicas(self) -> Iterator["ForceConstants"]:
         """The jackknife's force constants: those fitted without each block of frames."""
         for changes in zip(*(self.deviations[order] for order in self.terms if self.deviations), strict=True):

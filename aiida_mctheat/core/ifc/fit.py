@@ -12,6 +12,8 @@ from threadpoolctl import threadpool_limits
 
 from aiida_mctheat.core.arrays import Array, Progress, silent
 from aiida_mctheat.core.crystal.cell import Crystal
+from aiida_mctheat.core.crystal.matching import match_frame
+from aiida_mctheat.core.crystal.sheets import upright
 from aiida_mctheat.core.crystal.supercell import Supercell
 from aiida_mctheat.core.crystal.symmetry import find_symmetry, primitive, refine, space_group
 from aiida_mctheat.core.errors import CutoffError, MctheatError, TooFewFramesError, warn
@@ -91,8 +93,10 @@ def fit_force_constants(
 
 
 def _fit(samples: Samples, settings: FitSettings, born: BornCharges | None, progress: Progress) -> Fit:
-    crystal = refine(primitive(samples.supercell.unit)[0])
-    supercell = Supercell.match(crystal, samples.supercell.crystal)
+    crystal = refine(primitive(upright(samples.supercell.unit)[0])[0])
+    # The two upright cells may hold different images of a sheet, whose origins then differ.
+    match = match_frame if crystal.is_sheet else Supercell.match
+    supercell = match(crystal, upright(samples.supercell.crystal)[0])
     check_cutoffs(supercell, settings.cutoffs)
     if len(crystal) < len(samples.supercell.unit):
         warn(f"the cell is reduced to its primitive cell of {len(crystal)} atoms, to which meshes then refer")

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array, row_keys
+from aiida_mctheat.core.crystal.sheets import upright
 from aiida_mctheat.core.crystal.symmetry import Symmetry, find_symmetry, primitive, refine
 from aiida_mctheat.core.errors import MctheatError, warn
 from aiida_mctheat.core.ifc.born import idealise
@@ -35,7 +36,7 @@ def standardise(constants: ForceConstants, rotational: bool = True) -> tuple[For
     """
     for order, term in constants.terms.items():
         _check_term(order, term)
-    constants = _to_primitive(constants)
+    constants = _to_primitive(constants.moved_to(*upright(constants.crystal)))
     constants = ForceConstants(refine(constants.crystal), constants.terms, constants.dipoles)
     symmetry = find_symmetry(constants.crystal)
     if not all(_holds(constants, symmetry, symmetry.generators())):

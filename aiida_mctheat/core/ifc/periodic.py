@@ -39,6 +39,7 @@ def from_supercell(supercell: Supercell, first: Array, values: Array) -> Term:
     for site, block in zip(first, values, strict=True):
         sites, cells, shares = nearest_images(supercell, site)
         nonzero = block.reshape(*block.shape[: order - 1], -1).any(axis=-1)
+        nonzero[(site,) * (order - 1)] = True  # a term is never empty
         images = np.argwhere(nonzero[np.ix_(*[sites] * (order - 1))])
         atoms = supercell.atoms[np.column_stack([np.full(len(images), site), sites[images]])]
         tensors = block[tuple(sites[images].T)] * shares[images].prod(axis=1).reshape(-1, *[1] * order)

@@ -1,0 +1,50 @@
+"""The manual's tutorial runs as it is written, and its reference pages miss nothing."""
+
+import re
+import sys
+from pathlib import Path
+
+import pytest
+from conftest import EXAMPLES, Session
+
+from aiida_mctheat.calculations.common import EXIT_STATUS
+from aiida_mctheat.cli.main import main
+from aiida_mctheat.convergence import ConvergenceSettings
+from aiida_mctheat.core.settings import FitSettings, KappaSettings
+from aiida_mctheat.md.heat import SeriesSettings
+from aiida_mctheat.md.settings import HeatSettings, MdSettings
+from aiida_mctheat.mlip.settings import LoopSettings, PotentialSettings
+
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+@pytest.mark.long
+def test_the_tutorial(tmp_path):
+    blocks = re.findall(r"<!-- tested -->\n```(\w+)\n(.*?)```", (DOCS / "tutorial.md").read_text(), re.DOTALL)
+    (tmp_path / "examples").symlink_to(EXAMPLES)
+    session = Session(tmp_path)
+    session.run("bash", "-euo", "pipefail", "-c", "".join(text for kind, text in blocks if kind == "sh"))
+    output = session.run(sys.executable, "-c", "".join(text for kind, text in blocks if kind == "python")).stdout
+    markovian, beyond = map(float, output.split())
+    assert beyond == pytest.approx(markovian, rel=0.2)
+    made = "argon.html", "argon.aiida", "modes.html", "tables/relaxons.csv", "for-phono3py/fc3.hdf5", "accumulation.png"
+    assert all((tmp_path / name).stat().st_size for name in made)
+
+
+def test_every_setting_command_and_exit_code_is_in_the_reference():
+    kinds = (
+        MdSettings,
+        FitSettings,
+        KappaSettings,
+        ConvergenceSettings,
+        SeriesSettings,
+        HeatSettings,
+        LoopSettings,
+        PotentialSettings,
+    )
+    wanted = {
+        "settings.md": [name for kind in kinds for name in kind.model_fields],
+        "commands.md": [name for name, command in main.commands.items() if not command.hidden],
+        "aiida.md": list(EXIT_STATUS),
+    }
+    assert not [name for page, names in wanted.items() for name in names if f"`{name}" not in (DOCS / page).read_text()]
