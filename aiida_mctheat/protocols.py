@@ -177,7 +177,7 @@ def choose_settings(
     shells = Shells(crystal, longest)
     wanted = longest, *(max(factor * crystal.spacing, 1.05 * bond) for factor in level.cutoffs)
     cutoffs = [shells.near(order, reach, level.parameters) for order, reach in enumerate(wanted, start=2)]
-    fit = {"cutoffs": cutoffs, **given.get("fit", {})}
+    fit = {"cutoffs": cutoffs, "method": "orthogonal", **given.get("fit", {})}
     cutoffs = list(FitSettings(**fit).cutoffs)
     check_cutoffs(supercell, cutoffs)
     count = sum(shells.parameters(order, cutoff) for order, cutoff in enumerate(cutoffs, start=2))

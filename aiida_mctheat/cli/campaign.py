@@ -84,7 +84,7 @@ def submit(name: str, structures: str, max_concurrent: int, wait: bool, retry_fa
         from aiida_mctheat.workflows.inputs import check_temperatures
 
         check_temperatures(request.temperatures)
-        profile = local.open_profile(request.profile, create=Path(structures).is_dir() and not request.computer)
+        profile = local.open_profile(request.profile, create=False)
         entries = _in_folder(Path(structures)) if Path(structures).is_dir() else _in_group(structures)
         if not entries:
             raise SettingsError(f"{structures} is neither a folder nor a group with structures in it")

@@ -35,7 +35,8 @@ def open_profile(name: str | None, create: bool = True) -> str:
     config = get_config(create=True)
     try:
         if name is None and PROFILE not in config.profile_names and not create:
-            name = config.default_profile_name
+            if not (name := config.default_profile_name):
+                raise MctheatError("there is no AiiDA profile: make one with `verdi presto --use-zeromq`")
         elif name is None and PROFILE not in config.profile_names:
             first = not config.profile_names
             broker = "core.zeromq"

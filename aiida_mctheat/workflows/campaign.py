@@ -65,9 +65,11 @@ class Campaign:
         room = most - sum(not node.is_terminated for node in chains.values())
         try:
             for name, source in sources.items():
-                entries[name] = source, None
+                if name not in entries or entries[name][0] != source:
+                    entries[name] = source, None
                 if (name, source) in chains or len(submitted) >= room:
                     continue
+                entries[name] = source, None
                 try:
                     node = submit(build(name))
                 except (MctheatError, ValueError) as error:  # the engine's own checks raise the second

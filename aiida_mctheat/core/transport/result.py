@@ -37,7 +37,7 @@ class Spectra:
         shifts: (rows, n, bins) Δ(ω)/2π in THz, that kernel's Kramers–Kronig partner.
         functions: (rows, n, bins) χ''(ω) in 1/THz, as its mean over each bin.
         sum_rules: (2, rows, n) Ω ∫ χ''/ω dω and ∫ ωχ'' dω / Ω, which should be 1.
-        stars: (*mesh) the row of each point of the mesh.
+        stars: (n₁, n₂, n₃) the row of each point of the mesh.
         kappa_sma, kappa_coherent: (3, 3) the non-Markovian values, W/m/K.
     """
 
