@@ -20,7 +20,7 @@ demo: $(INSTALLED)
 		--temperatures 600,1000 --protocol fast --settings examples/short-dynamics.json \
 		--train pod --pair-style sw --pair-coeff '* * Si.sw Si' \
 		--set kappa.spectra=true --set kappa.insight=true \
-		--json demo-output/kappa.json --report demo-output/report.html
+		--json demo-output/kappa.json --plot demo-output/kappa.png --report demo-output/report.html
 	@echo 'Before those commands, run:  . .venv/bin/activate; export AIIDA_PATH="$(CURDIR)/demo-output"'
 
 test: $(INSTALLED)

@@ -24,5 +24,5 @@ jobs:
         with:
           name: kappa
           path: |
-            demo-output/kappa.json
+            demo-output/kappa.*
             demo-output/report.html

@@ -3,14 +3,22 @@
 import json
 import os
 import subprocess
+import sys
 import sysconfig
-import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 MCTHEAT = Path(sysconfig.get_path("scripts"), "mctheat")
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
+# A child's peak memory is at least its parent's, so a small process starts it.
+LAUNCHER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], stdout=sys.stderr, check=True)
+usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(usage.ru_utime + usage.ru_stime, time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9)
+"""
 
 
 class Cost(NamedTuple):
@@ -24,14 +32,12 @@ class Cost(NamedTuple):
 def run(command: Sequence[Any], folder: Path, environment: dict[str, str] | None = None) -> Cost:
     """Run a program in a folder, with its output in `log` there."""
     folder.mkdir(parents=True, exist_ok=True)
-    start = time.perf_counter()
     with (folder / "log").open("w") as log:
-        variables = {**os.environ, **(environment or {})}
-        child = subprocess.Popen(list(map(str, command)), cwd=folder, stdout=log, stderr=log, env=variables)
-        _, status, usage = os.wait4(child.pid, 0)
-    if status:
+        words, variables = [sys.executable, "-Sc", LAUNCHER, *map(str, command)], {**os.environ, **(environment or {})}
+        done = subprocess.run(words, cwd=folder, stdout=subprocess.PIPE, stderr=log, env=variables, check=False)
+    if done.returncode:
         raise SystemExit(f"{command[0]} failed: see {folder / 'log'}")
-    return Cost(usage.ru_utime + usage.ru_stime, time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9)
+    return Cost(*map(float, done.stdout.split()))
 
 
 def run_peer(command: Sequence[Any], folder: Path) -> Cost:

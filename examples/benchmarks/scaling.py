@@ -4,6 +4,7 @@ import time
 from pathlib import Path
 from typing import Any
 
+import ase.io
 import numpy as np
 from ase.calculators.singlepoint import SinglePointCalculator
 from measure import mctheat
@@ -32,11 +33,7 @@ def fit_repeats(samples: api.Samples, repeats: int, folder: Path) -> dict[str, A
             frames.append(atoms := to_atoms(samples.supercell.crystal))
             atoms.positions += move
             atoms.calc = SinglePointCalculator(atoms, forces=force)
-    for index, atoms in enumerate(frames):
-        atoms.write(path, append=bool(index))
-    text = path.read_bytes()
-    with path.open("ab") as stream:  # a child's peak memory counts its parent's, so the whole is never held
-        stream.writelines(text for _ in range(repeats - 1))
+    ase.io.write(path, frames * repeats)
     to_atoms(samples.supercell.unit).write(folder / "POSCAR")
     words = ["fit", path.name, "--structure", "POSCAR", "--cutoffs", "5,4,2.5", "--output", "fit.h5"]
     cost, size = mctheat(words, folder, 1)[0], path.stat().st_size
