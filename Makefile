@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 INSTALLED := .venv/.installed
+# More workers than two cores, since AiiDA mostly waits. Idle BLAS threads would spin.
+PYTEST := OPENBLAS_NUM_THREADS=1 OPENBLAS_THREAD_TIMEOUT=4 "$(BIN)/python" -m pytest --numprocesses 3 --dist loadfile
 REFERENCE := ../shared/reference
 
 .PHONY: install demo test test-long lint docs reference clean
@@ -24,10 +26,10 @@ demo: $(INSTALLED)
 	@echo 'Before those commands, run:  . .venv/bin/activate; export AIIDA_PATH="$(CURDIR)/demo-output"'
 
 test: $(INSTALLED)
-	"$(BIN)/python" -m pytest --numprocesses 2 --dist loadfile -m 'not long and not alone'
+	$(PYTEST) -m 'not long and not alone'
 
 test-long: $(INSTALLED)
-	"$(BIN)/python" -m pytest --numprocesses 2 --dist loadfile -m long
+	$(PYTEST) -m long
 	"$(BIN)/python" -m pytest -m alone
 
 docs: $(INSTALLED)

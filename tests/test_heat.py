@@ -94,6 +94,7 @@ def test_which_styles_have_a_right_heat_flux(style, pairwise):
     assert Potential(style, ["* *"]).is_pairwise == pairwise
 
 
+@pytest.mark.long
 def test_the_two_methods_agree_on_argon_and_share_a_report(mctheat, tmp_path):
     boxes = "--lengths", "200", "--repeats", 2, "--set", "series.width=14", "--set", "run.duration=30"
     done = mctheat("aemd", *ARGON, *SMALL, "--temperatures", 60, *boxes)

@@ -164,6 +164,7 @@ def test_loop_settles_and_its_labels_replace_it(mctheat, tmp_path):
     assert again["training_errors"] == pytest.approx(results["training_errors"], rel=1e-3)
 
 
+@pytest.mark.long
 def test_mtp_goes_from_training_to_kappa(mctheat, tmp_path):
     settings = {
         "training": {"initial": 8, "batch": 6, "budget": 14},

@@ -96,7 +96,8 @@ def _fitted(file: PhonopyYaml, order: int) -> dict[int, tuple[Array, Array]]:
     reach = (file.content.get("displacement_pair_info") or {}).get("cutoff_pair_distance") if order == 3 else None
     with blaming(f"{file.path}, displacements"):
         atoms = SymfcAtoms(ideal.numbers, ideal.positions, ideal.cell)
-        fit: Any = Symfc(atoms, *found, cutoff={3: float(reach) * file.unit("length")} if reach else None)
+        fit: Any = Symfc(atoms, cutoff={3: float(reach) * file.unit("length")} if reach else None)
+        fit.displacements, fit.forces = found
         fit.run(orders=orders, is_compact_fc=True)
     rows = np.array(fit.p2s_map)
     if len(rows) != len(supercell.unit):
