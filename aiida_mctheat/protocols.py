@@ -311,8 +311,8 @@ def _rectangular_cell(crystal: Crystal) -> Array:
     steps = integer_box(np.full(3, 3)) @ reduced_basis(crystal.cell, crystal.periodic)
     steps = steps[steps.any(axis=1)]
     vectors = steps @ crystal.cell
-    upright = np.triu(np.abs(vectors @ vectors.T) < 1e-6, 1)
-    cells = [steps[[i, j, k]] for i, j in np.argwhere(upright) for k in np.flatnonzero(upright[i] & upright[j])]
+    square = np.triu(np.abs(vectors @ vectors.T) < 1e-6, 1)
+    cells = [steps[[i, j, k]] for i, j in np.argwhere(square) for k in np.flatnonzero(square[i] & square[j])]
     if crystal.is_sheet:
         cells = [cell[np.argsort(np.abs(cell[:, 2]))] for cell in cells if np.abs(cell[:, 2]).sum() == 1]
     if not cells:

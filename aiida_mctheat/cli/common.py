@@ -22,6 +22,7 @@ from aiida_mctheat.core.errors import (
     VersionMismatchError,
     warn,
 )
+from aiida_mctheat.core.machine import is_compatible
 
 
 class Separated(click.ParamType):
@@ -113,7 +114,7 @@ def _check_version() -> None:
     expected = context and context.find_root().params.get("expect_version")
     if expected and expected != __version__:
         message = f"this computer has aiida-mctheat {__version__}, and the workstation {expected}: install one on both"
-        if expected.split(".")[:2] != __version__.split(".")[:2]:
+        if not is_compatible(expected):
             raise VersionMismatchError(message)
         warn(message)
 

@@ -73,9 +73,10 @@ def report(
         study = replace(study, title=title or study.title)
         try:
             output.write_text(html_report(study), encoding="utf-8")
-            for name, text in csv_tables(study).items() if folder else ():
-                Path(folder or "").mkdir(parents=True, exist_ok=True)
-                Path(folder or "", name).write_text(text, encoding="utf-8")
+            if folder:
+                for name, text in csv_tables(study).items():
+                    folder.mkdir(parents=True, exist_ok=True)
+                    (folder / name).write_text(text, encoding="utf-8")
         except OSError as error:
             raise FormatError(f"{error.filename} cannot be written: {error.strerror}") from None
         click.echo(f"The report is in {output}" + f", and its tables in {folder}" * bool(folder))

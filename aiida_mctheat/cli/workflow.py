@@ -4,7 +4,7 @@ import json
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -136,6 +136,7 @@ class Request:
     def trains(self) -> bool:
         return bool(self.family or self.pseudopotentials or self.calculator or self.labels)
 
+    @cached_property
     def overrides(self) -> dict[str, Any]:
         """The settings by step, once the options have been checked against each other."""
         settings = common.gather_settings(self.settings_file, {})
@@ -184,7 +185,7 @@ class Request:
             )
         if not self.trains:
             return {"potential": potential}
-        options = self.overrides().get("reference", {})
+        options = self.overrides.get("reference", {})
         reference = potential and ReferenceData.from_potential(potential)
         if self.pseudopotentials:
             reference = ReferenceData.from_abinit(self.pseudopotentials, **options)
@@ -194,7 +195,7 @@ class Request:
 
     def steps(self) -> dict[str, Any]:
         """The overrides of a protocol."""
-        return {step: values for step, values in self.overrides().items() if step != "reference"}
+        return {step: values for step, values in self.overrides.items() if step != "reference"}
 
     def codes(self, sources: dict[str, Any], profile: str) -> list[Any]:
         """The codes of LAMMPS and of mctheat."""

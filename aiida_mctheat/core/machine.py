@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+from aiida_mctheat import __version__
 from aiida_mctheat.core.errors import TooLargeError
 
 
@@ -45,3 +46,8 @@ def keep_ase_serial() -> None:
     from ase.parallel import world
 
     world.size  # noqa: B018 (the first use settles it)
+
+
+def is_compatible(version: str) -> bool:
+    """Whether another computer's version of this package differs from ours in the last digit at most."""
+    return version.split(".")[:2] == __version__.split(".")[:2]

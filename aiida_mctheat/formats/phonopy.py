@@ -48,7 +48,7 @@ def read_samples(source: Path) -> Samples:
     folder, file = _open(source)
     if not (found := phonopy_sets.read_set(file, 3)):
         raise FormatError(f"{folder} has no forces: neither within {file.path.name} nor in FORCES_FC3 or FORCE_SETS")
-    if "phonon_supercell_matrix" in file.content:
+    if file.has_phonon_supercell:
         warn("the set of the phonon supercell is not used in this fit; `mctheat kappa` on the folder uses both")
     # Random displacements of one size are no thermal ensemble either.
     sizes = np.linalg.norm(found[0], axis=-1)
@@ -110,7 +110,7 @@ def read_force_constants(source: Path) -> ForceConstants:
     folder, file = _open(source)
     rows = {order: found for order in (2, 3) if (found := _stored(folder, file, order))}
     if file.is_phono3py and 3 not in rows:
-        apart = "phonon_supercell_matrix" in file.content
+        apart = file.has_phonon_supercell
         rows = {**{k: found for k, found in _fitted(file, 3).items() if k == 3 or not apart}, **rows}
     if 2 not in rows:
         rows |= _fitted(file, 2)

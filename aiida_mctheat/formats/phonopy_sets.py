@@ -59,7 +59,7 @@ def read_force_file(path: Path, sites: int) -> tuple[Array | None, Array]:
 def read_set(file: PhonopyYaml, order: int) -> tuple[Array, Array] | None:
     """The displacements (Å) and the forces (eV/Å), both (cells, sites, 3), in the supercell of an order, if known."""
     content, sites = file.content, len(file.supercell(order))
-    apart = order == 2 and "phonon_supercell_matrix" in content
+    apart = order == 2 and file.has_phonon_supercell
     keys = ["phonon_dataset", "phonon_displacements"] if apart else ["dataset", "displacement_pairs", "displacements"]
     section = next((content[key] for key in keys if key in content), None)
     # The file that a finished run leaves has neither the displacements nor the units of their forces.

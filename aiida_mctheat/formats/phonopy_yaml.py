@@ -73,6 +73,11 @@ class PhonopyYaml:
     def is_phono3py(self) -> bool:
         return "phono3py" in self.content
 
+    @property
+    def has_phonon_supercell(self) -> bool:
+        """Whether the second order has a supercell of its own."""
+        return "phonon_supercell_matrix" in self.content
+
     def unit(self, name: str) -> float:
         """That of `length`, `force` or `force_constants`, in eV and Å."""
         with blaming(self.path):
@@ -103,7 +108,7 @@ class PhonopyYaml:
 
     def supercell(self, order: int) -> Supercell:
         """That of an order, on the primitive cell."""
-        name = "phonon_supercell" if order == 2 and "phonon_supercell_matrix" in self.content else "supercell"
+        name = "phonon_supercell" if order == 2 and self.has_phonon_supercell else "supercell"
         unit, large = self.crystal("primitive_cell"), self.crystal(name)
         with blaming(f"{self.path}: '{name}' does not match 'primitive_cell'"):
             return Supercell.match(unit, large)

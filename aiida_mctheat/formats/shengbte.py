@@ -20,7 +20,6 @@ from aiida_mctheat.core.ifc.constants import (
     Term,
     average_orderings,
     difference,
-    merge,
 )
 from aiida_mctheat.core.ifc.periodic import fold, holding_supercell, unfold_pairs
 from aiida_mctheat.formats import espresso, phonopy_constants
@@ -128,10 +127,7 @@ def _from_espresso(path: Path, crystal: Crystal, terms: dict[int, Term]) -> Forc
             raise FormatError(f"{path} has other positions than CONTROL and the anharmonic force constants")
         warn(f"the positions in CONTROL are not those of {path.name}, which are used")
     elif _spread(crystal, terms) <= _spread(moved, terms):
-        moved, pairs = (
-            crystal,
-            merge(pairs.clusters.atoms, pairs.clusters.cells + shifts[pairs.clusters.atoms], pairs.values),
-        )
+        moved, pairs = crystal, found.moved_to(crystal, shifts).terms[2]
     return ForceConstants(moved, {2: pairs, **terms}, found.dipoles)
 
 

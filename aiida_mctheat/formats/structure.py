@@ -11,6 +11,7 @@ import numpy as np
 from ase.data import atomic_numbers
 
 from aiida_mctheat.core.crystal.cell import LEAST_VACUUM, Crystal
+from aiida_mctheat.core.crystal.sheets import VACUUM
 from aiida_mctheat.core.errors import FormatError, MctheatError
 from aiida_mctheat.formats.text import MOST_ATOMS, Block, blaming, open_binary, open_lines, open_text, plain_name
 
@@ -36,7 +37,7 @@ def from_atoms(atoms: Any) -> Crystal:
         normal = np.cross(cell[axis - 2], cell[axis - 1])
         normal /= np.linalg.norm(normal)
         if abs(cell[axis] @ normal) < (extent := np.ptp(atoms.positions @ normal)) + LEAST_VACUUM:
-            cell[axis] = (extent + 5 * LEAST_VACUUM) * normal
+            cell[axis] = (extent + VACUUM) * normal
     return Crystal(cell, atoms.positions @ np.linalg.inv(cell), atoms.numbers.astype(int), atoms.get_masses())
 
 

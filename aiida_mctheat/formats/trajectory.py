@@ -12,6 +12,7 @@ from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal.cell import Crystal
 from aiida_mctheat.core.crystal.matching import ideal_crystal, match_frame
 from aiida_mctheat.core.crystal.sheets import roomy_height, upright
+from aiida_mctheat.core.crystal.supercell import unwrap
 from aiida_mctheat.core.crystal.symmetry import primitive, space_group
 from aiida_mctheat.core.errors import FormatError, MctheatError, warn
 from aiida_mctheat.core.ifc.samples import Samples, frame_slices
@@ -105,9 +106,7 @@ def read_samples(
     start = _fractional(first)
     count, sums, squares = 1, np.zeros(start.shape), 0.0
     for frame in frames:
-        moves = _fractional(frame) - start
-        moves -= np.angle(np.exp(2j * np.pi * moves).mean(axis=0)) / (2 * np.pi)
-        moves -= np.rint(moves)
+        moves = unwrap(_fractional(frame) - start)
         count, sums, squares = count + 1, sums + moves, squares + float(((moves @ first.cell) ** 2).mean())
     with blaming(path):
         mean = Crystal.of(first.cell, start + sums / count, _numbers(first.kinds, crystal, elements))

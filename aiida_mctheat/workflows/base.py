@@ -20,11 +20,14 @@ def validate_count(count: orm.Int) -> None:
         raise SettingsError(f"it must be at least 1, not {count.value}")
 
 
+def define_optional(spec: Any, name: str, kind: type, text: str, **more: Any) -> None:
+    """Add an optional input that also takes a plain Python value."""
+    spec.input(name, valid_type=kind, serializer=orm.to_aiida_type, required=False, help=text, **more)
+
+
 def define_count(spec: Any, name: str, text: str) -> None:
     """Add an optional positive integer."""
-    spec.input(
-        name, valid_type=orm.Int, serializer=orm.to_aiida_type, validator=validate_count, required=False, help=text
-    )
+    define_optional(spec, name, orm.Int, text, validator=validate_count)
 
 
 class StepsWorkChain(WorkChain):
@@ -33,13 +36,7 @@ class StepsWorkChain(WorkChain):
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.input(
-            "clean_workdir",
-            valid_type=orm.Bool,
-            serializer=orm.to_aiida_type,
-            required=False,
-            help="Delete the folders of all jobs at the end.",
-        )
+        define_optional(spec, "clean_workdir", orm.Bool, "Delete the folders of all jobs at the end.")
         define_count(spec, "max_iterations", "Most jobs for one step.")
         define_exit_codes(spec)
 

@@ -11,6 +11,7 @@ from aiida import orm
 
 from aiida_mctheat import __version__
 from aiida_mctheat.core.errors import MctheatError, MissingExecutableError
+from aiida_mctheat.core.machine import is_compatible
 
 NEEDED_FIXES = "gjf", "press/langevin", "store/force", "halt", "langevin", "temp/csvr"
 USEFUL_STYLES = {"pimd/langevin": "path integrals", "pod": "trained POD potentials"}
@@ -80,7 +81,7 @@ def _mctheat(works: bool, text: str) -> Finding:
     facts = json.loads(found[0])
     if facts["version"] == __version__:
         return Finding("ok", "mctheat", f"{__version__} on Python {facts['python']}")
-    close = facts["version"].split(".")[:2] == __version__.split(".")[:2]
+    close = is_compatible(facts["version"])
     return Finding("note" if close else "FAIL", "mctheat", f"version {facts['version']} there, and {__version__} here")
 
 

@@ -16,7 +16,7 @@ from aiida_mctheat.data.potential import PotentialData
 from aiida_mctheat.data.results import ConductivityData, ForceConstantsData, SamplesData
 from aiida_mctheat.data.structure import to_crystal, to_structure
 from aiida_mctheat.protocols import STEPS, check_settings, standard_crystal
-from aiida_mctheat.workflows.base import StepsWorkChain
+from aiida_mctheat.workflows.base import StepsWorkChain, define_optional
 from aiida_mctheat.workflows.failures import pass_failure_on
 from aiida_mctheat.workflows.restart import FitWorkChain, KappaWorkChain, MdWorkChain
 from aiida_mctheat.workflows.summaries import summarise
@@ -61,12 +61,8 @@ class TemperatureWorkChain(StepsWorkChain):
         define_temperature(spec)
         define_temperature(spec, "constants_temperature", "K of the dynamics, if it is not that of κ.")
         spec.input("force_constants", valid_type=ForceConstantsData, required=False, help="Only κ is then computed.")
-        spec.input(
-            "convergence",
-            valid_type=orm.Dict,
-            serializer=orm.to_aiida_type,
-            required=False,
-            help="Refine the frames, the cutoffs and the mesh to its `tolerance`.",
+        define_optional(
+            spec, "convergence", orm.Dict, "Refine the frames, the cutoffs and the mesh to its `tolerance`."
         )
         for step in ("npt", "nvt"):
             spec.expose_inputs(MdCalculation, namespace=step, exclude=SET_BY_THE_CHAIN)

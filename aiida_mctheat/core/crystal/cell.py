@@ -99,10 +99,15 @@ class Crystal:
         return (self.reciprocal * self.heights[:, None])[~self.periodic].sum(axis=0) / (2 * np.pi)
 
     @property
+    def extent(self) -> float:
+        """Of a sheet: the distance between its outer atoms, Å."""
+        return float((self.heights - self.gaps)[~self.periodic].sum())
+
+    @property
     def thickness(self) -> float:
-        """Of a sheet: the distance between its outer atoms, and a van der Waals radius on each side, Å."""
+        """Of a sheet: its extent, and a van der Waals radius on each side, Å."""
         radius = np.nan_to_num(vdw_radii[self.numbers.clip(max=len(vdw_radii) - 1)], nan=2.0).mean()
-        return float((self.heights - self.gaps)[~self.periodic].sum() + 2 * radius)
+        return float(self.extent + 2 * radius)
 
     def filled_volume(self, thickness: float | None = None) -> float:
         """Å³ without any vacuum: a sheet's area times `thickness` in Å, by default its own."""

@@ -1,6 +1,7 @@
 """Find the sites of a crystal in a thermal frame, whatever its axes, its origin and the order of its atoms."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -81,6 +82,6 @@ def ideal_crystal(mean: Crystal, noise: float) -> Crystal:
             supercell = match_frame(small, mean)
             moves = supercell.displacements(mean.positions[None])[0] @ np.linalg.inv(small.cell)
             shifts = np.array([moves[supercell.atoms == atom].mean(axis=0) for atom in range(len(small))])
-            small = small.with_atoms(np.arange(len(small)), small.cell, small.positions + shifts)
+            small = replace(small, positions=small.positions + shifts)
             return symmetrise(small, find_symmetry(small, max(1e-3, 2 * tolerance / np.sqrt(supercell.copies))))
     raise MctheatError("the ideal crystal cannot be told from the mean of the frames: give it as the structure")

@@ -37,4 +37,4 @@ def upright(crystal: Crystal, height: float | None = None) -> tuple[Crystal, Arr
 
 def roomy_height(sheet: Crystal) -> float:
     """The height in Å of a cell that holds a sheet and `VACUUM`."""
-    return float((sheet.heights - sheet.gaps)[~sheet.periodic].sum() + VACUUM)
+    return sheet.extent + VACUUM

@@ -108,8 +108,12 @@ class Supercell:
     def displacements(self, positions: Array) -> Array:
         """Å from the sites, free of drift, for wrapped or unwrapped fractional positions (frames, sites, 3)."""
         ideal = self.crystal
-        offsets = positions - ideal.positions
-        # A circular mean finds the drift even when it has carried atoms across the boundary.
-        offsets -= np.angle(np.exp(2j * np.pi * offsets).mean(axis=-2, keepdims=True)) / (2 * np.pi)
-        offsets -= np.rint(offsets)
+        offsets = unwrap(positions - ideal.positions)
         return (offsets - offsets.mean(axis=-2, keepdims=True)) @ ideal.cell
+
+
+def unwrap(offsets: Array) -> Array:
+    """Fractional offsets (..., sites, 3) less their common drift and any lattice vectors."""
+    # A circular mean finds the drift even when it has carried atoms across the boundary.
+    offsets = offsets - np.angle(np.exp(2j * np.pi * offsets).mean(axis=-2, keepdims=True)) / (2 * np.pi)
+    return offsets - np.rint(offsets)
