@@ -10,8 +10,9 @@ from aiida_mctheat.core.ifc.samples import Samples
 from aiida_mctheat.core.settings import FitSettings, KappaSettings
 from aiida_mctheat.core.transport.bands import BandPath, band_spectrum, dispersion
 from aiida_mctheat.core.transport.conductivity import compute_conductivity
-from aiida_mctheat.core.transport.curves import accumulated_kappa, grating_kappa, power_law, spectral_kappa
+from aiida_mctheat.core.transport.curves import accumulated_kappa, power_law, spectral_kappa
 from aiida_mctheat.core.transport.forecast import Forecast, forecast_conductivity
+from aiida_mctheat.core.transport.grating import grating_kappa
 from aiida_mctheat.core.transport.result import Conductivity
 from aiida_mctheat.formats.born import read_born
 from aiida_mctheat.formats.detect import export_force_constants, read_force_constants, read_samples

@@ -9,6 +9,8 @@ import pytest
 from direct_sum import THZ, DirectSum
 
 from aiida_mctheat import api
+from aiida_mctheat.core import units
+from aiida_mctheat.md import aemd
 
 
 def kappa(constants, **settings):
@@ -99,12 +101,38 @@ def test_spectral_and_accumulated_kappa_end_on_each_part(result):
     assert sum(accumulated.parts.values())[0] < 0.01 * result.mean(result.kappa)
 
 
-def test_a_grating_halves_the_heat_of_a_mode_at_two_pi_mean_free_paths(result):
-    along = np.array([0, 0, 1.0])
-    assert api.grating_kappa(result, along, np.array([1e12]))[0] == pytest.approx(result.kappa[2, 2])
-    gray = replace(result, mean_free_displacements=np.sign(result.velocities) * 50.0)
-    half = (result.kappa[2, 2] + result.kappa_coherent[2, 2]) / 2
-    assert api.grating_kappa(gray, along, np.array([100 * np.pi]))[0] == pytest.approx(half)
+@pytest.mark.parametrize("along", [[0, 0, 1.0], [0.6, 0, 0.8]])
+def test_a_long_grating_has_the_whole_kappa(result, along):
+    found = api.grating_kappa(result, np.array(along), np.array([1e12]))
+    assert found == pytest.approx([along @ result.kappa @ along], rel=1e-4)
+
+
+@pytest.mark.parametrize("paths", [1, 6, 40])
+def test_a_grating_decays_as_the_boltzmann_equation_stepped_in_time(result, paths):
+    """The box is so many mean free paths long. Along the tetragonal axis, a star's velocities differ in sign only."""
+    parts = {name: modes * (name == "sma") for name, modes in result.mode_kappas.items()}
+    active = result.heat_capacities > 0
+    heats, rates, speeds = (
+        np.tile(values[active], 2)
+        for values in (
+            result.weights[:, None] * result.heat_capacities / 2,
+            4 * np.pi * sum(result.widths.values()),
+            result.velocities[..., 2],
+        )
+    )
+    speeds[len(speeds) // 2 :] *= -1
+    length = paths * (heats @ (speeds**2 / rates)) / (heats @ np.abs(speeds))
+    (ours,) = api.grating_kappa(replace(result, mode_kappas=parts), np.array([0, 0, 1.0]), np.array([length]))
+
+    capacity = heats.sum() / result.weights.sum() / result.crystal.volume * units.KAPPA_TO_SI
+    product = capacity * (length / (2 * np.pi)) ** 2  # of κ and the decay time
+    collisions = np.outer(rates, heats * rates) / (heats @ rates) - np.diag(rates)
+    times, differences = (np.arange(400) + 0.5) / 50 * product / ours, 0
+    for harmonic in range(1, 20, 2):
+        values, vectors = np.linalg.eig(collisions - np.diag(2j * np.pi * harmonic / length * speeds))
+        weights = (heats @ vectors) * np.linalg.solve(vectors, np.ones(len(heats))) / heats.sum()
+        differences += 8 / (np.pi * harmonic) ** 2 * (np.exp(np.outer(times, values)) @ weights).real
+    assert ours == pytest.approx(product / aemd.fit_decay(times, differences)[0], rel=0.02)
 
 
 def test_power_law():

@@ -10,7 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from aiida_mctheat.core.transport.bands import BandPath, dispersion
-from aiida_mctheat.core.transport.curves import grating_kappa, power_law, size_law
+from aiida_mctheat.core.transport.curves import power_law, size_law
+from aiida_mctheat.core.transport.grating import grating_kappa
 from aiida_mctheat.core.transport.result import Conductivity
 from aiida_mctheat.report.study import mean_of
 from aiida_mctheat.report.tables import METHODS, PARTS
@@ -166,7 +167,7 @@ def plot_aemd(run: dict[str, Any], result: Conductivity | None = None, axes: Axe
         lengths / 10, run["kappa_by_length"], run["error_by_length"], fmt="D", color="C3", capsize=3, label="AEMD"
     )
     terms = ([term[key] for term in run["terms"]] for key in ("kappa", "path"))
-    axes.plot(between / 10, size_law(between, *terms), "--", color="C3", label="its extrapolation")
+    axes.plot(between / 10, size_law(between, *terms), "--", color="C3", label="AEMD, extrapolated")
     if result:
         axes.plot(between / 10, grating_kappa(result, np.array(run["direction"]), between), label="mode coupling")
     axes.set(xscale="log", xlabel="Length of the box (nm)", ylabel=KAPPA, title=f"{run['temperature']:g} K")

@@ -6,8 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.crystal.symmetry import find_symmetry
-from aiida_mctheat.core.harmonic.phonons import reciprocal_or_zero
 from aiida_mctheat.core.transport.result import Conductivity
 
 
@@ -44,25 +42,6 @@ def accumulated_kappa(result: Conductivity, points: int = 200) -> Curves:
     shortest = np.quantile(every, 0.002, weights=np.abs(heat) + 1e-300, method="inverted_cdf")
     x = np.geomspace(max(shortest / 2, 1e-4), max(2 * every.max(), 1e-3), points)
     return Curves(x, {name: (lengths[name] <= x[:, None]) @ values for name, values in carried.items()})
-
-
-def grating_kappa(result: Conductivity, direction: Array, periods: Array) -> Array:
-    """κ along a unit vector (3,) for a temperature that varies as a sine with these `periods` (count,) in Å.
-
-    That is what AEMD measures in a box of that length: a mode whose mean free displacement along it is F carries
-    1/(1 + (2πF/L)²) of its heat.
-    """
-    turned = find_symmetry(result.crystal).cartesian.swapaxes(1, 2) @ direction
-    turned, counts = np.unique(turned.round(9) + 0.0, axis=0, return_counts=True)
-    paths = result.mean_free_displacements @ turned.T
-    carried = (
-        (result.weights[:, None] * result.heat_capacities)[..., None] * (result.velocities @ turned.T) * paths * counts
-    )
-    shares = np.array([(carried / (1 + (2 * np.pi * paths / period) ** 2)).sum() for period in periods])
-    diagonal, pairs = (
-        direction @ part @ direction for part in (result.kappa - result.kappa_coherent, result.kappa_coherent)
-    )
-    return diagonal * shares * reciprocal_or_zero(np.array(carried.sum())) + pairs
 
 
 def size_law(lengths: Array, kappas: Sequence[float], paths: Sequence[float]) -> Array:
