@@ -7,6 +7,8 @@
 set -euo pipefail
 here=$(dirname "$0")
 mctheat aemd "$here/../structures/AgI.vasp" --potential agi-potential --temperatures 300 --protocol fast \
-    --settings "$here/../paper/AgI.stand-in.json" --lengths 53,107,213 --repeats 2 --set series.width=13 \
-    --set run.timestep=10 --set run.equilibration=8 --set run.duration=8 --cache --json AgI-dynamics.json "$@"
-python "$here/compare.py" AgI.json AgI-dynamics.json --mesh 21 --plot agi.png
+    --settings "$here/../paper/AgI.stand-in.json" --lengths 53,107,213 --repeats 4 --set series.width=13 \
+    --set run.timestep=12 --set run.contrast=120 --set run.equilibration=6 --set run.duration=18 \
+    --cache --json AgI-dynamics.json "$@"
+python "$here/../compare/dynamics.py" AgI.json AgI-dynamics.json --mesh 21 --plot agi-aemd.png
+python "$here/../compare/lifetimes.py" AgI.json 300 --plot agi-lifetimes.png

@@ -9,4 +9,7 @@ mctheat green-kubo "${system[@]}" --repeats 3 --set series.width=25 --set run.du
     --json argon-dynamics.json
 mctheat run "${system[@]}" --set nvt.interval=1 --set kappa.classical=true --set kappa.scattering=3ph,4ph \
     --set kappa.spectra=false --set kappa.insight=false --set fit.blocks=8 --json argon.json
-python "$here/compare.py" argon.json argon-dynamics.json --mesh 31 --plot argon.png
+python "$here/../compare/dynamics.py" argon.json argon-dynamics.json --mesh 31 --plot argon.png
+for temperature in 30 60; do
+    python "$here/../compare/lifetimes.py" argon.json $temperature --mesh 21 --duration 40 --plot argon-$temperature.png
+done

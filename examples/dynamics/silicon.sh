@@ -10,4 +10,4 @@ mctheat aemd "${system[@]}" --lengths 130,260,520,1040 --repeats 2 --set series.
 mctheat run "${system[@]}" --set nvt.frames=300 --set nvt.interval=0.3 --set fit.cutoffs=9.2,4.2,4.2 --set fit.blocks=8 \
     --set kappa.classical=true --set kappa.scattering=3ph,4ph --set kappa.spectra=false --set kappa.insight=false \
     --json silicon.json
-python "$here/compare.py" silicon.json silicon-dynamics.json --mesh 25 --plot silicon.png
+python "$here/../compare/dynamics.py" silicon.json silicon-dynamics.json --mesh 25 --plot silicon.png

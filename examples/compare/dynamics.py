@@ -1,6 +1,6 @@
 """Classical mode-coupling κ without isotopes, in each of its variants, beside κ from dynamics with the same potential.
 
-    python compare.py RUN.json DYNAMICS.json [--mesh N] [--plot FILE]
+    python dynamics.py RUN.json DYNAMICS.json [--mesh N] [--plot FILE]
 
 The files are the JSON of `mctheat run` and of `mctheat aemd` or `green-kubo`. The workflow's frames are fitted anew.
 """
@@ -11,35 +11,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from aiida import load_profile, orm
 from matplotlib.figure import Figure
 from tabulate import tabulate
+from variants import METHODS, read_chains, variants
 
 from aiida_mctheat import api
 from aiida_mctheat.report.plots import plot_aemd
-
-
-def variants(chain: Any, mesh: int) -> dict[str, api.Conductivity]:
-    """κ for the frames of one temperature's work chain."""
-    samples, born = (
-        chain.outputs.samples.get_samples(),
-        chain.inputs.born.get_born() if "born" in chain.inputs else None,
-    )
-    cutoffs = chain.outputs.results["cutoffs"]
-    settings = api.KappaSettings(
-        temperature=chain.inputs.temperature.value, mesh=[mesh] * 3, classical=True, tolerance=0.007
-    )
-    found = {}
-    for method in ("successive", "orthogonal", "joint"):
-        fit = api.fit_force_constants(samples, api.FitSettings(cutoffs=cutoffs, method=method), born=born)
-        if not found:
-            found["three-phonon"] = api.compute_conductivity(
-                fit.force_constants, settings.updated(scattering=["3ph"], spectra=True)
-            )
-        found[method] = api.compute_conductivity(
-            fit.force_constants, settings.updated(scattering=["3ph", "4ph"], spectra=True)
-        )
-    return found
 
 
 def compare(run: dict[str, Any], found: dict[str, api.Conductivity]) -> str:
@@ -70,8 +47,9 @@ def draw(axes: Any, run: dict[str, Any], found: dict[str, api.Conductivity]) -> 
     """AEMD's κ(L) with each variant's, or Green–Kubo's κ as a band behind theirs."""
     if "lengths" in run:
         lengths = 10 * np.geomspace(*plot_aemd(run, axes=axes).get_xlim())
-        for name, result in found.items():
-            axes.plot(lengths / 10, api.grating_kappa(result, np.array(run["direction"]), lengths), label=name)
+        for colour, (name, result) in zip(("C0", "C1", "C2", "C4"), found.items(), strict=True):
+            axes.plot(lengths / 10, api.grating_kappa(result, np.array(run["direction"]), lengths), colour, label=name)
+        axes.set_yscale("log")
         axes.autoscale(axis="y")
     else:
         axes.axhspan(
@@ -90,28 +68,25 @@ def draw(axes: Any, run: dict[str, Any], found: dict[str, api.Conductivity]) -> 
         )
         axes.set(ylabel="Thermal conductivity (W/m/K)")
         axes.margins(0.15)
-    axes.set_ylim(bottom=0)
+        axes.set_ylim(bottom=0)
     axes.set_title(f"{run['formula']}, {run['temperature']:g} K")
     axes.legend(frameon=False, fontsize="small")
 
 
 def main() -> None:
     """Compare at each temperature of the dynamics."""
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("files", type=Path, nargs=2)
     parser.add_argument("--mesh", type=int, default=25)
     parser.add_argument("--plot", type=Path)
     arguments = parser.parse_args()
-    workflow, dynamics = (json.loads(path.read_text()) for path in arguments.files)
-    load_profile(workflow["profile"])
-    chains = [node for node in orm.load_node(workflow["uuid"]).called if node.process_label == "TemperatureWorkChain"]
+    chains, dynamics = read_chains(arguments.files[0]), json.loads(arguments.files[1].read_text())
+    settings = {"mesh": [arguments.mesh] * 3, "classical": True, "tolerance": 0.007, "spectra": True}
     figure = Figure(figsize=(4.6 * len(dynamics["results"]), 3.4), layout="constrained")
     for run, axes in zip(
         dynamics["results"], figure.subplots(1, len(dynamics["results"]), squeeze=False)[0], strict=True
     ):
-        found = variants(
-            next(chain for chain in chains if chain.inputs.temperature.value == run["temperature"]), arguments.mesh
-        )
+        found = variants(chains[run["temperature"]], [*METHODS, "joint"], **settings)
         print(compare(run, found), end="\n\n", flush=True)
         draw(axes, run, found)
     if arguments.plot:

@@ -1,0 +1,87 @@
+"""κ of a workflow in each variant of the theory, all fitted anew to its frames.
+
+    python variants.py RUN.json [--cold COLD.json] [--plot FILE]
+
+RUN.json is from `mctheat run`, and COLD.json from the same command with `--constants-from`.
+"""
+
+import argparse
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from aiida import load_profile, orm
+from matplotlib.figure import Figure
+from tabulate import tabulate
+
+from aiida_mctheat import api
+
+METHODS = "successive", "orthogonal"
+
+
+def read_chains(path: Path) -> dict[float, Any]:
+    """The finished work chains of a workflow's JSON, by temperature."""
+    workflow = json.loads(path.read_text())
+    load_profile(workflow["profile"])
+    called = orm.load_node(workflow["uuid"]).called
+    chains = (node for node in called if node.process_label == "TemperatureWorkChain" and node.is_finished_ok)
+    return dict(sorted((chain.inputs.temperature.value, chain) for chain in chains))
+
+
+def solve(chain: Any, constants: api.ForceConstants, *scattering: str, **changes: Any) -> api.Conductivity:
+    """κ with a work chain's settings, but for `changes`. Classical κ has no isotopes, as dynamics has none."""
+    values = {**chain.inputs.kappa.parameters.get_dict(), "insight": False, "spectra": False, **changes}
+    values["scattering"] = scattering if values.get("classical") else (*scattering, "isotope")
+    return api.compute_conductivity(constants, api.KappaSettings.at(chain.inputs.temperature.value, values))
+
+
+def variants(chain: Any, methods: Sequence[str] = METHODS, **changes: Any) -> dict[str, api.Conductivity]:
+    """κ with three phonons and the first method of fitting, and then with four phonons and each."""
+    born = chain.inputs.born.get_born() if "born" in chain.inputs else None
+    found: dict[str, api.Conductivity] = {}
+    for method in methods:
+        settings = api.FitSettings(cutoffs=chain.outputs.results["cutoffs"], method=method)
+        constants = api.fit_force_constants(chain.outputs.samples.get_samples(), settings, born=born).force_constants
+        if not found:
+            found["three-phonon"] = solve(chain, constants, "3ph", **changes)
+        found[method] = solve(chain, constants, "3ph", "4ph", **changes)
+    return found
+
+
+def kappas(chain: Any, cold: Any) -> dict[str, float]:
+    """W/m/K by variant. The work chains have one of them each."""
+    own = chain.inputs.fit.parameters["method"]
+    found = variants(chain, [method for method in METHODS if method != own])
+    found[own] = chain.outputs.conductivity.get_conductivity()
+    if cold:
+        found["three-phonon, cold constants"] = solve(cold, cold.outputs.force_constants.get_force_constants(), "3ph")
+        found[f"{own}, cold constants"] = cold.outputs.conductivity.get_conductivity()
+    return {name: float(result.mean(result.kappa)) for name, result in found.items()}
+
+
+def main() -> None:
+    """Print the table, and draw it."""
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("run", type=Path)
+    parser.add_argument("--cold", type=Path)
+    parser.add_argument("--plot", type=Path)
+    arguments = parser.parse_args()
+    chains, cold = read_chains(arguments.run), read_chains(arguments.cold) if arguments.cold else {}
+    columns = [kappas(chain, cold[temperature] if cold else None) for temperature, chain in chains.items()]
+    rows = {name: [column[name] for column in columns] for name in columns[0]}
+    headers = ["κ (W/m/K)", *(f"{temperature:g} K" for temperature in chains)]
+    print(tabulate([[name, *values] for name, values in rows.items()], headers, floatfmt=".3g"))
+    if arguments.plot:
+        figure = Figure(figsize=(4.2, 3.4), layout="constrained")
+        axes = figure.subplots()
+        for name, values in rows.items():
+            axes.plot(list(chains), values, "o--" if "," in name else "o-", label=name)
+        axes.set(xlabel="Temperature (K)", ylabel="Thermal conductivity (W/m/K)", title=arguments.run.stem)
+        axes.set_ylim(bottom=0)
+        axes.legend(frameon=False, fontsize="small")
+        figure.savefig(arguments.plot, dpi=110)
+
+
+if __name__ == "__main__":
+    main()
