@@ -1,12 +1,9 @@
 #!/usr/bin/env bash
-# AgI at 300 K: AEMD against mode coupling, with the potential that has been trained by
-#
-#     examples/paper/agi.sh stand-in --export agi-potential
-#
-# in this folder. Started again, it takes its jobs from the cache.
+# AgI at 300 K: AEMD and lifetimes against mode coupling, in the folder in which `examples/paper/agi.sh stand-in` has
+# trained the potential. Started again, it takes its jobs from the cache.
 set -euo pipefail
 here=$(dirname "$0")
-mctheat aemd "$here/../structures/AgI.vasp" --potential agi-potential --temperatures 300 --protocol fast \
+mctheat aemd "$here/../structures/AgI.vasp" --potential AgI-potential --temperatures 300 --protocol fast \
     --settings "$here/../paper/AgI.stand-in.json" --lengths 53,107,213 --repeats 4 --set series.width=13 \
     --set run.timestep=12 --set run.contrast=120 --set run.equilibration=6 --set run.duration=18 \
     --cache --json AgI-dynamics.json "$@"

@@ -5,21 +5,31 @@
 #
 # `abinit` has the paper's settings, and needs a cluster. `stand-in` runs on two cores, and is no DFT: its labels come
 # from the universal potential 7net-0 (pip install sevenn), and its potential, cells and runs are smaller.
-# The results are NAME.json and NAME.html. Started again, a script takes its finished jobs from the cache.
+# A script replaces NAME.json, NAME.html and NAME-potential/. Started again, it takes its finished jobs from the cache.
+#
+# NAME.born.json is from `mctheat born`: perturbation theory in Abinit 9.6, with PBE and GPAW's PAW sets.
 set -euo pipefail
 here=$(dirname "${BASH_SOURCE[0]}")
 
-material() {
-    local name=$1 temperatures=$2 reference=${3:?give stand-in or abinit}
-    shift 3
+workflow() {
+    local name=$1 temperatures=$2 reference=${3:-}
     case $reference in
-        stand-in) set -- --protocol fast --calculator sevenn.calculator.SevenNetCalculator --set reference.model=7net-0 "$@" ;;
-        abinit) set -- --protocol stringent --train mtp --set model.level=22 --set model.cutoff=6 "$@" ;;
-        *) echo "give stand-in or abinit, not $reference" >&2; exit 2 ;;
+        stand-in) set -- --protocol fast "${@:4}" ;;
+        abinit) set -- --protocol stringent "${@:4}" ;;
+        *) echo "the first argument must be stand-in or abinit" >&2; exit 2 ;;
     esac
     if [ -f "$here/$name.born.json" ]; then
         set -- --born "$here/$name.born.json" "$@"
     fi
     mctheat run "$here/../structures/$name.vasp" --temperatures "$temperatures" --settings "$here/$name.$reference.json" \
-        --cache --json "$name.json" --report "$name.html" "$@"
+        --cache "$@"
+}
+
+material() {
+    local training=(--train mtp --set model.level=22 --set model.cutoff=6)
+    if [ "${3:-}" = stand-in ]; then
+        training=(--calculator sevenn.calculator.SevenNetCalculator --set reference.model=7net-0)
+    fi
+    rm -rf "$1-potential"
+    workflow "$1" "$2" "${3:-}" "${training[@]}" --export "$1-potential" --json "$1.json" --report "$1.html" "${@:4}"
 }
