@@ -162,11 +162,10 @@ class Request:
         given = [name for name, value in sources.items() if value]
         if len(given) > 1 or not (given or self.labels):
             raise SettingsError(f"give one of {', '.join(sources)}, or --labels, for the forces")
-        if "reference" in overrides and not (self.pseudopotentials or self.calculator):
+        reuses = self.exported and not self.trains  # the settings that trained a potential may come along with it
+        if "reference" in overrides and not (self.pseudopotentials or self.calculator or reuses):
             raise SettingsError("the settings of 'reference' need --pseudo or --calculator")
-        if not self.trains and (
-            self.export or ({"training", "model", "explore"} & set(overrides) and not self.exported)
-        ):
+        if not self.trains and (self.export or ({"training", "model", "explore"} & set(overrides) and not reuses)):
             raise SettingsError("--export and the settings of training need something to train: add --train")
         if self.export and self.export.exists() and (not self.export.is_dir() or any(self.export.iterdir())):
             raise SettingsError(f"{self.export} exists and is not an empty folder")

@@ -11,25 +11,23 @@
 set -euo pipefail
 here=$(dirname "${BASH_SOURCE[0]}")
 
+case ${1:-} in
+    stand-in) protocol=fast training=(--calculator sevenn.calculator.SevenNetCalculator --set reference.model=7net-0) ;;
+    abinit) protocol=stringent training=(--train mtp --set model.level=22 --set model.cutoff=6) ;;
+    *) echo "the first argument must be stand-in or abinit" >&2; exit 2 ;;
+esac
+
 workflow() {
-    local name=$1 temperatures=$2 reference=${3:-}
-    case $reference in
-        stand-in) set -- --protocol fast "${@:4}" ;;
-        abinit) set -- --protocol stringent "${@:4}" ;;
-        *) echo "the first argument must be stand-in or abinit" >&2; exit 2 ;;
-    esac
+    local name=$1 temperatures=$2 reference=$3
+    shift 3
     if [ -f "$here/$name.born.json" ]; then
         set -- --born "$here/$name.born.json" "$@"
     fi
     mctheat run "$here/../structures/$name.vasp" --temperatures "$temperatures" --settings "$here/$name.$reference.json" \
-        --cache "$@"
+        --protocol $protocol --cache "$@"
 }
 
 material() {
-    local training=(--train mtp --set model.level=22 --set model.cutoff=6)
-    if [ "${3:-}" = stand-in ]; then
-        training=(--calculator sevenn.calculator.SevenNetCalculator --set reference.model=7net-0)
-    fi
     rm -rf "$1-potential"
-    workflow "$1" "$2" "${3:-}" "${training[@]}" --export "$1-potential" --json "$1.json" --report "$1.html" "${@:4}"
+    workflow "$1" "$2" "$3" "${training[@]}" --export "$1-potential" --json "$1.json" --report "$1.html" "${@:4}"
 }
