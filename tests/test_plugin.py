@@ -142,6 +142,13 @@ def test_a_crystal_that_distorts_is_not_symmetrised_back(md):
     assert_fails(node, "SYMMETRY_BROKEN", "lost its symmetry")
 
 
+def test_cold_frames_that_sit_off_their_sites_are_refused(md):
+    """Hexagonal diamond has u = 3/8, so each atom moves by 0.007 c/2: 1% of a bond, but twice its vibration."""
+    start = from_atoms(bulk("SiSi", "wurtzite", a=3.84, c=6.271, u=0.368))
+    node = md("nvt", start, temperature=2, supercell=[3, 3, 2], equilibration=8.0, frames=20)
+    assert_fails(node, "SYMMETRY_BROKEN", "sit 0.022 Å off their sites")
+
+
 def test_a_run_that_stops_early_is_no_success(code):
     script = orm.SinglefileData.from_string("include system.lmp\ntimer timeout 0:0:1 every 10\ninclude dynamics.lmp\n")
     node = run_get_node(

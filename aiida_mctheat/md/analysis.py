@@ -20,6 +20,10 @@ LARGEST_STRAIN = 0.03
 """Strain of the mean cell that symmetrising may discard."""
 LARGEST_DISTORTION = 0.1
 """Lasting displacement from the symmetric sites that symmetrising may discard, in bond lengths."""
+FROZEN_SHARE = 0.5
+"""Of the mean square displacement. If more of it lasts, the frames are not those of vibrations about the sites."""
+FROZEN_TIME = 5.0
+"""ps. In a shorter run, a slow vibration could pass for a lasting displacement."""
 LARGEST_DRIFT = 0.003
 LARGEST_CORRELATION = 0.3
 
@@ -52,6 +56,12 @@ def _drift(boxes: Array) -> float:
     # Differences within the later half measure the noise, and hardly see a drift.
     noise = np.sqrt((np.diff(series[half - 1 :], axis=0) ** 2).mean(axis=0) / half)
     return float(changes.max(where=changes > 4 * noise, initial=0))
+
+
+def _lasting(early: Array, late: Array) -> float:
+    """The rms in Å of what lasts of the displacements, from their means (sites, 3) over each half of a run."""
+    # Thermal motion in the two halves is uncorrelated, so it drops out of their product.
+    return float(np.sqrt(max((early * late).sum(axis=1).mean(), 0.0)))
 
 
 def thermal_summary(measured: float, settings: RunSettings, sites: int) -> dict[str, Any]:
@@ -101,10 +111,8 @@ def mean_crystal(folder: Path, crystal: Crystal, settings: MdSettings) -> tuple[
     # Two stretches in a row add up to a small rotation, so start again from the given axes.
     result = replace(result, cell=stretch_to(crystal.cell, result.cell @ result.cell.T))
     left = displacements - ((result.positions - crystal.positions) @ crystal.cell)[supercell.atoms]
-    # Thermal motion in the two halves of the run is uncorrelated, so their product keeps only what lasts.
     half = len(left) // 2
-    lasting = (left[:half].mean(axis=0) * left[half:].mean(axis=0)).sum(axis=1).mean() if half else 0.0
-    distortion = float(np.sqrt(max(lasting, 0.0)))
+    distortion = _lasting(left[:half].mean(axis=0), left[half:].mean(axis=0)) if half else 0.0
     if strain > LARGEST_STRAIN or distortion > LARGEST_DISTORTION * crystal.bond_lengths().min():
         raise SymmetryBrokenError(
             f"the crystal has lost its symmetry at {settings.temperature:g} K: the mean cell is strained by "
@@ -137,16 +145,25 @@ def nvt_samples(folder: Path, crystal: Crystal, settings: MdSettings) -> tuple[S
 
     samples = Samples(supercell, settings.frames, chunks, settings.temperature)
     square, overlap, previous = 0.0, 0.0, np.zeros((1, len(supercell), 3))
-    for displacements, _ in samples.checked_chunks():
+    halves = np.zeros((2, len(supercell), 3))
+    for frame, (displacements, _) in enumerate(samples.checked_chunks()):
+        halves[2 * frame // settings.frames] += 2 * displacements[0] / settings.frames
         square += float((displacements**2).sum())
         overlap += float((displacements * previous).sum())
         previous = displacements
     summary = _summary(_means(folder, settings), settings, len(supercell))
+    displacement = float(np.sqrt(square / (settings.frames * len(supercell))))
+    # NPT's limit is a share of the bonds, which in a cold crystal is far more than the vibrations.
+    lasting = _lasting(*(halves - np.multiply.outer(halves @ crystal.normal, crystal.normal)))
+    if lasting**2 > FROZEN_SHARE * displacement**2 and settings.frames * settings.interval >= FROZEN_TIME:
+        raise SymmetryBrokenError(
+            f"the crystal has lost its symmetry at {settings.temperature:g} K, or is not relaxed: the atoms sit "
+            f"{lasting:.2g} Å off their sites, which is more than they vibrate. Start from the phase that is stable"
+        )
     correlation = overlap / square
     if abs(correlation) > LARGEST_CORRELATION:
         summary["warnings"].append(f"successive frames have a correlation of {correlation:.2f}: lengthen the interval")
     if settings.beads > 1:
         rings = (beads[..., :3] @ supercell.crystal.cell for beads in _frames(folder, settings, len(supercell), 6))
         summary["ring_radius"] = float(np.sqrt(3 * np.mean([ring.var(axis=0).mean() for ring in rings])))
-    displacement = float(np.sqrt(square / (settings.frames * len(supercell))))
     return samples, {**summary, "frame_correlation": correlation, "rms_displacement": displacement}
