@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from aiida_mctheat.convergence import ConvergenceSettings
 from aiida_mctheat.core.arrays import Array, integer_box
 from aiida_mctheat.core.crystal.cell import Crystal, reduced_basis, shortest_vector
 from aiida_mctheat.core.crystal.mesh import choose_shape
@@ -24,15 +25,26 @@ from aiida_mctheat.core.crystal.symmetry import (
 from aiida_mctheat.core.errors import SettingsError, warn
 from aiida_mctheat.core.ifc.cutoffs import Shells
 from aiida_mctheat.core.ifc.fit import check_cutoffs
-from aiida_mctheat.core.settings import FitSettings, KappaSettings
+from aiida_mctheat.core.settings import FitSettings, KappaSettings, Settings
 from aiida_mctheat.core.transport.problem import check_dimensions, choose_scattering
 from aiida_mctheat.md.heat import SeriesSettings
-from aiida_mctheat.md.settings import MdSettings
+from aiida_mctheat.md.settings import HeatSettings, MdSettings
 from aiida_mctheat.mlip.settings import LoopSettings, PotentialSettings
 
 STEPS = ("npt", "nvt", "fit", "kappa")
 TRAINING_STEPS = ("training", "model", "explore")
 HEAT_STEPS = ("series", "run")
+GROUPS: dict[str, type[Settings]] = {
+    **dict.fromkeys(("md", "npt", "nvt"), MdSettings),
+    "fit": FitSettings,
+    "kappa": KappaSettings,
+    "convergence": ConvergenceSettings,
+    "training": LoopSettings,
+    "model": PotentialSettings,
+    "explore": MdSettings,
+    "series": SeriesSettings,
+    "run": HeatSettings,
+}
 ANY_TEMPERATURE = 300.0
 STRUCTURE_TOLERANCE = 0.01
 """Å. Structure files often have three decimals, and the dynamics relaxes them anyway."""
@@ -184,6 +196,8 @@ def choose_settings(
     nvt = {"frames": max(level.frames, math.ceil(level.equations * count / (3 * len(supercell)))), **nvt}
 
     kappa = {"mesh": list(choose_shape(crystal, symmetry, level.mesh)), "tolerance": level.tolerance}
+    if "mesh_tolerance" in given.get("kappa", {}) and "convergence" not in given:
+        del kappa["mesh"]
     kappa |= {"spectra": True, "insight": True} if level.analysis else {}
     settings = {"npt": npt, "nvt": nvt, "fit": fit, "kappa": {**kappa, **given.get("kappa", {})}}
     check_settings(crystal, settings)
@@ -262,10 +276,10 @@ def choose_training(
 def _look_up(protocol: str, overrides: Mapping[str, Mapping[str, Any]] | None) -> tuple[Protocol, dict[str, Any]]:
     if protocol not in PROTOCOLS:
         raise SettingsError(f"unknown protocol {protocol!r} (known: {', '.join(PROTOCOLS)})")
-    groups = ("md", *STEPS, "convergence", *TRAINING_STEPS, *HEAT_STEPS)
     for name, values in (overrides or {}).items():
-        if name not in groups or not isinstance(values, Mapping):
-            raise SettingsError(f"unknown setting {name!r}: settings go in the groups {', '.join(groups)}")
+        if name not in GROUPS or not isinstance(values, Mapping):
+            raise SettingsError(f"unknown setting {name!r}: settings go in the groups {', '.join(GROUPS)}")
+        GROUPS[name].check_names(values)
     return PROTOCOLS[protocol], dict(overrides or {})
 
 

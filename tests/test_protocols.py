@@ -42,6 +42,10 @@ def test_light_atoms_get_a_short_step():
     assert hydride < 0.5 < 2 < argon
 
 
+def test_a_mesh_tolerance_takes_the_place_of_the_mesh():
+    assert "mesh" not in choose_settings(CRYSTALS["argon"], "fast", {"kappa": {"mesh_tolerance": 0.01}})["kappa"]
+
+
 def test_cutoffs_follow_an_overridden_supercell():
     settings = choose_settings(CRYSTALS["conventional silicon"], "stringent", {"md": {"supercell": [3, 3, 3]}})
     assert max(settings["fit"]["cutoffs"]) < 3 * 3.84 / 2
@@ -53,6 +57,8 @@ def test_cutoffs_follow_an_overridden_supercell():
         ("quick", {}, "unknown protocol 'quick'"),
         ("fast", {"kapa": {}}, "unknown setting 'kapa'"),
         ("fast", {"md": {"time_step": 1}}, "did you mean 'timestep'"),
+        ("fast", {"series": {"repeat": 1}}, "did you mean 'repeats'"),
+        ("fast", {"kappa": {"mesh": 9}}, "give several values"),
         ("fast", {"kappa": {"temperature": 1}}, "input of its own"),
         ("fast", {"fit": {"cutoffs": [30]}}, "too long for the supercell"),
         ("fast", {"fit": {"cutoffs": [5, 4]}, "kappa": {"scattering": ["4ph"]}}, "order 4"),

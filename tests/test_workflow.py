@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from conftest import EXAMPLES, Session
 
+from aiida_mctheat.cli.workflow import _assignments
+
 SILICON = EXAMPLES / "structures" / "Si.vasp", "--pair-style", "sw", "--pair-coeff", "* * Si.sw Si"
 SHORT = {"md": {"equilibration": 4}, "npt": {"interval": 0.5}, "nvt": {"frames": 40, "interval": 0.2}}
 
@@ -113,6 +115,7 @@ def test_the_example_script_runs_through_the_daemon(shell, daemon):
     [
         (("--lammps", "/nowhere/lmp"), "'/nowhere/lmp' is missing"),
         (("--set", "kappa.smearing=1"), "unknown setting 'smearing'"),
+        (("--lammps", "lmp", "--computer", "cluster"), "--lammps is for this machine"),
         (("--set", "fit.cutoffs=12"), "too long for the supercell"),
         (("--temperatures", "300,-5"), "positive"),
         (("--pair-coeff", "* * absent.sw Si"), "absent.sw"),
@@ -121,3 +124,13 @@ def test_the_example_script_runs_through_the_daemon(shell, daemon):
 )
 def test_bad_input(mctheat, words, message):
     assert message in mctheat("run", *SILICON, "--temperatures", 300, *words, status=1).stderr
+
+
+def test_values_may_be_written_as_in_python():
+    words = "a=False", "b=None", "c=.5", "d=1.,2", "e=7net-0", "f=true"
+    assert _assignments(None, None, words) == {"a": False, "b": None, "c": 0.5, "d": [1, 2], "e": "7net-0", "f": True}
+
+
+def test_a_setting_of_another_command_gets_a_warning(mctheat):
+    words = "--temperatures", 300, "--set", "kappa.thickness=3"
+    assert "--set kappa.thickness has no effect" in mctheat("green-kubo", *SILICON, *words, status=1).stderr

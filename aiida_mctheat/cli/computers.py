@@ -15,16 +15,10 @@ from aiida_mctheat.core.errors import MctheatError
 
 def _computer(label: str, profile: str | None) -> Any:
     common.quiet_aiida()
-    from aiida import orm
-    from aiida.common.exceptions import NotExistent
-
     from aiida_mctheat.cli import local
 
-    name = local.open_profile(profile, create=False)
-    try:
-        return orm.Computer.collection.get(label=label)
-    except NotExistent:
-        raise MctheatError(f"the profile {name!r} has no computer {label!r}: see `verdi computer setup`") from None
+    local.open_profile(profile, create=False)
+    return local.find_computer(label)
 
 
 @click.command()

@@ -67,7 +67,8 @@ def born(structure: Path, settings_file: Path | None, json_file: Path | None, er
         from aiida_mctheat.mlip.settings import parse_reference
 
         crystal = read_structure(structure)
-        result = born_charges(crystal, parse_reference(common.gather_settings(settings_file, {})), Path())
+        reference = parse_reference({"method": "abinit", **common.gather_settings(settings_file, {})})
+        result = born_charges(crystal, reference, Path())
         tensors = zip(["ε∞", *crystal.symbols], [result["dielectric"], *result["born_charges"]], strict=True)
         table = "\n".join(f"{name}\n{np.round(tensor, 4) + 0.0}" for name, tensor in tensors)
         common.emit({**result, "warnings": warnings}, table, json_file)

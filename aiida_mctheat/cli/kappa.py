@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from aiida_mctheat.cli import common, mpi
+from aiida_mctheat.core.errors import warn
 
 START_UP = 1.5
 """Seconds."""
@@ -92,6 +93,8 @@ def kappa(
         if dry_run:
             forecast = forecast_conductivity(constants, settings, **resources)
             expected = {**asdict(forecast), "seconds": forecast.seconds + START_UP}
+            if not settings.mesh:
+                warn("this is the cost of the third mesh alone; the finer ones that may follow cost far more")
             if speaks:
                 common.emit(expected, forecast_text(expected), json_file)
             return

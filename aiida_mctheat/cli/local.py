@@ -83,8 +83,20 @@ def local_code(executable: Path, profile: str) -> orm.InstalledCode:
     return orm.InstalledCode(computer=computer, filepath_executable=str(executable), label=label).store()
 
 
+def find_computer(label: str) -> orm.Computer:
+    """A computer of the loaded profile."""
+    try:
+        return orm.Computer.collection.get(label=label)
+    except NotExistent:
+        known = ", ".join(computer.label for computer in orm.Computer.collection.all()) or "none"
+        name, default = load_profile().name, get_config().default_profile_name
+        remedy = "see `verdi computer setup`" if name == default else f"for verdi's default, add --profile {default}"
+        raise MctheatError(f"the profile {name!r} has no computer {label!r} (it has {known}): {remedy}") from None
+
+
 def find_code(name: str, computer: str) -> orm.AbstractCode:
     """A code that `mctheat setup` has registered."""
+    find_computer(computer)
     try:
         return orm.load_code(f"{name}@{computer}")
     except (AiidaException, ValueError):

@@ -1,6 +1,7 @@
 """The way from the options of a command to a work chain's builder, and to its run on this machine."""
 
 import json
+import re
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field
@@ -11,20 +12,27 @@ from typing import Any
 import click
 
 from aiida_mctheat.cli import common
-from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core.errors import SettingsError, warn
 from aiida_mctheat.core.machine import default_threads
 
 LISTS = "cutoffs", "scattering", "masses", "mass_variances", "lengths"
+PYTHON_WORDS = {"True": True, "False": False, "None": None}
 
 
 def _assignments(context: click.Context, parameter: click.Parameter, words: tuple[str, ...]) -> dict[str, Any]:
-    """NAME=VALUE words as a dictionary. A value is JSON, a list with commas, or else text."""
+    """NAME=VALUE words as a dictionary. A value is JSON or Python's like of it, a list with commas, or else text."""
 
     def parse(text: str) -> Any:
         try:
             return json.loads(text)
         except ValueError:
-            return [parse(part) for part in text.split(",") if part] if "," in text else text
+            if "," in text:
+                return [parse(part) for part in text.split(",") if part]
+            return (
+                float(text)
+                if re.fullmatch(r"[-+]?(\d+\.\d*|\.\d+)([eE][-+]?\d+)?", text)
+                else PYTHON_WORDS.get(text, text)
+            )
 
     if wrong := [word for word in words if "=" not in word]:
         raise click.BadParameter(f"{wrong[0]!r} is not of the form NAME=VALUE")
@@ -167,8 +175,16 @@ class Request:
             raise SettingsError("the settings of 'reference' need --pseudo or --calculator")
         if not self.trains and (self.export or ({"training", "model", "explore"} & set(overrides) and not reuses)):
             raise SettingsError("--export and the settings of training need something to train: add --train")
+        if self.lammps and self.computer:
+            raise SettingsError("--lammps is for this machine: give a computer's to `mctheat setup --lammps`")
         if self.export and self.export.exists() and (not self.export.is_dir() or any(self.export.iterdir())):
             raise SettingsError(f"{self.export} exists and is not an empty folder")
+
+    def warn_unless_among(self, *steps: str) -> None:
+        """Warn of a --set for any step but these. A settings file may serve several commands."""
+        for key in self.assignments:
+            if key.partition(".")[0] not in ("md", *steps):
+                warn(f"--set {key} has no effect: this command has only the steps {', '.join(steps)}")
 
     def sources(self) -> dict[str, Any]:
         """The builder's `potential`, or its `reference` and `labels`."""
@@ -216,8 +232,10 @@ class Request:
 
     def builder(self, structure: Any, codes: list[Any], sources: dict[str, Any], **more: Any) -> Any:
         """That of the whole workflow. `more` are further arguments of `get_builder_from_protocol`."""
+        from aiida_mctheat.protocols import STEPS, TRAINING_STEPS
         from aiida_mctheat.workflows.conductivity import ConductivityWorkChain
 
+        self.warn_unless_among(*STEPS, "convergence", *TRAINING_STEPS, "reference")
         builder: Any = ConductivityWorkChain.get_builder_from_protocol(
             codes[0],
             codes[1],
@@ -273,7 +291,7 @@ class Request:
 
     def launch(self, path: Path, whole: bool, born: str | None = None) -> tuple[Any, str]:
         """Run the whole workflow, or its training alone. Returns the node and the name of its profile."""
-        from aiida_mctheat.protocols import choose_settings, choose_training
+        from aiida_mctheat.protocols import TRAINING_STEPS, choose_settings, choose_training
 
         structure, sources, codes, profile = self._open(path, choose_settings if whole else choose_training)
 
@@ -286,6 +304,7 @@ class Request:
             self._share_cores(builder, builder.nvt.parameters.get_dict().get("beads", 1))
             threaded += [builder.fit, builder.kappa]
         else:
+            self.warn_unless_among(*TRAINING_STEPS, "reference")
             arguments = codes[0], codes[1], structure, self.temperatures, self.protocol, self.steps(), self.job_options
             builder = self._labelled(TrainWorkChain.get_builder_from_protocol(*arguments, **sources), structure)
         if self.trains:
@@ -302,7 +321,7 @@ class Request:
 
     def measure(self, path: Path, method: str) -> tuple[list[Any], str]:
         """Run AEMD or Green–Kubo at each temperature. Returns the nodes and the name of their profile."""
-        from aiida_mctheat.protocols import choose_heat
+        from aiida_mctheat.protocols import HEAT_STEPS, choose_heat
 
         structure, sources, codes, profile = self._open(path, partial(choose_heat, method=method))
 
@@ -310,6 +329,7 @@ class Request:
 
         from aiida_mctheat.workflows.inputs import check_temperatures
 
+        self.warn_unless_among("npt", *HEAT_STEPS)
         check_temperatures(self.temperatures)
         chain: Any = WorkflowFactory(f"mctheat.{method}")
         builders = [

@@ -1,7 +1,7 @@
 """The settings of each step. One model serves the Python call, the command line and the CalcJob."""
 
 import difflib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt, ValidationError
@@ -29,12 +29,23 @@ class Settings(BaseModel):
             return str(problem["msg"])
         name = str(problem["loc"][0])
         if problem["type"] == "extra_forbidden":
-            close = difflib.get_close_matches(name, cls.model_fields, n=1)
-            hint = f"did you mean '{close[0]}'?" if close else f"known: {', '.join(cls.model_fields)}"
-            return f"unknown setting '{name}' ({hint})"
+            return cls._unknown(name)
         if problem["type"] == "missing" and len(problem["loc"]) == 1:
             return f"the setting '{name}' is required"
-        return f"setting '{name}' = {problem['input']!r}: {problem['msg']}"
+        text = "give several values, as in 9,9,9" if problem["type"] == "tuple_type" else problem["msg"]
+        return f"setting '{name}' = {problem['input']!r}: {text}"
+
+    @classmethod
+    def _unknown(cls, name: str) -> str:
+        close = difflib.get_close_matches(name, cls.model_fields, n=1)
+        hint = f"did you mean '{close[0]}'?" if close else f"known: {', '.join(cls.model_fields)}"
+        return f"unknown setting '{name}' ({hint})"
+
+    @classmethod
+    def check_names(cls, names: Iterable[str]) -> None:
+        """Raise `SettingsError` unless all are names of these settings."""
+        if unknown := [cls._unknown(name) for name in names if name not in cls.model_fields]:
+            raise SettingsError("; ".join(unknown))
 
     @classmethod
     def at(cls, temperature: float, values: Mapping[str, Any]) -> Self:

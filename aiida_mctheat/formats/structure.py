@@ -87,7 +87,7 @@ def read_with_ase(path: Path, format: str, index: Any) -> Iterator[Any]:
         raise
     except Exception as error:  # ASE's readers raise whatever their parsing runs into
         where = f" after {done} frames" * bool(done)
-        raise FormatError(f"{path} cannot be read as {format}{where} ({type(error).__name__}: {error})") from None
+        raise FormatError(f"{path} cannot be read as {format}{where} ({str(error) or 'it is malformed'})") from None
 
 
 def read_structure(path: Path | str, format: str | None = None) -> Crystal:

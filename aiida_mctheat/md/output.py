@@ -69,6 +69,8 @@ def check_log(log: str) -> None:
         raise LammpsError(f"{message}. Path integrals need LAMMPS' REPLICA package")
     if re.search(r"is missing an entry|No matching element|Element \S+ not found|not in potential file", message):
         raise MissingElementError(f"the potential's file lacks an element of the structure ({message})")
+    if "element to type mappings" in message:
+        raise LammpsError(f"{message}. End the pair_coeff line with the elements, as in '* * Si.sw Si'")
     if re.search(r"Unrecognized pair style '(mtp|mlip)'", message):
         raise LammpsError(f"{message}. Without that style, run a Moment Tensor Potential with `mctheat-lmp`")
     if "Failed to allocate" in message or "Failed to reallocate" in message:

@@ -74,7 +74,7 @@ class Abinit:
         variables = {**GROUND_STATE, **paw, "ngkpt": mesh, "nshiftk": 1, "shiftk": [0, 0, 0], **variables}
         variables = {"ecut": settings.ecut, **variables, **settings.variables}
         stream = io.StringIO()
-        write_abinit_in(stream, atoms, param={}, species=species, pseudos=[f"../{name}" for name in names])
+        write_abinit_in(stream, atoms, param={}, species=species, pseudos=[str(Path("..", name)) for name in names])
         # ASE would override the pseudopotentials' functional, and convert units: give it the structure alone.
         structure = re.sub(r"(?m)^(ixc|chkexit|chkprim)\b.*\n", "", stream.getvalue())
         lines = [

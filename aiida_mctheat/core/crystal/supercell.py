@@ -47,7 +47,9 @@ class Supercell:
         matrix = np.rint(large.cell @ np.linalg.inv(unit.cell)).astype(int)
         copies = round(abs(np.linalg.det(matrix)))
         if np.abs(matrix @ unit.cell - large.cell).max() > 20 * TOLERANCE:
-            raise MctheatError("the lattice of the supercell is not an integer multiple of the unit cell's")
+            raise MctheatError(
+                "the lattice of the supercell is not an integer multiple of the unit cell's, in the same axes"
+            )
         if copies * len(unit) != len(large):
             raise MctheatError(f"the supercell has {len(large)} atoms, but {copies} cells hold {copies * len(unit)}")
         atoms, cells, distances = unit.locate(large.positions @ matrix)

@@ -111,7 +111,7 @@ def _judge(meshes: dict[Any, Array], tolerance: float) -> float | None:
     error = mesh_error(list(meshes), list(meshes.values()))
     if error is None or error > tolerance:
         state = "too few meshes fit to tell its error" if error is None else f"it is about {error:.1%} from the limit"
-        warn(f"κ is not converged in the mesh: {state}. Raise 'most_points', or give a finer 'mesh'")
+        warn(f"κ is not converged in the mesh: {state}. Raise 'most_points'")
     return error
 
 
