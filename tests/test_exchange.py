@@ -43,7 +43,8 @@ def test_every_writer_round_trips(tmp_path, format, case):
     constants = replace(
         constants, crystal=replace(crystal, masses=1.01 * crystal.masses, mass_variances=crystal.numbers / 1e5)
     )
-    api.export_force_constants(tmp_path / "out", constants, format)
+    api.write_force_constants(tmp_path / "ours.h5", constants)  # as on the command line, with NumPy's scalars
+    api.export_force_constants(tmp_path / "out", api.read_force_constants(tmp_path / "ours.h5"), format)
     found = api.read_force_constants(tmp_path / "out")
     assert_same(found, constants, [order for order in constants.terms if order < 4 or format != "phono3py"])
     if format != "phono3py":
