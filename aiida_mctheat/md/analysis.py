@@ -20,10 +20,10 @@ LARGEST_STRAIN = 0.03
 """Strain of the mean cell that symmetrising may discard."""
 LARGEST_DISTORTION = 0.1
 """Lasting displacement from the symmetric sites that symmetrising may discard, in bond lengths."""
-FROZEN_SHARE = 0.5
+FROZEN_SHARE = 0.25
 """Of the mean square displacement. If more of it lasts, the frames are not those of vibrations about the sites."""
-FROZEN_TIME = 5.0
-"""ps. In a shorter run, a slow vibration could pass for a lasting displacement."""
+FROZEN_TIME, FROZEN_FRAMES = 5.0, 10
+"""ps and frames. With less of either, a slow vibration could pass for a lasting displacement."""
 LARGEST_DRIFT = 0.003
 LARGEST_CORRELATION = 0.3
 
@@ -155,10 +155,12 @@ def nvt_samples(folder: Path, crystal: Crystal, settings: MdSettings) -> tuple[S
     displacement = float(np.sqrt(square / (settings.frames * len(supercell))))
     # NPT's limit is a share of the bonds, which in a cold crystal is far more than the vibrations.
     lasting = _lasting(*(halves - np.multiply.outer(halves @ crystal.normal, crystal.normal)))
-    if lasting**2 > FROZEN_SHARE * displacement**2 and settings.frames * settings.interval >= FROZEN_TIME:
+    long = settings.frames * settings.interval >= FROZEN_TIME and settings.frames >= FROZEN_FRAMES
+    if long and lasting**2 > FROZEN_SHARE * displacement**2:
         raise SymmetryBrokenError(
             f"the crystal has lost its symmetry at {settings.temperature:g} K, or is not relaxed: the atoms sit "
-            f"{lasting:.2g} Å off their sites, which is more than they vibrate. Start from the phase that is stable"
+            f"{lasting:.2g} Å off their sites, of an rms displacement of {displacement:.2g} Å. "
+            "Start from the phase that is stable"
         )
     correlation = overlap / square
     if abs(correlation) > LARGEST_CORRELATION:

@@ -1,5 +1,7 @@
 #!/usr/bin/env bash
-# Li3ClO with the force constants of 10 K, and the potential that li3clo.sh has left in this folder. It takes no --pseudo.
+# Li3ClO with cold force constants, and the potential that li3clo.sh has left in this folder. It takes no --pseudo.
+# The paper's are those of 10 K. With the stand-in, the crystal is not cubic at 10 K or 50 K.
 source "$(dirname "$0")/common.sh"
-workflow Li3ClO 200,300,450 "$1" --potential Li3ClO-potential --constants-from 10 \
+cold=$([ "$1" = abinit ] && echo 10 || echo 100)
+workflow Li3ClO 200,300,450 "$1" --potential Li3ClO-potential --constants-from "$cold" --set kappa.tolerance=0.01 \
     --set kappa.spectra=false --set kappa.insight=false --json Li3ClO-cold.json "${@:2}"
