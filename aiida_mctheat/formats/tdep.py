@@ -238,5 +238,6 @@ def write_force_constants(folder: Path, constants: ForceConstants) -> None:
 def _polar_text(dipoles: Dipoles) -> str:
     """All the charges are one component, whose basis vector holds them. TDEP wants them to sum to zero exactly."""
     charges = dipoles.charges - dipoles.charges.mean(axis=0)
-    head = f"{POLAR}  polar\n{rows_text(dipoles.dielectric)}{dipoles.split * BOHR:.17g}  Ewald parameter (1/bohr)\n1\n1.0\n"
+    head = f"{POLAR}  polar\n{rows_text(dipoles.dielectric)}"
+    head += f"{dipoles.split * BOHR:.17g}  Ewald parameter (1/bohr)\n1\n1.0\n"
     return head + rows_text(charges.swapaxes(1, 2).reshape(-1, 1)) + rows_text(charges.reshape(-1, 3))

@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 from scipy import signal
 from tabulate import tabulate
 from variants import read_chains, variants
@@ -114,10 +115,14 @@ def main() -> None:
         rates = 4 * np.pi * sum(result.widths.values()) + 1e-12
         predicted[name] = -np.expm1(-rates * runs.shape[1] * interval) / rates  # over the same window
     shown = (counts[:, None] > 0) & (phonons.frequencies > 0)
-    rows = [["dynamics", f"{(weights * measured).sum():.3g} ± {error:.2g}", ""]]
+    longest = measured[shown] >= np.quantile(measured[shown], 0.75)
+    rows = [["dynamics", f"{(weights * measured).sum():.3g} ± {error:.2g}"]]
     for name, times in predicted.items():
-        rows.append([name, f"{(weights * times).sum():.3g}", f"{np.median(times[shown] / measured[shown]):.2f}"])
-    headers = [f"{len(points)} wavevectors", "κ_sma (W/m/K)", "median lifetime / that of dynamics"]
+        ratios = times[shown] / measured[shown]
+        rows.append(
+            [name, f"{(weights * times).sum():.3g}", *(f"{np.median(part):.2f}" for part in (ratios, ratios[longest]))]
+        )
+    headers = [f"{len(points)} wavevectors", "κ_sma (W/m/K)", "median ratio of lifetimes", "of the longest quarter"]
     print(tabulate(rows, headers, disable_numparse=True))
     if arguments.plot:
         figure = Figure(figsize=(4.2, 3.4), layout="constrained")
@@ -125,6 +130,8 @@ def main() -> None:
         for name, times in predicted.items():
             axes.loglog(measured[shown], times[shown], ".", label=name)
         axes.axline((1, 1), (2, 2), color="0.5", linewidth=0.8)
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter="")
         axes.set(xlabel="Lifetime in dynamics (ps)", ylabel="Lifetime by mode coupling (ps)")
         axes.set_title(f"{arguments.run.stem}, {arguments.temperature:g} K")
         axes.legend(frameon=False, fontsize="small")
