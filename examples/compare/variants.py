@@ -33,6 +33,8 @@ def solve(chain: Any, constants: api.ForceConstants, *scattering: str, **changes
     """κ with a work chain's settings, but for `changes`. Classical κ has no isotopes, as dynamics has none."""
     values = {**chain.inputs.kappa.parameters.get_dict(), "insight": False, "spectra": False, **changes}
     values["scattering"] = scattering if values.get("classical") else (*scattering, "isotope")
+    if "4ph" not in scattering:
+        values.pop("mc4", None)
     return api.compute_conductivity(constants, api.KappaSettings.at(chain.inputs.temperature.value, values))
 
 
@@ -60,6 +62,17 @@ def kappas(chain: Any, cold: Any) -> dict[str, float]:
     return {name: float(result.mean(result.kappa)) for name, result in found.items()}
 
 
+def draw(temperatures: list[float], rows: dict[str, list[float]], title: str) -> Figure:
+    """κ(T) of each variant, dashed for the cold constants."""
+    figure = Figure(figsize=(4.6, 3.8), layout="constrained")
+    axes = figure.subplots()
+    for name, values in rows.items():
+        axes.plot(temperatures, values, "o--" if "cold" in name else "o-", label=name)
+    axes.set(xlabel="Temperature (K)", ylabel="Thermal conductivity (W/m/K)", title=title, ylim=(0, None))
+    figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize="small")
+    return figure
+
+
 def main() -> None:
     """Print the table, and draw it."""
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
@@ -73,14 +86,7 @@ def main() -> None:
     headers = ["κ (W/m/K)", *(f"{temperature:g} K" for temperature in chains)]
     print(tabulate([[name, *values] for name, values in rows.items()], headers, floatfmt=".3g"))
     if arguments.plot:
-        figure = Figure(figsize=(4.2, 3.4), layout="constrained")
-        axes = figure.subplots()
-        for name, values in rows.items():
-            axes.plot(list(chains), values, "o--" if "," in name else "o-", label=name)
-        axes.set(xlabel="Temperature (K)", ylabel="Thermal conductivity (W/m/K)", title=arguments.run.stem)
-        axes.set_ylim(bottom=0)
-        axes.legend(frameon=False, fontsize="small")
-        figure.savefig(arguments.plot, dpi=110)
+        draw(list(chains), rows, arguments.run.stem).savefig(arguments.plot, dpi=110)
 
 
 if __name__ == "__main__":
