@@ -40,7 +40,7 @@ def grating_kappa(result: Conductivity, direction: Array, periods: Array) -> Arr
     widths = np.sum(list(result.widths.values()), axis=0)
     active = result.heat_capacities * widths > 0
     heats = np.outer((result.weights[:, None] * result.heat_capacities)[active], counts).ravel()
-    heats /= heats.sum()
+    heats = heats / heats.sum()
     rates = np.repeat(4 * np.pi * widths[active], len(counts)) * sma / (whole - coherent)
     speeds = ((result.velocities[active] @ turned.T) ** 2).ravel()
     capacity = (whole - coherent) / (heats @ (speeds / rates))
