@@ -20,7 +20,7 @@ PYTHON_WORDS = {"True": True, "False": False, "None": None}
 
 
 def _assignments(context: click.Context, parameter: click.Parameter, words: tuple[str, ...]) -> dict[str, Any]:
-    """NAME=VALUE words as a dictionary. A value is JSON or Python's like of it, a list with commas, or else text."""
+    """NAME=VALUE words as a dictionary. A value is JSON, a Python scalar, a list with commas, or else text."""
 
     def parse(text: str) -> Any:
         try:
@@ -28,11 +28,9 @@ def _assignments(context: click.Context, parameter: click.Parameter, words: tupl
         except ValueError:
             if "," in text:
                 return [parse(part) for part in text.split(",") if part]
-            return (
-                float(text)
-                if re.fullmatch(r"[-+]?(\d+\.\d*|\.\d+)([eE][-+]?\d+)?", text)
-                else PYTHON_WORDS.get(text, text)
-            )
+            if re.fullmatch(r"[-+]?(\d+\.\d*|\.\d+)([eE][-+]?\d+)?", text):
+                return float(text)
+            return PYTHON_WORDS.get(text, text)
 
     if wrong := [word for word in words if "=" not in word]:
         raise click.BadParameter(f"{wrong[0]!r} is not of the form NAME=VALUE")
