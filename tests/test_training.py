@@ -122,6 +122,21 @@ def test_born_charges_of_aluminium_phosphide(code):
     assert 7.5 < results["dielectric"][0][0] < 9.5
 
 
+@needs_abinit
+def test_born_command_on_a_mesh_with_gamma_and_an_absolute_path(mctheat, tmp_path):
+    """At Γ, silicon's lowest empty bands are degenerate. The mesh is far too coarse for a good ε∞."""
+    settings = {
+        "pseudopotentials": {"Si": str(next(PSEUDOPOTENTIALS.rglob("14si.4.hgh")))},
+        "ecut": 6,
+        "kpts": [2, 2, 2],
+    }
+    (tmp_path / "abinit.json").write_text(json.dumps(settings))
+    done = mctheat("born", EXAMPLES / "structures" / "Si.vasp", "--settings", "abinit.json", "--json", "-")
+    found = json.loads(done.stdout)
+    np.testing.assert_allclose(found["born_charges"], 0, atol=1e-6)
+    assert found["dielectric"][0][0] > 11
+
+
 def test_exploring_keeps_the_sane_frames_of_a_run_that_collapses(code):
     """Nothing in this potential holds the atoms apart."""
     settings = {"ensemble": "explore", "supercell": [2, 2, 2], "interval": 0.01, "frames": 100, "equilibration": 1.0}

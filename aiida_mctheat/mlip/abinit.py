@@ -24,6 +24,7 @@ LABEL = {"tolvrs": 1e-9, "prtwf": 0, "prtden": 0, "prteig": 0, "prtebands": 0, "
 RESPONSE = {
     "ndtset": 3,
     "tolvrs1": 1e-16,
+    "fband": 0,  # a lone empty band can split a degenerate set, and then the response never converges
     # The derivative by k, and then the response to an electric field.
     **{"getwfk2": 1, "getden2": 1, "kptopt2": 2, "iscf2": -3, "rfelfd2": 2, "tolwfr2": 1e-18},
     **{"getwfk3": 1, "getddk3": 2, "kptopt3": 2, "rfelfd3": 3, "tolvrs3": 1e-9},
