@@ -2,12 +2,12 @@
 
 import json
 
-import numpy as np
 import pytest
 from conftest import EXAMPLES, Session
 
 from aiida_mctheat import api
 from aiida_mctheat.md.settings import MdSettings
+from aiida_mctheat.mlip.abinit import k_mesh
 from aiida_mctheat.mlip.settings import AbinitReference
 from aiida_mctheat.protocols import choose_settings, choose_training
 
@@ -22,8 +22,7 @@ def test_the_settings_are_valid_and_abinit_has_the_papers_k_points_and_supercell
         reference = AbinitReference(pseudopotentials={}, **overrides.pop("reference", {}))
         choose_training(crystal, protocol, overrides)
         nvt = choose_settings(crystal, protocol, overrides)["nvt"]
-    divisions = 2 * np.pi * np.linalg.norm(np.linalg.inv(crystal.cell), axis=0) / reference.kspacing
-    assert np.ceil(divisions).tolist() == [points] * 3
+    assert k_mesh(reference, crystal.cell).tolist() == [points] * 3
     assert len(MdSettings.at(300, nvt).build(crystal)) == atoms
 
 

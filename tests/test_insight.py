@@ -104,7 +104,7 @@ def test_spectral_and_accumulated_kappa_end_on_each_part(result):
 @pytest.mark.parametrize("along", [[0, 0, 1.0], [0.6, 0, 0.8]])
 def test_a_long_grating_has_the_whole_kappa(result, along):
     found = api.grating_kappa(result, np.array(along), np.array([1e12]))
-    assert found == pytest.approx([along @ result.kappa @ along], rel=1e-4)
+    assert found == pytest.approx([along @ result.kappa @ along])
 
 
 @pytest.mark.parametrize("paths", [1, 6, 40])

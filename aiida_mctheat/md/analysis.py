@@ -154,7 +154,7 @@ def nvt_samples(folder: Path, crystal: Crystal, settings: MdSettings) -> tuple[S
     summary = _summary(_means(folder, settings), settings, len(supercell))
     displacement = float(np.sqrt(square / (settings.frames * len(supercell))))
     # NPT's limit is a share of the bonds, which in a cold crystal is far more than the vibrations.
-    lasting = _lasting(*(halves - np.multiply.outer(halves @ crystal.normal, crystal.normal)))
+    lasting = _lasting(*crystal.in_plane(halves))
     long = settings.frames * settings.interval >= FROZEN_TIME and settings.frames >= FROZEN_FRAMES
     if long and lasting**2 > FROZEN_SHARE * displacement**2:
         raise SymmetryBrokenError(

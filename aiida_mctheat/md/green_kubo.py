@@ -58,7 +58,7 @@ def analyse(folder: Path, crystal: Crystal, settings: HeatSettings) -> tuple[dic
     table = read_series(folder, FLUXES, settings.steps[1:], 4)
     temperature = float(table[:, 3].mean())
     fluxes = table[:, :3] @ script.box_axes(ideal.cell)[1] * units.EV / (units.BOLTZMANN * temperature)
-    fluxes -= np.outer(fluxes @ ideal.normal, ideal.normal)
+    fluxes = ideal.in_plane(fluxes)
     tensors = running_integrals(fluxes, spacing) * units.KAPPA_TO_SI / ideal.filled_volume(settings.thickness)
     integrals = np.trace(tensors, axis1=2, axis2=3) / ideal.periodic.sum()
     arrays = {"time": spacing * np.arange(integrals.shape[1]), "integrals": integrals}

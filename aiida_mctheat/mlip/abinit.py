@@ -45,6 +45,13 @@ class MissingPseudopotentialError(SettingsError):
     cause = "MISSING_PSEUDOPOTENTIAL"
 
 
+def k_mesh(settings: AbinitReference, cell: Array) -> Array:
+    """(3,) divisions of the reciprocal vectors of a cell (3, 3) in Å."""
+    if settings.kpts:
+        return np.array(settings.kpts)
+    return np.ceil(2 * np.pi * np.linalg.norm(np.linalg.inv(cell), axis=0) / settings.kspacing)
+
+
 class Abinit:
     """Runs Abinit with pseudopotentials that are in `folder`."""
 
@@ -67,7 +74,7 @@ class Abinit:
 
         settings, species = self._settings, sorted(set(atoms.numbers))
         nominal = np.reshape(atoms.info.get(NOMINAL, atoms.cell[:]), (3, 3))
-        mesh = settings.kpts or np.ceil(2 * np.pi * np.linalg.norm(np.linalg.inv(nominal), axis=0) / settings.kspacing)
+        mesh = k_mesh(settings, nominal)
         # Abinit wants a right-handed cell; its opposite is the same lattice.
         atoms = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell[:] * atoms.cell.handedness, pbc=True)
         names = [settings.pseudopotentials[chemical_symbols[number]] for number in species]

@@ -47,7 +47,7 @@ def rattled_cells(
     """Cells whose strains reach `strain`, and whose rattling ranges from slight to that of `temperature`."""
     ideal, bond = supercell.crystal, supercell.unit.bond_lengths().min()
     largest = np.clip(np.sqrt(units.BOLTZMANN * temperature / units.EV / STIFFNESS), 0.02 * bond, 0.05 * bond)
-    frames, plane = [], np.eye(3) - np.outer(ideal.normal, ideal.normal)
+    frames, plane = [], ideal.in_plane(np.eye(3))
     for size, dilation in zip(np.linspace(0.2, 1, count), rng.permutation(np.linspace(-1, 1, count)), strict=True):
         shear = rng.uniform(-0.25, 0.25, (3, 3))
         cell = ideal.cell @ (np.eye(3) + strain * plane @ (dilation * np.eye(3) + shear + shear.T) @ plane)

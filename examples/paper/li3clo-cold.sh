@@ -2,7 +2,7 @@
 # Li3ClO with cold force constants, and the potential that li3clo.sh has left in this folder. It takes no --pseudo.
 # The paper's are those of 10 K. With the stand-in, the crystal is not cubic at 10 K or 50 K.
 source "$(dirname "$0")/common.sh"
-# Soft modes make automatic sampling slow, so the quartets are on the paper's grid.
 cold=$([ "$1" = abinit ] && echo 10 || echo 100)
+# Soft modes make automatic sampling slow, so the quartets are on the paper's grid.
 workflow Li3ClO 200,300,450 "$1" --potential Li3ClO-potential --constants-from "$cold" --set kappa.mc4=3,3,3 \
     --set kappa.spectra=false --set kappa.insight=false --json Li3ClO-cold.json "${@:2}"

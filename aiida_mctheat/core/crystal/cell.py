@@ -98,6 +98,11 @@ class Crystal:
         """(3,) the unit vector across a sheet; zero for a bulk crystal."""
         return (self.reciprocal * self.heights[:, None])[~self.periodic].sum(axis=0) / (2 * np.pi)
 
+    def in_plane(self, vectors: Array) -> Array:
+        """Vectors (..., 3) less their part across a sheet. For a bulk crystal they stay as they are."""
+        normal = self.normal
+        return vectors - np.multiply.outer(vectors @ normal, normal)
+
     @property
     def extent(self) -> float:
         """Of a sheet: the distance between its outer atoms, Å."""

@@ -17,8 +17,7 @@ def dynamical_matrices(constants: ForceConstants, qpoints: Array) -> tuple[Array
     crystal, term = constants.crystal, constants.terms[2]
     first, second = term.clusters.atoms.T
     cells, which = np.unique(term.clusters.cells[:, 1], axis=0, return_inverse=True)
-    offsets = term.clusters.offsets(crystal)[:, 1]
-    offsets -= np.outer(offsets @ crystal.normal, crystal.normal)  # no heat leaves a sheet
+    offsets = crystal.in_plane(term.clusters.offsets(crystal)[:, 1])  # no heat leaves a sheet
     factors = np.column_stack([np.ones(len(offsets)), 1j * offsets])
     blocks = np.zeros((len(cells), 4, len(crystal), 3, len(crystal), 3), dtype=complex)
     blocks[which, :, first, :, second] = factors[:, :, None, None] * term.values[:, None]

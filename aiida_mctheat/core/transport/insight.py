@@ -32,7 +32,7 @@ def compute_insight(solution: Solution) -> Insight:
 def gruneisen(phonons: Phonons, third: Term) -> Array:
     """(rows, n) −∂ ln Ω/∂ ln V, or by the area of a sheet, for a uniform strain that moves no atom within the cell."""
     crystal, clusters = phonons.crystal, third.clusters
-    moves = clusters.offsets(crystal)[:, 2] @ (np.eye(3) - np.outer(crystal.normal, crystal.normal))
+    moves = crystal.in_plane(clusters.offsets(crystal)[:, 2])
     change = merge(clusters.atoms[:, :2], clusters.cells[:, :2], np.einsum("cijk,ck->cij", third.values, moves))
     matrices = dynamical_matrices(ForceConstants(crystal, {2: change}), phonons.mesh.qpoints)[0]
     vectors = phonons.vectors[phonons.mesh.irreducible]
