@@ -3,7 +3,6 @@
 import json
 import re
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
@@ -212,7 +211,7 @@ class Request:
 
     def codes(self, sources: dict[str, Any], profile: str) -> list[Any]:
         """The codes of LAMMPS and of mctheat."""
-        from aiida_mctheat.cli import local
+        from aiida_mctheat.cli.launching import find_codes
         from aiida_mctheat.mlip.families import get_family, mtp_file
 
         potential = sources.get("potential")
@@ -220,13 +219,7 @@ class Request:
         mtp = mtp_file(potential.get_potential().pair_style) if potential else trained
         if trained:
             get_family("mtp")
-        if self.computer:
-            return [local.find_code(name, self.computer) for name in ("mctheat-lmp" if mtp else "lmp", "mctheat")]
-        executables = (
-            local.find_executable(self.lammps or ("mctheat-lmp" if mtp else "lmp"), "give its path with --lammps"),
-            local.find_executable("mctheat", "install aiida-mctheat with pip"),
-        )
-        return [local.local_code(executable, profile) for executable in executables]
+        return find_codes(self.lammps, self.computer, bool(mtp), profile)
 
     def builder(self, structure: Any, codes: list[Any], sources: dict[str, Any], **more: Any) -> Any:
         """That of the whole workflow. `more` are further arguments of `get_builder_from_protocol`."""
@@ -278,14 +271,9 @@ class Request:
         return to_structure(crystal), sources, self.codes(sources, profile), profile
 
     def _run(self, builder: Any) -> Any:
-        from aiida.engine import run_get_node
-        from aiida.manage.caching import enable_caching
+        from aiida_mctheat.cli.launching import run
 
-        from aiida_mctheat.cli import local
-
-        local.show_progress()
-        with enable_caching() if self.cache else nullcontext():
-            return run_get_node(builder)[1]
+        return run(builder, self.cache)
 
     def launch(self, path: Path, whole: bool, born: str | None = None) -> tuple[Any, str]:
         """Run the whole workflow, or its training alone. Returns the node and the name of its profile."""

@@ -38,14 +38,16 @@ def from_atoms(atoms: Any) -> Crystal:
         normal /= np.linalg.norm(normal)
         if abs(cell[axis] @ normal) < (extent := np.ptp(atoms.positions @ normal)) + LEAST_VACUUM:
             cell[axis] = (extent + VACUUM) * normal
-    return Crystal(cell, atoms.positions @ np.linalg.inv(cell), atoms.numbers.astype(int), atoms.get_masses())
+    sites = atoms.positions @ np.linalg.inv(cell), atoms.numbers.astype(int), atoms.get_masses()
+    return Crystal(cell, *sites, symmetry_tolerance=atoms.info.get("symmetry_tolerance"))
 
 
 def to_atoms(crystal: Crystal) -> Any:
     """The `ase.Atoms` of a crystal."""
     from ase import Atoms
 
-    return Atoms(crystal.numbers, crystal.cartesian, masses=crystal.masses, cell=crystal.cell, pbc=True)
+    info = {"symmetry_tolerance": crystal.symmetry_tolerance} if crystal.symmetry_tolerance else {}
+    return Atoms(crystal.numbers, crystal.cartesian, masses=crystal.masses, cell=crystal.cell, pbc=True, info=info)
 
 
 def ase_format(path: Path) -> str:

@@ -25,6 +25,7 @@ class Crystal:
         numbers: (atoms,) atomic numbers.
         masses: (atoms,) amu.
         mass_variances: (atoms,) Tamura's g, or None for natural abundances.
+        symmetry_tolerance: Å by which an atom may miss its symmetric site, or None for the default.
     """
 
     cell: Array
@@ -32,6 +33,7 @@ class Crystal:
     numbers: Array
     masses: Array
     mass_variances: Array | None = None
+    symmetry_tolerance: float | None = None
 
     def __post_init__(self) -> None:
         if not (np.isfinite(self.cell).all() and np.isfinite(self.positions).all()):
@@ -59,7 +61,7 @@ class Crystal:
     def with_atoms(self, atoms: Array, cell: Array, positions: Array) -> "Crystal":
         """A crystal of these `atoms` (count,), in another cell and at fractional `positions` (count, 3)."""
         variances = None if self.mass_variances is None else self.mass_variances[atoms]
-        return Crystal(cell, positions, self.numbers[atoms], self.masses[atoms], variances)
+        return Crystal(cell, positions, self.numbers[atoms], self.masses[atoms], variances, self.symmetry_tolerance)
 
     def __len__(self) -> int:
         return len(self.numbers)
