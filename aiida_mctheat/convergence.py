@@ -34,7 +34,8 @@ class ConvergenceSettings(Settings):
 
     def trial_kappa(self, kappa: Mapping[str, Any]) -> dict[str, Any]:
         """The settings of κ for a trial."""
-        return {**kappa, "tolerance": SHARES["sampling"] * self.tolerance, "spectra": False, "insight": False}
+        kept = {name: value for name, value in kappa.items() if name not in ("most_points", "spectral_points")}
+        return {**kept, "tolerance": SHARES["sampling"] * self.tolerance, "spectra": False, "insight": False}
 
     def last_kappa(self, kappa: Mapping[str, Any]) -> dict[str, Any]:
         """The settings of κ for the result."""
@@ -51,10 +52,22 @@ class Trial(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """The number of the trial to keep, and the relative error of each cutoff; None where it was not measured."""
+    """The end of a search.
+
+    Attributes:
+        best: the number of the trial to keep.
+        errors: the relative error of each cutoff; None where it was not measured.
+        pairs: for each that was, the numbers of the trials before and after the change that measured it.
+    """
 
     best: int
     errors: dict[str, float | None]
+    pairs: dict[str, list[int]]
+
+
+def change_of_kappa(before: Mapping[str, Any], after: Mapping[str, Any]) -> float:
+    """The relative change between the summaries of two conductivities."""
+    return relative_size(np.subtract(after["kappa"], before["kappa"]), np.array(before["kappa"]))
 
 
 Outcome = Mapping[str, Any] | None
@@ -65,17 +78,19 @@ def _search(supercell: Supercell, first: Trial, settings: ConvergenceSettings) -
     """Yield pairs of the next trial, or None at the end, and the verdict so far. Each is sent its trial's outcome."""
     shells = Shells(supercell.unit, 0.999 * supercell.reach)
     errors: dict[str, float | None] = {f"cutoff_{order}": None for order in range(2, 2 + len(first.cutoffs))}
-    best, number, count = first, 0, 1
-    known: Any = yield first, Verdict(0, errors)
+    best, number, count, pairs = first, 0, 1, dict[str, list[int]]()
+    known: Any = yield first, Verdict(0, errors, pairs)
 
-    def attempt(trial: Trial) -> Generator[Any, Outcome, float | None]:
-        """Keep the trial if it has blocks, and return by how much it changed κ."""
+    def attempt(trial: Trial, name: str | None = None) -> Generator[Any, Outcome, float | None]:
+        """Keep the trial if it has blocks, and return by how much it changed κ. That is the error of any `name`."""
         nonlocal best, number, known, count
-        found = yield trial, Verdict(number, errors)
+        found = yield trial, Verdict(number, errors, pairs)
         count += 1
         if not found:
             return None
-        change = relative_size(np.subtract(found["kappa"], known["kappa"]), np.array(known["kappa"]))
+        change = change_of_kappa(known, found)
+        if name:
+            errors[name], pairs[name] = change, [number, count - 1]
         if trial.blocks:
             best, number, known = trial, count - 1, found
         return change
@@ -95,15 +110,13 @@ def _search(supercell: Supercell, first: Trial, settings: ConvergenceSettings) -
         while (longer := shells.longer(best.cutoffs[index])) and (
             shells.parameters(index + 2, longer) <= settings.most_parameters
         ):
-            if (change := (yield from attempt(changed(index, longer, BLOCKS)))) is None:
-                break
-            errors[name] = change
-            if change <= SHARES[name] * settings.tolerance:
+            change = yield from attempt(changed(index, longer, BLOCKS), name)
+            if change is None or change <= SHARES[name] * settings.tolerance:
                 break
         if errors[name] is None and (shorter := shells.shorter(best.cutoffs[index])):
-            errors[name] = yield from attempt(changed(index, shorter, None))
+            yield from attempt(changed(index, shorter, None), name)
     yield from add_frames()
-    yield None, Verdict(number, errors)
+    yield None, Verdict(number, errors, pairs)
 
 
 def advance(

@@ -4,7 +4,7 @@ Lengths are in units of the mean spacing of the atoms, (V/N)^⅓, so one protoco
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,11 +21,13 @@ from aiida_mctheat.core.crystal.symmetry import (
     primitive,
     space_group,
     symmetrise,
+    warn_of_near_miss,
 )
-from aiida_mctheat.core.errors import SettingsError, warn
+from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.core.ifc.cutoffs import Shells
 from aiida_mctheat.core.ifc.fit import check_cutoffs
 from aiida_mctheat.core.settings import FitSettings, KappaSettings, Settings
+from aiida_mctheat.core.transport.masses import assign_masses
 from aiida_mctheat.core.transport.problem import check_dimensions, choose_scattering
 from aiida_mctheat.md.heat import SeriesSettings
 from aiida_mctheat.md.settings import HeatSettings, MdSettings
@@ -145,8 +147,9 @@ PROTOCOLS = {
 
 def standard_crystal(crystal: Crystal) -> Crystal:
     """The symmetrised primitive cell, in the same axes. Supercells and meshes refer to it."""
-    small = primitive(_boxed(crystal), tolerance=STRUCTURE_TOLERANCE)[0]
-    return symmetrise(small, find_symmetry(small, tolerance=STRUCTURE_TOLERANCE))
+    tolerance = crystal.symmetry_tolerance or STRUCTURE_TOLERANCE
+    small = primitive(_boxed(crystal), tolerance)[0]
+    return symmetrise(small, find_symmetry(small, tolerance))
 
 
 def _boxed(crystal: Crystal) -> Crystal:
@@ -163,10 +166,8 @@ def _boxed(crystal: Crystal) -> Crystal:
 def describe(crystal: Crystal) -> str:
     """The symmetry that a workflow will keep. Warns if the structure narrowly misses a higher one."""
     standard = standard_crystal(crystal)
-    group, looser = space_group(standard), space_group(standard, 10 * STRUCTURE_TOLERANCE)
-    if looser != group:
-        warn(f"the structure is {group}, but within {10 * STRUCTURE_TOLERANCE:g} Å of {looser}: refine it if need be")
-    return f"{standard.formula}, {group}, {len(standard)} atoms in the primitive cell"
+    warn_of_near_miss(_boxed(crystal).with_tolerance(crystal.symmetry_tolerance or STRUCTURE_TOLERANCE))
+    return f"{standard.formula}, {space_group(standard)}, {len(standard)} atoms in the primitive cell"
 
 
 def choose_settings(
@@ -179,7 +180,6 @@ def choose_settings(
     """
     level, given = _look_up(protocol, overrides)
     crystal = standard_crystal(crystal)
-    symmetry = find_symmetry(crystal)
     bond = float(crystal.bond_lengths().max())
 
     npt, nvt = (_dynamics(crystal, level, step, given) for step in ("npt", "nvt"))
@@ -195,13 +195,21 @@ def choose_settings(
     count = sum(shells.parameters(order, cutoff) for order, cutoff in enumerate(cutoffs, start=2))
     nvt = {"frames": max(level.frames, math.ceil(level.equations * count / (3 * len(supercell)))), **nvt}
 
-    kappa = {"mesh": list(choose_shape(crystal, symmetry, level.mesh)), "tolerance": level.tolerance}
+    settings = {"npt": npt, "nvt": nvt, "fit": fit, "kappa": choose_kappa(crystal, protocol, overrides)}
+    check_settings(crystal, settings)
+    return settings
+
+
+def choose_kappa(
+    crystal: Crystal, protocol: str, overrides: Mapping[str, Mapping[str, Any]] | None = None
+) -> dict[str, Any]:
+    """The settings of `kappa` for a primitive crystal, without the temperature."""
+    level, given = _look_up(protocol, overrides)
+    kappa = {"mesh": list(choose_shape(crystal, find_symmetry(crystal), level.mesh)), "tolerance": level.tolerance}
     if "mesh_tolerance" in given.get("kappa", {}) and "convergence" not in given:
         del kappa["mesh"]
     kappa |= {"spectra": True, "insight": True} if level.analysis else {}
-    settings = {"npt": npt, "nvt": nvt, "fit": fit, "kappa": {**kappa, **given.get("kappa", {})}}
-    check_settings(crystal, settings)
-    return settings
+    return {**kappa, **given.get("kappa", {})}
 
 
 def _dynamics(crystal: Crystal, level: Protocol, step: str, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -296,12 +304,15 @@ def check_settings(crystal: Crystal, settings: Mapping[str, Mapping[str, Any]]) 
         run.build(crystal)
     cutoffs = FitSettings(**settings["fit"]).cutoffs
     check_cutoffs(runs["nvt"].build(crystal), cutoffs)
-    kappa = KappaSettings.at(ANY_TEMPERATURE, settings["kappa"])
-    choose_scattering(range(2, 2 + len(cutoffs)), kappa)
+    check_kappa(crystal, range(2, 2 + len(cutoffs)), settings["kappa"])
+
+
+def check_kappa(crystal: Crystal, orders: Container[int], values: Mapping[str, Any]) -> None:
+    """Raise `SettingsError` unless the settings of κ suit a crystal with force constants of these orders."""
+    kappa = KappaSettings.at(ANY_TEMPERATURE, values)
+    scattering = choose_scattering(orders, kappa)
     check_dimensions(crystal, kappa)
-    for name in ("masses", "mass_variances"):
-        if values := getattr(kappa, name):
-            crystal.per_atom(values, name)
+    assign_masses(crystal, kappa, "isotope" in scattering)
 
 
 def _supercell(crystal: Crystal, distance: float, rectangular: bool = False) -> Array:

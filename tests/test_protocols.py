@@ -103,7 +103,7 @@ def test_noise_in_the_third_decimal_keeps_the_symmetry_and_more_is_pointed_out()
     atoms.rattle(0.001, seed=1)
     assert describe(from_atoms(atoms)) == "Si, Fd-3m (227), 2 atoms in the primitive cell"
     atoms.positions[0, 0] += 0.025
-    with pytest.warns(MctheatWarning, match="within 0.1 Å of Fd-3m"):
+    with pytest.warns(MctheatWarning, match="within 0.02 Å of Fd-3m"):
         describe(from_atoms(atoms))
 
 

@@ -3,8 +3,8 @@
 import gc
 import json
 import os
-import sys
 import warnings
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,6 +13,7 @@ from typing import Any
 import click
 
 from aiida_mctheat import __version__
+from aiida_mctheat.cli import progress
 from aiida_mctheat.core.errors import (
     FormatError,
     MctheatError,
@@ -23,6 +24,18 @@ from aiida_mctheat.core.errors import (
     warn,
 )
 from aiida_mctheat.core.machine import is_compatible
+
+Bars = progress.Bars
+REPEATED = "mctheat.repeated"
+
+
+class Command(click.Command):
+    """A command that notices an option which takes one value, and is given several times."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        given = Counter(self.make_parser(ctx).parse_args(list(args))[2])
+        ctx.meta[REPEATED] = [option.opts[0] for option, count in given.items() if count > 1 and not option.multiple]
+        return super().parse_args(ctx, args)
 
 
 class Separated(click.ParamType):
@@ -52,6 +65,15 @@ class Target(click.ParamType):
         return path
 
 
+def list_option(*names: str, kind: type, **more: Any) -> Any:
+    """An option whose values are separated by commas, or by repeating it. Without any, it is None."""
+
+    def join(context: click.Context, parameter: click.Parameter, lists: tuple[list[Any], ...]) -> list[Any] | None:
+        return [value for values in lists for value in values] if lists else None
+
+    return click.option(*names, type=Separated(kind), multiple=True, callback=join, **more)
+
+
 POSITIVE = click.FloatRange(min=0, max=1e12, min_open=True)
 profile_option = click.option("--profile", help="An existing AiiDA profile. Default: our own, 'mctheat'.")
 json_option = click.option(
@@ -61,13 +83,19 @@ threads_option = click.option("--threads", type=click.IntRange(min=1), help="Def
 settings_option = click.option(
     "--settings", "settings_file", type=Path, metavar="FILE", help="Settings as JSON. Options take precedence."
 )
+symmetry_option = click.option(
+    "--symmetry-tolerance",
+    type=float,
+    metavar="ANGSTROM",
+    help="By which an atom may miss its symmetric site. Default: the source's, or 0.001.",
+)
 error_option = click.option("--error-file", type=Target(), help="On failure, write the cause there as JSON.")
 
 
 def trajectory_options(command: Any) -> Any:
     """Add what a trajectory may not say itself."""
     text = "Those of a LAMMPS dump's atom types."
-    command = click.option("--elements", type=Separated(str), metavar="A,B", help=text)(command)
+    command = list_option("--elements", kind=str, metavar="A,B", help=text)(command)
     return click.option(
         "--structure", type=Path, metavar="FILE", help="For a trajectory: any cell of the ideal crystal."
     )(command)
@@ -108,9 +136,11 @@ def keep_source(source: Path, *targets: Path | None) -> None:
         raise SettingsError(f"{source} is the source, and would be lost: choose another file to write")
 
 
-def _check_version() -> None:
-    """Refuse a job that another release has prepared, unless only the last digit differs."""
+def _check_call() -> None:
+    """Warn of options that are dropped. Refuse a job of another release, unless only the last digit differs."""
     context = click.get_current_context(silent=True)
+    for option in context.meta.get(REPEATED, ()) if context else ():
+        warn(f"{option} is given more than once, and only the last counts")
     expected = context and context.find_root().params.get("expect_version")
     if expected and expected != __version__:
         message = f"this computer has aiida-mctheat {__version__}, and the workstation {expected}: install one on both"
@@ -121,9 +151,9 @@ def _check_version() -> None:
 
 @contextmanager
 def reporting(error_file: Path | None = None, speaks: bool = True) -> Iterator[list[str]]:
-    """Print warnings as they come and collect them; turn a failure into one message and a status of 1."""
+    """Show progress, print warnings as they come and collect them; make a failure one message and status 1."""
     collected: list[str] = []
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), progress.showing(speaks):
         usual = warnings.showwarning
 
         def show(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
@@ -131,13 +161,13 @@ def reporting(error_file: Path | None = None, speaks: bool = True) -> Iterator[l
                 usual(message, category, *where, **more)
             elif speaks and str(message) not in collected:
                 collected.append(str(message))
-                click.echo(f"Warning: {message}", err=True)
+                progress.say(f"Warning: {message}")
 
         warnings.simplefilter("always", MctheatWarning)
         warnings.showwarning = show
         try:
             try:
-                _check_version()
+                _check_call()
                 yield collected
             except MemoryError:
                 raise TooLargeError(
@@ -158,27 +188,7 @@ def emit(result: dict[str, Any], table: str, json_file: Path | None) -> None:
     except OSError as error:
         raise FormatError(f"{json_file} cannot be written: {error.strerror}") from None
     finally:
+        progress.clear()
         click.echo(table, err=alone)
     if alone:
         click.echo(json.dumps(result))
-
-
-class Bars:
-    """A progress bar for each stage. In a log file it is redrawn seldom, and only for stages that last."""
-
-    def __init__(self) -> None:
-        self._bar: Any = None
-
-    def __call__(self, stage: str, done: int, total: int) -> None:
-        if not total:
-            click.echo(stage, err=True)
-            return
-        from tqdm import tqdm
-
-        if not done:
-            pause = 0.1 if sys.stderr.isatty() else 30.0
-            layout = "{desc:<10}{percentage:3.0f}%|{bar}| {n}/{total} [{elapsed}<{remaining}]"
-            self._bar = tqdm(desc=stage, total=total, leave=False, mininterval=pause, delay=pause, bar_format=layout)
-        self._bar.update(done - self._bar.n)
-        if done == total:
-            self._bar.close()

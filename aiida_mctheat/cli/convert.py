@@ -32,7 +32,7 @@ def export(constants: Any, format_: str, output: Path) -> None:
     click.echo(f"The force constants of {constants.crystal.formula} are in {output}")
 
 
-@click.command()
+@click.command(cls=common.Command)
 @click.argument("source", type=Path)
 @format_option
 @click.option("--output", type=Path, required=True, help="A new file, or a new or an empty folder.")

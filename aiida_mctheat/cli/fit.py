@@ -7,10 +7,10 @@ from typing import Any
 import click
 
 from aiida_mctheat.cli import common, mpi
-from aiida_mctheat.core.errors import MctheatError
+from aiida_mctheat.core.errors import MctheatError, SettingsError
 
 
-@click.command()
+@click.command(cls=common.Command)
 @click.argument("source", type=Path)
 @click.option("--cutoffs", type=common.Separated(float), metavar="R2[,R3[,R4]]", help="Å, for orders 2, 3 and 4.")
 @click.option("--output", type=common.Target(), required=True, help="The HDF5 file of force constants to write.")
@@ -24,6 +24,7 @@ from aiida_mctheat.core.errors import MctheatError
     default=None,
     help="Impose the rotational and Huang conditions (default).",
 )
+@common.symmetry_option
 @common.settings_option
 @common.threads_option
 @common.json_option
@@ -42,6 +43,7 @@ def fit(
     **options: Any,
 ) -> None:
     """Fit force constants to the frames in SOURCE, a folder or a file whose format is detected."""
+    from aiida_mctheat.core.arrays import stage
     from aiida_mctheat.core.ifc.fit import fit_force_constants
     from aiida_mctheat.core.settings import FitSettings
     from aiida_mctheat.formats.born import read_born
@@ -55,13 +57,16 @@ def fit(
             raise MctheatError(f"the fit runs in one process, not in {ranks} MPI ranks: give it threads instead")
         settings = FitSettings(**common.gather_settings(settings_file, options))
         common.keep_source(source, output, json_file)
-        crystal = read_structure(structure) if structure else None
-        samples = read_samples(source, crystal, elements)
+        if born and no_born:
+            raise SettingsError("give either --born or --no-born")
+        crystal = read_structure(structure).with_tolerance(settings.symmetry_tolerance) if structure else None
+        with stage(progress := common.Bars(), "reading the frames"):
+            samples = read_samples(source, crystal, elements)
         if born or no_born:
             # The order of a trajectory's atoms says nothing of that of the charges.
             owner = crystal if born and is_trajectory(source) else samples.supercell.unit
             samples = replace(samples, born=read_born(born, owner) if born else None)
-        result = fit_force_constants(samples, settings, threads=threads, progress=common.Bars())
+        result = fit_force_constants(samples, settings, threads=threads, progress=progress)
         summary = {**result.summary(), "warnings": warnings}
         write_force_constants(output, result.force_constants, summary)
         common.emit(summary, fit_table(summary), json_file)

@@ -35,20 +35,20 @@ def _measure(method: str, structure: Path, series: dict[str, Any], options: dict
 repeats_option = click.option("--repeats", type=int, help="Independent runs of each box. Default: the protocol's.")
 
 
-@click.command()
+@click.command(cls=common.Command)
 @click.argument("structure", type=Path)
-@click.option("--lengths", type=common.Separated(float), metavar="L1,L2", help="Å. Default: the protocol's.")
+@common.list_option("--lengths", kind=float, metavar="L1,L2", help="Å. Default: the protocol's.")
 @repeats_option
 @with_options(GENERAL, FORCES, LOCAL)
 def aemd(structure: Path, lengths: list[float] | None, repeats: int | None, **options: Any) -> None:
-    """Measure κ of the crystal in STRUCTURE by approach-to-equilibrium molecular dynamics, on this machine."""
+    """Measure the lattice κ of the crystal in STRUCTURE by approach-to-equilibrium dynamics, on this machine."""
     _measure("aemd", structure, {"lengths": lengths, "repeats": repeats}, options)
 
 
-@click.command("green-kubo")
+@click.command("green-kubo", cls=common.Command)
 @click.argument("structure", type=Path)
 @repeats_option
 @with_options(GENERAL, FORCES, LOCAL)
 def green_kubo(structure: Path, repeats: int | None, **options: Any) -> None:
-    """Measure κ of the crystal in STRUCTURE from the heat flux of a pair potential, on this machine."""
+    """Measure the lattice κ of the crystal in STRUCTURE from the heat flux of a pair potential, on this machine."""
     _measure("green_kubo", structure, {"repeats": repeats}, options)

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from aiida_mctheat.cli import common
-from aiida_mctheat.core.errors import FormatError, SettingsError
+from aiida_mctheat.core.errors import FormatError, SettingsError, warn
 
 
 def _nodes_in(path: Path) -> tuple[list[str], str | None]:
@@ -45,7 +45,7 @@ def _of_nodes(sources: list[str], profile: str | None, store: bool) -> Any:
     return to_study(**gather(nodes))
 
 
-@click.command()
+@click.command(cls=common.Command)
 @click.argument("sources", nargs=-1, required=True, metavar="SOURCE...")
 @click.option("--output", type=common.Target(), default="report.html", show_default=True, help="The page to write.")
 @click.option("--csv", "folder", type=Path, metavar="FOLDER", help="Also write the tables there.")
@@ -69,6 +69,8 @@ def report(
         files = [Path(source) for source in sources if Path(source).exists() and not source.lower().endswith(".json")]
         if files and (store or len(files) < len(sources)):
             raise SettingsError("HDF5 files can be reported neither together with nodes, nor with --store")
+        if files and profile:
+            warn("--profile has no effect on a report of HDF5 files")
         study = _of_files(files) if files else _of_nodes(list(sources), profile, store)
         study = replace(study, title=title or study.title)
         try:

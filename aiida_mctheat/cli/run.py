@@ -15,7 +15,7 @@ export_option = click.option(
 )
 
 
-@click.command()
+@click.command(cls=common.Command)
 @click.argument("structure", type=Path)
 @with_options(GENERAL, FORCES, TRAINING, THEORY, LOCAL)
 @click.option("--born", metavar="FILE|NODE", help="Born charges and ε∞, for a polar crystal.")
@@ -35,7 +35,7 @@ def run(structure: Path, born: str | None, plot: Path | None, report: Path | Non
         _finish(node, profile, {**result, **temperatures}, lines + more, request)
 
 
-@click.command()
+@click.command(cls=common.Command)
 @click.argument("structure", type=Path)
 @with_options(GENERAL, FORCES, TRAINING, LOCAL)
 @export_option

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -10,7 +11,7 @@ from typing import Any
 
 import click
 
-from aiida_mctheat.cli import common
+from aiida_mctheat.cli import common, progress
 from aiida_mctheat.core.errors import SettingsError, warn
 from aiida_mctheat.core.machine import default_threads
 
@@ -33,7 +34,11 @@ def _assignments(context: click.Context, parameter: click.Parameter, words: tupl
 
     if wrong := [word for word in words if "=" not in word]:
         raise click.BadParameter(f"{wrong[0]!r} is not of the form NAME=VALUE")
-    return {name: parse(text) for name, text in (word.split("=", 1) for word in words)}
+    pairs = [word.split("=", 1) for word in words]
+    if context:
+        repeated = (name for name, count in Counter(name for name, _ in pairs).items() if count > 1)
+        context.meta.setdefault(common.REPEATED, []).extend(f"{parameter.opts[0]} {name}" for name in repeated)
+    return {name: parse(text) for name, text in pairs}
 
 
 def _pairs(option: str, name: str, metavar: str, text: str) -> Any:
@@ -41,7 +46,7 @@ def _pairs(option: str, name: str, metavar: str, text: str) -> Any:
 
 
 GENERAL = [
-    click.option("--temperatures", type=common.Separated(float), required=True, metavar="T1,T2", help="K."),
+    common.list_option("--temperatures", kind=float, required=True, metavar="T1,T2", help="K."),
     click.option(
         "--protocol", type=click.Choice(["fast", "balanced", "stringent"]), default="balanced", show_default=True
     ),
@@ -49,6 +54,12 @@ GENERAL = [
         "--set", "assignments", "STEP.NAME=VALUE", "Override a setting, as in kappa.mesh=20,20,20 or reference.ecut=30."
     ),
     common.settings_option,
+    click.option(
+        "--symmetry-tolerance",
+        type=click.FloatRange(min=1e-6, max=0.2),
+        metavar="ANGSTROM",
+        help="By which an atom may miss its symmetric site. Default: 0.01.",
+    ),
     common.profile_option,
     click.option("--computer", metavar="LABEL", help="Run the jobs there, with the codes of `mctheat setup`."),
     _pairs("--option", "job_options", "NAME=VALUE", "An AiiDA option of every job, such as max_wallclock_seconds."),
@@ -62,9 +73,7 @@ FORCES = [
     click.option(
         "--lammps-command", "commands", multiple=True, help="A further line, such as kspace_style. Repeatable."
     ),
-    click.option(
-        "--elements", type=common.Separated(str), metavar="A,B", help="Those of the atom types, if not named."
-    ),
+    common.list_option("--elements", kind=str, metavar="A,B", help="Those of the atom types, if not named."),
     _pairs("--charge", "charges", "ELEMENT=Q", "A fixed charge."),
     click.option("--potential-file", "files", type=Path, multiple=True, help="A further file to stage. Repeatable."),
     click.option("--potential", "exported", type=Path, metavar="FOLDER", help="A potential that --export has written."),
@@ -135,6 +144,7 @@ class Request:
     converge: float | None = None
     constants_from: float | None = None
     cache: bool = False
+    symmetry_tolerance: float | None = None
     threads: int | None = None
 
     @property
@@ -167,6 +177,18 @@ class Request:
         given = [name for name, value in sources.items() if value]
         if len(given) > 1 or not (given or self.labels):
             raise SettingsError(f"give one of {', '.join(sources)}, or --labels, for the forces")
+        parts = {
+            "--pair-coeff": self.pair_coeff,
+            "--lammps-command": self.commands,
+            "--charge": self.charges,
+            "--elements": self.elements,
+            "--potential-file": self.files and not self.calculator,
+        }
+        if not self.pair_style and (idle := [name for name, value in parts.items() if value]):
+            raise SettingsError(
+                f"{', '.join(idle)} would have no effect beside {(given or ['--labels'])[0]}: "
+                "give the whole potential with --pair-style and --pair-coeff, or leave that out"
+            )
         reuses = self.exported and not self.trains  # the settings that trained a potential may come along with it
         if "reference" in overrides and not (self.pseudopotentials or self.calculator or reuses):
             raise SettingsError("the settings of 'reference' need --pseudo or --calculator")
@@ -178,10 +200,23 @@ class Request:
             raise SettingsError(f"{self.export} exists and is not an empty folder")
 
     def warn_unless_among(self, *steps: str) -> None:
-        """Warn of a --set for any step but these. A settings file may serve several commands."""
+        """Warn of a --set for any step but these, or that has no effect. A settings file may serve several commands."""
+        family = self.overrides.get("model", {}).get("family", "pod")
+        idle = {"nvt.pressure": "the volume is that of npt", "nvt.barostat_time": "the volume is that of npt"}
+        other_family = ("descriptors",) if family == "mtp" else ("level", "iterations", "stress_weight", "pair_style")
+        idle |= {f"model.{name}": f"the potential is a {family.upper()}" for name in other_family}
+        if "convergence" in self.overrides:
+            idle |= dict.fromkeys(("kappa.tolerance", "kappa.mesh_tolerance", "fit.blocks"), "--converge chooses it")
         for key in self.assignments:
-            if key.partition(".")[0] not in ("md", *steps):
+            step = key.partition(".")[0]
+            if step not in ("md", *steps):
                 warn(f"--set {key} has no effect: this command has only the steps {', '.join(steps)}")
+            elif step in ("training", "model", "explore", "reference") and not self.trains:
+                warn(f"--set {key} has no effect: nothing is trained")
+            elif key in idle:
+                warn(f"--set {key} has no effect: {idle[key]}")
+        if self.threads and self.computer:
+            warn("--threads has no effect with --computer: give the jobs' cores with --option resources=...")
 
     def sources(self) -> dict[str, Any]:
         """The builder's `potential`, or its `reference` and `labels`."""
@@ -258,8 +293,8 @@ class Request:
 
         # Refuse what can be refused before anything is set up.
         common.keep_source(path, self.json_file)
-        crystal, steps = read_structure(path), self.steps()
-        click.echo(describe(crystal), err=True)
+        crystal, steps = read_structure(path).with_tolerance(self.symmetry_tolerance), self.steps()
+        progress.say(describe(crystal))
         choose(crystal, protocol=self.protocol, overrides=steps)
 
         common.quiet_aiida()
@@ -273,7 +308,8 @@ class Request:
     def _run(self, builder: Any) -> Any:
         from aiida_mctheat.cli.launching import run
 
-        return run(builder, self.cache)
+        with progress.showing(False):  # the run shows its own
+            return run(builder, self.cache)
 
     def launch(self, path: Path, whole: bool, born: str | None = None) -> tuple[Any, str]:
         """Run the whole workflow, or its training alone. Returns the node and the name of its profile."""

@@ -1,6 +1,7 @@
 """Type names and array helpers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,14 @@ Progress = Callable[[str, int, int], None]
 
 def silent(stage: str, done: int, total: int) -> None:
     """Report no progress."""
+
+
+@contextmanager
+def stage(progress: Progress, name: str) -> Iterator[None]:
+    """Report a stage of one step."""
+    progress(name, 0, 1)
+    yield
+    progress(name, 1, 1)
 
 
 def integer_box(reach: Array) -> Array:

@@ -1,15 +1,50 @@
 """The cores and memory that this process may use."""
 
+import contextlib
+import math
 import os
-from pathlib import Path
+import resource
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
 
 from aiida_mctheat import __version__
 from aiida_mctheat.core.errors import TooLargeError
 
+PROCESS = Path("/proc/self")
+
+
+def _control_groups(controller: str) -> Iterator[Path]:
+    """The folders of this process's control groups and of their parents, in version 2 and in version 1."""
+    try:
+        groups = [line.split(":", 2)[1:] for line in (PROCESS / "cgroup").read_text().splitlines()]
+        mounts = [line.split() for line in (PROCESS / "mountinfo").read_text().splitlines()]
+    except OSError:
+        return
+    for mount in mounts:
+        root, folder, kind, options = mount[3], Path(mount[4]), mount[-3], mount[-1].split(",")
+        for controllers, name in groups:
+            first = kind == "cgroup" and controller in options and controller in controllers.split(",")
+            if first or (kind == "cgroup2" and not controllers):
+                # A container has its own group mounted, whatever that is called outside.
+                group = PurePosixPath(name)
+                group = group.relative_to(root) if group.is_relative_to(root) else PurePosixPath()
+                yield from (folder / each for each in (group, *group.parents))
+
+
+def _numbers(folder: Path, *names: str) -> list[int]:
+    """The positive integers in those of some files that exist. No limit is written as `max` or as −1."""
+    words = []
+    for name in names:
+        with contextlib.suppress(OSError):
+            words += (folder / name).read_text().split()
+    return [int(word) for word in words if word.isdigit() and int(word)]
+
 
 def available_cores() -> int:
-    """Cores that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Cores that this process may run on, and that its control groups give it the time of."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    quotas = (_numbers(folder, "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us") for folder in _control_groups("cpu"))
+    return min([cores, *(math.ceil(quota[0] / quota[1]) for quota in quotas if len(quota) == 2)])
 
 
 def default_threads(ranks_on_node: int = 1) -> int:
@@ -19,19 +54,28 @@ def default_threads(ranks_on_node: int = 1) -> int:
     return min(int(wanted), cores) if wanted.isdigit() and int(wanted) else cores
 
 
-def memory_limit() -> float:
+def node_memory() -> float:
     """Bytes of the machine's memory, or of a container's or a batch job's share of it."""
     import psutil
 
-    limits = [psutil.virtual_memory().total]
-    root = Path("/sys/fs/cgroup")
-    try:
-        group = Path(Path("/proc/self/cgroup").read_text().splitlines()[-1].split(":", 2)[2].lstrip("/"))
-        files = [root / folder / "memory.max" for folder in (group, *group.parents)]
-        limits += [int(text) for file in files if file.exists() and (text := file.read_text().strip()).isdigit()]
-    except (OSError, IndexError):
-        pass
-    return float(min(limits))
+    limits = (_numbers(folder, "memory.max", "memory.limit_in_bytes") for folder in _control_groups("memory"))
+    return float(min([psutil.virtual_memory().total, *(limit for found in limits for limit in found)]))
+
+
+def process_memory() -> float:
+    """Bytes that `ulimit -v` and `ulimit -d` leave this process, beside what it has mapped and not used."""
+    import psutil
+
+    used, room = psutil.Process().memory_info(), math.inf
+    for kind, mapped in ((resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, getattr(used, "data", 0))):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            room = min(room, limit - max(mapped - used.rss, 0))
+    return float(room)
+
+
+def memory_limit() -> float:
+    """Bytes that this process can use."""
+    return min(node_memory(), process_memory())
 
 
 def require_memory(size: float, what: str, remedy: str, limit: float | None = None) -> None:

@@ -4,12 +4,30 @@ import difflib
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt, ValidationError
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    PositiveInt,
+    ValidationError,
+    field_validator,
+)
 
 from aiida_mctheat.core.errors import SettingsError
 
 Grid = tuple[PositiveInt, PositiveInt, PositiveInt]
+SymmetryTolerance = Annotated[float, Field(ge=1e-6, le=0.2)]
 Process = Literal["3ph", "4ph", "isotope"]
+
+
+def _most_telling(problems: list[Any]) -> list[Any]:
+    """For a setting that takes several forms, the problems of the form that its value has."""
+    fitting = [problem for problem in problems if problem["type"] not in ("tuple_type", "dict_type")]
+    names = {problem["loc"][:1] for problem in fitting}
+    others = {problem["loc"][:1]: problem for problem in reversed(problems) if problem["loc"][:1] not in names}
+    return [*fitting, *others.values()]
 
 
 class Settings(BaseModel):
@@ -21,7 +39,7 @@ class Settings(BaseModel):
         try:
             super().__init__(**values)
         except ValidationError as error:
-            raise SettingsError("; ".join(map(self._explain, error.errors()))) from None
+            raise SettingsError("; ".join(map(self._explain, _most_telling(error.errors())))) from None
 
     @classmethod
     def _explain(cls, problem: Any) -> str:
@@ -74,6 +92,8 @@ class FitSettings(Settings):
     """Impose the rotational and Huang conditions at second order, unless there are Born charges."""
     blocks: Annotated[int, Field(ge=3, le=20)] | None = None
     """Also fit without each of so many blocks of frames, from which κ gets the error of the dynamics."""
+    symmetry_tolerance: SymmetryTolerance | None = None
+    """Å by which an atom or a lattice vector may miss the symmetry. The crystal's own, or 0.001, if left out."""
 
 
 class KappaSettings(Settings):
@@ -100,19 +120,36 @@ class KappaSettings(Settings):
     """Relative sampling error of κ to reach where `mc3` or `mc4` is left out."""
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     classical: bool = False
-    masses: tuple[PositiveFloat, ...] | None = None
-    """amu, one for each atom or for each element. Standard atomic weights if left out."""
-    mass_variances: tuple[Annotated[float, Field(ge=0)], ...] | None = None
-    """Tamura's g, one for each atom or for each element. From natural abundances if left out."""
+    masses: tuple[PositiveFloat, ...] | dict[str, PositiveFloat] | None = None
+    """amu, by element name, or in the order of the atoms or of the elements. The crystal's own if left out."""
+    mass_variances: tuple[NonNegativeFloat, ...] | dict[str, NonNegativeFloat] | None = None
+    """Tamura's g, likewise. The crystal's own, or from natural abundances, if left out."""
     boundary_length: PositiveFloat | None = None
     """Boundary mean free path, nm."""
     thickness: PositiveFloat | None = None
     """Å that a sheet counts as. From van der Waals radii if left out."""
     rotational_invariance: bool = True
     """Make the flexural branch of a sheet quadratic, as it is without tension."""
+    symmetry_tolerance: SymmetryTolerance | None = None
+    """Å, as for the fit. Force constants that were fitted with one keep it."""
     spectra: bool = False
     """Also compute the memory kernels, the spectral functions and the non-Markovian κ."""
     spectral_points: Annotated[int, Field(ge=16, le=2**14)] = 320
     """Most frequencies at which those are stored. They are computed on a finer grid."""
     insight: bool = False
     """Also compute Grüneisen parameters, κ against the size of a sample, and the relaxons."""
+
+    @field_validator("masses", "mass_variances", mode="before")
+    @classmethod
+    def _by_name(cls, value: Any, info: Any) -> Any:
+        """Take words such as Si=28, as the command line gives them."""
+        words = [value] if isinstance(value, str) else value
+        if not (isinstance(words, list | tuple) and any("=" in str(word) for word in words)):
+            return value
+        pairs = [[part.strip() for part in str(word).split("=")] for word in words]
+        if any(len(pair) != 2 for pair in pairs) or len(dict(pairs)) < len(pairs):
+            raise SettingsError(
+                f"setting '{info.field_name}' = {','.join(map(str, words))}: name each element once, and write "
+                "decimals with a point, as in Ga=69.7,N=14"
+            )
+        return dict(pairs)

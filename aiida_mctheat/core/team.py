@@ -8,7 +8,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.machine import default_threads, memory_limit
+from aiida_mctheat.core.machine import default_threads, node_memory, process_memory
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -32,7 +32,7 @@ class Team:
             node = communicator.Split_type(MPI.COMM_TYPE_SHARED)
             neighbours = node.size
             node.Free()
-        memory = (1e9 * max_memory if max_memory else memory_limit()) / neighbours
+        memory = min((1e9 * max_memory if max_memory else node_memory()) / neighbours, process_memory())
         memory = min(communicator.allgather(memory)) if communicator else memory
         return cls(threads or default_threads(neighbours), memory, communicator)
 

@@ -26,7 +26,7 @@ from aiida_mctheat.core.settings import KappaSettings
 from aiida_mctheat.core.transport.result import TENSORS, Conductivity, Insight, Spectra
 from aiida_mctheat.formats.text import open_binary
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _RESULT_FIELDS = {field.name for field in fields(Conductivity)} - {"harmonic", "settings", "error_budget"}
 _OPTIONAL = {"spectra": Spectra, "insight": Insight}
 
@@ -173,7 +173,12 @@ def read_samples(path: Path) -> Samples:
 
 def _write_constants(file: h5py.File, constants: ForceConstants) -> None:
     for order, term in constants.terms.items():
-        arrays = {"atoms": term.clusters.atoms, "cells": term.clusters.cells, "values": term.values}
+        arrays = {
+            "atoms": term.clusters.atoms,
+            "cells": term.clusters.cells,
+            "values": term.values,
+            "period": term.period,
+        }
         _write_fields(file, f"orders/{order}", {**arrays, "deviations": constants.deviations.get(order)})
     if constants.dipoles:
         _write_fields(file, "dipoles", constants.dipoles)
@@ -189,7 +194,7 @@ def _read_constants(file: h5py.File) -> ForceConstants:
             raise ValueError(f"the arrays of order {order} differ in size")
         if atoms.min() < 0 or atoms.max() >= len(crystal):
             raise ValueError(f"order {order} names atoms that the crystal does not have")
-        terms[order] = Term(Clusters(atoms.astype(np.int64), cells.astype(np.int64)), values)
+        terms[order] = Term(Clusters(atoms.astype(np.int64), cells.astype(np.int64)), values, arrays.get("period"))
         if "deviations" in arrays:
             deviations[order] = arrays["deviations"].reshape(-1, *values.shape)
     return ForceConstants(

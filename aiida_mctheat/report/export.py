@@ -43,6 +43,7 @@ def kappa_row(summary: dict[str, Any]) -> dict[str, Any]:
         **{f"error_{name}": error for name, error in sorted(summary["error_budget"].items())},
         "volume_A3": abs(np.linalg.det(summary["cell"])),
         "sigma_anh": summary.get("sigma_anh"),
+        "unexplained": summary.get("unexplained"),
     }
 
 

@@ -72,12 +72,12 @@ def _parts(curves: Curves, axes: Axes | None, **labels: str) -> Axes:
 
 def plot_spectral_kappa(result: Conductivity, axes: Axes | None = None) -> Axes:
     """κ by frequency."""
-    return _parts(spectral_kappa(result), axes, xlabel="Frequency (THz)", ylabel="Spectral κ (W/m/K/THz)")
+    return _parts(spectral_kappa(result), axes, xlabel="Frequency (THz)", ylabel="Spectral lattice κ (W/m/K/THz)")
 
 
 def plot_accumulation(result: Conductivity, axes: Axes | None = None) -> Axes:
     """κ accumulated over the mean free path."""
-    labels = {"xscale": "log", "xlabel": "Mean free path (nm)", "ylabel": "Accumulated κ (W/m/K)"}
+    labels = {"xscale": "log", "xlabel": "Mean free path (nm)", "ylabel": "Accumulated lattice κ (W/m/K)"}
     return _parts(accumulated_kappa(result), axes, **labels)
 
 

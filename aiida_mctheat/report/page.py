@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from aiida_mctheat.core.transport.result import Conductivity
 from aiida_mctheat.report import modes, plots
 from aiida_mctheat.report.study import Study, mean_of
-from aiida_mctheat.report.tables import METHODS, PARTS, SOURCES, potential_table
+from aiida_mctheat.report.tables import LATTICE_ONLY, METHODS, PARTS, SOURCES, masses_text, potential_table
 
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 70rem; margin: 2rem auto; padding: 0 1rem; color: #1d1d1f;
@@ -73,7 +73,7 @@ def _warnings(study: Study) -> Iterator[str]:
 
 def _conductivity(study: Study) -> Iterator[str]:
     summaries = study.summaries
-    yield "<h2>Thermal conductivity</h2>"
+    yield "<h2>Lattice thermal conductivity</h2>"
     keys = {**PARTS, "kappa_nonmarkovian": "non-Markovian total"}
     rows = [
         [
@@ -82,16 +82,18 @@ def _conductivity(study: Study) -> Iterator[str]:
             f"{row['total_error']:.1%}",
             *(mean_of(row, key) for key in keys),
             row.get("sigma_anh"),
+            row.get("unexplained"),
         ]
         for row in summaries
     ]
-    yield _table(rows, ["T (K)", "κ xx", "κ yy", "κ zz", "error", *keys.values(), "σ anh"])
+    yield _table(rows, ["T (K)", "κ xx", "κ yy", "κ zz", "error", *keys.values(), "σ anh", "unexplained"])
     counted = [name for name in SOURCES if all(row["error_budget"].get(name) is not None for row in summaries)]
     others = "" if len(counted) == len(SOURCES) else " Other sources of error have not been measured."
     sources = "; ".join(SOURCES[name] for name in counted)
     yield _note(f"In W/m/K; the parts are means over the axes. The error is that of {sources}.{others}")
+    yield _note(f"{LATTICE_ONLY} It is for these {masses_text(summaries[0]['atoms'])}.")
     figures = [
-        (plots.plot_kappa(summaries, study.dynamics), "κ against temperature."),
+        (plots.plot_kappa(summaries, study.dynamics), "Lattice κ against temperature."),
         (plots.plot_parts(summaries), "The parts of κ."),
     ]
     if len({(result.crystal.formula, len(result.crystal)) for result in study.results}) == 1:
@@ -162,7 +164,7 @@ def _dynamics(study: Study) -> Iterator[str]:
         [METHODS[run["method"]], run["temperature"], run["kappa"], run["kappa_error"], run["runs"], theory(run)]
         for run in study.dynamics
     ]
-    yield _table(rows, ["method", "T (K)", "κ (W/m/K)", "±", "runs", "mode coupling"])
+    yield _table(rows, ["method", "T (K)", "lattice κ (W/m/K)", "±", "runs", "mode coupling"])
     yield _note("The dynamics is classical and has no isotopes: it tests a κ with those settings.")
     yield _figures(
         (plots.plot_aemd(run, beside(run)), "κ against the length of the box.")

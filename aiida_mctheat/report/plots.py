@@ -17,7 +17,7 @@ from aiida_mctheat.report.study import mean_of
 from aiida_mctheat.report.tables import METHODS, PARTS
 
 Summaries = Sequence[dict[str, Any]]
-KAPPA = "Thermal conductivity (W/m/K)"
+KAPPA = "Lattice thermal conductivity (W/m/K)"
 
 
 def new_axes(axes: Axes | None) -> Axes:

@@ -17,6 +17,7 @@ SOURCES = {
     "cutoff_3": "the cutoff of order 3",
     "cutoff_4": "the cutoff of order 4",
 }
+LATTICE_ONLY = "This is the conductivity of the lattice. In a metal, the electrons carry further heat."
 METHODS = {"aemd": "AEMD", "green_kubo": "Green–Kubo"}
 NON_MARKOVIAN = {
     "kappa_sma_nonmarkovian": "non-Markovian single-mode",
@@ -37,7 +38,28 @@ def fit_table(summary: dict[str, Any]) -> str:
     }
     head = f"{summary['space_group']}, {summary['frames']} frames, rms force {summary['force_rms']:.4g} eV/Å"
     table = tabulate(columns, headers="keys", floatfmt=".5g", missingval="-")
-    return f"{head}\n\n{table}\n\nσ_anh = {summary['sigma_anh']:.4f}"
+    share = summary.get("unexplained")
+    left = "" if share is None else f", and the higher orders leave {share:.1%} of the anharmonic force unexplained"
+    return f"{head}\n\n{table}\n\nσ_anh = {summary['sigma_anh']:.4f}{left}"
+
+
+def masses_text(atoms: list[dict[str, Any]]) -> str:
+    """The masses and any variances by element, or by atom for an element whose atoms differ."""
+
+    def listed(key: str, layout: str) -> str:
+        parts = []
+        for element in dict.fromkeys(atom["element"] for atom in atoms):
+            values = {index: atom[key] for index, atom in enumerate(atoms, start=1) if atom["element"] == element}
+            if len(set(values.values())) == 1:
+                parts.append(f"{element} {min(values.values()):{layout}}")
+            else:
+                parts += [f"{element} (atom {index}) {value:{layout}}" for index, value in values.items()]
+        return ", ".join(parts)
+
+    text = f"masses in amu: {listed('mass', 'g')}"
+    if any(atom["mass_variance"] for atom in atoms):
+        text += f"; mass variances: {listed('mass_variance', '.3g')}"
+    return text
 
 
 def kappa_table(summary: dict[str, Any]) -> str:
@@ -57,9 +79,11 @@ def kappa_table(summary: dict[str, Any]) -> str:
         if key in summary
     ]
     head += f", thickness {settings['thickness']:g} Å" if settings["thickness"] else ""
-    table = tabulate(rows, headers=["κ (W/m/K)", *COMPONENTS], floatfmt=f".{digits}f")
-    budget = summary["error_budget"]
-    return f"{head}\n\n{table}" + f"\n\nErrors: {budget_text(budget)}" * (len(budget) > 1)
+    table = tabulate(rows, headers=["lattice κ (W/m/K)", *COMPONENTS], floatfmt=f".{digits}f")
+    parts = [f"{head}\n{masses_text(summary['atoms'])}", table]
+    if len(summary["error_budget"]) > 1:
+        parts.append(f"Errors: {budget_text(summary['error_budget'])}")
+    return "\n\n".join([*parts, LATTICE_ONLY])
 
 
 def budget_text(budget: dict[str, float | None]) -> str:
@@ -108,28 +132,36 @@ def temperatures_table(results: list[dict[str, Any]]) -> str:
             result["temperature"],
             abs(np.linalg.det(result["cell"])),
             result["sigma_anh"],
+            result.get("unexplained"),
             *np.diagonal(result["kappa"]).round(10),
             result["total_error"] * result["kappa_mean"],
             *(mean_of(result, key) for key in parts),
         ]
         for result in results
     ]
-    headers = ["T (K)", "V (Å³)", "σ_anh", "κ_xx", "κ_yy", "κ_zz", "±", *parts.values()]
-    formats = ["g", ".3f", ".3f", *["#.4g"] * 3, ".2g", *[".4g"] * 4]
+    headers = ["T (K)", "V (Å³)", "σ_anh", "unexplained", "κ_xx", "κ_yy", "κ_zz", "±", *parts.values()]
+    formats = ["g", ".3f", ".3f", ".0%", *["#.4g"] * 3, ".2g", *[".4g"] * 4]
     budgets = [
         f"\n{r['temperature']:g} K: {budget_text(r['error_budget'])}" for r in results if len(r["error_budget"]) > 1
     ]
-    table = tabulate(rows, headers=headers, floatfmt=formats)
-    return f"κ in W/m/K\n\n{table}" + "\n\nErrors" * bool(budgets) + "".join(budgets)
+    table = tabulate(rows, headers=headers, floatfmt=formats, missingval="-")
+    lines = [f"Lattice κ in W/m/K, with {masses_text(results[0]['atoms'])}", table]
+    if budgets:
+        lines.append("Errors" + "".join(budgets))
+    return "\n\n".join([*lines, LATTICE_ONLY])
 
 
 def heat_table(result: dict[str, Any]) -> str:
     """κ from molecular dynamics at one temperature, after any κ(L)."""
     error = "" if result["kappa_error"] is None else f" ± {result['kappa_error']:.2g}"
-    line = f"{result['temperature']:g} K: κ = {result['kappa']:.4g}{error} W/m/K from {result['runs']} runs"
+    line = f"{result['temperature']:g} K: lattice κ = {result['kappa']:.4g}{error} W/m/K from {result['runs']} runs"
     if "lengths" not in result:
         return line
-    columns = {"L (Å)": result["lengths"], "κ(L)": result["kappa_by_length"], "±": result["error_by_length"] or []}
+    columns = {
+        "L (Å)": result["lengths"],
+        "lattice κ(L)": result["kappa_by_length"],
+        "±": result["error_by_length"] or [],
+    }
     return f"{tabulate(columns, headers='keys', floatfmt=['.0f', '.4g', '.2g'])}\n\n{line}"
 
 
@@ -147,7 +179,7 @@ def campaign_table(crystals: list[dict[str, Any]]) -> str:
         for crystal in crystals
         for row in crystal["results"]
     ]
-    headers = ["crystal", "T (K)", "κ (W/m/K)", "±", "σ_anh", "warnings"]
+    headers = ["crystal", "T (K)", "lattice κ (W/m/K)", "±", "σ_anh", "warnings"]
     parts = [tabulate(rows, headers, floatfmt=["", "g", ".4g", ".2g", ".3f"], disable_numparse=[0])] if rows else []
     causes: dict[str, list[str]] = {}
     for crystal in crystals:

@@ -7,6 +7,7 @@ from aiida import orm
 from aiida.engine import ProcessBuilder, ToContext, if_, while_
 
 from aiida_mctheat.calculations.common import validator
+from aiida_mctheat.core.crystal.symmetry import primitive
 from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.core.ifc.born import BornCharges
 from aiida_mctheat.data.born import BornData
@@ -15,7 +16,7 @@ from aiida_mctheat.data.potential import PotentialData
 from aiida_mctheat.data.reference import ReferenceData
 from aiida_mctheat.data.results import ConductivityData, ForceConstantsData
 from aiida_mctheat.data.structure import to_crystal
-from aiida_mctheat.protocols import PROTOCOLS, STEPS, choose_settings, choose_training
+from aiida_mctheat.protocols import PROTOCOLS, STEPS, choose_kappa, choose_settings, choose_training
 from aiida_mctheat.workflows.base import SHARED_PORTS, StepsWorkChain, define_count
 from aiida_mctheat.workflows.failures import pass_failure_on, why_failed
 from aiida_mctheat.workflows.inputs import (
@@ -39,9 +40,12 @@ BY_TEMPERATURE = {
 @validator
 def validate_inputs(inputs: Any) -> None:
     """There must be one source of the potential, and the rest must suit it."""
-    if ("potential" in inputs) == ("parameters" in inputs.get("training", {})):
-        raise SettingsError("give either `potential` or the inputs of `training`")
-    check_inputs(inputs)
+    trains = "parameters" in inputs.get("training", {})
+    if ("potential" in inputs) == trains and (trains or "force_constants" not in inputs):
+        raise SettingsError("give either `potential`, or the inputs of `training`, or `force_constants`")
+    if trains and "structure" not in inputs:
+        raise SettingsError("training needs a `structure`")
+    check_inputs(inputs, trains)
 
 
 class ConductivityWorkChain(StepsWorkChain):
@@ -51,7 +55,6 @@ class ConductivityWorkChain(StepsWorkChain):
     def define(cls, spec: Any) -> None:
         super().define(spec)
         spec.expose_inputs(TemperatureWorkChain, exclude=("temperature", "metadata", *SHARED_PORTS))
-        spec.inputs["potential"].required = False
         spec.expose_inputs(
             TrainWorkChain,
             namespace="training",
@@ -81,9 +84,9 @@ class ConductivityWorkChain(StepsWorkChain):
     @classmethod
     def get_builder_from_protocol(
         cls,
-        lammps_code: orm.AbstractCode | str,
+        lammps_code: orm.AbstractCode | str | None,
         mctheat_code: orm.AbstractCode | str,
-        structure: orm.StructureData,
+        structure: orm.StructureData | None,
         potential: PotentialData | None,
         temperatures: Sequence[float],
         protocol: str = "balanced",
@@ -93,6 +96,7 @@ class ConductivityWorkChain(StepsWorkChain):
         reference: ReferenceData | None = None,
         labels: FramesData | None = None,
         born: BornData | None = None,
+        force_constants: ForceConstantsData | None = None,
     ) -> ProcessBuilder:
         """A builder whose supercell, time step, run lengths, cutoffs and mesh suit the structure.
 
@@ -105,15 +109,31 @@ class ConductivityWorkChain(StepsWorkChain):
                 `training`, `model` and `explore`. With `convergence`, the workflow refines to its tolerance.
             options: the `metadata.options` of every job.
             born: the Born charges. A potential of rigid ions has its own.
+            force_constants: to compute κ alone. `lammps_code`, `structure` and `potential` may then be None.
         """
         check_temperatures(list(temperatures))
+        overrides = overrides or {}
+        builder: Any = cls.get_builder()
+        builder.temperatures = orm.List([float(value) for value in temperatures])
+        if "convergence" in overrides:
+            builder.convergence = orm.Dict(dict(overrides["convergence"]))
+        if structure:
+            builder.structure = structure
+        if force_constants:
+            if any(node is not None for node in (potential, reference, labels, born)):
+                raise SettingsError("given force constants, a potential, a training and Born charges have no effect")
+            builder.force_constants, crystal = force_constants, force_constants.get_force_constants().crystal
+            fill_step(builder.kappa, mctheat_code, choose_kappa(primitive(crystal)[0], protocol, overrides), options)
+            check_inputs(builder)
+            return builder
         if (potential is None) == (reference is None and labels is None):
             raise SettingsError("give either a potential, or a reference method or labels to train one on")
+        if not (lammps_code and structure):
+            raise SettingsError("the dynamics needs a LAMMPS code and a structure")
         crystal = to_crystal(structure)
         settings = choose_settings(crystal, protocol, overrides)
-        builder: Any = cls.get_builder()
-        builder.structure = structure
-        builder.temperatures = orm.List([float(value) for value in temperatures])
+        if "cutoffs" not in overrides.get("fit", {}):
+            builder.cutoffs_follow_cell = orm.Bool(True)
         for step, code in zip(STEPS, (lammps_code, lammps_code, mctheat_code, mctheat_code), strict=True):
             fill_step(builder[step], code, settings[step], options)
         if potential is None:
@@ -126,9 +146,7 @@ class ConductivityWorkChain(StepsWorkChain):
             born = BornData.from_born(BornCharges.of_ions(crystal, ions.charges))
         if born:
             builder.born = born
-        if "convergence" in (overrides or {}):
-            builder.convergence = orm.Dict(dict((overrides or {})["convergence"]))
-        check_inputs(builder)
+        check_inputs(builder, trains=potential is None)
         return builder
 
     @classmethod
@@ -137,7 +155,7 @@ class ConductivityWorkChain(StepsWorkChain):
         return list(PROTOCOLS)
 
     def has_no_potential(self) -> bool:
-        return "potential" not in self.inputs
+        return "parameters" in self.inputs.get("training", {})
 
     def train(self) -> Any:
         held = self.inputs.get("constants_temperature")
@@ -169,6 +187,8 @@ class ConductivityWorkChain(StepsWorkChain):
                 count = 1
             elif "force_constants" in first.outputs:
                 inputs["force_constants"] = first.outputs.force_constants
+                if "cutoff_trials" in first.outputs:
+                    inputs["cutoff_trials"] = dict(first.outputs.cutoff_trials)
             else:
                 return self.exit_codes.ERROR_ALL_TEMPERATURES_FAILED.format(message=why_failed(first))
         batch, self.ctx.waiting = self.ctx.waiting[:count], self.ctx.waiting[count:]

@@ -27,11 +27,11 @@ def summarise(
     warnings = {text: f"{name}: {text}" for name, step in steps.items() for text in (step or {}).get("warnings", [])}
     results: dict[str, Any] = {
         "cell": force_constants.get_force_constants().crystal.cell.tolist(),
-        **{key: fit.get(key) for key in ("sigma_anh", "space_group", "frames")},
+        **{key: fit.get(key) for key in ("sigma_anh", "unexplained", "space_group", "frames")},
         "constants_temperature": fit.get("temperature"),
         "cutoffs": fit.get("settings", {}).get("cutoffs"),
         **{key: value for key, value in kappa.items() if key.startswith("kappa")},
-        **{key: kappa[key] for key in ("temperature", "formula", "mesh", "error_budget")},
+        **{key: kappa.get(key) for key in ("temperature", "formula", "mesh", "atoms", "error_budget")},
         "warnings": list(warnings.values()),
     }
     if convergence and verdict:

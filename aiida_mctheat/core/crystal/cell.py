@@ -1,7 +1,7 @@
 """The periodic crystal."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -62,6 +62,10 @@ class Crystal:
         """A crystal of these `atoms` (count,), in another cell and at fractional `positions` (count, 3)."""
         variances = None if self.mass_variances is None else self.mass_variances[atoms]
         return Crystal(cell, positions, self.numbers[atoms], self.masses[atoms], variances, self.symmetry_tolerance)
+
+    def with_tolerance(self, symmetry_tolerance: float | None) -> Self:
+        """The crystal with this symmetry tolerance in Å, or with its own for None."""
+        return replace(self, symmetry_tolerance=symmetry_tolerance or self.symmetry_tolerance)
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -151,6 +155,12 @@ class Crystal:
 
         return Formula.from_list(self.symbols).reduce()[0].format("hill")
 
+    def atom_table(self) -> list[dict[str, Any]]:
+        """The `element`, the `mass` in amu and the `mass_variance` of each atom, as JSON values."""
+        variances = [None] * len(self) if self.mass_variances is None else self.mass_variances.tolist()
+        rows = zip(self.symbols, self.masses.tolist(), variances, strict=True)
+        return [{"element": symbol, "mass": mass, "mass_variance": variance} for symbol, mass, variance in rows]
+
     def per_atom(self, values: Sequence[float], name: str) -> Array:
         """Spread a setting given for each atom, or for each element, to shape (atoms,)."""
         if len(values) == len(self):
@@ -159,7 +169,7 @@ class Crystal:
             return np.array([values[self.elements.index(symbol)] for symbol in self.symbols], dtype=float)
         raise SettingsError(
             f"'{name}' has {len(values)} values: give one for each of the {len(self)} atoms of the cell, "
-            f"or one for each element ({', '.join(self.elements)})"
+            f"or one for each element ({', '.join(self.elements)}), or name them as in {self.elements[0]}={values[0]:g}"
         )
 
     def locate(self, positions: Array) -> tuple[Array, Array, Array]:

@@ -1,7 +1,6 @@
 """Find the sites of a crystal in a thermal frame, whatever its axes, its origin and the order of its atoms."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -75,13 +74,8 @@ def match_frame(unit: Crystal, frame: Crystal) -> Supercell:
 
 def ideal_crystal(mean: Crystal, noise: float) -> Crystal:
     """The symmetric primitive cell in the mean positions of a supercell, which are uncertain by `noise` Å an axis."""
-    tolerance = max(1e-3, 7 * noise)
-    if tolerance < 0.2 * mean.spacing:
-        small = primitive(mean, tolerance)[0]
+    if 7 * noise < 0.2 * mean.spacing:
+        small = primitive(mean, max(1e-3, 5 * noise))[0]
         if len(small) < len(mean):
-            supercell = match_frame(small, mean)
-            moves = supercell.displacements(mean.positions[None])[0] @ np.linalg.inv(small.cell)
-            shifts = np.array([moves[supercell.atoms == atom].mean(axis=0) for atom in range(len(small))])
-            small = replace(small, positions=small.positions + shifts)
-            return symmetrise(small, find_symmetry(small, max(1e-3, 2 * tolerance / np.sqrt(supercell.copies))))
+            return symmetrise(small, find_symmetry(small, max(1e-3, 7 * noise * np.sqrt(len(small) / len(mean)))))
     raise MctheatError("the ideal crystal cannot be told from the mean of the frames: give it as the structure")

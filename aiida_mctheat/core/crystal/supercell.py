@@ -7,7 +7,7 @@ import numpy as np
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal.cell import Crystal, shortest_vector
-from aiida_mctheat.core.crystal.symmetry import TOLERANCE
+from aiida_mctheat.core.crystal.symmetry import TOLERANCE, tolerance_of
 from aiida_mctheat.core.errors import MctheatError
 
 
@@ -46,14 +46,15 @@ class Supercell:
         """Recognise `large`, whose atoms may come in any order, as a supercell of `unit`."""
         matrix = np.rint(large.cell @ np.linalg.inv(unit.cell)).astype(int)
         copies = round(abs(np.linalg.det(matrix)))
-        if np.abs(matrix @ unit.cell - large.cell).max() > 20 * TOLERANCE:
+        tolerance = max(tolerance_of(unit), TOLERANCE)
+        if np.abs(matrix @ unit.cell - large.cell).max() > 20 * tolerance:
             raise MctheatError(
                 "the lattice of the supercell is not an integer multiple of the unit cell's, in the same axes"
             )
         if copies * len(unit) != len(large):
             raise MctheatError(f"the supercell has {len(large)} atoms, but {copies} cells hold {copies * len(unit)}")
         atoms, cells, distances = unit.locate(large.positions @ matrix)
-        wrong = (distances > 10 * TOLERANCE) | (unit.numbers[atoms] != large.numbers)
+        wrong = (distances > 10 * tolerance) | (unit.numbers[atoms] != large.numbers)
         if wrong.any():
             index = int(wrong.argmax())
             raise MctheatError(

@@ -1,7 +1,14 @@
-"""Space groups, idealised cells and primitive cells."""
+"""Space groups, idealised cells and primitive cells.
 
+A crystal has a symmetry if the nearest crystal that has it exactly lies within the tolerance, in every atom and every
+lattice vector. spglib only proposes: its own tolerance bounds differences between atoms, in which noise adds up.
+"""
+
+import os
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +19,17 @@ from aiida_mctheat.core.crystal.cell import Crystal, reduced_basis
 from aiida_mctheat.core.errors import MctheatError, warn
 
 TOLERANCE = 1e-3
-"""Å by which an atom may miss its symmetric site."""
+"""Å by which an atom may miss its symmetric site, unless the crystal has a tolerance of its own."""
+EXACT = 1e-7
+"""Å that count as rounding."""
+NEAR_MISS = 10
+"""A higher symmetry within so many tolerances is worth a warning."""
+PROPOSALS = 8, 5.6, 4, 2.8, 2, 1.4, 1, 0.5, 0.1, 0.01
+"""spglib's tolerances to try, in units of ours."""
+LOOSEST_PROPOSAL = 0.5
+"""Å. Beyond it, spglib confuses neighbours."""
+
+os.environ.setdefault("SPGLIB_WARNING", "OFF")  # it would print each proposal that fails
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,35 +76,96 @@ class Symmetry:
         return chosen
 
 
-def _ask_spglib(function: Any, crystal: Crystal, tolerance: float = TOLERANCE, **options: Any) -> Any:
-    """Call spglib on a crystal whose atoms differ by element, mass and mass variance."""
+def tolerance_of(crystal: Crystal) -> float:
+    """The crystal's symmetry tolerance, or the default, Å."""
+    return float(crystal.symmetry_tolerance or TOLERANCE)
+
+
+def _kinds(crystal: Crystal) -> Array:
+    """(atoms,) a number shared by the atoms of one element, mass and mass variance."""
     variances = np.zeros(len(crystal)) if crystal.mass_variances is None else crystal.mass_variances
-    traits = np.column_stack([crystal.numbers, crystal.masses, variances])
-    kinds = np.unique(traits, axis=0, return_inverse=True)[1]
-    try:
-        with warnings.catch_warnings():  # spglib is moving from None to exceptions; both are handled
-            warnings.simplefilter("ignore", DeprecationWarning)
-            answer = function((crystal.cell, crystal.positions, kinds), symprec=tolerance, **options)
-    except spglib.SpglibError:
-        answer = None
-    if answer is None:
+    return np.unique(np.column_stack([crystal.numbers, crystal.masses, variances]), axis=0, return_inverse=True)[1]
+
+
+def _proposals(function: Any, crystal: Crystal, tolerances: Any, **options: Any) -> Iterator[Any]:
+    """What a function of spglib answers at each of its `tolerances` in Å at which it answers."""
+    structure, answered = (crystal.cell, crystal.positions, _kinds(crystal)), False
+    for tolerance in tolerances:
+        try:
+            with warnings.catch_warnings():  # spglib is moving from None to exceptions; both are handled
+                warnings.simplefilter("ignore", DeprecationWarning)
+                answer = function(structure, symprec=tolerance, **options)
+        except spglib.SpglibError:
+            continue
+        if answer is not None:
+            answered = True
+            yield answer
+    if not answered:
         raise MctheatError("the symmetry of the structure cannot be found: do two atoms overlap?")
-    return answer
 
 
-def find_symmetry(crystal: Crystal, tolerance: float = TOLERANCE) -> Symmetry:
-    """The space group. Atoms that differ in mass, or in its variance, are not equivalent."""
-    found = _ask_spglib(spglib.get_symmetry, crystal, tolerance)
-    rotations = found["rotations"].astype(int)
-    moved = crystal.positions @ rotations.transpose(0, 2, 1) + found["translations"][:, None]
+def _loose_to_tight(tolerance: float) -> list[float]:
+    return list(dict.fromkeys(min(factor * tolerance, max(tolerance, LOOSEST_PROPOSAL)) for factor in PROPOSALS))
+
+
+def _ask_exactly(function: Any, crystal: Crystal, **options: Any) -> Any:
+    """Call spglib on the ideal form of a crystal."""
+    return next(_proposals(function, symmetrise(crystal), [10 * EXACT], **options))
+
+
+def _operations(crystal: Crystal, rotations: Array, translations: Array) -> Symmetry:
+    moved = crystal.positions @ rotations.transpose(0, 2, 1) + translations[:, None]
     images, shifts, _ = (np.array(part) for part in zip(*map(crystal.locate, moved), strict=True))
-    cartesian = crystal.cell.T @ rotations @ np.linalg.inv(crystal.cell.T)
-    return Symmetry(rotations, cartesian, images, shifts)
+    return Symmetry(rotations, _cartesian(crystal, rotations), images, shifts)
 
 
-def space_group(crystal: Crystal, tolerance: float = TOLERANCE) -> str:
+def _cartesian(crystal: Crystal, rotations: Array) -> Array:
+    return crystal.cell.T @ rotations @ np.linalg.inv(crystal.cell.T)
+
+
+def moves(crystal: Crystal, ideal: Crystal) -> tuple[float, float]:
+    """The most that a shortest lattice vector, and an atom, moves between two forms of one cell, Å."""
+    lattice = reduced_basis(crystal.cell) @ (ideal.cell - crystal.cell)
+    sites = (ideal.positions - crystal.positions) @ ideal.cell
+    return float(np.linalg.norm(lattice, axis=1).max()), float(np.linalg.norm(sites, axis=1).max())
+
+
+def _highest(crystal: Crystal, tolerance: float) -> tuple[Symmetry, Crystal]:
+    """The first proposal whose ideal crystal lies within the tolerance, and that crystal."""
+    refused = None
+    for found in _proposals(spglib.get_symmetry, crystal, _loose_to_tight(tolerance)):
+        rotations = found["rotations"].astype(int)
+        if refused is not None and np.array_equal(rotations, refused):
+            continue
+        symmetry, refused = _operations(crystal, rotations, found["translations"]), rotations
+        if (np.sort(symmetry.images, axis=1) == np.arange(len(crystal))).all():
+            ideal = symmetrise(crystal, symmetry)
+            if max(moves(crystal, ideal)) <= tolerance:
+                return symmetry, ideal
+    return _operations(crystal, np.eye(3, dtype=int)[None], np.zeros((1, 3))), crystal
+
+
+def find_symmetry(crystal: Crystal, tolerance: float | None = None) -> Symmetry:
+    """The space group, which is also that of the ideal crystal, and whose Cartesian rotations are orthogonal.
+
+    Atoms that differ in mass, or in its variance, are not equivalent. `tolerance` is in Å, by default the crystal's.
+    """
+    tolerance, size = tolerance or tolerance_of(crystal), 1
+    while True:  # taking off some of the noise may bring a higher group within reach
+        symmetry, ideal = _highest(crystal, tolerance)
+        if len(symmetry) <= size or max(moves(crystal, ideal)) < EXACT:
+            return replace(symmetry, cartesian=_cartesian(ideal, symmetry.rotations))
+        crystal, size = ideal, len(symmetry)
+
+
+def space_group(crystal: Crystal, tolerance: float | None = None) -> str:
     """International symbol and number."""
-    return str(_ask_spglib(spglib.get_spacegroup, crystal, tolerance))
+    return str(_ask_exactly(spglib.get_spacegroup, primitive(crystal.with_tolerance(tolerance))[0]))
+
+
+def describe_symmetry(crystal: Crystal) -> str:
+    """The space group and the size of the primitive cell, in words."""
+    return f"{space_group(crystal)} with {len(primitive(crystal)[0])} atoms a cell"
 
 
 def symmetrise(crystal: Crystal, symmetry: Symmetry | None = None) -> Crystal:
@@ -103,16 +181,34 @@ def symmetrise(crystal: Crystal, symmetry: Symmetry | None = None) -> Crystal:
 
 
 def refine(crystal: Crystal) -> Crystal:
-    """`symmetrise`, with a warning that says by how much if it is more than rounding."""
+    """`symmetrise`, with a warning if that is more than rounding, and one if a higher symmetry lies just beyond."""
     ideal = symmetrise(crystal)
-    lattice = np.abs(ideal.cell - crystal.cell).max()
-    sites = np.linalg.norm((ideal.positions - crystal.positions) @ ideal.cell, axis=1).max()
+    lattice, sites = moves(crystal, ideal)
     if max(lattice, sites) > 1e-6:
         warn(
             f"the structure is symmetrised to {space_group(ideal)}: lattice vectors move by up to {lattice:.1e} Å, "
             f"and atoms by up to {sites:.1e} Å"
         )
+    warn_of_near_miss(crystal)
     return ideal
+
+
+def warn_of_near_miss(crystal: Crystal) -> None:
+    """Warn if a somewhat larger tolerance gives a higher symmetry, and name one that does."""
+
+    def density(tolerance: float) -> float:
+        """Operations for each atom of the primitive cell, which a smaller cell raises too."""
+        small = primitive(crystal, tolerance)[0]
+        return len(find_symmetry(small, tolerance)) / len(small)
+
+    tolerance = tolerance_of(crystal)
+    if (highest := density(NEAR_MISS * tolerance)) > density(tolerance):
+        enough = next(factor * tolerance for factor in (2, 3, 5, NEAR_MISS) if density(factor * tolerance) >= highest)
+        own, higher = describe_symmetry(crystal), describe_symmetry(crystal.with_tolerance(enough))
+        warn(
+            f"the structure is {own}, but within {enough:.3g} Å of {higher}: if that is its true symmetry, "
+            f"set 'symmetry_tolerance' to {enough:.3g}"
+        )
 
 
 def stretch_to(cell: Array, metric: Array) -> Array:
@@ -122,23 +218,39 @@ def stretch_to(cell: Array, metric: Array) -> Array:
     return cell @ (vectors * np.sqrt(values)) @ vectors.T
 
 
-def primitive(crystal: Crystal, tolerance: float = TOLERANCE) -> tuple[Crystal, Array]:
+def primitive(crystal: Crystal, tolerance: float | None = None) -> tuple[Crystal, Array]:
     """The primitive cell in the same axes, and the indices of the atoms it keeps. A primitive cell stays as it is."""
-    cell, _, kinds = _ask_spglib(spglib.standardize_cell, crystal, tolerance, to_primitive=True, no_idealize=True)
-    if len(kinds) == len(crystal):
-        return crystal, np.arange(len(crystal))
-    cell = np.linalg.solve(np.rint(crystal.cell @ np.linalg.inv(cell)), crystal.cell)
+    tolerance = tolerance or tolerance_of(crystal)
+    propose = partial(_proposals, spglib.standardize_cell, crystal, to_primitive=True, no_idealize=True)
+    tolerances = _loose_to_tight(tolerance)
+    if len(next(propose(tolerances))[2]) < len(crystal):
+        # The nearest first: a looser one may choose the vectors of a group that the crystal lacks.
+        for cell, _, kinds in propose(sorted(tolerances, key=lambda each: (each < tolerance, abs(each - tolerance)))):
+            matrix = np.rint(crystal.cell @ np.linalg.inv(cell))
+            if len(kinds) < len(crystal) and (found := _fold(crystal, matrix, tolerance)):
+                smaller, kept = primitive(found[0], tolerance)  # the mean of the copies has less noise
+                return smaller, found[1][kept]
+    return crystal, np.arange(len(crystal))
+
+
+def _fold(crystal: Crystal, matrix: Array, tolerance: float) -> tuple[Crystal, Array] | None:
+    """The cell of which the crystal is the multiple `matrix` (3, 3), if all copies lie within the tolerance of it."""
+    cell, copies = np.linalg.solve(matrix, crystal.cell), round(abs(np.linalg.det(matrix)))
     if crystal.is_sheet:  # spglib's vectors need not lie in its plane
         cell = reduced_basis(cell) @ cell
         cell = cell[np.argsort(np.abs(cell @ crystal.normal))]
-    folded = replace(crystal, cell=cell, positions=crystal.cartesian @ np.linalg.inv(cell))
-    offsets = folded.positions[:, None] - folded.positions
-    same = np.linalg.norm((offsets - np.rint(offsets)) @ cell, axis=-1) < 10 * tolerance
-    kept = np.unique(same.argmax(axis=1))
-    return crystal.with_atoms(kept, cell, folded.positions[kept] % 1), kept
+    positions = crystal.cartesian @ np.linalg.inv(cell)
+    offsets = positions - positions[:, None]
+    offsets -= np.rint(offsets)
+    nearest = np.argsort(np.linalg.norm(offsets @ cell, axis=-1), axis=1)[:, :copies]
+    shifts = np.take_along_axis(offsets, nearest[..., None], axis=1).mean(axis=1)
+    kept = np.unique(nearest.min(axis=1))
+    if len(kept) * copies != len(crystal) or np.linalg.norm(shifts @ cell, axis=1).max() > tolerance:
+        return None
+    return crystal.with_atoms(kept, cell, positions[kept] % 1 + shifts[kept]), kept
 
 
 def conventional_matrix(crystal: Crystal) -> Array:
     """The (3, 3) integer matrix M for which M @ cell is the conventional cell of a primitive crystal."""
-    cell = _ask_spglib(spglib.standardize_cell, crystal, to_primitive=False, no_idealize=True)[0]
+    cell = _ask_exactly(spglib.standardize_cell, crystal, to_primitive=False, no_idealize=True)[0]
     return np.rint(cell @ np.linalg.inv(crystal.cell)).astype(int)

@@ -4,14 +4,18 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from ase.symbols import string2symbols
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal.cell import Crystal
-from aiida_mctheat.core.crystal.symmetry import Symmetry, find_symmetry, primitive
+from aiida_mctheat.core.crystal.symmetry import Symmetry, find_symmetry, primitive, tolerance_of
 from aiida_mctheat.core.errors import MctheatError, warn
 
 LARGEST_MISFIT = 0.15
 """Strain, and offset in bond lengths, within which two structures count as one crystal at two temperatures."""
+NON_METALS = frozenset(string2symbols("HHeBCNOFNeSiPSClArGeSeBrKrTeIXeAtRn"))
+ANIONIC_METALS = frozenset(string2symbols("AsSnSbPbBiPo"))
+"""They conduct by themselves, but form polar semiconductors with other metals."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +41,7 @@ class BornCharges:
 
     def on(self, target: Crystal) -> Self:
         """Neutral and symmetric charges for any cell of the same crystal, in the same axes and perhaps expanded."""
-        own, kept = primitive(self.crystal, tolerance=0.01)
+        own, kept = primitive(self.crystal, max(0.01, tolerance_of(target)))
         exact = target.cell @ np.linalg.inv(own.cell)
         matrix = np.rint(exact)
         strain = np.linalg.solve(target.cell, (exact - matrix) @ own.cell)
@@ -84,8 +88,12 @@ def idealise(charges: Array, dielectric: Array, symmetry: Symmetry) -> tuple[Arr
     return ideal, (turns @ (dielectric + dielectric.T) @ turns.transpose(0, 2, 1)).mean(axis=0) / 2
 
 
-def warn_if_polar(crystal: Crystal) -> None:
-    """Warn that a compound has come without Born charges."""
-    if len(crystal.elements) > 1:
+def warn_without_charges(crystal: Crystal) -> None:
+    """For a crystal without Born charges: warn that a compound may need them, or that a metal lacks its electrons."""
+    elements = set(crystal.elements)
+    electrons = "κ is that of the lattice alone: the heat that electrons carry, and their scattering, are left out"
+    if not elements & NON_METALS and (len(elements) == 1 or not elements & ANIONIC_METALS):
+        warn(f"{crystal.formula} is probably a metal, and {electrons}")
+    elif len(elements) > 1:
         remedy = "which a sheet cannot have" if crystal.is_sheet else "so give them if it is a polar insulator"
         warn(f"{crystal.formula} has no Born charges, {remedy}: long-range dipole forces are cut off with the others")

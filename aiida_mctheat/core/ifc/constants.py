@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -43,10 +43,13 @@ class Term:
 
     Attributes:
         values: (clusters, 3, ..., 3) with one Cartesian axis a site, eV/Å^order.
+        period: (3, 3) the integer matrix of a supercell whose constants these are, spread over its nearest images.
+            Their sum rule then holds only among the images together.
     """
 
     clusters: Clusters
     values: Array
+    period: Array | None = None
 
     def __post_init__(self) -> None:
         if not np.isfinite(self.values).all():
@@ -90,14 +93,14 @@ class ForceConstants:
         terms = {}
         for order, term in self.terms.items():
             cells = term.clusters.cells + shifts[term.clusters.atoms]
-            terms[order] = Term(Clusters(term.clusters.atoms, cells - cells[:, :1]), term.values)
+            terms[order] = Term(Clusters(term.clusters.atoms, cells - cells[:, :1]), term.values, term.period)
         return ForceConstants(crystal, terms, self.dipoles, self.deviations)
 
     def replicas(self) -> Iterator["ForceConstants"]:
         """The jackknife's force constants: those fitted without each block of frames."""
         for changes in zip(*(self.deviations[order] for order in self.terms if self.deviations), strict=True):
             pairs = zip(self.terms.items(), changes, strict=True)
-            terms = {order: Term(term.clusters, term.values + change) for (order, term), change in pairs}
+            terms = {order: replace(term, values=term.values + change) for (order, term), change in pairs}
             yield ForceConstants(self.crystal, terms, self.dipoles)
 
 
@@ -133,9 +136,15 @@ def difference(first: Term, second: Term) -> float:
     )
 
 
-def acoustic_groups(clusters: Clusters) -> Array:
-    """(clusters,) a number shared by the clusters that differ only in their last site; each group sums to zero."""
-    keys = row_keys(site_table(clusters.atoms[:, :-1], clusters.cells[:, :-1]))
+def acoustic_groups(clusters: Clusters, period: Array | None = None) -> Array:
+    """(clusters,) a number shared by the clusters that differ only in their last site; each group sums to zero.
+
+    With a `period`, as in `Term`, the images of a site count as that site.
+    """
+    cells = clusters.cells[:, :-1]
+    if period is not None:
+        cells = cells - np.floor(cells @ np.linalg.inv(period) + 1e-9).astype(int) @ period
+    keys = row_keys(site_table(clusters.atoms[:, :-1], cells))
     return np.unique(keys, return_inverse=True)[1]
 
 

@@ -1,12 +1,14 @@
 """Cutoffs in the gaps between shells of neighbours, so that thermal expansion moves no shell across one."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal.cell import Crystal
+from aiida_mctheat.core.crystal.supercell import Supercell
 from aiida_mctheat.core.crystal.symmetry import find_symmetry
 from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.core.ifc.basis import find_clusters
@@ -46,6 +48,10 @@ class Shells:
                 return self._middle(chosen)
             wanted = self._inner[chosen] - 1e-3
 
+    def holding(self, distance: float) -> float:
+        """The cutoff in Å just beyond a distance, or else the longest that there is."""
+        return self._middle(max(0, np.searchsorted(self._inner, distance + 1e-3) - 1))
+
     def longer(self, cutoff: float) -> float | None:
         """The next cutoff in Å, if there is one."""
         held = self._inner[self._inner <= cutoff].max(initial=0)
@@ -56,3 +62,17 @@ class Shells:
         """The previous cutoff in Å, if there is one."""
         within = np.flatnonzero(STEP * self._inner <= self._inner[self._inner <= cutoff].max(initial=0))
         return self._middle(within[-1]) if len(within) else None
+
+
+def follow_strain(cutoffs: Sequence[float], before: Crystal, after: Supercell) -> list[float]:
+    """Cutoffs in Å that hold the same pairs in a strained crystal, as far as its supercell allows.
+
+    One that does so already stays as it is.
+    """
+    crystal, followed = after.unit, []
+    for cutoff in cutoffs:
+        pairs = find_clusters(before, 2, cutoff)
+        farthest = float(np.linalg.norm(pairs.offsets(crystal)[:, 1], axis=1).max())
+        same = farthest <= cutoff < 0.999 * after.reach and len(find_clusters(crystal, 2, cutoff)) == len(pairs)
+        followed.append(cutoff if same else Shells(crystal, 0.999 * after.reach).holding(farthest))
+    return followed

@@ -3,29 +3,30 @@
 import contextlib
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 from threadpoolctl import threadpool_limits
 
-from aiida_mctheat.core.arrays import Array, Progress, silent
-from aiida_mctheat.core.crystal.cell import Crystal
+from aiida_mctheat.core.arrays import Array, Progress, silent, stage
 from aiida_mctheat.core.crystal.matching import match_frame
 from aiida_mctheat.core.crystal.sheets import upright
 from aiida_mctheat.core.crystal.supercell import Supercell
 from aiida_mctheat.core.crystal.symmetry import find_symmetry, primitive, refine, space_group
 from aiida_mctheat.core.errors import CutoffError, MctheatError, TooFewFramesError, warn
 from aiida_mctheat.core.ifc.basis import SLACK, Basis, build_basis, find_clusters
-from aiida_mctheat.core.ifc.born import BornCharges, warn_if_polar
+from aiida_mctheat.core.ifc.born import BornCharges, warn_without_charges
 from aiida_mctheat.core.ifc.constants import Dipoles, ForceConstants, Term
+from aiida_mctheat.core.ifc.cost import require_fit_memory
 from aiida_mctheat.core.ifc.design import Design
 from aiida_mctheat.core.ifc.ewald import acoustic_excess, dipole_forces, split_at
 from aiida_mctheat.core.ifc.pairs import impose_acoustic
+from aiida_mctheat.core.ifc.quality import review_fit, unexplained_share
 from aiida_mctheat.core.ifc.samples import Samples
 from aiida_mctheat.core.ifc.sum_rules import allowed_subspace
-from aiida_mctheat.core.machine import default_threads, require_memory
+from aiida_mctheat.core.machine import default_threads
 from aiida_mctheat.core.settings import FitSettings
 
 HELD_OUT_SHARE = 0.2
@@ -54,11 +55,17 @@ class Fit:
     heldout_rms: list[float] | None
     unknowns: list[int]
 
+    @property
+    def unexplained(self) -> float | None:
+        """The share of the rms anharmonic force that the orders above 2 leave; None without them."""
+        return unexplained_share(self.force_rms, self.residual_rms)
+
     def summary(self) -> dict[str, Any]:
         """Everything but the force constants, as JSON values."""
         names = "frames", "temperature", "force_rms", "sigma_anh", "residual_rms", "heldout_rms", "unknowns"
         return {
             **{name: getattr(self, name) for name in names},
+            "unexplained": self.unexplained,
             "space_group": space_group(self.force_constants.crystal),
             "polar": bool(self.force_constants.dipoles),
             "settings": self.settings.as_dict(),
@@ -89,25 +96,30 @@ def fit_force_constants(
 ) -> Fit:
     """Fit force constants on the primitive cell, in one pass over the frames. `born` replaces the samples' own."""
     with threadpool_limits(limits=threads or default_threads()):
-        return _fit(samples, settings, born or samples.born, progress)
+        fit = _fit(samples, settings, born or samples.born, progress)
+    review_fit(fit.summary())
+    return fit
 
 
 def _fit(samples: Samples, settings: FitSettings, born: BornCharges | None, progress: Progress) -> Fit:
-    crystal = refine(primitive(upright(samples.supercell.unit)[0])[0])
-    # The two upright cells may hold different images of a sheet, whose origins then differ.
-    match = match_frame if crystal.is_sheet else Supercell.match
-    supercell = match(crystal, upright(samples.supercell.crystal)[0])
+    given = samples.supercell.unit
+    samples = _on_ideal_sites(samples, settings.symmetry_tolerance)
+    supercell, crystal = samples.supercell, samples.supercell.unit
     check_cutoffs(supercell, settings.cutoffs)
-    if len(crystal) < len(samples.supercell.unit):
+    if len(crystal) < len(given):
         warn(f"the cell is reduced to its primitive cell of {len(crystal)} atoms, to which meshes then refer")
     if not born:
-        warn_if_polar(crystal)
+        warn_without_charges(crystal)
     dipoles = split_at(born.on(crystal), settings.cutoffs[0]) if born else None
     method = settings.method or ("successive" if samples.thermal else "joint")
-    bases = _bases(crystal, settings)
+    require_fit_memory(crystal, settings)
     # The conditions bind the whole second order, of which the dipole term breaks them by itself.
     rotational = settings.rotational_invariance and not (dipoles and dipoles.charges.any())
-    spaces = [allowed_subspace(basis, crystal, rotational) for basis in bases]
+    symmetry, bases, spaces = find_symmetry(crystal), [], []
+    for order, cutoff in enumerate(settings.cutoffs, start=2):
+        with stage(progress, f"symmetry and sum rules of order {order}"):
+            bases.append(build_basis(find_clusters(crystal, order, cutoff), symmetry))
+            spaces.append(allowed_subspace(bases[-1], crystal, rotational))
     unknowns = [space.shape[1] for space in spaces]
     _check_counts(samples, unknowns, settings.blocks)
 
@@ -120,6 +132,7 @@ def _fit(samples: Samples, settings: FitSettings, born: BornCharges | None, prog
     raw, squares = _accumulate(samples, supercell, designs, known_forces, edges, progress)
     if not squares > 0:
         raise MctheatError("all forces are zero")
+    progress("least squares", 0, 1)
     to_free = linalg.block_diag(*spaces, 1.0)
     grams = [to_free.T @ gram @ to_free for gram in raw]
     whole: Any = sum(grams)
@@ -142,6 +155,7 @@ def _fit(samples: Samples, settings: FitSettings, born: BornCharges | None, prog
     values = expand(models)
     replicas = [expand(_solve(whole - gram, orders, method)) for gram in grams if settings.blocks]
     deviations = {k: np.array([each[k] - values[k] for each in replicas], np.float32) for k in values if replicas}
+    progress("least squares", 1, 1)
     values[2] += offset
     terms = {basis.clusters.order: Term(basis.clusters, values[basis.clusters.order]) for basis in bases}
     constants = ForceConstants(crystal, terms, dipoles, deviations)
@@ -149,18 +163,15 @@ def _fit(samples: Samples, settings: FitSettings, born: BornCharges | None, prog
     return Fit(constants, settings.updated(method=method), samples.frames, samples.temperature, *quality)
 
 
-def _bases(crystal: Crystal, settings: FitSettings) -> list[Basis]:
-    symmetry, bases = find_symmetry(crystal), []
-    for order, cutoff in enumerate(settings.cutoffs, start=2):
-        clusters = find_clusters(crystal, order, cutoff)
-        require_memory(
-            3 * 8 * 9**order * len(clusters), f"order {order}, with {len(clusters)} clusters,", "shorten its cutoff"
-        )
-        bases.append(build_basis(clusters, symmetry))
-    size = sum(basis.size for basis in bases)
-    matrices = 4 + 2 * (settings.blocks or 2)
-    require_memory(8 * matrices * size**2, f"a fit of {size} parameters", "shorten the cutoffs")
-    return bases
+def _on_ideal_sites(samples: Samples, tolerance: float | None) -> Samples:
+    """The frames in a supercell of the symmetrised primitive cell."""
+    small = primitive(upright(samples.supercell.unit.with_tolerance(tolerance))[0])[0]
+    large = upright(samples.supercell.crystal)[0]
+    # The two upright cells may hold different images of a sheet, whose origins then differ.
+    supercell = replace((match_frame if small.is_sheet else Supercell.match)(small, large), unit=refine(small))
+    # In a pattern of small displacements, the offsets of all the other atoms would outweigh the one that is moved.
+    offsets = supercell.displacements(large.positions[None]) if samples.thermal else 0.0
+    return replace(samples, supercell=supercell, chunks=lambda: ((u + offsets, f) for u, f in samples.chunks()))
 
 
 def _long_range(

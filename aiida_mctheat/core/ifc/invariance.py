@@ -26,6 +26,8 @@ from aiida_mctheat.core.ifc.pairs import average_over, impose_acoustic, impose_r
 
 TOLERANCE = 1e-3
 """Departure from an invariance that counts as rounding, relative to the largest constant of the order."""
+FOREIGN = 0.3
+"""Departure from a symmetry that neither noise nor the shape of a supercell explains."""
 
 
 def standardise(constants: ForceConstants, rotational: bool = True) -> tuple[ForceConstants, Symmetry]:
@@ -39,13 +41,20 @@ def standardise(constants: ForceConstants, rotational: bool = True) -> tuple[For
     constants = _to_primitive(constants.moved_to(*upright(constants.crystal)))
     constants = ForceConstants(refine(constants.crystal), constants.terms, constants.dipoles)
     symmetry = find_symmetry(constants.crystal)
-    if not all(_holds(constants, symmetry, symmetry.generators())):
+    departures = list(_departures(constants, symmetry, symmetry.generators()))
+    if any(max(by_order.values()) > TOLERANCE for by_order in departures):
+        _check_one_crystal(departures)
         found = len(symmetry)
-        symmetry = symmetry.subset(np.array(list(_holds(constants, symmetry, list(range(found))))))
+        departures = list(_departures(constants, symmetry, list(range(found))))
+        symmetry = symmetry.subset(np.array([max(by_order.values()) <= TOLERANCE for by_order in departures]))
         products = (symmetry.rotations[:, None] @ symmetry.rotations).reshape(-1, 9)
         if len(np.unique(products, axis=0)) != len(symmetry):
             symmetry = symmetry.subset((symmetry.rotations == np.eye(3)).all(axis=(1, 2)))
-        warn(f"the force constants keep only {len(symmetry)} of the crystal's {found} symmetry operations")
+        worst, order = max((off, order) for by_order in departures for order, off in by_order.items())
+        warn(
+            f"the force constants keep only {len(symmetry)} of the crystal's {found} symmetry operations, and so does "
+            f"κ: order {order} misses one by {worst:.1%} of its largest constant"
+        )
     return _idealise_pairs(constants, symmetry, rotational), symmetry
 
 
@@ -86,25 +95,37 @@ def _check_term(order: int, term: Term) -> None:
                 f"the force constants of order {order} are not symmetric under an exchange of atoms "
                 f"(off by {off:.1%} of the largest): are clusters missing, or the atoms in another order?"
             )
-    groups = acoustic_groups(clusters)
+    groups = acoustic_groups(clusters, term.period)
     sums = np.array([np.bincount(groups, column) for column in term.values.reshape(len(groups), -1).T])
     off = np.abs(sums).max() / max(np.abs(term.values).max(), 1e-300)
     if off > TOLERANCE and order > 2:
         warn(f"order {order} breaks the acoustic sum rule by {off:.1%} of its largest constant: κ may be far off")
 
 
-def _holds(constants: ForceConstants, symmetry: Symmetry, operations: list[int]) -> Iterator[bool]:
+def _departures(constants: ForceConstants, symmetry: Symmetry, operations: list[int]) -> Iterator[dict[int, float]]:
+    """For each operation, how much it changes each order, relative to the largest constant."""
     indices = {order: ClusterIndex(term.clusters) for order, term in constants.terms.items()}
     for operation in operations:
         one = symmetry.subset(np.array([operation]))
-        yield all(
-            _departure(
+        yield {
+            order: _departure(
                 term,
                 indices[order].find(*one.move(term.clusters.atoms, term.clusters.cells))[0],
                 rotate(term.values, one.cartesian[0]),
             )
-            <= TOLERANCE
             for order, term in constants.terms.items()
+        }
+
+
+def _check_one_crystal(departures: list[dict[int, float]]) -> None:
+    """Refuse an order that is nothing like symmetric, beside one that is."""
+    worst = {order: max(by_order[order] for by_order in departures) for order in departures[0]}
+    best, other = min(worst, key=worst.__getitem__), max(worst, key=worst.__getitem__)
+    if worst[other] > max(FOREIGN, 10 * worst[best]):
+        raise MctheatError(
+            f"orders {best} and {other} describe different crystals: the first has the structure's symmetry, and the "
+            f"second misses it by {worst[other]:.0%} of its largest constant. Were they made with other positions, "
+            "other axes or another order of the atoms?"
         )
 
 

@@ -10,7 +10,7 @@ import spglib
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal.cell import Crystal
-from aiida_mctheat.core.crystal.symmetry import TOLERANCE
+from aiida_mctheat.core.crystal.symmetry import EXACT, symmetrise
 from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.core.harmonic.dynamical import dynamical_matrices
 from aiida_mctheat.core.harmonic.phonons import DEGENERACY, reciprocal_or_zero
@@ -39,10 +39,11 @@ class BandPath:
 
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of spglib, and of cells on the edge between two kinds of lattice
-            structure: Any = crystal.cell, crystal.positions, crystal.numbers
-            found = seekpath.get_path(structure, symprec=TOLERANCE)
+            ideal = symmetrise(crystal)
+            structure: Any = ideal.cell, ideal.positions, ideal.numbers
+            found = seekpath.get_path(structure, symprec=10 * EXACT)
             # It works in spglib's standard axes. Only its later versions, which AiiDA's extras exclude, turn back.
-            standard: Any = spglib.get_symmetry_dataset(structure, symprec=TOLERANCE)
+            standard: Any = spglib.get_symmetry_dataset(structure, symprec=10 * EXACT)
         steps = np.array(found["reciprocal_primitive_lattice"]) @ standard.std_rotation_matrix
         corners = {name: np.array(q) @ steps for name, q in found["point_coords"].items()}
         flat = {name for name, q in corners.items() if abs(q @ crystal.normal) < 1e-6}

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from aiida_mctheat.core.arrays import Array, Progress, silent
-from aiida_mctheat.core.errors import NoSolutionError, TooLargeError, warn
+from aiida_mctheat.core.arrays import Array, Progress, silent, stage
+from aiida_mctheat.core.errors import MctheatError, NoSolutionError, warn
 from aiida_mctheat.core.ifc.constants import ForceConstants
 from aiida_mctheat.core.scattering.checkpoint import Checkpoint, fingerprint
 from aiida_mctheat.core.settings import KappaSettings
@@ -16,8 +16,8 @@ from aiida_mctheat.core.team import Team
 from aiida_mctheat.core.transport.insight import compute_insight
 from aiida_mctheat.core.transport.jackknife import frames_error
 from aiida_mctheat.core.transport.job import Job
-from aiida_mctheat.core.transport.meshes import ladder, mesh_error
-from aiida_mctheat.core.transport.problem import ORDERS
+from aiida_mctheat.core.transport.meshes import ladder, mesh_error, points_to_go_on
+from aiida_mctheat.core.transport.problem import ORDERS, warn_of_idle_settings
 from aiida_mctheat.core.transport.result import PROCESSES, Conductivity, relative_size
 from aiida_mctheat.core.transport.review import review
 from aiida_mctheat.core.transport.solution import Solution, solve
@@ -42,6 +42,7 @@ def compute_conductivity(
         communicator: of mpi4py. All its ranks must make the same call, and all get the result.
         checkpoint: a folder in which to save the work every `checkpoint_interval` seconds, and to look for it.
     """
+    warn_of_idle_settings(constants.crystal, settings)
     saved = Checkpoint(checkpoint, fingerprint(settings.model_dump_json(), _arrays(constants)), checkpoint_interval)
     # The threads are ours: BLAS's own would only spin beside them.
     with threadpool_limits(limits=1):
@@ -55,14 +56,15 @@ def compute_conductivity(
         review(job.phonons, settings, solution.matrix.diagonal, solution.shares, solution.noise)
         budget: dict[str, float | None] = {"sampling": relative_size(solution.noise.error, solution.kappa)}
         if not settings.mesh:
-            budget["mesh"] = _judge(meshes, settings.mesh_tolerance)
+            budget["mesh"] = mesh_error(list(meshes), list(meshes.values()))
         extras: dict[str, Any] = {}
         if settings.spectra:
             from aiida_mctheat.core.transport.spectral import compute_spectra  # it needs SciPy
 
             extras["spectra"] = compute_spectra(solution)
         if settings.insight:
-            extras["insight"] = compute_insight(solution)
+            with stage(progress, "size effects and relaxons"):
+                extras["insight"] = compute_insight(solution)
         if constants.deviations:
             budget["md"] = frames_error(constants, job, progress)
     saved.remove()
@@ -78,41 +80,46 @@ def _arrays(constants: ForceConstants) -> list[Array]:
 def _climb(
     constants: ForceConstants, settings: KappaSettings, team: Team, checkpoint: Checkpoint, progress: Progress
 ) -> tuple[Solution, dict[Any, Array]]:
-    """The solution on the last mesh that is needed or that fits, and κ on each."""
-    rungs, meshes, solution = ladder(constants, settings), dict[Any, Array](), None
+    """The solution on the last mesh that is needed or that can be solved, and κ on each."""
+    rungs, meshes, solution, error_left = ladder(constants, settings), dict[Any, Array](), None, None
+    # Memory may run out on one rank alone, which the others would not learn of.
+    failures = (MctheatError, MemoryError) if team.ranks == 1 else (MctheatError,)
     for rung in rungs:
+        name = f"mesh {'×'.join(map(str, rung.mesh or ()))}"
         try:
-            job = Job.prepare(constants, rung, team)
-        except TooLargeError as error:
-            if not solution:
-                raise
-            warn(f"no finer mesh fits: {error}")
-            break
-        solution = None  # its matrix makes room
-        try:
+            with stage(progress, f"phonons on {name}"):
+                job = Job.prepare(constants, rung, team)
+            solution = None  # its matrix makes room
             solution = solve(job, checkpoint, progress)
-        except NoSolutionError:
-            if meshes or rung is rungs[min(2, len(rungs) - 1)]:
+        except failures as error:
+            if not meshes:
+                if isinstance(error, NoSolutionError) and rung is not rungs[min(2, len(rungs) - 1)]:
+                    continue
                 raise
-            continue
-        meshes[rung.mesh] = solution.kappa
+            failure = str(error) if isinstance(error, MctheatError) else "the memory ran out"
+            _warn_unconverged(error_left, f"It is that of the last mesh that could be solved. On {name}, {failure}")
+            break
+        meshes[rung.mesh], last = solution.kappa, rung
         error_left = team.agree(mesh_error(list(meshes), list(meshes.values())))
-        if not settings.mesh:
-            distance = "" if error_left is None else f", about {error_left:.1%} from the limit"
-            mean = np.trace(solution.kappa) / job.phonons.crystal.periodic.sum()
-            progress(f"mesh {'×'.join(map(str, job.problem.mesh.shape))}: κ = {mean:.4g} W/m/K{distance}", 0, 0)
+        if settings.mesh:
+            break
+        distance = "" if error_left is None else f", about {error_left:.1%} from the limit"
+        mean = np.trace(solution.kappa) / job.phonons.crystal.periodic.sum()
+        progress(f"{name}: lattice κ = {mean:.4g} W/m/K{distance}", 0, 0)
         if error_left is not None and error_left <= settings.mesh_tolerance:
             break
-    assert solution
+    else:
+        points = points_to_go_on(constants, settings, list(meshes))
+        _warn_unconverged(error_left, f"Raise 'most_points' to {points} or more")
+    if not solution:
+        del job
+        solution = solve(Job.prepare(constants, last, team), checkpoint, progress)
     return solution, meshes
 
 
-def _judge(meshes: dict[Any, Array], tolerance: float) -> float | None:
-    error = mesh_error(list(meshes), list(meshes.values()))
-    if error is None or error > tolerance:
-        state = "too few meshes fit to tell its error" if error is None else f"it is about {error:.1%} from the limit"
-        warn(f"κ is not converged in the mesh: {state}. Raise 'most_points'")
-    return error
+def _warn_unconverged(error: float | None, advice: str) -> None:
+    state = "too few meshes tell its error" if error is None else f"it is about {error:.1%} from the limit"
+    warn(f"κ is not converged in the mesh: {state}. {advice}")
 
 
 def _result(

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -18,8 +18,9 @@ from aiida_mctheat.core.scattering.sampling import Density
 from aiida_mctheat.core.settings import KappaSettings
 from aiida_mctheat.core.team import Team
 from aiida_mctheat.core.transport.allocation import refine, row_spreads
+from aiida_mctheat.core.transport.jackknife import replica_settings
 from aiida_mctheat.core.transport.job import Job
-from aiida_mctheat.core.transport.memory import peak_bytes, row_bytes
+from aiida_mctheat.core.transport.memory import INTERPRETER, peak_bytes, row_bytes
 from aiida_mctheat.core.transport.meshes import ladder
 from aiida_mctheat.core.transport.noise import probe_pairs
 
@@ -53,29 +54,46 @@ def forecast_conductivity(
 ) -> Forecast:
     """What `compute_conductivity` will take with the same arguments, to about a factor of two.
 
-    Without a mesh it is for the third that would be tried, the least that can show convergence.
+    Without a mesh it is for the first three that would be tried, the least that can show convergence.
     """
     team = Team.form(threads, max_memory, communicator)
     with threadpool_limits(limits=1):
-        settings = ladder(constants, settings)[:3][-1]
+        *coarse, settings = ladder(constants, settings)[:3]
         Job.prepare(constants, settings.updated(mesh=(1, 1, 1)), team)  # loads, or compiles, a kernel
-        start = time.perf_counter()
-        job = Job.prepare(constants, settings, team)
-        seconds = time.perf_counter() - start
-        plans = [job.plan]
-        if (final := _expected_plan(job)) != job.plan:
-            plans.append(final)
-        field = np.zeros((*job.weights.shape, 3))
-        product = _time(lambda: job.phonons.mesh.unfold(field))
-        product += _time(partial(job.isotopes.couple, field)) if job.isotopes else 0
-        products = ITERATIONS * (len(plans) + INSIGHT_SOLUTIONS * settings.insight)
-        seconds += products * product
-        workers = min(team.threads * team.ranks, len(field))
-        seconds += sum(_process_seconds(job, name, plans) for name in job.budgets) / workers
-        seconds += settings.spectra * field[..., 0].size * SPECTRUM_SECONDS / workers
+        job, final, seconds, _ = _trial(constants, settings, team)
+        memory = peak_bytes(job.problem, final, team)
+        seconds += sum(_trial(constants, rung.updated(spectra=False, insight=False), team).seconds for rung in coarse)
+        if constants.deviations:
+            replica = _trial(constants, replica_settings(job), team)
+            seconds += replica.seconds + len(constants.deviations[2]) * replica.repeat
+            memory += peak_bytes(replica.job.problem, replica.plan, team) - INTERPRETER
     samples = {name: int(budget.samples(final[name]).sum()) for name, budget in job.budgets.items()}
-    mesh = tuple(job.problem.mesh.shape.tolist())
-    return Forecast(seconds, peak_bytes(job.problem, final, team), samples, mesh, team.threads, team.ranks)
+    return Forecast(seconds, memory, samples, tuple(job.problem.mesh.shape.tolist()), team.threads, team.ranks)
+
+
+class _Trial(NamedTuple):
+    """A job, the plan that it should end on, its seconds, and those of a repeat that is given that plan."""
+
+    job: Job
+    plan: Plan
+    seconds: float
+    repeat: float
+
+
+def _trial(constants: ForceConstants, settings: KappaSettings, team: Team) -> _Trial:
+    start = time.perf_counter()
+    job = Job.prepare(constants, settings, team)
+    preparation = time.perf_counter() - start
+    final = _expected_plan(job)
+    plans = [job.plan] if final == job.plan else [job.plan, final]
+    field = np.zeros((*job.weights.shape, 3))
+    product = _time(lambda: job.phonons.mesh.unfold(field))
+    product += _time(partial(job.isotopes.couple, field)) if job.isotopes else 0
+    workers = min(team.threads * team.ranks, len(field))
+    sums, repeats = np.reshape([_process_seconds(job, name, plans) for name in job.budgets], (-1, 2)).sum(axis=0)
+    seconds = preparation + ITERATIONS * (len(plans) + INSIGHT_SOLUTIONS * settings.insight) * product
+    seconds += (sums + settings.spectra * field[..., 0].size * SPECTRUM_SECONDS) / workers
+    return _Trial(job, final, float(seconds), float(preparation + ITERATIONS * product + repeats / workers))
 
 
 def _time(function: Callable[[], Any]) -> float:
@@ -86,8 +104,8 @@ def _time(function: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
-def _process_seconds(job: Job, name: str, plans: list[Plan]) -> float:
-    """Seconds on one core to sum, probe and apply the rows of a process."""
+def _process_seconds(job: Job, name: str, plans: list[Plan]) -> tuple[float, float]:
+    """Seconds on one core to sum, probe and apply the rows of a process; and to sum and apply the last plan alone."""
     process, budget = job.anharmonic[name], job.budgets[name]
     sampler, (rows, n) = budget.sampler, job.weights.shape
     row = int(job.problem.mesh.weights.argmax())
@@ -111,10 +129,9 @@ def _process_seconds(job: Job, name: str, plans: list[Plan]) -> float:
         seconds += ITERATIONS * byte * row_bytes(job.problem, sampler.order, plan[name]).sum()
     settings, last = job.problem.settings, plans[-1][name]
     seconds += settings.spectra * (rows * fixed + 1.5 * each * budget.samples(last).sum())
-    return (
-        seconds
-        + settings.insight * INSIGHT_SOLUTIONS * ITERATIONS * byte * row_bytes(job.problem, sampler.order, last).sum()
-    )
+    solution = ITERATIONS * byte * row_bytes(job.problem, sampler.order, last).sum()
+    repeat = rows * fixed + each * budget.samples(last).sum() + solution
+    return seconds + settings.insight * INSIGHT_SOLUTIONS * solution, repeat
 
 
 def _expected_plan(job: Job) -> Plan:

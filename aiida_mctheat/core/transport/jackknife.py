@@ -6,9 +6,10 @@ import numpy as np
 
 from aiida_mctheat.core.arrays import Array, Progress, silent
 from aiida_mctheat.core.crystal.mesh import choose_shape
-from aiida_mctheat.core.errors import ImaginaryModesError, MctheatWarning, NoSolutionError, warn
+from aiida_mctheat.core.errors import MctheatError, MctheatWarning, warn
 from aiida_mctheat.core.ifc.constants import ForceConstants
 from aiida_mctheat.core.scattering.checkpoint import Checkpoint
+from aiida_mctheat.core.settings import KappaSettings
 from aiida_mctheat.core.transport.coherent import coherent
 from aiida_mctheat.core.transport.diagonal import collective, conductivity_of
 from aiida_mctheat.core.transport.job import Job
@@ -19,14 +20,19 @@ MESH_LENGTH = 38.0
 """Å, as for `choose_shape`. The relative error hardly depends on the mesh."""
 
 
+def replica_settings(job: Job) -> KappaSettings:
+    """Those of the κ that is computed without each block."""
+    mesh = job.problem.mesh
+    shape = min(choose_shape(job.phonons.crystal, mesh.symmetry, MESH_LENGTH), tuple(mesh.shape.tolist()), key=np.prod)
+    return job.problem.settings.updated(mesh=shape, tolerance=0.02, mc3=None, mc4=None, spectra=False, insight=False)
+
+
 def frames_error(constants: ForceConstants, job: Job, progress: Progress) -> float | None:
     """The relative standard deviation of κ, by the jackknife over the blocks of frames; None if a block's κ fails.
 
     All blocks take the same triplets and quartets, so their sampling noise cancels.
     """
-    mesh, nowhere = job.problem.mesh, Checkpoint(None, "", 0)
-    shape = min(choose_shape(job.phonons.crystal, mesh.symmetry, MESH_LENGTH), tuple(mesh.shape.tolist()), key=np.prod)
-    settings = job.problem.settings.updated(mesh=shape, tolerance=0.02, mc3=None, mc4=None)
+    settings, nowhere = replica_settings(job), Checkpoint(None, "", 0)
 
     def kappa(replica: ForceConstants) -> Array:
         other = Job.prepare(replica, settings, job.team)
@@ -44,7 +50,7 @@ def frames_error(constants: ForceConstants, job: Job, progress: Progress) -> flo
             for replica in constants.replicas():
                 values.append(kappa(replica))
                 progress("frames", len(values), blocks)
-    except (ImaginaryModesError, NoSolutionError) as error:
+    except MctheatError as error:
         warn(f"without one of the {blocks} blocks of frames there is no κ, so their error is unknown: {error}")
         return None
     return relative_size(np.sqrt((blocks - 1) * np.var(values, axis=0)), np.mean(values, axis=0))

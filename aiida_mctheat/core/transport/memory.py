@@ -47,4 +47,4 @@ def require_room(problem: Problem, plan: Plan, team: Team) -> None:
     if sum(sizes.values()) / team.ranks > 0.3 * size:
         setting = f"mc{ORDERS[max(sizes, key=lambda name: sizes[name])]}"
         remedy = f"take fewer samples with '{setting}', {remedy}, or spread the job over more nodes with MPI"
-    require_memory(size, "each rank of this job" if team.ranks > 1 else "this job", remedy, team.memory)
+    require_memory(size, "each rank of this κ" if team.ranks > 1 else "this κ", remedy, team.memory)

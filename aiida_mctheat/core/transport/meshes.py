@@ -1,11 +1,15 @@
 """Finer and finer meshes, and how far the last one's κ is from their limit."""
 
-from collections.abc import Sequence
+import itertools
+import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.crystal.cell import Crystal
 from aiida_mctheat.core.crystal.mesh import choose_shape
+from aiida_mctheat.core.crystal.symmetry import Symmetry
 from aiida_mctheat.core.ifc.constants import ForceConstants
 from aiida_mctheat.core.settings import Grid, KappaSettings
 from aiida_mctheat.core.transport.problem import arrange
@@ -16,7 +20,13 @@ COARSEST = 30.0
 GROWTH = 1.33
 MOST_MESHES = 8
 MOST_ELEMENTS = 4e6
-"""Of the eigenvectors on the finest mesh, if `most_points` is left out."""
+"""Of the eigenvectors on the finest mesh. Both limits hold only if `most_points` is left out."""
+
+
+def _series(crystal: Crystal, symmetry: Symmetry) -> Iterator[Grid]:
+    """Finer and finer meshes, without end."""
+    shapes = (choose_shape(crystal, symmetry, COARSEST * GROWTH**step) for step in itertools.count())
+    return (shape for shape, _ in itertools.groupby(shapes))
 
 
 def ladder(constants: ForceConstants, settings: KappaSettings) -> list[KappaSettings]:
@@ -24,13 +34,22 @@ def ladder(constants: ForceConstants, settings: KappaSettings) -> list[KappaSett
     if settings.mesh:
         return [settings]
     constants, _, symmetry = arrange(constants, settings)
-    crystal = constants.crystal
-    shapes = dict.fromkeys(choose_shape(crystal, symmetry, COARSEST * GROWTH**step) for step in range(2 * MOST_MESHES))
-    most = settings.most_points or MOST_ELEMENTS / (3 * len(crystal)) ** 2
-    allowed = [shape for index, shape in enumerate(shapes) if not index or np.prod(shape, dtype=float) <= most]
+    series = _series(constants.crystal, symmetry)
+    most = settings.most_points or MOST_ELEMENTS / (3 * len(constants.crystal)) ** 2
+    shapes = [next(series), *itertools.takewhile(lambda shape: math.prod(shape) <= most, series)]
     # The differences between meshes must stand out from the noise.
     tolerance = min(settings.tolerance, settings.mesh_tolerance / 2.5)
-    return [settings.updated(mesh=shape, tolerance=tolerance) for shape in allowed[:MOST_MESHES]]
+    return [
+        settings.updated(mesh=shape, tolerance=tolerance)
+        for shape in shapes[: None if settings.most_points else MOST_MESHES]
+    ]
+
+
+def points_to_go_on(constants: ForceConstants, settings: KappaSettings, solved: Sequence[Grid]) -> int:
+    """The `most_points` that allows one more mesh than those solved, and three in all."""
+    constants, _, symmetry = arrange(constants, settings)
+    finer = (size for size in map(math.prod, _series(constants.crystal, symmetry)) if size > math.prod(solved[-1]))
+    return next(itertools.islice(finer, max(0, 2 - len(solved)), None))
 
 
 def mesh_error(shapes: Sequence[Grid], kappas: Sequence[Array]) -> float | None:

@@ -1,7 +1,7 @@
 """Force constants and settings, checked against each other and with the defaults filled in."""
 
 from collections.abc import Container
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,12 +9,12 @@ from aiida_mctheat.core.crystal.cell import Crystal
 from aiida_mctheat.core.crystal.mesh import Mesh
 from aiida_mctheat.core.crystal.symmetry import Symmetry
 from aiida_mctheat.core.errors import SettingsError, warn
-from aiida_mctheat.core.ifc.born import warn_if_polar
+from aiida_mctheat.core.ifc.born import warn_without_charges
 from aiida_mctheat.core.ifc.constants import ForceConstants
 from aiida_mctheat.core.ifc.invariance import standardise
 from aiida_mctheat.core.machine import require_memory
-from aiida_mctheat.core.scattering.isotope import mass_variances
 from aiida_mctheat.core.settings import KappaSettings
+from aiida_mctheat.core.transport.masses import assign_masses
 
 ORDERS = {"3ph": 3, "4ph": 4}
 
@@ -41,19 +41,12 @@ def mesh_bytes(points: float, operations: int, branches: int) -> float:
 def arrange(constants: ForceConstants, settings: KappaSettings) -> tuple[ForceConstants, KappaSettings, Symmetry]:
     """All of a `Problem` but its mesh, and the operations under which the force constants hold."""
     scattering = choose_scattering(constants.terms, settings)
-    crystal = constants.crystal
-    if settings.masses:
-        crystal = replace(crystal, masses=crystal.per_atom(settings.masses, "masses"))
-    if "isotope" not in scattering:
-        variances = np.zeros(len(crystal))
-    elif settings.mass_variances:
-        variances = crystal.per_atom(settings.mass_variances, "mass_variances")
-    else:
-        variances = mass_variances(crystal)
+    crystal = constants.crystal.with_tolerance(settings.symmetry_tolerance)
+    crystal = assign_masses(crystal, settings, "isotope" in scattering)
     if not constants.dipoles:
-        warn_if_polar(crystal)
+        warn_without_charges(crystal)
     orders = [2, *(order for name, order in ORDERS.items() if name in scattering)]
-    terms, crystal = {order: constants.terms[order] for order in orders}, replace(crystal, mass_variances=variances)
+    terms = {order: constants.terms[order] for order in orders}
     constants, symmetry = standardise(ForceConstants(crystal, terms, constants.dipoles), settings.rotational_invariance)
     check_dimensions(constants.crystal, settings)
     if crystal.is_sheet and not settings.thickness:
@@ -104,3 +97,18 @@ def choose_scattering(orders: Container[int], settings: KappaSettings) -> list[s
         if getattr(settings, setting) and name not in wanted:
             warn(f"'{setting}' has no effect without '{name}' scattering")
     return [name for name in allowed if name in wanted]
+
+
+def warn_of_idle_settings(crystal: Crystal, settings: KappaSettings) -> None:
+    """Warn of each setting that differs from its default, and that the others leave without effect."""
+    reasons = {
+        "mesh_tolerance": settings.mesh and "with a given 'mesh'",
+        "most_points": settings.mesh and "with a given 'mesh'",
+        "smearing_scale": settings.sigma and "with a fixed 'sigma'",
+        "tolerance": settings.mc3 and settings.mc4 and "with 'mc3' and 'mc4'",
+        "spectral_points": not settings.spectra and "without 'spectra'",
+        "rotational_invariance": not crystal.is_sheet and "on κ of a bulk crystal",
+    }
+    for name, reason in reasons.items():
+        if reason and getattr(settings, name) != KappaSettings.model_fields[name].default:
+            warn(f"'{name}' has no effect {reason}")

@@ -157,6 +157,7 @@ class Conductivity:
             "error_budget": self.error_budget,
             "total_error": total_error(self.error_budget),
             "mesh": list(self.settings.mesh or ()),
+            "atoms": self.crystal.atom_table(),
             "settings": self.settings.as_dict(),
         }
 

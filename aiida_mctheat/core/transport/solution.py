@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, Progress
+from aiida_mctheat.core.arrays import Array, Progress, stage
 from aiida_mctheat.core.errors import NoSolutionError, TooLargeError, warn
 from aiida_mctheat.core.harmonic.phonons import Phonons, reciprocal_or_zero
 from aiida_mctheat.core.scattering.checkpoint import Checkpoint
@@ -61,7 +61,8 @@ def solve(job: Job, checkpoint: Checkpoint, progress: Progress) -> Solution:
         matrix.fill(plan, round_)
         exact = all(budget.is_exact(plan[name]) for name, budget in budgets.items())
         try:
-            displacements = collective(matrix, weights, 1e-8 if exact else 1e-5, displacements)
+            with stage(progress, "Boltzmann equation"):
+                displacements = collective(matrix, weights, 1e-8 if exact else 1e-5, displacements)
         except NoSolutionError:
             plan = _rescue(budgets, matrix, weights)
             if plan == matrix.plan or round_ >= MOST_ROUNDS:

@@ -1,0 +1,80 @@
+"""The size of a fit, known before any basis is built."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import row_keys
+from aiida_mctheat.core.crystal.cell import Crystal
+from aiida_mctheat.core.crystal.symmetry import Symmetry, find_symmetry
+from aiida_mctheat.core.ifc.basis import find_clusters
+from aiida_mctheat.core.ifc.constants import Clusters, site_table
+from aiida_mctheat.core.ifc.samples import ROWS_IN_CHUNK
+from aiida_mctheat.core.machine import require_memory
+from aiida_mctheat.core.settings import FitSettings
+
+INTERPRETER = 1.2e8
+"""Bytes of Python with its libraries."""
+CYCLES = {
+    2: {(1, 1): 1, (2,): 1},
+    3: {(1, 1, 1): 1, (2, 1): 3, (3,): 2},
+    4: {(1, 1, 1, 1): 1, (2, 1, 1): 6, (2, 2): 3, (3, 1): 8, (4,): 6},
+}
+"""By order, the number of permutations with each pattern of cycles."""
+
+
+def _classes(symmetry: Symmetry) -> Iterator[tuple[int, int]]:
+    """An operation of each conjugacy class of a primitive crystal, and the size of the class."""
+    rotations = symmetry.rotations
+    conjugates = rotations @ rotations[:, None] @ np.rint(np.linalg.inv(rotations)).astype(int)
+    labels = row_keys(conjugates.reshape(-1, 9)).reshape(len(rotations), -1).min(axis=1)
+    return zip(*np.unique(labels, return_index=True, return_counts=True)[1:], strict=True)
+
+
+def count_parameters(clusters: Clusters, symmetry: Symmetry) -> int:
+    """The size of the basis of some clusters, as the mean character of the operations and the permutations."""
+    order, total = clusters.order, 0.0
+    own = site_table(clusters.atoms, clusters.cells)
+    for index, members in _classes(symmetry):
+        rotation = symmetry.cartesian[index]
+        # An operation can leave a cluster in place only if it keeps the kinds of its sites.
+        images = symmetry.images[index][clusters.atoms]
+        rows = np.flatnonzero((np.sort(images, axis=1) == np.sort(clusters.atoms, axis=1)).all(axis=1))
+        if not len(rows):
+            continue
+        atoms, cells = symmetry.subset(np.array([index])).move(clusters.atoms[rows], clusters.cells[rows])
+        for lengths, count in CYCLES[order].items():
+            edges = itertools.pairwise(np.cumsum([0, *lengths]))
+            permutation = np.concatenate([np.roll(np.arange(*edge), 1) for edge in edges])
+            fixed = (site_table(atoms[0][:, permutation], cells[0][:, permutation]) == own[rows]).all(axis=1).sum()
+            character = math.prod(np.trace(np.linalg.matrix_power(rotation, length)) for length in lengths)
+            total += members * count * fixed * character
+    return round(total / (len(symmetry) * math.factorial(order)))
+
+
+class FitSize(NamedTuple):
+    """By order, the clusters and the parameters before the sum rules; and the peak memory in bytes."""
+
+    clusters: list[int]
+    parameters: list[int]
+    memory: float
+
+
+def require_fit_memory(crystal: Crystal, settings: FitSettings, limit: float | None = None) -> FitSize:
+    """The size of the fit of a primitive crystal. Raises `TooLargeError` beyond `limit` bytes, or the memory here."""
+    symmetry, counts, parameters, tensors = find_symmetry(crystal), [], [], 0.0
+    for order, cutoff in enumerate(settings.cutoffs, start=2):
+        clusters = find_clusters(crystal, order, cutoff)
+        size = 3 * 8 * 9**order * len(clusters)
+        require_memory(size, f"order {order}, with {len(clusters)} clusters,", "shorten its cutoff", limit)
+        counts.append(len(clusters))
+        parameters.append(count_parameters(clusters, symmetry))
+        tensors += 2 * 8 * 3**order * parameters[-1] * min(len(clusters), len(symmetry) * math.factorial(order))
+    size = sum(parameters)
+    normal = 8.0 * (4 + 2 * (settings.blocks or 2)) * size**2
+    memory = INTERPRETER + tensors + normal + 2 * 8 * size * 3 * ROWS_IN_CHUNK / len(crystal)
+    require_memory(memory, f"a fit of {size} parameters", "shorten its 'cutoffs', or leave out order 4", limit)
+    return FitSize(counts, parameters, memory)
