@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from conftest import EXAMPLES, Session
 
-from aiida_mctheat.cli.workflow import _assignments
+from aiida_mctheat.cli.options import _assignments
 
 SILICON = EXAMPLES / "structures" / "Si.vasp", "--pair-style", "sw", "--pair-coeff", "* * Si.sw Si"
 SHORT = {"md": {"equilibration": 4}, "npt": {"interval": 0.5}, "nvt": {"frames": 40, "interval": 0.2}}

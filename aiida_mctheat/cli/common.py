@@ -13,7 +13,7 @@ from typing import Any
 import click
 
 from aiida_mctheat import __version__
-from aiida_mctheat.cli import progress
+from aiida_mctheat.cli import meter
 from aiida_mctheat.core.errors import (
     FormatError,
     MctheatError,
@@ -25,7 +25,7 @@ from aiida_mctheat.core.errors import (
 )
 from aiida_mctheat.core.machine import is_compatible
 
-Bars = progress.Bars
+Bars = meter.Bars
 REPEATED = "mctheat.repeated"
 
 
@@ -153,7 +153,7 @@ def _check_call() -> None:
 def reporting(error_file: Path | None = None, speaks: bool = True) -> Iterator[list[str]]:
     """Show progress, print warnings as they come and collect them; make a failure one message and status 1."""
     collected: list[str] = []
-    with warnings.catch_warnings(), progress.showing(speaks):
+    with warnings.catch_warnings(), meter.showing(speaks):
         usual = warnings.showwarning
 
         def show(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
@@ -161,7 +161,7 @@ def reporting(error_file: Path | None = None, speaks: bool = True) -> Iterator[l
                 usual(message, category, *where, **more)
             elif speaks and str(message) not in collected:
                 collected.append(str(message))
-                progress.say(f"Warning: {message}")
+                meter.say(f"Warning: {message}")
 
         warnings.simplefilter("always", MctheatWarning)
         warnings.showwarning = show
@@ -188,7 +188,7 @@ def emit(result: dict[str, Any], table: str, json_file: Path | None) -> None:
     except OSError as error:
         raise FormatError(f"{json_file} cannot be written: {error.strerror}") from None
     finally:
-        progress.clear()
+        meter.clear()
         click.echo(table, err=alone)
     if alone:
         click.echo(json.dumps(result))

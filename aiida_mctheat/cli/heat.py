@@ -6,7 +6,8 @@ from typing import Any
 import click
 
 from aiida_mctheat.cli import common
-from aiida_mctheat.cli.workflow import FORCES, GENERAL, LOCAL, Request, with_options
+from aiida_mctheat.cli.options import FORCES, GENERAL, LOCAL, with_options
+from aiida_mctheat.cli.workflow import Request
 from aiida_mctheat.core.errors import MctheatError
 
 

@@ -7,11 +7,16 @@ from typing import Any
 import click
 
 from aiida_mctheat.cli import common
-from aiida_mctheat.cli.workflow import FORCES, GENERAL, LOCAL, THEORY, TRAINING, Request, with_options
+from aiida_mctheat.cli.options import FORCES, GENERAL, LOCAL, THEORY, TRAINING, with_options
+from aiida_mctheat.cli.workflow import Request
 from aiida_mctheat.core.errors import MctheatError, SettingsError
 
 export_option = click.option(
     "--export", type=Path, metavar="FOLDER", help="Write the trained potential, its labels and its plots."
+)
+
+dry_option = click.option(
+    "--dry-run", is_flag=True, help="Print the time and memory that each step would take, and stop."
 )
 
 
@@ -20,15 +25,21 @@ export_option = click.option(
 @with_options(GENERAL, FORCES, TRAINING, THEORY, LOCAL)
 @click.option("--born", metavar="FILE|NODE", help="Born charges and ε∞, for a polar crystal.")
 @export_option
+@dry_option
 @click.option("--plot", type=common.Target(), help="Save a plot of κ(T), as PNG, PDF or SVG.")
 @click.option("--report", type=common.Target(), help="Write the report, as HTML.")
-def run(structure: Path, born: str | None, plot: Path | None, report: Path | None, **options: Any) -> None:
-    """Take the crystal in STRUCTURE through training, NPT, NVT, the fit and κ on this machine, with provenance."""
+def run(
+    structure: Path, born: str | None, plot: Path | None, report: Path | None, dry_run: bool, **options: Any
+) -> None:
+    """Take the crystal in STRUCTURE through training, NPT, NVT, the fit and the lattice κ on this machine."""
     with common.reporting():
         if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
             raise SettingsError(f"the plot {plot} must end in .png, .pdf or .svg")
         common.keep_source(structure, report)
         request = Request(**options)
+        if dry_run:
+            request.forecast(structure, whole=True, born=born)
+            return
         node, profile = request.launch(structure, whole=True, born=born)
         result, lines = _training(node.outputs.training, request) if "training" in node.outputs else ({}, [])
         temperatures, more = _temperatures(node, plot, report)
@@ -39,11 +50,15 @@ def run(structure: Path, born: str | None, plot: Path | None, report: Path | Non
 @click.argument("structure", type=Path)
 @with_options(GENERAL, FORCES, TRAINING, LOCAL)
 @export_option
-def train(structure: Path, **options: Any) -> None:
+@dry_option
+def train(structure: Path, dry_run: bool, **options: Any) -> None:
     """Train a potential for the crystal in STRUCTURE on this machine, with provenance."""
     with common.reporting():
         request = Request(**options)
         request = request if request.trains else replace(request, family="pod")
+        if dry_run:
+            request.forecast(structure, whole=False)
+            return
         node, profile = request.launch(structure, whole=False)
         _finish(node, profile, *(_training(node.outputs, request) if node.is_finished_ok else ({}, [])), request)
 
@@ -80,7 +95,7 @@ def _temperatures(node: Any, plot: Path | None, report: Path | None) -> tuple[di
     ]
     lines = [temperatures_table(results), ""] if results else []
     law = node.outputs.power_law.get_dict() if "power_law" in node.outputs else None
-    lines += [f"κ = {law['A']:.4g} / T^{law['C']:.3f}", ""] if law else []
+    lines += [f"Lattice κ = {law['A']:.4g} / T^{law['C']:.3f}", ""] if law else []
     if plot and results:
         from aiida_mctheat.report.plots import save_kappa_plot
 

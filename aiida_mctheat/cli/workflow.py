@@ -1,118 +1,16 @@
 """The way from the options of a command to a work chain's builder, and to its run on this machine."""
 
-import json
-import re
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
-import click
-
-from aiida_mctheat.cli import common, progress
+from aiida_mctheat.cli import common, meter
 from aiida_mctheat.core.errors import SettingsError, warn
 from aiida_mctheat.core.machine import default_threads
 
 LISTS = "cutoffs", "scattering", "masses", "mass_variances", "lengths"
-PYTHON_WORDS = {"True": True, "False": False, "None": None}
-
-
-def _assignments(context: click.Context, parameter: click.Parameter, words: tuple[str, ...]) -> dict[str, Any]:
-    """NAME=VALUE words as a dictionary. A value is JSON, a Python scalar, a list with commas, or else text."""
-
-    def parse(text: str) -> Any:
-        try:
-            return json.loads(text)
-        except ValueError:
-            if "," in text:
-                return [parse(part) for part in text.split(",") if part]
-            if re.fullmatch(r"[-+]?(\d+\.\d*|\.\d+)([eE][-+]?\d+)?", text):
-                return float(text)
-            return PYTHON_WORDS.get(text, text)
-
-    if wrong := [word for word in words if "=" not in word]:
-        raise click.BadParameter(f"{wrong[0]!r} is not of the form NAME=VALUE")
-    pairs = [word.split("=", 1) for word in words]
-    if context:
-        repeated = (name for name, count in Counter(name for name, _ in pairs).items() if count > 1)
-        context.meta.setdefault(common.REPEATED, []).extend(f"{parameter.opts[0]} {name}" for name in repeated)
-    return {name: parse(text) for name, text in pairs}
-
-
-def _pairs(option: str, name: str, metavar: str, text: str) -> Any:
-    return click.option(option, name, multiple=True, callback=_assignments, metavar=metavar, help=f"{text} Repeatable.")
-
-
-GENERAL = [
-    common.list_option("--temperatures", kind=float, required=True, metavar="T1,T2", help="K."),
-    click.option(
-        "--protocol", type=click.Choice(["fast", "balanced", "stringent"]), default="balanced", show_default=True
-    ),
-    _pairs(
-        "--set", "assignments", "STEP.NAME=VALUE", "Override a setting, as in kappa.mesh=20,20,20 or reference.ecut=30."
-    ),
-    common.settings_option,
-    click.option(
-        "--symmetry-tolerance",
-        type=click.FloatRange(min=1e-6, max=0.2),
-        metavar="ANGSTROM",
-        help="By which an atom may miss its symmetric site. Default: 0.01.",
-    ),
-    common.profile_option,
-    click.option("--computer", metavar="LABEL", help="Run the jobs there, with the codes of `mctheat setup`."),
-    _pairs("--option", "job_options", "NAME=VALUE", "An AiiDA option of every job, such as max_wallclock_seconds."),
-    click.option("--clean", is_flag=True, help="Delete the jobs' working folders at the end."),
-    click.option("--lammps", help="The LAMMPS executable on this machine. Default: the wheel's."),
-    common.json_option,
-]
-FORCES = [
-    click.option("--pair-style", help="What follows LAMMPS' pair_style."),
-    click.option("--pair-coeff", multiple=True, help="What follows pair_coeff; files are staged. Repeatable."),
-    click.option(
-        "--lammps-command", "commands", multiple=True, help="A further line, such as kspace_style. Repeatable."
-    ),
-    common.list_option("--elements", kind=str, metavar="A,B", help="Those of the atom types, if not named."),
-    _pairs("--charge", "charges", "ELEMENT=Q", "A fixed charge."),
-    click.option("--potential-file", "files", type=Path, multiple=True, help="A further file to stage. Repeatable."),
-    click.option("--potential", "exported", type=Path, metavar="FOLDER", help="A potential that --export has written."),
-]
-TRAINING = [
-    _pairs("--pseudo", "pseudopotentials", "ELEMENT=FILE", "Train on Abinit, with this pseudopotential."),
-    click.option("--calculator", metavar="IMPORT.PATH", help="Train on this ASE calculator."),
-    click.option("--labels", type=Path, metavar="FILE", help="Train on this extended XYZ, alone or as a start."),
-    click.option(
-        "--train",
-        "family",
-        type=click.Choice(["pod", "mtp"]),
-        help="What to train (default: pod). A pair style then is the reference.",
-    ),
-]
-THEORY = [
-    click.option("--converge", type=float, metavar="TOLERANCE", help="Refine frames, cutoffs and mesh to this error."),
-    click.option(
-        "--constants-from",
-        type=common.POSITIVE,
-        metavar="T",
-        help="Use the force constants of this temperature for all.",
-    ),
-]
-LOCAL = [
-    click.option("--cache", is_flag=True, help="Take every job that the profile has run before from there."),
-    common.threads_option,
-]
-
-
-def with_options(*groups: list[Any]) -> Callable[[Any], Any]:
-    """Add some groups of options to a command."""
-
-    def decorate(command: Any) -> Any:
-        for option in reversed([option for group in groups for option in group]):
-            command = option(command)
-        return command
-
-    return decorate
 
 
 @dataclass(frozen=True)
@@ -294,7 +192,7 @@ class Request:
         # Refuse what can be refused before anything is set up.
         common.keep_source(path, self.json_file)
         crystal, steps = read_structure(path).with_tolerance(self.symmetry_tolerance), self.steps()
-        progress.say(describe(crystal))
+        meter.say(describe(crystal))
         choose(crystal, protocol=self.protocol, overrides=steps)
 
         common.quiet_aiida()
@@ -308,11 +206,32 @@ class Request:
     def _run(self, builder: Any) -> Any:
         from aiida_mctheat.cli.launching import run
 
-        with progress.showing(False):  # the run shows its own
+        with meter.showing(False):  # the run shows its own
             return run(builder, self.cache)
 
     def launch(self, path: Path, whole: bool, born: str | None = None) -> tuple[Any, str]:
         """Run the whole workflow, or its training alone. Returns the node and the name of its profile."""
+        builder, profile = self._prepare(path, whole, born)
+        return self._run(builder), profile
+
+    def forecast(self, path: Path, whole: bool, born: str | None = None) -> None:
+        """Check all that `launch` would, and print what each of its steps would take."""
+        builder, profile = self._prepare(path, whole, born)
+
+        from aiida_mctheat.cli.dry_run import DryRun
+        from aiida_mctheat.report.tables import steps_table
+
+        trials = DryRun(builder.structure, (builder.npt if whole else builder.explore).code, remote=bool(self.computer))
+        if self.trains:
+            held = [self.constants_from] if self.constants_from else self.temperatures
+            trials.training(builder.training if whole else builder, held)
+        if whole:
+            trials.temperatures(builder)
+        summary = trials.summary()
+        common.emit({"profile": profile, **summary}, steps_table(summary), self.json_file)
+
+    def _prepare(self, path: Path, whole: bool, born: str | None) -> tuple[Any, str]:
+        """The builder of the whole workflow, or of its training, and the name of the profile."""
         from aiida_mctheat.protocols import TRAINING_STEPS, choose_settings, choose_training
 
         structure, sources, codes, profile = self._open(path, choose_settings if whole else choose_training)
@@ -339,7 +258,7 @@ class Request:
                 "num_mpiprocs_per_machine": 1,
                 "num_cores_per_mpiproc": cores,
             }
-        return self._run(builder), profile
+        return builder, profile
 
     def measure(self, path: Path, method: str) -> tuple[list[Any], str]:
         """Run AEMD or Green–Kubo at each temperature. Returns the nodes and the name of their profile."""

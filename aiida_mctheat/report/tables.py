@@ -95,17 +95,40 @@ def _rough(value: float) -> str:
     return np.format_float_positional(value, precision=2, fractional=False, trim="-")
 
 
+def _duration(seconds: float) -> str:
+    unit, size = ("s", 1) if seconds < 100 else ("min", 60) if seconds < 6000 else ("h", 3600)
+    return f"{_rough(seconds / size)} {unit}"
+
+
 def forecast_text(forecast: dict[str, Any]) -> str:
     """What a run is expected to take."""
-    seconds, ranks = forecast["seconds"], forecast["ranks"]
-    unit, size = ("s", 1) if seconds < 100 else ("min", 60) if seconds < 6000 else ("h", 3600)
+    ranks = forecast["ranks"]
     lines = [
         f"mesh    {'×'.join(map(str, forecast['mesh']))}",
         *(f"{name:<8}{count:.2g} samples" for name, count in forecast["samples"].items()),
-        f"time    about {_rough(seconds / size)} {unit} on {ranks * forecast['threads']} threads",
+        f"time    about {_duration(forecast['seconds'])} on {ranks * forecast['threads']} threads",
         f"memory  about {_rough(forecast['memory'] / 1e9)} GB" + f" in each of {ranks} ranks" * (ranks > 1),
     ]
     return "\n".join(lines)
+
+
+def steps_table(forecast: dict[str, Any]) -> str:
+    """What each step of a workflow is expected to take."""
+    rows = [
+        [
+            step["step"],
+            step["jobs"],
+            step["seconds"] and _duration(step["seconds"]),
+            step["memory"] and f"{_rough(step['memory'] / 1e9)} GB",
+            step["size"],
+        ]
+        for step in forecast["steps"]
+    ]
+    table = tabulate(rows, ["step", "jobs", "time of each", "memory", "size"], missingval="?")
+    total = (
+        f"{'about' if all(step['seconds'] for step in forecast['steps']) else 'over'} {_duration(forecast['seconds'])}"
+    )
+    return f"{table}\n\nOne job after another, at this machine's speed: {total}. No job has been run."
 
 
 def potential_table(summary: dict[str, Any]) -> str:

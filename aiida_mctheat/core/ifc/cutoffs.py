@@ -1,5 +1,6 @@
 """Cutoffs in the gaps between shells of neighbours, so that thermal expansion moves no shell across one."""
 
+import bisect
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -39,14 +40,17 @@ class Shells:
 
     def near(self, order: int, wanted: float, most_parameters: int) -> float:
         """A cutoff near `wanted` Å, or a shorter one if that has too many parameters."""
-        gaps = self._outer - self._inner
-        while True:
+        gaps, candidates = self._outer - self._inner, list[int]()
+        while not candidates or candidates[-1]:
             near = np.flatnonzero((self._inner <= wanted) & (self._outer >= 0.93 * min(wanted, self._longest)))
             # The farthest gap that is wide enough, or else the widest.
-            chosen = max(near, key=lambda gap: (min(gaps[gap], 0.04 * wanted), gap), default=0)
-            if not chosen or self.parameters(order, self._middle(chosen)) <= most_parameters:
-                return self._middle(chosen)
-            wanted = self._inner[chosen] - 1e-3
+            candidates.append(max(near, key=lambda gap: (min(gaps[gap], 0.04 * wanted), gap), default=0))
+            wanted = self._inner[candidates[-1]] - 1e-3
+
+        def fits(gap: int) -> bool:
+            return not gap or self.parameters(order, self._middle(gap)) <= most_parameters
+
+        return self._middle(candidates[0 if fits(candidates[0]) else bisect.bisect_left(candidates, True, 1, key=fits)])
 
     def holding(self, distance: float) -> float:
         """The cutoff in Å just beyond a distance, or else the longest that there is."""

@@ -1,0 +1,132 @@
+"""`--dry-run` of a workflow: the cost of each step of its builder."""
+
+import math
+import tempfile
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from aiida_mctheat.calculations.flags import code_flags
+from aiida_mctheat.cli import common, local
+from aiida_mctheat.convergence import BLOCKS, ConvergenceSettings
+from aiida_mctheat.core.arrays import stage
+from aiida_mctheat.core.errors import MctheatError, warn
+from aiida_mctheat.data.structure import to_crystal
+from aiida_mctheat.forecast.steps import Cost, dynamics_cost, fit_cost, kappa_cost
+from aiida_mctheat.forecast.training import count_rounds, label_cost, model_cost
+from aiida_mctheat.forecast.trial import TooSlowError
+from aiida_mctheat.md.settings import MdSettings
+from aiida_mctheat.mlip.settings import LoopSettings
+from aiida_mctheat.protocols import ANY_TEMPERATURE, standard_crystal
+from aiida_mctheat.workflows.room import most_memory
+
+OVERHEAD = 2.0
+"""Seconds that AiiDA spends on each job."""
+
+
+def _cores(step: Any) -> tuple[int, int]:
+    """The ranks of a step's job, and all its cores."""
+    resources = step.metadata.options.get("resources") or {}
+    on_each = resources.get("num_mpiprocs_per_machine") or 1
+    ranks = resources.get("tot_num_mpiprocs") or on_each * (resources.get("num_machines") or 1)
+    return ranks, ranks * (
+        resources.get("num_cores_per_mpiproc") or resources.get("num_cores_per_machine", 0) // on_each or 1
+    )
+
+
+def _own(name: str) -> str:
+    return str(local.find_executable(name, "install aiida-mctheat with pip"))
+
+
+class DryRun:
+    """Trials on this machine, which may lack what the `remote` computer of a LAMMPS `code` has."""
+
+    def __init__(self, structure: Any, code: Any, remote: bool) -> None:
+        self.steps: list[dict[str, Any]] = []
+        self._crystal, self._remote = standard_crystal(to_crystal(structure)), remote
+        self._lammps = [str(code.filepath_executable), *code_flags(code)]
+        if remote:
+            self._lammps = [_own("mctheat-lmp" if self._lammps[0].endswith("mctheat-lmp") else "lmp")]
+        self._potential: Any = None
+        self._scratch = tempfile.TemporaryDirectory()
+        self._folder = Path(self._scratch.name, "potential")
+        self._folder.mkdir()
+
+    def _add(self, name: str, jobs: int, step: Any, measure: Callable[[], Cost]) -> None:
+        try:
+            with stage(common.Bars(), f"timing {name}"):
+                cost = measure()
+        except MctheatError as error:
+            if not (self._remote or isinstance(error, TooSlowError)):  # the job would fail alike
+                raise
+            warn(f"{name} cannot be timed on this machine: {error}")
+            cost = Cost(None, None, "not timed")
+        seconds = cost.seconds and cost.seconds + OVERHEAD
+        self.steps.append({"step": name, "jobs": jobs, **asdict(cost), "seconds": seconds})
+        if cost.memory and cost.memory > (most := most_memory(step) or math.inf):
+            warn(f"{name} may need {cost.memory / 1e9:.3g} GB of memory, of {most / 1e9:.3g} GB")
+
+    def _dynamics(self, name: str, jobs: int, step: Any) -> None:
+        def measure() -> Cost:
+            if not self._potential:
+                raise TooSlowError("there is no potential to try")
+            values, ranks = step.parameters.get_dict(), _cores(step)[0]
+            return dynamics_cost(self._crystal, values, self._potential, self._folder, self._lammps, ranks)
+
+        self._add(name, jobs, step, measure)
+
+    def training(self, inputs: Any, temperatures: Sequence[float]) -> None:
+        """Add the steps of a training that spends its whole budget."""
+        loop, reference = LoopSettings(**inputs.parameters.get_dict()), inputs.get("reference")
+        given = inputs.labels.count if inputs.get("labels") else 0
+        rounds, added = count_rounds(loop, given, bool(reference))
+        supercell = MdSettings.at(ANY_TEMPERATURE, inputs.explore.parameters.get_dict()).build(self._crystal)
+        if added:
+            batches, folder = rounds - bool(given), Path(self._scratch.name, "reference")
+            reference.base.repository.copy_tree(folder)
+            folder.mkdir(exist_ok=True)
+            arguments = math.ceil(added / batches), reference.get_settings(), folder, _own("mctheat")
+            self._add(
+                "label", batches, inputs.label, lambda: label_cost(supercell, *arguments, _cores(inputs.label)[1])
+            )
+
+        def fit() -> Cost:
+            cells = given + math.ceil(added * (rounds + 1) / (2 * rounds))
+            cost, self._potential = model_cost(supercell, cells, inputs.model.parameters.get_dict(), self._folder)
+            return cost
+
+        self._add("model", rounds, inputs.model, fit)
+        if rounds > 1:
+            self._dynamics("explore", (rounds - 1) * len(loop.span(temperatures)), inputs.explore)
+
+    def temperatures(self, builder: Any) -> None:
+        """Add the steps from NPT to κ. With `convergence`, those of the first trial and of the first meshes."""
+        if node := builder.get("potential"):
+            node.base.repository.copy_tree(self._folder)
+            self._potential = node.get_potential()
+        count = len(builder.temperatures)
+        fits = count if builder.get("constants_temperature") is None else 1
+        for name in ("npt", "nvt"):
+            self._dynamics(name, fits, builder[name])
+        nvt = MdSettings.at(ANY_TEMPERATURE, builder.nvt.parameters.get_dict())
+        fit, kappas = builder.fit.parameters.get_dict(), {"kappa": builder.kappa.parameters.get_dict()}
+        if "convergence" in builder:
+            search, fit["blocks"] = ConvergenceSettings(**builder.convergence.get_dict()), BLOCKS
+            kappas = {"trial": search.trial_kappa(kappas["kappa"]), "kappa": search.last_kappa(kappas["kappa"])}
+            warn(f"--converge may add frames, and up to {search.most_trials - 1} larger fits, each with its trial")
+        supercell, born = nvt.build(self._crystal), builder.get("born") and builder.born.get_born()
+        self._add("fit", fits, builder.fit, lambda: fit_cost(supercell, nvt.frames, fit, _cores(builder.fit)[1]))
+        cores = _cores(builder.kappa)[1]
+        for name, values in kappas.items():
+            self._add(name, count, builder.kappa, partial(kappa_cost, self._crystal, fit, values, born, cores))
+
+    def summary(self) -> dict[str, Any]:
+        """The `steps`, the `seconds` of all their jobs one after another, and the `memory` of the largest."""
+        self._scratch.cleanup()
+        return {
+            "steps": self.steps,
+            "seconds": sum(step["jobs"] * (step["seconds"] or 0) for step in self.steps),
+            "memory": max(step["memory"] or 0 for step in self.steps),
+        }

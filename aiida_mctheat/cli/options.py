@@ -1,0 +1,110 @@
+"""The options that the commands of workflows share."""
+
+import json
+import re
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from aiida_mctheat.cli import common
+
+PYTHON_WORDS = {"True": True, "False": False, "None": None}
+
+
+def _assignments(context: click.Context, parameter: click.Parameter, words: tuple[str, ...]) -> dict[str, Any]:
+    """NAME=VALUE words as a dictionary. A value is JSON, a Python scalar, a list with commas, or else text."""
+
+    def parse(text: str) -> Any:
+        try:
+            return json.loads(text)
+        except ValueError:
+            if "," in text:
+                return [parse(part) for part in text.split(",") if part]
+            if re.fullmatch(r"[-+]?(\d+\.\d*|\.\d+)([eE][-+]?\d+)?", text):
+                return float(text)
+            return PYTHON_WORDS.get(text, text)
+
+    if wrong := [word for word in words if "=" not in word]:
+        raise click.BadParameter(f"{wrong[0]!r} is not of the form NAME=VALUE")
+    pairs = [word.split("=", 1) for word in words]
+    if context:
+        repeated = (name for name, count in Counter(name for name, _ in pairs).items() if count > 1)
+        context.meta.setdefault(common.REPEATED, []).extend(f"{parameter.opts[0]} {name}" for name in repeated)
+    return {name: parse(text) for name, text in pairs}
+
+
+def _pairs(option: str, name: str, metavar: str, text: str) -> Any:
+    return click.option(option, name, multiple=True, callback=_assignments, metavar=metavar, help=f"{text} Repeatable.")
+
+
+GENERAL = [
+    common.list_option("--temperatures", kind=float, required=True, metavar="T1,T2", help="K."),
+    click.option(
+        "--protocol", type=click.Choice(["fast", "balanced", "stringent"]), default="balanced", show_default=True
+    ),
+    _pairs(
+        "--set", "assignments", "STEP.NAME=VALUE", "Override a setting, as in kappa.mesh=20,20,20 or reference.ecut=30."
+    ),
+    common.settings_option,
+    click.option(
+        "--symmetry-tolerance",
+        type=click.FloatRange(min=1e-6, max=0.2),
+        metavar="ANGSTROM",
+        help="By which an atom may miss its symmetric site. Default: 0.01.",
+    ),
+    common.profile_option,
+    click.option("--computer", metavar="LABEL", help="Run the jobs there, with the codes of `mctheat setup`."),
+    _pairs("--option", "job_options", "NAME=VALUE", "An AiiDA option of every job, such as max_wallclock_seconds."),
+    click.option("--clean", is_flag=True, help="Delete the jobs' working folders at the end."),
+    click.option("--lammps", help="The LAMMPS executable on this machine. Default: the wheel's."),
+    common.json_option,
+]
+FORCES = [
+    click.option("--pair-style", help="What follows LAMMPS' pair_style."),
+    click.option("--pair-coeff", multiple=True, help="What follows pair_coeff; files are staged. Repeatable."),
+    click.option(
+        "--lammps-command", "commands", multiple=True, help="A further line, such as kspace_style. Repeatable."
+    ),
+    common.list_option("--elements", kind=str, metavar="A,B", help="Those of the atom types, if not named."),
+    _pairs("--charge", "charges", "ELEMENT=Q", "A fixed charge."),
+    click.option("--potential-file", "files", type=Path, multiple=True, help="A further file to stage. Repeatable."),
+    click.option("--potential", "exported", type=Path, metavar="FOLDER", help="A potential that --export has written."),
+]
+TRAINING = [
+    _pairs("--pseudo", "pseudopotentials", "ELEMENT=FILE", "Train on Abinit, with this pseudopotential."),
+    click.option("--calculator", metavar="IMPORT.PATH", help="Train on this ASE calculator."),
+    click.option("--labels", type=Path, metavar="FILE", help="Train on this extended XYZ, alone or as a start."),
+    click.option(
+        "--train",
+        "family",
+        type=click.Choice(["pod", "mtp"]),
+        help="What to train (default: pod). A pair style then is the reference.",
+    ),
+]
+THEORY = [
+    click.option("--converge", type=float, metavar="TOLERANCE", help="Refine frames, cutoffs and mesh to this error."),
+    click.option(
+        "--constants-from",
+        type=common.POSITIVE,
+        metavar="T",
+        help="Use the force constants of this temperature for all.",
+    ),
+]
+LOCAL = [
+    click.option("--cache", is_flag=True, help="Take every job that the profile has run before from there."),
+    common.threads_option,
+]
+
+
+def with_options(*groups: list[Any]) -> Callable[[Any], Any]:
+    """Add some groups of options to a command."""
+
+    def decorate(command: Any) -> Any:
+        for option in reversed([option for group in groups for option in group]):
+            command = option(command)
+        return command
+
+    return decorate
