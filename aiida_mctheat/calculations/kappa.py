@@ -14,7 +14,7 @@ class KappaCalculation(CommandCalculation):
 
     COMMAND = "kappa"
     USES_MPI = True
-    CACHE_VERSION = 2
+    CACHE_VERSION = 3
 
     @classmethod
     def define(cls, spec: Any) -> None:

@@ -49,7 +49,7 @@ def check_ranks(inputs: Any) -> None:
 class RunCalculation(LammpsRawCalculation):
     """A run that saves its state as it goes, and stops before its wall time ends."""
 
-    CACHE_VERSION = 3
+    CACHE_VERSION = 4
     PARSER: ClassVar[str]
     SETTINGS: ClassVar[Any]
     WRITER: ClassVar[Any]

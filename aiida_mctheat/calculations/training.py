@@ -28,7 +28,7 @@ class LabelCalculation(CommandCalculation):
 
     COMMAND = "label"
     RESULT_FILE = "labels.extxyz"
-    CACHE_VERSION = 1
+    CACHE_VERSION = 2
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -53,7 +53,7 @@ class BornCalculation(CommandCalculation):
     """Compute Born charges and ε∞ by perturbation theory in Abinit, with `mctheat born`."""
 
     COMMAND = "born"
-    CACHE_VERSION = 1
+    CACHE_VERSION = 2
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -80,7 +80,7 @@ class FitPotentialCalculation(CommandCalculation):
     COMMAND = "fit-potential"
     RESULT_FILE = "potential"
     PARITY_FILE = "parity.npz"
-    CACHE_VERSION = 1
+    CACHE_VERSION = 2
 
     @classmethod
     def define(cls, spec: Any) -> None:
