@@ -7,10 +7,10 @@ from typing import Any, ClassVar
 from aiida import orm
 from aiida.common.datastructures import CalcInfo, CodeInfo
 from aiida.common.folders import Folder
-from aiida.engine import CalcJob
 
 from aiida_mctheat import __version__
 from aiida_mctheat.calculations.common import allocation, define_job
+from aiida_mctheat.calculations.job import Job, validate_job
 from aiida_mctheat.core.settings import Settings
 
 
@@ -32,12 +32,14 @@ class Command:
     texts: dict[str, str] = field(default_factory=dict)
 
 
-class CommandCalculation(CalcJob):
+class CommandCalculation(Job):
     """Stage the files and the settings, and run `mctheat COMMAND` on the cores that the job has, and no more."""
 
     COMMAND: ClassVar[str]
     SHARED_FOLDER = "../../.."
     """Jobs run three levels under the computer's working folder. What they keep there outlives any of them."""
+    SAVED_FOLDER: ClassVar[str | None] = None
+    """Where the command keeps its work, if it keeps any."""
     USES_MPI = False
     ERROR_FILE = "error.json"
     RESULT_FILE = "result.h5"
@@ -49,6 +51,21 @@ class CommandCalculation(CalcJob):
         define_job(spec, f"mctheat.{cls.COMMAND.replace('-', '_')}")
         spec.inputs["metadata"]["options"]["input_filename"].default = "settings.json"
         spec.inputs["metadata"]["options"]["output_filename"].default = "mctheat.out"
+        spec.inputs.validator = validate_job
+        if cls.SAVED_FOLDER:
+            text = "For a containerised code: an earlier job with the same inputs, whose saved work is copied."
+            spec.input("parent_folder", valid_type=orm.RemoteData, required=False, help=text)
+
+    @classmethod
+    def needs_parent(cls, code: orm.AbstractCode) -> bool:
+        """A container sees nothing but the job's own folder."""
+        return bool(cls.SAVED_FOLDER) and isinstance(code, orm.ContainerizedCode)
+
+    @property
+    def saved_path(self) -> str:
+        """`SAVED_FOLDER`, from the job's folder."""
+        own = self.needs_parent(self.inputs.code) or "parent_folder" in self.inputs
+        return f"{'.' if own else self.SHARED_FOLDER}/{self.SAVED_FOLDER}"
 
     def get_command(self) -> Command:
         raise NotImplementedError
@@ -74,6 +91,8 @@ class CommandCalculation(CalcJob):
         info = CalcInfo()
         info.codes_info = [code]
         info.local_copy_list = [(node.uuid, name, path) for node, name, path in command.copies]
+        # As a pattern, it may match nothing: the parent may have saved nothing.
+        info.remote_copy_list = self.carried_files(f"{self.SAVED_FOLDER}*")
         info.retrieve_list = [options.output_filename, self.ERROR_FILE]
         info.retrieve_temporary_list = list(command.results)
         return info

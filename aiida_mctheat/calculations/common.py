@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from aiida import orm
 
+from aiida_mctheat.calculations.resources import LIMIT_OPTION, grant, on_one_machine
 from aiida_mctheat.core.errors import MctheatError
 
 EXIT_STATUS = {
@@ -24,6 +25,7 @@ EXIT_STATUS = {
     "NOT_SETTLED": 314,
     "OUT_OF_TIME": 315,
     "INTERRUPTED": 316,
+    "SUBMISSION_REFUSED": 317,
     "INVALID_CUTOFF": 320,
     "TOO_FEW_FRAMES": 321,
     "IMAGINARY_MODES": 330,
@@ -43,11 +45,17 @@ def define_exit_codes(spec: Any) -> None:
 
 
 def define_job(spec: Any, parser: str) -> None:
-    """Set the exit codes, the parser and a default of one core."""
+    """Set the exit codes, the parser, a default of one core, and the limit of wall time."""
     define_exit_codes(spec)
     options = spec.inputs["metadata"]["options"]
     options["parser_name"].default = parser
-    options["resources"].default = lambda: {"num_machines": 1, "num_mpiprocs_per_machine": 1}
+    options["resources"].default = lambda: on_one_machine()
+    spec.input(
+        f"metadata.options.{LIMIT_OPTION}",
+        valid_type=int,
+        required=False,
+        help="A restart may raise `max_wallclock_seconds` up to this. By default it raises nothing.",
+    )
 
 
 class Allocation(NamedTuple):
@@ -61,10 +69,7 @@ class Allocation(NamedTuple):
 
 def allocation(job: Any) -> Allocation:
     """What a job's resources grant. Several ranks mean MPI, unless an option or the code says otherwise."""
-    computer, resources = job.node.computer, dict(job.options.resources)
-    scheduler = computer.get_scheduler()
-    scheduler.preprocess_resources(resources, computer.get_default_mpiprocs_per_machine())
-    granted = scheduler.create_job_resource(**resources)
+    granted = grant(job.options.resources, job.node.computer)
     ranks, on_machine = granted.get_tot_num_mpiprocs(), granted.get("num_mpiprocs_per_machine") or 1
     cores = max(1, granted.get("num_cores_per_mpiproc") or (granted.get("num_cores_per_machine") or 0) // on_machine)
     choices = job.options.get("withmpi"), job.inputs.code.with_mpi, ranks > 1

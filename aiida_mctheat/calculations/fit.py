@@ -28,5 +28,6 @@ class FitCalculation(CommandCalculation):
         settings, source = FitSettings(**self.inputs.parameters.get_dict()), self.inputs.samples
         words = ["source.h5", "--output", self.RESULT_FILE]
         texts = {"born.json": json.dumps(self.inputs.born.base.attributes.all)} if "born" in self.inputs else {}
-        words += ["--born", *texts] * bool(texts)
+        if texts:
+            words += ["--born", *texts]
         return Command(words, settings, [self.RESULT_FILE], [(source, source.FILENAME, "source.h5")], texts)

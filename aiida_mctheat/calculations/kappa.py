@@ -13,6 +13,7 @@ class KappaCalculation(CommandCalculation):
     """Compute the conductivity from force constants with `mctheat kappa`."""
 
     COMMAND = "kappa"
+    SAVED_FOLDER = "mctheat-checkpoints"
     USES_MPI = True
     CACHE_VERSION = 3
 
@@ -27,7 +28,7 @@ class KappaCalculation(CommandCalculation):
     def get_command(self) -> Command:
         settings = KappaSettings.at(self.inputs.temperature.value, self.inputs.parameters.get_dict())
         source, words = self.inputs.force_constants, ["source.h5", "--output", self.RESULT_FILE]
-        words += ["--checkpoint", f"{self.SHARED_FOLDER}/mctheat-checkpoints"]
+        words += ["--checkpoint", self.saved_path]
         if seconds := self.options.get("max_wallclock_seconds"):  # a short job must save before it is killed
             words += ["--checkpoint-interval", f"{min(20, seconds / 30):.3g}"]
         if size := self.options.get("max_memory_kb"):

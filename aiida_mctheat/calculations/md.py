@@ -5,7 +5,6 @@ from typing import Any, ClassVar
 from aiida import orm
 from aiida.common.datastructures import CalcInfo
 from aiida.common.folders import Folder
-from aiida.engine.processes.calcjobs.calcjob import validate_calc_job
 from aiida_lammps.calculations.raw import LammpsRawCalculation
 
 from aiida_mctheat.calculations.common import (
@@ -16,6 +15,9 @@ from aiida_mctheat.calculations.common import (
     define_temperature,
     validator,
 )
+from aiida_mctheat.calculations.flags import job_flags
+from aiida_mctheat.calculations.job import Job, validate_job
+from aiida_mctheat.calculations.resources import grant
 from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.data.frames import FramesData
 from aiida_mctheat.data.potential import PotentialData
@@ -40,13 +42,13 @@ def check_ranks(inputs: Any) -> None:
     beads = inputs["parameters"].get_dict().get("beads", 1)
     if beads > 1 and str(getattr(inputs.get("code"), "filepath_executable", "")).endswith("mctheat-lmp"):
         raise SettingsError("`mctheat-lmp` runs no path integrals: use a POD, or a LAMMPS with an MTP pair style")
-    resources = inputs.get("metadata", {}).get("options", {}).get("resources", {})
-    on_each = resources.get("num_mpiprocs_per_machine", beads)
-    if (ranks := resources.get("tot_num_mpiprocs") or on_each * resources.get("num_machines", 1)) % beads:
+    resources = inputs.get("metadata", {}).get("options", {}).get("resources")
+    computer = getattr(inputs.get("code"), "computer", None)
+    if resources and computer and (ranks := grant(resources, computer).get_tot_num_mpiprocs()) % beads:
         raise SettingsError(f"{beads} beads need a multiple of {beads} MPI ranks, and the resources give {ranks}")
 
 
-class RunCalculation(LammpsRawCalculation):
+class RunCalculation(Job, LammpsRawCalculation):
     """A run that saves its state as it goes, and stops before its wall time ends."""
 
     CACHE_VERSION = 4
@@ -80,6 +82,10 @@ class RunCalculation(LammpsRawCalculation):
             spec.exit_code(EXIT_STATUS[cause], f"ERROR_{cause}", message="{message}")
 
     @classmethod
+    def needs_parent(cls, code: orm.AbstractCode) -> bool:
+        return True
+
+    @classmethod
     def get_settings(cls, inputs: Any) -> Any:
         """The settings in a job's inputs."""
         return cls.SETTINGS.at(inputs["temperature"].value, inputs["parameters"].get_dict())
@@ -87,6 +93,7 @@ class RunCalculation(LammpsRawCalculation):
     @classmethod
     def check(cls, inputs: Any) -> None:
         """Raise our errors unless the structure, the potential and the settings go together."""
+        job_flags(inputs)
         if all(name in inputs for name in ("structure", "potential", "temperature")):
             crystal, potential = to_crystal(inputs["structure"]), inputs["potential"].get_potential()
             potential.check(crystal)
@@ -96,25 +103,24 @@ class RunCalculation(LammpsRawCalculation):
 
     @classmethod
     def validate_inputs(cls, value: Any, ctx: Any) -> str | None:
-        return validate_calc_job(value, ctx) or super().validate_inputs(value, ctx) or validator(cls.check)(value, ctx)
+        return validate_job(value, ctx) or super().validate_inputs(value, ctx) or validator(cls.check)(value, ctx)
 
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
-        info = super().prepare_for_submission(folder)
+        info: Any = super().prepare_for_submission(folder)
         potential, settings, granted = self.inputs.potential, self.get_settings(self.inputs), allocation(self)
         system = to_crystal(self.inputs.structure), potential.get_potential()
         for name, text in self.WRITER.input_files(*system, settings, self.options.get("max_wallclock_seconds")).items():
             with folder.open(name, "w") as stream:
                 stream.write(text)
         (code,) = info.codes_info
+        code.cmdline_params = [*job_flags(self.inputs), "-in", self.options.input_filename]
         code.withmpi = granted.with_mpi
         if (beads := getattr(settings, "beads", 1)) > 1:
             code.cmdline_params += ["-partition", f"{beads}x{max(1, granted.ranks // beads)}", "-plog", "none"]
             info.retrieve_list.append(BEAD_LOGS)
         info.local_copy_list = [(potential.uuid, name, name) for name in potential.filenames]
-        parent = self.inputs.get("parent_folder")
-        if parent and not parent.is_cleaned:
-            patterns = resume.STATE_FILES, resume.RECORD_FILES
-            info.remote_copy_list = [(parent.computer.uuid, f"{parent.get_remote_path()}/{p}", ".") for p in patterns]
+        info.remote_copy_list = self.carried_files(resume.STATE_FILES, resume.RECORD_FILES)
+        info.retrieve_list.append(resume.PROGRESS_FILE)
         info.retrieve_temporary_list = [resume.RECORD_FILES]
         return info
 

@@ -27,6 +27,7 @@ class LabelCalculation(CommandCalculation):
     """Label many configurations with `mctheat label`."""
 
     COMMAND = "label"
+    SAVED_FOLDER = "mctheat-labels"
     RESULT_FILE = "labels.extxyz"
     CACHE_VERSION = 2
 
@@ -40,7 +41,7 @@ class LabelCalculation(CommandCalculation):
 
     def get_command(self) -> Command:
         frames, reference = self.inputs.frames, self.inputs.reference
-        store = f"{self.SHARED_FOLDER}/mctheat-labels/{self.inputs.code.uuid}/{reference.base.caching.compute_hash()}"
+        store = f"{self.saved_path}/{self.inputs.code.uuid}/{reference.base.caching.compute_hash()}"
         return Command(
             [frames.FILENAME, "--output", self.RESULT_FILE, "--store", store, "--json", self.SUMMARY_FILE],
             reference.get_settings(),
@@ -109,7 +110,8 @@ class FitPotentialCalculation(CommandCalculation):
             texts[f"start/{DESCRIPTION_FILE}"] = inputs.previous.get_potential().as_json()
         elif "template" in inputs:
             copies.append((inputs.template, inputs.template.filename, "start/template.mtp"))
-        words += ["--start", "start"] * ("previous" in inputs or "template" in inputs)
+        if "previous" in inputs or "template" in inputs:
+            words += ["--start", "start"]
         words += ["--output", self.RESULT_FILE, "--parity", self.PARITY_FILE, "--json", self.SUMMARY_FILE]
         results = [self.RESULT_FILE, self.PARITY_FILE, self.SUMMARY_FILE]
         return Command(words, PotentialSettings(**inputs.parameters.get_dict()), results, copies, texts)

@@ -1,6 +1,7 @@
 """`mctheat campaign submit` and `mctheat campaign status`."""
 
 import hashlib
+import shlex
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any
 
 import click
 
-from aiida_mctheat.cli import common
+from aiida_mctheat.cli import common, stopping
 from aiida_mctheat.cli.workflow import FORCES, GENERAL, THEORY, TRAINING, Request, with_options
 from aiida_mctheat.core.errors import FormatError, MctheatError, SettingsError, warn
 
@@ -93,9 +94,11 @@ def submit(name: str, structures: str, max_concurrent: int, wait: bool, retry_fa
         if not get_daemon_client().is_daemon_running:
             raise MctheatError(f"the daemon is not running: start it with `verdi -p {profile} daemon start`")
         sources = request.sources()
-        codes, group = request.codes(sources, profile), Campaign.open(name, create=True)
-        if retry_failed:
-            group.release_failed()
+        codes = request.codes(sources, profile)
+        with stopping.deferred():
+            group = Campaign.open(name, create=True)
+            if retry_failed:
+                group.release_failed()
 
         def build(key: str) -> Any:
             try:
@@ -105,10 +108,15 @@ def submit(name: str, structures: str, max_concurrent: int, wait: bool, retry_fa
                 warn(f"{key} is not submitted: {error}")
                 raise
 
-        shown = None
+        stopping.advise(
+            "The submitted workflows go on in the daemon. To resume, run the same command again; "
+            f"to end them, find them with `verdi -p {profile} process list -G {shlex.quote(name)}` and kill them."
+        )
+        wanted = {key: source for key, (source, _) in entries.items()}
         while True:
-            for key in group.advance({key: source for key, (source, _) in entries.items()}, build, max_concurrent):
-                click.echo(f"Submitted {key}", err=True)
+            with stopping.deferred():  # a workflow outside the group would be submitted again
+                for key in group.advance(wanted, build, max_concurrent, stopping.requested):
+                    click.echo(f"Submitted {key}", err=True)
             state = group.status()
             if not (
                 wait
@@ -118,8 +126,7 @@ def submit(name: str, structures: str, max_concurrent: int, wait: bool, retry_fa
                 )
             ):
                 break
-            if state["counts"] != shown:
-                click.echo(_progress(shown := state["counts"]), err=True)
+            click.echo(f"{time.strftime('%H:%M:%S')}  {_progress(state['counts'])}", err=True)
             time.sleep(PAUSE)
         common.emit({"profile": profile, **state}, _progress(state["counts"]), request.json_file)
 

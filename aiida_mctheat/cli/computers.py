@@ -3,6 +3,7 @@
 import json
 import platform
 import posixpath
+import shlex
 from pathlib import Path
 from typing import Any
 
@@ -26,18 +27,37 @@ def _computer(label: str, profile: str | None) -> Any:
 @click.option(
     "--bin", "folder", default="", metavar="FOLDER", help="That of its Python environment. Default: its PATH."
 )
-@click.option("--lammps", metavar="PATH", help="Another LAMMPS than the one in that folder.")
+@click.option("--lammps", metavar="COMMAND", help="Another LAMMPS than that folder's, or flags: 'lmp -k on -sf kk'.")
 @click.option("--prepend-text", default="", help="Shell lines to run first, such as `module load`.")
+@click.option(
+    "--wallclock-limit",
+    type=click.IntRange(min=0),
+    metavar="SECONDS",
+    help="The longest job that the queue takes. Restarts may ask for up to this; 0 removes it.",
+)
+@click.option("--parallel-env", metavar="NAME", help="SGE's parallel environment. Default: any.")
 @common.profile_option
-def setup(computer: str, folder: str, lammps: str | None, prepend_text: str, profile: str | None) -> None:
+def setup(
+    computer: str,
+    folder: str,
+    lammps: str | None,
+    prepend_text: str,
+    wallclock_limit: int | None,
+    parallel_env: str | None,
+    profile: str | None,
+) -> None:
     """Register the codes lmp and mctheat for an AiiDA COMPUTER, on which this package is installed."""
     with common.reporting():
         found = _computer(computer, profile)
-        from aiida_mctheat.workflows.computers import register_codes
+        from aiida_mctheat.calculations.flags import code_flags
+        from aiida_mctheat.workflows.computers import describe_queue, register_codes
 
+        describe_queue(found, wallclock_limit, parallel_env)
         paths = {name: posixpath.join(folder, name) for name in ("lmp", "mctheat", "mctheat-lmp")}
-        for code in register_codes(found, {**paths, "lmp": lammps or paths["lmp"]}, prepend_text):
-            click.echo(f"{code.full_label}  {code.filepath_executable}")
+        if lammps:  # `lmp` with flags is still that of the folder
+            paths["lmp"] = posixpath.join(folder, lammps) if lammps.startswith("lmp -") else lammps
+        for code in register_codes(found, paths, prepend_text):
+            click.echo(f"{code.full_label}  {code.filepath_executable} {shlex.join(code_flags(code))}".rstrip())
 
 
 @click.command()

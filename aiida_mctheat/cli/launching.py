@@ -1,27 +1,63 @@
 """Find the codes of a workflow, and run it in this process."""
 
+import shlex
+import shutil
+import subprocess
+import sys
 from contextlib import nullcontext
+from pathlib import Path
 from typing import Any
 
-from aiida.engine import run_get_node
 from aiida.manage.caching import enable_caching
 
-from aiida_mctheat.cli import local
+from aiida_mctheat.calculations.flags import split_command
+from aiida_mctheat.cli import local, stopping
+from aiida_mctheat.cli.progress import Board
+from aiida_mctheat.cli.runner import ForegroundRunner
+from aiida_mctheat.core.errors import SettingsError
+
+
+def _find_lammps(command: str) -> tuple[Path, list[str]]:
+    """The executable and its flags, which are tried on an empty script so that no job is spent on wrong ones."""
+    name, flags = (command, []) if shutil.which(command) else split_command(command)
+    executable = local.find_executable(name, "give its path with --lammps")
+    if flags:
+        words = [str(executable), *flags, "-in", "/dev/null", "-log", "none"]
+        done = subprocess.run(words, stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace")
+        if done.returncode:
+            lines = (done.stdout + done.stderr).strip().splitlines() or [f"status {done.returncode}"]
+            reason = next((line for line in lines if line.startswith("ERROR")), lines[-1])
+            raise SettingsError(f"{executable} does not start with the flags {shlex.join(flags)}: {reason}")
+    return executable, flags
 
 
 def find_codes(lammps: str | None, computer: str | None, mtp: bool, profile: str) -> list[Any]:
-    """The codes of LAMMPS and of mctheat, on a computer or else on this machine."""
+    """The codes of LAMMPS and of mctheat, on a computer or else on this machine. `lammps` may end in flags."""
     if computer:
         return [local.find_code(name, computer) for name in ("mctheat-lmp" if mtp else "lmp", "mctheat")]
-    executables = (
-        local.find_executable(lammps or ("mctheat-lmp" if mtp else "lmp"), "give its path with --lammps"),
-        local.find_executable("mctheat", "install aiida-mctheat with pip"),
-    )
-    return [local.local_code(executable, profile) for executable in executables]
+    executable, flags = _find_lammps(lammps or ("mctheat-lmp" if mtp else "lmp"))
+    mctheat = local.find_executable("mctheat", "install aiida-mctheat with pip")
+    with stopping.deferred():
+        return [local.local_code(executable, profile, flags), local.local_code(mctheat, profile)]
+
+
+def _advice(cache: bool, left_running: list[str]) -> str:
+    command = shlex.join(["mctheat", *sys.argv[1:], *(() if cache else ("--cache",))])
+    warning = f"These could not be cancelled: {'; '.join(left_running)}. " if left_running else ""
+    return f"{warning}The finished jobs are stored. To resume with --cache, which does not repeat them:\n  {command}"
 
 
 def run(builder: Any, cache: bool) -> Any:
-    """Run a work chain to its end, and return its node."""
+    """Run a work chain to its end, and return its node. A signal ends all its jobs and processes first."""
     local.show_progress()
-    with enable_caching() if cache else nullcontext():
-        return run_get_node(builder)[1]
+    with stopping.deferred(), enable_caching() if cache else nullcontext(), Board() as board:
+        runner = ForegroundRunner()
+        try:
+            process = runner.instantiate_process(builder)
+        except ValueError as error:  # the engine's checks of the inputs
+            raise SettingsError(str(error)) from None
+        try:
+            runner.follow(process, board.look)
+        finally:
+            stopping.advise(_advice(cache, runner.left_running))
+    return process.node

@@ -3,6 +3,7 @@
 import logging
 import shutil
 import sysconfig
+from collections.abc import Sequence
 from pathlib import Path
 
 import click
@@ -12,6 +13,8 @@ from aiida.common.log import AIIDA_LOGGER
 from aiida.manage.configuration import create_profile, get_config, load_profile
 from aiida.plugins import BrokerFactory
 
+from aiida_mctheat.calculations.flags import code_flags, with_flags
+from aiida_mctheat.cli import stopping
 from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.data.born import BornData
 
@@ -27,6 +30,7 @@ def find_executable(name: str, remedy: str) -> Path:
     return Path(found).absolute()
 
 
+@stopping.deferred()  # half a profile could never be opened
 def open_profile(name: str | None, create: bool = True) -> str:
     """Load the named profile, or our own, made on first use. Other profiles and the default are not touched.
 
@@ -60,7 +64,7 @@ def open_profile(name: str | None, create: bool = True) -> str:
         raise MctheatError(f"the AiiDA profile {name or PROFILE!r} cannot be opened: {error}") from None
 
 
-def local_code(executable: Path, profile: str) -> orm.InstalledCode:
+def local_code(executable: Path, profile: str, flags: Sequence[str] = ()) -> orm.InstalledCode:
     """The code for a program on this machine, stored on first use."""
     try:
         computer = orm.load_computer(COMPUTER)
@@ -77,10 +81,11 @@ def local_code(executable: Path, profile: str) -> orm.InstalledCode:
         computer.configure(safe_interval=0, use_login_shell=False)
     codes = orm.QueryBuilder().append(orm.InstalledCode, filters={"dbcomputer_id": computer.pk}).all(flat=True)
     for code in codes:
-        if Path(code.filepath_executable) == executable:
+        if Path(code.filepath_executable) == executable and code_flags(code) == list(flags):
             return code
     label = executable.name + (f"-{len(codes)}" if any(code.label == executable.name for code in codes) else "")
-    return orm.InstalledCode(computer=computer, filepath_executable=str(executable), label=label).store()
+    code = orm.InstalledCode(computer=computer, filepath_executable=str(executable), label=label)
+    return with_flags(code, flags).store()
 
 
 def find_computer(label: str) -> orm.Computer:

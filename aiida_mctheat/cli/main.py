@@ -3,10 +3,13 @@
 import io
 import os
 import sys
+import threading
+from typing import Any
 
 import click
 
 from aiida_mctheat import __version__
+from aiida_mctheat.cli import mpi, stopping
 from aiida_mctheat.cli.campaign import campaign
 from aiida_mctheat.cli.computers import doctor, info, setup
 from aiida_mctheat.cli.convert import convert
@@ -17,8 +20,27 @@ from aiida_mctheat.cli.kappa import kappa
 from aiida_mctheat.cli.report import report
 from aiida_mctheat.cli.run import run, train
 
+RESUMING = {
+    "label": "The finished labels are in the store. To resume, run the same command again.",
+    "kappa": "No checkpoint was saved. To start again, run the same command.",
+    **dict.fromkeys(
+        ("run", "train", "aemd", "green-kubo"), "No job had started. To resume, run the same command with --cache."
+    ),
+}
+"""What a command that is stopped says, until it knows better."""
+
+
+class _Program(click.Group):
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        """Only the program handles signals. `main.main` leaves them to whoever embeds it."""
+        if threading.current_thread() is not threading.main_thread() or not kwargs.get("standalone_mode", True):
+            return super().__call__(*args, **kwargs)
+        with stopping.guard(is_job="--expect-version" in sys.argv, ranks=mpi.launched_ranks()):
+            return super().__call__(*args, **kwargs)
+
 
 @click.group(
+    cls=_Program,
     commands=[
         run,
         train,
@@ -42,6 +64,8 @@ from aiida_mctheat.cli.run import run, train
 @click.option("--expect-version", hidden=True, help="The version that prepared this job.")
 def main(expect_version: str | None) -> None:
     """Lattice thermal conductivity by mode-coupling theory."""
+    command = click.get_current_context().invoked_subcommand or ""
+    stopping.advise(RESUMING.get(command, "To start again, run the same command."))
     # OpenBLAS's idle threads otherwise spin for a while after each call, and after loading.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "10")
     if isinstance(sys.stdout, io.TextIOWrapper):  # in a locale without κ, the numbers still matter

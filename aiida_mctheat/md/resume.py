@@ -16,6 +16,8 @@ from aiida_mctheat.md.settings import RunSettings
 STATE_FILES = "state*.restart"
 RECORD_FILES = "*.from-*"
 SAVE_FILE = "save.lmp"
+PROGRESS_FILE = "progress.txt"
+"""It names the step of the last save."""
 SAVES = 50
 """At most so many in a run."""
 LEAST_STEPS = 250
@@ -48,9 +50,11 @@ def seeds(settings: RunSettings, *kind: int) -> list[str]:
 def save_script(settings: RunSettings, tag: str = "") -> str:
     """The text of `SAVE_FILE`. The renaming keeps a job that is killed from spoiling the state."""
     state = state_file(tag)
-    return (
-        f'if "$(step%{settings.stride}) == 0" then "write_restart {state}.partial" "shell mv {state}.partial {state}"\n'
+    commands = (
+        f'"write_restart {state}.partial" "shell mv {state}.partial {state}" '
+        f"\"print 'step $(step) of {settings.steps[-1]}' file {PROGRESS_FILE} screen no\""
     )
+    return f'if "$(step%{settings.stride}) == 0" then {commands}\n'
 
 
 def run_until(step: int, settings: RunSettings) -> str:

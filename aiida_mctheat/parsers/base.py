@@ -19,6 +19,8 @@ NOT_STARTED = re.compile(
 # AiiDA reads these from the scheduler's accounting, which not every cluster keeps.
 NO_MEMORY = re.compile(r"exceeded.*memory limit|oom[-_ ]kill|job killed: v?mem|std::bad_alloc", re.IGNORECASE)
 NO_TIME = re.compile(r"DUE TO TIME LIMIT|job killed: walltime")
+LSF_ENDINGS = re.compile(r"^TERM_(MEMLIMIT|RUNLIMIT): job killed", re.MULTILINE)
+"""LSF reports on standard output."""
 CANCELLED = re.compile(r"JOB .* CANCELLED AT")
 
 
@@ -44,10 +46,10 @@ class BaseParser(Parser):
     def check_scheduler(self) -> None:
         """Raise our error if the scheduler, or the shell of the job, has said that it ended it."""
         status, errors = self.node.exit_status, self.text(self.node.get_option("scheduler_stderr"))
-        codes = self.exit_codes
-        if status == codes.ERROR_SCHEDULER_OUT_OF_MEMORY.status or NO_MEMORY.search(errors):
+        codes, lsf = self.exit_codes, LSF_ENDINGS.findall(self.text(self.node.get_option("scheduler_stdout")))
+        if status == codes.ERROR_SCHEDULER_OUT_OF_MEMORY.status or NO_MEMORY.search(errors) or "MEMLIMIT" in lsf:
             raise TooLargeError("the job was killed for using too much memory")
-        if status == codes.ERROR_SCHEDULER_OUT_OF_WALLTIME.status or NO_TIME.search(errors):
+        if status == codes.ERROR_SCHEDULER_OUT_OF_WALLTIME.status or NO_TIME.search(errors) or "RUNLIMIT" in lsf:
             raise OutOfTimeError("the job was killed at the end of its wall time")
         if status or CANCELLED.search(errors):
             raise InterruptedJobError(self.node.exit_message or "the job was cancelled")

@@ -4,11 +4,12 @@ import contextlib
 from typing import Any
 
 from aiida import orm
-from aiida.common.exceptions import AiidaException
+from aiida.common.exceptions import AiidaException, NotExistent
 from aiida.engine import WorkChain
 
 from aiida_mctheat.calculations.common import define_exit_codes, validator
 from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.workflows.failures import was_stopped
 
 SHARED_PORTS = "clean_workdir", "max_iterations"
 
@@ -28,6 +29,19 @@ def define_optional(spec: Any, name: str, kind: type, text: str, **more: Any) ->
 def define_count(spec: Any, name: str, text: str) -> None:
     """Add an optional positive integer."""
     define_optional(spec, name, orm.Int, text, validator=validate_count)
+
+
+def _owns_folder(job: orm.CalcJobNode) -> bool:
+    """A job from the cache shares its folder with the original, which another workflow may yet need."""
+    if not (source := job.base.caching.get_cache_source()):
+        return True
+    try:
+        first: Any = orm.load_node(source)
+    except NotExistent:
+        return False
+    while first.caller:
+        first = first.caller
+    return was_stopped(first) and "clean_workdir" in first.inputs and bool(first.inputs.clean_workdir)
 
 
 class StepsWorkChain(WorkChain):
@@ -52,15 +66,10 @@ class StepsWorkChain(WorkChain):
 
     def on_terminated(self) -> None:
         super().on_terminated()
-        if not self.inputs.get("clean_workdir"):
+        if not self.inputs.get("clean_workdir") or was_stopped(self.node):  # the run that resumes it cleans for both
             return
         jobs = [node for node in self.node.called_descendants if isinstance(node, orm.CalcJobNode)]
-        # A job from the cache shares its folder with the original, which another workflow may yet need.
-        folders = [
-            job.outputs.remote_folder
-            for job in jobs
-            if "remote_folder" in job.outputs and not job.base.caching.is_created_from_cache
-        ]
+        folders = [job.outputs.remote_folder for job in jobs if "remote_folder" in job.outputs and _owns_folder(job)]
         for authinfo in {folder.computer.pk: folder.get_authinfo() for folder in folders}.values():
             with contextlib.suppress(OSError, AiidaException), authinfo.get_transport() as transport:
                 for folder in folders:

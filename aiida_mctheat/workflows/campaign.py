@@ -54,12 +54,19 @@ class Campaign:
             [node for node in self._chains().values() if node.is_terminated and not node.is_finished_ok]
         )
 
-    def advance(self, sources: Mapping[str, str], build: Callable[[str], ProcessBuilder], most: int) -> list[str]:
+    def advance(
+        self,
+        sources: Mapping[str, str],
+        build: Callable[[str], ProcessBuilder],
+        most: int,
+        stops: Callable[[], bool] = lambda: False,
+    ) -> list[str]:
         """Submit the crystals that have no work chain, until `most` are running. Returns their names.
 
         Args:
             sources: by name, a text that changes when the crystal does.
             build: the builder for a name. If it raises our error, that is recorded, and the others go on.
+            stops: asked before each submission.
         """
         entries, chains, submitted = self._entries(), self._chains(), list[str]()
         room = most - sum(not node.is_terminated for node in chains.values())
@@ -67,7 +74,7 @@ class Campaign:
             for name, source in sources.items():
                 if name not in entries or entries[name][0] != source:
                     entries[name] = source, None
-                if (name, source) in chains or len(submitted) >= room:
+                if (name, source) in chains or len(submitted) >= room or stops():
                     continue
                 entries[name] = source, None
                 try:

@@ -8,9 +8,12 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from aiida import orm
+from aiida.common.escaping import escape_for_bash
 
 from aiida_mctheat import __version__
-from aiida_mctheat.core.errors import MctheatError, MissingExecutableError
+from aiida_mctheat.calculations.flags import code_flags, split_command, with_flags
+from aiida_mctheat.calculations.resources import LIMIT_PROPERTY, PARALLEL_ENV_PROPERTY
+from aiida_mctheat.core.errors import MctheatError, MissingExecutableError, SettingsError
 from aiida_mctheat.core.machine import is_compatible
 
 NEEDED_FIXES = "gjf", "press/langevin", "store/force", "halt", "langevin", "temp/csvr"
@@ -40,37 +43,63 @@ def _connected(computer: orm.Computer) -> Iterator[Any]:
         transport.close()
 
 
-def _run(transport: Any, preparations: Sequence[str], words: Sequence[str]) -> tuple[bool, str]:
+def _run(transport: Any, preparations: Sequence[str], command: str) -> tuple[bool, str]:
     """Whether a command succeeds after some lines of shell, and its output, or else the end of its errors."""
-    status, output, errors = transport.exec_command_wait("\n".join([*preparations, shlex.join(words)]))
+    status, output, errors = transport.exec_command_wait("\n".join([*preparations, command]))
     last = [line for line in (errors.strip() or output).splitlines() if line.strip()][-1:]
     return not status, (last or [f"status {status}"])[0][:300] if status else output
 
 
+def describe_queue(computer: orm.Computer, wallclock_limit: int | None, parallel_env: str | None) -> None:
+    """Note on a computer what its jobs may ask for. None changes nothing, and a limit of zero is removed."""
+    if parallel_env is not None:
+        if "parallel_env" not in computer.get_scheduler().job_resource_class.get_valid_keys() or (
+            computer.scheduler_type == "core.lsf"  # there the word means a list of hosts
+        ):
+            raise SettingsError(f"--parallel-env is for SGE, and {computer.label} has {computer.scheduler_type}")
+        computer.set_property(PARALLEL_ENV_PROPERTY, parallel_env)
+    if wallclock_limit is not None:
+        computer.set_property(LIMIT_PROPERTY, wallclock_limit or None)
+
+
 def register_codes(computer: orm.Computer, paths: dict[str, str], prepend_text: str) -> list[orm.InstalledCode]:
-    """Store a code for each label, whose executable is a path there or a name on its PATH.
+    """Store a code for each label, whose executable is a path there or a name on its PATH, with any flags after it.
 
     A code that is the same already is kept. Another with its label is renamed and hidden, since jobs may have used it.
     """
-    found = {}
+    found: dict[str, tuple[str, list[str]]] = {}
     with _connected(computer) as transport:
-        for label, path in paths.items():
-            works, text = _run(transport, [computer.get_prepend_text(), prepend_text], ["command", "-v", path])
-            if works and text.split("\n")[-2].startswith("/"):
-                found[label] = text.split("\n")[-2]
+
+        def locate(path: str) -> str | None:
+            works, text = _run(
+                transport, [computer.get_prepend_text(), prepend_text], f"command -v {shlex.quote(path)}"
+            )
+            return text.split("\n")[-2] if works and text.split("\n")[-2].startswith("/") else None
+
+        for label, command in paths.items():
+            path, flags = locate(command), list[str]()
+            if not path:
+                command, flags = split_command(command)
+                path = locate(command)
+            if path:
+                found[label] = path, flags
             elif label != "mctheat-lmp":  # that one is for Moment Tensor Potentials alone
-                raise MissingExecutableError(f"{computer.label} has no executable {path}: see --bin and --prepend-text")
+                advice = "see --bin and --prepend-text"
+                raise MissingExecutableError(f"{computer.label} has no executable {command}: {advice}")
     codes = []
-    for label, path in found.items():
+    for label, (path, flags) in found.items():
         filters = {"label": label, "dbcomputer_id": computer.pk}
         code = None
-        for old in orm.QueryBuilder().append(orm.InstalledCode, filters=filters).all(flat=True):
-            if (str(old.filepath_executable), old.prepend_text) == (path, prepend_text) and not code:
+        for old in (
+            orm.QueryBuilder().append((orm.InstalledCode, orm.ContainerizedCode), filters=filters).all(flat=True)
+        ):
+            same = (str(old.filepath_executable), old.prepend_text, code_flags(old)) == (path, prepend_text, flags)
+            if same and not code and not isinstance(old, orm.ContainerizedCode):
                 code = old
             else:
                 old.label, old.is_hidden = f"{label}-{old.pk}", True
         arguments: dict[str, Any] = {"filepath_executable": path, "label": label, "prepend_text": prepend_text}
-        codes.append(code or orm.InstalledCode(computer=computer, **arguments).store())
+        codes.append(code or with_flags(orm.InstalledCode(computer=computer, **arguments), flags).store())
     return codes
 
 
@@ -104,6 +133,14 @@ def _lammps(works: bool, text: str, pair_styles: Sequence[str]) -> Iterator[Find
             yield Finding("note", "styles", f"it lacks {name}, for {use}")
 
 
+def _flags(works: bool, text: str, flags: Sequence[str]) -> Finding:
+    if works:
+        return Finding("ok", "flags", shlex.join(flags))
+    if re.search(r"without \S+ (package )?installed|Invalid command-line", text):
+        return Finding("FAIL", "flags", text)
+    return Finding("note", "flags", f"{shlex.join(flags)} fail on the login node, which may lack the device: {text}")
+
+
 def examine(
     computer: orm.Computer, lammps: orm.AbstractCode, mctheat: orm.AbstractCode, pair_styles: Sequence[str]
 ) -> Iterator[Finding]:
@@ -112,7 +149,12 @@ def examine(
     with _connected(computer) as transport:
 
         def run(code: Any, *words: str, launcher: Sequence[str] = ()) -> tuple[bool, str]:
-            command = ["timeout", str(PATIENCE), *launcher, str(code.filepath_executable), *words]
+            # A container's engine is quoted as in a job, where it may name $PWD.
+            engine = [escape_for_bash(w, computer.get_use_double_quotes()) for w in code.get_prepend_cmdline_params()]
+            own = shlex.join([str(code.filepath_executable), *words])
+            if code.wrap_cmdline_params:
+                own = shlex.quote(own)
+            command = " ".join(["timeout", str(PATIENCE), shlex.join(launcher), *engine, own])
             return _run(transport, [computer.get_prepend_text(), code.prepend_text], command)
 
         yield Finding("ok", "connection", f"{computer.transport_type} to {computer.hostname}")
@@ -125,6 +167,8 @@ def examine(
             yield Finding("FAIL", "scheduler", " ".join(str(error).split())[:300])
         yield _mctheat(*run(mctheat, "info"))
         yield from _lammps(*run(lammps, "-h"), pair_styles)
+        if flags := code_flags(lammps):
+            yield _flags(*run(lammps, *flags, "-in", "/dev/null", "-log", "none"), flags)
 
         launcher = [
             re.sub(r"\{(\w+)\}", lambda name: str(counts.get(name[1], 1)), word)

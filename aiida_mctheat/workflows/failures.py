@@ -8,6 +8,13 @@ from aiida.engine import ExitCode
 
 from aiida_mctheat.calculations.common import EXIT_STATUS
 
+STOPPED = "its command was stopped"
+
+
+def was_stopped(node: orm.ProcessNode) -> bool:
+    """Whether a process ended because the user stopped its command, which is no fault of its own."""
+    return STOPPED in (node.exit_message, node.process_status)
+
 
 def why_failed(node: orm.ProcessNode) -> str:
     """The exit message of a process, or else how it ended."""

@@ -10,6 +10,7 @@ from aiida import orm
 from aiida.engine import calcfunction
 
 from aiida_mctheat.calculations.common import validator
+from aiida_mctheat.calculations.resources import check_options, for_scheduler, on_one_machine
 from aiida_mctheat.core.errors import SettingsError
 
 
@@ -52,9 +53,14 @@ def fill_step(
     step.code = orm.load_code(code) if isinstance(code, str) else code
     if settings is not None:
         step.parameters = orm.Dict(settings)
-    if (beads := (settings or {}).get("beads", 1)) > 1:
-        step.metadata.options.resources = {"num_machines": 1, "num_mpiprocs_per_machine": beads}
+    computer, resources = step.code.computer, on_one_machine((settings or {}).get("beads", 1))
+    if computer:
+        resources = for_scheduler(resources, computer)
+    if resources != on_one_machine():
+        step.metadata.options.resources = resources
     try:
         step.metadata.options.update(copy.deepcopy(dict(options or {})))
     except (AttributeError, TypeError, ValueError) as error:
         raise SettingsError(f"the jobs' options are not valid: {error}") from None
+    if computer:
+        check_options(options or {}, computer)

@@ -1,5 +1,6 @@
 """Every job runs in one of these work chains, which start it again after a fault."""
 
+import re
 from typing import Any, ClassVar
 
 from aiida import orm
@@ -7,14 +8,19 @@ from aiida.engine import BaseRestartWorkChain, ProcessHandlerReport, process_han
 
 from aiida_mctheat.calculations.common import EXIT_STATUS, define_exit_codes
 from aiida_mctheat.calculations.fit import FitCalculation
+from aiida_mctheat.calculations.job import UNFINISHED
 from aiida_mctheat.calculations.kappa import KappaCalculation
 from aiida_mctheat.calculations.md import HeatCalculation, MdCalculation
+from aiida_mctheat.calculations.resources import LIMIT_OPTION, wallclock_limit, with_fewer_ranks
 from aiida_mctheat.calculations.training import BornCalculation, FitPotentialCalculation, LabelCalculation
-from aiida_mctheat.workflows.failures import pass_failure_on
+from aiida_mctheat.md.resume import PROGRESS_FILE
+from aiida_mctheat.workflows.failures import pass_failure_on, was_stopped
 
-MOST_JOBS = 20
+MOST_JOBS = 80
 RETRIES = 3
 """For each cause but the wall time of a job that keeps its progress."""
+PATIENCE = 8
+"""A step gives up when so many jobs in a row have run out of time at the same point."""
 
 
 class RestartWorkChain(BaseRestartWorkChain):
@@ -34,7 +40,8 @@ class RestartWorkChain(BaseRestartWorkChain):
         spec.outline(cls.setup, loop(cls.should_run_process)(cls.run_process, cls.inspect_process), cls.results)
         define_exit_codes(spec)
         # The base class gives these the statuses of other causes of ours.
-        spec.exit_code(396, "ERROR_MAXIMUM_ITERATIONS_EXCEEDED", message="the job has not finished in `max_iterations`")
+        too_many = "the job has not finished in `max_iterations`: raise that, or the option max_wallclock_seconds"
+        spec.exit_code(396, "ERROR_MAXIMUM_ITERATIONS_EXCEEDED", message=too_many)
         spec.exit_code(397, "ERROR_SUB_PROCESS_EXCEPTED", message="the job raised an exception")
         spec.exit_code(398, "ERROR_SUB_PROCESS_KILLED", message="the job was killed by the user")
 
@@ -43,13 +50,14 @@ class RestartWorkChain(BaseRestartWorkChain):
         self.ctx.inputs = self.exposed_inputs(self.process_class, "job")
         metadata = self.ctx.inputs["metadata"] = dict(self.ctx.inputs["metadata"])
         metadata["options"] = dict(metadata["options"])
+        self._options.pop(LIMIT_OPTION, None)  # it would be part of the job's hash
 
     def on_terminated(self) -> None:
         """Once this chain has given up, the cache must not replay its interrupted jobs to the next one."""
         super().on_terminated()
         if self.node.is_failed:
             for child in self.ctx.get("children", ()):
-                if child.exit_status in (EXIT_STATUS["OUT_OF_TIME"], EXIT_STATUS["INTERRUPTED"]):
+                if child.exit_status in UNFINISHED:
                     for twin in child.base.caching.get_all_same_nodes():
                         twin.base.caching.is_valid_cache = False
 
@@ -58,7 +66,7 @@ class RestartWorkChain(BaseRestartWorkChain):
         return self.ctx.inputs["metadata"]["options"]
 
     def _failures(self, cause: str) -> int:
-        return sum(child.exit_status == EXIT_STATUS[cause] for child in self.ctx.children)
+        return sum(child.exit_status == EXIT_STATUS[cause] and not was_stopped(child) for child in self.ctx.children)
 
     def _meets(self, node: orm.CalcJobNode, cause: str, retries: int = RETRIES) -> bool:
         """Whether the job failed of this cause, and no more than `retries` have."""
@@ -68,21 +76,59 @@ class RestartWorkChain(BaseRestartWorkChain):
         self.report(f"{self.STEP} <{node.pk}>: {node.exit_message}. Action: {action}")
         return ProcessHandlerReport(do_break=True)
 
+    def _give_up(self, node: orm.CalcJobNode, advice: str) -> ProcessHandlerReport:
+        code = pass_failure_on(self, self.STEP, node)
+        return ProcessHandlerReport(True, code._replace(message=f"{code.message}. {advice}"))
+
     def go_on_from(self, node: orm.CalcJobNode | None) -> None:
-        """Let the next job go on from this one, or start afresh. Most jobs find their earlier work by themselves."""
+        """Let the next job go on from this one, or start afresh. Some jobs find their earlier work by themselves."""
+        job: Any = self.process_class
+        if job.needs_parent(self.ctx.inputs["code"]):
+            self.ctx.inputs.pop("parent_folder", None)
+            if node:
+                self.ctx.inputs["parent_folder"] = node.outputs.remote_folder
+
+    def point_reached(self, node: orm.CalcJobNode) -> Any:
+        """What is the same for two jobs only if the work has not advanced between them."""
+        return node.pk
+
+    def _is_stuck(self) -> bool:
+        last = self.ctx.children[-PATIENCE:]
+        if sum(child.exit_status == EXIT_STATUS["OUT_OF_TIME"] for child in last) < PATIENCE:
+            return False
+        return len({self.point_reached(child) for child in last}) == 1
 
     @process_handler(priority=600)
-    def handle_wall_time(self, node: orm.CalcJobNode) -> ProcessHandlerReport | None:
-        """Go on from the saved work. A job that saves none, or keeps running out, gets twice the time."""
-        if not self._meets(node, "OUT_OF_TIME", MOST_JOBS**2 if self.KEEPS_PROGRESS else RETRIES):
+    def handle_wall_time(self, node: Any) -> ProcessHandlerReport | None:
+        """Go on from the saved work. A job that saves none, or keeps running out, gets more time if that is allowed."""
+        if node.exit_status != EXIT_STATUS["OUT_OF_TIME"]:
             return None
-        self.go_on_from(node)
-        actions = ["going on from the saved work" if self.KEEPS_PROGRESS else "starting again"]
         seconds = self._options.get("max_wallclock_seconds")
-        if seconds and not (self.KEEPS_PROGRESS and self._failures("OUT_OF_TIME") % 5):
-            self._options["max_wallclock_seconds"] = 2 * seconds
-            actions.append(f"with {2 * seconds} s")
-        return self._retry(node, " ".join(actions))
+        limit = wallclock_limit(self.inputs.job.metadata.options, node.computer) or seconds
+        longer = min(2 * seconds, limit) if seconds and limit else limit
+        goes_on = self.KEEPS_PROGRESS and not self._is_stuck()
+        if longer == seconds and not goes_on:
+            return self._give_up(node, self._advice_on_time(node, seconds))
+        self.go_on_from(node)
+        action = "going on from the saved work" if self.KEEPS_PROGRESS else "starting again"
+        if longer != seconds and not (goes_on and self._failures("OUT_OF_TIME") % 5):
+            self._options["max_wallclock_seconds"] = longer
+            action += f" with {longer} s"
+        return self._retry(node, action)
+
+    def _advice_on_time(self, node: Any, seconds: int | None) -> str:
+        time = f"{seconds} s" if seconds else "the queue's default time"
+        if self.KEEPS_PROGRESS:
+            reason = f"{PATIENCE} jobs in a row saved no new work in {time}"
+        else:
+            reason = f"This step saves no work on the way, and does not fit in {time}"
+        if seconds and seconds == wallclock_limit({}, node.computer):
+            remedy = f"`mctheat setup {node.computer.label} --wallclock-limit` allows no more: raise that limit"
+        elif LIMIT_OPTION in self.inputs.job.metadata.options:
+            remedy = f"Raise the option {LIMIT_OPTION}"
+        else:
+            remedy = f"Raise the option max_wallclock_seconds, or let restarts raise it with {LIMIT_OPTION}"
+        return f"{reason}. {remedy}, or make the step smaller. With --cache, the finished jobs are not repeated"
 
     @process_handler(priority=500)
     def handle_memory(self, node: Any) -> ProcessHandlerReport | None:
@@ -90,19 +136,14 @@ class RestartWorkChain(BaseRestartWorkChain):
         if not self._meets(node, "OUT_OF_MEMORY"):
             return None
         size, most = self._options.get("max_memory_kb"), node.computer.get_default_memory_per_machine()
-        resources = dict(self._options["resources"])
-        ranks = resources.get("num_mpiprocs_per_machine", 1)
+        fewer = with_fewer_ranks(self._options["resources"], node.computer)
         if size and not (most and size >= most):
             self._options["max_memory_kb"] = size = min(2 * size, most or 2 * size)
             action = f"asking for {size} kB"
-        elif ranks % 2 == 0 and self._process_class is KappaCalculation:  # each of its ranks holds all the phonons
-            cores = 2 * resources.get("num_cores_per_mpiproc", 1)
-            resources.pop("tot_num_mpiprocs", None)
-            self._options["resources"] = resources | {
-                "num_mpiprocs_per_machine": ranks // 2,
-                "num_cores_per_mpiproc": cores,
-            }
-            action = f"running {ranks // 2} ranks of {cores} threads on each machine"
+        elif fewer and self._process_class is KappaCalculation:  # each of its ranks holds all the phonons
+            self._options["resources"] = fewer
+            action = "running {num_mpiprocs_per_machine} ranks of {num_cores_per_mpiproc} threads on each machine"
+            action = action.format(**fewer)
         else:
             return None
         self.go_on_from(node)
@@ -135,10 +176,9 @@ class _RunWorkChain(RestartWorkChain):
     STEP = "dynamics"
     KEEPS_PROGRESS = True
 
-    def go_on_from(self, node: orm.CalcJobNode | None) -> None:
-        self.ctx.inputs.pop("parent_folder", None)
-        if node:
-            self.ctx.inputs["parent_folder"] = node.outputs.remote_folder
+    def point_reached(self, node: orm.CalcJobNode) -> Any:
+        files = node.outputs.retrieved
+        return files.get_object_content(PROGRESS_FILE) if PROGRESS_FILE in files.list_object_names() else None
 
     def _change(self, **values: Any) -> None:
         self.ctx.inputs["parameters"] = orm.Dict({**self.ctx.inputs["parameters"].get_dict(), **values})
@@ -185,6 +225,9 @@ class KappaWorkChain(RestartWorkChain):
     """`KappaCalculation`, which goes on from its checkpoint."""
 
     _process_class, STEP, KEEPS_PROGRESS = KappaCalculation, "kappa", True
+
+    def point_reached(self, node: orm.CalcJobNode) -> Any:
+        return tuple(re.findall(r"\d+ of \d+ \S+ resumed from the checkpoint", node.get_scheduler_stderr() or ""))
 
 
 class LabelWorkChain(RestartWorkChain):

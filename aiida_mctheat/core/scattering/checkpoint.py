@@ -7,8 +7,10 @@ again takes the same path, finds its rows here, and ends on the same numbers, wh
 import contextlib
 import hashlib
 import shutil
+import threading
 import time
 import uuid
+import weakref
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -20,6 +22,7 @@ from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.errors import warn
 
 UNREADABLE = OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile
+_open: "weakref.WeakSet[Checkpoint]" = weakref.WeakSet()
 
 
 def fingerprint(text: str, arrays: list[Array]) -> str:
@@ -28,6 +31,11 @@ def fingerprint(text: str, arrays: list[Array]) -> str:
     for array in arrays:
         digest.update(np.ascontiguousarray(array).data)
     return digest.hexdigest()[:16]
+
+
+def save_all() -> list[Path]:
+    """Save the rows of every run in this process now, from any thread. Returns the folders that hold some."""
+    return [folder for checkpoint in list(_open) if (folder := checkpoint.save())]
 
 
 class Checkpoint:
@@ -40,6 +48,8 @@ class Checkpoint:
         self._waiting: dict[str, Array] = {}
         self._files: dict[Path, set[str]] = {}
         self._writable = True
+        self._lock = threading.Lock()
+        _open.add(self)
         for path in self._folder.glob("*.npz") if self._folder else ():
             with contextlib.suppress(*UNREADABLE), np.load(path) as archive:
                 self._files[path] = {name.partition(".")[0] for name in archive.files}
@@ -58,23 +68,36 @@ class Checkpoint:
         """Note a finished row, and save those noted if it is time."""
         if not (self._folder and self._writable):
             return
-        self._waiting.update({f"{key}.{field}": array for field, array in row._asdict().items()})
-        if time.monotonic() - self._saved < self._interval:
-            return
-        partial = self._folder / f"{uuid.uuid4().hex}.partial"
+        with self._lock:
+            self._waiting.update({f"{key}.{field}": array for field, array in row._asdict().items()})
+        if time.monotonic() - self._saved >= self._interval:
+            self.save()
+
+    def save(self) -> Path | None:
+        """Save the rows that are noted. Returns the folder, if it holds any."""
+        with self._lock:
+            if self._folder and self._waiting:
+                self._write(self._folder)
+                self._waiting, self._saved = {}, time.monotonic()
+            return self._folder if self._folder and any(self._folder.glob("*.npz")) else None
+
+    def _write(self, folder: Path) -> None:
+        partial = folder / f"{uuid.uuid4().hex}.partial"
         try:
-            self._folder.mkdir(parents=True, exist_ok=True)
+            folder.mkdir(parents=True, exist_ok=True)
             with partial.open("wb") as stream:
                 np.savez(stream, **self._waiting)  # type: ignore[arg-type]
             partial.rename(partial.with_suffix(".npz"))
         except OSError as error:
-            warn(f"no checkpoint can be written in {self._folder.parent} ({error.strerror}); the run goes on without")
+            warn(f"no checkpoint can be written in {folder.parent} ({error.strerror}); the run goes on without")
             self._writable = False
+        finally:
             with contextlib.suppress(OSError):
                 partial.unlink()
-        self._waiting, self._saved = {}, time.monotonic()
 
     def remove(self) -> None:
         """Delete the folder."""
-        if self._folder:
-            shutil.rmtree(self._folder, ignore_errors=True)
+        with self._lock:
+            self._waiting = {}
+            if self._folder:
+                shutil.rmtree(self._folder, ignore_errors=True)
