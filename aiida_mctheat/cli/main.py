@@ -22,7 +22,7 @@ from aiida_mctheat.cli.run import run, train
 
 RESUMING = {
     "label": "The finished labels are in the store. To resume, run the same command again.",
-    "kappa": "No checkpoint was saved. To start again, run the same command.",
+    "kappa": "Nothing new was saved. To resume, run the same command again.",
     **dict.fromkeys(
         ("run", "train", "aemd", "green-kubo"), "No job had started. To resume, run the same command with --cache."
     ),
