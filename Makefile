@@ -26,7 +26,7 @@ demo: $(INSTALLED)
 	@echo 'Before those commands, run:  . .venv/bin/activate; export AIIDA_PATH="$(CURDIR)/demo-output"'
 
 test: $(INSTALLED)
-	$(PYTEST) -m 'not long and not alone'
+	$(PYTEST) -m 'not long and not alone and not field'
 
 test-long: $(INSTALLED)
 	$(PYTEST) -m long
@@ -43,6 +43,7 @@ lint: $(INSTALLED)
 
 reference: $(INSTALLED)
 	MCTHEAT="$(BIN)/mctheat" "$(BIN)/python" $(REFERENCE)/check.py
+	$(PYTEST) --dist load -m field --verbose
 
 clean:
 	rm -rf .venv demo-output docs/_build

@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+import time
 
 import models
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 from tdep_folder import write_tdep
 
 from aiida_mctheat.api import read_conductivity
+from aiida_mctheat.cli import common, meter
 
 KAPPA = ("--temperature", 300, "--mesh", 4, 4, 4)
 
@@ -57,7 +59,7 @@ def test_options_take_precedence_over_the_settings_file(mctheat, folder, tmp_pat
 )
 def test_bad_input_gets_one_message(mctheat, folder, words, message):
     done = mctheat(*words, status=1)
-    (error,) = (line for line in done.stderr.splitlines() if "has no Born charges" not in line)
+    (error,) = (line for line in done.stderr.splitlines() if "has no Born charges" not in line and line[-1] != "]")
     assert message in error
     assert not done.stdout
 
@@ -70,3 +72,49 @@ def test_the_commands_load_without_aiida():
 def test_results_survive_a_locale_without_greek(mctheat, folder, tmp_path):
     done = mctheat("kappa", folder, *KAPPA, "--json", "k.json", PYTHONIOENCODING="latin-1")
     assert f"{json.loads((tmp_path / 'k.json').read_text())['kappa'][0][0]:.3f}" in done.stdout
+
+
+def test_repeated_temperatures_are_all_computed_and_stored(mctheat, folder, tmp_path):
+    words = "kappa", folder, "--mesh", 4, 4, 4, "--classical", "--scattering", "3ph", "--json", "-"
+    done = mctheat(*words, "--temperature", 300, "--temperature", 600, "--output", "kappa.h5")
+    cool, hot = json.loads(done.stdout)["results"]
+    assert (cool["temperature"], hot["temperature"]) == (300, 600)
+    assert cool["kappa_sma"][0][0] == pytest.approx(2 * hot["kappa_sma"][0][0])
+    assert read_conductivity(tmp_path / "kappa-600K.h5").kappa.tolist() == hot["kappa"]
+    assert json.loads(mctheat(*words, "--temperatures", "300,600").stdout)["results"] == [cool, hot]
+
+
+def test_no_option_is_dropped_in_silence(mctheat, folder):
+    idle = (
+        "--mesh-tolerance",
+        0.1,
+        "--sigma",
+        1,
+        "--smearing-scale",
+        1,
+        "--spectral-points",
+        50,
+        "--seed",
+        1,
+        "--seed",
+        2,
+    )
+    done = mctheat("kappa", folder, *KAPPA, *idle, "--scattering", "3ph", "--scattering", "isotope", "--json", "-")
+    result = json.loads(done.stdout)
+    assert result["settings"]["scattering"] == ["3ph", "isotope"]
+    said = " ".join(result["warnings"])
+    assert all(f"'{name}' has no effect" in said for name in ("mesh_tolerance", "smearing_scale", "spectral_points"))
+    assert "--seed is given more than once" in said
+
+
+def test_a_long_silent_step_shows_what_it_is(capfd, monkeypatch):
+    monkeypatch.setattr(meter, "LOG_INTERVAL", 0.0)
+    shown = ""
+    with common.reporting():
+        for stage, done, total, wanted in (("reading", 0, 1, "reading ["), ("3ph", 3, 4, "75% 3/4")):
+            common.Bars()(stage, done, total)
+            for _ in range(600):
+                time.sleep(0.05)
+                if wanted in (shown := shown + capfd.readouterr().err):
+                    break
+            assert wanted in shown

@@ -6,7 +6,9 @@ import pytest
 
 from aiida_mctheat import api
 from aiida_mctheat.convergence import ConvergenceSettings, Trial, advance, complaint, judge
-from aiida_mctheat.core.transport.meshes import mesh_error
+from aiida_mctheat.core.errors import NoSolutionError
+from aiida_mctheat.core.transport import conductivity
+from aiida_mctheat.core.transport.meshes import ladder, mesh_error, points_to_go_on
 
 
 @pytest.mark.parametrize("power", [1, 1.5, 2])
@@ -30,6 +32,40 @@ def test_without_a_mesh_kappa_is_refined_or_says_that_it_is_not():
     assert result.kappa[0, 0] == pytest.approx(fine.kappa[0, 0], rel=0.02)
     with pytest.warns(api.MctheatWarning, match="not converged in the mesh"):
         assert api.compute_conductivity(constants, settings.updated(most_points=1500)).error_budget["mesh"] is None
+
+
+def test_the_advice_on_most_points_gives_one_more_mesh_even_past_eight():
+    constants = models.zincblende(orders=(2, 3)).force_constants()
+    settings = api.KappaSettings(temperature=300, scattering=[], boundary_length=20.0, mesh_tolerance=1e-9)
+    counts, points = [], 1500
+    for _ in range(2):
+        with pytest.warns(api.MctheatWarning, match="Raise 'most_points' to") as issued:
+            result = api.compute_conductivity(constants, settings.updated(most_points=points))
+        (points,) = (int(str(each.message).split()[-3]) for each in issued if "most_points" in str(each.message))
+        counts.append(len(result.meshes))
+    assert counts == [1, 3]
+    eight = [rung.mesh for rung in ladder(constants, settings.updated(most_points=10**8))[:8]]
+    assert len(ladder(constants, settings.updated(most_points=points_to_go_on(constants, settings, eight)))) == 9
+
+
+@pytest.mark.parametrize("failure", [NoSolutionError("it is singular"), MemoryError()])
+def test_a_failure_on_a_finer_mesh_keeps_the_coarser_result(failure, monkeypatch):
+    constants, solve = models.zincblende(orders=(2, 3)).force_constants(), conductivity.solve
+    settings = api.KappaSettings(temperature=600, boundary_length=20.0, sigma=0.3, insight=True)
+    first = ladder(constants, settings)[0]
+    plain = api.compute_conductivity(constants, first)
+
+    def failing(job, *others):
+        if job.problem.settings.mesh != first.mesh:
+            raise failure
+        return solve(job, *others)
+
+    monkeypatch.setattr(conductivity, "solve", failing)
+    with pytest.warns(api.MctheatWarning, match="last mesh that could be solved"):
+        result = api.compute_conductivity(constants, settings)
+    np.testing.assert_array_equal(result.kappa, plain.kappa)
+    assert result.error_budget["mesh"] is None
+    assert len(result.insight.sizes)
 
 
 def test_the_error_of_the_frames_is_the_scatter_between_independent_sets():

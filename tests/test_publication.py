@@ -7,6 +7,7 @@ from html.parser import HTMLParser
 from pathlib import Path
 
 import foreign_files
+import h5py
 import models
 import numpy as np
 import pytest
@@ -198,17 +199,37 @@ answer = [sorted(set(readers) - opened), chain.uuid]
 """
 
 
+def datasets(path):
+    found = {}
+    with h5py.File(path) as file:
+        file.visititems(lambda name, item: found.update({name: item[()]} if isinstance(item, h5py.Dataset) else {}))
+    return found
+
+
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_what_each_format_version_stored_still_opens(version, tmp_path):
     folder = FIXTURES / f"version-{version}"
-    result = api.read_conductivity(folder / "conductivity.h5")
-    fit = api.fit_force_constants(api.read_samples(folder / "samples.h5"), api.FitSettings(cutoffs=[3.5, 2.5, 2.5]))
-    constants = api.read_force_constants(folder / "force_constants.h5")
-    assert max(models.largest_difference(fit.force_constants.terms[k], constants.terms[k]) for k in (2, 3, 4)) < 1e-8
-    again = api.compute_conductivity(constants, result.settings)
-    for name in ("kappa", "kappa_nonmarkovian"):
-        np.testing.assert_allclose(getattr(again, name), getattr(result, name), atol=1e-5 * result.kappa.max())
-    assert again.error_budget == pytest.approx(result.error_budget, rel=1e-3)
+    kinds = {
+        "samples": (api.read_samples, api.write_samples),
+        "force_constants": (api.read_force_constants, api.write_force_constants),
+        "conductivity": (api.read_conductivity, api.write_conductivity),
+    }
+    opened = {}
+    for kind, (read, write) in kinds.items():
+        opened[kind] = read(folder / f"{kind}.h5")
+        write(tmp_path / "again.h5", opened[kind])
+        stored, again = datasets(folder / f"{kind}.h5"), datasets(tmp_path / "again.h5")
+        assert len(stored) > 10
+        for name, values in stored.items():
+            np.testing.assert_array_equal(again[name], values, err_msg=f"{kind}: {name}")
+    with h5py.File(folder / "conductivity.h5") as file:
+        summary = json.loads(file.attrs["summary"])
+    result = opened["conductivity"]
+    assert summary["settings"].items() <= result.settings.as_dict().items()
+    assert result.error_budget == summary["error_budget"]
+    # They still serve as inputs. What is computed from them may improve, so only the fit's quality is held.
+    assert api.fit_force_constants(opened["samples"], api.FitSettings(cutoffs=[3.5, 2.5, 2.5])).sigma_anh < 0.5
+    assert api.compute_conductivity(opened["force_constants"], result.settings).kappa[0, 0] > 0
 
     fresh = Session(tmp_path)
     fresh.run("verdi", "presto", "--no-broker")

@@ -2,11 +2,16 @@
 
 import json
 
+import models
 import numpy as np
 import pytest
+from aiida.engine import run
 from conftest import EXAMPLES, Session
 
+from aiida_mctheat import api
 from aiida_mctheat.cli.options import _assignments
+from aiida_mctheat.data.results import ForceConstantsData
+from aiida_mctheat.workflows.conductivity import ConductivityWorkChain
 
 SILICON = EXAMPLES / "structures" / "Si.vasp", "--pair-style", "sw", "--pair-coeff", "* * Si.sw Si"
 SHORT = {"md": {"equilibration": 4}, "npt": {"interval": 0.5}, "nvt": {"frames": 40, "interval": 0.2}}
@@ -124,6 +129,63 @@ def test_the_example_script_runs_through_the_daemon(shell, daemon):
 )
 def test_bad_input(mctheat, words, message):
     assert message in mctheat("run", *SILICON, "--temperatures", 300, *words, status=1).stderr
+
+
+@pytest.mark.parametrize(
+    "words", [("--lammps-command", "kspace_style ewald 1e-5"), ("--charge", "Si=0"), ("--pair-coeff", "* * Si.sw Si")]
+)
+def test_a_part_of_a_potential_beside_a_whole_one_is_refused(mctheat, words):
+    done = mctheat("run", SILICON[0], "--temperatures", 300, "--potential", "exported", *words, status=1)
+    assert f"{words[0]} would have no effect beside --potential" in done.stderr
+
+
+ARGON = EXAMPLES / "structures" / "Ar.vasp", "--pair-style", "lj/smooth/linear 7", "--pair-coeff", "* * 0.0104 3.4"
+
+
+def test_the_cutoffs_of_the_protocol_follow_a_cell_under_pressure(mctheat, short):
+    words = (
+        "--set",
+        "md.pressure=5",
+        "--set",
+        "md.timestep=5",
+        "--set",
+        "kappa.mesh=5,5,5",
+        "--symmetry-tolerance",
+        0.002,
+    )
+    (result,) = json.loads(mctheat("run", *ARGON, *short, *words, "--temperatures", 60).stdout)["results"]
+    bond = np.linalg.norm(result["cell"][0])
+    assert bond < 3.35
+    assert bond < result["cutoffs"][2] < np.sqrt(2) * bond
+
+
+@pytest.mark.long
+def test_every_temperature_gets_the_errors_of_shared_cutoffs(mctheat, short):
+    limits = "--set", "convergence.most_frames=40", "--set", "convergence.most_trials=3", "--set", "fit.cutoffs=6.8,4.2"
+    kappa = "--set", "kappa.mesh=5,5,5", "--set", "kappa.most_points=800", "--set", "kappa.boundary_length=300"
+    words = "--temperatures", "300,900", "--constants-from", 600, "--converge", 0.9
+    cool, hot = json.loads(mctheat("run", *SILICON, *short, *limits, *kappa, *words).stdout)["results"]
+    assert cool["cutoffs"] == hot["cutoffs"]
+    for result in (cool, hot):
+        kappas = [trial["kappa_mean"] for trial in result["trials"]]
+        changes = [pytest.approx(abs(after / before - 1)) for before in kappas for after in kappas if before != after]
+        assert result["error_budget"]["cutoff_2"] in changes
+        assert result["error_budget"]["cutoff_3"] in changes
+    assert cool["error_budget"]["cutoff_3"] != hot["error_budget"]["cutoff_3"]
+
+
+def test_given_force_constants_need_no_potential_and_no_lammps(code):
+    constants = models.zincblende(orders=(2, 3)).force_constants()
+    node, kappa = ForceConstantsData.from_force_constants(constants), {"mesh": [3, 3, 3], "sigma": 1}
+    builder = ConductivityWorkChain.get_builder_from_protocol(
+        None, code("mctheat"), None, None, [300], "fast", {"kappa": kappa}, force_constants=node
+    )
+    (result,) = run(builder)["results"]
+    direct = api.compute_conductivity(constants, api.KappaSettings(temperature=300, **kappa))
+    np.testing.assert_allclose(result["kappa"], direct.kappa, atol=1e-10)
+    del builder.force_constants
+    with pytest.raises(ValueError, match="give either `potential`"):
+        run(builder)
 
 
 def test_values_may_be_written_as_in_python():

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from aiida_mctheat.calculations.flags import code_flags
+from aiida_mctheat.calculations.resources import grant, on_one_machine
 from aiida_mctheat.cli import common, local
 from aiida_mctheat.convergence import BLOCKS, ConvergenceSettings
 from aiida_mctheat.core.arrays import stage
@@ -28,12 +29,10 @@ OVERHEAD = 2.0
 
 def _cores(step: Any) -> tuple[int, int]:
     """The ranks of a step's job, and all its cores."""
-    resources = step.metadata.options.get("resources") or {}
-    on_each = resources.get("num_mpiprocs_per_machine") or 1
-    ranks = resources.get("tot_num_mpiprocs") or on_each * (resources.get("num_machines") or 1)
-    return ranks, ranks * (
-        resources.get("num_cores_per_mpiproc") or resources.get("num_cores_per_machine", 0) // on_each or 1
-    )
+    granted = grant(step.metadata.options.get("resources") or on_one_machine(), step.code.computer)
+    ranks, on_each = granted.get_tot_num_mpiprocs(), granted.get("num_mpiprocs_per_machine") or 1
+    cores = granted.get("num_cores_per_mpiproc") or (granted.get("num_cores_per_machine") or 0) // on_each
+    return ranks, ranks * max(cores, 1)
 
 
 def _own(name: str) -> str:
@@ -99,7 +98,7 @@ class DryRun:
 
         self._add("model", rounds, inputs.model, fit)
         if rounds > 1:
-            self._dynamics("explore", (rounds - 1) * len(loop.span(temperatures)), inputs.explore)
+            self._dynamics("explore", (rounds - 1) * 2, inputs.explore)
 
     def temperatures(self, builder: Any) -> None:
         """Add the steps from NPT to κ. With `convergence`, those of the first trial and of the first meshes."""

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from aiida_mctheat.cli import common, meter
+from aiida_mctheat.cli.options import FORCES, GENERAL, THEORY, TRAINING, with_options  # noqa: F401
 from aiida_mctheat.core.errors import SettingsError, warn
 from aiida_mctheat.core.machine import default_threads
 

@@ -22,7 +22,7 @@ class TooSlowError(MctheatError):
 
 
 class Trial(NamedTuple):
-    """A program's status, its output and errors, its wall time in seconds, and the peak bytes of it and its children."""
+    """A program's status, its output and errors, its wall time in seconds, and the peak bytes with its children."""
 
     status: int
     output: str

@@ -40,7 +40,7 @@ class Shells:
 
     def near(self, order: int, wanted: float, most_parameters: int) -> float:
         """A cutoff near `wanted` Å, or a shorter one if that has too many parameters."""
-        gaps, candidates = self._outer - self._inner, list[int]()
+        gaps, candidates = self._outer - self._inner, list[Any]()
         while not candidates or candidates[-1]:
             near = np.flatnonzero((self._inner <= wanted) & (self._outer >= 0.93 * min(wanted, self._longest)))
             # The farthest gap that is wide enough, or else the widest.
