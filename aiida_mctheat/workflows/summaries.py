@@ -24,7 +24,10 @@ def summarise(
     """The results of one temperature, with the warnings of all its steps."""
     fit, kappa = force_constants.summary, conductivity.summary
     steps = {"npt": npt and npt.get_dict(), "nvt": nvt and nvt.get_dict(), "fit": fit, "kappa": kappa}
-    warnings = {text: f"{name}: {text}" for name, step in steps.items() for text in (step or {}).get("warnings", [])}
+    warnings: dict[str, str] = {}
+    for name, step in steps.items():
+        for text in (step or {}).get("warnings", []):
+            warnings.setdefault(text, f"{name}: {text}")
     results: dict[str, Any] = {
         "cell": force_constants.get_force_constants().crystal.cell.tolist(),
         **{key: fit.get(key) for key in ("sigma_anh", "unexplained", "space_group", "frames")},

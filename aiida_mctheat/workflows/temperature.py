@@ -100,10 +100,13 @@ class TemperatureWorkChain(StepsWorkChain):
         define_optional(
             spec, "cutoffs_follow_cell", orm.Bool, "Keep the same shells within them as NPT strains the cell."
         )
-        optional = {"required": False, "populate_defaults": False}
-        for step in ("npt", "nvt"):
-            spec.expose_inputs(MdCalculation, namespace=step, exclude=SET_BY_THE_CHAIN, namespace_options=optional)
-        spec.expose_inputs(FitCalculation, namespace="fit", exclude=("samples", "born"), namespace_options=optional)
+        for step, job, ours in (
+            ("npt", MdCalculation, SET_BY_THE_CHAIN),
+            ("nvt", MdCalculation, SET_BY_THE_CHAIN),
+            ("fit", FitCalculation, ("samples", "born")),
+        ):
+            optional = {"required": False, "populate_defaults": False}  # each call empties it
+            spec.expose_inputs(job, namespace=step, exclude=ours, namespace_options=optional)
         spec.expose_inputs(KappaCalculation, namespace="kappa", exclude=("force_constants", "temperature"))
         spec.inputs.validator = validator(check_inputs)
         when: Any = if_

@@ -34,7 +34,7 @@ def review_fit(summary: Mapping[str, Any]) -> None:
         fourth = len(summary["residual_rms"]) > 2
         warn(
             f"{'orders 3 and 4 leave' if fourth else 'order 3 leaves'} {share:.0%} of the anharmonic force "
-            f"unexplained, so κ may be far too high, which no error bar includes: "
+            f"unexplained, so κ may be far off, which no error bar includes: "
             f"{'' if fourth else 'fit order 4, '}lengthen the cutoffs, and check that the forces are smooth and free "
             "of noise. A potential whose own cutoff lies on a shell of neighbours has no such series"
         )
