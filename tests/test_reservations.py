@@ -62,7 +62,10 @@ def test_the_unexplained_share_is_that_of_a_force_which_no_order_holds(share):
 
 
 def test_kappa_repeats_the_reservations_of_its_fit(mctheat, tmp_path):
-    api.write_samples(tmp_path / "frames.h5", models.diamond().samples(np.diag([3, 3, 3]), 40, size=0.29))
+    samples = models.diamond().samples(np.diag([3, 3, 3]), 40, size=0.2)
+    ((moves, forces),) = samples.chunks()
+    forces = 3 * forces - 2 * models.diamond(orders=(2,)).forces(samples.supercell, moves)
+    api.write_samples(tmp_path / "frames.h5", api.Samples.from_arrays(samples.supercell, moves, forces))
     fitted = mctheat("fit", "frames.h5", "--cutoffs", "3.5,3.5", "--output", "ifc.h5", "--json", "fit.json")
     summary = json.loads((tmp_path / "fit.json").read_text())
     assert f"{summary['unexplained']:.1%} of the anharmonic force" in fitted.stdout
