@@ -111,10 +111,15 @@ def test_potential_of_several_files(md):
 def test_charged_potential(md):
     lines = ["1 1 0 1 0", "1 2 821.6 0.3242 0", "2 2 22764 0.149 27.88"]
     potential = PotentialData.from_lammps(
-        "buck/coul/long 7.0", lines, commands=["kspace_style ewald 1e-5"], charges={"Mg": 2, "O": -2}
+        "buck/coul/long 7.0",
+        lines,
+        commands=["kspace_style ewald 1e-5"],
+        charges={"Mg": 2, "O": -2},
+        elements=["Mg", "O"],
     )
     node = md("nvt", from_atoms(bulk("MgO", "rocksalt", a=4.2)), potential, equilibration=0.5, frames=2)
     assert node.outputs.results["rms_displacement"] < 0.15
+    assert node.outputs.results["atom_types"] == ["Mg", "O"]
 
 
 @pytest.mark.parametrize(

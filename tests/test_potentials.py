@@ -1,6 +1,8 @@
 """Calculators, the two families of potential, and the pieces of the training loop."""
 
+import shutil
 import subprocess
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,12 +11,13 @@ from ase.calculators.emt import EMT
 from ase.calculators.fd import calculate_numerical_forces, calculate_numerical_stress
 from ase.calculators.lj import LennardJones
 from conftest import SCRIPTS
+from dynamics import lammps
 from motep.calculator import MTP
 from motep.io.mlip.mtp import write_mtp
 from scipy.spatial.transform import Rotation
 
 from aiida_mctheat.api import Supercell
-from aiida_mctheat.core.errors import FormatError, MissingElementError
+from aiida_mctheat.core.errors import FormatError, MissingElementError, SettingsError
 from aiida_mctheat.formats.structure import from_atoms
 from aiida_mctheat.md.library import LammpsCalculator
 from aiida_mctheat.md.potential import Potential
@@ -104,6 +107,56 @@ def test_exported_potential_gives_the_same_in_a_lammps_script(trained):
     pressure = -1.602176634e6 * axes @ atoms.get_stress(voigt=False) @ axes.T
     found = [float(word) for word in output.split("\nRESULT")[1].split()[:5]]
     np.testing.assert_allclose(found, [atoms.get_potential_energy(), *pressure.flat[[0, 1, 2, 5]]], rtol=1e-5)
+
+
+def test_a_trained_potential_in_another_order_of_types(trained):
+    """POD would take its species by position, and the new syntax of the MTP says which each type is."""
+    _, potential, folder = trained
+    atoms = labelled(1, 2)[0]
+    if not potential.mtp:
+        swapped = replace(potential, pair_coeff=[potential.pair_coeff[0].replace("Au Cu", "Cu Au")])
+        with pytest.raises(SettingsError, match="with Au Cu, not Cu Au"):
+            make_calculator(swapped, folder, ALLOY.elements)
+        return
+    swapped = Potential("mtp", [f"* * {mtp.FILENAME} 1 0"], elements=["Cu", "Au"])
+    wanted = evaluate(atoms, MTP(with_species(folder / mtp.FILENAME, [79, 29])))
+    np.testing.assert_allclose(
+        evaluate(atoms, make_calculator(swapped, folder, ["Cu"])).forces, wanted.forces, atol=1e-9
+    )
+    assert script_energy(folder, atoms, ["Cu", "Au"], "\n".join(swapped.script())) == pytest.approx(wanted.energy)
+    with pytest.raises(SettingsError, match="--elements Cu,NULL"):
+        make_calculator(replace(potential, elements=[]), folder, ["Cu"])
+
+
+def with_species(path, numbers):
+    data = mtp.load(path)
+    data.species = numbers
+    return data
+
+
+def script_energy(folder, atoms, order, lines):
+    atoms.write(folder / "plain.data", format="lammps-data", specorder=order, masses=True)
+    text = f'units metal\nread_data plain.data\n{lines}\nrun 0\nprint "RESULT $(pe)"\n'
+    return float(lammps(folder, text, "mctheat-lmp").split("\nRESULT")[1].split()[0])
+
+
+def test_an_mtp_is_trained_and_exported_in_each_syntax(tmp_path):
+    frames, ticks = labelled(2, 0), []
+    settings = PotentialSettings(level=6, iterations=1, pair_style="mtp_coeff")
+    potential = mtp.fit(frames, ["Au", "Cu"], settings, tmp_path, None, lambda *tick: ticks.append(tick))
+    assert potential.script() == ["pair_style mtp", "pair_coeff * * potential.mtp 0 1"]
+    assert [done for _, done, _ in ticks] == list(range(ticks[0][2] + 1))
+    potential.save(tmp_path)
+    wanted = evaluate(frames[0], MTP(with_species(tmp_path / mtp.FILENAME, [79, 29]))).energy
+    for syntax, line in (("mtp", "mtp potential.mtp"), ("mtp_coeff", "mtp"), ("mlip", "mlip load_from=potential.mtp")):
+        assert f"pair_style {line}\n" in (tmp_path / f"potential-{syntax}.lmp").read_text()
+        assert script_energy(tmp_path, frames[0], ["Au", "Cu"], f"include potential-{syntax}.lmp") == pytest.approx(
+            wanted
+        )
+    shutil.copy(tmp_path / mtp.FILENAME, tmp_path / "mine.almtp")
+    for lines in (("mtp", f"* * {tmp_path}/mine.almtp 0 1"), (f"mlip load_from={tmp_path}/mine.almtp", "* *")):
+        parsed, files = Potential.parse(*lines)
+        assert [parsed.mtp.mtp_file] == list(files) == ["mine.almtp"]
 
 
 def test_mtp_levels_have_the_sizes_of_mlip():

@@ -6,13 +6,18 @@ import models
 import numpy as np
 import pytest
 from ase.build import graphene
+from ase.geometry import cell_to_cellpar
+from dynamics import run, staged
 
 from aiida_mctheat import api
 from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.core.ifc.constants import Term
 from aiida_mctheat.formats.structure import from_atoms, to_atoms
+from aiida_mctheat.md.analysis import mean_crystal
+from aiida_mctheat.md.expansion import cell_warnings
 from aiida_mctheat.md.library import LammpsCalculator
 from aiida_mctheat.md.potential import Potential
+from aiida_mctheat.md.settings import MdSettings
 from aiida_mctheat.mlip.frames import evaluate
 from aiida_mctheat.protocols import choose_settings, standard_crystal
 
@@ -132,3 +137,20 @@ def test_a_sheet_must_lie_along_two_lattice_vectors():
     atoms.pbc, atoms.cell[0] = True, atoms.cell[0] + atoms.cell[2]
     with pytest.raises(api.MctheatError, match="must lie in its plane"):
         standard_crystal(from_atoms(atoms))
+
+
+def test_an_oblique_sheet_relaxes_to_its_own_angle(tmp_path):
+    """Sheared graphene must find its 120° again, and the leaning of the vacuum must leave no trace."""
+    atoms = graphene(a=2.492, vacuum=8)
+    atoms.set_cell(atoms.cell[:] @ [[1.01, 0, 0], [0.04, 1, 0], [0, 0, 1]], scale_atoms=True)
+    crystal = standard_crystal(from_atoms(atoms))
+    lengths = {"equilibration": 3, "frames": 4, "interval": 0.25, "thermostat_time": 0.2}
+    settings = MdSettings(ensemble="npt", temperature=10, supercell=(4, 4, 1), **lengths)
+    mean, summary = mean_crystal(*run(tmp_path, crystal, staged(tmp_path, "tersoff", "* * BNC.tersoff C"), settings))
+    assert abs(cell_to_cellpar(crystal.cell)[5] - 120) > 1
+    np.testing.assert_allclose(cell_to_cellpar(mean.cell)[[0, 1, 5]], [2.492, 2.492, 120], rtol=1e-3)
+    np.testing.assert_allclose(mean.cell[2], crystal.cell[2], atol=1e-9)
+    np.testing.assert_allclose(mean.bond_lengths(), 2.492 / np.sqrt(3), rtol=2e-3)
+    assert not any("cell's" in text for text in summary["warnings"])
+    (warning,) = cell_warnings(crystal, replace(crystal, cell=crystal.cell * [1.04, 1.04, 1]), 0)
+    assert "area has grown by 8%" in warning

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -9,14 +10,20 @@ import pytest
 from aiida import orm
 from aiida.engine import run_get_node
 from aiida.plugins import CalculationFactory, WorkflowFactory
+from ase import Atoms
 from ase.build import bulk
 from ase.calculators.emt import EMT
 from conftest import EXAMPLES, assert_fails
 
+from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.data.frames import FramesData
 from aiida_mctheat.data.potential import PotentialData
 from aiida_mctheat.data.reference import ReferenceData
+from aiida_mctheat.formats.structure import from_atoms
+from aiida_mctheat.mlip.born import born_charges
 from aiida_mctheat.mlip.frames import evaluate, label_of
+from aiida_mctheat.mlip.labelling import label_frames
+from aiida_mctheat.mlip.settings import AbinitReference
 
 ABINIT = shutil.which("abinit")
 PSEUDOPOTENTIALS = Path(ABINIT or "").resolve().parent.parent / "share" / "abinit" / "psp"
@@ -104,6 +111,63 @@ def test_abinit_failures(label):
     assert_fails(label(abinit({"Si": "14si.4.hgh"}, variables={"nstep": 2}), silicon), "SCF_NOT_CONVERGED", "2 steps")
     assert_fails(label(abinit({"Al": "13al.3.hgh"}), silicon), "MISSING_PSEUDOPOTENTIAL", "for Si")
     assert_fails(label(abinit({"Si": "14si.4.hgh"}, command="absent"), silicon), "MISSING_EXECUTABLE", "absent")
+
+
+def abinit_labels(tmp_path, frames, **settings):
+    names = {"Al": "13al.3.hgh", "Si": "14si.4.hgh"}
+    files = {element: str(PSEUDOPOTENTIALS / name) for element, name in names.items()}
+    reference = AbinitReference(pseudopotentials=files, **{"ecut": 4, **settings})
+    with warnings.catch_warnings(record=True) as issued:
+        warnings.simplefilter("always")
+        labelled = label_frames(frames, reference, tmp_path, tmp_path / "store")[0]
+    return list(map(label_of, labelled)), any("looks metallic" in str(each.message) for each in issued)
+
+
+def moved(atoms, shift):
+    atoms = atoms.copy()
+    atoms.positions[0, 2] += shift
+    return atoms
+
+
+@needs_abinit
+def test_aluminium_has_the_forces_of_a_metal_and_an_energy_that_matches_them(tmp_path):
+    pair = Atoms("Al2", scaled_positions=[[0, 0, 0], [0.5, 0.5, 0.5]], cell=[2.83, 2.83, 4.0], pbc=True)
+    (near, far), said = abinit_labels(tmp_path, [moved(pair, 0.14), moved(pair, 0.16)], kpts=[6, 6, 4])
+    force = (near.forces[0, 2] + far.forces[0, 2]) / 2
+    assert said
+    assert force == pytest.approx((near.energy - far.energy) / 0.02, rel=2e-3)
+    gaussian = {"occopt": 7, "tsmear": 0.01, "nband": 8}
+    ((wanted,), _), ((fixed,), _) = (
+        abinit_labels(tmp_path, [moved(pair, 0.15)], kpts=[6, 6, 4], variables=variables)
+        for variables in (gaussian, {"occopt": 1})
+    )
+    assert abs(force - wanted.forces[0, 2]) < 0.02 < 0.1 < abs(fixed.forces[0, 2] - wanted.forces[0, 2])
+    assert abinit_labels(tmp_path, [moved(pair, 0.14)], kpts=[6, 6, 4])[1]  # from the store
+
+
+@needs_abinit
+def test_the_gap_tells_a_metal_from_an_insulator_whose_labels_stay(tmp_path):
+    """Silicon is a metal in the simple cubic phase, with an even number of electrons."""
+    diamond, cubic = moved(bulk("Si", a=5.43), 0.1), bulk("Si", "sc", a=2.5)
+    (found,), said = abinit_labels(tmp_path, [diamond], kpts=[2, 2, 2])
+    (fixed,), _ = abinit_labels(tmp_path, [diamond], kpts=[2, 2, 2], variables={"occopt": 1})
+    assert not said
+    assert found.energy == fixed.energy
+    np.testing.assert_array_equal(found.forces, fixed.forces)
+    (found,), said = abinit_labels(tmp_path, [cubic], kpts=[4, 4, 4])
+    (smeared,), _ = abinit_labels(
+        tmp_path, [cubic], kpts=[4, 4, 4], variables={"occopt": 4, "tsmear": 0.01, "nband": 8}
+    )
+    assert said
+    assert found.energy == pytest.approx(smeared.energy, abs=1e-5)
+
+
+@needs_abinit
+def test_a_metal_has_no_born_charges(tmp_path):
+    files = {"Al": str(PSEUDOPOTENTIALS / "13al.3.hgh"), "Mg": str(PSEUDOPOTENTIALS / "12mg.2.hgh")}
+    alloy = from_atoms(bulk("MgAl", "cesiumchloride", a=3.4))
+    with pytest.raises(SettingsError, match="AlMg looks metallic"):
+        born_charges(alloy, AbinitReference(pseudopotentials=files, ecut=3, kpts=[2, 2, 2]), tmp_path)
 
 
 @needs_abinit

@@ -1,13 +1,14 @@
 """The steps of training as commands. The AiiDA jobs run them, in a folder that holds the files they name."""
 
-import hashlib
-import json
 from pathlib import Path
 from typing import Any
 
 import click
 
 from aiida_mctheat.cli import common
+
+JOB_FILES = "_aiidasubmit.sh", "_scheduler-std*.txt", "mctheat.out"
+"""What AiiDA keeps in a job's folder."""
 
 
 @click.command()
@@ -36,15 +37,11 @@ def label(
 
         common.keep_source(frames, output, json_file)
         reference = parse_reference(common.gather_settings(settings_file, {}))
-        # The labels belong to the settings and to the contents of the files that those name.
-        text = json.dumps(reference.as_dict(), sort_keys=True)
-        digest = hashlib.sha256(text.encode())
-        for path in sorted(Path().iterdir()):
-            if path.is_file() and path.name in text:
-                digest.update(path.read_bytes())
         cells = read_frames(frames, labelled=False)
+        ours = [path for path in (frames, output, settings_file, json_file, error_file) if path]
+        ours += [path for pattern in JOB_FILES for path in Path().glob(pattern)]
         labelled, summary = label_frames(
-            cells, reference, Path(), store / digest.hexdigest()[:16], threads or default_threads()
+            cells, reference, Path(), store, threads or default_threads(), progress=common.Bars(), skipped=ours
         )
         output.write_text(to_text(labelled))
         message = f"{len(labelled)} of {len(cells)} frames are labelled; {summary['reused']} were so already"
@@ -65,10 +62,12 @@ def born(structure: Path, settings_file: Path | None, json_file: Path | None, er
         from aiida_mctheat.formats.structure import read_structure
         from aiida_mctheat.mlip.born import born_charges
         from aiida_mctheat.mlip.settings import parse_reference
+        from aiida_mctheat.mlip.waiting import notices
 
         crystal = read_structure(structure)
         reference = parse_reference({"method": "abinit", **common.gather_settings(settings_file, {})})
-        result = born_charges(crystal, reference, Path())
+        with notices(common.Bars(), "Abinit is computing the response"):
+            result = born_charges(crystal, reference, Path())
         tensors = zip(["ε∞", *crystal.symbols], [result["dielectric"], *result["born_charges"]], strict=True)
         table = "\n".join(f"{name}\n{np.round(tensor, 4) + 0.0}" for name, tensor in tensors)
         common.emit({**result, "warnings": warnings}, table, json_file)
@@ -120,7 +119,7 @@ def fit_potential(
         output.mkdir(parents=True, exist_ok=True)
         with threadpool_limits(limits=threads):
             crystal = standard_crystal(read_structure(structure))
-            summary, pairs = train(crystal, known, new, settings, output, previous, start)
+            summary, pairs = train(crystal, known, new, settings, output, previous, start, progress=common.Bars())
         Potential(**summary["potential"]).save(output)
         if parity_file:
             arrays: dict[str, Any] = pairs
@@ -132,7 +131,7 @@ def fit_potential(
 @click.command(context_settings={"help_option_names": ["-h", "--help"]})
 @click.option("-in", "-i", "script", type=Path, required=True, help="The input script.")
 def lmp(script: Path) -> None:
-    """LAMMPS from its wheel, which here also runs `pair_style mtp FILE` and `pair_style mlip load_from=FILE`."""
+    """LAMMPS from its wheel, which here also runs the pair styles `mtp`, in both its syntaxes, and `mlip`."""
     from aiida_mctheat.mlip.driver import run_script
 
     raise SystemExit(not run_script(script))

@@ -1,14 +1,27 @@
 """A LAMMPS potential with its files."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, fields, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
 from aiida import orm
 
 from aiida_mctheat.core.errors import SettingsError
-from aiida_mctheat.md.potential import DESCRIPTION_FILE, SCRIPT_FILE, Potential
+from aiida_mctheat.md.potential import DEFINITION, DESCRIPTION_FILE, MTP_SYNTAXES, SCRIPT_FILE, Potential, mtp_script
+from aiida_mctheat.md.potential_files import Reader
+
+
+def node_reader(node: orm.Data) -> Reader:
+    """Read the files of a node."""
+
+    def read(name: str, size: int) -> bytes:
+        if name not in (entry.name for entry in node.base.repository.list_objects() if entry.is_file()):
+            return b""
+        with node.base.repository.open(name, "rb") as stream:
+            return stream.read(size)
+
+    return read
 
 
 class PotentialData(orm.Data):
@@ -25,15 +38,16 @@ class PotentialData(orm.Data):
         files: Sequence[Path | str] = (),
         elements: Sequence[str] = (),
     ) -> Self:
-        """A potential from what follows `pair_style` and each `pair_coeff`, in `metal` units.
+        """A potential from what follows `pair_style` and each `pair_coeff`.
 
-        Words that name files are stored with the node, and the element names fix the atom types.
+        Words that name files are stored with the node, and the element names fix the atom types. The units are
+        `metal`, unless the style is ReaxFF, the files are tagged as `real`, or a command is `units real`.
 
         Args:
             commands: further lines, such as `kspace_style`.
             charges: e, by element.
             files: files that only other files name.
-            elements: the element of each atom type, if `pair_coeff` does not name them.
+            elements: the element of each atom type, if neither `pair_coeff` nor its files name them.
         """
         potential, named = Potential.parse(pair_style, pair_coeff, commands, charges)
         others = {Path(path).name: Path(path).resolve() for path in files}
@@ -42,7 +56,7 @@ class PotentialData(orm.Data):
     @classmethod
     def _of(cls, potential: Potential, files: Mapping[str, Path]) -> Self:
         node = cls()
-        node.base.attributes.set_many(asdict(potential))
+        node.base.attributes.set_many(potential.as_dict())
         for name, path in files.items():
             if not path.is_file():
                 raise SettingsError(f"the potential file {path} does not exist")
@@ -55,7 +69,8 @@ class PotentialData(orm.Data):
         potential = Potential.load(Path(folder))
         if not potential:
             raise SettingsError(f"{folder} has no {DESCRIPTION_FILE}")
-        files = [path for path in Path(folder).iterdir() if path.name not in (DESCRIPTION_FILE, SCRIPT_FILE)]
+        ours = DESCRIPTION_FILE, SCRIPT_FILE, *map(mtp_script, MTP_SYNTAXES)
+        files = [path for path in Path(folder).iterdir() if path.name not in ours]
         return cls._of(potential, {path.name: path.resolve() for path in files if path.is_file()})
 
     def to_folder(self, folder: Path | str) -> None:
@@ -66,7 +81,7 @@ class PotentialData(orm.Data):
 
     def get_potential(self) -> Potential:
         """The commands."""
-        return Potential(**{field.name: self.base.attributes.get(field.name) for field in fields(Potential)})
+        return Potential(**{name: self.base.attributes.get(name) for name in DEFINITION}).knowing(node_reader(self))
 
     @property
     def filenames(self) -> list[str]:

@@ -1,46 +1,84 @@
 """The method that labels training data."""
 
+import os
 import re
+import tempfile
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Self
 
 from aiida import orm
 
 from aiida_mctheat.core.errors import SettingsError
-from aiida_mctheat.data.potential import PotentialData
+from aiida_mctheat.data.potential import PotentialData, node_reader
 from aiida_mctheat.formats.text import open_binary
-from aiida_mctheat.mlip import settings
+from aiida_mctheat.md.potential import Potential
+from aiida_mctheat.mlip import dependencies, settings
 from aiida_mctheat.mlip.abinit import MissingPseudopotentialError
+from aiida_mctheat.mlip.store import digest
+
+OUTSIDE = "outside"
+"""The attribute that stands for the files and the code which a reference uses, and the node does not hold."""
+JOB_FILES = "settings.json", "frames.extxyz", "labels.extxyz", "summary.json", "error.json", "mctheat.out"
 
 
 class ReferenceData(orm.Data):
     """The settings of a reference method are the attributes, and its files are in the repository."""
 
     @classmethod
-    def _of(cls, reference: settings.Reference, files: Mapping[str, bytes]) -> Self:
+    def _of(cls, reference: settings.Reference, files: Mapping[str, bytes | Path]) -> Self:
         node = cls()
         node.base.attributes.set_many(reference.as_dict())
         for name, content in files.items():
-            node.base.repository.put_object_from_bytes(content, name)
+            if isinstance(content, Path):
+                node.base.repository.put_object_from_file(str(content.resolve()), name)
+            else:
+                node.base.repository.put_object_from_bytes(content, name)
+        # What can be found from an empty folder is what the job finds outside its own.
+        with tempfile.TemporaryDirectory() as empty:
+            used = dependencies.input_files(reference, Path(empty))
+            used = {name: path for name, path in used.items() if name not in files}
+            if state := dependencies.digests(used) | dependencies.versions(reference):
+                node.base.attributes.set(OUTSIDE, digest(state))
         return node
 
     @classmethod
     def from_potential(cls, potential: PotentialData) -> Self:
         """Any LAMMPS potential."""
         files = {name: potential.base.repository.get_object_content(name, "rb") for name in potential.filenames}
-        return cls._of(settings.LammpsReference(potential=asdict(potential.get_potential())), files)
+        return cls._of(settings.LammpsReference(potential=potential.get_potential().as_dict()), files)
 
     @classmethod
     def from_ase(
         cls, calculator: str, arguments: Mapping[str, Any] | None = None, files: Sequence[Path | str] = ()
     ) -> Self:
-        """Any ASE calculator, by import path and JSON arguments. `files` are put in its working folder."""
-        if missing := [path for path in files if not Path(path).is_file()]:
+        """Any ASE calculator, by import path and JSON arguments.
+
+        The node holds the `files`, which may be folders, and whatever the arguments name by a relative path. All are
+        put in the calculator's working folder. An absolute path is left to the computer, unless it is among the files.
+        """
+        if missing := [path for path in files if not Path(path).exists()]:
             raise SettingsError(f"the file {missing[0]} does not exist")
-        contents = {Path(path).name: Path(path).read_bytes() for path in files}
-        return cls._of(settings.AseReference(calculator=calculator, arguments=arguments or {}), contents)
+        listed = {Path(path).resolve(): Path(os.path.abspath(path)).name for path in files}  # noqa: PTH100
+        if len(set(listed.values())) < len(listed):
+            raise SettingsError("two of the calculator's files have one name: give the folder that holds them")
+        reference = settings.AseReference(calculator=calculator, arguments=arguments or {})
+        moved = {}
+        for word, path in dependencies.named_paths(reference, Path()).items():
+            if not _is_inside(path):
+                moved[word] = listed.get(path.resolve(), word if path.is_absolute() else str(path.resolve()))
+        reference = reference.updated(arguments=_replaced(reference.arguments, moved))
+
+        contents = {
+            name: path
+            for name, path in dependencies.input_files(reference, Path(), [Path()]).items()
+            if _is_inside(path)
+        }
+        for path, name in listed.items():
+            contents |= {os.path.normpath(name / file.relative_to(path)): file for file in dependencies.files_in(path)}
+        if taken := [name for name in JOB_FILES if name in contents]:
+            raise SettingsError(f"the job has a {taken[0]} of its own: give the calculator's file another name")
+        return cls._of(reference, contents)
 
     @classmethod
     def from_abinit(cls, pseudopotentials: Mapping[str, Path | str], **options: Any) -> Self:
@@ -63,8 +101,29 @@ class ReferenceData(orm.Data):
         return cls._of(settings.ProcessReference(adapter=adapter, arguments=arguments or {}), {})
 
     def get_settings(self) -> settings.Reference:
-        return settings.parse_reference(self.base.attributes.all)
+        return settings.parse_reference({key: value for key, value in self.base.attributes.items() if key != OUTSIDE})
+
+    def get_potential(self) -> Potential | None:
+        """The LAMMPS potential, if that is what the reference is."""
+        reference = self.get_settings()
+        if not isinstance(reference, settings.LammpsReference):
+            return None
+        return Potential(**reference.potential).knowing(node_reader(self))
 
     @property
     def filenames(self) -> list[str]:
         return self.base.repository.list_object_names()
+
+
+def _is_inside(path: Path) -> bool:
+    """Whether a path is relative, and stays under the working folder."""
+    return not path.is_absolute() and ".." not in path.parts
+
+
+def _replaced(value: Any, texts: Mapping[str, str]) -> Any:
+    """JSON values with some texts replaced."""
+    if isinstance(value, dict):
+        return {key: _replaced(item, texts) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_replaced(item, texts) for item in value]
+    return texts.get(value, value) if isinstance(value, str) else value

@@ -20,6 +20,7 @@ from aiida_mctheat.md import resume, script
 from aiida_mctheat.md.analysis import thermal_summary
 from aiida_mctheat.md.output import read_series
 from aiida_mctheat.md.settings import HeatSettings
+from aiida_mctheat.md.units import METAL, Units
 
 HALVES = "halves"
 ENERGIES = "energies"
@@ -31,7 +32,7 @@ LONGEST_PATH = 3.0
 RESAMPLINGS = 200
 
 
-def dynamics(ideal: Crystal, settings: HeatSettings) -> list[str]:
+def dynamics(ideal: Crystal, settings: HeatSettings, system: Units = METAL) -> list[str]:
     """The script, for a supercell whose sites are in order along its first vector."""
     seeds, steps, half = resume.seeds(settings, 2), settings.steps, len(ideal) // 2
     targets = {"hot": settings.temperature + settings.difference / 2}
@@ -41,10 +42,10 @@ def dynamics(ideal: Crystal, settings: HeatSettings) -> list[str]:
     starts = [f'"velocity {name} scale {2 * target}"' for name, target in targets.items()]
     holding = [
         *(
-            f"fix {name} {name} langevin {target} {target} {settings.thermostat_time} {seed} zero yes"
+            f"fix {name} {name} langevin {target} {target} {system.time(settings.thermostat_time)} {seed} zero yes"
             for (name, target), seed in zip(targets.items(), seeds[1:], strict=True)
         ),
-        f"fix energies all {mean} c_hot_pe c_cold_pe file {resume.record_file(ENERGIES)} {script.DIGITS}",
+        f"fix energies all {mean} v_hot_pe v_cold_pe file {resume.record_file(ENERGIES)} {script.DIGITS}",
     ]
     return [
         *script.start_lines(settings.temperature, seeds[0], targets["hot"]),
@@ -53,6 +54,7 @@ def dynamics(ideal: Crystal, settings: HeatSettings) -> list[str]:
         "compute energy all pe/atom",
         *(f"compute {name} {name} temp" for name in targets),
         *(f"compute {name}_pe {name} reduce ave c_energy" for name in targets),
+        *(f"variable {name}_pe equal c_{name}_pe/{system.ev}" for name in targets),
         f'if "$(step) == 0" then {" ".join(starts)} "velocity all zero linear"',
         "fix motion all nve",
         f"fix halves all {mean} c_hot c_cold file {resume.record_file(HALVES)} {script.DIGITS}",
@@ -93,7 +95,7 @@ def analyse(folder: Path, crystal: Crystal, settings: HeatSettings) -> tuple[dic
     held = range(stride * (steps[0] // stride // 2 + 1), steps[0] + 1, stride)
     before, energies = (read_series(folder, name, held, 2).mean(axis=0) for name in (HALVES, ENERGIES))
     halves = read_series(folder, HALVES, steps[1:], 2)
-    summary = thermal_summary(float(halves.mean()), settings, len(ideal))
+    summary = thermal_summary(folder, float(halves.mean()), settings, len(ideal))
     capacity = 1.5 + np.diff(energies)[0] * units.EV / units.BOLTZMANN / np.diff(before)[0]
     if not 2 < capacity < 4.5:
         summary["warnings"].append(f"the halves give a heat capacity of {capacity:.2f} k_B an atom, so 3 is used")

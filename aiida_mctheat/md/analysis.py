@@ -11,10 +11,12 @@ from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal.cell import Crystal
 from aiida_mctheat.core.crystal.symmetry import find_symmetry, stretch_to, symmetrise
 from aiida_mctheat.core.errors import MctheatError
-from aiida_mctheat.core.ifc.samples import Samples, SiteGuard
+from aiida_mctheat.core.ifc.samples import Samples
+from aiida_mctheat.md.expansion import cell_warnings
 from aiida_mctheat.md.output import UnstableDynamicsError, read_frames, read_series
-from aiida_mctheat.md.script import COLUMNS, FRAMES, MEANS, bead_tags, box_axes
+from aiida_mctheat.md.script import COLUMNS, FRAMES, MEANS, TYPES, bead_tags, box_axes
 from aiida_mctheat.md.settings import MdSettings, RunSettings
+from aiida_mctheat.md.tether import SlideWatch
 
 LARGEST_STRAIN = 0.03
 """Strain of the mean cell that symmetrising may discard."""
@@ -47,8 +49,9 @@ def _frames(folder: Path, settings: MdSettings, sites: int, columns: int) -> Ite
 
 
 def _drift(boxes: Array) -> float:
-    """The largest relative change of the volume or of an edge between the halves of a run, beyond its noise."""
-    series = np.log(np.column_stack([np.linalg.det(boxes), np.linalg.norm(boxes, axis=2)]))
+    """The largest relative change of the volume, an edge or a diagonal between a run's halves, beyond its noise."""
+    lines = np.concatenate([boxes, boxes + np.roll(boxes, 1, axis=1)], axis=1)
+    series = np.log(np.column_stack([np.linalg.det(boxes), np.linalg.norm(lines, axis=2)]))
     half = len(series) // 2
     if half < 2:
         return 0.0
@@ -64,43 +67,66 @@ def _lasting(early: Array, late: Array) -> float:
     return float(np.sqrt(max((early * late).sum(axis=1).mean(), 0.0)))
 
 
-def thermal_summary(measured: float, settings: RunSettings, sites: int) -> dict[str, Any]:
-    """The start of a run's summary, given its mean temperature in K."""
+def thermal_summary(folder: Path, measured: float, settings: RunSettings, sites: int) -> dict[str, Any]:
+    """The start of the summary of the run in a folder, given its mean temperature in K."""
     if measured > 1.5 * settings.temperature:
         raise UnstableDynamicsError(
             f"the run was at {measured:.0f} K for a thermostat at {settings.temperature:g} K: "
             "shorten the time step, or equilibrate for longer"
         )
-    off = abs(measured / settings.temperature - 1) > 0.1
-    return {
-        "mean_temperature": measured,
-        "sites": sites,
-        "warnings": [f"the run was at {measured:.0f} K, not {settings.temperature:g} K: equilibrate for longer"] * off,
-    }
+    summary: dict[str, Any] = {"mean_temperature": measured, "sites": sites, "warnings": []}
+    if abs(measured / settings.temperature - 1) > 0.1:
+        summary["warnings"].append(
+            f"the run was at {measured:.0f} K, not {settings.temperature:g} K: equilibrate for longer"
+        )
+    if record := next(folder.glob(f"{TYPES}*.from-0"), None):
+        summary["atom_types"] = [None if name == "NULL" else name for name in record.read_text().split()]
+    return summary
 
 
-def _summary(means: dict[str, Array], settings: MdSettings, sites: int) -> dict[str, Any]:
-    summary = thermal_summary(float(means["temp"].mean()), settings, sites)
-    return {**summary, "mean_pressure": float(means["press"].mean() / 1e4)}
+def _summary(
+    folder: Path, means: dict[str, Array], settings: MdSettings, sites: int, sliding: dict[str, Any]
+) -> dict[str, Any]:
+    summary = thermal_summary(folder, float(means["temp"].mean()), settings, sites)
+    warnings = summary["warnings"] + sliding["warnings"]
+    return {**summary, **sliding, "mean_pressure": float(means["press"].mean() / 1e4), "warnings": warnings}
+
+
+def _boxes(means: dict[str, Array]) -> Array:
+    """(frames, 3, 3) LAMMPS' box, from the columns of `_means`."""
+    boxes = np.zeros((len(means["lx"]), 3, 3))
+    for name, at in {"lx": (0, 0), "ly": (1, 1), "lz": (2, 2), "xy": (1, 0), "xz": (2, 0), "yz": (2, 1)}.items():
+        boxes[:, at[0], at[1]] = means[name]
+    return boxes
+
+
+def _upright(boxes: Array, frames: Array, start: Array) -> tuple[Array, Array]:
+    """The boxes (frames, 3, 3) of a sheet with the third vector of the box `start`, and the positions in them.
+
+    The barostat lets that vector lean, and nothing in the vacuum brings it back. `frames` are fractional.
+    """
+    straight = boxes.copy()
+    straight[:, 2] = start[2]
+    return straight, frames @ boxes @ np.linalg.inv(straight)
 
 
 def mean_crystal(folder: Path, crystal: Crystal, settings: MdSettings) -> tuple[Crystal, dict[str, Any]]:
     """The mean cell and internal coordinates of an NPT run, with the symmetry and axes of `crystal`, and a summary.
 
-    If the cell still drifts, the summary has `unsettled`, which says so, and `run_on`, the settings to go on with.
+    If the cell still drifts, or layers slide, the summary has `unsettled`, which says so, and `run_on`, the settings
+    to go on with.
     """
     supercell = settings.build(crystal)
     means = _means(folder, settings)
+    boxes = _boxes(means)
     frames = np.array([beads.mean(axis=0) for beads in _frames(folder, settings, len(supercell), 3)])
+    if crystal.is_sheet:
+        boxes, frames = _upright(boxes, frames, box_axes(supercell.crystal.cell)[0])
     displacements = supercell.displacements(frames)
-    guard = SiteGuard(supercell)
+    watch = SlideWatch(supercell, settings)
     for block, values in enumerate(displacements, start=1):
-        guard.check(values, f"after {settings.equilibration + block * settings.interval:g} ps of NPT")
-    summary = _summary(means, settings, len(supercell))
+        watch.check(values, f"after {settings.equilibration + block * settings.interval:g} ps of NPT")
 
-    boxes = np.zeros((settings.frames, 3, 3))
-    for name, at in {"lx": (0, 0), "ly": (1, 1), "lz": (2, 2), "xy": (1, 0), "xz": (2, 0), "yz": (2, 1)}.items():
-        boxes[:, at[0], at[1]] = means[name]
     cell = np.linalg.solve(supercell.matrix, boxes.mean(axis=0))
     shifts = np.array([displacements[:, supercell.atoms == atom].mean(axis=(0, 1)) for atom in range(len(crystal))])
     positions = crystal.positions + shifts @ np.linalg.inv(crystal.cell)
@@ -110,13 +136,20 @@ def mean_crystal(folder: Path, crystal: Crystal, settings: MdSettings) -> tuple[
     strain = float(np.abs(np.linalg.svd(np.linalg.solve(result.cell, raw.cell), compute_uv=False) - 1).max())
     # Two stretches in a row add up to a small rotation, so start again from the given axes.
     result = replace(result, cell=stretch_to(crystal.cell, result.cell @ result.cell.T))
-    left = displacements - ((result.positions - crystal.positions) @ crystal.cell)[supercell.atoms]
+    allowed = ((result.positions - crystal.positions) @ crystal.cell)[supercell.atoms]
+    summary = _summary(folder, means, settings, len(supercell), watch.verdict(allowed))
+    if "run_on" in summary:
+        return crystal, summary
+    changed = cell_warnings(crystal, result, settings.pressure)
+    summary["warnings"] += changed
+    left = displacements - allowed
     half = len(left) // 2
     distortion = _lasting(left[:half].mean(axis=0), left[half:].mean(axis=0)) if half else 0.0
     if strain > LARGEST_STRAIN or distortion > LARGEST_DISTORTION * crystal.bond_lengths().min():
         raise SymmetryBrokenError(
             f"the crystal has lost its symmetry at {settings.temperature:g} K: the mean cell is strained by "
             f"{strain:.1%} and the atoms sit {distortion:.2f} Å off their sites. Start from the phase that is stable"
+            + "".join(f". Also, {text}" for text in changed)
         )
 
     volumes = np.linalg.det(boxes) / supercell.copies
@@ -134,7 +167,10 @@ def mean_crystal(folder: Path, crystal: Crystal, settings: MdSettings) -> tuple[
 
 
 def nvt_samples(folder: Path, crystal: Crystal, settings: MdSettings) -> tuple[Samples, dict[str, Any]]:
-    """The frames of an NVT run in the axes of `crystal`, read as they are used, and a summary."""
+    """The frames of an NVT run in the axes of `crystal`, read as they are used, and a summary.
+
+    If layers slide, the summary has `unsettled` and `run_on`, as that of `mean_crystal`.
+    """
     supercell = settings.build(crystal)
     axes = box_axes(supercell.crystal.cell)[1]
 
@@ -145,13 +181,16 @@ def nvt_samples(folder: Path, crystal: Crystal, settings: MdSettings) -> tuple[S
 
     samples = Samples(supercell, settings.frames, chunks, settings.temperature)
     square, overlap, previous = 0.0, 0.0, np.zeros((1, len(supercell), 3))
-    halves = np.zeros((2, len(supercell), 3))
-    for frame, (displacements, _) in enumerate(samples.checked_chunks()):
+    halves, watch = np.zeros((2, len(supercell), 3)), SlideWatch(supercell, settings)
+    for frame, (displacements, _) in enumerate(chunks()):
+        watch.check(displacements[0], f"in frame {frame + 1}")
         halves[2 * frame // settings.frames] += 2 * displacements[0] / settings.frames
         square += float((displacements**2).sum())
         overlap += float((displacements * previous).sum())
         previous = displacements
-    summary = _summary(_means(folder, settings), settings, len(supercell))
+    summary = _summary(folder, _means(folder, settings), settings, len(supercell), watch.verdict())
+    if "run_on" in summary:
+        return samples, summary
     displacement = float(np.sqrt(square / (settings.frames * len(supercell))))
     # NPT's limit is a share of the bonds, which in a cold crystal is far more than the vibrations.
     lasting = _lasting(*crystal.in_plane(halves))

@@ -14,6 +14,7 @@ from aiida_mctheat.md import resume, script
 from aiida_mctheat.md.analysis import thermal_summary
 from aiida_mctheat.md.output import read_series
 from aiida_mctheat.md.settings import HeatSettings
+from aiida_mctheat.md.units import METAL, Units
 
 FLUXES = "fluxes"
 BLOCKS = 5
@@ -22,10 +23,10 @@ LONGEST_LAG = 2000
 """Intervals."""
 
 
-def dynamics(ideal: Crystal, settings: HeatSettings) -> list[str]:
+def dynamics(ideal: Crystal, settings: HeatSettings, system: Units = METAL) -> list[str]:
     """The script. After the equilibration a thermostat only rescales all velocities, slowly, and scatters no phonon."""
     seeds, steps, target = resume.seeds(settings, 3), settings.steps, f"{settings.temperature} {settings.temperature}"
-    values = "c_flux[1] c_flux[2] c_flux[3] v_heat"
+    values = "v_flux1 v_flux2 v_flux3 v_heat"
     return [
         *script.start_lines(2 * settings.temperature, seeds[0], settings.temperature),
         "fix motion all nve",
@@ -33,11 +34,12 @@ def dynamics(ideal: Crystal, settings: HeatSettings) -> list[str]:
         "compute potential all pe/atom",
         "compute stress all stress/atom NULL virial",
         "compute flux all heat/flux kinetic potential stress",
+        *(f"variable flux{axis} equal c_flux[{axis}]*{system.ps / system.ev}" for axis in (1, 2, 3)),
         f"fix fluxes all ave/time {settings.stride} 1 {settings.stride} {values} file {resume.record_file(FLUXES)}",
-        f"fix thermostat all langevin {target} {settings.thermostat_time} {seeds[1]} zero yes",
+        f"fix thermostat all langevin {target} {system.time(settings.thermostat_time)} {seeds[1]} zero yes",
         f"if \"$(step) < {steps[0]}\" then '{resume.run_until(steps[0], settings)}'",
         "unfix thermostat",
-        f"fix thermostat all temp/csvr {target} {10 * settings.thermostat_time} {seeds[2]}",
+        f"fix thermostat all temp/csvr {target} {system.time(10 * settings.thermostat_time)} {seeds[2]}",
         resume.run_until(steps[-1], settings),
     ]
 
@@ -62,7 +64,7 @@ def analyse(folder: Path, crystal: Crystal, settings: HeatSettings) -> tuple[dic
     tensors = running_integrals(fluxes, spacing) * units.KAPPA_TO_SI / ideal.filled_volume(settings.thickness)
     integrals = np.trace(tensors, axis1=2, axis2=3) / ideal.periodic.sum()
     arrays = {"time": spacing * np.arange(integrals.shape[1]), "integrals": integrals}
-    return arrays, thermal_summary(temperature, settings, len(ideal))
+    return arrays, thermal_summary(folder, temperature, settings, len(ideal))
 
 
 def combine(times: Array, runs: Sequence[Array]) -> dict[str, Any]:

@@ -75,5 +75,5 @@ def input_files(
 ) -> dict[str, str]:
     """The files that the main script reads, by name, for a job that has so many seconds."""
     ideal = settings.build(crystal).crystal
-    lines = [*resume.time_limit(seconds), *METHODS[settings.method].dynamics(ideal, settings)]
+    lines = [*resume.time_limit(seconds), *METHODS[settings.method].dynamics(ideal, settings, potential.units)]
     return script.run_files(ideal, potential, potential.types(crystal.elements), settings, lines)

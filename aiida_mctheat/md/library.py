@@ -51,17 +51,14 @@ def execute(lammps: Any, commands: str) -> None:
 
 
 class LammpsCalculator(Calculator):
-    """Energy, forces and stress of a potential whose files are in `folder`.
-
-    `elements` orders the atom types of a potential that does not name them.
-    """
+    """Energy, forces and stress of a potential whose files are in `folder`, for cells of these `elements`."""
 
     implemented_properties: ClassVar[list[str]] = ["energy", "free_energy", "forces", "stress"]  # type: ignore[misc]
 
     def __init__(self, potential: Potential, folder: Path, elements: list[str]) -> None:
         super().__init__()
-        self._potential, self._folder = potential, folder
-        self._types = potential.types(elements)
+        self._potential, self._folder = potential.in_folder(folder), folder
+        self._types, self._units = self._potential.types(elements), self._potential.units
         self._lammps = open_lammps("-screen", "none")
 
     def calculate(self, atoms: Any = None, properties: Any = None, system_changes: Any = None) -> None:
@@ -74,8 +71,8 @@ class LammpsCalculator(Calculator):
             execute(self._lammps, f"clear\n{files['system.lmp']}thermo_style custom pe pxx pyy pzz pyz pxz pxy\nrun 0")
             Path("structure.data").unlink()
         axes, thermo = box_axes(crystal.cell)[1], self._lammps.last_thermo()
-        forces = np.array(self._lammps.gather_atoms("f", 1, 3)).reshape(-1, 3)
+        forces = np.array(self._lammps.gather_atoms("f", 1, 3)).reshape(-1, 3) / self._units.ev
         pressure = np.array([[thermo[f"P{min(a, b)}{max(a, b)}"] for a in "xyz"] for b in "xyz"])
-        stress = full_3x3_to_voigt_6_stress(-bar * axes.T @ pressure @ axes)
-        energy = thermo["PotEng"]
+        stress = full_3x3_to_voigt_6_stress(-bar / self._units.bar * axes.T @ pressure @ axes)
+        energy = thermo["PotEng"] / self._units.ev
         self.results = {"energy": energy, "free_energy": energy, "forces": forces @ axes, "stress": stress}

@@ -15,7 +15,7 @@ from aiida_mctheat.md.resume import segments
 HEADER_LINES = 9
 BLOW_UP = re.compile(
     r"Lost atoms|Non-numeric|Out of range atoms|tilted box too far|Neighbor list overflow|Too many neighbor bins"
-    r"|Box bounds are invalid|Domain too large|fix-id overheated",
+    r"|Box bounds are invalid|Domain too large|fix-id overheated|(bond|hbond)chk failed",
     re.IGNORECASE,
 )
 
@@ -73,6 +73,15 @@ def check_log(log: str) -> None:
         raise LammpsError(f"{message}. End the pair_coeff line with the elements, as in '* * Si.sw Si'")
     if re.search(r"Unrecognized pair style '(mtp|mlip)'", message):
         raise LammpsError(f"{message}. Without that style, run a Moment Tensor Potential with `mctheat-lmp`")
+    if re.search(r"pair_style mtp only accepts 1 argument|Only \"pair_coeff \* \*|MTP must have exact 1", message):
+        raise LammpsError(f"{message}. This revision takes the file in pair_style: 'mtp FILE', or model.pair_style=mtp")
+    if "Incorrect args for pair coefficients" in message and "pair_mtp" in (error[0] if error else ""):
+        raise LammpsError(
+            f"{message}. This revision takes the file and each type's species in pair_coeff: '* * FILE 0 1', "
+            "or model.pair_style=mtp_coeff"
+        )
+    if re.search(r"requires \w+ units|metal units|units real", message):
+        raise LammpsError(f"{message}. All parts of a potential must work in one system of units, 'metal' or 'real'")
     if "Failed to allocate" in message or "Failed to reallocate" in message:
         raise TooLargeError(f"LAMMPS ran out of memory ({message})")
     if message:

@@ -7,13 +7,15 @@ import numpy as np
 from aiida_mctheat.core import units
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal.cell import Crystal, shortest_vector
-from aiida_mctheat.md import resume
+from aiida_mctheat.md import resume, tether
 from aiida_mctheat.md.potential import Potential
 from aiida_mctheat.md.settings import MdSettings, RunSettings
+from aiida_mctheat.md.units import Units
 
 MAIN_SCRIPT = "include system.lmp\ninclude dynamics.lmp\n"
 FRAMES = "frames"
 MEANS = "means"
+TYPES = "types"
 DIGITS = "format ' %.12g'"
 BAROSTAT_FRICTION = 15.0
 """1/ps. In a skewed box the piston's forces are not conservative, so with little friction it swings itself up."""
@@ -34,10 +36,12 @@ def bead_tags(beads: int) -> list[str]:
 
 def input_files(crystal: Crystal, potential: Potential, settings: MdSettings, seconds: float | None) -> dict[str, str]:
     """The files that `MAIN_SCRIPT` reads, by name, for a job that has so many seconds."""
-    ideal, tag = settings.build(crystal).crystal, "${bead}" * (settings.beads > 1)
+    supercell, tag = settings.build(crystal), "${bead}" if settings.beads > 1 else ""
+    ideal, system = supercell.crystal, potential.units
+    springs, tables = tether.springs(supercell, settings, system, box_axes(ideal.cell)[0])
     # The beads' clocks could stop them at different steps, so they run until they are killed.
-    lines = [*resume.time_limit(None if tag else seconds), *_dynamics(ideal, settings, tag)]
-    files = run_files(ideal, potential, potential.types(crystal.elements), settings, lines, tag)
+    lines = [*resume.time_limit(None if tag else seconds), *_dynamics(ideal, settings, system, springs, tag)]
+    files = run_files(ideal, potential, potential.types(crystal.elements), settings, lines, tag) | tables
     if tag:
         files["system.lmp"] = f"variable bead world {' '.join(bead_tags(settings.beads))}\n{files['system.lmp']}"
     return files
@@ -52,9 +56,13 @@ def run_files(
     tag: str = "",
 ) -> dict[str, str]:
     """The files of a resumable run whose dynamics is `lines`, by name."""
+    start = [
+        f"timestep {potential.units.time(settings.timestep / 1000)}",
+        f'print "{" ".join(name or "NULL" for name in types)}" file {resume.record_file(TYPES + tag)} screen no',
+    ]
     return {
         **system_files(ideal, potential, types, resume.state_file(tag)),
-        "dynamics.lmp": "\n".join([f"timestep {settings.timestep / 1000}", *lines]) + "\n",
+        "dynamics.lmp": "\n".join([*start, *lines]) + "\n",
         resume.SAVE_FILE: resume.save_script(settings, tag),
     }
 
@@ -64,7 +72,7 @@ def system_files(
 ) -> dict[str, str]:
     """The script that sets up the potential and the atoms, from the file `state` if it exists, and their data file."""
     return {
-        "structure.data": _data(crystal, types, potential.charges),
+        "structure.data": _data(crystal, types, potential),
         "system.lmp": _system(crystal, types, potential, state),
     }
 
@@ -86,13 +94,13 @@ def window(settings: RunSettings) -> str:
     return f"{every} {settings.stride // every} {settings.stride}"
 
 
-def _data(ideal: Crystal, types: list[str | None], charges: dict[str, float]) -> str:
-    box = box_axes(ideal.cell)[0]
+def _data(ideal: Crystal, types: list[str | None], potential: Potential) -> str:
+    box, charged = box_axes(ideal.cell)[0], potential.atom_style == "charge"
     lines = [ideal.formula, "", f"{len(ideal)} atoms", f"{len(types)} atom types", ""]
     lines += [f"0 {box[axis, axis]:.12f} {name}lo {name}hi" for axis, name in enumerate("xyz")]
     lines += [f"{box[1, 0]:.12f} {box[2, 0]:.12f} {box[2, 1]:.12f} xy xz yz", "", "Atoms", ""]
     for index, (symbol, (x, y, z)) in enumerate(zip(ideal.symbols, ideal.positions % 1 @ box, strict=True), start=1):
-        charge = f" {charges[symbol]}" if charges else ""
+        charge = f" {potential.charges.get(symbol, 0.0)}" if charged else ""
         lines.append(f"{index} {types.index(symbol) + 1}{charge} {x:.12f} {y:.12f} {z:.12f}")
     return "\n".join(lines) + "\n"
 
@@ -102,8 +110,8 @@ def _system(ideal: Crystal, types: list[str | None], potential: Potential, state
     weights = dict(zip(ideal.symbols, ideal.masses, strict=True))
     fresh = "read_data structure.data"
     lines = [
-        "units metal",
-        f"atom_style {'charge' if potential.charges else 'atomic'}",
+        f"units {potential.units.name}",
+        f"atom_style {potential.atom_style}",
         "atom_modify map array",
         "boundary p p p",
         f'if "$(is_file({state}))" then "read_restart {state}" else "{fresh}"' if state else fresh,
@@ -126,47 +134,58 @@ def _barostat_time(ideal: Crystal, temperature: float) -> float:
     return math.sqrt(1e6 / length / energy) / 10
 
 
-def _classical(ideal: Crystal, settings: MdSettings, seeds: list[str]) -> list[str]:
-    temperature, bar = settings.temperature, 1e4 * settings.pressure
-    lines = [f"fix thermostat all gjf {temperature} {temperature} {settings.thermostat_time} {seeds[1]}"]
+def _classical(ideal: Crystal, settings: MdSettings, system: Units, seeds: list[str]) -> list[str]:
+    temperatures, bar = f"{settings.temperature} {settings.temperature}", system.pressure(settings.pressure)
+    lines = [f"fix thermostat all gjf {temperatures} {system.time(settings.thermostat_time)} {seeds[1]}"]
     if settings.ensemble != "nvt":
-        target = f"{bar} {bar} {settings.barostat_time or _barostat_time(ideal, temperature):.6g}"
-        strains = " ".join(f"{name} {target}" for name in (("x", "y", "xy") if ideal.is_sheet else ("tri",)))
+        # LAMMPS converts neither the piston's mass nor its force, so Pdamp has to make up for their units.
+        damping = (settings.barostat_time or _barostat_time(ideal, settings.temperature)) * system.ps
+        target = f"{bar} {bar} {damping * math.sqrt(system.bar / system.ev):.6g}"
+        # The keyword xy moves the tilt yz, and the reverse. Naming all three is right whether or not that is mended.
+        names = ("x", "y", "xy", "xz", "yz") if ideal.is_sheet else ("tri",)
         lines.append(
-            f"fix barostat all press/langevin {strains} temp {temperature} {temperature} {seeds[2]} "
-            f"friction {BAROSTAT_FRICTION} flip no"
+            f"fix barostat all press/langevin {' '.join(f'{name} {target}' for name in names)} "
+            f"temp {temperatures} {seeds[2]} friction {BAROSTAT_FRICTION / system.ps} flip no"
         )
-    return [*lines, *(f"variable {name} equal {name}" for name in COLUMNS)]
+    return [*lines, *_columns(system, "temp", "press")]
 
 
-def _path_integral(ideal: Crystal, settings: MdSettings, seeds: list[str]) -> list[str]:
+def _path_integral(ideal: Crystal, settings: MdSettings, system: Units, seeds: list[str]) -> list[str]:
     fix = (
         f"fix thermostat all pimd/langevin method nmpimd integrator obabo ensemble {settings.ensemble} "
-        f"temp {settings.temperature} thermostat PILE_L {seeds[1]} tau {settings.thermostat_time}"
+        f"temp {settings.temperature} thermostat PILE_L {seeds[1]} tau {system.time(settings.thermostat_time)}"
     )
     if settings.ensemble == "npt":
-        strains = " ".join(f"{name} {1e4 * settings.pressure}" for name in ("xy" if ideal.is_sheet else ("aniso",)))
-        fix += f" barostat BZP {strains} taup {settings.barostat_time or 1.0}"
+        names = ("x", "y") if ideal.is_sheet else ("aniso",)
+        strains = " ".join(f"{name} {system.pressure(settings.pressure)}" for name in names)
+        fix += f" barostat BZP {strains} taup {system.time(settings.barostat_time or 1.0)}"
     # Each bead moves at beads × T. The tenth output is the centroid-virial pressure.
-    formulas = {"temp": f"temp/{settings.beads}", "press": "f_thermostat[10]"}
-    return [fix, *(f"variable {name} equal {formulas.get(name, name)}" for name in COLUMNS)]
+    return [fix, *_columns(system, f"temp/{settings.beads}", "f_thermostat[10]")]
 
 
-def _dynamics(ideal: Crystal, settings: MdSettings, tag: str) -> list[str]:
+def _columns(system: Units, temperature: str, pressure: str) -> list[str]:
+    """The lines that define `COLUMNS`, in K, bar and Å, given the formulas of the first two."""
+    formulas = {"temp": temperature, "press": f"{pressure}/{system.bar}"}
+    return [f"variable {name} equal {formulas.get(name, name)}" for name in COLUMNS]
+
+
+def _dynamics(ideal: Crystal, settings: MdSettings, system: Units, springs: list[str], tag: str) -> list[str]:
     moving_box, steps = settings.ensemble != "nvt", settings.steps
     seeds, hot = resume.seeds(settings, moving_box), settings.beads * settings.temperature
     lines = [
         *start_lines(hot, seeds[0], hot),
         "# Forces are stored before any later fix can add to them.",
         "fix bare all store/force",
-        *(_path_integral if tag else _classical)(ideal, settings, seeds),
+        *(f"variable f{axis} atom f_bare[{axis}]/{system.ev}" for axis in (1, 2, 3)),
+        *springs,
+        *(_path_integral if tag else _classical)(ideal, settings, system, seeds),
     ]
     if moving_box:
         lines += ["variable vol equal vol", f"fix swollen all halt 10 v_vol > {2 * ideal.volume:.6g} error hard"]
     if settings.ensemble == "explore":  # from the start, since the run may well blow up
         columns, first = "xs ys zs", 0
     else:
-        columns, first = "xsu ysu zsu f_bare[1] f_bare[2] f_bare[3]", steps[0]
+        columns, first = "xsu ysu zsu v_f1 v_f2 v_f3", steps[0]
         values = " ".join(f"v_{name}" for name in COLUMNS)
         lines += [f"fix means all ave/time {window(settings)} {values} file {resume.record_file(MEANS + tag)} {DIGITS}"]
     if settings.ensemble == "npt":

@@ -82,6 +82,8 @@ class MdSettings(RunSettings):
     """LAMMPS' Pdamp, ps. Chosen from the temperature and the supercell if left out."""
     beads: Annotated[int, Field(ge=1, le=1024)] = 1
     """With more than one, the dynamics is of path integrals, and the frames are of their centroids."""
+    tether: bool | None = None
+    """Hold each layer or chain against sliding as a whole. If left out, that begins once a run has slid."""
 
     @property
     def records(self) -> int:

@@ -1,5 +1,6 @@
 """Abinit, through ASE's writer and reader: labels, and Born charges with ε∞ by perturbation theory."""
 
+import contextlib
 import io
 import os
 import re
@@ -7,6 +8,7 @@ import shlex
 import shutil
 import subprocess
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +16,15 @@ import numpy as np
 from ase import Atoms
 from ase.data import chemical_symbols
 
+from aiida_mctheat.core import units
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.errors import MctheatError, MissingExecutableError, SettingsError
-from aiida_mctheat.mlip.frames import NOMINAL, Label
+from aiida_mctheat.mlip.bands import Bands, is_elemental_metal
+from aiida_mctheat.mlip.frames import NOMINAL, PERFECT, Label
 from aiida_mctheat.mlip.settings import AbinitReference
 
 GROUND_STATE = {"nstep": 60, "diemac": 12.0, "ecutsm": 0.5, "chkprim": 0, "chksymbreak": 0, "chksymtnons": 0}
-LABEL = {"tolvrs": 1e-9, "prtwf": 0, "prtden": 0, "prteig": 0, "prtebands": 0, "prtgsr": 0}
+LABEL = {"tolvrs": 1e-9, "prtwf": 0, "prtden": 0, "prteig": 1, "prtebands": 0, "prtgsr": 0}
 RESPONSE = {
     "ndtset": 3,
     "tolvrs1": 1e-16,
@@ -30,6 +34,12 @@ RESPONSE = {
     **{"getwfk3": 1, "getddk3": 2, "kptopt3": 2, "rfelfd3": 3, "tolvrs3": 1e-9},
     "rfdir": "1 1 1",
 }
+SMEARED = {"occopt": 4, "diemac": 1e6}
+"""Marzari's cold smearing, whose free energy and forces differ from those at no width only in third order."""
+KSPACING, METAL_KSPACING = 0.2, 0.1
+"""1/Å."""
+HEADROOM = 3.0
+"""Widths of the smearing above the Fermi level, at which a band is empty."""
 NOT_CONVERGED = "was not enough SCF cycles to converge"
 
 
@@ -45,18 +55,22 @@ class MissingPseudopotentialError(SettingsError):
     cause = "MISSING_PSEUDOPOTENTIAL"
 
 
-def k_mesh(settings: AbinitReference, cell: Array) -> Array:
+def k_mesh(settings: AbinitReference, cell: Array, metal: bool = False) -> Array:
     """(3,) divisions of the reciprocal vectors of a cell (3, 3) in Å."""
     if settings.kpts:
         return np.array(settings.kpts)
-    return np.ceil(2 * np.pi * np.linalg.norm(np.linalg.inv(cell), axis=0) / settings.kspacing)
+    spacing = settings.kspacing or (METAL_KSPACING if metal else KSPACING)
+    return np.ceil(2 * np.pi * np.linalg.norm(np.linalg.inv(cell), axis=0) / spacing)
 
 
 class Abinit:
-    """Runs Abinit with pseudopotentials that are in `folder`."""
+    """Runs Abinit with pseudopotentials that are in `folder`. `notes` gathers what the user should be told."""
 
     def __init__(self, settings: AbinitReference, folder: Path, elements: list[str]) -> None:
         self._settings, self._folder = settings, folder
+        self._metals: dict[bytes, bool] = {}
+        self._surveyed: dict[int, Label] = {}
+        self.notes: set[str] = set()
         self._command = shlex.split(settings.command)
         for element in elements:
             if not (folder / settings.pseudopotentials.get(element, "")).is_file():
@@ -69,12 +83,12 @@ class Abinit:
         """Whether the command is Abinit alone, with no launcher, so that one copy can run on each core."""
         return len(self._command) == 1
 
-    def _run(self, atoms: Atoms, variables: dict[str, Any]) -> str:
+    def _run(self, atoms: Atoms, variables: dict[str, Any], metal: bool = False) -> tuple[str, Bands | None]:
+        """The main output, and the bands of a ground state. `metal` chooses the k-mesh."""
         from ase.io.abinit import write_abinit_in
 
         settings, species = self._settings, sorted(set(atoms.numbers))
-        nominal = np.reshape(atoms.info.get(NOMINAL, atoms.cell[:]), (3, 3))
-        mesh = k_mesh(settings, nominal)
+        mesh = k_mesh(settings, _nominal(atoms), metal)
         # Abinit wants a right-handed cell; its opposite is the same lattice.
         atoms = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell[:] * atoms.cell.handedness, pbc=True)
         names = [settings.pseudopotentials[chemical_symbols[number]] for number in species]
@@ -101,20 +115,92 @@ class Abinit:
                 )
                 raise MctheatError(f"Abinit failed: {' '.join((found[1] if found else done.stderr[-300:]).split())}")
             output = Path(scratch, "abinit.abo").read_text(errors="replace")
+            eigenvalues = "".join(path.read_text(errors="replace") for path in Path(scratch).glob("abinito_EIG"))
         if NOT_CONVERGED in output:
             raise ScfError(f"Abinit's SCF did not converge in {variables['nstep']} steps: see 'nstep' and 'diemac'")
-        return output
+        return output, Bands.read(output, eigenvalues)
 
-    def label(self, atoms: Atoms) -> Label:
-        """The energy, forces and stress of a configuration."""
+    def _ground_state(self, atoms: Atoms, variables: dict[str, Any], metal: bool) -> tuple[Label, Bands | None]:
         from ase.io.abinit import read_abinit_out
 
-        results = read_abinit_out(io.StringIO(self._run(atoms, LABEL)))
-        return Label(results.get("free_energy", results["energy"]), results["forces"], results["stress"])
+        output, bands = self._run(atoms, LABEL | variables, metal)
+        results = read_abinit_out(io.StringIO(output))
+        return Label(results.get("free_energy", results["energy"]), results["forces"], results["stress"]), bands
+
+    def _smeared(self, atoms: Atoms, metal: bool) -> tuple[Label, Bands | None]:
+        """The ground state with smeared occupations, and with bands enough for the highest to be empty."""
+        settings = self._settings
+        width = HEADROOM * settings.smearing * units.HARTREE
+        for spare in (1, 2, 4):  # empty bands for each atom
+            variables = {**SMEARED, "tsmear": settings.smearing, "fband": spare * (0.6 + 3 / len(atoms))}
+            label, bands = self._ground_state(atoms, variables, metal)
+            if not bands or bands.headroom > width:
+                return label, bands
+            if {"nband", "fband"} & set(settings.variables):
+                break
+        raise MctheatError("the highest band of this metal is not empty: raise 'nband' among the variables")
+
+    def _known_metal(self, atoms: Atoms) -> bool | None:
+        """Whether a cell is to be treated as a metal, if that is known without a run."""
+        settings = self._settings
+        if {"occopt", "occ"} & set(settings.variables):
+            return False
+        if settings.metal is not None:
+            return settings.metal
+        return is_elemental_metal(atoms) or self._metals.get(_crystal_key(atoms))
+
+    def _label(self, atoms: Atoms) -> tuple[Label, bool]:
+        """A label, and whether its occupations were smeared."""
+        metal, settings = self._known_metal(atoms), self._settings
+        if metal:
+            return self._smeared(atoms, True)[0], True
+        if settings.metal is False or {"occopt", "occ"} & set(settings.variables):
+            return self._ground_state(atoms, {}, False)[0], False
+        # A cell of an insulator whose gap has closed keeps the k-mesh of the others, so that their energies compare.
+        dense = metal is None
+        try:
+            label, bands = self._ground_state(atoms, {}, False)
+        except ScfError:  # as fixed occupations often do in a metal
+            label, bands = self._smeared(atoms, dense)
+            if bands and not bands.is_metallic:
+                raise
+            return label, True
+        return (self._smeared(atoms, dense)[0], True) if bands and bands.is_metallic else (label, False)
+
+    def _looks_metallic(self, atoms: Atoms) -> bool:
+        known = self._known_metal(atoms)
+        return self._label(atoms)[1] if known is None else known
+
+    def survey(self, frames: Sequence[Atoms]) -> None:
+        """Let each perfect crystal among some frames decide whether its rattled cells are those of a metal."""
+        for atoms in frames:
+            if PERFECT in atoms.info and self._known_metal(atoms) is None:
+                with contextlib.suppress(MctheatError):  # it fails again in its turn
+                    self._surveyed[id(atoms)] = self.label(atoms)
+
+    def label(self, atoms: Atoms) -> Label:
+        """The forces and stress of a configuration, and the energy whose derivatives they are."""
+        if id(atoms) in self._surveyed:
+            return self._surveyed.pop(id(atoms))
+        label, smeared = self._label(atoms)
+        if PERFECT in atoms.info:
+            self._metals.setdefault(_crystal_key(atoms), smeared)
+        if smeared and self._settings.metal is None:
+            self.notes.add(
+                f"{atoms.get_chemical_formula(empirical=True)} looks metallic in some or all cells, so Abinit's "
+                f"occupations are smeared there by {self._settings.smearing:g} Ha. A metal's forces converge slowly "
+                "with the k-mesh: check 'kspacing', and set any spin among the 'variables'"
+            )
+        return label
 
     def response(self, atoms: Atoms) -> tuple[Array, Array]:
         """Born charges (atoms, field, displacement) in e, not yet neutral, and ε∞ (3, 3), in Cartesian axes."""
-        output, field = self._run(atoms, RESPONSE), len(atoms) + 2
+        if self._looks_metallic(atoms):
+            raise SettingsError(
+                f"{atoms.get_chemical_formula(empirical=True)} looks metallic with these settings, and a metal has no "
+                "Born charges and no finite ε∞. If it has a gap after all, set 'metal' to false"
+            )
+        output, field = self._run(atoms, RESPONSE)[0], len(atoms) + 2
         dielectric, charges = np.full((3, 3), np.nan), np.full((len(atoms), 3, 3), np.nan)
         for axis, _, other, _, value in _entries(output, "Dielectric tensor, in cartesian coordinates", 9):
             dielectric[int(axis) - 1, int(other) - 1] = value
@@ -124,6 +210,16 @@ class Abinit:
         if not (np.isfinite(dielectric).all() and np.isfinite(charges).all()):
             raise MctheatError("Abinit's output lacks some of the Born charges or of the dielectric tensor")
         return charges, dielectric
+
+
+def _nominal(atoms: Atoms) -> Array:
+    """(3, 3) the cell before any strain, Å."""
+    return np.reshape(atoms.info.get(NOMINAL, atoms.cell[:]), (3, 3))
+
+
+def _crystal_key(atoms: Atoms) -> bytes:
+    """What all rattled and strained cells of one crystal share."""
+    return np.sort(atoms.numbers).tobytes() + (_nominal(atoms).round(5) + 0.0).tobytes()
 
 
 def _word(value: Any) -> str:

@@ -10,7 +10,7 @@ from ase import Atoms
 
 from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.md.library import open_lammps
-from aiida_mctheat.mlip.families import mtp_file
+from aiida_mctheat.md.pair_lines import PairLine
 
 FIX = "mctheat_mtp"
 
@@ -23,22 +23,29 @@ def _commands(path: Path) -> Iterator[str]:
             yield line
 
 
-def _attach(lammps: Any, path: Path) -> None:
-    from aiida_mctheat.mlip.mtp import Engine, load
+def _attach(lammps: Any, line: PairLine) -> None:
+    from aiida_mctheat.mlip.mtp import trained_engine
 
     if lammps.extract_setting("world_size") > 1:
         raise MctheatError("without a pair style, a Moment Tensor Potential runs on one MPI rank only")
-    data = load(path)
-    if data.moment_coeffs is None or lammps.extract_global("ntypes") > data.species_count:
-        raise MctheatError(f"{path} must be trained, and have a species for each atom type")
-    data.species = np.arange(1, data.species_count + 1)
-    engine = Engine(data)
+    if lammps.extract_global("units") != "metal":
+        raise MctheatError("a Moment Tensor Potential works in 'metal' units only")
+    types = lammps.extract_global("ntypes")
+    species = line.mtp_species or range(types)
+    if not line.mtp_file or not line.is_for_all or len(species) != types or "NULL" in line.arguments:
+        raise MctheatError(
+            f"an MTP needs 'pair_style mtp FILE' with 'pair_coeff * *', or 'pair_style mtp' with 'pair_coeff * * FILE' "
+            f"and a species for each of the {types} atom types"
+        )
+    engine, numbers = trained_engine(Path(line.mtp_file), species), np.array(species) + 1
 
     def callback(_: Any, step: int, count: int, tags: Any, positions: Any, forces: Any) -> None:
         low, high, xy, yz, xz, _, _ = lammps.extract_box()
         cell = np.diag(np.subtract(high, low)) + np.array([[0, 0, 0], [xy, 0, 0], [xz, yz, 0]])
         order = np.argsort(tags)  # LAMMPS sorts its atoms now and then
-        atoms = Atoms(lammps.numpy.extract_atom("type")[:count][order], positions[order], cell=cell, pbc=True)
+        atoms = Atoms(
+            numbers[lammps.numpy.extract_atom("type")[:count][order] - 1], positions[order], cell=cell, pbc=True
+        )
         try:
             results = engine.calculate(atoms)
         except Exception:  # it cannot pass through LAMMPS, which would go on with stale forces
@@ -51,7 +58,7 @@ def _attach(lammps: Any, path: Path) -> None:
         virial = -atoms.get_volume() * results["stress"]
         lammps.fix_external_set_virial_global(FIX, virial[[0, 1, 2, 5, 4, 3]].tolist())
 
-    lammps.commands_list(["pair_style zero 1.0", f"fix {FIX} all external pf/callback 1 1"])
+    lammps.commands_list(["pair_style zero 1.0", "pair_coeff * *", f"fix {FIX} all external pf/callback 1 1"])
     lammps.command(f"fix_modify {FIX} energy yes virial yes")
     lammps.set_fix_external_callback(FIX, callback)
 
@@ -60,11 +67,17 @@ def run_script(path: Path) -> bool:
     """Run a script of plain commands and includes, with LAMMPS' usual output. Returns whether it succeeded."""
     with open_lammps() as lammps:
         try:
+            lacking = ""
             for line in _commands(path):
-                command, _, rest = line.strip().partition(" ")
-                name = mtp_file(rest) if command == "pair_style" else None
-                if name and not lammps.has_style("pair", rest.split()[0]):
-                    _attach(lammps, Path(name))
+                command, rest = [*line.split(maxsplit=1), "", ""][:2]
+                style = "".join(rest.split()[:1])
+                if command == "pair_style" and style in ("mtp", "mlip") and not lammps.has_style("pair", style):
+                    lacking = rest  # its file may come with the coefficients
+                elif command == "pair_coeff" and lacking:
+                    _attach(lammps, PairLine.all_of(lacking, [rest])[0])
+                    lacking = ""
+                elif lacking and command in ("run", "minimize"):
+                    raise MctheatError(f"pair_style {lacking} has no pair_coeff line")
                 else:
                     lammps.command(line)
         except (MctheatError, OSError) as error:

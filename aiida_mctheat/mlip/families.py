@@ -7,7 +7,9 @@ from typing import Any, Protocol
 
 from ase import Atoms
 
+from aiida_mctheat.core.arrays import Progress
 from aiida_mctheat.md.library import LammpsCalculator
+from aiida_mctheat.md.pair_lines import PairLine
 from aiida_mctheat.md.potential import Potential
 from aiida_mctheat.mlip.settings import PotentialSettings
 
@@ -22,6 +24,7 @@ class Family(Protocol):
         settings: PotentialSettings,
         folder: Path,
         start: Path | None,
+        progress: Progress = ...,
     ) -> Potential:
         """Fit to labelled frames and write the files into `folder`. `start` holds those of an earlier potential."""
 
@@ -32,19 +35,16 @@ def get_family(name: str) -> Family:
     return family
 
 
-def mtp_file(pair_style: str) -> str | None:
-    """The file of a Moment Tensor Potential, if that is what the style is."""
-    words = pair_style.split()
-    if words[:1] == ["mtp"] and len(words) == 2:
-        return words[1]
-    loads = [word.removeprefix("load_from=") for word in words[1:] if word.startswith("load_from=")]
-    return loads[0] if words[:1] == ["mlip"] and loads else None
+def mtp_file(pair_style: str, pair_coeff: Sequence[str] = ("* *",)) -> str | None:
+    """The file of a Moment Tensor Potential, if that is what the style is. It may be in either line."""
+    return PairLine.all_of(pair_style, list(pair_coeff))[0].mtp_file if "hybrid" not in pair_style else None
 
 
 def make_calculator(potential: Potential, folder: Path, elements: list[str]) -> Any:
     """An ASE calculator for a potential whose files are in `folder`."""
-    if name := mtp_file(potential.pair_style):
+    potential = potential.in_folder(folder)
+    if line := potential.mtp:
         from aiida_mctheat.mlip.mtp import MtpCalculator
 
-        return MtpCalculator(folder / name, potential.types(elements))
+        return MtpCalculator(folder / str(line.mtp_file), potential.types(elements), line.mtp_species)
     return LammpsCalculator(potential, folder, elements)

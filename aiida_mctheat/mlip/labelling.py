@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
+from aiida_mctheat.core.arrays import Progress, silent
 from aiida_mctheat.core.errors import MctheatError, SettingsError, warn
 from aiida_mctheat.core.team import Team
 from aiida_mctheat.md.potential import Potential
@@ -17,10 +18,13 @@ from aiida_mctheat.mlip.abinit import Abinit
 from aiida_mctheat.mlip.families import make_calculator
 from aiida_mctheat.mlip.frames import Label, evaluate, import_object, read_frames, to_text, with_label
 from aiida_mctheat.mlip.settings import AbinitReference, AseReference, LammpsReference, Reference
+from aiida_mctheat.mlip.store import LabelStore
+from aiida_mctheat.mlip.waiting import notices
 
 LARGEST_FAILED_SHARE = 1 / 3
 ATTEMPTS = 2
 """A configuration during which so many jobs have died is taken for the cause, and skipped."""
+NOTES_FILE = "notes.txt"
 
 
 class LabellingError(MctheatError):
@@ -29,36 +33,46 @@ class LabellingError(MctheatError):
     cause = "LABELLING_FAILED"
 
 
-def _labeller(reference: Reference, folder: Path, elements: list[str]) -> tuple[Callable[[Atoms], Label], bool]:
-    """The function that labels, and whether several calls of it can run at once."""
-    if isinstance(reference, AbinitReference):
-        abinit = Abinit(reference, folder, elements)
-        return abinit.label, abinit.serial
+def _labeller(reference: Reference, folder: Path, elements: list[str]) -> Callable[[Atoms], Label]:
+    """The function that labels by a calculator in this process."""
     if isinstance(reference, LammpsReference):
-        return partial(evaluate, calculator=make_calculator(Potential(**reference.potential), folder, elements)), False
+        return partial(evaluate, calculator=make_calculator(Potential(**reference.potential), folder, elements))
     if not isinstance(reference, AseReference):
         raise SettingsError("an AiiDA process can label only within AiiDA")
     factory = import_object(reference.calculator)
     try:
-        return partial(evaluate, calculator=factory(**reference.arguments)), False
+        return partial(evaluate, calculator=factory(**reference.arguments))
     except Exception as error:  # the user's code
         raise SettingsError(f"{reference.calculator} cannot be set up ({type(error).__name__}: {error})") from None
 
 
 def label_frames(
-    frames: Sequence[Atoms], reference: Reference, folder: Path, store: Path, threads: int = 1
+    frames: Sequence[Atoms],
+    reference: Reference,
+    folder: Path,
+    store: Path,
+    threads: int = 1,
+    *,
+    progress: Progress = silent,
+    skipped: Collection[Path] = (),
 ) -> tuple[list[Atoms], dict[str, Any]]:
     """The frames that could be labelled, and a summary.
 
     Args:
         folder: holds the reference's files.
-        store: a folder that belongs to this reference. Labels found there are not computed again.
+        store: keeps the labels. Those that this very reference has left there are not computed again.
+        skipped: as for `LabelStore`.
     """
     elements = list(dict.fromkeys(symbol for atoms in frames for symbol in atoms.symbols))
-    label, parallel = _labeller(reference, folder, elements)
-    store.mkdir(parents=True, exist_ok=True)
-    paths = [store / f"{hashlib.sha256(to_text([atoms]).encode()).hexdigest()[:24]}.extxyz" for atoms in frames]
+    with notices(progress, "setting up the reference"):
+        kept = LabelStore(store, reference, folder, skipped)
+        abinit = Abinit(reference, folder, elements) if isinstance(reference, AbinitReference) else None
+        label = abinit.label if abinit else _labeller(reference, folder, elements)
+    names = [hashlib.sha256(to_text([atoms]).encode()).hexdigest()[:24] for atoms in frames]
+    paths = [kept.path / f"{name}.extxyz" for name in names]
     reused = sum(path.exists() for path in paths)
+    if not abinit:
+        kept.note_writes()
 
     def work(index: int) -> Atoms | Exception:
         path = paths[index]
@@ -78,10 +92,33 @@ def label_frames(
         except Exception as error:  # any calculator's
             outcome = error
         started.unlink(missing_ok=True)
+        if not abinit:
+            kept.note_writes()
         return outcome
 
-    labelled, summary = sort_outcomes(Team.form(threads if parallel else 1, None, None).map(work, range(len(frames))))
+    outcomes = []
+    progress("labels", 0, len(frames))
+    with notices(progress, f"labelling the first of {len(frames) - reused} cells") as first:
+        if abinit and reused < len(frames):
+            abinit.survey(frames)
+        team = Team.form(threads if abinit and abinit.serial else 1, None, None)
+        for outcome in team.each(work, range(len(frames))):
+            outcomes.append(outcome)
+            if len(outcomes) > reused:
+                first.set()
+            progress("labels", len(outcomes), len(frames))
+    if abinit:
+        _repeat_notes(kept.path / NOTES_FILE, abinit.notes)
+    labelled, summary = sort_outcomes(outcomes)
     return labelled, {**summary, "reused": reused}
+
+
+def _repeat_notes(path: Path, notes: set[str]) -> None:
+    """Warn of these notes and of those in a file, which keeps them for whoever takes the labels again."""
+    notes = notes | set(path.read_text().splitlines() if path.exists() else ())
+    path.write_text("\n".join(sorted(notes)))
+    for note in sorted(notes):
+        warn(note)
 
 
 def sort_outcomes(outcomes: Sequence[Atoms | Exception]) -> tuple[list[Atoms], dict[str, Any]]:

@@ -1,6 +1,7 @@
 """The Moment Tensor Potential, evaluated and differentiated by `motep`, in files of MLIP's layout."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -10,7 +11,7 @@ from ase.calculators.calculator import Calculator
 from ase.data import atomic_numbers
 from ase.units import GPa
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.arrays import Array, Progress, silent
 from aiida_mctheat.core.errors import FormatError, SettingsError
 from aiida_mctheat.md.potential import Potential
 from aiida_mctheat.mlip.configurations import shortest_distance
@@ -75,22 +76,33 @@ def load(path: Path) -> Any:
     return data
 
 
+def trained_engine(path: Path, species: Sequence[int]) -> Engine:
+    """The engine of a trained file that has these species, from 0. It takes atoms numbered by their species, from 1."""
+    data = load(path)
+    if data.moment_coeffs is None:
+        raise SettingsError(f"{path.name} must be trained")
+    if max(species) >= data.species_count:
+        raise SettingsError(f"{path.name} has {data.species_count} species, and the atom types need {max(species) + 1}")
+    data.species = np.arange(1, data.species_count + 1)
+    return Engine(data)
+
+
 class MtpCalculator(Calculator):
-    """A trained potential, whose species are `types` in their order."""
+    """A trained potential for atom `types` that are these `species` of its file: by default the first, in order."""
 
     implemented_properties: ClassVar[list[str]] = ["energy", "forces", "stress"]  # type: ignore[misc]
 
-    def __init__(self, path: Path, types: Sequence[str | None]) -> None:
+    def __init__(self, path: Path, types: Sequence[str | None], species: Sequence[int] | None = None) -> None:
         super().__init__()
-        data = load(path)
-        if data.moment_coeffs is None or data.species_count != len(types):
-            raise SettingsError(f"{path.name} must be trained, and for {len(types)} species")
-        data.species = [atomic_numbers[name or "X"] for name in types]
-        self._engine = Engine(data)
+        species = species or range(len(types))
+        self._engine = trained_engine(path, species)
+        self._numbers = {name: species[types.index(name)] + 1 for name in types}
 
     def calculate(self, atoms: Any = None, properties: Any = None, system_changes: Any = None) -> None:
         super().calculate(atoms)
-        self.results = dict(self._engine.calculate(self.atoms))
+        atoms = self.atoms
+        numbered = Atoms([self._numbers[name] for name in atoms.symbols], atoms.positions, cell=atoms.cell, pbc=True)
+        self.results = dict(self._engine.calculate(numbered))
 
 
 def _untrained(level: int) -> Any:
@@ -131,8 +143,10 @@ def _starting_point(
 class _Problem:
     """The weighted residuals of all frames, as a Gram matrix of their derivatives and, last, themselves."""
 
-    def __init__(self, frames: Sequence[Atoms], data: Any, settings: PotentialSettings) -> None:
-        self._frames, self._data, self._settings = frames, data, settings
+    def __init__(
+        self, frames: Sequence[Atoms], data: Any, settings: PotentialSettings, tick: Callable[[], None]
+    ) -> None:
+        self._frames, self._data, self._settings, self._tick = frames, data, settings, tick
         self._engines = [Engine(data, mode="train") for _ in frames]
 
     def gram(self, parameters: Array) -> Array:
@@ -154,6 +168,7 @@ class _Problem:
             matrix = np.hstack(rows)
             gram += matrix @ matrix.T
             engine.mbd, engine.rbd = (type(part)(mode="train") for part in (engine.mbd, engine.rbd))  # free them
+            self._tick()
         return gram
 
 
@@ -165,11 +180,19 @@ def _step(gram: Array, free: int, damping: Array | float) -> Array:
 
 
 def fit(
-    frames: Sequence[Atoms], elements: list[str], settings: PotentialSettings, folder: Path, start: Path | None
+    frames: Sequence[Atoms],
+    elements: list[str],
+    settings: PotentialSettings,
+    folder: Path,
+    start: Path | None,
+    progress: Progress = silent,
 ) -> Potential:
     """See `Family`. Levenberg–Marquardt moves the radial functions, and after each step the linear part is solved."""
     data = _starting_point(frames, elements, settings, start)
-    problem, linear = _Problem(frames, data, settings), data.alpha_scalar_moments + len(elements)
+    most, done = (settings.iterations + 3) * len(frames) + 1, itertools.count(1)
+    progress("MTP", 0, most)
+    problem = _Problem(frames, data, settings, lambda: progress("MTP", next(done), most))
+    linear = data.alpha_scalar_moments + len(elements)
 
     def project(parameters: Array) -> tuple[Array, float, Array]:
         gram = problem.gram(parameters)
@@ -199,7 +222,7 @@ def fit(
         damping /= 5
         if gain < 0.005:
             break
+    progress("MTP", most, most)
     data.parameters = parameters
     write_mtp(folder / FILENAME, data, legacy=True)
-    style = f"mtp {FILENAME}" if settings.pair_style == "mtp" else f"mlip load_from={FILENAME}"
-    return Potential(style, ["* *"], elements=elements)
+    return Potential.of_mtp(FILENAME, elements, settings.pair_style)

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms
 
+from aiida_mctheat.core.arrays import Progress, silent
 from aiida_mctheat.core.crystal.cell import Crystal
 from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.md.library import run_apart
@@ -17,6 +18,7 @@ from aiida_mctheat.md.script import box_axes
 from aiida_mctheat.mlip.configurations import shortest_distance
 from aiida_mctheat.mlip.frames import label_of
 from aiida_mctheat.mlip.settings import PotentialSettings
+from aiida_mctheat.mlip.waiting import notices
 
 DESCRIPTORS = {
     "bessel_polynomial_degree": 4,
@@ -45,7 +47,12 @@ def _frame(atoms: Atoms) -> str:
 
 
 def fit(
-    frames: Sequence[Atoms], elements: list[str], settings: PotentialSettings, folder: Path, start: Path | None
+    frames: Sequence[Atoms],
+    elements: list[str],
+    settings: PotentialSettings,
+    folder: Path,
+    start: Path | None,
+    progress: Progress = silent,
 ) -> Potential:
     """See `Family`. The fit is linear, so it needs no start."""
     if unknown := set(settings.descriptors) - set(DESCRIPTORS):
@@ -75,7 +82,8 @@ def fit(
         Path("frames").mkdir()
         Path("frames/all.xyz").write_text("".join(map(_frame, frames)))
         # fitpod can fail with an absurd allocation in a process that has already run it.
-        run_apart("units metal\nfitpod potential_parameters.pod data.pod", Path())
+        with notices(progress, f"fitting a POD to {len(frames)} cells"):
+            run_apart("units metal\nfitpod potential_parameters.pod data.pod", Path())
         names = "potential_parameters.pod", "potential_coefficients.pod"
         for name in names:
             shutil.copyfile(name, folder / name)

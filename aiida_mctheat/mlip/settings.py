@@ -32,10 +32,14 @@ class AbinitReference(Settings):
     """File names by element. They also fix the functional."""
     ecut: PositiveFloat = 25.0
     """Ha."""
-    kspacing: PositiveFloat = 0.2
-    """1/Å, with the 2π."""
+    kspacing: PositiveFloat | None = None
+    """1/Å, with the 2π. If left out, 0.2 for an insulator and 0.1 for a metal."""
     kpts: Grid | None = None
     """The k-mesh of every cell, in place of `kspacing`."""
+    metal: bool | None = None
+    """Whether the occupations are smeared. If left out, they are where there is no gap."""
+    smearing: PositiveFloat = 0.01
+    """Ha. The width of a metal's cold smearing."""
     variables: dict[str, Any] = Field(default_factory=dict)
     """Further input variables, in Abinit's own units."""
     command: str = "abinit"
@@ -57,10 +61,14 @@ REFERENCES: dict[str, type[Reference]] = {
     "abinit": AbinitReference,
     "process": ProcessReference,
 }
+REQUIRED = {"lammps": "potential", "ase": "calculator", "abinit": "pseudopotentials", "process": "adapter"}
 
 
 def parse_reference(values: dict[str, Any]) -> Reference:
-    """The settings of the reference that `values["method"]` names."""
+    """The settings of the reference that `values["method"]` names, or else the one whose required setting they have."""
+    fitting = [method for method, name in REQUIRED.items() if name in values]
+    if "method" not in values and len(fitting) == 1:
+        values = {**values, "method": fitting[0]}
     if values.get("method") not in REFERENCES:
         raise SettingsError(f"the setting 'method' must be one of {', '.join(REFERENCES)}")
     return REFERENCES[values["method"]](**values)
@@ -80,8 +88,8 @@ class PotentialSettings(Settings):
     """MTP."""
     iterations: NonNegativeInt = 15
     """MTP: nonlinear steps in each fit."""
-    pair_style: Literal["mtp", "mlip"] = "mtp"
-    """MTP: the name of its style in the LAMMPS that will run it."""
+    pair_style: Literal["mtp", "mtp_coeff", "mlip"] = "mtp"
+    """MTP: the syntax of the LAMMPS that will run it. With `mtp_coeff`, the style `mtp` has the file in pair_coeff."""
     descriptors: dict[str, int] = Field(default_factory=dict)
     """POD: keywords of LAMMPS' descriptor file, to override ours."""
 

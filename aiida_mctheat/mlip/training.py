@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -12,7 +12,7 @@ from ase.calculators.calculator import Calculator
 from ase.geometry import cell_to_cellpar
 from ase.units import GPa
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.arrays import Array, Progress, silent
 from aiida_mctheat.core.crystal.cell import Crystal
 from aiida_mctheat.core.crystal.supercell import Supercell
 from aiida_mctheat.core.crystal.symmetry import conventional_matrix, find_symmetry, stretch_to, symmetrise
@@ -22,17 +22,20 @@ from aiida_mctheat.md.potential import Potential
 from aiida_mctheat.mlip.families import get_family, make_calculator
 from aiida_mctheat.mlip.frames import PERFECT, Label, evaluate, label_of
 from aiida_mctheat.mlip.settings import PotentialSettings
+from aiida_mctheat.mlip.waiting import notices
 
 QUANTITIES = "energy", "forces", "stress"
 """Compared in eV/atom, eV/Å and GPa."""
 NEGLIGIBLE = {"energy": 5e-4, "forces": 1e-3, "stress": 0.05}
 
 
-def parity(frames: Sequence[Atoms], calculator: Any) -> dict[str, Array]:
+def parity(frames: Sequence[Atoms], calculator: Any, progress: Progress = silent) -> dict[str, Array]:
     """For each of `QUANTITIES`, (values, 2): the label and the prediction."""
     pairs: dict[str, list[Array]] = {name: [np.zeros((0, 2))] for name in QUANTITIES}
-    for atoms in frames:
+    progress("errors", 0, len(frames))
+    for done, atoms in enumerate(frames, start=1):
         label, found = label_of(atoms), evaluate(atoms, calculator)
+        progress("errors", done, len(frames))
         pairs["energy"].append(np.array([[label.energy, found.energy]]) / len(atoms))
         pairs["forces"].append(np.column_stack([label.forces.ravel(), found.forces.ravel()]))
         if label.stress is not None and found.stress is not None:
@@ -126,6 +129,8 @@ def train(
     folder: Path,
     previous: Potential | None = None,
     start: Path | None = None,
+    *,
+    progress: Progress = silent,
 ) -> tuple[dict[str, Any], dict[str, Array]]:
     """Fit a potential to `known` and `batch`, with its files in `folder`.
 
@@ -143,17 +148,18 @@ def train(
         raise MissingElementError(f"the labelled cells have no {', '.join(missing)}, so the potential would lack it")
     pairs = {}
     if previous and start and batch:
-        pairs["batch"] = parity(batch, make_calculator(previous, start, elements))
-    potential = get_family(settings.family).fit(frames, elements, settings, folder, start)
+        pairs["batch"] = parity(batch, make_calculator(previous, start, elements), progress)
+    potential = get_family(settings.family).fit(frames, elements, settings, folder, start, progress)
     calculator = make_calculator(potential, folder, elements)
-    pairs["training"] = parity(frames, calculator)
+    pairs["training"] = parity(frames, calculator, progress)
 
-    relaxed = {"potential": relax(crystal, calculator), "reference": reference_lattice(crystal, frames, calculator)}
+    with notices(progress, "relaxing the crystal"):
+        relaxed = {"potential": relax(crystal, calculator), "reference": reference_lattice(crystal, frames, calculator)}
     if not relaxed["potential"]:
         warn("the potential has no minimum near the given structure")
     conventional = conventional_matrix(crystal)
     summary = {
-        "potential": asdict(potential),
+        "potential": potential.as_dict(),
         "cells": len(frames),
         **{f"{name}_errors": errors(values) for name, values in pairs.items()},
         "lattice": {

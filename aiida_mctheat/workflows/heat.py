@@ -23,8 +23,10 @@ from aiida_mctheat.workflows.temperature import SET_BY_THE_CHAIN, primitive_stru
 
 
 @calcfunction
-def combine_runs(structure: orm.StructureData, temperature: orm.Float, method: orm.Str, **runs: Any) -> orm.Dict:
-    """κ and its error, from each run's `results` and `signal`."""
+def combine_runs(
+    structure: orm.StructureData, temperature: orm.Float, method: orm.Str, npt: orm.Dict | None = None, **runs: Any
+) -> orm.Dict:
+    """κ and its error, from each run's `results` and `signal`, with their warnings and those of `npt`."""
     summaries = [runs[key]["results"].get_dict() for key in sorted(runs)]
     if method.value == "aemd":
         results = aemd.combine(summaries)
@@ -33,6 +35,8 @@ def combine_runs(structure: orm.StructureData, temperature: orm.Float, method: o
         times = min((signal.get_array("time") for signal in signals), key=len)
         results = green_kubo.combine(times, [signal.get_array("integrals") for signal in signals])
     warnings = list(dict.fromkeys(text for summary in (results, *summaries) for text in summary["warnings"]))
+    if npt:
+        warnings += [f"npt: {text}" for text in npt["warnings"]]
     known = {"method": method.value, "temperature": temperature.value, "formula": to_crystal(structure).formula}
     return orm.Dict({**results, **known, "runs": len(runs), "warnings": warnings})
 
@@ -137,12 +141,14 @@ class _HeatWorkChain(StepsWorkChain):
     def gather(self) -> Any:
         nodes = {label: self.ctx[label] for label in self.ctx.labels}
         failed = [node for node in nodes.values() if not node.is_finished_ok]
-        runs = {
+        runs: dict[str, Any] = {
             label: {name: node.outputs[name] for name in ("results", "signal")}
             for label, node in nodes.items()
             if node.is_finished_ok
         }
         if runs:  # finished runs outlive the rest
+            if self.has_npt():
+                runs["npt"] = self.ctx.npt.outputs.results
             self.out("results", combine_runs(self.ctx.structure, self.inputs.temperature, orm.Str(self.METHOD), **runs))
         for node in failed[1:]:
             self.report(f"run <{node.pk}> failed too: {why_failed(node)}")

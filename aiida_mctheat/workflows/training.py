@@ -99,6 +99,8 @@ def check_training(inputs: Any) -> None:
         raise SettingsError("the frames given as `labels` have none")
     if "labels" not in inputs and ("reference" not in inputs or loop.budget < 2):
         raise SettingsError("training needs a labelled set, or a reference method and a budget of labels")
+    if "reference" in inputs and "structure" in inputs and (potential := inputs["reference"].get_potential()):
+        potential.check(to_crystal(inputs["structure"]))
     if inputs["explore"]["parameters"]["ensemble"] != "explore":
         raise SettingsError("the 'ensemble' of the explore step must be 'explore'")
 

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.crystal.layers import Layers
 from aiida_mctheat.core.crystal.supercell import Supercell
 from aiida_mctheat.core.errors import MctheatError, NotCrystallineError
 from aiida_mctheat.core.ifc.born import BornCharges
@@ -67,24 +68,43 @@ def frame_slices(frames: int, sites: int) -> list[slice]:
     return [slice(start, min(start + step, frames)) for start in range(0, frames, step)]
 
 
+class SlidingError(NotCrystallineError):
+    """Layers or chains have moved as wholes."""
+
+
 class SiteGuard:
     """Detects atoms that have left their sites, for which the theory does not hold."""
 
     def __init__(self, supercell: Supercell) -> None:
-        self._normal = supercell.unit.normal
+        self._supercell, self._normal = supercell, supercell.unit.normal
         self._symbols = supercell.crystal.symbols
         # A hop covers a bond or more. The floor spares the wide librations of short bonds.
         self._limits = np.maximum(0.75 * supercell.unit.bond_lengths(), 1.5)[supercell.atoms]
 
-    def check(self, displacements: Array, where: str) -> None:
-        """Raise `NotCrystallineError` if one of the displacements (sites, 3), in Å, is a hop."""
+    def _distances(self, displacements: Array) -> Array:
         displacements = displacements - displacements.mean(axis=0)
         ripples = np.outer(displacements @ self._normal, self._normal)  # a sheet bends far, and stays whole
-        distances = np.linalg.norm(displacements - 0.7 * ripples, axis=1)
+        return np.linalg.norm(displacements - 0.7 * ripples, axis=1)
+
+    def check(self, displacements: Array, where: str) -> None:
+        """Raise `NotCrystallineError` if one of the displacements (sites, 3), in Å, is a hop.
+
+        It is a `SlidingError` if the hops are all those of whole layers or chains.
+        """
+        distances = self._distances(displacements)
         gone = distances > self._limits
-        if gone.any():
-            worst = int(np.argmax(distances / self._limits))
-            raise NotCrystallineError(
-                f"the crystal has melted or atoms diffuse: {gone.sum()} of {len(gone)} atoms have left their sites "
-                f"{where} (atom {worst + 1}, {self._symbols[worst]}, by {distances[worst]:.2f} Å)"
-            )
+        if not gone.any():
+            return
+        if layers := Layers.find(self._supercell):
+            slides, within = layers.split(displacements)
+            if (self._distances(within) <= self._limits).all():
+                raise SlidingError(
+                    f"whole {layers.kind} slide past each other, by up to {np.linalg.norm(slides, axis=1).max():.2f} Å "
+                    f"{where}, while each stays intact. Hold them in the dynamics (md.tether=true), or widen the "
+                    "supercell along them, since the barrier grows with their size"
+                )
+        worst = int(np.argmax(distances / self._limits))
+        raise NotCrystallineError(
+            f"the crystal has melted or atoms diffuse: {gone.sum()} of {len(gone)} atoms have left their sites "
+            f"{where} (atom {worst + 1}, {self._symbols[worst]}, by {distances[worst]:.2f} Å)"
+        )
