@@ -15,7 +15,6 @@ from ase.calculators.lj import LennardJones
 from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.data.frames import FramesData
 from aiida_mctheat.data.reference import ReferenceData
-from aiida_mctheat.mlip import dependencies
 from aiida_mctheat.mlip.frames import evaluate, label_of, read_frames
 from aiida_mctheat.mlip.labelling import label_frames
 from aiida_mctheat.mlip.settings import AseReference, LammpsReference, parse_reference
@@ -68,7 +67,6 @@ def forget_modules():
     for name in ("my_model", "depth_helper"):
         sys.modules.pop(name, None)
     importlib.invalidate_caches()
-    dependencies._distributions.cache_clear()
 
 
 def depth_and_reuse(model, **arguments):
@@ -161,7 +159,7 @@ def test_a_node_holds_what_its_arguments_name_and_its_hash_covers_the_rest(home,
     Path("models/inner/depth").write_text("0.02")
     changed = hashes()
     edit(home / "code/depth_helper.py", "= 1", "=+1")
-    assert len({*before, *changed, *hashes()}) == 12
+    assert all(len(set(states)) == 3 for states in zip(before, changed, hashes(), strict=True))
 
     for reference in staged:  # they have the model as it was
         outputs = run_get_node(

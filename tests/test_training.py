@@ -13,6 +13,7 @@ from aiida.plugins import CalculationFactory, WorkflowFactory
 from ase import Atoms
 from ase.build import bulk
 from ase.calculators.emt import EMT
+from ase.units import GPa
 from conftest import EXAMPLES, assert_fails
 
 from aiida_mctheat.core.errors import SettingsError
@@ -130,19 +131,24 @@ def moved(atoms, shift):
 
 
 @needs_abinit
-def test_aluminium_has_the_forces_of_a_metal_and_an_energy_that_matches_them(tmp_path):
+def test_the_energy_of_a_metal_matches_its_forces(tmp_path):
     pair = Atoms("Al2", scaled_positions=[[0, 0, 0], [0.5, 0.5, 0.5]], cell=[2.83, 2.83, 4.0], pbc=True)
-    (near, far), said = abinit_labels(tmp_path, [moved(pair, 0.14), moved(pair, 0.16)], kpts=[6, 6, 4])
-    force = (near.forces[0, 2] + far.forces[0, 2]) / 2
+    (near, far), said = abinit_labels(tmp_path, [moved(pair, 0.14), moved(pair, 0.16)], kpts=[4, 4, 4])
     assert said
-    assert force == pytest.approx((near.energy - far.energy) / 0.02, rel=2e-3)
-    gaussian = {"occopt": 7, "tsmear": 0.01, "nband": 8}
-    ((wanted,), _), ((fixed,), _) = (
-        abinit_labels(tmp_path, [moved(pair, 0.15)], kpts=[6, 6, 4], variables=variables)
-        for variables in (gaussian, {"occopt": 1})
+    assert (near.forces[0, 2] + far.forces[0, 2]) / 2 == pytest.approx((near.energy - far.energy) / 0.02, rel=2e-3)
+    assert abinit_labels(tmp_path, [moved(pair, 0.14)], kpts=[4, 4, 4])[1]  # from the store
+
+
+@needs_abinit
+def test_aluminium_with_the_defaults_is_near_a_converged_run(tmp_path):
+    """That has another kind of smearing, and a finer mesh. Fixed occupations are far from both."""
+    converged = {"kpts": [24] * 3, "variables": {"occopt": 7, "tsmear": 0.005, "nband": 5}}
+    found, wanted, fixed = (
+        abinit_labels(tmp_path, [bulk("Al", a=4.0)], **settings)[0][0]
+        for settings in ({}, converged, {"kpts": [8] * 3, "metal": False})
     )
-    assert abs(force - wanted.forces[0, 2]) < 0.02 < 0.1 < abs(fixed.forces[0, 2] - wanted.forces[0, 2])
-    assert abinit_labels(tmp_path, [moved(pair, 0.14)], kpts=[6, 6, 4])[1]  # from the store
+    assert abs(found.energy - wanted.energy) < 0.005 < 0.1 < abs(fixed.energy - wanted.energy)
+    assert abs(found.stress[0] - wanted.stress[0]) < 0.3 * GPa < GPa < abs(fixed.stress[0] - wanted.stress[0])
 
 
 @needs_abinit

@@ -22,6 +22,8 @@ AMPLITUDE = 0.05
 """The rms slide in each direction that the springs alone allow, in bond lengths."""
 LARGEST_SLIDE = 0.1
 """The rms slide, in bond lengths, up to which it counts as a vibration."""
+LARGEST_FREE_SLIDE = 0.3
+"""The same, up to which a run that must not be tethered is kept with a warning."""
 
 
 def springs(supercell: Supercell, settings: MdSettings, system: Units, box: Array) -> tuple[list[str], dict[str, str]]:
@@ -107,6 +109,8 @@ class SlideWatch:
         if not self._hopped and slide <= LARGEST_SLIDE * self._bond:
             return {"rms_slide": slide, "warnings": []}
         if settings.tether is False:
+            if not self._hopped and slide <= LARGEST_FREE_SLIDE * self._bond:
+                return {"rms_slide": slide, "warnings": [f"{text}, which softens their shear modes"]}
             raise SlidingError(
                 f"{text}, while each stays intact. Hold them with md.tether=true, or widen the supercell along them, "
                 "since the barrier grows with their size"

@@ -36,7 +36,7 @@ RESPONSE = {
 }
 SMEARED = {"occopt": 4, "diemac": 1e6}
 """Marzari's cold smearing, whose free energy and forces differ from those at no width only in third order."""
-KSPACING, METAL_KSPACING = 0.2, 0.1
+KSPACING, METAL_KSPACING = 0.2, 0.15
 """1/Å."""
 HEADROOM = 3.0
 """Widths of the smearing above the Fermi level, at which a band is empty."""

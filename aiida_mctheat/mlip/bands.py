@@ -12,6 +12,8 @@ from aiida_mctheat.core.arrays import Array
 
 LEAST_GAP = 0.05
 """eV. Fixed occupations are right for any larger one."""
+LEAST_DIRECT_GAP, LARGEST_OVERLAP = 0.5, 1.0
+"""eV. Rattling closes the small indirect gap that DFT gives a semiconductor. Within these, it still counts as one."""
 NOT_METALS = {"H", "He", "B", "C", "N", "O", "F", "Ne", "Si", "P", "S", "Cl", "Ar", "Ge", "As", "Se", "Br", "Kr"}
 NOT_METALS |= {"Sn", "Sb", "Te", "I", "Xe", "Bi", "At", "Rn"}
 """The elements that have a gap in some of their phases."""
@@ -43,13 +45,16 @@ class Bands:
 
     @property
     def is_metallic(self) -> bool:
-        """Whether the last band that the electrons reach is part full, or comes within `LEAST_GAP` of the next."""
+        """Whether the last band that the electrons reach is part full, or no gap parts it from the next."""
         filled = round(self.filled)
         if abs(self.filled - filled) > 1e-6:
             return True
         if filled >= self.energies.shape[1]:
             return False
-        return bool(self.energies[:, filled].min() - self.energies[:, filled - 1].max() < LEAST_GAP)
+        valence, conduction = self.energies[:, filled - 1 : filled + 1].T
+        gap = conduction.min() - valence.max()
+        apart = (conduction - valence).min() > LEAST_DIRECT_GAP
+        return bool(gap < (-LARGEST_OVERLAP if apart else LEAST_GAP))
 
     @property
     def headroom(self) -> float:

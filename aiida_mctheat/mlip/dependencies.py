@@ -1,7 +1,6 @@
 """All that a reference's labels depend on beside its settings: the files that those name, and the code that runs."""
 
 import ast
-import functools
 import hashlib
 import importlib.metadata
 import importlib.util
@@ -137,14 +136,17 @@ def digests(files: dict[str, Path]) -> dict[str, str]:
 
 
 def versions(reference: Reference) -> dict[str, str]:
-    """Those of the installed distributions that compute the labels, by name."""
-    names = {name for package in _code(reference)[1] for name in _distributions().get(package, ())}
-    return {f"version of {name}": importlib.metadata.version(name) for name in sorted(names)}
-
-
-@functools.cache
-def _distributions() -> Any:
-    return importlib.metadata.packages_distributions()
+    """Those of the installed packages that compute the labels, by name."""
+    found, providers = {}, None
+    for package in sorted(_code(reference)[1]):
+        names = [package]
+        if not any(importlib.metadata.distributions(name=package)) and _roots(package):
+            providers = providers or importlib.metadata.packages_distributions()  # which is slow
+            names = providers.get(package, [])
+        found |= {
+            f"version of {name}": each.version for name in names for each in importlib.metadata.distributions(name=name)
+        }
+    return found
 
 
 def _code(reference: Reference) -> tuple[dict[str, Path], set[str]]:

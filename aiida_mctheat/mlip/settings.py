@@ -33,7 +33,7 @@ class AbinitReference(Settings):
     ecut: PositiveFloat = 25.0
     """Ha."""
     kspacing: PositiveFloat | None = None
-    """1/Å, with the 2π. If left out, 0.2 for an insulator and 0.1 for a metal."""
+    """1/Å, with the 2π. If left out, 0.2 for an insulator and 0.15 for a metal."""
     kpts: Grid | None = None
     """The k-mesh of every cell, in place of `kspacing`."""
     metal: bool | None = None
