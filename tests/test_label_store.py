@@ -143,7 +143,7 @@ def test_each_label_reports_its_progress(home):
     ticks = []
     reference = AseReference(calculator="ase.calculators.lj.LennardJones")
     label_frames(CELLS, reference, Path(), Path("store"), progress=lambda *tick: ticks.append(tick))
-    assert [tick for tick in ticks if tick[2]] == [("labels", done, 3) for done in range(4)]
+    assert [tick for tick in ticks if tick[0] == "labels"] == [("labels", done, 3) for done in range(4)]
 
 
 def test_a_node_holds_what_its_arguments_name_and_its_hash_covers_the_rest(home, code):

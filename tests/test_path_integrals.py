@@ -9,6 +9,8 @@ from scipy import constants as si
 
 from aiida_mctheat import api
 from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.md.analysis import _may_shear
+from aiida_mctheat.md.settings import MdSettings
 from aiida_mctheat.protocols import choose_settings
 
 TEMPERATURE, BEADS = 60, 2
@@ -79,3 +81,12 @@ def test_the_barostat_of_path_integrals_gets_a_rectangular_cell():
     np.testing.assert_allclose(np.triu(cell @ cell.T, 1), 0, atol=1e-6)
     with pytest.raises(SettingsError, match="must be rectangular"):
         choose_settings(crystal, "fast", {"md": {"beads": 4, "supercell": [5, 5, 3]}})
+
+
+@pytest.mark.parametrize(
+    ("height", "place", "free"), [(5, 0.5, False), (5, 0.4, True), (20, 0.5, False), (20, 0.4, True)]
+)
+def test_right_angles_that_no_symmetry_holds_are_noticed(height, place, free):
+    """Off the mirror planes, the second atom makes the crystal monoclinic, or the sheet oblique."""
+    crystal = api.Crystal.of(np.diag([3.0, 4.0, height]), [[0, 0, 0], [place, 0.3, 0]], [3, 1])
+    assert _may_shear(crystal, MdSettings(ensemble="npt", temperature=100, supercell=(2, 2, 1), beads=2)) == free

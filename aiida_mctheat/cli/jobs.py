@@ -62,12 +62,13 @@ def born(structure: Path, settings_file: Path | None, json_file: Path | None, er
         from aiida_mctheat.formats.structure import read_structure
         from aiida_mctheat.mlip.born import born_charges
         from aiida_mctheat.mlip.settings import parse_reference
-        from aiida_mctheat.mlip.waiting import notices
 
         crystal = read_structure(structure)
         reference = parse_reference({"method": "abinit", **common.gather_settings(settings_file, {})})
-        with notices(common.Bars(), "Abinit is computing the response"):
-            result = born_charges(crystal, reference, Path())
+        progress = common.Bars()
+        progress("response", 0, 1)
+        result = born_charges(crystal, reference, Path())
+        progress("response", 1, 1)
         tensors = zip(["ε∞", *crystal.symbols], [result["dielectric"], *result["born_charges"]], strict=True)
         table = "\n".join(f"{name}\n{np.round(tensor, 4) + 0.0}" for name, tensor in tensors)
         common.emit({**result, "warnings": warnings}, table, json_file)

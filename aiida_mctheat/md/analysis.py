@@ -15,7 +15,7 @@ from aiida_mctheat.core.ifc.samples import Samples
 from aiida_mctheat.md.expansion import cell_warnings
 from aiida_mctheat.md.output import UnstableDynamicsError, read_frames, read_series
 from aiida_mctheat.md.script import COLUMNS, FRAMES, MEANS, TYPES, bead_tags, box_axes
-from aiida_mctheat.md.settings import MdSettings, RunSettings
+from aiida_mctheat.md.settings import MdSettings, RunSettings, is_rectangular
 from aiida_mctheat.md.tether import SlideWatch
 
 LARGEST_STRAIN = 0.03
@@ -110,6 +110,15 @@ def _upright(boxes: Array, frames: Array, start: Array) -> tuple[Array, Array]:
     return straight, frames @ boxes @ np.linalg.inv(straight)
 
 
+def _may_shear(crystal: Crystal, settings: MdSettings) -> bool:
+    """Whether the symmetry lets a rectangular supercell lose its right angles."""
+    matrix, plane = settings.build(crystal).matrix, crystal.in_plane(np.eye(3))
+    axes = box_axes(matrix @ crystal.cell)[1]
+    shear = plane @ axes.T @ np.array([[0, 2, 3], [2, 0, 7], [3, 7, 0]]) @ axes @ plane
+    sheared = replace(crystal, cell=crystal.cell @ (np.eye(3) + 1e-5 * shear))
+    return not is_rectangular(matrix @ symmetrise(sheared, find_symmetry(crystal)).cell)
+
+
 def mean_crystal(folder: Path, crystal: Crystal, settings: MdSettings) -> tuple[Crystal, dict[str, Any]]:
     """The mean cell and internal coordinates of an NPT run, with the symmetry and axes of `crystal`, and a summary.
 
@@ -142,6 +151,11 @@ def mean_crystal(folder: Path, crystal: Crystal, settings: MdSettings) -> tuple[
         return crystal, summary
     changed = cell_warnings(crystal, result, settings.pressure)
     summary["warnings"] += changed
+    if settings.beads > 1 and _may_shear(crystal, settings):
+        summary["warnings"].append(
+            "the symmetry leaves an angle of the cell free, and the barostat of path integrals has kept it as given: "
+            "set npt.beads=1 to relax it"
+        )
     left = displacements - allowed
     half = len(left) // 2
     distortion = _lasting(left[:half].mean(axis=0), left[half:].mean(axis=0)) if half else 0.0

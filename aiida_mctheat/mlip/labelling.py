@@ -19,7 +19,6 @@ from aiida_mctheat.mlip.families import make_calculator
 from aiida_mctheat.mlip.frames import Label, evaluate, import_object, read_frames, to_text, with_label
 from aiida_mctheat.mlip.settings import AbinitReference, AseReference, LammpsReference, Reference
 from aiida_mctheat.mlip.store import LabelStore
-from aiida_mctheat.mlip.waiting import notices
 
 LARGEST_FAILED_SHARE = 1 / 3
 ATTEMPTS = 2
@@ -64,10 +63,11 @@ def label_frames(
         skipped: as for `LabelStore`.
     """
     elements = list(dict.fromkeys(symbol for atoms in frames for symbol in atoms.symbols))
-    with notices(progress, "setting up the reference"):
-        kept = LabelStore(store, reference, folder, skipped)
-        abinit = Abinit(reference, folder, elements) if isinstance(reference, AbinitReference) else None
-        label = abinit.label if abinit else _labeller(reference, folder, elements)
+    progress("setting up", 0, 1)
+    kept = LabelStore(store, reference, folder, skipped)
+    abinit = Abinit(reference, folder, elements) if isinstance(reference, AbinitReference) else None
+    label = abinit.label if abinit else _labeller(reference, folder, elements)
+    progress("setting up", 1, 1)
     names = [hashlib.sha256(to_text([atoms]).encode()).hexdigest()[:24] for atoms in frames]
     paths = [kept.path / f"{name}.extxyz" for name in names]
     reused = sum(path.exists() for path in paths)
@@ -98,15 +98,11 @@ def label_frames(
 
     outcomes = []
     progress("labels", 0, len(frames))
-    with notices(progress, f"labelling the first of {len(frames) - reused} cells") as first:
-        if abinit and reused < len(frames):
-            abinit.survey(frames)
-        team = Team.form(threads if abinit and abinit.serial else 1, None, None)
-        for outcome in team.each(work, range(len(frames))):
-            outcomes.append(outcome)
-            if len(outcomes) > reused:
-                first.set()
-            progress("labels", len(outcomes), len(frames))
+    if abinit and reused < len(frames):
+        abinit.survey(frames)
+    for outcome in Team.form(threads if abinit and abinit.serial else 1, None, None).each(work, range(len(frames))):
+        outcomes.append(outcome)
+        progress("labels", len(outcomes), len(frames))
     if abinit:
         _repeat_notes(kept.path / NOTES_FILE, abinit.notes)
     labelled, summary = sort_outcomes(outcomes)

@@ -18,7 +18,6 @@ from aiida_mctheat.md.script import box_axes
 from aiida_mctheat.mlip.configurations import shortest_distance
 from aiida_mctheat.mlip.frames import label_of
 from aiida_mctheat.mlip.settings import PotentialSettings
-from aiida_mctheat.mlip.waiting import notices
 
 DESCRIPTORS = {
     "bessel_polynomial_degree": 4,
@@ -82,8 +81,9 @@ def fit(
         Path("frames").mkdir()
         Path("frames/all.xyz").write_text("".join(map(_frame, frames)))
         # fitpod can fail with an absurd allocation in a process that has already run it.
-        with notices(progress, f"fitting a POD to {len(frames)} cells"):
-            run_apart("units metal\nfitpod potential_parameters.pod data.pod", Path())
+        progress("fitting the POD", 0, 1)
+        run_apart("units metal\nfitpod potential_parameters.pod data.pod", Path())
+        progress("fitting the POD", 1, 1)
         names = "potential_parameters.pod", "potential_coefficients.pod"
         for name in names:
             shutil.copyfile(name, folder / name)

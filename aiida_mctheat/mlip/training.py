@@ -22,7 +22,6 @@ from aiida_mctheat.md.potential import Potential
 from aiida_mctheat.mlip.families import get_family, make_calculator
 from aiida_mctheat.mlip.frames import PERFECT, Label, evaluate, label_of
 from aiida_mctheat.mlip.settings import PotentialSettings
-from aiida_mctheat.mlip.waiting import notices
 
 QUANTITIES = "energy", "forces", "stress"
 """Compared in eV/atom, eV/Å and GPa."""
@@ -153,8 +152,9 @@ def train(
     calculator = make_calculator(potential, folder, elements)
     pairs["training"] = parity(frames, calculator, progress)
 
-    with notices(progress, "relaxing the crystal"):
-        relaxed = {"potential": relax(crystal, calculator), "reference": reference_lattice(crystal, frames, calculator)}
+    progress("relaxing", 0, 1)
+    relaxed = {"potential": relax(crystal, calculator), "reference": reference_lattice(crystal, frames, calculator)}
+    progress("relaxing", 1, 1)
     if not relaxed["potential"]:
         warn("the potential has no minimum near the given structure")
     conventional = conventional_matrix(crystal)
