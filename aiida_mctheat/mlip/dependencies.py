@@ -41,7 +41,7 @@ def _words(text: str) -> list[str]:
         parts = shlex.split(text)
     except ValueError:
         parts = text.split()
-    return list(dict.fromkeys([text, *parts, *(piece for part in parts for piece in re.split("[=,]", part))]))
+    return list(dict.fromkeys([text, *parts, *(piece for part in parts for piece in re.split("[=,:;]", part))]))
 
 
 def _existing(word: str, folder: Path) -> Path | None:
@@ -137,7 +137,7 @@ def digests(files: dict[str, Path]) -> dict[str, str]:
 
 def versions(reference: Reference) -> dict[str, str]:
     """Those of the installed packages that compute the labels, by name."""
-    found, providers = {}, None
+    found, providers = dict[str, str](), None
     for package in sorted(_code(reference)[1]):
         names = [package]
         if not any(importlib.metadata.distributions(name=package)) and _roots(package):
