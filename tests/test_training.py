@@ -253,7 +253,7 @@ def test_loop_settles_and_its_labels_replace_it(mctheat, tmp_path):
 def test_mtp_goes_from_training_to_kappa(mctheat, tmp_path):
     settings = {
         "training": {"initial": 8, "batch": 6, "budget": 14},
-        "model": {"level": 8, "iterations": 4},
+        "model": {"level": 8, "iterations": 4, "pair_style": "mtp_coeff"},
         "explore": {"supercell": [2, 2, 2], "frames": 6, "equilibration": 0.4},
         "md": {"supercell": [3, 3, 3], "equilibration": 0.8, "thermostat_time": 0.2},
         "npt": {"frames": 4, "interval": 0.3},
