@@ -307,12 +307,12 @@ def check_settings(crystal: Crystal, settings: Mapping[str, Mapping[str, Any]]) 
     check_kappa(crystal, range(2, 2 + len(cutoffs)), settings["kappa"])
 
 
-def check_kappa(crystal: Crystal, orders: Container[int], values: Mapping[str, Any]) -> None:
-    """Raise `SettingsError` unless the settings of κ suit a crystal with force constants of these orders."""
+def check_kappa(crystal: Crystal, orders: Container[int], values: Mapping[str, Any]) -> Crystal:
+    """The crystal with the masses of κ's settings. Raises `SettingsError` unless those suit it and these orders."""
     kappa = KappaSettings.at(ANY_TEMPERATURE, values)
     scattering = choose_scattering(orders, kappa)
     check_dimensions(crystal, kappa)
-    assign_masses(crystal, kappa, "isotope" in scattering)
+    return assign_masses(crystal, kappa, "isotope" in scattering)
 
 
 def _supercell(crystal: Crystal, distance: float, rectangular: bool = False) -> Array:

@@ -135,3 +135,16 @@ def test_a_cell_too_large_to_fit(run):
     done = run("Si200.vasp", "sw", "--pair-coeff", "* * Si.sw Si", status=1)
     assert re.search(r"a fit of \d+ parameters needs about \d+ GB", done.stderr)
     assert "started" not in done.stderr
+
+
+def test_graphite_whose_layers_slide(run):
+    done = run("graphite.vasp", "airebo 2.5 1 0", "--pair-coeff", "* * CH.airebo C")
+    assert "layers slide" in done.stderr
+    assert "melted" not in done.stderr
+    assert "Lattice κ" in done.stdout
+    assert "finer mesh" in done.stderr
+
+
+def test_types_against_their_files_are_refused(run):
+    lines = "--pair-coeff", "1 1 Cu_u3.eam", "--pair-coeff", "2 2 Au_u3.eam"
+    assert "is for Cu" in run("AuCu3.vasp", "eam", *lines, "--elements", "Au,Cu", status=1).stderr

@@ -98,7 +98,7 @@ class DryRun:
 
         self._add("model", rounds, inputs.model, fit)
         if rounds > 1:
-            self._dynamics("explore", (rounds - 1) * 2, inputs.explore)
+            self._dynamics("explore", (rounds - 1) * len(loop.span(temperatures)), inputs.explore)
 
     def temperatures(self, builder: Any) -> None:
         """Add the steps from NPT to κ. With `convergence`, those of the first trial and of the first meshes."""

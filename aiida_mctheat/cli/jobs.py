@@ -11,7 +11,7 @@ JOB_FILES = "_aiidasubmit.sh", "_scheduler-std*.txt", "mctheat.out"
 """What AiiDA keeps in a job's folder."""
 
 
-@click.command()
+@click.command(cls=common.Command)
 @click.argument("frames", type=Path)
 @click.option("--output", type=common.Target(), required=True, help="The labelled frames, as extended XYZ.")
 @click.option("--store", type=Path, default="mctheat-labels", show_default=True, help="Where each label is kept.")
@@ -48,7 +48,7 @@ def label(
         common.emit({**summary, "warnings": warnings}, message, json_file)
 
 
-@click.command()
+@click.command(cls=common.Command)
 @click.argument("structure", type=Path)
 @common.settings_option
 @click.option("--threads", type=int, hidden=True, expose_value=False)
@@ -74,7 +74,7 @@ def born(structure: Path, settings_file: Path | None, json_file: Path | None, er
         common.emit({**result, "warnings": warnings}, table, json_file)
 
 
-@click.command("fit-potential")
+@click.command("fit-potential", cls=common.Command)
 @click.argument("structure", type=Path)
 @click.argument("labels", type=Path, nargs=-1)
 @click.option("--batch", type=Path, help="More labels, on which the potential in --start is tested first.")

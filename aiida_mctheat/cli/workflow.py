@@ -146,11 +146,11 @@ class Request:
     def codes(self, sources: dict[str, Any], profile: str) -> list[Any]:
         """The codes of LAMMPS and of mctheat."""
         from aiida_mctheat.cli.launching import find_codes
-        from aiida_mctheat.mlip.families import get_family, mtp_file
+        from aiida_mctheat.mlip.families import get_family
 
         potential = sources.get("potential")
         trained = self.steps().get("model", {}).get("family") == "mtp"
-        mtp = mtp_file(potential.get_potential().pair_style) if potential else trained
+        mtp = potential.get_potential().mtp if potential else trained
         if trained:
             get_family("mtp")
         return find_codes(self.lammps, self.computer, bool(mtp), profile)
@@ -202,6 +202,9 @@ class Request:
 
         profile = local.open_profile(self.profile, create=not self.computer)
         sources = self.sources()
+        node = sources.get("potential") or sources.get("reference")
+        if potential := node and node.get_potential():
+            meter.say(potential.describe(crystal.elements))
         return to_structure(crystal), sources, self.codes(sources, profile), profile
 
     def _run(self, builder: Any) -> Any:
@@ -233,11 +236,19 @@ class Request:
 
     def _prepare(self, path: Path, whole: bool, born: str | None) -> tuple[Any, str]:
         """The builder of the whole workflow, or of its training, and the name of the profile."""
-        from aiida_mctheat.protocols import TRAINING_STEPS, choose_settings, choose_training
+        from aiida_mctheat.protocols import (
+            TRAINING_STEPS,
+            check_kappa,
+            choose_settings,
+            choose_training,
+            standard_crystal,
+        )
 
         structure, sources, codes, profile = self._open(path, choose_settings if whole else choose_training)
 
         from aiida_mctheat.cli import local
+        from aiida_mctheat.data.structure import to_crystal
+        from aiida_mctheat.report.tables import masses_text
         from aiida_mctheat.workflows.training import TrainWorkChain
 
         cores, threaded = self.threads or default_threads(), []
@@ -245,6 +256,9 @@ class Request:
             builder = self.builder(structure, codes, sources, born=born and local.find_born(born, structure))
             self._share_cores(builder, builder.nvt.parameters.get_dict().get("beads", 1))
             threaded += [builder.fit, builder.kappa]
+            if {"masses", "mass_variances"} & set(kappa := builder.kappa.parameters.get_dict()):
+                crystal = check_kappa(standard_crystal(to_crystal(structure)), (2, 3, 4), kappa)
+                meter.say(masses_text(crystal.atom_table()))
         else:
             self.warn_unless_among(*TRAINING_STEPS, "reference")
             arguments = codes[0], codes[1], structure, self.temperatures, self.protocol, self.steps(), self.job_options

@@ -1,7 +1,9 @@
 """The settings of reference methods, of potentials and of the training loop."""
 
+from collections.abc import Sequence
 from typing import Annotated, Any, Literal
 
+import numpy as np
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from aiida_mctheat.core.errors import SettingsError
@@ -110,3 +112,11 @@ class LoopSettings(Settings):
     overheat: Annotated[float, Field(ge=1)] = 1.0
     """Factor on the highest temperature to explore. A hot run finds a potential's holes sooner than a long one."""
     seed: NonNegativeInt = 0
+
+    def span(self, temperatures: Sequence[float]) -> list[float]:
+        """Those to explore: the lowest, the highest, and their middle if they are far apart.
+
+        So a temperature added within the range changes no job of the training.
+        """
+        low, high = min(temperatures), max(temperatures) * self.overheat
+        return np.unique(np.linspace(low, high, 3 if high > 2.5 * low else 2)).tolist()

@@ -35,6 +35,7 @@ def summarise(
         "cutoffs": fit.get("settings", {}).get("cutoffs"),
         **{key: value for key, value in kappa.items() if key.startswith("kappa")},
         **{key: kappa.get(key) for key in ("temperature", "formula", "mesh", "atoms", "error_budget")},
+        "atom_types": nvt.get("atom_types") if nvt else None,
         "warnings": list(warnings.values()),
     }
     if convergence and verdict:

@@ -32,12 +32,9 @@ from aiida_mctheat.workflows.temperature import SET_BY_THE_CHAIN, primitive_stru
 
 @calcfunction
 def span_temperatures(temperatures: orm.List, parameters: orm.Dict) -> dict[str, orm.Float]:
-    """Those to explore: the lowest, the highest, and their middle if they are far apart.
-
-    So a temperature added within the range changes no job of the training.
-    """
-    low, high = min(temperatures), max(temperatures) * LoopSettings(**parameters.get_dict()).overheat
-    return {temperature_label(value): orm.Float(value) for value in np.linspace(low, high, 2 + (high > 2.5 * low))}
+    """Those to explore."""
+    values = LoopSettings(**parameters.get_dict()).span(temperatures.get_list())
+    return {temperature_label(value): orm.Float(value) for value in values}
 
 
 @calcfunction

@@ -4,7 +4,7 @@ import numpy as np
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.errors import warn
-from aiida_mctheat.core.harmonic.phonons import Phonons
+from aiida_mctheat.core.harmonic.phonons import Phonons, reciprocal_or_zero
 from aiida_mctheat.core.settings import KappaSettings
 from aiida_mctheat.core.transport.noise import Noise
 from aiida_mctheat.core.units import KELVIN_TO_THZ
@@ -29,11 +29,20 @@ def review(phonons: Phonons, settings: KappaSettings, widths: Array, shares: Arr
     # shares × widths weighs the modes by the heat that they would carry at equal lifetimes.
     typical = np.exp(np.average(np.log(widths.clip(min=1e-300)), weights=shares * widths + 1e-300))
     free = shares[widths < 1e-3 * typical].sum()
+    squares = phonons.velocities**2
+    along = np.einsum("rs,rsa->ra", shares * reciprocal_or_zero(squares.sum(axis=-1)), squares)
+    along /= np.maximum(along.sum(axis=0), 1e-6)
     if shares.max() > 0.5:
         row, branch = np.unravel_index(shares.argmax(), shares.shape)
         warn(
             f"one mode, at {phonons.frequencies[row, branch]:.3g} THz, carries {shares.max():.0%} of the single-mode "
             "κ: the mesh is too coarse, the smearing too narrow, or a kind of scattering is missing"
+        )
+    elif along.max() > 0.6:
+        row, axis = np.unravel_index(along.argmax(), along.shape)
+        warn(
+            f"one q-point and its star carry {along.max():.0%} of the single-mode κ along {'xyz'[axis]}, which may be "
+            "far off: use a finer mesh"
         )
     elif free > 0.2:
         warn(f"modes that hardly scatter carry {free:.0%} of the single-mode κ: add a kind of scattering")
