@@ -59,7 +59,9 @@ def label_cost(supercell: Supercell, count: int, reference: Reference, folder: P
         return Cost(one.seconds + (count - 1) * each, one.memory, size)
     # A lone atom cannot be displaced, and would keep all the symmetry.
     small = Supercell.build(supercell.unit, np.diag([1 + (len(supercell.unit) == 1), 1, 1]))
-    points, fewer = (np.prod(k_mesh(reference, each.crystal.cell)) / 2 + 0.5 for each in (supercell, small))
+    points, fewer = (
+        np.prod(k_mesh(reference, each.crystal.cell, bool(reference.metal))) / 2 + 0.5 for each in (supercell, small)
+    )
     factor, trial = points / fewer * (len(supercell) / len(small)) ** 2, label(small, 1)
     copies = min(cores, count) if len(reference.command.split()) == 1 else 1
     seconds = PYTHON_START + factor * max(trial.seconds - PYTHON_START, 0.1) * math.ceil(count / copies)

@@ -40,6 +40,7 @@ def trajectories(chain: Any, supercell: api.Supercell, runs: int, records: int) 
     """For each run, (2, records, sites, 3) displacements in Å and velocities in Å/ps."""
     frames = np.concatenate([moved for moved, _ in chain.outputs.samples.get_samples().chunks()])
     ideal, potential = supercell.crystal, chain.inputs.potential.get_potential()
+    timestep = potential.units.time(chain.inputs.nvt.parameters["timestep"] / 1000)
     (box, axes), lammps = box_axes(ideal.cell), open_lammps("-screen", "none")
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         chain.inputs.potential.to_folder(folder)
@@ -49,7 +50,7 @@ def trajectories(chain: Any, supercell: api.Supercell, runs: int, records: int) 
             Path("structure.data").write_text(files["structure.data"])
             execute(
                 lammps,
-                f"clear\n{files['system.lmp']}timestep {chain.inputs.nvt.parameters['timestep'] / 1000}\n"
+                f"clear\n{files['system.lmp']}timestep {timestep}\n"
                 f"velocity all create {chain.inputs.temperature.value} {seed} dist gaussian\nfix motion all nve\nrun 0",
             )
             states = []
@@ -57,6 +58,7 @@ def trajectories(chain: Any, supercell: api.Supercell, runs: int, records: int) 
                 execute(lammps, f"run {STRIDE} pre no post no")
                 states.append([np.reshape(lammps.gather_atoms(name, 1, 3), (-1, 3)) for name in "xv"])
             positions, velocities = np.swapaxes(states, 0, 1)
+            velocities = velocities * potential.units.ps
             yield np.array([supercell.displacements(positions @ np.linalg.inv(box)), velocities @ axes])
 
 
