@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import subprocess
 from pathlib import Path
 
 import models
@@ -15,8 +16,11 @@ from ase.build import bulk
 from conftest import SCRIPTS, assert_fails
 
 from aiida_mctheat import api
+from aiida_mctheat.data.frames import FramesData
 from aiida_mctheat.data.potential import PotentialData
+from aiida_mctheat.data.reference import ReferenceData
 from aiida_mctheat.data.results import ForceConstantsData, SamplesData
+from aiida_mctheat.workflows import restart
 
 SHORT = {"supercell": [3, 3, 3], "timestep": 2.0, "equilibration": 1.0, "frames": 4, "interval": 0.2}
 MODEL = models.zincblende(orders=(2, 3))
@@ -46,7 +50,7 @@ def wrapped(code, tmp_path):
 
 @pytest.fixture
 def md(code):
-    def run(ensemble, lammps=None, a=5.431, temperature=800, options=None, **settings):
+    def run(ensemble, lammps=None, a=5.431, temperature=800, options=None, flags=None, **settings):
         job = {
             "code": lammps or code("lmp"),
             "structure": orm.StructureData(ase=bulk("Si", a=a)),
@@ -55,6 +59,8 @@ def md(code):
             "parameters": {"ensemble": ensemble, **SHORT, **settings},
             "metadata": {"options": options or {}},
         }
+        if flags is not None:
+            job["settings"] = orm.Dict({"additional_cmdline_params": flags})
         return run_get_node(WorkflowFactory("mctheat.md"), job=job).node
 
     return run
@@ -70,6 +76,7 @@ def test_dynamics_goes_on_across_wall_times_and_is_cached_whole(md, code):
     inputs = {"lammps": code("lmp"), "frames": 200, "options": {"max_wallclock_seconds": 2}}
     node = md("nvt", **inputs)
     assert statuses(node) == [315] * (len(jobs(node)) - 1) + [0] != [0]
+    assert {job.get_option("max_wallclock_seconds") for job in jobs(node)} == {2}
     starts = [steps_run(job)[0] for job in jobs(node)]
     assert starts == sorted(starts)
     assert 0 < starts[-1] == 20500 - steps_run(jobs(node)[-1])[1]
@@ -88,6 +95,17 @@ def test_killed_dynamics_goes_on_from_its_restart_file(md, wrapped):
     assert statuses(node) == [316, 0]
     assert steps_run(jobs(node)[1])[0] > 0
     assert node.outputs.results["volume"] == pytest.approx(40.3, abs=0.15)
+
+
+def test_an_accelerator_gets_its_flags_and_gives_the_same_frames(md):
+    plain, fast = (md("nvt", equilibration=0.2, flags=flags) for flags in ([], ["-sf", "omp", "-pk", "omp", "2"]))
+    assert "sw/omp" in jobs(fast)[0].outputs.retrieved.get_object_content("lammps.out")
+    frames = [next(node.outputs.samples.get_samples().chunks()) for node in (plain, fast)]
+    np.testing.assert_allclose(*frames, atol=1e-6)
+    assert_fails(md("nvt", flags=["-k", "on", "g", "1", "-sf", "kk"]), "LAMMPS_FAILED", "without KOKKOS installed")
+    for flags, words in (("-sf omp", "a list of strings"), (["-screen", "none"], "-screen cannot be given")):
+        with pytest.raises(ValueError, match=words):
+            md("nvt", flags=flags)
 
 
 def test_the_cache_does_not_replay_a_chain_that_gave_up(md, wrapped, tmp_path):
@@ -178,6 +196,91 @@ def test_too_little_memory_is_doubled(code):
     node = kappa(code("mctheat"), {"max_memory_kb": 150_000})
     assert statuses(node) == [306, 0]
     assert jobs(node)[1].get_option("max_memory_kb") == 300_000
+
+
+def test_too_little_memory_halves_the_ranks(wrapped):
+    code = wrapped("mctheat", 'first && echo "oom-kill event" >&2 || exec "$real" "$@"')
+    code.computer.set_mpirun_command(["env"])
+    node = kappa(code, {"resources": {"num_machines": 1, "tot_num_mpiprocs": 2, "num_cores_per_machine": 4}})
+    assert statuses(node) == [306, 0]
+    assert "'--threads' '4'" in jobs(node)[1].base.repository.get_object_content("_aiidasubmit.sh")
+
+
+OUT_OF_TIME = 'echo "JOB 1 CANCELLED AT noon DUE TO TIME LIMIT" >&2'
+
+
+def times(node):
+    return [job.get_option("max_wallclock_seconds") for job in jobs(node)]
+
+
+@pytest.mark.parametrize(
+    ("script", "options", "asked", "advice"),
+    [
+        (OUT_OF_TIME, {"max_wallclock_seconds": 100}, [100], "does not fit in 100 s. Raise the option max_wallclock"),
+        (OUT_OF_TIME, {"max_wallclock_seconds": 100, "wallclock_limit_seconds": 250}, [100, 200, 250], "in 250 s"),
+        ('echo "TERM_RUNLIMIT: job killed" >>_scheduler-stdout.txt', {}, [None], "the queue's default time"),
+    ],
+)
+def test_a_job_that_saves_nothing_gets_only_the_time_that_is_allowed(wrapped, script, options, asked, advice):
+    samples = SamplesData.from_samples(MODEL.samples(np.diag([3, 3, 3]), 2))
+    job = {"code": wrapped("mctheat", script), "samples": samples, "parameters": {"cutoffs": [3.5]}}
+    node = run_get_node(WorkflowFactory("mctheat.fit"), job={**job, "metadata": {"options": options}}).node
+    assert times(node) == asked
+    assert_fails(node, "OUT_OF_TIME", advice)
+    assert not jobs(node)[0].get_option("wallclock_limit_seconds")  # to raise it must not empty the cache
+
+
+def test_jobs_that_do_not_advance_are_given_up(wrapped, md, monkeypatch):
+    monkeypatch.setattr(restart, "PATIENCE", 2)
+    node = kappa(wrapped("mctheat", OUT_OF_TIME), {"max_wallclock_seconds": 60, "wallclock_limit_seconds": 100})
+    assert times(node) == [60, 60, 100]
+    assert_fails(node, "OUT_OF_TIME", "2 jobs in a row saved no new work in 100 s")
+    assert statuses(md("nvt", wrapped("lmp", OUT_OF_TIME))) == [315, 315]
+
+
+@pytest.fixture
+def contained(aiida_localhost):
+    """Make a code run in a container that hides every other folder of its computer."""
+    engine, workdir = Path(__file__).with_name("container"), Path(aiida_localhost.get_workdir())
+    (own := workdir / "own").mkdir(parents=True, exist_ok=True)
+    (workdir / "other").touch()
+    seen = subprocess.run([engine, workdir, "ls", ".."], cwd=own, capture_output=True, text=True)
+    if seen.returncode:
+        pytest.skip(f"needs user namespaces: {seen.stderr}")
+    assert seen.stdout.split() == ["own"]
+
+    def make(code):
+        container = {"engine_command": f"{engine} {{image_name}}", "image_name": str(workdir)}
+        path = str(code.filepath_executable)
+        return orm.ContainerizedCode(computer=code.computer, filepath_executable=path, **container).store()
+
+    return make
+
+
+def test_kappa_in_a_container_is_brought_its_checkpoint(wrapped, contained):
+    # The first job, which has no parent, saves nothing, and the second is ended as a scheduler would.
+    script = """grep -q 'checkpoints[*]' .aiida/calcinfo.json || exit
+    [ ! -d mctheat-checkpoints ] || exec "$real" "$@"
+    "$real" "$@" & until ls mctheat-checkpoints/*/*.npz >/dev/null 2>&1; do sleep 0.02; done
+    kill -TERM $!; wait $!; echo "status $?" >&2"""
+    settings = {"mesh": [9, 9, 9], "mc4": [5, 5, 5]}
+    node = kappa(contained(wrapped("mctheat", script)), {"max_wallclock_seconds": 3}, **settings)
+    assert statuses(node) == [316, 316, 0]
+    assert "status 143" in jobs(node)[1].get_scheduler_stderr()
+    assert "resumed from the checkpoint" in jobs(node)[2].get_scheduler_stderr()
+
+
+def test_labelling_in_a_container_is_brought_its_labels(code, contained, tmp_path):
+    log = tmp_path / "calls"
+    job = {
+        "code": contained(code("mctheat")),
+        "frames": FramesData.from_atoms([bulk("Cu", a=3.5 + 0.05 * step) for step in range(4)], labelled=False),
+        "reference": ReferenceData.from_ase("adapters.Fragile", {"log": str(log), "dies": 3}),
+        "metadata": {"options": {"environment_variables": {"PYTHONPATH": str(Path(__file__).parent)}}},
+    }
+    node = run_get_node(WorkflowFactory("mctheat.label"), job=job).node
+    assert statuses(node) == [316, 0]
+    assert node.outputs.results["reused"] == 2
 
 
 def test_a_truncated_result_is_computed_again(wrapped):
