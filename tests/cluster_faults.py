@@ -52,6 +52,11 @@ large = submit(
     WorkflowFactory("mctheat.fit"), job={"code": mctheat, **inputs, "metadata": options(max_memory_kb=61_440)}
 )
 
+refused = submit(
+    WorkflowFactory("mctheat.fit"),
+    job={"code": mctheat, **inputs, "metadata": options(queue_name="short", max_wallclock_seconds=600)},
+)
+
 potential = DataFactory("mctheat.potential").from_lammps("sw", "* * Si.sw Si")
 overrides = {
     "training": {"initial": 12, "budget": 12},
@@ -85,7 +90,7 @@ wait_for(Path(job.get_remote_workdir(), "state.restart").exists)
 subprocess.run(["scancel", job.get_job_id()], check=True)
 
 chains = {"workflow": workflow, "time": slow, "memory": large}
-wait_for(lambda: all(node.is_sealed for node in chains.values()))
+wait_for(lambda: all(node.is_sealed for node in (*chains.values(), refused)))
 wait_for(lambda: all(job.outputs.remote_folder.is_cleaned for job in jobs(workflow)))
 
 
@@ -102,4 +107,5 @@ def describe(job):
 
 
 found = {name: {"status": node.exit_status, "jobs": list(map(describe, jobs(node)))} for name, node in chains.items()}
+found["refused"] = [refused.exit_status, refused.exit_message]
 print(json.dumps({**found, "kappa": slow.is_finished_ok and slow.outputs.conductivity.kappa.tolist()}))

@@ -2,10 +2,12 @@
 
 import csv
 import json
+import signal
 
 import pytest
 from ase.build import bulk
 from conftest import Session
+from test_stopping import said, stopped, wait_for
 
 pytestmark = pytest.mark.long
 SETTINGS = {
@@ -49,7 +51,11 @@ def test_only_what_is_missing_is_submitted_and_failures_are_told_apart(session):
         ]
 
     assert submit("--max-concurrent", 1) == ({"waiting": 2, "running": 1, "finished": 0, "failed": 0}, ["=Ar.vasp"])
-    assert submit("--wait") == ({"waiting": 0, "running": 0, "finished": 1, "failed": 2}, ["b-unstable.cif"])
+    waiting = "mctheat", "campaign", "submit", "noble", "crystals", *ARGON, "--wait"
+    with stopped(session, waiting, signal.SIGINT, group=True, alone=False) as child:
+        wait_for(lambda: "Submitted b-unstable.cif" in said(session), child)
+    assert "go on in the daemon" in said(session)
+    assert submit("--wait") == ({"waiting": 0, "running": 0, "finished": 1, "failed": 2}, [])
     shown = session.mctheat("campaign", "status", "noble", "--csv", "kappa.csv").stdout
     assert "INVALID_FILE (1)\n  a-broken.vasp: " in shown
     assert "(1)\n  b-unstable.cif: npt <" in shown

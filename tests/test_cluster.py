@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import signal
 import subprocess
 import tempfile
 from pathlib import Path
@@ -11,6 +12,7 @@ import models
 import numpy as np
 import pytest
 from conftest import EXAMPLES, SCRIPTS, Session
+from test_stopping import ARGON, PROCESSES, said, stopped, wait_for
 
 from aiida_mctheat import api
 
@@ -80,6 +82,22 @@ def test_the_doctor_passes_it_and_finds_what_is_wrong(session, tmp_path):
     assert "it lacks pair_style mtp" in done.stdout
 
 
+def test_a_stopped_command_cancels_its_job(session):
+    # The job would wait for good, and so costs nothing.
+    words = "--bin", SCRIPTS, "--lammps", "lmp -sf omp", "--wallclock-limit", 600
+    assert session.mctheat("setup", "cluster", *words).stdout.splitlines()[0].endswith("/lmp -sf omp")
+    run = "run", *ARGON, "--temperatures", 30, "--computer", "cluster", "--option", "prepend_text=sleep 600"
+    assert "over the limit of 600 s" in session.mctheat(*run, "--option", "max_wallclock_seconds=601", status=1).stderr
+    with stopped(session, ["mctheat", *run], signal.SIGINT, group=True, alone=False) as child:
+        wait_for(lambda: "30 K npt: running on cluster" in said(session), child)
+    assert not session.run("squeue", "--noheader").stdout
+    script = f"{PROCESSES}answer = answer, jobs[0].base.repository.get_object_content('_aiidasubmit.sh')"
+    jobs, text = session.evaluate(script)
+    assert jobs == [["MdC", 316, False]]
+    assert "/lmp' '-sf' 'omp' '-in'" in text
+    session.mctheat("setup", "cluster", "--bin", SCRIPTS, "--wallclock-limit", 0)
+
+
 def test_the_workflow_and_its_jobs_outlast_the_faults(session):
     model = models.zincblende()
     api.write_force_constants(session.folder / "constants.h5", model.force_constants())
@@ -118,6 +136,9 @@ def test_the_workflow_and_its_jobs_outlast_the_faults(session):
     assert "resumed from the checkpoint" in found["time"]["jobs"][1]["errors"]
     plain = api.compute_conductivity(model.force_constants(), api.KappaSettings(temperature=300, **KAPPA))
     np.testing.assert_allclose(found["kappa"], plain.kappa, atol=1e-10)
+
+    assert found["refused"][0] == 317
+    assert "Requested time limit is invalid" in found["refused"][1]
 
     statuses = [job["status"] for job in found["memory"]["jobs"]]
     assert statuses == [306] * (len(statuses) - 1) + [0] != [0]

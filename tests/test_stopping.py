@@ -23,7 +23,7 @@ from conftest import EXAMPLES, SCRIPTS, Session
 
 from aiida_mctheat import api
 from aiida_mctheat.cli.progress import last_line
-from aiida_mctheat.core.scattering.checkpoint import Checkpoint, save_all
+from aiida_mctheat.core.scattering.checkpoint import Checkpoint, kept_to_the_end, save_all
 
 ARGON = EXAMPLES / "structures" / "Ar.vasp", "--pair-style", "lj/smooth/linear 7", "--pair-coeff", "* * 0.0104 3.4"
 SMALL = {
@@ -53,8 +53,8 @@ def wait_for(condition, child):
 
 
 @contextmanager
-def stopped(session, words, number, group=False, errors=None):
-    """Start a command, and send it a signal after the block. What it says is in the file `errors`."""
+def stopped(session, words, number, group=False, errors=None, alone=True):
+    """Start a command, and send it a signal after the block. If it is `alone`, nothing may be left in its folder."""
     log = session.folder / "errors"
     with log.open("w") as stream:
         environment = {**os.environ, **session.environment}
@@ -71,7 +71,7 @@ def stopped(session, words, number, group=False, errors=None):
     assert status == 128 + number, log.read_text()
     assert errors or ("Traceback" not in log.read_text() and log.read_text().count("Stopped by") == 1)
     places = [each.info["cwd"] for each in psutil.process_iter(["cwd"])]
-    assert not [place for place in places if place and Path(place).is_relative_to(session.folder)]
+    assert not alone or not [place for place in places if place and Path(place).is_relative_to(session.folder)]
 
 
 def said(session):
@@ -87,6 +87,10 @@ def test_only_open_checkpoints_are_saved(tmp_path):
     assert tmp_path / "mctheat-checkpoint-kept" in save_all()
     assert [path.name for path in tmp_path.iterdir()] == ["mctheat-checkpoint-kept"]
     assert Checkpoint(tmp_path, "kept", 1).load({"row"}, type(row)) == {"row": row}
+    with kept_to_the_end():
+        kept.remove()
+        assert list(tmp_path.iterdir())
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ import time
 import uuid
 import weakref
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ from aiida_mctheat.core.errors import warn
 
 UNREADABLE = OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile
 _open: "weakref.WeakSet[Checkpoint]" = weakref.WeakSet()
+_postponed: "list[list[Checkpoint]]" = []
 
 
 def fingerprint(text: str, arrays: list[Array]) -> str:
@@ -36,6 +38,19 @@ def fingerprint(text: str, arrays: list[Array]) -> str:
 def save_all() -> list[Path]:
     """Save the rows of every run in this process now, from any thread. Returns the folders that hold some."""
     return [folder for checkpoint in list(_open) if (folder := checkpoint.save())]
+
+
+@contextlib.contextmanager
+def kept_to_the_end() -> Iterator[None]:
+    """Remove no checkpoint until the block has ended, so that to stop it loses none of the runs that it has made."""
+    finished: list[Checkpoint] = []
+    _postponed.append(finished)
+    try:
+        yield
+    finally:
+        _postponed.pop()
+    for checkpoint in finished:
+        checkpoint.remove()
 
 
 class Checkpoint:
@@ -97,6 +112,9 @@ class Checkpoint:
 
     def remove(self) -> None:
         """Delete the folder."""
+        if _postponed:
+            _postponed[-1].append(self)
+            return
         with self._lock:
             self._waiting = {}
             if self._folder:
