@@ -42,7 +42,10 @@ def find_codes(lammps: str | None, computer: str | None, mtp: bool, profile: str
 
 
 def _advice(cache: bool, left_running: list[str]) -> str:
-    command = shlex.join(["mctheat", *sys.argv[1:], *(() if cache else ("--cache",))])
+    words = ["mctheat", *sys.argv[1:]]
+    if not cache:
+        words.insert(words.index("--") if "--" in words else len(words), "--cache")
+    command = shlex.join(words)
     warning = f"These could not be cancelled: {'; '.join(left_running)}. " if left_running else ""
     return f"{warning}The finished jobs are stored. To resume with --cache, which does not repeat them:\n  {command}"
 

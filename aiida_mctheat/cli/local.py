@@ -131,8 +131,12 @@ def find_born(source: str, structure: orm.StructureData) -> BornData:
 
 class _ProgressLines(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
-        record = logging.makeLogRecord({**record.__dict__, "msg": record.getMessage().split("]: ", 1)[-1], "args": ()})
-        return super().format(record)
+        text, _, trace = record.getMessage().split("]: ", 1)[-1].partition("Traceback (most recent call last):")
+        if record.exc_info:  # `verdi process report` has the whole of it
+            text = f"{text}: {record.exc_info[1]}"
+        text += "".join(trace.strip().splitlines()[-1:])
+        changes = {"msg": text, "args": (), "exc_info": None, "exc_text": None}
+        return super().format(logging.makeLogRecord(record.__dict__ | changes))
 
 
 def _worth_showing(record: logging.LogRecord) -> bool:
