@@ -9,12 +9,13 @@ from typing import Any
 
 import click
 
-from aiida_mctheat.cli import common, stopping
-from aiida_mctheat.cli.workflow import FORCES, GENERAL, THEORY, TRAINING, Request, with_options
+from aiida_mctheat.cli import common, meter, stopping
+from aiida_mctheat.cli.options import FORCES, GENERAL, THEORY, TRAINING, with_options
+from aiida_mctheat.cli.workflow import Request, describe_types
 from aiida_mctheat.core.errors import FormatError, MctheatError, SettingsError, warn
 
 NOT_STRUCTURES = ".born", ".md", ".txt", ".csv"
-PAUSE = 5.0
+PAUSE = 4.0
 """Seconds between two looks at a campaign."""
 Loader = Callable[[], tuple[Any, Any]]
 """Gives the nodes of a structure and of any Born charges."""
@@ -64,7 +65,7 @@ def _progress(counts: dict[str, int]) -> str:
     return ", ".join(f"{count} {state}" for state, count in counts.items())
 
 
-@campaign.command()
+@campaign.command(cls=common.Command)
 @click.argument("name")
 @click.argument("structures", metavar="FOLDER|GROUP")
 @click.option("--max-concurrent", type=click.IntRange(min=1), default=10, show_default=True, help="Workflows at once.")
@@ -81,6 +82,8 @@ def submit(name: str, structures: str, max_concurrent: int, wait: bool, retry_fa
         from aiida.manage import get_manager
 
         from aiida_mctheat.cli import local
+        from aiida_mctheat.data.structure import to_crystal, to_structure
+        from aiida_mctheat.protocols import describe
         from aiida_mctheat.workflows.campaign import Campaign
         from aiida_mctheat.workflows.inputs import check_temperatures
 
@@ -103,6 +106,9 @@ def submit(name: str, structures: str, max_concurrent: int, wait: bool, retry_fa
         def build(key: str) -> Any:
             try:
                 structure, born = entries[key][1]()
+                crystal = to_crystal(structure).with_tolerance(request.symmetry_tolerance)
+                meter.say(f"{key}: {'; '.join([describe(crystal), *describe_types(crystal, sources)])}")
+                structure = to_structure(crystal) if request.symmetry_tolerance else structure
                 return request.builder(structure, codes, sources, born=born)
             except MctheatError as error:
                 warn(f"{key} is not submitted: {error}")
@@ -116,7 +122,7 @@ def submit(name: str, structures: str, max_concurrent: int, wait: bool, retry_fa
         while True:
             with stopping.deferred():  # a workflow outside the group would be submitted again
                 for key in group.advance(wanted, build, max_concurrent, stopping.requested):
-                    click.echo(f"Submitted {key}", err=True)
+                    meter.say(f"Submitted {key}")
             state = group.status()
             if not (
                 wait
@@ -126,12 +132,12 @@ def submit(name: str, structures: str, max_concurrent: int, wait: bool, retry_fa
                 )
             ):
                 break
-            click.echo(f"{time.strftime('%H:%M:%S')}  {_progress(state['counts'])}", err=True)
+            meter.say(f"{time.strftime('%H:%M:%S')}  {_progress(state['counts'])}")
             time.sleep(PAUSE)
         common.emit({"profile": profile, **state}, _progress(state["counts"]), request.json_file)
 
 
-@campaign.command()
+@campaign.command(cls=common.Command)
 @click.argument("name")
 @click.option("--csv", "table", type=common.Target(), help="Write a row for each crystal and temperature.")
 @common.profile_option

@@ -22,7 +22,7 @@ def _computer(label: str, profile: str | None) -> Any:
     return local.find_computer(label)
 
 
-@click.command()
+@click.command(cls=common.Command)
 @click.argument("computer")
 @click.option(
     "--bin", "folder", default="", metavar="FOLDER", help="That of its Python environment. Default: its PATH."
@@ -60,7 +60,7 @@ def setup(
             click.echo(f"{code.full_label}  {code.filepath_executable} {shlex.join(code_flags(code))}".rstrip())
 
 
-@click.command()
+@click.command(cls=common.Command)
 @click.argument("computer")
 @click.option("--pair-style", "pair_styles", multiple=True, metavar="NAME", help="One that you need. Repeatable.")
 @common.profile_option

@@ -80,6 +80,7 @@ def kappa(
     with common.quick_imports():
         from aiida_mctheat.core.arrays import silent, stage
         from aiida_mctheat.core.ifc.quality import review_fit
+        from aiida_mctheat.core.scattering.checkpoint import kept_to_the_end
         from aiida_mctheat.core.scattering.jit import announcing
         from aiida_mctheat.core.settings import KappaSettings
         from aiida_mctheat.core.transport.conductivity import compute_conductivity
@@ -97,6 +98,7 @@ def kappa(
         common.reporting(error_file, speaks) as warnings,
         mpi.failing_together(communicator),
         announcing(lambda: progress(notice, 0, 0)),
+        kept_to_the_end(),
     ):
         values, wanted = common.gather_settings(settings_file, options), [*temperature, *(temperatures or ())]
         runs = [KappaSettings(**{**values, "temperature": each}) for each in dict.fromkeys(wanted)]
@@ -146,5 +148,6 @@ def kappa(
             if results and speaks:
                 tables = "\n\n".join(map(kappa_table, results))
                 common.emit({"results": results} if several else results[0], tables, json_file)
+    with common.reporting(error_file, speaks=False), mpi.failing_together(communicator):
         if failures:
             raise NoSolutionError("; ".join(failures))

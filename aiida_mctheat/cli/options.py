@@ -59,7 +59,7 @@ GENERAL = [
     click.option("--computer", metavar="LABEL", help="Run the jobs there, with the codes of `mctheat setup`."),
     _pairs("--option", "job_options", "NAME=VALUE", "An AiiDA option of every job, such as max_wallclock_seconds."),
     click.option("--clean", is_flag=True, help="Delete the jobs' working folders at the end."),
-    click.option("--lammps", help="The LAMMPS executable on this machine. Default: the wheel's."),
+    click.option("--lammps", help="The LAMMPS executable on this machine, with any flags. Default: the wheel's."),
     common.json_option,
 ]
 FORCES = [

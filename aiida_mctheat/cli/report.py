@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from aiida_mctheat.cli import common
+from aiida_mctheat.cli import common, stopping
 from aiida_mctheat.core.errors import FormatError, SettingsError, warn
 
 
@@ -41,7 +41,8 @@ def _of_nodes(sources: list[str], profile: str | None, store: bool) -> Any:
     local.open_profile(profile, create=False)
     nodes = [local.find_node(identifier) for identifier in identifiers]
     if store:
-        click.echo(f"The report is stored as node {store_report(nodes)['report'].pk}")
+        with stopping.deferred():
+            click.echo(f"The report is stored as node {store_report(nodes)['report'].pk}")
     return to_study(**gather(nodes))
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from aiida_mctheat.cli import common
+from aiida_mctheat.cli import common, stopping
 from aiida_mctheat.cli.options import FORCES, GENERAL, LOCAL, THEORY, TRAINING, with_options
 from aiida_mctheat.cli.workflow import Request
 from aiida_mctheat.core.errors import MctheatError, SettingsError
@@ -104,7 +104,8 @@ def _temperatures(node: Any, plot: Path | None, report: Path | None) -> tuple[di
     if report and results:
         from aiida_mctheat.workflows.report import store_report
 
-        report.write_bytes(store_report([node])["report"].get_content("rb"))
+        with stopping.deferred():
+            report.write_bytes(store_report([node])["report"].get_content("rb"))
         lines += [f"The report is in {report}", ""]
     return {"results": results, "power_law": law, "failures": failures}, lines
 

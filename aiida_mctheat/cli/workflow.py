@@ -7,11 +7,17 @@ from pathlib import Path
 from typing import Any
 
 from aiida_mctheat.cli import common, meter
-from aiida_mctheat.cli.options import FORCES, GENERAL, THEORY, TRAINING, with_options  # noqa: F401
 from aiida_mctheat.core.errors import SettingsError, warn
 from aiida_mctheat.core.machine import default_threads
 
 LISTS = "cutoffs", "scattering", "masses", "mass_variances", "lengths"
+
+
+def describe_types(crystal: Any, sources: dict[str, Any]) -> list[str]:
+    """The line on the atom types, if the potential or the reference among some `Request.sources` has any."""
+    node = sources.get("potential") or sources.get("reference")
+    potential = node and node.get_potential()
+    return [potential.describe(crystal.elements)] if potential else []
 
 
 @dataclass(frozen=True)
@@ -202,9 +208,8 @@ class Request:
 
         profile = local.open_profile(self.profile, create=not self.computer)
         sources = self.sources()
-        node = sources.get("potential") or sources.get("reference")
-        if potential := node and node.get_potential():
-            meter.say(potential.describe(crystal.elements))
+        for line in describe_types(crystal, sources):
+            meter.say(line)
         return to_structure(crystal), sources, self.codes(sources, profile), profile
 
     def _run(self, builder: Any) -> Any:

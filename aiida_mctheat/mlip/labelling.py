@@ -91,7 +91,8 @@ def label_frames(
             outcome: Atoms | Exception = read_frames(path, labelled=True)[0]
         except Exception as error:  # any calculator's
             outcome = error
-        started.unlink(missing_ok=True)
+        finally:  # only a death leaves the mark
+            started.unlink(missing_ok=True)
         if not abinit:
             kept.note_writes()
         return outcome

@@ -48,10 +48,8 @@ def _versions(node: orm.Node) -> Iterator[tuple[str, str]]:
     if isinstance(node, orm.ProcessNode):
         versions = node.base.attributes.get("version", {})
         yield from (("AiiDA", versions.get("core")), ("aiida-mctheat, workstation", versions.get("plugin")))
-    for job in _within(node, "MdCalculation")[:1]:
-        if job.is_finished_ok and (
-            found := re.match(r"LAMMPS \((.*)\)", job.outputs.retrieved.get_object_content("lammps.out"))
-        ):
+    for job in [job for job in _within(node, "MdCalculation") if job.is_finished_ok][:1]:
+        if found := re.match(r"LAMMPS \((.*)\)", job.outputs.retrieved.get_object_content("lammps.out")):
             yield "LAMMPS", found[1]
 
 
