@@ -64,7 +64,9 @@ def write_dump(path, frames, columns="x y z", named=True, seed=0):
     path.write_text("\n".join(lines) + "\n")
 
 
-def write_vasprun(path, frames):
+def write_vasprun(path, frames, energies=(-1.0, -1.0)):
+    """Each step has these electronic `energies`, of which three are allowed."""
+
     def table(name, values):
         return [f'<varray name="{name}" >', *(f"<v> {numbers(row)} </v>" for row in values), "</varray>"]
 
@@ -82,6 +84,7 @@ def write_vasprun(path, frames):
     lines = [
         '<?xml version="1.0" encoding="ISO-8859-1"?>',
         "<modeling>",
+        '<parameters><i name="EDIFF">1e-6</i><i type="int" name="NELM">3</i></parameters>',
         "<atominfo>",
         '<array name="atoms" >',
         "<set>",
@@ -89,7 +92,8 @@ def write_vasprun(path, frames):
     lines += [f"<rc><c>{symbol:2}</c><c>   1</c></rc>" for symbol in frames[0].symbols]
     lines += ["</set>", "</array>", "</atominfo>", *structure(frames[-1], ' name="initialpos"')]
     for atoms in frames:
-        lines += ["<calculation>", *structure(atoms), *table("forces", atoms.arrays["forces"]), "</calculation>"]
+        loop = [f'<scstep><energy><i name="e_fr_energy">{energy}</i></energy></scstep>' for energy in energies]
+        lines += ["<calculation>", *loop, *structure(atoms), *table("forces", atoms.arrays["forces"]), "</calculation>"]
     path.write_text("\n".join([*lines, "</modeling>", ""]))
 
 

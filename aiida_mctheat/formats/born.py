@@ -8,9 +8,9 @@ import numpy as np
 
 from aiida_mctheat.core.crystal.cell import Crystal
 from aiida_mctheat.core.crystal.symmetry import find_symmetry, primitive
-from aiida_mctheat.core.errors import FormatError
+from aiida_mctheat.core.errors import FormatError, warn
 from aiida_mctheat.core.ifc.born import BornCharges
-from aiida_mctheat.formats.text import MOST_ATOMS, Block, blaming, open_lines, open_text, plain_name
+from aiida_mctheat.formats.text import MOST_ATOMS, Block, blaming, listing, open_lines, open_text, plain_name
 
 
 def as_json(born: BornCharges) -> dict[str, Any]:
@@ -53,12 +53,34 @@ def read_born(path: Path | str, crystal: Crystal | None = None) -> BornCharges:
             raise FormatError(f"{path} is truncated: it needs ε∞ and then the Born charges")
         small = primitive(crystal)[0]
         if len(block.lines[1][1].split()) >= 9:
-            return _independent(block, small)
-        tensors = block.numbers(3, "a row of ε∞ or of a Born charge")
-        for owner in (crystal, small):
-            if len(tensors) == 3 + 3 * len(owner):
-                return BornCharges(owner, tensors[3:].reshape(-1, 3, 3), tensors[:3])
-        raise block.error(-1, f"ε∞ and the charges of {len(crystal)} atoms take {3 + 3 * len(crystal)} rows")
+            born = _independent(block, small)
+        else:
+            tensors = block.numbers(3, "a row of ε∞ or of a Born charge")
+            owner = next((each for each in (crystal, small) if len(tensors) == 3 + 3 * len(each)), None)
+            if not owner:
+                raise block.error(-1, f"ε∞ and the charges of {len(crystal)} atoms take {3 + 3 * len(crystal)} rows")
+            born = BornCharges(owner, tensors[3:].reshape(-1, 3, 3), tensors[:3])
+        if len(born.crystal) < len(crystal):
+            check_order(born, path)
+        return born
+
+
+def check_order(born: BornCharges, path: Path) -> None:
+    """Say which atom has which charge, where the order of a primitive cell was inferred from a larger cell's.
+
+    Raises `FormatError` if the charges lack the crystal's symmetry in that order.
+    """
+    symmetry = find_symmetry(born.crystal)
+    turns = symmetry.cartesian[:, None]
+    off = np.abs(turns @ born.charges @ turns.swapaxes(2, 3) - born.charges[symmetry.images]).max()
+    means = np.trace(born.charges, axis1=1, axis2=2) / 3
+    told = listing((f"{symbol} {mean:+.2f}" for symbol, mean in zip(born.crystal.symbols, means, strict=True)), 12)
+    if off > 0.1 * max(1.0, np.abs(born.charges).max()):
+        raise FormatError(
+            f"{path}: in the order in which the structure first has each atom ({told}), the Born charges miss its "
+            f"symmetry by {off:.2f} e: put them in that order"
+        )
+    warn(f"the Born charges in {path.name} are taken in the order in which the structure first has each atom: {told}")
 
 
 def _independent(block: Block, crystal: Crystal) -> BornCharges:

@@ -8,12 +8,16 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from aiida_mctheat.core.arrays import Progress, silent
 from aiida_mctheat.core.crystal.cell import Crystal
 from aiida_mctheat.core.errors import FormatError, SettingsError, warn
 from aiida_mctheat.core.ifc.constants import ForceConstants
 from aiida_mctheat.core.ifc.samples import Samples
-from aiida_mctheat.formats import hdf5
-from aiida_mctheat.formats.text import list_files, open_binary, plain_name
+from aiida_mctheat.formats import espresso, hdf5
+from aiida_mctheat.formats.consistency import check_one_crystal
+from aiida_mctheat.formats.dft_outputs import TRAJECTORIES
+from aiida_mctheat.formats.heartbeat import heartbeat
+from aiida_mctheat.formats.text import beginning, list_files, open_binary, plain_name
 
 WRITERS = {
     "tdep": "tdep",
@@ -22,43 +26,37 @@ WRITERS = {
     "shengbte": "shengbte",
     "fourphonon": "shengbte",
 }
+PHONOPY_SETS = r"phono3?py_params.*\.yaml|forces_fc[23]|force_sets"
 CONSTANTS = {
     "tdep": r"(in|out)file\.forceconstant(_thirdorder|_fourthorder)?",
-    "phonopy": r"fc[23]\.hdf5|force_constants(\.hdf5)?|phono3?py_params\.yaml|forces_fc[23]|force_sets",
+    "phonopy": rf"fc[23]\.hdf5|force_constants(\.hdf5)?|{PHONOPY_SETS}",
     "shengbte": r"force_constants_(2nd|3rd|4th)|espresso\.ifc2",
 }
-SAMPLES = {
-    "tdep": r"infile\.(sim\.hdf5|positions|forces)",
-    "phonopy": r"phono3?py_params\.yaml|forces_fc[23]|force_sets",
-    "trajectory": r".*\.(extxyz|xyz|dump|lammpstrj|traj)|dump\..*|vasprun.*\.xml",
-}
+SAMPLES = {"tdep": r"infile\.(sim\.hdf5|positions|forces)", "phonopy": PHONOPY_SETS, "trajectory": TRAJECTORIES}
 """The names, in lower case, of the files that hold each module's data."""
 CELLS = {"tdep": r"infile\.\w+", "phonopy": r".*\.ya?ml|born|sposcar", "shengbte": "control"}
 """Those of the files that only go with them."""
-STRUCTURES = r"poscar.*|.*\.(cif|vasp|poscar)|infile\.ucposcar"
 
 
 def _module(name: str) -> Any:
     return importlib.import_module(f"{__package__}.{name}")
 
 
-def _detect(source: Path, patterns: dict[str, str], what: str) -> str | None:
-    """The module for a folder, or for a file by its name; None for a file whose name says nothing."""
+def _files(source: Path) -> list[Path]:
     if not source.exists():
         raise FormatError(f"{source} does not exist")
-    files = list_files(source) if source.is_dir() else [source]
-    if not source.is_dir() and hdf5.is_ours(source):
-        return "hdf5"
-    for table in (patterns, {name: pattern for name, pattern in CELLS.items() if name in patterns}):
-        found = {name: path for path in files for name in table if re.fullmatch(table[name], plain_name(path))}
-        if len(found) > 1:
-            names = " and ".join(path.name for path in found.values())
-            raise FormatError(f"{source} has {what} in more than one format, {names}: name the file to read")
-        if found:
-            return next(iter(found))
-    if source.is_dir():
-        raise FormatError(f"{source} has no {what} in a format that is known")
-    return None
+    return list_files(source) if source.is_dir() else [source]
+
+
+def _by_name(source: Path, patterns: dict[str, str], what: str) -> str | None:
+    """The module whose names a file, or the files of a folder, have."""
+    found = {
+        name: path for path in _files(source) for name in patterns if re.fullmatch(patterns[name], plain_name(path))
+    }
+    if len(found) > 1:
+        names = " and ".join(path.name for path in found.values())
+        raise FormatError(f"{source} has {what} in more than one format, {names}: name the file to read")
+    return next(iter(found), None)
 
 
 def _is_hdf5(path: Path) -> bool:
@@ -66,52 +64,92 @@ def _is_hdf5(path: Path) -> bool:
         return stream.read(4) == b"\x89HDF" or plain_name(path).endswith((".h5", ".hdf5"))
 
 
-def _only(folder: Path, pattern: str, what: str) -> Path | None:
-    found = [path for path in list_files(folder) if re.fullmatch(pattern, plain_name(path))]
-    if len(found) > 1:
-        raise FormatError(f"{folder} has more than one {what}, {found[0].name} and {found[1].name}: name the file")
-    return next(iter(found), None)
+def _has_dfset(source: Path) -> bool:
+    """Its name may be any, if it starts with the comment that ALAMODE's script writes."""
+    named = any(map(_module("alamode").is_set, _files(source)))
+    return named or (source.is_file() and bool(re.match(r"\s*# Filename: .*Snapshot", beginning(source))))
 
 
 def _samples_module(source: Path) -> str:
-    return _detect(source, SAMPLES, "frames") or ("hdf5" if _is_hdf5(source) else "trajectory")
+    if hdf5.is_ours(source):
+        return "hdf5"
+    if name := _by_name(source, SAMPLES, "frames"):
+        return name
+    if _has_dfset(source):
+        return "alamode"
+    if source.is_dir() and _module("dft_outputs").find_outputs(source):
+        return "trajectory"
+    if name := _by_name(source, {name: CELLS[name] for name in ("tdep", "phonopy")}, "frames"):
+        return name
+    if source.is_dir():
+        raise FormatError(f"{source} has no frames in a format that is known")
+    return "hdf5" if _is_hdf5(source) else "trajectory"
+
+
+def _constants_module(source: Path) -> str:
+    what = "force constants"
+    if hdf5.is_ours(source):
+        return "hdf5"
+    if name := _by_name(source, CONSTANTS, what):
+        return name
+    if _has_dfset(source) or any(map(_module("alamode_xml").is_constants, _files(source))):
+        return "alamode"
+    if name := _by_name(source, CELLS, what) or _by_name(source, {"espresso": espresso.NAMES}, what):
+        return name
+    if source.is_dir() or not _is_hdf5(source):
+        raise FormatError(
+            f"{source} has no force constants in a format that is known; `mctheat fit` makes them from frames"
+        )
+    return "hdf5"
 
 
 def is_trajectory(source: Path) -> bool:
     """Whether a source has frames alone, with no unit cell of its own."""
-    return _samples_module(source) == "trajectory"
+    return _samples_module(source) in ("trajectory", "alamode")
 
 
-def read_samples(source: Path | str, crystal: Crystal | None = None, elements: Sequence[str] | None = None) -> Samples:
+def read_samples(
+    source: Path | str,
+    crystal: Crystal | None = None,
+    elements: Sequence[str] | None = None,
+    *,
+    progress: Progress = silent,
+) -> Samples:
     """Frames from a folder or a file in any format.
 
     Args:
-        crystal: for a trajectory, any cell of the ideal crystal. By default the structure file in a folder, or else
-            the crystal that the frames show.
+        crystal: for a trajectory or DFT outputs, any cell of the ideal crystal; for a DFSET, its ideal supercell. By
+            default the structure file in the folder, or else the crystal that the frames show.
         elements: those of the atom types of a LAMMPS dump.
+        progress: gets a message every few seconds, from another thread, while a long read lasts.
     """
     source = Path(source)
-    name = _samples_module(source)
-    if name != "trajectory":
+    with heartbeat(progress, f"Reading {source}") as note:
+        name = _samples_module(source)
+        if name == "trajectory":
+            return _module(name).read_samples(source, crystal, elements, progress=note)
+        if name == "alamode":
+            if elements:
+                warn(f"{source} takes its elements from its structure, so those given are not used")
+            return _module(name).read_samples(source, crystal)
         if crystal or elements:
             warn(f"{source} has its own structure and elements, so those given are not used")
         return _module(name).read_samples(source)
-    beside = None
-    if source.is_dir():
-        beside = None if crystal else _only(source, STRUCTURES, "structure")
-        source = _only(source, SAMPLES[name], "trajectory") or source
-    return _module(name).read_samples(source, crystal, elements, beside)
 
 
-def read_force_constants(source: Path | str) -> ForceConstants:
-    """Force constants from a folder in any format, from any one of its files, or from our HDF5 file."""
+def read_force_constants(source: Path | str, *, progress: Progress = silent) -> ForceConstants:
+    """Force constants from a folder in any format, from any one of its files, or from our HDF5 file.
+
+    `progress` gets a message every few seconds, from another thread, while a long read lasts.
+    """
     source = Path(source)
-    name = _detect(source, CONSTANTS, "force constants")
-    if not name and not _is_hdf5(source):
-        if not plain_name(source).endswith((".fc", ".ifc2")):
-            raise FormatError(f"{source} holds no force constants in a format that is known")
-        name = "espresso"
-    return _module(name or "hdf5").read_force_constants(source)
+    with heartbeat(progress, f"Reading {source}") as note:
+        name = _constants_module(source)
+        options = {"progress": note} if name in ("phonopy", "alamode") else {}
+        constants = _module(name).read_force_constants(source, **options)
+        if name != "hdf5":
+            check_one_crystal(constants, source)
+        return constants
 
 
 def export_force_constants(folder: Path | str, constants: ForceConstants, format: str) -> None:

@@ -4,16 +4,19 @@ import re
 from pathlib import Path
 
 import numpy as np
+from ase.data import chemical_symbols
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal.cell import Crystal
 from aiida_mctheat.core.crystal.supercell import Supercell
+from aiida_mctheat.core.errors import FormatError, MctheatError, warn
 from aiida_mctheat.core.ifc.constants import Dipoles, ForceConstants
 from aiida_mctheat.core.ifc.periodic import from_supercell
 from aiida_mctheat.core.units import BOHR, HARTREE
-from aiida_mctheat.formats.structure import atomic_number
-from aiida_mctheat.formats.text import MOST_ATOMS, Block, Lines, blaming, open_lines
+from aiida_mctheat.formats.elements import atomic_number, number_of_mass
+from aiida_mctheat.formats.text import MOST_ATOMS, Block, Lines, blaming, list_files, listing, open_lines, plain_name
 
+NAMES = r".*\.(fc|ifc2?)"
 AMU = 911.444243
 """In its unit of mass."""
 
@@ -35,6 +38,26 @@ def _lattice(ibrav: int, b: float, c: float, cosine: float) -> Array | None:
     return rows.get(ibrav)
 
 
+def _read_species(block: Block) -> tuple[Array, Array]:
+    """The atomic numbers and the masses in amu, both (species,). A label may be blank, or any name."""
+    numbers, masses = np.zeros(len(block.lines), dtype=int), np.zeros(len(block.lines))
+    for index, (line, text) in enumerate(block.lines):
+        if not (fields := re.match(r"""\s*\d+\s*(['"].*?['"]|\S+\s)(.*)""", text)):
+            raise block.error(index, "expected the number, the label and the mass of a species")
+        label = fields[1].strip("'\" \t")
+        masses[index] = Block(block.path, [(line, fields[2])]).numbers(1, "a mass")[0, 0] / AMU
+        try:
+            numbers[index] = atomic_number(label)
+        except MctheatError:
+            weight = f"its mass, {masses[index]:.3f} amu,"
+            if not (number := number_of_mass(masses[index])):
+                raise block.error(index, f"neither the label {label!r} nor {weight} is an element's") from None
+            numbers[index] = number
+            symbol = chemical_symbols[number]
+            warn(f"species {index + 1} of {block.path.name} names no element, and {weight} says {symbol}")
+    return numbers, masses
+
+
 def _read_crystal(lines: Lines, known: Crystal | None) -> tuple[Crystal, float]:
     """The crystal, and its unit of length in Å."""
     head = lines.take(1, "the header")
@@ -49,13 +72,11 @@ def _read_crystal(lines: Lines, known: Crystal | None) -> tuple[Crystal, float]:
         if not known:
             raise head.error(0, f"ibrav = {ibrav} needs a CONTROL file for its lattice")
         cell = known.cell / (a * BOHR)
-    species = lines.take(kinds, "the species")
-    species = Block(species.path, [(number, re.sub("['\"]", " ", text)) for number, text in species.lines])
-    numbers, masses = species.columns(3, [1]).labels(atomic_number), species.columns(3, [2]).numbers(1, "a mass")[:, 0]
+    numbers, masses = _read_species(lines.take(kinds, "the species"))
     sites = lines.take(atoms, "the atoms")
     which = sites.columns(5, [1]).integers(1, "an atom's species", 1, kinds)[:, 0] - 1
     positions = sites.numbers(5, "an atom")[:, 2:] @ np.linalg.inv(cell)
-    return Crystal(cell * a * BOHR, positions, numbers[which], masses[which] / AMU), a * BOHR
+    return Crystal(cell * a * BOHR, positions, numbers[which], masses[which]), a * BOHR
 
 
 def _read_dipoles(lines: Lines, atoms: int, length: float) -> Dipoles | None:
@@ -74,7 +95,12 @@ def _read_dipoles(lines: Lines, atoms: int, length: float) -> Dipoles | None:
 
 
 def read_force_constants(path: Path, known: Crystal | None = None) -> ForceConstants:
-    """Read a file. The `known` crystal supplies a lattice that the file names by a rare `ibrav`."""
+    """Read a file, or the one in a folder. The `known` crystal supplies a lattice that it names by a rare `ibrav`."""
+    if path.is_dir():
+        files = [file for file in list_files(path) if re.fullmatch(NAMES, plain_name(file))]
+        if len(files) != 1:
+            raise FormatError(f"{path} has the force constants {listing(file.name for file in files)}: name the file")
+        path = files[0]
     with open_lines(path) as lines, blaming(path):
         crystal, length = _read_crystal(lines, known)
         atoms, dipoles = len(crystal), _read_dipoles(lines, len(crystal), length)

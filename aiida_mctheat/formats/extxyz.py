@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.formats.structure import atomic_number
+from aiida_mctheat.formats.elements import atomic_number
 from aiida_mctheat.formats.text import MOST_ATOMS, Block, blaming, open_lines
 
 FORCES = "forces", "force", "ref_forces", "dft_forces"
@@ -46,6 +46,7 @@ def read_atoms(path: Path) -> Iterator[Any]:
                 cell = np.array(keys["lattice"], dtype=float)
                 cell = cell.T if cell.ndim == 2 else cell.reshape(3, 3)
                 periodic = np.broadcast_to(np.array(keys.get("pbc", True), dtype=bool), 3)
+                info = {"symmetry_tolerance": float(keys["symmetry_tolerance"])} if "symmetry_tolerance" in keys else {}
             starts, width = _columns(head, str(keys.get("properties", "species:S:1:pos:R:3")))
             table = lines.take(count, f"the {count} atoms of a frame")
             if "species" in starts:
@@ -53,6 +54,7 @@ def read_atoms(path: Path) -> Iterator[Any]:
             else:
                 numbers = table.columns(width, [starts["z"]]).integers(1, "an atomic number", 1, 118)[:, 0]
             atoms = Atoms(numbers, _vectors(table, width, starts["pos"], "a position"), cell=cell, pbc=periodic)
+            atoms.info.update(info)
             if "masses" in starts:
                 atoms.set_masses(table.columns(width, [starts["masses"]]).numbers(1, "a mass")[:, 0])
             if name := next((name for name in FORCES if name in starts), None):

@@ -1,6 +1,9 @@
 """One frame of a trajectory, as its readers hand it over."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
+
+import numpy as np
 
 from aiida_mctheat.core.arrays import Array
 
@@ -14,6 +17,7 @@ class Frame(NamedTuple):
         positions, forces: (atoms, 3) Cartesian, in Å and eV/Å.
         kinds: (atoms,) atomic numbers, or minus the numbers of atom types whose elements the file does not name.
         masses: (atoms,) amu, if the file has them.
+        converged: false if the file says that the electrons did not converge.
     """
 
     where: str
@@ -22,3 +26,14 @@ class Frame(NamedTuple):
     forces: Array
     kinds: Array
     masses: Array | None = None
+    converged: bool = True
+
+
+def is_thermal(displacements: Iterable[Array]) -> bool:
+    """Whether frames (sites, 3) in Å can be an ensemble. Those that move a few atoms, or all by one length, are not."""
+    for moves in displacements:
+        lengths = np.linalg.norm(moves - moves.mean(axis=0), axis=1)
+        apart = np.linalg.norm(moves - np.median(moves, axis=0), axis=1)
+        if np.median(apart) > max(0.02 * apart.max(), 2e-5) and lengths.std() > 0.25 * lengths.mean():
+            return True
+    return False

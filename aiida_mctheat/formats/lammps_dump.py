@@ -7,8 +7,8 @@ import numpy as np
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal.cell import bounded_box
+from aiida_mctheat.formats.elements import atomic_number
 from aiida_mctheat.formats.frame import Frame
-from aiida_mctheat.formats.structure import atomic_number
 from aiida_mctheat.formats.text import MOST_ATOMS, Block, Lines, open_lines
 
 FORCE_UNITS = {"metal": 1.0, "real": 0.04336410424}

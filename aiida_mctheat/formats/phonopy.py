@@ -1,5 +1,6 @@
 """Folders of phonopy and phono3py."""
 
+import contextlib
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.arrays import Array, Progress, silent
 from aiida_mctheat.core.crystal.supercell import Supercell
 from aiida_mctheat.core.crystal.symmetry import conventional_matrix, primitive
 from aiida_mctheat.core.errors import FormatError, warn
@@ -18,108 +19,101 @@ from aiida_mctheat.core.ifc.samples import Samples
 from aiida_mctheat.core.units import COULOMB
 from aiida_mctheat.formats import phonopy_constants, phonopy_sets
 from aiida_mctheat.formats.born import read_born
-from aiida_mctheat.formats.phonopy_yaml import PhonopyYaml, cell_yaml, parse_unit
-from aiida_mctheat.formats.structure import read_structure
-from aiida_mctheat.formats.text import blaming, find_file, plain_name, require_file
+from aiida_mctheat.formats.finite_differences import differentiate
+from aiida_mctheat.formats.frame import is_thermal
+from aiida_mctheat.formats.phonopy_folder import open_folder
+from aiida_mctheat.formats.phonopy_units import parse_unit
+from aiida_mctheat.formats.phonopy_yaml import PhonopyYaml, cell_yaml
+from aiida_mctheat.formats.supercell_fit import fit_supercell
+from aiida_mctheat.formats.text import blaming, find_file
 
-YAML_NAMES = tuple(f"{code}{kind}.yaml" for code in ("phono3py", "phonopy") for kind in ("_params", "", "_disp"))
-"""In the order in which they are looked for."""
-
-
-def _open(source: Path) -> tuple[Path, PhonopyYaml]:
-    """The folder and its YAML file. Without one, `POSCAR` and `SPOSCAR` stand for it."""
-    folder = source if source.is_dir() else source.parent
-    named = source if plain_name(source).endswith((".yaml", ".yml")) else None
-    if path := named or next(filter(None, (find_file(folder, name) for name in YAML_NAMES)), None):
-        return folder, PhonopyYaml.load(path)
-    if not (path := find_file(folder, "SPOSCAR")):
-        raise FormatError(f"{folder} has neither a YAML file of phonopy nor SPOSCAR, so the supercell is not known")
-    unit, large = read_structure(require_file(folder, "POSCAR")), read_structure(path)
-    return folder, PhonopyYaml(path, {"primitive_cell": cell_yaml(primitive(unit)[0]), "supercell": cell_yaml(large)})
+Rows = dict[int, tuple[Array, Array]]
+"""By order, one site of each atom of the unit cell and their rows of constants, in eV and Å."""
 
 
-def _born(folder: Path, file: PhonopyYaml) -> BornCharges | None:
-    path = find_file(folder, "BORN")
-    return file.born() or (read_born(path, file.crystal("primitive_cell")) if path else None)
+def _born(file: PhonopyYaml) -> BornCharges | None:
+    path = find_file(file.path.parent, "BORN")
+    return file.born() or (read_born(path, file.unit) if path else None)
 
 
 def read_samples(source: Path) -> Samples:
     """Read the displacement–force set of the supercell of the highest order."""
-    folder, file = _open(source)
+    file = open_folder(source)
     if not (found := phonopy_sets.read_set(file, 3)):
-        raise FormatError(f"{folder} has no forces: neither within {file.path.name} nor in FORCES_FC3 or FORCE_SETS")
+        raise FormatError(
+            f"{file.path.parent} has no forces: neither within {file.path.name} nor in FORCES_FC3 or FORCE_SETS"
+        )
     if file.has_phonon_supercell:
         warn("the set of the phonon supercell is not used in this fit; `mctheat kappa` on the folder uses both")
-    # Random displacements of one size are no thermal ensemble either.
-    sizes = np.linalg.norm(found[0], axis=-1)
-    thermal = bool(sizes.min() > 0 and sizes.std() > 0.1 * sizes.mean())
-    return replace(Samples.from_arrays(file.supercell(3), *found), born=_born(folder, file), thermal=thermal)
+    samples = Samples.from_arrays(file.supercell(3), found.displacements, found.forces)
+    return replace(samples, born=_born(file), thermal=is_thermal(found.displacements))
 
 
-def _stored(folder: Path, file: PhonopyYaml, order: int) -> tuple[Array, Array] | None:
-    """The first sites and their rows in eV and Å, from the first file that has them."""
-    supercell = file.supercell(order)
+def _stored(file: PhonopyYaml) -> Rows:
+    """Each order from the first file that has it."""
+    folder, rows = file.path.parent, Rows()
     # phono3py turns all into eV and Å, and phonopy keeps its calculator's units.
-    unit = 1.0 if file.is_phono3py else file.unit("force_constants")
-    if path := find_file(folder, f"fc{order}.hdf5") or (
-        find_file(folder, "force_constants.hdf5") if order == 2 else None
-    ):
-        first, values, stated = phonopy_constants.read_hdf5(path, order, supercell)
-        return first, values * (parse_unit(stated, path) if stated else unit)
-    if order == 3:
-        return None
+    unit = file.units.force_constants
+    for order, name, default in ((2, "fc2.hdf5", 1.0), (2, "force_constants.hdf5", unit), (3, "fc3.hdf5", 1.0)):
+        if order not in rows and (path := find_file(folder, name)):
+            first, values, stated = phonopy_constants.read_hdf5(path, order, file.supercell(order))
+            rows[order] = first, values * (parse_unit(stated, path) if stated else default)
+    if 2 in rows:
+        return rows
     if path := find_file(folder, "FORCE_CONSTANTS"):
-        first, values = phonopy_constants.read_text(path, supercell)
+        first, values = phonopy_constants.read_text(path, file.supercell(2))
     elif section := file.content.get("force_constants"):
         with blaming(f"{file.path}, force constants"):
             values = np.array(section["elements"], dtype=float).reshape(*section["shape"], 3, 3)
-        first, values = phonopy_constants.take_rows(values, 2, supercell, file.path)
+        first, values = phonopy_constants.take_rows(values, 2, file.supercell(2), file.path)
     else:
-        return None
-    return first, values * unit
+        return rows
+    return {**rows, 2: (first, values * unit)}
 
 
-def _fitted(file: PhonopyYaml, order: int) -> dict[int, tuple[Array, Array]]:
-    """As `_stored` for the orders up to one, over the whole supercell, from its displacement–force set."""
+def _computed(file: PhonopyYaml, order: int, progress: Progress) -> Rows:
+    """The orders up to one, over the whole supercell, from its displacement–force set if there is one."""
     if not (found := phonopy_sets.read_set(file, order)):
         return {}
-    try:
-        from symfc import Symfc
-        from symfc.utils.utils import SymfcAtoms
-    except ImportError:
-        raise FormatError(
-            f"{file.path} comes with forces, and no force constants of order {order}: run `mctheat fit` on it, or "
-            "install aiida-mctheat[phonopy] to fit over the whole supercell as phono3py does"
-        ) from None
-    supercell, orders = file.supercell(order), list(range(2, order + 1))
-    ideal = supercell.crystal
-    reach = (file.content.get("displacement_pair_info") or {}).get("cutoff_pair_distance") if order == 3 else None
+    supercell, (displacements, forces, parents, computed) = file.supercell(order), found
+    if parents is None:
+        return fit_supercell(file.path, supercell, displacements, forces, order, progress, file.kinds)
+    truncated = computed is not None and not computed.all()
     with blaming(f"{file.path}, displacements"):
-        atoms = SymfcAtoms(ideal.numbers, ideal.positions, ideal.cell)
-        fit: Any = Symfc(atoms, cutoff={3: float(reach) * file.unit("length")} if reach else None)
-        fit.displacements, fit.forces = found
-        fit.run(orders=orders, is_compact_fc=True)
-    rows = np.array(fit.p2s_map)
-    if len(rows) != len(supercell.unit):
-        raise FormatError(f"{file.path}: its 'primitive_cell' is not primitive, so run `mctheat fit` on it")
-    return {each: (rows, fit.force_constants[each]) for each in orders}
+        orders = differentiate(supercell, file.symmetry(), displacements, forces, parents, truncated, progress)
+    return {each: (supercell.first_sites, values) for each, values in orders.items() if each <= order}
 
 
-def read_force_constants(source: Path) -> ForceConstants:
-    """Read orders 2 and 3. One that has no file is fitted to its displacement–force set, if there is one."""
-    folder, file = _open(source)
-    rows = {order: found for order in (2, 3) if (found := _stored(folder, file, order))}
+def _all_orders(stated: PhonopyYaml, progress: Progress) -> tuple[PhonopyYaml, Rows]:
+    """The orders, and the file with the unit cell that they refer to. Its own stays if the stored ones all fit it."""
+    file = replace(stated, reduced=True)
+    if len(file.unit) == len(stated.unit):
+        file, rows = stated, _stored(stated)
+    else:
+        with contextlib.suppress(FormatError):  # phono3py may have reduced the cell by itself
+            if 2 in (rows := _stored(stated)) and (3 in rows or not file.is_phono3py):
+                return stated, rows
+        rows = _stored(file)
+        warn(
+            f"the cell of {len(stated.unit)} atoms is reduced to its primitive cell of {len(file.unit)}, "
+            "to which the mesh refers"
+        )
     if file.is_phono3py and 3 not in rows:
-        apart = file.has_phonon_supercell
-        rows = {**{k: found for k, found in _fitted(file, 3).items() if k == 3 or not apart}, **rows}
+        found = _computed(file, 3, progress)
+        rows = {**{order: each for order, each in found.items() if order == 3 or not file.has_phonon_supercell}, **rows}
+    return file, rows if 2 in rows else rows | _computed(file, 2, progress)
+
+
+def read_force_constants(source: Path, progress: Progress = silent) -> ForceConstants:
+    """Read orders 2 and 3. One that has no file is computed from its displacement–force set, if there is one."""
+    file, rows = _all_orders(open_folder(source), progress)
     if 2 not in rows:
-        rows |= _fitted(file, 2)
-    if 2 not in rows:
-        raise FormatError(f"{folder} has no fc2.hdf5, FORCE_CONSTANTS or forces for the second order")
-    with blaming(folder):
-        pairs, dipoles = unfold_pairs(file.supercell(2), *rows[2], _born(folder, file))
+        raise FormatError(f"{file.path.parent} has no fc2.hdf5, FORCE_CONSTANTS or forces for the second order")
+    progress("nearest images", 0, 0)
+    with blaming(file.path.parent):
+        pairs, dipoles = unfold_pairs(file.supercell(2), *rows[2], _born(file))
         terms = {2: pairs, **({3: from_supercell(file.supercell(3), *rows[3])} if 3 in rows else {})}
-    return ForceConstants(file.crystal("primitive_cell"), terms, dipoles)
+    return ForceConstants(file.unit, terms, dipoles)
 
 
 def write_force_constants(folder: Path, constants: ForceConstants) -> None:

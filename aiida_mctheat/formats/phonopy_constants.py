@@ -10,18 +10,22 @@ from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal.supercell import Supercell
 from aiida_mctheat.core.errors import FormatError
 from aiida_mctheat.core.machine import require_memory
+from aiida_mctheat.formats.consistency import check_site_order
 from aiida_mctheat.formats.hdf5 import load, open_hdf5
 from aiida_mctheat.formats.text import blaming, open_lines, rows_text
 
 DATASETS = {2: "force_constants", 3: "fc3"}
 
 
-def _check_first(first: Array, supercell: Supercell, path: Path) -> Array:
-    atoms = len(supercell.unit)
-    inside = first.shape == (atoms,) and first.dtype.kind in "iu" and 0 <= first.min() <= first.max() < len(supercell)
-    if not inside or len(set(supercell.atoms[first])) < atoms:
+def _one_each(first: Array, values: Any, supercell: Supercell, path: Path) -> tuple[Array, Array]:
+    """One site and its row for each atom, of the rows of the sites `first`, which may be those of a larger cell."""
+    inside = first.ndim == 1 and first.dtype.kind in "iu" and 0 <= first.min() <= first.max() < len(supercell)
+    if not inside or len(set(supercell.atoms[first])) < len(supercell.unit):
         raise FormatError(f"{path}: its rows, {first[:20]}, are not those of the atoms of the primitive cell")
-    return first
+    rows = np.sort(np.unique(supercell.atoms[first], return_index=True)[1])
+    first, values = first[rows], values[rows]
+    check_site_order(supercell, first, values, path)
+    return first, values
 
 
 def take_rows(
@@ -29,12 +33,15 @@ def take_rows(
 ) -> tuple[Array, Array]:
     """One site of each atom (atoms,), and their rows of a full or a compact array, which may start on `first`."""
     sites, atoms = len(supercell), len(supercell.unit)
-    if values.shape[1:] != (sites,) * (order - 1) + (3,) * order or len(values) not in (sites, atoms):
-        raise FormatError(f"{path} has the shape {values.shape}, but the supercell has {sites} atoms")
+    if values.shape[1:] == (sites,) * (order - 1) + (3,) * order and len(values) == sites:
+        first = np.arange(sites)
+    first = supercell.first_sites if first is None else np.atleast_1d(first)
+    if values.shape != (len(first),) + (sites,) * (order - 1) + (3,) * order:
+        raise FormatError(
+            f"{path} has the shape {values.shape}, but the supercell has {sites} atoms and the unit cell {atoms}"
+        )
     require_memory(24.0 * atoms * np.prod(values.shape[1:], dtype=float), str(path), "use a smaller supercell")
-    if len(values) == sites:
-        return supercell.first_sites, values[supercell.first_sites]
-    return _check_first(supercell.first_sites if first is None else first, supercell, path), values[()]
+    return _one_each(first, values, supercell, path)
 
 
 def read_hdf5(path: Path, order: int, supercell: Supercell) -> tuple[Array, Array, str | None]:
@@ -51,12 +58,12 @@ def read_hdf5(path: Path, order: int, supercell: Supercell) -> tuple[Array, Arra
 
 def read_text(path: Path, supercell: Supercell) -> tuple[Array, Array]:
     """As `take_rows`, for a full or a compact `FORCE_CONSTANTS`. Only one row of blocks is held at a time."""
-    sites, atoms = len(supercell), len(supercell.unit)
+    sites = len(supercell)
     rows: dict[int, Array] = {}
     with open_lines(path) as lines:
         head = lines.take(1, "the header")
         shape = head.integers(2 if len(head.leading_numbers(0)) == 2 else 1, "the number of atoms", 1, 2**62)[0]
-        if shape[-1] != sites or shape[0] not in (sites, atoms):
+        if shape[-1] != sites or shape[0] > sites:
             raise head.error(0, f"the force constants are for {shape[-1]} atoms, but the supercell has {sites}")
         for row in range(shape[0]):
             block = lines.take(4 * sites, f"row {row + 1} of {shape[0]}")
@@ -65,10 +72,10 @@ def read_text(path: Path, supercell: Supercell) -> tuple[Array, Array]:
             if (wrong := (pairs != np.column_stack([np.full(sites, site), np.arange(sites)])).any(axis=1)).any():
                 raise block.error(4 * int(wrong.argmax()), f"expected the pair {site + 1} {wrong.argmax() + 1}")
             values = block.fields(4, 1, 4).numbers(3, "a row of a tensor").reshape(sites, 3, 3)
-            if shape[0] == atoms or site in supercell.first_sites:
+            if shape[0] < sites or site in supercell.first_sites:
                 rows[site] = values
         lines.expect_end("the last pair that it announces")
-    return _check_first(np.array(list(rows)), supercell, path), np.array(list(rows.values()))
+    return _one_each(np.array(list(rows)), np.array(list(rows.values())), supercell, path)
 
 
 def full_text(supercell: Supercell, compact: Array) -> Iterator[str]:

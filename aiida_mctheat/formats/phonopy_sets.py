@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,19 +11,43 @@ from aiida_mctheat.core.errors import FormatError
 from aiida_mctheat.formats.phonopy_yaml import PhonopyYaml
 from aiida_mctheat.formats.text import LARGEST_COUNT, Block, blaming, find_file, open_lines
 
-Cell = tuple[list[tuple[int, Any]], Any, bool]
-"""The displaced atoms, numbered from 1, with their displacements; any forces; whether it was computed."""
+
+class ForceSet(NamedTuple):
+    """Displaced supercells.
+
+    Attributes:
+        displacements, forces: (cells, sites, 3), or None while one of them is still to be read.
+        parents: (cells,) for displacements of one and two atoms, the cell to which each adds its second, or −1.
+        computed: for each cell that the files list, whether it has forces. Distant pairs may have been left out.
+    """
+
+    displacements: Any
+    forces: Any
+    parents: Array | None = None
+    computed: Array | None = None
 
 
-def _listed(entries: list[dict[str, Any]]) -> Iterator[Cell]:
-    """Cells with one or two displaced atoms, in the order of their files."""
-    singles = [[(entry["atom"], entry["displacement"])] for entry in entries]
+class _Cell(NamedTuple):
+    moves: list[tuple[int, Any]]
+    forces: Any
+    parent: int = -1
+    computed: bool = True
+
+
+def _atom(entry: dict[str, Any]) -> Any:
+    return entry["number" if "number" in entry else "atom"]
+
+
+def _listed(entries: list[dict[str, Any]], reach: float) -> Iterator[_Cell]:
+    """Cells with one displaced atom, or two within `reach`, in the order of their files. Atoms count from 1."""
+    singles = [[(_atom(entry), entry["displacement"])] for entry in entries]
     for moves, entry in zip(singles, entries, strict=True):
-        yield moves, entry.get("forces"), True
-    for moves, entry in zip(singles, entries, strict=True):
-        for pair in entry.get("paired_with", ()):
+        yield _Cell(moves, entry.get("forces"))
+    for parent, entry in enumerate(entries):
+        for pair in entry.get("paired_with") or entry.get("second_atoms") or ():
+            computed = pair.get("included", float(pair.get("pair_distance", pair.get("distance", 0))) < reach)
             for move in pair.get("displacements") or [pair["displacement"]]:
-                yield [*moves, (pair["atom"], move)], pair.get("forces"), pair.get("included", True)
+                yield _Cell([*singles[parent], (_atom(pair), move)], pair.get("forces"), parent, computed)
 
 
 def _displacements(moves: list[tuple[int, Any]], sites: int) -> Array:
@@ -56,46 +80,81 @@ def read_force_file(path: Path, sites: int) -> tuple[Array | None, Array]:
     return table[..., :3] if columns == 6 else None, table[..., -3:]
 
 
-def read_set(file: PhonopyYaml, order: int) -> tuple[Array, Array] | None:
-    """The displacements (Å) and the forces (eV/Å), both (cells, sites, 3), in the supercell of an order, if known."""
-    content, sites = file.content, len(file.supercell(order))
-    apart = order == 2 and file.has_phonon_supercell
-    keys = ["phonon_dataset", "phonon_displacements"] if apart else ["dataset", "displacement_pairs", "displacements"]
-    section = next((content[key] for key in keys if key in content), None)
-    # The file that a finished run leaves has neither the displacements nor the units of their forces.
-    earlier = find_file(file.path.parent, "phono3py_disp.yaml" if file.is_phono3py else "phonopy_disp.yaml")
-    if section is None and earlier and earlier != file.path:
-        other = PhonopyYaml.load(earlier)
-        ours, theirs = (each.supercell(order).crystal for each in (file, other))
-        if len(theirs) != sites or not np.allclose(ours.cartesian, theirs.cartesian, atol=1e-3):
-            raise FormatError(f"{earlier} and {file.path.name} have different supercells: name the file to read")
-        return read_set(other, order)
-    displacements = forces = None
+def _section(file: PhonopyYaml, order: int) -> Any:
+    """The set of an order, under the key of any version."""
+    content = file.content
+    if order == 2 and file.has_phonon_supercell:
+        # Before version 2.4, phono3py left out the prefix.
+        keys = [
+            "phonon_dataset",
+            "phonon_displacements",
+            *(["displacements"] if "displacement_pairs" in content else []),
+        ]
+    else:
+        keys = ["dataset", "displacement_pairs", "first_atoms", "displacements"]
+    return next((content[key] for key in keys if key in content), None)
+
+
+def _within(file: PhonopyYaml, order: int, sites: int) -> ForceSet | None:
+    """The set within a YAML file, in its units."""
+    if not (section := _section(file, order)):
+        return None
+    if isinstance(section, dict):
+        forces = np.array(section["forces"], float) if section.get("forces") else None
+        return ForceSet(np.array(section.get("displacements", ()), float), forces)
+    if isinstance(section[0], list):  # before version 2.24, phonopy listed every atom of a random displacement
+        columns = [key for key in ("displacement", "force") if key in section[0][0]]
+        table = np.array([[[atom[key] for atom in cell] for cell in section] for key in columns], float)
+        return ForceSet(table[0], table[1] if len(table) == 2 else None)
+    info = file.content.get("displacement_pair_info") or {}
+    cells = list(_listed(section, float(info.get("cutoff_pair_distance") or np.inf)))
+    displacements, forces = np.array([_displacements(cell.moves, sites) for cell in cells]), None
+    if all(cell.forces is not None for cell in cells if cell.computed):
+        forces = np.array([cell.forces if cell.computed else np.zeros((sites, 3)) for cell in cells], float)
+    parents, computed = np.array([cell.parent for cell in cells]), np.array([cell.computed for cell in cells], bool)
+    return ForceSet(displacements, forces, parents, computed)
+
+
+def _original(file: PhonopyYaml, order: int) -> PhonopyYaml:
+    """The file with which a force file was made. That of a finished run may lack its displacements and its units."""
+    path = find_file(file.path.parent, "phono3py_disp.yaml" if file.is_phono3py else "phonopy_disp.yaml")
+    if not path or path == file.path:
+        return file
+    other = PhonopyYaml.load(path)
+    ours, theirs = file.large_cell(order), other.large_cell(order)
+    if len(ours) == len(theirs) and np.abs(ours.cell - theirs.cell).max() < 1e-3:
+        offsets = ours.positions - theirs.positions
+        if np.abs((offsets - np.rint(offsets)) @ ours.cell).max() < 1e-3:
+            return other if not _section(file, order) or other.units.length != file.units.length else file
+    if not _section(file, order):
+        raise FormatError(f"{path} and {file.path.name} have different supercells: name the file to read")
+    return file
+
+
+def read_set(file: PhonopyYaml, order: int) -> ForceSet | None:
+    """The computed cells of the supercell of an order, in Å and eV/Å, if their forces are there."""
+    sites, source, unit = len(file.large_cell(order)), file.path, file.units.force
     with blaming(f"{file.path}, displacements"):
-        if isinstance(section, dict):
-            displacements, forces = (np.array(section.get(key, ()), float) for key in ("displacements", "forces"))
-            computed = np.ones(len(displacements), dtype=bool)
-        elif section:
-            cells = list(_listed(section))
-            displacements = np.array([_displacements(moves, sites) for moves, _, _ in cells])
-            computed = np.array([done for _, _, done in cells], dtype=bool)
-            if all(found is not None for _, found, done in cells if done):
-                forces = np.array([found if done else np.zeros((sites, 3)) for _, found, done in cells], dtype=float)
-    source = file.path
-    if forces is None or not forces.size:
-        path = find_file(
-            file.path.parent, "FORCES_FC2" if apart else "FORCES_FC3" if file.is_phono3py else "FORCE_SETS"
-        )
-        if not path:
+        found = _within(file, order, sites)
+    if not found or found.forces is None:
+        apart = order == 2 and file.has_phonon_supercell
+        name = "FORCES_FC2" if apart else "FORCES_FC3" if file.is_phono3py else "FORCE_SETS"
+        if not (path := find_file(file.path.parent, name)):
             return None
-        source, (own, forces) = path, read_force_file(path, sites)
-        if own is not None:
-            displacements, computed = own, np.ones(len(own), dtype=bool)
-    if displacements is None or not displacements.shape == forces.shape == (len(computed), sites, 3):
-        count = 0 if displacements is None else len(displacements)
+        file, source, (own, forces) = _original(file, order), path, read_force_file(path, sites)
+        with blaming(f"{file.path}, displacements"):
+            found, unit = _within(file, order, sites), file.units.force_file
+        found = found._replace(forces=forces) if found and own is None else ForceSet(own, forces)
+    displacements, forces, parents, computed = found
+    count = 0 if displacements is None else len(displacements)
+    if not count or not displacements.shape == forces.shape == (count, sites, 3):
         raise FormatError(
             f"{source} has forces for {len(forces)} cells, and {file.path.name} has {count} of {sites} atoms"
         )
     if not (np.isfinite(displacements).all() and np.isfinite(forces).all()):
         raise FormatError(f"{file.path}: a displacement or a force is missing, NaN or infinite")
-    return displacements[computed] * file.unit("length"), forces[computed] * file.unit("force")
+    if parents is None and (np.count_nonzero(displacements.any(axis=2), axis=1) == 1).all():
+        parents = np.full(count, -1)
+    computed = np.ones(count, bool) if computed is None else computed
+    displacements, forces = displacements[computed] * file.units.length, forces[computed] * unit
+    return ForceSet(displacements, forces, None if parents is None else parents[computed], computed)

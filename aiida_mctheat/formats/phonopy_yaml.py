@@ -1,117 +1,163 @@
-"""The YAML files of phonopy and phono3py: their cells, units and Born charges."""
+"""The YAML files of phonopy and phono3py, of any version: their cells and Born charges."""
 
+import gc
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-from ase.data import covalent_radii
 
+from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal.cell import Crystal
 from aiida_mctheat.core.crystal.supercell import Supercell
+from aiida_mctheat.core.crystal.symmetry import TOLERANCE, Symmetry, find_symmetry, primitive
 from aiida_mctheat.core.errors import FormatError, MctheatError
 from aiida_mctheat.core.ifc.born import BornCharges
-from aiida_mctheat.core.units import BOHR, HARTREE
-from aiida_mctheat.formats.structure import atomic_number
-from aiida_mctheat.formats.text import blaming, open_text
-
-UNITS = {
-    "angstrom": 1.0,
-    "au": BOHR,
-    "bohr": BOHR,
-    "ev": 1.0,
-    "hartree": HARTREE,
-    "ry": HARTREE / 2,
-    "mry": HARTREE / 2e3,
-}
-FORCE_UNITS = {
-    "mRy/au": ("wien2k",),
-    "Ry/au": ("qe", "qlm"),
-    "hartree/au": ("elk", "exciting", "dftbp", "turbomole", "cp2k", "fleur", "octopus"),
-    "eV/angstrom": ("vasp", "aims", "lammps", "pwmat", "crystal", "castep", "abinit", "siesta", "abacus"),
-}
-"""The calculators that have each."""
+from aiida_mctheat.formats.elements import atomic_number
+from aiida_mctheat.formats.phonopy_constants import phonopy_supercell
+from aiida_mctheat.formats.phonopy_units import Units, find_units
+from aiida_mctheat.formats.text import MOST_ATOMS, blaming, open_text
 
 
-def parse_unit(text: str, path: Path) -> float:
-    """A unit such as `au`, `Ry/au^2` or `eV/angstrom.au`, in eV and Å."""
-    top, _, bottom = text.lower().partition("/")
-    names = [top, *filter(None, re.sub(r"(\w+)\^2", r"\1.\1", bottom).split("."))]
-    if not set(names) <= set(UNITS):
-        raise FormatError(f"{path}: the unit {text!r} is not known")
-    return UNITS[top] / float(np.prod([UNITS[name] for name in names[1:]]))
+def _parse(path: Path) -> Any:
+    import yaml
+
+    loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+    with open_text(path) as stream:
+        # YAML allows no tab in an indentation, and knows no D in an exponent.
+        text = re.sub(r"[dD](?<=\d.)(?=[-+]\d)", "e", stream.read().replace("\t", " "))
+    collecting = gc.isenabled()
+    gc.disable()  # it would sweep the millions of nodes of a large set again and again
+    try:
+        if "*" in re.sub("#.*", "", text) and any(isinstance(e, yaml.AliasEvent) for e in yaml.parse(text, loader)):
+            raise FormatError(f"{path} has YAML aliases, which phonopy does not write")
+        return yaml.load(text, loader)
+    except (yaml.YAMLError, ValueError) as error:
+        raise FormatError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
+    finally:
+        if collecting:
+            gc.enable()
 
 
 @dataclass(frozen=True)
 class PhonopyYaml:
-    """The contents of a file."""
+    """The contents of a file.
+
+    Attributes:
+        reduced: whether `unit` is made primitive where the file's 'primitive_cell' is not, as without `--pa`.
+    """
 
     path: Path
     content: dict[str, Any]
+    reduced: bool = False
 
     @classmethod
     def load(cls, path: Path) -> Self:
         """Read a file as plain data: it can name no Python object, and repeat nothing by an alias."""
-        import yaml
-
-        loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
-        with open_text(path) as stream:
-            # YAML allows no tab in an indentation, and knows no D in an exponent.
-            text = re.sub(r"(?<=\d)[dD](?=[-+]\d)", "e", stream.read().replace("\t", " "))
-        try:
-            if "*" in re.sub("#.*", "", text) and any(isinstance(e, yaml.AliasEvent) for e in yaml.parse(text, loader)):
-                raise FormatError(f"{path} has YAML aliases, which phonopy does not write")
-            content = yaml.load(text, loader)
-        except (yaml.YAMLError, ValueError) as error:
-            raise FormatError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
+        content = _parse(path)
         if not isinstance(content, dict):
             raise FormatError(f"{path} is not a file of phonopy or phono3py")
+        if "lattice" in content and not {"supercell", "supercell_matrix", "unit_cell"} & set(content):
+            content["supercell"] = {key: content.get(key) for key in ("lattice", "points", "atoms")}  # disp*.yaml
         return cls(path, content)
 
     @property
     def is_phono3py(self) -> bool:
-        return "phono3py" in self.content
+        return "phono3py" in self.content or "first_atoms" in self.content
 
     @property
     def has_phonon_supercell(self) -> bool:
         """Whether the second order has a supercell of its own."""
         return "phonon_supercell_matrix" in self.content
 
-    def unit(self, name: str) -> float:
-        """That of `length`, `force` or `force_constants`, in eV and Å."""
+    @property
+    def has_atoms(self) -> bool:
+        """Whether it lists the atoms of any cell."""
+        section = self.content.get(self._smallest, self.content)
+        return isinstance(section, dict) and bool(section.get("points") or section.get("atoms"))
+
+    def _points(self, name: str) -> list[dict[str, Any]]:
+        section = self.content if name == "unit_cell" and name not in self.content else self.content[name]
+        return list(section.get("points") or section["atoms"])
+
+    def _as_written(self, name: str) -> Crystal:
+        with blaming(f"{self.path}, '{name}'"):
+            points = self._points(name)
+            if any("mixture" in point or point.get("weight", 1) != 1 for point in points):
+                raise MctheatError("it has partly occupied sites; only ordered crystals can be treated")
+            cell = np.array(self.content.get(name, self.content)["lattice"], dtype=float).reshape(3, 3)
+            places = [point["position" if "position" in point else "coordinates"] for point in points]
+            numbers = [atomic_number(_symbol(point["symbol"])) for point in points]
+            plain = Crystal.of(cell, np.array(places, dtype=float).reshape(len(points), 3), numbers)
+            masses = [point.get("mass", mass) for point, mass in zip(points, plain.masses, strict=True)]
+            return replace(plain, masses=np.array(masses, dtype=float))
+
+    @property
+    def _smallest(self) -> str:
+        return next(
+            (name for name in ("primitive_cell", "unit_cell", "supercell") if name in self.content), "unit_cell"
+        )
+
+    @cached_property
+    def units(self) -> Units:
         with blaming(self.path):
-            if stated := (self.content.get("physical_unit") or {}).get(name):
-                return parse_unit(str(stated), self.path)
-            header = self.content.get("phono3py") or self.content.get("phonopy") or {}
-            calculator = str(header.get("calculator") or "vasp").lower()
-        if name != "force":
-            return 1.0 if name == "length" else self.unit("force") / self.unit("length")
-        for unit, calculators in FORCE_UNITS.items():
-            if calculator in calculators:
-                return parse_unit(unit, self.path)
-        raise FormatError(f"{self.path} gives no unit of force, and that of the calculator {calculator!r} is not known")
+            return find_units(self.content, self.path, self._as_written(self._smallest))
 
     def crystal(self, name: str) -> Crystal:
-        """One of its cells."""
-        with blaming(f"{self.path}, '{name}'"):
-            points = self.content[name]["points"]
-            cell = np.array(self.content[name]["lattice"], dtype=float).reshape(3, 3) * self.unit("length")
-            positions = np.array([point["coordinates"] for point in points], dtype=float).reshape(len(points), 3)
-            plain = Crystal.of(cell, positions, [atomic_number(_symbol(point["symbol"])) for point in points])
-            if name == "primitive_cell" and self.unit("length") != 1:
-                _check_length_unit(plain)
-            masses = np.array(
-                [point.get("mass", mass) for point, mass in zip(points, plain.masses, strict=True)], float
-            )
-            return Crystal(cell, positions, plain.numbers, masses)
+        """One of its cells. It has the file's symmetry tolerance if that is looser than ours."""
+        written = self._as_written(name)
+        with blaming(self.path):
+            header = self.content.get("phono3py") or self.content.get("phonopy") or {}
+            tolerance = float(header.get("symmetry_tolerance") or 0) * self.units.length
+            cell = written.cell * self.units.length
+            return replace(written, cell=cell, symmetry_tolerance=tolerance if tolerance > TOLERANCE else None)
+
+    @cached_property
+    def _marked(self) -> tuple[Crystal, Array, Array]:
+        """The unit cell, with a number (atoms,) for each label such as `Cl1`, and magnetic moments (atoms, 1 or 3)."""
+        crystal, points = self.crystal(self._smallest), self._points(self._smallest)
+        with blaming(f"{self.path}, '{self._smallest}'"):
+            names = [str(point.get("extended_symbol", point["symbol"])) for point in points]
+            labels = np.unique(names, return_inverse=True)[1]
+            moments = np.array([np.ravel(point.get("magnetic_moment", 0)) for point in points], dtype=float)
+            if self.reduced or self._smallest != "primitive_cell":
+                small, kept = primitive(replace(crystal, mass_variances=_kinds(labels, moments)))
+                return replace(small, mass_variances=None), labels[kept], moments[kept]
+        return crystal, labels, moments
+
+    @property
+    def unit(self) -> Crystal:
+        """The cell to which the force constants refer."""
+        return self._marked[0]
+
+    @property
+    def kinds(self) -> Array:
+        """(atoms,) a number shared by the atoms of `unit` that have one label and one magnetic moment."""
+        return _kinds(*self._marked[1:])
+
+    def symmetry(self) -> Symmetry:
+        """The operations of `unit` that keep its labels, and its magnetic moments but for a reversal of time."""
+        unit, labels, moments = self._marked
+        symmetry = find_symmetry(unit, unit.symmetry_tolerance or TOLERANCE)
+        turned = moments @ symmetry.cartesian.swapaxes(1, 2) if moments.shape[1] == 3 else moments
+        misses = [np.abs(moments[symmetry.images] - sign * turned).max(axis=(1, 2)) for sign in (1, -1)]
+        return symmetry.subset((np.minimum(*misses) < 1e-3) & (labels[symmetry.images] == labels).all(axis=1))
+
+    def large_cell(self, order: int) -> Crystal:
+        """The ideal supercell of an order, as the file has it or else as phonopy builds it."""
+        name = "phonon_supercell" if order == 2 and self.has_phonon_supercell else "supercell"
+        if name in self.content or f"{name}_matrix" not in self.content:
+            return self.crystal(name)
+        with blaming(f"{self.path}, '{name}_matrix'"):
+            return _repeat(self.crystal("unit_cell"), np.array(self.content[f"{name}_matrix"], dtype=int).T)
 
     def supercell(self, order: int) -> Supercell:
-        """That of an order, on the primitive cell."""
-        name = "phonon_supercell" if order == 2 and self.has_phonon_supercell else "supercell"
-        unit, large = self.crystal("primitive_cell"), self.crystal(name)
-        with blaming(f"{self.path}: '{name}' does not match 'primitive_cell'"):
-            return Supercell.match(unit, large)
+        """That of an order, on `unit`."""
+        large = self.large_cell(order)
+        with blaming(f"{self.path}: the supercell of order {order} does not match '{self._smallest}'"):
+            return Supercell.match(self.unit, large)
 
     def born(self) -> BornCharges | None:
         """Its Born charges, if it has any."""
@@ -119,14 +165,26 @@ class PhonopyYaml:
         if "nac" not in self.content and "born_effective_charge" not in section:
             return None
         with blaming(f"{self.path}, Born charges"):
-            arrays = (np.array(section[key], dtype=float) for key in ("born_effective_charge", "dielectric_constant"))
-            return BornCharges(self.crystal("primitive_cell"), *arrays)
+            charges, dielectric = (
+                np.array(section[k], float) for k in ("born_effective_charge", "dielectric_constant")
+            )
+            stated = self.crystal(self._smallest)
+            return BornCharges(stated if len(stated) == len(charges) else primitive(stated)[0], charges, dielectric)
 
 
-def _check_length_unit(crystal: Crystal) -> None:
-    """phono3py can save a cell in Å under its calculator's unit."""
-    if (bond := crystal.bond_lengths().mean()) < 1.3 * covalent_radii[crystal.numbers].mean():
-        raise MctheatError(f"in its unit of length the bonds are only {bond:.2f} Å long: is the cell in Å after all?")
+def _kinds(labels: Array, moments: Array) -> Array:
+    return np.unique(np.column_stack([labels, moments.round(3)]), axis=0, return_inverse=True)[1]
+
+
+def _repeat(crystal: Crystal, matrix: Array) -> Crystal:
+    """A supercell in phonopy's order: that of the box of cells around it, with each site where it first comes."""
+    repeats = np.abs(matrix.reshape(3, 3)).sum(axis=0)
+    if not round(np.linalg.det(matrix)) or repeats.prod(dtype=float) * len(crystal) > MOST_ATOMS:
+        raise MctheatError(f"it must give from 1 to {MOST_ATOMS} atoms")
+    box = phonopy_supercell(Supercell.build(crystal, np.eye(3)), repeats)
+    sites = Supercell.build(crystal, matrix).index(box.atoms, box.cells)
+    kept = np.sort(np.unique(sites, return_index=True)[1])
+    return Supercell(crystal, matrix, box.atoms[kept], box.cells[kept]).crystal
 
 
 def _symbol(value: Any) -> str:

@@ -23,8 +23,8 @@ from aiida_mctheat.core.ifc.constants import (
 )
 from aiida_mctheat.core.ifc.periodic import fold, holding_supercell, unfold_pairs
 from aiida_mctheat.formats import espresso, phonopy_constants
+from aiida_mctheat.formats.elements import atomic_number
 from aiida_mctheat.formats.namelist import Namelists
-from aiida_mctheat.formats.structure import atomic_number
 from aiida_mctheat.formats.text import (
     FARTHEST_CELL,
     LARGEST_COUNT,

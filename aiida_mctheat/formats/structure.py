@@ -1,27 +1,36 @@
 """Crystal structures, in any format that ASE reads."""
 
-import io
+import contextlib
 import re
+import warnings
 from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from ase.data import atomic_numbers
+from ase.data import chemical_symbols
 
+from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal.cell import LEAST_VACUUM, Crystal
 from aiida_mctheat.core.crystal.sheets import VACUUM
-from aiida_mctheat.core.errors import FormatError, MctheatError
-from aiida_mctheat.formats.text import MOST_ATOMS, Block, blaming, open_binary, open_lines, open_text, plain_name
+from aiida_mctheat.core.errors import FormatError, MctheatError, warn
+from aiida_mctheat.formats.dft_outputs import code_of
+from aiida_mctheat.formats.elements import atomic_number, number_of_mass
+from aiida_mctheat.formats.text import (
+    MOST_ATOMS,
+    beginning,
+    blaming,
+    find_file,
+    list_files,
+    open_binary,
+    open_lines,
+    open_text,
+    plain_name,
+)
 
-
-def atomic_number(label: str) -> int:
-    """That of an element's symbol in any letter case, perhaps with a suffix as in `Si1` or `Ga_d`."""
-    symbol = re.match("[A-Za-z]*", label.strip())[0].capitalize()  # type: ignore[index]
-    if not atomic_numbers.get(symbol):
-        raise MctheatError(f"{label.strip()[:30]!r} is not an element")
-    return int(atomic_numbers[symbol])
+STRUCTURES = r"poscar.*|.*\.(cif|vasp|poscar)|infile\.ucposcar"
+"""The names of the files that are taken for the structure of the frames beside them."""
 
 
 def from_atoms(atoms: Any) -> Crystal:
@@ -55,16 +64,16 @@ def ase_format(path: Path) -> str:
     from ase.io.formats import UnknownFileTypeError, filetype
 
     name = plain_name(path)
-    if re.search("poscar|contcar", name) and not name.endswith((".cif", "xyz")):
-        return "vasp"
     with open_text(path) as stream:
         start = stream.read(2000)
     if not start:
         raise FormatError(f"{path} is empty")
-    if re.search(r"(?im)^\s*ITEM:\s+(TIMESTEP|UNITS|TIME)\b", start):
-        return "lammps-dump-text"
-    if "<modeling>" in start:
-        return "vasp-xml"
+    if code := code_of(path):
+        return code
+    if re.search("poscar|contcar", name) and not name.endswith((".cif", "xyz")):
+        return "vasp"
+    if name.endswith(".cif") or (re.search(r"(?im)^\s*data_", start) and re.search(r"(?im)^\s*(loop)?_", start)):
+        return "cif"
     for arguments in ((str(path), True, False), (name, False, False), (name.upper(), False, False)):
         try:
             return str(filetype(*arguments))
@@ -78,33 +87,100 @@ def read_with_ase(path: Path, format: str, index: Any) -> Iterator[Any]:
     import ase.io
     from ase.io.formats import ioformats
 
+    warnings.filterwarnings("ignore", "FHI-aims IO is moving")
     done, kind = 0, ioformats.get(format)
     try:
-        with open_binary(path) if kind and kind.isbinary and format != "cif" else open_text(path) as stream:
-            source = io.StringIO(stream.read()) if format == "cif" else stream if kind and kind.acceptsfd else path
+        with open_binary(path) if kind and kind.isbinary else open_text(path) as stream:
+            source = stream if kind and kind.acceptsfd else path
             for atoms in ase.io.iread(source, index, format=format, do_not_split_by_at_sign=True):
                 yield atoms
                 done += 1
     except FormatError:
         raise
     except Exception as error:  # ASE's readers raise whatever their parsing runs into
-        where = f" after {done} frames" * bool(done)
+        where = f" after {done} frames" if done else ""
         raise FormatError(f"{path} cannot be read as {format}{where} ({str(error) or 'it is malformed'})") from None
 
 
-def read_structure(path: Path | str, format: str | None = None) -> Crystal:
-    """Read the last structure in a file. `format` is ASE's name for it, and is detected if left out."""
-    from aiida_mctheat.formats import extxyz
+def structure_files(folder: Path) -> list[Path]:
+    """The files of a folder whose names say that they hold a structure."""
+    names = rf"{STRUCTURES}|.*poscar.*"
+    return [path for path in list_files(folder) if re.fullmatch(names, plain_name(path))]
 
-    path = Path(path)
-    format = format or ase_format(path)
+
+def _split_block(path: Path) -> tuple[Path, str | None]:
+    """The file and the block of `FILE@BLOCK`. A file that has this very name goes first."""
+    text = str(path)
+    for mark in re.finditer("@", "" if path.exists() else text):
+        if Path(text[: mark.start()]).is_file():
+            return Path(text[: mark.start()]), text[mark.end() :]
+    return path, None
+
+
+def read_structure(path: Path | str, format: str | None = None) -> Crystal:
+    """Read the last structure in a file. `format` is ASE's name for it, and is detected if left out.
+
+    Of a CIF with several structures, `FILE@NAME` or `FILE@2` chooses one.
+    """
+    from aiida_mctheat.formats import abinit_output, alamode_xml, cif, extxyz
+
+    path, block = _split_block(Path(path))
     with blaming(path):
+        if not format and not block and (alamode_xml.is_constants(path) or alamode_xml.is_input(path)):
+            return alamode_xml.read_supercell(path)
+        format = format or ase_format(path)
+        if format == "cif":
+            return cif.read_cif(path, block)
+        if block is not None:
+            raise FormatError(f"{path} is no CIF, so '@{block}' cannot choose a block of it")
         if format == "vasp":
             return _read_poscar(path)
+        if format == "abinit-out":
+            frame = deque(abinit_output.read_frames(path), 1)[0]
+            return Crystal.of(frame.cell, frame.positions @ np.linalg.inv(frame.cell), frame.kinds)
         last = deque(extxyz.read_atoms(path) if format == "extxyz" else read_with_ase(path, format, slice(-1, None)), 1)
         if not last:
             raise FormatError(f"{path} holds no structure")
+        if format.startswith("lammps-"):
+            _check_atom_types(path, last[0])
         return from_atoms(last[0])
+
+
+def _check_atom_types(path: Path, atoms: Any) -> None:
+    """ASE takes the number of a type for an atomic number if it has nothing else, and any mass for the nearest."""
+    with open_text(path) as stream:
+        marks = {line.strip().lower() for line in stream if re.match(r"(?i)\s*(masses|item: atoms)", line)}
+    if any("element" in mark.split() for mark in marks):
+        return
+    pairs = dict(zip(atoms.get_masses().tolist(), atoms.numbers.tolist(), strict=True))
+    if not any("mass" in mark for mark in marks) or any(number_of_mass(m) != number for m, number in pairs.items()):
+        raise MctheatError("it has atom types, and no masses that tell their elements: convert it to a POSCAR")
+    told = ", ".join(f"{mass:.3f} amu is {chemical_symbols[number]}" for mass, number in pairs.items())
+    warn(f"the elements in {path.name} are told by their masses: {told}")
+
+
+def _unnamed_elements(path: Path, sizes: Array) -> list[int]:
+    """Those of a POSCAR of VASP 4, for its counts (kinds,): from the POTCAR beside it, or else from its title."""
+    if potcar := find_file(path.parent, "POTCAR"):
+        with open_text(potcar) as stream:
+            words = [found[1] for line in stream if (found := re.match(r"\s*TITEL\s*=\s*\S+\s+(\S+)", line))]
+    if not potcar or len(words) != len(sizes):
+        potcar, words = None, re.split("[#!]", beginning(path).partition("\n")[0])[0].split()
+    numbers: list[int] = []
+    with contextlib.suppress(MctheatError):
+        for word in words:
+            numbers.append(atomic_number(word))
+    # The numbers of a formula such as "O3 Sr1 Ti1" show whether it is in the order of the counts.
+    amounts = [int(found[1]) for word in words[: len(sizes)] if (found := re.fullmatch(r"[A-Za-z]+(\d+)", word))]
+    shuffled = len(amounts) == len(sizes) and not np.array_equal(np.array(amounts) * sizes[0], sizes * amounts[0])
+    if len(numbers) != len(sizes) or shuffled:
+        raise FormatError(
+            f"{path}, line 1: expected the names of {len(sizes)} elements in the order of their counts, "
+            "here or on a line above the counts"
+        )
+    told = ", ".join(f"{size} {chemical_symbols[number]}" for size, number in zip(sizes, numbers, strict=True))
+    warn(f"{path.name} has no line of elements, so they are taken from {'POTCAR' if potcar else 'its title'}: {told}")
+    return numbers
 
 
 def _read_poscar(path: Path) -> Crystal:
@@ -117,18 +193,16 @@ def _read_poscar(path: Path) -> Crystal:
             raise head.error(0, "the scale must be positive, or minus a volume")
         if scale[0] < 0:
             scale = (-scale / abs(np.linalg.det(cell))) ** (1 / 3)
-        names = counts = lines.take(1, "the elements")
-        if names.leading_numbers(0):  # VASP 4 has them in its title, if anywhere
-            with open_text(path) as stream:
-                names = Block(path, [(1, stream.readline())])
-        else:
-            counts = lines.take(1, "the numbers of atoms")
+        names = lines.take(1, "the elements")
+        counts = names if names.leading_numbers(0) else lines.take(1, "the numbers of atoms")
         sizes = counts.integers(max(1, len(counts.leading_numbers(0))), "the numbers of atoms", 1, MOST_ATOMS)[0]
-        words = names.words(0)
-        if len(words) < len(sizes) or (len(words) > len(sizes) and names.lines[0][0] > 1):
+        if counts is names:
+            numbers = _unnamed_elements(path, sizes)
+        elif len(names.words(0)) != len(sizes):
             raise names.error(0, f"expected the names of {len(sizes)} elements")
-        with blaming(f"{path}, line {names.lines[0][0]}"):
-            numbers = [atomic_number(word) for word in words[: len(sizes)]]
+        else:
+            with blaming(f"{path}, line {names.lines[0][0]}"):
+                numbers = [atomic_number(word) for word in names.words(0)]
         kind = lines.take(1, "the kind of coordinates")
         if kind.words(0)[0][0] in "sS":
             kind = lines.take(1, "the kind of coordinates")

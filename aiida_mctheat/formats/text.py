@@ -1,11 +1,13 @@
 """Text files as people have them: compressed or not, with any line ends, byte-order mark, comments or D exponents."""
 
+import bz2
 import codecs
 import gzip
 import io
 import itertools
 import lzma
 import re
+import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -28,7 +30,7 @@ LONGEST_LINE = 10**6
 
 def plain_name(path: Path) -> str:
     """A file's name in lower case, without the suffix of any compression."""
-    return re.sub(r"\.(gz|xz)$", "", path.name.lower())
+    return re.sub(r"\.(gz|xz|lzma|bz2|zip)$", "", path.name.lower())
 
 
 def list_files(folder: Path) -> list[Path]:
@@ -69,6 +71,13 @@ def blaming(where: Path | str) -> Iterator[None]:
         raise FormatError(f"{where} is damaged: {error}") from None
 
 
+def _only_member(archive: zipfile.ZipFile, path: Path) -> zipfile.ZipInfo:
+    members = [each for each in archive.infolist() if not each.is_dir() and not each.filename.startswith("__MACOSX")]
+    if len(members) != 1 or members[0].flag_bits & 1:
+        raise FormatError(f"{path} must hold one file, with no password: unpack it")
+    return members[0]
+
+
 @contextmanager
 def open_binary(path: Path) -> Iterator[Any]:
     """Open a file, decompressing it if need be. Failures to read it become `FormatError`."""
@@ -77,12 +86,18 @@ def open_binary(path: Path) -> Iterator[Any]:
             start = stream.peek(6)
             if start.startswith(b"\x1f\x8b"):
                 yield gzip.GzipFile(fileobj=stream)
-            elif start.startswith(b"\xfd7zXZ"):
+            elif start.startswith((b"\xfd7zXZ", b"]\0\0")):
                 with lzma.open(stream) as unpacked:
+                    yield unpacked
+            elif re.match(rb"BZh\d1AY", start):
+                with bz2.open(stream) as unpacked:
+                    yield unpacked
+            elif start.startswith(b"PK") and path.suffix.lower() == ".zip":
+                with zipfile.ZipFile(stream) as archive, archive.open(_only_member(archive, path)) as unpacked:
                     yield unpacked
             else:
                 yield stream
-    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         raise FormatError(f"{path} cannot be read: {getattr(error, 'strerror', None) or error}") from None
 
 
@@ -92,6 +107,21 @@ def open_text(path: Path) -> Iterator[io.TextIOWrapper]:
     with open_binary(path) as stream:
         wide = stream.peek(2).startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         yield io.TextIOWrapper(stream, encoding="utf-16" if wide else "utf-8-sig", errors="replace")
+
+
+def beginning(path: Path, size: int = 4000) -> str:
+    """The first characters of a file, by which to tell its format; none if it cannot be read."""
+    try:
+        with open_text(path) as stream:
+            return stream.read(size)
+    except FormatError:
+        return ""
+
+
+def listing(names: Iterable[object], most: int = 5) -> str:
+    """The first few of some names, for a message."""
+    words = list(map(str, names))
+    return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
 
 
 def _number(word: str) -> float:

@@ -1,0 +1,139 @@
+"""Folders of ALAMODE: force constants in XML, the displacements and forces of a DFSET, and Born charges."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array, Progress, silent
+from aiida_mctheat.core.crystal.cell import Crystal
+from aiida_mctheat.core.crystal.supercell import Supercell
+from aiida_mctheat.core.crystal.symmetry import primitive
+from aiida_mctheat.core.errors import FormatError
+from aiida_mctheat.core.ifc.born import BornCharges
+from aiida_mctheat.core.ifc.constants import ForceConstants
+from aiida_mctheat.core.ifc.periodic import from_supercell, to_supercell, unfold_pairs
+from aiida_mctheat.core.ifc.samples import Samples
+from aiida_mctheat.core.units import BOHR, HARTREE
+from aiida_mctheat.formats import alamode_xml
+from aiida_mctheat.formats.born import check_order, read_born
+from aiida_mctheat.formats.frame import is_thermal
+from aiida_mctheat.formats.structure import read_structure, structure_files
+from aiida_mctheat.formats.supercell_fit import fit_supercell
+from aiida_mctheat.formats.text import LARGEST_COUNT, blaming, list_files, listing, open_lines, open_text, plain_name
+
+
+def is_set(path: Path) -> bool:
+    """Whether a file has the name of a DFSET."""
+    return bool(re.fullmatch(r".*dfset.*(?<!\.in)(?<!\.log)(?<!\.py)(?<!\.sh)(?<!\.xml)", plain_name(path)))
+
+
+def _only(folder: Path, paths: list[Path], what: str) -> Path:
+    if len(paths) > 1:
+        raise FormatError(f"{folder} has several {what}, {listing(path.name for path in paths)}: name the file to read")
+    return paths[0]
+
+
+def _read_table(path: Path) -> tuple[Array, int | None]:
+    """The rows (count, 6) of a DFSET, and how many of them make a frame if its comments divide it evenly."""
+    parts, numbers = [], []
+    with open_lines(path) as lines:
+        while (block := lines.up_to(LARGEST_COUNT // 100)).lines:
+            parts.append(block.numbers(6, "a displacement and a force"))
+            numbers += [number for number, _ in block.lines]
+    if not parts:
+        raise FormatError(f"{path} holds no frame")
+    with open_text(path) as stream:
+        comments = [
+            number for number, line in enumerate(stream, start=1) if re.match(r"\s*#.*\bsnapshot\b", line, re.I)
+        ]
+    sizes = np.diff([*np.searchsorted(numbers, comments), len(numbers)])
+    if (odd := sizes != sizes[:1]).any():
+        where = f"{path}, line {comments[odd.argmax()]}"
+        raise FormatError(f"{where}: this frame has {sizes[odd.argmax()]} atoms, and the first {sizes[0]}")
+    return np.concatenate(parts), int(sizes[0]) if len(sizes) > 1 and sizes[0] else None
+
+
+def _holds(table: Array, size: int | None, sites: int) -> bool:
+    """Whether the rows are frames of so many sites. With no comments to tell, the forces of each must cancel."""
+    if size or len(table) % sites:
+        return size == sites
+    forces = table[:, 3:].reshape(-1, sites, 3)
+    return bool(np.linalg.norm(forces.sum(axis=1)) <= 0.1 * np.linalg.norm(forces))
+
+
+def _supercell_beside(path: Path, table: Array, size: int | None) -> Crystal:
+    """The ideal supercell among the folder's structures. All that fit the frames must have one order of atoms."""
+    files = list_files(path.parent)
+    own = [file for file in files if alamode_xml.is_constants(file) or alamode_xml.is_input(file)]
+    found = {file: read_structure(file) for file in [*structure_files(path.parent), *own]}
+    found = {file: each for file, each in found.items() if _holds(table, size, len(each))}
+    found = {file: each for file, each in found.items() if len(primitive(each)[0]) < len(each)}
+    if not found:
+        raise FormatError(
+            f"{path} has no structure: put its ideal supercell beside it as a POSCAR, or give it to `fit` (--structure)"
+        )
+    first, *others = found.values()
+    for other in others:
+        same = np.array_equal(first.numbers, other.numbers) and np.abs(first.cell - other.cell).max() < 0.01
+        if not same or not np.array_equal(first.locate(other.positions)[0], np.arange(len(first))):
+            names = listing(file.name for file in found)
+            raise FormatError(f"{path} could be of several supercells, {names}: keep one, or give it (--structure)")
+    return first
+
+
+def _born(folder: Path, unit: Crystal) -> BornCharges | None:
+    paths = [path for path in list_files(folder) if re.fullmatch(r"(.*\.)?born(info)?", plain_name(path))]
+    if len(paths) > 1:
+        raise FormatError(f"{folder} has several files of Born charges, {listing(p.name for p in paths)}: keep one")
+    if not paths:
+        return None
+    born = read_born(paths[0], unit)
+    check_order(born, paths[0])
+    return born
+
+
+def _read_set(source: Path, crystal: Crystal | None) -> tuple[Path, Supercell, Array, Array]:
+    """The file, its supercell, and the displacements (Å) and forces (eV/Å), both (frames, sites, 3)."""
+    path = _only(source, list(filter(is_set, list_files(source))), "DFSETs") if source.is_dir() else source
+    table, size = _read_table(path)
+    crystal = crystal or _supercell_beside(path, table, size)
+    if not _holds(table, size, len(crystal)):
+        frames = f"has frames of {size} atoms" if size else f"has {len(table)} rows, which are no whole frames of it"
+        raise FormatError(
+            f"{path} {frames}, and the structure has {len(crystal)}: a DFSET needs the ideal supercell itself, "
+            "with its atoms in the same order"
+        )
+    with blaming(path):
+        supercell = Supercell.match(primitive(crystal)[0], crystal)
+    table = table.reshape(-1, len(crystal), 6)
+    return path, supercell, table[..., :3] * BOHR, table[..., 3:] * HARTREE / 2 / BOHR
+
+
+def read_samples(source: Path, crystal: Crystal | None = None) -> Samples:
+    """Read a DFSET. `crystal` is its ideal supercell, by default the one in its folder."""
+    path, supercell, displacements, forces = _read_set(source, crystal)
+    samples = Samples.from_arrays(supercell, displacements, forces)
+    return replace(samples, born=_born(path.parent, supercell.unit), thermal=is_thermal(displacements))
+
+
+def read_force_constants(source: Path, progress: Progress = silent) -> ForceConstants:
+    """Read orders 2 to 4 from an XML file, or else fit orders 2 and 3 to a DFSET over its whole supercell."""
+    if paths := list(filter(alamode_xml.is_constants, list_files(source) if source.is_dir() else [source])):
+        path = _only(source, paths, "files of force constants")
+        supercell, terms = alamode_xml.read_terms(path)
+        first = supercell.first_sites
+        if not (born := _born(path.parent, supercell.unit)):
+            return ForceConstants(supercell.unit, terms)
+        pairs = to_supercell(terms[2], supercell, first)
+    else:
+        path, supercell, displacements, forces = _read_set(source, None)
+        born, rows = (
+            _born(path.parent, supercell.unit),
+            fit_supercell(path, supercell, displacements, forces, 3, progress),
+        )
+        (first, pairs), terms = rows[2], {3: from_supercell(supercell, *rows[3])}
+    with blaming(path):
+        term, dipoles = unfold_pairs(supercell, first, pairs, born)
+    return ForceConstants(supercell.unit, dict(sorted({**terms, 2: term}.items())), dipoles)

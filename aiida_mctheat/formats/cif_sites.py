@@ -1,0 +1,180 @@
+"""The sites of a CIF: their elements, their copies under a group, and the checks that the file offers."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from ase.data import atomic_masses, atomic_numbers
+
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.crystal.cell import Crystal
+from aiida_mctheat.core.errors import MctheatError, warn
+from aiida_mctheat.formats.cif_symmetry import Group, first_of
+from aiida_mctheat.formats.text import listing
+
+SAME_SITE = 0.12
+"""Å within which two positions are roundings of one."""
+CLOSEST = 0.5
+"""Å under which two atoms cannot both be there."""
+DEUTERIUM = 2.014102
+ORDERED = "only ordered crystals can be treated"
+
+
+class Sites(NamedTuple):
+    """The asymmetric unit: labels and symbols (with D for deuterium), positions (sites, 3) and any multiplicities."""
+
+    labels: list[str]
+    symbols: list[str]
+    positions: Array
+    multiplicities: Array | None
+
+
+def number_in(value: Any, tag: str) -> float:
+    """A finite number, perhaps with its uncertainty in brackets."""
+    try:
+        if np.isfinite(number := float(re.sub(r"\(\d*\)?$", "", str(value).strip().lower().replace("d", "e")))):
+            return number
+    except ValueError:
+        pass
+    raise MctheatError(f"{tag} must be a number, not {str(value)[:30]!r}")
+
+
+def _column(tags: Mapping[str, Any], *names: str) -> list[Any] | None:
+    found = first_of(tags, tuple(f"_atom_site_{name}" for name in names))
+    return found if found is None or isinstance(found, list) else [found]
+
+
+def _is_symbol(text: str) -> bool:
+    return text == "D" or atomic_numbers.get(text, 0) > 0
+
+
+def _formula(tags: Mapping[str, Any]) -> dict[str, float]:
+    """The amounts of `_chemical_formula_sum`, or none if it is not plain."""
+    text = str(first_of(tags, ("_chemical_formula_sum",)) or "").strip()
+    amounts: dict[str, float] = Counter()  # type: ignore[assignment]
+    for word in text.split():
+        word = word.capitalize() if len(text.split()) > 1 or _is_symbol(word.capitalize()) else word
+        parts = re.findall(r"([A-Z][a-z]?)(\d+\.?\d*|\.\d+)?", word)
+        if "".join(map("".join, parts)) != word or not all(_is_symbol(symbol) for symbol, _ in parts):
+            return {}
+        for symbol, amount in parts:
+            amounts[symbol] += float(amount or 1)
+    return amounts
+
+
+def _symbol(label: str, formula: dict[str, float], typed: bool) -> str:
+    """The element of a type such as `Mg2+`, or of a label such as `SI1`, `Ow` or `CaA`."""
+    letters = re.match("[A-Za-z]*", label)[0]  # type: ignore[index]
+    readings = [each for each in dict.fromkeys([letters[:2].capitalize(), letters[:1].upper()]) if _is_symbol(each)]
+    if typed and letters.capitalize() in readings:
+        return letters.capitalize()
+    if named := [each for each in readings if each in formula]:
+        readings = named
+    elif len(letters) > 1 and letters[1].islower():  # `Wat` is no tungsten
+        readings = [each for each in readings if len(each) == 2 or len(letters) == 2]
+    if not readings:
+        raise MctheatError(f"the site {label[:30]!r} names no element: add _atom_site_type_symbol")
+    if len(readings) == 2 and not letters[1].islower():
+        warn(f"the label {letters!r} is read as {readings[0]}: add _atom_site_type_symbol if it is {readings[1]}")
+    return readings[0]
+
+
+def read_sites(tags: Mapping[str, Any], cell: Array) -> Sites:
+    """The sites of a block, which must all be fully occupied."""
+    kind = "fract" if _column(tags, "fract_x") else "cartn"
+    axes = [_column(tags, f"{kind}_{axis}") or [] for axis in "xyz"]
+    types, count = _column(tags, "type_symbol"), len(axes[0])
+    labels = list(map(str, _column(tags, "label") or types or []))
+    shares, flags = (_column(tags, name) or ["."] * count for name in ("occupancy", "calc_flag"))
+    if {len(each) for each in (*axes, labels, shares, flags, types or labels)} != {count}:
+        raise MctheatError("each site needs a label or an element, and three coordinates")
+    real = [index for index in range(count) if flags[index] != "dum"]
+    for index in real:
+        if shares[index] not in ("?", ".") and abs(number_in(shares[index], "an occupancy") - 1) > 1e-3:
+            raise MctheatError(f"it has partly occupied sites, such as {labels[index]} ({shares[index]}); {ORDERED}")
+    positions = np.array([[number_in(axis[i], f"a coordinate of {labels[i]}") for axis in axes] for i in real])
+    formula, typed = _formula(tags), [bool(types and types[index] not in ("?", ".")) for index in range(count)]
+    symbols = [_symbol(str(types[i]) if types and typed[i] else labels[i], formula, typed[i]) for i in real]
+    stated = _column(tags, "site_symmetry_multiplicity", "symmetry_multiplicity")
+    known = stated and all(isinstance(stated[index], int | float) for index in real)
+    return Sites(
+        [labels[index] for index in real],
+        symbols,
+        positions if kind == "fract" else positions @ np.linalg.inv(cell),
+        np.array(stated)[real] if known else None,
+    )
+
+
+def _offsets(first: Array, second: Array, cell: Array) -> tuple[Array, Array]:
+    """The short fractional vectors (..., 3) between positions, and their lengths in Å."""
+    offsets = first - second - np.rint(first - second)
+    return offsets, np.linalg.norm(offsets @ cell, axis=-1)
+
+
+def _orbit(position: Array, group: Group, cell: Array) -> tuple[Array, float]:
+    """The copies (count, 3) of the special position of which `position` is a rounding, and its distance in Å."""
+    exact = position
+    for _ in range(3):  # the first mean may bring more operations within reach
+        offsets, distances = _offsets(group.rotations @ exact + group.translations, exact, cell)
+        exact = exact + offsets[distances < SAME_SITE].mean(axis=0)
+    images = group.rotations @ exact + group.translations
+    distinct = np.unique((_offsets(images[:, None], images, cell)[1] < 1e-3).argmax(axis=1))
+    return images[distinct].round(14) % 1, float(np.linalg.norm((exact - position) @ cell))
+
+
+class Expansion(NamedTuple):
+    """A crystal, the number of copies (sites,) of each site, and the most that one was moved, in Å."""
+
+    crystal: Crystal
+    copies: Array
+    moved: float
+
+
+def expand(sites: Sites, group: Group, cell: Array) -> Expansion:
+    """All the atoms of the cell. A site that repeats an earlier one of its element adds none."""
+    positions, owners = np.zeros((0, 3)), np.zeros(0, dtype=int)
+    orbits = [_orbit(position, group, cell) for position in sites.positions]
+    for index, (images, _) in enumerate(orbits):
+        others = np.concatenate([owners, np.full(len(images) - 1, index)])
+        distances = _offsets(np.concatenate([positions, images[1:]]), images[0], cell)[1]
+        if len(others) and (gap := distances.min()) < CLOSEST:
+            other = others[distances.argmin()]
+            if gap < SAME_SITE and other != index and sites.symbols[other] == sites.symbols[index]:
+                continue
+            pair = f"{sites.labels[other]} and {sites.labels[index]}"
+            if gap < SAME_SITE:
+                raise MctheatError(f"it has two elements on one site, {pair}; {ORDERED}")
+            raise MctheatError(f"{pair} are only {gap:.2f} Å apart, as on a split site; {ORDERED}")
+        positions, owners = np.concatenate([positions, images]), np.append(owners, [index] * len(images))
+    heavy = np.array(sites.symbols)[owners] == "D"
+    numbers = np.array([atomic_numbers.get(symbol, 1) for symbol in sites.symbols])[owners]
+    crystal = Crystal(cell, positions, numbers, np.where(heavy, DEUTERIUM, atomic_masses[numbers]))
+    return Expansion(crystal, np.array([len(images) for images, _ in orbits]), max(moved for _, moved in orbits))
+
+
+def check_contents(tags: Mapping[str, Any], sites: Sites, group: Group, found: Expansion) -> None:
+    """Raise `MctheatError` unless the atoms agree with a block's multiplicities, formula and Z, where it has them."""
+    stated, order = sites.multiplicities, len(group.rotations)
+    # SHELX has the order of the site's symmetry under this tag, and some programs write ones.
+    if stated is not None and order > 1 and (stated != 1).any() and (stated * found.copies != order).any():
+        for label, wanted, copies in zip(sites.labels, stated, found.copies, strict=True):
+            if wanted != copies:
+                raise MctheatError(f"the site {label} has {copies} copies, but its multiplicity is {wanted:g}")
+    formula = Counter[str]()
+    for symbol, amount in _formula(tags).items():
+        formula["H" if symbol == "D" else symbol] += amount  # type: ignore[assignment]
+    if not formula:
+        return
+    counts = Counter(found.crystal.symbols)
+    units = len(found.crystal) / sum(formula.values())
+    cell = listing((f"{count} {symbol}" for symbol, count in counts.items()), 10)
+    text = f"_chemical_formula_sum is {str(tags['_chemical_formula_sum']).strip()!r}"
+    if any(abs(counts[symbol] - units * formula[symbol]) > 0.01 * counts[symbol] for symbol in {*counts, *formula}):
+        raise MctheatError(f"its cell has {cell}, but {text}")
+    if z := first_of(tags, ("_cell_formula_units_z",)):
+        # pymatgen sums the whole cell, and counts the units of the reduced formula.
+        whole = abs(units - 1) < 0.01 and all(count % number_in(z, "Z") == 0 for count in counts.values())
+        if abs(units / number_in(z, "Z") - 1) > 0.01 and not whole:
+            raise MctheatError(f"its cell has {cell}, but {text} and _cell_formula_units_Z is {z}")

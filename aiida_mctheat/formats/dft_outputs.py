@@ -1,0 +1,135 @@
+"""The outputs of DFT codes: how to tell them, whether they have finished and converged, and where a folder has them."""
+
+import re
+from collections import defaultdict
+from pathlib import Path
+from typing import NamedTuple
+
+from aiida_mctheat.core.errors import FormatError, warn
+from aiida_mctheat.formats.text import beginning, list_files, listing, open_text, plain_name
+
+
+class Code(NamedTuple):
+    """Patterns of the start of a code's output, of a line at its end, and of a line that says it did not converge."""
+
+    start: str
+    end: str = ""
+    failure: str = ""
+
+
+CODES = {
+    "vasp-xml": Code("<modeling>"),
+    "vasp-out": Code(r"\A\s*vasp\.\d", "General timing and accounting", "EDIFF was not reached"),
+    "espresso-out": Code("Program PWSCF", "JOB DONE", "convergence NOT achieved"),
+    "abinit-out": Code(r"\.Version \S+ of ABINIT", "Calculation completed", "was not enough SCF cycles"),
+    "aims-output": Code("Invoking FHI-aims", "Have a nice day", "SCF cycle not converged"),
+    "castep-castep": Code(r"CCC\s+AA\s+SSS\s+TTTTT", r"Total time\s+=", "has not reached the groundstate"),
+    "gpaw-out": Code(r"  ___ ___ ___ _ _ _", "^Date: ", "Did not converge"),
+    "lammps-dump-text": Code(r"(?im)^\s*ITEM:\s+(TIMESTEP|UNITS|TIME)\b"),
+}
+"""By ASE's names. Of two formats side by side, the earlier is read."""
+TRAJECTORIES = r".*\.(extxyz|xyz|dump|lammpstrj|traj)|dump\..*"
+OUTPUTS = r"vasprun.*\.xml.*|.*outcar.*|.*\.(abo|pwo|castep)"
+"""Names that claim an output, so that an empty or a damaged file is not passed over."""
+OTHERS = r".*\.(db|json|gpw|md|geom|phonon)"
+"""Names of further formats in which ASE may find forces."""
+NO_OUTPUTS = r".*\.(py|sh|pdf|png|tar|tgz|hdf5|h5|nc|ya?ml)|readme.*"
+DEEPEST = 2
+"""Levels of subfolders."""
+
+
+def code_of(path: Path) -> str | None:
+    """The key in `CODES` of the code that wrote a file, if any."""
+    start = beginning(path, 20000)
+    return next((name for name, code in CODES.items() if re.search(code.start, start)), None)
+
+
+def check_finished(path: Path, format: str) -> bool:
+    """Raise `FormatError` for an output that stops short. Returns whether all of its electronic loops converged."""
+    if not (code := CODES.get(format)) or not code.end:
+        return True
+    finished, converged, limit = False, True, None
+    marks = re.compile(rf"({code.end})|({code.failure})|NELM\s+=\s*(\d+)|Iteration\s+\d+\(\s*(\d+)\)", re.MULTILINE)
+    with open_text(path) as stream:
+        while lines := stream.readlines(2**20):
+            for end, failure, most, step in marks.findall("".join(lines)):
+                # VASP 5 stops at its limit of steps without a word.
+                limit = limit or most
+                finished, converged = finished or bool(end), converged and not failure and step != (limit or None)
+    if not finished:
+        raise FormatError(f"{path} is unfinished: it lacks the lines with which its code ends")
+    return converged
+
+
+def _natural(path: Path) -> list[tuple[str, int]]:
+    return [(text, int(digits or -1)) for text, digits in re.findall(r"(\D*)(\d*)", str(path).lower())]
+
+
+def _has_forces(path: Path, name: str) -> bool:
+    """Of a file that ASE may read, and that need not be meant as frames."""
+    from aiida_mctheat.formats.structure import ase_format, read_with_ase
+
+    if name.endswith("xyz"):
+        return "force" in "".join(beginning(path).lower().splitlines()[:4])
+    try:
+        atoms = next(read_with_ase(path, ase_format(path), slice(0, 1)), None)
+    except FormatError:
+        return False
+    return bool(atoms and atoms.calc and "forces" in atoms.calc.results)
+
+
+def _outputs_in(folder: Path) -> list[Path]:
+    """Those of a folder itself, without the second copy that a code writes in another format or into its log."""
+    found = defaultdict(list)
+    for path in list_files(folder):
+        name = plain_name(path)
+        if re.fullmatch(NO_OUTPUTS, name) or (name.endswith("xyz") and not _has_forces(path, name)):
+            continue
+        if re.fullmatch(TRAJECTORIES, name):
+            found["trajectory"].append(path)
+        elif code := code_of(path):
+            found[code].append(path)
+        elif re.fullmatch(OUTPUTS, name):
+            found["vasp-xml" if "vasprun" in name else "vasp-out" if "outcar" in name else "damaged"].append(path)
+        elif re.fullmatch(OTHERS, name) and _has_forces(path, name):
+            found["other"].append(path)
+    if "vasp-xml" in found:
+        found.pop("vasp-out", None)
+    if main := [path for path in found.get("abinit-out", []) if not re.search("log|slurm", plain_name(path))]:
+        found["abinit-out"] = main
+    damaged = found.pop("damaged", [])
+    if kind := next((kind for kind in ("trajectory", *CODES, "other") if kind in found), None):
+        # An empty output has nothing to be told by but a name like those of the others.
+        shapes = {_shape(path) for path in found[kind]}
+        damaged += [path for path in list_files(folder) if _shape(path) in shapes and path not in found[kind]]
+        if others := [path.name for each in found if each != kind for path in found[each]]:
+            warn(f"{folder} has frames in several formats, and these are not used: {listing(others)}")
+        return list({*found[kind], *damaged})
+    return damaged
+
+
+def _shape(path: Path) -> str:
+    return re.sub(r"\d+", "0", plain_name(path))
+
+
+def _subfolders(folder: Path) -> list[Path]:
+    return [path for path in folder.iterdir() if path.is_dir() and not path.name.startswith(".")]
+
+
+def find_outputs(folder: Path, depth: int = DEEPEST) -> list[Path]:
+    """The files with frames in a folder, or else in its subfolders, in the natural order of their names.
+
+    Subfolders that are numbered alike, as `disp-001` and `disp-002`, go before a lone output beside them.
+    """
+    own = _outputs_in(folder)
+    if not depth or len(own) > 1 or any(re.fullmatch(TRAJECTORIES, plain_name(path)) for path in own):
+        return sorted(own, key=_natural)
+    inner = {path: find_outputs(path, depth - 1) for path in _subfolders(folder)}
+    shapes = [_shape(path) for path, files in inner.items() if files]
+    if own and len(set(shapes)) == len(shapes):
+        return own
+    if own:
+        warn(f"the frames are those in the subfolders of {folder}, and {own[0].name} beside them is not used")
+    if idle := [path for path, files in inner.items() if not files and _shape(path) in shapes]:
+        warn(f"these subfolders of {folder} have no output yet: {listing(p.name for p in sorted(idle, key=_natural))}")
+    return sorted((path for files in inner.values() for path in files), key=_natural)

@@ -1,0 +1,88 @@
+"""Force constants over a whole supercell from any displacements, by least squares with symfc."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array, Progress
+from aiida_mctheat.core.crystal.supercell import Supercell
+from aiida_mctheat.core.crystal.symmetry import find_symmetry, symmetrise
+from aiida_mctheat.core.errors import FormatError, warn
+from aiida_mctheat.core.ifc.periodic import from_supercell, to_supercell
+from aiida_mctheat.core.machine import require_memory
+from aiida_mctheat.formats.text import blaming
+
+REMEDY = "run `mctheat fit` on it, with cutoffs"
+
+
+def fit_supercell(
+    source: Path,
+    supercell: Supercell,
+    displacements: Array,
+    forces: Array,
+    order: int,
+    progress: Progress,
+    kinds: Array | None = None,
+) -> dict[int, tuple[Array, Array]]:
+    """For each order up to one, a site of each atom (atoms,) and its constants (atoms, sites, ..., 3, ...).
+
+    Args:
+        supercell: on a primitive cell.
+        displacements, forces: (frames, sites, 3) Å and eV/Å.
+        kinds: (atoms,) numbers that tell unlike atoms of the cell apart, by default the atomic ones.
+    """
+    try:
+        from symfc import Symfc
+        from symfc.utils.utils import SymfcAtoms
+    except ImportError:
+        raise FormatError(
+            f"{source} comes with forces, and no force constants of order {order}: {REMEDY}, or install "
+            "aiida-mctheat[phonopy] to fit over the whole supercell as phono3py does"
+        ) from None
+    what = f"order {order} over the whole supercell of {source}"
+    # symfc seeks the symmetry within 1e-5 Å.
+    ideal, orders = replace(supercell, unit=symmetrise(supercell.unit)).crystal, list(range(2, order + 1))
+    fewest = 3**order * len(supercell.unit) * (len(ideal) - 1) ** (order - 1)
+    fewest //= (6 if order == 3 else 2) * len(find_symmetry(supercell.unit))
+    _check_frames(what, forces, fewest)
+    require_memory(3 * 8.0 * fewest**2, what, REMEDY)
+    with blaming(f"{source}, displacements"):
+        numbers = ideal.numbers if kinds is None else kinds[supercell.atoms] + 1
+        fit: Any = Symfc(SymfcAtoms(numbers, ideal.positions, ideal.cell))
+        fit.displacements, fit.forces = displacements, forces
+        progress(f"symfc finds the independent constants of {len(ideal)} atoms", 0, 0)
+        fit.compute_basis_set(orders=orders)
+        unknowns = sum(fit.basis_set[each].blocked_basis_set.shape[1] for each in orders)
+        _check_frames(what, forces, unknowns)
+        progress(f"symfc fits {unknowns} constants to {len(forces)} frames", 0, 0)
+        try:
+            fit.solve(orders=orders, is_compact_fc=True)
+        except np.linalg.LinAlgError:
+            raise FormatError(f"the displacements do not determine {what}: {REMEDY}") from None
+    first = np.array(fit.p2s_map)
+    if len(first) != len(supercell.unit):
+        raise FormatError(f"{source}: the unit cell is not primitive, so {REMEDY}")
+    _check_harmonic_share(source, supercell, first, fit.force_constants[2], displacements, forces)
+    return {each: (first, fit.force_constants[each]) for each in orders}
+
+
+def _check_frames(what: str, forces: Array, unknowns: int) -> None:
+    if (equations := len(forces) * (forces[0].size - 3)) < unknowns:
+        raise FormatError(
+            f"{what} has at least {unknowns} unknowns, and {len(forces)} frames give {equations} equations: {REMEDY}"
+        )
+
+
+def _check_harmonic_share(
+    source: Path, supercell: Supercell, first: Array, pairs: Array, displacements: Array, forces: Array
+) -> None:
+    """A fit succeeds with the atoms in any order, and only its residual tells a wrong one."""
+    whole = to_supercell(from_supercell(supercell, first, pairs), supercell, np.arange(len(supercell)))
+    left = np.linalg.norm(forces + np.tensordot(displacements, whole, axes=([1, 2], [1, 3]))) / np.linalg.norm(forces)
+    if left > 0.6:
+        warn(
+            f"order 2 leaves {left:.0%} of the forces in {source.name}: are the displacements too large, "
+            "or the atoms not in the order of the supercell?"
+        )

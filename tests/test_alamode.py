@@ -1,0 +1,146 @@
+"""ALAMODE's files, written by hand from its manual."""
+
+import itertools
+import zipfile
+from dataclasses import replace
+
+import foreign_files
+import models
+import numpy as np
+import pytest
+from ase.units import Bohr, Rydberg
+from foreign_files import numbers
+
+from aiida_mctheat import api
+from aiida_mctheat.core.errors import FormatError
+from aiida_mctheat.core.ifc.periodic import fold, from_supercell
+from aiida_mctheat.formats.structure import write_poscar
+
+MODEL = replace(models.zincblende(orders=(2, 3)), cutoff=2.5)
+SAMPLES = MODEL.samples(np.diag([2, 2, 2]), 8)
+IMAGES = [(0, 0, 0), *filter(any, itertools.product((-1, 0, 1), repeat=3))]
+
+
+def write_dfset(folder, comments=True):
+    lines = []
+    for number, (moves, forces) in enumerate(zip(*foreign_files.arrays(SAMPLES), strict=True), start=1):
+        lines += [f"# Filename: {number}.xml, Snapshot: 1, E_pot (eV): -1.0"] if comments else []
+        lines += map(numbers, np.hstack([moves / Bohr, forces * Bohr / Rydberg]))
+    (folder / "DFSET_random").write_text("\n".join(lines) + "\n")
+    return folder / "DFSET_random"
+
+
+def write_xml(path, constants, supercell):
+    """Of the orderings of the indices after the first, only the ascending one is listed."""
+    large, first = supercell.crystal, supercell.first_sites
+    lines = ["<Data>", "<ALM_version>1.5.0</ALM_version>", "<Structure><LatticeVector>"]
+    lines += [f"<a{i + 1}>{numbers(row / Bohr)}</a{i + 1}>" for i, row in enumerate(large.cell)]
+    lines += ["</LatticeVector><Position>"]
+    for site, (symbol, place) in enumerate(zip(large.symbols, large.positions, strict=True)):
+        lines.append(f'<pos index="{site + 1}" element="{symbol}">{numbers(place)}</pos>')
+    lines += ["</Position></Structure><Symmetry><Translations>"]
+    for site, atom in enumerate(supercell.atoms):
+        lines.append(f'<map tran="{site // len(first) + 1}" atom="{atom + 1}">{site + 1}</map>')
+    lines += ["</Translations></Symmetry><ForceConstants>"]
+    for order, term in constants.terms.items():
+        section = "HARMONIC" if order == 2 else f"ANHARM{order}"
+        lines.append(f"<{section}>")
+        for atoms, cells, values in zip(term.clusters.atoms, term.clusters.cells, term.values, strict=True):
+            cells = cells + supercell.cells[first[atoms[0]]]
+            sites = supercell.index(atoms, cells)
+            images = np.rint((cells - supercell.cells[sites]) @ np.linalg.inv(supercell.matrix))
+            for axes, value in np.ndenumerate(values * Bohr**order / Rydberg):
+                if value and (np.diff((3 * sites + axes)[1:]) >= 0).all():
+                    pairs = [f'pair1="{atoms[0] + 1} {axes[0] + 1}"']
+                    for k in range(1, order):
+                        pairs.append(f'pair{k + 1}="{sites[k] + 1} {axes[k] + 1} {IMAGES.index(tuple(images[k])) + 1}"')
+                    lines.append(f"<FC{order} {' '.join(pairs)}>{value:.15e}</FC{order}>")
+        lines.append(f"</{section}>")
+    path.write_text("\n".join([*lines, "</ForceConstants>", "</Data>", ""]))
+
+
+def assert_same(found, wanted):
+    """The cell that a supercell gives may have another basis."""
+    assert found.crystal.symbols == wanted.crystal.symbols
+    supercell = api.Supercell.build(wanted.crystal, np.diag([3, 3, 3]))
+    other, first = api.Supercell.match(found.crystal, supercell.crystal), supercell.first_sites
+    assert list(found.terms) == list(wanted.terms)
+    for order in {2, 3} & set(wanted.terms):
+        np.testing.assert_allclose(fold(found, order, other, first), fold(wanted, order, supercell, first), atol=1e-5)
+
+
+@pytest.mark.parametrize("comments", [True, False])
+def test_a_dfset_gives_the_model(tmp_path, comments):
+    path, large = write_dfset(tmp_path, comments), SAMPLES.supercell.crystal
+    fit = api.fit_force_constants(api.read_samples(path, large), api.FitSettings(cutoffs=[2.5, 2.5], method="joint"))
+    assert_same(fit.force_constants, MODEL.force_constants())
+    with pytest.raises(FormatError, match="needs the ideal supercell itself"):
+        api.read_samples(path, MODEL.crystal)
+    with pytest.raises(FormatError, match="has no structure"):
+        api.read_samples(tmp_path)
+
+
+def test_a_folder_is_fitted_over_its_whole_supercell(tmp_path):
+    write_dfset(tmp_path)
+    large = SAMPLES.supercell.crystal
+    write_poscar(tmp_path / "GaP_POSCAR_supercell", large)
+    write_poscar(tmp_path / "POSCAR", MODEL.crystal)
+    assert_same(api.read_force_constants(tmp_path), MODEL.force_constants())
+    write_poscar(tmp_path / "SPOSCAR", replace(large, positions=np.roll(large.positions, 2, axis=0)))
+    with pytest.raises(FormatError, match="several supercells"):
+        api.read_samples(tmp_path)
+
+
+def test_the_supercell_in_an_input_of_alm(tmp_path):
+    write_dfset(tmp_path)
+    large = SAMPLES.supercell.crystal
+    lines = ["&general", "NKD = 2; KD = P Ga # kinds", "/", "&interaction", "NORDER = 2", "/", "&cell", "2.0"]
+    lines += [*map(numbers, large.cell / 2 / Bohr), "/", "&position"]
+    lines += [f"{1 + (number == 31)} {numbers(x)}" for number, x in zip(large.numbers, large.positions, strict=True)]
+    (tmp_path / "alm.in").write_text("\n".join([*lines, "/"]))
+    found = api.read_samples(tmp_path)
+    assert found.supercell.crystal.symbols == large.symbols
+    np.testing.assert_allclose(foreign_files.arrays(found), foreign_files.arrays(SAMPLES), atol=1e-7)
+
+
+def test_a_dfset_that_is_cut_short_or_too_small(tmp_path):
+    path = write_dfset(tmp_path)
+    write_poscar(tmp_path / "POSCAR", SAMPLES.supercell.crystal)
+    lines = path.read_text().splitlines(keepends=True)
+    path.write_text("".join(lines[:-2]))
+    with pytest.raises(FormatError, match="line 120: this frame has 14 atoms"):
+        api.read_samples(path)
+    path.write_text("".join(lines[:17]))
+    with pytest.raises(FormatError, match=r"45 equations: run `mctheat fit`"):
+        api.read_force_constants(path)
+
+
+def test_orders_2_to_4_in_xml(tmp_path):
+    wanted = models.triclinic().force_constants()
+    write_xml(tmp_path / "fc.xml", wanted, api.Supercell.build(wanted.crystal, np.diag([3, 3, 3])))
+    with zipfile.ZipFile(tmp_path / "packed.xml.zip", "w") as archive:
+        archive.write(tmp_path / "fc.xml", "fc.xml")
+    with pytest.raises(FormatError, match="several files of force constants"):
+        api.read_force_constants(tmp_path)
+    found = api.read_force_constants(tmp_path / "packed.xml.zip")
+    assert_same(found, wanted)
+
+    def moment(constants):
+        """Each fourth-order constant times the offsets of its sites, which no choice of cell changes."""
+        term = constants.terms[4]
+        return np.einsum("cabde,cia,cib,cjd,cke->ijk", term.values, *[term.clusters.offsets(constants.crystal)] * 4)
+
+    np.testing.assert_allclose(moment(found), moment(wanted), atol=1e-6)
+
+
+def test_born_charges_beside_the_xml(tmp_path):
+    wanted = models.polar(models.zincblende(orders=(2,)))
+    supercell = api.Supercell.build(wanted.crystal, np.diag([4, 4, 4]))
+    first = supercell.first_sites
+    whole = from_supercell(supercell, first, fold(wanted, 2, supercell, first))
+    write_xml(tmp_path / "fc.xml", api.ForceConstants(wanted.crystal, {2: whole}), supercell)
+    np.savetxt(tmp_path / "GaP.born", np.vstack([wanted.dipoles.dielectric, *wanted.dipoles.charges]))
+    with pytest.warns(api.MctheatWarning, match=r"each atom: Ga \+1\.\d\d, P -1"):
+        found = api.read_force_constants(tmp_path)
+    q = np.array([[0.02, 0.03, 0.01], [0.1, 0.05, 0.0]])
+    np.testing.assert_allclose(*(api.dispersion(c, q @ c.crystal.cell.T) for c in (found, wanted)), rtol=1e-4)
