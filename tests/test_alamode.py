@@ -115,6 +115,14 @@ def test_a_dfset_that_is_cut_short_or_too_small(tmp_path):
         api.read_force_constants(path)
 
 
+def test_frames_that_repeat_do_not_determine_a_supercell(tmp_path):
+    path = write_dfset(tmp_path)
+    write_poscar(tmp_path / "POSCAR", SAMPLES.supercell.crystal)
+    path.write_text("".join(path.read_text().splitlines(keepends=True)[:17]) * 20)
+    with pytest.raises(FormatError, match="do not determine order 3"):
+        api.read_force_constants(path)
+
+
 def test_orders_2_to_4_in_xml(tmp_path):
     wanted = models.triclinic().force_constants()
     write_xml(tmp_path / "fc.xml", wanted, api.Supercell.build(wanted.crystal, np.diag([3, 3, 3])))

@@ -43,10 +43,12 @@ def find_yaml(folder: Path) -> Path | None:
 
 def _with_second_supercell(file: PhonopyYaml) -> PhonopyYaml:
     """Before version 2, phono3py kept the supercell of the second order in a file of its own."""
-    if plain_name(file.path) != "disp_fc3.yaml" or not (path := find_file(file.path.parent, "disp_fc2.yaml")):
+    second, third = (find_file(file.path.parent, f"disp_fc{order}.yaml") for order in (2, 3))
+    if not second or file.path not in (second, third):
         return file
-    other = PhonopyYaml.load(path).content
-    own = {"phonon_supercell": other.get("supercell"), "phonon_displacements": other.get("first_atoms")}
+    other = file if file.path == second else PhonopyYaml.load(second)
+    file = PhonopyYaml.load(third) if third and file.path == second else file
+    own = {"phonon_supercell": other.content.get("supercell"), "phonon_displacements": other.content.get("first_atoms")}
     return PhonopyYaml(file.path, {**file.content, **own, "phonon_supercell_matrix": None})
 
 

@@ -34,8 +34,8 @@ class _Cell(NamedTuple):
     computed: bool = True
 
 
-def _atom(entry: dict[str, Any]) -> Any:
-    return entry["number" if "number" in entry else "atom"]
+def _atom(entry: dict[str, Any]) -> int:
+    return int(entry["number" if "number" in entry else "atom"])
 
 
 def _listed(entries: list[dict[str, Any]], reach: float) -> Iterator[_Cell]:

@@ -51,21 +51,42 @@ def fit_supercell(
     with blaming(f"{source}, displacements"):
         numbers = ideal.numbers if kinds is None else kinds[supercell.atoms] + 1
         fit: Any = Symfc(SymfcAtoms(numbers, ideal.positions, ideal.cell))
-        fit.displacements, fit.forces = displacements, forces
+        fit.forces = forces
         progress(f"symfc finds the independent constants of {len(ideal)} atoms", 0, 0)
         fit.compute_basis_set(orders=orders)
         unknowns = sum(fit.basis_set[each].blocked_basis_set.shape[1] for each in orders)
         _check_frames(what, forces, unknowns)
         progress(f"symfc fits {unknowns} constants to {len(forces)} frames", 0, 0)
-        try:
-            fit.solve(orders=orders, is_compact_fc=True)
-        except np.linalg.LinAlgError:
-            raise FormatError(f"the displacements do not determine {what}: {REMEDY}") from None
+        if not (values := _solve(fit, displacements, orders)):
+            raise FormatError(f"the displacements do not determine {what}: {REMEDY}")
     first = np.array(fit.p2s_map)
     if len(first) != len(supercell.unit):
         raise FormatError(f"{source}: the unit cell is not primitive, so {REMEDY}")
-    _check_harmonic_share(source, supercell, first, fit.force_constants[2], displacements, forces)
-    return {each: (first, fit.force_constants[each]) for each in orders}
+    _check_harmonic_share(source, supercell, first, values[2], displacements, forces)
+    return {each: (first, values[each]) for each in orders}
+
+
+def _solve(fit: Any, displacements: Array, orders: list[int]) -> dict[int, Array] | None:
+    """The constants by order, or None if the frames leave some of them free."""
+
+    def solve(scale: float) -> dict[int, Array]:
+        fit.displacements = scale * displacements
+        fit.solve(orders=orders, is_compact_fc=True)
+        return {order: fit.force_constants[order] * scale ** (order - 1) for order in orders}
+
+    rows = displacements.reshape(len(displacements), -1)
+    generic = rows.all() and np.linalg.matrix_rank(rows, rtol=1e-4) >= min(len(rows), rows.shape[1] - 3)
+    try:
+        values = solve(1.0)
+        # symfc fills free constants with its rounding errors, which another unit of length changes.
+        again = values if generic else solve(1.1)
+    except np.linalg.LinAlgError:
+        return None
+    return (
+        values
+        if all(np.abs(again[k] - values[k]).max() <= 1e-4 * np.abs(values[k]).max() + 1e-6 for k in orders)
+        else None
+    )
 
 
 def _check_frames(what: str, forces: Array, unknowns: int) -> None:
