@@ -3,7 +3,6 @@
 import bz2
 import lzma
 import re
-import threading
 from dataclasses import replace
 
 import foreign_files
@@ -25,7 +24,6 @@ from phonopy.structure.atoms import PhonopyAtoms
 from aiida_mctheat import api
 from aiida_mctheat.core.errors import FormatError
 from aiida_mctheat.core.ifc.periodic import to_supercell
-from aiida_mctheat.formats import detect, heartbeat
 from aiida_mctheat.formats.phonopy_yaml import cell_yaml
 from aiida_mctheat.formats.structure import from_atoms, to_atoms
 
@@ -309,11 +307,8 @@ def test_the_symmetry_tolerance_survives_a_structure_file(tmp_path):
     assert api.read_structure(tmp_path / "a.extxyz").symmetry_tolerance == 0.02
 
 
-def test_a_long_read_is_never_silent(tmp_path, peer, monkeypatch):
-    """The last step of the read waits until its stage has been reported."""
-    heard = threading.Event()
+def test_the_steps_of_finite_differences_are_reported(tmp_path, peer):
+    steps, singles = [], len(peer.dataset["first_atoms"])
     peer.save(tmp_path / "phono3py_params.yaml")
-    monkeypatch.setattr(heartbeat, "FIRST_PAUSE", 0.001)
-    monkeypatch.setattr(detect, "check_one_crystal", lambda *_: heard.wait(60))
-    api.read_force_constants(tmp_path, progress=lambda text, *_: "nearest images" in text and heard.set())
-    assert heard.is_set()
+    api.read_force_constants(tmp_path, progress=lambda *step: steps.append(step))
+    assert steps == [("order 3", done, singles) for done in range(singles + 1)]

@@ -11,6 +11,7 @@ from foreign_files import images, numbers, write_ase, write_vasprun
 
 from aiida_mctheat import api
 from aiida_mctheat.core.errors import FormatError
+from aiida_mctheat.formats.dft_outputs import check_finished
 from aiida_mctheat.formats.structure import write_poscar
 
 MODEL = replace(models.zincblende(orders=(2,)), cutoff=2.5)
@@ -71,8 +72,10 @@ def test_frames_come_in_the_natural_order_of_their_files(tmp_path, layout):
     write_folder(tmp_path, layout)
     write_poscar(tmp_path / "POSCAR", MODEL.crystal)
     (tmp_path / "notes.txt").write_text("VASP and Quantum ESPRESSO\n")
-    found = api.read_samples(tmp_path)
+    steps = []
+    found = api.read_samples(tmp_path, progress=lambda *step: steps.append(step))
     assert found.thermal
+    assert steps == [("outputs", done, 11) for done in range(12)]
     np.testing.assert_allclose(foreign_files.arrays(found), foreign_files.arrays(SAMPLES), atol=1e-6)
 
 
@@ -124,3 +127,16 @@ def test_vasp_at_its_limit_of_steps_and_a_job_that_has_not_run(tmp_path):
     path.unlink()
     with pytest.warns(api.MctheatWarning, match="no output yet: disp-3"):
         assert api.read_samples(tmp_path, MODEL.crystal).frames == 10
+
+
+@pytest.mark.parametrize(
+    ("last", "converged"),
+    [("Iteration    1(  59)", True), ("Iteration    1(  60)", False), ("aborting loop EDIFF was not reached", False)],
+)
+def test_an_outcar_tells_whether_it_has_converged(tmp_path, last, converged):
+    path = tmp_path / "OUTCAR"
+    path.write_text(text := f" vasp.5.4.4\n   NELM   =     60;   NELMIN=  2\n--- Iteration   60(   1) ---\n{last}\n")
+    with pytest.raises(FormatError, match="OUTCAR is unfinished"):
+        check_finished(path, "vasp-out")
+    path.write_text(text + " General timing and accounting informations for this job:\n")
+    assert check_finished(path, "vasp-out") is converged

@@ -16,7 +16,6 @@ from aiida_mctheat.core.ifc.samples import Samples
 from aiida_mctheat.formats import espresso, hdf5
 from aiida_mctheat.formats.consistency import check_one_crystal
 from aiida_mctheat.formats.dft_outputs import TRAJECTORIES
-from aiida_mctheat.formats.heartbeat import heartbeat
 from aiida_mctheat.formats.text import beginning, list_files, open_binary, plain_name
 
 WRITERS = {
@@ -121,35 +120,33 @@ def read_samples(
         crystal: for a trajectory or DFT outputs, any cell of the ideal crystal; for a DFSET, its ideal supercell. By
             default the structure file in the folder, or else the crystal that the frames show.
         elements: those of the atom types of a LAMMPS dump.
-        progress: gets a message every few seconds, from another thread, while a long read lasts.
+        progress: is told how many of a folder's outputs have been read.
     """
     source = Path(source)
-    with heartbeat(progress, f"Reading {source}") as note:
-        name = _samples_module(source)
-        if name == "trajectory":
-            return _module(name).read_samples(source, crystal, elements, progress=note)
-        if name == "alamode":
-            if elements:
-                warn(f"{source} takes its elements from its structure, so those given are not used")
-            return _module(name).read_samples(source, crystal)
-        if crystal or elements:
-            warn(f"{source} has its own structure and elements, so those given are not used")
-        return _module(name).read_samples(source)
+    name = _samples_module(source)
+    if name == "trajectory":
+        return _module(name).read_samples(source, crystal, elements, progress)
+    if name == "alamode":
+        if elements:
+            warn(f"{source} takes its elements from its structure, so those given are not used")
+        return _module(name).read_samples(source, crystal)
+    if crystal or elements:
+        warn(f"{source} has its own structure and elements, so those given are not used")
+    return _module(name).read_samples(source)
 
 
 def read_force_constants(source: Path | str, *, progress: Progress = silent) -> ForceConstants:
     """Force constants from a folder in any format, from any one of its files, or from our HDF5 file.
 
-    `progress` gets a message every few seconds, from another thread, while a long read lasts.
+    `progress` is told the stages of computing them, where the source has only forces.
     """
     source = Path(source)
-    with heartbeat(progress, f"Reading {source}") as note:
-        name = _constants_module(source)
-        options = {"progress": note} if name in ("phonopy", "alamode") else {}
-        constants = _module(name).read_force_constants(source, **options)
-        if name != "hdf5":
-            check_one_crystal(constants, source)
-        return constants
+    name = _constants_module(source)
+    options = {"progress": progress} if name in ("phonopy", "alamode") else {}
+    constants = _module(name).read_force_constants(source, **options)
+    if name != "hdf5":
+        check_one_crystal(constants, source)
+    return constants
 
 
 def export_force_constants(folder: Path | str, constants: ForceConstants, format: str) -> None:

@@ -24,7 +24,7 @@ CODES = {
     "abinit-out": Code(r"\.Version \S+ of ABINIT", "Calculation completed", "was not enough SCF cycles"),
     "aims-output": Code("Invoking FHI-aims", "Have a nice day", "SCF cycle not converged"),
     "castep-castep": Code(r"CCC\s+AA\s+SSS\s+TTTTT", r"Total time\s+=", "has not reached the groundstate"),
-    "gpaw-out": Code(r"  ___ ___ ___ _ _ _", "^Date: ", "Did not converge"),
+    "gpaw-out": Code(r"  ___ ___ ___ _ _ _", "^Total: ", "Did not converge"),
     "lammps-dump-text": Code(r"(?im)^\s*ITEM:\s+(TIMESTEP|UNITS|TIME)\b"),
 }
 """By ASE's names. Of two formats side by side, the earlier is read."""

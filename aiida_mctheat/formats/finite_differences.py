@@ -114,7 +114,7 @@ def _triplets(
     moments, products = np.zeros((rows, count, 3, 3)), np.zeros((rows, count, 3, count, 3, 3))
     singles = np.unique(parents[parents >= 0])
     for done, single in enumerate(singles):
-        progress("finite differences", done, len(singles))
+        progress("order 3", done, len(singles))
         site, own = _displaced(displacements[single]), parents == single
         move = displacements[single, site]
         steps, responses = displacements[own] - displacements[single], forces[own] - forces[single]
@@ -125,6 +125,7 @@ def _triplets(
                 turned = rotate(change[np.ix_(origins, origins)].reshape(-1, 3, 3), turn).reshape(change.shape)
                 moments[row, known[origins]] += np.outer(turn @ move, turn @ move)
                 products[row] += (turn @ move)[:, None, None, None] * turned[:, None]
+    progress("order 3", len(singles), len(singles))
     slopes, known = _slopes(moments.reshape(-1, 3, 3), products.reshape(-1, *products.shape[2:]))
     return slopes.reshape(products.shape).swapaxes(2, 3), known.reshape(rows, count)
 

@@ -109,7 +109,6 @@ def read_force_constants(source: Path, progress: Progress = silent) -> ForceCons
     file, rows = _all_orders(open_folder(source), progress)
     if 2 not in rows:
         raise FormatError(f"{file.path.parent} has no fc2.hdf5, FORCE_CONSTANTS or forces for the second order")
-    progress("nearest images", 0, 0)
     with blaming(file.path.parent):
         pairs, dipoles = unfold_pairs(file.supercell(2), *rows[2], _born(file))
         terms = {2: pairs, **({3: from_supercell(file.supercell(3), *rows[3])} if 3 in rows else {})}

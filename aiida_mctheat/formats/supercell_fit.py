@@ -52,13 +52,14 @@ def fit_supercell(
         numbers = ideal.numbers if kinds is None else kinds[supercell.atoms] + 1
         fit: Any = Symfc(SymfcAtoms(numbers, ideal.positions, ideal.cell))
         fit.forces = forces
-        progress(f"symfc finds the independent constants of {len(ideal)} atoms", 0, 0)
+        progress("symfc", 0, 2)
         fit.compute_basis_set(orders=orders)
         unknowns = sum(fit.basis_set[each].blocked_basis_set.shape[1] for each in orders)
         _check_frames(what, forces, unknowns)
-        progress(f"symfc fits {unknowns} constants to {len(forces)} frames", 0, 0)
+        progress("symfc", 1, 2)
         if not (values := _solve(fit, displacements, orders)):
             raise FormatError(f"the displacements do not determine {what}: {REMEDY}")
+    progress("symfc", 2, 2)
     first = np.array(fit.p2s_map)
     if len(first) != len(supercell.unit):
         raise FormatError(f"{source}: the unit cell is not primitive, so {REMEDY}")

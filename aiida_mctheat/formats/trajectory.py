@@ -70,6 +70,7 @@ def _survey(paths: list[Path], progress: Progress) -> dict[Path, Frame]:
         sizes[path] = len(frames[0].kinds)
         if len(frames) == 1:
             singles[path] = frames[0]
+    progress("outputs", len(paths), len(paths))
     # If none has converged, the tolerance may be out of reach, which a warning leaves to the user.
     if any(frame.converged for frame in singles.values()):
         faults += [f"{path} has not converged" for path, frame in singles.items() if not frame.converged]
@@ -181,7 +182,6 @@ def read_samples(
     count, sums, squares = 1, np.zeros(start.shape), 0.0
     unconverged = [] if first.converged else [first.where]
     for frame in frames:
-        progress(f"frame {count + 1}", 0, 0)
         if not frame.converged:
             unconverged.append(frame.where)
         moves = unwrap(_fractional(frame) - start)
