@@ -41,4 +41,4 @@ def convert(source: Path, format_: str, output: Path) -> None:
     from aiida_mctheat.formats.detect import read_force_constants
 
     with common.reporting():
-        export(read_force_constants(source), format_, output)
+        export(read_force_constants(source, progress=common.Bars()), format_, output)

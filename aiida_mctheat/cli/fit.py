@@ -61,7 +61,7 @@ def fit(
             raise SettingsError("give either --born or --no-born")
         crystal = read_structure(structure).with_tolerance(settings.symmetry_tolerance) if structure else None
         with stage(progress := common.Bars(), "reading the frames"):
-            samples = read_samples(source, crystal, elements)
+            samples = read_samples(source, crystal, elements, progress=progress)
         if born or no_born:
             # The order of a trajectory's atoms says nothing of that of the charges.
             owner = crystal if born and is_trajectory(source) else samples.supercell.unit

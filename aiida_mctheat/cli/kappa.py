@@ -1,6 +1,7 @@
 """`mctheat kappa`."""
 
 import time
+from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -87,7 +88,7 @@ def kappa(
         from aiida_mctheat.core.transport.forecast import forecast_conductivity
         from aiida_mctheat.formats.detect import read_force_constants
         from aiida_mctheat.formats.hdf5 import is_ours, read_summary, write_conductivity
-        from aiida_mctheat.report.tables import forecast_text, kappa_table
+        from aiida_mctheat.report.tables import forecast_text
 
     with common.reporting(error_file, speaks=False):
         communicator = mpi.world()
@@ -98,7 +99,6 @@ def kappa(
         common.reporting(error_file, speaks) as warnings,
         mpi.failing_together(communicator),
         announcing(lambda: progress(notice, 0, 0)),
-        kept_to_the_end(),
     ):
         values, wanted = common.gather_settings(settings_file, options), [*temperature, *(temperatures or ())]
         runs = [KappaSettings(**{**values, "temperature": each}) for each in dict.fromkeys(wanted)]
@@ -112,7 +112,7 @@ def kappa(
             warn("--checkpoint and --checkpoint-interval have no effect with --no-checkpoint")
         started = time.perf_counter()
         with stage(progress, "reading the force constants"):
-            constants = read_force_constants(source)
+            constants = read_force_constants(source, progress=progress)
         reading = time.perf_counter() - started
         if is_ours(source):
             review_fit(read_summary(source))
@@ -131,7 +131,8 @@ def kappa(
             resources |= {"checkpoint": checkpoint, "checkpoint_interval": checkpoint_interval}
 
         results, failures, shared = list[dict[str, Any]](), list[str](), len(warnings)
-        try:
+        with kept_to_the_end(), ExitStack() as last:
+            last.callback(lambda: speaks and _show(results, several, json_file))  # whatever ends the loop
             for settings, target in zip(runs, outputs, strict=True):
                 del warnings[shared:]
                 if several:
@@ -144,10 +145,12 @@ def kappa(
                 results.append({**result.summary(), "warnings": list(warnings), **result.by_mode()})
                 if target and speaks:
                     write_conductivity(target, result, warnings)
-        finally:
-            if results and speaks:
-                tables = "\n\n".join(map(kappa_table, results))
-                common.emit({"results": results} if several else results[0], tables, json_file)
-    with common.reporting(error_file, speaks=False), mpi.failing_together(communicator):
         if failures:
             raise NoSolutionError("; ".join(failures))
+
+
+def _show(results: list[dict[str, Any]], several: bool, json_file: Path | None) -> None:
+    from aiida_mctheat.report.tables import kappa_table
+
+    if results:
+        common.emit({"results": results} if several else results[0], "\n\n".join(map(kappa_table, results)), json_file)
