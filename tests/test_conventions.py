@@ -23,6 +23,7 @@ from phonopy.structure.atoms import PhonopyAtoms
 
 from aiida_mctheat import api
 from aiida_mctheat.core.errors import FormatError
+from aiida_mctheat.core.ifc.invariance import standardise
 from aiida_mctheat.core.ifc.periodic import to_supercell
 from aiida_mctheat.formats.phonopy_yaml import cell_yaml
 from aiida_mctheat.formats.structure import from_atoms, to_atoms
@@ -121,7 +122,11 @@ def test_a_cell_that_is_not_primitive(tmp_path, stored):
     if stored:
         write_fc2_to_hdf5(peer.fc2, filename=str(tmp_path / "fc2.hdf5"), p2s_map=peer.primitive.p2s_map)
         write_fc3_to_hdf5(peer.fc3, filename=str(tmp_path / "fc3.hdf5"), p2s_map=peer.primitive.p2s_map)
-    assert_same_as(api.read_force_constants(tmp_path), peer, {2: peer.fc2, 3: peer.fc3})
+    api.write_force_constants(tmp_path / "kept.h5", api.read_force_constants(tmp_path))
+    found = api.read_force_constants(tmp_path / "kept.h5")
+    assert_same_as(standardise(replace(found, keep_cell=False))[0], peer, {2: peer.fc2, 3: peer.fc3})
+    with pytest.warns(api.MctheatWarning, match="8 atoms is not primitive"):
+        assert len(standardise(found)[0].crystal) == 8
 
 
 def test_magnetic_moments_lower_the_symmetry(tmp_path):

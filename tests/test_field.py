@@ -51,7 +51,8 @@ def test_gan_with_a_noisy_lattice(fit, tmp_path):
         ("aln-many-displacements", ("--mesh", 7, 7, 5, "--sigma", 0.2), [212.09, 212.09, 222.92]),
         ("si-conventional-yaml", ("--mesh", 11, 11, 11), [119.1] * 3),
         ("si-conventional-yaml/with-fc", ("--mesh", 11, 11, 11), [119.1] * 3),
-        ("nacl-sum-rule", ("--mesh", 9, 9, 9), [7.88] * 3),
+        # phono3py's 7.88 is with tetrahedra. Its Gaussians of this width give 7.87, and our adaptive ones 7.74.
+        ("nacl-sum-rule", ("--mesh", 9, 9, 9, "--sigma", 0.1), [7.88] * 3),
         ("znte", ("--mesh", 14, 14, 14), [34.3] * 3),
     ],
 )
@@ -82,7 +83,7 @@ def test_a_folder_of_outputs(fit):
 
 
 def test_alamode(kappa, fit, tmp_path):
-    words = "--temperature", 300, "--mesh", 19, 19, 19, "--mc3", 19, 19, 19
+    words = "--temperature", 300, "--mesh", 19, 19, 19
     assert kappa("si-alamode", *words)["kappa_mean"] == pytest.approx(111.4, rel=0.005)
     fit("si-alamode", "--cutoffs", "5.39,5.39")
     assert kappa(tmp_path / "ifc.h5", *words)["kappa_mean"] == pytest.approx(105.5, rel=0.005)

@@ -80,6 +80,16 @@ def test_conventional_cell_gives_the_primitive_result():
     assert_same(kappa(model), result)
 
 
+def test_a_kept_cell_is_reduced_unless_a_mesh_is_given():
+    model = models.zincblende(orders=(2, 3))
+    cubic = moved(model, from_atoms(make_supercell(to_atoms(model.crystal), [[-1, 1, 1], [1, -1, 1], [1, 1, -1]])))
+    kept = replace(cubic.force_constants(), keep_cell=True)
+    with pytest.warns(MctheatWarning, match="8 atoms is not primitive"):
+        assert kappa(kept, (2, 2, 2), mc4=None).frequencies.shape[1] == 24
+    with pytest.warns(MctheatWarning):
+        assert_same(kappa(model, None, most_points=200), kappa(kept, None, most_points=200))
+
+
 @pytest.mark.parametrize("grids", [{"mc3": (3, 3, 3), "mc4": (2, 2, 2)}, {"mc3": None, "mc4": None}])
 def test_one_seed_gives_one_result_on_any_number_of_threads(grids):
     results = [kappa(models.zincblende(), (8, 8, 8), threads, seed=5, **grids) for threads in (1, 2, 5)]

@@ -96,9 +96,8 @@ def trajectory_options(command: Any) -> Any:
     """Add what a trajectory may not say itself."""
     text = "Those of a LAMMPS dump's atom types."
     command = list_option("--elements", kind=str, metavar="A,B", help=text)(command)
-    return click.option(
-        "--structure", type=Path, metavar="FILE", help="For a trajectory: any cell of the ideal crystal."
-    )(command)
+    text = "For a trajectory: any cell of the ideal crystal. For a DFSET: its supercell."
+    return click.option("--structure", type=Path, metavar="FILE", help=text)(command)
 
 
 @contextmanager

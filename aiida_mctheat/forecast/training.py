@@ -1,5 +1,6 @@
 """What the labels and the fits of a training will take, from short trials on this machine."""
 
+import contextlib
 import json
 import math
 import resource
@@ -14,7 +15,7 @@ from ase import Atoms
 from aiida_mctheat.core.crystal.supercell import Supercell
 from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.forecast.steps import PYTHON_START, Cost
-from aiida_mctheat.forecast.trial import Trial, run_trial
+from aiida_mctheat.forecast.trial import TooSlowError, Trial, run_trial
 from aiida_mctheat.md.potential import Potential
 from aiida_mctheat.mlip.abinit import k_mesh
 from aiida_mctheat.mlip.configurations import STIFFNESS, rattled_cells
@@ -25,6 +26,8 @@ from aiida_mctheat.protocols import ANY_TEMPERATURE
 
 PYTHON_MEMORY = 1.2e8
 """Bytes of the process that waits for Abinit."""
+WORTH_TRYING = 400.0
+"""Seconds for a label, as scaled from a small cell. That also scales Abinit's start-up, and may be ten times high."""
 
 
 def count_rounds(loop: LoopSettings, given: int, labels: bool) -> tuple[int, int]:
@@ -40,7 +43,7 @@ def _cells(supercell: Supercell, count: int, seed: int = 0) -> list[Atoms]:
 def label_cost(supercell: Supercell, count: int, reference: Reference, folder: Path, mctheat: str, cores: int) -> Cost:
     """That of labelling `count` cells, by a reference whose files are in `folder`.
 
-    Abinit labels one small cell, whose cost is scaled as the k-points times the square of the atoms.
+    Abinit labels one of them if that is quick. Otherwise a small cell is scaled by the k-points and the atoms squared.
     """
 
     def label(cell: Supercell, cells: int) -> Trial:
@@ -63,6 +66,9 @@ def label_cost(supercell: Supercell, count: int, reference: Reference, folder: P
         np.prod(k_mesh(reference, each.crystal.cell, bool(reference.metal))) / 2 + 0.5 for each in (supercell, small)
     )
     factor, trial = points / fewer * (len(supercell) / len(small)) ** 2, label(small, 1)
+    if factor * (trial.seconds - PYTHON_START) < WORTH_TRYING:
+        with contextlib.suppress(TooSlowError):
+            factor, trial = 1.0, label(supercell, 1)
     copies = min(cores, count) if len(reference.command.split()) == 1 else 1
     seconds = PYTHON_START + factor * max(trial.seconds - PYTHON_START, 0.1) * math.ceil(count / copies)
     return Cost(seconds, PYTHON_MEMORY + copies * _abinit_memory(trial.memory, factor), size)

@@ -123,7 +123,8 @@ def _term(block: Block, order: int, supercell: Supercell, first: Array) -> Term:
     require_memory(size, f"order {order} of {block.path}", "fit it with a shorter cutoff")
     tensors = np.zeros((len(kept), *[3] * order))
     np.add.at(tensors, (labels, *axes.T), values)
-    return average_orderings(Term(Clusters(atoms[kept], cells[kept] - cells[kept, :1]), tensors))
+    term = average_orderings(Term(Clusters(atoms[kept], cells[kept] - cells[kept, :1]), tensors))
+    return replace(term, period=supercell.matrix)
 
 
 def read_terms(path: Path) -> tuple[Supercell, dict[int, Term]]:

@@ -180,6 +180,8 @@ def _write_constants(file: h5py.File, constants: ForceConstants) -> None:
             "period": term.period,
         }
         _write_fields(file, f"orders/{order}", {**arrays, "deviations": constants.deviations.get(order)})
+    if constants.keep_cell:
+        file["keep_cell"] = True
     if constants.dipoles:
         _write_fields(file, "dipoles", constants.dipoles)
 
@@ -197,9 +199,8 @@ def _read_constants(file: h5py.File) -> ForceConstants:
         terms[order] = Term(Clusters(atoms.astype(np.int64), cells.astype(np.int64)), values, arrays.get("period"))
         if "deviations" in arrays:
             deviations[order] = arrays["deviations"].reshape(-1, *values.shape)
-    return ForceConstants(
-        crystal, terms, Dipoles(**_read_fields(file["dipoles"])) if "dipoles" in file else None, deviations
-    )
+    dipoles = Dipoles(**_read_fields(file["dipoles"])) if "dipoles" in file else None
+    return ForceConstants(crystal, terms, dipoles, deviations, "keep_cell" in file)
 
 
 def write_force_constants(path: Path, constants: ForceConstants, summary: dict[str, Any] | None = None) -> None:

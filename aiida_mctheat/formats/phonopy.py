@@ -13,7 +13,7 @@ from aiida_mctheat.core.crystal.supercell import Supercell
 from aiida_mctheat.core.crystal.symmetry import conventional_matrix, primitive
 from aiida_mctheat.core.errors import FormatError, warn
 from aiida_mctheat.core.ifc.born import BornCharges
-from aiida_mctheat.core.ifc.constants import ForceConstants
+from aiida_mctheat.core.ifc.constants import Clusters, ForceConstants, Term
 from aiida_mctheat.core.ifc.periodic import fold, from_supercell, holding_supercell, unfold_pairs
 from aiida_mctheat.core.ifc.samples import Samples
 from aiida_mctheat.core.units import COULOMB
@@ -94,10 +94,6 @@ def _all_orders(stated: PhonopyYaml, progress: Progress) -> tuple[PhonopyYaml, R
             if 2 in (rows := _stored(stated)) and (3 in rows or not file.is_phono3py):
                 return stated, rows
         rows = _stored(file)
-        warn(
-            f"the cell of {len(stated.unit)} atoms is reduced to its primitive cell of {len(file.unit)}, "
-            "to which the mesh refers"
-        )
     if file.is_phono3py and 3 not in rows:
         found = _computed(file, 3, progress)
         rows = {**{order: each for order, each in found.items() if order == 3 or not file.has_phonon_supercell}, **rows}
@@ -106,13 +102,33 @@ def _all_orders(stated: PhonopyYaml, progress: Progress) -> tuple[PhonopyYaml, R
 
 def read_force_constants(source: Path, progress: Progress = silent) -> ForceConstants:
     """Read orders 2 and 3. One that has no file is computed from its displacement–force set, if there is one."""
-    file, rows = _all_orders(open_folder(source), progress)
+    file, rows = _all_orders(stated := open_folder(source), progress)
     if 2 not in rows:
         raise FormatError(f"{file.path.parent} has no fc2.hdf5, FORCE_CONSTANTS or forces for the second order")
     with blaming(file.path.parent):
         pairs, dipoles = unfold_pairs(file.supercell(2), *rows[2], _born(file))
         terms = {2: pairs, **({3: from_supercell(file.supercell(3), *rows[3])} if 3 in rows else {})}
-    return ForceConstants(file.unit, terms, dipoles)
+    constants = ForceConstants(file.unit, terms, dipoles)
+    if len(file.unit) == len(stated.unit):
+        return constants
+    if len(stated.unit) > 4 * len(file.unit):
+        warn(f"the cell of {len(stated.unit)} atoms is reduced to its primitive cell, to which the mesh refers")
+        return constants
+    return _on_block(constants, Supercell.match(file.unit, stated.unit))
+
+
+def _on_block(constants: ForceConstants, block: Supercell) -> ForceConstants:
+    """The same constants with a block of cells as the unit cell."""
+    terms, inverse, dipoles = {}, np.linalg.inv(block.matrix), constants.dipoles
+    for order, term in constants.terms.items():
+        starts, which = np.nonzero(block.atoms[:, None] == term.clusters.atoms[:, 0])
+        cells = term.clusters.cells[which] + block.cells[starts, None]
+        sites = block.index(term.clusters.atoms[which], cells)
+        shifts = np.rint((cells - block.cells[sites]) @ inverse).astype(int)
+        period = None if term.period is None else np.rint(term.period @ inverse).astype(int)
+        terms[order] = Term(Clusters(sites, shifts), term.values[which], period)
+    dipoles = dipoles and replace(dipoles, charges=dipoles.charges[block.atoms])
+    return ForceConstants(block.crystal, terms, dipoles, keep_cell=True)
 
 
 def write_force_constants(folder: Path, constants: ForceConstants) -> None:

@@ -77,12 +77,14 @@ class ForceConstants:
     Attributes:
         dipoles: what a polar crystal adds to the second order.
         deviations: by order, (blocks, clusters, 3, ..., 3) how the values change without each block of frames.
+        keep_cell: whether a given mesh refers to this cell even if it is not primitive, as they did for the files' owner.
     """
 
     crystal: Crystal
     terms: dict[int, Term]
     dipoles: Dipoles | None = None
     deviations: dict[int, Array] = field(default_factory=dict)
+    keep_cell: bool = False
 
     def __post_init__(self) -> None:
         if self.dipoles:
@@ -94,14 +96,14 @@ class ForceConstants:
         for order, term in self.terms.items():
             cells = term.clusters.cells + shifts[term.clusters.atoms]
             terms[order] = Term(Clusters(term.clusters.atoms, cells - cells[:, :1]), term.values, term.period)
-        return ForceConstants(crystal, terms, self.dipoles, self.deviations)
+        return ForceConstants(crystal, terms, self.dipoles, self.deviations, self.keep_cell)
 
     def replicas(self) -> Iterator["ForceConstants"]:
         """The jackknife's force constants: those fitted without each block of frames."""
         for changes in zip(*(self.deviations[order] for order in self.terms if self.deviations), strict=True):
             pairs = zip(self.terms.items(), changes, strict=True)
             terms = {order: replace(term, values=term.values + change) for (order, term), change in pairs}
-            yield ForceConstants(self.crystal, terms, self.dipoles)
+            yield replace(self, terms=terms, deviations={})
 
 
 def site_table(atoms: Array, cells: Array) -> Array:

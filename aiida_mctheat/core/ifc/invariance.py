@@ -134,6 +134,9 @@ def _to_primitive(constants: ForceConstants) -> ForceConstants:
     small, kept = primitive(crystal)
     if small is crystal:
         return constants
+    if constants.keep_cell:
+        warn(f"the cell of {len(crystal)} atoms is not primitive, and the mesh refers to it, as it did for its source")
+        return constants
     matrix = np.rint(crystal.cell @ np.linalg.inv(small.cell)).astype(int)
     images, shifts, _ = small.locate(crystal.positions @ matrix)
     terms = {}

@@ -1,5 +1,7 @@
 """Between force constants of the infinite crystal and those of a periodic supercell."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array, integer_box
@@ -45,7 +47,7 @@ def from_supercell(supercell: Supercell, first: Array, values: Array) -> Term:
         tensors = block[tuple(sites[images].T)] * shares[images].prod(axis=1).reshape(-1, *[1] * order)
         parts.append((atoms, np.pad(cells[images], ((0, 0), (1, 0), (0, 0))), tensors))
     atoms, cells, tensors = map(np.concatenate, zip(*parts, strict=True))
-    return average_orderings(Term(Clusters(atoms, cells), tensors))
+    return replace(average_orderings(Term(Clusters(atoms, cells), tensors)), period=supercell.matrix)
 
 
 def to_supercell(term: Term, supercell: Supercell, first: Array) -> Array:

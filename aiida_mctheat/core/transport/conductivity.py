@@ -1,6 +1,6 @@
 """From force constants to κ, on a given mesh or on finer and finer ones, with all that is asked for beside it."""
 
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +43,7 @@ def compute_conductivity(
         checkpoint: a folder in which to save the work every `checkpoint_interval` seconds, and to look for it.
     """
     warn_of_idle_settings(constants.crystal, settings)
+    constants = constants if settings.mesh else replace(constants, keep_cell=False)
     saved = Checkpoint(checkpoint, fingerprint(settings.model_dump_json(), _arrays(constants)), checkpoint_interval)
     # The threads are ours: BLAS's own would only spin beside them.
     with threadpool_limits(limits=1):

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -57,6 +57,7 @@ def forecast_conductivity(
     Without a mesh it is for the first three that would be tried, the least that can show convergence.
     """
     team = Team.form(threads, max_memory, communicator)
+    constants = constants if settings.mesh else replace(constants, keep_cell=False)
     with threadpool_limits(limits=1):
         *coarse, settings = ladder(constants, settings)[:3]
         Job.prepare(constants, settings.updated(mesh=(1, 1, 1)), team)  # loads, or compiles, a kernel

@@ -47,7 +47,8 @@ def arrange(constants: ForceConstants, settings: KappaSettings) -> tuple[ForceCo
         warn_without_charges(crystal)
     orders = [2, *(order for name, order in ORDERS.items() if name in scattering)]
     terms = {order: constants.terms[order] for order in orders}
-    constants, symmetry = standardise(ForceConstants(crystal, terms, constants.dipoles), settings.rotational_invariance)
+    chosen = ForceConstants(crystal, terms, constants.dipoles, keep_cell=constants.keep_cell)
+    constants, symmetry = standardise(chosen, settings.rotational_invariance)
     check_dimensions(constants.crystal, settings)
     if crystal.is_sheet and not settings.thickness:
         settings = settings.updated(thickness=round(crystal.thickness, 3))
