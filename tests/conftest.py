@@ -18,7 +18,8 @@ os.environ["AIIDA_PATH"] = AIIDA_FOLDER.name
 pytest_plugins = ["aiida.tools.pytest_fixtures"]
 
 SCRIPTS = Path(sysconfig.get_path("scripts"))
-EXAMPLES = Path(__file__).parents[1] / "examples"
+TESTS = Path(__file__).resolve().parent
+EXAMPLES = TESTS.parent / "examples"
 
 
 @pytest.fixture(autouse=True)
@@ -56,7 +57,7 @@ class Session:
     def daemon(self):
         """Make the profile and the codes of `mctheat run`, and keep its daemon running."""
         setup = (
-            "from aiida_mctheat.cli import local; profile = local.open_profile(None);"
+            "from aiida_mctheat.tools import profiles as local; profile = local.open_profile(None);"
             "[local.local_code(local.find_executable(name, ''), profile) for name in ('lmp', 'mctheat')];"
             "config = local.get_config(); config.set_option('daemon.timeout', 60); config.store()"  # the cores are busy
         )

@@ -6,10 +6,11 @@ import subprocess
 
 from conftest import SCRIPTS
 
-from aiida_mctheat.md import heat, script
-from aiida_mctheat.md.output import check_log
-from aiida_mctheat.md.potential import Potential
-from aiida_mctheat.md.settings import HeatSettings
+from aiida_mctheat.forces.lammps.log import check_log
+from aiida_mctheat.forces.lammps.potential import Potential
+from aiida_mctheat.md_transport import runs
+from aiida_mctheat.md_transport.settings import HeatSettings
+from aiida_mctheat.sampling.dynamics import script
 
 
 def staged(folder, *arguments, **options):
@@ -34,10 +35,9 @@ def lammps(folder, text, program="lmp", ranks=1):
     return done.stdout
 
 
-def run(folder, crystal, potential, settings):
+def run(folder, crystal, potential, settings, temperature):
     """Make a run in a folder, or go on with the one that is there."""
-    writer = heat if isinstance(settings, HeatSettings) else script
-    for name, text in writer.input_files(crystal, potential, settings, None).items():
-        (folder / name).write_text(text)
+    writer = runs if isinstance(settings, HeatSettings) else script
+    script.write(folder, writer.input_files(crystal, potential, settings, temperature))
     lammps(folder, script.MAIN_SCRIPT, ranks=getattr(settings, "beads", 1))
-    return folder, crystal, settings
+    return folder, crystal, settings, temperature

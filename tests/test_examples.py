@@ -6,10 +6,9 @@ import pytest
 from conftest import EXAMPLES, Session
 
 from aiida_mctheat import api
-from aiida_mctheat.md.settings import MdSettings
-from aiida_mctheat.mlip.abinit import k_mesh
-from aiida_mctheat.mlip.settings import AbinitReference
-from aiida_mctheat.protocols import choose_settings, choose_training
+from aiida_mctheat.forces.abinit import AbinitSource
+from aiida_mctheat.protocols.choose import choose_settings, choose_training
+from aiida_mctheat.sampling.dynamics.settings import MdSettings
 
 PAPER = EXAMPLES / "paper"
 
@@ -19,11 +18,11 @@ def test_the_settings_are_valid_and_abinit_has_the_papers_k_points_and_supercell
     crystal = api.read_structure(EXAMPLES / "structures" / f"{name}.vasp")
     for kind, protocol in (("stand-in", "fast"), ("abinit", "stringent")):
         overrides = json.loads((PAPER / f"{name}.{kind}.json").read_text())
-        reference = AbinitReference(pseudopotentials={}, **overrides.pop("reference", {}))
+        reference = AbinitSource(pseudopotentials={}, **overrides.pop("reference", {}))
         choose_training(crystal, protocol, overrides)
         nvt = choose_settings(crystal, protocol, overrides)["nvt"]
-    assert k_mesh(reference, crystal.cell).tolist() == [points] * 3
-    assert len(MdSettings.at(300, nvt).build(crystal)) == atoms
+    assert reference.k_mesh(crystal.cell).tolist() == [points] * 3
+    assert len(MdSettings(**nvt).build(crystal)) == atoms
 
 
 def test_a_script_gets_as_far_as_its_first_labels(tmp_path):

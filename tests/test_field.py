@@ -3,15 +3,15 @@
 import json
 import re
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
+from conftest import TESTS
 
 from aiida_mctheat import api
 from aiida_mctheat.core.crystal.symmetry import space_group
 
-FIELD = Path(__file__).resolve().parents[2] / "shared" / "field"
+FIELD = TESTS.parents[1] / "shared" / "field"
 pytestmark = [pytest.mark.field, pytest.mark.skipif(not FIELD.is_dir(), reason="the field cases are not here")]
 THREE_PHONONS = "--temperature", 300, "--scattering", "3ph"
 

@@ -2,20 +2,19 @@
 
 import re
 import sys
-from pathlib import Path
 
 import pytest
-from conftest import EXAMPLES, Session
+from conftest import EXAMPLES, TESTS, Session
 
 from aiida_mctheat.calculations.common import EXIT_STATUS
 from aiida_mctheat.cli.main import main
-from aiida_mctheat.convergence import ConvergenceSettings
 from aiida_mctheat.core.settings import FitSettings, KappaSettings
-from aiida_mctheat.md.heat import SeriesSettings
-from aiida_mctheat.md.settings import HeatSettings, MdSettings
+from aiida_mctheat.md_transport.settings import HeatSettings, SeriesSettings
 from aiida_mctheat.mlip.settings import LoopSettings, PotentialSettings
+from aiida_mctheat.protocols.convergence import ConvergenceSettings
+from aiida_mctheat.sampling.dynamics.settings import MdSettings
 
-DOCS = Path(__file__).parents[1] / "docs"
+DOCS = TESTS.parent / "docs"
 
 
 @pytest.mark.long

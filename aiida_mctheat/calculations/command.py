@@ -9,9 +9,24 @@ from aiida.common.datastructures import CalcInfo, CodeInfo
 from aiida.common.folders import Folder
 
 from aiida_mctheat import __version__
-from aiida_mctheat.calculations.common import allocation, define_job
+from aiida_mctheat.calculations.common import define_job
 from aiida_mctheat.calculations.job import Job, validate_job
 from aiida_mctheat.core.settings import Settings
+from aiida_mctheat.data import to_crystal
+from aiida_mctheat.forces.labels import to_text
+from aiida_mctheat.formats.structure import to_atoms
+
+STRUCTURE_FILE = "structure.extxyz"
+
+
+def structure_file(structure: orm.StructureData) -> dict[str, str]:
+    """The text of `STRUCTURE_FILE`, by its name."""
+    return {STRUCTURE_FILE: to_text([to_atoms(to_crystal(structure))])}
+
+
+def copies_of(node: Any, prefix: str = "") -> list[tuple[orm.Node, str, str]]:
+    """The `copies` that stage all files of a potential or a reference."""
+    return [(node, name, prefix + name) for name in node.filenames]
 
 
 @dataclass(frozen=True)
@@ -67,11 +82,15 @@ class CommandCalculation(Job):
         own = self.needs_parent(self.inputs.code) or "parent_folder" in self.inputs
         return f"{'.' if own else self.SHARED_FOLDER}/{self.SAVED_FOLDER}"
 
+    def store(self, forces: orm.Data) -> str:
+        """The folder for the labels of a source of forces."""
+        return f"{self.saved_path}/{self.inputs.code.uuid}/{forces.base.caching.compute_hash()}"
+
     def get_command(self) -> Command:
         raise NotImplementedError
 
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
-        options, command, granted = self.options, self.get_command(), allocation(self)
+        options, command, granted = self.options, self.get_command(), self.granted
         texts = {**command.texts, options.input_filename: json.dumps(command.settings.as_dict(), indent=1)}
         for path, text in texts.items():
             parent, _, name = path.rpartition("/")

@@ -50,12 +50,8 @@ def define_job(spec: Any, parser: str) -> None:
     options = spec.inputs["metadata"]["options"]
     options["parser_name"].default = parser
     options["resources"].default = lambda: on_one_machine()
-    spec.input(
-        f"metadata.options.{LIMIT_OPTION}",
-        valid_type=int,
-        required=False,
-        help="A restart may raise `max_wallclock_seconds` up to this. By default it raises nothing.",
-    )
+    text = "A restart may raise `max_wallclock_seconds` up to this. By default it raises nothing."
+    spec.input(f"metadata.options.{LIMIT_OPTION}", valid_type=int, required=False, help=text)
 
 
 class Allocation(NamedTuple):
@@ -67,12 +63,12 @@ class Allocation(NamedTuple):
     with_mpi: bool
 
 
-def allocation(job: Any) -> Allocation:
+def allocation(options: Any, code: orm.AbstractCode, computer: Any) -> Allocation:
     """What a job's resources grant. Several ranks mean MPI, unless an option or the code says otherwise."""
-    granted = grant(job.options.resources, job.node.computer)
+    granted = grant(options.get("resources") or on_one_machine(), computer)
     ranks, on_machine = granted.get_tot_num_mpiprocs(), granted.get("num_mpiprocs_per_machine") or 1
     cores = max(1, granted.get("num_cores_per_mpiproc") or (granted.get("num_cores_per_machine") or 0) // on_machine)
-    choices = job.options.get("withmpi"), job.inputs.code.with_mpi, ranks > 1
+    choices = options.get("withmpi"), code.with_mpi, ranks > 1
     return Allocation(ranks, cores, cores * on_machine, next(choice for choice in choices if choice is not None))
 
 

@@ -6,8 +6,7 @@ from typing import Any
 from aiida_mctheat.calculations.command import Command, CommandCalculation
 from aiida_mctheat.calculations.common import define_parameters
 from aiida_mctheat.core.settings import FitSettings
-from aiida_mctheat.data.born import BornData
-from aiida_mctheat.data.results import ForceConstantsData, SamplesData
+from aiida_mctheat.data import BornData, ForceConstantsData, SamplesData
 
 
 class FitCalculation(CommandCalculation):

@@ -6,7 +6,7 @@ from aiida import orm
 from aiida.engine import CalcJob, ProcessState
 from aiida.engine.processes.calcjobs.calcjob import validate_calc_job
 
-from aiida_mctheat.calculations.common import EXIT_STATUS
+from aiida_mctheat.calculations.common import EXIT_STATUS, Allocation, allocation
 from aiida_mctheat.calculations.resources import check_options, for_scheduler, on_one_machine
 from aiida_mctheat.calculations.submission import Waiting
 from aiida_mctheat.core.errors import SettingsError
@@ -65,6 +65,10 @@ class Job(CalcJob):
         filters = {"extras._aiida_hash": node.base.caching.get_hash(), "attributes.exit_status": 0}
         twins = orm.QueryBuilder().append(orm.CalcJobNode, filters=filters).all(flat=True)
         return not any(twin.base.caching.is_valid_cache for twin in twins)
+
+    @property
+    def granted(self) -> Allocation:
+        return allocation(self.options, self.inputs.code, self.node.computer)
 
     def carried_files(self, *patterns: str) -> list[tuple[str, str, str]]:
         """The `remote_copy_list` that brings the saved work from `parent_folder`."""

@@ -4,9 +4,8 @@ from typing import Any
 
 from aiida_mctheat.calculations.command import Command, CommandCalculation
 from aiida_mctheat.calculations.common import define_parameters, define_temperature
-from aiida_mctheat.core.settings import KappaSettings
-from aiida_mctheat.data.results import ConductivityData, ForceConstantsData
-from aiida_mctheat.protocols import ANY_TEMPERATURE
+from aiida_mctheat.core.settings import CHECKPOINT_INTERVAL, KappaOptions, KappaSettings
+from aiida_mctheat.data import ConductivityData, ForceConstantsData
 
 
 class KappaCalculation(CommandCalculation):
@@ -22,7 +21,7 @@ class KappaCalculation(CommandCalculation):
         super().define(spec)
         spec.input("force_constants", valid_type=ForceConstantsData)
         define_temperature(spec)
-        define_parameters(spec, lambda values: KappaSettings.at(ANY_TEMPERATURE, values))
+        define_parameters(spec, lambda values: KappaOptions(**values))
         spec.output("conductivity", valid_type=ConductivityData)
 
     def get_command(self) -> Command:
@@ -30,7 +29,7 @@ class KappaCalculation(CommandCalculation):
         source, words = self.inputs.force_constants, ["source.h5", "--output", self.RESULT_FILE]
         words += ["--checkpoint", self.saved_path]
         if seconds := self.options.get("max_wallclock_seconds"):  # a short job must save before it is killed
-            words += ["--checkpoint-interval", f"{min(20, seconds / 30):.3g}"]
+            words += ["--checkpoint-interval", f"{min(CHECKPOINT_INTERVAL, seconds / 30):.3g}"]
         if size := self.options.get("max_memory_kb"):
             words += ["--max-memory", str(size * 1024 / 1e9)]
         return Command(words, settings, [self.RESULT_FILE], [(source, source.FILENAME, "source.h5")])

@@ -7,25 +7,16 @@ from aiida.common.datastructures import CalcInfo
 from aiida.common.folders import Folder
 from aiida_lammps.calculations.raw import LammpsRawCalculation
 
-from aiida_mctheat.calculations.common import (
-    EXIT_STATUS,
-    allocation,
-    define_job,
-    define_parameters,
-    define_temperature,
-    validator,
-)
+from aiida_mctheat.calculations import common
 from aiida_mctheat.calculations.flags import job_flags
 from aiida_mctheat.calculations.job import Job, validate_job
 from aiida_mctheat.calculations.resources import grant
 from aiida_mctheat.core.errors import SettingsError
-from aiida_mctheat.data.frames import FramesData
-from aiida_mctheat.data.potential import PotentialData
-from aiida_mctheat.data.results import SamplesData
-from aiida_mctheat.data.structure import to_crystal
-from aiida_mctheat.md import heat, resume, script
-from aiida_mctheat.md.settings import HeatSettings, MdSettings
-from aiida_mctheat.protocols import ANY_TEMPERATURE
+from aiida_mctheat.data import FramesData, PotentialData, SamplesData, to_crystal
+from aiida_mctheat.md_transport import runs
+from aiida_mctheat.md_transport.settings import HeatSettings
+from aiida_mctheat.sampling.dynamics import resume, script
+from aiida_mctheat.sampling.dynamics.settings import MdSettings
 
 PROGRESS = "OUT_OF_TIME", "INTERRUPTED", "NOT_SETTLED", "UNSTABLE_DYNAMICS"
 """The next job has other inputs after these, so they stay in the cache, and lead to it there."""
@@ -60,26 +51,17 @@ class RunCalculation(Job, LammpsRawCalculation):
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        define_job(spec, cls.PARSER)
+        common.define_job(spec, cls.PARSER)
         spec.input("structure", valid_type=orm.StructureData, help="The cell that the supercell repeats.")
         spec.input("potential", valid_type=PotentialData)
-        define_temperature(spec)
-        # A contrast is checked against the real temperature later.
-        define_parameters(spec, lambda values: cls.SETTINGS.at(1e3 * ANY_TEMPERATURE, values))
-        spec.input(
-            "script",
-            valid_type=orm.SinglefileData,
-            default=main_script,
-            help="The script that includes system.lmp and dynamics.lmp. Replace it to add commands around them.",
-        )
-        spec.input(
-            "parent_folder",
-            valid_type=orm.RemoteData,
-            required=False,
-            help="An earlier job of the same run, to go on from. Only the run's lengths may differ.",
-        )
+        common.define_temperature(spec)
+        common.define_parameters(spec, lambda values: cls.SETTINGS(**values))
+        text = "The script that includes system.lmp and dynamics.lmp. Replace it to add commands around them."
+        spec.input("script", valid_type=orm.SinglefileData, default=main_script, help=text)
+        text = "An earlier job of the same run, to go on from. Only the run's lengths may differ."
+        spec.input("parent_folder", valid_type=orm.RemoteData, required=False, help=text)
         for cause in PROGRESS:
-            spec.exit_code(EXIT_STATUS[cause], f"ERROR_{cause}", message="{message}")
+            spec.exit_code(common.EXIT_STATUS[cause], f"ERROR_{cause}", message="{message}")
 
     @classmethod
     def needs_parent(cls, code: orm.AbstractCode) -> bool:
@@ -88,7 +70,7 @@ class RunCalculation(Job, LammpsRawCalculation):
     @classmethod
     def get_settings(cls, inputs: Any) -> Any:
         """The settings in a job's inputs."""
-        return cls.SETTINGS.at(inputs["temperature"].value, inputs["parameters"].get_dict())
+        return cls.SETTINGS(**inputs["parameters"].get_dict())
 
     @classmethod
     def check(cls, inputs: Any) -> None:
@@ -97,19 +79,22 @@ class RunCalculation(Job, LammpsRawCalculation):
         if all(name in inputs for name in ("structure", "potential", "temperature")):
             crystal, potential = to_crystal(inputs["structure"]), inputs["potential"].get_potential()
             potential.check(crystal)
-            cls.get_settings(inputs).build(crystal)
-            heat.check_potential(potential, inputs["parameters"].get_dict().get("method", ""))
+            (settings := cls.get_settings(inputs)).build(crystal)
+            if isinstance(settings, HeatSettings):
+                runs.check_run(potential, settings, inputs["temperature"].value)
             check_ranks(inputs)
 
     @classmethod
     def validate_inputs(cls, value: Any, ctx: Any) -> str | None:
-        return validate_job(value, ctx) or super().validate_inputs(value, ctx) or validator(cls.check)(value, ctx)
+        return (
+            validate_job(value, ctx) or super().validate_inputs(value, ctx) or common.validator(cls.check)(value, ctx)
+        )
 
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
         info: Any = super().prepare_for_submission(folder)
-        potential, settings, granted = self.inputs.potential, self.get_settings(self.inputs), allocation(self)
-        system = to_crystal(self.inputs.structure), potential.get_potential()
-        for name, text in self.WRITER.input_files(*system, settings, self.options.get("max_wallclock_seconds")).items():
+        potential, settings, granted = self.inputs.potential, self.get_settings(self.inputs), self.granted
+        run = to_crystal(self.inputs.structure), potential.get_potential(), settings, self.inputs.temperature.value
+        for name, text in self.WRITER.input_files(*run, self.options.get("max_wallclock_seconds")).items():
             with folder.open(name, "w") as stream:
                 stream.write(text)
         (code,) = info.codes_info
@@ -145,7 +130,7 @@ class HeatCalculation(RunCalculation):
 
     PARSER = "mctheat.heat"
     SETTINGS = HeatSettings
-    WRITER: ClassVar[Any] = heat
+    WRITER: ClassVar[Any] = runs
 
     @classmethod
     def define(cls, spec: Any) -> None:

@@ -4,23 +4,11 @@ from typing import Any
 
 from aiida import orm
 
-from aiida_mctheat.calculations.command import Command, CommandCalculation
+from aiida_mctheat.calculations.command import STRUCTURE_FILE, Command, CommandCalculation, copies_of, structure_file
 from aiida_mctheat.calculations.common import define_parameters
-from aiida_mctheat.data.born import BornData
-from aiida_mctheat.data.frames import FramesData
-from aiida_mctheat.data.potential import PotentialData
-from aiida_mctheat.data.reference import ReferenceData
-from aiida_mctheat.data.structure import to_crystal
-from aiida_mctheat.formats.structure import to_atoms
-from aiida_mctheat.md.potential import DESCRIPTION_FILE
-from aiida_mctheat.mlip.frames import to_text
+from aiida_mctheat.data import BornData, FramesData, PotentialData, ReferenceData
+from aiida_mctheat.forces.lammps.potential import DESCRIPTION_FILE
 from aiida_mctheat.mlip.settings import PotentialSettings
-
-STRUCTURE_FILE = "structure.extxyz"
-
-
-def _structure_file(structure: orm.StructureData) -> dict[str, str]:
-    return {STRUCTURE_FILE: to_text([to_atoms(to_crystal(structure))])}
 
 
 class LabelCalculation(CommandCalculation):
@@ -41,13 +29,10 @@ class LabelCalculation(CommandCalculation):
 
     def get_command(self) -> Command:
         frames, reference = self.inputs.frames, self.inputs.reference
-        store = f"{self.saved_path}/{self.inputs.code.uuid}/{reference.base.caching.compute_hash()}"
-        return Command(
-            [frames.FILENAME, "--output", self.RESULT_FILE, "--store", store, "--json", self.SUMMARY_FILE],
-            reference.get_settings(),
-            [self.RESULT_FILE, self.SUMMARY_FILE],
-            [(frames, frames.FILENAME, frames.FILENAME), *((reference, name, name) for name in reference.filenames)],
-        )
+        words = [frames.FILENAME, "--output", self.RESULT_FILE, "--store", self.store(reference)]
+        results, copies = [self.RESULT_FILE, self.SUMMARY_FILE], [(frames, frames.FILENAME, frames.FILENAME)]
+        words += ["--json", self.SUMMARY_FILE]
+        return Command(words, reference.get_settings(), results, copies + copies_of(reference))
 
 
 class BornCalculation(CommandCalculation):
@@ -65,14 +50,9 @@ class BornCalculation(CommandCalculation):
         spec.output("results", valid_type=orm.Dict, help="The same values, and `neutrality_error`.")
 
     def get_command(self) -> Command:
-        reference = self.inputs.reference
-        return Command(
-            [STRUCTURE_FILE, "--json", self.SUMMARY_FILE],
-            reference.get_settings(),
-            [self.SUMMARY_FILE],
-            [(reference, name, name) for name in reference.filenames],
-            _structure_file(self.inputs.structure),
-        )
+        reference, words = self.inputs.reference, [STRUCTURE_FILE, "--json", self.SUMMARY_FILE]
+        texts = structure_file(self.inputs.structure)
+        return Command(words, reference.get_settings(), [self.SUMMARY_FILE], copies_of(reference), texts)
 
 
 class FitPotentialCalculation(CommandCalculation):
@@ -97,7 +77,7 @@ class FitPotentialCalculation(CommandCalculation):
         spec.output("parity", valid_type=orm.ArrayData, help="Labels and predictions.")
 
     def get_command(self) -> Command:
-        inputs, texts = self.inputs, _structure_file(self.inputs.structure)
+        inputs, texts = self.inputs, structure_file(self.inputs.structure)
         copies = [
             (node, node.FILENAME, f"labels-{key}.extxyz") for key, node in sorted(inputs.get("labels", {}).items())
         ]
@@ -106,7 +86,7 @@ class FitPotentialCalculation(CommandCalculation):
             copies.append((inputs.batch, inputs.batch.FILENAME, "batch.extxyz"))
             words += ["--batch", "batch.extxyz"]
         if "previous" in inputs:
-            copies += [(inputs.previous, name, f"start/{name}") for name in inputs.previous.filenames]
+            copies += copies_of(inputs.previous, "start/")
             texts[f"start/{DESCRIPTION_FILE}"] = inputs.previous.get_potential().as_json()
         elif "template" in inputs:
             copies.append((inputs.template, inputs.template.filename, "start/template.mtp"))

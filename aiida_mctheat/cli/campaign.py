@@ -9,10 +9,10 @@ from typing import Any
 
 import click
 
-from aiida_mctheat.cli import common, meter, stopping
-from aiida_mctheat.cli.options import FORCES, GENERAL, THEORY, TRAINING, with_options
-from aiida_mctheat.cli.workflow import Request, describe_types
+from aiida_mctheat.cli import common
+from aiida_mctheat.cli.options import FORCES, GENERAL, THEORY, TRAINING, workflow
 from aiida_mctheat.core.errors import FormatError, MctheatError, SettingsError, warn
+from aiida_mctheat.tools import meter, stopping
 
 NOT_STRUCTURES = ".born", ".md", ".txt", ".csv"
 PAUSE = 4.0
@@ -27,8 +27,7 @@ def campaign() -> None:
 
 
 def _in_folder(folder: Path) -> dict[str, tuple[str, Loader]]:
-    from aiida_mctheat.data.born import BornData
-    from aiida_mctheat.data.structure import to_structure
+    from aiida_mctheat.data import BornData, to_structure
     from aiida_mctheat.formats.structure import read_structure
     from aiida_mctheat.formats.text import list_files
 
@@ -50,11 +49,11 @@ def _in_folder(folder: Path) -> dict[str, tuple[str, Loader]]:
 def _in_group(label: str) -> dict[str, tuple[str, Loader]]:
     from aiida import orm
 
-    from aiida_mctheat.cli import local
+    from aiida_mctheat.tools import profiles
 
     def entry(node: Any) -> tuple[str, Loader]:
         charges = node.base.extras.get("born", None)
-        return node.uuid, lambda: (node, charges and local.find_born(str(charges), node))
+        return node.uuid, lambda: (node, charges and profiles.find_born(str(charges), node))
 
     query = orm.QueryBuilder().append(orm.Group, filters={"label": label}, tag="group")
     nodes = sorted(query.append(orm.StructureData, with_group="group").all(flat=True), key=lambda node: node.pk)
@@ -71,70 +70,63 @@ def _progress(counts: dict[str, int]) -> str:
 @click.option("--max-concurrent", type=click.IntRange(min=1), default=10, show_default=True, help="Workflows at once.")
 @click.option("--wait", is_flag=True, help="Stay, and submit more as workflows end, until all have.")
 @click.option("--retry-failed", is_flag=True, help="Submit the crystals whose workflows have failed again.")
-@with_options(GENERAL, FORCES, TRAINING, THEORY)
+@common.with_options(GENERAL, FORCES, TRAINING, THEORY)
 def submit(name: str, structures: str, max_concurrent: int, wait: bool, retry_failed: bool, **options: Any) -> None:
     """Submit the structures of a folder or of a group that the campaign NAME lacks. Run it again for more."""
-    with common.reporting():
-        request = Request(**options)
-        request.steps()
-        common.quiet_aiida()
-        from aiida.engine import get_daemon_client
-        from aiida.manage import get_manager
+    request = workflow(options)
+    from aiida.engine import get_daemon_client
+    from aiida.manage import get_manager
 
-        from aiida_mctheat.cli import local
-        from aiida_mctheat.data.structure import to_crystal, to_structure
-        from aiida_mctheat.protocols import describe
-        from aiida_mctheat.workflows.campaign import Campaign
-        from aiida_mctheat.workflows.inputs import check_temperatures
+    from aiida_mctheat.data import to_crystal, to_structure
+    from aiida_mctheat.protocols.cells import describe
+    from aiida_mctheat.tools import profiles
+    from aiida_mctheat.tools.campaign import Campaign
+    from aiida_mctheat.tools.workflow import describe_types
+    from aiida_mctheat.workflows.inputs import check_temperatures
 
-        check_temperatures(request.temperatures)
-        profile = local.open_profile(request.profile, create=False)
-        entries = _in_folder(Path(structures)) if Path(structures).is_dir() else _in_group(structures)
-        if not entries:
-            raise SettingsError(f"{structures} is neither a folder nor a group with structures in it")
-        if not get_manager().get_broker():
-            raise MctheatError(f"the profile {profile!r} has no broker, so it can have no daemon")
-        if not get_daemon_client().is_daemon_running:
-            raise MctheatError(f"the daemon is not running: start it with `verdi -p {profile} daemon start`")
-        sources = request.sources()
-        codes = request.codes(sources, profile)
-        with stopping.deferred():
-            group = Campaign.open(name, create=True)
-            if retry_failed:
-                group.release_failed()
+    check_temperatures(request.temperatures)
+    profile = profiles.open_profile(request.profile, create=False)
+    entries = _in_folder(Path(structures)) if Path(structures).is_dir() else _in_group(structures)
+    if not entries:
+        raise SettingsError(f"{structures} is neither a folder nor a group with structures in it")
+    if not get_manager().get_broker():
+        raise MctheatError(f"the profile {profile!r} has no broker, so it can have no daemon")
+    if not get_daemon_client().is_daemon_running:
+        raise MctheatError(f"the daemon is not running: start it with `verdi -p {profile} daemon start`")
+    sources = request.sources()
+    codes = request.codes(sources, profile)
+    with stopping.deferred():
+        group = Campaign.open(name, create=True)
+        if retry_failed:
+            group.release_failed()
 
-        def build(key: str) -> Any:
-            try:
-                structure, born = entries[key][1]()
-                crystal = to_crystal(structure).with_tolerance(request.symmetry_tolerance)
-                meter.say(f"{key}: {'; '.join([describe(crystal), *describe_types(crystal, sources)])}")
-                structure = to_structure(crystal) if request.symmetry_tolerance else structure
-                return request.builder(structure, codes, sources, born=born)
-            except MctheatError as error:
-                warn(f"{key} is not submitted: {error}")
-                raise
+    def build(key: str) -> Any:
+        try:
+            structure, born = entries[key][1]()
+            crystal = to_crystal(structure).with_tolerance(request.symmetry_tolerance)
+            meter.say(f"{key}: {'; '.join([describe(crystal), *describe_types(crystal, sources)])}")
+            structure = to_structure(crystal) if request.symmetry_tolerance else structure
+            return request.builder(structure, codes, sources, born=born)
+        except MctheatError as error:
+            warn(f"{key} is not submitted: {error}")
+            raise
 
-        stopping.advise(
-            "The submitted workflows go on in the daemon. To resume, run the same command again; "
-            f"to end them, find them with `verdi -p {profile} process list -G {shlex.quote(name)}` and kill them."
-        )
-        wanted = {key: source for key, (source, _) in entries.items()}
-        while True:
-            with stopping.deferred():  # a workflow outside the group would be submitted again
-                for key in group.advance(wanted, build, max_concurrent, stopping.requested):
-                    meter.say(f"Submitted {key}")
-            state = group.status()
-            if not (
-                wait
-                and (
-                    state["counts"]["running"]
-                    or any(c["state"] == "waiting" and c["name"] in entries for c in state["crystals"])
-                )
-            ):
-                break
-            meter.say(f"{time.strftime('%H:%M:%S')}  {_progress(state['counts'])}")
-            time.sleep(PAUSE)
-        common.emit({"profile": profile, **state}, _progress(state["counts"]), request.json_file)
+    stopping.advise(
+        "The submitted workflows go on in the daemon. To resume, run the same command again; "
+        f"to end them, find them with `verdi -p {profile} process list -G {shlex.quote(name)}` and kill them."
+    )
+    wanted = {key: source for key, (source, _) in entries.items()}
+    while True:
+        with stopping.deferred():  # a workflow outside the group would be submitted again
+            for key in group.advance(wanted, build, max_concurrent, stopping.requested):
+                meter.say(f"Submitted {key}")
+        state = group.status()
+        waiting = any(each["state"] == "waiting" and each["name"] in entries for each in state["crystals"])
+        if not (wait and (state["counts"]["running"] or waiting)):
+            break
+        meter.say(f"{time.strftime('%H:%M:%S')}  {_progress(state['counts'])}")
+        time.sleep(PAUSE)
+    common.emit({"profile": profile, **state}, _progress(state["counts"]))
 
 
 @campaign.command(cls=common.Command)
@@ -142,32 +134,23 @@ def submit(name: str, structures: str, max_concurrent: int, wait: bool, retry_fa
 @click.option("--csv", "table", type=common.Target(), help="Write a row for each crystal and temperature.")
 @common.profile_option
 @common.json_option
-def status(name: str, table: Path | None, profile: str | None, json_file: Path | None) -> None:
+def status(name: str, table: Path | None, profile: str | None) -> None:
     """Show the progress of the campaign NAME, its failures by cause, and its κ."""
-    with common.reporting():
-        common.quiet_aiida()
-        from aiida_mctheat.cli import local
-        from aiida_mctheat.report.export import csv_text, kappa_row
-        from aiida_mctheat.report.tables import campaign_table
-        from aiida_mctheat.workflows.campaign import Campaign
+    from aiida_mctheat.report.export import csv_text, kappa_row
+    from aiida_mctheat.report.tables import campaign_table
+    from aiida_mctheat.tools import profiles
+    from aiida_mctheat.tools.campaign import Campaign
 
-        local.open_profile(profile, create=False)
-        state = Campaign.open(name).status()
-        rows = [
-            {
-                "name": crystal["name"],
-                "formula": result["formula"],
-                "space_group": result["space_group"],
-                **kappa_row(result),
-                "warnings": len(result["warnings"]),
-                "uuid": crystal["uuid"],
-            }
-            for crystal in state["crystals"]
-            for result in crystal["results"]
-        ]
-        try:
-            if table:
-                table.write_text(csv_text(rows), encoding="utf-8")
-        except OSError as error:
-            raise FormatError(f"{table} cannot be written: {error.strerror}") from None
-        common.emit(state, f"{_progress(state['counts'])}\n\n{campaign_table(state['crystals'])}".strip(), json_file)
+    profiles.open_profile(profile, create=False)
+    state = Campaign.open(name).status()
+    rows = []
+    for crystal in state["crystals"]:
+        for result in crystal["results"]:
+            about = {"name": crystal["name"], "formula": result["formula"], "space_group": result["space_group"]}
+            rows.append({**about, **kappa_row(result), "warnings": len(result["warnings"]), "uuid": crystal["uuid"]})
+    try:
+        if table:
+            table.write_text(csv_text(rows), encoding="utf-8")
+    except OSError as error:
+        raise FormatError(f"{table} cannot be written: {error.strerror}") from None
+    common.emit(state, f"{_progress(state['counts'])}\n\n{campaign_table(state['crystals'])}".strip())

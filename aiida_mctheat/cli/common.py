@@ -7,32 +7,55 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import reduce
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import click
 
 from aiida_mctheat import __version__
-from aiida_mctheat.cli import meter
-from aiida_mctheat.core.errors import (
-    FormatError,
-    MctheatError,
-    MctheatWarning,
-    SettingsError,
-    TooLargeError,
-    VersionMismatchError,
-    warn,
-)
-from aiida_mctheat.core.machine import is_compatible
+from aiida_mctheat.core import errors
+from aiida_mctheat.core.errors import SettingsError, warn
+from aiida_mctheat.core.runtime.machine import is_compatible
+from aiida_mctheat.core.settings import SYMMETRY_TOLERANCE, Settings
+from aiida_mctheat.tools import meter, mpi
 
-Bars = meter.Bars
+issued: list[str] = []
+"""The warnings so far."""
+HELP = {"help_option_names": ["-h", "--help"]}
 REPEATED = "mctheat.repeated"
 
 
 class Command(click.Command):
-    """A command that notices an option which takes one value, and is given several times."""
+    """A command that shows its progress and its warnings, and makes a failure one message and status 1.
+
+    Args:
+        settings: those that its options of the same names set, whose defaults its help then gives.
+        parallel: whether it runs under MPI, and takes the `communicator`.
+    """
+
+    def __init__(self, *args: Any, settings: type[Settings] = Settings, parallel: bool = False, **more: Any) -> None:
+        super().__init__(*args, **more)
+        self._parallel = parallel
+        for option in self.params:
+            field = settings.model_fields.get(option.name or "")
+            if isinstance(option, click.Option) and field and not field.is_required() and field.default is not None:
+                flags = [*option.secondary_opts, *option.opts]
+                option.help = f"{option.help} Default: {flags[field.default] if option.is_flag else field.default}."
+
+    def invoke(self, ctx: click.Context) -> Any:
+        # If AiiDA makes its folder, we say so ourselves.
+        warnings.filterwarnings("ignore", "Creating AiiDA configuration folder")
+        communicator = None
+        if self._parallel:
+            with reporting(speaks=False):
+                communicator = ctx.params["communicator"] = mpi.world()
+        with reporting(not communicator or communicator.rank == 0), mpi.failing_together(communicator):
+            return super().invoke(ctx)
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Notice an option that takes one value, and is given several times."""
         given = Counter(self.make_parser(ctx).parse_args(list(args))[2])
         ctx.meta[REPEATED] = [option.opts[0] for option, count in given.items() if count > 1 and not option.multiple]
         return super().parse_args(ctx, args)
@@ -74,22 +97,38 @@ def list_option(*names: str, kind: type, **more: Any) -> Any:
     return click.option(*names, type=Separated(kind), multiple=True, callback=join, **more)
 
 
+def _kept(*names: str, **more: Any) -> Any:
+    """An option that the functions of this module read, so that no command has to pass it on."""
+
+    def keep(context: click.Context, parameter: click.Parameter, value: Any) -> None:
+        context.meta[names[0]] = value
+
+    return click.option(*names, callback=keep, expose_value=False, **more)
+
+
+def given(option: str) -> Path | None:
+    """The file of `--json`, `--settings` or `--error-file`."""
+    return click.get_current_context().meta.get(option)
+
+
+def with_options(*groups: list[Any]) -> Any:
+    """Add some groups of options to a command."""
+    return lambda command: reduce(lambda inner, option: option(inner), reversed([*chain(*groups)]), command)
+
+
 POSITIVE = click.FloatRange(min=0, max=1e12, min_open=True)
 profile_option = click.option("--profile", help="An existing AiiDA profile. Default: our own, 'mctheat'.")
-json_option = click.option(
-    "--json", "json_file", type=Target(), help="Write the result as JSON; - for standard output."
-)
+json_option = _kept("--json", type=Target(), help="Write the result as JSON; - for standard output.")
 threads_option = click.option("--threads", type=click.IntRange(min=1), help="Default: OMP_NUM_THREADS, or every core.")
-settings_option = click.option(
-    "--settings", "settings_file", type=Path, metavar="FILE", help="Settings as JSON. Options take precedence."
-)
-symmetry_option = click.option(
-    "--symmetry-tolerance",
-    type=float,
-    metavar="ANGSTROM",
-    help="By which an atom may miss its symmetric site. Default: the source's, or 0.001.",
-)
-error_option = click.option("--error-file", type=Target(), help="On failure, write the cause there as JSON.")
+settings_option = _kept("--settings", type=Path, metavar="FILE", help="Settings as JSON. Options take precedence.")
+error_option = _kept("--error-file", type=Target(), help="On failure, write the cause there as JSON.")
+job_options = with_options([settings_option, threads_option, json_option, error_option])
+
+
+def symmetry_option(default: str = f"the source's, or {SYMMETRY_TOLERANCE}", kind: Any = float) -> Any:
+    """Add the symmetry tolerance."""
+    text = f"By which an atom may miss its symmetric site. Default: {default}."
+    return click.option("--symmetry-tolerance", type=kind, metavar="ANGSTROM", help=text)
 
 
 def trajectory_options(command: Any) -> Any:
@@ -111,15 +150,10 @@ def quick_imports() -> Iterator[None]:
         gc.enable()
 
 
-def quiet_aiida() -> None:
-    """Call before AiiDA is imported. If it makes its folder, we say so ourselves."""
-    warnings.filterwarnings("ignore", "Creating AiiDA configuration folder")
-
-
-def gather_settings(settings_file: Path | None, options: dict[str, Any]) -> dict[str, Any]:
-    """The settings in a JSON file, overridden by the options that were given."""
+def gather_settings(settings_file: Path | None = None, /, **options: Any) -> dict[str, Any]:
+    """The settings in a JSON file, by default that of `--settings`, overridden by the options that were given."""
     values = {}
-    if settings_file:
+    if settings_file := settings_file or given("--settings"):
         try:
             values = json.loads(settings_file.read_bytes())
         except (OSError, ValueError) as error:
@@ -131,61 +165,61 @@ def gather_settings(settings_file: Path | None, options: dict[str, Any]) -> dict
 
 def keep_source(source: Path, *targets: Path | None) -> None:
     """Refuse to write over the input."""
-    if any(target and target.resolve() == source.resolve() for target in targets):
+    if any(target and target.resolve() == source.resolve() for target in (*targets, given("--json"))):
         raise SettingsError(f"{source} is the source, and would be lost: choose another file to write")
 
 
 def _check_call() -> None:
     """Warn of options that are dropped. Refuse a job of another release, unless only the last digit differs."""
-    context = click.get_current_context(silent=True)
-    for option in context.meta.get(REPEATED, ()) if context else ():
+    context = click.get_current_context()
+    for option in context.meta.get(REPEATED, ()):
         warn(f"{option} is given more than once, and only the last counts")
-    expected = context and context.find_root().params.get("expect_version")
+    expected = context.find_root().params.get("expect_version")
     if expected and expected != __version__:
         message = f"this computer has aiida-mctheat {__version__}, and the workstation {expected}: install one on both"
         if not is_compatible(expected):
-            raise VersionMismatchError(message)
+            raise errors.VersionMismatchError(message)
         warn(message)
 
 
 @contextmanager
-def reporting(error_file: Path | None = None, speaks: bool = True) -> Iterator[list[str]]:
+def reporting(speaks: bool = True) -> Iterator[None]:
     """Show progress, print warnings as they come and collect them; make a failure one message and status 1."""
-    collected: list[str] = []
+    issued.clear()
     with warnings.catch_warnings(), meter.showing(speaks):
         usual = warnings.showwarning
 
         def show(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
-            if category is not MctheatWarning:
+            if category is not errors.MctheatWarning:
                 usual(message, category, *where, **more)
-            elif speaks and str(message) not in collected:
-                collected.append(str(message))
+            elif speaks and str(message) not in issued:
+                issued.append(str(message))
                 meter.say(f"Warning: {message}")
 
-        warnings.simplefilter("always", MctheatWarning)
+        warnings.simplefilter("always", errors.MctheatWarning)
         warnings.showwarning = show
         try:
             try:
                 _check_call()
-                yield collected
+                yield
             except MemoryError:
-                raise TooLargeError(
-                    "the memory ran out: use a coarser mesh, fewer samples or shorter cutoffs"
-                ) from None
-        except MctheatError as error:
-            if error_file:
+                remedy = "use a coarser mesh, fewer samples or shorter cutoffs"
+                raise errors.TooLargeError(f"the memory ran out: {remedy}") from None
+        except errors.MctheatError as error:
+            if error_file := given("--error-file"):
                 error_file.write_text(json.dumps({"cause": error.cause, "message": str(error)}))
             raise click.ClickException(str(error)) from None
 
 
-def emit(result: dict[str, Any], table: str, json_file: Path | None) -> None:
+def emit(result: dict[str, Any], table: str) -> None:
     """Print the table and write the JSON. JSON on standard output sends the table to standard error."""
+    json_file = given("--json")
     alone = str(json_file) == "-"
     try:
         if json_file and not alone:
             json_file.write_text(json.dumps(result) + "\n")
     except OSError as error:
-        raise FormatError(f"{json_file} cannot be written: {error.strerror}") from None
+        raise errors.FormatError(f"{json_file} cannot be written: {error.strerror}") from None
     finally:
         meter.clear()
         click.echo(table, err=alone)

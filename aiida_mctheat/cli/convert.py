@@ -6,12 +6,14 @@ from typing import Any
 import click
 
 from aiida_mctheat.cli import common
+from aiida_mctheat.formats import MODULES
+from aiida_mctheat.tools import meter
 
 format_option = click.option(
     "--format",
     "-F",
     "format_",
-    type=click.Choice(["hdf5", "tdep", "phonopy", "phono3py", "shengbte", "fourphonon"], case_sensitive=False),
+    type=click.Choice([name for names in MODULES.values() for name in names], case_sensitive=False),
     required=True,
     help="hdf5 is one file of ours, and the others are folders.",
 )
@@ -40,5 +42,4 @@ def convert(source: Path, format_: str, output: Path) -> None:
     """Write the force constants in SOURCE, whose format is detected, for another code."""
     from aiida_mctheat.formats.detect import read_force_constants
 
-    with common.reporting():
-        export(read_force_constants(source, progress=common.Bars()), format_, output)
+    export(read_force_constants(source, progress=meter.progress), format_, output)

@@ -29,30 +29,28 @@ def force_constants() -> None:
     """Import and export force constants."""
 
 
-@force_constants.command("import")
+@force_constants.command("import", cls=common.Command)
 @click.argument("source", type=Path)
 @options.GROUP()
 @with_dbenv()
 def import_constants(source: Path, group: Any) -> None:
     """Store the force constants in SOURCE, whose format is detected."""
-    from aiida_mctheat.data.results import ForceConstantsData
+    from aiida_mctheat.data import ForceConstantsData
 
-    with common.reporting():
-        _store(ForceConstantsData.from_source(source), source, group)
+    _store(ForceConstantsData.from_source(source), source, group)
 
 
-@force_constants.command("export")
+@force_constants.command("export", cls=common.Command)
 @_datum("force_constants")
 @convert.format_option
 @click.option("--output", "-o", type=Path, required=True, help="A new file, or a new or an empty folder.")
 @with_dbenv()
 def export_constants(datum: Any, format_: str, output: Path) -> None:
     """Write the force constants of a node."""
-    with common.reporting():
-        if format_ == "hdf5":
-            _copy(datum, output)
-        else:
-            convert.export(datum.get_force_constants(), format_, output)
+    if format_ == "hdf5":
+        _copy(datum, output)
+    else:
+        convert.export(datum.get_force_constants(), format_, output)
 
 
 def _copy(datum: Any, output: Path) -> None:
@@ -67,29 +65,27 @@ def samples() -> None:
     """Import and export displacements and forces."""
 
 
-@samples.command("import")
+@samples.command("import", cls=common.Command)
 @click.argument("source", type=Path)
 @common.trajectory_options
 @options.GROUP()
 @with_dbenv()
 def import_samples(source: Path, structure: Path | None, elements: list[str] | None, group: Any) -> None:
     """Store the frames in SOURCE, whose format is detected."""
-    from aiida_mctheat.data.results import SamplesData
+    from aiida_mctheat.data import SamplesData
     from aiida_mctheat.formats.structure import read_structure
 
-    with common.reporting():
-        crystal = read_structure(structure) if structure else None
-        _store(SamplesData.from_source(source, crystal, elements), source, group)
+    crystal = read_structure(structure) if structure else None
+    _store(SamplesData.from_source(source, crystal, elements), source, group)
 
 
-@samples.command("export")
+@samples.command("export", cls=common.Command)
 @_datum("samples")
 @click.option("--output", "-o", type=Path, required=True, help="A new HDF5 file.")
 @with_dbenv()
 def export_samples(datum: Any, output: Path) -> None:
     """Write the frames of a node."""
-    with common.reporting():
-        _copy(datum, output)
+    _copy(datum, output)
 
 
 @click.group("mctheat.born")
@@ -97,16 +93,15 @@ def born() -> None:
     """Import Born charges."""
 
 
-@born.command("import")
+@born.command("import", cls=common.Command)
 @click.argument("source", type=Path)
 @click.option("--structure", type=Path, required=True, metavar="FILE", help="The crystal that they belong to.")
 @options.GROUP()
 @with_dbenv()
 def import_born(source: Path, structure: Path, group: Any) -> None:
     """Store the Born charges and ε∞ in SOURCE."""
-    from aiida_mctheat.data.born import BornData
+    from aiida_mctheat.data import BornData
     from aiida_mctheat.formats.born import read_born
     from aiida_mctheat.formats.structure import read_structure
 
-    with common.reporting():
-        _store(BornData.from_born(read_born(source, read_structure(structure))), source, group)
+    _store(BornData.from_born(read_born(source, read_structure(structure))), source, group)

@@ -6,11 +6,13 @@ from typing import Any
 
 import click
 
-from aiida_mctheat.cli import common, mpi
+from aiida_mctheat.cli import common
 from aiida_mctheat.core.errors import MctheatError, SettingsError
+from aiida_mctheat.core.settings import FitSettings
+from aiida_mctheat.tools import meter, mpi
 
 
-@click.command(cls=common.Command)
+@click.command(cls=common.Command, settings=FitSettings)
 @click.argument("source", type=Path)
 @click.option("--cutoffs", type=common.Separated(float), metavar="R2[,R3[,R4]]", help="Å, for orders 2, 3 and 4.")
 @click.option("--output", type=common.Target(), required=True, help="The HDF5 file of force constants to write.")
@@ -19,54 +21,34 @@ from aiida_mctheat.core.errors import MctheatError, SettingsError
 @click.option("--no-born", is_flag=True, help="Ignore those in the source.")
 @click.option("--method", type=click.Choice(["successive", "orthogonal", "joint"]), help="Default: by the source.")
 @click.option("--blocks", type=int, help="Also fit without each of so many blocks of frames, for the error of κ.")
-@click.option(
-    "--rotational-invariance/--no-rotational-invariance",
-    default=None,
-    help="Impose the rotational and Huang conditions (default).",
-)
-@common.symmetry_option
-@common.settings_option
-@common.threads_option
-@common.json_option
-@common.error_option
-def fit(
-    source: Path,
-    output: Path,
-    structure: Path | None,
-    elements: list[str] | None,
-    born: Path | None,
-    no_born: bool,
-    settings_file: Path | None,
-    threads: int | None,
-    json_file: Path | None,
-    error_file: Path | None,
-    **options: Any,
-) -> None:
+@click.option("--rotational-invariance/--no-rotational-invariance", default=None, help="With Huang's conditions.")
+@common.symmetry_option()
+@common.job_options
+def fit(source: Path, output: Path, structure: Path | None, born: Path | None, no_born: bool, **options: Any) -> None:
     """Fit force constants to the frames in SOURCE, a folder or a file whose format is detected."""
     from aiida_mctheat.core.arrays import stage
     from aiida_mctheat.core.ifc.fit import fit_force_constants
-    from aiida_mctheat.core.settings import FitSettings
     from aiida_mctheat.formats.born import read_born
     from aiida_mctheat.formats.detect import is_trajectory, read_samples
     from aiida_mctheat.formats.hdf5 import write_force_constants
     from aiida_mctheat.formats.structure import read_structure
     from aiida_mctheat.report.tables import fit_table
 
-    with common.reporting(error_file) as warnings:
-        if (ranks := mpi.launched_ranks()) > 1:
-            raise MctheatError(f"the fit runs in one process, not in {ranks} MPI ranks: give it threads instead")
-        settings = FitSettings(**common.gather_settings(settings_file, options))
-        common.keep_source(source, output, json_file)
-        if born and no_born:
-            raise SettingsError("give either --born or --no-born")
-        crystal = read_structure(structure).with_tolerance(settings.symmetry_tolerance) if structure else None
-        with stage(progress := common.Bars(), "reading the frames"):
-            samples = read_samples(source, crystal, elements, progress=progress)
-        if born or no_born:
-            # The order of a trajectory's atoms says nothing of that of the charges.
-            owner = crystal if born and is_trajectory(source) else samples.supercell.unit
-            samples = replace(samples, born=read_born(born, owner) if born else None)
-        result = fit_force_constants(samples, settings, threads=threads, progress=progress)
-        summary = {**result.summary(), "warnings": warnings}
-        write_force_constants(output, result.force_constants, summary)
-        common.emit(summary, fit_table(summary), json_file)
+    if (ranks := mpi.launched_ranks()) > 1:
+        raise MctheatError(f"the fit runs in one process, not in {ranks} MPI ranks: give it threads instead")
+    elements, threads = options.pop("elements"), options.pop("threads")
+    settings = FitSettings(**common.gather_settings(**options))
+    common.keep_source(source, output)
+    if born and no_born:
+        raise SettingsError("give either --born or --no-born")
+    crystal = read_structure(structure).with_tolerance(settings.symmetry_tolerance) if structure else None
+    with stage(progress := meter.progress, "reading the frames"):
+        samples = read_samples(source, crystal, elements, progress=progress)
+    if born or no_born:
+        # The order of a trajectory's atoms says nothing of that of the charges.
+        owner = crystal if born and is_trajectory(source) else samples.supercell.unit
+        samples = replace(samples, born=read_born(born, owner) if born else None)
+    result = fit_force_constants(samples, settings, threads=threads, progress=progress)
+    summary = {**result.summary(), "warnings": common.issued}
+    write_force_constants(output, result.force_constants, summary)
+    common.emit(summary, fit_table(summary))

@@ -6,31 +6,27 @@ from typing import Any
 import click
 
 from aiida_mctheat.cli import common
-from aiida_mctheat.cli.options import FORCES, GENERAL, LOCAL, with_options
-from aiida_mctheat.cli.workflow import Request
+from aiida_mctheat.cli.options import FORCES, GENERAL, LOCAL, workflow
 from aiida_mctheat.core.errors import MctheatError
 
 
 def _measure(method: str, structure: Path, series: dict[str, Any], options: dict[str, Any]) -> None:
-    with common.reporting():
-        given = {f"series.{name}": value for name, value in series.items() if value is not None}
-        request = Request(**{**options, "assignments": {**options["assignments"], **given}})
-        nodes, profile = request.measure(structure, method)
+    given = {f"series.{name}": value for name, value in series.items() if value is not None}
+    request = workflow({**options, "assignments": {**options["assignments"], **given}}, structure)
+    nodes, profile = request.measure(structure, method)
 
-        from aiida_mctheat.report.tables import heat_table
-        from aiida_mctheat.workflows.failures import why_failed
+    from aiida_mctheat.report.tables import heat_table
+    from aiida_mctheat.workflows.failures import why_failed
 
-        results = [{"uuid": node.uuid, **node.outputs.results} for node in nodes if "results" in node.outputs]
-        for result in results:
-            for warning in result["warnings"]:
-                click.echo(f"Warning: {result['temperature']:g} K, {warning}", err=True)
-        numbers = " ".join(str(node.pk) for node in nodes)
-        hint = f"To draw it beside a workflow's κ:  mctheat report --profile {profile} WORKFLOW {numbers}"
-        common.emit(
-            {"profile": profile, "results": results}, "\n\n".join([*map(heat_table, results), hint]), request.json_file
-        )
-        if failed := [node for node in nodes if not node.is_finished_ok]:
-            raise MctheatError(why_failed(failed[0]))
+    results = [{"uuid": node.uuid, **node.outputs.results} for node in nodes if "results" in node.outputs]
+    for result in results:
+        for warning in result["warnings"]:
+            click.echo(f"Warning: {result['temperature']:g} K, {warning}", err=True)
+    numbers = " ".join(str(node.pk) for node in nodes)
+    hint = f"To draw it beside a workflow's κ:  mctheat report --profile {profile} WORKFLOW {numbers}"
+    common.emit({"profile": profile, "results": results}, "\n\n".join([*map(heat_table, results), hint]))
+    if failed := [node for node in nodes if not node.is_finished_ok]:
+        raise MctheatError(why_failed(failed[0]))
 
 
 repeats_option = click.option("--repeats", type=int, help="Independent runs of each box. Default: the protocol's.")
@@ -40,7 +36,7 @@ repeats_option = click.option("--repeats", type=int, help="Independent runs of e
 @click.argument("structure", type=Path)
 @common.list_option("--lengths", kind=float, metavar="L1,L2", help="Å. Default: the protocol's.")
 @repeats_option
-@with_options(GENERAL, FORCES, LOCAL)
+@common.with_options(GENERAL, FORCES, LOCAL)
 def aemd(structure: Path, lengths: list[float] | None, repeats: int | None, **options: Any) -> None:
     """Measure the lattice κ of the crystal in STRUCTURE by approach-to-equilibrium dynamics, on this machine."""
     _measure("aemd", structure, {"lengths": lengths, "repeats": repeats}, options)
@@ -49,7 +45,7 @@ def aemd(structure: Path, lengths: list[float] | None, repeats: int | None, **op
 @click.command("green-kubo", cls=common.Command)
 @click.argument("structure", type=Path)
 @repeats_option
-@with_options(GENERAL, FORCES, LOCAL)
+@common.with_options(GENERAL, FORCES, LOCAL)
 def green_kubo(structure: Path, repeats: int | None, **options: Any) -> None:
     """Measure the lattice κ of the crystal in STRUCTURE from the heat flux of a pair potential, on this machine."""
     _measure("green_kubo", structure, {"repeats": repeats}, options)

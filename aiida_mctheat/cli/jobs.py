@@ -1,4 +1,4 @@
-"""The steps of training as commands. The AiiDA jobs run them, in a folder that holds the files they name."""
+"""The steps of sampling and training as commands. The jobs run them, in a folder with the files that they name."""
 
 from pathlib import Path
 from typing import Any
@@ -6,72 +6,88 @@ from typing import Any
 import click
 
 from aiida_mctheat.cli import common
+from aiida_mctheat.core.errors import SettingsError, warn
+from aiida_mctheat.tools import meter
 
 JOB_FILES = "_aiidasubmit.sh", "_scheduler-std*.txt", "mctheat.out"
 """What AiiDA keeps in a job's folder."""
+store_option = click.option("--store", type=Path, default="mctheat-labels", show_default=True, help="For each label.")
+
+
+def _labeller(values: dict[str, Any], elements: list[str], store: Path, threads: int | None, *ours: Path) -> Any:
+    from aiida_mctheat.core.runtime.machine import default_threads
+    from aiida_mctheat.forces.labelling import Labeller
+    from aiida_mctheat.forces.source import parse_source
+
+    skipped = [*ours, *filter(None, map(common.given, ("--settings", "--json", "--error-file")))]
+    skipped += [path for pattern in JOB_FILES for path in Path().glob(pattern)]
+    return Labeller(
+        parse_source(values), Path(), store, elements, threads or default_threads(), meter.progress, skipped
+    )
 
 
 @click.command(cls=common.Command)
 @click.argument("frames", type=Path)
 @click.option("--output", type=common.Target(), required=True, help="The labelled frames, as extended XYZ.")
-@click.option("--store", type=Path, default="mctheat-labels", show_default=True, help="Where each label is kept.")
-@common.settings_option
-@common.threads_option
-@common.json_option
-@common.error_option
-def label(
-    frames: Path,
-    output: Path,
-    store: Path,
-    settings_file: Path | None,
-    threads: int | None,
-    json_file: Path | None,
-    error_file: Path | None,
-) -> None:
+@store_option
+@common.job_options
+def label(frames: Path, output: Path, store: Path, threads: int | None) -> None:
     """Label FRAMES (extended XYZ) by the reference in --settings. Run again, it computes only what is missing."""
-    with common.reporting(error_file) as warnings:
-        from aiida_mctheat.core.machine import default_threads
-        from aiida_mctheat.mlip.frames import read_frames, to_text
-        from aiida_mctheat.mlip.labelling import label_frames
-        from aiida_mctheat.mlip.settings import parse_reference
+    from aiida_mctheat.forces.labelling import sort_outcomes
+    from aiida_mctheat.forces.labels import read_frames, to_text
 
-        common.keep_source(frames, output, json_file)
-        reference = parse_reference(common.gather_settings(settings_file, {}))
-        cells = read_frames(frames, labelled=False)
-        ours = [path for path in (frames, output, settings_file, json_file, error_file) if path]
-        ours += [path for pattern in JOB_FILES for path in Path().glob(pattern)]
-        labelled, summary = label_frames(
-            cells, reference, Path(), store, threads or default_threads(), progress=common.Bars(), skipped=ours
-        )
-        output.write_text(to_text(labelled))
-        message = f"{len(labelled)} of {len(cells)} frames are labelled; {summary['reused']} were so already"
-        common.emit({**summary, "warnings": warnings}, message, json_file)
+    common.keep_source(frames, output)
+    values, cells = common.gather_settings(), read_frames(frames, labelled=False)
+    elements = list(dict.fromkeys(symbol for atoms in cells for symbol in atoms.symbols))
+    labeller = _labeller(values, elements, store, threads, frames, output)
+    labelled, summary = sort_outcomes(labeller.label(cells))
+    output.write_text(to_text(labelled))
+    message = f"{len(labelled)} of {len(cells)} frames are labelled; {labeller.reused} were so already"
+    common.emit({**summary, "reused": labeller.reused, "warnings": common.issued}, message)
 
 
 @click.command(cls=common.Command)
 @click.argument("structure", type=Path)
-@common.settings_option
-@click.option("--threads", type=int, hidden=True, expose_value=False)
-@common.json_option
-@common.error_option
-def born(structure: Path, settings_file: Path | None, json_file: Path | None, error_file: Path | None) -> None:
+@click.option("--temperature", type=common.POSITIVE, required=True, help="K.")
+@click.option("--forces", type=Path, required=True, metavar="FILE", help="The settings of their source, as JSON.")
+@click.option("--output", type=common.Target(), required=True, help="The HDF5 file of frames to write.")
+@store_option
+@common.job_options
+def sample(structure: Path, temperature: float, forces: Path, output: Path, store: Path, threads: int | None) -> None:
+    """Find the mean cell of STRUCTURE and frames about it, by the sampler in --settings."""
+    from aiida_mctheat.formats.hdf5 import read_summary, write_samples
+    from aiida_mctheat.formats.structure import read_structure
+    from aiida_mctheat.protocols.cells import standard_crystal
+    from aiida_mctheat.sampling.sampler import parse_sampler
+
+    common.keep_source(structure, output)
+    sampler, crystal = parse_sampler(common.gather_settings()), standard_crystal(read_structure(structure))
+    labeller = _labeller(common.gather_settings(forces), crystal.elements, store, threads, structure, forces, output)
+    samples, summary = sampler.sample(crystal, temperature, labeller)
+    for text in summary.get("warnings", ()):
+        warn(text)
+    write_samples(output, samples, {**summary, "sampler": sampler.sampler, "warnings": common.issued})
+    common.emit(read_summary(output), f"{samples.frames} frames of {len(samples.supercell)} atoms are in {output}")
+
+
+@click.command(cls=common.Command)
+@click.argument("structure", type=Path)
+@common.job_options
+def born(structure: Path, threads: int | None) -> None:
     """Compute the Born charges and ε∞ of STRUCTURE, with the Abinit reference in --settings."""
-    with common.reporting(error_file) as warnings:
-        import numpy as np
+    import numpy as np
 
-        from aiida_mctheat.formats.structure import read_structure
-        from aiida_mctheat.mlip.born import born_charges
-        from aiida_mctheat.mlip.settings import parse_reference
+    from aiida_mctheat.core.arrays import stage
+    from aiida_mctheat.forces.abinit import born_charges
+    from aiida_mctheat.forces.source import parse_source
+    from aiida_mctheat.formats.structure import read_structure
 
-        crystal = read_structure(structure)
-        reference = parse_reference({"method": "abinit", **common.gather_settings(settings_file, {})})
-        progress = common.Bars()
-        progress("response", 0, 1)
-        result = born_charges(crystal, reference, Path())
-        progress("response", 1, 1)
-        tensors = zip(["ε∞", *crystal.symbols], [result["dielectric"], *result["born_charges"]], strict=True)
-        table = "\n".join(f"{name}\n{np.round(tensor, 4) + 0.0}" for name, tensor in tensors)
-        common.emit({**result, "warnings": warnings}, table, json_file)
+    crystal = read_structure(structure)
+    with stage(meter.progress, "response"):
+        result = born_charges(crystal, parse_source({"method": "abinit", **common.gather_settings()}), Path())
+    tensors = zip(["ε∞", *crystal.symbols], [result["dielectric"], *result["born_charges"]], strict=True)
+    table = "\n".join(f"{name}\n{np.round(tensor, 4) + 0.0}" for name, tensor in tensors)
+    common.emit({**result, "warnings": common.issued}, table)
 
 
 @click.command("fit-potential", cls=common.Command)
@@ -81,58 +97,43 @@ def born(structure: Path, settings_file: Path | None, json_file: Path | None, er
 @click.option("--start", type=Path, help="The folder of an earlier potential, or of an MTP template.")
 @click.option("--output", type=Path, required=True, help="The folder for the potential.")
 @click.option("--parity", "parity_file", type=common.Target(), help="Write labels and predictions as NPZ.")
-@common.settings_option
-@common.threads_option
-@common.json_option
-@common.error_option
+@common.job_options
 def fit_potential(
-    structure: Path,
-    labels: tuple[Path, ...],
-    batch: Path | None,
-    start: Path | None,
-    output: Path,
-    parity_file: Path | None,
-    settings_file: Path | None,
-    threads: int | None,
-    json_file: Path | None,
-    error_file: Path | None,
+    structure: Path, labels: tuple[Path, ...], batch: Path | None, start: Path | None, output: Path, **options: Any
 ) -> None:
     """Fit a potential to LABELS (extended XYZ), and relax STRUCTURE with it."""
-    with common.reporting(error_file) as warnings:
-        import numpy as np
-        from threadpoolctl import threadpool_limits
+    import numpy as np
+    from threadpoolctl import threadpool_limits
 
-        from aiida_mctheat.core.errors import SettingsError
-        from aiida_mctheat.formats.structure import read_structure
-        from aiida_mctheat.md.potential import Potential
-        from aiida_mctheat.mlip.frames import read_frames
-        from aiida_mctheat.mlip.settings import PotentialSettings
-        from aiida_mctheat.mlip.training import train
-        from aiida_mctheat.protocols import standard_crystal
-        from aiida_mctheat.report.tables import potential_table
+    from aiida_mctheat.forces.labels import read_frames
+    from aiida_mctheat.forces.lammps.potential import Potential
+    from aiida_mctheat.formats.structure import read_structure
+    from aiida_mctheat.mlip.settings import PotentialSettings
+    from aiida_mctheat.mlip.training import train
+    from aiida_mctheat.protocols.cells import standard_crystal
+    from aiida_mctheat.report.tables import potential_table
 
-        settings = PotentialSettings(**common.gather_settings(settings_file, {}))
-        known = [atoms for path in labels for atoms in read_frames(path, labelled=True)]
-        new = read_frames(batch, labelled=True) if batch else []
-        if not known and not new:
-            raise SettingsError("there are no labels to fit")
-        previous = Potential.load(start) if start else None
-        output.mkdir(parents=True, exist_ok=True)
-        with threadpool_limits(limits=threads):
-            crystal = standard_crystal(read_structure(structure))
-            summary, pairs = train(crystal, known, new, settings, output, previous, start, progress=common.Bars())
-        Potential(**summary["potential"]).save(output)
-        if parity_file:
-            arrays: dict[str, Any] = pairs
-            with parity_file.open("wb") as stream:
-                np.savez_compressed(stream, **arrays)
-        common.emit({**summary, "warnings": warnings}, potential_table(summary), json_file)
+    settings = PotentialSettings(**common.gather_settings())
+    known = [atoms for path in labels for atoms in read_frames(path, labelled=True)]
+    new = read_frames(batch, labelled=True) if batch else []
+    if not known and not new:
+        raise SettingsError("there are no labels to fit")
+    output.mkdir(parents=True, exist_ok=True)
+    with threadpool_limits(limits=options["threads"]):
+        crystal = standard_crystal(read_structure(structure))
+        summary, pairs = train(crystal, known, new, settings, output, start, progress=meter.progress)
+    Potential(**summary["potential"]).save(output)
+    if parity_file := options["parity_file"]:
+        arrays: dict[str, Any] = pairs
+        with parity_file.open("wb") as stream:
+            np.savez_compressed(stream, **arrays)
+    common.emit({**summary, "warnings": common.issued}, potential_table(summary))
 
 
-@click.command(context_settings={"help_option_names": ["-h", "--help"]})
+@click.command(context_settings=common.HELP)
 @click.option("-in", "-i", "script", type=Path, required=True, help="The input script.")
 def lmp(script: Path) -> None:
     """LAMMPS from its wheel, which here also runs the pair styles `mtp`, in both its syntaxes, and `mlip`."""
-    from aiida_mctheat.mlip.driver import run_script
+    from aiida_mctheat.forces.lammps.driver import run_script
 
     raise SystemExit(not run_script(script))

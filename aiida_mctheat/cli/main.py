@@ -9,17 +9,12 @@ from typing import Any
 import click
 
 from aiida_mctheat import __version__
-from aiida_mctheat.cli import mpi, stopping
-from aiida_mctheat.cli.campaign import campaign
-from aiida_mctheat.cli.computers import doctor, info, setup
-from aiida_mctheat.cli.convert import convert
-from aiida_mctheat.cli.fit import fit
-from aiida_mctheat.cli.heat import aemd, green_kubo
-from aiida_mctheat.cli.jobs import born, fit_potential, label
-from aiida_mctheat.cli.kappa import kappa
-from aiida_mctheat.cli.report import report
-from aiida_mctheat.cli.run import run, train
+from aiida_mctheat.cli import campaign, common, computers, convert, fit, heat, jobs, kappa, report, run
+from aiida_mctheat.tools import mpi, stopping
 
+COMMANDS = [campaign.campaign, run.run, run.train, fit.fit, kappa.kappa, report.report, convert.convert]
+COMMANDS += [heat.aemd, heat.green_kubo, computers.setup, computers.doctor, computers.info]
+COMMANDS += [jobs.sample, jobs.label, jobs.fit_potential, jobs.born]
 RESUMING = {
     "label": "The finished labels are in the store. To resume, run the same command again.",
     "kappa": "Nothing new was saved. To resume, run the same command again.",
@@ -39,27 +34,7 @@ class _Program(click.Group):
             return super().__call__(*args, **kwargs)
 
 
-@click.group(
-    cls=_Program,
-    commands=[
-        run,
-        train,
-        fit,
-        kappa,
-        report,
-        convert,
-        aemd,
-        green_kubo,
-        campaign,
-        setup,
-        doctor,
-        info,
-        label,
-        fit_potential,
-        born,
-    ],
-    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
-)
+@click.group(cls=_Program, commands=COMMANDS, context_settings={**common.HELP, "max_content_width": 120})
 @click.version_option(__version__, prog_name="mctheat")
 @click.option("--expect-version", hidden=True, help="The version that prepared this job.")
 def main(expect_version: str | None) -> None:

@@ -3,15 +3,18 @@
 import json
 import re
 from collections import Counter
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
 
 from aiida_mctheat.cli import common
+from aiida_mctheat.core.settings import STRUCTURE_TOLERANCE
+from aiida_mctheat.protocols.presets import DEFAULT_PROTOCOL, PROTOCOLS
+from aiida_mctheat.tools.request import Request
 
 PYTHON_WORDS = {"True": True, "False": False, "None": None}
+_ABOUT = " ".join(f"{name}: {protocol['description']}" for name, protocol in PROTOCOLS.items())
 
 
 def _assignments(context: click.Context, parameter: click.Parameter, words: tuple[str, ...]) -> dict[str, Any]:
@@ -42,19 +45,10 @@ def _pairs(option: str, name: str, metavar: str, text: str) -> Any:
 
 GENERAL = [
     common.list_option("--temperatures", kind=float, required=True, metavar="T1,T2", help="K."),
-    click.option(
-        "--protocol", type=click.Choice(["fast", "balanced", "stringent"]), default="balanced", show_default=True
-    ),
-    _pairs(
-        "--set", "assignments", "STEP.NAME=VALUE", "Override a setting, as in kappa.mesh=20,20,20 or reference.ecut=30."
-    ),
+    click.option("--protocol", type=click.Choice(PROTOCOLS), default=DEFAULT_PROTOCOL, show_default=True, help=_ABOUT),
+    _pairs("--set", "assignments", "STEP.NAME=VALUE", "Override a setting, as in kappa.mesh=20,20,20."),
     common.settings_option,
-    click.option(
-        "--symmetry-tolerance",
-        type=click.FloatRange(min=1e-6, max=0.2),
-        metavar="ANGSTROM",
-        help="By which an atom may miss its symmetric site. Default: 0.01.",
-    ),
+    common.symmetry_option(str(STRUCTURE_TOLERANCE), click.FloatRange(min=1e-6, max=0.2)),
     common.profile_option,
     click.option("--computer", metavar="LABEL", help="Run the jobs there, with the codes of `mctheat setup`."),
     _pairs("--option", "job_options", "NAME=VALUE", "An AiiDA option of every job, such as max_wallclock_seconds."),
@@ -65,9 +59,7 @@ GENERAL = [
 FORCES = [
     click.option("--pair-style", help="What follows LAMMPS' pair_style."),
     click.option("--pair-coeff", multiple=True, help="What follows pair_coeff; files are staged. Repeatable."),
-    click.option(
-        "--lammps-command", "commands", multiple=True, help="A further line, such as kspace_style. Repeatable."
-    ),
+    click.option("--lammps-command", "commands", multiple=True, help="One more line, as kspace_style. Repeatable."),
     common.list_option("--elements", kind=str, metavar="A,B", help="Those of the atom types, if not named."),
     _pairs("--charge", "charges", "ELEMENT=Q", "A fixed charge."),
     click.option("--potential-file", "files", type=Path, multiple=True, help="A further file to stage. Repeatable."),
@@ -77,21 +69,11 @@ TRAINING = [
     _pairs("--pseudo", "pseudopotentials", "ELEMENT=FILE", "Train on Abinit, with this pseudopotential."),
     click.option("--calculator", metavar="IMPORT.PATH", help="Train on this ASE calculator."),
     click.option("--labels", type=Path, metavar="FILE", help="Train on this extended XYZ, alone or as a start."),
-    click.option(
-        "--train",
-        "family",
-        type=click.Choice(["pod", "mtp"]),
-        help="What to train (default: pod). A pair style then is the reference.",
-    ),
+    click.option("--train", "family", type=click.Choice(["pod", "mtp"]), help="Train this on the given forces."),
 ]
 THEORY = [
     click.option("--converge", type=float, metavar="TOLERANCE", help="Refine frames, cutoffs and mesh to this error."),
-    click.option(
-        "--constants-from",
-        type=common.POSITIVE,
-        metavar="T",
-        help="Use the force constants of this temperature for all.",
-    ),
+    click.option("--constants-from", type=common.POSITIVE, metavar="T", help="Use the constants of this T for all."),
 ]
 LOCAL = [
     click.option("--cache", is_flag=True, help="Take every job that the profile has run before from there."),
@@ -99,12 +81,11 @@ LOCAL = [
 ]
 
 
-def with_options(*groups: list[Any]) -> Callable[[Any], Any]:
-    """Add some groups of options to a command."""
+def workflow(options: dict[str, Any], source: Path = Path()) -> Any:
+    """What these options ask for. They are checked before AiiDA is loaded, which takes a while."""
+    common.keep_source(source)
+    options = {**options, "settings": common.gather_settings()}
+    Request(**options).steps()
+    from aiida_mctheat.tools.workflow import Workflow
 
-    def decorate(command: Any) -> Any:
-        for option in reversed([option for group in groups for option in group]):
-            command = option(command)
-        return command
-
-    return decorate
+    return Workflow(**options)

@@ -1,28 +1,22 @@
 """`mctheat run` and `mctheat train`."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
 
-from aiida_mctheat.cli import common, stopping
-from aiida_mctheat.cli.options import FORCES, GENERAL, LOCAL, THEORY, TRAINING, with_options
-from aiida_mctheat.cli.workflow import Request
+from aiida_mctheat.cli import common
+from aiida_mctheat.cli.options import FORCES, GENERAL, LOCAL, THEORY, TRAINING, workflow
 from aiida_mctheat.core.errors import MctheatError, SettingsError
+from aiida_mctheat.tools import stopping
 
-export_option = click.option(
-    "--export", type=Path, metavar="FOLDER", help="Write the trained potential, its labels and its plots."
-)
-
-dry_option = click.option(
-    "--dry-run", is_flag=True, help="Print the time and memory that each step would take, and stop."
-)
+export_option = click.option("--export", type=Path, metavar="FOLDER", help="Write the potential, labels and plots.")
+dry_option = click.option("--dry-run", is_flag=True, help="Print the time and memory of each step, and stop.")
 
 
 @click.command(cls=common.Command)
 @click.argument("structure", type=Path)
-@with_options(GENERAL, FORCES, TRAINING, THEORY, LOCAL)
+@common.with_options(GENERAL, FORCES, TRAINING, THEORY, LOCAL)
 @click.option("--born", metavar="FILE|NODE", help="Born charges and ε∞, for a polar crystal.")
 @export_option
 @dry_option
@@ -32,38 +26,39 @@ def run(
     structure: Path, born: str | None, plot: Path | None, report: Path | None, dry_run: bool, **options: Any
 ) -> None:
     """Take the crystal in STRUCTURE through training, NPT, NVT, the fit and the lattice κ on this machine."""
-    with common.reporting():
-        if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
-            raise SettingsError(f"the plot {plot} must end in .png, .pdf or .svg")
-        common.keep_source(structure, report)
-        request = Request(**options)
-        if dry_run:
-            request.forecast(structure, whole=True, born=born)
-            return
-        node, profile = request.launch(structure, whole=True, born=born)
-        result, lines = _training(node.outputs.training, request) if "training" in node.outputs else ({}, [])
-        temperatures, more = _temperatures(node, plot, report)
-        _finish(node, profile, {**result, **temperatures}, lines + more, request)
+    if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise SettingsError(f"the plot {plot} must end in .png, .pdf or .svg")
+    common.keep_source(structure, report)
+    request = workflow(options, structure)
+    if dry_run:
+        return _forecast(request.forecast(structure, whole=True, born=born))
+    node, profile = request.launch(structure, whole=True, born=born)
+    result, lines = _training(node.outputs.training, request) if "training" in node.outputs else ({}, [])
+    temperatures, more = _temperatures(node, plot, report)
+    return _finish(node, profile, {**result, **temperatures}, lines + more)
 
 
 @click.command(cls=common.Command)
 @click.argument("structure", type=Path)
-@with_options(GENERAL, FORCES, TRAINING, LOCAL)
+@common.with_options(GENERAL, FORCES, TRAINING, LOCAL)
 @export_option
 @dry_option
 def train(structure: Path, dry_run: bool, **options: Any) -> None:
     """Train a potential for the crystal in STRUCTURE on this machine, with provenance."""
-    with common.reporting():
-        request = Request(**options)
-        request = request if request.trains else replace(request, family="pod")
-        if dry_run:
-            request.forecast(structure, whole=False)
-            return
-        node, profile = request.launch(structure, whole=False)
-        _finish(node, profile, *(_training(node.outputs, request) if node.is_finished_ok else ({}, [])), request)
+    request = workflow({**options, "trains_anyway": True}, structure)
+    if dry_run:
+        return _forecast(request.forecast(structure, whole=False))
+    node, profile = request.launch(structure, whole=False)
+    return _finish(node, profile, *(_training(node.outputs, request) if node.is_finished_ok else ({}, [])))
 
 
-def _training(outputs: Any, request: Request) -> tuple[dict[str, Any], list[str]]:
+def _forecast(summary: dict[str, Any]) -> None:
+    from aiida_mctheat.report.tables import steps_table
+
+    common.emit(summary, steps_table(summary))
+
+
+def _training(outputs: Any, request: Any) -> tuple[dict[str, Any], list[str]]:
     from aiida_mctheat.report.tables import potential_table
 
     results = outputs.results.get_dict()
@@ -110,7 +105,7 @@ def _temperatures(node: Any, plot: Path | None, report: Path | None) -> tuple[di
     return {"results": results, "power_law": law, "failures": failures}, lines
 
 
-def _finish(node: Any, profile: str, result: dict[str, Any], lines: list[str], request: Request) -> None:
+def _finish(node: Any, profile: str, result: dict[str, Any], lines: list[str]) -> None:
     from aiida_mctheat.workflows.failures import why_failed
 
     hints = [
@@ -119,6 +114,6 @@ def _finish(node: Any, profile: str, result: dict[str, Any], lines: list[str], r
         f"  verdi -p {profile} node show {node.pk}         # inputs and outputs",
         f"  verdi -p {profile} archive create --nodes {node.pk} -- kappa.aiida",
     ]
-    common.emit({"uuid": node.uuid, "profile": profile, **result}, "\n".join(lines + hints), request.json_file)
+    common.emit({"uuid": node.uuid, "profile": profile, **result}, "\n".join(lines + hints))
     if not node.is_finished_ok:
         raise MctheatError(why_failed(node))

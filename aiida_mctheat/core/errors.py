@@ -75,6 +75,24 @@ class TooLargeError(MctheatError):
     cause = "OUT_OF_MEMORY"
 
 
+class IncompleteOutputError(MctheatError):
+    """A job's files are missing or cut short."""
+
+    cause = "INCOMPLETE_OUTPUT"
+
+
+class InterruptedJobError(IncompleteOutputError):
+    """A job was killed."""
+
+    cause = "INTERRUPTED"
+
+
+class OutOfTimeError(MctheatError):
+    """A job has used up its wall time."""
+
+    cause = "OUT_OF_TIME"
+
+
 class MctheatWarning(UserWarning):
     """The result stands, with a reservation."""
 

@@ -19,7 +19,19 @@ from aiida_mctheat.core.errors import SettingsError
 
 Grid = tuple[PositiveInt, PositiveInt, PositiveInt]
 SymmetryTolerance = Annotated[float, Field(ge=1e-6, le=0.2)]
-Process = Literal["3ph", "4ph", "isotope"]
+SYMMETRY_TOLERANCE = 1e-3
+"""Å, for a structure that comes with forces."""
+STRUCTURE_TOLERANCE = 0.01
+"""Å, at the start of a workflow. Structure files often have three decimals, and sampling relaxes them anyway."""
+CHECKPOINT_INTERVAL = 20.0
+"""Seconds."""
+PROCESSES = {
+    "3ph": "sampled.process.ThreePhonon",
+    "4ph": "sampled.process.FourPhonon",
+    "isotope": "isotope.Isotopes",
+    "boundary": "boundary.Boundaries",
+}
+"""The class of each kind of scattering, in `core.scattering`. A length turns on the last, and its name any other."""
 
 
 def _most_telling(problems: list[Any]) -> list[Any]:
@@ -55,6 +67,8 @@ class Settings(BaseModel):
 
     @classmethod
     def _unknown(cls, name: str) -> str:
+        if name == "temperature":
+            return "'temperature' is an input of its own here, not a setting"
         close = difflib.get_close_matches(name, cls.model_fields, n=1)
         hint = f"did you mean '{close[0]}'?" if close else f"known: {', '.join(cls.model_fields)}"
         return f"unknown setting '{name}' ({hint})"
@@ -66,10 +80,15 @@ class Settings(BaseModel):
             raise SettingsError("; ".join(unknown))
 
     @classmethod
+    def required(cls) -> set[str]:
+        """The names of those that have no default."""
+        return {name for name, field in cls.model_fields.items() if field.is_required()}
+
+    @classmethod
     def at(cls, temperature: float, values: Mapping[str, Any]) -> Self:
         """Settings whose temperature is given apart, because several temperatures share the rest."""
         if "temperature" in values:
-            raise SettingsError("'temperature' is an input of its own here, not a setting")
+            raise SettingsError(cls._unknown("temperature"))
         return cls(temperature=temperature, **values)
 
     def as_dict(self) -> dict[str, Any]:
@@ -96,18 +115,16 @@ class FitSettings(Settings):
     """Å by which an atom or a lattice vector may miss the symmetry. The crystal's own, or 0.001, if left out."""
 
 
-class KappaSettings(Settings):
-    """Settings of the conductivity."""
+class KappaOptions(Settings):
+    """Settings of the conductivity that all temperatures share."""
 
-    temperature: PositiveFloat
-    """K."""
     mesh: Grid | None = None
     """Γ-centred q-mesh of the primitive cell. If left out, it is refined to `mesh_tolerance`."""
     mesh_tolerance: Annotated[float, Field(gt=0, lt=1)] = 0.03
     """Relative distance of κ from the limit of fine meshes."""
     most_points: PositiveInt | None = None
     """In the finest mesh to try. 4 × 10⁶ over the square of the number of branches if left out."""
-    scattering: tuple[Process, ...] | None = None
+    scattering: tuple[str, ...] | None = None
     """All that the force constants allow if left out."""
     sigma: PositiveFloat | None = None
     """Standard deviation of the Gaussians, THz. Adaptive if left out."""
@@ -139,6 +156,14 @@ class KappaSettings(Settings):
     insight: bool = False
     """Also compute Grüneisen parameters, κ against the size of a sample, and the relaxons."""
 
+    @field_validator("scattering")
+    @classmethod
+    def _known(cls, names: tuple[str, ...] | None) -> tuple[str, ...] | None:
+        known = [name for name in PROCESSES if name != "boundary"]
+        if unknown := [name for name in names or () if name not in known]:
+            raise SettingsError(f"setting 'scattering' = {unknown[0]!r}: it must be one of {', '.join(known)}")
+        return names
+
     @field_validator("masses", "mass_variances", mode="before")
     @classmethod
     def _by_name(cls, value: Any, info: Any) -> Any:
@@ -153,3 +178,10 @@ class KappaSettings(Settings):
                 "decimals with a point, as in Ga=69.7,N=14"
             )
         return dict(pairs)
+
+
+class KappaSettings(KappaOptions):
+    """Settings of the conductivity at one temperature."""
+
+    temperature: PositiveFloat
+    """K."""

@@ -7,7 +7,7 @@ from typing import Self
 from aiida import orm
 from ase import Atoms
 
-from aiida_mctheat.mlip.frames import read_frames, to_text
+from aiida_mctheat.forces.labels import read_frames, to_text
 
 
 class FramesData(orm.Data):

@@ -8,8 +8,9 @@ from typing import Self
 from aiida import orm
 
 from aiida_mctheat.core.errors import SettingsError
-from aiida_mctheat.md.potential import DEFINITION, DESCRIPTION_FILE, MTP_SYNTAXES, SCRIPT_FILE, Potential, mtp_script
-from aiida_mctheat.md.potential_files import Reader
+from aiida_mctheat.forces.lammps.potential import DEFINITION, DESCRIPTION_FILE, SAVED_FILES, Potential
+from aiida_mctheat.forces.lammps.potential_files import Reader
+from aiida_mctheat.forces.lammps.source import LammpsSource
 
 
 def node_reader(node: orm.Data) -> Reader:
@@ -69,8 +70,7 @@ class PotentialData(orm.Data):
         potential = Potential.load(Path(folder))
         if not potential:
             raise SettingsError(f"{folder} has no {DESCRIPTION_FILE}")
-        ours = DESCRIPTION_FILE, SCRIPT_FILE, *map(mtp_script, MTP_SYNTAXES)
-        files = [path for path in Path(folder).iterdir() if path.name not in ours]
+        files = [path for path in Path(folder).iterdir() if path.name not in SAVED_FILES]
         return cls._of(potential, {path.name: path.resolve() for path in files if path.is_file()})
 
     def to_folder(self, folder: Path | str) -> None:
@@ -82,6 +82,10 @@ class PotentialData(orm.Data):
     def get_potential(self) -> Potential:
         """The commands."""
         return Potential(**{name: self.base.attributes.get(name) for name in DEFINITION}).knowing(node_reader(self))
+
+    def get_settings(self) -> LammpsSource:
+        """The potential as a source of forces."""
+        return LammpsSource(potential=self.get_potential().as_dict())
 
     @property
     def filenames(self) -> list[str]:

@@ -1,4 +1,4 @@
-"""The method that labels training data."""
+"""Any source of forces, with its files."""
 
 import os
 import re
@@ -11,11 +11,14 @@ from aiida import orm
 
 from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.data.potential import PotentialData, node_reader
+from aiida_mctheat.forces import dependencies
+from aiida_mctheat.forces.abinit import AbinitSource, MissingPseudopotentialError
+from aiida_mctheat.forces.calculators import AseSource, ProcessSource
+from aiida_mctheat.forces.lammps.potential import Potential
+from aiida_mctheat.forces.lammps.source import LammpsSource
+from aiida_mctheat.forces.source import ForceSource, parse_source
+from aiida_mctheat.forces.store import digest
 from aiida_mctheat.formats.text import open_binary
-from aiida_mctheat.md.potential import Potential
-from aiida_mctheat.mlip import dependencies, settings
-from aiida_mctheat.mlip.abinit import MissingPseudopotentialError
-from aiida_mctheat.mlip.store import digest
 
 OUTSIDE = "outside"
 """The attribute that stands for the files and the code which a reference uses, and the node does not hold."""
@@ -26,7 +29,8 @@ class ReferenceData(orm.Data):
     """The settings of a reference method are the attributes, and its files are in the repository."""
 
     @classmethod
-    def _of(cls, reference: settings.Reference, files: Mapping[str, bytes | Path]) -> Self:
+    def from_source(cls, reference: ForceSource, files: Mapping[str, bytes | Path]) -> Self:
+        """Any source, with its files by the names that its settings give them."""
         node = cls()
         node.base.attributes.set_many(reference.as_dict())
         for name, content in files.items():
@@ -46,7 +50,7 @@ class ReferenceData(orm.Data):
     def from_potential(cls, potential: PotentialData) -> Self:
         """Any LAMMPS potential."""
         files = {name: potential.base.repository.get_object_content(name, "rb") for name in potential.filenames}
-        return cls._of(settings.LammpsReference(potential=potential.get_potential().as_dict()), files)
+        return cls.from_source(potential.get_settings(), files)
 
     @classmethod
     def from_ase(
@@ -62,23 +66,20 @@ class ReferenceData(orm.Data):
         listed = {Path(path).resolve(): Path(os.path.abspath(path)).name for path in files}  # noqa: PTH100
         if len(set(listed.values())) < len(listed):
             raise SettingsError("two of the calculator's files have one name: give the folder that holds them")
-        reference = settings.AseReference(calculator=calculator, arguments=arguments or {})
+        reference = AseSource(calculator=calculator, arguments=arguments or {})
         moved = {}
         for word, path in dependencies.named_paths(reference, Path()).items():
             if not _is_inside(path):
                 moved[word] = listed.get(path.resolve(), word if path.is_absolute() else str(path.resolve()))
         reference = reference.updated(arguments=_replaced(reference.arguments, moved))
 
-        contents = {
-            name: path
-            for name, path in dependencies.input_files(reference, Path(), [Path()]).items()
-            if _is_inside(path)
-        }
+        used = dependencies.input_files(reference, Path(), [Path()])
+        contents = {name: path for name, path in used.items() if _is_inside(path)}
         for path, name in listed.items():
             contents |= {os.path.normpath(name / file.relative_to(path)): file for file in dependencies.files_in(path)}
         if taken := [name for name in JOB_FILES if name in contents]:
             raise SettingsError(f"the job has a {taken[0]} of its own: give the calculator's file another name")
-        return cls._of(reference, contents)
+        return cls.from_source(reference, contents)
 
     @classmethod
     def from_abinit(cls, pseudopotentials: Mapping[str, Path | str], **options: Any) -> Self:
@@ -91,22 +92,22 @@ class ReferenceData(orm.Data):
                 content = stream.read()
             name = re.sub(r"[^\w.+-]", "_", f"{element}-{Path(path).name.removesuffix('.gz')}", flags=re.ASCII)
             # Abinit tells a PAW set in XML by its suffix.
-            names[element] = name + ".xml" * (b"<paw_" in content[:500] and not name.endswith(".xml"))
+            names[element] = f"{name.removesuffix('.xml')}.xml" if b"<paw_" in content[:500] else name
             files[names[element]] = content
-        return cls._of(settings.AbinitReference(pseudopotentials=names, **options), files)
+        return cls.from_source(AbinitSource(pseudopotentials=names, **options), files)
 
     @classmethod
     def from_process(cls, adapter: str, arguments: Mapping[str, Any] | None = None) -> Self:
         """An AiiDA process, by the import path of a `ReferenceAdapter` and its JSON arguments."""
-        return cls._of(settings.ProcessReference(adapter=adapter, arguments=arguments or {}), {})
+        return cls.from_source(ProcessSource(adapter=adapter, arguments=arguments or {}), {})
 
-    def get_settings(self) -> settings.Reference:
-        return settings.parse_reference({key: value for key, value in self.base.attributes.items() if key != OUTSIDE})
+    def get_settings(self) -> ForceSource:
+        return parse_source({key: value for key, value in self.base.attributes.items() if key != OUTSIDE})
 
     def get_potential(self) -> Potential | None:
         """The LAMMPS potential, if that is what the reference is."""
         reference = self.get_settings()
-        if not isinstance(reference, settings.LammpsReference):
+        if not isinstance(reference, LammpsSource):
             return None
         return Potential(**reference.potential).knowing(node_reader(self))
 

@@ -11,9 +11,8 @@ import numpy as np
 from aiida import orm
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.crystal.cell import Crystal
-from aiida_mctheat.core.ifc.constants import ForceConstants
-from aiida_mctheat.core.ifc.samples import Samples
+from aiida_mctheat.core.crystal import Crystal
+from aiida_mctheat.core.ifc import ForceConstants, Samples
 from aiida_mctheat.core.transport.result import Conductivity
 from aiida_mctheat.formats import detect, hdf5
 from aiida_mctheat.formats.text import open_binary

@@ -2,7 +2,7 @@
 
 from aiida import orm
 
-from aiida_mctheat.core.crystal.cell import Crystal
+from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.formats.structure import from_atoms, to_atoms
 

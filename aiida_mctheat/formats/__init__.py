@@ -1,1 +1,12 @@
-"""Files to and from the core's types, one format a file."""
+"""Files of other codes, and our own."""
+
+MODULES = {
+    "hdf5": ("hdf5",),
+    "tdep": ("tdep",),
+    "phonopy": ("phonopy", "phono3py"),
+    "shengbte": ("shengbte", "fourphonon"),
+    "alamode": (),
+    "espresso": (),
+    "trajectory": (),
+}
+"""Each module that has a record `FORMAT`, and the names under which it is written."""

@@ -3,25 +3,23 @@
 import re
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array, Progress, silent
-from aiida_mctheat.core.crystal.cell import Crystal
-from aiida_mctheat.core.crystal.supercell import Supercell
-from aiida_mctheat.core.crystal.symmetry import primitive
+from aiida_mctheat.core.crystal import Crystal, Supercell, primitive
 from aiida_mctheat.core.errors import FormatError
-from aiida_mctheat.core.ifc.born import BornCharges
-from aiida_mctheat.core.ifc.constants import ForceConstants
+from aiida_mctheat.core.ifc import BornCharges, ForceConstants, Samples
 from aiida_mctheat.core.ifc.periodic import from_supercell, to_supercell, unfold_pairs
-from aiida_mctheat.core.ifc.samples import Samples
 from aiida_mctheat.core.units import BOHR, HARTREE
-from aiida_mctheat.formats import alamode_xml
+from aiida_mctheat.formats import alamode_xml, text
 from aiida_mctheat.formats.born import check_order, read_born
 from aiida_mctheat.formats.frame import is_thermal
+from aiida_mctheat.formats.record import Format, Rank, Reader, holding
 from aiida_mctheat.formats.structure import read_structure, structure_files
 from aiida_mctheat.formats.supercell_fit import fit_supercell
-from aiida_mctheat.formats.text import LARGEST_COUNT, blaming, list_files, listing, open_lines, open_text, plain_name
+from aiida_mctheat.formats.text import blaming, list_files, listing, open_lines, open_text, plain_name
 
 
 def is_set(path: Path) -> bool:
@@ -39,7 +37,7 @@ def _read_table(path: Path) -> tuple[Array, int | None]:
     """The rows (count, 6) of a DFSET, and how many of them make a frame if its comments divide it evenly."""
     parts, numbers = [], []
     with open_lines(path) as lines:
-        while (block := lines.up_to(LARGEST_COUNT // 100)).lines:
+        while (block := lines.up_to(text.LARGEST_COUNT // 100)).lines:
             parts.append(block.numbers(6, "a displacement and a force"))
             numbers += [number for number, _ in block.lines]
     if not parts:
@@ -137,3 +135,13 @@ def read_force_constants(source: Path, progress: Progress = silent) -> ForceCons
     with blaming(path):
         term, dipoles = unfold_pairs(supercell, first, pairs, born)
     return ForceConstants(supercell.unit, dict(sorted({**terms, 2: term}.items())), dipoles)
+
+
+def _has_set(source: Path) -> Path | None:
+    """One that is named alone may have any name, if it starts with the comment that ALAMODE's script writes."""
+    marked = source.is_file() and re.match(r"\s*# Filename: .*Snapshot", text.beginning(source))
+    return source if marked else holding(is_set)(source)
+
+
+_CONSTANTS: dict[Rank, Any] = {Rank.CONTENT: lambda path: _has_set(path) or holding(alamode_xml.is_constants)(path)}
+FORMAT = Format(Reader(read_samples, {Rank.CONTENT: _has_set}), Reader(read_force_constants, _CONSTANTS))

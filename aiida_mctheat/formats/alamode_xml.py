@@ -11,12 +11,11 @@ from typing import Any
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array, row_keys
-from aiida_mctheat.core.crystal.cell import Crystal
-from aiida_mctheat.core.crystal.supercell import Supercell
-from aiida_mctheat.core.crystal.symmetry import primitive
+from aiida_mctheat.core.crystal import Crystal, Supercell, primitive
 from aiida_mctheat.core.errors import FormatError, warn
-from aiida_mctheat.core.ifc.constants import Clusters, Term, average_orderings, site_table
-from aiida_mctheat.core.machine import require_memory
+from aiida_mctheat.core.ifc import Clusters, Term
+from aiida_mctheat.core.ifc.constants import average_orderings, site_table
+from aiida_mctheat.core.runtime.machine import require_memory
 from aiida_mctheat.core.units import BOHR, HARTREE
 from aiida_mctheat.formats.elements import atomic_number
 from aiida_mctheat.formats.text import LARGEST_COUNT, Block, beginning, blaming, open_lines, plain_name

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from aiida_mctheat.core.crystal.cell import Crystal
-from aiida_mctheat.core.crystal.symmetry import find_symmetry, primitive
+from aiida_mctheat.core.crystal import Crystal, find_symmetry, primitive
 from aiida_mctheat.core.errors import FormatError, warn
-from aiida_mctheat.core.ifc.born import BornCharges
+from aiida_mctheat.core.ifc import BornCharges
 from aiida_mctheat.formats.text import MOST_ATOMS, Block, blaming, listing, open_lines, open_text, plain_name
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.crystal.cell import Crystal
+from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import FormatError, MctheatError, warn
 from aiida_mctheat.formats.cif_sites import Expansion, Sites, check_contents, expand, number_in, read_sites
 from aiida_mctheat.formats.cif_symmetry import SYMBOL, Group, first_of, listed_group, named_groups

@@ -9,7 +9,7 @@ import numpy as np
 from ase.data import atomic_masses, atomic_numbers
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.crystal.cell import Crystal
+from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import MctheatError, warn
 from aiida_mctheat.formats.cif_symmetry import Group, first_of
 from aiida_mctheat.formats.text import listing

@@ -10,10 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.crystal.cell import Crystal
-from aiida_mctheat.core.crystal.supercell import Supercell
+from aiida_mctheat.core.crystal import Crystal, Supercell
 from aiida_mctheat.core.errors import FormatError
-from aiida_mctheat.core.ifc.constants import ClusterIndex, Clusters, ForceConstants, Term
+from aiida_mctheat.core.ifc import ClusterIndex, Clusters, ForceConstants, Term
 
 
 class _Misfit(NamedTuple):

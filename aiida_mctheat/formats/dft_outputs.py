@@ -1,33 +1,14 @@
-"""The outputs of DFT codes: how to tell them, whether they have finished and converged, and where a folder has them."""
+"""Where a folder has its trajectory, or its outputs of DFT codes."""
 
 import re
 from collections import defaultdict
 from pathlib import Path
-from typing import NamedTuple
 
 from aiida_mctheat.core.errors import FormatError, warn
-from aiida_mctheat.formats.text import beginning, list_files, listing, open_text, plain_name
+from aiida_mctheat.formats.dft_codes import CODES, code_of
+from aiida_mctheat.formats.structure import ase_format, read_with_ase
+from aiida_mctheat.formats.text import beginning, list_files, listing, plain_name
 
-
-class Code(NamedTuple):
-    """Patterns of the start of a code's output, of a line at its end, and of a line that says it did not converge."""
-
-    start: str
-    end: str = ""
-    failure: str = ""
-
-
-CODES = {
-    "vasp-xml": Code("<modeling>"),
-    "vasp-out": Code(r"\A\s*vasp\.\d", "General timing and accounting", "EDIFF was not reached"),
-    "espresso-out": Code("Program PWSCF", "JOB DONE", "convergence NOT achieved"),
-    "abinit-out": Code(r"\.Version \S+ of ABINIT", "Calculation completed", "was not enough SCF cycles"),
-    "aims-output": Code("Invoking FHI-aims", "Have a nice day", "SCF cycle not converged"),
-    "castep-castep": Code(r"CCC\s+AA\s+SSS\s+TTTTT", r"Total time\s+=", "has not reached the groundstate"),
-    "gpaw-out": Code(r"  ___ ___ ___ _ _ _", "^Total: ", "Did not converge"),
-    "lammps-dump-text": Code(r"(?im)^\s*ITEM:\s+(TIMESTEP|UNITS|TIME)\b"),
-}
-"""By ASE's names. Of two formats side by side, the earlier is read."""
 TRAJECTORIES = r".*\.(extxyz|xyz|dump|lammpstrj|traj)|dump\..*"
 OUTPUTS = r"vasprun.*\.xml.*|.*outcar.*|.*\.(abo|pwo|castep)"
 """Names that claim an output, so that an empty or a damaged file is not passed over."""
@@ -38,37 +19,12 @@ DEEPEST = 2
 """Levels of subfolders."""
 
 
-def code_of(path: Path) -> str | None:
-    """The key in `CODES` of the code that wrote a file, if any."""
-    start = beginning(path, 20000)
-    return next((name for name, code in CODES.items() if re.search(code.start, start)), None)
-
-
-def check_finished(path: Path, format: str) -> bool:
-    """Raise `FormatError` for an output that stops short. Returns whether all of its electronic loops converged."""
-    if not (code := CODES.get(format)) or not code.end:
-        return True
-    finished, converged, limit = False, True, None
-    marks = re.compile(rf"({code.end})|({code.failure})|NELM\s+=\s*(\d+)|Iteration\s+\d+\(\s*(\d+)\)", re.MULTILINE)
-    with open_text(path) as stream:
-        while lines := stream.readlines(2**20):
-            for end, failure, most, step in marks.findall("".join(lines)):
-                # VASP 5 stops at its limit of steps without a word.
-                limit = limit or most
-                finished, converged = finished or bool(end), converged and not failure and step != (limit or None)
-    if not finished:
-        raise FormatError(f"{path} is unfinished: it lacks the lines with which its code ends")
-    return converged
-
-
 def _natural(path: Path) -> list[tuple[str, int]]:
     return [(text, int(digits or -1)) for text, digits in re.findall(r"(\D*)(\d*)", str(path).lower())]
 
 
 def _has_forces(path: Path, name: str) -> bool:
     """Of a file that ASE may read, and that need not be meant as frames."""
-    from aiida_mctheat.formats.structure import ase_format, read_with_ase
-
     if name.endswith("xyz"):
         return "force" in "".join(beginning(path).lower().splitlines()[:4])
     try:

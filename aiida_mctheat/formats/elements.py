@@ -6,7 +6,7 @@ import numpy as np
 from ase.data import atomic_masses, atomic_numbers, covalent_radii, vdw_radii
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.crystal.cell import Crystal, shortest_vector
+from aiida_mctheat.core.crystal import Crystal, shortest_vector
 from aiida_mctheat.core.errors import MctheatError
 
 NOBLE_GASES = [2, 10, 18, 36, 54]

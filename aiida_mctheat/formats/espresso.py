@@ -7,13 +7,13 @@ import numpy as np
 from ase.data import chemical_symbols
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.crystal.cell import Crystal
-from aiida_mctheat.core.crystal.supercell import Supercell
+from aiida_mctheat.core.crystal import Crystal, Supercell
 from aiida_mctheat.core.errors import FormatError, MctheatError, warn
-from aiida_mctheat.core.ifc.constants import Dipoles, ForceConstants
+from aiida_mctheat.core.ifc import Dipoles, ForceConstants
 from aiida_mctheat.core.ifc.periodic import from_supercell
 from aiida_mctheat.core.units import BOHR, HARTREE
 from aiida_mctheat.formats.elements import atomic_number, number_of_mass
+from aiida_mctheat.formats.record import Format, Rank, Reader, named
 from aiida_mctheat.formats.text import MOST_ATOMS, Block, Lines, blaming, list_files, listing, open_lines, plain_name
 
 NAMES = r".*\.(fc|ifc2?)"
@@ -127,3 +127,6 @@ def read_force_constants(path: Path, known: Crystal | None = None) -> ForceConst
         return ForceConstants(
             crystal, {2: from_supercell(supercell, supercell.first_sites, values.reshape(atoms, -1, 3, 3))}, dipoles
         )
+
+
+FORMAT = Format(constants=Reader(read_force_constants, {Rank.GUESS: named(NAMES)}))

@@ -9,11 +9,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array, Progress
-from aiida_mctheat.core.crystal.supercell import Supercell
-from aiida_mctheat.core.crystal.symmetry import Symmetry
+from aiida_mctheat.core.crystal import Supercell, Symmetry
 from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.core.ifc.constants import rotate
-from aiida_mctheat.core.machine import require_memory
+from aiida_mctheat.core.runtime.machine import require_memory
 
 
 class _Sites:

@@ -15,16 +15,14 @@ import numpy as np
 
 from aiida_mctheat import __version__
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.crystal.cell import Crystal
-from aiida_mctheat.core.crystal.supercell import Supercell
+from aiida_mctheat.core.crystal import Crystal, Supercell
 from aiida_mctheat.core.errors import FormatError, MctheatError
-from aiida_mctheat.core.ifc.born import BornCharges
-from aiida_mctheat.core.ifc.constants import Clusters, Dipoles, ForceConstants, Term
-from aiida_mctheat.core.ifc.samples import Samples, frame_slices
-from aiida_mctheat.core.machine import require_memory
+from aiida_mctheat.core.ifc import BornCharges, Clusters, Dipoles, ForceConstants, Samples, Term, frame_slices
+from aiida_mctheat.core.runtime.machine import require_memory
 from aiida_mctheat.core.settings import KappaSettings
 from aiida_mctheat.core.transport.result import TENSORS, Conductivity, Insight, Spectra
-from aiida_mctheat.formats.text import open_binary
+from aiida_mctheat.formats.record import Format, Rank, Reader
+from aiida_mctheat.formats.text import open_binary, plain_name
 
 FORMAT_VERSION = 2
 _RESULT_FIELDS = {field.name for field in fields(Conductivity)} - {"harmonic", "settings", "error_budget"}
@@ -63,13 +61,17 @@ def open_hdf5(path: Path) -> Iterator[h5py.File]:
         yield file
 
 
-def is_ours(path: Path) -> bool:
-    """Whether this is an HDF5 file that mctheat wrote, whatever its name."""
+def _is_hdf5(path: Path, suffixes: tuple[str, ...] = (".h5", ".hdf5")) -> bool:
     if not path.is_file():
         return False
     with open_binary(path) as stream:
-        if stream.read(4) != b"\x89HDF":
-            return False
+        return stream.read(4) == b"\x89HDF" or plain_name(path).endswith(suffixes)
+
+
+def is_ours(path: Path) -> bool:
+    """Whether this is an HDF5 file that mctheat wrote, whatever its name."""
+    if not _is_hdf5(path, ()):
+        return False
     with open_hdf5(path) as file:
         return str(file.attrs.get("format", "")).startswith("mctheat.")
 
@@ -173,12 +175,7 @@ def read_samples(path: Path) -> Samples:
 
 def _write_constants(file: h5py.File, constants: ForceConstants) -> None:
     for order, term in constants.terms.items():
-        arrays = {
-            "atoms": term.clusters.atoms,
-            "cells": term.clusters.cells,
-            "values": term.values,
-            "period": term.period,
-        }
+        arrays = {**vars(term.clusters), "values": term.values, "period": term.period}
         _write_fields(file, f"orders/{order}", {**arrays, "deviations": constants.deviations.get(order)})
     if constants.keep_cell:
         file["keep_cell"] = True
@@ -231,3 +228,6 @@ def read_conductivity(path: Path) -> Conductivity:
         return Conductivity(
             _read_constants(file), KappaSettings(**summary["settings"]), summary["error_budget"], **values
         )
+
+
+FORMAT = Format(Reader(read_samples, {Rank.GUESS: _is_hdf5}), Reader(read_force_constants, {Rank.GUESS: _is_hdf5}))

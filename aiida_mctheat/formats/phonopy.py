@@ -9,13 +9,10 @@ import h5py
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array, Progress, silent
-from aiida_mctheat.core.crystal.supercell import Supercell
-from aiida_mctheat.core.crystal.symmetry import conventional_matrix, primitive
+from aiida_mctheat.core.crystal import Supercell, conventional_matrix, primitive
 from aiida_mctheat.core.errors import FormatError, warn
-from aiida_mctheat.core.ifc.born import BornCharges
-from aiida_mctheat.core.ifc.constants import Clusters, ForceConstants, Term
+from aiida_mctheat.core.ifc import BornCharges, Clusters, ForceConstants, Samples, Term
 from aiida_mctheat.core.ifc.periodic import fold, from_supercell, holding_supercell, unfold_pairs
-from aiida_mctheat.core.ifc.samples import Samples
 from aiida_mctheat.core.units import COULOMB
 from aiida_mctheat.formats import phonopy_constants, phonopy_sets
 from aiida_mctheat.formats.born import read_born
@@ -24,6 +21,7 @@ from aiida_mctheat.formats.frame import is_thermal
 from aiida_mctheat.formats.phonopy_folder import open_folder
 from aiida_mctheat.formats.phonopy_units import parse_unit
 from aiida_mctheat.formats.phonopy_yaml import PhonopyYaml, cell_yaml
+from aiida_mctheat.formats.record import Format, Rank, Reader, named
 from aiida_mctheat.formats.supercell_fit import fit_supercell
 from aiida_mctheat.formats.text import blaming, find_file
 
@@ -181,3 +179,9 @@ def write_force_constants(folder: Path, constants: ForceConstants) -> None:
     for code, own in contents.items():
         text = yaml.safe_dump({code: {"calculator": "vasp"}, **shared, **own}, default_flow_style=None, sort_keys=False)
         (folder / f"{code}.yaml").write_text(text)
+
+
+_SETS = r"phono3?py_params.*\.yaml|forces_fc[23]|force_sets"
+_SAMPLES = {Rank.NAME: named(_SETS), Rank.COMPANION: named(r".*\.ya?ml|born|sposcar")}
+_CONSTANTS = {**_SAMPLES, Rank.NAME: named(rf"fc[23]\.hdf5|force_constants(\.hdf5)?|{_SETS}")}
+FORMAT = Format(Reader(read_samples, _SAMPLES), Reader(read_force_constants, _CONSTANTS), write_force_constants)

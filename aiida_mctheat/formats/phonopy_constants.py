@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.crystal.supercell import Supercell
+from aiida_mctheat.core.crystal import Supercell
 from aiida_mctheat.core.errors import FormatError
-from aiida_mctheat.core.machine import require_memory
+from aiida_mctheat.core.runtime.machine import require_memory
 from aiida_mctheat.formats.consistency import check_site_order
 from aiida_mctheat.formats.hdf5 import load, open_hdf5
 from aiida_mctheat.formats.text import blaming, open_lines, rows_text

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from aiida_mctheat.core.crystal.symmetry import primitive
+from aiida_mctheat.core.crystal import primitive
 from aiida_mctheat.core.errors import FormatError, warn
 from aiida_mctheat.formats.phonopy_yaml import PhonopyYaml, cell_yaml
 from aiida_mctheat.formats.structure import read_structure

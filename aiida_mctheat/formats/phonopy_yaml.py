@@ -10,11 +10,10 @@ from typing import Any, Self
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.crystal.cell import Crystal
-from aiida_mctheat.core.crystal.supercell import Supercell
-from aiida_mctheat.core.crystal.symmetry import TOLERANCE, Symmetry, find_symmetry, primitive
+from aiida_mctheat.core.crystal import Crystal, Supercell, Symmetry, find_symmetry, primitive
 from aiida_mctheat.core.errors import FormatError, MctheatError
-from aiida_mctheat.core.ifc.born import BornCharges
+from aiida_mctheat.core.ifc import BornCharges
+from aiida_mctheat.core.settings import SYMMETRY_TOLERANCE
 from aiida_mctheat.formats.elements import atomic_number
 from aiida_mctheat.formats.phonopy_constants import phonopy_supercell
 from aiida_mctheat.formats.phonopy_units import Units, find_units
@@ -112,7 +111,7 @@ class PhonopyYaml:
             header = self.content.get("phono3py") or self.content.get("phonopy") or {}
             tolerance = float(header.get("symmetry_tolerance") or 0) * self.units.length
             cell = written.cell * self.units.length
-            return replace(written, cell=cell, symmetry_tolerance=tolerance if tolerance > TOLERANCE else None)
+            return replace(written, cell=cell, symmetry_tolerance=tolerance if tolerance > SYMMETRY_TOLERANCE else None)
 
     @cached_property
     def _marked(self) -> tuple[Crystal, Array, Array]:
@@ -140,7 +139,7 @@ class PhonopyYaml:
     def symmetry(self) -> Symmetry:
         """The operations of `unit` that keep its labels, and its magnetic moments but for a reversal of time."""
         unit, labels, moments = self._marked
-        symmetry = find_symmetry(unit, unit.symmetry_tolerance or TOLERANCE)
+        symmetry = find_symmetry(unit, unit.symmetry_tolerance or SYMMETRY_TOLERANCE)
         turned = moments @ symmetry.cartesian.swapaxes(1, 2) if moments.shape[1] == 3 else moments
         misses = [np.abs(moments[symmetry.images] - sign * turned).max(axis=(1, 2)) for sign in (1, -1)]
         return symmetry.subset((np.minimum(*misses) < 1e-3) & (labels[symmetry.images] == labels).all(axis=1))

@@ -7,24 +7,16 @@ from pathlib import Path
 import numpy as np
 from ase.data import chemical_symbols
 
-from aiida_mctheat.core.crystal.cell import Crystal
+from aiida_mctheat.core.crystal import Crystal, Supercell, find_symmetry
 from aiida_mctheat.core.crystal.mesh import choose_shape
-from aiida_mctheat.core.crystal.supercell import Supercell
-from aiida_mctheat.core.crystal.symmetry import find_symmetry
 from aiida_mctheat.core.errors import FormatError, warn
-from aiida_mctheat.core.ifc.born import BornCharges
-from aiida_mctheat.core.ifc.constants import (
-    Clusters,
-    Dipoles,
-    ForceConstants,
-    Term,
-    average_orderings,
-    difference,
-)
+from aiida_mctheat.core.ifc import BornCharges, Clusters, Dipoles, ForceConstants, Term
+from aiida_mctheat.core.ifc.constants import average_orderings, difference
 from aiida_mctheat.core.ifc.periodic import fold, holding_supercell, unfold_pairs
 from aiida_mctheat.formats import espresso, phonopy_constants
 from aiida_mctheat.formats.elements import atomic_number
 from aiida_mctheat.formats.namelist import Namelists
+from aiida_mctheat.formats.record import Format, Rank, Reader, named
 from aiida_mctheat.formats.text import (
     FARTHEST_CELL,
     LARGEST_COUNT,
@@ -189,7 +181,8 @@ def _control_text(constants: ForceConstants, repeats: np.ndarray) -> str:
         "parameters": ["T=300", "scalebroad=1.0"],
         "flags": ["autoisotopes=.false.", f"nonanalytic=.{bool(dipoles)}.".lower()],
     }
-    groups["flags"] += ["four_phonon=.true."] * (4 in constants.terms)  # ShengBTE itself does not know this flag
+    if 4 in constants.terms:  # ShengBTE itself does not know this flag
+        groups["flags"].append("four_phonon=.true.")
     return "".join(
         f"&{name}\n" + "".join(f"  {line},\n" for line in lines) + "&end\n" for name, lines in groups.items()
     )
@@ -216,3 +209,7 @@ def write_force_constants(folder: Path, constants: ForceConstants) -> None:
                 stream.writelines(
                     f"{names} {value!r}\n" for names, value in zip(axes, values.ravel().tolist(), strict=True)
                 )
+
+
+_CLUES = {Rank.NAME: named(r"force_constants_(2nd|3rd|4th)|espresso\.ifc2"), Rank.COMPANION: named("control")}
+FORMAT = Format(constants=Reader(read_force_constants, _CLUES), write=write_force_constants)

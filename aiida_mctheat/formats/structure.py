@@ -12,10 +12,11 @@ import numpy as np
 from ase.data import chemical_symbols
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.crystal.cell import LEAST_VACUUM, Crystal
+from aiida_mctheat.core.crystal import Crystal
+from aiida_mctheat.core.crystal.cell import LEAST_VACUUM
 from aiida_mctheat.core.crystal.sheets import VACUUM
 from aiida_mctheat.core.errors import FormatError, MctheatError, warn
-from aiida_mctheat.formats.dft_outputs import code_of
+from aiida_mctheat.formats.dft_codes import code_of
 from aiida_mctheat.formats.elements import atomic_number, number_of_mass
 from aiida_mctheat.formats.text import (
     MOST_ATOMS,

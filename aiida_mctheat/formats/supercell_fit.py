@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array, Progress
-from aiida_mctheat.core.crystal.supercell import Supercell
-from aiida_mctheat.core.crystal.symmetry import find_symmetry, symmetrise
+from aiida_mctheat.core.crystal import Supercell, find_symmetry, symmetrise
 from aiida_mctheat.core.errors import FormatError, warn
 from aiida_mctheat.core.ifc.periodic import from_supercell, to_supercell
-from aiida_mctheat.core.machine import require_memory
+from aiida_mctheat.core.runtime.machine import require_memory
 from aiida_mctheat.formats.text import blaming
 
 REMEDY = "run `mctheat fit` on it, with cutoffs"

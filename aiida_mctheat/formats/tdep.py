@@ -7,15 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.crystal.cell import Crystal
-from aiida_mctheat.core.crystal.supercell import Supercell
+from aiida_mctheat.core.crystal import Crystal, Supercell
 from aiida_mctheat.core.errors import FormatError, warn
-from aiida_mctheat.core.ifc.born import BornCharges
-from aiida_mctheat.core.ifc.constants import Clusters, Dipoles, ForceConstants, Term
-from aiida_mctheat.core.ifc.samples import Samples, frame_slices
+from aiida_mctheat.core.ifc import BornCharges, Clusters, Dipoles, ForceConstants, Samples, Term, frame_slices
 from aiida_mctheat.core.units import BOHR
 from aiida_mctheat.formats.born import read_born
 from aiida_mctheat.formats.hdf5 import load, open_hdf5
+from aiida_mctheat.formats.record import Format, Rank, Reader, named
 from aiida_mctheat.formats.structure import read_structure, write_poscar
 from aiida_mctheat.formats.text import (
     FARTHEST_CELL,
@@ -241,3 +239,9 @@ def _polar_text(dipoles: Dipoles) -> str:
     head = f"{POLAR}  polar\n{rows_text(dipoles.dielectric)}"
     head += f"{dipoles.split * BOHR:.17g}  Ewald parameter (1/bohr)\n1\n1.0\n"
     return head + rows_text(charges.swapaxes(1, 2).reshape(-1, 1)) + rows_text(charges.reshape(-1, 3))
+
+
+_CELLS = {Rank.COMPANION: named(r"infile\.\w+")}
+_SAMPLES = {Rank.NAME: named(r"infile\.(sim\.hdf5|positions|forces)"), **_CELLS}
+_CONSTANTS = {Rank.NAME: named(r"(in|out)file\.forceconstant(_thirdorder|_fourthorder)?"), **_CELLS}
+FORMAT = Format(Reader(read_samples, _SAMPLES), Reader(read_force_constants, _CONSTANTS), write_force_constants)

@@ -12,17 +12,17 @@ import numpy as np
 from ase.data import chemical_symbols
 
 from aiida_mctheat.core.arrays import Array, Progress, silent
-from aiida_mctheat.core.crystal.cell import Crystal
+from aiida_mctheat.core.crystal import Crystal, primitive, space_group
 from aiida_mctheat.core.crystal.matching import ideal_crystal, match_frame
 from aiida_mctheat.core.crystal.sheets import roomy_height, upright
 from aiida_mctheat.core.crystal.supercell import unwrap
-from aiida_mctheat.core.crystal.symmetry import primitive, space_group
 from aiida_mctheat.core.errors import FormatError, MctheatError, warn
-from aiida_mctheat.core.ifc.samples import Samples, frame_slices
-from aiida_mctheat.formats import abinit_output, dft_outputs, extxyz, lammps_dump, vasprun
+from aiida_mctheat.core.ifc import Samples, frame_slices
+from aiida_mctheat.formats import abinit_output, dft_codes, dft_outputs, extxyz, lammps_dump, vasprun
 from aiida_mctheat.formats.elements import atomic_number
 from aiida_mctheat.formats.frame import Frame, is_thermal
 from aiida_mctheat.formats.phonopy_yaml import PhonopyYaml
+from aiida_mctheat.formats.record import Format, Rank, Reader, named
 from aiida_mctheat.formats.structure import STRUCTURES, ase_format, from_atoms, read_structure, read_with_ase
 from aiida_mctheat.formats.text import blaming, find_file, list_files, listing, plain_name
 
@@ -41,7 +41,7 @@ def _of_atoms(atoms: Any, where: str) -> Frame:
 
 def _file_frames(path: Path) -> Iterator[Frame]:
     format = ase_format(path)
-    converged = dft_outputs.check_finished(path, format)
+    converged = dft_codes.check_finished(path, format)
     if format in READERS:
         frames = READERS[format].read_frames(path)
     else:
@@ -236,3 +236,8 @@ def _find_crystal(first: Crystal, mean: Crystal, noise: float) -> Crystal:
     if len(small) < len(first):
         return small
     return _under_pattern(first) or ideal_crystal(mean, noise)
+
+
+_CLUES: dict[Rank, Any] = {Rank.NAME: named(dft_outputs.TRAJECTORIES), Rank.GUESS: Path.is_file}
+_CLUES[Rank.OUTPUTS] = lambda source: source.is_dir() and dft_outputs.find_outputs(source)
+FORMAT = Format(Reader(read_samples, _CLUES))

@@ -1,1 +1,1 @@
-"""Machine-learned potentials and the reference methods that label their data. Imports no AiiDA."""
+"""The potentials that can be trained, POD and MTP, and their training."""

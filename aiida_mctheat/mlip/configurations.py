@@ -7,15 +7,14 @@ import numpy as np
 from ase import Atoms
 
 from aiida_mctheat.core import units
-from aiida_mctheat.core.crystal.cell import Crystal
-from aiida_mctheat.core.crystal.supercell import Supercell
-from aiida_mctheat.core.crystal.symmetry import stretch_to
-from aiida_mctheat.core.errors import MctheatError
-from aiida_mctheat.md.output import OutOfTimeError, check_log, read_trajectory
-from aiida_mctheat.md.resume import segments
-from aiida_mctheat.md.script import FRAMES
-from aiida_mctheat.md.settings import MdSettings
-from aiida_mctheat.mlip.frames import NOMINAL, PERFECT
+from aiida_mctheat.core.crystal import Crystal, Supercell, stretch_to
+from aiida_mctheat.core.errors import MctheatError, OutOfTimeError
+from aiida_mctheat.forces.labels import NOMINAL, PERFECT
+from aiida_mctheat.forces.lammps.log import check_log
+from aiida_mctheat.sampling.dynamics.output import read_trajectory
+from aiida_mctheat.sampling.dynamics.resume import segments
+from aiida_mctheat.sampling.dynamics.script import FRAMES
+from aiida_mctheat.sampling.dynamics.settings import MdSettings
 
 STIFFNESS = 3.0
 """eV/Å². A typical restoring force, which turns a temperature into an amplitude of rattling."""

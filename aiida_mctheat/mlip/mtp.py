@@ -1,111 +1,31 @@
-"""The Moment Tensor Potential, evaluated and differentiated by `motep`, in files of MLIP's layout."""
+"""Fit a Moment Tensor Potential, with the derivatives of `motep`."""
 
 import itertools
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from ase import Atoms
-from ase.calculators.calculator import Calculator
 from ase.data import atomic_numbers
 from ase.units import GPa
 
-from aiida_mctheat.core.arrays import Array, Progress, silent
-from aiida_mctheat.core.errors import FormatError, SettingsError
-from aiida_mctheat.md.potential import Potential
+from aiida_mctheat.core.arrays import Array, Progress
+from aiida_mctheat.forces.labels import label_of
+from aiida_mctheat.forces.lammps.mtp import Engine, load
+from aiida_mctheat.forces.lammps.potential import Potential
 from aiida_mctheat.mlip.configurations import shortest_distance
-from aiida_mctheat.mlip.frames import label_of
 from aiida_mctheat.mlip.mtp_template import make_template
 from aiida_mctheat.mlip.settings import PotentialSettings
 
-try:
-    from motep.io.mlip.mtp import read_mtp, write_mtp
-    from motep.potentials.mtp.cext.engine import CExtMTPEngine
-    from motep.potentials.mtp.data import BasisData, MTPData
-except ImportError as error:
-    raise SettingsError(f"Moment Tensor Potentials need motep ({error}): install aiida-mctheat[mtp]") from None
-
 FILENAME = "potential.mtp"
 CHEBYSHEV_TERMS = 8
-SKIN = 0.8
-"""Å."""
 VOIGT = [0, 4, 8, 5, 2, 1]
 
 
-class Engine(CExtMTPEngine):
-    """motep's engine with a neighbour list that outlasts changes of the cell, and the wrapping of atoms into it."""
-
-    _listed: tuple[Array, Array, Array] | None = None
-
-    def update_neighbor_list(self, atoms: Atoms) -> bool:
-        from ase.neighborlist import neighbor_list
-
-        cell, reach = atoms.cell[:], self.mtp_data.radial_basis.max + SKIN
-        fractions = atoms.positions @ np.linalg.inv(cell)
-        if self._listed and len(self._listed[1]) == len(atoms):
-            old_cell, old_fractions, _ = self._listed
-            fractions -= np.rint(fractions - old_fractions)
-            moved = np.linalg.norm((fractions - old_fractions) @ cell, axis=1).max()
-            if 2 * moved + reach * np.linalg.norm(np.linalg.solve(old_cell, cell) - np.eye(3), 2) < SKIN:
-                self._fractions = fractions
-                return False
-        i, j, shifts = neighbor_list("ijS", Atoms(scaled_positions=fractions, cell=cell, pbc=True), reach)
-        slots = np.arange(len(i)) - np.searchsorted(i, i)
-        self._neighbors = np.full((len(atoms), slots.max(initial=0) + 1), -1, dtype=np.int32)
-        offsets = np.zeros((*self._neighbors.shape, 3))
-        self._neighbors[i, slots], offsets[i, slots] = j, shifts
-        self._listed, self._fractions = (cell.copy(), fractions, offsets), fractions
-        return True
-
-    def _get_interatomic_vectors(self, atoms: Atoms) -> Array:
-        assert self._listed
-        vectors = (self._fractions[self._neighbors] + self._listed[2] - self._fractions[:, None]) @ atoms.cell[:]
-        vectors[self._neighbors < 0] = self.mtp_data.radial_basis.max
-        return vectors
-
-
-def load(path: Path) -> Any:
-    """Read an MLIP file, trained or not."""
-    try:
-        data = read_mtp(path)
-        if data.alpha_moment_mapping is None or data.radial_basis.type != "RBChebyshev":
-            raise ValueError("it needs the tables of the basis and Chebyshev radial functions")
-    except (OSError, ValueError, TypeError, KeyError, StopIteration) as error:
-        raise FormatError(f"{path} cannot be read as a Moment Tensor Potential: {error}") from None
-    return data
-
-
-def trained_engine(path: Path, species: Sequence[int]) -> Engine:
-    """The engine of a trained file that has these species, from 0. It takes atoms numbered by their species, from 1."""
-    data = load(path)
-    if data.moment_coeffs is None:
-        raise SettingsError(f"{path.name} must be trained")
-    if max(species) >= data.species_count:
-        raise SettingsError(f"{path.name} has {data.species_count} species, and the atom types need {max(species) + 1}")
-    data.species = np.arange(1, data.species_count + 1)
-    return Engine(data)
-
-
-class MtpCalculator(Calculator):
-    """A trained potential for atom `types` that are these `species` of its file: by default the first, in order."""
-
-    implemented_properties: ClassVar[list[str]] = ["energy", "forces", "stress"]  # type: ignore[misc]
-
-    def __init__(self, path: Path, types: Sequence[str | None], species: Sequence[int] | None = None) -> None:
-        super().__init__()
-        species = species or range(len(types))
-        self._engine = trained_engine(path, species)
-        self._numbers = {name: species[types.index(name)] + 1 for name in types}
-
-    def calculate(self, atoms: Any = None, properties: Any = None, system_changes: Any = None) -> None:
-        super().calculate(atoms)
-        atoms = self.atoms
-        numbered = Atoms([self._numbers[name] for name in atoms.symbols], atoms.positions, cell=atoms.cell, pbc=True)
-        self.results = dict(self._engine.calculate(numbered))
-
-
 def _untrained(level: int) -> Any:
+    from motep.potentials.mtp.data import BasisData, MTPData
+
     template = make_template(level)
     return MTPData(
         version="1.1.0",
@@ -180,14 +100,11 @@ def _step(gram: Array, free: int, damping: Array | float) -> Array:
 
 
 def fit(
-    frames: Sequence[Atoms],
-    elements: list[str],
-    settings: PotentialSettings,
-    folder: Path,
-    start: Path | None,
-    progress: Progress = silent,
+    frames: list[Atoms], elements: list[str], settings: PotentialSettings, folder: Path, start: Any, progress: Progress
 ) -> Potential:
-    """See `Family`. Levenberg–Marquardt moves the radial functions, and after each step the linear part is solved."""
+    """See `family_fit`. Levenberg–Marquardt moves the radial functions, and each step then solves the linear part."""
+    from motep.io.mlip.mtp import write_mtp
+
     data = _starting_point(frames, elements, settings, start)
     most, done = (settings.iterations + 3) * len(frames) + 1, itertools.count(1)
     progress("MTP", 0, most)

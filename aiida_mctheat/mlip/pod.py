@@ -3,20 +3,20 @@
 import contextlib
 import shutil
 import tempfile
-from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from ase import Atoms
 
-from aiida_mctheat.core.arrays import Progress, silent
-from aiida_mctheat.core.crystal.cell import Crystal
+from aiida_mctheat.core.arrays import Progress
+from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import SettingsError
-from aiida_mctheat.md.library import run_apart
-from aiida_mctheat.md.potential import Potential
-from aiida_mctheat.md.script import box_axes
+from aiida_mctheat.forces.labels import label_of
+from aiida_mctheat.forces.lammps.library import run_apart
+from aiida_mctheat.forces.lammps.potential import Potential
+from aiida_mctheat.forces.lammps.system import box_axes
 from aiida_mctheat.mlip.configurations import shortest_distance
-from aiida_mctheat.mlip.frames import label_of
 from aiida_mctheat.mlip.settings import PotentialSettings
 
 DESCRIPTORS = {
@@ -46,14 +46,9 @@ def _frame(atoms: Atoms) -> str:
 
 
 def fit(
-    frames: Sequence[Atoms],
-    elements: list[str],
-    settings: PotentialSettings,
-    folder: Path,
-    start: Path | None,
-    progress: Progress = silent,
+    frames: list[Atoms], elements: list[str], settings: PotentialSettings, folder: Path, start: Any, progress: Progress
 ) -> Potential:
-    """See `Family`. The fit is linear, so it needs no start."""
+    """See `family_fit`. The fit is linear, so it needs no start."""
     if unknown := set(settings.descriptors) - set(DESCRIPTORS):
         raise SettingsError(f"unknown POD descriptors {sorted(unknown)} (known: {', '.join(DESCRIPTORS)})")
     inner = round(0.5 * min(map(shortest_distance, frames)), 3)

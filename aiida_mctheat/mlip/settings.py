@@ -1,79 +1,12 @@
-"""The settings of reference methods, of potentials and of the training loop."""
+"""The settings of potentials and of the training loop."""
 
 from collections.abc import Sequence
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
-from aiida_mctheat.core.errors import SettingsError
-from aiida_mctheat.core.settings import Grid, Settings
-
-
-class LammpsReference(Settings):
-    """Any LAMMPS potential: the fields of a `Potential`."""
-
-    method: Literal["lammps"] = "lammps"
-    potential: dict[str, Any]
-
-
-class AseReference(Settings):
-    """Any ASE calculator."""
-
-    method: Literal["ase"] = "ase"
-    calculator: str
-    """Import path of a class or a function that returns the calculator."""
-    arguments: dict[str, Any] = Field(default_factory=dict)
-
-
-class AbinitReference(Settings):
-    """Abinit."""
-
-    method: Literal["abinit"] = "abinit"
-    pseudopotentials: dict[str, str]
-    """File names by element. They also fix the functional."""
-    ecut: PositiveFloat = 25.0
-    """Ha."""
-    kspacing: PositiveFloat | None = None
-    """1/Å, with the 2π. If left out, 0.2 for an insulator and 0.15 for a metal."""
-    kpts: Grid | None = None
-    """The k-mesh of every cell, in place of `kspacing`."""
-    metal: bool | None = None
-    """Whether the occupations are smeared. If left out, they are where there is no gap."""
-    smearing: PositiveFloat = 0.01
-    """Ha. The width of a metal's cold smearing."""
-    variables: dict[str, Any] = Field(default_factory=dict)
-    """Further input variables, in Abinit's own units."""
-    command: str = "abinit"
-
-
-class ProcessReference(Settings):
-    """An AiiDA process, through an adapter."""
-
-    method: Literal["process"] = "process"
-    adapter: str
-    """Import path of a subclass of `ReferenceAdapter`."""
-    arguments: dict[str, Any] = Field(default_factory=dict)
-
-
-Reference = LammpsReference | AseReference | AbinitReference | ProcessReference
-REFERENCES: dict[str, type[Reference]] = {
-    "lammps": LammpsReference,
-    "ase": AseReference,
-    "abinit": AbinitReference,
-    "process": ProcessReference,
-}
-REQUIRED = {"lammps": "potential", "ase": "calculator", "abinit": "pseudopotentials", "process": "adapter"}
-
-
-def parse_reference(values: dict[str, Any]) -> Reference:
-    """The settings of the reference that `values["method"]` names, or else the one whose required setting they have."""
-    fitting = [method for method, name in REQUIRED.items() if name in values]
-    if "method" not in values and len(fitting) == 1:
-        values = {**values, "method": fitting[0]}
-    if values.get("method") not in REFERENCES:
-        raise SettingsError(f"the setting 'method' must be one of {', '.join(REFERENCES)}")
-    return REFERENCES[values["method"]](**values)
+from aiida_mctheat.core.settings import Settings
 
 
 class PotentialSettings(Settings):

@@ -1,7 +1,7 @@
 """One fit of a potential, with its errors and its lattice constants; and the rule that ends the loop."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar
@@ -13,14 +13,13 @@ from ase.geometry import cell_to_cellpar
 from ase.units import GPa
 
 from aiida_mctheat.core.arrays import Array, Progress, silent
-from aiida_mctheat.core.crystal.cell import Crystal
-from aiida_mctheat.core.crystal.supercell import Supercell
-from aiida_mctheat.core.crystal.symmetry import conventional_matrix, find_symmetry, stretch_to, symmetrise
+from aiida_mctheat.core.crystal import Crystal, Supercell, conventional_matrix, find_symmetry, stretch_to, symmetrise
 from aiida_mctheat.core.errors import MctheatError, MissingElementError, warn
+from aiida_mctheat.core.lookup import import_object
+from aiida_mctheat.forces.labels import PERFECT, Label, evaluate, label_of
+from aiida_mctheat.forces.lammps.library import make_calculator
+from aiida_mctheat.forces.lammps.potential import Potential
 from aiida_mctheat.formats.structure import from_atoms, to_atoms
-from aiida_mctheat.md.potential import Potential
-from aiida_mctheat.mlip.families import get_family, make_calculator
-from aiida_mctheat.mlip.frames import PERFECT, Label, evaluate, label_of
 from aiida_mctheat.mlip.settings import PotentialSettings
 
 QUANTITIES = "energy", "forces", "stress"
@@ -120,23 +119,29 @@ def reference_lattice(crystal: Crystal, frames: Sequence[Atoms], calculator: Any
     return None
 
 
+def family_fit(name: str) -> Callable[..., Potential]:
+    """The function `fit` of a family's module, which is imported here with any optional package that it needs.
+
+    It takes labelled frames, their elements, the settings, the folder to write into, that of any earlier potential,
+    and a `Progress`.
+    """
+    return import_object(f"{__package__}.{name}.fit")
+
+
 def train(
     crystal: Crystal,
     known: Sequence[Atoms],
     batch: Sequence[Atoms],
     settings: PotentialSettings,
     folder: Path,
-    previous: Potential | None = None,
     start: Path | None = None,
-    *,
     progress: Progress = silent,
 ) -> tuple[dict[str, Any], dict[str, Array]]:
     """Fit a potential to `known` and `batch`, with its files in `folder`.
 
     Args:
         crystal: the primitive cell.
-        previous: the potential that has not seen `batch`.
-        start: a folder with the files of `previous`, or with a template.
+        start: a folder with the potential that has not seen `batch`, or with a template.
 
     Returns:
         A summary, and the arrays of `parity` as `training_energy`, `batch_energy` and so on.
@@ -146,9 +151,9 @@ def train(
     if missing := [element for element in crystal.elements if element not in elements]:
         raise MissingElementError(f"the labelled cells have no {', '.join(missing)}, so the potential would lack it")
     pairs = {}
-    if previous and start and batch:
+    if start and (previous := Potential.load(start)) and batch:
         pairs["batch"] = parity(batch, make_calculator(previous, start, elements), progress)
-    potential = get_family(settings.family).fit(frames, elements, settings, folder, start, progress)
+    potential = family_fit(settings.family)(frames, elements, settings, folder, start, progress)
     calculator = make_calculator(potential, folder, elements)
     pairs["training"] = parity(frames, calculator, progress)
 
@@ -158,19 +163,12 @@ def train(
     if not relaxed["potential"]:
         warn("the potential has no minimum near the given structure")
     conventional = conventional_matrix(crystal)
-    summary = {
-        "potential": potential.as_dict(),
-        "cells": len(frames),
-        **{f"{name}_errors": errors(values) for name, values in pairs.items()},
-        "lattice": {
-            name: {
-                "constants": cell_to_cellpar(conventional @ found.cell).tolist(),
-                "volume": found.volume / len(found),
-                "cell": found.cell.tolist(),
-                "positions": found.positions.tolist(),
-            }
-            for name, found in relaxed.items()
-            if found
-        },
-    }
+    lattices = {name: _lattice(conventional, found) for name, found in relaxed.items() if found}
+    summary = {"potential": potential.as_dict(), "cells": len(frames), "lattice": lattices}
+    summary |= {f"{name}_errors": errors(values) for name, values in pairs.items()}
     return summary, {f"{group}_{name}": values for group, parts in pairs.items() for name, values in parts.items()}
+
+
+def _lattice(conventional: Array, crystal: Crystal) -> dict[str, Any]:
+    size = {"constants": cell_to_cellpar(conventional @ crystal.cell).tolist(), "volume": crystal.volume / len(crystal)}
+    return {**size, "cell": crystal.cell.tolist(), "positions": crystal.positions.tolist()}

@@ -8,8 +8,13 @@ from aiida.engine import ExitCode
 from aiida.parsers import Parser
 
 from aiida_mctheat import __version__
-from aiida_mctheat.core.errors import MctheatError, TooLargeError
-from aiida_mctheat.md.output import IncompleteOutputError, InterruptedJobError, OutOfTimeError
+from aiida_mctheat.core.errors import (
+    IncompleteOutputError,
+    InterruptedJobError,
+    MctheatError,
+    OutOfTimeError,
+    TooLargeError,
+)
 
 NOT_STARTED = re.compile(
     r"^.*(: (No such file or directory|(command )?not found|Permission denied|Is a directory|cannot execute.*)$"

@@ -9,15 +9,12 @@ import numpy as np
 from aiida import orm
 from aiida.engine import ExitCode
 
+from aiida_mctheat import data
 from aiida_mctheat.calculations.command import CommandCalculation
 from aiida_mctheat.calculations.training import FitPotentialCalculation, LabelCalculation
-from aiida_mctheat.core.errors import FormatError
-from aiida_mctheat.data.born import BornData
-from aiida_mctheat.data.frames import FramesData
-from aiida_mctheat.data.potential import PotentialData
-from aiida_mctheat.data.results import ConductivityData, ForceConstantsData
+from aiida_mctheat.core.errors import FormatError, IncompleteOutputError, InterruptedJobError
+from aiida_mctheat.formats import hdf5
 from aiida_mctheat.formats.born import from_json
-from aiida_mctheat.md.output import IncompleteOutputError, InterruptedJobError
 from aiida_mctheat.parsers.base import BaseParser
 
 
@@ -56,13 +53,24 @@ class _Hdf5Parser(_CommandParser):
 class FitParser(_Hdf5Parser):
     """Store the force constants."""
 
-    OUTPUT = ForceConstantsData
+    OUTPUT = data.ForceConstantsData
 
 
 class KappaParser(_Hdf5Parser):
     """Store the conductivity."""
 
-    OUTPUT = ConductivityData
+    OUTPUT = data.ConductivityData
+
+
+class SampleParser(_Hdf5Parser):
+    """Store the frames, and the mean structure that they refer to."""
+
+    OUTPUT = data.SamplesData
+
+    def attach(self, path: Path) -> list[str]:
+        self.out("structure", data.to_structure(hdf5.read_samples(path).supercell.unit))
+        self.out("results", orm.Dict(hdf5.read_summary(path)))
+        return super().attach(path)
 
 
 class _SummaryParser(_CommandParser):
@@ -80,7 +88,7 @@ class BornParser(_SummaryParser):
     """Store the Born charges."""
 
     def attach(self, path: Path) -> list[str]:
-        self.out("born", BornData.from_born(from_json(json.loads(path.read_text()))))
+        self.out("born", data.BornData.from_born(from_json(json.loads(path.read_text()))))
         return super().attach(path)
 
 
@@ -88,7 +96,7 @@ class LabelParser(_SummaryParser):
     """Store the labels."""
 
     def attach(self, path: Path) -> list[str]:
-        self.out("labels", FramesData.from_file(path.with_name(LabelCalculation.RESULT_FILE)))
+        self.out("labels", data.FramesData.from_file(path.with_name(LabelCalculation.RESULT_FILE)))
         return super().attach(path)
 
 
@@ -96,7 +104,7 @@ class FitPotentialParser(_SummaryParser):
     """Store the potential, and the data of its parity plots."""
 
     def attach(self, path: Path) -> list[str]:
-        self.out("potential", PotentialData.from_folder(path.with_name(FitPotentialCalculation.RESULT_FILE)))
+        self.out("potential", data.PotentialData.from_folder(path.with_name(FitPotentialCalculation.RESULT_FILE)))
         with np.load(path.with_name(FitPotentialCalculation.PARITY_FILE)) as arrays:
             self.out("parity", orm.ArrayData(dict(arrays)))
         return super().attach(path)

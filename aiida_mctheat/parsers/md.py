@@ -8,14 +8,12 @@ from aiida import orm
 from aiida.engine import ExitCode
 
 from aiida_mctheat.calculations.md import BEAD_LOGS
-from aiida_mctheat.data.frames import FramesData
-from aiida_mctheat.data.results import SamplesData
-from aiida_mctheat.data.structure import to_crystal, to_structure
-from aiida_mctheat.md.analysis import mean_crystal, nvt_samples
-from aiida_mctheat.md.heat import METHODS
-from aiida_mctheat.md.output import check_log
+from aiida_mctheat.data import FramesData, SamplesData, to_crystal, to_structure
+from aiida_mctheat.forces.lammps.log import check_log
+from aiida_mctheat.md_transport.runs import METHODS
 from aiida_mctheat.mlip.configurations import sane_frames
 from aiida_mctheat.parsers.base import BaseParser
+from aiida_mctheat.sampling.dynamics.analysis import mean_crystal, nvt_samples
 
 
 class _RunParser(BaseParser):
@@ -26,10 +24,11 @@ class _RunParser(BaseParser):
         return "\n".join(map(self.text, [self.node.get_option("output_filename"), *beads]))
 
     @property
-    def system(self) -> tuple[Any, Any]:
-        """The crystal and the settings."""
+    def system(self) -> tuple[Any, Any, float]:
+        """The crystal, the settings and the temperature."""
         job: Any = self.node.process_class
-        return to_crystal(self.node.inputs.structure), job.get_settings(self.node.inputs)
+        inputs = self.node.inputs
+        return to_crystal(inputs.structure), job.get_settings(inputs), inputs.temperature.value
 
     def conclude(self, summary: dict[str, Any]) -> ExitCode | None:
         """Attach the summary, and fail if it says that the run must go on."""
@@ -43,7 +42,7 @@ class MdParser(_RunParser):
     """Store the mean structure of an NPT run or the samples of an NVT run, if the crystal has lasted."""
 
     def read(self, folder: Path) -> ExitCode | None:
-        crystal, settings = self.system
+        crystal, settings, temperature = self.system
         if settings.ensemble == "explore":
             self.check_scheduler()
             frames, stable = sane_frames(folder, crystal, settings, self.log)
@@ -51,10 +50,10 @@ class MdParser(_RunParser):
             return self.conclude({"stable": stable, "warnings": []})
         check_log(self.log)
         if settings.ensemble == "npt":
-            crystal, summary = mean_crystal(folder, crystal, settings)
+            crystal, summary = mean_crystal(folder, crystal, settings, temperature)
             self.out("structure", to_structure(crystal))
         else:
-            samples, summary = nvt_samples(folder, crystal, settings)
+            samples, summary = nvt_samples(folder, crystal, settings, temperature)
             self.out("samples", SamplesData.from_samples(samples, summary))
         return self.conclude(summary)
 
@@ -63,8 +62,8 @@ class HeatParser(_RunParser):
     """Store the decay of AEMD, or the integrals of Green–Kubo."""
 
     def read(self, folder: Path) -> ExitCode | None:
-        crystal, settings = self.system
+        crystal, settings, temperature = self.system
         check_log(self.log)
-        arrays, summary = METHODS[settings.method].analyse(folder, crystal, settings)
+        arrays, summary = METHODS[settings.method].analyse(folder, crystal, settings, temperature)
         self.out("signal", orm.ArrayData(arrays))
         return self.conclude(summary)

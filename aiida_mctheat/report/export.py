@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from aiida_mctheat.core.transport.bands import BandPath, dispersion, path_spectrum
-from aiida_mctheat.core.transport.curves import accumulated_kappa, spectral_kappa
+from aiida_mctheat.core.analysis.curves import accumulated_kappa, spectral_kappa
+from aiida_mctheat.core.harmonic.bands import BandPath, dispersion
+from aiida_mctheat.core.spectra.path import path_spectrum
 from aiida_mctheat.core.transport.result import Conductivity
 from aiida_mctheat.report.study import Study, mean_of
 from aiida_mctheat.report.tables import COMPONENTS, NON_MARKOVIAN, PARTS
@@ -50,21 +51,19 @@ def kappa_row(summary: dict[str, Any]) -> dict[str, Any]:
 def _columns(result: Conductivity) -> Iterator[tuple[str, dict[str, Any]]]:
     """The name of each table of a result, and its columns, which broadcast together."""
     insight, branches = result.insight, 1 + np.arange(result.frequencies.shape[1])
-    yield (
-        "modes",
-        {
-            **{f"q{axis + 1}": result.qpoints[:, axis, None] for axis in range(3)},
-            "weight": result.weights[:, None],
-            "branch": branches,
-            "frequency_THz": result.frequencies,
-            "speed_A_per_ps": np.linalg.norm(result.velocities, axis=-1),
-            "mean_free_path_A": np.linalg.norm(result.mean_free_displacements, axis=-1),
-            **{f"gamma_{name}_THz": widths for name, widths in sorted(result.widths.items())},
-            **{f"gamma_{name}_normal_THz": widths for name, widths in sorted(result.normal_widths.items())},
-            **{key: result.mean(result.mode_kappas[key.removeprefix("kappa_")]) for key in PARTS},
-            **({} if not insight or insight.gruneisen is None else {"gruneisen": insight.gruneisen}),
-        },
-    )
+    modes = {
+        **{f"q{axis + 1}": result.qpoints[:, axis, None] for axis in range(3)},
+        "weight": result.weights[:, None],
+        "branch": branches,
+        "frequency_THz": result.frequencies,
+        "speed_A_per_ps": np.linalg.norm(result.velocities, axis=-1),
+        "mean_free_path_A": np.linalg.norm(result.mean_free_displacements, axis=-1),
+        **{f"gamma_{name}_THz": widths for name, widths in sorted(result.widths.items())},
+        **{f"gamma_{name}_normal_THz": widths for name, widths in sorted(result.normal_widths.items())},
+        **{key: result.mean(result.mode_kappas[key.removeprefix("kappa_")]) for key in PARTS},
+        **({} if not insight or insight.gruneisen is None else {"gruneisen": insight.gruneisen}),
+    }
+    yield "modes", modes
     path = BandPath.through(result.crystal)
     along = {"distance_per_A": path.distances[:, None]}
     yield "dispersion", {**along, "branch": branches, "frequency_THz": dispersion(result.harmonic, path.qpoints)}
@@ -77,10 +76,7 @@ def _columns(result: Conductivity) -> Iterator[tuple[str, dict[str, Any]]]:
     yield "meshes", {**sizes, "kappa_mean": result.mean(result.kappa_by_mesh)}
     if insight:
         yield "size", {"size_nm": insight.sizes, "kappa_mean": result.mean(insight.kappa_by_size)}
-        yield (
-            "relaxons",
-            {name + RELAXON_UNITS.get(name, ""): values for name, values in sorted(insight.relaxons.items())},
-        )
+        yield "relaxons", {name + RELAXON_UNITS.get(name, ""): each for name, each in sorted(insight.relaxons.items())}
     if result.spectra:
         frequencies, values = path_spectrum(result, path)
         yield "spectral_function", {**along, "frequency_THz": frequencies, "value_per_THz": values}
@@ -99,14 +95,7 @@ def csv_tables(study: Study) -> dict[str, str]:
     for run in study.dynamics:
         errors = run.get("error_by_length") or [None] * len(run.get("lengths", ()))
         boxes = zip(run.get("lengths", ()), run.get("kappa_by_length", ()), errors, strict=True)
-        tables.setdefault("dynamics", []).extend(
-            {
-                "method": run["method"],
-                "temperature_K": run["temperature"],
-                "length_A": length,
-                "kappa": kappa,
-                "error": error,
-            }
-            for length, kappa, error in (*boxes, (np.inf, run["kappa"], run["kappa_error"]))
-        )
+        for length, kappa, error in (*boxes, (np.inf, run["kappa"], run["kappa_error"])):
+            row = {"method": run["method"], "temperature_K": run["temperature"], "length_A": length}
+            tables.setdefault("dynamics", []).append({**row, "kappa": kappa, "error": error})
     return {f"{name}.csv": csv_text(rows) for name, rows in tables.items() if rows}

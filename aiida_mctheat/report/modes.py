@@ -6,15 +6,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
+from aiida_mctheat.core.analysis.curves import Curves, accumulated_kappa, spectral_kappa
 from aiida_mctheat.core.errors import SettingsError
-from aiida_mctheat.core.transport.bands import BandPath, path_spectrum
-from aiida_mctheat.core.transport.curves import Curves, accumulated_kappa, spectral_kappa
+from aiida_mctheat.core.harmonic.bands import BandPath
+from aiida_mctheat.core.spectra.path import path_spectrum
 from aiida_mctheat.core.transport.result import Conductivity, Insight
-from aiida_mctheat.report.plots import KAPPA, label_path, new_axes
+from aiida_mctheat.report.plots import KAPPA, label_path, labelled, new_axes
 from aiida_mctheat.report.tables import PARTS
 
 DOTS: dict[str, Any] = {"marker": ".", "linestyle": "", "markersize": 3, "rasterized": True}
-NAMES = {"3ph": "three-phonon", "4ph": "four-phonon", "isotope": "isotope", "boundary": "boundary"}
+NAMES = {"3ph": "three-phonon", "4ph": "four-phonon"}
 
 
 def _insight(result: Conductivity) -> Insight:
@@ -36,7 +37,8 @@ def _lifetimes(result: Conductivity, widths: dict[str, np.ndarray], axes: Axes |
 
 def plot_lifetimes(result: Conductivity, axes: Axes | None = None) -> Axes:
     """The lifetime that each process alone would give each mode."""
-    return _lifetimes(result, {NAMES[name]: result.widths[name] for name in NAMES}, axes)
+    names = sorted(result.widths, key=lambda name: (name == "boundary", name))
+    return _lifetimes(result, {NAMES.get(name, name): result.widths[name] for name in names}, axes)
 
 
 def plot_umklapp(result: Conductivity, axes: Axes | None = None) -> Axes:
@@ -55,19 +57,15 @@ def plot_gruneisen(result: Conductivity, axes: Axes | None = None) -> Axes:
     mean = np.average(values, weights=result.heat_capacities * result.weights[:, None] + 1e-300)
     axes.plot(result.frequencies[active], values[active], **DOTS)
     axes.axhline(mean, color="0.4", linewidth=0.8, label=f"mean {mean:.2f}")
-    axes.set(xlabel="Frequency (THz)", ylabel="Grüneisen parameter")
-    axes.legend(frameon=False)
-    return axes
+    return labelled(axes, xlabel="Frequency (THz)", ylabel="Grüneisen parameter")
 
 
-def _parts(curves: Curves, axes: Axes | None, **labels: str) -> Axes:
+def _parts(curves: Curves, axes: Axes | None, **labels: Any) -> Axes:
     axes = new_axes(axes)
     for key, label in PARTS.items():
         axes.plot(curves.x, curves.parts[key.removeprefix("kappa_")], label=label)
     axes.plot(curves.x, sum(curves.parts.values()), color="k", linewidth=1, label="total")
-    axes.set(**labels)
-    axes.legend(frameon=False)
-    return axes
+    return labelled(axes, **labels)
 
 
 def plot_spectral_kappa(result: Conductivity, axes: Axes | None = None) -> Axes:
@@ -85,9 +83,7 @@ def plot_size(result: Conductivity, axes: Axes | None = None) -> Axes:
     """κ against the size of a sample, as the mean free path of its boundaries."""
     axes, insight = new_axes(axes), _insight(result)
     axes.plot(insight.sizes, result.mean(insight.kappa_by_size), "o-")
-    axes.set(xscale="log", xlabel="Size of the sample (nm)", ylabel=KAPPA)
-    axes.set_ylim(bottom=0)
-    return axes
+    return labelled(axes, legend=False, xscale="log", xlabel="Size of the sample (nm)", ylabel=KAPPA, ylim=(0, None))
 
 
 def plot_relaxons(result: Conductivity, axes: Axes | None = None) -> Axes:
@@ -99,10 +95,7 @@ def plot_relaxons(result: Conductivity, axes: Axes | None = None) -> Axes:
         axes.plot(
             relaxons["lifetime"][chosen], 100 * relaxons["share"][chosen], "o", color="C0", fillstyle=fill, label=label
         )
-    axes.set(xscale="log", xlabel="Lifetime (ps)", ylabel="Share of κ (%)")
-    axes.set_ylim(bottom=0)
-    axes.legend(frameon=False)
-    return axes
+    return labelled(axes, xscale="log", xlabel="Lifetime (ps)", ylabel="Share of κ (%)", ylim=(0, None))
 
 
 def plot_spectral_function(result: Conductivity, axes: Axes | None = None) -> Axes:
@@ -110,14 +103,8 @@ def plot_spectral_function(result: Conductivity, axes: Axes | None = None) -> Ax
     axes, path = new_axes(axes), BandPath.through(result.crystal)
     frequencies, values = path_spectrum(result, path)
     top = float(np.quantile(values, 0.998))
-    image = axes.pcolormesh(
-        path.distances,
-        frequencies,
-        values.T.clip(min=1e-9),
-        norm=LogNorm(top / 1e3, top),
-        cmap="magma",
-        rasterized=True,
-    )
+    style: dict[str, Any] = {"norm": LogNorm(top / 1e3, top), "cmap": "magma", "rasterized": True}
+    image = axes.pcolormesh(path.distances, frequencies, values.T.clip(min=1e-9), **style)
     axes.figure.colorbar(image, ax=axes, label="Spectral function (1/THz)")
     label_path(axes, path)
     return axes
@@ -130,9 +117,7 @@ def plot_kernel(result: Conductivity, row: int | None = None, branch: int = -1, 
         raise SettingsError("this figure needs a result with the setting 'spectra'")
     row = int(result.weights.argmax()) if row is None else row
     for name, widths in spectra.widths.items():
-        axes.plot(spectra.frequencies, widths[row, branch], label=f"Γ, {NAMES[name]}")
+        axes.plot(spectra.frequencies, widths[row, branch], label=f"Γ, {NAMES.get(name, name)}")
     axes.plot(spectra.frequencies, spectra.shifts[row, branch], color="k", linewidth=1, label="Δ")
     axes.axvline(result.frequencies[row, branch], color="0.6", linewidth=0.8, linestyle=":", label="the mode")
-    axes.set(xlabel="Frequency (THz)", ylabel="Width and shift (THz)")
-    axes.legend(frameon=False, fontsize="small")
-    return axes
+    return labelled(axes, xlabel="Frequency (THz)", ylabel="Width and shift (THz)")

@@ -49,7 +49,7 @@ def _text(value: Any) -> str:
 
 
 def _table(rows: Iterable[Sequence[Any]], headers: Sequence[str] = ()) -> str:
-    lines = [("th", headers)] * bool(headers) + [("td", row) for row in rows]
+    lines = ([("th", headers)] if headers else []) + [("td", row) for row in rows]
     cells = ("".join(f"<{tag}>{escape(_text(value))}</{tag}>" for value in row) for tag, row in lines)
     return f'<div class="wide"><table>{"".join(f"<tr>{row}</tr>" for row in cells)}</table></div>'
 
@@ -75,17 +75,11 @@ def _conductivity(study: Study) -> Iterator[str]:
     summaries = study.summaries
     yield "<h2>Lattice thermal conductivity</h2>"
     keys = {**PARTS, "kappa_nonmarkovian": "non-Markovian total"}
-    rows = [
-        [
-            row["temperature"],
-            *np.diagonal(row["kappa"]).round(10) + 0.0,
-            f"{row['total_error']:.1%}",
-            *(mean_of(row, key) for key in keys),
-            row.get("sigma_anh"),
-            row.get("unexplained"),
-        ]
-        for row in summaries
-    ]
+    rows = []
+    for row in summaries:
+        kappa = [*np.diagonal(row["kappa"]).round(10) + 0.0, f"{row['total_error']:.1%}"]
+        kappa += [mean_of(row, key) for key in keys]
+        rows.append([row["temperature"], *kappa, row.get("sigma_anh"), row.get("unexplained")])
     yield _table(rows, ["T (K)", "κ xx", "κ yy", "κ zz", "error", *keys.values(), "σ anh", "unexplained"])
     counted = [name for name in SOURCES if all(row["error_budget"].get(name) is not None for row in summaries)]
     others = "" if len(counted) == len(SOURCES) else " Other sources of error have not been measured."
@@ -127,7 +121,7 @@ def _modes(study: Study) -> Iterator[str]:
     yield "<h2>Modes</h2>"
     for result in dict.fromkeys([study.results[0], usual, study.results[-1]]):
         title = f"<summary>{result.settings.temperature:g} K</summary>"
-        yield f"<details{' open' * (result is usual)}>{title}{_figures(_mode_figures(result))}</details>"
+        yield f"<details{' open' if result is usual else ''}>{title}{_figures(_mode_figures(result))}</details>"
     if not (usual.spectra and usual.insight):
         yield _note("The settings 'spectra' and 'insight' add spectral functions, size effects and more.")
 
@@ -182,18 +176,12 @@ def html_report(study: Study) -> str:
         if study.training and study.parity:
             quantities = [name for name in ("energy", "forces", "stress") if len(study.parity[f"training_{name}"])]
             parts += [f"<h2>Potential</h2><pre>{escape(potential_table(study.training))}</pre>"]
-            parts += [
-                _figures(
-                    (plots.plot_parity(study.parity, name), f"The {name} against the reference.") for name in quantities
-                )
-            ]
+            captions = {name: f"The {name} against the reference." for name in quantities}
+            parts.append(_figures((plots.plot_parity(study.parity, name), text) for name, text in captions.items()))
     parts.append("<h2>Methods</h2>")
     for name, values in study.methods.items():
-        rows = (
-            [key, value if isinstance(value, str) else json.dumps(value, sort_keys=True)]
-            for key, value in values.items()
-            if value is not None
-        )
+        given = {key: value for key, value in values.items() if value is not None}
+        rows = ([key, json.dumps(value) if isinstance(value, float) else value] for key, value in given.items())
         parts.append(f"<h3>{escape(name)}</h3>{_table(rows)}")
     head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
     head += f"<title>{escape(study.title)}</title><style>{STYLE}</style>"

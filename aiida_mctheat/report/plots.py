@@ -9,9 +9,9 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from aiida_mctheat.core.transport.bands import BandPath, dispersion
-from aiida_mctheat.core.transport.curves import power_law, size_law
-from aiida_mctheat.core.transport.grating import grating_kappa
+from aiida_mctheat.core.analysis.curves import power_law, size_law
+from aiida_mctheat.core.analysis.grating import grating_kappa
+from aiida_mctheat.core.harmonic.bands import BandPath, dispersion
 from aiida_mctheat.core.transport.result import Conductivity
 from aiida_mctheat.report.study import mean_of
 from aiida_mctheat.report.tables import METHODS, PARTS
@@ -25,6 +25,14 @@ def new_axes(axes: Axes | None) -> Axes:
     return axes or Figure(figsize=(5, 3.6), layout="constrained").subplots()
 
 
+def labelled(axes: Axes, legend: bool = True, **properties: Any) -> Axes:
+    """The axes, with these properties and any legend."""
+    axes.set(**properties)
+    if legend:
+        axes.legend(frameon=False, fontsize="small")
+    return axes
+
+
 def label_path(axes: Axes, path: BandPath) -> None:
     """Mark the corners of a path."""
     axes.set_xticks(list(path.labels), list(path.labels.values()))
@@ -36,6 +44,10 @@ def _by_temperature(summaries: Summaries, axes: Axes) -> tuple[list[dict[str, An
     axes.set_xlabel("Temperature (K)")
     rows = sorted(summaries, key=lambda summary: summary["temperature"])
     return rows, np.array([row["temperature"] for row in rows])
+
+
+def _means(rows: Summaries, key: str) -> np.ndarray:
+    return np.array([mean_of(row, key) for row in rows])
 
 
 def _colours(count: int) -> Any:
@@ -55,25 +67,17 @@ def plot_kappa(summaries: Summaries, dynamics: Summaries = (), axes: Axes | None
             axes.errorbar(temperatures, kappa[axis], errors, fmt="os^"[axis], capsize=3, label=label)
     if law := power_law(temperatures, np.array([row["kappa_mean"] for row in rows])):
         between = np.linspace(temperatures[0], temperatures[-1])
-        axes.plot(
-            between, law["A"] / between ** law["C"], color="0.5", zorder=0, label=f"mean ∝ $T^{{{-law['C']:.2f}}}$"
-        )
+        label = f"mean ∝ $T^{{{-law['C']:.2f}}}$"
+        axes.plot(between, law["A"] / between ** law["C"], color="0.5", zorder=0, label=label)
     if rows and all("kappa_nonmarkovian" in row for row in rows):
-        axes.plot(
-            temperatures,
-            np.array([mean_of(row, "kappa_nonmarkovian") for row in rows]),
-            "kx",
-            label="mean, non-Markovian",
-        )
+        axes.plot(temperatures, _means(rows, "kappa_nonmarkovian"), "kx", label="mean, non-Markovian")
     for marker, (method, label) in zip("Dv", METHODS.items(), strict=True):
         if runs := [
             (run["temperature"], run["kappa"], run["kappa_error"] or 0) for run in dynamics if run["method"] == method
         ]:
             at, values, errors = np.transpose(runs)
             axes.errorbar(at, values, errors, fmt=marker, color="C3", fillstyle="none", capsize=3, label=label)
-    axes.set(ylabel=KAPPA, ylim=(0, 1.25 * axes.dataLim.y1 or 1))
-    axes.legend(frameon=False, fontsize="small")
-    return axes
+    return labelled(axes, ylabel=KAPPA, ylim=(0, 1.25 * axes.dataLim.y1 or 1))
 
 
 def plot_parts(summaries: Summaries, axes: Axes | None = None) -> Axes:
@@ -81,13 +85,11 @@ def plot_parts(summaries: Summaries, axes: Axes | None = None) -> Axes:
     axes = new_axes(axes)
     rows, temperatures = _by_temperature(summaries, axes)
     for index, (key, label) in enumerate(PARTS.items()):
-        axes.plot(temperatures, np.array([mean_of(row, key) for row in rows]), "o-", color=f"C{index}", label=label)
+        axes.plot(temperatures, _means(rows, key), "o-", color=f"C{index}", label=label)
         if all(f"{key}_nonmarkovian" in row for row in rows):
-            values = np.array([mean_of(row, f"{key}_nonmarkovian") for row in rows])
+            values = _means(rows, f"{key}_nonmarkovian")
             axes.plot(temperatures, values, "x--", color=f"C{index}", label=f"{label}, non-Markovian")
-    axes.set_ylabel(KAPPA)
-    axes.legend(frameon=False, fontsize="small")
-    return axes
+    return labelled(axes, ylabel=KAPPA)
 
 
 def plot_expansion(summaries: Summaries, axes: Axes | None = None) -> Axes:
@@ -98,9 +100,7 @@ def plot_expansion(summaries: Summaries, axes: Axes | None = None) -> Axes:
     for column in np.unique(100 * (strains - 1).round(9), axis=1).T:
         slope = np.polyfit(temperatures, column, 1)[0] if len(set(temperatures)) > 1 else 0.0
         axes.plot(temperatures, column, "o-", label=f"{1e4 * slope:.3g} × 10⁻⁶/K")
-    axes.set_ylabel("Linear expansion (%)")
-    axes.legend(frameon=False)
-    return axes
+    return labelled(axes, ylabel="Linear expansion (%)")
 
 
 def plot_anharmonicity(summaries: Summaries, axes: Axes | None = None) -> Axes:
@@ -109,8 +109,7 @@ def plot_anharmonicity(summaries: Summaries, axes: Axes | None = None) -> Axes:
     rows, temperatures = _by_temperature(summaries, axes)
     values = [row["sigma_anh"] for row in rows]
     axes.plot(temperatures, values, "o-")
-    axes.set(ylabel=r"$\sigma_\mathrm{anh}$", ylim=(0, 1.15 * max(values)))
-    return axes
+    return labelled(axes, legend=False, ylabel=r"$\sigma_\mathrm{anh}$", ylim=(0, 1.15 * max(values)))
 
 
 def plot_dispersions(results: Sequence[Conductivity], axes: Axes | None = None) -> Axes:
@@ -131,17 +130,9 @@ def plot_meshes(results: Sequence[Conductivity], axes: Axes | None = None) -> Ax
     """The mean κ on each mesh that was tried, relative to the last."""
     axes = new_axes(axes)
     for result, colour in zip(results, _colours(len(results)), strict=True):
-        kappas = result.mean(result.kappa_by_mesh)
-        axes.plot(
-            result.meshes.prod(axis=1),
-            kappas / kappas[-1],
-            "o-",
-            color=colour,
-            label=f"{result.settings.temperature:g} K",
-        )
-    axes.set(xscale="log", xlabel="Points of the mesh", ylabel="κ over its last value")
-    axes.legend(frameon=False)
-    return axes
+        kappas, label = result.mean(result.kappa_by_mesh), f"{result.settings.temperature:g} K"
+        axes.plot(result.meshes.prod(axis=1), kappas / kappas[-1], "o-", color=colour, label=label)
+    return labelled(axes, xscale="log", xlabel="Points of the mesh", ylabel="κ over its last value")
 
 
 def plot_errors(summaries: Summaries, axes: Axes | None = None) -> Axes:
@@ -155,8 +146,9 @@ def plot_errors(summaries: Summaries, axes: Axes | None = None) -> Axes:
     axes.set_xticks(range(len(names)), [name.replace("md", "frames").replace("_", " ") for name in names])
     axes.set(ylabel="Error of κ (%)", xlim=(-0.6, max(len(names), 3) - 0.4))
     axes.margins(y=0.3)
-    axes.legend(frameon=False)
-    return axes
+    return labelled(
+        axes,
+    )
 
 
 def plot_aemd(run: dict[str, Any], result: Conductivity | None = None, axes: Axes | None = None) -> Axes:
@@ -170,10 +162,8 @@ def plot_aemd(run: dict[str, Any], result: Conductivity | None = None, axes: Axe
     axes.plot(between / 10, size_law(between, *terms), "--", color="C3", label="AEMD, extrapolated")
     if result:
         axes.plot(between / 10, grating_kappa(result, np.array(run["direction"]), between), label="mode coupling")
-    axes.set(xscale="log", xlabel="Length of the box (nm)", ylabel=KAPPA, title=f"{run['temperature']:g} K")
-    axes.set_ylim(bottom=0)
-    axes.legend(frameon=False)
-    return axes
+    axes.set_title(f"{run['temperature']:g} K")
+    return labelled(axes, xscale="log", xlabel="Length of the box (nm)", ylabel=KAPPA, ylim=(0, None))
 
 
 def save_kappa_plot(summaries: Summaries, path: Path, title: str) -> None:
@@ -195,8 +185,9 @@ def plot_parity(pairs: Mapping[str, np.ndarray], quantity: str, axes: Axes | Non
             axes.legend(frameon=False, fontsize="small")
     centre = sum(axes.get_xlim()) / 2
     axes.axline((centre, centre), slope=1, color="0.6", linewidth=0.7, zorder=0)
-    axes.set(xlabel=f"Reference ({unit})", ylabel=f"Potential ({unit})", title=quantity.capitalize())
-    return axes
+    return labelled(
+        axes, legend=False, xlabel=f"Reference ({unit})", ylabel=f"Potential ({unit})", title=quantity.capitalize()
+    )
 
 
 def save_parity_plot(pairs: Mapping[str, np.ndarray], stream: BinaryIO) -> None:

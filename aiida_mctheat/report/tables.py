@@ -65,7 +65,7 @@ def masses_text(atoms: list[dict[str, Any]]) -> str:
 def kappa_table(summary: dict[str, Any]) -> str:
     """The parts of κ by component."""
     settings = summary["settings"]
-    processes = settings["scattering"] + ["boundary"] * bool(settings["boundary_length"])
+    processes = settings["scattering"] + (["boundary"] if settings["boundary_length"] else [])
     smearing = f"σ = {settings['sigma']:g} THz" if settings["sigma"] else "adaptive smearing"
     head = (
         f"{summary['temperature']:g} K, {'classical' if settings['classical'] else 'quantum'} statistics, "
@@ -107,27 +107,20 @@ def forecast_text(forecast: dict[str, Any]) -> str:
         f"mesh    {'×'.join(map(str, forecast['mesh']))}",
         *(f"{name:<8}{count:.2g} samples" for name, count in forecast["samples"].items()),
         f"time    about {_duration(forecast['seconds'])} on {ranks * forecast['threads']} threads",
-        f"memory  about {_rough(forecast['memory'] / 1e9)} GB" + f" in each of {ranks} ranks" * (ranks > 1),
+        f"memory  about {_rough(forecast['memory'] / 1e9)} GB" + (f" in each of {ranks} ranks" if ranks > 1 else ""),
     ]
     return "\n".join(lines)
 
 
 def steps_table(forecast: dict[str, Any]) -> str:
     """What each step of a workflow is expected to take."""
-    rows = [
-        [
-            step["step"],
-            step["jobs"],
-            step["seconds"] and _duration(step["seconds"]),
-            step["memory"] and f"{_rough(step['memory'] / 1e9)} GB",
-            step["size"],
-        ]
-        for step in forecast["steps"]
-    ]
+    rows = []
+    for step in forecast["steps"]:
+        memory = step["memory"] and f"{_rough(step['memory'] / 1e9)} GB"
+        rows.append([step["step"], step["jobs"], step["seconds"] and _duration(step["seconds"]), memory, step["size"]])
     table = tabulate(rows, ["step", "jobs", "time of each", "memory", "size"], missingval="?")
-    total = (
-        f"{'about' if all(step['seconds'] for step in forecast['steps']) else 'over'} {_duration(forecast['seconds'])}"
-    )
+    bound = "about" if all(step["seconds"] for step in forecast["steps"]) else "over"
+    total = f"{bound} {_duration(forecast['seconds'])}"
     return f"{table}\n\nOne job after another, at this machine's speed: {total}. No job has been run."
 
 
@@ -150,18 +143,11 @@ def temperatures_table(results: list[dict[str, Any]]) -> str:
     """κ against temperature, with all its known errors together. That and the parts are means over the axes."""
 
     parts = {**PARTS, **({"kappa_nonmarkovian": "non-Markovian"} if "kappa_nonmarkovian" in results[0] else {})}
-    rows = [
-        [
-            result["temperature"],
-            abs(np.linalg.det(result["cell"])),
-            result["sigma_anh"],
-            result.get("unexplained"),
-            *np.diagonal(result["kappa"]).round(10),
-            result["total_error"] * result["kappa_mean"],
-            *(mean_of(result, key) for key in parts),
-        ]
-        for result in results
-    ]
+    rows = []
+    for result in results:
+        state = abs(np.linalg.det(result["cell"])), result["sigma_anh"], result.get("unexplained")
+        kappa = *np.diagonal(result["kappa"]).round(10), result["total_error"] * result["kappa_mean"]
+        rows.append([result["temperature"], *state, *kappa, *(mean_of(result, key) for key in parts)])
     headers = ["T (K)", "V (Å³)", "σ_anh", "unexplained", "κ_xx", "κ_yy", "κ_zz", "±", *parts.values()]
     formats = ["g", ".3f", ".3f", ".0%", *["#.4g"] * 3, ".2g", *[".4g"] * 4]
     budgets = [
@@ -190,18 +176,11 @@ def heat_table(result: dict[str, Any]) -> str:
 
 def campaign_table(crystals: list[dict[str, Any]]) -> str:
     """The κ of a campaign's crystals, and their failures by cause."""
-    rows = [
-        [
-            crystal["name"],
-            row["temperature"],
-            row["kappa_mean"],
-            row["kappa_mean"] * row["total_error"],
-            row["sigma_anh"],
-            len(row["warnings"]),
-        ]
-        for crystal in crystals
-        for row in crystal["results"]
-    ]
+    rows = []
+    for crystal in crystals:
+        for row in crystal["results"]:
+            kappa = row["kappa_mean"], row["kappa_mean"] * row["total_error"]
+            rows.append([crystal["name"], row["temperature"], *kappa, row["sigma_anh"], len(row["warnings"])])
     headers = ["crystal", "T (K)", "lattice κ (W/m/K)", "±", "σ_anh", "warnings"]
     parts = [tabulate(rows, headers, floatfmt=["", "g", ".4g", ".2g", ".3f"], disable_numparse=[0])] if rows else []
     causes: dict[str, list[str]] = {}

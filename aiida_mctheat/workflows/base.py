@@ -1,17 +1,25 @@
 """What the work chains of several steps share."""
 
 import contextlib
+import copy
+from collections.abc import Mapping
 from typing import Any
 
 from aiida import orm
 from aiida.common.exceptions import AiidaException, NotExistent
-from aiida.engine import WorkChain
+from aiida.engine import WorkChain, if_, while_
 
 from aiida_mctheat.calculations.common import define_exit_codes, validator
+from aiida_mctheat.calculations.resources import check_options, for_scheduler, on_one_machine
 from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.workflows.failures import was_stopped
 
 SHARED_PORTS = "clean_workdir", "max_iterations"
+OPTIONAL = {"required": False, "populate_defaults": False}
+"""Options of a namespace that may be left out. AiiDA empties the dictionary that it is given, so pass a copy."""
+# AiiDA's annotations refuse the methods that an outline is made of.
+when: Any = if_
+loop: Any = while_
 
 
 @validator
@@ -29,6 +37,26 @@ def define_optional(spec: Any, name: str, kind: type, text: str, **more: Any) ->
 def define_count(spec: Any, name: str, text: str) -> None:
     """Add an optional positive integer."""
     define_optional(spec, name, orm.Int, text, validator=validate_count)
+
+
+def fill_step(
+    step: Any, code: orm.AbstractCode | str, settings: dict[str, Any] | None, options: Mapping[str, Any] | None
+) -> None:
+    """Set the code, the parameters and the options in one step's namespace of a builder."""
+    step.code = orm.load_code(code) if isinstance(code, str) else code
+    if settings is not None:
+        step.parameters = orm.Dict(settings)
+    computer, resources = step.code.computer, on_one_machine((settings or {}).get("beads", 1))
+    if computer:
+        resources = for_scheduler(resources, computer)
+    if resources != on_one_machine():
+        step.metadata.options.resources = resources
+    try:
+        step.metadata.options.update(copy.deepcopy(dict(options or {})))
+    except (AttributeError, TypeError, ValueError) as error:
+        raise SettingsError(f"the jobs' options are not valid: {error}") from None
+    if computer:
+        check_options(options or {}, computer)
 
 
 def _owns_folder(job: orm.CalcJobNode) -> bool:

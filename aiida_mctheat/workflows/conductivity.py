@@ -4,25 +4,21 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from aiida import orm
-from aiida.engine import ProcessBuilder, ToContext, if_, while_
+from aiida.engine import ProcessBuilder, ToContext
 
+from aiida_mctheat import data
 from aiida_mctheat.calculations.common import validator
-from aiida_mctheat.core.crystal.symmetry import primitive
+from aiida_mctheat.core.crystal import primitive
 from aiida_mctheat.core.errors import SettingsError
-from aiida_mctheat.core.ifc.born import BornCharges
-from aiida_mctheat.data.born import BornData
-from aiida_mctheat.data.frames import FramesData
-from aiida_mctheat.data.potential import PotentialData
-from aiida_mctheat.data.reference import ReferenceData
-from aiida_mctheat.data.results import ConductivityData, ForceConstantsData
-from aiida_mctheat.data.structure import to_crystal
-from aiida_mctheat.protocols import PROTOCOLS, STEPS, choose_kappa, choose_settings, choose_training
-from aiida_mctheat.workflows.base import SHARED_PORTS, StepsWorkChain, define_count
+from aiida_mctheat.core.ifc import BornCharges
+from aiida_mctheat.data import ConductivityData, ForceConstantsData, to_crystal
+from aiida_mctheat.protocols.choose import choose_kappa, choose_settings, choose_training
+from aiida_mctheat.protocols.presets import DEFAULT_PROTOCOL, PROTOCOLS
+from aiida_mctheat.workflows.base import OPTIONAL, SHARED_PORTS, StepsWorkChain, define_count, fill_step, loop, when
 from aiida_mctheat.workflows.failures import pass_failure_on, why_failed
 from aiida_mctheat.workflows.inputs import (
     check_temperatures,
     define_temperatures,
-    fill_step,
     split_temperatures,
     temperature_label,
 )
@@ -55,18 +51,12 @@ class ConductivityWorkChain(StepsWorkChain):
     def define(cls, spec: Any) -> None:
         super().define(spec)
         spec.expose_inputs(TemperatureWorkChain, exclude=("temperature", "metadata", *SHARED_PORTS))
-        spec.expose_inputs(
-            TrainWorkChain,
-            namespace="training",
-            exclude=("structure", *SHARED_PORTS),
-            namespace_options={"required": False, "populate_defaults": False, "help": "In place of `potential`."},
-        )
+        options = {**OPTIONAL, "help": "In place of `potential`."}
+        spec.expose_inputs(TrainWorkChain, "training", ("structure", *SHARED_PORTS), namespace_options=options)
         spec.inputs["training"]["temperatures"].required = False
         define_temperatures(spec)
         define_count(spec, "max_concurrent", "Temperatures at once, for a computer without a queue. All by default.")
         spec.inputs.validator = validate_inputs
-        when: Any = if_
-        loop: Any = while_
         spec.outline(
             when(cls.has_no_potential)(cls.train, cls.take_potential),
             cls.set_up,
@@ -87,15 +77,15 @@ class ConductivityWorkChain(StepsWorkChain):
         lammps_code: orm.AbstractCode | str | None,
         mctheat_code: orm.AbstractCode | str,
         structure: orm.StructureData | None,
-        potential: PotentialData | None,
+        potential: data.PotentialData | None,
         temperatures: Sequence[float],
-        protocol: str = "balanced",
+        protocol: str = DEFAULT_PROTOCOL,
         overrides: Mapping[str, Mapping[str, Any]] | None = None,
         options: Mapping[str, Any] | None = None,
         *,
-        reference: ReferenceData | None = None,
-        labels: FramesData | None = None,
-        born: BornData | None = None,
+        reference: data.ReferenceData | None = None,
+        labels: data.FramesData | None = None,
+        born: data.BornData | None = None,
         force_constants: ForceConstantsData | None = None,
     ) -> ProcessBuilder:
         """A builder whose supercell, time step, run lengths, cutoffs and mesh suit the structure.
@@ -134,16 +124,17 @@ class ConductivityWorkChain(StepsWorkChain):
         settings = choose_settings(crystal, protocol, overrides)
         if "cutoffs" not in overrides.get("fit", {}):
             builder.cutoffs_follow_cell = orm.Bool(True)
-        for step, code in zip(STEPS, (lammps_code, lammps_code, mctheat_code, mctheat_code), strict=True):
-            fill_step(builder[step], code, settings[step], options)
+        for step, values in settings.items():
+            fill_step(builder[step], lammps_code if step in ("npt", "nvt") else mctheat_code, values, options)
         if potential is None:
             training = choose_training(crystal, protocol, overrides)
-            fill_training(builder.training, lammps_code, mctheat_code, training, options, reference, labels)
+            nodes = {"reference": reference, "labels": labels}
+            fill_training(builder.training, lammps_code, mctheat_code, training, options, **nodes)
         else:
             builder.potential = potential
         if not born and potential and (ions := potential.get_potential()).is_ionic and not crystal.is_sheet:
             ions.check(crystal)
-            born = BornData.from_born(BornCharges.of_ions(crystal, ions.charges))
+            born = data.BornData.from_born(BornCharges.of_ions(crystal, ions.charges))
         if born:
             builder.born = born
         check_inputs(builder, trains=potential is None)

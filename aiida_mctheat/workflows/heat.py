@@ -4,20 +4,20 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from aiida import orm
-from aiida.engine import ProcessBuilder, ToContext, calcfunction, if_, while_
+from aiida.engine import ProcessBuilder, ToContext, calcfunction
 
 from aiida_mctheat.calculations.common import define_parameters, define_temperature, validator
 from aiida_mctheat.calculations.md import HeatCalculation, MdCalculation
 from aiida_mctheat.core.errors import SettingsError
-from aiida_mctheat.data.potential import PotentialData
-from aiida_mctheat.data.structure import to_crystal
-from aiida_mctheat.md import aemd, green_kubo
-from aiida_mctheat.md.heat import SeriesSettings, check_potential, plan_runs
-from aiida_mctheat.md.settings import HeatSettings
-from aiida_mctheat.protocols import choose_heat, standard_crystal
-from aiida_mctheat.workflows.base import StepsWorkChain, define_count
+from aiida_mctheat.data import PotentialData, to_crystal
+from aiida_mctheat.md_transport import aemd, green_kubo
+from aiida_mctheat.md_transport.runs import check_run, plan_runs
+from aiida_mctheat.md_transport.settings import HeatSettings, SeriesSettings
+from aiida_mctheat.protocols.cells import standard_crystal
+from aiida_mctheat.protocols.choose import choose_heat
+from aiida_mctheat.protocols.presets import DEFAULT_PROTOCOL
+from aiida_mctheat.workflows.base import OPTIONAL, StepsWorkChain, define_count, fill_step, loop, when
 from aiida_mctheat.workflows.failures import pass_failure_on, why_failed
-from aiida_mctheat.workflows.inputs import fill_step
 from aiida_mctheat.workflows.restart import HeatRunWorkChain, MdWorkChain
 from aiida_mctheat.workflows.temperature import SET_BY_THE_CHAIN, primitive_structure
 
@@ -52,18 +52,13 @@ class _HeatWorkChain(StepsWorkChain):
         define_temperature(spec)
         define_parameters(spec, lambda values: SeriesSettings(**values))
         define_count(spec, "max_concurrent", "Runs at once, for a computer without a queue. All by default.")
-        optional = {"required": False, "populate_defaults": False, "help": "Without it, the structure is kept."}
+        optional = {**OPTIONAL, "help": "Without it, the structure is kept."}
         spec.expose_inputs(MdCalculation, namespace="npt", exclude=SET_BY_THE_CHAIN, namespace_options=optional)
         spec.expose_inputs(HeatCalculation, namespace="run", exclude=SET_BY_THE_CHAIN)
         spec.inputs["run"]["parameters"].validator = None  # they lack the supercell
         spec.inputs.validator = validator(cls.check_inputs)
-        when: Any = if_
-        loop: Any = while_
         spec.outline(
-            cls.set_up,
-            when(cls.has_npt)(cls.find_cell, cls.take_cell),
-            loop(cls.some_wait)(cls.start_runs),
-            cls.gather,
+            cls.set_up, when(cls.has_npt)(cls.find_cell, cls.take_cell), loop(cls.some_wait)(cls.start_runs), cls.gather
         )
         spec.output("results", valid_type=orm.Dict, help="κ, its error, and for AEMD κ(L) and the extrapolation.")
 
@@ -79,9 +74,8 @@ class _HeatWorkChain(StepsWorkChain):
         """Raise our errors unless the structure, the potential and the settings go together."""
         potential = inputs["potential"].get_potential()
         potential.check(to_crystal(inputs["structure"]))
-        check_potential(potential, cls.METHOD)
         for values in cls._plan(inputs).values():
-            HeatSettings.at(inputs["temperature"].value, values)
+            check_run(potential, HeatSettings(**values), inputs["temperature"].value)
 
     @classmethod
     def get_builder_from_protocol(
@@ -90,7 +84,7 @@ class _HeatWorkChain(StepsWorkChain):
         structure: orm.StructureData,
         potential: PotentialData,
         temperature: float,
-        protocol: str = "balanced",
+        protocol: str = DEFAULT_PROTOCOL,
         overrides: Mapping[str, Mapping[str, Any]] | None = None,
         options: Mapping[str, Any] | None = None,
     ) -> ProcessBuilder:
@@ -133,9 +127,8 @@ class _HeatWorkChain(StepsWorkChain):
     def start_runs(self) -> None:
         plan, waiting = self._plan(self.inputs), [label for label in self.ctx.labels if label not in self.ctx]
         for label in waiting[: self.inputs.max_concurrent.value if "max_concurrent" in self.inputs else None]:
-            self.to_context(
-                **{label: self.start(HeatRunWorkChain, "run", label, parameters=plan[label], **self._system)}
-            )
+            node = self.start(HeatRunWorkChain, "run", label, parameters=plan[label], **self._system)
+            self.to_context(**{label: node})
             self.report(f"{self.inputs.temperature.value:g} K: {self.METHOD} {label} started")
 
     def gather(self) -> Any:

@@ -1,8 +1,7 @@
-"""Inputs that several work chains take."""
+"""The list of temperatures that several work chains take."""
 
-import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
@@ -10,7 +9,6 @@ from aiida import orm
 from aiida.engine import calcfunction
 
 from aiida_mctheat.calculations.common import validator
-from aiida_mctheat.calculations.resources import check_options, for_scheduler, on_one_machine
 from aiida_mctheat.core.errors import SettingsError
 
 
@@ -44,23 +42,3 @@ def define_temperatures(spec: Any) -> None:
     spec.input(
         "temperatures", valid_type=orm.List, serializer=orm.to_aiida_type, validator=validate_temperatures, help="K."
     )
-
-
-def fill_step(
-    step: Any, code: orm.AbstractCode | str, settings: dict[str, Any] | None, options: Mapping[str, Any] | None
-) -> None:
-    """Set the code, the parameters and the options in one step's namespace of a builder."""
-    step.code = orm.load_code(code) if isinstance(code, str) else code
-    if settings is not None:
-        step.parameters = orm.Dict(settings)
-    computer, resources = step.code.computer, on_one_machine((settings or {}).get("beads", 1))
-    if computer:
-        resources = for_scheduler(resources, computer)
-    if resources != on_one_machine():
-        step.metadata.options.resources = resources
-    try:
-        step.metadata.options.update(copy.deepcopy(dict(options or {})))
-    except (AttributeError, TypeError, ValueError) as error:
-        raise SettingsError(f"the jobs' options are not valid: {error}") from None
-    if computer:
-        check_options(options or {}, computer)

@@ -5,19 +5,15 @@ from typing import Any
 
 from aiida import orm
 from aiida.common.links import LinkType
-from aiida.engine import (
-    ExitCode,
-    WorkChain,
-    calcfunction,
-)
+from aiida.engine import ExitCode, WorkChain, calcfunction
 
 from aiida_mctheat.calculations.common import EXIT_STATUS, define_exit_codes
 from aiida_mctheat.calculations.training import LabelCalculation
 from aiida_mctheat.core.errors import MctheatError
-from aiida_mctheat.data.frames import FramesData
-from aiida_mctheat.data.reference import ReferenceData
-from aiida_mctheat.mlip.frames import Label, import_object, with_label
-from aiida_mctheat.mlip.labelling import sort_outcomes
+from aiida_mctheat.core.lookup import import_object
+from aiida_mctheat.data import FramesData, ReferenceData
+from aiida_mctheat.forces.labelling import sort_outcomes
+from aiida_mctheat.forces.labels import Label, with_label
 from aiida_mctheat.workflows.failures import pass_failure_on
 
 

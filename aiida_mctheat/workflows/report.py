@@ -8,7 +8,7 @@ from aiida import orm
 from aiida.engine import calcfunction
 
 from aiida_mctheat.core.errors import MctheatError
-from aiida_mctheat.data.results import ConductivityData
+from aiida_mctheat.data import ConductivityData
 from aiida_mctheat.report.study import Study
 from aiida_mctheat.workflows.failures import why_failed
 
@@ -21,13 +21,9 @@ def _within(node: orm.Node, label: str) -> list[Any]:
 
 def _steps(node: orm.Node) -> Iterator[tuple[str, dict[str, Any]]]:
     """The settings of the last job of each kind, which are those that any handler has left."""
-    for label, title in (
-        ("MdCalculation", ""),
-        ("HeatCalculation", ""),
-        ("FitPotentialCalculation", "model"),
-        ("FitCalculation", "fit"),
-    ):
-        for job in _within(node, label):
+    titles = {"Md": "", "Heat": "", "Sample": "sample", "FitPotential": "model", "Fit": "fit"}
+    for label, title in titles.items():
+        for job in _within(node, f"{label}Calculation"):
             values = job.inputs.parameters.get_dict()
             if job.is_finished_ok and values.get("ensemble") != "explore":
                 yield f"Settings: {title or values.get('ensemble') or values['method']}", values
@@ -38,10 +34,8 @@ def _steps(node: orm.Node) -> Iterator[tuple[str, dict[str, Any]]]:
             yield "Reference method", chain.inputs.reference.base.attributes.all
     for chain in _within(node, "TemperatureWorkChain"):
         if "born" in chain.inputs:
-            yield (
-                "Born charges",
-                {key: chain.inputs.born.base.attributes.get(key) for key in ("born_charges", "dielectric")},
-            )
+            values = chain.inputs.born.base.attributes
+            yield "Born charges", {key: values.get(key) for key in ("born_charges", "dielectric")}
 
 
 def _versions(node: orm.Node) -> Iterator[tuple[str, str]]:
@@ -61,23 +55,20 @@ def gather(nodes: Sequence[orm.Node]) -> dict[str, Any]:
     for node in nodes:
         chains = _within(node, "TemperatureWorkChain")
         found = [(chain.outputs.conductivity, chain.outputs.results) for chain in chains if chain.is_finished_ok]
-        alone = (
-            node.outputs.conductivity if isinstance(node, orm.ProcessNode) and "conductivity" in node.outputs else node
-        )
-        found += [(alone, None)] * (not chains and isinstance(alone, ConductivityData))
+        is_job = isinstance(node, orm.ProcessNode) and "conductivity" in node.outputs
+        alone = node.outputs.conductivity if is_job else node
+        found = [(alone, None)] if not chains and isinstance(alone, ConductivityData) else found
         for conductivity, summary in found:
             key = f"result_{len(inputs['conductivities']):03d}"
             inputs["conductivities"][key] = conductivity
             inputs["summaries"] |= {key: summary} if summary else {}
             identifiers.append([f"κ at {conductivity.temperature:g} K", conductivity.uuid])
         for chain in (*_within(node, "AemdWorkChain"), *_within(node, "GreenKuboWorkChain")):
-            inputs["dynamics"] |= (
-                {f"run_{len(inputs['dynamics']):03d}": chain.outputs.results} if "results" in chain.outputs else {}
-            )
+            if "results" in chain.outputs:
+                inputs["dynamics"][f"run_{len(inputs['dynamics']):03d}"] = chain.outputs.results
         for chain in _within(node, "TrainWorkChain"):
-            inputs |= (
-                {"training": chain.outputs.results, "parity": chain.outputs.parity} if chain.is_finished_ok else {}
-            )
+            if chain.is_finished_ok:
+                inputs |= {"training": chain.outputs.results, "parity": chain.outputs.parity}
         # A job's number is not the same in another profile.
         failures += [
             f"{chain.inputs.temperature.value:g} K has no result: "
@@ -125,9 +116,8 @@ def to_study(
 def _numbered(rows: list[Any]) -> dict[str, Any]:
     """Pairs as a dictionary, in which a name that comes again gets a number."""
     names = [name for name, _ in rows]
-    return {
-        name + f" ({names[:at].count(name) + 1})" * (name in names[:at]): value for at, (name, value) in enumerate(rows)
-    }
+    counts = (names[: at + 1].count(name) for at, name in enumerate(names))
+    return {name if n == 1 else f"{name} ({n})": value for n, (name, value) in zip(counts, rows, strict=True)}
 
 
 @calcfunction

@@ -4,7 +4,7 @@ import re
 from typing import Any, ClassVar
 
 from aiida import orm
-from aiida.engine import BaseRestartWorkChain, ProcessHandlerReport, process_handler, while_
+from aiida.engine import BaseRestartWorkChain, ProcessHandlerReport, process_handler
 
 from aiida_mctheat.calculations.common import EXIT_STATUS, define_exit_codes
 from aiida_mctheat.calculations.fit import FitCalculation
@@ -12,8 +12,10 @@ from aiida_mctheat.calculations.job import UNFINISHED
 from aiida_mctheat.calculations.kappa import KappaCalculation
 from aiida_mctheat.calculations.md import HeatCalculation, MdCalculation
 from aiida_mctheat.calculations.resources import LIMIT_OPTION, wallclock_limit, with_fewer_ranks
+from aiida_mctheat.calculations.sample import SampleCalculation
 from aiida_mctheat.calculations.training import BornCalculation, FitPotentialCalculation, LabelCalculation
-from aiida_mctheat.md.resume import PROGRESS_FILE
+from aiida_mctheat.sampling.dynamics.resume import PROGRESS_FILE
+from aiida_mctheat.workflows.base import loop
 from aiida_mctheat.workflows.failures import pass_failure_on, was_stopped
 
 MOST_JOBS = 80
@@ -36,7 +38,6 @@ class RestartWorkChain(BaseRestartWorkChain):
         spec.expose_inputs(cls._process_class, namespace="job")
         spec.inputs["max_iterations"].default = lambda: orm.Int(MOST_JOBS)
         spec.expose_outputs(cls._process_class, exclude=("retrieved", "remote_stash"))
-        loop: Any = while_
         spec.outline(cls.setup, loop(cls.should_run_process)(cls.run_process, cls.inspect_process), cls.results)
         define_exit_codes(spec)
         # The base class gives these the statuses of other causes of ours.
@@ -213,6 +214,12 @@ class HeatRunWorkChain(_RunWorkChain):
     """`HeatCalculation`, which goes on from LAMMPS' restart file."""
 
     _process_class = HeatCalculation
+
+
+class SampleWorkChain(RestartWorkChain):
+    """`SampleCalculation`, which finds the labels of the earlier jobs."""
+
+    _process_class, STEP, KEEPS_PROGRESS = SampleCalculation, "sample", True
 
 
 class FitWorkChain(RestartWorkChain):

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from aiida_mctheat.convergence import BLOCKS
-from aiida_mctheat.core.crystal.cell import Crystal
-from aiida_mctheat.core.machine import memory_limit
-from aiida_mctheat.forecast.room import require_workflow_memory
+from aiida_mctheat.core.crystal import Crystal
+from aiida_mctheat.core.runtime.machine import memory_limit
+from aiida_mctheat.protocols.check import require_workflow_memory
+from aiida_mctheat.protocols.convergence import BLOCKS
 from aiida_mctheat.workflows.restart import RETRIES
 
 

@@ -6,27 +6,26 @@ import numpy as np
 from aiida import orm
 from aiida.engine import calcfunction
 
-from aiida_mctheat.convergence import ConvergenceSettings, complaint, judge
-from aiida_mctheat.core.transport.curves import power_law
+from aiida_mctheat.core.analysis.curves import power_law
 from aiida_mctheat.core.transport.result import total_error
-from aiida_mctheat.data.results import ConductivityData, ForceConstantsData
+from aiida_mctheat.data import ConductivityData, ForceConstantsData
+from aiida_mctheat.protocols.convergence import ConvergenceSettings, complaint, judge
 
 
 @calcfunction
 def summarise(
     force_constants: ForceConstantsData,
     conductivity: ConductivityData,
-    npt: orm.Dict | None = None,
-    nvt: orm.Dict | None = None,
     convergence: orm.Dict | None = None,
     verdict: orm.Dict | None = None,
+    **sampling: orm.Dict,
 ) -> orm.Dict:
     """The results of one temperature, with the warnings of all its steps."""
     fit, kappa = force_constants.summary, conductivity.summary
-    steps = {"npt": npt and npt.get_dict(), "nvt": nvt and nvt.get_dict(), "fit": fit, "kappa": kappa}
+    steps = {name: node.get_dict() for name, node in sorted(sampling.items())} | {"fit": fit, "kappa": kappa}
     warnings: dict[str, str] = {}
     for name, step in steps.items():
-        for text in (step or {}).get("warnings", []):
+        for text in step.get("warnings", []):
             warnings.setdefault(text, f"{name}: {text}")
     results: dict[str, Any] = {
         "cell": force_constants.get_force_constants().crystal.cell.tolist(),
@@ -35,7 +34,7 @@ def summarise(
         "cutoffs": fit.get("settings", {}).get("cutoffs"),
         **{key: value for key, value in kappa.items() if key.startswith("kappa")},
         **{key: kappa.get(key) for key in ("temperature", "formula", "mesh", "atoms", "error_budget")},
-        "atom_types": nvt.get("atom_types") if nvt else None,
+        "atom_types": next((node.get("atom_types") for node in sampling.values()), None),
         "warnings": list(warnings.values()),
     }
     if convergence and verdict:

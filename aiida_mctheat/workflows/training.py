@@ -7,27 +7,28 @@ from typing import Any
 
 import numpy as np
 from aiida import orm
-from aiida.engine import ProcessBuilder, ToContext, calcfunction, if_, while_
+from aiida.engine import ProcessBuilder, ToContext, calcfunction
 
 from aiida_mctheat.calculations.common import define_parameters, validator
 from aiida_mctheat.calculations.md import MdCalculation
 from aiida_mctheat.calculations.training import FitPotentialCalculation, LabelCalculation
 from aiida_mctheat.core.errors import SettingsError
-from aiida_mctheat.data.frames import FramesData
-from aiida_mctheat.data.potential import PotentialData
-from aiida_mctheat.data.reference import ReferenceData
-from aiida_mctheat.data.structure import to_crystal
-from aiida_mctheat.md.settings import MdSettings
+from aiida_mctheat.data import FramesData, PotentialData, ReferenceData, to_crystal
+from aiida_mctheat.forces.calculators import ProcessSource
 from aiida_mctheat.mlip import configurations
-from aiida_mctheat.mlip.settings import LoopSettings, ProcessReference
+from aiida_mctheat.mlip.settings import LoopSettings
 from aiida_mctheat.mlip.training import settled
-from aiida_mctheat.protocols import choose_training
-from aiida_mctheat.workflows.base import StepsWorkChain
+from aiida_mctheat.protocols.choose import choose_training
+from aiida_mctheat.protocols.presets import DEFAULT_PROTOCOL
+from aiida_mctheat.sampling.dynamics.settings import MdSettings
+from aiida_mctheat.workflows.base import StepsWorkChain, fill_step, loop, when
 from aiida_mctheat.workflows.failures import pass_failure_on
-from aiida_mctheat.workflows.inputs import check_temperatures, define_temperatures, fill_step, temperature_label
+from aiida_mctheat.workflows.inputs import check_temperatures, define_temperatures, temperature_label
 from aiida_mctheat.workflows.labelling import ProcessLabelWorkChain
 from aiida_mctheat.workflows.restart import FitPotentialWorkChain, LabelWorkChain, MdWorkChain
 from aiida_mctheat.workflows.temperature import SET_BY_THE_CHAIN, primitive_structure
+
+STOPS = {"settled": "the errors have settled", "given": "no more are asked for", "budget": "the budget is spent"}
 
 
 @calcfunction
@@ -49,7 +50,7 @@ def choose_frames(
 ) -> FramesData:
     """The next batch: the relaxed crystal, frames drawn from the runs, and rattled cells for any that those lack."""
     loop, crystal, hottest = LoopSettings(**parameters.get_dict()), to_crystal(structure), max(temperatures)
-    supercell = MdSettings.at(hottest, md.get_dict()).build(crystal)
+    supercell = MdSettings(**md.get_dict()).build(crystal)
     rng = np.random.default_rng([loop.seed, size["round"]])
     if relaxed := fit and fit["lattice"].get("potential"):
         crystal = replace(crystal, cell=np.array(relaxed["cell"]), positions=np.array(relaxed["positions"]))
@@ -114,13 +115,9 @@ class TrainWorkChain(StepsWorkChain):
         spec.input("reference", valid_type=ReferenceData, required=False, help="Without it, `labels` is all there is.")
         spec.input("labels", valid_type=FramesData, required=False, help="A labelled set to start from.")
         spec.expose_inputs(LabelCalculation, namespace="label", exclude=("frames", "reference"))
-        spec.expose_inputs(
-            FitPotentialCalculation, namespace="model", exclude=("structure", "labels", "batch", "previous")
-        )
+        spec.expose_inputs(FitPotentialCalculation, "model", exclude=("structure", "labels", "batch", "previous"))
         spec.expose_inputs(MdCalculation, namespace="explore", exclude=SET_BY_THE_CHAIN)
         spec.inputs.validator = validator(check_training)
-        when: Any = if_
-        loop: Any = while_
         spec.outline(
             cls.set_up,
             when(cls.has_no_labels)(cls.label_frames, cls.take_labels),
@@ -142,7 +139,7 @@ class TrainWorkChain(StepsWorkChain):
         mctheat_code: orm.AbstractCode | str,
         structure: orm.StructureData,
         temperatures: Sequence[float],
-        protocol: str = "balanced",
+        protocol: str = DEFAULT_PROTOCOL,
         overrides: Mapping[str, Mapping[str, Any]] | None = None,
         options: Mapping[str, Any] | None = None,
         *,
@@ -158,7 +155,7 @@ class TrainWorkChain(StepsWorkChain):
         builder.structure = structure
         builder.temperatures = orm.List([float(value) for value in temperatures])
         settings = choose_training(to_crystal(structure), protocol, overrides)
-        fill_training(builder, lammps_code, mctheat_code, settings, options, reference, labels)
+        fill_training(builder, lammps_code, mctheat_code, settings, options, reference=reference, labels=labels)
         return builder
 
     def set_up(self) -> None:
@@ -199,18 +196,15 @@ class TrainWorkChain(StepsWorkChain):
             self.report("the dynamics blew up; its sane frames are kept")
         count = min(self._settings.batch if runs else self._settings.initial, self._settings.budget - self.ctx.spent)
         self.ctx.spent += count
-        frames = choose_frames(
-            self.ctx.structure,
-            self.inputs.temperatures,
-            self.inputs.parameters,
-            self.inputs.explore.parameters,
-            orm.Dict({"round": len(self.ctx.fits), "count": count}),
-            **({"fit": self.ctx.fit.outputs.results} if runs else {}),
-            **{name: node.outputs.frames for name, node in runs.items()},
-        )
+        nodes = {name: node.outputs.frames for name, node in runs.items()}
+        if runs:
+            nodes["fit"] = self.ctx.fit.outputs.results
+        settings = self.inputs.temperatures, self.inputs.parameters, self.inputs.explore.parameters
+        size = orm.Dict({"round": len(self.ctx.fits), "count": count})
+        frames = choose_frames(self.ctx.structure, *settings, size, **nodes)
         self.report(f"training, round {len(self.ctx.fits)}: labelling {count} cells")
         inputs = {"frames": frames, "reference": self.inputs.reference}
-        if isinstance(self.inputs.reference.get_settings(), ProcessReference):
+        if isinstance(self.inputs.reference.get_settings(), ProcessSource):
             return ToContext(label=self.submit(ProcessLabelWorkChain, **inputs))
         return ToContext(label=self.start(LabelWorkChain, "label", f"label_{self._round}", **inputs))
 
@@ -236,24 +230,15 @@ class TrainWorkChain(StepsWorkChain):
         batches = [self.ctx.fits[key].get_dict().get("batch_errors") for key in sorted(self.ctx.fits)][-2:]
         if now := batches[-1]:
             self.report(f"training: the force error on the new cells was {1000 * now['forces_rmse']:.1f} meV/Å")
-        if (
-            len(batches) == 2
-            and all(batches)
-            and self.ctx.stable
-            and settled(batches[0], now, self._settings.tolerance)
-        ):
+        comparable = len(batches) == 2 and all(batches) and self.ctx.stable
+        if comparable and settled(batches[0], now, self._settings.tolerance):
             self.ctx.stop = "settled"
         elif "reference" not in self.inputs or not self._settings.budget:
             self.ctx.stop = "given"
         elif self._settings.budget - self.ctx.spent < 2:
             self.ctx.stop = "budget"
         if self.ctx.stop:
-            reason = {
-                "settled": "the errors have settled",
-                "given": "no more are asked for",
-                "budget": "the budget is spent",
-            }
-            self.report(f"training ends with {results['cells']} cells: {reason[self.ctx.stop]}")
+            self.report(f"training ends with {results['cells']} cells: {STOPS[self.ctx.stop]}")
         return None
 
     def finish(self) -> None:
@@ -264,18 +249,10 @@ class TrainWorkChain(StepsWorkChain):
         self.out_many(conclude(orm.Str(self.ctx.stop), outputs.parity, **nodes))
 
 
-def fill_training(
-    builder: Any,
-    lammps_code: orm.AbstractCode | str,
-    mctheat_code: orm.AbstractCode | str,
-    settings: Mapping[str, dict[str, Any]],
-    options: Mapping[str, Any] | None,
-    reference: ReferenceData | None,
-    labels: FramesData | None,
-) -> None:
+def fill_training(builder: Any, lammps_code: Any, mctheat_code: Any, settings: Any, options: Any, **nodes: Any) -> None:
     """Set the ports of training, in a builder or in one of its namespaces."""
     builder.parameters = orm.Dict(settings["training"])
-    builder.update({name: node for name, node in (("reference", reference), ("labels", labels)) if node is not None})
+    builder.update({name: node for name, node in nodes.items() if node is not None})
     fill_step(builder.label, mctheat_code, None, options)
     fill_step(builder.model, mctheat_code, settings["model"], options)
     fill_step(builder.explore, lammps_code, settings["explore"], options)

@@ -3,7 +3,6 @@
 import contextlib
 import json
 import os
-import re
 import subprocess
 import sys
 import tempfile
@@ -35,6 +34,7 @@ def watch(command: list[Any], folder: Path) -> dict[str, float]:
 
 
 def main() -> None:
+    """Print the table."""
     with tempfile.TemporaryDirectory() as scratch:
         os.environ["AIIDA_PATH"] = scratch
         command = [MCTHEAT, "run", *sys.argv[1:], "--threads", "1"]
@@ -47,7 +47,7 @@ def main() -> None:
         jobs = defaultdict(list)
         for (job,) in orm.QueryBuilder().append(orm.CalcJobNode).all():
             label = job.caller.base.links.get_incoming(orm.WorkChainNode).one().link_label
-            name = re.match("[a-z]+", label)[0]
+            name = "model" if label.startswith("fit_round") else label.partition("_")[0]
             jobs[name].append(((job.mtime - job.ctime).total_seconds(), peaks[job.get_remote_workdir()]))
     print("| Step | Jobs | Forecast | Time of a job | Forecast | Memory | Forecast |")
     for step in told["steps"]:

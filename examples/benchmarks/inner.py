@@ -11,10 +11,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from aiida_mctheat import api
+from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.ifc.constants import Clusters, Term
-from aiida_mctheat.core.scattering.sampling import Density
-from aiida_mctheat.core.team import Team
-from aiida_mctheat.core.transport.job import Job
+from aiida_mctheat.core.runtime.parallel import Workers
+from aiida_mctheat.core.scattering.sampled.partners import Strata
+from aiida_mctheat.core.transport.setup import Setup, make_processes
 
 SEEDS = 40
 
@@ -51,13 +52,15 @@ def kernel_rates(cases: dict[str, api.ForceConstants]) -> list[dict[str, Any]]:
     table: list[dict[str, Any]] = [{"case": name, "GFlop/s": rate / 1e9} for name, rate in blas.items()]
     settings = api.KappaSettings(temperature=300, mesh=(12,) * 3, mc3=(4,) * 3, mc4=(2,) * 3, scattering=("3ph", "4ph"))
     for case, constants in cases.items():
-        job = Job.prepare(constants, settings, Team.form(1, None, None))
-        n, row = job.phonons.branches, int(job.problem.mesh.weights.argmax())
-        for name, process in job.anharmonic.items():
-            density = Density(512) if name == "3ph" else Density(max(1, 144 // n**2), 64 if n < 30 else 16)
-            points = next(process.sampler.draw(row, density, np.arange(density.outer), np.random.default_rng(0))).points
-            seconds = _best_time(partial(process.set_up(row), points)) / len(points)
-            rate = job.budgets[name].cost / seconds
+        setup = Setup.of(constants, settings)
+        system = setup.on(setup.options, Workers.available(1, None, None))
+        n, iq = system.shape[1], int(system.mesh.multiplicities.argmax())
+        process: Any
+        for name, process in make_processes(system).items():
+            strata = Strata(512) if name == "3ph" else Strata(max(1, 144 // n**2), 64 if n < 30 else 16)
+            points = next(process.partners.draw(iq, strata, np.arange(strata.outer), np.random.default_rng(0))).points
+            seconds = _best_time(partial(process.rates(Statistics(300, False)).at(iq), points)) / len(points)
+            rate = process.allocation.cost / seconds
             ratios = {f"of {blas_name}": rate / blas_rate for blas_name, blas_rate in blas.items()}
             table.append(
                 {"case": f"{case} {name}", "GFlop/s": rate / 1e9, "branches": n, "µs": 1e6 * seconds, **ratios}

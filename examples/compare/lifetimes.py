@@ -27,8 +27,8 @@ from aiida_mctheat.core import units
 from aiida_mctheat.core.crystal.mesh import Mesh
 from aiida_mctheat.core.crystal.symmetry import find_symmetry
 from aiida_mctheat.core.harmonic.phonons import Phonons, compute_phonons
-from aiida_mctheat.md.library import execute, open_lammps
-from aiida_mctheat.md.script import box_axes, system_files
+from aiida_mctheat.forces.lammps.library import execute, open_lammps
+from aiida_mctheat.forces.lammps.system import box_axes, system_files
 
 STRIDE = 4
 """Time steps between records."""
@@ -73,9 +73,9 @@ def responses(run: np.ndarray, supercell: api.Supercell, phonons: Phonons, point
         waves = waves * (phases * np.sqrt(supercell.crystal.masses))[:, None, None]
         amplitudes, rates = run.reshape(2, records, -1) @ waves.reshape(-1, size).conj()
         products = signal.fftconvolve(amplitudes, rates[::-1].conj(), axes=0)[records - 1 + lags].real
-        together = phonons.averaging[mesh.row[point]]
-        sums[:, mesh.row[point]] += products / (records - lags)[:, None] @ together
-        norms[mesh.row[point]] += (np.abs(rates) ** 2).mean(axis=0) @ together
+        together = phonons.averaging[mesh.star[point]]
+        sums[:, mesh.star[point]] += products / (records - lags)[:, None] @ together
+        norms[mesh.star[point]] += (np.abs(rates) ** 2).mean(axis=0) @ together
     return 2 * np.pi * phonons.frequencies * sums / norms.clip(min=1e-300)
 
 
@@ -106,7 +106,7 @@ def main() -> None:
     phonons, interval = compute_phonons(constants, mesh), STRIDE * chain.inputs.nvt.parameters["timestep"] / 1000
     made = trajectories(chain, supercell, arguments.runs, round(arguments.duration / interval))
     runs = np.array([responses(run, supercell, phonons, points) for run in made])
-    counts = np.bincount(mesh.row[points], minlength=len(mesh.weights))
+    counts = np.bincount(mesh.star[points], minlength=len(mesh.multiplicities))
     weights = counts[:, None] * (phonons.velocities**2).mean(axis=2) * units.KAPPA_TO_SI / supercell.crystal.volume
     measured = lifetimes(runs, interval)
     replicas = [(weights * lifetimes(np.delete(runs, run, axis=0), interval)).sum() for run in range(len(runs))]

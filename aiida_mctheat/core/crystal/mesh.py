@@ -24,8 +24,8 @@ class Mesh:
         symmetry: the operations of the crystal that are kept.
         coordinates: (points, 3) integers; q = coordinates / shape.
         images: (ops, points) where each operation takes each point.
-        irreducible: (rows,) the lowest point of each star.
-        row: (points,) the star of each point.
+        irreducible: (nq,) the lowest point of each star.
+        star: (points,) the irreducible point of each point, as an index into those.
         operation: (points,) an operation that takes the star's irreducible point to each point.
     """
 
@@ -34,7 +34,7 @@ class Mesh:
     coordinates: Array
     images: Array
     irreducible: Array
-    row: Array
+    star: Array
     operation: Array
 
     @classmethod
@@ -48,18 +48,18 @@ class Mesh:
         opposite = np.array(np.ravel_multi_index(tuple(-coordinates), shape, mode="wrap"), dtype=np.int32)
         images = np.concatenate([direct, opposite[direct]])
         lowest = images.min(axis=0)
-        irreducible, row = np.unique(lowest, return_inverse=True)
+        irreducible, star = np.unique(lowest, return_inverse=True)
         operation = (images[:, lowest] == np.arange(len(lowest))).argmax(axis=0)
         points = np.ascontiguousarray(coordinates.T)
-        return cls(sizes, symmetry.subset(kept), points, images, irreducible, row, operation)
+        return cls(sizes, symmetry.subset(kept), points, images, irreducible, star, operation)
 
     def __len__(self) -> int:
-        return len(self.row)
+        return len(self.star)
 
     @cached_property
-    def weights(self) -> Array:
-        """(rows,) number of points in each star."""
-        return np.bincount(self.row)
+    def multiplicities(self) -> Array:
+        """(nq,) number of points in each star."""
+        return np.bincount(self.star)
 
     @cached_property
     def rotations(self) -> Array:
@@ -79,7 +79,7 @@ class Mesh:
 
     @property
     def qpoints(self) -> Array:
-        """(rows, 3) irreducible points in reduced coordinates, in (−1/2, 1/2]."""
+        """(nq, 3) irreducible points in reduced coordinates, in (−1/2, 1/2]."""
         reduced = self.coordinates[self.irreducible] / self.shape
         return reduced - (reduced > 0.5)
 
@@ -87,19 +87,19 @@ class Mesh:
         """The points at integer coordinates (..., 3), which may lie outside the first cell."""
         return np.ravel_multi_index(tuple(np.moveaxis(coordinates, -1, 0)), tuple(self.shape), mode="wrap")
 
-    def little_group(self, row: int) -> Array:
+    def little_group(self, iq: int) -> Array:
         """The distinct operations that leave an irreducible point where it is."""
-        point = self.irreducible[row]
+        point = self.irreducible[iq]
         return self.distinct[self.images[self.distinct, point] == point]
 
     @cached_property
     def projectors(self) -> Array:
-        """(rows, 3, 3) onto the vectors that each little group leaves unchanged."""
-        return np.array([self.rotations[self.little_group(row)].mean(axis=0) for row in range(len(self.weights))])
+        """(nq, 3, 3) onto the vectors that each little group leaves unchanged."""
+        return np.array([self.rotations[self.little_group(iq)].mean(axis=0) for iq in range(len(self.multiplicities))])
 
     def unfold(self, field: Array) -> Array:
-        """Extend a vector field that turns like a velocity: (rows, branches, 3) → (points, branches, 3)."""
-        return field[self.row] @ self.rotations[self.operation].transpose(0, 2, 1)
+        """Extend a vector field that turns like a velocity: (nq, branches, 3) → (points, branches, 3)."""
+        return field[self.star] @ self.rotations[self.operation].transpose(0, 2, 1)
 
     def symmetrise(self, tensors: Array) -> Array:
         """Average tensors (..., 3, 3) over the operations and over transposition."""
@@ -157,13 +157,9 @@ def cell_covariance(crystal: Crystal, shape: Array) -> Array:
     orders = list(itertools.permutations(range(4)))
     faces = base[np.array(orders)].cumsum(axis=1)[:, :3]
     vertices = np.linalg.solve(faces, (faces**2).sum(axis=2, keepdims=True) / 2)[..., 0]
-    corners = np.array(
-        [
-            (faces[index, face] / 2, vertices[index], vertices[orders.index((*o[:k], o[k + 1], o[k], *o[k + 2 :]))])
-            for index, o in enumerate(orders)
-            for k, face in itertools.permutations(range(3), 2)
-        ]
-    )
+    sides = itertools.product(enumerate(orders), itertools.permutations(range(3), 2))
+    swapped = ((index, face, orders.index((*o[:k], o[k + 1], o[k], *o[k + 2 :]))) for (index, o), (k, face) in sides)
+    corners = np.array([(faces[index, face] / 2, vertices[index], vertices[other]) for index, face, other in swapped])
     volumes = np.abs(np.linalg.det(corners))
     sums = corners.sum(axis=1)
     moments = (corners.transpose(0, 2, 1) @ corners + sums[:, :, None] * sums[:, None]) / 20

@@ -7,8 +7,9 @@ import numpy as np
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal.cell import Crystal, shortest_vector
-from aiida_mctheat.core.crystal.symmetry import TOLERANCE, tolerance_of
+from aiida_mctheat.core.crystal.symmetry import tolerance_of
 from aiida_mctheat.core.errors import MctheatError
+from aiida_mctheat.core.settings import SYMMETRY_TOLERANCE
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,7 @@ class Supercell:
         """Recognise `large`, whose atoms may come in any order, as a supercell of `unit`."""
         matrix = np.rint(large.cell @ np.linalg.inv(unit.cell)).astype(int)
         copies = round(abs(np.linalg.det(matrix)))
-        tolerance = max(tolerance_of(unit), TOLERANCE)
+        tolerance = max(tolerance_of(unit), SYMMETRY_TOLERANCE)
         if np.abs(matrix @ unit.cell - large.cell).max() > 20 * tolerance:
             raise MctheatError(
                 "the lattice of the supercell is not an integer multiple of the unit cell's, in the same axes"

@@ -17,9 +17,8 @@ import spglib
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal.cell import Crystal, reduced_basis
 from aiida_mctheat.core.errors import MctheatError, warn
+from aiida_mctheat.core.settings import SYMMETRY_TOLERANCE
 
-TOLERANCE = 1e-3
-"""Å by which an atom may miss its symmetric site, unless the crystal has a tolerance of its own."""
 EXACT = 1e-7
 """Å that count as rounding."""
 NEAR_MISS = 10
@@ -78,7 +77,7 @@ class Symmetry:
 
 def tolerance_of(crystal: Crystal) -> float:
     """The crystal's symmetry tolerance, or the default, Å."""
-    return float(crystal.symmetry_tolerance or TOLERANCE)
+    return float(crystal.symmetry_tolerance or SYMMETRY_TOLERANCE)
 
 
 def _kinds(crystal: Crystal) -> Array:

@@ -1,4 +1,4 @@
-"""D_ij(q) = Σ_R Φ(i0, jR) exp(i q·R) / √(M_i M_j).
+"""The dynamical matrix, D_ij(q) = Σ_R Φ(i0, jR) exp(i q·R) / √(M_i M_j) (Castellano et al., section II A).
 
 The phase holds lattice vectors only, so D and its eigenvectors are periodic in q. The gradient is that of the
 matrix with phases from the atoms' positions, expressed in the same gauge.
@@ -7,7 +7,7 @@ matrix with phases from the atoms' positions, expressed in the same gauge.
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.ifc.constants import ForceConstants
+from aiida_mctheat.core.ifc import ForceConstants
 from aiida_mctheat.core.ifc.ewald import dipole_matrices
 from aiida_mctheat.core.units import EIGENVALUE_TO_THZ2
 

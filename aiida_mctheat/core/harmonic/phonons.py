@@ -1,15 +1,15 @@
-"""Phonons on a mesh, with v_ss' = ⟨s| ∂D/∂q |s'⟩ / (2 √(Ω_s Ω_s'))."""
+"""Phonons on a mesh, with v_ss' = ⟨s| ∂D/∂q |s'⟩ / (2 √(Ω_s Ω_s')) (Castellano et al., section II B, less a √2)."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.crystal.cell import Crystal
+from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.crystal.mesh import Mesh
 from aiida_mctheat.core.errors import ImaginaryModesError
 from aiida_mctheat.core.harmonic.dynamical import dynamical_matrices
-from aiida_mctheat.core.ifc.constants import ForceConstants
+from aiida_mctheat.core.ifc import ForceConstants
 
 DEGENERACY = 1e-5
 """THz. Branches with a smaller gap are degenerate."""
@@ -19,14 +19,14 @@ LOWEST_FREQUENCY = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Phonons:
-    """The n branches at each irreducible point, or row, of a mesh.
+    """The n branches at each irreducible q-point of a mesh.
 
     Attributes:
-        frequencies: (rows, n) THz, ascending. Exactly zero for the three translations at q = 0.
+        frequencies: (nq, n) THz, ascending. Exactly zero for the three translations at q = 0.
         vectors: (points, n, n) eigenvectors as columns, on the whole mesh.
-        velocities: (rows, n, 3) Å/ps, averaged over each degenerate set.
-        couplings: (rows, 3, n, n) v_ss' between branches that are not degenerate, Å/ps.
-        averaging: (rows, n, n) matrices that average a quantity over each degenerate set.
+        velocities: (nq, n, 3) Å/ps, averaged over each degenerate set.
+        couplings: (nq, 3, n, n) v_ss' between branches that are not degenerate, Å/ps.
+        averaging: (nq, n, n) matrices that average a quantity over each degenerate set.
         discarded: (3,) the share of Σ v² along each axis that this averaging takes from the velocities.
     """
 
@@ -65,8 +65,8 @@ def compute_phonons(constants: ForceConstants, mesh: Mesh) -> Phonons:
     couplings = scaled.conj().swapaxes(2, 3) @ gradients @ scaled
     velocities = averaging @ np.einsum("rass->rsa", couplings).real @ mesh.projectors
     velocities[np.abs(velocities) < 1e-9] = 0  # rounding, where symmetry forbids any
-    within = np.einsum("r,rast,rst->a", mesh.weights, np.abs(couplings) ** 2, together)
-    discarded = (within - np.einsum("r,rsa->a", mesh.weights, velocities**2)) / np.maximum(within, 1e-6)
+    within = np.einsum("r,rast,rst->a", mesh.multiplicities, np.abs(couplings) ** 2, together)
+    discarded = (within - np.einsum("r,rsa->a", mesh.multiplicities, velocities**2)) / np.maximum(within, 1e-6)
     couplings *= ~together[:, None]
     return Phonons(crystal, mesh, frequencies, _unfold(vectors, mesh), velocities, couplings, averaging, discarded)
 
@@ -79,11 +79,11 @@ def reciprocal_or_zero(values: Array) -> Array:
 def _require_stable(frequencies: Array, mesh: Mesh) -> None:
     unstable = frequencies < LOWEST_FREQUENCY
     if unstable.any():
-        row, branch = np.unravel_index(frequencies.argmin(), frequencies.shape)
-        point = ", ".join(f"{x:.4g}" for x in mesh.qpoints[row])
+        iq, branch = np.unravel_index(frequencies.argmin(), frequencies.shape)
+        count, point = mesh.multiplicities[unstable.any(axis=1)].sum(), ", ".join(f"{x:.4g}" for x in mesh.qpoints[iq])
         raise ImaginaryModesError(
-            f"imaginary modes at {mesh.weights[unstable.any(axis=1)].sum()} of {len(mesh)} q-points: the largest is "
-            f"{abs(frequencies[row, branch]):.4f}i THz, at q = ({point}) in branch {branch + 1}. The structure is "
+            f"imaginary modes at {count} of {len(mesh)} q-points: the largest is "
+            f"{abs(frequencies[iq, branch]):.4f}i THz, at q = ({point}) in branch {branch + 1}. The structure is "
             "unstable at this temperature, or the second-order fit needs a longer cutoff or more frames"
         )
 
@@ -96,7 +96,7 @@ def _unfold(vectors: Array, mesh: Mesh) -> Array:
     for operation in np.unique(mesh.operation):
         points = np.flatnonzero(mesh.operation == operation)
         reversed_, spatial = divmod(operation, len(symmetry))
-        turned = symmetry.cartesian[spatial] @ vectors[mesh.row[points]].reshape(len(points), -1, 3, size)
+        turned = symmetry.cartesian[spatial] @ vectors[mesh.star[points]].reshape(len(points), -1, 3, size)
         phases = np.exp(-2j * np.pi * (mesh.coordinates[points] / mesh.shape) @ symmetry.shifts[spatial].T)
         turned = (turned.conj() if reversed_ else turned) * phases[:, :, None, None]
         result[points[:, None], symmetry.images[spatial]] = turned

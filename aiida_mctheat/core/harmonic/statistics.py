@@ -1,4 +1,4 @@
-"""Occupations and heat capacities: Bose–Einstein, or their leading order in kT."""
+"""Bose–Einstein statistics, n = 1/(exp(x) − 1) and c = k_B x² n (n + 1) for x = ħΩ/kT; or the classical 1/x and k_B."""
 
 from dataclasses import dataclass
 

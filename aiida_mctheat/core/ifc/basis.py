@@ -1,4 +1,4 @@
-"""The force constants that permutation and space-group symmetry allow, at any order."""
+"""The force constants of any order that obey Ψ(gc) = R_g ⊗ … ⊗ R_g Ψ(c), for each operation and permutation g."""
 
 import itertools
 from dataclasses import dataclass
@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.crystal.cell import Crystal
-from aiida_mctheat.core.crystal.symmetry import Symmetry
+from aiida_mctheat.core.crystal import Crystal, Symmetry
 from aiida_mctheat.core.ifc.constants import ClusterIndex, Clusters, Term
 
 SLACK = 1e-6

@@ -1,4 +1,4 @@
-"""Born effective charges and the electronic dielectric tensor."""
+"""Born effective charges, Z*_ab = V ∂P_a/∂u_b with Σ Z* = 0 over the cell, and the electronic dielectric tensor ε∞."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -7,8 +7,8 @@ import numpy as np
 from ase.symbols import string2symbols
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.crystal.cell import Crystal
-from aiida_mctheat.core.crystal.symmetry import Symmetry, find_symmetry, primitive, tolerance_of
+from aiida_mctheat.core.crystal import Crystal, Symmetry, find_symmetry, primitive
+from aiida_mctheat.core.crystal.symmetry import tolerance_of
 from aiida_mctheat.core.errors import MctheatError, warn
 
 LARGEST_MISFIT = 0.15

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array, row_keys
-from aiida_mctheat.core.crystal.cell import Crystal
+from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.core.ifc.born import check_response
 
@@ -77,7 +77,7 @@ class ForceConstants:
     Attributes:
         dipoles: what a polar crystal adds to the second order.
         deviations: by order, (blocks, clusters, 3, ..., 3) how the values change without each block of frames.
-        keep_cell: whether a given mesh refers to this cell even if it is not primitive, as they did for the files' owner.
+        keep_cell: whether a given mesh refers to this cell even if it is not primitive, as it did in its source.
     """
 
     crystal: Crystal

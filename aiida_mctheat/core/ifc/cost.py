@@ -8,12 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from aiida_mctheat.core.arrays import row_keys
-from aiida_mctheat.core.crystal.cell import Crystal
-from aiida_mctheat.core.crystal.symmetry import Symmetry, find_symmetry
+from aiida_mctheat.core.crystal import Crystal, Symmetry, find_symmetry
 from aiida_mctheat.core.ifc.basis import find_clusters
 from aiida_mctheat.core.ifc.constants import Clusters, site_table
 from aiida_mctheat.core.ifc.samples import ROWS_IN_CHUNK
-from aiida_mctheat.core.machine import require_memory
+from aiida_mctheat.core.runtime.machine import require_memory
 from aiida_mctheat.core.settings import FitSettings
 
 INTERPRETER = 1.2e8

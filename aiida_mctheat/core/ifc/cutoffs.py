@@ -8,9 +8,7 @@ from typing import Any
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.crystal.cell import Crystal
-from aiida_mctheat.core.crystal.supercell import Supercell
-from aiida_mctheat.core.crystal.symmetry import find_symmetry
+from aiida_mctheat.core.crystal import Crystal, Supercell, find_symmetry
 from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.core.ifc.basis import find_clusters
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array, row_keys
-from aiida_mctheat.core.crystal.supercell import Supercell
+from aiida_mctheat.core.crystal import Supercell
 from aiida_mctheat.core.ifc.basis import Basis
 
 PRODUCTS_AT_ONCE = 2**17

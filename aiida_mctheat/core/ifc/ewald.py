@@ -1,4 +1,4 @@
-"""The dipole–dipole force constants, as the reciprocal half of an Ewald sum.
+"""The dipole–dipole force constants, as the reciprocal half of the Ewald sum of Gonze and Lee that phonopy uses too.
 
     C_ij(q) = e²/(ε₀V) Σ_{K=q+G≠0} (K·Z_i) ⊗ (K·Z_j) exp(i K·(τ_i − τ_j)) exp(−K·ε·K/4Λ²) / K·ε·K
 
@@ -11,8 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array, integer_box
-from aiida_mctheat.core.crystal.cell import Crystal, reduced_basis
-from aiida_mctheat.core.crystal.supercell import Supercell
+from aiida_mctheat.core.crystal import Crystal, Supercell, reduced_basis
 from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.core.ifc.born import BornCharges
 from aiida_mctheat.core.ifc.constants import Dipoles

@@ -1,4 +1,4 @@
-"""Generalised force constants by least squares, each order on what the lower ones leave."""
+"""Effective force constants: least squares for f = −Φu − Ψ³uu/2 − Ψ⁴uuu/6 (Castellano et al., section II A)."""
 
 import contextlib
 import itertools
@@ -11,10 +11,10 @@ from scipy import linalg
 from threadpoolctl import threadpool_limits
 
 from aiida_mctheat.core.arrays import Array, Progress, silent, stage
+from aiida_mctheat.core.crystal import Supercell, find_symmetry, primitive, space_group
 from aiida_mctheat.core.crystal.matching import match_frame
 from aiida_mctheat.core.crystal.sheets import upright
-from aiida_mctheat.core.crystal.supercell import Supercell
-from aiida_mctheat.core.crystal.symmetry import find_symmetry, primitive, refine, space_group
+from aiida_mctheat.core.crystal.symmetry import refine
 from aiida_mctheat.core.errors import CutoffError, MctheatError, TooFewFramesError, warn
 from aiida_mctheat.core.ifc.basis import SLACK, Basis, build_basis, find_clusters
 from aiida_mctheat.core.ifc.born import BornCharges, warn_without_charges
@@ -23,10 +23,10 @@ from aiida_mctheat.core.ifc.cost import require_fit_memory
 from aiida_mctheat.core.ifc.design import Design
 from aiida_mctheat.core.ifc.ewald import acoustic_excess, dipole_forces, split_at
 from aiida_mctheat.core.ifc.pairs import impose_acoustic
-from aiida_mctheat.core.ifc.quality import review_fit, unexplained_share
+from aiida_mctheat.core.ifc.quality import diagnose_fit, unexplained_share
 from aiida_mctheat.core.ifc.samples import Samples
 from aiida_mctheat.core.ifc.sum_rules import allowed_subspace
-from aiida_mctheat.core.machine import default_threads
+from aiida_mctheat.core.runtime.machine import default_threads
 from aiida_mctheat.core.settings import FitSettings
 
 HELD_OUT_SHARE = 0.2
@@ -97,7 +97,7 @@ def fit_force_constants(
     """Fit force constants on the primitive cell, in one pass over the frames. `born` replaces the samples' own."""
     with threadpool_limits(limits=threads or default_threads()):
         fit = _fit(samples, settings, born or samples.born, progress)
-    review_fit(fit.summary())
+    diagnose_fit(fit.summary())
     return fit
 
 

@@ -6,21 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array, row_keys
+from aiida_mctheat.core.crystal import Symmetry, find_symmetry, primitive
 from aiida_mctheat.core.crystal.sheets import upright
-from aiida_mctheat.core.crystal.symmetry import Symmetry, find_symmetry, primitive, refine
+from aiida_mctheat.core.crystal.symmetry import refine
 from aiida_mctheat.core.errors import MctheatError, warn
+from aiida_mctheat.core.ifc import ClusterIndex, Clusters, Dipoles, ForceConstants, Term
 from aiida_mctheat.core.ifc.born import idealise
-from aiida_mctheat.core.ifc.constants import (
-    ClusterIndex,
-    Clusters,
-    Dipoles,
-    ForceConstants,
-    Term,
-    acoustic_groups,
-    difference,
-    rotate,
-    site_table,
-)
+from aiida_mctheat.core.ifc.constants import acoustic_groups, difference, rotate, site_table
 from aiida_mctheat.core.ifc.ewald import acoustic_excess
 from aiida_mctheat.core.ifc.pairs import average_over, impose_acoustic, impose_rotational
 
@@ -39,7 +31,7 @@ def standardise(constants: ForceConstants, rotational: bool = True) -> tuple[For
     for order, term in constants.terms.items():
         _check_term(order, term)
     constants = _to_primitive(constants.moved_to(*upright(constants.crystal)))
-    constants = ForceConstants(refine(constants.crystal), constants.terms, constants.dipoles)
+    constants = replace(constants, crystal=refine(constants.crystal))
     symmetry = find_symmetry(constants.crystal)
     departures = list(_departures(constants, symmetry, symmetry.generators()))
     if any(max(by_order.values()) > TOLERANCE for by_order in departures):
@@ -64,15 +56,20 @@ def _idealise_pairs(constants: ForceConstants, symmetry: Symmetry, rotational: b
     if dipoles:
         dipoles = Dipoles(*idealise(dipoles.charges, dipoles.dielectric, symmetry), dipoles.split)
 
-    symmetric = average_over(constants.terms[2], symmetry)
-    pairs = impose_acoustic(symmetric, crystal, acoustic_excess(crystal, dipoles))
-    if (off := difference(symmetric, pairs)) > TOLERANCE:
+    excess = acoustic_excess(crystal, dipoles)
+
+    def steps(term: Term) -> tuple[Term, Term, Term]:
+        flat = impose_acoustic(symmetric := average_over(term, symmetry), crystal, excess)
+        return symmetric, flat, impose_rotational(flat, crystal, symmetry) if rotational and crystal.is_sheet else flat
+
+    symmetric, flat, pairs = steps(constants.terms[2])
+    if (off := difference(symmetric, flat)) > TOLERANCE:
         warn(f"order 2 breaks the acoustic sum rule by {off:.1%} of its largest constant: the rule is restored")
-    if rotational and crystal.is_sheet:
-        flat, pairs = pairs, impose_rotational(pairs, crystal, symmetry)
-        if (off := difference(flat, pairs)) > 1e-6:
-            warn(f"order 2 is changed by {off:.2%} of its largest constant, to make the flexural branch quadratic")
-    return ForceConstants(crystal, {**constants.terms, 2: pairs}, dipoles)
+    if pairs is not flat and (off := difference(flat, pairs)) > 1e-6:
+        warn(f"order 2 is changed by {off:.2%} of its largest constant, to make the flexural branch quadratic")
+    changes = [steps(replica.terms[2])[2].values - pairs.values for replica in constants.replicas()]
+    deviations = {**constants.deviations, 2: np.array(changes)} if changes else {}
+    return ForceConstants(crystal, {**constants.terms, 2: pairs}, dipoles, deviations)
 
 
 def _departure(term: Term, found: Array, values: Array) -> float:
@@ -104,17 +101,12 @@ def _check_term(order: int, term: Term) -> None:
 
 def _departures(constants: ForceConstants, symmetry: Symmetry, operations: list[int]) -> Iterator[dict[int, float]]:
     """For each operation, how much it changes each order, relative to the largest constant."""
-    indices = {order: ClusterIndex(term.clusters) for order, term in constants.terms.items()}
+    terms = constants.terms.items()
+    indices = {order: ClusterIndex(term.clusters) for order, term in terms}
     for operation in operations:
         one = symmetry.subset(np.array([operation]))
-        yield {
-            order: _departure(
-                term,
-                indices[order].find(*one.move(term.clusters.atoms, term.clusters.cells))[0],
-                rotate(term.values, one.cartesian[0]),
-            )
-            for order, term in constants.terms.items()
-        }
+        found = {k: indices[k].find(*one.move(term.clusters.atoms, term.clusters.cells))[0] for k, term in terms}
+        yield {k: _departure(term, found[k], rotate(term.values, one.cartesian[0])) for k, term in terms}
 
 
 def _check_one_crystal(departures: list[dict[int, float]]) -> None:
@@ -139,16 +131,18 @@ def _to_primitive(constants: ForceConstants) -> ForceConstants:
         return constants
     matrix = np.rint(crystal.cell @ np.linalg.inv(small.cell)).astype(int)
     images, shifts, _ = small.locate(crystal.positions @ matrix)
-    terms = {}
+    terms, deviations = {}, {}
     for order, term in constants.terms.items():
         atoms = images[term.clusters.atoms]
         cells = term.clusters.cells @ matrix + shifts[term.clusters.atoms]
         cells = cells - cells[:, :1]
         own = np.isin(term.clusters.atoms[:, 0], kept)
         terms[order] = Term(Clusters(atoms[own], cells[own]), term.values[own])
+        if constants.deviations:
+            deviations[order] = constants.deviations[order][:, own]
         if _departure(terms[order], ClusterIndex(terms[order].clusters).find(atoms, cells), term.values) > TOLERANCE:
             warn("the cell is not primitive, but its force constants lack the primitive cell's period: it is kept")
             return constants
     warn(f"the cell of {len(crystal)} atoms is reduced to its primitive cell of {len(small)}, to which the mesh refers")
     dipoles = constants.dipoles
-    return ForceConstants(small, terms, dipoles and replace(dipoles, charges=dipoles.charges[kept]))
+    return ForceConstants(small, terms, dipoles and replace(dipoles, charges=dipoles.charges[kept]), deviations)

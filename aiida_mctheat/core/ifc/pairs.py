@@ -3,8 +3,7 @@
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.crystal.cell import Crystal
-from aiida_mctheat.core.crystal.symmetry import Symmetry
+from aiida_mctheat.core.crystal import Crystal, Symmetry
 from aiida_mctheat.core.ifc.constants import Term, average_orderings, merge
 
 

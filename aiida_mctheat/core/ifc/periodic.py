@@ -5,13 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array, integer_box
-from aiida_mctheat.core.crystal.cell import reduced_basis
-from aiida_mctheat.core.crystal.supercell import Supercell
+from aiida_mctheat.core.crystal import Supercell, reduced_basis
 from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.core.ifc.born import BornCharges
 from aiida_mctheat.core.ifc.constants import Clusters, Dipoles, ForceConstants, Term, average_orderings, difference
 from aiida_mctheat.core.ifc.ewald import split_at, supercell_dipoles
-from aiida_mctheat.core.machine import require_memory
+from aiida_mctheat.core.runtime.machine import require_memory
 
 
 def nearest_images(supercell: Supercell, site: int) -> tuple[Array, Array, Array]:

@@ -20,7 +20,7 @@ def unexplained_share(force_rms: float, residual_rms: Sequence[float]) -> float 
     return residual_rms[-1] / residual_rms[0]
 
 
-def review_fit(summary: Mapping[str, Any]) -> None:
+def diagnose_fit(summary: Mapping[str, Any]) -> None:
     """Warn of each sign in the summary of a fit. That of imported force constants has none."""
     if "residual_rms" not in summary:
         return

@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.crystal import Supercell
 from aiida_mctheat.core.crystal.layers import Layers
-from aiida_mctheat.core.crystal.supercell import Supercell
 from aiida_mctheat.core.errors import MctheatError, NotCrystallineError
 from aiida_mctheat.core.ifc.born import BornCharges
 

@@ -1,10 +1,10 @@
-"""Invariance under rigid motion, as a linear subspace of a basis's parameters."""
+"""The acoustic sum rule Σ_k Ψ_i…k = 0, and the rotational and Huang conditions, as a subspace of the parameters."""
 
 import numpy as np
 from scipy import linalg, sparse
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.crystal.cell import Crystal
+from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.ifc.basis import Basis
 from aiida_mctheat.core.ifc.constants import acoustic_groups
 

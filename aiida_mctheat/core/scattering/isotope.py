@@ -1,18 +1,22 @@
 """Isotope scattering: Γ = πΩ₁²/(4N) Σ₂ δ(Ω₁ − Ω₂) Σ_i g_i |ε₁(i)* · ε₂(i)|².
 
+That is Tamura's model (Castellano et al., section II A, which lacks the prefactor).
 With ρ = ε(i) ε(i)†, the overlap is tr ρ₁ρ₂, which is linear in ρ₂. So the sum over each star comes first, and no matrix
 is stored. Time reversal conjugates ρ: the width sees only its real part, and a field that is odd in q only the rest.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.crystal.cell import Crystal
+from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import warn
-from aiida_mctheat.core.harmonic.phonons import Phonons
-from aiida_mctheat.core.harmonic.smearing import Smearing
+from aiida_mctheat.core.harmonic.statistics import Statistics
+from aiida_mctheat.core.runtime.tasks import Tasks
 from aiida_mctheat.core.scattering.kernels.smearing import sum_on_shell
-from aiida_mctheat.core.team import Team
+from aiida_mctheat.core.scattering.process import Field, Process, System
 
 
 def mass_variances(crystal: Crystal) -> Array:
@@ -31,17 +35,16 @@ def mass_variances(crystal: Crystal) -> Array:
     return np.array([variances[symbol] for symbol in crystal.symbols])
 
 
-class Isotopes:
-    """Exact widths and off-diagonal part for mass variances g of shape (atoms,).
+class Isotopes(Process):
+    """The exact sum, for the mass variances of the crystal."""
 
-    Attributes:
-        widths: (rows, n) THz.
-    """
+    @classmethod
+    def acts_in(cls, system: System) -> bool:
+        return bool(mass_variances(system.constants.crystal).any())
 
-    def __init__(self, phonons: Phonons, variances: Array, smearing: Smearing, team: Team) -> None:
-        mesh, frequencies = phonons.mesh, phonons.frequencies
-        self._team = team
-        self._shape = frequencies.shape
+    def compute(self, statistics: Statistics, tasks: Tasks, stream: int) -> None:
+        phonons, smearing = self.system.phonons, self.system.gaussians
+        mesh, frequencies, variances = phonons.mesh, phonons.frequencies, mass_variances(phonons.crystal)
         self._order = np.argsort(frequencies, axis=None)
         padding = (0, -frequencies.size % 16)
         self._frequencies = np.pad(frequencies.ravel()[self._order], padding, mode="edge")
@@ -55,7 +58,7 @@ class Isotopes:
             """Coordinates of Re ρ (points, n, 6 × atoms) and Im ρ (points, n, 3 × atoms), orthonormal for tr ρ₁ρ₂."""
             vectors = phonons.vectors[points].reshape(len(points), -1, 3, phonons.branches)[:, mixed]
             vectors = vectors.transpose(0, 3, 1, 2)
-            scale = weights[mesh.row[points]]
+            scale = weights[mesh.star[points]]
             cross = np.sqrt(2) * scale * vectors * np.roll(vectors, 1, axis=-1).conj()
             real = np.concatenate([scale * np.abs(vectors) ** 2, cross.real], axis=-1)
             return real.reshape(*real.shape[:2], -1), cross.imag.reshape(*real.shape[:2], -1)
@@ -66,14 +69,15 @@ class Isotopes:
         for operation in np.unique(mesh.operation):
             points = np.flatnonzero(mesh.operation == operation)
             even, odd = densities(points)
-            star_real[mesh.row[points]] += even
-            self._star[mesh.row[points]] += odd[..., None, None] * mesh.rotations[operation]
-        self._real, self._star_real, self._points = real, star_real, len(mesh)
-        self.widths = self._prefactor * (real * self._on_shell(star_real)).sum(axis=-1)
+            star_real[mesh.star[points]] += even
+            self._star[mesh.star[points]] += odd[..., None, None] * mesh.rotations[operation]
+        self._real, self._star_real = real, star_real
+        linewidths = self._prefactor * (real * self._on_shell(star_real)).sum(axis=-1)
+        self.linewidths = np.einsum("rst,rt->rs", phonons.averaging, linewidths)
 
     def _on_shell(self, values: Array) -> Array:
-        """Σ₂ δ(ν₁ − ν₂) values₂ × √(2π), for values (rows, n, ...)."""
-        count = len(self._order)
+        """Σ₂ δ(ν₁ − ν₂) values₂ × √(2π), for values (nq, n, ...)."""
+        count, workers = len(self._order), self.system.workers
         columns = np.zeros((values.size // count, len(self._frequencies)))
         columns[:, :count] = values.reshape(count, -1)[self._order].T
         result = np.zeros((count, len(columns)))
@@ -83,15 +87,17 @@ class Isotopes:
             sum_on_shell(self._frequencies, self._variances, columns, modes, part)
             result[self._order[modes]] = part
 
-        self._team.map(work, self._team.share(np.array_split(np.arange(count), 1 + count // 256)))
-        return self._team.total(result).reshape(values.shape)
+        workers.map(work, workers.share(np.array_split(np.arange(count), 1 + count // 256)))
+        return workers.total(result).reshape(values.shape)
 
-    def strengths(self, row: int) -> Array:
-        """(n, terms) whose product with the density of `histogram`, times ω², is a row's Γ(ω) in THz."""
-        return np.pi / (4 * self._points) * self._real[row]
+    def spectrum(self, grid: Any) -> Callable[[int], Array]:
+        (edges, means), own = grid.classes(2), self.system.gaussians.variances(self.system.phonons, 2)
+        partners = grid.transform(self._histogram(grid.spacing, grid.nodes, edges), means)
+        strengths = np.pi / (4 * len(self.system.mesh)) * self._real
+        return lambda iq: grid.frequencies**2 * grid.density(strengths[iq] @ partners, own[iq])
 
-    def histogram(self, spacing: float, nodes: int, edges: Array) -> Array:
-        """(classes, terms, nodes) all partners, as `Vertex.histogram` gathers them."""
+    def _histogram(self, spacing: float, nodes: int, edges: Array) -> Array:
+        """(classes, terms, nodes) all partners, as `Rates.histogram` gathers them."""
         count = len(self._order)
         values = self._star_real.reshape(count, -1)[self._order]
         below, upper = np.divmod(self._frequencies[:count] / spacing, 1)
@@ -104,7 +110,6 @@ class Isotopes:
             )
         return counts.swapaxes(1, 2)
 
-    def couple(self, field: Array) -> Array:
-        """Σ₂ Γ₁₂ field(−q₂) for a field (rows, n, 3) that turns like a velocity."""
-        sums = self._on_shell(np.einsum("rskab,rsb->rska", self._star, field))
+    def couple(self, field: Field) -> Array:
+        sums = self._on_shell(np.einsum("rskab,rsb->rska", self._star, field.values))
         return -self._prefactor[..., None] * np.einsum("rsk,rska->rsa", self._imaginary, sums)

@@ -7,14 +7,14 @@ import numpy as np
 from ase.data import atomic_masses
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.crystal.cell import Crystal
+from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.crystal.symmetry import describe_symmetry
 from aiida_mctheat.core.errors import SettingsError, warn
 from aiida_mctheat.core.scattering.isotope import mass_variances
-from aiida_mctheat.core.settings import KappaSettings
+from aiida_mctheat.core.settings import KappaOptions
 
 
-def assign_masses(crystal: Crystal, settings: KappaSettings, isotopes: bool) -> Crystal:
+def assign_masses(crystal: Crystal, settings: KappaOptions, isotopes: bool) -> Crystal:
     """The crystal with the masses and the variances of the settings. Without `isotopes`, the variances are zero."""
     masses, variances = crystal.masses, np.zeros(len(crystal))
     if settings.masses:

@@ -1,4 +1,4 @@
-"""The conductivity and what it was computed from. Rows are the irreducible points of the mesh, with n branches."""
+"""The conductivity and what it was computed from. The mesh has nq irreducible points, with n branches."""
 
 import math
 from collections.abc import Mapping
@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.crystal.cell import Crystal
-from aiida_mctheat.core.ifc.constants import ForceConstants
+from aiida_mctheat.core.crystal import Crystal
+from aiida_mctheat.core.ifc import ForceConstants
 from aiida_mctheat.core.settings import KappaSettings
 
-PROCESSES = ("3ph", "4ph", "isotope", "boundary")
 TENSORS = ("kappa", "kappa_sma", "kappa_collective", "kappa_coherent", "kappa_error", "kappa_bias")
 RELAXONS = ("share", "lifetime", "velocity", "mean_free_path", "frequency", "spread")
 
@@ -33,11 +32,11 @@ class Spectra:
 
     Attributes:
         frequencies: (bins,) ω/2π in THz, evenly spaced from 0.
-        widths: for each process with a memory, (rows, n, bins) Γ(ω)/2π in THz. The memory kernel is (Ω/ω) Γ(ω).
-        shifts: (rows, n, bins) Δ(ω)/2π in THz, that kernel's Kramers–Kronig partner.
-        functions: (rows, n, bins) χ''(ω) in 1/THz, as its mean over each bin.
-        sum_rules: (2, rows, n) Ω ∫ χ''/ω dω and ∫ ωχ'' dω / Ω, which should be 1.
-        stars: (n₁, n₂, n₃) the row of each point of the mesh.
+        widths: for each process with a memory, (nq, n, bins) Γ(ω)/2π in THz. The memory kernel is (Ω/ω) Γ(ω).
+        shifts: (nq, n, bins) Δ(ω)/2π in THz, that kernel's Kramers–Kronig partner.
+        functions: (nq, n, bins) χ''(ω) in 1/THz, as its mean over each bin.
+        sum_rules: (2, nq, n) Ω ∫ χ''/ω dω and ∫ ωχ'' dω / Ω, which should be 1.
+        stars: (n₁, n₂, n₃) the irreducible point of each point of the mesh.
         kappa_sma, kappa_coherent: (3, 3) the non-Markovian values, W/m/K.
     """
 
@@ -60,7 +59,7 @@ class Insight:
         relaxons: for each of `RELAXONS`, (relaxons,) by falling `share` of the single-mode and collective κ: the
             `lifetime` (ps), `velocity` (Å/ps), `mean_free_path` (Å) and mean `frequency` (THz). One whose relative
             `spread` of lifetimes is not small stands for several.
-        gruneisen: (rows, n), or None without the third order.
+        gruneisen: (nq, n), or None without the third order.
     """
 
     sizes: Array
@@ -78,17 +77,17 @@ class Conductivity:
         settings: as used, with the mesh, the scattering and any thickness filled in.
         error_budget: relative errors: of the `sampling` and, where they were sought, of the `mesh` and of the frames
             (`md`). None is one that could not be found.
-        mode_kappas: for `sma`, `collective` and `coherent`, (rows, n, 3, 3) what each mode and its star add.
+        mode_kappas: for `sma`, `collective` and `coherent`, (nq, n, 3, 3) what each mode and its star add.
         kappa_error: one standard deviation of the sampling noise in `kappa`; zero for exact sums.
         kappa_bias: the sampling bias that has been taken off `kappa`.
         meshes, kappa_by_mesh: (meshes, 3) all that were solved, and (meshes, 3, 3) κ on each.
-        qpoints, weights: (rows, 3) irreducible points in reduced coordinates, and (rows,) the sizes of their stars.
-        frequencies: (rows, n) THz.
-        velocities: (rows, n, 3) Å/ps.
-        heat_capacities: (rows, n) in units of k_B.
-        mean_free_displacements: (rows, n, 3) the solution F of Ξ F = v, Å.
-        coherence_lengths: (rows, n) how far each mode's coherent part carries heat, Å.
-        widths: for each of `PROCESSES`, (rows, n) half widths Γ/2π in THz; zero for those left out.
+        qpoints, weights: (nq, 3) irreducible points in reduced coordinates, and (nq,) the sizes of their stars.
+        frequencies: (nq, n) THz.
+        velocities: (nq, n, 3) Å/ps.
+        heat_capacities: (nq, n) in units of k_B.
+        mean_free_displacements: (nq, n, 3) the solution F of Ξ F = v, Å.
+        coherence_lengths: (nq, n) how far each mode's coherent part carries heat, Å.
+        widths: for each kind of scattering, (nq, n) half widths Γ/2π in THz; zero for those left out.
         normal_widths: for `3ph` and `4ph`, the part of those from normal processes. The rest is Umklapp.
     """
 
@@ -163,15 +162,10 @@ class Conductivity:
 
     def by_mode(self) -> dict[str, Any]:
         """The q-points, frequencies and widths, and any insight, as JSON values."""
-        arrays = {
-            "qpoints": self.qpoints,
-            "weights": self.weights,
-            "frequencies_THz": self.frequencies,
-            **{f"gamma_{name}_THz": widths for name, widths in self.widths.items()},
-            **{f"gamma_{name}_normal_THz": widths for name, widths in self.normal_widths.items()},
-            "meshes": self.meshes,
-            "kappa_by_mesh": self.kappa_by_mesh,
-        }
+        arrays = {name: getattr(self, name) for name in ("qpoints", "weights", "meshes", "kappa_by_mesh")}
+        arrays["frequencies_THz"] = self.frequencies
+        arrays |= {f"gamma_{name}_THz": widths for name, widths in self.widths.items()}
+        arrays |= {f"gamma_{name}_normal_THz": widths for name, widths in self.normal_widths.items()}
         values = {name: array.tolist() for name, array in arrays.items()}
         if insight := self.insight:
             values |= {"sizes_nm": insight.sizes.tolist(), "kappa_by_size": insight.kappa_by_size.tolist()}

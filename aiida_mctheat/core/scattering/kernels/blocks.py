@@ -5,7 +5,7 @@ A 3×3 block fills 18 registers, and its update makes 36 multiply-adds of 12 loa
 
 from typing import Any
 
-from aiida_mctheat.core.scattering.jit import inline
+from aiida_mctheat.core.scattering.kernels.jit import inline
 from aiida_mctheat.core.scattering.kernels.lanes import broadcast, load, splat, store, width
 
 

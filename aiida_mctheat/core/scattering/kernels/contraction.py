@@ -3,8 +3,8 @@
 from typing import Any
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.scattering.jit import helper, kernel
 from aiida_mctheat.core.scattering.kernels.blocks import add_scaled, broadcast_complex, multiply_add, zero_triple
+from aiida_mctheat.core.scattering.kernels.jit import helper, kernel
 from aiida_mctheat.core.scattering.kernels.lanes import load, splat, store, width
 
 

@@ -15,7 +15,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from aiida_mctheat.core.scattering.jit import CPU_FEATURES
+from aiida_mctheat.core.scattering.kernels.jit import CPU_FEATURES
 
 REGISTER_BYTES = 64 if "+avx512f" in CPU_FEATURES else 32 if "+avx" in CPU_FEATURES else 16
 

@@ -7,7 +7,7 @@ So all partners that the little group or q → −q relate share one n × n bloc
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.scattering.jit import kernel
+from aiida_mctheat.core.scattering.kernels.jit import kernel
 
 
 @kernel

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.scattering.jit import helper, inline, kernel
 from aiida_mctheat.core.scattering.kernels.blocks import (
     add_scaled,
     broadcast_triple,
@@ -22,6 +21,7 @@ from aiida_mctheat.core.scattering.kernels.blocks import (
     zero_triple,
 )
 from aiida_mctheat.core.scattering.kernels.contraction import contract_leg
+from aiida_mctheat.core.scattering.kernels.jit import helper, inline, kernel
 from aiida_mctheat.core.scattering.kernels.lanes import (
     REGISTER_BYTES,
     absolute,

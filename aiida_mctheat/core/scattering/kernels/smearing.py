@@ -3,7 +3,7 @@
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.scattering.jit import kernel
+from aiida_mctheat.core.scattering.kernels.jit import kernel
 from aiida_mctheat.core.scattering.kernels.lanes import exp2_above, inverse_root, load, splat, store, width
 from aiida_mctheat.core.scattering.kernels.rates import HALF_LOG2_E
 

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.scattering.jit import helper, kernel
+from aiida_mctheat.core.scattering.kernels.jit import helper, kernel
 from aiida_mctheat.core.scattering.kernels.lanes import absolute, copy_element, load, smaller, splat, store, width
 from aiida_mctheat.core.scattering.kernels.rates import Modes, Scratch, channels, square, take_lanes
 

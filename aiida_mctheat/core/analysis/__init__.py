@@ -1,0 +1,1 @@
+"""What lies behind a κ, and curves that follow from it."""

@@ -1,0 +1,57 @@
+"""Spectral and accumulated κ, dκ/dν = Σ κ_qs δ(ν − ν_qs) and κ(Λ) = Σ κ_qs θ(Λ − |F_qs|), as means over the axes."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.transport.result import Conductivity
+
+
+class Curves(NamedTuple):
+    """Abscissae (points,), and (points,) for each of `sma`, `collective` and `coherent`."""
+
+    x: Array
+    parts: dict[str, Array]
+
+
+def _carried(result: Conductivity) -> dict[str, Array]:
+    axes = result.crystal.periodic.sum()
+    return {name: np.trace(modes, axis1=2, axis2=3).ravel() / axes for name, modes in result.mode_kappas.items()}
+
+
+def spectral_kappa(result: Conductivity, points: int = 300) -> Curves:
+    """dκ/dν in W/m/K/THz against the frequency in THz. Each mode is a Gaussian as wide as the mesh is coarse."""
+    top = result.frequencies.max()
+    x, width = np.linspace(0, 1.1 * top, points), top / (4 * max(result.settings.mesh or (1,)) + 8)
+    shapes = np.exp(-(((x[:, None] - result.frequencies.ravel()) / width) ** 2) / 2)
+    shapes /= np.trapezoid(shapes, x, axis=0)
+    return Curves(x, {name: shapes @ values for name, values in _carried(result).items()})
+
+
+def accumulated_kappa(result: Conductivity, points: int = 200) -> Curves:
+    """κ of the modes whose mean free path is under each length in nm. The parts end on those of the result.
+
+    A mode's single-mode and collective κ count at the length of its mean free displacement, and its coherent κ at its
+    coherence length.
+    """
+    carried, free = _carried(result), np.linalg.norm(result.mean_free_displacements, axis=-1)
+    lengths = {name: (result.coherence_lengths if name == "coherent" else free).ravel() / 10 for name in carried}
+    every, heat = (np.concatenate(list(parts.values())) for parts in (lengths, carried))
+    shortest = np.quantile(every, 0.002, weights=np.abs(heat) + 1e-300, method="inverted_cdf")
+    x = np.geomspace(max(shortest / 2, 1e-4), max(2 * every.max(), 1e-3), points)
+    return Curves(x, {name: (lengths[name] <= x[:, None]) @ values for name, values in carried.items()})
+
+
+def size_law(lengths: Array, kappas: Sequence[float], paths: Sequence[float]) -> Array:
+    """κ(L) for terms with these bulk values and mean free paths, in the unit of the lengths."""
+    return np.asarray(kappas) @ (1 / (1 + (2 * np.pi * np.asarray(paths)[:, None] / lengths) ** 2))
+
+
+def power_law(temperatures: Array, kappas: Array) -> dict[str, float] | None:
+    """A and C of κ = A/T^C, by least squares in the logarithms; None for a single temperature."""
+    if len(set(temperatures)) < 2 or not (np.asarray(kappas) > 0).all():
+        return None
+    slope, intercept = np.polyfit(np.log(temperatures), np.log(kappas), 1)
+    return {"A": float(np.exp(intercept)), "C": float(-slope)}

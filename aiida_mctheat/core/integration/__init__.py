@@ -1,0 +1,1 @@
+"""What stands for δ: Gaussians, grids of frequency and line shapes."""

@@ -1,0 +1,32 @@
+"""δ(x) = exp(−x²/2σ²)/√(2πσ²), where σ² is fixed, or the sum of ⟨(v·δq)²⟩ over the phonons involved.
+
+The adaptive width is that of Castellano et al., with the mean taken over the Voronoi cell of a mesh point.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.crystal.mesh import cell_covariance
+from aiida_mctheat.core.harmonic.phonons import Phonons
+
+FLOOR = 0.01
+"""Share of the mean adaptive variance that every mode gets, so that flat bands have a width."""
+
+
+@dataclass(frozen=True)
+class Gaussians:
+    """A fixed `sigma` in THz, or else `scale` times the spread of each frequency over the cell of its mesh point."""
+
+    sigma: float | None
+    scale: float
+
+    def variances(self, phonons: Phonons, legs: int) -> Array:
+        """(nq, n) what each mode adds to the variance in a process of `legs` phonons, THz²."""
+        if self.sigma is not None:
+            return np.full(phonons.frequencies.shape, self.sigma**2 / legs)
+        slopes = self.scale * phonons.velocities / (2 * np.pi)
+        spread = ((slopes @ cell_covariance(phonons.crystal, phonons.mesh.shape)) * slopes).sum(axis=-1)
+        mean = np.average(spread.mean(axis=1), weights=phonons.mesh.multiplicities)
+        return spread + (FLOOR * mean or (FLOOR * max(phonons.frequencies.max(), 1.0)) ** 2)

@@ -1,0 +1,1 @@
+"""Threads and ranks, checkpoints, memory and forecasts."""

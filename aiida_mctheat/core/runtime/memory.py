@@ -1,0 +1,32 @@
+"""The memory that a conductivity takes, known before anything large is allocated."""
+
+from collections.abc import Collection
+
+from aiida_mctheat.core.runtime.machine import require_memory
+from aiida_mctheat.core.scattering.process import Process, System
+
+INTERPRETER = 2.2e8
+"""Bytes of Python with its libraries and the compiled kernels."""
+KRYLOV_VECTORS = 40
+
+
+def mesh_bytes(points: float, operations: int, branches: int) -> float:
+    """Memory of the tables that cover the whole mesh: its symmetry, and the eigenvectors in each precision."""
+    return points * (12 * operations + 48 * branches**2 + 150 * branches)
+
+
+def peak_bytes(system: System, processes: Collection[Process]) -> float:
+    """Expected peak memory of one rank."""
+    (nq, n), options = system.shape, system.options
+    total = INTERPRETER + mesh_bytes(len(system.mesh), len(system.mesh.symmetry), n)
+    total += nq * n * (KRYLOV_VECTORS * 3 * 8 + 200 * n + options.spectra * options.spectral_points * 5 * 12)
+    return float(total + sum(process.memory() for process in processes))
+
+
+def require_room(system: System, processes: Collection[Process]) -> None:
+    """Raise `TooLargeError`, naming the setting to change, unless the processes fit."""
+    size, remedy = peak_bytes(system, processes), "use a coarser 'mesh'"
+    if size > system.workers.memory and sum(process.memory() for process in processes) > 0.3 * size:
+        largest = max(processes, key=lambda process: process.memory())
+        remedy = f"{largest.remedy}, {remedy}, or spread the job over more nodes with MPI"
+    require_memory(size, "each rank of this κ" if system.workers.ranks > 1 else "this κ", remedy, system.workers.memory)

@@ -1,0 +1,87 @@
+"""The threads and the MPI ranks that share a calculation."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, Self, TypeVar
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.runtime.machine import default_threads, node_memory, process_memory
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+@dataclass(frozen=True)
+class Workers:
+    """`threads` threads and `memory` bytes in each rank of an mpi4py `communicator`, or in this process alone."""
+
+    threads: int
+    memory: float
+    communicator: Any = None
+
+    @classmethod
+    def available(cls, threads: int | None, max_memory: float | None, communicator: Any) -> Self:
+        """Share each node's cores, and its memory or `max_memory` GB of it, among the ranks on it."""
+        neighbours = 1
+        if communicator:
+            from mpi4py import MPI
+
+            node = communicator.Split_type(MPI.COMM_TYPE_SHARED)
+            neighbours = node.size
+            node.Free()
+        memory = min((1e9 * max_memory if max_memory else node_memory()) / neighbours, process_memory())
+        memory = min(communicator.allgather(memory)) if communicator else memory
+        return cls(threads or default_threads(neighbours), memory, communicator)
+
+    @property
+    def rank(self) -> int:
+        return int(self.communicator.rank) if self.communicator else 0
+
+    @property
+    def ranks(self) -> int:
+        return int(self.communicator.size) if self.communicator else 1
+
+    def share(self, items: Sequence[T]) -> Sequence[T]:
+        """The items that are this rank's."""
+        return items[self.rank :: self.ranks]
+
+    def total(self, array: Array) -> Array:
+        """The sum over the ranks. Each element is nonzero on one rank at most, so no rounding enters."""
+        if not self.communicator:
+            return array
+        result = np.empty(array.shape)
+        self.communicator.Allreduce(np.ascontiguousarray(array, dtype=float), result)
+        return result
+
+    def agree(self, value: T) -> T:
+        """The first rank's value. Ranks on different CPUs round differently, and must not decide differently."""
+        return self.communicator.bcast(value) if self.communicator else value
+
+    def lead(self, drive: Callable[[Callable[[Array], Array]], R], joint: Callable[[Array], Array]) -> R:
+        """Run `drive` on the first rank alone, with all ranks joining in each call that it makes to `joint`."""
+        result: Any = None
+        if self.rank == 0:
+            result = drive(lambda argument: joint(self.agree(argument)))
+            self.agree(None)
+        else:
+            while (argument := self.agree(result)) is not None:
+                joint(argument)
+        return self.agree(result)
+
+    def each(self, function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
+        """Yield `function` of each item, in order, while this rank's threads work ahead."""
+        if self.threads == 1 or len(items) < 2:
+            yield from map(function, items)
+            return
+        pool = ThreadPoolExecutor(self.threads)
+        try:
+            yield from pool.map(function, items)
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def map(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+        """All that `each` yields."""
+        return list(self.each(function, items))

@@ -1,0 +1,46 @@
+"""Work on irreducible q-points: on this rank's threads, with progress, and through the checkpoint."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from aiida_mctheat.core.arrays import Progress, silent
+from aiida_mctheat.core.runtime.checkpoint import Checkpoint
+from aiida_mctheat.core.runtime.parallel import Workers
+
+
+@dataclass(frozen=True)
+class Tasks:
+    """By default nothing is shown, and nothing is saved."""
+
+    workers: Workers
+    progress: Progress = silent
+    checkpoint: Checkpoint = field(default_factory=lambda: Checkpoint(None, "", 0))
+
+    def each(self, stage: str, function: Callable[[int], Any], points: Sequence[int]) -> Iterator[tuple[int, Any]]:
+        """Yield each q-point, and a function of it."""
+        if points:
+            self.progress(stage, 0, len(points))
+        for done, pair in enumerate(zip(points, self.workers.each(function, points), strict=True), start=1):
+            yield pair
+            self.progress(stage, done, len(points))
+
+    def resumed(self, stage: str, function: Callable[[int], Any], keys: dict[int, str], kind: Any) -> dict[int, Any]:
+        """A function of each q-point in `keys`, unless it is saved. Its results are named tuples of a `kind`."""
+        saved = self.checkpoint.load(set(keys.values()), kind)
+        results = {iq: saved[key] for iq, key in keys.items() if key in saved}
+        if saved:
+            self.progress(f"{stage}: {len(saved)} of {len(keys)} q-points resumed from the checkpoint", 0, 0)
+        for iq, result in self.each(stage, function, [iq for iq in keys if iq not in results]):
+            results[iq] = result
+            self.checkpoint.add(keys[iq], result)
+        return results
+
+
+def seconds_of(function: Callable[[], Any]) -> float:
+    """Those of a second call; the first may have compiled."""
+    function()
+    start = time.perf_counter()
+    function()
+    return time.perf_counter() - start

@@ -1,0 +1,146 @@
+"""What every kind of scattering gives to the Boltzmann equation, which sees nothing else of it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.crystal.mesh import Mesh
+from aiida_mctheat.core.harmonic.phonons import Phonons, compute_phonons
+from aiida_mctheat.core.harmonic.statistics import Statistics
+from aiida_mctheat.core.ifc import ForceConstants
+from aiida_mctheat.core.integration.gaussians import Gaussians
+from aiida_mctheat.core.runtime.parallel import Workers
+from aiida_mctheat.core.runtime.tasks import Tasks, seconds_of
+from aiida_mctheat.core.settings import KappaOptions
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """Standardised force constants on one mesh. Nothing in it depends on the temperature."""
+
+    constants: ForceConstants
+    options: KappaOptions
+    mesh: Mesh
+    workers: Workers
+
+    @cached_property
+    def phonons(self) -> Phonons:
+        """They are found on first use, so that a system can be refused for its memory before."""
+        return compute_phonons(self.constants, self.mesh)
+
+    @property
+    def gaussians(self) -> Gaussians:
+        return Gaussians(self.options.sigma, self.options.smearing_scale)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(nq, n)."""
+        return len(self.mesh.irreducible), 3 * len(self.constants.crystal)
+
+    @property
+    def own_points(self) -> Sequence[int]:
+        """The irreducible q-points that are this rank's."""
+        return self.workers.share(range(self.shape[0]))
+
+    @property
+    def concurrency(self) -> int:
+        """The q-points that are worked on at once."""
+        return min(self.workers.threads * self.workers.ranks, self.shape[0])
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """ν times a vector for each mode that turns like a velocity, as `values` (nq, n, 3)."""
+
+    mesh: Mesh
+    values: Array
+
+    @cached_property
+    def unfolded(self) -> Array:
+        """(points, 3, n) on the whole mesh."""
+        return np.ascontiguousarray(self.mesh.unfold(self.values).transpose(0, 2, 1))
+
+
+class Timing(NamedTuple):
+    """Seconds of wall time for `compute`, one `couple`, all `deviations`, and the whole `spectrum`."""
+
+    linewidths: float = 0.0
+    product: float = 0.0
+    noise: float = 0.0
+    spectrum: float = 0.0
+
+
+class Process:
+    """One kind of scattering in a system. Making one allocates nothing large.
+
+    A subclass needs only `compute`. The rest is that of an exact process which takes momentum out of the phonons, and
+    has no memory. Every rank makes the same calls, and gets whole arrays.
+
+    Attributes:
+        linewidths, normal_linewidths: (nq, n) THz, equal within degenerate sets; and any part that is not Umklapp.
+        noisy: the irreducible q-points whose sums are sampled.
+        work: (nq,) floating-point operations spent on each, or None if `refined` can change nothing.
+        samples: about how many terms are summed, or 0 if that says nothing.
+        remedy: how to make it take less memory.
+    """
+
+    ORDER: ClassVar[int] = 2
+    """Of the force constants that it needs."""
+    linewidths: Array
+    normal_linewidths: Array | None = None
+    noisy: Sequence[int] = ()
+    work: Array | None = None
+    samples = 0
+    remedy = "leave a process out of 'scattering'"
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+
+    @classmethod
+    def acts_in(cls, system: System) -> bool:
+        """Whether it scatters anything, if it is asked for."""
+        return True
+
+    def compute(self, statistics: Statistics, tasks: Tasks, stream: int) -> None:
+        """Set the linewidths, and prepare `couple`. Each `stream` draws other samples."""
+        raise NotImplementedError
+
+    def couple(self, field: Field) -> Array | float:
+        """(nq, n, 3) Σ₂ Γ₁₂ field(−q₂), where Γ₁₂ is the part of a linewidth that has the partner 2."""
+        return 0.0
+
+    def spectrum(self, grid: Any) -> Callable[[int], Array] | None:
+        """The function from a q-point to Γ(ω) (n, nodes) in THz on a `FrequencyGrid`; None if it has no memory."""
+        return None
+
+    def deviations(self, iq: int, field: Field, effort: float, stream: int) -> Array:
+        """(draws, n, 4) whose products sum to the covariance of the errors of `couple` and, last, of the linewidths."""
+        raise NotImplementedError
+
+    def refined(self, factors: Array) -> Self:
+        """A process with `factors` (nq,) times the work, yet to be computed; or this one, if nothing would change."""
+        return self
+
+    def replica(self, system: System) -> Self:
+        """The process for other force constants on the same mesh, which takes the same samples."""
+        return type(self)(system)
+
+    def memory(self) -> float:
+        """Bytes that it will take in each rank."""
+        return 0.0
+
+    def preview(self, statistics: Statistics, iq: int) -> tuple[Array, Array]:
+        """Rough linewidths (n,) at a q-point, and the deviations (draws, n) that the real ones will have."""
+        if not hasattr(self, "linewidths"):
+            self.compute(statistics, Tasks(self.system.workers), 0)
+        return self.linewidths[iq], np.zeros((0, self.system.shape[1]))
+
+    def timing(self, statistics: Statistics) -> Timing:
+        """What it will take on this machine."""
+        field = Field(self.system.mesh, np.zeros((*self.system.shape, 3)))
+        whole = seconds_of(lambda: self.compute(statistics, Tasks(self.system.workers), 0))
+        return Timing(whole, seconds_of(lambda: self.couple(field)))

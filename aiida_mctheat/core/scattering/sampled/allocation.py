@@ -1,0 +1,92 @@
+"""How many triplets or quartets each irreducible q-point gets. Costs are counts of operations, on any machine."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.scattering.sampled.partners import Partners, Strata
+from aiida_mctheat.core.settings import Grid
+
+CHEAP = 3e10
+"""Floating-point operations under which a sum is simply done exactly, and in double precision."""
+
+
+@dataclass(frozen=True, eq=False)
+class Allocation:
+    """The sampling of one process: on a `grid` that the user fixed, or automatic, at `cost` operations a sample."""
+
+    partners: Partners
+    cost: float
+    grid: Grid | None
+
+    @property
+    def _inner(self) -> int:
+        """Enough to fill the lanes and to repay the projection of the second leg."""
+        return 1 if self.partners.order == 3 else 32 if self.partners.branches < 12 else 16
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether the exact sum takes no more than about a second."""
+        return bool(self.partners.exact_samples().sum() * self.cost < CHEAP)
+
+    @property
+    def pilot(self) -> Strata:
+        """Enough to tell which q-points matter."""
+        points = len(self.partners.mesh)
+        outer = 256 if self.partners.order == 3 else max(2, 48 // self.partners.branches)
+        return Strata(min(outer, points), min(self._inner, points))
+
+    def _strata_for(self, samples: float, exact: float) -> Strata:
+        """Those for about this many samples, at a q-point whose exact sum takes `exact`."""
+        points = len(self.partners.mesh)
+        if samples >= 0.75 * exact:
+            return self.partners.full
+        inner = min(points, self._inner * math.ceil(samples / (self._inner * points)))
+        return Strata(min(points, math.ceil(samples / inner)), inner)
+
+    def _on_grid(self, count: int) -> Strata:
+        points = len(self.partners.mesh)
+        if self.partners.order == 3 or count == points:
+            return Strata(*[count] * (self.partners.order - 2))
+        # Exchanging q₂ and q₃ gives the same quartet, so half of the pairs will do; lanes come in sixteens.
+        return Strata(count, min(points, 16 * math.ceil(count / 32)))
+
+    def first(self) -> list[Strata]:
+        """For each q-point, the user's strata, or those of the pilot run."""
+        exact = self.partners.exact_samples()
+        if self.grid:
+            return [self._on_grid(int(np.minimum(self.grid, self.partners.mesh.shape).prod()))] * len(exact)
+        if self.is_cheap:
+            return [self.partners.full] * len(exact)
+        return [self._strata_for(self.pilot.samples, count) for count in exact]
+
+    def samples(self, strata: list[Strata]) -> Array:
+        """(nq,) about how many triplets or quartets are evaluated."""
+        drawn, exact = np.prod(strata, axis=1, dtype=float), self.partners.exact_samples()
+        merged = self.partners.order == 3
+        return np.where(drawn == self.partners.full.samples, exact, np.minimum(drawn, exact) if merged else drawn)
+
+    def grown(self, strata: list[Strata], factors: Array) -> list[Strata]:
+        """Multiply the samples of the sampled q-points, unless the user fixed them."""
+        if self.grid:
+            return strata
+        return [
+            old if factor <= 1 or old == self.partners.full else self._strata_for(old.samples * factor, exact)
+            for old, factor, exact in zip(strata, factors, self.partners.exact_samples(), strict=True)
+        ]
+
+    def probes(self, strata: Strata) -> int:
+        """Pairs of fresh draws for a q-point: a fraction of its own cost, and enough in all for a steady error."""
+        if self.partners.order == 3:  # few triplets conserve energy, so their rates have long tails
+            return max(strata.outer // 16, min(2 * strata.outer, 128))
+        modes = len(self.partners.mesh.irreducible) * self.partners.branches
+        return max(1, strata.outer // 16, min(strata.outer // 2, round(3600 / modes)))
+
+    def row_bytes(self, strata: list[Strata]) -> Array:
+        """(nq,) expected size of each row of Ξ: a block for each distinct partner that its samples hit."""
+        mesh, (outer, inner) = self.partners.mesh, np.array(strata, dtype=float).T
+        distinct = len(mesh) / 2 * mesh.multiplicities / len(mesh.distinct) + len(mesh) ** (1 / 3)
+        hits = 2 * outer * inner + (self.partners.order - 3) * outer
+        return -distinct * np.expm1(-hits / distinct) * 4 * (self.partners.branches**2 + 1)

@@ -1,0 +1,196 @@
+"""Three- and four-phonon scattering, as in Castellano et al. but with the occupations that keep detailed balance.
+
+    Γ³ = πħ/(16 N) Σ |Ψ³|² Σ± B δ(Ω₁ ± Ω₂ ± Ω₃)        Γ⁴ = πħ²/(96 N²) Σ |Ψ⁴|² Σ± B δ(Ω₁ ± Ω₂ ± Ω₃ ± Ω₄)
+
+B is the forward less the backward product of the partners' occupations. Each term also enters the off-diagonal part
+of Ξ/2 once for each partner, times Ω_partner/Ω₁. The diagonal and the off-diagonal part take the same samples, so
+normal processes conserve crystal momentum exactly, however few the samples.
+"""
+
+import copy
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.crystal.mesh import first_zone
+from aiida_mctheat.core.harmonic.statistics import Statistics
+from aiida_mctheat.core.runtime.tasks import Tasks, seconds_of
+from aiida_mctheat.core.scattering.kernels.matrix import apply_row, apply_samples, deposit, find_normal
+from aiida_mctheat.core.scattering.process import Field, Process, System, Timing
+from aiida_mctheat.core.scattering.sampled.allocation import Allocation
+from aiida_mctheat.core.scattering.sampled.partners import Partners, Strata
+from aiida_mctheat.core.scattering.sampled.rates import Rates
+from aiida_mctheat.core.scattering.sampled.vertex import Vertex, sample_cost
+
+TRIAL_OPERATIONS = 2e9
+
+
+class MatrixRow(NamedTuple):
+    """The scattering of the n branches at one irreducible q-point.
+
+    Attributes:
+        linewidths: (2, n) of Umklapp and of normal processes, THz.
+        partners, blocks: (partners,) points, and (n, partners × n) the coupling to their branches, THz.
+    """
+
+    linewidths: Array
+    partners: Array
+    blocks: Array
+
+
+class _Anharmonic(Process):
+    """The scattering of one order. Its random numbers depend on the seed and the q-point alone, never on the thread."""
+
+    def __init__(self, system: System) -> None:
+        super().__init__(system)
+        n, setting = system.shape[1], f"mc{self.ORDER}"
+        self._term, self.partners = system.constants.terms[self.ORDER], Partners(system.mesh, self.ORDER, n)
+        self.allocation = Allocation(self.partners, sample_cost(self._term, n), getattr(system.options, setting))
+        self.remedy = f"take fewer samples with '{setting}'"
+        self._rates: Rates | None = None
+        self._take(self.allocation.first(), {})
+        # Single precision is twice as fast. Its error, some 1e-6, is far under that of any mesh or sampling.
+        self._dtype = np.float64 if self.allocation.is_cheap and not self.noisy else np.float32
+
+    def _take(self, strata: list[Strata], rows: dict[int, MatrixRow]) -> Self:
+        self._strata, self._rows = strata, rows
+        self.noisy = [iq for iq, each in enumerate(strata) if each != self.partners.full]
+        self.work = None if self.allocation.grid else self.allocation.cost * np.prod(strata, axis=1)
+        self.samples = int(self.allocation.samples(strata).sum())
+        return self
+
+    def refined(self, factors: Array) -> Self:
+        """Only exact rows are kept. More work goes where linewidths came out low, so the others would bias κ down."""
+        if (strata := self.allocation.grown(self._strata, factors)) == self._strata:
+            return self
+        other = copy.copy(self)
+        vars(other).pop("linewidths", None)
+        return other._take(
+            strata, {iq: row for iq, row in self._rows.items() if self._strata[iq] == self.partners.full}
+        )
+
+    def replica(self, system: System) -> Self:
+        return type(self)(system)._take(self._strata, {})
+
+    def rates(self, statistics: Statistics) -> Rates:
+        """Those at the temperature of this process."""
+        if not self._rates:
+            phonons, variances = self.system.phonons, self.system.gaussians.variances
+            self._rates = Rates(
+                Vertex(self._term, phonons, self._dtype), phonons, statistics, variances(phonons, self.ORDER)
+            )
+            self._zone = first_zone(phonons.crystal, phonons.mesh)
+        return self._rates
+
+    def _rng(self, iq: int, strata: Strata, stream: int) -> np.random.Generator:
+        return np.random.default_rng([self.ORDER, iq, *strata, stream, self.system.options.seed])
+
+    def _row(self, rates: Rates, iq: int, strata: Strata, stream: int = 0) -> MatrixRow:
+        mesh, n, evaluate = self.system.mesh, self.system.shape[1], rates.at(iq)
+        group, room = mesh.little_group(iq), min(len(mesh) // 2 + 8, 2 * strata.samples + strata.outer)
+        slots, count = np.full(len(mesh), -1, dtype=np.int32), 0
+        partners, blocks, sums = np.empty(room, dtype=np.int32), np.zeros((room, n, n), self._dtype), np.zeros((2, n))
+        for points, weights, _ in self.partners.samples(iq, strata, self._rng(iq, strata, 2 * stream)):
+            samples = evaluate(points), points, weights * rates.prefactor
+            normal = find_normal(mesh.irreducible[iq], points, *self._zone)
+            count = deposit(*samples, mesh.images, group, mesh.opposite, slots, partners, blocks, count, normal, sums)
+        compact = np.array(blocks[:count].transpose(1, 0, 2), dtype=np.float32, order="C")
+        return MatrixRow(sums, partners[:count].copy(), compact.reshape(n, -1))
+
+    def compute(self, statistics: Statistics, tasks: Tasks, stream: int) -> None:
+        system, strata, rates, name = self.system, self._strata, self.rates(statistics), f"{self.ORDER}ph"
+        # The longest rows go first, so that no thread is left alone with one at the end.
+        sizes, missing = system.mesh.multiplicities, set(system.own_points) - set(self._rows)
+        keys = {
+            iq: "_".join(map(str, [name, *system.mesh.shape, iq, *strata[iq], stream]))
+            for iq in sorted(missing, key=lambda iq: (-strata[iq].samples, -sizes[iq], iq))
+        }
+        self._rows |= tasks.resumed(name, lambda iq: self._row(rates, iq, strata[iq], stream), keys, MatrixRow)
+        parts = np.zeros((2, *system.shape))
+        for iq, row in self._rows.items():
+            parts[:, iq] = row.linewidths @ system.phonons.averaging[iq]
+        parts = system.workers.total(parts)
+        self.linewidths, self.normal_linewidths, self._stream = parts.sum(axis=0), parts[1], stream
+
+    def couple(self, field: Field) -> Array:
+        workers, unfolded, result = self.system.workers, field.unfolded, np.zeros(field.values.shape)
+
+        def work(points: Any) -> None:
+            for iq in points:
+                apply_row(self._rows[iq].partners, self._rows[iq].blocks, unfolded, result[iq])
+
+        parts = 4 * workers.threads
+        workers.map(work, [self.system.own_points[start::parts] for start in range(parts)])
+        return workers.total(result)
+
+    def spectrum(self, grid: Any) -> Callable[[int], Array]:
+        """It is summed over the very samples that gave the linewidths."""
+        (edges, means), own = grid.classes(self.ORDER), self.system.gaussians.variances(self.system.phonons, self.ORDER)
+
+        def at(iq: int) -> Array:
+            assert self._rates
+            batches = self.partners.samples(iq, self._strata[iq], self._rng(iq, self._strata[iq], 2 * self._stream))
+            counts = self._rates.histogram(iq, (batch[:2] for batch in batches), grid.spacing, grid.nodes, edges)
+            return grid.density(grid.transform(counts, means), own[iq])
+
+        return at
+
+    def _differences(self, iq: int, strata: Strata, field: Array, pairs: int, stream: int) -> Array:
+        """Each is that of two fresh draws from one stratum, so it is independent of the q-point's own samples."""
+        assert self._rates
+        rng, evaluate = self._rng(iq, strata, 2 * stream + 1), self._rates.at(iq)
+        chosen = ((np.arange(pairs) + rng.random()) * strata.outer / pairs).astype(int).repeat(2)
+        draws = np.zeros((2 * pairs, self.system.shape[1], 4))
+        for points, weights, units in self.partners.draw(iq, strata, chosen, rng):
+            apply_samples(evaluate(points), points, weights * self._rates.prefactor, units, field, draws)
+        return (draws[::2] - draws[1::2]) * np.sqrt(strata.outer / (2 * pairs))
+
+    def deviations(self, iq: int, field: Field, effort: float, stream: int) -> Array:
+        strata = self._strata[iq]
+        return self._differences(iq, strata, field.unfolded, round(effort * self.allocation.probes(strata)), stream)
+
+    def memory(self) -> float:
+        workers, n, values = self.system.workers, self.system.shape[1], self._term.values.size
+        rows = self.allocation.row_bytes(self._strata)
+        # Each thread holds a row in the making, and the force constants with one leg projected.
+        each = 3 * rows.max() + 4 * n * values + 1000 * n**2
+        return float(rows.sum() / workers.ranks + 40 * values + workers.threads * each)
+
+    def preview(self, statistics: Statistics, iq: int) -> tuple[Array, Array]:
+        pilot, strata, n = self.allocation.pilot, self._strata[iq], self.system.shape[1]
+        linewidths = self._row(self.rates(statistics), iq, pilot).linewidths.sum(axis=0)
+        pairs, nothing = 128 if self.ORDER == 3 else max(1, 24 // n), np.zeros((len(self.system.mesh), 3, n))
+        scale = 0 if strata == self.partners.full else np.sqrt(pilot.samples / strata.samples)
+        return linewidths, scale * self._differences(iq, pilot, nothing, pairs, 0)[..., 3]
+
+    def timing(self, statistics: Statistics) -> Timing:
+        (nq, n), mesh, rates, allocation = self.system.shape, self.system.mesh, self.rates(statistics), self.allocation
+        iq = int(mesh.multiplicities.argmax())
+        inner = min(self._strata[iq].inner, 256 if n < 12 else 16)
+        trial = Strata(int(np.clip(TRIAL_OPERATIONS / allocation.cost / inner, 1, max(1, len(mesh) // 4))), inner)
+        fixed = seconds_of(lambda: rates.at(iq))
+        each = max(seconds_of(lambda: self._row(rates, iq, trial)) - fixed, 1e-6) / trial.samples
+        row, field = self._row(rates, iq, trial), np.zeros((len(mesh), 3, n))
+        byte = seconds_of(lambda: apply_row(row.partners, row.blocks, field, np.empty((n, 3)))) / row.blocks.nbytes
+        probes = [3 * allocation.probes(self._strata[iq]) * self._strata[iq].inner for iq in self.noisy]
+        on_one_core = (
+            nq * fixed + self.samples * each,
+            byte * allocation.row_bytes(self._strata).sum(),
+            len(probes) * fixed + sum(probes) * each,
+            nq * fixed + 1.5 * self.samples * each,
+        )
+        return Timing(*(seconds / self.system.concurrency for seconds in on_one_core))
+
+
+class ThreePhonon(_Anharmonic):
+    """Γ³."""
+
+    ORDER = 3
+
+
+class FourPhonon(_Anharmonic):
+    """Γ⁴."""
+
+    ORDER = 4

@@ -1,0 +1,132 @@
+"""Ψ₁₂₃ = Σ Ψ_ijk Π ε exp(i q·R)/√(MΩ), and likewise at order 4, by projecting one leg at a time (Castellano et al.).
+
+Since the wavevectors sum to a reciprocal lattice vector, the phase of a cluster is Σ q·R over all its sites but the
+one at the origin. Each projection sums over one such site, and leaves force constants of one order less.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array, row_keys
+from aiida_mctheat.core.harmonic.phonons import Phonons, reciprocal_or_zero
+from aiida_mctheat.core.ifc import Clusters, Term
+from aiida_mctheat.core.ifc.constants import site_table
+from aiida_mctheat.core.scattering.kernels.contraction import contract_first_leg
+from aiida_mctheat.core.scattering.kernels.lanes import REGISTER_BYTES, aligned_zeros
+
+SQUARES_IN_CACHE = 4096
+"""Registers' worth of |Ψ|² to hold at once. It bounds how many branches of the first leg go together."""
+
+
+class Leg(NamedTuple):
+    """How to sum over the last site of some clusters.
+
+    A group is the clusters that leave the same shorter cluster and end on the same atom.
+
+    Attributes:
+        groups: (shorter clusters + 1,) the first group of each shorter cluster.
+        atoms, members: (groups,) the atom of each group, and (groups + 1,) its first member.
+        sources, cells: (clusters,) the cluster that each member is, and (clusters, 3) its last site's phase index.
+    """
+
+    groups: Array
+    atoms: Array
+    members: Array
+    sources: Array
+    cells: Array
+
+
+class Pairs(NamedTuple):
+    """Pairs of sites, grouped by their atoms.
+
+    Attributes:
+        atoms, members: (groups, 2) the moving atom and the one at the origin, and (groups + 1,) the first pair.
+        cells: (pairs, 3) the phase index of the moving site.
+    """
+
+    atoms: Array
+    members: Array
+    cells: Array
+
+
+def _starts(keys: Array) -> Array:
+    """Where each run of equal keys starts, and where the last one ends."""
+    return np.concatenate([[0], np.flatnonzero(np.diff(keys)) + 1, [len(keys)]])
+
+
+def _shorten(clusters: Clusters, reach: int) -> tuple[Leg, Clusters]:
+    shorter = row_keys(site_table(clusters.atoms[:, :-1], clusters.cells[:, :-1]))
+    order = np.lexsort((clusters.atoms[:, -1], shorter))
+    last = clusters.atoms[order, -1]
+    members = _starts(row_keys(np.column_stack([shorter[order], last])))
+    groups = _starts(shorter[order][members[:-1]])
+    kept = order[members[groups[:-1]]]
+    leg = Leg(groups, last[members[:-1]], members, order, clusters.cells[order, -1] + reach)
+    return leg, Clusters(clusters.atoms[kept, :-1], clusters.cells[kept, :-1])
+
+
+def padded(size: int, dtype: Any) -> int:
+    """A size rounded up to whole registers."""
+    lanes = REGISTER_BYTES // np.dtype(dtype).itemsize
+    return -(-size // lanes) * lanes
+
+
+def sample_cost(term: Term, branches: int) -> float:
+    """Floating-point operations in the Fourier sum and the projections of one triplet or quartet."""
+    clusters = term.clusters
+    pairs = len(np.unique(row_keys(site_table(clusters.atoms[:, :2], clusters.cells[:, :2]))))
+    return 8.0 * branches ** (clusters.order - 2) * (9 * pairs + 2 * branches**3)
+
+
+class Vertex:
+    """All that |Ψ|² of one order takes on a mesh, which is the same at every temperature.
+
+    The first leg is projected in double precision, because the acoustic sum rule cancels most of it at small q.
+    The others are projected in `dtype`.
+
+    Attributes:
+        leading: the branches of the first leg that go together.
+        second, pairs: how to sum over a quartet's second phonon, and the pairs of sites that are then left.
+        vectors, phases: as in the kernels' `Modes`.
+    """
+
+    def __init__(self, term: Term, phonons: Phonons, dtype: Any) -> None:
+        self.order = order = term.clusters.order
+        self._mesh, n = phonons.mesh, phonons.branches
+        self.leading = min(n, max(3, SQUARES_IN_CACHE // n**2))
+
+        reach = int(np.abs(term.clusters.cells).max())
+        self._first, left = _shorten(term.clusters, reach)
+        self.second, left = _shorten(left, reach) if order == 4 else (self._first, left)
+        members = _starts(row_keys(left.atoms))
+        self.pairs = Pairs(np.ascontiguousarray(left.atoms[members[:-1], ::-1]), members, left.cells[:, 1] + reach)
+
+        rest = 3 ** (order - 1)
+        self._constants = aligned_zeros((len(term.values), 3, 2, padded(rest, float)), float)
+        self._constants[:, :, 0, :rest] = term.values.transpose(0, *range(order, 0, -1)).reshape(-1, 3, rest)
+
+        mesh, periods = phonons.mesh, reciprocal_or_zero(phonons.frequencies)
+        scales = np.sqrt(periods)[:, None] / np.sqrt(phonons.crystal.masses).repeat(3)[:, None]
+        vectors = (phonons.vectors * scales[mesh.star]).view(float).reshape(len(mesh), n, n, 2)
+        self._own_vectors, self.vectors = vectors[mesh.irreducible], vectors.astype(dtype, copy=False)
+        turns = np.arange(mesh.shape.max())[:, None] * np.arange(-reach, reach + 1) / mesh.shape[:, None, None]
+        self.phases = np.exp(2j * np.pi * turns)
+
+    def project(self, iq: int) -> dict[int, Array]:
+        """The force constants with the first leg projected on a q-point, by the first of each few of its branches."""
+        n, dtype, coordinates = (
+            self.vectors.shape[1],
+            self.vectors.dtype,
+            self._mesh.coordinates[self._mesh.irreducible[iq]],
+        )
+        projected = aligned_zeros((len(self._first.groups) - 1, n, 2, self._constants.shape[3]), float)
+        contract_first_leg(self._constants, self._first, self.phases, coordinates, self._own_vectors[iq], projected)
+        axes = 3 ** (self.order - 3)
+        projected = projected[..., : 9 * axes].reshape(-1, n, 2, axes, 9).transpose(0, 3, 2, 1, 4)
+        parts = {}
+        for start in range(0, n, self.leading):
+            some = projected[:, :, :, start : start + self.leading]
+            parts[start] = aligned_zeros((*some.shape[:3], padded(9 * self.leading, dtype)), dtype)
+            parts[start][..., : 9 * some.shape[3]] = some.reshape(*some.shape[:3], -1)
+        return parts

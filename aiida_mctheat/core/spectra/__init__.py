@@ -1,0 +1,1 @@
+"""Beyond the Markovian limit: self-energies and spectral functions."""

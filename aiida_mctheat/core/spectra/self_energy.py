@@ -1,0 +1,91 @@
+"""Beyond the Markovian limit: κ = π/(NV) Σ_ss' Re(v_ss' ⊗ v_ss'*) ∫₀^∞ χ''_s χ''_s' c(ω) dω.
+
+That is the non-Markovian κ of Castellano et al., over positive frequencies alone.
+The kernels are summed over the very samples that gave the Markovian linewidths, so the two κ share their noise.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.errors import warn
+from aiida_mctheat.core.harmonic.phonons import reciprocal_or_zero
+from aiida_mctheat.core.integration.frequency_grid import FrequencyGrid, kramers_kronig
+from aiida_mctheat.core.integration.lineshapes import Lineshapes, bin_edges
+from aiida_mctheat.core.runtime.tasks import Tasks
+from aiida_mctheat.core.transport.bte import star_shares
+from aiida_mctheat.core.transport.result import Spectra
+from aiida_mctheat.core.transport.solution import Solution
+from aiida_mctheat.core.transport.wigner import pair_sums
+
+
+class _Point(NamedTuple):
+    """(processes + 2, n, bins) Γ by process, Δ and χ''; (n, n) the overlaps; (2, n) the sum rules."""
+
+    curves: Array
+    overlaps: Array
+    sums: Array
+
+
+def compute_spectra(solution: Solution, tasks: Tasks) -> Spectra:
+    """The kernels, the spectral functions and the non-Markovian κ on the mesh."""
+    system, processes = solution.matrix.system, solution.matrix.processes
+    phonons, (nq, n) = system.phonons, system.shape
+    grid = FrequencyGrid.covering(phonons, system.gaussians, max([2, *(each.ORDER for each in processes.values())]))
+    kernels = {name: kernel for name, process in processes.items() if (kernel := process.spectrum(grid))}
+    friction = sum((each.linewidths for name, each in processes.items() if name not in kernels), np.zeros((nq, n)))
+    kept = slice(None, None, math.ceil(grid.nodes / system.options.spectral_points))
+    edges = bin_edges(grid.frequencies[kept])
+
+    def work(iq: int) -> _Point:
+        frequencies = phonons.frequencies[iq]
+        parts = [phonons.averaging[iq] @ kernel(iq) for kernel in kernels.values()]
+        linewidths = sum(parts, np.zeros((n, grid.nodes)))
+        real = kramers_kronig(linewidths)
+        shapes = Lineshapes.of(frequencies, grid.spacing, real + 1j * linewidths, friction[iq], edges)
+        shifts = -real[:, kept] * frequencies[:, None] * reciprocal_or_zero(grid.frequencies[kept])
+        curves = np.array([*(part[:, kept] for part in parts), shifts, shapes.binned(edges)], np.float32)
+        sums = shapes.sum_rules(frequencies)
+        sums[1] += 4 * friction[iq] / (np.pi * grid.frequencies[-1])  # its tail goes on beyond the grid
+        return _Point(curves, shapes.overlaps(solution.matrix.statistics.heat_capacities(shapes.points)), sums)
+
+    whole: Any = (
+        np.zeros((nq, len(kernels) + 2, n, len(edges) - 1), np.float32),
+        np.zeros((nq, n, n)),
+        np.zeros((nq, 2, n)),
+    )
+    keys = {iq: "_".join(map(str, ["spectra", *system.mesh.shape, iq])) for iq in system.own_points}
+    for iq, found in tasks.resumed("spectra", work, keys, _Point).items():
+        for target, values in zip(whole, found, strict=True):
+            target[iq] = values
+    curves, overlaps, sums = map(system.workers.total, whole)
+
+    factors = overlaps * star_shares(system)[:, :, None]
+    velocities = phonons.velocities
+    single = phonons.mesh.symmetrise(np.einsum("rss,rsa,rsb->rsab", factors, velocities, velocities))
+    _diagnose(single, solution.modes["sma"], float(np.abs(sums - 1).max()))
+    curves = curves.astype(np.float32, copy=False)
+    return Spectra(
+        frequencies=grid.frequencies[kept],
+        widths={name: curves[:, index] for index, name in enumerate(kernels)},
+        shifts=curves[:, -2],
+        functions=curves[:, -1],
+        sum_rules=sums.swapaxes(0, 1),
+        stars=phonons.mesh.star.reshape(phonons.mesh.shape).astype(np.int32),
+        kappa_sma=single.sum(axis=(0, 1)) - solution.noise.bias_rta.sum(axis=(0, 1)),
+        kappa_coherent=phonons.mesh.symmetrise(pair_sums(phonons, factors).sum(axis=(0, 1))),
+    )
+
+
+def _diagnose(single: Array, markovian: Array, missed: float) -> None:
+    """`single` and `markovian` (nq, n, 3, 3) are each mode's single-mode κ."""
+    found, before = (np.trace(modes, axis1=2, axis2=3) for modes in (single, markovian))
+    if (free := found[found > 30 * np.abs(before)].sum()) > 0.1 * found.sum():
+        warn(
+            f"peaks that are shifted to where nothing scatters carry {free / found.sum():.0%} of the non-Markovian "
+            "single-mode κ: use a finer mesh, wider smearing or more kinds of scattering"
+        )
+    if missed > 0.01:
+        warn(f"a spectral function misses a sum rule by {missed:.1%}")

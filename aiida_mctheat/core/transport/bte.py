@@ -1,0 +1,104 @@
+"""The Boltzmann transport equation (BTE), Ξ F = v, and κ = 1/(NV) Σ c v ⊗ F (Castellano et al., section II C).
+
+F is the mean free displacement. The relaxation-time approximation (RTA), or single-mode κ, has F = v/2Γ, and the
+collective κ is the rest of the full solution.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.errors import NoSolutionError
+from aiida_mctheat.core.harmonic.phonons import Phonons, reciprocal_or_zero
+from aiida_mctheat.core.harmonic.statistics import Statistics
+from aiida_mctheat.core.scattering.matrix import ScatteringMatrix
+from aiida_mctheat.core.scattering.process import System
+from aiida_mctheat.core.transport.gmres import gmres
+from aiida_mctheat.core.units import KAPPA_TO_SI
+
+MOST_ITERATIONS = 400
+SINGULAR = (
+    "the scattering matrix is singular or not positive, so the collective κ has no value: too few processes "
+    "destroy momentum. Use a finer mesh, more samples, or isotope or boundary scattering"
+)
+
+
+def mode_capacities(system: System, statistics: Statistics) -> Array:
+    """(nq, n) the heat capacity per volume of each mode with its star. It turns v ⊗ F in Å²/ps into W/m/K."""
+    return statistics.heat_capacities(system.phonons.frequencies) * star_shares(system)
+
+
+def star_shares(system: System) -> Array:
+    """(nq, 1) `mode_capacities` for a heat capacity of k_B."""
+    mesh, volume = system.mesh, system.constants.crystal.filled_volume(system.options.thickness)
+    return KAPPA_TO_SI * mesh.multiplicities[:, None] / (len(mesh) * volume)
+
+
+def conductivity_of(phonons: Phonons, capacities: Array, mean_free: Array) -> Array:
+    """(3, 3) W/m/K for mean free displacements (nq, n, 3) in Å."""
+    return phonons.mesh.symmetrise(np.einsum("rs,rsa,rsb->ab", capacities, phonons.velocities, mean_free))
+
+
+def by_mode(phonons: Phonons, capacities: Array, mean_free: Array, velocities: Array | None = None) -> Array:
+    """(nq, n, 3, 3) the terms of `conductivity_of`, with any other field (nq, n, 3) for the velocities."""
+    velocities = phonons.velocities if velocities is None else velocities
+    return phonons.mesh.symmetrise(np.einsum("rs,rsa,rsb->rsab", capacities, velocities, mean_free))
+
+
+def unscattered(phonons: Phonons, capacities: Array, linewidths: Array) -> Array:
+    """(nq, n) mask of the modes that carry heat and have no width."""
+    carried = capacities * (phonons.velocities**2).sum(axis=-1)
+    return (linewidths <= 0) & (carried > 1e-12 * carried.max())
+
+
+def solve_rta(phonons: Phonons, capacities: Array, linewidths: Array) -> Array:
+    """(nq, n, 3) v/2Γ in Å, for linewidths (nq, n) in THz."""
+    free = unscattered(phonons, capacities, linewidths)
+    if free.any():
+        iq, branch = np.argwhere(free)[0]
+        point = ", ".join(f"{x:.4g}" for x in phonons.mesh.qpoints[iq])
+        raise NoSolutionError(
+            f"κ is infinite, because {free.sum()} modes do not scatter (one is branch {branch + 1} at q = ({point})): "
+            "use a finer mesh, wider or adaptive smearing, more samples, or more kinds of scattering"
+        )
+    return phonons.velocities * reciprocal_or_zero(4 * np.pi * linewidths)[..., None]
+
+
+def invert(
+    matrix: ScatteringMatrix, capacities: Array, linewidths: Array, start: Array, precision: float, guess: Any = None
+) -> Array:
+    """Ξ⁻¹ on a field, given as `start` (nq, n, 3), that field over 2Γ. `linewidths` (nq, n) are the diagonal of Ξ/2.
+
+    Gaussians break detailed balance a little, so Ξ is only nearly symmetric. GMRES solves it as it stands;
+    symmetrising it would spoil the conservation of momentum, on which a large collective part depends.
+    """
+    # In these variables the matrix is the identity plus a nearly symmetric part, and the norm measures κ.
+    scale = np.sqrt(np.maximum(capacities, 1e-20 * capacities.max()) * linewidths)[..., None]
+    unscale, lifetimes = reciprocal_or_zero(scale), reciprocal_or_zero(linewidths)[..., None]
+
+    def apply(x: Array) -> Array:
+        return x + (scale * lifetimes * matrix.couple(x.reshape(start.shape) * unscale)).ravel()
+
+    target, first = (scale * start).ravel(), None if guess is None else (scale * guess).ravel()
+    solution = matrix.system.workers.lead(
+        lambda product: gmres(product, target, first, precision, MOST_ITERATIONS), apply
+    )
+    if solution is None:
+        raise NoSolutionError(SINGULAR)
+    return solution.reshape(start.shape) * unscale
+
+
+def solve_bte(
+    matrix: ScatteringMatrix, capacities: Array, precision: float, guess: Array | None = None, linewidths: Any = None
+) -> Array:
+    """(nq, n, 3) the full solution F in Å, to a relative residual of `precision`, with any other total `linewidths`."""
+    phonons, linewidths = matrix.system.phonons, matrix.linewidths if linewidths is None else linewidths
+    start = solve_rta(phonons, capacities, linewidths)
+    if not start.any():
+        return start
+    mean_free = invert(matrix, capacities, linewidths, start, precision, guess)
+    values = np.linalg.eigvalsh(conductivity_of(phonons, capacities, mean_free))
+    if not values[0] >= -1e-6 * values[-1]:
+        raise NoSolutionError(SINGULAR)
+    return mean_free

@@ -1,0 +1,122 @@
+"""Force constants and settings, checked against each other and standardised once for all meshes and temperatures."""
+
+import math
+from collections.abc import Container
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from aiida_mctheat.core.crystal import Crystal, Symmetry
+from aiida_mctheat.core.crystal.mesh import Mesh
+from aiida_mctheat.core.errors import SettingsError, warn
+from aiida_mctheat.core.ifc import ForceConstants
+from aiida_mctheat.core.ifc.born import warn_without_charges
+from aiida_mctheat.core.ifc.invariance import standardise
+from aiida_mctheat.core.lookup import import_object
+from aiida_mctheat.core.runtime.machine import require_memory
+from aiida_mctheat.core.runtime.memory import mesh_bytes, require_room
+from aiida_mctheat.core.runtime.parallel import Workers
+from aiida_mctheat.core.scattering.process import Process, System
+from aiida_mctheat.core.settings import PROCESSES, KappaOptions
+from aiida_mctheat.core.transport.masses import assign_masses
+
+
+def _kind(name: str) -> type[Process]:
+    return import_object(f"aiida_mctheat.core.scattering.{PROCESSES[name]}")
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """A conductivity to compute.
+
+    Attributes:
+        constants: on the primitive cell, with only the orders that scatter, and with the masses and variances to use.
+        options: with the scattering and any thickness filled in.
+        symmetry: the operations under which the force constants hold.
+    """
+
+    constants: ForceConstants
+    options: KappaOptions
+    symmetry: Symmetry
+
+    @classmethod
+    def of(cls, constants: ForceConstants, options: KappaOptions) -> Self:
+        scattering = choose_scattering(constants.terms, options)
+        crystal = constants.crystal.with_tolerance(options.symmetry_tolerance)
+        crystal = assign_masses(crystal, options, "isotope" in scattering)
+        if not constants.dipoles:
+            warn_without_charges(crystal)
+        terms = {order: constants.terms[order] for order in sorted({2, *(_kind(name).ORDER for name in scattering)})}
+        chosen = replace(constants, crystal=crystal, terms=terms, keep_cell=constants.keep_cell and bool(options.mesh))
+        constants, symmetry = standardise(chosen, options.rotational_invariance)
+        check_dimensions(constants.crystal, options)
+        if crystal.is_sheet and not options.thickness:
+            options = options.updated(thickness=round(crystal.thickness, 3))
+            warn(f"the structure is a sheet, and κ is for a thickness of {options.thickness:g} Å: set 'thickness'")
+        return cls(constants, options.updated(scattering=scattering), symmetry)
+
+    def on(self, options: KappaOptions, workers: Workers) -> System:
+        """The system for a variant of the options that has a mesh."""
+        assert options.mesh
+        points = float(math.prod(options.mesh))
+        size = mesh_bytes(points, len(self.symmetry), 3 * len(self.constants.crystal))
+        require_memory(size, f"a mesh of {points:.3g} points", "use a coarser 'mesh'", workers.memory)
+        mesh = Mesh.build(options.mesh, self.symmetry)
+        if len(mesh.symmetry) < len(self.symmetry):
+            warn(f"the mesh keeps {len(mesh.symmetry)} of the {len(self.symmetry)} symmetry operations, and so does κ")
+        return System(self.constants, options, mesh, workers)
+
+
+def make_processes(system: System) -> dict[str, Process]:
+    """Those that the options ask for, yet to be computed. Raises `TooLargeError` unless they will fit."""
+    names = [*(system.options.scattering or ()), *(["boundary"] if system.options.boundary_length else [])]
+    processes = {name: _kind(name)(system) for name in names if _kind(name).acts_in(system)}
+    require_room(system, processes.values())
+    return processes
+
+
+def check_dimensions(crystal: Crystal, settings: KappaOptions) -> None:
+    """Raise `SettingsError` unless the mesh and the thickness suit a bulk crystal, or a sheet."""
+    if settings.thickness and not crystal.is_sheet:
+        raise SettingsError("'thickness' is for a sheet in vacuum, and this structure is a bulk crystal")
+    if settings.mesh and np.array(settings.mesh)[~crystal.periodic].prod() > 1:
+        wanted = "×".join("N" if joined else "1" for joined in crystal.periodic)
+        raise SettingsError(f"the structure is a sheet in vacuum, so 'mesh' must be {wanted}")
+
+
+def choose_scattering(orders: Container[int], settings: KappaOptions) -> list[str]:
+    """The processes to include, given the orders of force constants that there are."""
+    allowed = [name for name in PROCESSES if name != "boundary" and _kind(name).ORDER in orders]
+    if settings.scattering is None and 3 not in orders and 4 not in orders and not settings.boundary_length:
+        raise SettingsError(
+            "the force constants stop at second order, so phonons do not scatter each other: fit a third order, "
+            "or ask for isotope or boundary scattering alone"
+        )
+    wanted = allowed if settings.scattering is None else settings.scattering
+    for name in wanted:
+        if name not in allowed:
+            raise SettingsError(
+                f"'{name}' scattering needs force constants of order {_kind(name).ORDER}; there are none"
+            )
+    if not wanted and not settings.boundary_length:
+        raise SettingsError("nothing scatters: name a process in 'scattering', or set 'boundary_length'")
+    for setting, name in (("mc3", "3ph"), ("mc4", "4ph"), ("mass_variances", "isotope")):
+        if getattr(settings, setting) and name not in wanted:
+            warn(f"'{setting}' has no effect without '{name}' scattering")
+    return [name for name in allowed if name in wanted]
+
+
+def warn_of_idle_settings(crystal: Crystal, settings: KappaOptions) -> None:
+    """Warn of each setting that differs from its default, and that the others leave without effect."""
+    reasons = {
+        "mesh_tolerance": settings.mesh and "with a given 'mesh'",
+        "most_points": settings.mesh and "with a given 'mesh'",
+        "smearing_scale": settings.sigma and "with a fixed 'sigma'",
+        "tolerance": settings.mc3 and settings.mc4 and "with 'mc3' and 'mc4'",
+        "spectral_points": not settings.spectra and "without 'spectra'",
+        "rotational_invariance": not crystal.is_sheet and "on κ of a bulk crystal",
+    }
+    for name, reason in reasons.items():
+        if reason and getattr(settings, name) != KappaOptions.model_fields[name].default:
+            warn(f"'{name}' has no effect {reason}")

@@ -1,0 +1,46 @@
+"""κ_coherent = 1/(NV) Σ_{s≠s'} Re(v_ss' ⊗ v_ss'*) (c_s + c_s')/2 · (Γ_s + Γ_s') / (ΔΩ² + (Γ_s + Γ_s')²).
+
+It is the Markovian limit of Castellano et al., section II D, and has the form of the Wigner equation's term.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.harmonic.phonons import Phonons, reciprocal_or_zero
+
+
+class Coherent(NamedTuple):
+    """The coherent part by mode; each pair is shared between its two.
+
+    Attributes:
+        modes: (nq, n, 3, 3) W/m/K.
+        slopes: (nq, n, 3, 3) the derivative of the whole by each half width in THz.
+        lengths: (nq, n) how far a pair carries heat, |v_ss'| times its Lorentzian, averaged with its κ; Å.
+    """
+
+    modes: Array
+    slopes: Array
+    lengths: Array
+
+
+def pair_sums(phonons: Phonons, factors: Array) -> Array:
+    """(nq, n, 3, 3) Σ_s' Re(v_ss' ⊗ v_ss'*) × factors (nq, n, n)."""
+    couplings = phonons.couplings.transpose(0, 2, 1, 3)
+    return ((couplings * factors[:, :, None]) @ couplings.conj().swapaxes(2, 3)).real
+
+
+def coherent(phonons: Phonons, capacities: Array, linewidths: Array) -> Coherent:
+    """For `mode_capacities` and linewidths (nq, n) in THz."""
+    gaps = (phonons.frequencies[:, :, None] - phonons.frequencies[:, None]) ** 2
+    sums = linewidths[:, :, None] + linewidths[:, None]
+    inverse = reciprocal_or_zero(gaps + sums**2)
+    shared, times = (capacities[:, :, None] + capacities[:, None]) / 2, sums * inverse / (2 * np.pi)
+    speeds = np.linalg.norm(phonons.couplings, axis=1)
+    carried = shared * times * speeds**2
+    return Coherent(
+        phonons.mesh.symmetrise(pair_sums(phonons, shared * times)),
+        pair_sums(phonons, shared * (gaps - sums**2) * inverse**2 / np.pi),
+        (carried * speeds * times).sum(axis=2) * reciprocal_or_zero(carried.sum(axis=2)),
+    )

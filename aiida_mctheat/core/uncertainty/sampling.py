@@ -1,0 +1,137 @@
+"""The error and the bias that sampling leaves in κ, and where more samples do most against them.
+
+An error δΞ at one q-point changes κ by −c F ⊗ δΞ F to first order, and q-points are sampled independently. At second
+order κ is convex in the linewidths, so noise raises it; the same deviations give that bias. Samples go in proportion to
+√(variance/cost), which is Neyman's allocation, and reaches an error at the least cost.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.harmonic.phonons import reciprocal_or_zero
+from aiida_mctheat.core.runtime.tasks import Tasks
+from aiida_mctheat.core.scattering.matrix import ScatteringMatrix
+from aiida_mctheat.core.scattering.process import Process
+from aiida_mctheat.core.transport.bte import by_mode, solve_rta
+
+MARGIN = 0.5
+"""Share of the allowed variance to aim for, so that one refinement is usually enough."""
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """Sampling noise.
+
+    Attributes:
+        variances: for each process, (nq, 3, 3) what each q-point adds to the variance of κ, (W/m/K)².
+        spreads: for each process, (nq, n) the variance of its linewidth over the square of the total one.
+        bias_rta, bias: (nq, n, 3, 3) by how much κ of the RTA and of the full BTE are too high, W/m/K.
+    """
+
+    variances: dict[str, Array]
+    spreads: dict[str, Array]
+    bias_rta: Array
+    bias: Array
+
+    @property
+    def error(self) -> Array:
+        """(3, 3) standard deviation of κ, W/m/K."""
+        return np.sqrt(sum((each.sum(axis=0) for each in self.variances.values()), np.zeros((3, 3))))
+
+    def factors(self, matrix: ScatteringMatrix, kappa: Array, shares: Array) -> dict[str, Array]:
+        """`allocate` for the noisiest axis of a κ (3, 3), of which the modes have these `shares` (nq, n)."""
+        # A direction that hardly conducts is held to the error allowed in a thousandth of the best one.
+        scale = reciprocal_or_zero(np.maximum(kappa.diagonal(), 1e-3 * kappa.max()))
+        axis = int(np.argmax(self.error.diagonal() * scale))
+        variances = {name: each[:, axis, axis] * scale[axis] ** 2 for name, each in self.variances.items()}
+        return allocate(
+            matrix.processes, variances, point_spreads(self.spreads, shares), matrix.system.options.tolerance
+        )
+
+
+def estimate_noise(
+    matrix: ScatteringMatrix,
+    capacities: Array,
+    shares: Array,
+    mean_free: Array,
+    slopes: Array,
+    tasks: Tasks,
+    stream: int,
+) -> Noise:
+    """Probe the sampled q-points.
+
+    Args:
+        capacities, shares: (nq, n) from `mode_capacities`, and each mode's share of κ.
+        mean_free: (nq, n, 3) the full solution F.
+        slopes: (nq, n, 3, 3) derivative of the coherent κ by the linewidths.
+        stream: a number that differs between calls, to make their draws independent.
+    """
+    system, field = matrix.system, matrix.field(mean_free)
+    phonons, shape = system.phonons, system.shape
+    lifetimes, periods = reciprocal_or_zero(matrix.linewidths), reciprocal_or_zero(phonons.frequencies)
+    # A few q-points can hold most of the variance. Probing them harder at most doubles the cost.
+    squares = (shares**2).sum(axis=1)
+    effort = np.clip(squares / max(squares.mean(), 1e-300), 1, 32)
+
+    def probe(process: Process, iq: int) -> tuple[Array, Array, Array]:
+        deviations = phonons.averaging[iq] @ process.deviations(iq, field, effort[iq], stream)
+        linewidths = deviations[..., 3]
+        residuals = deviations[..., :3] * periods[iq, :, None] + linewidths[..., None] * mean_free[iq]
+        changes = -4 * np.pi * (capacities[iq, :, None] * mean_free[iq]).T @ residuals
+        changes = system.mesh.symmetrise(changes + np.tensordot(linewidths, slopes[iq], axes=1))
+        relative = linewidths * lifetimes[iq]
+        return (changes**2).sum(axis=0), (relative**2).sum(axis=0), (relative[..., None] * residuals).sum(axis=0)
+
+    variances, spreads, drift = {}, {}, np.zeros(mean_free.shape)
+    for name, process in matrix.processes.items():
+        variance, spread = np.zeros((shape[0], 3, 3)), np.zeros(shape)
+        points = sorted(set(process.noisy).intersection(system.own_points))
+        for iq, parts in tasks.each(f"{name} error", partial(probe, process), points):
+            variance[iq], spread[iq] = parts[:2]
+            drift[iq] += parts[2]
+        variances[name], spreads[name] = system.workers.total(variance), system.workers.total(spread)
+
+    # Sums of rates are skewed, and the spread is relative to a linewidth that is itself noisy. For a gamma
+    # distribution that gives 1 − 5 spread at the next order, of which the noise in the spread supplies about 2.
+    spread = sum(spreads.values(), np.zeros(shape))
+    damped = capacities / (1 + 3 * spread)
+    bias_rta = by_mode(phonons, damped * spread, solve_rta(phonons, capacities, matrix.linewidths))
+    return Noise(
+        variances, spreads, bias_rta, by_mode(phonons, 4 * np.pi * damped, mean_free, system.workers.total(drift))
+    )
+
+
+def point_spreads(spreads: dict[str, Array], shares: Array) -> dict[str, Array]:
+    """Average the relative variances (nq, n) of the linewidths over the branches, with their shares of κ."""
+    # A q-point with less than the mean share of κ may have noisier linewidths.
+    within = shares / np.maximum(shares.sum(axis=1, keepdims=True), 1 / len(shares))
+    return {name: (spread * within).sum(axis=1) for name, spread in spreads.items()}
+
+
+def allocate(
+    processes: Mapping[str, Process], variances: dict[str, Array], spreads: dict[str, Array], tolerance: float
+) -> dict[str, Array]:
+    """For each process, (nq,) the factors on its work that should reach `tolerance`; ones if it does already.
+
+    Args:
+        variances, spreads: for each process, (nq,) what each q-point adds to the relative variance of κ, and its
+            `point_spreads`.
+    """
+    result = {name: np.ones(len(each)) for name, each in variances.items()}
+    names = [name for name, process in processes.items() if process.work is not None]
+    variance, spread = np.array([variances[name] for name in names]), np.array([spreads[name] for name in names])
+    # The spread is the relative bias. Its removal is good to about a tenth, so it may be as large as the error.
+    if not names or (variance.sum() <= tolerance**2 and spread.sum(axis=0).mean() <= tolerance):
+        return result
+    work = np.array([processes[name].work for name in names])
+    shares = np.sqrt(spread / work)
+    steady = shares * (shares * work).sum(axis=0) / tolerance
+    for level in np.geomspace(1e-2, 1e6, 200) * np.sqrt(variance * work).sum() / tolerance**2:
+        factors = np.maximum(steady.clip(min=1), level * np.sqrt(variance / work))
+        if (variance / factors).sum() <= MARGIN * tolerance**2:
+            break
+    return result | dict(zip(names, factors, strict=True))

@@ -1,0 +1,1 @@
+"""Sources of energy, forces and stress, and the store of their labels."""

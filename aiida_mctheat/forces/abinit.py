@@ -1,0 +1,267 @@
+"""Abinit, through ASE's writer and reader: labels, and Born charges with ε∞ by perturbation theory."""
+
+import contextlib
+import io
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from ase import Atoms
+from ase.data import chemical_symbols
+from pydantic import Field, PositiveFloat
+
+from aiida_mctheat.core import units
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.crystal import Crystal
+from aiida_mctheat.core.errors import MctheatError, MissingExecutableError, SettingsError
+from aiida_mctheat.core.ifc import BornCharges
+from aiida_mctheat.core.settings import Grid
+from aiida_mctheat.forces.labels import NOMINAL, PERFECT, Label
+from aiida_mctheat.forces.metals import Bands, is_elemental_metal
+from aiida_mctheat.forces.source import Evaluator, ForceSource
+from aiida_mctheat.formats.born import as_json
+from aiida_mctheat.formats.structure import to_atoms
+
+GROUND_STATE = {"nstep": 60, "diemac": 12.0, "ecutsm": 0.5, "chkprim": 0, "chksymbreak": 0, "chksymtnons": 0}
+LABEL = {"tolvrs": 1e-9, "prtwf": 0, "prtden": 0, "prteig": 1, "prtebands": 0, "prtgsr": 0}
+RESPONSE = {
+    "ndtset": 3,
+    "tolvrs1": 1e-16,
+    "fband": 0,  # a lone empty band can split a degenerate set, and then the response never converges
+    # The derivative by k, and then the response to an electric field.
+    **{"getwfk2": 1, "getden2": 1, "kptopt2": 2, "iscf2": -3, "rfelfd2": 2, "tolwfr2": 1e-18},
+    **{"getwfk3": 1, "getddk3": 2, "kptopt3": 2, "rfelfd3": 3, "tolvrs3": 1e-9},
+    "rfdir": "1 1 1",
+}
+SMEARED = {"occopt": 4, "diemac": 1e6}
+"""Marzari's cold smearing, whose free energy and forces differ from those at no width only in third order."""
+KSPACING, METAL_KSPACING = 0.2, 0.15
+"""1/Å."""
+HEADROOM = 3.0
+"""Widths of the smearing above the Fermi level, at which a band is empty."""
+NOT_CONVERGED = "was not enough SCF cycles to converge"
+
+
+class ScfError(MctheatError):
+    """The electrons did not converge."""
+
+    cause = "SCF_NOT_CONVERGED"
+
+
+class MissingPseudopotentialError(SettingsError):
+    """An element has no pseudopotential."""
+
+    cause = "MISSING_PSEUDOPOTENTIAL"
+
+
+class AbinitSource(ForceSource):
+    """Abinit."""
+
+    method: Literal["abinit"] = "abinit"
+    pseudopotentials: dict[str, str]
+    """File names by element. They also fix the functional."""
+    ecut: PositiveFloat = 25.0
+    """Ha."""
+    kspacing: PositiveFloat | None = None
+    """1/Å, with the 2π. If left out, 0.2 for an insulator and 0.15 for a metal."""
+    kpts: Grid | None = None
+    """The k-mesh of every cell, in place of `kspacing`."""
+    metal: bool | None = None
+    """Whether the occupations are smeared. If left out, they are where there is no gap."""
+    smearing: PositiveFloat = 0.01
+    """Ha. The width of a metal's cold smearing."""
+    variables: dict[str, Any] = Field(default_factory=dict)
+    """Further input variables, in Abinit's own units."""
+    command: str = "abinit"
+
+    def open(self, folder: Path, elements: list[str]) -> "Abinit":
+        return Abinit(self, folder, elements)
+
+    def find(self, word: str, folder: Path) -> Path | None:
+        program = word in self.command.split() and shutil.which(word)
+        return Path(program) if program else None
+
+    def k_mesh(self, cell: Array, metal: bool = False) -> Array:
+        """(3,) divisions of the reciprocal vectors of a cell (3, 3) in Å."""
+        spacing = self.kspacing or (METAL_KSPACING if metal else KSPACING)
+        return np.array(self.kpts or np.ceil(2 * np.pi * np.linalg.norm(np.linalg.inv(cell), axis=0) / spacing))
+
+
+class Abinit(Evaluator):
+    """Runs Abinit with pseudopotentials that are in `folder`."""
+
+    def __init__(self, settings: AbinitSource, folder: Path, elements: list[str]) -> None:
+        super().__init__()
+        self._settings, self._folder = settings, folder
+        self._metals: dict[bytes, bool] = {}
+        self._surveyed: dict[int, Label] = {}
+        self._command = shlex.split(settings.command)
+        self.parallel = len(self._command) == 1  # with no launcher, one copy can run on each core
+        for element in elements:
+            if not (folder / settings.pseudopotentials.get(element, "")).is_file():
+                raise MissingPseudopotentialError(f"there is no pseudopotential for {element}")
+        if not self._command or not shutil.which(self._command[0]):
+            raise MissingExecutableError(f"the Abinit command {settings.command!r} is missing")
+
+    def _run(self, atoms: Atoms, variables: dict[str, Any], metal: bool = False) -> tuple[str, Bands | None]:
+        """The main output, and the bands of a ground state. `metal` chooses the k-mesh."""
+        from ase.io.abinit import write_abinit_in
+
+        settings, species = self._settings, sorted(set(atoms.numbers))
+        mesh = settings.k_mesh(_nominal(atoms), metal)
+        # Abinit wants a right-handed cell; its opposite is the same lattice.
+        atoms = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell[:] * atoms.cell.handedness, pbc=True)
+        names = [settings.pseudopotentials[chemical_symbols[number]] for number in species]
+        paw = {"pawecutdg": 2 * settings.ecut, "pawovlp": 25, "pawxcdev": 0 if "ndtset" in variables else 1}
+        variables = {**GROUND_STATE, **paw, "ngkpt": mesh, "nshiftk": 1, "shiftk": [0, 0, 0], **variables}
+        variables = {"ecut": settings.ecut, **variables, **settings.variables}
+        stream = io.StringIO()
+        write_abinit_in(stream, atoms, param={}, species=species, pseudos=[str(Path("..", name)) for name in names])
+        # ASE would override the pseudopotentials' functional, and convert units: give it the structure alone.
+        structure = re.sub(r"(?m)^(ixc|chkexit|chkprim)\b.*\n", "", stream.getvalue())
+        lines = [
+            f"{name} {' '.join(map(_word, np.ravel(value)))}" for name, value in variables.items() if value is not None
+        ]
+        with tempfile.TemporaryDirectory(dir=self._folder, prefix="abinit-") as scratch:
+            Path(scratch, "abinit.in").write_text("\n".join([*lines, structure]))
+            environment = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+            command = [*self._command, "abinit.in"]
+            done = subprocess.run(
+                command, cwd=scratch, env=environment, capture_output=True, text=True, errors="replace"
+            )
+            if done.returncode or not Path(scratch, "abinit.abo").exists():
+                found = re.search(
+                    r"--- !(?:ERROR|BUG).*?message: \|(.*?)\n\.\.\.", done.stdout + done.stderr, re.DOTALL
+                )
+                raise MctheatError(f"Abinit failed: {' '.join((found[1] if found else done.stderr[-300:]).split())}")
+            output = Path(scratch, "abinit.abo").read_text(errors="replace")
+            eigenvalues = "".join(path.read_text(errors="replace") for path in Path(scratch).glob("abinito_EIG"))
+        if NOT_CONVERGED in output:
+            raise ScfError(f"Abinit's SCF did not converge in {variables['nstep']} steps: see 'nstep' and 'diemac'")
+        return output, Bands.read(output, eigenvalues)
+
+    def _ground_state(self, atoms: Atoms, variables: dict[str, Any], metal: bool) -> tuple[Label, Bands | None]:
+        from ase.io.abinit import read_abinit_out
+
+        output, bands = self._run(atoms, LABEL | variables, metal)
+        results = read_abinit_out(io.StringIO(output))
+        return Label(results.get("free_energy", results["energy"]), results["forces"], results["stress"]), bands
+
+    def _smeared(self, atoms: Atoms, metal: bool) -> tuple[Label, Bands | None]:
+        """The ground state with smeared occupations, and with bands enough for the highest to be empty."""
+        settings = self._settings
+        width = HEADROOM * settings.smearing * units.HARTREE
+        for spare in (1, 2, 4):  # empty bands for each atom
+            variables = {**SMEARED, "tsmear": settings.smearing, "fband": spare * (0.6 + 3 / len(atoms))}
+            label, bands = self._ground_state(atoms, variables, metal)
+            if not bands or bands.headroom > width:
+                return label, bands
+            if {"nband", "fband"} & set(settings.variables):
+                break
+        raise MctheatError("the highest band of this metal is not empty: raise 'nband' among the variables")
+
+    def _known_metal(self, atoms: Atoms) -> bool | None:
+        """Whether a cell is to be treated as a metal, if that is known without a run."""
+        settings = self._settings
+        if {"occopt", "occ"} & set(settings.variables):
+            return False
+        if settings.metal is not None:
+            return settings.metal
+        return is_elemental_metal(atoms) or self._metals.get(_crystal_key(atoms))
+
+    def _label(self, atoms: Atoms) -> tuple[Label, bool]:
+        """A label, and whether its occupations were smeared."""
+        metal, settings = self._known_metal(atoms), self._settings
+        if metal:
+            return self._smeared(atoms, True)[0], True
+        if settings.metal is False or {"occopt", "occ"} & set(settings.variables):
+            return self._ground_state(atoms, {}, False)[0], False
+        # A cell of an insulator whose gap has closed keeps the k-mesh of the others, so that their energies compare.
+        dense = metal is None
+        try:
+            label, bands = self._ground_state(atoms, {}, False)
+        except ScfError:  # as fixed occupations often do in a metal
+            label, bands = self._smeared(atoms, dense)
+            if bands and not bands.is_metallic:
+                raise
+            return label, True
+        return (self._smeared(atoms, dense)[0], True) if bands and bands.is_metallic else (label, False)
+
+    def _looks_metallic(self, atoms: Atoms) -> bool:
+        known = self._known_metal(atoms)
+        return self._label(atoms)[1] if known is None else known
+
+    def survey(self, frames: Sequence[Atoms]) -> None:
+        """Let each perfect crystal among some frames decide whether its rattled cells are those of a metal."""
+        for atoms in frames:
+            if PERFECT in atoms.info and self._known_metal(atoms) is None:
+                with contextlib.suppress(MctheatError):  # it fails again in its turn
+                    self._surveyed[id(atoms)] = self.label(atoms)
+
+    def label(self, atoms: Atoms) -> Label:
+        if id(atoms) in self._surveyed:
+            return self._surveyed.pop(id(atoms))
+        label, smeared = self._label(atoms)
+        if PERFECT in atoms.info:
+            self._metals.setdefault(_crystal_key(atoms), smeared)
+        if smeared and self._settings.metal is None:
+            self.notes.add(
+                f"{atoms.get_chemical_formula(empirical=True)} looks metallic in some or all cells, so Abinit's "
+                f"occupations are smeared there by {self._settings.smearing:g} Ha. A metal's forces converge slowly "
+                "with the k-mesh: check 'kspacing', and set any spin among the 'variables'"
+            )
+        return label
+
+    def response(self, atoms: Atoms) -> tuple[Array, Array]:
+        """Born charges (atoms, field, displacement) in e, not yet neutral, and ε∞ (3, 3), in Cartesian axes."""
+        if self._looks_metallic(atoms):
+            raise SettingsError(
+                f"{atoms.get_chemical_formula(empirical=True)} looks metallic with these settings, and a metal has no "
+                "Born charges and no finite ε∞. If it has a gap after all, set 'metal' to false"
+            )
+        output, field = self._run(atoms, RESPONSE)[0], len(atoms) + 2
+        dielectric, charges = np.full((3, 3), np.nan), np.full((len(atoms), 3, 3), np.nan)
+        for axis, _, other, _, value in _entries(output, "Dielectric tensor, in cartesian coordinates", 9):
+            dielectric[int(axis) - 1, int(other) - 1] = value
+        for axis, atom, other, kind, value in _entries(output, "(from electric field response)", 9 * len(atoms)):
+            if kind == field:
+                charges[int(atom) - 1, int(other) - 1, int(axis) - 1] = value
+        if not (np.isfinite(dielectric).all() and np.isfinite(charges).all()):
+            raise MctheatError("Abinit's output lacks some of the Born charges or of the dielectric tensor")
+        return charges, dielectric
+
+
+def born_charges(crystal: Crystal, source: ForceSource, folder: Path) -> dict[str, Any]:
+    """Neutral, symmetric `born_charges` (atoms, field, displacement) and the `dielectric` tensor, as JSON values."""
+    if not isinstance(source, AbinitSource):
+        raise SettingsError("Born charges need Abinit as the reference")
+    charges, dielectric = source.open(folder, crystal.elements).response(to_atoms(crystal))
+    born = BornCharges(crystal, charges, dielectric).on(crystal)
+    return {**as_json(born), "neutrality_error": float(np.abs(charges.mean(axis=0)).max())}
+
+
+def _nominal(atoms: Atoms) -> Array:
+    """(3, 3) the cell before any strain, Å."""
+    return np.reshape(atoms.info.get(NOMINAL, atoms.cell[:]), (3, 3))
+
+
+def _crystal_key(atoms: Atoms) -> bytes:
+    """What all rattled and strained cells of one crystal share."""
+    return np.sort(atoms.numbers).tobytes() + (_nominal(atoms).round(5) + 0.0).tobytes()
+
+
+def _word(value: Any) -> str:
+    return str(int(value)) if isinstance(value, np.floating) and value == int(value) else str(value)
+
+
+def _entries(output: str, heading: str, count: int) -> list[list[float]]:
+    """The first `count` matrix elements under a heading: two pairs of a direction and a perturbation, and the value."""
+    rows = re.findall(r"(?m)^\s*(\d)\s+(\d+)\s+(\d)\s+(\d+)\s+(-?\d+\.\d+)\s+\S+\s*$", output.partition(heading)[2])
+    return [[float(word) for word in row] for row in rows[:count]]

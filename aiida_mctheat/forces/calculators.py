@@ -1,0 +1,46 @@
+"""The user's own code as a source of forces: any ASE calculator, or any AiiDA process."""
+
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import Field
+
+from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core.lookup import import_object
+from aiida_mctheat.forces.source import Evaluator, ForceSource
+
+
+class AseSource(ForceSource):
+    """Any ASE calculator."""
+
+    method: Literal["ase"] = "ase"
+    calculator: str
+    """Import path of a class or a function that returns the calculator."""
+    arguments: dict[str, Any] = Field(default_factory=dict)
+
+    @property
+    def import_path(self) -> str:
+        return self.calculator
+
+    def open(self, folder: Path, elements: list[str]) -> Evaluator:
+        factory = import_object(self.calculator)
+        try:
+            return Evaluator(factory(**self.arguments))
+        except Exception as error:  # the user's code
+            raise SettingsError(f"{self.calculator} cannot be set up ({type(error).__name__}: {error})") from None
+
+
+class ProcessSource(ForceSource):
+    """An AiiDA process, through an adapter."""
+
+    method: Literal["process"] = "process"
+    adapter: str
+    """Import path of a subclass of `ReferenceAdapter`."""
+    arguments: dict[str, Any] = Field(default_factory=dict)
+
+    @property
+    def import_path(self) -> str:
+        return self.adapter
+
+    def open(self, folder: Path, elements: list[str]) -> Evaluator:
+        raise SettingsError("an AiiDA process can label only within AiiDA")

@@ -1,0 +1,1 @@
+"""Any LAMMPS potential as a source of forces."""

@@ -1,0 +1,88 @@
+"""Run a LAMMPS script on the wheel, with `fix external` in place of the MTP pair style that it lacks."""
+
+import shlex
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+
+from aiida_mctheat.core.errors import MctheatError
+from aiida_mctheat.forces.lammps.library import open_lammps
+from aiida_mctheat.forces.lammps.pair_lines import PairLine
+
+FIX = "mctheat_mtp"
+
+
+def _commands(path: Path) -> Iterator[str]:
+    for line in path.read_text().replace("&\n", " ").splitlines():
+        if line.split()[:1] == ["include"]:
+            yield from _commands(Path(shlex.split(line)[1]))
+        else:
+            yield line
+
+
+def _attach(lammps: Any, line: PairLine) -> None:
+    from aiida_mctheat.forces.lammps.mtp import trained_engine
+
+    if lammps.extract_setting("world_size") > 1:
+        raise MctheatError("without a pair style, a Moment Tensor Potential runs on one MPI rank only")
+    if lammps.extract_global("units") != "metal":
+        raise MctheatError("a Moment Tensor Potential works in 'metal' units only")
+    types = lammps.extract_global("ntypes")
+    species = line.mtp_species or range(types)
+    if not line.mtp_file or not line.is_for_all or len(species) != types or "NULL" in line.arguments:
+        raise MctheatError(
+            f"an MTP needs 'pair_style mtp FILE' with 'pair_coeff * *', or 'pair_style mtp' with 'pair_coeff * * FILE' "
+            f"and a species for each of the {types} atom types"
+        )
+    engine, numbers = trained_engine(Path(line.mtp_file), species), np.array(species) + 1
+
+    def callback(_: Any, step: int, count: int, tags: Any, positions: Any, forces: Any) -> None:
+        low, high, xy, yz, xz, _, _ = lammps.extract_box()
+        cell = np.diag(np.subtract(high, low)) + np.array([[0, 0, 0], [xy, 0, 0], [xz, yz, 0]])
+        order = np.argsort(tags)  # LAMMPS sorts its atoms now and then
+        atoms = Atoms(
+            numbers[lammps.numpy.extract_atom("type")[:count][order] - 1], positions[order], cell=cell, pbc=True
+        )
+        try:
+            results = engine.calculate(atoms)
+        except Exception:  # it cannot pass through LAMMPS, which would go on with stale forces
+            results = {"forces": np.nan, "energy": np.nan, "stress": np.full(6, np.nan)}
+        forces[order] = results["forces"]
+        lammps.fix_external_set_energy_global(FIX, results["energy"])
+        energies = np.empty(count)
+        energies[order] = results.get("energies", 0.0)
+        lammps.fix_external_set_energy_peratom(FIX, energies.tolist())
+        virial = -atoms.get_volume() * results["stress"]
+        lammps.fix_external_set_virial_global(FIX, virial[[0, 1, 2, 5, 4, 3]].tolist())
+
+    lammps.commands_list(["pair_style zero 1.0", "pair_coeff * *", f"fix {FIX} all external pf/callback 1 1"])
+    lammps.command(f"fix_modify {FIX} energy yes virial yes")
+    lammps.set_fix_external_callback(FIX, callback)
+
+
+def run_script(path: Path | str) -> bool:
+    """Run a script of plain commands and includes, with LAMMPS' usual output. Returns whether it succeeded."""
+    with open_lammps() as lammps:
+        try:
+            lacking = ""
+            for line in _commands(Path(path)):
+                command, rest = [*line.split(maxsplit=1), "", ""][:2]
+                style = "".join(rest.split()[:1])
+                if command == "pair_style" and style in ("mtp", "mlip") and not lammps.has_style("pair", style):
+                    lacking = rest  # its file may come with the coefficients
+                elif command == "pair_coeff" and lacking:
+                    _attach(lammps, PairLine.all_of(lacking, [rest])[0])
+                    lacking = ""
+                elif lacking and command in ("run", "minimize"):
+                    raise MctheatError(f"pair_style {lacking} has no pair_coeff line")
+                else:
+                    lammps.command(line)
+        except (MctheatError, OSError) as error:
+            print(f"ERROR: {error}", flush=True)
+            return False
+        except Exception:  # LAMMPS has printed it
+            return False
+    return True

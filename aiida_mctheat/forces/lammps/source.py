@@ -1,0 +1,23 @@
+"""A LAMMPS potential as a source of forces."""
+
+from pathlib import Path
+from typing import Any, Literal
+
+from aiida_mctheat.forces.lammps.library import make_calculator
+from aiida_mctheat.forces.lammps.potential import Potential
+from aiida_mctheat.forces.lammps.potential_files import find_file
+from aiida_mctheat.forces.source import Evaluator, ForceSource
+
+
+class LammpsSource(ForceSource):
+    """Any LAMMPS potential: the fields of a `Potential`."""
+
+    PACKAGES = "lammps", "motep"
+    method: Literal["lammps"] = "lammps"
+    potential: dict[str, Any]
+
+    def open(self, folder: Path, elements: list[str]) -> Evaluator:
+        return Evaluator(make_calculator(Potential(**self.potential), folder, elements))
+
+    def find(self, word: str, folder: Path) -> Path | None:
+        return find_file(word, folder)

@@ -1,1 +1,0 @@
-"""LAMMPS scripts and the analysis of their output. Imports no AiiDA."""

@@ -1,0 +1,1 @@
+"""κ from molecular dynamics alone, as a check on the theory."""

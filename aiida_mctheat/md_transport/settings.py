@@ -1,0 +1,64 @@
+"""The settings of the runs that measure κ."""
+
+import math
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, PositiveFloat, PositiveInt, model_validator
+
+from aiida_mctheat.core.crystal import Crystal, Supercell
+from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core.settings import Settings
+from aiida_mctheat.sampling.dynamics.settings import RunSettings
+
+
+class SeriesSettings(Settings):
+    """The boxes and their repeats."""
+
+    lengths: tuple[PositiveFloat, ...] = ()
+    """AEMD: Å along the flow of heat. Each is rounded to an even number of conventional cells."""
+    width: PositiveFloat = 15.0
+    """Least Å across the flow, or in every direction for Green–Kubo."""
+    axis: Literal[0, 1, 2] = 0
+    """AEMD: the vector of the conventional cell along which the box is long."""
+    repeats: Annotated[PositiveInt, Field(le=1000)] = 3
+
+
+class HeatSettings(RunSettings):
+    """A run that measures κ: by the approach to equilibrium along the supercell's first vector, or by Green–Kubo."""
+
+    method: Literal["aemd", "green_kubo"]
+    duration: PositiveFloat
+    """ps after the equilibration."""
+    interval: PositiveFloat = 0.05
+    contrast: PositiveFloat | None = None
+    """AEMD: K between the halves. 200, or half the temperature if that is less, if left out."""
+    thickness: PositiveFloat | None = None
+    """Å that a sheet counts as."""
+
+    @model_validator(mode="after")
+    def _measurable(self) -> Self:
+        if self.records < 30 or self.equilibration < 4 * self.interval:
+            raise SettingsError("'duration' must hold 30 of 'interval' or more, and 'equilibration' 4")
+        return self
+
+    def difference(self, temperature: float) -> float:
+        """K between the halves."""
+        if self.contrast and self.contrast >= 2 * temperature:
+            raise SettingsError(f"setting 'contrast': the cold half would be below 0 K at {temperature:g} K")
+        return self.contrast or min(200.0, temperature / 2)
+
+    @property
+    def records(self) -> int:
+        return math.ceil(self.duration / self.interval - 1e-9)
+
+    def build(self, crystal: Crystal) -> Supercell:
+        """For AEMD, the supercell as given, with its sites in order along the first vector."""
+        reduced = super().build(crystal)
+        if self.method != "aemd":
+            return reduced
+        if (self.matrix[0] % 2).any():
+            raise SettingsError("the first vector of 'supercell' must be even, so that the halves are alike")
+        block = Supercell.build(crystal, self.matrix)
+        order = np.argsort((block.crystal.positions[:, 0] + 1e-9) % 1, kind="stable")
+        return Supercell(crystal, block.matrix, block.atoms[order], block.cells[order])

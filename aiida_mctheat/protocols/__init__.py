@@ -1,0 +1,1 @@
+"""Settings for every step: chosen from the structure, checked, and refined by trials."""

@@ -1,0 +1,60 @@
+"""Refuse now what a workflow's steps would refuse only after hours of sampling."""
+
+import warnings
+from collections.abc import Container, Mapping
+from typing import Any
+
+from aiida_mctheat.core.crystal import Crystal
+from aiida_mctheat.core.errors import MctheatWarning, SettingsError
+from aiida_mctheat.core.ifc.cost import require_fit_memory
+from aiida_mctheat.core.ifc.fit import check_cutoffs
+from aiida_mctheat.core.runtime.parallel import Workers
+from aiida_mctheat.core.settings import FitSettings, KappaOptions
+from aiida_mctheat.core.transport.masses import assign_masses
+from aiida_mctheat.core.transport.setup import Setup, check_dimensions, choose_scattering, make_processes
+from aiida_mctheat.core.uncertainty.mesh import mesh_series
+from aiida_mctheat.protocols.stand_in import stand_in
+from aiida_mctheat.sampling.dynamics.settings import MdSettings
+from aiida_mctheat.sampling.sampler import parse_sampler
+
+Steps = Mapping[str, Mapping[str, Any]]
+"""Settings by step."""
+
+
+def sampler_settings(settings: Steps) -> Any:
+    """Those of the step that makes the frames: a sampler's one job, or else NVT."""
+    return parse_sampler(settings["sample"]) if "sample" in settings else MdSettings(**settings["nvt"])
+
+
+def check_settings(crystal: Crystal, settings: Steps) -> None:
+    """Raise now what the steps would raise about their settings only after hours of dynamics."""
+    for name in {"npt", "nvt"} & set(settings):
+        if (run := MdSettings(**settings[name])).ensemble != name:
+            raise SettingsError(f"the 'ensemble' of the {name} step must be '{name}'")
+        run.build(crystal)
+    cutoffs = FitSettings(**settings["fit"]).cutoffs
+    check_cutoffs(sampler_settings(settings).build(crystal), cutoffs)
+    check_kappa(crystal, range(2, 2 + len(cutoffs)), settings["kappa"])
+
+
+def check_kappa(crystal: Crystal, orders: Container[int], values: Mapping[str, Any]) -> Crystal:
+    """The crystal with the masses of κ's settings. Raises `SettingsError` unless those suit it and these orders."""
+    kappa = KappaOptions(**values)
+    scattering = choose_scattering(orders, kappa)
+    check_dimensions(crystal, kappa)
+    return assign_masses(crystal, kappa, "isotope" in scattering)
+
+
+def require_workflow_memory(
+    crystal: Crystal, fit: Mapping[str, Any], kappa: Mapping[str, Any], limits: Mapping[str, float | None]
+) -> None:
+    """Raise `TooLargeError` if the `fit` or the `kappa` of a primitive crystal needs more bytes than its limit."""
+    settings = FitSettings(**fit)
+    if limit := limits["fit"]:
+        require_fit_memory(crystal, settings, limit)
+    if limit := limits["kappa"]:
+        constants = stand_in(crystal, settings.cutoffs)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", MctheatWarning)  # they would be of the stand-in
+            setup = Setup.of(constants, KappaOptions(**kappa))
+            make_processes(setup.on(mesh_series(setup)[0], Workers(1, limit)))

@@ -1,0 +1,158 @@
+"""Settings for every step, chosen from the structure by a protocol."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from aiida_mctheat.core.crystal import Crystal, find_symmetry
+from aiida_mctheat.core.crystal.mesh import choose_shape
+from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core.ifc.cutoffs import Shells
+from aiida_mctheat.core.ifc.fit import check_cutoffs
+from aiida_mctheat.core.settings import FitSettings, KappaOptions, Settings
+from aiida_mctheat.md_transport.settings import HeatSettings, SeriesSettings
+from aiida_mctheat.mlip.settings import LoopSettings, PotentialSettings
+from aiida_mctheat.protocols.cells import choose_supercell, standard_crystal
+from aiida_mctheat.protocols.check import Steps, check_settings, sampler_settings
+from aiida_mctheat.protocols.convergence import ConvergenceSettings
+from aiida_mctheat.protocols.presets import PROTOCOLS
+from aiida_mctheat.sampling.dynamics.settings import MdSettings
+
+Chosen = dict[str, dict[str, Any]]
+STEPS = ("npt", "nvt", "sample", "fit", "kappa")
+TRAINING_STEPS = ("training", "model", "explore")
+HEAT_STEPS = ("series", "run")
+GROUPS: dict[str, type[Settings]] = {
+    **dict.fromkeys(("md", "npt", "nvt"), MdSettings),
+    "fit": FitSettings,
+    "kappa": KappaOptions,
+    "convergence": ConvergenceSettings,
+    "training": LoopSettings,
+    "model": PotentialSettings,
+    "explore": MdSettings,
+    "series": SeriesSettings,
+    "run": HeatSettings,
+}
+SHRINKAGE = 0.04
+"""The cutoffs stay valid if the NPT cell is this much shorter than the given one."""
+
+
+def choose_settings(crystal: Crystal, protocol: str, overrides: Steps | None = None) -> Chosen:
+    """The settings of `npt` and `nvt`, or of `sample` if `overrides` has that; and of `fit` and `kappa`.
+
+    `overrides` has the same layout, with `md` for both `npt` and `nvt`. Later choices follow them: the cutoffs fit
+    the supercell, and the frames suffice for the cutoffs.
+    """
+    level, given = _look_up(protocol, overrides)
+    crystal = standard_crystal(crystal)
+    bond = float(crystal.bond_lengths().max())
+
+    settings = {step: _dynamics(crystal, level, step, given) for step in ("npt", "nvt")}
+    if "sample" in given:
+        settings = {"sample": {"supercell": settings["nvt"]["supercell"], **given["sample"]}}
+    supercell = sampler_settings(settings).build(crystal)
+
+    longest = (1 - SHRINKAGE) * supercell.reach
+    shells = Shells(crystal, longest)
+    wanted = longest, *(max(factor * crystal.spacing, 1.05 * bond) for factor in level["fit"]["cutoffs"])
+    cutoffs = [shells.near(order, reach, level["fit"]["parameters"]) for order, reach in enumerate(wanted, start=2)]
+    fit = {"cutoffs": cutoffs, "method": "orthogonal", **given.get("fit", {})}
+    cutoffs = list(FitSettings(**fit).cutoffs)
+    check_cutoffs(supercell, cutoffs)
+    count = sum(shells.parameters(order, cutoff) for order, cutoff in enumerate(cutoffs, start=2))
+    frames = math.ceil(level["fit"]["equations"] * count / (3 * len(supercell)))
+    settings["sample" if "sample" in given else "nvt"].setdefault("frames", max(level["md"]["frames"], frames))
+
+    settings |= {"fit": fit, "kappa": choose_kappa(crystal, protocol, overrides)}
+    check_settings(crystal, settings)
+    return settings
+
+
+def choose_kappa(crystal: Crystal, protocol: str, overrides: Steps | None = None) -> dict[str, Any]:
+    """The settings of `kappa` for a primitive crystal, without the temperature."""
+    level, given = _look_up(protocol, overrides)
+    own = level["kappa"]
+    kappa = {"mesh": list(choose_shape(crystal, find_symmetry(crystal), own["mesh"])), "tolerance": own["tolerance"]}
+    if "mesh_tolerance" in given.get("kappa", {}) and "convergence" not in given:
+        del kappa["mesh"]
+    if own["analysis"]:
+        kappa |= {"spectra": True, "insight": True}
+    return {**kappa, **given.get("kappa", {})}
+
+
+def _dynamics(crystal: Crystal, level: Steps, step: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings of `npt`, or of `nvt` but for its frames."""
+    own = {**given.get("md", {}), **given.get(step, {})}
+    lengths = (
+        {"frames": 10, "interval": level["md"]["npt"] / 10} if step == "npt" else {"interval": level["md"]["interval"]}
+    )
+    if "supercell" not in own:
+        distance = max(level["md"]["images"] * crystal.spacing, 2.5 * float(crystal.bond_lengths().max()))
+        own["supercell"] = choose_supercell(crystal, distance, step == "npt" and own.get("beads", 1) != 1).tolist()
+    start = {"ensemble": step, "timestep": _timestep(crystal, level), "equilibration": level["md"]["equilibration"]}
+    return start | lengths | own
+
+
+def choose_heat(crystal: Crystal, method: str, protocol: str, overrides: Steps | None = None) -> Chosen:
+    """The settings of `npt` and of `HEAT_STEPS`, for the method `aemd` or `green_kubo`."""
+    level, given = _look_up(protocol, overrides)
+    crystal = standard_crystal(crystal)
+    npt = _dynamics(crystal, level, "npt", given)
+    series: dict[str, Any] = {
+        "width": round(level["md"]["images"] * crystal.spacing, 1),
+        "repeats": level["heat"]["repeats"],
+    }
+    run: dict[str, Any] = {"method": method, **{key: npt[key] for key in ("timestep", "seed") if key in npt}}
+    run["equilibration"] = 2 * level["md"]["equilibration"]
+    if method == "aemd":
+        series["lengths"] = [round(factor * crystal.spacing) for factor in level["heat"]["boxes"]]
+        run["duration"] = level["md"]["equilibration"]
+    else:  # a few samples in the fastest period
+        run |= {"duration": level["heat"]["flux_time"], "interval": npt["timestep"] / 100}
+    settings = {"npt": npt, "series": {**series, **given.get("series", {})}, "run": {**run, **given.get("run", {})}}
+    MdSettings(**npt).build(crystal)
+    SeriesSettings(**settings["series"])
+    return settings
+
+
+def choose_training(crystal: Crystal, protocol: str, overrides: Steps | None = None) -> Chosen:
+    """The settings of each of `TRAINING_STEPS`. The dynamics takes the time step, pressure and seed of `md`."""
+    level, given = _look_up(protocol, overrides)
+    crystal = standard_crystal(crystal)
+    shared = {key: value for key, value in given.get("md", {}).items() if key in ("timestep", "pressure", "seed")}
+    own = level["training"]
+    cutoff = round(max(own["cutoff"] * crystal.spacing, 1.5 * float(crystal.bond_lengths().max())), 1)
+    defaults: Chosen = {
+        "training": {"budget": own["budget"], "initial": own["batch"], "batch": own["batch"]},
+        "model": {"cutoff": cutoff, "level": own["level"]},
+        "explore": {
+            "ensemble": "explore",
+            "supercell": choose_supercell(crystal, own["images"] * crystal.spacing).tolist(),
+            "timestep": _timestep(crystal, level),
+            "thermostat_time": 0.25,  # to reach the temperature within a short run
+            "equilibration": own["exploration"] / 2,
+            "interval": 0.1,
+            "frames": round(own["exploration"] / 0.1),
+            **shared,
+        },
+    }
+    settings = {step: {**values, **given.get(step, {})} for step, values in defaults.items()}
+    LoopSettings(**settings["training"])
+    PotentialSettings(**settings["model"])
+    MdSettings(**settings["explore"])
+    return settings
+
+
+def _look_up(protocol: str, overrides: Steps | None) -> tuple[Steps, Steps]:
+    if protocol not in PROTOCOLS:
+        raise SettingsError(f"unknown protocol {protocol!r} (known: {', '.join(PROTOCOLS)})")
+    for name, values in (overrides or {}).items():
+        if name not in (*GROUPS, "sample") or not isinstance(values, Mapping):
+            raise SettingsError(f"unknown setting {name!r}: settings go in the groups sample, {', '.join(GROUPS)}")
+        if name in GROUPS:  # each sampler has its own
+            GROUPS[name].check_names(values)
+    return PROTOCOLS[protocol], dict(overrides or {})
+
+
+def _timestep(crystal: Crystal, level: Steps) -> float:
+    return round(level["md"]["timestep"] * min(math.sqrt(crystal.masses.min()), 12), 2)

@@ -1,0 +1,1 @@
+"""Molecular dynamics and path integrals in LAMMPS."""

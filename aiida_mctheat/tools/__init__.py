@@ -1,0 +1,1 @@
+"""Profiles, computers, campaigns, and the launching and stopping of work."""

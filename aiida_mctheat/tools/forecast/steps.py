@@ -1,0 +1,108 @@
+"""What each step of a workflow will take, from short trials on this machine."""
+
+import math
+import re
+import time
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from aiida_mctheat.core.crystal import Crystal, Supercell, find_symmetry
+from aiida_mctheat.core.errors import MctheatWarning
+from aiida_mctheat.core.ifc import BornCharges
+from aiida_mctheat.core.ifc.basis import build_basis, find_clusters
+from aiida_mctheat.core.ifc.cost import require_fit_memory
+from aiida_mctheat.core.ifc.design import Design
+from aiida_mctheat.core.runtime.forecast import forecast_conductivity
+from aiida_mctheat.core.settings import FitSettings, KappaSettings
+from aiida_mctheat.forces.lammps.log import check_log
+from aiida_mctheat.forces.lammps.potential import Potential
+from aiida_mctheat.protocols.stand_in import stand_in
+from aiida_mctheat.sampling.dynamics import script
+from aiida_mctheat.sampling.dynamics.settings import MdSettings
+from aiida_mctheat.tools.forecast.trial import run_trial
+
+TRIAL_SECONDS = 1.0
+FIRST_STEPS = 10
+PYTHON_START = 1.5
+"""Seconds for `mctheat` to load."""
+EIGENVALUE_PRODUCTS = 5
+"""Matrix products that a symmetric eigenproblem costs."""
+
+
+@dataclass(frozen=True)
+class Cost:
+    """The wall time in seconds and the peak bytes of one job, and what it works on. None is not known."""
+
+    seconds: float | None
+    memory: float | None
+    size: str
+
+
+def dynamics_cost(
+    crystal: Crystal, settings: MdSettings, temperature: float, potential: Potential, folder: Path, command: list[str]
+) -> Cost:
+    """That of a run on one rank, from a few steps of the LAMMPS `command` in a `folder` with the potential's files."""
+    (folder / "input.in").write_text(script.MAIN_SCRIPT)
+    count = FIRST_STEPS
+    for _ in range(2):
+        # So short a step moves nothing, whatever the potential.
+        short = settings.updated(timestep=1e-3, equilibration=0, frames=1, interval=1e-6 * count, beads=1)
+        script.write(folder, script.input_files(crystal, potential, short, temperature))
+        for state in folder.glob("state*.restart"):
+            state.unlink()
+        trial = run_trial([*command, "-in", "input.in", "-log", "none"], folder)
+        check_log(trial.output)
+        loop = sum(map(float, re.findall(r"Loop time of (\S+)", trial.output)))
+        each, count = loop / count, int(np.clip(TRIAL_SECONDS * count / max(loop, 1e-6), FIRST_STEPS, 10**4))
+        if loop > TRIAL_SECONDS / 2:
+            break
+    steps, sites = settings.steps[-1], len(settings.build(crystal))
+    size = f"{sites} atoms, {steps} steps" + (f", {settings.beads} beads" if settings.beads > 1 else "")
+    return Cost(trial.seconds - loop + each * steps * settings.beads, trial.memory, size)
+
+
+def fit_cost(supercell: Supercell, frames: int, values: Mapping[str, Any], threads: int) -> Cost:
+    """That of the fit. Its regressors are timed on two frames, and its dense algebra is counted."""
+    settings, crystal = FitSettings(**values), supercell.unit
+    size = require_fit_memory(crystal, settings, math.inf)
+    with threadpool_limits(limits=threads):
+        start, symmetry = time.perf_counter(), find_symmetry(crystal)
+        clusters = (find_clusters(crystal, order, cutoff) for order, cutoff in enumerate(settings.cutoffs, start=2))
+        designs = [Design(build_basis(each, symmetry), supercell) for each in clusters]
+        bases, start = time.perf_counter() - start, time.perf_counter()
+        moves = np.ones((math.ceil(1000 / len(supercell)), len(supercell), 3))
+        for design in designs:
+            for atom in range(len(crystal)):
+                design.regressors(atom, moves)
+        regressors = (time.perf_counter() - start) * frames / len(moves)
+        matrix = np.ones((1000, 1000))
+        operation = min(_seconds(matrix) for _ in range(3)) / 2e9
+    whole, blocks = float(sum(size.parameters)), settings.blocks or 2
+    operations = 3 * len(supercell) * frames * whole**2 + 4 * blocks * whole**3
+    operations += 2 * EIGENVALUE_PRODUCTS * sum(float(count) ** 3 for count in size.parameters)
+    seconds = PYTHON_START + 2 * bases + regressors + operations * operation
+    return Cost(seconds, size.memory, f"{frames} frames, {whole:.0f} parameters")
+
+
+def _seconds(matrix: Any) -> float:
+    start = time.perf_counter()
+    matrix @ matrix
+    return time.perf_counter() - start
+
+
+def kappa_cost(crystal: Crystal, fit: Mapping, settings: KappaSettings, born: BornCharges | None, cores: int) -> Cost:
+    """That of κ, for springs that have the clusters of the fit."""
+    constants = stand_in(crystal, fit["cutoffs"], born, fit.get("blocks") or 0)
+    # The springs are not the crystal's: they would freeze at other temperatures, and cannot bend a sheet.
+    settings = settings.updated(classical=True, rotational_invariance=False)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MctheatWarning)
+        found = forecast_conductivity(constants, settings, threads=cores, max_memory=math.inf)
+    size = f"mesh {'×'.join(map(str, found.mesh))}" + ("" if settings.mesh else ", and finer ones that are not counted")
+    return Cost(PYTHON_START + found.seconds, found.memory, size)

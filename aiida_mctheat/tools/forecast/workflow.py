@@ -1,0 +1,130 @@
+"""`--dry-run` of a workflow: the cost of each step of its builder."""
+
+import math
+import tempfile
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from aiida_mctheat.calculations.common import allocation
+from aiida_mctheat.calculations.flags import code_flags
+from aiida_mctheat.core.arrays import stage
+from aiida_mctheat.core.errors import MctheatError, warn
+from aiida_mctheat.core.settings import KappaSettings
+from aiida_mctheat.data import to_crystal
+from aiida_mctheat.mlip.settings import LoopSettings
+from aiida_mctheat.protocols.cells import standard_crystal
+from aiida_mctheat.protocols.check import sampler_settings
+from aiida_mctheat.protocols.convergence import BLOCKS, ConvergenceSettings
+from aiida_mctheat.sampling.dynamics.settings import MdSettings
+from aiida_mctheat.tools import meter, profiles
+from aiida_mctheat.tools.forecast.steps import Cost, dynamics_cost, fit_cost, kappa_cost
+from aiida_mctheat.tools.forecast.training import count_rounds, label_cost, model_cost
+from aiida_mctheat.tools.forecast.trial import TooSlowError
+from aiida_mctheat.workflows.room import most_memory
+from aiida_mctheat.workflows.sampling import Route
+
+OVERHEAD = 2.0
+"""Seconds that AiiDA spends on each job."""
+
+
+def _cores(step: Any) -> tuple[int, int]:
+    """The ranks of a step's job, and all its cores."""
+    granted = allocation(step.metadata.options, step.code, step.code.computer)
+    return granted.ranks, granted.ranks * granted.cores_in_rank
+
+
+def _own(name: str) -> str:
+    return str(profiles.find_executable(name, "install aiida-mctheat with pip"))
+
+
+class DryRun:
+    """Trials on this machine, which may lack what the `remote` computer of a LAMMPS `code` has."""
+
+    def __init__(self, structure: Any, code: Any, remote: bool) -> None:
+        self.steps: list[dict[str, Any]] = []
+        self._crystal, self._remote = standard_crystal(to_crystal(structure)), remote
+        self._lammps = [str(code.filepath_executable), *code_flags(code)]
+        if remote:
+            self._lammps = [_own("mctheat-lmp" if self._lammps[0].endswith("mctheat-lmp") else "lmp")]
+        self._potential: Any = None
+        self._scratch = tempfile.TemporaryDirectory()
+        self._folder = Path(self._scratch.name, "potential")
+        self._folder.mkdir()
+
+    def _add(self, name: str, jobs: int, step: Any, measure: Callable[[], Cost]) -> None:
+        try:
+            with stage(meter.progress, f"timing {name}"):
+                cost = measure()
+        except MctheatError as error:
+            if not (self._remote or isinstance(error, TooSlowError)):  # the job would fail alike
+                raise
+            warn(f"{name} cannot be timed on this machine: {error}")
+            cost = Cost(None, None, "not timed")
+        seconds = cost.seconds and cost.seconds + OVERHEAD
+        self.steps.append({"step": name, "jobs": jobs, **asdict(cost), "seconds": seconds})
+        if cost.memory and cost.memory > (most := most_memory(step) or math.inf):
+            warn(f"{name} may need {cost.memory / 1e9:.3g} GB of memory, of {most / 1e9:.3g} GB")
+
+    def _dynamics(self, name: str, jobs: int, step: Any, temperature: float) -> None:
+        def measure() -> Cost:
+            if not self._potential or name == "sample":
+                raise TooSlowError("there is no run of LAMMPS to try")
+            settings, ranks = MdSettings(**step.parameters.get_dict()), _cores(step)[0]
+            one = dynamics_cost(self._crystal, settings, temperature, self._potential, self._folder, self._lammps)
+            return Cost(one.seconds and one.seconds / ranks, one.memory and one.memory * ranks, one.size)
+
+        self._add(name, jobs, step, measure)
+
+    def training(self, inputs: Any, temperatures: Sequence[float]) -> None:
+        """Add the steps of a training that spends its whole budget."""
+        loop, reference = LoopSettings(**inputs.parameters.get_dict()), inputs.get("reference")
+        given = inputs.labels.count if inputs.get("labels") else 0
+        rounds, added = count_rounds(loop, given, bool(reference))
+        supercell = MdSettings(**inputs.explore.parameters.get_dict()).build(self._crystal)
+        if added:
+            batches, folder = rounds - bool(given), Path(self._scratch.name, "reference")
+            reference.base.repository.copy_tree(folder)
+            folder.mkdir(exist_ok=True)
+            arguments = math.ceil(added / batches), reference.get_settings(), folder, _own("mctheat")
+            measure = partial(label_cost, supercell, *arguments, _cores(inputs.label)[1])
+            self._add("label", batches, inputs.label, measure)
+
+        def fit() -> Cost:
+            cells = given + math.ceil(added * (rounds + 1) / (2 * rounds))
+            cost, self._potential = model_cost(supercell, cells, inputs.model.parameters.get_dict(), self._folder)
+            return cost
+
+        self._add("model", rounds, inputs.model, fit)
+        if rounds > 1:
+            self._dynamics("explore", (rounds - 1) * len(loop.span(temperatures)), inputs.explore, min(temperatures))
+
+    def temperatures(self, builder: Any) -> None:
+        """Add the steps from NPT to κ. With `convergence`, those of the first trial and of the first meshes."""
+        if node := builder.get("potential"):
+            node.base.repository.copy_tree(self._folder)
+            self._potential = node.get_potential()
+        count, coldest, route = len(builder.temperatures), min(builder.temperatures), Route.of(builder)
+        fits = count if builder.get("constants_temperature") is None else 1
+        for name in dict.fromkeys(route[:2]):
+            self._dynamics(name, fits, builder[name], coldest)
+        nvt = sampler_settings(settings := route.settings(builder))
+        fit, kappas = settings["fit"], {"kappa": settings["kappa"]}
+        if "convergence" in builder:
+            search, fit["blocks"] = ConvergenceSettings(**builder.convergence.get_dict()), BLOCKS
+            kappas = {"trial": search.trial_kappa(kappas["kappa"]), "kappa": search.last_kappa(kappas["kappa"])}
+            warn(f"--converge may add frames, and up to {search.most_trials - 1} larger fits, each with its trial")
+        supercell, born = nvt.build(self._crystal), builder.get("born") and builder.born.get_born()
+        self._add("fit", fits, builder.fit, lambda: fit_cost(supercell, nvt.frames, fit, _cores(builder.fit)[1]))
+        cores = _cores(builder.kappa)[1]
+        for name, values in kappas.items():
+            kappa = KappaSettings.at(coldest, values)
+            self._add(name, count, builder.kappa, partial(kappa_cost, self._crystal, fit, kappa, born, cores))
+
+    def summary(self) -> dict[str, Any]:
+        """The `steps`, the `seconds` of all their jobs one after another, and the `memory` of the largest."""
+        self._scratch.cleanup()
+        seconds = sum(step["jobs"] * (step["seconds"] or 0) for step in self.steps)
+        return {"steps": self.steps, "seconds": seconds, "memory": max(step["memory"] or 0 for step in self.steps)}

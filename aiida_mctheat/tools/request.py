@@ -1,0 +1,116 @@
+"""The options of a workflow's command, checked against each other."""
+
+import copy
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from aiida_mctheat.core.errors import SettingsError, warn
+
+LISTS = "cutoffs", "scattering", "masses", "mass_variances", "lengths"
+
+
+@dataclass(frozen=True)
+class Request:
+    """The values of those options."""
+
+    temperatures: list[float]
+    protocol: str
+    assignments: dict[str, Any]
+    settings: dict[str, Any]
+    profile: str | None
+    computer: str | None
+    job_options: dict[str, Any]
+    clean: bool
+    lammps: str | None
+    pair_style: str | None
+    pair_coeff: tuple[str, ...]
+    commands: tuple[str, ...]
+    elements: list[str] | None
+    charges: dict[str, float]
+    files: tuple[Path, ...]
+    exported: Path | None
+    pseudopotentials: dict[str, str] = field(default_factory=dict)
+    calculator: str | None = None
+    labels: Path | None = None
+    family: str | None = None
+    export: Path | None = None
+    converge: float | None = None
+    constants_from: float | None = None
+    cache: bool = False
+    symmetry_tolerance: float | None = None
+    threads: int | None = None
+    trains_anyway: bool = False
+
+    @property
+    def trains(self) -> bool:
+        return bool(self.trains_anyway or self.family or self.pseudopotentials or self.calculator or self.labels)
+
+    @cached_property
+    def overrides(self) -> dict[str, Any]:
+        """The settings by step, once the options have been checked against each other."""
+        settings = copy.deepcopy(self.settings)
+        short = {"model.family": self.family, "convergence.tolerance": self.converge}
+        for key, value in ({key: each for key, each in short.items() if each is not None} | self.assignments).items():
+            step, _, name = key.partition(".")
+            if not name or not isinstance(settings.setdefault(step, {}), dict):
+                raise SettingsError(f"unknown setting {key!r}: write STEP.NAME, as in kappa.mesh")
+            settings[step][name] = [value] if name in LISTS and not isinstance(value, list) else value
+        self._check(settings)
+        return settings
+
+    def _check(self, overrides: dict[str, Any]) -> None:
+        sources = {
+            "--pair-style": self.pair_style,
+            "--potential": self.exported,
+            "--pseudo": self.pseudopotentials,
+            "--calculator": self.calculator,
+        }
+        given = [name for name, value in sources.items() if value]
+        if len(given) > 1 or not (given or self.labels):
+            raise SettingsError(f"give one of {', '.join(sources)}, or --labels, for the forces")
+        parts = {
+            "--pair-coeff": self.pair_coeff,
+            "--lammps-command": self.commands,
+            "--charge": self.charges,
+            "--elements": self.elements,
+            "--potential-file": self.files and not self.calculator,
+        }
+        if not self.pair_style and (idle := [name for name, value in parts.items() if value]):
+            raise SettingsError(
+                f"{', '.join(idle)} would have no effect beside {(given or ['--labels'])[0]}: "
+                "give the whole potential with --pair-style and --pair-coeff, or leave that out"
+            )
+        reuses = self.exported and not self.trains  # the settings that trained a potential may come along with it
+        if "reference" in overrides and not (self.pseudopotentials or self.calculator or reuses):
+            raise SettingsError("the settings of 'reference' need --pseudo or --calculator")
+        if not self.trains and (self.export or ({"training", "model", "explore"} & set(overrides) and not reuses)):
+            raise SettingsError("--export and the settings of training need something to train: add --train")
+        if self.lammps and self.computer:
+            raise SettingsError("--lammps is for this machine: give a computer's to `mctheat setup --lammps`")
+        if self.export and self.export.exists() and (not self.export.is_dir() or any(self.export.iterdir())):
+            raise SettingsError(f"{self.export} exists and is not an empty folder")
+
+    def warn_unless_among(self, *steps: str) -> None:
+        """Warn of a --set for any step but these, or that has no effect. A settings file may serve several commands."""
+        family = self.overrides.get("model", {}).get("family", "pod")
+        idle = {"nvt.pressure": "the volume is that of npt", "nvt.barostat_time": "the volume is that of npt"}
+        other_family = ("descriptors",) if family == "mtp" else ("level", "iterations", "stress_weight", "pair_style")
+        idle |= {f"model.{name}": f"the potential is a {family.upper()}" for name in other_family}
+        if "convergence" in self.overrides:
+            idle |= dict.fromkeys(("kappa.tolerance", "kappa.mesh_tolerance", "fit.blocks"), "--converge chooses it")
+        for key in self.assignments:
+            step = key.partition(".")[0]
+            if step not in ("md", *steps):
+                warn(f"--set {key} has no effect: this command has only the steps {', '.join(steps)}")
+            elif step in ("training", "model", "explore", "reference") and not self.trains:
+                warn(f"--set {key} has no effect: nothing is trained")
+            elif key in idle:
+                warn(f"--set {key} has no effect: {idle[key]}")
+        if self.threads and self.computer:
+            warn("--threads has no effect with --computer: give the jobs' cores with --option resources=...")
+
+    def steps(self) -> dict[str, Any]:
+        """The overrides of a protocol."""
+        return {step: values for step, values in self.overrides.items() if step != "reference"}

@@ -1,0 +1,154 @@
+"""From a request to a work chain's builder, and to its run on this machine."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from aiida.plugins import WorkflowFactory
+
+from aiida_mctheat.calculations.resources import on_one_machine
+from aiida_mctheat.core.runtime.machine import default_threads
+from aiida_mctheat.data import FramesData, PotentialData, ReferenceData, to_crystal, to_structure
+from aiida_mctheat.formats.structure import read_structure
+from aiida_mctheat.mlip.training import family_fit
+from aiida_mctheat.protocols import choose
+from aiida_mctheat.protocols.cells import describe, standard_crystal
+from aiida_mctheat.protocols.check import check_kappa
+from aiida_mctheat.report.tables import masses_text
+from aiida_mctheat.tools import meter, profiles
+from aiida_mctheat.tools.launching import find_codes, run
+from aiida_mctheat.tools.request import Request
+from aiida_mctheat.workflows.conductivity import ConductivityWorkChain
+from aiida_mctheat.workflows.inputs import check_temperatures
+from aiida_mctheat.workflows.training import TrainWorkChain
+
+
+def describe_types(crystal: Any, sources: dict[str, Any]) -> list[str]:
+    """The line on the atom types, if the potential or the reference among some `Workflow.sources` has any."""
+    node = sources.get("potential") or sources.get("reference")
+    potential = node and node.get_potential()
+    return [potential.describe(crystal.elements)] if potential else []
+
+
+class Workflow(Request):
+    """What a request asks of AiiDA."""
+
+    def sources(self) -> dict[str, Any]:
+        """The builder's `potential`, or its `reference` and `labels`."""
+        potential = PotentialData.from_folder(self.exported) if self.exported else None
+        if self.pair_style:
+            extras: dict[str, Any] = {"commands": self.commands, "charges": self.charges, "files": self.files}
+            potential = PotentialData.from_lammps(
+                self.pair_style, self.pair_coeff, elements=self.elements or (), **extras
+            )
+        if not self.trains:
+            return {"potential": potential}
+        options = self.overrides.get("reference", {})
+        reference = potential and ReferenceData.from_potential(potential)
+        if self.pseudopotentials:
+            reference = ReferenceData.from_abinit(self.pseudopotentials, **options)
+        elif self.calculator:
+            reference = ReferenceData.from_ase(self.calculator, options, self.files)
+        return {"reference": reference, "labels": self.labels and FramesData.from_file(self.labels)}
+
+    def codes(self, sources: dict[str, Any], profile: str) -> list[Any]:
+        """The codes of LAMMPS and of mctheat."""
+        potential = sources.get("potential")
+        trained = self.steps().get("model", {}).get("family") == "mtp"
+        mtp = potential.get_potential().mtp if potential else trained
+        if trained:
+            family_fit("mtp")
+        return find_codes(self.lammps, self.computer, bool(mtp), profile)
+
+    def builder(self, structure: Any, codes: list[Any], sources: dict[str, Any], **more: Any) -> Any:
+        """That of the whole workflow. `more` are further arguments of `get_builder_from_protocol`."""
+        self.warn_unless_among(*choose.STEPS, "convergence", *choose.TRAINING_STEPS, "reference")
+        nodes, rest = {"potential": None, **sources, **more}, (self.protocol, self.steps(), self.job_options)
+        arguments = codes[0], codes[1], structure, nodes.pop("potential"), self.temperatures, *rest
+        builder: Any = ConductivityWorkChain.get_builder_from_protocol(*arguments, **nodes)
+        if self.constants_from is not None:
+            builder.constants_temperature = self.constants_from
+        return self._labelled(builder, structure)
+
+    def _labelled(self, builder: Any, structure: Any) -> Any:
+        builder.metadata.label = structure.get_formula("hill_compact")
+        if self.clean:
+            builder.clean_workdir = True
+        return builder
+
+    def _share_cores(self, builder: Any, ranks: int) -> None:
+        if not self.computer:  # this machine has no queue
+            builder.max_concurrent = max(1, (self.threads or default_threads()) // ranks)
+
+    def _open(self, path: Path, settings: Callable[..., Any]) -> tuple[Any, dict[str, Any], list[Any], str]:
+        """The structure's node, the `sources`, the codes and the name of the profile."""
+        # Refuse what can be refused before anything is set up.
+        crystal, steps = read_structure(path).with_tolerance(self.symmetry_tolerance), self.steps()
+        meter.say(describe(crystal))
+        settings(crystal, protocol=self.protocol, overrides=steps)
+
+        profile = profiles.open_profile(self.profile, create=not self.computer)
+        sources = self.sources()
+        for line in describe_types(crystal, sources):
+            meter.say(line)
+        return to_structure(crystal), sources, self.codes(sources, profile), profile
+
+    def launch(self, path: Path, whole: bool, born: str | None = None) -> tuple[Any, str]:
+        """Run the whole workflow, or its training alone. Returns the node and the name of its profile."""
+        builder, profile = self._prepare(path, whole, born)
+        return run(builder, self.cache), profile
+
+    def forecast(self, path: Path, whole: bool, born: str | None = None) -> dict[str, Any]:
+        """Check all that `launch` would, and tell what each of its steps would take."""
+        from aiida_mctheat.tools.forecast.workflow import DryRun
+
+        builder, profile = self._prepare(path, whole, born)
+
+        code = builder.npt.get("code") or builder.sample.code if whole else builder.explore.code
+        trials = DryRun(builder.structure, code, remote=bool(self.computer))
+        if self.trains:
+            held = [self.constants_from] if self.constants_from else self.temperatures
+            trials.training(builder.training if whole else builder, held)
+        if whole:
+            trials.temperatures(builder)
+        return {"profile": profile, **trials.summary()}
+
+    def _prepare(self, path: Path, whole: bool, born: str | None) -> tuple[Any, str]:
+        """The builder of the whole workflow, or of its training, and the name of the profile."""
+        structure, sources, codes, profile = self._open(
+            path, choose.choose_settings if whole else choose.choose_training
+        )
+
+        cores, threaded = self.threads or default_threads(), []
+        if whole:
+            builder = self.builder(structure, codes, sources, born=born and profiles.find_born(born, structure))
+            self._share_cores(builder, builder.nvt.get("parameters", {}).get("beads", 1))
+            threaded += [builder.fit, builder.kappa]
+            if {"masses", "mass_variances"} & set(kappa := builder.kappa.parameters.get_dict()):
+                crystal = check_kappa(standard_crystal(to_crystal(structure)), (2, 3, 4), kappa)
+                meter.say(masses_text(crystal.atom_table()))
+        else:
+            self.warn_unless_among(*choose.TRAINING_STEPS, "reference")
+            arguments = codes[0], codes[1], structure, self.temperatures, self.protocol, self.steps(), self.job_options
+            builder = self._labelled(TrainWorkChain.get_builder_from_protocol(*arguments, **sources), structure)
+        if self.trains:
+            training = builder.training if whole else builder
+            threaded += [training.label, training.model]
+        # Resources are part of a job's hash, so they must not depend on the number of temperatures.
+        for step in [] if self.computer or "resources" in self.job_options else threaded:
+            step.metadata.options.resources = {**on_one_machine(), "num_cores_per_mpiproc": cores}
+        return builder, profile
+
+    def measure(self, path: Path, method: str) -> tuple[list[Any], str]:
+        """Run AEMD or Green–Kubo at each temperature. Returns the nodes and the name of their profile."""
+        structure, sources, codes, profile = self._open(path, partial(choose.choose_heat, method=method))
+
+        self.warn_unless_among("npt", *choose.HEAT_STEPS)
+        check_temperatures(self.temperatures)
+        chain: Any = WorkflowFactory(f"mctheat.{method}")
+        system, rest = (codes[0], structure, sources["potential"]), (self.protocol, self.steps(), self.job_options)
+        builders = [chain.get_builder_from_protocol(*system, value, *rest) for value in self.temperatures]
+        for builder in builders:
+            self._share_cores(self._labelled(builder, structure), 1)
+        return [run(builder, self.cache) for builder in builders], profile

@@ -1,0 +1,25 @@
+"""The jobs by which a work chain gets its mean cell and its frames. Its other steps do not know which sampler ran."""
+
+from typing import Any, NamedTuple
+
+from aiida_mctheat.workflows.restart import MdWorkChain, SampleWorkChain
+
+
+class Route(NamedTuple):
+    """The steps that give the mean `structure` and the `samples`, their work chain, and its port for the forces."""
+
+    cell: str
+    frames: str
+    chain: Any
+    port: str
+
+    @classmethod
+    def of(cls, inputs: Any) -> "Route":
+        """One job for any sampler if the inputs have `sample`, and else a job each for NPT and NVT."""
+        if "parameters" in inputs.get("sample", {}):
+            return cls("sample", "sample", SampleWorkChain, "forces")
+        return cls("npt", "nvt", MdWorkChain, "potential")
+
+    def settings(self, inputs: Any) -> dict[str, dict[str, Any]]:
+        """Those of all steps."""
+        return {step: inputs[step]["parameters"].get_dict() for step in (self.cell, self.frames, "fit", "kappa")}

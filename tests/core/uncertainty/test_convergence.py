@@ -1,0 +1,129 @@
+"""The errors of the mesh and of the frames, and the search for frames and cutoffs."""
+
+import models
+import numpy as np
+import pytest
+
+from aiida_mctheat import api
+from aiida_mctheat.core import conductivity
+from aiida_mctheat.core.errors import NoSolutionError
+from aiida_mctheat.core.transport.setup import Setup
+from aiida_mctheat.core.uncertainty.mesh import mesh_error, mesh_series, points_to_go_on
+from aiida_mctheat.protocols.convergence import ConvergenceSettings, Trial, advance, complaint, judge
+
+
+@pytest.mark.parametrize("power", [1, 1.5, 2])
+@pytest.mark.parametrize("plane", [False, True])
+def test_mesh_error_is_the_distance_from_the_limit(power, plane):
+    sizes = np.array([9, 11, 15, 21])
+    kappas = [np.eye(3) * (1 - 0.1 * (21 / size) ** power) for size in sizes]
+    shapes = [(size, size, 1 if plane else size) for size in sizes]
+    assert mesh_error(shapes, kappas) == pytest.approx(0.1 / 0.9)
+    assert mesh_error(shapes[:2], kappas[:2]) is None
+
+
+def test_without_a_mesh_kappa_is_refined_or_says_that_it_is_not():
+    constants = models.zincblende(orders=(2, 3)).force_constants()
+    settings = api.KappaSettings(temperature=600, boundary_length=20.0, sigma=0.3, mesh_tolerance=0.02)
+    result = api.compute_conductivity(constants, settings)
+    assert len(result.meshes) >= 3
+    assert tuple(result.meshes[-1]) == result.settings.mesh
+    assert result.error_budget["mesh"] < 0.02
+    fine = api.compute_conductivity(constants, settings.updated(mesh=(35, 35, 35), tolerance=0.002))
+    assert result.kappa[0, 0] == pytest.approx(fine.kappa[0, 0], rel=0.02)
+    with pytest.warns(api.MctheatWarning, match="not converged in the mesh"):
+        assert api.compute_conductivity(constants, settings.updated(most_points=1500)).error_budget["mesh"] is None
+
+
+def test_the_advice_on_most_points_gives_one_more_mesh_even_past_eight():
+    constants = models.zincblende(orders=(2, 3)).force_constants()
+    settings = api.KappaSettings(temperature=300, scattering=[], boundary_length=20.0, mesh_tolerance=1e-9)
+    counts, points = [], 1500
+    for _ in range(2):
+        with pytest.warns(api.MctheatWarning, match="Raise 'most_points' to") as issued:
+            result = api.compute_conductivity(constants, settings.updated(most_points=points))
+        (points,) = (int(str(each.message).split()[-3]) for each in issued if "most_points" in str(each.message))
+        counts.append(len(result.meshes))
+    assert counts == [1, 3]
+    setup = Setup.of(constants, settings.updated(most_points=10**8))
+    points = points_to_go_on(setup, [options.mesh for options in mesh_series(setup)[:8]])
+    assert len(mesh_series(Setup.of(constants, settings.updated(most_points=points)))) == 9
+
+
+@pytest.mark.parametrize("failure", [NoSolutionError("it is singular"), MemoryError()])
+def test_a_failure_on_a_finer_mesh_keeps_the_coarser_result(failure, monkeypatch):
+    constants, solve = models.zincblende(orders=(2, 3)).force_constants(), conductivity.solve
+    settings = api.KappaSettings(temperature=600, boundary_length=20.0, sigma=0.3, insight=True)
+    first = mesh_series(Setup.of(constants, settings))[0]
+    plain = api.compute_conductivity(constants, first)
+
+    def failing(system, *others):
+        if system.options.mesh != first.mesh:
+            raise failure
+        return solve(system, *others)
+
+    monkeypatch.setattr(conductivity, "solve", failing)
+    with pytest.warns(api.MctheatWarning, match="last mesh that could be solved"):
+        result = api.compute_conductivity(constants, settings)
+    np.testing.assert_array_equal(result.kappa, plain.kappa)
+    assert result.error_budget["mesh"] is None
+    assert len(result.insight.sizes)
+
+
+def test_the_error_of_the_frames_is_the_scatter_between_independent_sets():
+    """The quartic forces are the noise of a fit that stops at third order."""
+    model, kappas, errors = models.zincblende(), [], []
+    settings = api.KappaSettings(temperature=400, mesh=(4, 4, 4), sigma=0.5)
+    for seed in range(24):
+        samples = model.samples(np.diag([3, 3, 3]), 32, seed, size=0.06)
+        fit = api.fit_force_constants(samples, api.FitSettings(cutoffs=[3.5, 2.5], blocks=8 if seed < 4 else None))
+        result = api.compute_conductivity(fit.force_constants, settings)
+        kappas.append(result.kappa[0, 0])
+        errors += [result.error_budget["md"]] if seed < 4 else []
+    assert np.sqrt(np.mean(np.square(errors))) == pytest.approx(np.std(kappas, ddof=1) / np.mean(kappas), rel=0.4)
+
+
+def test_a_replica_is_the_fit_without_its_block():
+    model = models.zincblende()
+    samples = model.samples(np.diag([3, 3, 3]), 12)
+    born, settings = models.born_charges(model.crystal), api.FitSettings(cutoffs=[3.5, 2.5])
+    *_, last = api.fit_force_constants(samples, settings.updated(blocks=4), born=born).force_constants.replicas()
+    ((moves, forces),) = samples.chunks()
+    early = api.fit_force_constants(
+        api.Samples.from_arrays(samples.supercell, moves[:9], forces[:9]), settings, born=born
+    )
+    assert max(models.largest_difference(last.terms[k], early.force_constants.terms[k]) for k in (2, 3)) < 1e-6
+
+
+SUPERCELL = api.Supercell.build(models.diamond().crystal, np.diag([5, 5, 5]))
+
+
+def search(kappa_of, noise=0.2, **settings):
+    trials, outcomes = [], []
+    while isinstance(
+        step := advance(SUPERCELL, Trial(50, [8.0, 2.5]), ConvergenceSettings(**settings), outcomes), Trial
+    ):
+        value = kappa_of(*step.cutoffs)
+        trials.append(step)
+        outcomes.append(value and {"kappa": value * np.eye(3), "error_budget": {"md": noise / step.frames**0.5}})
+    return trials, step
+
+
+def test_the_search_adds_frames_and_shells_until_kappa_settles():
+    trials, verdict = search(lambda pairs, triplets: 1 + 20 * np.exp(-1.3 * triplets), noise=0.4)
+    best = trials[verdict.best]
+    assert 0.4 / best.frames**0.5 <= 0.025 < 0.4 / (best.frames / 2) ** 0.5
+    assert best.cutoffs[0] == 8.0  # the supercell has no room for more, so a shorter one has judged it
+    assert verdict.errors["cutoff_2"] == 0
+    assert 20 * np.exp(-1.3 * best.cutoffs[1]) < verdict.errors["cutoff_3"] < 0.05 / 3
+    assert not judge({"md": 0.02, **verdict.errors}, 0.05)
+
+
+def test_a_search_that_ends_early_says_in_what():
+    trials, verdict = search(lambda pairs, triplets: triplets, most_trials=4, most_frames=60)
+    assert len(trials) == 4
+    (text,) = complaint({"sampling": 0.001, "md": 0.026, "mesh": None, **verdict.errors}, 0.05)
+    assert "not converged to 5% in the number of frames (2.6%); the mesh (not measured); the cutoff of order 3" in text
+
+    trials, verdict = search(lambda pairs, triplets: None if triplets > 3 else 1.0, noise=0.01)
+    assert (verdict.best, verdict.errors["cutoff_3"]) == (0, None)
