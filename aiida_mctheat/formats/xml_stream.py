@@ -1,6 +1,7 @@
 """XML files an element at a time, with no tree in memory and no entities."""
 
 from collections.abc import Iterator
+from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
 from xml.parsers import expat
@@ -33,6 +34,10 @@ class _Reader:
         self.parser.StartElementHandler, self.parser.EndElementHandler = self._start, self._end
         self.parser.CharacterDataHandler, self.parser.EntityDeclHandler = self._characters, self._entity
 
+    def close(self) -> None:
+        """The parser's handlers refer back to the reader, so both would stay until the next garbage collection."""
+        del self.parser
+
     def _entity(self, *_: Any) -> None:
         raise FormatError(f"{self.path}, line {self.parser.CurrentLineNumber}: entities are not allowed")
 
@@ -53,7 +58,7 @@ class _Reader:
 def read_elements(path: Path) -> Iterator[Element]:
     """Yield each element as it ends. A truncated file raises `FormatError` after its last."""
     reader = _Reader(path)
-    with open_text(path) as stream:
+    with open_text(path) as stream, closing(reader):
         text = stream.read(2**14).lstrip()
         while True:
             try:

@@ -1,5 +1,6 @@
 """Frames from trajectories, however their atoms and axes are arranged."""
 
+import gc
 import tracemalloc
 from dataclasses import replace
 
@@ -156,15 +157,16 @@ def test_frames_that_cannot_be_fitted(tmp_path, change, message):
 def test_ten_times_the_frames_take_no_more_memory(tmp_path, name, monkeypatch):
     monkeypatch.setattr("aiida_mctheat.core.ifc.samples.ROWS_IN_CHUNK", 300)
     peaks = []
-    for repeats in (2, 20):
+    for repeats in (2, 2, 20):  # the first also imports the reader
         WRITERS[name](tmp_path / name, images(SAMPLES) * repeats)
+        gc.collect()  # it empties Python's free lists, whose objects would not be traced
         tracemalloc.start()
         assert (
             sum(len(forces) for _, forces in api.read_samples(tmp_path / name, MODEL.crystal).chunks()) == 6 * repeats
         )
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[1] < 1.2 * peaks[0]
+    assert peaks[2] < 1.2 * peaks[1]
 
 
 def test_a_thermal_frame_beside_a_trajectory_is_not_its_crystal_and_masses_are_kept(tmp_path):
