@@ -29,6 +29,11 @@ def copies_of(node: Any, prefix: str = "") -> list[tuple[orm.Node, str, str]]:
     return [(node, name, prefix + name) for name in node.filenames]
 
 
+def copies_of_labels(inputs: Any) -> list[tuple[orm.Node, str, str]]:
+    """The `copies` that stage the frames in a job's namespace `labels`."""
+    return [(node, node.FILENAME, f"labels-{key}.extxyz") for key, node in sorted(inputs.get("labels", {}).items())]
+
+
 @dataclass(frozen=True)
 class Command:
     """What one job runs.

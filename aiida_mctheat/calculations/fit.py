@@ -3,10 +3,11 @@
 import json
 from typing import Any
 
-from aiida_mctheat.calculations.command import Command, CommandCalculation
+from aiida_mctheat.calculations.command import Command, CommandCalculation, copies_of, copies_of_labels
 from aiida_mctheat.calculations.common import define_parameters
 from aiida_mctheat.core.settings import FitSettings
-from aiida_mctheat.data import BornData, ForceConstantsData, SamplesData
+from aiida_mctheat.data import BornData, ForceConstantsData, FramesData, PotentialData, SamplesData
+from aiida_mctheat.forces.lammps.potential import DESCRIPTION_FILE
 
 
 class FitCalculation(CommandCalculation):
@@ -20,6 +21,9 @@ class FitCalculation(CommandCalculation):
         super().define(spec)
         spec.input("samples", valid_type=SamplesData, help="Displacements and forces.")
         spec.input("born", valid_type=BornData, required=False, help="In place of any that the samples have.")
+        text = "A reference's labels on some of the frames, which correct the `potential` that gave the samples."
+        spec.input_namespace("labels", valid_type=FramesData, dynamic=True, required=False, help=text)
+        spec.input("potential", valid_type=PotentialData, required=False)
         define_parameters(spec, lambda values: FitSettings(**values))
         spec.output("force_constants", valid_type=ForceConstantsData)
 
@@ -29,4 +33,10 @@ class FitCalculation(CommandCalculation):
         texts = {"born.json": json.dumps(self.inputs.born.base.attributes.all)} if "born" in self.inputs else {}
         if texts:
             words += ["--born", *texts]
-        return Command(words, settings, [self.RESULT_FILE], [(source, source.FILENAME, "source.h5")], texts)
+        copies = copies_of_labels(self.inputs)
+        words += [word for _, _, path in copies for word in ("--labels", path)]
+        if "potential" in self.inputs:
+            copies += copies_of(self.inputs.potential, "trained/")
+            texts[f"trained/{DESCRIPTION_FILE}"] = self.inputs.potential.get_potential().as_json()
+            words += ["--trained", "trained"]
+        return Command(words, settings, [self.RESULT_FILE], [(source, source.FILENAME, "source.h5"), *copies], texts)

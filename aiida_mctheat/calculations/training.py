@@ -4,7 +4,14 @@ from typing import Any
 
 from aiida import orm
 
-from aiida_mctheat.calculations.command import STRUCTURE_FILE, Command, CommandCalculation, copies_of, structure_file
+from aiida_mctheat.calculations.command import (
+    STRUCTURE_FILE,
+    Command,
+    CommandCalculation,
+    copies_of,
+    copies_of_labels,
+    structure_file,
+)
 from aiida_mctheat.calculations.common import define_parameters
 from aiida_mctheat.data import BornData, FramesData, PotentialData, ReferenceData
 from aiida_mctheat.forces.lammps.potential import DESCRIPTION_FILE
@@ -78,9 +85,7 @@ class FitPotentialCalculation(CommandCalculation):
 
     def get_command(self) -> Command:
         inputs, texts = self.inputs, structure_file(self.inputs.structure)
-        copies = [
-            (node, node.FILENAME, f"labels-{key}.extxyz") for key, node in sorted(inputs.get("labels", {}).items())
-        ]
+        copies = copies_of_labels(inputs)
         words = [STRUCTURE_FILE, *(path for _, _, path in copies)]
         if "batch" in inputs:
             copies.append((inputs.batch, inputs.batch.FILENAME, "batch.extxyz"))

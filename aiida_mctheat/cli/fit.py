@@ -22,6 +22,8 @@ from aiida_mctheat.tools import meter, mpi
 @click.option("--method", type=click.Choice(["successive", "orthogonal", "joint"]), help="Default: by the source.")
 @click.option("--blocks", type=int, help="Also fit without each of so many blocks of frames, for the error of κ.")
 @click.option("--rotational-invariance/--no-rotational-invariance", default=None, help="With Huang's conditions.")
+@click.option("--labels", type=Path, multiple=True, metavar="FILE", help="A reference's, on some frames. Repeatable.")
+@click.option("--trained", type=Path, metavar="FOLDER", help="The potential of SOURCE, which --labels then correct.")
 @common.symmetry_option()
 @common.job_options
 def fit(source: Path, output: Path, structure: Path | None, born: Path | None, no_born: bool, **options: Any) -> None:
@@ -37,8 +39,12 @@ def fit(source: Path, output: Path, structure: Path | None, born: Path | None, n
     if (ranks := mpi.launched_ranks()) > 1:
         raise MctheatError(f"the fit runs in one process, not in {ranks} MPI ranks: give it threads instead")
     elements, threads = options.pop("elements"), options.pop("threads")
+    labels, trained = options.pop("labels"), options.pop("trained")
+    if bool(labels) != bool(trained):
+        raise SettingsError("give both --labels and --trained, or neither")
     settings = FitSettings(**common.gather_settings(**options))
-    common.keep_source(source, output)
+    for path in (source, *labels):
+        common.keep_source(path, output)
     if born and no_born:
         raise SettingsError("give either --born or --no-born")
     crystal = read_structure(structure).with_tolerance(settings.symmetry_tolerance) if structure else None
@@ -48,7 +54,13 @@ def fit(source: Path, output: Path, structure: Path | None, born: Path | None, n
         # The order of a trajectory's atoms says nothing of that of the charges.
         owner = crystal if born and is_trajectory(source) else samples.supercell.unit
         samples = replace(samples, born=read_born(born, owner) if born else None)
-    result = fit_force_constants(samples, settings, threads=threads, progress=progress)
-    summary = {**result.summary(), "warnings": common.issued}
+    differences, correction = None, dict[str, Any]()
+    if trained:
+        from aiida_mctheat.mlip.correction import compare_files
+
+        with stage(progress, "comparing with the reference"):
+            differences, correction["correction"] = compare_files(samples.supercell, labels, trained)
+    result = fit_force_constants(samples, settings, differences=differences, threads=threads, progress=progress)
+    summary = {**result.summary(), **correction, "warnings": common.issued}
     write_force_constants(output, result.force_constants, summary)
     common.emit(summary, fit_table(summary))

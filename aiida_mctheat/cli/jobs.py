@@ -43,7 +43,7 @@ def label(frames: Path, output: Path, store: Path, threads: int | None) -> None:
     labelled, summary = sort_outcomes(labeller.label(cells))
     output.write_text(to_text(labelled))
     message = f"{len(labelled)} of {len(cells)} frames are labelled; {labeller.reused} were so already"
-    common.emit({**summary, "reused": labeller.reused, "warnings": common.issued}, message)
+    common.emit({**summary, "reused": labeller.reused, **labeller.provenance, "warnings": common.issued}, message)
 
 
 @click.command(cls=common.Command)
@@ -51,23 +51,47 @@ def label(frames: Path, output: Path, store: Path, threads: int | None) -> None:
 @click.option("--temperature", type=common.POSITIVE, required=True, help="K.")
 @click.option("--forces", type=Path, required=True, metavar="FILE", help="The settings of their source, as JSON.")
 @click.option("--output", type=common.Target(), required=True, help="The HDF5 file of frames to write.")
+@click.option("--start", type=Path, metavar="FILE", help="The frames of another temperature, to start from.")
+@click.option("--wanted", type=common.Target(), help="Compute no forces: write the next frames that need them here.")
+@click.option("--labels", type=Path, multiple=True, metavar="FILE", help="With --wanted, those so far. Repeatable.")
 @store_option
 @common.job_options
-def sample(structure: Path, temperature: float, forces: Path, output: Path, store: Path, threads: int | None) -> None:
+def sample(structure: Path, temperature: float, forces: Path, output: Path, **options: Any) -> None:
     """Find the mean cell of STRUCTURE and frames about it, by the sampler in --settings."""
-    from aiida_mctheat.formats.hdf5 import read_summary, write_samples
+    from threadpoolctl import threadpool_limits
+
+    from aiida_mctheat.forces.labelling import LabelsWanted, SuppliedLabels
+    from aiida_mctheat.forces.labels import read_frames, to_text
+    from aiida_mctheat.formats.hdf5 import read_samples, read_summary, write_samples
     from aiida_mctheat.formats.structure import read_structure
     from aiida_mctheat.protocols.cells import standard_crystal
     from aiida_mctheat.sampling.sampler import parse_sampler
 
-    common.keep_source(structure, output)
+    start, wanted, labels, threads = (options[name] for name in ("start", "wanted", "labels", "threads"))
+    for path in filter(None, (structure, start, *labels)):
+        common.keep_source(path, output, wanted)
+    if labels and not wanted:
+        raise SettingsError("--labels needs --wanted, for the frames that they lack")
     sampler, crystal = parse_sampler(common.gather_settings()), standard_crystal(read_structure(structure))
-    labeller = _labeller(common.gather_settings(forces), crystal.elements, store, threads, structure, forces, output)
-    samples, summary = sampler.sample(crystal, temperature, labeller)
+    ours = filter(None, (structure, forces, output, start))
+    labeller = _labeller(common.gather_settings(forces), crystal.elements, options["store"], threads, *ours)
+    sampler.check(labeller.source)
+    if wanted:
+        known = [atoms for path in labels for atoms in read_frames(path, labelled=True)]
+        labeller = SuppliedLabels(**vars(labeller), known=known)
+    try:
+        with threadpool_limits(limits=threads):
+            state = crystal, temperature, labeller
+            samples, summary = sampler.resume(read_samples(start), *state) if start else sampler.sample(*state)
+    except LabelsWanted as request:
+        wanted.write_text(to_text(request.frames))
+        return common.emit({"wanted": len(request.frames)}, f"{len(request.frames)} frames in {wanted} need labels")
     for text in summary.get("warnings", ()):
         warn(text)
-    write_samples(output, samples, {**summary, "sampler": sampler.sampler, "warnings": common.issued})
-    common.emit(read_summary(output), f"{samples.frames} frames of {len(samples.supercell)} atoms are in {output}")
+    summary |= {"sampler": sampler.sampler, "force_calls": labeller.calls, **labeller.provenance}
+    write_samples(output, samples, {**summary, "warnings": common.issued})
+    message = f"{samples.frames} frames of {len(samples.supercell)} atoms are in {output}"
+    return common.emit(read_summary(output), f"{message}, from {labeller.calls} force calls")
 
 
 @click.command(cls=common.Command)

@@ -14,6 +14,7 @@ from aiida_mctheat.protocols.presets import DEFAULT_PROTOCOL, PROTOCOLS
 from aiida_mctheat.tools.request import Request
 
 PYTHON_WORDS = {"True": True, "False": False, "None": None}
+_SAMPLER = "Default: stochastic for --model and --adapter, else md. With it, --pseudo and --calculator train nothing."
 _ABOUT = " ".join(f"{name}: {protocol['description']}" for name, protocol in PROTOCOLS.items())
 
 
@@ -66,12 +67,16 @@ FORCES = [
     click.option("--potential", "exported", type=Path, metavar="FOLDER", help="A potential that --export has written."),
 ]
 TRAINING = [
-    _pairs("--pseudo", "pseudopotentials", "ELEMENT=FILE", "Train on Abinit, with this pseudopotential."),
-    click.option("--calculator", metavar="IMPORT.PATH", help="Train on this ASE calculator."),
+    _pairs("--pseudo", "pseudopotentials", "ELEMENT=FILE", "Forces from Abinit, with this pseudopotential."),
+    click.option("--calculator", metavar="IMPORT.PATH", help="Forces from this ASE calculator."),
+    click.option("--model", metavar="NAME|FILE", help="Forces from a model: a file, or nequix, sevennet or mace."),
+    click.option("--adapter", metavar="IMPORT.PATH", help="Forces from an AiiDA process, such as: espresso."),
     click.option("--labels", type=Path, metavar="FILE", help="Train on this extended XYZ, alone or as a start."),
     click.option("--train", "family", type=click.Choice(["pod", "mtp"]), help="Train this on the given forces."),
 ]
 THEORY = [
+    click.option("--sampler", type=click.Choice(["md", "stochastic", "displacements"]), help=_SAMPLER),
+    click.option("--cell", type=click.Choice(["relaxed", "fixed"]), help="With fixed, hold the given lattice."),
     click.option("--converge", type=float, metavar="TOLERANCE", help="Refine frames, cutoffs and mesh to this error."),
     click.option("--constants-from", type=common.POSITIVE, metavar="T", help="Use the constants of this T for all."),
 ]

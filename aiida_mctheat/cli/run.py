@@ -25,7 +25,7 @@ dry_option = click.option("--dry-run", is_flag=True, help="Print the time and me
 def run(
     structure: Path, born: str | None, plot: Path | None, report: Path | None, dry_run: bool, **options: Any
 ) -> None:
-    """Take the crystal in STRUCTURE through training, NPT, NVT, the fit and the lattice κ on this machine."""
+    """Take the crystal in STRUCTURE through any training, sampling and the fit to its lattice κ, on this machine."""
     if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise SettingsError(f"the plot {plot} must end in .png, .pdf or .svg")
     common.keep_source(structure, report)

@@ -22,7 +22,7 @@ from aiida_mctheat.core.transport.result import Conductivity, Insight, relative_
 from aiida_mctheat.core.transport.setup import Setup, make_processes, warn_of_idle_settings
 from aiida_mctheat.core.transport.solution import Solution, solve
 from aiida_mctheat.core.uncertainty.diagnostics import diagnose
-from aiida_mctheat.core.uncertainty.frames import frames_error
+from aiida_mctheat.core.uncertainty.frames import frames_errors
 from aiida_mctheat.core.uncertainty.mesh import mesh_error, mesh_series, points_to_go_on
 
 
@@ -70,10 +70,11 @@ def compute_conductivity(
                 third = system.constants.terms.get(3)
                 parts = *against_size(solution), find_relaxons(solution)
                 extras["insight"] = Insight(*parts, gruneisen(system.phonons, third) if third else None)
-        if constants.deviations:
-            budget["md"] = frames_error(setup, system, statistics, progress)
+        errors, bias = frames_errors(setup, system, statistics, progress) if constants.deviations else ({}, 0.0)
     saved.remove()
-    return _result(solution, settings.updated(**system.options.as_dict()), meshes, error_budget=budget, **extras)
+    used = settings.updated(**system.options.as_dict())
+    result = _result(solution, used, meshes, error_budget=budget | errors, **extras)
+    return result.less_bias(bias) if bias else result
 
 
 def _arrays(constants: ForceConstants) -> list[Array]:

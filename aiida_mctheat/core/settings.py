@@ -13,6 +13,7 @@ from pydantic import (
     PositiveInt,
     ValidationError,
     field_validator,
+    model_validator,
 )
 
 from aiida_mctheat.core.errors import SettingsError
@@ -105,6 +106,8 @@ class FitSettings(Settings):
 
     cutoffs: Annotated[tuple[PositiveFloat, ...], Field(min_length=1, max_length=3)]
     """Longest distance between two atoms of a cluster, in Å, for orders 2, 3 and 4."""
+    whole_supercell: tuple[Literal[2, 3], ...] = ()
+    """Orders that take every cluster of the supercell, as in phono3py, in place of those within their cutoffs."""
     method: Literal["successive", "orthogonal", "joint"] | None = None
     """`successive` for thermal frames and `joint` for finite displacements if left out."""
     rotational_invariance: bool = True
@@ -113,6 +116,17 @@ class FitSettings(Settings):
     """Also fit without each of so many blocks of frames, from which κ gets the error of the dynamics."""
     symmetry_tolerance: SymmetryTolerance | None = None
     """Å by which an atom or a lattice vector may miss the symmetry. The crystal's own, or 0.001, if left out."""
+
+    @model_validator(mode="after")
+    def _fitted(self) -> Self:
+        if max(self.whole_supercell, default=2) > len(self.cutoffs) + 1:
+            raise SettingsError("setting 'whole_supercell' names order 3, and 'cutoffs' stop at order 2")
+        return self
+
+    @property
+    def ranges(self) -> dict[int, float | None]:
+        """The cutoff by order, or None for the whole supercell."""
+        return {k: None if k in self.whole_supercell else cutoff for k, cutoff in enumerate(self.cutoffs, start=2)}
 
 
 class KappaOptions(Settings):

@@ -9,6 +9,7 @@ from typing import Any, Self
 
 from aiida import orm
 
+from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.data.potential import PotentialData, node_reader
 from aiida_mctheat.forces import dependencies
@@ -16,12 +17,14 @@ from aiida_mctheat.forces.abinit import AbinitSource, MissingPseudopotentialErro
 from aiida_mctheat.forces.calculators import AseSource, ProcessSource
 from aiida_mctheat.forces.lammps.potential import Potential
 from aiida_mctheat.forces.lammps.source import LammpsSource
+from aiida_mctheat.forces.models import ModelSource
 from aiida_mctheat.forces.source import ForceSource, parse_source
 from aiida_mctheat.forces.store import digest
 from aiida_mctheat.formats.text import open_binary
 
 OUTSIDE = "outside"
 """The attribute that stands for the files and the code which a reference uses, and the node does not hold."""
+ADAPTERS = {"espresso": "aiida_mctheat.workflows.espresso.EspressoAdapter"}
 JOB_FILES = "settings.json", "frames.extxyz", "labels.extxyz", "summary.json", "error.json", "mctheat.out"
 
 
@@ -82,6 +85,11 @@ class ReferenceData(orm.Data):
         return cls.from_source(reference, contents)
 
     @classmethod
+    def from_ml_model(cls, model: Path | str) -> Self:
+        """A machine-learned model: the file of its weights, which the node then holds, or a foundation model's name."""
+        return cls.from_source(*ModelSource.of(model))
+
+    @classmethod
     def from_abinit(cls, pseudopotentials: Mapping[str, Path | str], **options: Any) -> Self:
         """Abinit, with a pseudopotential file for each element, compressed or not, and the other Abinit settings."""
         names, files = {}, {}
@@ -98,7 +106,8 @@ class ReferenceData(orm.Data):
 
     @classmethod
     def from_process(cls, adapter: str, arguments: Mapping[str, Any] | None = None) -> Self:
-        """An AiiDA process, by the import path of a `ReferenceAdapter` and its JSON arguments."""
+        """An AiiDA process, by the import path of a `ReferenceAdapter` or one of `ADAPTERS`, and its JSON arguments."""
+        adapter = ADAPTERS.get(adapter, adapter)
         return cls.from_source(ProcessSource(adapter=adapter, arguments=arguments or {}), {})
 
     def get_settings(self) -> ForceSource:
@@ -110,6 +119,12 @@ class ReferenceData(orm.Data):
         if not isinstance(reference, LammpsSource):
             return None
         return Potential(**reference.potential).knowing(node_reader(self))
+
+    def check(self, crystal: Crystal) -> None:
+        """Raise our errors if the source is known not to cover a crystal."""
+        if potential := self.get_potential():
+            potential.check(crystal)
+        self.get_settings().check(crystal.elements, node_reader(self))
 
     @property
     def filenames(self) -> list[str]:

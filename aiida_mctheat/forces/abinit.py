@@ -8,7 +8,7 @@ import shlex
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -23,7 +23,7 @@ from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import MctheatError, MissingExecutableError, SettingsError
 from aiida_mctheat.core.ifc import BornCharges
 from aiida_mctheat.core.settings import Grid
-from aiida_mctheat.forces.labels import NOMINAL, PERFECT, Label
+from aiida_mctheat.forces.labels import NOMINAL, PERFECT, Label, k_divisions
 from aiida_mctheat.forces.metals import Bands, is_elemental_metal
 from aiida_mctheat.forces.source import Evaluator, ForceSource
 from aiida_mctheat.formats.born import as_json
@@ -81,6 +81,10 @@ class AbinitSource(ForceSource):
     """Further input variables, in Abinit's own units."""
     command: str = "abinit"
 
+    def check(self, elements: Sequence[str], read: Callable[[str, int], bytes]) -> None:
+        if missing := [element for element in elements if element not in self.pseudopotentials]:
+            raise MissingPseudopotentialError(f"there is no pseudopotential for {', '.join(missing)}")
+
     def open(self, folder: Path, elements: list[str]) -> "Abinit":
         return Abinit(self, folder, elements)
 
@@ -91,7 +95,7 @@ class AbinitSource(ForceSource):
     def k_mesh(self, cell: Array, metal: bool = False) -> Array:
         """(3,) divisions of the reciprocal vectors of a cell (3, 3) in Å."""
         spacing = self.kspacing or (METAL_KSPACING if metal else KSPACING)
-        return np.array(self.kpts or np.ceil(2 * np.pi * np.linalg.norm(np.linalg.inv(cell), axis=0) / spacing))
+        return np.array(self.kpts or k_divisions(cell, spacing))
 
 
 class Abinit(Evaluator):

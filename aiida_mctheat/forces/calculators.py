@@ -13,6 +13,7 @@ from aiida_mctheat.forces.source import Evaluator, ForceSource
 class AseSource(ForceSource):
     """Any ASE calculator."""
 
+    MOVES_ATOMS = True
     method: Literal["ase"] = "ase"
     calculator: str
     """Import path of a class or a function that returns the calculator."""

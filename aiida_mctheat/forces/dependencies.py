@@ -146,7 +146,7 @@ def versions(reference: ForceSource) -> dict[str, str]:
 def _code(reference: ForceSource) -> tuple[dict[str, Path], set[str]]:
     """The source files behind a calculator by name, and the packages that it uses. Nothing is imported."""
     if not (target := reference.import_path):
-        return {}, set(reference.PACKAGES)
+        return {}, set(reference.packages)
     first, *inner = target.replace(":", ".").split(".")[:-1] or [""]
     sources, packages, waiting = dict[str, Path](), set[str](), [first]
     while waiting:

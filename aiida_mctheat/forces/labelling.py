@@ -14,7 +14,7 @@ from aiida_mctheat.core.arrays import Array, Progress, silent, stage
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import MctheatError, warn
 from aiida_mctheat.core.runtime.parallel import Workers
-from aiida_mctheat.forces.labels import Label, label_of, read_frames, to_text, with_label
+from aiida_mctheat.forces.labels import Label, configuration, label_of, read_frames, to_text, with_label
 from aiida_mctheat.forces.source import Evaluator, ForceSource
 from aiida_mctheat.forces.store import LabelStore
 
@@ -38,6 +38,7 @@ class Labeller:
         folder: holds the source's files.
         skipped: as for `LabelStore`.
         reused: how many labels have come from the store.
+        calls: how many labels a sampler has asked for, with those.
     """
 
     source: ForceSource
@@ -48,6 +49,7 @@ class Labeller:
     progress: Progress = silent
     skipped: Collection[Path] = ()
     reused: int = 0
+    calls: int = 0
 
     @cached_property
     def _open(self) -> tuple[LabelStore, Evaluator]:
@@ -72,9 +74,23 @@ class Labeller:
         _repeat_notes(kept.path / NOTES_FILE, evaluator.notes)
         return outcomes
 
+    @property
+    def evaluator(self) -> Evaluator:
+        """The open source, whose labels pass the store by."""
+        return self._open[1]
+
+    @property
+    def provenance(self) -> dict[str, str]:
+        """What the open source knows of itself."""
+        return self.evaluator.provenance
+
     def displaced(self, ideal: Crystal, displacements: Array) -> list[Label]:
         """The labels of a cell with each of some displacements (frames, atoms, 3) in Å. None may fail."""
-        cells = [Atoms(ideal.numbers, ideal.cartesian + each, cell=ideal.cell, pbc=True) for each in displacements]
+        return self.all_of([configuration(ideal, each) for each in displacements])
+
+    def all_of(self, cells: Sequence[Atoms]) -> list[Label]:
+        """The labels of some cells, of which none may fail."""
+        self.calls += len(cells)
         return [label_of(atoms) for atoms in sort_outcomes(self.label(cells), tolerant=False)[0]]
 
     def _one(self, atoms: Atoms, path: Path, index: int) -> Atoms | Exception:
@@ -95,6 +111,36 @@ class Labeller:
             return error
         finally:  # only a death leaves the mark
             started.unlink(missing_ok=True)
+
+
+class LabelsWanted(Exception):
+    """The work can go on only with labels for these `frames`."""
+
+    def __init__(self, frames: list[Atoms]) -> None:
+        self.frames = frames
+
+
+@dataclass
+class SuppliedLabels(Labeller):
+    """For a source that runs outside this process. A sampler replays its work on the `known` labels, until they end."""
+
+    known: Sequence[Atoms] = ()
+
+    @property
+    def provenance(self) -> dict[str, str]:
+        return {}
+
+    def label(self, frames: Sequence[Atoms]) -> list[Atoms | Exception]:
+        found = [next((each for each in self.known if _coincide(each, atoms)), None) for atoms in frames]
+        if wanted := [atoms for atoms, each in zip(frames, found, strict=True) if each is None]:
+            raise LabelsWanted(wanted)
+        return [each for each in found if each is not None]
+
+
+def _coincide(first: Atoms, second: Atoms) -> bool:
+    """To within what another machine's rounding does to a replay."""
+    pairs = (first.cell[:], second.cell[:]), (first.positions, second.positions)
+    return len(first) == len(second) and all(abs(a - b).max() < 1e-6 for a, b in pairs)
 
 
 def _repeat_notes(path: Path, notes: set[str]) -> None:

@@ -11,6 +11,7 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import FormatError, MctheatError
 from aiida_mctheat.formats.text import open_text
 
@@ -26,6 +27,17 @@ class Label(NamedTuple):
     energy: float
     forces: Array
     stress: Array | None
+
+
+def configuration(ideal: Crystal, displacements: Any = 0.0, nominal: Crystal | None = None) -> Atoms:
+    """A cell with displacements (atoms, 3) in Å. `nominal` is the same cell before any strain."""
+    info = {NOMINAL: nominal.cell.ravel().round(8)} if nominal else {}
+    return Atoms(ideal.numbers, ideal.cartesian + displacements, cell=ideal.cell, pbc=True, info=info)
+
+
+def k_divisions(cell: Array, spacing: float) -> Array:
+    """(3,) the k-mesh of a cell (3, 3) in Å, for a spacing in 1/Å with the 2π."""
+    return np.ceil(2 * np.pi * np.linalg.norm(np.linalg.inv(cell), axis=0) / spacing).astype(int)
 
 
 def evaluate(atoms: Atoms, calculator: Any) -> Label:

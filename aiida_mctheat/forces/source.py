@@ -1,6 +1,6 @@
 """What every source of forces gives to samplers and to training, which see nothing else of it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -14,6 +14,7 @@ from aiida_mctheat.forces.labels import Label, evaluate
 SOURCES = {
     "lammps": "lammps.source.LammpsSource",
     "ase": "calculators.AseSource",
+    "model": "models.ModelSource",
     "abinit": "abinit.AbinitSource",
     "process": "calculators.ProcessSource",
 }
@@ -21,13 +22,16 @@ SOURCES = {
 
 
 class Evaluator:
-    """An open source: by default an ASE calculator in this process. `notes` gathers what the user should be told."""
+    """An open source: by default an ASE calculator in this process.
+
+    `notes` gathers what the user should be told, and `provenance` what only the open source knows of itself.
+    """
 
     parallel = False
     """Whether several threads may label at once."""
 
     def __init__(self, calculator: Any = None) -> None:
-        self.calculator, self.notes = calculator, set[str]()
+        self.calculator, self.notes, self.provenance = calculator, set[str](), dict[str, str]()
 
     def survey(self, frames: Sequence[Atoms]) -> None:
         """Look at a batch before any of it is labelled."""
@@ -41,12 +45,25 @@ class ForceSource(Settings):
     """The settings of a source. A subclass needs only `open`; the rest tells the store what its labels depend on."""
 
     method: str
-    PACKAGES: ClassVar[tuple[str, ...]] = ()
-    """Those that compute the labels."""
+    MOVES_ATOMS: ClassVar[bool] = False
+    """Whether dynamics can take its forces, step by step."""
 
     def open(self, folder: Path, elements: list[str]) -> Evaluator:
         """Get ready for cells of these elements. The source's files are in `folder`."""
         raise NotImplementedError
+
+    def check(self, elements: Sequence[str], read: Callable[[str, int], bytes]) -> None:
+        """Refuse elements that the source is known to lack. `read` gives the first bytes of one of its files."""
+
+    @property
+    def packages(self) -> tuple[str, ...]:
+        """Those that compute the labels."""
+        return ()
+
+    @property
+    def is_quick(self) -> bool:
+        """Whether a cell of hundreds of atoms takes a fraction of a second."""
+        return False
 
     def find(self, word: str, folder: Path) -> Path | None:
         """The file that a word of the settings names, if that is no path from `folder`."""

@@ -179,6 +179,8 @@ def _write_constants(file: h5py.File, constants: ForceConstants) -> None:
         _write_fields(file, f"orders/{order}", {**arrays, "deviations": constants.deviations.get(order)})
     if constants.keep_cell:
         file["keep_cell"] = True
+    if constants.corrected_blocks:
+        file["corrected_blocks"] = constants.corrected_blocks
     if constants.dipoles:
         _write_fields(file, "dipoles", constants.dipoles)
 
@@ -197,7 +199,8 @@ def _read_constants(file: h5py.File) -> ForceConstants:
         if "deviations" in arrays:
             deviations[order] = arrays["deviations"].reshape(-1, *values.shape)
     dipoles = Dipoles(**_read_fields(file["dipoles"])) if "dipoles" in file else None
-    return ForceConstants(crystal, terms, dipoles, deviations, "keep_cell" in file)
+    corrected = int(file["corrected_blocks"][()]) if "corrected_blocks" in file else 0
+    return ForceConstants(crystal, terms, dipoles, deviations, "keep_cell" in file, corrected)
 
 
 def write_force_constants(path: Path, constants: ForceConstants, summary: dict[str, Any] | None = None) -> None:

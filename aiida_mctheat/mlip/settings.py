@@ -53,3 +53,14 @@ class LoopSettings(Settings):
         """
         low, high = min(temperatures), max(temperatures) * self.overheat
         return np.unique(np.linspace(low, high, 3 if high > 2.5 * low else 2)).tolist()
+
+
+class CorrectionSettings(Settings):
+    """The correction of a trained potential's force constants by its reference, at each temperature."""
+
+    tolerance: Annotated[float, Field(gt=0, lt=1)] = 0.02
+    """The relative error of κ at which no more frames are labelled."""
+    initial: Annotated[int, Field(ge=3)] = 10
+    """Frames to label first."""
+    budget: NonNegativeInt = 60
+    """Most frames to label. With none, the potential is not corrected."""

@@ -11,6 +11,7 @@ from aiida.engine import ExitCode
 
 from aiida_mctheat import data
 from aiida_mctheat.calculations.command import CommandCalculation
+from aiida_mctheat.calculations.sample import SampleCalculation
 from aiida_mctheat.calculations.training import FitPotentialCalculation, LabelCalculation
 from aiida_mctheat.core.errors import FormatError, IncompleteOutputError, InterruptedJobError
 from aiida_mctheat.formats import hdf5
@@ -66,6 +67,15 @@ class SampleParser(_Hdf5Parser):
     """Store the frames, and the mean structure that they refer to."""
 
     OUTPUT = data.SamplesData
+
+    def read(self, folder: Path) -> ExitCode | None:
+        if not (wanted := folder / SampleCalculation.WANTED_FILE).is_file():
+            return super().read(folder)
+        try:
+            self.out("frames", data.FramesData.from_file(wanted, labelled=False))
+        except FormatError:
+            raise IncompleteOutputError("the frames to label are truncated") from None
+        return None
 
     def attach(self, path: Path) -> list[str]:
         self.out("structure", data.to_structure(hdf5.read_samples(path).supercell.unit))

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Container, Mapping
 from typing import Any
 
-from aiida_mctheat.core.crystal import Crystal
+from aiida_mctheat.core.crystal import Crystal, Supercell
 from aiida_mctheat.core.errors import MctheatWarning, SettingsError
 from aiida_mctheat.core.ifc.cost import require_fit_memory
 from aiida_mctheat.core.ifc.fit import check_cutoffs
@@ -46,14 +46,14 @@ def check_kappa(crystal: Crystal, orders: Container[int], values: Mapping[str, A
 
 
 def require_workflow_memory(
-    crystal: Crystal, fit: Mapping[str, Any], kappa: Mapping[str, Any], limits: Mapping[str, float | None]
+    supercell: Supercell, fit: Mapping[str, Any], kappa: Mapping[str, Any], limits: Mapping[str, float | None]
 ) -> None:
-    """Raise `TooLargeError` if the `fit` or the `kappa` of a primitive crystal needs more bytes than its limit."""
+    """Raise `TooLargeError` if the `fit` or the `kappa` on a primitive cell needs more bytes than its limit."""
     settings = FitSettings(**fit)
     if limit := limits["fit"]:
-        require_fit_memory(crystal, settings, limit)
+        require_fit_memory(supercell, settings, limit)
     if limit := limits["kappa"]:
-        constants = stand_in(crystal, settings.cutoffs)
+        constants = stand_in(supercell.unit, settings.cutoffs)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", MctheatWarning)  # they would be of the stand-in
             setup = Setup.of(constants, KappaOptions(**kappa))

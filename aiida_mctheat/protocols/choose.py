@@ -4,19 +4,21 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from aiida_mctheat.core.crystal import Crystal, find_symmetry
+from aiida_mctheat.core.crystal import Crystal, Supercell, find_symmetry
 from aiida_mctheat.core.crystal.mesh import choose_shape
 from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core.ifc.cost import whole_size
 from aiida_mctheat.core.ifc.cutoffs import Shells
 from aiida_mctheat.core.ifc.fit import check_cutoffs
 from aiida_mctheat.core.settings import FitSettings, KappaOptions, Settings
 from aiida_mctheat.md_transport.settings import HeatSettings, SeriesSettings
-from aiida_mctheat.mlip.settings import LoopSettings, PotentialSettings
+from aiida_mctheat.mlip.settings import CorrectionSettings, LoopSettings, PotentialSettings
 from aiida_mctheat.protocols.cells import choose_supercell, standard_crystal
 from aiida_mctheat.protocols.check import Steps, check_settings, sampler_settings
-from aiida_mctheat.protocols.convergence import ConvergenceSettings
+from aiida_mctheat.protocols.convergence import BLOCKS, SHARES, ConvergenceSettings
 from aiida_mctheat.protocols.presets import PROTOCOLS
 from aiida_mctheat.sampling.dynamics.settings import MdSettings
+from aiida_mctheat.sampling.sampler import Sampler, sampler_class
 
 Chosen = dict[str, dict[str, Any]]
 STEPS = ("npt", "nvt", "sample", "fit", "kappa")
@@ -30,42 +32,92 @@ GROUPS: dict[str, type[Settings]] = {
     "training": LoopSettings,
     "model": PotentialSettings,
     "explore": MdSettings,
+    "correction": CorrectionSettings,
     "series": SeriesSettings,
     "run": HeatSettings,
 }
 SHRINKAGE = 0.04
 """The cutoffs stay valid if the NPT cell is this much shorter than the given one."""
+LARGEST_WHOLE = 128
+"""Atoms of a supercell that is fitted whole. Half of a larger one holds all that matters."""
+MOST_STATIC_PARAMETERS = 8000
+"""Of an order of small displacements, which have no thermal noise to overfit."""
 
 
-def choose_settings(crystal: Crystal, protocol: str, overrides: Steps | None = None) -> Chosen:
+def choose_settings(
+    crystal: Crystal, protocol: str, overrides: Steps | None = None, *, quick: bool = True, corrected: bool = False
+) -> Chosen:
     """The settings of `npt` and `nvt`, or of `sample` if `overrides` has that; and of `fit` and `kappa`.
 
     `overrides` has the same layout, with `md` for both `npt` and `nvt`. Later choices follow them: the cutoffs fit
-    the supercell, and the frames suffice for the cutoffs.
+    the supercell, and the frames suffice for the cutoffs. Forces that are not `quick` get a small supercell and few
+    frames. `corrected` is for a potential that its reference will correct.
     """
     level, given = _look_up(protocol, overrides)
     crystal = standard_crystal(crystal)
-    bond = float(crystal.bond_lengths().max())
+    if not quick:
+        level = {**level, "md": {**level["md"], **level["sample"]}, "fit": {**level["fit"], **level["sample"]}}
 
     settings = {step: _dynamics(crystal, level, step, given) for step in ("npt", "nvt")}
     if "sample" in given:
-        settings = {"sample": {"supercell": settings["nvt"]["supercell"], **given["sample"]}}
-    supercell = sampler_settings(settings).build(crystal)
+        settings = {"sample": _one_job(settings["npt"], settings["nvt"], given)}
+    sampler = sampler_settings(settings)
+    supercell = sampler.build(crystal)
 
-    longest = (1 - SHRINKAGE) * supercell.reach
-    shells = Shells(crystal, longest)
-    wanted = longest, *(max(factor * crystal.spacing, 1.05 * bond) for factor in level["fit"]["cutoffs"])
-    cutoffs = [shells.near(order, reach, level["fit"]["parameters"]) for order, reach in enumerate(wanted, start=2)]
-    fit = {"cutoffs": cutoffs, "method": "orthogonal", **given.get("fit", {})}
-    cutoffs = list(FitSettings(**fit).cutoffs)
-    check_cutoffs(supercell, cutoffs)
-    count = sum(shells.parameters(order, cutoff) for order, cutoff in enumerate(cutoffs, start=2))
-    frames = math.ceil(level["fit"]["equations"] * count / (3 * len(supercell)))
-    settings["sample" if "sample" in given else "nvt"].setdefault("frames", max(level["md"]["frames"], frames))
+    fit = _fit(supercell, level, given, sampler if "sample" in given else None)
+    if corrected and "convergence" not in given:
+        fit.setdefault("blocks", BLOCKS)
+    chosen = FitSettings(**fit)
+    check_cutoffs(supercell, chosen.cutoffs)
+    shells = Shells(crystal, (1 - SHRINKAGE) * supercell.reach)
+    count = sum(shells.parameters(k, far) if far else whole_size(supercell, k)[1] for k, far in chosen.ranges.items())
+    frames = max(level["md"]["frames"], math.ceil(level["fit"]["equations"] * count / (3 * len(supercell))))
+    if "sample" in given:  # each block holds whole pairs ±u
+        frames += -frames % (2 * BLOCKS)
+    settings["sample" if "sample" in given else "nvt"].setdefault("frames", frames)
 
     settings |= {"fit": fit, "kappa": choose_kappa(crystal, protocol, overrides)}
     check_settings(crystal, settings)
     return settings
+
+
+def _one_job(npt: dict[str, Any], nvt: dict[str, Any], given: Steps) -> dict[str, Any]:
+    """The settings of `sample`. It takes what it can use of those of the dynamics, and its statistics from κ."""
+    own: dict[str, Any] = {"sampler": "stochastic", **given["sample"]}
+    fields = sampler_class(own["sampler"]).model_fields
+    shared = {**nvt, **{key: npt[key] for key in ("pressure", "cell") if key in npt}}
+    shared["classical"] = given.get("kappa", {}).get("classical", False)
+    if "npt" in fields:
+        lengths = {key: value for key, value in npt.items() if key != "ensemble" and value != shared.get(key)}
+        own["npt"] = {**lengths, "frames": npt["frames"], "interval": npt["interval"], **own.get("npt", {})}
+    return {**{key: value for key, value in shared.items() if key in fields}, **own}
+
+
+def _fit(supercell: Supercell, level: Steps, given: Steps, sampler: Sampler | None) -> dict[str, Any]:
+    """The settings of `fit`, for the frames of NVT or of a sampler's one job."""
+    crystal, own, most = supercell.unit, given.get("fit", {}), level["fit"]["parameters"]
+    longest, bond = (1 - SHRINKAGE) * supercell.reach, float(crystal.bond_lengths().max())
+    shells = Shells(crystal, longest)
+    wanted = longest, *(max(factor * crystal.spacing, 1.05 * bond) for factor in level["fit"]["cutoffs"])
+    cutoffs = [shells.near(order, reach, most) for order, reach in enumerate(wanted, start=2)]
+    fit: dict[str, Any] = {"cutoffs": cutoffs, "method": "orthogonal"}
+    if sampler and not sampler.THERMAL:
+        fit, most = {"cutoffs": cutoffs[:2], "method": "joint"}, max(most, MOST_STATIC_PARAMETERS)
+    elif sampler and "convergence" not in given:
+        fit["blocks"] = BLOCKS
+    free = "cutoffs" not in own and "convergence" not in given
+    if sampler and free and len(supercell) <= LARGEST_WHOLE and not crystal.is_sheet:
+        fit["whole_supercell"] = [order for order in (2, 3) if whole_size(supercell, order)[1] <= most]
+    return {**fit, **own}
+
+
+def choose_correction(protocol: str, overrides: Steps | None = None) -> dict[str, Any]:
+    """The settings of `correction`. With `convergence`, its tolerance is a share of that."""
+    level, given = _look_up(protocol, overrides)
+    own = dict(level["correction"])
+    if "convergence" in given:
+        own["tolerance"] = SHARES["potential"] * ConvergenceSettings(**given["convergence"]).tolerance
+    return CorrectionSettings(**{**own, **given.get("correction", {})}).as_dict()
 
 
 def choose_kappa(crystal: Crystal, protocol: str, overrides: Steps | None = None) -> dict[str, Any]:
@@ -116,10 +168,12 @@ def choose_heat(crystal: Crystal, method: str, protocol: str, overrides: Steps |
 
 
 def choose_training(crystal: Crystal, protocol: str, overrides: Steps | None = None) -> Chosen:
-    """The settings of each of `TRAINING_STEPS`. The dynamics takes the time step, pressure and seed of `md`."""
+    """The settings of each of `TRAINING_STEPS`. The dynamics takes the time step, pressure, cell and seed of `md`."""
     level, given = _look_up(protocol, overrides)
     crystal = standard_crystal(crystal)
-    shared = {key: value for key, value in given.get("md", {}).items() if key in ("timestep", "pressure", "seed")}
+    shared = {
+        key: value for key, value in given.get("md", {}).items() if key in ("timestep", "pressure", "cell", "seed")
+    }
     own = level["training"]
     cutoff = round(max(own["cutoff"] * crystal.spacing, 1.5 * float(crystal.bond_lengths().max())), 1)
     defaults: Chosen = {

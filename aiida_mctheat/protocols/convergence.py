@@ -10,13 +10,17 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from pydantic import Field, PositiveInt
 
-from aiida_mctheat.core.crystal import Supercell
+from aiida_mctheat.core.crystal import Crystal, Supercell, find_symmetry
+from aiida_mctheat.core.crystal.mesh import choose_shape
 from aiida_mctheat.core.ifc.cutoffs import Shells
 from aiida_mctheat.core.settings import Settings
 from aiida_mctheat.core.transport.result import relative_size, total_error
+from aiida_mctheat.core.uncertainty.frames import MESH_LENGTH
 from aiida_mctheat.report.tables import SOURCES
 
-SHARES = {"sampling": 0.2, "md": 0.5, "mesh": 0.5, "cutoff_2": 1 / 3, "cutoff_3": 1 / 3, "cutoff_4": 1 / 3}
+SHARES = {"sampling": 0.2, "md": 0.5, "mesh": 0.5} | dict.fromkeys(
+    ("cutoff_2", "cutoff_3", "cutoff_4", "potential"), 1 / 3
+)
 """Of the tolerance. They add in squares to a little under one."""
 BLOCKS = 8
 
@@ -41,6 +45,17 @@ class ConvergenceSettings(Settings):
         """The settings of κ for the result."""
         shares = {"tolerance": SHARES["sampling"], "mesh_tolerance": SHARES["mesh"]}
         return {**kappa, "mesh": None, **{name: share * self.tolerance for name, share in shares.items()}}
+
+
+def probe_kappa(crystal: Crystal, kappa: Mapping[str, Any]) -> dict[str, Any]:
+    """The cheapest settings of κ that give the errors of its frames. They are the same if those are as cheap."""
+    coarse = list(choose_shape(crystal, find_symmetry(crystal), MESH_LENGTH))
+    if kappa.get("mesh") and np.prod(kappa["mesh"]) <= np.prod(coarse):
+        return dict(kappa)
+    kept = {
+        name: value for name, value in kappa.items() if name not in ("most_points", "spectral_points", "mesh_tolerance")
+    }
+    return {**kept, "mesh": coarse, "spectra": False, "insight": False}
 
 
 class Trial(NamedTuple):

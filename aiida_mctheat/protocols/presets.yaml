@@ -2,30 +2,38 @@
 #
 # md:        images, the least distance between periodic images; timestep, fs for each √amu of the lightest atom;
 #            equilibration, npt and the interval between frames, ps; the least number of frames.
+# sample:    for forces that are dear: images as above; equations, as below; the least number of frames.
 # fit:       cutoffs of orders 3 and 4, which shrink until an order has no more than so many parameters; equations,
 #            the force components for each parameter, for which frames are added.
 # kappa:     mesh, Å, as for choose_shape; tolerance of the sampling; analysis, whether it has spectra and insight.
 # training:  images as above; cutoff and level of the potential; budget and batch of cells; exploration, ps at each
 #            temperature in a round, after half as much equilibration.
+# correction: tolerance of κ, and budget of frames, for the correction of a trained potential.
 # heat:      boxes, the lengths of AEMD; repeats of each run; flux_time, ps of each Green–Kubo run.
 fast:
   description: A first look, and screening. It takes minutes with a classical potential.
   md: {images: 5.5, timestep: 0.38, equilibration: 6.0, npt: 20.0, interval: 0.4, frames: 80}
+  sample: {images: 3.9, equations: 6, frames: 32}
   fit: {cutoffs: [1.7, 1.45], parameters: 2500, equations: 10}
   kappa: {mesh: 38.0, tolerance: 0.02, analysis: false}
   training: {images: 3.9, cutoff: 1.6, level: 12, budget: 100, batch: 20, exploration: 2.0}
+  correction: {tolerance: 0.03, budget: 32}
   heat: {boxes: [20, 40, 80, 160], repeats: 2, flux_time: 500.0}
 balanced:
   description: Most studies. It adds the spectral functions and the analysis of the modes.
   md: {images: 7.0, timestep: 0.3, equilibration: 10.0, npt: 50.0, interval: 0.5, frames: 150}
+  sample: {images: 3.9, equations: 6, frames: 32}
   fit: {cutoffs: [2.1, 1.5], parameters: 6000, equations: 30}
   kappa: {mesh: 55.0, tolerance: 0.01, analysis: true}
   training: {images: 4.2, cutoff: 1.85, level: 16, budget: 200, batch: 24, exploration: 5.0}
+  correction: {tolerance: 0.02, budget: 64}
   heat: {boxes: [40, 80, 160, 320, 640], repeats: 3, flux_time: 1000.0}
 stringent:
   description: Figures to publish. It usually needs a cluster.
   md: {images: 8.4, timestep: 0.19, equilibration: 20.0, npt: 200.0, interval: 1.0, frames: 400}
+  sample: {images: 5.5, equations: 15, frames: 96}
   fit: {cutoffs: [2.7, 1.75], parameters: 12000, equations: 60}
   kappa: {mesh: 85.0, tolerance: 0.005, analysis: true}
   training: {images: 5.5, cutoff: 2.2, level: 22, budget: 500, batch: 50, exploration: 10.0}
+  correction: {tolerance: 0.01, budget: 160}
   heat: {boxes: [100, 200, 400, 800, 1600, 3200], repeats: 5, flux_time: 4000.0}

@@ -81,8 +81,9 @@ def _conductivity(study: Study) -> Iterator[str]:
         kappa += [mean_of(row, key) for key in keys]
         rows.append([row["temperature"], *kappa, row.get("sigma_anh"), row.get("unexplained")])
     yield _table(rows, ["T (K)", "κ xx", "κ yy", "κ zz", "error", *keys.values(), "σ anh", "unexplained"])
-    counted = [name for name in SOURCES if all(row["error_budget"].get(name) is not None for row in summaries)]
-    others = "" if len(counted) == len(SOURCES) else " Other sources of error have not been measured."
+    known = [name for name in SOURCES if name != "potential" or any(name in row["error_budget"] for row in summaries)]
+    counted = [name for name in known if all(row["error_budget"].get(name) is not None for row in summaries)]
+    others = "" if counted == known else " Other sources of error have not been measured."
     sources = "; ".join(SOURCES[name] for name in counted)
     yield _note(f"In W/m/K; the parts are means over the axes. The error is that of {sources}.{others}")
     yield _note(f"{LATTICE_ONLY} It is for these {masses_text(summaries[0]['atoms'])}.")

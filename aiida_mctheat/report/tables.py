@@ -13,6 +13,7 @@ SOURCES = {
     "sampling": "the scattering samples",
     "md": "the number of frames",
     "mesh": "the mesh",
+    "potential": "the correction of the trained potential",
     "cutoff_2": "the cutoff of order 2, which the supercell limits",
     "cutoff_3": "the cutoff of order 3",
     "cutoff_4": "the cutoff of order 4",
@@ -28,10 +29,11 @@ NON_MARKOVIAN = {
 
 def fit_table(summary: dict[str, Any]) -> str:
     """The residual and the held-out error by order."""
-    count = len(summary["unknowns"])
+    count, cutoffs = len(summary["unknowns"]), summary["settings"]["cutoffs"]
+    whole = summary["settings"].get("whole_supercell", ())
     columns = {
         "order": range(2, 2 + count),
-        "cutoff (Å)": summary["settings"]["cutoffs"],
+        "cutoff (Å)": ["whole" if order in whole else f"{cutoff:.5g}" for order, cutoff in enumerate(cutoffs, 2)],
         "unknowns": summary["unknowns"],
         "residual (eV/Å)": summary["residual_rms"],
         "held out (eV/Å)": summary["heldout_rms"] or [None] * count,
@@ -139,6 +141,17 @@ def potential_table(summary: dict[str, Any]) -> str:
     return f"{errors}\n\n{tabulate(rows, headers, floatfmt=['', *['.4f'] * 3, *['.2f'] * 3, '.3f'])}"
 
 
+def _forces_text(result: dict[str, Any]) -> str:
+    parts = []
+    if result.get("force_calls"):
+        parts.append(f"{result['force_calls']} calls by the {result['sampler']} sampler")
+    if correction := result.get("correction"):
+        parts.append(f"corrected by the reference on {correction['frames']} frames")
+    if result.get("cell_fixed") and result["pressure"] is not None:
+        parts.append(f"the fixed cell is at a pressure of {result['pressure']:.2f} GPa")
+    return ", ".join(parts)
+
+
 def temperatures_table(results: list[dict[str, Any]]) -> str:
     """κ against temperature, with all its known errors together. That and the parts are means over the axes."""
 
@@ -157,6 +170,8 @@ def temperatures_table(results: list[dict[str, Any]]) -> str:
     lines = [f"Lattice κ in W/m/K, with {masses_text(results[0]['atoms'])}", table]
     if budgets:
         lines.append("Errors" + "".join(budgets))
+    if notes := [f"\n{result['temperature']:g} K: {text}" for result in results if (text := _forces_text(result))]:
+        lines.append("Forces" + "".join(notes))
     return "\n\n".join([*lines, LATTICE_ONLY])
 
 

@@ -1,7 +1,7 @@
 """What every sampler gives to the fit, which sees nothing else of it."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import NonNegativeInt, PositiveInt, field_validator
@@ -13,9 +13,15 @@ from aiida_mctheat.core.ifc import Samples
 from aiida_mctheat.core.lookup import import_object
 from aiida_mctheat.core.settings import Grid, Settings
 from aiida_mctheat.forces.labelling import Labeller
+from aiida_mctheat.forces.source import ForceSource
 
 Row = tuple[int, int, int]
-SAMPLERS = {"md": "dynamics.sampler.Dynamics"}
+Sampled = tuple[Samples, dict[str, Any]]
+SAMPLERS = {
+    "md": "dynamics.sampler.Dynamics",
+    "stochastic": "stochastic.Stochastic",
+    "displacements": "displacements.Displacements",
+}
 """The class of each `sampler`, in this package."""
 
 
@@ -47,19 +53,53 @@ class SupercellSettings(Settings):
         return Supercell.build(crystal, reduced_basis(matrix @ crystal.cell, periodic) @ matrix)
 
 
+class CellSettings(SupercellSettings):
+    """What decides the mean cell."""
+
+    cell: Literal["relaxed", "fixed"] = "relaxed"
+    """With `fixed`, the given lattice is held, and only the atoms in it relax."""
+    pressure: float = 0.0
+    """GPa."""
+
+    def build(self, crystal: Crystal) -> Supercell:
+        if self.pressure and (crystal.is_sheet or self.cell == "fixed"):
+            raise SettingsError(f"{'a sheet in vacuum' if crystal.is_sheet else 'a fixed cell'} takes no 'pressure'")
+        return super().build(crystal)
+
+
 class Sampler(SupercellSettings):
     """The settings of a sampler. A subclass needs only `sample`."""
 
     sampler: str
     frames: PositiveInt = 100
+    THERMAL: ClassVar[bool] = True
+    """Whether the frames depend on the temperature. If not, all temperatures share one fit."""
+    RESUMES: ClassVar[bool] = False
+    """Whether `resume` saves work. If so, temperatures run one after another."""
 
-    def sample(self, crystal: Crystal, temperature: float, forces: Labeller) -> tuple[Samples, dict[str, Any]]:
+    def check(self, source: ForceSource) -> None:
+        """Raise `SettingsError` if the sampler cannot take its forces from this source."""
+
+    def expected_calls(self) -> int:
+        """About how many force calls it takes, for a forecast."""
+        return self.frames + 20
+
+    def resume(self, earlier: Samples, crystal: Crystal, temperature: float, forces: Labeller) -> Sampled:
+        """`sample`, given the frames of another temperature."""
+        return self.sample(crystal, temperature, forces)
+
+    def sample(self, crystal: Crystal, temperature: float, forces: Labeller) -> Sampled:
         """Frames about the mean structure of a primitive crystal, and a summary with any `warnings`."""
         raise NotImplementedError
 
 
+def sampler_class(name: Any) -> type[Sampler]:
+    """That of one of `SAMPLERS`."""
+    if not isinstance(name, str) or name not in SAMPLERS:
+        raise SettingsError(f"the setting 'sampler' must be one of {', '.join(SAMPLERS)}")
+    return import_object(f"{__package__}.{SAMPLERS[name]}")
+
+
 def parse_sampler(values: Mapping[str, Any]) -> Sampler:
     """The sampler that `values["sampler"]` names."""
-    if (name := values.get("sampler")) not in SAMPLERS:
-        raise SettingsError(f"the setting 'sampler' must be one of {', '.join(SAMPLERS)}")
-    return import_object(f"{__package__}.{SAMPLERS[name]}")(**values)
+    return sampler_class(values.get("sampler"))(**values)

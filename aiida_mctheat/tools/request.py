@@ -8,7 +8,8 @@ from typing import Any
 
 from aiida_mctheat.core.errors import SettingsError, warn
 
-LISTS = "cutoffs", "scattering", "masses", "mass_variances", "lengths"
+LISTS = "cutoffs", "scattering", "masses", "mass_variances", "lengths", "whole_supercell"
+SOURCES = "--pair-style", "--pseudo", "--calculator", "--model", "--adapter"
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,10 @@ class Request:
     exported: Path | None
     pseudopotentials: dict[str, str] = field(default_factory=dict)
     calculator: str | None = None
+    model: str | None = None
+    adapter: str | None = None
+    sampler: str | None = None
+    cell: str | None = None
     labels: Path | None = None
     family: str | None = None
     export: Path | None = None
@@ -45,13 +50,40 @@ class Request:
 
     @property
     def trains(self) -> bool:
-        return bool(self.trains_anyway or self.family or self.pseudopotentials or self.calculator or self.labels)
+        by_default = (self.pseudopotentials or self.calculator) and not (
+            self.sampler or self._sets_sample or self.exported
+        )
+        return bool(self.trains_anyway or self.family or self.labels or by_default)
+
+    @property
+    def _sets_sample(self) -> bool:
+        return "sample" in self.settings or any(key.startswith("sample.") for key in self.assignments)
+
+    @property
+    def _sources(self) -> list[str]:
+        """The options that have named a source of forces, beside --potential."""
+        sources = self.pair_style, self.pseudopotentials, self.calculator, self.model, self.adapter
+        return [name for name, value in zip(SOURCES, sources, strict=True) if value]
+
+    @property
+    def corrects(self) -> bool:
+        """Whether there is both a potential, trained here or before, and its reference."""
+        return bool(self.trains and (self._sources or self.exported)) or bool(self.exported and self._sources)
+
+    @property
+    def has_potential(self) -> bool:
+        """Whether a LAMMPS potential gives the frames."""
+        return bool(self.trains or self.pair_style or self.exported)
 
     @cached_property
     def overrides(self) -> dict[str, Any]:
         """The settings by step, once the options have been checked against each other."""
         settings = copy.deepcopy(self.settings)
-        short = {"model.family": self.family, "convergence.tolerance": self.converge}
+        short = {"model.family": self.family, "convergence.tolerance": self.converge, "md.cell": self.cell}
+        if not self.has_potential:
+            settings.setdefault("sample", {})
+        if self.sampler != "md" or "sample" in settings or self._sets_sample:  # else NPT and NVT are a job each
+            short["sample.sampler"] = self.sampler
         for key, value in ({key: each for key, each in short.items() if each is not None} | self.assignments).items():
             step, _, name = key.partition(".")
             if not name or not isinstance(settings.setdefault(step, {}), dict):
@@ -61,15 +93,9 @@ class Request:
         return settings
 
     def _check(self, overrides: dict[str, Any]) -> None:
-        sources = {
-            "--pair-style": self.pair_style,
-            "--potential": self.exported,
-            "--pseudo": self.pseudopotentials,
-            "--calculator": self.calculator,
-        }
-        given = [name for name, value in sources.items() if value]
-        if len(given) > 1 or not (given or self.labels):
-            raise SettingsError(f"give one of {', '.join(sources)}, or --labels, for the forces")
+        given = [*self._sources, *(["--potential"] if self.exported else [])]
+        if len(self._sources if not self.trains else given) > 1 or not (given or self.labels):
+            raise SettingsError(f"give one of {', '.join(SOURCES)}, --potential or --labels, for the forces")
         parts = {
             "--pair-coeff": self.pair_coeff,
             "--lammps-command": self.commands,
@@ -83,8 +109,8 @@ class Request:
                 "give the whole potential with --pair-style and --pair-coeff, or leave that out"
             )
         reuses = self.exported and not self.trains  # the settings that trained a potential may come along with it
-        if "reference" in overrides and not (self.pseudopotentials or self.calculator or reuses):
-            raise SettingsError("the settings of 'reference' need --pseudo or --calculator")
+        if "reference" in overrides and not (self.pseudopotentials or self.calculator or self.adapter or reuses):
+            raise SettingsError("the settings of 'reference' need --pseudo, --calculator or --adapter")
         if not self.trains and (self.export or ({"training", "model", "explore"} & set(overrides) and not reuses)):
             raise SettingsError("--export and the settings of training need something to train: add --train")
         if self.lammps and self.computer:
@@ -98,18 +124,38 @@ class Request:
         idle = {"nvt.pressure": "the volume is that of npt", "nvt.barostat_time": "the volume is that of npt"}
         other_family = ("descriptors",) if family == "mtp" else ("level", "iterations", "stress_weight", "pair_style")
         idle |= {f"model.{name}": f"the potential is a {family.upper()}" for name in other_family}
+        if not self.corrects:
+            idle |= {
+                key: "no reference corrects a potential" for key in self.assignments if key.startswith("correction.")
+            }
+        if "sample" in self.overrides and "sample" in steps:
+            idle |= self._idle_dynamics()
         if "convergence" in self.overrides:
             idle |= dict.fromkeys(("kappa.tolerance", "kappa.mesh_tolerance", "fit.blocks"), "--converge chooses it")
         for key in self.assignments:
             step = key.partition(".")[0]
             if step not in ("md", *steps):
                 warn(f"--set {key} has no effect: this command has only the steps {', '.join(steps)}")
-            elif step in ("training", "model", "explore", "reference") and not self.trains:
+            elif (step in ("training", "model", "explore") and not self.trains) or (
+                step == "reference" and not (self.pseudopotentials or self.calculator or self.adapter)
+            ):
                 warn(f"--set {key} has no effect: nothing is trained")
             elif key in idle:
                 warn(f"--set {key} has no effect: {idle[key]}")
         if self.threads and self.computer:
             warn("--threads has no effect with --computer: give the jobs' cores with --option resources=...")
+
+    def _idle_dynamics(self) -> dict[str, str]:
+        """Why the sampler takes no notice of some settings of the dynamics."""
+        from aiida_mctheat.sampling.sampler import sampler_class
+
+        name = self.overrides["sample"].get("sampler", "stochastic")
+        if "npt" in (fields := sampler_class(name).model_fields):
+            return {}
+        used = {f"{step}.{key}" for step in ("md", "nvt") for key in fields} | {"npt.pressure", "npt.cell"}
+        used |= {"md.timestep"} if self.trains else set()
+        dynamics = (key for key in self.assignments if key.partition(".")[0] in ("md", "npt", "nvt"))
+        return {key: f"the {name} sampler runs no dynamics" for key in dynamics if key not in used}
 
     def steps(self) -> dict[str, Any]:
         """The overrides of a protocol."""

@@ -10,6 +10,7 @@ from aiida.plugins import WorkflowFactory
 from aiida_mctheat.calculations.resources import on_one_machine
 from aiida_mctheat.core.runtime.machine import default_threads
 from aiida_mctheat.data import FramesData, PotentialData, ReferenceData, to_crystal, to_structure
+from aiida_mctheat.forces.models import ModelSource
 from aiida_mctheat.formats.structure import read_structure
 from aiida_mctheat.mlip.training import family_fit
 from aiida_mctheat.protocols import choose
@@ -35,22 +36,31 @@ class Workflow(Request):
     """What a request asks of AiiDA."""
 
     def sources(self) -> dict[str, Any]:
-        """The builder's `potential`, or its `reference` and `labels`."""
-        potential = PotentialData.from_folder(self.exported) if self.exported else None
+        """The builder's `potential` or `forces`, or its `reference` and `labels`, or a potential and its reference."""
+        potential, named = PotentialData.from_folder(self.exported) if self.exported else None, self._named_source()
+        if self.pair_style and not (self.trains or potential):
+            return {"potential": named}
+        if isinstance(source := named or (potential if self.trains else None), PotentialData):
+            source = ReferenceData.from_potential(source)
+        if self.trains:
+            return {"reference": source, "labels": self.labels and FramesData.from_file(self.labels)}
+        return {"potential": potential, "reference": source} if potential else {"forces": source}
+
+    def _named_source(self) -> Any:
+        options = self.overrides.get("reference", {})
         if self.pair_style:
             extras: dict[str, Any] = {"commands": self.commands, "charges": self.charges, "files": self.files}
-            potential = PotentialData.from_lammps(
-                self.pair_style, self.pair_coeff, elements=self.elements or (), **extras
-            )
-        if not self.trains:
-            return {"potential": potential}
-        options = self.overrides.get("reference", {})
-        reference = potential and ReferenceData.from_potential(potential)
+            return PotentialData.from_lammps(self.pair_style, self.pair_coeff, elements=self.elements or (), **extras)
         if self.pseudopotentials:
-            reference = ReferenceData.from_abinit(self.pseudopotentials, **options)
-        elif self.calculator:
-            reference = ReferenceData.from_ase(self.calculator, options, self.files)
-        return {"reference": reference, "labels": self.labels and FramesData.from_file(self.labels)}
+            return ReferenceData.from_abinit(self.pseudopotentials, **options)
+        if self.calculator:
+            return ReferenceData.from_ase(self.calculator, options, self.files)
+        if self.model:
+            source, files = ModelSource.of(self.model)
+            if not self.computer:
+                source.require_package()
+            return ReferenceData.from_source(source, files)
+        return self.adapter and ReferenceData.from_process(self.adapter, options)
 
     def codes(self, sources: dict[str, Any], profile: str) -> list[Any]:
         """The codes of LAMMPS and of mctheat."""
@@ -63,7 +73,7 @@ class Workflow(Request):
 
     def builder(self, structure: Any, codes: list[Any], sources: dict[str, Any], **more: Any) -> Any:
         """That of the whole workflow. `more` are further arguments of `get_builder_from_protocol`."""
-        self.warn_unless_among(*choose.STEPS, "convergence", *choose.TRAINING_STEPS, "reference")
+        self.warn_unless_among(*choose.STEPS, "convergence", *choose.TRAINING_STEPS, "correction", "reference")
         nodes, rest = {"potential": None, **sources, **more}, (self.protocol, self.steps(), self.job_options)
         arguments = codes[0], codes[1], structure, nodes.pop("potential"), self.temperatures, *rest
         builder: Any = ConductivityWorkChain.get_builder_from_protocol(*arguments, **nodes)
@@ -105,26 +115,27 @@ class Workflow(Request):
 
         builder, profile = self._prepare(path, whole, born)
 
-        code = builder.npt.get("code") or builder.sample.code if whole else builder.explore.code
+        training = builder.training if whole else builder
+        code = training.explore.code if self.trains else builder.npt.get("code") or builder.sample.code
         trials = DryRun(builder.structure, code, remote=bool(self.computer))
         if self.trains:
             held = [self.constants_from] if self.constants_from else self.temperatures
-            trials.training(builder.training if whole else builder, held)
+            trials.training(training, held)
         if whole:
             trials.temperatures(builder)
         return {"profile": profile, **trials.summary()}
 
     def _prepare(self, path: Path, whole: bool, born: str | None) -> tuple[Any, str]:
         """The builder of the whole workflow, or of its training, and the name of the profile."""
-        structure, sources, codes, profile = self._open(
-            path, choose.choose_settings if whole else choose.choose_training
-        )
+        settings = choose.choose_settings if whole else choose.choose_training
+        structure, sources, codes, profile = self._open(path, settings)
 
         cores, threaded = self.threads or default_threads(), []
         if whole:
             builder = self.builder(structure, codes, sources, born=born and profiles.find_born(born, structure))
             self._share_cores(builder, builder.nvt.get("parameters", {}).get("beads", 1))
             threaded += [builder.fit, builder.kappa]
+            threaded += [builder[step] for step in ("sample", "label") if builder[step].get("code")]
             if {"masses", "mass_variances"} & set(kappa := builder.kappa.parameters.get_dict()):
                 crystal = check_kappa(standard_crystal(to_crystal(structure)), (2, 3, 4), kappa)
                 meter.say(masses_text(crystal.atom_table()))

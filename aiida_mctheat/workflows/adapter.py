@@ -1,6 +1,6 @@
-"""The link between training and an AiiDA process of the user's choice."""
+"""The link to an AiiDA process of the user's choice, as a source of forces."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from aiida import orm
@@ -10,11 +10,20 @@ from aiida.engine import ProcessBuilder
 class ReferenceAdapter:
     """Subclass it in a module that the daemon can import, and name it in `ReferenceData.from_process`."""
 
+    max_concurrent: int | None = None
+    """Processes at once. All by default."""
+
     def __init__(self, **arguments: Any) -> None:
         self.arguments = arguments
 
+    def check(self, elements: Sequence[str]) -> None:
+        """Raise `SettingsError` before any job if the process cannot compute these elements."""
+
     def get_builder(self, structure: orm.StructureData) -> ProcessBuilder:
-        """The process that computes one structure."""
+        """The process that computes one structure.
+
+        Choose a k-mesh by the attribute `mctheat_nominal_cell`, which is the same for all strains of one cell.
+        """
         raise NotImplementedError
 
     def get_label(self, outputs: Mapping[str, Any]) -> tuple[float, Any, Any]:

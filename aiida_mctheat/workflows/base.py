@@ -12,7 +12,9 @@ from aiida.engine import WorkChain, if_, while_
 from aiida_mctheat.calculations.common import define_exit_codes, validator
 from aiida_mctheat.calculations.resources import check_options, for_scheduler, on_one_machine
 from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.forces.calculators import ProcessSource
 from aiida_mctheat.workflows.failures import was_stopped
+from aiida_mctheat.workflows.labelling import ProcessLabelWorkChain
 
 SHARED_PORTS = "clean_workdir", "max_iterations"
 OPTIONAL = {"required": False, "populate_defaults": False}
@@ -91,6 +93,13 @@ class StepsWorkChain(WorkChain):
         """Submit a step's job, with these inputs beside or in place of those in its namespace."""
         job = {**self.exposed_inputs(chain._process_class, step, agglomerate=False), **inputs}
         return self.submit(chain, job=job, metadata={"call_link_label": label or step}, **self.passed_on)
+
+    def start_labelling(self, chain: Any, label: str, frames: orm.Data) -> orm.ProcessNode:
+        """Label frames by the `reference`: in its own processes, or else in the job of the step `label`."""
+        inputs = {"frames": frames, "reference": self.inputs.reference}
+        if isinstance(self.inputs.reference.get_settings(), ProcessSource):
+            return self.submit(ProcessLabelWorkChain, **inputs)
+        return self.start(chain, "label", label, **inputs)
 
     def on_terminated(self) -> None:
         super().on_terminated()

@@ -1,4 +1,4 @@
-"""From a crystal and a potential to κ(T)."""
+"""From a crystal and its forces to κ(T)."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -12,9 +12,10 @@ from aiida_mctheat.core.crystal import primitive
 from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.core.ifc import BornCharges
 from aiida_mctheat.data import ConductivityData, ForceConstantsData, to_crystal
-from aiida_mctheat.protocols.choose import choose_kappa, choose_settings, choose_training
+from aiida_mctheat.protocols.choose import choose_correction, choose_kappa, choose_settings, choose_training
 from aiida_mctheat.protocols.presets import DEFAULT_PROTOCOL, PROTOCOLS
 from aiida_mctheat.workflows.base import OPTIONAL, SHARED_PORTS, StepsWorkChain, define_count, fill_step, loop, when
+from aiida_mctheat.workflows.checks import check_inputs
 from aiida_mctheat.workflows.failures import pass_failure_on, why_failed
 from aiida_mctheat.workflows.inputs import (
     check_temperatures,
@@ -22,8 +23,9 @@ from aiida_mctheat.workflows.inputs import (
     split_temperatures,
     temperature_label,
 )
+from aiida_mctheat.workflows.sampling import one_job_sampler, shares_constants
 from aiida_mctheat.workflows.summaries import tabulate_results
-from aiida_mctheat.workflows.temperature import TemperatureWorkChain, check_inputs
+from aiida_mctheat.workflows.temperature import TemperatureWorkChain
 from aiida_mctheat.workflows.training import TrainWorkChain, fill_training
 
 BY_TEMPERATURE = {
@@ -35,17 +37,18 @@ BY_TEMPERATURE = {
 
 @validator
 def validate_inputs(inputs: Any) -> None:
-    """There must be one source of the potential, and the rest must suit it."""
+    """There must be one source of the forces, and the rest must suit it."""
     trains = "parameters" in inputs.get("training", {})
-    if ("potential" in inputs) == trains and (trains or "force_constants" not in inputs):
-        raise SettingsError("give either `potential`, or the inputs of `training`, or `force_constants`")
+    sources = trains + ("potential" in inputs) + ("forces" in inputs)
+    if sources > 1 or not (sources or "force_constants" in inputs):
+        raise SettingsError("give either `potential`, or the inputs of `training`, or `force_constants`, or `forces`")
     if trains and "structure" not in inputs:
         raise SettingsError("training needs a `structure`")
     check_inputs(inputs, trains)
 
 
 class ConductivityWorkChain(StepsWorkChain):
-    """Train a potential if none is given, then run the temperatures side by side. Finished ones outlive the rest."""
+    """Train a potential if none is given, then run each temperature. Finished ones outlive the rest."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -85,6 +88,7 @@ class ConductivityWorkChain(StepsWorkChain):
         *,
         reference: data.ReferenceData | None = None,
         labels: data.FramesData | None = None,
+        forces: data.ReferenceData | None = None,
         born: data.BornData | None = None,
         force_constants: ForceConstantsData | None = None,
     ) -> ProcessBuilder:
@@ -92,12 +96,13 @@ class ConductivityWorkChain(StepsWorkChain):
 
         Args:
             lammps_code, mctheat_code: codes, or their labels.
-            potential: None to train one first, on `reference`, `labels` or both.
+            potential: None to train one first, on `reference`, `labels` or both. A `reference` corrects either.
             temperatures: K.
             protocol: `fast`, `balanced` or `stringent`.
-            overrides: settings by step: `npt`, `nvt` (or `md` for both), `fit` and `kappa`; and for training
-                `training`, `model` and `explore`. With `convergence`, the workflow refines to its tolerance.
+            overrides: settings by step: `npt`, `nvt` (or `md` for both), `sample`, `fit` and `kappa`; and for
+                training `training`, `model`, `explore` and `correction`. With `convergence`, the workflow refines.
             options: the `metadata.options` of every job.
+            forces: any source, with no potential and no LAMMPS code. The sampler is stochastic unless overridden.
             born: the Born charges. A potential of rigid ions has its own.
             force_constants: to compute κ alone. `lammps_code`, `structure` and `potential` may then be None.
         """
@@ -110,34 +115,44 @@ class ConductivityWorkChain(StepsWorkChain):
         if structure:
             builder.structure = structure
         if force_constants:
-            if any(node is not None for node in (potential, reference, labels, born)):
+            if any(node is not None for node in (potential, reference, labels, forces, born)):
                 raise SettingsError("given force constants, a potential, a training and Born charges have no effect")
             builder.force_constants, crystal = force_constants, force_constants.get_force_constants().crystal
             fill_step(builder.kappa, mctheat_code, choose_kappa(primitive(crystal)[0], protocol, overrides), options)
             check_inputs(builder)
             return builder
-        if (potential is None) == (reference is None and labels is None):
-            raise SettingsError("give either a potential, or a reference method or labels to train one on")
-        if not (lammps_code and structure):
+        trains = potential is None and (reference is not None or labels is not None)
+        if bool(potential) + bool(forces) + trains != 1 or (potential and labels):
+            raise SettingsError("give either a potential, or a reference method or labels to train one on, or forces")
+        if forces:
+            overrides = {**overrides, "sample": overrides.get("sample", {})}
+            builder.forces = forces
+        if not structure or not (lammps_code or ("sample" in overrides and not trains)):
             raise SettingsError("the dynamics needs a LAMMPS code and a structure")
-        crystal = to_crystal(structure)
-        settings = choose_settings(crystal, protocol, overrides)
+        crystal, quick = to_crystal(structure), not forces or forces.get_settings().is_quick
+        settings = choose_settings(crystal, protocol, overrides, quick=quick, corrected=bool(reference))
         if "cutoffs" not in overrides.get("fit", {}):
             builder.cutoffs_follow_cell = orm.Bool(True)
         for step, values in settings.items():
-            fill_step(builder[step], lammps_code if step in ("npt", "nvt") else mctheat_code, values, options)
-        if potential is None:
+            code: Any = lammps_code if step in ("npt", "nvt") else mctheat_code
+            fill_step(builder[step], code, values, options)
+        if reference:
+            builder.correction = orm.Dict(choose_correction(protocol, overrides))
+        if trains:
             training = choose_training(crystal, protocol, overrides)
             nodes = {"reference": reference, "labels": labels}
             fill_training(builder.training, lammps_code, mctheat_code, training, options, **nodes)
-        else:
+        elif potential:
             builder.potential = potential
+            if reference:
+                builder.reference = reference
+                fill_step(builder.label, mctheat_code, None, options)
         if not born and potential and (ions := potential.get_potential()).is_ionic and not crystal.is_sheet:
             ions.check(crystal)
             born = data.BornData.from_born(BornCharges.of_ions(crystal, ions.charges))
         if born:
             builder.born = born
-        check_inputs(builder, trains=potential is None)
+        check_inputs(builder, trains)
         return builder
 
     @classmethod
@@ -171,8 +186,11 @@ class ConductivityWorkChain(StepsWorkChain):
         inputs = {**self.exposed_inputs(TemperatureWorkChain), **self.passed_on}
         if self.has_no_potential():
             inputs["potential"] = self.ctx.training.outputs.potential
+            if "reference" in self.inputs.training and "reference" not in inputs:
+                training = self.exposed_inputs(TrainWorkChain, "training", agglomerate=False)
+                inputs |= {name: training[name] for name in ("reference", "label")}
         count = self.inputs.max_concurrent.value if "max_concurrent" in self.inputs else len(self.ctx.waiting)
-        if "constants_temperature" in self.inputs:  # the first temperature fits the constants of all
+        if shares_constants(self.inputs):  # the first temperature fits them
             first = self.ctx.get(self.ctx.labels[0])
             if not first:
                 count = 1
@@ -182,6 +200,10 @@ class ConductivityWorkChain(StepsWorkChain):
                     inputs["cutoff_trials"] = dict(first.outputs.cutoff_trials)
             else:
                 return self.exit_codes.ERROR_ALL_TEMPERATURES_FAILED.format(message=why_failed(first))
+        elif (sampler := one_job_sampler(self.inputs)) and sampler.RESUMES:
+            ended = (self.ctx[label].outputs for label in self.ctx.labels if label in self.ctx)
+            count, earlier = 1, [outputs.samples for outputs in ended if "samples" in outputs]
+            inputs |= {"start": earlier[-1]} if earlier else {}
         batch, self.ctx.waiting = self.ctx.waiting[:count], self.ctx.waiting[count:]
         for temperature in batch:
             label = temperature_label(temperature.value)

@@ -1,11 +1,12 @@
 """Label frames by an AiiDA process of the user's choice."""
 
 import warnings
-from typing import Any
+from typing import Any, cast
 
+import numpy as np
 from aiida import orm
 from aiida.common.links import LinkType
-from aiida.engine import ExitCode, WorkChain, calcfunction
+from aiida.engine import ExitCode, WorkChain, calcfunction, while_
 
 from aiida_mctheat.calculations.common import EXIT_STATUS, define_exit_codes
 from aiida_mctheat.calculations.training import LabelCalculation
@@ -13,25 +14,30 @@ from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.core.lookup import import_object
 from aiida_mctheat.data import FramesData, ReferenceData
 from aiida_mctheat.forces.labelling import sort_outcomes
-from aiida_mctheat.forces.labels import Label, with_label
+from aiida_mctheat.forces.labels import NOMINAL, Label, with_label
 from aiida_mctheat.workflows.failures import pass_failure_on
 
 
-def _adapter(reference: ReferenceData) -> Any:
+def make_adapter(reference: ReferenceData) -> Any:
+    """That of a reference which is an AiiDA process."""
     settings: Any = reference.get_settings()
     return import_object(settings.adapter)(**settings.arguments)
 
 
 @calcfunction
 def split_frames(frames: FramesData) -> dict[str, orm.StructureData]:
-    """One structure for each frame."""
-    return {f"frame_{index}": orm.StructureData(ase=atoms) for index, atoms in enumerate(frames.get_atoms())}
+    """One structure for each frame. An attribute holds its cell before any strain."""
+    structures = {}
+    for index, atoms in enumerate(frames.get_atoms()):
+        structures[f"frame_{index}"] = node = orm.StructureData(ase=atoms)
+        node.base.attributes.set(NOMINAL, np.reshape(atoms.info.get(NOMINAL, atoms.cell[:]), (3, 3)).tolist())
+    return structures
 
 
 @calcfunction
 def gather_labels(frames: FramesData, reference: ReferenceData, **outputs: Any) -> Any:
     """Read the outputs of each frame's process through the adapter. Frames without any have failed."""
-    adapter, outcomes = _adapter(reference), []
+    adapter, outcomes = make_adapter(reference), []
     for index, atoms in enumerate(frames.get_atoms()):
         try:
             if f"frame_{index}" not in outputs:
@@ -59,23 +65,30 @@ class ProcessLabelWorkChain(WorkChain):
         spec.expose_inputs(LabelCalculation, include=("frames", "reference"))
         spec.inputs.validator = None
         spec.expose_outputs(LabelCalculation, include=("labels", "results"))
-        spec.outline(cls.run_processes, cls.gather)
+        outline: Any = cls.set_up, while_(cast(Any, cls.some_wait))(cast(Any, cls.run_processes)), cls.gather
+        spec.outline(*outline)
         define_exit_codes(spec)
+
+    def set_up(self) -> None:
+        self.ctx.waiting = dict(split_frames(self.inputs.frames))
+
+    def some_wait(self) -> bool:
+        return bool(self.ctx.waiting)
 
     def run_processes(self) -> Any:
         try:
-            adapter = _adapter(self.inputs.reference)
+            adapter = make_adapter(self.inputs.reference)
+            for name in list(self.ctx.waiting)[: getattr(adapter, "max_concurrent", None)]:
+                self.to_context(**{name: self.submit(adapter.get_builder(self.ctx.waiting.pop(name)))})
         except MctheatError as error:
             return self.exit_codes[f"ERROR_{error.cause}"].format(message=str(error))
-        for name, structure in split_frames(self.inputs.frames).items():
-            self.to_context(**{name: self.submit(adapter.get_builder(structure))})
         return None
 
     def gather(self) -> Any:
         outputs = {
             name: node.base.links.get_outgoing(link_type=(LinkType.CREATE, LinkType.RETURN)).nested()
             for name, node in self.ctx.items()
-            if node.is_finished_ok
+            if name.startswith("frame_") and node.is_finished_ok
         }
         results, node = gather_labels.run_get_node(self.inputs.frames, self.inputs.reference, **outputs)
         return self.out_many(results or {}) if node.is_finished_ok else pass_failure_on(self, "label", node)

@@ -27,9 +27,12 @@ def _steps(node: orm.Node) -> Iterator[tuple[str, dict[str, Any]]]:
             values = job.inputs.parameters.get_dict()
             if job.is_finished_ok and values.get("ensemble") != "explore":
                 yield f"Settings: {title or values.get('ensemble') or values['method']}", values
+            if title == "sample":
+                found = {key: job.outputs.results.get(key) for key in ("weights_sha256",) if "results" in job.outputs}
+                yield "Forces", job.inputs.forces.base.attributes.all | found | {"UUID": job.inputs.forces.uuid}
             if not title and values.get("ensemble") != "explore":
                 yield "Potential", job.inputs.potential.base.attributes.all | {"UUID": job.inputs.potential.uuid}
-    for chain in _within(node, "TrainWorkChain"):
+    for chain in (*_within(node, "TrainWorkChain"), *_within(node, "CorrectionWorkChain")):
         if "reference" in chain.inputs:
             yield "Reference method", chain.inputs.reference.base.attributes.all
     for chain in _within(node, "TemperatureWorkChain"):

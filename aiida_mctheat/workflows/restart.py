@@ -4,7 +4,7 @@ import re
 from typing import Any, ClassVar
 
 from aiida import orm
-from aiida.engine import BaseRestartWorkChain, ProcessHandlerReport, process_handler
+from aiida.engine import BaseRestartWorkChain, ProcessHandlerReport, ToContext, process_handler
 
 from aiida_mctheat.calculations.common import EXIT_STATUS, define_exit_codes
 from aiida_mctheat.calculations.fit import FitCalculation
@@ -15,8 +15,9 @@ from aiida_mctheat.calculations.resources import LIMIT_OPTION, wallclock_limit, 
 from aiida_mctheat.calculations.sample import SampleCalculation
 from aiida_mctheat.calculations.training import BornCalculation, FitPotentialCalculation, LabelCalculation
 from aiida_mctheat.sampling.dynamics.resume import PROGRESS_FILE
-from aiida_mctheat.workflows.base import loop
+from aiida_mctheat.workflows.base import loop, when
 from aiida_mctheat.workflows.failures import pass_failure_on, was_stopped
+from aiida_mctheat.workflows.labelling import ProcessLabelWorkChain
 
 MOST_JOBS = 80
 RETRIES = 3
@@ -38,13 +39,18 @@ class RestartWorkChain(BaseRestartWorkChain):
         spec.expose_inputs(cls._process_class, namespace="job")
         spec.inputs["max_iterations"].default = lambda: orm.Int(MOST_JOBS)
         spec.expose_outputs(cls._process_class, exclude=("retrieved", "remote_stash"))
-        spec.outline(cls.setup, loop(cls.should_run_process)(cls.run_process, cls.inspect_process), cls.results)
+        spec.outline(cls.setup, loop(cls.should_run_process)(*cls.iteration()), cls.results)
         define_exit_codes(spec)
         # The base class gives these the statuses of other causes of ours.
         too_many = "the job has not finished in `max_iterations`: raise that, or the option max_wallclock_seconds"
         spec.exit_code(396, "ERROR_MAXIMUM_ITERATIONS_EXCEEDED", message=too_many)
         spec.exit_code(397, "ERROR_SUB_PROCESS_EXCEPTED", message="the job raised an exception")
         spec.exit_code(398, "ERROR_SUB_PROCESS_KILLED", message="the job was killed by the user")
+
+    @classmethod
+    def iteration(cls) -> list[Any]:
+        """The steps of the outline for each job."""
+        return [cls.run_process, cls.inspect_process]
 
     def setup(self) -> None:
         super().setup()
@@ -217,9 +223,35 @@ class HeatRunWorkChain(_RunWorkChain):
 
 
 class SampleWorkChain(RestartWorkChain):
-    """`SampleCalculation`, which finds the labels of the earlier jobs."""
+    """`SampleCalculation`, which finds the labels of the earlier jobs. An adapter labels between two of them."""
 
     _process_class, STEP, KEEPS_PROGRESS = SampleCalculation, "sample", True
+
+    @classmethod
+    def iteration(cls) -> list[Any]:
+        return [*super().iteration(), when(cls.wants_labels)(cls.label_frames, cls.take_labels)]
+
+    @process_handler(priority=700)
+    def handle_wanted_labels(self, node: orm.CalcJobNode) -> ProcessHandlerReport | None:
+        """Run again once the frames are labelled."""
+        return ProcessHandlerReport(do_break=True) if "frames" in node.outputs else None
+
+    def wants_labels(self) -> bool:
+        return "frames" in self.ctx.children[-1].outputs
+
+    def label_frames(self) -> Any:
+        frames = self.ctx.children[-1].outputs.frames
+        self.report(f"sample: labelling {frames.count} cells")
+        return ToContext(label=self.submit(ProcessLabelWorkChain, frames=frames, reference=self.inputs.job.forces))
+
+    def take_labels(self) -> Any:
+        if not self.ctx.label.is_finished_ok:
+            return pass_failure_on(self, "label", self.ctx.label)
+        if (results := self.ctx.label.outputs.results)["failures"]:  # a sampler can spare no frame
+            return self.exit_codes.ERROR_LABELLING_FAILED.format(message=results["warnings"][-1])
+        known = dict(self.ctx.inputs.get("labels", {}))
+        self.ctx.inputs["labels"] = {**known, f"batch_{len(known):03d}": self.ctx.label.outputs.labels}
+        return None
 
 
 class FitWorkChain(RestartWorkChain):

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from aiida_mctheat.core.crystal import Crystal
+from aiida_mctheat.core.crystal import Supercell
 from aiida_mctheat.core.runtime.machine import memory_limit
 from aiida_mctheat.protocols.check import require_workflow_memory
 from aiida_mctheat.protocols.convergence import BLOCKS
@@ -21,7 +21,7 @@ def most_memory(step: Any) -> float | None:
     return 1024.0 * (max(most, asked) if most else asked * 2**RETRIES) or None
 
 
-def check_room(crystal: Crystal, inputs: Any) -> None:
+def check_room(supercell: Supercell, inputs: Any) -> None:
     """Raise `TooLargeError` if the fit or κ of a workflow cannot fit on its computer."""
     fit, kappa = (inputs[step]["parameters"].get_dict() for step in ("fit", "kappa"))
     if "convergence" in inputs:
@@ -30,4 +30,4 @@ def check_room(crystal: Crystal, inputs: Any) -> None:
     resources = inputs["kappa"].get("metadata", {}).get("options", {}).get("resources", {})
     if limits["kappa"]:  # its matrix is spread over the machines
         limits["kappa"] *= resources.get("num_machines", 1)
-    require_workflow_memory(crystal, fit, kappa, limits)
+    require_workflow_memory(supercell, fit, kappa, limits)

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+from aiida_mctheat.sampling.sampler import Sampler, parse_sampler
 from aiida_mctheat.workflows.restart import MdWorkChain, SampleWorkChain
 
 
@@ -23,3 +24,14 @@ class Route(NamedTuple):
     def settings(self, inputs: Any) -> dict[str, dict[str, Any]]:
         """Those of all steps."""
         return {step: inputs[step]["parameters"].get_dict() for step in (self.cell, self.frames, "fit", "kappa")}
+
+
+def one_job_sampler(inputs: Any) -> Sampler | None:
+    """The settings of the step `sample`, if the inputs have it."""
+    return parse_sampler(inputs["sample"]["parameters"].get_dict()) if Route.of(inputs).frames == "sample" else None
+
+
+def shares_constants(inputs: Any) -> bool:
+    """Whether one fit serves all temperatures."""
+    sampler = one_job_sampler(inputs)
+    return inputs.get("constants_temperature") is not None or bool(sampler and not sampler.THERMAL)

@@ -9,7 +9,22 @@ from aiida.engine import calcfunction
 from aiida_mctheat.core.analysis.curves import power_law
 from aiida_mctheat.core.transport.result import total_error
 from aiida_mctheat.data import ConductivityData, ForceConstantsData
+from aiida_mctheat.mlip.correction import reservations
 from aiida_mctheat.protocols.convergence import ConvergenceSettings, complaint, judge
+
+
+def _about_forces(steps: dict[str, Any], sheet: bool) -> dict[str, Any]:
+    """The sampler, its force calls, any model and correction, and the pressure in GPa by the best forces at hand."""
+    frames, correction = steps.get("sample") or steps.get("nvt") or {}, steps["fit"].get("correction")
+    pressure = None if sheet else frames.get("mean_pressure")
+    return {
+        "sampler": frames.get("sampler", "md") if frames else None,
+        "force_calls": frames.get("force_calls"),
+        **{key: frames.get(key) or steps.get("label", {}).get(key) for key in ("model", "weights_sha256")},
+        "cell_fixed": (steps.get("npt") or frames).get("cell") == "fixed",
+        "pressure": None if pressure is None else pressure + (correction or {}).get("pressure", 0),
+        "correction": correction,
+    }
 
 
 @calcfunction
@@ -18,28 +33,39 @@ def summarise(
     conductivity: ConductivityData,
     convergence: orm.Dict | None = None,
     verdict: orm.Dict | None = None,
+    trained: orm.Dict | None = None,
     **sampling: orm.Dict,
 ) -> orm.Dict:
-    """The results of one temperature, with the warnings of all its steps."""
+    """The results of one temperature, with the warnings of all its steps. `trained` is for a trained potential."""
     fit, kappa = force_constants.summary, conductivity.summary
     steps = {name: node.get_dict() for name, node in sorted(sampling.items())} | {"fit": fit, "kappa": kappa}
     warnings: dict[str, str] = {}
     for name, step in steps.items():
         for text in step.get("warnings", []):
             warnings.setdefault(text, f"{name}: {text}")
+    crystal = force_constants.get_force_constants().crystal
     results: dict[str, Any] = {
-        "cell": force_constants.get_force_constants().crystal.cell.tolist(),
+        "cell": crystal.cell.tolist(),
         **{key: fit.get(key) for key in ("sigma_anh", "unexplained", "space_group", "frames")},
         "constants_temperature": fit.get("temperature"),
         "cutoffs": fit.get("settings", {}).get("cutoffs"),
         **{key: value for key, value in kappa.items() if key.startswith("kappa")},
         **{key: kappa.get(key) for key in ("temperature", "formula", "mesh", "atoms", "error_budget")},
         "atom_types": next((node.get("atom_types") for node in sampling.values()), None),
+        "whole_supercell": fit.get("settings", {}).get("whole_supercell", []),
+        **_about_forces(steps, crystal.is_sheet),
         "warnings": list(warnings.values()),
     }
+    if trained:
+        budget = results["error_budget"] = {"potential": None, **kappa["error_budget"]}
+        texts = [f"it failed in {trained['failure']}"] if trained["failure"] else []
+        texts += reservations(
+            fit.get("correction"), budget["potential"], trained["tolerance"], not results["cell_fixed"]
+        )
+        results["warnings"] += [f"correction: {text}" for text in texts]
     if convergence and verdict:
         tolerance = ConvergenceSettings(**convergence.get_dict()).tolerance
-        budget = results["error_budget"] = {"md": None, "mesh": None, **kappa["error_budget"], **verdict["errors"]}
+        budget = results["error_budget"] = {"md": None, "mesh": None, **results["error_budget"], **verdict["errors"]}
         results |= {"tolerance": tolerance, "unconverged": judge(budget, tolerance), "trials": verdict["trials"]}
         results["warnings"] += complaint(budget, tolerance)
     return orm.Dict({**results, "total_error": total_error(results["error_budget"])})

@@ -1,4 +1,4 @@
-"""From a crystal and a potential to κ at one temperature."""
+"""From a crystal and its forces to κ at one temperature."""
 
 from typing import Any
 
@@ -9,18 +9,28 @@ from aiida_mctheat import data
 from aiida_mctheat.calculations.common import define_temperature, validator
 from aiida_mctheat.calculations.fit import FitCalculation
 from aiida_mctheat.calculations.kappa import KappaCalculation
-from aiida_mctheat.calculations.md import MdCalculation, check_ranks
+from aiida_mctheat.calculations.md import MdCalculation
 from aiida_mctheat.calculations.sample import SampleCalculation
-from aiida_mctheat.core.errors import MctheatError, SettingsError
+from aiida_mctheat.calculations.training import LabelCalculation
+from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.core.ifc.cutoffs import follow_strain
 from aiida_mctheat.data import ConductivityData, ForceConstantsData, to_crystal, to_structure
+from aiida_mctheat.mlip.settings import CorrectionSettings
 from aiida_mctheat.protocols.cells import standard_crystal
-from aiida_mctheat.protocols.check import check_kappa, check_settings, sampler_settings
-from aiida_mctheat.protocols.convergence import ConvergenceSettings, Trial, Verdict, advance, change_of_kappa
+from aiida_mctheat.protocols.check import check_settings, sampler_settings
+from aiida_mctheat.protocols.convergence import (
+    ConvergenceSettings,
+    Trial,
+    Verdict,
+    advance,
+    change_of_kappa,
+    probe_kappa,
+)
 from aiida_mctheat.workflows.base import OPTIONAL, StepsWorkChain, define_optional, loop, when
-from aiida_mctheat.workflows.failures import pass_failure_on
+from aiida_mctheat.workflows.checks import check_inputs
+from aiida_mctheat.workflows.correction import CorrectionWorkChain
+from aiida_mctheat.workflows.failures import pass_failure_on, why_failed
 from aiida_mctheat.workflows.restart import FitWorkChain, KappaWorkChain
-from aiida_mctheat.workflows.room import check_room
 from aiida_mctheat.workflows.sampling import Route
 from aiida_mctheat.workflows.summaries import summarise
 
@@ -42,42 +52,25 @@ def follow_cell(fit: orm.Dict, given: orm.StructureData, mean: orm.StructureData
     return orm.Dict({**fit.get_dict(), "cutoffs": follow_strain(fit["cutoffs"], to_crystal(given), supercell)})
 
 
-def check_inputs(inputs: Any, trains: bool = False) -> None:
-    """Raise our errors unless the structure, the potential, the charges and the settings of all steps go together."""
-    if "convergence" in inputs:
-        ConvergenceSettings(**inputs["convergence"].get_dict())
-    if "force_constants" in inputs:
-        constants = inputs["force_constants"].get_force_constants()
-        check_kappa(constants.crystal, constants.terms, inputs["kappa"]["parameters"].get_dict())
-        if "structure" in inputs and (formula := to_crystal(inputs["structure"]).formula) != constants.crystal.formula:
-            raise SettingsError(
-                f"the force constants are of {constants.crystal.formula}, and the structure is {formula}"
-            )
-        return
-    missing = [name for name in ("structure", *([] if trains else ["potential"])) if name not in inputs]
-    route = Route.of(inputs)
-    missing += [step for step in (route.cell, route.frames, "fit") if "parameters" not in inputs.get(step, {})]
-    if missing:
-        raise SettingsError(f"without `force_constants`, these inputs are needed: {', '.join(missing)}")
-    crystal = standard_crystal(to_crystal(inputs["structure"]))
-    if "potential" in inputs:
-        inputs["potential"].get_potential().check(crystal)
-    if "born" in inputs:
-        inputs["born"].get_born().on(crystal)
-    check_settings(crystal, route.settings(inputs))
-    for step in {route.cell, route.frames}:
-        check_ranks(inputs[step])
-    check_room(crystal, inputs)
+def _sampler_results(constants: ForceConstantsData) -> orm.Dict | None:
+    """Those of the one job whose frames gave some force constants, if there was one."""
+    fit: Any = constants.creator
+    job = fit.inputs.samples.creator if fit and "samples" in fit.inputs else None
+    return job.outputs.results if job and job.process_label == SampleCalculation.__name__ else None
 
 
 class TemperatureWorkChain(StepsWorkChain):
-    """A sampler for the mean structure and frames, the fit, and κ. It fails with the exit code of its step."""
+    """A sampler for the mean cell and frames, the fit, any correction, and κ. It fails with its step's exit code."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
         spec.input("structure", valid_type=orm.StructureData, required=False, help="Any cell of the crystal.")
         spec.input("potential", valid_type=data.PotentialData, required=False)
+        spec.input("forces", valid_type=data.ReferenceData, required=False, help="In place of a potential.")
+        spec.input("reference", valid_type=data.ReferenceData, required=False, help="It corrects the potential.")
+        define_optional(spec, "correction", orm.Dict, "The settings of that correction.")
+        spec.input("start", valid_type=data.SamplesData, required=False, help="The frames of another temperature.")
         spec.input("born", valid_type=data.BornData, required=False, help="For a polar crystal.")
         define_temperature(spec)
         define_temperature(spec, "constants_temperature", "K of the dynamics, if it is not that of κ.")
@@ -92,8 +85,9 @@ class TemperatureWorkChain(StepsWorkChain):
         for step, job, ours in (
             ("npt", MdCalculation, SET_BY_THE_CHAIN),
             ("nvt", MdCalculation, SET_BY_THE_CHAIN),
-            ("sample", SampleCalculation, ("structure", "temperature", "forces", "parent_folder")),
-            ("fit", FitCalculation, ("samples", "born")),
+            ("sample", SampleCalculation, ("structure", "temperature", "forces", "start", "labels", "parent_folder")),
+            ("fit", FitCalculation, ("samples", "born", "labels", "potential")),
+            ("label", LabelCalculation, ("frames", "reference")),
         ):
             spec.expose_inputs(job, namespace=step, exclude=ours, namespace_options=dict(OPTIONAL))
         spec.expose_inputs(KappaCalculation, namespace="kappa", exclude=("force_constants", "temperature"))
@@ -108,6 +102,7 @@ class TemperatureWorkChain(StepsWorkChain):
                     when(cls.converges)(cls.probe_kappa),
                     cls.judge_trial,
                 ),
+                when(cls.corrects)(cls.correct_constants),
             ).else_(loop(cls.has_a_probe)(cls.probe_cutoff)),
             cls.compute_kappa,
             cls.finish,
@@ -129,7 +124,10 @@ class TemperatureWorkChain(StepsWorkChain):
 
     def _launch_sampler(self, step: str, **inputs: Any) -> Any:
         inputs["temperature"] = self.inputs.get("constants_temperature", self.inputs.temperature)
-        return self._launch(step, self._route.chain, **{self._route.port: self.inputs.potential}, **inputs)
+        inputs[self._route.port] = self.inputs.get("forces") or self.inputs.potential
+        if step == "sample" and "start" in self.inputs:
+            inputs["start"] = self.inputs.start
+        return self._launch(step, self._route.chain, **inputs)
 
     def _kappa_inputs(self, constants: ForceConstantsData, choose: str) -> dict[str, Any]:
         inputs = {"force_constants": constants, "temperature": self.inputs.temperature}
@@ -203,6 +201,8 @@ class TemperatureWorkChain(StepsWorkChain):
             job = self._sampled.outputs.remote_folder.creator
             inputs["structure"] = job.inputs.structure
             inputs["parameters"] = orm.Dict({**job.inputs.parameters, "frames": self.ctx.step["frames"]})
+            if "labels" in job.inputs:
+                inputs["labels"] = dict(job.inputs.labels)
             if job.process_class.needs_parent(job.inputs.code):
                 inputs["parent_folder"] = job.outputs.remote_folder
         return self._launch_sampler(self._route.frames, **inputs)
@@ -251,16 +251,51 @@ class TemperatureWorkChain(StepsWorkChain):
         node = self.start(KappaWorkChain, "kappa", **self._kappa_inputs(constants, "trial_kappa"))
         return ToContext(**{f"probe_{constants.pk}": node})
 
+    @property
+    def _best(self) -> dict[str, Any]:
+        return self.ctx.trials[self.ctx.step["best"]]
+
+    @property
+    def _correction(self) -> orm.Dict:
+        return self.inputs.correction if "correction" in self.inputs else orm.Dict()
+
+    @property
+    def _corrected(self) -> Any:
+        """The outputs of the correction, if there has been one."""
+        return self.ctx.correction.outputs if "correction" in self.ctx and self.ctx.correction.is_finished_ok else None
+
+    def corrects(self) -> bool:
+        return "reference" in self.inputs and bool(CorrectionSettings(**self._correction).budget)
+
+    def correct_constants(self) -> Any:
+        fit, kappa = self._best["fit"], self.exposed_inputs(KappaCalculation, "kappa", agglomerate=False)
+        constants, given = fit.outputs.force_constants, kappa["parameters"].get_dict()
+        probe = probe_kappa(to_crystal(self.outputs["structure"]), given)
+        nodes = {name: fit.inputs.job[name] for name in ("samples", "parameters", "born") if name in fit.inputs.job}
+        inputs = {name: self.inputs[name] for name in ("potential", "reference", "temperature")}
+        inputs["fit"] = {**self.exposed_inputs(FitCalculation, "fit", agglomerate=False), **nodes}
+        inputs["kappa"] = kappa if probe == given else {**kappa, "parameters": orm.Dict(probe)}
+        if "code" in self.inputs.get("label", {}):
+            inputs["label"] = self.exposed_inputs(LabelCalculation, "label", agglomerate=False)
+        inputs |= {"force_constants": constants, "parameters": self._correction, **self.passed_on}
+        return ToContext(
+            correction=self.submit(CorrectionWorkChain, metadata={"call_link_label": "correction"}, **inputs)
+        )
+
     def compute_kappa(self) -> Any:
         constants = self.inputs.get("force_constants")
         if not constants:
-            best = self.ctx.trials[self.ctx.step["best"]]
-            constants = best["fit"].outputs.force_constants
-            self.out("samples", best[self._route.frames].outputs.samples)
+            constants = (self._corrected or self._best["fit"].outputs).force_constants
+            self.out("samples", self._best[self._route.frames].outputs.samples)
             for name, pair in self.ctx.step.get("pairs", {}).items():
                 for side, number in zip(SIDES, pair, strict=True):
                     self.out(f"cutoff_trials.{name}_{side}", self.ctx.trials[number]["fit"].outputs.force_constants)
         self.out("force_constants", constants)
+        if self._corrected and "conductivity" in self._corrected and not self.converges():
+            probe = self._corrected.conductivity.creator
+            if probe.inputs.parameters.pk == self.inputs.kappa.parameters.pk:  # it is the result already
+                self.ctx.kappa = probe
+                return None
         return self._launch_kappa(constants, "last_kappa")
 
     def finish(self) -> Any:
@@ -271,7 +306,17 @@ class TemperatureWorkChain(StepsWorkChain):
         if self.has_no_constants():
             cell, frames = self._route[:2]
             parts[cell] = self.ctx[cell].outputs.results
-            parts[frames] = self.ctx.trials[self.ctx.step["best"]][frames].outputs.results
+            parts[frames] = self._best[frames].outputs.results
+        elif sampled := _sampler_results(self.inputs.force_constants):
+            parts["sample"] = sampled
+        if self._corrected:
+            parts["label"] = self._corrected.results
+        if "reference" in self.inputs or (
+            "potential" in self.inputs and self.inputs.potential.get_potential().is_trained
+        ):
+            failed = "correction" in self.ctx and not self._corrected
+            tolerance = CorrectionSettings(**self._correction).tolerance
+            parts["trained"] = orm.Dict({"tolerance": tolerance, "failure": failed and why_failed(self.ctx.correction)})
         if self.converges():
             verdict = self._own_verdict() if self.has_no_constants() else self._probed_verdict()
             parts |= {"convergence": self.inputs.convergence, "verdict": orm.Dict(verdict)}

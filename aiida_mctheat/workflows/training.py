@@ -14,7 +14,6 @@ from aiida_mctheat.calculations.md import MdCalculation
 from aiida_mctheat.calculations.training import FitPotentialCalculation, LabelCalculation
 from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.data import FramesData, PotentialData, ReferenceData, to_crystal
-from aiida_mctheat.forces.calculators import ProcessSource
 from aiida_mctheat.mlip import configurations
 from aiida_mctheat.mlip.settings import LoopSettings
 from aiida_mctheat.mlip.training import settled
@@ -22,9 +21,9 @@ from aiida_mctheat.protocols.choose import choose_training
 from aiida_mctheat.protocols.presets import DEFAULT_PROTOCOL
 from aiida_mctheat.sampling.dynamics.settings import MdSettings
 from aiida_mctheat.workflows.base import StepsWorkChain, fill_step, loop, when
+from aiida_mctheat.workflows.checks import check_source
 from aiida_mctheat.workflows.failures import pass_failure_on
 from aiida_mctheat.workflows.inputs import check_temperatures, define_temperatures, temperature_label
-from aiida_mctheat.workflows.labelling import ProcessLabelWorkChain
 from aiida_mctheat.workflows.restart import FitPotentialWorkChain, LabelWorkChain, MdWorkChain
 from aiida_mctheat.workflows.temperature import SET_BY_THE_CHAIN, primitive_structure
 
@@ -97,8 +96,8 @@ def check_training(inputs: Any) -> None:
         raise SettingsError("the frames given as `labels` have none")
     if "labels" not in inputs and ("reference" not in inputs or loop.budget < 2):
         raise SettingsError("training needs a labelled set, or a reference method and a budget of labels")
-    if "reference" in inputs and "structure" in inputs and (potential := inputs["reference"].get_potential()):
-        potential.check(to_crystal(inputs["structure"]))
+    if "reference" in inputs and "structure" in inputs:
+        check_source(inputs["reference"], to_crystal(inputs["structure"]))
     if inputs["explore"]["parameters"]["ensemble"] != "explore":
         raise SettingsError("the 'ensemble' of the explore step must be 'explore'")
 
@@ -203,10 +202,7 @@ class TrainWorkChain(StepsWorkChain):
         size = orm.Dict({"round": len(self.ctx.fits), "count": count})
         frames = choose_frames(self.ctx.structure, *settings, size, **nodes)
         self.report(f"training, round {len(self.ctx.fits)}: labelling {count} cells")
-        inputs = {"frames": frames, "reference": self.inputs.reference}
-        if isinstance(self.inputs.reference.get_settings(), ProcessSource):
-            return ToContext(label=self.submit(ProcessLabelWorkChain, **inputs))
-        return ToContext(label=self.start(LabelWorkChain, "label", f"label_{self._round}", **inputs))
+        return ToContext(label=self.start_labelling(LabelWorkChain, f"label_{self._round}", frames))
 
     def take_labels(self) -> Any:
         if not self.ctx.label.is_finished_ok:

@@ -36,6 +36,24 @@ class Clusters:
         positions = (crystal.positions[self.atoms] + self.cells) @ crystal.cell
         return positions - positions[:, :1]
 
+    def reduce(self, cells: Array) -> Array:
+        """Lattice vectors (..., order, 3), made equal wherever these clusters do not tell them apart."""
+        return cells
+
+
+@dataclass(frozen=True, eq=False)
+class PeriodicClusters(Clusters):
+    """Clusters of a supercell with the (3, 3) integer `matrix`. A site stands for all its images."""
+
+    matrix: Array
+
+    def reduce(self, cells: Array) -> Array:
+        return _into_supercell(cells - cells[..., :1, :], self.matrix)
+
+
+def _into_supercell(cells: Array, matrix: Array) -> Array:
+    return cells - np.floor(cells @ np.linalg.inv(matrix) + 1e-9).astype(int) @ matrix
+
 
 @dataclass(frozen=True, eq=False)
 class Term:
@@ -78,6 +96,7 @@ class ForceConstants:
         dipoles: what a polar crystal adds to the second order.
         deviations: by order, (blocks, clusters, 3, ..., 3) how the values change without each block of frames.
         keep_cell: whether a given mesh refers to this cell even if it is not primitive, as it did in its source.
+        corrected_blocks: how many of those blocks, at the end, are of the frames that correct a trained potential.
     """
 
     crystal: Crystal
@@ -85,6 +104,7 @@ class ForceConstants:
     dipoles: Dipoles | None = None
     deviations: dict[int, Array] = field(default_factory=dict)
     keep_cell: bool = False
+    corrected_blocks: int = 0
 
     def __post_init__(self) -> None:
         if self.dipoles:
@@ -96,14 +116,14 @@ class ForceConstants:
         for order, term in self.terms.items():
             cells = term.clusters.cells + shifts[term.clusters.atoms]
             terms[order] = Term(Clusters(term.clusters.atoms, cells - cells[:, :1]), term.values, term.period)
-        return ForceConstants(crystal, terms, self.dipoles, self.deviations, self.keep_cell)
+        return replace(self, crystal=crystal, terms=terms)
 
     def replicas(self) -> Iterator["ForceConstants"]:
         """The jackknife's force constants: those fitted without each block of frames."""
         for changes in zip(*(self.deviations[order] for order in self.terms if self.deviations), strict=True):
             pairs = zip(self.terms.items(), changes, strict=True)
             terms = {order: replace(term, values=term.values + change) for (order, term), change in pairs}
-            yield replace(self, terms=terms, deviations={})
+            yield replace(self, terms=terms, deviations={}, corrected_blocks=0)
 
 
 def site_table(atoms: Array, cells: Array) -> Array:
@@ -145,7 +165,7 @@ def acoustic_groups(clusters: Clusters, period: Array | None = None) -> Array:
     """
     cells = clusters.cells[:, :-1]
     if period is not None:
-        cells = cells - np.floor(cells @ np.linalg.inv(period) + 1e-9).astype(int) @ period
+        cells = _into_supercell(cells, period)
     keys = row_keys(site_table(clusters.atoms[:, :-1], cells))
     return np.unique(keys, return_inverse=True)[1]
 
@@ -154,7 +174,8 @@ class ClusterIndex:
     """Looks clusters up by their sites."""
 
     def __init__(self, clusters: Clusters) -> None:
-        table = site_table(clusters.atoms, clusters.cells)
+        self._reduce = clusters.reduce
+        table = site_table(clusters.atoms, self._reduce(clusters.cells))
         self._low = table.min(axis=0)
         self._shape = table.max(axis=0) - self._low + 1
         keys = self._encode(table)
@@ -166,7 +187,7 @@ class ClusterIndex:
 
     def find(self, atoms: Array, cells: Array) -> Array:
         """Indices (...) of the clusters with atoms (..., order) and cells (..., order, 3); −1 where absent."""
-        table = site_table(atoms, cells)
+        table = site_table(atoms, self._reduce(cells))
         keys = self._encode(table)
         at = np.searchsorted(self._keys, keys).clip(max=len(self._keys) - 1)
         inside = ((table >= self._low) & (table < self._low + self._shape)).all(axis=-1)

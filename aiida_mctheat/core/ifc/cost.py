@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from aiida_mctheat.core.arrays import row_keys
-from aiida_mctheat.core.crystal import Crystal, Symmetry, find_symmetry
+from aiida_mctheat.core.crystal import Supercell, Symmetry, find_symmetry
 from aiida_mctheat.core.ifc.basis import find_clusters
 from aiida_mctheat.core.ifc.constants import Clusters, site_table
+from aiida_mctheat.core.ifc.periodic import supercell_symmetry
 from aiida_mctheat.core.ifc.samples import ROWS_IN_CHUNK
 from aiida_mctheat.core.runtime.machine import require_memory
 from aiida_mctheat.core.settings import FitSettings
@@ -62,18 +63,33 @@ class FitSize(NamedTuple):
     memory: float
 
 
-def require_fit_memory(crystal: Crystal, settings: FitSettings, limit: float | None = None) -> FitSize:
-    """The size of the fit of a primitive crystal. Raises `TooLargeError` beyond `limit` bytes, or the memory here."""
+def whole_size(supercell: Supercell, order: int) -> tuple[int, int]:
+    """The clusters of an order over a whole supercell, and about how many parameters they have."""
+    clusters = len(supercell.unit) * len(supercell) ** (order - 1)
+    return clusters, math.ceil(clusters * 3**order / (math.factorial(order) * len(supercell_symmetry(supercell))))
+
+
+def require_fit_memory(supercell: Supercell, settings: FitSettings, limit: float | None = None) -> FitSize:
+    """The size of the fit on a primitive cell. Raises `TooLargeError` beyond `limit` bytes, or the memory here."""
+    crystal = supercell.unit
     symmetry, counts, parameters, tensors = find_symmetry(crystal), [], [], 0.0
     for order, cutoff in enumerate(settings.cutoffs, start=2):
-        clusters = find_clusters(crystal, order, cutoff)
-        size = 3 * 8 * 9**order * len(clusters)
-        require_memory(size, f"order {order}, with {len(clusters)} clusters,", "shorten its cutoff", limit)
-        counts.append(len(clusters))
-        parameters.append(count_parameters(clusters, symmetry))
-        tensors += 2 * 8 * 3**order * parameters[-1] * min(len(clusters), len(symmetry) * math.factorial(order))
+        if order in settings.whole_supercell:
+            count, unknowns = whole_size(supercell, order)
+        else:
+            count = len(clusters := find_clusters(crystal, order, cutoff))
+            require_memory(
+                3 * 8 * 9**order * count, f"order {order}, with {count} clusters,", "shorten its cutoff", limit
+            )
+            unknowns = count_parameters(clusters, symmetry)
+        counts.append(count)
+        parameters.append(unknowns)
+        tensors += 2 * 8 * 3**order * unknowns * min(count, len(symmetry) * math.factorial(order))
     size = sum(parameters)
     normal = 8.0 * (4 + 2 * (settings.blocks or 2)) * size**2
     memory = INTERPRETER + tensors + normal + 2 * 8 * size * 3 * ROWS_IN_CHUNK / len(crystal)
-    require_memory(memory, f"a fit of {size} parameters", "shorten its 'cutoffs', or leave out order 4", limit)
+    remedy = (
+        "leave out 'whole_supercell'" if settings.whole_supercell else "shorten its 'cutoffs', or leave out order 4"
+    )
+    require_memory(memory, f"a fit of {size} parameters", remedy, limit)
     return FitSize(counts, parameters, memory)

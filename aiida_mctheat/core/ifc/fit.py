@@ -1,35 +1,34 @@
 """Effective force constants: least squares for f = −Φu − Ψ³uu/2 − Ψ⁴uuu/6 (Castellano et al., section II A)."""
 
 import contextlib
-import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 from threadpoolctl import threadpool_limits
 
-from aiida_mctheat.core.arrays import Array, Progress, silent, stage
-from aiida_mctheat.core.crystal import Supercell, find_symmetry, primitive, space_group
+from aiida_mctheat.core.arrays import Array, Progress, silent
+from aiida_mctheat.core.crystal import Supercell, primitive, space_group
 from aiida_mctheat.core.crystal.matching import match_frame
 from aiida_mctheat.core.crystal.sheets import upright
 from aiida_mctheat.core.crystal.symmetry import refine
 from aiida_mctheat.core.errors import CutoffError, MctheatError, TooFewFramesError, warn
-from aiida_mctheat.core.ifc.basis import SLACK, Basis, build_basis, find_clusters
+from aiida_mctheat.core.ifc.basis import SLACK, Basis
 from aiida_mctheat.core.ifc.born import BornCharges, warn_without_charges
-from aiida_mctheat.core.ifc.constants import Dipoles, ForceConstants, Term
+from aiida_mctheat.core.ifc.constants import Dipoles, ForceConstants, PeriodicClusters, Term
 from aiida_mctheat.core.ifc.cost import require_fit_memory
-from aiida_mctheat.core.ifc.design import Design
 from aiida_mctheat.core.ifc.ewald import acoustic_excess, dipole_forces, split_at
 from aiida_mctheat.core.ifc.pairs import impose_acoustic
+from aiida_mctheat.core.ifc.periodic import from_supercell, to_supercell
 from aiida_mctheat.core.ifc.quality import diagnose_fit, unexplained_share
+from aiida_mctheat.core.ifc.regression import Regression
 from aiida_mctheat.core.ifc.samples import Samples
-from aiida_mctheat.core.ifc.sum_rules import allowed_subspace
 from aiida_mctheat.core.runtime.machine import default_threads
 from aiida_mctheat.core.settings import FitSettings
 
 HELD_OUT_SHARE = 0.2
+CORRECTION_BLOCKS = 10
 EQUATIONS_PER_UNKNOWN = 2
 """With fewer, the fit mostly reproduces its own noise."""
 
@@ -91,17 +90,24 @@ def fit_force_constants(
     settings: FitSettings,
     *,
     born: BornCharges | None = None,
+    differences: Samples | None = None,
     threads: int | None = None,
     progress: Progress = silent,
 ) -> Fit:
-    """Fit force constants on the primitive cell, in one pass over the frames. `born` replaces the samples' own."""
+    """Fit force constants on the primitive cell, in one pass over the frames. `born` replaces the samples' own.
+
+    `differences` are a few frames of the same supercell, with a reference's forces less those that `samples` have.
+    The fit is linear in the forces, so adding their force constants gives the reference's.
+    """
     with threadpool_limits(limits=threads or default_threads()):
-        fit = _fit(samples, settings, born or samples.born, progress)
+        fit = _fit(samples, settings, born or samples.born, differences, progress)
     diagnose_fit(fit.summary())
     return fit
 
 
-def _fit(samples: Samples, settings: FitSettings, born: BornCharges | None, progress: Progress) -> Fit:
+def _fit(
+    samples: Samples, settings: FitSettings, born: BornCharges | None, differences: Samples | None, progress: Progress
+) -> Fit:
     given = samples.supercell.unit
     samples = _on_ideal_sites(samples, settings.symmetry_tolerance)
     supercell, crystal = samples.supercell, samples.supercell.unit
@@ -110,57 +116,79 @@ def _fit(samples: Samples, settings: FitSettings, born: BornCharges | None, prog
         warn(f"the cell is reduced to its primitive cell of {len(crystal)} atoms, to which meshes then refer")
     if not born:
         warn_without_charges(crystal)
-    dipoles = split_at(born.on(crystal), settings.cutoffs[0]) if born else None
+    dipoles = split_at(born.on(crystal), settings.ranges[2] or supercell.reach) if born else None
     method = settings.method or ("successive" if samples.thermal else "joint")
-    require_fit_memory(crystal, settings)
+    require_fit_memory(supercell, settings)
     # The conditions bind the whole second order, of which the dipole term breaks them by itself.
     rotational = settings.rotational_invariance and not (dipoles and dipoles.charges.any())
-    symmetry, bases, spaces = find_symmetry(crystal), [], []
-    for order, cutoff in enumerate(settings.cutoffs, start=2):
-        with stage(progress, f"symmetry and sum rules of order {order}"):
-            bases.append(build_basis(find_clusters(crystal, order, cutoff), symmetry))
-            spaces.append(allowed_subspace(bases[-1], crystal, rotational))
-    unknowns = [space.shape[1] for space in spaces]
-    _check_counts(samples, unknowns, settings.blocks)
+    regression = Regression(supercell, settings.ranges, rotational, progress)
+    _check_counts(samples, regression.unknowns, settings.blocks)
 
     blocks = settings.blocks or round(1 / HELD_OUT_SHARE)
-    edges = np.rint(np.linspace(0, samples.frames, blocks + 1)).astype(int)
-    kept = blocks - round(HELD_OUT_SHARE * blocks)
+    edges, kept = _edges(samples, blocks), blocks - round(HELD_OUT_SHARE * blocks)
     edges, kept = (edges, kept) if settings.blocks else (edges[[0, kept, -1]], 1)
-    offset, known_forces = _long_range(bases[0], supercell, dipoles)
-    designs = [Design(basis, supercell) for basis in bases]
-    raw, squares = _accumulate(samples, supercell, designs, known_forces, edges, progress)
+    offset, known_forces = _long_range(regression.bases[0], supercell, dipoles)
+    grams, squares = regression.grams(samples, edges, known_forces, progress)
     if not squares > 0:
         raise MctheatError("all forces are zero")
     progress("least squares", 0, 1)
-    to_free = linalg.block_diag(*spaces, 1.0)
-    grams = [to_free.T @ gram @ to_free for gram in raw]
     whole: Any = sum(grams)
-
-    orders = [slice(a, b) for a, b in itertools.pairwise(np.cumsum([0, *unknowns]))]
-    models = _solve(whole, orders, method)
-    residuals = _rms(whole, models, samples.frames * len(supercell))
+    residuals = _rms(whole, regression.solve(whole, method), samples.frames * len(supercell))
     force_rms = float(np.sqrt(squares / (samples.frames * len(supercell))))
     errors = None
     if samples.thermal:  # finite displacements are all needed, and hold no noise to overfit
         late: Any = sum(grams[kept:])
-        errors = _held_out(whole - late, late, orders, method, (samples.frames - edges[kept]) * len(supercell))
+        errors = _held_out(regression, whole - late, late, method, (samples.frames - edges[kept]) * len(supercell))
         if errors and errors[-1] > 1.5 * residuals[-1] + 1e-5 * force_rms:
             warn(f"the held-out error is {errors[-1]:.3g} eV/Å against a residual of {residuals[-1]:.3g}: add frames")
 
-    def expand(models: list[Array]) -> dict[int, Array]:
-        parts = zip(bases, spaces, models, orders, strict=True)
-        return {basis.clusters.order: basis.expand(space @ model[part]).values for basis, space, model, part in parts}
-
-    values = expand(models)
-    replicas = [expand(_solve(whole - gram, orders, method)) for gram in grams if settings.blocks]
-    deviations = {k: np.array([each[k] - values[k] for each in replicas], np.float32) for k in values if replicas}
+    terms, changes = _jackknife(regression, grams if settings.blocks else [whole], method)
+    terms[2], corrected = replace(terms[2], values=terms[2].values + offset), list[dict[int, Term]]()
+    if differences:
+        differences = _on_ideal_sites(differences, settings.symmetry_tolerance)
+        added, corrected = _correction(regression, differences, method)
+        terms = {order: replace(term, values=term.values + added[order].values) for order, term in terms.items()}
+    deviations = {
+        order: np.array([_unfolded(each[order], supercell).values for each in changes + corrected], np.float32)
+        for order in terms
+        if changes or corrected
+    }
     progress("least squares", 1, 1)
-    values[2] += offset
-    terms = {basis.clusters.order: Term(basis.clusters, values[basis.clusters.order]) for basis in bases}
-    constants = ForceConstants(crystal, terms, dipoles, deviations)
-    quality = force_rms, residuals[0] / force_rms, residuals, errors, unknowns
+    terms = {order: _unfolded(term, supercell) for order, term in terms.items()}
+    constants = ForceConstants(crystal, terms, dipoles, deviations, corrected_blocks=len(corrected))
+    quality = force_rms, residuals[0] / force_rms, residuals, errors, regression.unknowns
     return Fit(constants, settings.updated(method=method), samples.frames, samples.temperature, *quality)
+
+
+def _edges(samples: Samples, blocks: int) -> Array:
+    return np.rint(np.linspace(0, samples.frames, blocks + 1)).astype(int)
+
+
+def _jackknife(
+    regression: Regression, grams: list[Array], method: str
+) -> tuple[dict[int, Term], list[dict[int, Term]]]:
+    """The terms of all blocks of frames and, if there are several, how they change without each."""
+    whole: Any = sum(grams)
+    terms = regression.terms(whole, method)
+    replicas = (regression.terms(whole - gram, method) for gram in grams if len(grams) > 1)
+    return terms, [{k: replace(each[k], values=each[k].values - terms[k].values) for k in terms} for each in replicas]
+
+
+def _correction(regression: Regression, differences: Samples, method: str) -> Any:
+    """`_jackknife` for the differences to a reference."""
+    if not np.array_equal(differences.supercell.atoms, regression.supercell.atoms):
+        raise MctheatError("the frames that correct the forces are not of the same supercell")
+    blocks = min(max(differences.frames, 3), CORRECTION_BLOCKS)
+    _check_counts(differences, regression.unknowns, blocks)
+    return _jackknife(regression, regression.grams(differences, _edges(differences, blocks))[0], method)
+
+
+def _unfolded(term: Term, supercell: Supercell) -> Term:
+    """A term of the infinite crystal, whose clusters do not depend on the values."""
+    if not isinstance(term.clusters, PeriodicClusters):
+        return term
+    first = supercell.first_sites
+    return from_supercell(supercell, first, to_supercell(term, supercell, first), keep_zeros=True)
 
 
 def _on_ideal_sites(samples: Samples, tolerance: float | None) -> Samples:
@@ -197,10 +225,10 @@ def _long_range(
     return offset.values, forces
 
 
-def _held_out(early: Array, late: Array, orders: list[slice], method: str, vectors: int) -> list[float] | None:
+def _held_out(regression: Regression, early: Array, late: Array, method: str, vectors: int) -> list[float] | None:
     with contextlib.suppress(TooFewFramesError):
         if vectors:
-            return _rms(late, _solve(early, orders, method), vectors)
+            return _rms(late, regression.solve(early, method), vectors)
     warn("too few frames to hold some out: nothing shows whether the force constants are overfitted")
     return None
 
@@ -218,67 +246,6 @@ def _check_counts(samples: Samples, unknowns: list[int], blocks: int | None) -> 
             f"too few frames: {samples.frames} give {samples.frames * in_frame} equations for {sum(unknowns)} "
             f"unknowns. Use at least {needed} frames, better {5 * needed}, or shorten the cutoffs"
         )
-
-
-def _accumulate(
-    samples: Samples,
-    supercell: Supercell,
-    designs: list[Design],
-    known_forces: Callable[[Array], Array | float],
-    edges: Array,
-    progress: Progress,
-) -> tuple[Array, float]:
-    """For the frames between each two `edges`, the Gram matrix of the regressors and, last, of the unknown forces.
-
-    Also returns the sum of the squares of the whole forces.
-    """
-    size = sum(design.size for design in designs) + 1
-    grams, squares, done = np.zeros((len(edges) - 1, size, size)), 0.0, 0
-    progress("fit", done, samples.frames)
-    for displacements, forces in samples.checked_chunks():
-        squares += float((forces**2).sum())
-        forces = forces - known_forces(displacements)
-        split = (edges[1:-1] - done).clip(min=0)
-        for gram, u, f in zip(grams, np.split(displacements, split), np.split(forces, split), strict=True):
-            for atom in range(len(supercell.unit) if len(u) else 0):
-                target = f[:, supercell.atoms == atom].transpose(2, 0, 1).reshape(1, -1)
-                rows = np.concatenate([*(design.regressors(atom, u) for design in designs), target])
-                gram += rows @ rows.T
-        done += len(forces)
-        progress("fit", done, samples.frames)
-    return grams, squares
-
-
-def _solve(gram: Array, orders: list[slice], method: str) -> list[Array]:
-    """For each order, the vector c for which Σ c × regressor is the force that it and the lower orders explain.
-
-    The part of c that belongs to the order holds its force constants. Projecting the lower orders out of an
-    order's regressors is the same as fitting them along with it, and then discarding their share.
-    """
-    models = []
-    model = np.zeros(len(gram) - 1)
-    for order, part in enumerate(orders, start=2):
-        active = part if method == "successive" else slice(0, part.stop)
-        model = model.copy()
-        model[active] += _least_squares(gram[active, active], gram[active, -1] - gram[active, :-1] @ model, order)
-        models.append(model)
-    if method == "joint":
-        return [np.where(np.arange(len(model)) < part.stop, model, 0.0) for part in orders]
-    return models
-
-
-def _least_squares(matrix: Array, target: Array, order: int) -> Array:
-    scale = np.sqrt(matrix.diagonal().clip(min=1e-200))
-    try:
-        factor = linalg.cho_factor(matrix / scale / scale[:, None])
-        if factor[0].diagonal().min() > 1e-5:
-            return linalg.cho_solve(factor, target / scale) / scale
-    except linalg.LinAlgError:
-        pass
-    raise TooFewFramesError(
-        f"too few independent frames: they do not determine the force constants of order {order}. "
-        "Use more, and less alike, frames or shorten the cutoffs"
-    )
 
 
 def _rms(gram: Array, models: list[Array], vectors: int) -> list[float]:

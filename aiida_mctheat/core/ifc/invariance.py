@@ -69,7 +69,8 @@ def _idealise_pairs(constants: ForceConstants, symmetry: Symmetry, rotational: b
         warn(f"order 2 is changed by {off:.2%} of its largest constant, to make the flexural branch quadratic")
     changes = [steps(replica.terms[2])[2].values - pairs.values for replica in constants.replicas()]
     deviations = {**constants.deviations, 2: np.array(changes)} if changes else {}
-    return ForceConstants(crystal, {**constants.terms, 2: pairs}, dipoles, deviations)
+    terms = {**constants.terms, 2: pairs}
+    return ForceConstants(crystal, terms, dipoles, deviations, corrected_blocks=constants.corrected_blocks)
 
 
 def _departure(term: Term, found: Array, values: Array) -> float:
@@ -144,5 +145,5 @@ def _to_primitive(constants: ForceConstants) -> ForceConstants:
             warn("the cell is not primitive, but its force constants lack the primitive cell's period: it is kept")
             return constants
     warn(f"the cell of {len(crystal)} atoms is reduced to its primitive cell of {len(small)}, to which the mesh refers")
-    dipoles = constants.dipoles
-    return ForceConstants(small, terms, dipoles and replace(dipoles, charges=dipoles.charges[kept]), deviations)
+    dipoles = constants.dipoles and replace(constants.dipoles, charges=constants.dipoles.charges[kept])
+    return replace(constants, crystal=small, terms=terms, dipoles=dipoles, deviations=deviations)

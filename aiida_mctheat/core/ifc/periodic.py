@@ -5,10 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array, integer_box
-from aiida_mctheat.core.crystal import Supercell, reduced_basis
+from aiida_mctheat.core.crystal import Supercell, Symmetry, find_symmetry, reduced_basis
 from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.core.ifc.born import BornCharges
-from aiida_mctheat.core.ifc.constants import Clusters, Dipoles, ForceConstants, Term, average_orderings, difference
+from aiida_mctheat.core.ifc.constants import (
+    Clusters,
+    Dipoles,
+    ForceConstants,
+    PeriodicClusters,
+    Term,
+    average_orderings,
+    difference,
+)
 from aiida_mctheat.core.ifc.ewald import split_at, supercell_dipoles
 from aiida_mctheat.core.runtime.machine import require_memory
 
@@ -30,7 +38,26 @@ def nearest_images(supercell: Supercell, site: int) -> tuple[Array, Array, Array
     return sites, candidates[sites, images], 1 / nearest.sum(axis=1)[sites]
 
 
-def from_supercell(supercell: Supercell, first: Array, values: Array) -> Term:
+def supercell_clusters(supercell: Supercell, order: int) -> PeriodicClusters:
+    """Every ordered tuple of `order` sites of a supercell, each site at an image that is nearest to the first."""
+    partners = np.indices([len(supercell)] * (order - 1)).reshape(order - 1, -1).T
+    atoms, cells = [], []
+    for site in supercell.first_sites:
+        sites, images, _ = nearest_images(supercell, site)
+        tuples = np.column_stack([np.full(len(partners), site), partners])
+        atoms.append(supercell.atoms[tuples])
+        cells.append(images[np.unique(sites, return_index=True)[1]][tuples])
+    return PeriodicClusters(np.concatenate(atoms), np.concatenate(cells), supercell.matrix)
+
+
+def supercell_symmetry(supercell: Supercell) -> Symmetry:
+    """The operations of the crystal that also keep the lattice of the supercell."""
+    symmetry, matrix = find_symmetry(supercell.unit), supercell.matrix
+    turned = matrix @ symmetry.rotations.transpose(0, 2, 1) @ np.linalg.inv(matrix)
+    return symmetry.subset(np.abs(turned - np.rint(turned)).max(axis=(1, 2)) < 1e-6)
+
+
+def from_supercell(supercell: Supercell, first: Array, values: Array, keep_zeros: bool = False) -> Term:
     """Unfold `values` (atoms of the cell, sites, ..., sites, 3, ..., 3), whose first index is the sites `first`.
 
     Each partner goes to its nearest images. That singles out the first site, so the orderings are then averaged.
@@ -39,7 +66,7 @@ def from_supercell(supercell: Supercell, first: Array, values: Array) -> Term:
     parts = []
     for site, block in zip(first, values, strict=True):
         sites, cells, shares = nearest_images(supercell, site)
-        nonzero = block.reshape(*block.shape[: order - 1], -1).any(axis=-1)
+        nonzero = block.reshape(*block.shape[: order - 1], -1).any(axis=-1) | keep_zeros
         nonzero[(site,) * (order - 1)] = True  # a term is never empty
         images = np.argwhere(nonzero[np.ix_(*[sites] * (order - 1))])
         atoms = supercell.atoms[np.column_stack([np.full(len(images), site), sites[images]])]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -75,11 +75,11 @@ class Conductivity:
     Attributes:
         harmonic: the second order on the primitive cell, to which the mesh and the q-points refer.
         settings: as used, with the mesh, the scattering and any thickness filled in.
-        error_budget: relative errors: of the `sampling` and, where they were sought, of the `mesh` and of the frames
-            (`md`). None is one that could not be found.
+        error_budget: relative errors: of the `sampling` and, where they were sought, of the `mesh`, of the frames
+            (`md`) and of the correction of a trained `potential`. None is one that could not be found.
         mode_kappas: for `sma`, `collective` and `coherent`, (nq, n, 3, 3) what each mode and its star add.
         kappa_error: one standard deviation of the sampling noise in `kappa`; zero for exact sums.
-        kappa_bias: the sampling bias that has been taken off `kappa`.
+        kappa_bias: the bias that has been taken off `kappa`: that of the sampling, and of any such correction.
         meshes, kappa_by_mesh: (meshes, 3) all that were solved, and (meshes, 3, 3) κ on each.
         qpoints, weights: (nq, 3) irreducible points in reduced coordinates, and (nq,) the sizes of their stars.
         frequencies: (nq, n) THz.
@@ -138,6 +138,21 @@ class Conductivity:
         """The non-Markovian single-mode and coherent parts, with the Markovian collective one; None without spectra."""
         spectra = self.spectra
         return spectra.kappa_sma + self.kappa_collective + spectra.kappa_coherent if spectra else None
+
+    def less_bias(self, bias: float) -> "Conductivity":
+        """A copy with a relative bias taken off every κ."""
+        factor, spectra, insight = math.exp(-bias), self.spectra, self.insight
+        if spectra:
+            parts = {name: factor * getattr(spectra, name) for name in ("kappa_sma", "kappa_coherent")}
+            spectra = replace(spectra, **parts)
+        return replace(
+            self,
+            mode_kappas={name: factor * values for name, values in self.mode_kappas.items()},
+            kappa_bias=self.kappa_bias + (1 - factor) * self.kappa,
+            kappa_by_mesh=factor * self.kappa_by_mesh,
+            spectra=spectra,
+            insight=insight and replace(insight, kappa_by_size=factor * insight.kappa_by_size),
+        )
 
     def mean(self, tensor: Array) -> Any:
         """The mean of the diagonal of tensors (..., 3, 3), over the three axes or the two of a sheet."""

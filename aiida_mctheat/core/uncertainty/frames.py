@@ -1,4 +1,7 @@
-"""The error that the frames leave in κ, by the jackknife: σ² = (B − 1) × the variance of κ without each of B blocks."""
+"""What the frames leave in κ, by the jackknife, from the κ_b without each of B blocks.
+
+The variance is (B − 1) var(κ_b), and the bias (B − 1) (mean(κ_b) − κ): noise in Ψ adds to |Ψ|², and so lowers κ.
+"""
 
 import warnings
 from dataclasses import replace
@@ -33,24 +36,39 @@ def jackknife_system(setup: Setup, system: System) -> System:
     )
 
 
-def frames_error(setup: Setup, system: System, statistics: Statistics, progress: Progress) -> float | None:
-    """The relative standard deviation of κ; None if a block's κ fails. All share their samples, whose noise cancels."""
+def frames_errors(
+    setup: Setup, system: System, statistics: Statistics, progress: Progress
+) -> tuple[dict[str, float | None], float]:
+    """The relative standard deviations of κ, and the relative bias from the frames that correct a potential.
+
+    Those frames give `potential`, and the others `md`. Both are None if a block's κ fails. All blocks share their
+    samples of the scattering, whose noise cancels.
+    """
     blocks, values, tasks = len(setup.constants.deviations[2]), [], Tasks(system.workers)
+    own = blocks - setup.constants.corrected_blocks
+    parts = {name: part for name, part in {"md": range(own), "potential": range(own, blocks)}.items() if part}
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", MctheatWarning)  # they have been issued
             progress("frames", 0, blocks)
             system = jackknife_system(setup, system)
             processes = solve(system, statistics, tasks).matrix.processes
-            for constants in setup.constants.replicas():
+            for constants in [*setup.constants.replicas(), *([setup.constants] if own < blocks else [])]:
                 replica = replace(system, constants=constants)
                 processes = {name: process.replica(replica) for name, process in processes.items()}
                 values.append(_kappa(ScatteringMatrix(replica, statistics, processes).compute(tasks, 0)))
-                progress("frames", len(values), blocks)
+                progress("frames", min(len(values), blocks), blocks)
     except MctheatError as error:
         warn(f"without one of the {blocks} blocks of frames there is no κ, so their error is unknown: {error}")
-        return None
-    return relative_size(np.sqrt((blocks - 1) * np.var(values, axis=0)), np.mean(values, axis=0))
+        return dict.fromkeys(parts), 0.0
+    kappas = {name: np.array(values)[part] for name, part in parts.items()}
+    errors: dict[str, float | None] = {
+        name: relative_size(np.sqrt((len(each) - 1) * each.var(axis=0)), each.mean(axis=0))
+        for name, each in kappas.items()
+    }
+    if "potential" not in kappas:
+        return errors, 0.0
+    return errors, float((blocks - own - 1) * (np.trace(kappas["potential"].mean(axis=0)) / np.trace(values[-1]) - 1))
 
 
 def _kappa(matrix: ScatteringMatrix) -> np.ndarray:

@@ -1,7 +1,7 @@
-"""Run a LAMMPS script on the wheel, with `fix external` in place of the MTP pair style that it lacks."""
+"""Run a LAMMPS script on the wheel, with `fix external` for forces that are no pair style of it: an MTP, or any."""
 
 import shlex
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +9,13 @@ import numpy as np
 from ase import Atoms
 
 from aiida_mctheat.core.errors import MctheatError
-from aiida_mctheat.forces.lammps.library import open_lammps
+from aiida_mctheat.forces.lammps.library import execute, open_lammps
 from aiida_mctheat.forces.lammps.pair_lines import PairLine
 
 FIX = "mctheat_mtp"
+NO_PAIRS = "zero 1.0"
+Engine = Callable[[Atoms], Mapping[str, Any]]
+"""Gives the results of an ASE calculator."""
 
 
 def _commands(path: Path) -> Iterator[str]:
@@ -23,7 +26,7 @@ def _commands(path: Path) -> Iterator[str]:
             yield line
 
 
-def _attach(lammps: Any, line: PairLine) -> None:
+def _attach_mtp(lammps: Any, line: PairLine) -> None:
     from aiida_mctheat.forces.lammps.mtp import trained_engine
 
     if lammps.extract_setting("world_size") > 1:
@@ -37,7 +40,12 @@ def _attach(lammps: Any, line: PairLine) -> None:
             f"an MTP needs 'pair_style mtp FILE' with 'pair_coeff * *', or 'pair_style mtp' with 'pair_coeff * * FILE' "
             f"and a species for each of the {types} atom types"
         )
-    engine, numbers = trained_engine(Path(line.mtp_file), species), np.array(species) + 1
+    lammps.commands_list([f"pair_style {NO_PAIRS}", "pair_coeff * *"])
+    _attach(lammps, trained_engine(Path(line.mtp_file), species).calculate, np.array(species) + 1)
+
+
+def _attach(lammps: Any, engine: Engine, numbers: Any) -> None:
+    """Add the forces of an engine, which knows the atom types by their `numbers` (types,)."""
 
     def callback(_: Any, step: int, count: int, tags: Any, positions: Any, forces: Any) -> None:
         low, high, xy, yz, xz, _, _ = lammps.extract_box()
@@ -47,7 +55,7 @@ def _attach(lammps: Any, line: PairLine) -> None:
             numbers[lammps.numpy.extract_atom("type")[:count][order] - 1], positions[order], cell=cell, pbc=True
         )
         try:
-            results = engine.calculate(atoms)
+            results = engine(atoms)
         except Exception:  # it cannot pass through LAMMPS, which would go on with stale forces
             results = {"forces": np.nan, "energy": np.nan, "stress": np.full(6, np.nan)}
         forces[order] = results["forces"]
@@ -58,9 +66,35 @@ def _attach(lammps: Any, line: PairLine) -> None:
         virial = -atoms.get_volume() * results["stress"]
         lammps.fix_external_set_virial_global(FIX, virial[[0, 1, 2, 5, 4, 3]].tolist())
 
-    lammps.commands_list(["pair_style zero 1.0", "pair_coeff * *", f"fix {FIX} all external pf/callback 1 1"])
+    lammps.command(f"fix {FIX} all external pf/callback 1 1")
     lammps.command(f"fix_modify {FIX} energy yes virial yes")
     lammps.set_fix_external_callback(FIX, callback)
+
+
+def run_with(engine: Engine, numbers: Sequence[int], path: Path) -> None:
+    """Run a script whose pair style is `NO_PAIRS`, in this process and with an engine's forces. Raises our errors."""
+    failures: list[BaseException] = []
+    with open_lammps("-screen", "none") as lammps:
+
+        def guarded(atoms: Atoms) -> Mapping[str, Any]:
+            try:
+                if not failures:
+                    return engine(atoms)
+            except BaseException as error:  # a signal too must wait until LAMMPS has returned
+                failures.append(error)
+            lammps.force_timeout()
+            return {"forces": 0.0, "energy": 0.0, "stress": np.zeros(6)}
+
+        try:
+            for line in _commands(path):
+                execute(lammps, line)
+                if failures:
+                    break
+                if line.startswith("pair_coeff"):
+                    _attach(lammps, guarded, np.array(numbers))
+        finally:
+            if failures:
+                raise failures[0]
 
 
 def run_script(path: Path | str) -> bool:
@@ -74,7 +108,7 @@ def run_script(path: Path | str) -> bool:
                 if command == "pair_style" and style in ("mtp", "mlip") and not lammps.has_style("pair", style):
                     lacking = rest  # its file may come with the coefficients
                 elif command == "pair_coeff" and lacking:
-                    _attach(lammps, PairLine.all_of(lacking, [rest])[0])
+                    _attach_mtp(lammps, PairLine.all_of(lacking, [rest])[0])
                     lacking = ""
                 elif lacking and command in ("run", "minimize"):
                     raise MctheatError(f"pair_style {lacking} has no pair_coeff line")

@@ -132,6 +132,11 @@ class Potential:
         return lines[0] if lines and lines[0].mtp_file and not self._is_hybrid else None
 
     @property
+    def is_trained(self) -> bool:
+        """Whether it is of a family that we train, and so stands for a reference."""
+        return any(line.style == "pod" or line.mtp_file for line in self.lines)
+
+    @property
     def _is_hybrid(self) -> bool:
         return self.pair_style.startswith("hybrid")
 

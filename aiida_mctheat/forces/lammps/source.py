@@ -12,9 +12,17 @@ from aiida_mctheat.forces.source import Evaluator, ForceSource
 class LammpsSource(ForceSource):
     """Any LAMMPS potential: the fields of a `Potential`."""
 
-    PACKAGES = "lammps", "motep"
+    MOVES_ATOMS = True
     method: Literal["lammps"] = "lammps"
     potential: dict[str, Any]
+
+    @property
+    def packages(self) -> tuple[str, ...]:
+        return "lammps", "motep"
+
+    @property
+    def is_quick(self) -> bool:
+        return True
 
     def open(self, folder: Path, elements: list[str]) -> Evaluator:
         return Evaluator(make_calculator(Potential(**self.potential), folder, elements))

@@ -13,11 +13,11 @@ from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.core.ifc import Samples
 from aiida_mctheat.forces.lammps.log import UnstableDynamicsError
 from aiida_mctheat.forces.lammps.system import box_axes
-from aiida_mctheat.sampling.dynamics.expansion import cell_warnings
 from aiida_mctheat.sampling.dynamics.output import read_frames, read_series
 from aiida_mctheat.sampling.dynamics.script import COLUMNS, FRAMES, MEANS, TYPES, bead_tags
 from aiida_mctheat.sampling.dynamics.settings import MdSettings, is_rectangular
 from aiida_mctheat.sampling.dynamics.tether import SlideWatch
+from aiida_mctheat.sampling.expansion import cell_warnings
 
 Summary = dict[str, Any]
 LARGEST_STRAIN = 0.03
@@ -149,7 +149,7 @@ def mean_crystal(folder: Path, crystal: Crystal, settings: MdSettings, temperatu
         return crystal, summary
     changed = cell_warnings(crystal, result, settings.pressure)
     summary["warnings"] += changed
-    if settings.beads > 1 and _may_shear(crystal, settings):
+    if settings.beads > 1 and settings.has_barostat and _may_shear(crystal, settings):
         summary["warnings"].append(
             "the symmetry leaves an angle of the cell free, and the barostat of path integrals has kept it as given: "
             "set npt.beads=1 to relax it"
@@ -169,7 +169,7 @@ def mean_crystal(folder: Path, crystal: Crystal, settings: MdSettings, temperatu
     if (drift := _drift(boxes)) > LARGEST_DRIFT:
         summary["unsettled"] = f"the NPT cell still drifts by {drift:.1%} after {settings.equilibration:g} ps"
         summary["run_on"] = {"equilibration": settings.steps[-1] // settings.stride * settings.interval}
-    summary |= {"volume": result.volume, "volume_error": error}
+    summary |= {"volume": result.volume, "volume_error": error, "cell": settings.cell}
     return result, {**summary, "strain": strain, "distortion": distortion}
 
 

@@ -92,7 +92,7 @@ def _barostat_time(ideal: Crystal, temperature: float) -> float:
 def _classical(ideal: Crystal, settings: MdSettings, temperature: float, system: Units, seeds: list[str]) -> list[str]:
     temperatures, bar = f"{temperature} {temperature}", system.pressure(settings.pressure)
     lines = [f"fix thermostat all gjf {temperatures} {system.time(settings.thermostat_time)} {seeds[1]}"]
-    if settings.ensemble != "nvt":
+    if settings.has_barostat:
         # LAMMPS converts neither the piston's mass nor its force, so Pdamp has to make up for their units.
         damping = (settings.barostat_time or _barostat_time(ideal, temperature)) * system.ps
         target = f"{bar} {bar} {damping * math.sqrt(system.bar / system.ev):.6g}"
@@ -108,11 +108,12 @@ def _classical(ideal: Crystal, settings: MdSettings, temperature: float, system:
 def _path_integral(
     ideal: Crystal, settings: MdSettings, temperature: float, system: Units, seeds: list[str]
 ) -> list[str]:
+    ensemble = "npt" if settings.has_barostat else "nvt"
     fix = (
-        f"fix thermostat all pimd/langevin method nmpimd integrator obabo ensemble {settings.ensemble} "
+        f"fix thermostat all pimd/langevin method nmpimd integrator obabo ensemble {ensemble} "
         f"temp {temperature} thermostat PILE_L {seeds[1]} tau {system.time(settings.thermostat_time)}"
     )
-    if settings.ensemble == "npt":
+    if settings.has_barostat:
         names = ("x", "y") if ideal.is_sheet else ("aniso",)
         strains = " ".join(f"{name} {system.pressure(settings.pressure)}" for name in names)
         fix += f" barostat BZP {strains} taup {system.time(settings.barostat_time or 1.0)}"

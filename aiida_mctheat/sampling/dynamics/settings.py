@@ -9,7 +9,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Crystal, Supercell
 from aiida_mctheat.core.errors import SettingsError
-from aiida_mctheat.sampling.sampler import SupercellSettings
+from aiida_mctheat.sampling.sampler import CellSettings, SupercellSettings
 
 
 class RunSettings(SupercellSettings):
@@ -47,14 +47,12 @@ class RunSettings(SupercellSettings):
         return range(first, first + (self.records + 1) * self.stride, self.stride)
 
 
-class MdSettings(RunSettings):
+class MdSettings(RunSettings, CellSettings):
     """After `equilibration`, NVT keeps `frames` frames `interval` apart, and NPT as many means over an `interval`."""
 
     ensemble: Literal["npt", "nvt", "explore"]
     """`explore` is NPT that keeps frames to label, even from a run that blows up."""
     frames: PositiveInt = 100
-    pressure: float = 0.0
-    """GPa."""
     barostat_time: PositiveFloat | None = None
     """LAMMPS' Pdamp, ps. Chosen from the temperature and the supercell if left out."""
     beads: Annotated[int, Field(ge=1, le=1024)] = 1
@@ -66,13 +64,15 @@ class MdSettings(RunSettings):
     def records(self) -> int:
         return self.frames
 
+    @property
+    def has_barostat(self) -> bool:
+        return self.ensemble != "nvt" and self.cell == "relaxed"
+
     def build(self, crystal: Crystal) -> Supercell:
         supercell = super().build(crystal)
-        if crystal.is_sheet and self.pressure:
-            raise SettingsError("a sheet in vacuum takes no 'pressure'")
         if self.beads > 1 and self.ensemble == "explore":
             raise SettingsError("training explores with classical nuclei: 'beads' must be 1 there")
-        if self.beads > 1 and self.ensemble == "npt" and not is_rectangular(supercell.crystal.cell):
+        if self.beads > 1 and self.has_barostat and not is_rectangular(supercell.crystal.cell):
             raise SettingsError("LAMMPS' path-integral barostat cannot shear, so 'supercell' must be rectangular")
         return supercell
 

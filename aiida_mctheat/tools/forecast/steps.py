@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from aiida_mctheat.core.crystal import Crystal, Supercell, find_symmetry
+from aiida_mctheat.core.crystal import Crystal, Supercell
 from aiida_mctheat.core.errors import MctheatWarning
 from aiida_mctheat.core.ifc import BornCharges
-from aiida_mctheat.core.ifc.basis import build_basis, find_clusters
 from aiida_mctheat.core.ifc.cost import require_fit_memory
 from aiida_mctheat.core.ifc.design import Design
+from aiida_mctheat.core.ifc.regression import basis_of
 from aiida_mctheat.core.runtime.forecast import forecast_conductivity
 from aiida_mctheat.core.settings import FitSettings, KappaSettings
 from aiida_mctheat.forces.lammps.log import check_log
@@ -70,11 +70,10 @@ def dynamics_cost(
 def fit_cost(supercell: Supercell, frames: int, values: Mapping[str, Any], threads: int) -> Cost:
     """That of the fit. Its regressors are timed on two frames, and its dense algebra is counted."""
     settings, crystal = FitSettings(**values), supercell.unit
-    size = require_fit_memory(crystal, settings, math.inf)
+    size = require_fit_memory(supercell, settings, math.inf)
     with threadpool_limits(limits=threads):
-        start, symmetry = time.perf_counter(), find_symmetry(crystal)
-        clusters = (find_clusters(crystal, order, cutoff) for order, cutoff in enumerate(settings.cutoffs, start=2))
-        designs = [Design(build_basis(each, symmetry), supercell) for each in clusters]
+        start = time.perf_counter()
+        designs = [Design(basis_of(supercell, order, cutoff), supercell) for order, cutoff in settings.ranges.items()]
         bases, start = time.perf_counter() - start, time.perf_counter()
         moves = np.ones((math.ceil(1000 / len(supercell)), len(supercell), 3))
         for design in designs:

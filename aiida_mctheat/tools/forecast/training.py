@@ -62,7 +62,12 @@ def label_cost(
     size = f"{count} cells of {len(supercell)} atoms"
     if not isinstance(reference, AbinitSource):
         one = label(supercell, 1)
-        each = max(label(supercell, 4).seconds - one.seconds, 0) / 3 if one.seconds < 15 else one.seconds
+        each = one.seconds
+        with contextlib.suppress(TooSlowError):  # a model may take long to load, and little for each cell
+            for cells in (4, 100):
+                each = max(label(supercell, cells).seconds - one.seconds, 0) / (cells - 1)
+                if each > 0.1:
+                    break
         return Cost(one.seconds + (count - 1) * each, one.memory, size)
     # A lone atom cannot be displaced, and would keep all the symmetry.
     small = Supercell.build(supercell.unit, np.diag([1 + (len(supercell.unit) == 1), 1, 1]))

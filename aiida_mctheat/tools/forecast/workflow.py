@@ -11,9 +11,11 @@ from typing import Any
 from aiida_mctheat.calculations.common import allocation
 from aiida_mctheat.calculations.flags import code_flags
 from aiida_mctheat.core.arrays import stage
+from aiida_mctheat.core.crystal import Supercell
 from aiida_mctheat.core.errors import MctheatError, warn
 from aiida_mctheat.core.settings import KappaSettings
 from aiida_mctheat.data import to_crystal
+from aiida_mctheat.forces.calculators import ProcessSource
 from aiida_mctheat.mlip.settings import LoopSettings
 from aiida_mctheat.protocols.cells import standard_crystal
 from aiida_mctheat.protocols.check import sampler_settings
@@ -24,7 +26,7 @@ from aiida_mctheat.tools.forecast.steps import Cost, dynamics_cost, fit_cost, ka
 from aiida_mctheat.tools.forecast.training import count_rounds, label_cost, model_cost
 from aiida_mctheat.tools.forecast.trial import TooSlowError
 from aiida_mctheat.workflows.room import most_memory
-from aiida_mctheat.workflows.sampling import Route
+from aiida_mctheat.workflows.sampling import Route, shares_constants
 
 OVERHEAD = 2.0
 """Seconds that AiiDA spends on each job."""
@@ -70,11 +72,21 @@ class DryRun:
 
     def _dynamics(self, name: str, jobs: int, step: Any, temperature: float) -> None:
         def measure() -> Cost:
-            if not self._potential or name == "sample":
+            if not self._potential:
                 raise TooSlowError("there is no run of LAMMPS to try")
             settings, ranks = MdSettings(**step.parameters.get_dict()), _cores(step)[0]
             one = dynamics_cost(self._crystal, settings, temperature, self._potential, self._folder, self._lammps)
             return Cost(one.seconds and one.seconds / ranks, one.memory and one.memory * ranks, one.size)
+
+        self._add(name, jobs, step, measure)
+
+    def _labels(self, name: str, jobs: int, step: Any, source: Any, supercell: Supercell, count: int) -> None:
+        def measure() -> Cost:
+            if isinstance(settings := source.get_settings(), ProcessSource):
+                raise TooSlowError("its forces come from an AiiDA process")
+            folder = Path(tempfile.mkdtemp(dir=self._scratch.name))
+            source.base.repository.copy_tree(folder)
+            return label_cost(supercell, count, settings, folder, _own("mctheat"), _cores(step)[1])
 
         self._add(name, jobs, step, measure)
 
@@ -85,12 +97,8 @@ class DryRun:
         rounds, added = count_rounds(loop, given, bool(reference))
         supercell = MdSettings(**inputs.explore.parameters.get_dict()).build(self._crystal)
         if added:
-            batches, folder = rounds - bool(given), Path(self._scratch.name, "reference")
-            reference.base.repository.copy_tree(folder)
-            folder.mkdir(exist_ok=True)
-            arguments = math.ceil(added / batches), reference.get_settings(), folder, _own("mctheat")
-            measure = partial(label_cost, supercell, *arguments, _cores(inputs.label)[1])
-            self._add("label", batches, inputs.label, measure)
+            batches = rounds - bool(given)
+            self._labels("label", batches, inputs.label, reference, supercell, math.ceil(added / batches))
 
         def fit() -> Cost:
             cells = given + math.ceil(added * (rounds + 1) / (2 * rounds))
@@ -102,21 +110,27 @@ class DryRun:
             self._dynamics("explore", (rounds - 1) * len(loop.span(temperatures)), inputs.explore, min(temperatures))
 
     def temperatures(self, builder: Any) -> None:
-        """Add the steps from NPT to κ. With `convergence`, those of the first trial and of the first meshes."""
+        """Add the steps up to κ: of a correction its labels, and of `convergence` the first trial and meshes."""
         if node := builder.get("potential"):
             node.base.repository.copy_tree(self._folder)
             self._potential = node.get_potential()
         count, coldest, route = len(builder.temperatures), min(builder.temperatures), Route.of(builder)
-        fits = count if builder.get("constants_temperature") is None else 1
-        for name in dict.fromkeys(route[:2]):
-            self._dynamics(name, fits, builder[name], coldest)
-        nvt = sampler_settings(settings := route.settings(builder))
+        fits, nvt = 1 if shares_constants(builder) else count, sampler_settings(settings := route.settings(builder))
+        supercell = nvt.build(self._crystal)
+        if route.frames != "sample":
+            for name in route[:2]:
+                self._dynamics(name, fits, builder[name], coldest)
+        elif source := builder.get("forces") or builder.get("potential") or builder.training.get("reference"):
+            self._labels("sample", fits, builder.sample, source, supercell, nvt.expected_calls())
+        owner = builder if builder.get("reference") else builder.training
+        if owner.get("reference") and (budget := min(builder.correction["budget"], nvt.frames)):
+            self._labels("correction", fits, owner.label, owner.reference, supercell, budget)
         fit, kappas = settings["fit"], {"kappa": settings["kappa"]}
         if "convergence" in builder:
             search, fit["blocks"] = ConvergenceSettings(**builder.convergence.get_dict()), BLOCKS
             kappas = {"trial": search.trial_kappa(kappas["kappa"]), "kappa": search.last_kappa(kappas["kappa"])}
             warn(f"--converge may add frames, and up to {search.most_trials - 1} larger fits, each with its trial")
-        supercell, born = nvt.build(self._crystal), builder.get("born") and builder.born.get_born()
+        born = builder.get("born") and builder.born.get_born()
         self._add("fit", fits, builder.fit, lambda: fit_cost(supercell, nvt.frames, fit, _cores(builder.fit)[1]))
         cores = _cores(builder.kappa)[1]
         for name, values in kappas.items():

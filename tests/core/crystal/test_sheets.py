@@ -19,8 +19,8 @@ from aiida_mctheat.formats.structure import from_atoms, to_atoms
 from aiida_mctheat.protocols.cells import standard_crystal
 from aiida_mctheat.protocols.choose import choose_settings
 from aiida_mctheat.sampling.dynamics.analysis import mean_crystal
-from aiida_mctheat.sampling.dynamics.expansion import cell_warnings
 from aiida_mctheat.sampling.dynamics.settings import MdSettings
+from aiida_mctheat.sampling.expansion import cell_warnings
 
 
 def kappa(constants, mesh=(7, 7, 1), **settings):

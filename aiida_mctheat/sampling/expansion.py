@@ -1,4 +1,4 @@
-"""Whether the mean cell of an NPT run is believably near the given one."""
+"""Whether the mean cell of a sampler is believably near the given one."""
 
 import numpy as np
 

@@ -1,0 +1,162 @@
+"""Self-consistent Gaussian sampling: draw frames from Φ, fit Φ to their forces, relax the structure, and repeat.
+
+The free energy's stress is the calculator's plus ⟨Σ u ⊗ f⟩/V, and the mean force moves the atoms. Frames come in
+pairs ±u, which part the forces of the odd orders from those of the even ones.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field, PositiveInt
+
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.crystal import Crystal
+from aiida_mctheat.core.errors import NotCrystallineError, SettingsError
+from aiida_mctheat.core.ifc import Samples
+from aiida_mctheat.core.ifc.periodic import to_supercell
+from aiida_mctheat.core.ifc.regression import Regression
+from aiida_mctheat.forces.labelling import Labeller
+from aiida_mctheat.sampling.expansion import cell_warnings
+from aiida_mctheat.sampling.gaussian import Gaussian
+from aiida_mctheat.sampling.relaxation import Coordinates, NotSettledError, describe_cell, largest, relax, stress_of
+from aiida_mctheat.sampling.sampler import CellSettings, Sampled, Sampler
+
+FIRST_RATTLE, FIRST_AMPLITUDE, WIDEST = 0.02, 0.07, 0.3
+"""In bond lengths, the rms along each axis: of the first frames, the most for the next, and the most for any."""
+STRAIN_SHARE = 0.02
+"""The tolerance of the structure, over that of Φ."""
+MOST_GROWTH = 8
+"""Of the frames in an iteration, while their noise hides whether it has converged."""
+
+
+class Stochastic(CellSettings, Sampler):
+    """Frames of the harmonic crystal that reproduces its own force constants."""
+
+    RESUMES = True
+    sampler: Literal["stochastic"] = "stochastic"
+    classical: bool = False
+    tolerance: Annotated[float, Field(gt=0, lt=1)] = 0.05
+    """The relative change of Φ in the last iteration. The strain may change by a fiftieth of it."""
+    most_iterations: PositiveInt = 40
+
+    def sample(self, crystal: Crystal, temperature: float, forces: Labeller) -> Sampled:
+        return _Search(self, crystal, temperature, forces).run(None)
+
+    def resume(self, earlier: Samples, crystal: Crystal, temperature: float, forces: Labeller) -> Sampled:
+        own, other = self.build(crystal), earlier.supercell
+        if not (np.array_equal(own.matrix, other.matrix) and np.array_equal(own.unit.numbers, other.unit.numbers)):
+            raise SettingsError("the frames to start from are of another crystal or another supercell")
+        same = np.array_equal(own.cells, other.cells)
+        return _Search(self, crystal, temperature, forces).run(earlier if same else None)
+
+
+@dataclass(frozen=True, eq=False)
+class _Batch:
+    """Pairs of frames, with their mean stress (3, 3) in eV/Å³ and each pair's gradient of the free energy."""
+
+    samples: Samples
+    stress: Array | None
+    gradients: Array
+    rms: float
+
+
+class _Search:
+    def __init__(self, settings: Stochastic, crystal: Crystal, temperature: float, forces: Labeller) -> None:
+        self._settings, self._given, self._temperature, self._forces = settings, crystal, temperature, forces
+        self._supercell, self._bond = settings.build(crystal), float(crystal.bond_lengths().min())
+        self._coordinates = Coordinates(self._supercell, None if settings.cell == "fixed" else settings.pressure)
+        self._regression = Regression(self._supercell, {2: None}, progress=forces.progress)
+        self._fewest = math.ceil(2 * self._regression.unknowns[0] / (3 * len(self._supercell) - 3))
+        self._slack = STRAIN_SHARE * settings.tolerance
+        self._newton = relax(self._coordinates, forces.all_of, 3 * self._slack)[0]
+
+    def _normal(self, stream: int, pairs: int) -> Array:
+        """More pairs extend fewer. A fixed norm takes most of the noise out of the thermal pressure."""
+        seed = [self._settings.seed, round(1000 * self._temperature), stream]
+        normal = np.random.default_rng(seed).normal(size=(pairs, 3 * len(self._supercell)))
+        return normal / np.sqrt((normal**2).mean(axis=1, keepdims=True))
+
+    def _label(self, moves: Array) -> _Batch:
+        x, rms = self._newton.x, float(np.sqrt(3 * np.mean(self._given.in_plane(moves) ** 2)))
+        if rms > np.sqrt(3) * WIDEST * self._bond:
+            raise NotCrystallineError(
+                f"the crystal is not stable at {self._temperature:g} K: its atoms stray by {rms:.2f} Å (rms)"
+            )
+        supercell, moves = self._coordinates.supercell(x), np.stack([moves, -moves], axis=1)
+        frames = moves.reshape(-1, *moves.shape[2:])
+        labels = self._forces.all_of(self._coordinates.cells(x, frames))
+        forces = np.array([label.forces for label in labels])
+        stresses: Any = [None] * len(moves)
+        if all(label.stress is not None for label in labels):
+            virials = np.einsum("fia,fib->fab", frames, forces) / supercell.crystal.volume
+            stresses = np.array([stress_of(label) for label in labels]) + (virials + virials.swapaxes(1, 2)) / 2
+            stresses = (stresses[::2] + stresses[1::2]) / 2
+        means = zip(forces.reshape(moves.shape).mean(axis=1), stresses, strict=True)
+        gradients = np.array([self._coordinates.gradient(x, *each) for each in means])
+        samples = Samples.from_arrays(supercell, frames, forces, self._temperature)
+        return _Batch(samples, None if stresses[0] is None else stresses.mean(axis=0), gradients, rms)
+
+    def _fit(self, samples: Samples, parts: int = 1) -> list[Array]:
+        """Φ (3 sites, 3 sites) in eV/Å², from each of so many parts of the frames."""
+        edges, sites = np.linspace(0, samples.frames, parts + 1).astype(int), np.arange(len(self._supercell))
+        terms = (self._regression.terms(gram, "joint")[2] for gram in self._regression.grams(samples, edges)[0])
+        return [to_supercell(term, self._supercell, sites).swapaxes(1, 2).reshape(3 * len(sites), -1) for term in terms]
+
+    def _start(self, earlier: Samples | None) -> Gaussian:
+        if earlier:
+            self._newton.x = self._coordinates.of(earlier.supercell.unit)
+        else:
+            rattle = FIRST_RATTLE * self._bond * self._normal(0, self._fewest)
+            earlier = self._label(rattle.reshape(self._fewest, -1, 3)).samples
+        masses, state = self._supercell.crystal.masses, (self._temperature, self._settings.classical)
+        widest = (WIDEST / 2 if self._given.is_sheet else FIRST_AMPLITUDE) * self._bond
+        return Gaussian.guess(masses, self._fit(earlier)[0], *state, widest)
+
+    def _step(self, batch: _Batch) -> tuple[Array, float]:
+        """Newton's step for the structure, and its standard error."""
+        steps = self._newton.step(batch.gradients.T)
+        return steps.mean(axis=1), largest(steps.std(axis=1, ddof=1)) / math.sqrt(steps.shape[1])
+
+    def run(self, earlier: Samples | None) -> Sampled:
+        """Iterate on a few frames at a time. The last batch has all the frames, and must confirm the structure."""
+        settings, gaussian, newton = self._settings, self._start(earlier), self._newton
+        pairs, mixing, last, change, step = 2 * self._fewest, 1.0, None, math.inf, np.zeros(0)
+        for iteration in range(1, settings.most_iterations + 1):
+            self._forces.progress(f"iteration {iteration}, {2 * pairs} frames", 0, 0)
+            batch = self._label(gaussian.draw(self._normal(2 * iteration, pairs)))
+            halves = self._fit(batch.samples, 2)
+            misfits = [gaussian.misfit(half) for half in halves]
+            misfit, gradient = (misfits[0] + misfits[1]) / 2, batch.gradients.mean(axis=0)
+            change, noise = float(np.linalg.norm(misfit)), float(np.linalg.norm(misfits[0] - misfits[1])) / 2
+            step, scatter = self._step(batch)
+            if last:  # Aitken's rule damps the swings of a soft mode
+                turn = misfit - last[0]
+                mixing = float(np.clip(-mixing * np.vdot(last[0], turn) / np.vdot(turn, turn), 0.3, 1))
+                if iteration > 2 and largest(last[1]) > max(5 * scatter, self._slack):
+                    newton.learn(last[1], gradient - last[2])
+                    step, scatter = self._step(batch)
+            gaussian = gaussian.toward((halves[0] + halves[1]) / 2, mixing)
+            last = misfit, newton.move(step), gradient
+
+            if change > max(settings.tolerance, 2 * noise) or largest(step) > max(self._slack, 2 * scatter):
+                continue
+            if (noise > settings.tolerance or scatter > self._slack / 2) and pairs < 2 * MOST_GROWTH * self._fewest:
+                pairs *= 2
+                continue
+            batch = self._label(gaussian.draw(self._normal(2 * iteration + 1, max(2, (settings.frames + 1) // 2))))
+            step, scatter = self._step(batch)
+            if largest(step) < max(self._slack, 3 * scatter):
+                return self._result(batch, iteration, largest(step))
+            last = misfit, newton.move(step), batch.gradients.mean(axis=0)
+        raise NotSettledError(
+            f"Gaussian sampling has not converged in {settings.most_iterations} iterations: Φ still changes by "
+            f"{change:.0%}, and the structure by {largest(step):.2%}. Raise 'most_iterations', or use dynamics"
+        )
+
+    def _result(self, batch: _Batch, iterations: int, strain: float) -> Sampled:
+        mean, settings = batch.samples.supercell.unit, self._settings
+        summary = describe_cell(mean, batch.stress, settings.cell)
+        summary |= {"iterations": iterations, "strain_left": strain, "rms_displacement": batch.rms}
+        return batch.samples, {**summary, "warnings": cell_warnings(self._given, mean, settings.pressure)}

@@ -1,0 +1,95 @@
+"""Correct the force constants of a trained potential by its reference."""
+
+from typing import Any
+
+from aiida import orm
+from aiida.engine import ToContext, calcfunction
+
+from aiida_mctheat import data
+from aiida_mctheat.calculations.common import define_parameters, define_temperature
+from aiida_mctheat.calculations.fit import FitCalculation
+from aiida_mctheat.calculations.kappa import KappaCalculation
+from aiida_mctheat.calculations.training import LabelCalculation
+from aiida_mctheat.mlip.correction import next_count, pick_frames
+from aiida_mctheat.mlip.settings import CorrectionSettings
+from aiida_mctheat.workflows.base import OPTIONAL, StepsWorkChain, loop
+from aiida_mctheat.workflows.failures import pass_failure_on
+from aiida_mctheat.workflows.restart import FitWorkChain, KappaWorkChain, LabelWorkChain
+
+
+@calcfunction
+def frames_to_label(samples: data.SamplesData, span: orm.List) -> data.FramesData:
+    """Some of the frames, from the first number in `span` to the second."""
+    return data.FramesData.from_atoms(pick_frames(samples.get_samples(), *span.get_list()), labelled=False)
+
+
+class CorrectionWorkChain(StepsWorkChain):
+    """Label frames, fit the difference and compute κ, until its error meets the tolerance or the budget ends.
+
+    If a later round fails, the last good one stands.
+    """
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.input("potential", valid_type=data.PotentialData, help="The trained one, which gave `fit.samples`.")
+        spec.input("reference", valid_type=data.ReferenceData)
+        spec.input("force_constants", valid_type=data.ForceConstantsData, help="The uncorrected fit.")
+        define_temperature(spec)
+        define_parameters(spec, lambda values: CorrectionSettings(**values))
+        spec.expose_inputs(LabelCalculation, "label", ("frames", "reference"), namespace_options=dict(OPTIONAL))
+        spec.expose_inputs(FitCalculation, namespace="fit", exclude=("labels", "potential"))
+        spec.expose_inputs(KappaCalculation, namespace="kappa", exclude=("force_constants", "temperature"))
+        spec.outline(cls.set_up, loop(cls.goes_on)(cls.label_frames, cls.fit_constants, cls.probe_kappa), cls.finish)
+        spec.output("force_constants", valid_type=data.ForceConstantsData)
+        spec.output("conductivity", valid_type=data.ConductivityData, required=False, help="That which judged them.")
+        spec.output("results", valid_type=orm.Dict, help="Those of the last labelling.")
+
+    def set_up(self) -> None:
+        self.ctx.labels, self.ctx.done, self.ctx.good = {}, 0, {}
+
+    @property
+    def _failed(self) -> str | None:
+        steps = (step for step in ("label", "fit", "kappa") if step in self.ctx)
+        return next((step for step in steps if not self.ctx[step].is_finished_ok), None)
+
+    def goes_on(self) -> bool:
+        if self._failed:
+            return False
+        error = None
+        if self.ctx.done:
+            conductivity = self.ctx.good["conductivity"] = self.ctx.kappa.outputs.conductivity
+            if error := conductivity.summary["error_budget"].get("potential"):
+                self.report(f"correction: {self.ctx.done} frames of the reference leave an error of {error:.1%}")
+        settings, sites = CorrectionSettings(**self.inputs.parameters), self.inputs.fit.samples.summary["sites"]
+        self.ctx.count = next_count(settings, self.inputs.force_constants.summary, sites, self.ctx.done, error)
+        return bool(self.ctx.count > self.ctx.done)
+
+    def label_frames(self) -> Any:
+        frames = frames_to_label(self.inputs.fit.samples, orm.List([self.ctx.done, self.ctx.count]))
+        self.report(f"correction: labelling {frames.count} frames")
+        self.ctx.done = self.ctx.count
+        return ToContext(label=self.start_labelling(LabelWorkChain, "label", frames))
+
+    def fit_constants(self) -> Any:
+        if self._failed:
+            return None
+        self.ctx.labels[f"round_{len(self.ctx.labels):02d}"] = self.ctx.label.outputs.labels
+        inputs = {"labels": dict(self.ctx.labels), "potential": self.inputs.potential}
+        return ToContext(fit=self.start(FitWorkChain, "fit", **inputs))
+
+    def probe_kappa(self) -> Any:
+        if self._failed:
+            return None
+        constants = self.ctx.fit.outputs.force_constants
+        self.ctx.good = {"force_constants": constants, "results": self.ctx.label.outputs.results}
+        inputs = {"force_constants": constants, "temperature": self.inputs.temperature}
+        return ToContext(kappa=self.start(KappaWorkChain, "kappa", **inputs))
+
+    def finish(self) -> Any:
+        if self.ctx.good:
+            return self.out_many(dict(self.ctx.good))
+        if step := self._failed:
+            return pass_failure_on(self, step, self.ctx[step])
+        message = "the frames or correction.budget are too few to determine the force constants of the difference"
+        return self.exit_codes.ERROR_TOO_FEW_FRAMES.format(message=message)
