@@ -24,7 +24,7 @@ DESCRIPTORS = {
     "inverse_polynomial_degree": 8,
     "twobody_number_radial_basis_functions": 10,
     "threebody_number_radial_basis_functions": 8,
-    "threebody_angular_degree": 4,
+    "threebody_angular_degree": 6,
     **{
         f"{body}body_{name}": 0
         for body in ("four", "five", "six", "seven")

@@ -38,6 +38,8 @@ GROUPS: dict[str, type[Settings]] = {
 }
 SHRINKAGE = 0.04
 """The cutoffs stay valid if the NPT cell is this much shorter than the given one."""
+POD_CUTOFF = 1.6
+"""In spacings of the atoms. A longer one may fit the forces better, and gives a worse κ."""
 LARGEST_WHOLE = 128
 """Atoms of a supercell that is fitted whole. Half of a larger one holds all that matters."""
 MOST_STATIC_PARAMETERS = 8000
@@ -175,7 +177,8 @@ def choose_training(crystal: Crystal, protocol: str, overrides: Steps | None = N
         key: value for key, value in given.get("md", {}).items() if key in ("timestep", "pressure", "cell", "seed")
     }
     own = level["training"]
-    cutoff = round(max(own["cutoff"] * crystal.spacing, 1.5 * float(crystal.bond_lengths().max())), 1)
+    reach = own["cutoff"] if given.get("model", {}).get("family") == "mtp" else POD_CUTOFF
+    cutoff = round(max(reach * crystal.spacing, 1.5 * float(crystal.bond_lengths().max())), 1)
     defaults: Chosen = {
         "training": {"budget": own["budget"], "initial": own["batch"], "batch": own["batch"]},
         "model": {"cutoff": cutoff, "level": own["level"]},

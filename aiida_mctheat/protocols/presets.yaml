@@ -6,7 +6,7 @@
 # fit:       cutoffs of orders 3 and 4, which shrink until an order has no more than so many parameters; equations,
 #            the force components for each parameter, for which frames are added.
 # kappa:     mesh, Å, as for choose_shape; tolerance of the sampling; analysis, whether it has spectra and insight.
-# training:  images as above; cutoff and level of the potential; budget and batch of cells; exploration, ps at each
+# training:  images as above; cutoff and level of an MTP; budget and batch of cells; exploration, ps at each
 #            temperature in a round, after half as much equilibration.
 # correction: tolerance of κ, and budget of frames, for the correction of a trained potential.
 # heat:      boxes, the lengths of AEMD; repeats of each run; flux_time, ps of each Green–Kubo run.
