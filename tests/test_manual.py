@@ -10,9 +10,12 @@ from aiida_mctheat.calculations.common import EXIT_STATUS
 from aiida_mctheat.cli.main import main
 from aiida_mctheat.core.settings import FitSettings, KappaSettings
 from aiida_mctheat.md_transport.settings import HeatSettings, SeriesSettings
-from aiida_mctheat.mlip.settings import LoopSettings, PotentialSettings
+from aiida_mctheat.mlip.settings import CorrectionSettings, LoopSettings, PotentialSettings
 from aiida_mctheat.protocols.convergence import ConvergenceSettings
+from aiida_mctheat.sampling.displacements import Displacements
 from aiida_mctheat.sampling.dynamics.settings import MdSettings
+from aiida_mctheat.sampling.stochastic import Stochastic
+from aiida_mctheat.workflows.espresso import EspressoSettings
 
 DOCS = TESTS.parent / "docs"
 
@@ -40,6 +43,10 @@ def test_every_setting_command_and_exit_code_is_in_the_reference():
         HeatSettings,
         LoopSettings,
         PotentialSettings,
+        CorrectionSettings,
+        Stochastic,
+        Displacements,
+        EspressoSettings,
     )
     wanted = {
         "settings.md": [name for kind in kinds for name in kind.model_fields],

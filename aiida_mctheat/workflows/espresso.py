@@ -92,7 +92,7 @@ class EspressoAdapter(ReferenceAdapter):
         augmented = any("<PP_Q" in node.get_content() for node in pseudos.values())
         cutoffs = {"ecutwfc": settings.ecutwfc, "ecutrho": settings.ecutrho or (4 + 4 * augmented) * settings.ecutwfc}
         namelists: dict[str, dict[str, Any]] = {
-            "CONTROL": {"calculation": "scf", "tprnfor": True, "tstress": True, "disk_io": "none"},
+            "CONTROL": {"calculation": "scf", "tprnfor": True, "tstress": True, "disk_io": "nowf"},
             "SYSTEM": {**cutoffs, "occupations": "smearing", "smearing": "cold", "degauss": settings.smearing},
             "ELECTRONS": {"conv_thr": ENERGY_THRESHOLD * len(structure.sites)},
         }

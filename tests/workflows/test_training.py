@@ -259,6 +259,7 @@ def test_mtp_goes_from_training_to_kappa(mctheat, tmp_path):
         "nvt": {"frames": 20, "interval": 0.1},
         "fit": {"cutoffs": [4.2, 4.2, 2.5]},
         "kappa": {"mesh": [5, 5, 5]},
+        "correction": {"budget": 10},
     }
     (tmp_path / "small.json").write_text(json.dumps(settings))
     words = EXAMPLES / "structures" / "Si.vasp", "--temperatures", 600, "--protocol", "fast", "--settings", "small.json"
@@ -270,3 +271,5 @@ def test_mtp_goes_from_training_to_kappa(mctheat, tmp_path):
     assert 2 * result["cell"][0][1] == pytest.approx(5.44, abs=0.02)
     assert 0.08 < result["sigma_anh"] < 0.16
     assert result["kappa"][0][0] > 0
+    assert 0 < result["error_budget"]["potential"] < 0.2
+    assert result["correction"]["strain"] < 0.005

@@ -1,0 +1,109 @@
+"""Whole workflows with forces that are no LAMMPS potential, and with a reference beside a potential."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from aiida import orm
+from aiida.engine import run_get_node
+from aiida.plugins import WorkflowFactory
+from ase.build import bulk
+from conftest import TESTS, assert_fails
+from signals import ARGON
+
+from aiida_mctheat.data import FramesData, PotentialData, ReferenceData
+from aiida_mctheat.forces.labels import label_of
+
+PSEUDOPOTENTIAL = Path("/usr/share/espresso/pseudo/Si.pz-vbc.UPF")
+EMT = "--calculator", "ase.calculators.emt.EMT"
+KAPPA = {"mesh": [4, 4, 4], "sigma": 0.3}
+
+
+@pytest.fixture
+def run(mctheat, tmp_path):
+    bulk("Cu", a=3.6).write(tmp_path / "Cu.vasp")
+
+    def results(settings, *words, key="results"):
+        (tmp_path / "settings.json").write_text(json.dumps({"kappa": KAPPA, **settings}))
+        words = *words, "--protocol", "fast", "--settings", "settings.json", "--json", "-"
+        return json.loads(mctheat("run", *words, PYTHONPATH=str(TESTS)).stdout)[key]
+
+    return results
+
+
+@pytest.mark.long
+def test_an_adapter_gives_what_its_calculator_gives(run):
+    small = {"sample": {"supercell": [3, 3, 3], "frames": 8}, "fit": {"cutoffs": [3.0, 3.0]}}
+    words = "Cu.vasp", "--temperatures", "300", "--cell", "fixed"
+    (outside,) = run({**small, "reference": {"largest": 1e4}}, *words, "--adapter", "adapters.EmtAdapter")
+    (inside,) = run(small, *words, *EMT, "--sampler", "stochastic")
+    for key in ("kappa_mean", "pressure", "force_calls"):
+        assert outside[key] == pytest.approx(inside[key], rel=1e-4)
+    assert inside["cell"][0][1] == pytest.approx(1.8)
+    assert inside["cell_fixed"]
+    assert inside["sampler"] == "stochastic"
+
+
+def test_displacements_serve_all_temperatures_with_one_fit(run):
+    """Classically, three-phonon widths go as T."""
+    settings = {"sample": {"supercell": [3, 3, 3]}, "kappa": {**KAPPA, "classical": True, "scattering": ["3ph"]}}
+    cold, hot = run(settings, "Cu.vasp", "--temperatures", "100,400", *EMT, "--sampler", "displacements")
+    assert cold["kappa_sma"][0][0] == pytest.approx(4 * hot["kappa_sma"][0][0], rel=1e-6)
+    assert hot["whole_supercell"] == [2, 3]
+    assert hot["force_calls"] == cold["force_calls"] < 45
+
+
+@pytest.mark.long
+def test_dynamics_with_a_calculator_finds_the_cell_of_gaussian_sampling(run):
+    steps = {"supercell": [3, 3, 3], "timestep": 10, "equilibration": 0.6, "thermostat_time": 0.1}
+    settings = {"md": steps, "npt": {"frames": 3, "interval": 0.4}, "nvt": {"frames": 16, "interval": 0.1}}
+    words = "Cu.vasp", *EMT, "--set", "fit.cutoffs=3,3", "--set", "kappa.classical=true"
+    (moved,) = run(settings, *words, "--temperatures", "300", "--sampler", "md")
+    drawn, next_one = run(settings, *words, "--temperatures", "300,330", "--sampler", "stochastic")
+    assert moved["force_calls"] > 400 > 10 * next_one["force_calls"]
+    assert moved["cell"][0][1] == pytest.approx(drawn["cell"][0][1], rel=0.005)
+    assert moved["sigma_anh"] == pytest.approx(drawn["sigma_anh"], rel=0.25)
+
+
+@pytest.mark.long
+def test_a_reference_corrects_a_potential_that_is_too_stiff(run, tmp_path, aiida_profile):
+    PotentialData.from_lammps(ARGON[2], "* * 0.0135 3.4").to_folder(tmp_path / "stiff")
+    settings = {"sample": {"supercell": [4, 4, 4], "frames": 32}, "fit": {"cutoffs": [6.0, 4.5, 4.5]}}
+    settings |= {"kappa": {"mesh": [4, 4, 4], "sigma": 0.15, "classical": True}, "md": {"cell": "fixed"}}
+    words = ARGON[0], "--temperatures", "5"
+    (stiff,), (right,) = run(settings, *words, "--potential", "stiff"), run(settings, *words, *ARGON[1:])
+    (mended,) = run(settings, *words, "--potential", "stiff", *ARGON[1:])
+    assert stiff["kappa_mean"] > 1.2 * right["kappa_mean"]
+    assert mended["kappa_mean"] == pytest.approx(right["kappa_mean"], rel=0.05)
+    assert 0 < mended["error_budget"]["potential"] < 0.03
+    assert "potential" not in right["error_budget"]
+
+    steps = run(settings, *words, "--potential", "stiff", *ARGON[1:], "--dry-run", key="steps")
+    assert [step["step"] for step in steps] == ["sample", "correction", "fit", "kappa"]
+
+
+@pytest.mark.skipif(
+    not (shutil.which("pw.x") and PSEUDOPOTENTIAL.is_file()),
+    reason="needs Quantum ESPRESSO (Debian: quantum-espresso, quantum-espresso-data)",
+)
+@pytest.mark.long
+def test_espresso_forces_and_stress_are_the_derivatives_of_its_energy(aiida_localhost):
+    aiida_localhost.configure(safe_interval=0, use_login_shell=False)
+    code = orm.InstalledCode(computer=aiida_localhost, filepath_executable=shutil.which("pw.x"), label="pw").store()
+    frames = [bulk("Si", a=length) for length in (5.2, 5.2, 5.1)]
+    for atoms, shift in zip(frames, (0.09, 0.11, 0.09), strict=True):
+        atoms.positions[0, 1] += shift * atoms.cell[0, 1] / 2.6
+
+    def label(**more):
+        settings = {"code": code.uuid, "pseudopotentials": {"Si": str(PSEUDOPOTENTIAL)}, "ecutwfc": 30, **more}
+        reference = ReferenceData.from_process("espresso", {**settings, "kpts": [2, 2, 2]})
+        chain = WorkflowFactory("mctheat.label_process")
+        return run_get_node(chain, frames=FramesData.from_atoms(frames, labelled=False), reference=reference).node
+
+    near, far, small = map(label_of, label().outputs.labels.get_atoms())
+    assert (near.forces[0, 1] + far.forces[0, 1]) / 2 == pytest.approx((near.energy - far.energy) / 0.02, rel=2e-3)
+    slope = (near.energy - small.energy) / (frames[0].get_volume() - frames[2].get_volume())
+    assert np.mean([near.stress[:3], small.stress[:3]]) == pytest.approx(slope, rel=0.1)
+    assert_fails(label(pseudopotentials={}), "MISSING_PSEUDOPOTENTIAL", "for Si")
