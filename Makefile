@@ -4,6 +4,8 @@ INSTALLED := .venv/.installed
 # More workers than two cores, since AiiDA mostly waits. Idle BLAS threads would spin.
 PYTEST := OPENBLAS_NUM_THREADS=1 OPENBLAS_THREAD_TIMEOUT=4 "$(BIN)/python" -m pytest --numprocesses 3 --dist loadfile
 REFERENCE := ../shared/reference
+DEMO := AIIDA_PATH="$(CURDIR)/demo-output" "$(BIN)/mctheat" run examples/structures/Si.vasp --protocol fast \
+	--pair-style sw --pair-coeff '* * Si.sw Si'
 
 .PHONY: install demo test test-long lint docs reference clean
 
@@ -18,9 +20,11 @@ $(INSTALLED): pyproject.toml
 # The demo keeps its AiiDA profile in its own folder, away from any of yours.
 demo: $(INSTALLED)
 	mkdir -p demo-output
-	AIIDA_PATH="$(CURDIR)/demo-output" "$(BIN)/mctheat" run examples/structures/Si.vasp \
-		--temperatures 600,1000 --protocol fast --settings examples/short-dynamics.json \
-		--train pod --pair-style sw --pair-coeff '* * Si.sw Si' \
+	@echo '1. The quickest route: Gaussian sampling with the forces themselves.'
+	$(DEMO) --temperatures 300 --sampler stochastic --json demo-output/quick.json
+	@echo '2. Dynamics for forces that are dear: a potential is trained on them, and then corrected by them.'
+	$(DEMO) --temperatures 600,1000 --settings examples/short-dynamics.json \
+		--train pod --set training.tolerance=0.5 --set correction.budget=80 \
 		--set kappa.spectra=true --set kappa.insight=true \
 		--json demo-output/kappa.json --plot demo-output/kappa.png --report demo-output/report.html
 	@echo 'Before those commands, run:  . .venv/bin/activate; export AIIDA_PATH="$(CURDIR)/demo-output"'
