@@ -5,7 +5,7 @@ from collections.abc import Container, Mapping
 from typing import Any
 
 from aiida_mctheat.core.crystal import Crystal, Supercell
-from aiida_mctheat.core.errors import MctheatWarning, SettingsError
+from aiida_mctheat.core.errors import MctheatWarning, SettingsError, warn
 from aiida_mctheat.core.ifc.cost import require_fit_memory
 from aiida_mctheat.core.ifc.fit import check_cutoffs
 from aiida_mctheat.core.runtime.parallel import Workers
@@ -35,6 +35,14 @@ def check_settings(crystal: Crystal, settings: Steps) -> None:
     cutoffs = FitSettings(**settings["fit"]).cutoffs
     check_cutoffs(sampler_settings(settings).build(crystal), cutoffs)
     check_kappa(crystal, range(2, 2 + len(cutoffs)), settings["kappa"])
+
+
+def warn_of_other_masses(crystal: Crystal, settings: Steps) -> None:
+    """Warn if quantum nuclei are sampled with masses that are far from those of κ."""
+    sampler = sampler_settings(settings)
+    quantum = getattr(sampler, "beads", 1) > 1 or not getattr(sampler, "classical", True)
+    if quantum and abs(check_kappa(crystal, (2, 3, 4), settings["kappa"]).masses / crystal.masses - 1).max() > 0.1:
+        warn("kappa.masses do not change the sampler's zero-point motion: give such masses with the structure")
 
 
 def check_kappa(crystal: Crystal, orders: Container[int], values: Mapping[str, Any]) -> Crystal:

@@ -14,7 +14,7 @@ from aiida_mctheat.core.settings import FitSettings, KappaOptions, Settings
 from aiida_mctheat.md_transport.settings import HeatSettings, SeriesSettings
 from aiida_mctheat.mlip.settings import CorrectionSettings, LoopSettings, PotentialSettings
 from aiida_mctheat.protocols.cells import choose_supercell, standard_crystal
-from aiida_mctheat.protocols.check import Steps, check_settings, sampler_settings
+from aiida_mctheat.protocols.check import Steps, check_settings, sampler_settings, warn_of_other_masses
 from aiida_mctheat.protocols.convergence import BLOCKS, SHARES, ConvergenceSettings
 from aiida_mctheat.protocols.presets import PROTOCOLS
 from aiida_mctheat.sampling.dynamics.settings import MdSettings
@@ -80,6 +80,8 @@ def choose_settings(
 
     settings |= {"fit": fit, "kappa": choose_kappa(crystal, protocol, overrides)}
     check_settings(crystal, settings)
+    if "masses" in settings["kappa"]:
+        warn_of_other_masses(crystal, settings)
     return settings
 
 
@@ -87,7 +89,7 @@ def _one_job(npt: dict[str, Any], nvt: dict[str, Any], given: Steps) -> dict[str
     """The settings of `sample`. It takes what it can use of those of the dynamics, and its statistics from κ."""
     own: dict[str, Any] = {"sampler": "stochastic", **given["sample"]}
     fields = sampler_class(own["sampler"]).model_fields
-    shared = {**nvt, **{key: npt[key] for key in ("pressure", "cell") if key in npt}}
+    shared = nvt | {key: value for key, value in npt.items() if key in ("pressure", "cell")}
     shared["classical"] = given.get("kappa", {}).get("classical", False)
     if "npt" in fields:
         lengths = {key: value for key, value in npt.items() if key != "ensemble" and value != shared.get(key)}

@@ -27,6 +27,8 @@ FIRST_RATTLE, FIRST_AMPLITUDE, WIDEST = 0.02, 0.07, 0.3
 """In bond lengths, the rms along each axis: of the first frames, the most for the next, and the most for any."""
 STRAIN_SHARE = 0.02
 """The tolerance of the structure, over that of Φ."""
+NEEDS_DYNAMICS = 0.4
+"""σ_anh."""
 MOST_GROWTH = 8
 """Of the frames in an iteration, while their noise hides whether it has converged."""
 
@@ -159,4 +161,16 @@ class _Search:
         mean, settings = batch.samples.supercell.unit, self._settings
         summary = describe_cell(mean, batch.stress, settings.cell)
         summary |= {"iterations": iterations, "strain_left": strain, "rms_displacement": batch.rms}
-        return batch.samples, {**summary, "warnings": cell_warnings(self._given, mean, settings.pressure)}
+        warnings = cell_warnings(self._given, mean, settings.pressure)
+        if (sigma := self._anharmonicity(batch.samples)) > NEEDS_DYNAMICS:
+            warnings.append(
+                f"σ_anh is {sigma:.2f}, where a Gaussian is far from the true distribution: near 0.6, κ from its "
+                "frames has been half as large again as from those of dynamics. Use the sampler md"
+            )
+        return batch.samples, {**summary, "warnings": warnings}
+
+    def _anharmonicity(self, samples: Samples) -> float:
+        moves, forces = (
+            np.concatenate(each).reshape(samples.frames, -1) for each in zip(*samples.chunks(), strict=True)
+        )
+        return float(np.linalg.norm(forces + moves @ self._fit(samples)[0]) / np.linalg.norm(forces))

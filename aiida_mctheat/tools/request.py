@@ -50,9 +50,8 @@ class Request:
 
     @property
     def trains(self) -> bool:
-        by_default = (self.pseudopotentials or self.calculator) and not (
-            self.sampler or self._sets_sample or self.exported
-        )
+        direct = self.sampler or self._sets_sample or self.exported
+        by_default = (self.pseudopotentials or self.calculator) and not direct
         return bool(self.trains_anyway or self.family or self.labels or by_default)
 
     @property
@@ -125,9 +124,9 @@ class Request:
         other_family = ("descriptors",) if family == "mtp" else ("level", "iterations", "stress_weight", "pair_style")
         idle |= {f"model.{name}": f"the potential is a {family.upper()}" for name in other_family}
         if not self.corrects:
-            idle |= {
-                key: "no reference corrects a potential" for key in self.assignments if key.startswith("correction.")
-            }
+            idle |= {f"correction.{name}": "nothing is corrected" for name in self.overrides.get("correction", ())}
+        if not (self.pseudopotentials or self.calculator or self.adapter):
+            idle |= {f"reference.{name}": "nothing is trained" for name in self.overrides.get("reference", ())}
         if "sample" in self.overrides and "sample" in steps:
             idle |= self._idle_dynamics()
         if "convergence" in self.overrides:
@@ -136,9 +135,7 @@ class Request:
             step = key.partition(".")[0]
             if step not in ("md", *steps):
                 warn(f"--set {key} has no effect: this command has only the steps {', '.join(steps)}")
-            elif (step in ("training", "model", "explore") and not self.trains) or (
-                step == "reference" and not (self.pseudopotentials or self.calculator or self.adapter)
-            ):
+            elif step in ("training", "model", "explore") and not self.trains:
                 warn(f"--set {key} has no effect: nothing is trained")
             elif key in idle:
                 warn(f"--set {key} has no effect: {idle[key]}")

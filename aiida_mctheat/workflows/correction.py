@@ -12,6 +12,7 @@ from aiida_mctheat.calculations.kappa import KappaCalculation
 from aiida_mctheat.calculations.training import LabelCalculation
 from aiida_mctheat.mlip.correction import next_count, pick_frames
 from aiida_mctheat.mlip.settings import CorrectionSettings
+from aiida_mctheat.protocols import convergence
 from aiida_mctheat.workflows.base import OPTIONAL, StepsWorkChain, loop
 from aiida_mctheat.workflows.failures import pass_failure_on
 from aiida_mctheat.workflows.restart import FitWorkChain, KappaWorkChain, LabelWorkChain
@@ -21,6 +22,20 @@ from aiida_mctheat.workflows.restart import FitWorkChain, KappaWorkChain, LabelW
 def frames_to_label(samples: data.SamplesData, span: orm.List) -> data.FramesData:
     """Some of the frames, from the first number in `span` to the second."""
     return data.FramesData.from_atoms(pick_frames(samples.get_samples(), *span.get_list()), labelled=False)
+
+
+def correction_inputs(chain: StepsWorkChain, fit: Any, structure: orm.StructureData) -> dict[str, Any]:
+    """Those that follow from a calling chain's own, from the work chain of its fit, and from its mean structure."""
+    inputs = {name: chain.inputs[name] for name in ("potential", "reference", "temperature")}
+    nodes = {name: fit.inputs.job[name] for name in ("samples", "parameters", "born") if name in fit.inputs.job}
+    inputs["fit"] = {**chain.exposed_inputs(FitCalculation, "fit", agglomerate=False), **nodes}
+    inputs["kappa"] = kappa = dict(chain.exposed_inputs(KappaCalculation, "kappa", agglomerate=False))
+    given = kappa["parameters"].get_dict()
+    if (probe := convergence.probe_kappa(data.to_crystal(structure), given)) != given:
+        kappa["parameters"] = orm.Dict(probe)
+    if "code" in chain.inputs.get("label", {}):
+        inputs["label"] = chain.exposed_inputs(LabelCalculation, "label", agglomerate=False)
+    return {**inputs, "force_constants": fit.outputs.force_constants, **chain.passed_on}
 
 
 class CorrectionWorkChain(StepsWorkChain):

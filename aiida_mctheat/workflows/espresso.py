@@ -18,10 +18,13 @@ from aiida_mctheat.calculations.resources import for_scheduler, on_one_machine
 from aiida_mctheat.core.errors import MissingExecutableError, SettingsError
 from aiida_mctheat.core.runtime.machine import default_threads
 from aiida_mctheat.core.settings import Grid, Settings
-from aiida_mctheat.forces.abinit import KSPACING, MissingPseudopotentialError
+from aiida_mctheat.forces.abinit import KSPACING, METAL_KSPACING, MissingPseudopotentialError
 from aiida_mctheat.forces.labels import NOMINAL, k_divisions
+from aiida_mctheat.forces.metals import is_elemental_metal
 from aiida_mctheat.workflows.adapter import ReferenceAdapter
 
+NARROW = {"smearing": "gaussian", "degauss": 0.002}
+"""It leaves a gap of 0.2 eV as it is. Fixed occupations would mislabel an unsuspected metal."""
 ENERGY_THRESHOLD = 1e-11
 """Ry per atom. The error of a force goes as its root, and the third order is a hundredth of the force."""
 
@@ -37,12 +40,14 @@ class EspressoSettings(Settings):
     """Ry."""
     ecutrho: PositiveFloat | None = None
     """Ry. If left out, four times `ecutwfc` for norm-conserving pseudopotentials, and eight times for others."""
-    kspacing: PositiveFloat = KSPACING
-    """1/Å, with the 2π."""
+    kspacing: PositiveFloat | None = None
+    """1/Å, with the 2π. If left out, 0.2 for an insulator and 0.15 for a metal."""
     kpts: Grid | None = None
     """The k-mesh of every cell, in place of `kspacing`."""
-    smearing: PositiveFloat = 0.01
-    """Ry. The width of the cold smearing, which leaves an insulator as it is."""
+    metal: bool | None = None
+    """If left out, only a metallic element is one."""
+    smearing: PositiveFloat = 0.02
+    """Ry. The width of a metal's cold smearing."""
     parameters: dict[str, dict[str, Any]] = Field(default_factory=dict)
     """Further input, by namelist."""
     options: dict[str, Any] = Field(default_factory=dict)
@@ -91,15 +96,18 @@ class EspressoAdapter(ReferenceAdapter):
         pseudos = {kind.name: self._pseudopotential(kind.symbol) for kind in structure.kinds}
         augmented = any("<PP_Q" in node.get_content() for node in pseudos.values())
         cutoffs = {"ecutwfc": settings.ecutwfc, "ecutrho": settings.ecutrho or (4 + 4 * augmented) * settings.ecutwfc}
+        metal = is_elemental_metal(structure.get_ase()) if settings.metal is None else settings.metal
+        smearing = {"smearing": "cold", "degauss": settings.smearing} if metal else NARROW
+        spacing = settings.kspacing or (METAL_KSPACING if metal else KSPACING)
         namelists: dict[str, dict[str, Any]] = {
-            "CONTROL": {"calculation": "scf", "tprnfor": True, "tstress": True, "disk_io": "nowf"},
-            "SYSTEM": {**cutoffs, "occupations": "smearing", "smearing": "cold", "degauss": settings.smearing},
+            "CONTROL": {"calculation": "scf", "tprnfor": True, "tstress": True},
+            "SYSTEM": {**cutoffs, "occupations": "smearing", **smearing},
             "ELECTRONS": {"conv_thr": ENERGY_THRESHOLD * len(structure.sites)},
         }
         for name, values in settings.parameters.items():
             namelists.setdefault(name.upper(), {}).update({key.lower(): value for key, value in values.items()})
         points, cell = orm.KpointsData(), np.array(structure.base.attributes.get(NOMINAL, structure.cell))
-        points.set_kpoints_mesh(settings.kpts or k_divisions(cell, settings.kspacing).tolist())
+        points.set_kpoints_mesh(settings.kpts or k_divisions(cell, spacing).tolist())
         options = {"resources": for_scheduler(on_one_machine(), self._code.computer), "withmpi": False}
         if "resources" in settings.options:
             del options["withmpi"]

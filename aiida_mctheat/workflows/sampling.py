@@ -2,6 +2,10 @@
 
 from typing import Any, NamedTuple
 
+from aiida import orm
+
+from aiida_mctheat.calculations.sample import SampleCalculation
+from aiida_mctheat.data import ForceConstantsData
 from aiida_mctheat.sampling.sampler import Sampler, parse_sampler
 from aiida_mctheat.workflows.restart import MdWorkChain, SampleWorkChain
 
@@ -35,3 +39,10 @@ def shares_constants(inputs: Any) -> bool:
     """Whether one fit serves all temperatures."""
     sampler = one_job_sampler(inputs)
     return inputs.get("constants_temperature") is not None or bool(sampler and not sampler.THERMAL)
+
+
+def sampler_results(constants: ForceConstantsData) -> orm.Dict | None:
+    """Those of the one job whose frames gave some force constants, if there was one."""
+    fit: Any = constants.creator
+    job = fit.inputs.samples.creator if fit and "samples" in fit.inputs else None
+    return job.outputs.results if job and job.process_label == SampleCalculation.__name__ else None

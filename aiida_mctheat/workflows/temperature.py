@@ -24,14 +24,13 @@ from aiida_mctheat.protocols.convergence import (
     Verdict,
     advance,
     change_of_kappa,
-    probe_kappa,
 )
 from aiida_mctheat.workflows.base import OPTIONAL, StepsWorkChain, define_optional, loop, when
 from aiida_mctheat.workflows.checks import check_inputs
-from aiida_mctheat.workflows.correction import CorrectionWorkChain
+from aiida_mctheat.workflows.correction import CorrectionWorkChain, correction_inputs
 from aiida_mctheat.workflows.failures import pass_failure_on, why_failed
 from aiida_mctheat.workflows.restart import FitWorkChain, KappaWorkChain
-from aiida_mctheat.workflows.sampling import Route
+from aiida_mctheat.workflows.sampling import Route, sampler_results
 from aiida_mctheat.workflows.summaries import summarise
 
 SET_BY_THE_CHAIN = "structure", "potential", "temperature", "parent_folder"
@@ -50,13 +49,6 @@ def follow_cell(fit: orm.Dict, given: orm.StructureData, mean: orm.StructureData
     """The settings of the fit, with cutoffs that hold in the mean cell what they held in the given one."""
     supercell = sampler_settings({step: node.get_dict() for step, node in sampling.items()}).build(to_crystal(mean))
     return orm.Dict({**fit.get_dict(), "cutoffs": follow_strain(fit["cutoffs"], to_crystal(given), supercell)})
-
-
-def _sampler_results(constants: ForceConstantsData) -> orm.Dict | None:
-    """Those of the one job whose frames gave some force constants, if there was one."""
-    fit: Any = constants.creator
-    job = fit.inputs.samples.creator if fit and "samples" in fit.inputs else None
-    return job.outputs.results if job and job.process_label == SampleCalculation.__name__ else None
 
 
 class TemperatureWorkChain(StepsWorkChain):
@@ -268,19 +260,9 @@ class TemperatureWorkChain(StepsWorkChain):
         return "reference" in self.inputs and bool(CorrectionSettings(**self._correction).budget)
 
     def correct_constants(self) -> Any:
-        fit, kappa = self._best["fit"], self.exposed_inputs(KappaCalculation, "kappa", agglomerate=False)
-        constants, given = fit.outputs.force_constants, kappa["parameters"].get_dict()
-        probe = probe_kappa(to_crystal(self.outputs["structure"]), given)
-        nodes = {name: fit.inputs.job[name] for name in ("samples", "parameters", "born") if name in fit.inputs.job}
-        inputs = {name: self.inputs[name] for name in ("potential", "reference", "temperature")}
-        inputs["fit"] = {**self.exposed_inputs(FitCalculation, "fit", agglomerate=False), **nodes}
-        inputs["kappa"] = kappa if probe == given else {**kappa, "parameters": orm.Dict(probe)}
-        if "code" in self.inputs.get("label", {}):
-            inputs["label"] = self.exposed_inputs(LabelCalculation, "label", agglomerate=False)
-        inputs |= {"force_constants": constants, "parameters": self._correction, **self.passed_on}
-        return ToContext(
-            correction=self.submit(CorrectionWorkChain, metadata={"call_link_label": "correction"}, **inputs)
-        )
+        inputs = correction_inputs(self, self._best["fit"], self.outputs["structure"])
+        inputs |= {"parameters": self._correction, "metadata": {"call_link_label": "correction"}}
+        return ToContext(correction=self.submit(CorrectionWorkChain, **inputs))
 
     def compute_kappa(self) -> Any:
         constants = self.inputs.get("force_constants")
@@ -307,7 +289,7 @@ class TemperatureWorkChain(StepsWorkChain):
             cell, frames = self._route[:2]
             parts[cell] = self.ctx[cell].outputs.results
             parts[frames] = self._best[frames].outputs.results
-        elif sampled := _sampler_results(self.inputs.force_constants):
+        elif sampled := sampler_results(self.inputs.force_constants):
             parts["sample"] = sampled
         if self._corrected:
             parts["label"] = self._corrected.results

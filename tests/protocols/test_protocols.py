@@ -127,3 +127,21 @@ def test_bad_potentials():
         Potential.parse("sw", "* * Si.sw Si")[0].types(["Si", "C"])
     with pytest.raises(SettingsError, match="neutral"):
         Potential.parse("coul/cut 9", "* *", charges={"Li": "+1", "H": -2})[0].check(CRYSTALS["hydride"])
+
+
+def test_dear_forces_get_a_small_whole_supercell_and_the_statistics_of_kappa():
+    silicon = CRYSTALS["conventional silicon"]
+    given = {"sample": {}, "md": {"cell": "fixed", "timestep": 2}, "kappa": {"classical": True}}
+    dear, quick = (choose_settings(silicon, "balanced", given, quick=each) for each in (False, True))
+    assert dear["sample"] == {
+        **dear["sample"],
+        "sampler": "stochastic",
+        "cell": "fixed",
+        "classical": True,
+        "frames": 32,
+    }
+    assert dear["fit"]["whole_supercell"] == [2, 3]
+    assert "whole_supercell" not in quick["fit"]
+    assert "whole_supercell" not in choose_settings(silicon, "fast", {**given, "convergence": {}}, quick=False)["fit"]
+    with pytest.warns(MctheatWarning, match="zero-point motion"):
+        choose_settings(silicon, "fast", {"sample": {}, "kappa": {"masses": {"Si": 32}}})

@@ -92,9 +92,9 @@ def test_a_reference_corrects_a_potential_that_is_too_stiff(run, tmp_path, aiida
 def test_espresso_forces_and_stress_are_the_derivatives_of_its_energy(aiida_localhost):
     aiida_localhost.configure(safe_interval=0, use_login_shell=False)
     code = orm.InstalledCode(computer=aiida_localhost, filepath_executable=shutil.which("pw.x"), label="pw").store()
-    frames = [bulk("Si", a=length) for length in (5.2, 5.2, 5.1)]
-    for atoms, shift in zip(frames, (0.09, 0.11, 0.09), strict=True):
-        atoms.positions[0, 1] += shift * atoms.cell[0, 1] / 2.6
+    frames = [bulk("Si", a=length) for length in (5.4, 5.4, 5.3)]
+    for atoms, shift in zip(frames, (0.03, 0.05, 0.03), strict=True):
+        atoms.positions[0, 1] += shift * atoms.cell[0, 1] / 2.7
 
     def label(**more):
         settings = {"code": code.uuid, "pseudopotentials": {"Si": str(PSEUDOPOTENTIAL)}, "ecutwfc": 30, **more}

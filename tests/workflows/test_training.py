@@ -247,6 +247,13 @@ def test_loop_settles_and_its_labels_replace_it(mctheat, tmp_path):
     assert (again["stop"], len(again["rounds"])) == ("given", 1)
     assert again["training_errors"] == pytest.approx(results["training_errors"], rel=1e-3)
 
+    quick = "--sampler", "displacements", "--set", "sample.supercell=3,3,3", "--set", "kappa.mesh=3,3,3"
+    (alone,) = json.loads(mctheat("run", *common, "--potential", "out", *quick, "--set", "kappa.sigma=1").stdout)[
+        "results"
+    ]
+    assert alone["error_budget"]["potential"] is None
+    assert any("unmeasured" in text for text in alone["warnings"])
+
 
 @pytest.mark.long
 def test_mtp_goes_from_training_to_kappa(mctheat, tmp_path):

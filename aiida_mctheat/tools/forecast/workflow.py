@@ -82,8 +82,8 @@ class DryRun:
 
     def _labels(self, name: str, jobs: int, step: Any, source: Any, supercell: Supercell, count: int) -> None:
         def measure() -> Cost:
-            if isinstance(settings := source.get_settings(), ProcessSource):
-                raise TooSlowError("its forces come from an AiiDA process")
+            if not source or isinstance(settings := source.get_settings(), ProcessSource):
+                raise TooSlowError("its forces come from an AiiDA process, or from a potential yet to be trained")
             folder = Path(tempfile.mkdtemp(dir=self._scratch.name))
             source.base.repository.copy_tree(folder)
             return label_cost(supercell, count, settings, folder, _own("mctheat"), _cores(step)[1])
@@ -120,7 +120,8 @@ class DryRun:
         if route.frames != "sample":
             for name in route[:2]:
                 self._dynamics(name, fits, builder[name], coldest)
-        elif source := builder.get("forces") or builder.get("potential") or builder.training.get("reference"):
+        else:
+            source = builder.get("forces") or builder.get("potential")
             self._labels("sample", fits, builder.sample, source, supercell, nvt.expected_calls())
         owner = builder if builder.get("reference") else builder.training
         if owner.get("reference") and (budget := min(builder.correction["budget"], nvt.frames)):
