@@ -45,7 +45,7 @@ class EspressoSettings(Settings):
     kpts: Grid | None = None
     """The k-mesh of every cell, in place of `kspacing`."""
     metal: bool | None = None
-    """If left out, only a metallic element is one."""
+    """False fixes the occupations. If left out, a metallic element is one, and all else gets `NARROW`."""
     smearing: PositiveFloat = 0.02
     """Ry. The width of a metal's cold smearing."""
     parameters: dict[str, dict[str, Any]] = Field(default_factory=dict)
@@ -98,10 +98,11 @@ class EspressoAdapter(ReferenceAdapter):
         cutoffs = {"ecutwfc": settings.ecutwfc, "ecutrho": settings.ecutrho or (4 + 4 * augmented) * settings.ecutwfc}
         metal = is_elemental_metal(structure.get_ase()) if settings.metal is None else settings.metal
         smearing = {"smearing": "cold", "degauss": settings.smearing} if metal else NARROW
+        occupations = {} if settings.metal is False else {"occupations": "smearing", **smearing}
         spacing = settings.kspacing or (METAL_KSPACING if metal else KSPACING)
         namelists: dict[str, dict[str, Any]] = {
             "CONTROL": {"calculation": "scf", "tprnfor": True, "tstress": True},
-            "SYSTEM": {**cutoffs, "occupations": "smearing", **smearing},
+            "SYSTEM": {**cutoffs, **occupations},
             "ELECTRONS": {"conv_thr": ENERGY_THRESHOLD * len(structure.sites)},
         }
         for name, values in settings.parameters.items():

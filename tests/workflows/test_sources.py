@@ -92,9 +92,9 @@ def test_a_reference_corrects_a_potential_that_is_too_stiff(run, tmp_path, aiida
 def test_espresso_forces_and_stress_are_the_derivatives_of_its_energy(aiida_localhost):
     aiida_localhost.configure(safe_interval=0, use_login_shell=False)
     code = orm.InstalledCode(computer=aiida_localhost, filepath_executable=shutil.which("pw.x"), label="pw").store()
-    frames = [bulk("Si", a=length) for length in (5.4, 5.4, 5.3)]
-    for atoms, shift in zip(frames, (0.03, 0.05, 0.03), strict=True):
-        atoms.positions[0, 1] += shift * atoms.cell[0, 1] / 2.7
+    frames = [bulk("Si", a=length) for length in (5.3, 5.3, 5.25)]
+    for atoms, shift in zip(frames, (0.002, 0.022, 0.002), strict=True):
+        atoms.positions[0, 1] += shift * atoms.cell[0, 1] / 2.65
 
     def label(**more):
         settings = {"code": code.uuid, "pseudopotentials": {"Si": str(PSEUDOPOTENTIAL)}, "ecutwfc": 30, **more}
@@ -102,7 +102,7 @@ def test_espresso_forces_and_stress_are_the_derivatives_of_its_energy(aiida_loca
         chain = WorkflowFactory("mctheat.label_process")
         return run_get_node(chain, frames=FramesData.from_atoms(frames, labelled=False), reference=reference).node
 
-    near, far, small = map(label_of, label().outputs.labels.get_atoms())
+    near, far, small = map(label_of, label(metal=False).outputs.labels.get_atoms())
     assert (near.forces[0, 1] + far.forces[0, 1]) / 2 == pytest.approx((near.energy - far.energy) / 0.02, rel=2e-3)
     slope = (near.energy - small.energy) / (frames[0].get_volume() - frames[2].get_volume())
     assert np.mean([near.stress[:3], small.stress[:3]]) == pytest.approx(slope, rel=0.1)
