@@ -44,6 +44,8 @@ class EspressoSettings(Settings):
     """1/Å, with the 2π. If left out, 0.2 for an insulator and 0.15 for a metal."""
     kpts: Grid | None = None
     """The k-mesh of every cell, in place of `kspacing`."""
+    kshift: bool = False
+    """Move the k-mesh off Γ by half a step, as a coarse one needs."""
     metal: bool | None = None
     """False fixes the occupations. If left out, a metallic element is one, and all else gets `NARROW`."""
     smearing: PositiveFloat = 0.02
@@ -61,8 +63,8 @@ class EspressoAdapter(ReferenceAdapter):
 
     def __init__(self, **arguments: Any) -> None:
         super().__init__(**arguments)
-        if not importlib.util.find_spec("aiida_quantumespresso"):
-            command = f"{sys.executable} -m pip install aiida-quantumespresso"
+        if not all(map(importlib.util.find_spec, ("aiida_quantumespresso", "pymatgen"))):
+            command = f"{sys.executable} -m pip install aiida-quantumespresso pymatgen"
             raise MissingExecutableError(f"this adapter needs the extra 'espresso'. Install it with: {command}")
         self._settings = settings = EspressoSettings(**arguments)
         try:
@@ -98,7 +100,7 @@ class EspressoAdapter(ReferenceAdapter):
         cutoffs = {"ecutwfc": settings.ecutwfc, "ecutrho": settings.ecutrho or (4 + 4 * augmented) * settings.ecutwfc}
         metal = is_elemental_metal(structure.get_ase()) if settings.metal is None else settings.metal
         smearing = {"smearing": "cold", "degauss": settings.smearing} if metal else NARROW
-        occupations = {} if settings.metal is False else {"occupations": "smearing", **smearing}
+        occupations = {"occupations": "fixed"} if settings.metal is False else {"occupations": "smearing", **smearing}
         spacing = settings.kspacing or (METAL_KSPACING if metal else KSPACING)
         namelists: dict[str, dict[str, Any]] = {
             "CONTROL": {"calculation": "scf", "tprnfor": True, "tstress": True},
@@ -108,7 +110,7 @@ class EspressoAdapter(ReferenceAdapter):
         for name, values in settings.parameters.items():
             namelists.setdefault(name.upper(), {}).update({key.lower(): value for key, value in values.items()})
         points, cell = orm.KpointsData(), np.array(structure.base.attributes.get(NOMINAL, structure.cell))
-        points.set_kpoints_mesh(settings.kpts or k_divisions(cell, spacing).tolist())
+        points.set_kpoints_mesh(settings.kpts or k_divisions(cell, spacing).tolist(), [settings.kshift / 2] * 3)
         options = {"resources": for_scheduler(on_one_machine(), self._code.computer), "withmpi": False}
         if "resources" in settings.options:
             del options["withmpi"]

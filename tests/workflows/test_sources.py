@@ -102,7 +102,9 @@ def test_espresso_forces_and_stress_are_the_derivatives_of_its_energy(aiida_loca
         chain = WorkflowFactory("mctheat.label_process")
         return run_get_node(chain, frames=FramesData.from_atoms(frames, labelled=False), reference=reference).node
 
-    near, far, small = map(label_of, label(metal=False).outputs.labels.get_atoms())
+    done = label(metal=False)
+    assert sum(isinstance(node, orm.CalcJobNode) for node in done.called_descendants) == len(frames)
+    near, far, small = map(label_of, done.outputs.labels.get_atoms())
     assert (near.forces[0, 1] + far.forces[0, 1]) / 2 == pytest.approx((near.energy - far.energy) / 0.02, rel=2e-3)
     slope = (near.energy - small.energy) / (frames[0].get_volume() - frames[2].get_volume())
     assert np.mean([near.stress[:3], small.stress[:3]]) == pytest.approx(slope, rel=0.1)
