@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import optimize
+import scipy  # its parts load on first use, and take a second that most commands need not spend
 
 from aiida_mctheat.core import units
 from aiida_mctheat.core.analysis.curves import size_law
@@ -81,7 +81,7 @@ def fit_decay(times: Array, differences: Array) -> tuple[float, float]:
 
     grid = np.linspace(np.log(times[1] - times[0]), np.log(1e3 * times[-1]), 60)
     best = int(np.clip(np.argmin([fitted(value)[0] for value in grid]), 1, len(grid) - 2))
-    found = optimize.minimize_scalar(lambda value: fitted(value)[0], bounds=grid[[best - 1, best + 1]]).x
+    found = scipy.optimize.minimize_scalar(lambda value: fitted(value)[0], bounds=grid[[best - 1, best + 1]]).x
     return float(np.exp(found)), float(fitted(found)[1])
 
 
@@ -126,13 +126,13 @@ def extrapolate(lengths: Array, kappas: Array, errors: Array, terms: int) -> tup
 
     def solve(logarithms: Any) -> tuple[Array, Array]:
         design = np.column_stack([size_law(lengths, [1.0], [np.exp(value)]) for value in logarithms]) / errors[:, None]
-        values = optimize.nnls(design, kappas / errors)[0]
+        values = scipy.optimize.nnls(design, kappas / errors)[0]
         return values, design @ values - kappas / errors
 
     bounds = np.log(np.array([0.02 * lengths.min(), LONGEST_PATH * lengths.max()]) / (2 * np.pi))
     trials = itertools.combinations(np.linspace(bounds[0], bounds[1], 14)[1:-1], terms)
     start = min(trials, key=lambda trial: (solve(trial)[1] ** 2).sum())
-    found = np.sort(optimize.least_squares(lambda trial: solve(trial)[1], start, bounds=bounds).x)
+    found = np.sort(scipy.optimize.least_squares(lambda trial: solve(trial)[1], start, bounds=bounds).x)
     return solve(found)[0], np.exp(found)
 
 

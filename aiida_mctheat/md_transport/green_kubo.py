@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import integrate, signal
+import scipy  # its parts load on first use, and take a second that most commands need not spend
 
 from aiida_mctheat.core import units
 from aiida_mctheat.core.arrays import Array
@@ -53,9 +53,10 @@ def running_integrals(fluxes: Array, spacing: float) -> Array:
     size = len(fluxes) // BLOCKS
     lags = min(LONGEST_LAG, max(2, size // 2))
     blocks = fluxes[: BLOCKS * size].reshape(BLOCKS, size, 3)
-    sums = signal.fftconvolve(blocks[:, :, :, None], blocks[:, ::-1, None, :], axes=1)[:, size - 1 : size - 1 + lags]
+    sums = scipy.signal.fftconvolve(blocks[:, :, :, None], blocks[:, ::-1, None, :], axes=1)
+    sums = sums[:, size - 1 : size - 1 + lags]
     correlations = (sums + sums.swapaxes(2, 3)) / (2 * (size - np.arange(lags)))[:, None, None]
-    return integrate.cumulative_trapezoid(correlations, dx=spacing, axis=1, initial=0)
+    return scipy.integrate.cumulative_trapezoid(correlations, dx=spacing, axis=1, initial=0)
 
 
 def analyse(folder: Path, crystal: Crystal, settings: HeatSettings, temperature: float) -> tuple[dict, Summary]:

@@ -9,9 +9,9 @@ from typing import Any
 from aiida import orm
 from aiida.common.datastructures import CalcJobState
 from aiida.engine import CalcJob, Process, ProcessState
+from aiida.engine.persistence import AiiDAPersister
 from aiida.engine.processes.calcjobs.manager import JobManager
 from aiida.engine.runners import Runner
-from aiida.manage import get_manager
 
 from aiida_mctheat.calculations.job import Job
 from aiida_mctheat.core.errors import MctheatError
@@ -54,11 +54,21 @@ class _Jobs(JobManager):
             task.cancel()
 
 
+class _NoCheckpoints(AiiDAPersister):
+    """No daemon takes these processes over, and a stopped command resumes from the cache. Checkpoints are slow."""
+
+    def save_checkpoint(self, process: Any, tag: str | None = None) -> None:
+        pass
+
+    def delete_checkpoint(self, pid: Hashable, tag: str | None = None) -> None:
+        pass
+
+
 class ForegroundRunner(Runner):
     """It knows all its processes, so it needs neither a broker nor the database to follow them or to end them."""
 
     def __init__(self) -> None:
-        super().__init__(poll_interval=1, persister=get_manager().get_persister())
+        super().__init__(poll_interval=1, persister=_NoCheckpoints())
         self._jobs = _Jobs(self.transport)
         self._processes: dict[Any, Process] = {}
         self.left_running: list[str] = []
