@@ -7,7 +7,7 @@ REFERENCE := ../shared/reference
 DEMO := AIIDA_PATH="$(CURDIR)/demo-output" "$(BIN)/mctheat" run examples/structures/Si.vasp --protocol fast \
 	--pair-style sw --pair-coeff '* * Si.sw Si'
 
-.PHONY: install demo test test-long lint docs reference clean
+.PHONY: install demo test test-long lint docs reference reference-answers clean
 
 install: $(INSTALLED)
 
@@ -45,9 +45,11 @@ lint: $(INSTALLED)
 	"$(BIN)/mypy"
 	"$(BIN)/lint-imports"
 
-reference: $(INSTALLED)
+reference: reference-answers
+	$(PYTEST) --dist load --maxschedchunk 1 -m field --verbose
+
+reference-answers: $(INSTALLED)
 	MCTHEAT="$(BIN)/mctheat" "$(BIN)/python" $(REFERENCE)/check.py
-	$(PYTEST) --dist load -m field --verbose
 
 clean:
 	rm -rf .venv demo-output docs/_build

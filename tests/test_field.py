@@ -32,6 +32,47 @@ def fit(mctheat):
     return compute
 
 
+@pytest.fixture
+def run(mctheat):
+    def compute(name, style, *words, status=0):
+        small = "--protocol", "fast", "--settings", FIELD / "tiny.json", "--temperatures", 300
+        return mctheat("run", FIELD / "structures" / name, *small, "--pair-style", style, *words, status=status)
+
+    return compute
+
+
+# The slowest come first, so that no worker is left with them at the end.
+def test_graphite_whose_layers_slide(run):
+    done = run("graphite.vasp", "airebo 2.5 1 0", "--pair-coeff", "* * CH.airebo C")
+    assert "layers slide" in done.stderr
+    assert "melted" not in done.stderr
+    assert "Lattice κ" in done.stdout
+    assert "finer mesh" in done.stderr
+
+
+def test_an_alloy_whose_types_are_numbers(run):
+    done = run("AuCu3.vasp", "eam", "--pair-coeff", "1 1 Cu_u3.eam", "--pair-coeff", "2 2 Au_u3.eam")
+    assert "atom types: 1 Cu, 2 Au" in done.stderr
+    assert "volume" not in done.stderr
+
+
+def test_a_metal(run):
+    done = run("NiAl.vasp", "eam/alloy", "--pair-coeff", "* * NiAlH_jea.eam.alloy Ni Al")
+    assert "electrons" in done.stderr
+    assert "Born" not in done.stderr
+
+
+def test_a_cell_too_large_to_fit(run):
+    done = run("Si200.vasp", "sw", "--pair-coeff", "* * Si.sw Si", status=1)
+    assert re.search(r"a fit of \d+ parameters needs about \d+ GB", done.stderr)
+    assert "started" not in done.stderr
+
+
+def test_types_against_their_files_are_refused(run):
+    lines = "--pair-coeff", "1 1 Cu_u3.eam", "--pair-coeff", "2 2 Au_u3.eam"
+    assert "is for Cu" in run("AuCu3.vasp", "eam", *lines, "--elements", "Au,Cu", status=1).stderr
+
+
 def test_gan_with_a_noisy_lattice(fit, tmp_path):
     noisy = fit("gan-noisy-lattice", "--cutoffs", "5.3,3.3")
     for folder in ("gan-noisy-lattice", "gan-noisy-lattice/clean"):
@@ -109,43 +150,3 @@ def test_cifs_that_are_not_one_crystal():
     with pytest.raises(api.MctheatError, match="@"):
         api.read_structure(FIELD / "cif" / "two_blocks.cif")
     assert len({api.read_structure(f"{FIELD}/cif/two_blocks.cif@{block}").formula for block in (1, 2)}) == 2
-
-
-@pytest.fixture
-def run(mctheat):
-    def compute(name, style, *words, status=0):
-        small = "--protocol", "fast", "--settings", FIELD / "tiny.json", "--temperatures", 300
-        return mctheat("run", FIELD / "structures" / name, *small, "--pair-style", style, *words, status=status)
-
-    return compute
-
-
-def test_an_alloy_whose_types_are_numbers(run):
-    done = run("AuCu3.vasp", "eam", "--pair-coeff", "1 1 Cu_u3.eam", "--pair-coeff", "2 2 Au_u3.eam")
-    assert "atom types: 1 Cu, 2 Au" in done.stderr
-    assert "volume" not in done.stderr
-
-
-def test_a_metal(run):
-    done = run("NiAl.vasp", "eam/alloy", "--pair-coeff", "* * NiAlH_jea.eam.alloy Ni Al")
-    assert "electrons" in done.stderr
-    assert "Born" not in done.stderr
-
-
-def test_a_cell_too_large_to_fit(run):
-    done = run("Si200.vasp", "sw", "--pair-coeff", "* * Si.sw Si", status=1)
-    assert re.search(r"a fit of \d+ parameters needs about \d+ GB", done.stderr)
-    assert "started" not in done.stderr
-
-
-def test_graphite_whose_layers_slide(run):
-    done = run("graphite.vasp", "airebo 2.5 1 0", "--pair-coeff", "* * CH.airebo C")
-    assert "layers slide" in done.stderr
-    assert "melted" not in done.stderr
-    assert "Lattice κ" in done.stdout
-    assert "finer mesh" in done.stderr
-
-
-def test_types_against_their_files_are_refused(run):
-    lines = "--pair-coeff", "1 1 Cu_u3.eam", "--pair-coeff", "2 2 Au_u3.eam"
-    assert "is for Cu" in run("AuCu3.vasp", "eam", *lines, "--elements", "Au,Cu", status=1).stderr

@@ -119,6 +119,7 @@ def test_the_workflow_and_its_jobs_outlast_the_faults(session):
         ("MdCalculation", "cluster", 316),
         ("MdCalculation", "cluster", 0),
         ("FitCalculation", "mctheat-local", 0),
+        ("FitCalculation", "mctheat-local", 0),  # of the correction
         ("KappaCalculation", "cluster", 0),
     ]
     last = found["workflow"]["jobs"][-1]

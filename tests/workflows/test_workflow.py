@@ -59,6 +59,7 @@ def test_finished_temperatures_outlive_a_melted_one(mctheat, shell, short, tmp_p
     assert [steps.count(f"{name}Calculation") for name in ("Md", "Fit", "Kappa")] == [5, 2, 2]
 
 
+@pytest.mark.long
 def test_hexagonal_compound_beside_an_existing_profile(mctheat, shell, short, tmp_path):
     shell("verdi", "presto", "--profile-name", "mine", "--no-broker")
     config = tmp_path / ".aiida" / "config.json"

@@ -110,7 +110,7 @@ def test_a_dry_run_foretells_every_step_and_runs_no_job(tmp_path):
     words = EXAMPLES / "structures" / "Si.vasp", *SILICON, "--temperatures", "300,600", "--train", "pod"
     done = session.mctheat("run", *words, "--set", "kappa.mesh=5,5,5", "--dry-run", "--json", "-")
     steps = json.loads(done.stdout)["steps"]
-    jobs = {"label": 5, "model": 5, "explore": 8, "npt": 2, "nvt": 2, "fit": 2, "kappa": 2}
+    jobs = {"label": 5, "model": 5, "explore": 8, "npt": 2, "nvt": 2, "fit": 2, "correction": 2, "kappa": 2}
     assert {step["step"]: step["jobs"] for step in steps} == jobs
     assert all(step["seconds"] > 0 and 1e7 < step["memory"] < 2e9 for step in steps)
     assert session.evaluate(COUNT) == 0
