@@ -10,7 +10,8 @@ code=${1:?give the code of pw.x}
 pseudopotential=$(realpath "${2:?give the pseudopotential of silicon}")
 shift 2
 
+# pw.x completes the one shifted k-point to its star of four.
 mctheat run "$(dirname "$0")/structures/Si.vasp" --temperatures 300 --protocol fast --adapter espresso \
     --set "reference.code=$code" --set "reference.pseudopotentials={\"Si\": \"$pseudopotential\"}" \
-    --set reference.ecutwfc=14 --set reference.kpts=2,2,2 --set reference.kshift=true --set reference.metal=false \
+    --set reference.ecutwfc=14 --set reference.kpts=1,1,1 --set reference.kshift=true --set reference.metal=false \
     --set sample.supercell=2,2,2 --set sample.frames=16 "$@"

@@ -125,6 +125,8 @@ class _Search:
         """Iterate on a few frames at a time. The last batch has all the frames, and must confirm the structure."""
         settings, gaussian, newton = self._settings, self._start(earlier), self._newton
         pairs, mixing, last, change, step = 2 * self._fewest, 1.0, None, math.inf, np.zeros(0)
+        final = max(2, (settings.frames + 1) // 2)
+        most = min(final, 2 * MOST_GROWTH * self._fewest)
         for iteration in range(1, settings.most_iterations + 1):
             self._forces.progress(f"iteration {iteration}, {2 * pairs} frames", 0, 0)
             batch = self._label(gaussian.draw(self._normal(2 * iteration, pairs)))
@@ -144,10 +146,12 @@ class _Search:
 
             if change > max(settings.tolerance, 2 * noise) or largest(step) > max(self._slack, 2 * scatter):
                 continue
-            if (noise > settings.tolerance or scatter > self._slack / 2) and pairs < 2 * MOST_GROWTH * self._fewest:
-                pairs *= 2
+            if (noise > settings.tolerance or scatter > self._slack / 2) and pairs < most:
+                pairs = min(2 * pairs, most)
                 continue
-            batch = self._label(gaussian.draw(self._normal(2 * iteration + 1, max(2, (settings.frames + 1) // 2))))
+            if pairs == final:
+                return self._result(batch, iteration, largest(step))
+            batch = self._label(gaussian.draw(self._normal(2 * iteration + 1, final)))
             step, scatter = self._step(batch)
             if largest(step) < max(self._slack, 3 * scatter):
                 return self._result(batch, iteration, largest(step))
