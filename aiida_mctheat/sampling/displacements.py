@@ -22,8 +22,8 @@ class Displacements(CellSettings, Sampler):
 
     THERMAL = False
     sampler: Literal["displacements"] = "displacements"
-    distance: Annotated[float, Field(ge=1e-3, le=0.3)] = 0.03
-    """Å."""
+    distance: Annotated[float, Field(ge=1e-3, le=0.3)] = 0.01
+    """Å. All atoms move, so phono3py's 0.03 would let the fourth order shift κ by 1 or 2%."""
 
     def sample(self, crystal: Crystal, temperature: float, forces: Labeller) -> Sampled:
         coordinates = Coordinates(self.build(crystal), None if self.cell == "fixed" else self.pressure)

@@ -169,7 +169,7 @@ class _Search:
         if (sigma := self._anharmonicity(batch.samples)) > NEEDS_DYNAMICS:
             warnings.append(
                 f"σ_anh is {sigma:.2f}, where a Gaussian is far from the true distribution: near 0.6, κ from its "
-                "frames has been half as large again as from those of dynamics. Use the sampler md"
+                "frames has been 40% higher than from those of dynamics. Use the sampler md"
             )
         return batch.samples, {**summary, "warnings": warnings}
 

@@ -54,7 +54,7 @@ def theirs(atoms: Atoms, potential: tuple | None, supercell: list, mesh: list, s
     BFGS(FrechetCellFilter(atoms), logfile=None).run(1e-5)
     cell = PhonopyAtoms(atoms.get_chemical_symbols(), cell=atoms.cell[:], scaled_positions=atoms.get_scaled_positions())
     peer = Phono3py(cell, np.transpose(supercell), primitive_matrix=np.eye(3))
-    peer.generate_displacements()
+    peer.generate_displacements(distance=0.01)
     cells = (Atoms(s.symbols, s.positions, cell=s.cell, pbc=True) for s in peer.supercells_with_displacements)
     peer.forces = np.array([calculator.get_forces(each) for each in cells])
     peer.produce_fc3()
