@@ -27,8 +27,8 @@ FIRST_RATTLE, FIRST_AMPLITUDE, WIDEST = 0.02, 0.07, 0.3
 """In bond lengths, the rms along each axis: of the first frames, the most for the next, and the most for any."""
 STRAIN_SHARE = 0.02
 """The tolerance of the structure, over that of Φ."""
-NEEDS_DYNAMICS = 0.4
-"""σ_anh."""
+NEEDS_DYNAMICS = 0.15
+"""The σ_anh at which silicon's κ is a tenth too high. Close-packed argon gets there at 0.4."""
 MOST_GROWTH = 8
 """Of the frames in an iteration, while their noise hides whether it has converged."""
 
@@ -168,8 +168,9 @@ class _Search:
         warnings = cell_warnings(self._given, mean, settings.pressure)
         if (sigma := self._anharmonicity(batch.samples)) > NEEDS_DYNAMICS:
             warnings.append(
-                f"σ_anh is {sigma:.2f}, where a Gaussian is far from the true distribution: near 0.6, κ from its "
-                "frames has been 40% higher than from those of dynamics. Use the sampler md"
+                f"σ_anh is {sigma:.2f}, so the true distribution is no Gaussian. Its frames have given a κ 3 to 20% "
+                "above that from dynamics near 0.2, and 40% near 0.6, which no error bar includes: check with "
+                "--sampler md"
             )
         return batch.samples, {**summary, "warnings": warnings}
 

@@ -27,4 +27,4 @@ if __name__ == "__main__":
     thermal = "kappa.scattering=3ph,4ph", "fit.blocks=8"
     runs = results("md", *thermal), results("stochastic", *thermal), results("displacements", "kappa.scattering=3ph")
     rows = [[key, md["sigma_anh"], *(text(run.get(key)) for run in runs)] for key, md in runs[0].items()]
-    print(tabulate(rows, ["T (K)", "σ_anh", "md", "stochastic", "displacements"], floatfmt=".3g"))
+    print(tabulate(rows, ["T (K)", "σ_anh", "md", "stochastic", "displacements"], floatfmt=("g", ".2f")))
