@@ -169,8 +169,8 @@ class _Search:
         if (sigma := self._anharmonicity(batch.samples)) > NEEDS_DYNAMICS:
             warnings.append(
                 f"σ_anh is {sigma:.2f}, so the true distribution is no Gaussian. Its frames have given a κ 3 to 20% "
-                "above that from dynamics near 0.2, and 40% near 0.6, which no error bar includes: check with "
-                "--sampler md"
+                "above that from dynamics near 0.2, and 40 to 130% near 0.5, which no error bar includes: check "
+                "with --sampler md"
             )
         return batch.samples, {**summary, "warnings": warnings}
 
