@@ -126,7 +126,6 @@ class _Search:
         settings, gaussian, newton = self._settings, self._start(earlier), self._newton
         pairs, mixing, last, change, step = 2 * self._fewest, 1.0, None, math.inf, np.zeros(0)
         final = max(2, (settings.frames + 1) // 2)
-        most = min(final, 2 * MOST_GROWTH * self._fewest)
         for iteration in range(1, settings.most_iterations + 1):
             self._forces.progress(f"iteration {iteration}, {2 * pairs} frames", 0, 0)
             batch = self._label(gaussian.draw(self._normal(2 * iteration, pairs)))
@@ -146,11 +145,11 @@ class _Search:
 
             if change > max(settings.tolerance, 2 * noise) or largest(step) > max(self._slack, 2 * scatter):
                 continue
-            if (noise > settings.tolerance or scatter > self._slack / 2) and pairs < most:
-                pairs = min(2 * pairs, most)
-                continue
-            if pairs == final:
+            if pairs == final and noise < settings.tolerance and scatter < self._slack:
                 return self._result(batch, iteration, largest(step))
+            if (noise > settings.tolerance or scatter > self._slack / 2) and pairs < 2 * MOST_GROWTH * self._fewest:
+                pairs *= 2
+                continue
             batch = self._label(gaussian.draw(self._normal(2 * iteration + 1, final)))
             step, scatter = self._step(batch)
             if largest(step) < max(self._slack, 3 * scatter):
