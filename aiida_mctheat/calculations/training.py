@@ -68,7 +68,7 @@ class FitPotentialCalculation(CommandCalculation):
     COMMAND = "fit-potential"
     RESULT_FILE = "potential"
     PARITY_FILE = "parity.npz"
-    CACHE_VERSION = 3
+    CACHE_VERSION = 4
 
     @classmethod
     def define(cls, spec: Any) -> None:

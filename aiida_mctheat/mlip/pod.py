@@ -1,6 +1,7 @@
 """Proper orthogonal descriptors, fitted by LAMMPS' `fitpod`. It uses energies and forces, and ignores stress."""
 
 import contextlib
+import itertools
 import shutil
 import tempfile
 from pathlib import Path
@@ -9,11 +10,11 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from aiida_mctheat.core.arrays import Progress
+from aiida_mctheat.core.arrays import Array, Progress
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import SettingsError
-from aiida_mctheat.forces.labels import label_of
-from aiida_mctheat.forces.lammps.library import run_apart
+from aiida_mctheat.forces.labels import evaluate, label_of
+from aiida_mctheat.forces.lammps.library import make_calculator, run_apart
 from aiida_mctheat.forces.lammps.potential import Potential
 from aiida_mctheat.forces.lammps.system import box_axes
 from aiida_mctheat.mlip.configurations import shortest_distance
@@ -31,6 +32,10 @@ DESCRIPTORS = {
         for name in ("number_radial_basis_functions", "angular_degree")
     },
 }
+OUTLIER = 1.5
+"""A cell's force error, in medians, beyond which its weight falls."""
+NEGLIGIBLE = 1e-4
+"""eV/Å."""
 
 
 def _frame(atoms: Atoms) -> str:
@@ -48,23 +53,45 @@ def _frame(atoms: Atoms) -> str:
 def fit(
     frames: list[Atoms], elements: list[str], settings: PotentialSettings, folder: Path, start: Any, progress: Progress
 ) -> Potential:
-    """See `family_fit`. The fit is linear, so it needs no start."""
+    """See `family_fit`. The fit is linear, so it needs no start.
+
+    A few violent cells can hold most of the squared error, and spoil the forces on the thermal ones. So a second fit
+    lowers their weights. They stay in it, since they keep the dynamics out of the potential's holes.
+    """
     if unknown := set(settings.descriptors) - set(DESCRIPTORS):
         raise SettingsError(f"unknown POD descriptors {sorted(unknown)} (known: {', '.join(DESCRIPTORS)})")
+    progress("fitting the POD", 0, 2)
+    potential = _fit(frames, np.ones(len(frames)), elements, settings, folder)
+    progress("fitting the POD", 1, 2)
+    calculator = make_calculator(potential, folder, elements)
+    errors = np.array([np.std(evaluate(atoms, calculator).forces - label_of(atoms).forces) for atoms in frames])
+    if errors.max() > (limit := max(OUTLIER * float(np.median(errors)), NEGLIGIBLE)):
+        potential = _fit(frames, limit / np.maximum(errors, limit), elements, settings, folder)
+    progress("fitting the POD", 2, 2)
+    return potential
+
+
+def _fit(
+    frames: list[Atoms], weights: Array, elements: list[str], settings: PotentialSettings, folder: Path
+) -> Potential:
+    """Run `fitpod`, with a factor (cells,) on the errors of each cell."""
     inner = round(0.5 * min(map(shortest_distance, frames)), 3)
     form = {"species": " ".join(elements), "pbc": "1 1 1", "rin": inner, "rcut": settings.cutoff}
     # fitpod sums over cells the squares of the energy per atom and of every force component.
     components = 3 * np.mean([len(atoms) for atoms in frames])
-    data = {
+    energy_weight, groups = settings.energy_weight * np.sqrt(components), np.unique(weights)
+    data: dict[str, Any] = {
         "file_format": "extxyz",
         "file_extension": "xyz",
         "path_to_training_data_set": '"frames"',
-        "fitting_weight_energy": settings.energy_weight * np.sqrt(components),
+        "fitting_weight_energy": energy_weight,
         "compute_pod_descriptors": 0,
         "fitting_weight_force": 1.0,
         "fitting_regularization_parameter": 1e-10,
         "precision_for_pod_coefficients": 14,
         "basename_for_output_files": "potential",
+        "group_weights": "table",
+        **{f"group{index}": f"{weight * energy_weight} {weight}" for index, weight in enumerate(groups)},
     }
     folder = folder.resolve()
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
@@ -73,12 +100,14 @@ def fit(
             ("data.pod", data),
         ):
             Path(name).write_text("".join(f"{key} {value}\n" for key, value in values.items()))
+        with Path("data.pod").open("a") as file:
+            file.write("\n")  # fitpod crashes if its table ends the file
         Path("frames").mkdir()
-        Path("frames/all.xyz").write_text("".join(map(_frame, frames)))
+        for index, weight in enumerate(groups):
+            cells = itertools.compress(frames, weights == weight)
+            Path(f"frames/group{index}.xyz").write_text("".join(map(_frame, cells)))
         # fitpod can fail with an absurd allocation in a process that has already run it.
-        progress("fitting the POD", 0, 1)
         run_apart("units metal\nfitpod potential_parameters.pod data.pod", Path())
-        progress("fitting the POD", 1, 1)
         names = "potential_parameters.pod", "potential_coefficients.pod"
         for name in names:
             shutil.copyfile(name, folder / name)
