@@ -92,9 +92,9 @@ def test_gan_with_a_noisy_lattice(fit, tmp_path):
         ("aln-many-displacements", ("--mesh", 7, 7, 5, "--sigma", 0.2), [212.09, 212.09, 222.92]),
         ("si-conventional-yaml", ("--mesh", 11, 11, 11), [119.1] * 3),
         ("si-conventional-yaml/with-fc", ("--mesh", 11, 11, 11), [119.1] * 3),
-        # phono3py's 7.88 is with tetrahedra. Its Gaussians of this width give 7.87, and our adaptive ones 7.74.
-        ("nacl-sum-rule", ("--mesh", 9, 9, 9, "--sigma", 0.1), [7.88] * 3),
+        ("nacl-sum-rule", ("--mesh", 9, 9, 9, "--integration", "tetrahedron"), [7.88] * 3),
         ("znte", ("--mesh", 14, 14, 14), [34.3] * 3),
+        ("znte", ("--mesh", 14, 14, 14, "--integration", "tetrahedron"), [52.84] * 3),  # by phono3py 4.14
     ],
 )
 def test_single_mode_kappa(kappa, source, words, wanted):

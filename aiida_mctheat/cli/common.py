@@ -76,6 +76,28 @@ class Separated(click.ParamType):
             self.fail(f"{value!r} is not a list of numbers separated by commas", param, ctx)
 
 
+class Temperatures(Separated):
+    """Numbers separated by commas, of which each may be a range FIRST:LAST:STEP that includes both its ends."""
+
+    MOST = 1000
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> list[Any]:
+        found = []
+        for word in value.split(","):
+            if ":" not in word:
+                found += super().convert(word, param, ctx)
+                continue
+            try:
+                first, last, step = map(float, word.split(":"))
+                steps = (last - first) / step
+            except (ValueError, ZeroDivisionError):
+                steps = -1
+            if not (0 <= steps < self.MOST and abs(steps - round(steps)) < 1e-6):
+                self.fail(f"{word!r} is not FIRST:LAST:STEP, with under {self.MOST} whole steps", param, ctx)
+            found += [float(f"{first + index * step:.12g}") for index in range(round(steps) + 1)]
+        return found
+
+
 class Target(click.ParamType):
     """A file to write. It is checked before the work starts, not after."""
 
@@ -88,13 +110,19 @@ class Target(click.ParamType):
         return path
 
 
-def list_option(*names: str, kind: type, **more: Any) -> Any:
+def list_option(*names: str, kind: type, form: type[Separated] = Separated, **more: Any) -> Any:
     """An option whose values are separated by commas, or by repeating it. Without any, it is None."""
 
     def join(context: click.Context, parameter: click.Parameter, lists: tuple[list[Any], ...]) -> list[Any] | None:
         return [value for values in lists for value in values] if lists else None
 
-    return click.option(*names, type=Separated(kind), multiple=True, callback=join, **more)
+    return click.option(*names, type=form(kind), multiple=True, callback=join, **more)
+
+
+def temperatures_option(text: str = "K.", **more: Any) -> Any:
+    """Add `--temperatures`."""
+    text += " A range is written 100:500:50."
+    return list_option("--temperatures", kind=float, form=Temperatures, metavar="T1,T2", help=text, **more)
 
 
 def _kept(*names: str, **more: Any) -> Any:

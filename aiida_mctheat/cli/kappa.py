@@ -15,6 +15,7 @@ from aiida_mctheat.tools import meter
 
 START_UP = 1.5
 """Seconds."""
+INTEGRATION = "For three phonons and isotopes. Default: Gaussians with --mesh or a smearing option, else tetrahedra."
 GRID: dict[str, Any] = {"type": int, "nargs": 3, "metavar": "N N N"}
 NUMBERS: dict[str, Any] = {"kind": str, "metavar": "A=1,B=2"}
 
@@ -22,11 +23,12 @@ NUMBERS: dict[str, Any] = {"kind": str, "metavar": "A=1,B=2"}
 @click.command(cls=common.Command, settings=KappaSettings, parallel=True)
 @click.argument("source", type=Path)
 @click.option("--temperature", type=float, multiple=True, help="K. Required. Repeatable.")
-@common.list_option("--temperatures", kind=float, metavar="T1,T2", help="K, in place of --temperature.")
-@click.option("--mesh", **GRID, help="q-mesh of the primitive cell. Default: refined until κ settles.")
+@common.temperatures_option("K, in place of --temperature.")
+@click.option("--mesh", **GRID, help="Take the plain sum on this q-mesh. Default: the limit of fine meshes.")
 @click.option("--mesh-tolerance", type=float, help="Relative error to refine the mesh to.")
 @click.option("--most-points", type=int, help="In the finest mesh to try.")
 @common.list_option("--scattering", kind=str, metavar="3ph,4ph,isotope", help="Default: all there can be.")
+@click.option("--integration", type=click.Choice(["gaussian", "tetrahedron"]), help=INTEGRATION)
 @click.option("--sigma", type=float, metavar="THZ", help="Fixed Gaussian smearing. Default: adaptive.")
 @click.option("--smearing-scale", type=float, help="Factor on the adaptive widths.")
 @click.option("--mc3", **GRID, help="Sampled points for triplets; the mesh gives the exact sum.")
@@ -56,7 +58,7 @@ def kappa(
     """Compute the lattice κ from the force constants in SOURCE, whose format is detected. It also runs under mpirun."""
     with common.quick_imports():
         from aiida_mctheat.core.arrays import silent, stage
-        from aiida_mctheat.core.conductivity import compute_conductivity
+        from aiida_mctheat.core.conductivity import each_conductivity
         from aiida_mctheat.core.ifc.quality import diagnose_fit
         from aiida_mctheat.core.runtime.checkpoint import kept_to_the_end
         from aiida_mctheat.core.runtime.forecast import forecast_conductivity
@@ -88,9 +90,8 @@ def kappa(
             diagnose_fit(read_summary(source))
         if dry_run:
             with stage(progress, "timing a few q-points"):
-                forecasts = [forecast_conductivity(constants, settings, **resources) for settings in runs]
-            expected = asdict(max(forecasts, key=lambda forecast: forecast.memory))
-            expected["seconds"] = START_UP + reading + sum(forecast.seconds for forecast in forecasts)
+                expected = asdict(forecast_conductivity(constants, runs[0], **resources, temperatures=len(runs)))
+            expected["seconds"] += START_UP + reading
             if not runs[0].mesh:
                 warn("this is the cost of the first three meshes; the finer ones that may follow cost far more")
             if speaks:
@@ -100,22 +101,21 @@ def kappa(
             interval = CHECKPOINT_INTERVAL if interval is None else interval
             resources |= {"checkpoint": checkpoint or Path(), "checkpoint_interval": interval}
 
-        results, failures, shared = list[dict[str, Any]](), list[str](), len(common.issued)
+        results, failures = dict[float, dict[str, Any]](), list[str]()
+        targets = {run.temperature: target for run, target in zip(runs, outputs, strict=True)}
         with kept_to_the_end(), ExitStack() as last:
             if speaks:  # whatever ends the loop
-                last.callback(_show, results, several)
-            for settings, target in zip(runs, outputs, strict=True):
+                last.callback(lambda: _show([results[key] for key in targets if key in results], several))
+            ended = each_conductivity(constants, runs[0], list(targets), **resources, progress=progress)
+            shared = len(common.issued)
+            for temperature, result in ended:
+                if isinstance(result, NoSolutionError):  # another temperature may have one
+                    failures.append(f"at {temperature:g} K, {result}" if several else str(result))
+                else:
+                    results[temperature] = {**result.summary(), "warnings": list(common.issued), **result.by_mode()}
+                    if (target := targets[temperature]) and speaks:
+                        write_conductivity(target, result, common.issued)
                 del common.issued[shared:]
-                if several:
-                    progress(f"{settings.temperature:g} K", 0, 0)
-                try:
-                    result = compute_conductivity(constants, settings, **resources, progress=progress)
-                except NoSolutionError as error:  # another temperature may have one
-                    failures.append(f"at {settings.temperature:g} K, {error}" if several else str(error))
-                    continue
-                results.append({**result.summary(), "warnings": list(common.issued), **result.by_mode()})
-                if target and speaks:
-                    write_conductivity(target, result, common.issued)
         if failures:
             raise NoSolutionError("; ".join(failures))
 

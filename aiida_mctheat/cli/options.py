@@ -45,7 +45,7 @@ def _pairs(option: str, name: str, metavar: str, text: str) -> Any:
 
 
 GENERAL = [
-    common.list_option("--temperatures", kind=float, required=True, metavar="T1,T2", help="K."),
+    common.temperatures_option(required=True),
     click.option("--protocol", type=click.Choice(PROTOCOLS), default=DEFAULT_PROTOCOL, show_default=True, help=_ABOUT),
     _pairs("--set", "assignments", "STEP.NAME=VALUE", "Override a setting, as in kappa.mesh=20,20,20."),
     common.settings_option,

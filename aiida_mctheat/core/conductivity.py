@@ -1,5 +1,6 @@
-"""From force constants to κ, on a given mesh or on finer and finer ones, with all that is asked for beside it."""
+"""From force constants to κ at one temperature or many, with all that is asked for beside it."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import astuple
 from pathlib import Path
 from typing import Any
@@ -11,19 +12,19 @@ from aiida_mctheat.core.analysis.gruneisen import gruneisen
 from aiida_mctheat.core.analysis.relaxons import find_relaxons
 from aiida_mctheat.core.analysis.size import against_size
 from aiida_mctheat.core.arrays import Array, Progress, silent, stage
-from aiida_mctheat.core.errors import MctheatError, NoSolutionError, warn
+from aiida_mctheat.core.errors import NoSolutionError, SettingsError, warn
 from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.ifc import ForceConstants
 from aiida_mctheat.core.runtime.checkpoint import Checkpoint, fingerprint
 from aiida_mctheat.core.runtime.parallel import Workers
 from aiida_mctheat.core.runtime.tasks import Tasks
-from aiida_mctheat.core.settings import CHECKPOINT_INTERVAL, PROCESSES, KappaSettings
+from aiida_mctheat.core.settings import CHECKPOINT_INTERVAL, PROCESSES, KappaOptions, KappaSettings
+from aiida_mctheat.core.transport.limit import Reached, approach_limit
 from aiida_mctheat.core.transport.result import Conductivity, Insight, relative_size
-from aiida_mctheat.core.transport.setup import Setup, make_processes, warn_of_idle_settings
-from aiida_mctheat.core.transport.solution import Solution, solve
+from aiida_mctheat.core.transport.setup import Setup, warn_of_idle_settings
+from aiida_mctheat.core.transport.solution import Solution
 from aiida_mctheat.core.uncertainty.diagnostics import diagnose
-from aiida_mctheat.core.uncertainty.frames import frames_errors
-from aiida_mctheat.core.uncertainty.mesh import mesh_error, mesh_series, points_to_go_on
+from aiida_mctheat.core.uncertainty.frames import FrameErrors, frames_errors
 
 
 def compute_conductivity(
@@ -45,84 +46,98 @@ def compute_conductivity(
         communicator: of mpi4py. All its ranks must make the same call, and all get the result.
         checkpoint: a folder in which to save the work every `checkpoint_interval` seconds, and to look for it.
     """
+    resources = threads, max_memory, communicator, checkpoint, checkpoint_interval, progress
+    ((_, result),) = each_conductivity(constants, settings, [settings.temperature], *resources)
+    if isinstance(result, NoSolutionError):
+        raise result
+    return result
+
+
+def compute_conductivities(
+    constants: ForceConstants, settings: KappaOptions, temperatures: Sequence[float], **resources: Any
+) -> list[Conductivity]:
+    """The conductivity at each of some temperatures in K, which share their |Ψ|² and their samples.
+
+    Any temperature in `settings` is ignored. The keyword arguments are those of `compute_conductivity`.
+    """
+    found = dict[float, Conductivity]()
+    for temperature, result in each_conductivity(constants, settings, temperatures, **resources):
+        if isinstance(result, NoSolutionError):
+            raise NoSolutionError(f"at {temperature:g} K, {result}")
+        found[temperature] = result
+    return [found[temperature] for temperature in temperatures]
+
+
+def each_conductivity(
+    constants: ForceConstants,
+    settings: KappaOptions,
+    temperatures: Sequence[float],
+    threads: int | None = None,
+    max_memory: float | None = None,
+    communicator: Any = None,
+    checkpoint: Path | None = None,
+    checkpoint_interval: float = CHECKPOINT_INTERVAL,
+    progress: Progress = silent,
+) -> Iterator[tuple[float, Conductivity | NoSolutionError]]:
+    """Each temperature with its conductivity, or with the reason that it has none, in the order in which they end.
+
+    The call issues the warnings that hold for all. Those of one temperature are issued just before it is yielded.
+    """
+    shared = {name: value for name, value in settings.as_dict().items() if name != "temperature"}
+    runs = [KappaSettings.at(temperature, shared) for temperature in dict.fromkeys(temperatures)]
+    if not runs:
+        raise SettingsError("no temperature is given")
     warn_of_idle_settings(constants.crystal, settings)
-    saved = Checkpoint(checkpoint, fingerprint(settings.model_dump_json(), _arrays(constants)), checkpoint_interval)
+    name = fingerprint("".join(run.model_dump_json() for run in runs), _arrays(constants))
+    workers = Workers.available(threads, max_memory, communicator)
+    with threadpool_limits(limits=1):
+        setup = Setup.of(constants, KappaOptions(**shared))
+    states = [Statistics(run.temperature, run.classical) for run in runs]
+    return _each(setup, states, Tasks(workers, progress, Checkpoint(checkpoint, name, checkpoint_interval)))
+
+
+def _each(setup: Setup, states: list[Statistics], tasks: Tasks) -> Iterator[tuple[float, Any]]:
+    frames = dict[Statistics, FrameErrors]()
     # The threads are ours: BLAS's own would only spin beside them.
     with threadpool_limits(limits=1):
-        tasks = Tasks(Workers.available(threads, max_memory, communicator), progress, saved)
-        setup, statistics = Setup.of(constants, settings), Statistics(settings.temperature, settings.classical)
-        try:
-            solution, meshes = _refine_mesh(setup, statistics, tasks)
-        except NoSolutionError:  # it would end the same way again
-            saved.remove()
-            raise
-        diagnose(solution)
-        system, extras = solution.matrix.system, dict[str, Any]()
-        budget: dict[str, float | None] = {"sampling": relative_size(solution.noise.error, solution.kappa)}
-        if not settings.mesh:
-            budget["mesh"] = mesh_error(list(meshes), list(meshes.values()))
-        if settings.spectra:
-            from aiida_mctheat.core.spectra.self_energy import compute_spectra  # it needs SciPy
+        for state, reached in approach_limit(setup, states, tasks):
+            if isinstance(reached, NoSolutionError):
+                yield state.temperature, reached
+                continue
+            if setup.constants.deviations and not frames:
+                found = frames_errors(setup, reached.solution.matrix.system, states, tasks.progress)
+                frames = dict(zip(states, found, strict=True))
+            result = _finish(reached, frames.get(state, FrameErrors({})), tasks)
+            del reached  # its matrix makes room
+            yield state.temperature, result
+    tasks.checkpoint.remove()
 
-            extras["spectra"] = compute_spectra(solution, tasks)
-        if settings.insight:
-            with stage(progress, "size effects and relaxons"):
-                third = system.constants.terms.get(3)
-                parts = *against_size(solution), find_relaxons(solution)
-                extras["insight"] = Insight(*parts, gruneisen(system.phonons, third) if third else None)
-        errors, bias = frames_errors(setup, system, statistics, progress) if constants.deviations else ({}, 0.0)
-    saved.remove()
-    used = settings.updated(**system.options.as_dict())
-    result = _result(solution, used, meshes, error_budget=budget | errors, **extras)
-    return result.less_bias(bias) if bias else result
+
+def _finish(reached: Reached, frames: FrameErrors, tasks: Tasks) -> Conductivity:
+    solution, extras = reached.solution, dict[str, Any]()
+    system = solution.matrix.system
+    for remark in filter(None, [solution.remark, reached.remark, frames.remark]):
+        warn(remark)
+    diagnose(solution)
+    if system.options.spectra:
+        from aiida_mctheat.core.spectra.self_energy import compute_spectra  # it needs SciPy
+
+        extras["spectra"] = compute_spectra(solution, tasks)
+    if system.options.insight:
+        with stage(tasks.progress, "size effects and relaxons"):
+            third = system.constants.terms.get(3)
+            parts = *against_size(solution), find_relaxons(solution)
+            extras["insight"] = Insight(*parts, gruneisen(system.phonons, third) if third else None)
+    budget = {"sampling": relative_size(solution.noise.error, solution.kappa), **reached.errors, **frames.errors}
+    used = KappaSettings.at(solution.matrix.statistics.temperature, system.options.as_dict())
+    result = _result(solution, used, reached.meshes, error_budget=budget, **extras)
+    return result.less_bias(frames.bias) if frames.bias else result
 
 
 def _arrays(constants: ForceConstants) -> list[Array]:
     parts = [*astuple(constants.crystal), *(astuple(constants.dipoles) if constants.dipoles else ())]
     parts += [a for term in constants.terms.values() for a in (term.clusters.atoms, term.clusters.cells, term.values)]
     return [np.asarray(part) for part in parts if part is not None]
-
-
-def _refine_mesh(setup: Setup, statistics: Statistics, tasks: Tasks) -> tuple[Solution, dict[Any, Array]]:
-    """The solution on the last mesh that is needed or that can be solved, and κ on each."""
-    series, meshes, solution, error_left = mesh_series(setup), dict[Any, Array](), None, None
-    # Memory may run out on one rank alone, which the others would not learn of.
-    failures = (MctheatError, MemoryError) if tasks.workers.ranks == 1 else (MctheatError,)
-    for options in series:
-        name = f"mesh {'×'.join(map(str, options.mesh or ()))}"
-        try:
-            system = setup.on(options, tasks.workers)
-            if solution:  # refuse the new one while the last is still at hand
-                make_processes(system)
-            solution = None  # its matrix makes room
-            solution = solve(system, statistics, tasks)
-        except failures as error:
-            if not meshes:
-                if isinstance(error, NoSolutionError) and options is not series[min(2, len(series) - 1)]:
-                    continue
-                raise
-            failure = str(error) if isinstance(error, MctheatError) else "the memory ran out"
-            _warn_unconverged(error_left, f"It is that of the last mesh that could be solved. On {name}, {failure}")
-            break
-        meshes[options.mesh], last = solution.kappa, options
-        error_left = tasks.workers.agree(mesh_error(list(meshes), list(meshes.values())))
-        if setup.options.mesh:
-            break
-        distance = "" if error_left is None else f", about {error_left:.1%} from the limit"
-        mean = np.trace(solution.kappa) / setup.constants.crystal.periodic.sum()
-        tasks.progress(f"{name}: lattice κ = {mean:.4g} W/m/K{distance}", 0, 0)
-        if error_left is not None and error_left <= options.mesh_tolerance:
-            break
-    else:
-        _warn_unconverged(error_left, f"Raise 'most_points' to {points_to_go_on(setup, list(meshes))} or more")
-    if not solution:
-        solution = solve(system := setup.on(last, tasks.workers), statistics, tasks)
-    return solution, meshes
-
-
-def _warn_unconverged(error: float | None, advice: str) -> None:
-    state = "too few meshes tell its error" if error is None else f"it is about {error:.1%} from the limit"
-    warn(f"κ is not converged in the mesh: {state}. {advice}")
 
 
 def _result(solution: Solution, settings: KappaSettings, meshes: dict[Any, Array], **others: Any) -> Conductivity:
@@ -138,7 +153,7 @@ def _result(solution: Solution, settings: KappaSettings, meshes: dict[Any, Array
         meshes=np.array(list(meshes)),
         kappa_by_mesh=np.array(list(meshes.values())),
         qpoints=phonons.mesh.qpoints,
-        weights=phonons.mesh.multiplicities,
+        weights=phonons.mesh.weights,
         frequencies=phonons.frequencies,
         velocities=phonons.velocities,
         heat_capacities=solution.matrix.statistics.heat_capacities(phonons.frequencies),

@@ -133,13 +133,15 @@ class KappaOptions(Settings):
     """Settings of the conductivity that all temperatures share."""
 
     mesh: Grid | None = None
-    """Γ-centred q-mesh of the primitive cell. If left out, it is refined to `mesh_tolerance`."""
+    """Γ-centred q-mesh of the primitive cell. If left out, graded meshes are refined to `mesh_tolerance`."""
     mesh_tolerance: Annotated[float, Field(gt=0, lt=1)] = 0.03
     """Relative distance of κ from the limit of fine meshes."""
     most_points: PositiveInt | None = None
-    """In the finest mesh to try. 4 × 10⁶ over the square of the number of branches if left out."""
+    """In the finest mesh to try. 3 × 10⁷ over the square of the number of branches if left out."""
     scattering: tuple[str, ...] | None = None
     """All that the force constants allow if left out."""
+    integration: Literal["gaussian", "tetrahedron"] | None = None
+    """What stands for δ in three-phonon and isotope scattering. Four phonons always take Gaussians."""
     sigma: PositiveFloat | None = None
     """Standard deviation of the Gaussians, THz. Adaptive if left out."""
     smearing_scale: PositiveFloat = 0.4

@@ -11,6 +11,8 @@ from aiida.engine import ExitCode
 
 from aiida_mctheat import data
 from aiida_mctheat.calculations.command import CommandCalculation
+from aiida_mctheat.calculations.common import temperature_label
+from aiida_mctheat.calculations.kappa import result_files
 from aiida_mctheat.calculations.sample import SampleCalculation
 from aiida_mctheat.calculations.training import FitPotentialCalculation, LabelCalculation
 from aiida_mctheat.core.errors import FormatError, IncompleteOutputError, InterruptedJobError
@@ -23,6 +25,9 @@ class _CommandParser(BaseParser):
     LAST_FILE: ClassVar[str]
     """The command writes it when all else is done."""
 
+    def last_file(self, folder: Path) -> Path:
+        return folder / self.LAST_FILE
+
     def attach(self, path: Path) -> list[str]:
         """Attach the outputs, given the last file, and return the command's warnings."""
         raise NotImplementedError
@@ -30,10 +35,10 @@ class _CommandParser(BaseParser):
     def read(self, folder: Path) -> ExitCode | None:
         if failure := self.text(CommandCalculation.ERROR_FILE):
             return self.fail(**json.loads(failure))
-        if not (folder / self.LAST_FILE).is_file():
+        if not (path := self.last_file(folder)).is_file():
             raise InterruptedJobError("mctheat ended without a result")
         try:
-            warnings = self.attach(folder / self.LAST_FILE)
+            warnings = self.attach(path)
         except (FormatError, OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
             raise IncompleteOutputError(f"the result is truncated: {str(error).replace(f'{folder}/', '')}") from None
         for warning in warnings:
@@ -58,9 +63,19 @@ class FitParser(_Hdf5Parser):
 
 
 class KappaParser(_Hdf5Parser):
-    """Store the conductivity."""
+    """Store the conductivity of each temperature."""
 
     OUTPUT = data.ConductivityData
+
+    def last_file(self, folder: Path) -> Path:
+        """The temperatures end in any order, so it is one that is missing, or else the first."""
+        paths = [folder / name for name in result_files(self.node.inputs).values()]
+        return next((path for path in paths if not path.is_file()), paths[0])
+
+    def attach(self, path: Path) -> list[str]:
+        for temperature, name in list(result_files(self.node.inputs).items())[1:]:
+            self.out(f"further.{temperature_label(temperature)}", self.OUTPUT.from_file(path.with_name(name)))
+        return super().attach(path)
 
 
 class SampleParser(_Hdf5Parser):

@@ -65,4 +65,4 @@ def require_workflow_memory(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", MctheatWarning)  # they would be of the stand-in
             setup = Setup.of(constants, KappaOptions(**kappa))
-            make_processes(setup.on(mesh_series(setup)[0], Workers(1, limit)))
+            make_processes(setup.on(mesh_series(setup, uniform=True)[0].options, Workers(1, limit)))

@@ -67,7 +67,8 @@ def choose_settings(
     supercell = sampler.build(crystal)
 
     fit = _fit(supercell, level, given, sampler if "sample" in given else None)
-    if corrected and "convergence" not in given:
+    enough = "sample" not in given and settings["nvt"].get("frames", math.inf) >= 2 * BLOCKS
+    if (corrected or enough) and "convergence" not in given:
         fit.setdefault("blocks", BLOCKS)
     chosen = FitSettings(**fit)
     check_cutoffs(supercell, chosen.cutoffs)
@@ -128,9 +129,11 @@ def choose_kappa(crystal: Crystal, protocol: str, overrides: Steps | None = None
     """The settings of `kappa` for a primitive crystal, without the temperature."""
     level, given = _look_up(protocol, overrides)
     own = level["kappa"]
-    kappa = {"mesh": list(choose_shape(crystal, find_symmetry(crystal), own["mesh"])), "tolerance": own["tolerance"]}
-    if "mesh_tolerance" in given.get("kappa", {}) and "convergence" not in given:
-        del kappa["mesh"]
+    kappa = {"tolerance": own["tolerance"]}
+    if "convergence" in given:
+        kappa["mesh"] = list(choose_shape(crystal, find_symmetry(crystal), own["mesh"]))
+    elif not given.get("kappa", {}).get("mesh"):
+        kappa["mesh_tolerance"] = own["mesh_tolerance"]
     if own["analysis"]:
         kappa |= {"spectra": True, "insight": True}
     return {**kappa, **given.get("kappa", {})}

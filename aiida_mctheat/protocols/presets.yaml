@@ -5,7 +5,8 @@
 # sample:    for forces that are dear: images as above; equations, as below; the least number of frames.
 # fit:       cutoffs of orders 3 and 4, which shrink until an order has no more than so many parameters; equations,
 #            the force components for each parameter, for which frames are added.
-# kappa:     mesh, Å, as for choose_shape; tolerance of the sampling; analysis, whether it has spectra and insight.
+# kappa:     mesh_tolerance, of the limit of fine meshes; tolerance of the sampling; analysis, whether it has spectra and
+#            insight; mesh, Å, as for choose_shape, on which a search for convergence compares its trials.
 # training:  images as above; cutoff and level of an MTP; budget and batch of cells; exploration, ps at each
 #            temperature in a round, after half as much equilibration.
 # correction: tolerance of κ, and budget of frames, for the correction of a trained potential.
@@ -15,7 +16,7 @@ fast:
   md: {images: 5.5, timestep: 0.38, equilibration: 6.0, npt: 20.0, interval: 0.4, frames: 80}
   sample: {images: 3.9, equations: 6, frames: 32}
   fit: {cutoffs: [1.7, 1.45], parameters: 2500, equations: 10}
-  kappa: {mesh: 38.0, tolerance: 0.02, analysis: false}
+  kappa: {mesh_tolerance: 0.05, tolerance: 0.02, analysis: false, mesh: 38.0}
   training: {images: 3.9, cutoff: 1.6, level: 12, budget: 100, batch: 20, exploration: 2.0}
   correction: {tolerance: 0.03, budget: 32}
   heat: {boxes: [20, 40, 80, 160], repeats: 2, flux_time: 500.0}
@@ -24,7 +25,7 @@ balanced:
   md: {images: 7.0, timestep: 0.3, equilibration: 10.0, npt: 50.0, interval: 0.5, frames: 150}
   sample: {images: 3.9, equations: 6, frames: 32}
   fit: {cutoffs: [2.1, 1.5], parameters: 6000, equations: 30}
-  kappa: {mesh: 55.0, tolerance: 0.01, analysis: true}
+  kappa: {mesh_tolerance: 0.03, tolerance: 0.01, analysis: true, mesh: 55.0}
   training: {images: 4.2, cutoff: 1.85, level: 16, budget: 200, batch: 24, exploration: 5.0}
   correction: {tolerance: 0.02, budget: 64}
   heat: {boxes: [40, 80, 160, 320, 640], repeats: 3, flux_time: 1000.0}
@@ -33,7 +34,7 @@ stringent:
   md: {images: 8.4, timestep: 0.19, equilibration: 20.0, npt: 200.0, interval: 1.0, frames: 400}
   sample: {images: 5.5, equations: 15, frames: 96}
   fit: {cutoffs: [2.7, 1.75], parameters: 12000, equations: 60}
-  kappa: {mesh: 85.0, tolerance: 0.005, analysis: true}
+  kappa: {mesh_tolerance: 0.015, tolerance: 0.005, analysis: true, mesh: 85.0}
   training: {images: 5.5, cutoff: 2.2, level: 22, budget: 500, batch: 50, exploration: 10.0}
   correction: {tolerance: 0.01, budget: 160}
   heat: {boxes: [100, 200, 400, 800, 1600, 3200], repeats: 5, flux_time: 4000.0}

@@ -10,7 +10,7 @@ import numpy as np
 from aiida_mctheat.core.analysis.curves import accumulated_kappa, spectral_kappa
 from aiida_mctheat.core.harmonic.bands import BandPath, dispersion
 from aiida_mctheat.core.spectra.path import path_spectrum
-from aiida_mctheat.core.transport.result import Conductivity
+from aiida_mctheat.core.transport.result import Conductivity, unmeasured
 from aiida_mctheat.report.study import Study, mean_of
 from aiida_mctheat.report.tables import COMPONENTS, NON_MARKOVIAN, PARTS
 
@@ -41,6 +41,7 @@ def kappa_row(summary: dict[str, Any]) -> dict[str, Any]:
         **{f"kappa_{name}": summary["kappa"][a][b] for name, (a, b) in COMPONENTS.items()},
         **{key: mean_of(summary, key) for key in (*PARTS, *NON_MARKOVIAN) if key in summary},
         "total_error": summary["total_error"],
+        "unmeasured": " ".join(unmeasured(summary["error_budget"])),
         **{f"error_{name}": error for name, error in sorted(summary["error_budget"].items())},
         "volume_A3": abs(np.linalg.det(summary["cell"])),
         "sigma_anh": summary.get("sigma_anh"),

@@ -14,7 +14,15 @@ from matplotlib.axes import Axes
 from aiida_mctheat.core.transport.result import Conductivity
 from aiida_mctheat.report import modes, plots
 from aiida_mctheat.report.study import Study, mean_of
-from aiida_mctheat.report.tables import LATTICE_ONLY, METHODS, PARTS, SOURCES, masses_text, potential_table
+from aiida_mctheat.report.tables import (
+    LATTICE_ONLY,
+    METHODS,
+    PARTS,
+    SOURCES,
+    left_out_text,
+    masses_text,
+    potential_table,
+)
 
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 70rem; margin: 2rem auto; padding: 0 1rem; color: #1d1d1f;
@@ -80,15 +88,14 @@ def _conductivity(study: Study) -> Iterator[str]:
         kappa = [*np.diagonal(row["kappa"]).round(10) + 0.0, f"{row['total_error']:.1%}"]
         kappa += [mean_of(row, key) for key in keys]
         rows.append([row["temperature"], *kappa, row.get("sigma_anh"), row.get("unexplained")])
-    yield _table(rows, ["T (K)", "κ xx", "κ yy", "κ zz", "error", *keys.values(), "σ anh", "unexplained"])
-    known = [name for name in SOURCES if name != "potential" or any(name in row["error_budget"] for row in summaries)]
-    counted = [name for name in known if all(row["error_budget"].get(name) is not None for row in summaries)]
-    others = "" if counted == known else " Other sources of error have not been measured."
+    yield _table(rows, ["T (K)", "κ xx", "κ yy", "κ zz", "±", *keys.values(), "σ anh", "unexplained"])
+    counted = [name for name in SOURCES if all(row["error_budget"].get(name) is not None for row in summaries)]
     sources = "; ".join(SOURCES[name] for name in counted)
-    yield _note(f"In W/m/K; the parts are means over the axes. The error is that of {sources}.{others}")
+    yield _note(f"In W/m/K; the parts are means over the axes. The error is that of {sources}.")
+    yield _note(left_out_text(summaries))
     yield _note(f"{LATTICE_ONLY} It is for these {masses_text(summaries[0]['atoms'])}.")
     figures = [
-        (plots.plot_kappa(summaries, study.dynamics), "Lattice κ against temperature."),
+        (plots.plot_kappa(summaries, study.dynamics), f"Lattice κ against temperature. {left_out_text(summaries)}"),
         (plots.plot_parts(summaries), "The parts of κ."),
     ]
     if len({(result.crystal.formula, len(result.crystal)) for result in study.results}) == 1:

@@ -1,10 +1,12 @@
 """Plain-text tables of the summaries of fits, conductivities and workflows."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from tabulate import tabulate
 
+from aiida_mctheat.core.transport.result import unmeasured
 from aiida_mctheat.report.study import mean_of
 
 COMPONENTS = {"xx": (0, 0), "yy": (1, 1), "zz": (2, 2), "yz": (1, 2), "xz": (0, 2), "xy": (0, 1)}
@@ -18,6 +20,7 @@ SOURCES = {
     "cutoff_3": "the cutoff of order 3",
     "cutoff_4": "the cutoff of order 4",
 }
+LEFT_OUT = {**SOURCES, "md": "the noise of the fit", "cutoffs": "the cutoffs", "supercell": "the size of the supercell"}
 LATTICE_ONLY = "This is the conductivity of the lattice. In a metal, the electrons carry further heat."
 METHODS = {"aemd": "AEMD", "green_kubo": "Green–Kubo"}
 NON_MARKOVIAN = {
@@ -69,23 +72,34 @@ def kappa_table(summary: dict[str, Any]) -> str:
     settings = summary["settings"]
     processes = settings["scattering"] + (["boundary"] if settings["boundary_length"] else [])
     smearing = f"σ = {settings['sigma']:g} THz" if settings["sigma"] else "adaptive smearing"
+    if settings.get("integration") == "tetrahedron":
+        smearing = f"tetrahedra, and {smearing} for 4ph" if "4ph" in processes else "tetrahedra"
     head = (
         f"{summary['temperature']:g} K, {'classical' if settings['classical'] else 'quantum'} statistics, "
         f"mesh {'×'.join(map(str, summary['mesh']))}, {' + '.join(processes)}, {smearing}"
     )
     largest = np.abs(summary["kappa"]).max()
     digits = int(np.clip(4 - np.floor(np.log10(largest or 1)), 0, 12))
+    tensors = {**summary, "error": summary["total_error"] * np.abs(summary["kappa"])}
     rows = [
-        [label, *(round(summary[key][a][b], digits) + 0.0 for a, b in COMPONENTS.values())]
-        for key, label in {**PARTS, "kappa": "total", "kappa_error": "± sampling", **NON_MARKOVIAN}.items()
-        if key in summary
+        [label, *(round(tensors[key][a][b], digits) + 0.0 for a, b in COMPONENTS.values())]
+        for key, label in {**PARTS, "kappa": "total", "error": "±", **NON_MARKOVIAN}.items()
+        if key in tensors
     ]
     head += f", thickness {settings['thickness']:g} Å" if settings["thickness"] else ""
     table = tabulate(rows, headers=["lattice κ (W/m/K)", *COMPONENTS], floatfmt=f".{digits}f")
-    parts = [f"{head}\n{masses_text(summary['atoms'])}", table]
-    if len(summary["error_budget"]) > 1:
-        parts.append(f"Errors: {budget_text(summary['error_budget'])}")
-    return "\n\n".join([*parts, LATTICE_ONLY])
+    errors = f"Errors: {budget_text(summary['error_budget'])}. {left_out_text([summary])}"
+    return "\n\n".join([f"{head}\n{masses_text(summary['atoms'])}", table, errors, LATTICE_ONLY])
+
+
+def left_out_text(summaries: Sequence[Mapping[str, Any]]) -> str:
+    """The sentences that name what the ± of some conductivities does not cover."""
+    names = dict.fromkeys(name for summary in summaries for name in unmeasured(summary["error_budget"]))
+    *first, last = (LEFT_OUT[name] for name in names)
+    text = f"The ± is one standard error, and leaves out {', '.join(first)}{' and ' if first else ''}{last}."
+    if any("mesh" not in summary["error_budget"] for summary in summaries):
+        text += "\nThe mesh was given, so κ is the plain sum on it, and its distance from the limit is unchecked."
+    return text
 
 
 def budget_text(budget: dict[str, float | None]) -> str:
@@ -163,13 +177,10 @@ def temperatures_table(results: list[dict[str, Any]]) -> str:
         rows.append([result["temperature"], *state, *kappa, *(mean_of(result, key) for key in parts)])
     headers = ["T (K)", "V (Å³)", "σ_anh", "unexplained", "κ_xx", "κ_yy", "κ_zz", "±", *parts.values()]
     formats = ["g", ".3f", ".3f", ".0%", *["#.4g"] * 3, ".2g", *[".4g"] * 4]
-    budgets = [
-        f"\n{r['temperature']:g} K: {budget_text(r['error_budget'])}" for r in results if len(r["error_budget"]) > 1
-    ]
+    budgets = "".join(f"\n{result['temperature']:g} K: {budget_text(result['error_budget'])}" for result in results)
     table = tabulate(rows, headers=headers, floatfmt=formats, missingval="-")
     lines = [f"Lattice κ in W/m/K, with {masses_text(results[0]['atoms'])}", table]
-    if budgets:
-        lines.append("Errors" + "".join(budgets))
+    lines.append(f"Errors{budgets}\n{left_out_text(results)}")
     if notes := [f"\n{result['temperature']:g} K: {text}" for result in results if (text := _forces_text(result))]:
         lines.append("Forces" + "".join(notes))
     return "\n\n".join([*lines, LATTICE_ONLY])
@@ -198,6 +209,8 @@ def campaign_table(crystals: list[dict[str, Any]]) -> str:
             rows.append([crystal["name"], row["temperature"], *kappa, row["sigma_anh"], len(row["warnings"])])
     headers = ["crystal", "T (K)", "lattice κ (W/m/K)", "±", "σ_anh", "warnings"]
     parts = [tabulate(rows, headers, floatfmt=["", "g", ".4g", ".2g", ".3f"], disable_numparse=[0])] if rows else []
+    if rows:
+        parts.append(left_out_text([row for crystal in crystals for row in crystal["results"]]))
     causes: dict[str, list[str]] = {}
     for crystal in crystals:
         for failure in crystal["failures"]:

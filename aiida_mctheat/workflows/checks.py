@@ -28,6 +28,10 @@ def check_inputs(inputs: Any, trains: bool = False) -> None:
     for name, kind in (("convergence", ConvergenceSettings), ("correction", CorrectionSettings)):
         if name in inputs:
             kind(**inputs[name].get_dict())
+    if "conductivity" in inputs and (
+        "force_constants" not in inputs or inputs["conductivity"].temperature != inputs["temperature"].value
+    ):
+        raise SettingsError("a given `conductivity` must come with its `force_constants`, and be of this temperature")
     if "force_constants" in inputs:
         return _check_given_constants(inputs)
     route = Route.of(inputs)

@@ -7,7 +7,7 @@ from aiida import orm
 from aiida.engine import ProcessBuilder, ToContext
 
 from aiida_mctheat import data
-from aiida_mctheat.calculations.common import validator
+from aiida_mctheat.calculations.common import temperature_label, validator
 from aiida_mctheat.core.crystal import primitive
 from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.core.ifc import BornCharges
@@ -21,8 +21,8 @@ from aiida_mctheat.workflows.inputs import (
     check_temperatures,
     define_temperatures,
     split_temperatures,
-    temperature_label,
 )
+from aiida_mctheat.workflows.restart import KappaWorkChain
 from aiida_mctheat.workflows.sampling import one_job_sampler, shares_constants
 from aiida_mctheat.workflows.summaries import tabulate_results
 from aiida_mctheat.workflows.temperature import TemperatureWorkChain
@@ -53,7 +53,7 @@ class ConductivityWorkChain(StepsWorkChain):
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.expose_inputs(TemperatureWorkChain, exclude=("temperature", "metadata", *SHARED_PORTS))
+        spec.expose_inputs(TemperatureWorkChain, exclude=("temperature", "conductivity", "metadata", *SHARED_PORTS))
         options = {**OPTIONAL, "help": "In place of `potential`."}
         spec.expose_inputs(TrainWorkChain, "training", ("structure", *SHARED_PORTS), namespace_options=options)
         spec.inputs["training"]["temperatures"].required = False
@@ -204,12 +204,25 @@ class ConductivityWorkChain(StepsWorkChain):
             ended = (self.ctx[label].outputs for label in self.ctx.labels if label in self.ctx)
             count, earlier = 1, [outputs.samples for outputs in ended if "samples" in outputs]
             inputs |= {"start": earlier[-1]} if earlier else {}
+        if "force_constants" in inputs and "convergence" not in inputs and "together" not in self.ctx:
+            first, *others = self.ctx.waiting
+            if others:
+                job = {**inputs["kappa"], "force_constants": inputs["force_constants"], "temperature": first}
+                job["further_temperatures"] = orm.List([node.value for node in others])
+                return ToContext(together=self.start(KappaWorkChain, "kappa", **job))
         batch, self.ctx.waiting = self.ctx.waiting[:count], self.ctx.waiting[count:]
         for temperature in batch:
             label = temperature_label(temperature.value)
             inputs |= {"temperature": temperature, "metadata": {"call_link_label": label}}
-            self.to_context(**{label: self.submit(TemperatureWorkChain, **inputs)})
+            self.to_context(**{label: self.submit(TemperatureWorkChain, **inputs, **self._shared_kappa(label))})
         return None
+
+    def _shared_kappa(self, label: str) -> dict[str, ConductivityData]:
+        """What the job of all temperatures has found for one. If it failed, each has a job of its own."""
+        if "together" not in self.ctx or not self.ctx.together.is_finished_ok:
+            return {}
+        outputs = self.ctx.together.outputs
+        return {"conductivity": outputs.further.get(label, outputs.conductivity)}
 
     def gather(self) -> Any:
         finished, failures = {}, []

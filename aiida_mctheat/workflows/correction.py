@@ -54,7 +54,7 @@ class CorrectionWorkChain(StepsWorkChain):
         define_parameters(spec, lambda values: CorrectionSettings(**values))
         spec.expose_inputs(LabelCalculation, "label", ("frames", "reference"), namespace_options=dict(OPTIONAL))
         spec.expose_inputs(FitCalculation, namespace="fit", exclude=("labels", "potential"))
-        spec.expose_inputs(KappaCalculation, namespace="kappa", exclude=("force_constants", "temperature"))
+        spec.expose_inputs(KappaCalculation, namespace="kappa", exclude=KappaCalculation.SET_BY_A_CHAIN)
         spec.outline(cls.set_up, loop(cls.goes_on)(cls.label_frames, cls.fit_constants, cls.probe_kappa), cls.finish)
         spec.output("force_constants", valid_type=data.ForceConstantsData)
         spec.output("conductivity", valid_type=data.ConductivityData, required=False, help="That which judged them.")

@@ -8,13 +8,8 @@ from typing import Any
 from aiida import orm
 from aiida.engine import calcfunction
 
-from aiida_mctheat.calculations.common import validator
+from aiida_mctheat.calculations.common import temperature_label, validator
 from aiida_mctheat.core.errors import SettingsError
-
-
-def temperature_label(temperature: float) -> str:
-    """The link label of a temperature: `T_300` or `T_77_5`."""
-    return "T_" + f"{temperature:.6f}".rstrip("0").rstrip(".").replace(".", "_")
 
 
 def check_temperatures(temperatures: Sequence[Any]) -> None:

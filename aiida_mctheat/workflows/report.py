@@ -61,6 +61,8 @@ def gather(nodes: Sequence[orm.Node]) -> dict[str, Any]:
         is_job = isinstance(node, orm.ProcessNode) and "conductivity" in node.outputs
         alone = node.outputs.conductivity if is_job else node
         found = [(alone, None)] if not chains and isinstance(alone, ConductivityData) else found
+        if not chains and is_job and "further" in node.outputs:
+            found += [(each, None) for _, each in sorted(node.outputs.further.items())]
         for conductivity, summary in found:
             key = f"result_{len(inputs['conductivities']):03d}"
             inputs["conductivities"][key] = conductivity

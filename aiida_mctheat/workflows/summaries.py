@@ -7,7 +7,7 @@ from aiida import orm
 from aiida.engine import calcfunction
 
 from aiida_mctheat.core.analysis.curves import power_law
-from aiida_mctheat.core.transport.result import total_error
+from aiida_mctheat.core.transport.result import total_error, unmeasured
 from aiida_mctheat.data import ConductivityData, ForceConstantsData
 from aiida_mctheat.mlip.correction import reservations
 from aiida_mctheat.protocols.convergence import ConvergenceSettings, complaint, judge
@@ -68,7 +68,8 @@ def summarise(
         budget = results["error_budget"] = {"md": None, "mesh": None, **results["error_budget"], **verdict["errors"]}
         results |= {"tolerance": tolerance, "unconverged": judge(budget, tolerance), "trials": verdict["trials"]}
         results["warnings"] += complaint(budget, tolerance)
-    return orm.Dict({**results, "total_error": total_error(results["error_budget"])})
+    budget = results["error_budget"]
+    return orm.Dict({**results, "total_error": total_error(budget), "unmeasured": unmeasured(budget)})
 
 
 @calcfunction

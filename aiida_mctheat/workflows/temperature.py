@@ -68,6 +68,8 @@ class TemperatureWorkChain(StepsWorkChain):
         define_temperature(spec, "constants_temperature", "K of the dynamics, if it is not that of κ.")
         text = "Only κ is then computed, and neither a structure, a potential nor another step is needed."
         spec.input("force_constants", valid_type=ForceConstantsData, required=False, help=text)
+        text = "With `force_constants`: their κ at this temperature, from a job that several temperatures have shared."
+        spec.input("conductivity", valid_type=ConductivityData, required=False, help=text)
         compared = {"valid_type": ForceConstantsData, "dynamic": True, "required": False}
         text = "The two fits whose κ differ by each cutoff's error, as cutoff_3_before and cutoff_3_after."
         spec.input_namespace("cutoff_trials", **compared, help=f"With `force_constants` and `convergence`. {text}")
@@ -82,7 +84,7 @@ class TemperatureWorkChain(StepsWorkChain):
             ("label", LabelCalculation, ("frames", "reference")),
         ):
             spec.expose_inputs(job, namespace=step, exclude=ours, namespace_options=dict(OPTIONAL))
-        spec.expose_inputs(KappaCalculation, namespace="kappa", exclude=("force_constants", "temperature"))
+        spec.expose_inputs(KappaCalculation, namespace="kappa", exclude=KappaCalculation.SET_BY_A_CHAIN)
         spec.inputs.validator = validator(check_inputs)
         spec.outline(
             when(cls.has_no_constants)(
@@ -273,6 +275,8 @@ class TemperatureWorkChain(StepsWorkChain):
                 for side, number in zip(SIDES, pair, strict=True):
                     self.out(f"cutoff_trials.{name}_{side}", self.ctx.trials[number]["fit"].outputs.force_constants)
         self.out("force_constants", constants)
+        if "conductivity" in self.inputs:
+            return None
         if self._corrected and "conductivity" in self._corrected and not self.converges():
             probe = self._corrected.conductivity.creator
             if probe.inputs.parameters.pk == self.inputs.kappa.parameters.pk:  # it is the result already
@@ -281,9 +285,9 @@ class TemperatureWorkChain(StepsWorkChain):
         return self._launch_kappa(constants, "last_kappa")
 
     def finish(self) -> Any:
-        if failure := self._failure("kappa"):
+        if "conductivity" not in self.inputs and (failure := self._failure("kappa")):
             return failure
-        self.out("conductivity", self.ctx.kappa.outputs.conductivity)
+        self.out("conductivity", self.inputs.get("conductivity") or self.ctx.kappa.outputs.conductivity)
         parts = {name: self.outputs[name] for name in ("force_constants", "conductivity")}
         if self.has_no_constants():
             cell, frames = self._route[:2]

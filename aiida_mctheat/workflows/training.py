@@ -9,7 +9,7 @@ import numpy as np
 from aiida import orm
 from aiida.engine import ProcessBuilder, ToContext, calcfunction
 
-from aiida_mctheat.calculations.common import define_parameters, validator
+from aiida_mctheat.calculations.common import define_parameters, temperature_label, validator
 from aiida_mctheat.calculations.md import MdCalculation
 from aiida_mctheat.calculations.training import FitPotentialCalculation, LabelCalculation
 from aiida_mctheat.core.errors import SettingsError
@@ -23,7 +23,7 @@ from aiida_mctheat.sampling.dynamics.settings import MdSettings
 from aiida_mctheat.workflows.base import StepsWorkChain, fill_step, loop, when
 from aiida_mctheat.workflows.checks import check_source
 from aiida_mctheat.workflows.failures import pass_failure_on
-from aiida_mctheat.workflows.inputs import check_temperatures, define_temperatures, temperature_label
+from aiida_mctheat.workflows.inputs import check_temperatures, define_temperatures
 from aiida_mctheat.workflows.restart import FitPotentialWorkChain, LabelWorkChain, MdWorkChain
 from aiida_mctheat.workflows.temperature import SET_BY_THE_CHAIN, primitive_structure
 

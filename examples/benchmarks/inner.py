@@ -59,7 +59,7 @@ def kernel_rates(cases: dict[str, api.ForceConstants]) -> list[dict[str, Any]]:
         for name, process in make_processes(system).items():
             strata = Strata(512) if name == "3ph" else Strata(max(1, 144 // n**2), 64 if n < 30 else 16)
             points = next(process.partners.draw(iq, strata, np.arange(strata.outer), np.random.default_rng(0))).points
-            seconds = _best_time(partial(process.rates(Statistics(300, False)).at(iq), points)) / len(points)
+            seconds = _best_time(partial(process.rates([Statistics(300, False)]).at(iq), points)) / len(points)
             rate = process.allocation.cost / seconds
             ratios = {f"of {blas_name}": rate / blas_rate for blas_name, blas_rate in blas.items()}
             table.append(

@@ -16,11 +16,11 @@ from tabulate import tabulate
 
 EXAMPLES = Path(__file__).resolve().parent.parent
 CASES = {
-    "Si": ("600,1000", "sw", "* * Si.sw Si", 40),
-    "GaN": ("300", "sw", "* * GaN.sw Ga N", 40),
-    "Ge": ("500", "tersoff", "* * Ge.tersoff Ge", 100),
+    "Si": ("600,1000", "sw", "* * Si.sw Si", 40, "11,11,11"),
+    "GaN": ("300", "sw", "* * GaN.sw Ga N", 40, "13,13,7"),
+    "Ge": ("500", "tersoff", "* * Ge.tersoff Ge", 100, "11,11,11"),
 }
-"""Temperatures, the reference, and the most cells to train on. The protocol's own budget is 100."""
+"""Temperatures, the reference, the most cells to train on, and one mesh, so that only the routes differ."""
 SEEDS = range(1, 6)
 
 
@@ -30,11 +30,11 @@ def run(folder: Path, name: str, seed: int, route: str) -> None:
         return
     if not (structure := EXAMPLES / "structures" / f"{name}.vasp").exists():
         bulk(name).write(structure := folder / f"{name}.vasp")
-    temperatures, style, line, budget = CASES[name]
+    temperatures, style, line, budget, mesh = CASES[name]
     words = [structure, "--temperatures", temperatures, "--pair-style", style, "--pair-coeff", line, "--json", output]
     words += ["--protocol", "fast", "--settings", EXAMPLES / "short-dynamics.json", "--set", f"md.seed={seed}"]
     trained = ["--train", "pod", "--set", f"training.seed={seed}", "--set", f"training.budget={budget}"]
-    words += trained if route == "trained" else ["--set", "fit.blocks=8"]
+    words += ["--set", f"kappa.mesh={mesh}", *(trained if route == "trained" else [])]
     subprocess.run(["mctheat", "run", *words, "--clean"], check=True)
 
 

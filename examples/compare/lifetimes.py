@@ -67,9 +67,10 @@ def responses(run: np.ndarray, supercell: api.Supercell, phonons: Phonons, point
     mesh, size, records = phonons.mesh, phonons.branches, run.shape[1]
     lags = np.arange(round(WINDOW * records))
     sums, norms = np.zeros((len(lags), *phonons.frequencies.shape)), np.zeros(phonons.frequencies.shape)
+    vectors = phonons.unfold(phonons.vectors)
     for point in points:
         phases = np.exp(2j * np.pi * supercell.cells @ (mesh.coordinates[point] / mesh.shape))
-        waves = phonons.vectors[point].reshape(-1, 3, size)[supercell.atoms]
+        waves = vectors[point].reshape(-1, 3, size)[supercell.atoms]
         waves = waves * (phases * np.sqrt(supercell.crystal.masses))[:, None, None]
         amplitudes, rates = run.reshape(2, records, -1) @ waves.reshape(-1, size).conj()
         products = signal.fftconvolve(amplitudes, rates[::-1].conj(), axes=0)[records - 1 + lags].real

@@ -5,12 +5,14 @@ import subprocess
 import sys
 import time
 
+import click
 import models
 import numpy as np
 import pytest
 from tdep_folder import write_tdep
 
 from aiida_mctheat.api import read_conductivity
+from aiida_mctheat.cli.common import Temperatures
 from aiida_mctheat.tools import meter
 
 KAPPA = ("--temperature", 300, "--mesh", 4, 4, 4)
@@ -81,7 +83,16 @@ def test_repeated_temperatures_are_all_computed_and_stored(mctheat, folder, tmp_
     assert (cool["temperature"], hot["temperature"]) == (300, 600)
     assert cool["kappa_sma"][0][0] == pytest.approx(2 * hot["kappa_sma"][0][0])
     assert read_conductivity(tmp_path / "kappa-600K.h5").kappa.tolist() == hot["kappa"]
-    assert json.loads(mctheat(*words, "--temperatures", "300,600").stdout)["results"] == [cool, hot]
+    assert json.loads(mctheat(*words, "--temperatures", "300:600:300").stdout)["results"] == [cool, hot]
+    assert "its distance from the limit is unchecked" in done.stderr
+
+
+def test_ranges_of_temperatures():
+    convert = Temperatures(float).convert
+    assert convert("50, 0.1:0.3:0.1,900:700:-200", None, None) == [50, 0.1, 0.2, 0.3, 900, 700]
+    for wrong in ("100:300", "100:300:0", "300:100:50", "100:300:70", "1:1e9:1", "1:nan:1", "a:b:c"):
+        with pytest.raises(click.BadParameter, match="FIRST:LAST:STEP"):
+            convert(wrong, None, None)
 
 
 def test_no_option_is_dropped_in_silence(mctheat, folder):

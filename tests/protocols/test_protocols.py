@@ -35,7 +35,7 @@ def test_protocols_are_valid_and_grow_in_accuracy(crystal):
         nvt, cutoffs = settings["nvt"], settings["fit"]["cutoffs"]
         images = shortest_vector(np.array(nvt["supercell"]) @ unit.cell)
         assert unit.bond_lengths().max() < min(cutoffs) <= max(cutoffs) < 0.485 * images
-        efforts.append([images, -nvt["timestep"], nvt["frames"], np.prod(settings["kappa"]["mesh"])])
+        efforts.append([images, -nvt["timestep"], nvt["frames"], -settings["kappa"]["mesh_tolerance"]])
     assert (np.diff(efforts, axis=0) >= -1e-9).all()
 
 
@@ -44,8 +44,13 @@ def test_light_atoms_get_a_short_step():
     assert hydride < 0.5 < 2 < argon
 
 
-def test_a_mesh_tolerance_takes_the_place_of_the_mesh():
-    assert "mesh" not in choose_settings(CRYSTALS["argon"], "fast", {"kappa": {"mesh_tolerance": 0.01}})["kappa"]
+@pytest.mark.parametrize("sampler", [{}, {"sample": {}}])
+@pytest.mark.parametrize("protocol", PROTOCOLS)
+def test_every_protocol_measures_the_mesh_and_the_frames(protocol, sampler):
+    settings = choose_settings(CRYSTALS["argon"], protocol, sampler)
+    assert "mesh" not in settings["kappa"]
+    assert settings["fit"]["blocks"]
+    assert "mesh_tolerance" not in choose_settings(CRYSTALS["argon"], protocol, {"kappa": {"mesh": [3] * 3}})["kappa"]
 
 
 def test_cutoffs_follow_an_overridden_supercell():
@@ -111,7 +116,7 @@ def test_noise_in_the_third_decimal_keeps_the_symmetry_and_more_is_pointed_out()
 
 def test_mesh_is_odd_and_keeps_the_symmetry_of_an_unreduced_cell():
     crystal = from_atoms(make_supercell(bulk("ZnO", "wurtzite", a=3.25, c=5.2), [[1, 0, 0], [0, 1, 0], [1, 0, 1]]))
-    mesh = choose_settings(crystal, "balanced")["kappa"]["mesh"]
+    mesh = choose_settings(crystal, "balanced", {"convergence": {}})["kappa"]["mesh"]
     assert all(size % 2 for size in mesh)
     assert len(Mesh.build(mesh, find_symmetry(crystal)).symmetry) == 12
 

@@ -178,15 +178,18 @@ def test_every_temperature_gets_the_errors_of_shared_cutoffs(mctheat, short):
     assert cool["error_budget"]["cutoff_3"] != hot["error_budget"]["cutoff_3"]
 
 
-def test_given_force_constants_need_no_potential_and_no_lammps(code):
+def test_given_force_constants_need_no_potential_no_lammps_and_one_job(code):
     constants = models.zincblende(orders=(2, 3)).force_constants()
     node, kappa = ForceConstantsData.from_force_constants(constants), {"mesh": [3, 3, 3], "sigma": 1}
     builder = ConductivityWorkChain.get_builder_from_protocol(
-        None, code("mctheat"), None, None, [300], "fast", {"kappa": kappa}, force_constants=node
+        None, code("mctheat"), None, None, [300, 77.5, 900], "fast", {"kappa": kappa}, force_constants=node
     )
-    (result,) = run(builder)["results"]
-    direct = api.compute_conductivity(constants, api.KappaSettings(temperature=300, **kappa))
-    np.testing.assert_allclose(result["kappa"], direct.kappa, atol=1e-10)
+    outputs = run(builder)
+    assert len({node.creator.pk for node in outputs["conductivity"].values()}) == 1
+    for result, temperature in zip(outputs["results"], (77.5, 300, 900), strict=True):
+        direct = api.compute_conductivity(constants, api.KappaSettings(temperature=temperature, **kappa))
+        np.testing.assert_allclose(result["kappa"], direct.kappa, rtol=1e-6, atol=1e-10)
+        assert result["unmeasured"] == ["mesh", "md", "cutoffs", "supercell"]
     del builder.force_constants
     with pytest.raises(ValueError, match="give either `potential`"):
         run(builder)

@@ -15,6 +15,6 @@ def gruneisen(phonons: Phonons, third: Term) -> Array:
     moves = crystal.in_plane(clusters.offsets(crystal)[:, 2])
     change = merge(clusters.atoms[:, :2], clusters.cells[:, :2], np.einsum("cijk,ck->cij", third.values, moves))
     matrices = dynamical_matrices(ForceConstants(crystal, {2: change}), phonons.mesh.qpoints)[0]
-    vectors = phonons.vectors[phonons.mesh.irreducible]
+    vectors = phonons.vectors
     squares = np.einsum("rst,rt->rs", phonons.averaging, (vectors.conj() * (matrices @ vectors)).sum(axis=1).real)
     return -squares * reciprocal_or_zero(phonons.frequencies**2) / (2 * crystal.periodic.sum())

@@ -26,5 +26,6 @@ def against_size(solution: Solution) -> tuple[Array, Array]:
         diagonal = conductivity_of(phonons, capacities, solve_bte(matrix, capacities, 1e-3, linewidths=linewidths))
         # The boundary's linewidths have no noise, so the bias falls faster than κ.
         diagonal -= solution.noise.bias.sum(axis=(0, 1)) * min(1.0, np.trace(diagonal) / bulk) ** 3
-        kappas.append(diagonal + coherent(phonons, capacities, linewidths).modes.sum(axis=(0, 1)))
+        pairs = coherent(phonons, capacities, linewidths)
+        kappas.append(diagonal + (pairs.modes + pairs.degenerate).sum(axis=(0, 1)))
     return sizes, np.array(kappas)

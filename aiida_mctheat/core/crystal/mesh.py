@@ -4,13 +4,28 @@ import itertools
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array, integer_box
 from aiida_mctheat.core.crystal.cell import Crystal, reduced_basis
 from aiida_mctheat.core.crystal.symmetry import Symmetry
+
+
+class Stencil(NamedTuple):
+    """How a field at any point follows from that at the carriers, which are the stars of the irreducible points.
+
+    Attributes:
+        starts, carriers, shares: (points + 1,) where each point's entries start, and their carriers and weights.
+        images, opposite: (ops, carriers) and (carriers,) as for the points of the mesh.
+    """
+
+    starts: Array
+    carriers: Array
+    shares: Array
+    images: Array
+    opposite: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,13 +55,10 @@ class Mesh:
     @classmethod
     def build(cls, shape: tuple[int, int, int], symmetry: Symmetry) -> Self:
         sizes = np.array(shape)
-        actions = sizes[:, None] * np.linalg.inv(symmetry.rotations).transpose(0, 2, 1) / sizes
-        kept = np.abs(actions - np.rint(actions)).max(axis=(1, 2)) < 1e-9
+        actions, kept = _actions(sizes, symmetry), keeps_mesh(shape, symmetry)
         coordinates = np.indices(shape).reshape(3, -1)
-        turned = (np.rint(action @ coordinates).astype(int) for action in actions[kept])
-        direct = np.array([np.ravel_multi_index(tuple(q), shape, mode="wrap") for q in turned], dtype=np.int32)
-        opposite = np.array(np.ravel_multi_index(tuple(-coordinates), shape, mode="wrap"), dtype=np.int32)
-        images = np.concatenate([direct, opposite[direct]])
+        direct = np.array([_moved(shape, action) for action in np.rint(actions[kept]).astype(int)])
+        images = np.concatenate([direct, _moved(shape, -np.eye(3, dtype=int))[direct]])
         lowest = images.min(axis=0)
         irreducible, star = np.unique(lowest, return_inverse=True)
         operation = (images[:, lowest] == np.arange(len(lowest))).argmax(axis=0)
@@ -60,6 +72,26 @@ class Mesh:
     def multiplicities(self) -> Array:
         """(nq,) number of points in each star."""
         return np.bincount(self.star)
+
+    @property
+    def weights(self) -> Array:
+        """(nq,) the points that each irreducible one stands for in a sum."""
+        return self.multiplicities
+
+    @property
+    def uniform(self) -> "Mesh":
+        """The mesh that has every star, from which a phonon's partners are taken."""
+        return self
+
+    @cached_property
+    def rows(self) -> Array:
+        """(nq,) the irreducible points as indices into those of `uniform`."""
+        return self.uniform.star[self.irreducible]
+
+    @cached_property
+    def stencil(self) -> Stencil:
+        starts = np.arange(len(self) + 1, dtype=np.int32)
+        return Stencil(starts, starts[:-1], np.ones(len(self)), self.images, self.opposite.astype(np.int32))
 
     @cached_property
     def rotations(self) -> Array:
@@ -95,17 +127,43 @@ class Mesh:
     @cached_property
     def projectors(self) -> Array:
         """(nq, 3, 3) onto the vectors that each little group leaves unchanged."""
-        return np.array([self.rotations[self.little_group(iq)].mean(axis=0) for iq in range(len(self.multiplicities))])
+        fixed = self.images[self.distinct[:, None], self.irreducible] == self.irreducible
+        return np.tensordot(fixed / fixed.sum(axis=0), self.rotations[self.distinct], axes=(0, 0))
 
     def unfold(self, field: Array) -> Array:
-        """Extend a vector field that turns like a velocity: (nq, branches, 3) → (points, branches, 3)."""
+        """Extend a vector field that turns like a velocity: (nq, branches, 3) → (carriers, branches, 3)."""
         return field[self.star] @ self.rotations[self.operation].transpose(0, 2, 1)
+
+    @cached_property
+    def _average(self) -> Array:
+        rotations = self.symmetry.cartesian
+        return np.einsum("gac,gbd->cdab", rotations, rotations) / len(rotations)
 
     def symmetrise(self, tensors: Array) -> Array:
         """Average tensors (..., 3, 3) over the operations and over transposition."""
-        rotations = self.symmetry.cartesian
-        average = np.einsum("gac,gbd->cdab", rotations, rotations) / len(rotations)
-        return np.tensordot(tensors + tensors.swapaxes(-1, -2), average, axes=2) / 2
+        return np.tensordot(tensors + tensors.swapaxes(-1, -2), self._average, axes=2) / 2
+
+
+def _actions(sizes: Array, symmetry: Symmetry) -> Array:
+    return sizes[:, None] * np.linalg.inv(symmetry.rotations).transpose(0, 2, 1) / sizes
+
+
+def keeps_mesh(shape: tuple[int, int, int], symmetry: Symmetry) -> Array:
+    """(ops,) whether each operation maps a mesh onto itself."""
+    actions = _actions(np.array(shape), symmetry)
+    return np.abs(actions - np.rint(actions)).max(axis=(1, 2)) < 1e-9
+
+
+def _moved(shape: tuple[int, int, int], action: Array) -> Array:
+    """(points,) where an integer matrix (3, 3) on the coordinates takes each point."""
+    index = np.zeros(shape, np.int32)
+    for row, size in zip(action, shape, strict=True):
+        x, y, z = (
+            (factor * np.arange(count) % size).astype(np.int32) for factor, count in zip(row, shape, strict=True)
+        )
+        turned = ((x[:, None] + y) % size)[:, :, None] + z
+        index = index * size + turned - np.int32(size) * (turned >= size)
+    return index.ravel()
 
 
 def choose_shape(crystal: Crystal, symmetry: Symmetry, length: float) -> tuple[int, int, int]:
@@ -144,15 +202,34 @@ def first_zone(crystal: Crystal, mesh: Mesh) -> tuple[Array, Array]:
     )
 
 
+def distances_from_gamma(crystal: Crystal, qpoints: Array) -> Array:
+    """(points,) 1/Å, of the shortest images of reduced `qpoints` (points, 3)."""
+    vectors = mesh_steps(crystal, np.ones(3))
+    basis = reduced_basis(vectors)
+    near = qpoints @ np.linalg.inv(basis)
+    images = ((near - np.rint(near))[:, None] + integer_box(np.ones(3))) @ (basis @ vectors)
+    return np.linalg.norm(images, axis=2).min(axis=1)
+
+
+def mesh_steps(crystal: Crystal, shape: Array) -> Array:
+    """(3, 3) from a point to the next along each axis, 1/Å. A sheet's lie in its plane, but for one long normal."""
+    return crystal.in_plane(crystal.reciprocal / shape[:, None]) + 10 * np.outer(~crystal.periodic, crystal.normal)
+
+
+def superbase(steps: Array) -> Array:
+    """(4, 3) integer combinations of `steps` (3, 3) that sum to zero, with no acute angle: Selling's reduction."""
+    base, metric = np.vstack([np.eye(3, dtype=int), [-1, -1, -1]]), steps @ steps.T
+    while np.triu(products := base @ metric @ base.T, 1).max() > 1e-12 * np.trace(products):
+        i, j = np.unravel_index(np.triu(products, 1).argmax(), products.shape)
+        base = base + np.outer(np.select([np.arange(4) == i, np.arange(4) == j], [-2, 0], 1), base[i])
+    return base
+
+
 def cell_covariance(crystal: Crystal, shape: Array) -> Array:
     """(3, 3) mean of δq ⊗ δq over the Voronoi cell of a mesh point, 1/Å². It depends on no choice of basis."""
     steps = crystal.reciprocal / shape[:, None]
-    # Selling's reduction: four lattice vectors that sum to zero, with no acute angle among them.
-    base = np.vstack([steps, -steps.sum(axis=0)])
-    while (products := np.triu(base @ base.T, 1)).max() > 1e-12 * (base**2).sum():
-        i, j = np.unravel_index(products.argmax(), products.shape)
-        base = base + np.outer(np.select([np.arange(4) == i, np.arange(4) == j], [-2, 0], 1), base[i])
-    # Each ordering of them gives a vertex, where the faces of its three partial sums meet. Exchanging two
+    base = superbase(steps) @ steps
+    # Each ordering of the four gives a vertex, where the faces of its three partial sums meet. Exchanging two
     # consecutive vectors follows an edge, along the two faces that stay.
     orders = list(itertools.permutations(range(4)))
     faces = base[np.array(orders)].cumsum(axis=1)[:, :3]

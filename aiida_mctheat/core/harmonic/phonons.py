@@ -1,6 +1,7 @@
 """Phonons on a mesh, with v_ss' = ⟨s| ∂D/∂q |s'⟩ / (2 √(Ω_s Ω_s')) (Castellano et al., section II B, less a √2)."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,19 +16,18 @@ DEGENERACY = 1e-5
 """THz. Branches with a smaller gap are degenerate."""
 LOWEST_FREQUENCY = 1e-4
 """THz. A mode under this has no restoring force."""
+ELEMENTS_AT_ONCE = 2**18
+"""Of the dynamical matrices, so that those of a fine mesh take little memory."""
 
 
 @dataclass(frozen=True, eq=False)
-class Phonons:
+class Bands:
     """The n branches at each irreducible q-point of a mesh.
 
     Attributes:
         frequencies: (nq, n) THz, ascending. Exactly zero for the three translations at q = 0.
-        vectors: (points, n, n) eigenvectors as columns, on the whole mesh.
+        vectors: (nq, n, n) eigenvectors as columns.
         velocities: (nq, n, 3) Å/ps, averaged over each degenerate set.
-        couplings: (nq, 3, n, n) v_ss' between branches that are not degenerate, Å/ps.
-        averaging: (nq, n, n) matrices that average a quantity over each degenerate set.
-        discarded: (3,) the share of Σ v² along each axis that this averaging takes from the velocities.
     """
 
     crystal: Crystal
@@ -35,40 +35,87 @@ class Phonons:
     frequencies: Array
     vectors: Array
     velocities: Array
-    couplings: Array
-    averaging: Array
-    discarded: Array
 
     @property
     def branches(self) -> int:
         return int(self.frequencies.shape[1])
 
+    def unfold(self, vectors: Array, dtype: Any = complex) -> Array:
+        """(points, n, n) eigenvectors, or multiples of them (nq, n, n), rotated to the whole of a uniform mesh."""
+        mesh, symmetry, size = self.mesh, self.mesh.symmetry, self.branches
+        result = np.empty((len(mesh), size // 3, 3, size), dtype)
+        axes_first = np.ascontiguousarray(vectors.reshape(-1, size // 3, 3, size).transpose(2, 0, 1, 3), dtype)
+        for operation in np.unique(mesh.operation):
+            points = np.flatnonzero(mesh.operation == operation)
+            reversed_, spatial = divmod(operation, len(symmetry))
+            turned = np.tensordot(symmetry.cartesian[spatial].astype(dtype), axes_first[:, mesh.star[points]], axes=1)
+            phases = np.exp(-2j * np.pi * ((mesh.coordinates[points] / mesh.shape) @ symmetry.shifts[spatial].T))
+            turned = (turned.conj() if reversed_ else turned) * phases.astype(dtype)[:, :, None]
+            result[points[:, None], symmetry.images[spatial]] = turned.transpose(1, 2, 0, 3)
+        return result.reshape(len(mesh), size, size)
+
+
+@dataclass(frozen=True, eq=False)
+class Phonons(Bands):
+    """The modes whose lifetimes are sought.
+
+    Attributes:
+        couplings: (nq, 3, n, n) v_ss' between branches that are not degenerate, Å/ps. On a graded mesh it also has
+            what the averaging takes from degenerate ones.
+        averaging: (nq, n, n) matrices that average a quantity over each degenerate set.
+        discarded: (3,) the share of Σ v² along each axis that this averaging takes from the velocities.
+        partners: the modes of the uniform mesh, which are the same ones unless the mesh is graded.
+    """
+
+    couplings: Array
+    averaging: Array
+    discarded: Array
+    partners: Bands
+
 
 def compute_phonons(constants: ForceConstants, mesh: Mesh) -> Phonons:
     """Diagonalise the dynamical matrix at the irreducible points. Raises `ImaginaryModesError` if unstable."""
-    crystal = constants.crystal
-    matrices, gradients = dynamical_matrices(constants, mesh.qpoints)
-    squares, vectors = np.linalg.eigh(matrices)
-    frequencies = np.sign(squares) * np.sqrt(np.abs(squares))
+    crystal, uniform = constants.crystal, mesh.uniform
+    qpoints, step = uniform.qpoints, max(1, ELEMENTS_AT_ONCE // (3 * len(crystal)) ** 2)
+    own, parts = np.isin(np.arange(len(qpoints)), mesh.rows), []
+    for start in range(0, len(qpoints), step):
+        some = slice(start, start + step)
+        *of_all, couplings, together = _diagonalise(constants, qpoints[some], uniform.projectors[some])
+        parts.append((*of_all, couplings[own[some]], together[own[some]]))
+    frequencies, vectors, velocities, couplings, together = map(np.concatenate, zip(*parts, strict=True))
+    _require_stable(frequencies, uniform)
+    partners = Bands(crystal, uniform, np.nan_to_num(frequencies), vectors, velocities)
 
-    weighted = np.sqrt(crystal.masses)[:, None, None] * vectors[0].reshape(len(crystal), 3, -1)
-    translations = np.argsort(np.linalg.norm(weighted.sum(axis=0), axis=0))[-3:]
-    active = np.ones(frequencies.shape, dtype=bool)
-    active[0, translations] = False
-    frequencies[~active] = 0
-    _require_stable(np.where(active, frequencies, np.inf), mesh)
+    rows = slice(None) if mesh is uniform else mesh.rows
+    within = np.einsum("r,rast,rst->a", mesh.weights, np.abs(couplings) ** 2, together)
+    discarded = (within - np.einsum("r,rsa->a", mesh.weights, velocities[rows] ** 2)) / np.maximum(within, 1e-6)
+    if mesh is uniform:
+        couplings *= ~together[:, None]
+    else:  # a node stands for its surroundings, where degenerate bands part, and each has its own velocity
+        couplings -= velocities[rows].swapaxes(1, 2)[..., None] * np.eye(together.shape[1])
+        discarded *= 0
+    bands = crystal, mesh, partners.frequencies[rows], vectors[rows], velocities[rows]
+    return Phonons(*bands, couplings, together / together.sum(axis=2, keepdims=True), discarded, partners)
+
+
+def _diagonalise(constants: ForceConstants, qpoints: Array, projectors: Array) -> tuple[Array, ...]:
+    """Frequencies, with NaN for the translations; eigenvectors; velocities; all v_ss'; and which are degenerate."""
+    crystal = constants.crystal
+    matrices, gradients = dynamical_matrices(constants, qpoints)
+    squares, vectors = np.linalg.eigh(matrices)
+    marked = np.sign(squares) * np.sqrt(np.abs(squares))
+    if not qpoints[0].any():
+        weighted = np.sqrt(crystal.masses)[:, None, None] * vectors[0].reshape(len(crystal), 3, -1)
+        marked[0, np.argsort(np.linalg.norm(weighted.sum(axis=0), axis=0))[-3:]] = np.nan
+    frequencies = np.nan_to_num(marked).clip(min=0)
 
     sets = np.cumsum(np.diff(frequencies, axis=1, prepend=-1) >= DEGENERACY, axis=1)
     together = sets[:, :, None] == sets[:, None]
-    averaging = together / together.sum(axis=2, keepdims=True)
     scaled = (vectors * np.sqrt(np.pi * reciprocal_or_zero(frequencies))[:, None])[:, None]
     couplings = scaled.conj().swapaxes(2, 3) @ gradients @ scaled
-    velocities = averaging @ np.einsum("rass->rsa", couplings).real @ mesh.projectors
+    velocities = together / together.sum(axis=2, keepdims=True) @ np.einsum("rass->rsa", couplings).real @ projectors
     velocities[np.abs(velocities) < 1e-9] = 0  # rounding, where symmetry forbids any
-    within = np.einsum("r,rast,rst->a", mesh.multiplicities, np.abs(couplings) ** 2, together)
-    discarded = (within - np.einsum("r,rsa->a", mesh.multiplicities, velocities**2)) / np.maximum(within, 1e-6)
-    couplings *= ~together[:, None]
-    return Phonons(crystal, mesh, frequencies, _unfold(vectors, mesh), velocities, couplings, averaging, discarded)
+    return marked, vectors, velocities, couplings, together
 
 
 def reciprocal_or_zero(values: Array) -> Array:
@@ -79,25 +126,10 @@ def reciprocal_or_zero(values: Array) -> Array:
 def _require_stable(frequencies: Array, mesh: Mesh) -> None:
     unstable = frequencies < LOWEST_FREQUENCY
     if unstable.any():
-        iq, branch = np.unravel_index(frequencies.argmin(), frequencies.shape)
+        iq, branch = np.unravel_index(np.nanargmin(frequencies), frequencies.shape)
         count, point = mesh.multiplicities[unstable.any(axis=1)].sum(), ", ".join(f"{x:.4g}" for x in mesh.qpoints[iq])
         raise ImaginaryModesError(
             f"imaginary modes at {count} of {len(mesh)} q-points: the largest is "
             f"{abs(frequencies[iq, branch]):.4f}i THz, at q = ({point}) in branch {branch + 1}. The structure is "
             "unstable at this temperature, or the second-order fit needs a longer cutoff or more frames"
         )
-
-
-def _unfold(vectors: Array, mesh: Mesh) -> Array:
-    """Rotate eigenvectors from the irreducible points to the whole mesh."""
-    symmetry = mesh.symmetry
-    size = vectors.shape[1]
-    result = np.empty((len(mesh), size // 3, 3, size), dtype=complex)
-    for operation in np.unique(mesh.operation):
-        points = np.flatnonzero(mesh.operation == operation)
-        reversed_, spatial = divmod(operation, len(symmetry))
-        turned = symmetry.cartesian[spatial] @ vectors[mesh.star[points]].reshape(len(points), -1, 3, size)
-        phases = np.exp(-2j * np.pi * (mesh.coordinates[points] / mesh.shape) @ symmetry.shifts[spatial].T)
-        turned = (turned.conj() if reversed_ else turned) * phases[:, :, None, None]
-        result[points[:, None], symmetry.images[spatial]] = turned
-    return result.reshape(len(mesh), size, size)

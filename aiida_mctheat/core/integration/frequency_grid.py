@@ -13,7 +13,7 @@ import numpy as np
 from scipy import fft
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.harmonic.phonons import Phonons
+from aiida_mctheat.core.harmonic.phonons import Bands
 from aiida_mctheat.core.integration.gaussians import Gaussians
 
 CLASSES = 8
@@ -27,19 +27,17 @@ PERIOD = 3
 class FrequencyGrid:
     """`nodes` frequencies from 0, `spacing` THz apart, beyond which no process reaches."""
 
-    phonons: Phonons
+    phonons: Bands
     smearing: Gaussians
     spacing: float
     nodes: int
 
     @classmethod
-    def covering(cls, phonons: Phonons, smearing: Gaussians, order: int) -> Self:
+    def covering(cls, phonons: Bands, smearing: Gaussians, order: int) -> Self:
         """A grid for processes of up to `order` phonons that resolves their Gaussians."""
         variances = smearing.variances(phonons, order)
         top = max(2, order - 1) * phonons.frequencies.max() + 6 * np.sqrt(order * variances.max())
-        spacing = max(
-            np.sqrt(np.average(variances.mean(axis=1), weights=phonons.mesh.multiplicities)) / 3, top / MOST_NODES
-        )
+        spacing = max(np.sqrt(np.average(variances.mean(axis=1), weights=phonons.mesh.weights)) / 3, top / MOST_NODES)
         return cls(phonons, smearing, float(spacing), int(top / spacing) + 2)
 
     @property

@@ -9,7 +9,7 @@ import numpy as np
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal.mesh import cell_covariance
-from aiida_mctheat.core.harmonic.phonons import Phonons
+from aiida_mctheat.core.harmonic.phonons import Bands
 
 FLOOR = 0.01
 """Share of the mean adaptive variance that every mode gets, so that flat bands have a width."""
@@ -22,11 +22,11 @@ class Gaussians:
     sigma: float | None
     scale: float
 
-    def variances(self, phonons: Phonons, legs: int) -> Array:
+    def variances(self, phonons: Bands, legs: int) -> Array:
         """(nq, n) what each mode adds to the variance in a process of `legs` phonons, THz²."""
         if self.sigma is not None:
             return np.full(phonons.frequencies.shape, self.sigma**2 / legs)
         slopes = self.scale * phonons.velocities / (2 * np.pi)
         spread = ((slopes @ cell_covariance(phonons.crystal, phonons.mesh.shape)) * slopes).sum(axis=-1)
-        mean = np.average(spread.mean(axis=1), weights=phonons.mesh.multiplicities)
+        mean = np.average(spread.mean(axis=1), weights=phonons.mesh.weights)
         return spread + (FLOOR * mean or (FLOOR * max(phonons.frequencies.max(), 1.0)) ** 2)

@@ -1,5 +1,6 @@
 """The time and memory that a conductivity will take, from a trial of a few q-points on this machine."""
 
+import math
 import time
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from aiida_mctheat.core.harmonic.phonons import reciprocal_or_zero
 from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.ifc import ForceConstants
-from aiida_mctheat.core.runtime.memory import INTERPRETER, peak_bytes
+from aiida_mctheat.core.runtime.memory import INTERPRETER, peak_bytes, temperatures_at_once, twin_bytes
 from aiida_mctheat.core.runtime.parallel import Workers
 from aiida_mctheat.core.runtime.tasks import seconds_of
 from aiida_mctheat.core.scattering.process import Process, System, Timing
@@ -24,6 +25,8 @@ from aiida_mctheat.core.uncertainty.sampling import allocate, point_spreads
 ITERATIONS = 12
 """Products with Ξ in a typical solution."""
 INSIGHT_SOLUTIONS = 20
+TWIN_SHARE = 0.15
+"""Of the time of one temperature, which another adds that shares its |Ψ|²."""
 SPECTRUM_SECONDS = 2e-3
 """For the transforms and the line shape of one mode."""
 
@@ -47,24 +50,31 @@ def forecast_conductivity(
     threads: int | None = None,
     max_memory: float | None = None,
     communicator: Any = None,
+    temperatures: int = 1,
 ) -> Forecast:
     """What `compute_conductivity` will take with the same arguments, to about a factor of two.
 
-    Without a mesh it is for the first three that would be tried, the least that can show convergence.
+    Without a mesh it is for the first three that would be tried, which is what most crystals need. Further
+    `temperatures` are taken to be like the one in the settings.
     """
     workers = Workers.available(threads, max_memory, communicator)
     with threadpool_limits(limits=1):
         setup, statistics = Setup.of(constants, settings), Statistics(settings.temperature, settings.classical)
         *coarse, last = mesh_series(setup)[:3]
-        system = setup.on(last, workers)
+        system = setup.on(last.options, workers, last.graded)
         trial = _trial(system, statistics)
         memory, seconds = peak_bytes(system, trial.processes.values()), trial.seconds + trial.extras
-        seconds += sum(_trial(setup.on(options, workers), statistics).seconds for options in coarse)
+        seconds += sum(_trial(setup.on(options, workers, graded), statistics).seconds for options, graded in coarse)
         if constants.deviations:
             small = jackknife_system(setup, system)
             replica = _trial(small, statistics)
             seconds += replica.seconds + len(constants.deviations[2]) * replica.repeat
             memory += peak_bytes(small, replica.processes.values()) - INTERPRETER
+        together = min(temperatures, temperatures_at_once(system, trial.processes.values()))
+        batches = math.ceil(temperatures / together)
+        seconds += (seconds - trial.extras) * (batches - 1 + TWIN_SHARE * (temperatures - batches))
+        seconds += trial.extras * (temperatures - 1)
+        memory += (together - 1) * twin_bytes(system, trial.processes.values())
     samples = {name: process.samples for name, process in trial.processes.items() if process.samples}
     return Forecast(seconds, memory, samples, tuple(system.mesh.shape.tolist()), workers.threads, workers.ranks)
 
@@ -101,7 +111,7 @@ def _expected(system: System, processes: dict[str, Process], statistics: Statist
     """The processes that automatic sampling should end on, judged by the RTA κ of a few q-points."""
     if not any(process.noisy and process.work is not None for process in processes.values()):
         return processes
-    phonons, (nq, n), sizes = system.phonons, system.shape, system.mesh.multiplicities
+    phonons, (nq, n), sizes = system.phonons, system.shape, system.mesh.weights
     # Points with like acoustic frequencies are alike, so each trial speaks for its neighbours in that order.
     groups = np.array_split(np.argsort(phonons.frequencies[:, :3].sum(axis=1)), min(nq, max(3, 120 // n)))
     carried = mode_capacities(system, statistics) * (phonons.velocities**2).sum(axis=-1)

@@ -8,11 +8,13 @@ from aiida_mctheat.core.scattering.process import Process, System
 INTERPRETER = 2.2e8
 """Bytes of Python with its libraries and the compiled kernels."""
 KRYLOV_VECTORS = 40
+SHARED_BYTES = 2e9
+"""The most that further temperatures may add in a rank, to share their |Ψ|² with the first."""
 
 
 def mesh_bytes(points: float, operations: int, branches: int) -> float:
     """Memory of the tables that cover the whole mesh: its symmetry, and the eigenvectors in each precision."""
-    return points * (12 * operations + 48 * branches**2 + 150 * branches)
+    return points * (12 * operations + 700 + (16 + 64 / operations) * branches**2 + 50 * branches)
 
 
 def peak_bytes(system: System, processes: Collection[Process]) -> float:
@@ -21,6 +23,18 @@ def peak_bytes(system: System, processes: Collection[Process]) -> float:
     total = INTERPRETER + mesh_bytes(len(system.mesh), len(system.mesh.symmetry), n)
     total += nq * n * (KRYLOV_VECTORS * 3 * 8 + 200 * n + options.spectra * options.spectral_points * 5 * 12)
     return float(total + sum(process.memory() for process in processes))
+
+
+def twin_bytes(system: System, processes: Collection[Process]) -> float:
+    """What a further temperature adds to `peak_bytes`: its rows, its solution, and its field on the whole mesh."""
+    nq, n = system.shape
+    return float(sum(process.twin_memory() for process in processes) + 1000 * nq * n + 32 * len(system.mesh) * n)
+
+
+def temperatures_at_once(system: System, processes: Collection[Process]) -> int:
+    """How many can be solved together, given the processes of one."""
+    room = min(SHARED_BYTES, 0.8 * system.workers.memory - peak_bytes(system, processes))
+    return 1 + int(max(room, 0) / twin_bytes(system, processes))
 
 
 def require_room(system: System, processes: Collection[Process]) -> None:

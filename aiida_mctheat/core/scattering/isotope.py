@@ -6,16 +6,19 @@ is stored. Time reversal conjugates ρ: the width sees only its real part, and a
 """
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.crystal import Crystal
+from aiida_mctheat.core.crystal import Crystal, Symmetry
 from aiida_mctheat.core.errors import warn
+from aiida_mctheat.core.harmonic.phonons import Bands
 from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.runtime.tasks import Tasks
 from aiida_mctheat.core.scattering.kernels.smearing import sum_on_shell
+from aiida_mctheat.core.scattering.kernels.tetrahedra import sum_in_tetrahedra
 from aiida_mctheat.core.scattering.process import Field, Process, System
 
 
@@ -42,74 +45,105 @@ class Isotopes(Process):
     def acts_in(cls, system: System) -> bool:
         return bool(mass_variances(system.constants.crystal).any())
 
+    def twin(self) -> Self:
+        return self
+
     def compute(self, statistics: Statistics, tasks: Tasks, stream: int) -> None:
-        phonons, smearing = self.system.phonons, self.system.gaussians
-        mesh, frequencies, variances = phonons.mesh, phonons.frequencies, mass_variances(phonons.crystal)
-        self._order = np.argsort(frequencies, axis=None)
-        padding = (0, -frequencies.size % 16)
-        self._frequencies = np.pad(frequencies.ravel()[self._order], padding, mode="edge")
-        self._variances = np.pad(smearing.variances(phonons, 2).ravel()[self._order], padding, mode="edge")
-        self._prefactor = np.sqrt(np.pi / 2) * frequencies**2 / (4 * len(mesh))
-
-        mixed = np.flatnonzero(variances)
-        weights = np.sqrt(variances[mixed])[:, None] * (frequencies > 0)[..., None, None]
-
-        def densities(points: Array) -> tuple[Array, Array]:
-            """Coordinates of Re ρ (points, n, 6 × atoms) and Im ρ (points, n, 3 × atoms), orthonormal for tr ρ₁ρ₂."""
-            vectors = phonons.vectors[points].reshape(len(points), -1, 3, phonons.branches)[:, mixed]
-            vectors = vectors.transpose(0, 3, 1, 2)
-            scale = weights[mesh.star[points]]
-            cross = np.sqrt(2) * scale * vectors * np.roll(vectors, 1, axis=-1).conj()
-            real = np.concatenate([scale * np.abs(vectors) ** 2, cross.real], axis=-1)
-            return real.reshape(*real.shape[:2], -1), cross.imag.reshape(*real.shape[:2], -1)
-
-        real, self._imaginary = densities(mesh.irreducible)
-        star_real = np.zeros(real.shape)
-        self._star = np.zeros((*self._imaginary.shape, 3, 3))
-        for operation in np.unique(mesh.operation):
-            points = np.flatnonzero(mesh.operation == operation)
-            even, odd = densities(points)
-            star_real[mesh.star[points]] += even
-            self._star[mesh.star[points]] += odd[..., None, None] * mesh.rotations[operation]
-        self._real, self._star_real = real, star_real
-        linewidths = self._prefactor * (real * self._on_shell(star_real)).sum(axis=-1)
+        system, phonons = self.system, self.system.phonons
+        partners, (self._even, self._odd) = phonons.partners, _group_means(phonons.crystal, phonons.mesh.symmetry)
+        self._variances = system.gaussians.variances(partners, 2)
+        self._prefactor = np.pi * phonons.frequencies**2 / (4 * len(phonons.mesh))
+        real, imaginary = _densities(partners)
+        self._real, self._imaginary = real[phonons.mesh.rows], imaginary[phonons.mesh.rows]
+        self._star_real = partners.mesh.multiplicities[:, None, None] * real @ self._even
+        linewidths = self._prefactor * (self._real * self._over_partners(self._star_real)).sum(axis=-1)
         self.linewidths = np.einsum("rst,rt->rs", phonons.averaging, linewidths)
 
-    def _on_shell(self, values: Array) -> Array:
-        """Σ₂ δ(ν₁ − ν₂) values₂ × √(2π), for values (nq, n, ...)."""
-        count, workers = len(self._order), self.system.workers
-        columns = np.zeros((values.size // count, len(self._frequencies)))
-        columns[:, :count] = values.reshape(count, -1)[self._order].T
-        result = np.zeros((count, len(columns)))
+    def _over_partners(self, values: Array) -> Array:
+        """(nq, n, columns) Σ₂ δ(ν₁ − ν₂) values₂, for values (irreducible partners, n, columns)."""
+        partners, tetrahedra = self.system.phonons.partners, self.system.tetrahedra
+        if not tetrahedra:
+            return self._smeared(partners.frequencies, self._variances, values, self._variances[self.system.mesh.rows])
+        tables = tetrahedra, partners.mesh.coordinates, partners.mesh.star, partners.mesh.irreducible
+        add = partial(sum_in_tetrahedra, *tables, partners.frequencies, np.ascontiguousarray(values))
+        return self._for_each_mode(add, self.system.phonons.frequencies.ravel(), values.shape[2], 4096)
+
+    def _smeared(self, frequencies: Array, variances: Array, values: Array, own_variances: Array) -> Array:
+        """The same by Gaussians, for any modes as the partners."""
+        order, padding = np.argsort(frequencies, axis=None), (0, -frequencies.size % 16)
+        sources = [np.pad(each.ravel()[order], padding, mode="edge") for each in (frequencies, variances)]
+        columns = np.zeros((values.shape[2], len(sources[0])))
+        columns[:, : len(order)] = values.reshape(len(order), -1)[order].T / np.sqrt(2 * np.pi)
+        targets = np.column_stack([self.system.phonons.frequencies.ravel(), own_variances.ravel()])
+        return self._for_each_mode(partial(sum_on_shell, *sources, columns), targets, len(columns), 256)
+
+    def _for_each_mode(self, add: Callable[[Array, Array], None], targets: Array, columns: int, step: int) -> Array:
+        """Share a kernel's targets, one for each mode, among the workers, in the order of their frequencies."""
+        workers, result = self.system.workers, np.zeros((len(targets), columns))
 
         def work(modes: Array) -> None:
-            part = np.empty((len(modes), len(columns)))
-            sum_on_shell(self._frequencies, self._variances, columns, modes, part)
-            result[self._order[modes]] = part
+            add(targets[modes], part := np.zeros((len(modes), columns)))
+            result[modes] = part
 
-        workers.map(work, workers.share(np.array_split(np.arange(count), 1 + count // 256)))
-        return workers.total(result).reshape(values.shape)
+        order = np.argsort(self.system.phonons.frequencies, axis=None)
+        workers.map(work, workers.share(np.array_split(order, 1 + len(order) // step)))
+        return workers.total(result).reshape(*self.system.shape, columns)
 
     def spectrum(self, grid: Any) -> Callable[[int], Array]:
-        (edges, means), own = grid.classes(2), self.system.gaussians.variances(self.system.phonons, 2)
+        (edges, means), own = grid.classes(2), self._variances[self.system.mesh.rows]
         partners = grid.transform(self._histogram(grid.spacing, grid.nodes, edges), means)
         strengths = np.pi / (4 * len(self.system.mesh)) * self._real
         return lambda iq: grid.frequencies**2 * grid.density(strengths[iq] @ partners, own[iq])
 
     def _histogram(self, spacing: float, nodes: int, edges: Array) -> Array:
         """(classes, terms, nodes) all partners, as `Rates.histogram` gathers them."""
-        count = len(self._order)
-        values = self._star_real.reshape(count, -1)[self._order]
-        below, upper = np.divmod(self._frequencies[:count] / spacing, 1)
-        counts = np.zeros((len(edges) + 1, nodes, values.shape[1]))
+        below, upper = np.divmod(self.system.phonons.partners.frequencies / spacing, 1)
+        counts = np.zeros((len(edges) + 1, nodes, self._star_real.shape[2]))
         for step, shares in enumerate((1 - upper, upper)):
-            np.add.at(
-                counts,
-                (np.searchsorted(edges, self._variances[:count]), below.astype(int) + step),
-                shares[:, None] * values,
-            )
+            places = np.searchsorted(edges, self._variances), below.astype(int) + step
+            np.add.at(counts, places, shares[..., None] * self._star_real)
         return counts.swapaxes(1, 2)
 
     def couple(self, field: Field) -> Array:
-        sums = self._on_shell(np.einsum("rskab,rsb->rska", self._star, field.values))
-        return -self._prefactor[..., None] * np.einsum("rsk,rska->rsa", self._imaginary, sums)
+        (nq, n), mesh = self.system.shape, self.system.mesh
+        values = (self._imaginary[..., None] * field.values[:, :, None]).reshape(nq, n, -1) * mesh.weights[
+            :, None, None
+        ]
+        if mesh is mesh.uniform:
+            sums = self._over_partners(values)
+        else:  # this small term conserves no momentum, so the nodes will do, with Gaussians as wide as their cells
+            areas = (mesh.weights / mesh.multiplicities) ** (
+                0 if self.system.options.sigma else 2 / (mesh.shape > 1).sum()
+            )
+            variances = self._variances[mesh.rows] * np.maximum(areas, 1)[:, None]
+            sums = self._smeared(self.system.phonons.frequencies, variances, values, variances)
+        turned = (sums @ self._odd).reshape(nq, n, -1, 3)
+        return -self._prefactor[..., None] * np.einsum("rsk,rska->rsa", self._imaginary, turned)
+
+
+def _densities(bands: Bands) -> tuple[Array, Array]:
+    """Coordinates of √g Re ρ (nq, n, 6 × atoms) and √g Im ρ (nq, n, 3 × atoms), orthonormal for tr ρ₁ρ₂."""
+    variances, shape = mass_variances(bands.crystal), bands.frequencies.shape
+    vectors = bands.vectors.reshape(shape[0], -1, 3, shape[1])[:, variances > 0].transpose(0, 3, 1, 2)
+    scale = np.sqrt(variances[variances > 0])[:, None] * (bands.frequencies > 0)[..., None, None]
+    cross = np.sqrt(2) * scale * vectors * np.roll(vectors, 1, axis=-1).conj()
+    real = np.concatenate([scale * np.abs(vectors) ** 2, cross.real], axis=-1)
+    return real.reshape(*shape, -1), cross.imag.reshape(*shape, -1)
+
+
+def _group_means(crystal: Crystal, symmetry: Symmetry) -> tuple[Array, Array]:
+    """The matrices that average over the operations, from the right: Re ρ, and Im ρ ⊗ a vector."""
+    mixed, units = np.flatnonzero(mass_variances(crystal)), np.eye(3)
+    pairs = units[:, :, None] * np.roll(units, 1, axis=0)[:, None] / np.sqrt(2)
+    even = np.concatenate([units[:, :, None] * units[:, None], pairs + pairs.swapaxes(1, 2)])
+    rotations, moves = symmetry.cartesian, symmetry.images[:, mixed, None] == mixed
+    real, imaginary = (
+        np.einsum("kab,gca,gdb,lcd->gkl", basis, rotations, rotations, basis, optimize=True)
+        for basis in (even, pairs - pairs.swapaxes(1, 2))
+    )
+    with_vector = np.einsum("gkl,gab->gkbla", imaginary, rotations).reshape(-1, 9, 9)
+    first, second = (
+        np.tensordot(moves / len(moves), each, axes=(0, 0)).transpose(0, 2, 1, 3).reshape(len(mixed) * len(each[0]), -1)
+        for each in (real, with_vector)
+    )
+    return first, second

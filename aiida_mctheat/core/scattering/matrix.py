@@ -3,6 +3,7 @@
 It is that of Castellano et al., whose appendix has Γ for the diagonal.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -18,18 +19,17 @@ from aiida_mctheat.core.scattering.process import Field, Process, System
 
 @dataclass(frozen=True, eq=False)
 class ScatteringMatrix:
-    """Ξ/2 in THz at one temperature, so that its diagonal is the linewidth. `compute` must come first."""
+    """Ξ/2 in THz at one temperature, so that its diagonal is the linewidth. `compute_together` comes first."""
 
     system: System
     statistics: Statistics
     processes: dict[str, Process]
 
-    def compute(self, tasks: Tasks, stream: int) -> Self:
-        """Compute the processes that are new, with the samples of a `stream`."""
-        for process in self.processes.values():
-            if not hasattr(process, "linewidths"):
-                process.compute(self.statistics, tasks, stream)
-        return self
+    @classmethod
+    def at_each(cls, system: System, states: Sequence[Statistics], processes: dict[str, Process]) -> list[Self]:
+        """One for each temperature, with twins of some processes."""
+        twins = [processes, *({name: each.twin() for name, each in processes.items()} for _ in states[1:])]
+        return [cls(system, *pair) for pair in zip(states, twins, strict=True)]
 
     def refined(self, factors: dict[str, Array]) -> Self:
         """The matrix with so many times (nq,) the work in each process; or this one, if nothing would change."""
@@ -52,3 +52,11 @@ class ScatteringMatrix:
         return (
             phonons.averaging @ (total * reciprocal_or_zero(phonons.frequencies)[..., None]) @ phonons.mesh.projectors
         )
+
+
+def compute_together(matrices: Sequence[ScatteringMatrix], tasks: Tasks, stream: int) -> None:
+    """Compute the processes that are new in the matrices of `at_each`, with the samples of a `stream`."""
+    states = [matrix.statistics for matrix in matrices]
+    for name, process in matrices[0].processes.items():
+        if not hasattr(process, "linewidths"):
+            process.compute_together([matrix.processes[name] for matrix in matrices], states, tasks, stream)

@@ -1,5 +1,6 @@
 """What every kind of scattering gives to the Boltzmann equation, which sees nothing else of it."""
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,11 +9,12 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.crystal.mesh import Mesh
+from aiida_mctheat.core.crystal.mesh import Mesh, first_zone
 from aiida_mctheat.core.harmonic.phonons import Phonons, compute_phonons
 from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.ifc import ForceConstants
 from aiida_mctheat.core.integration.gaussians import Gaussians
+from aiida_mctheat.core.integration.tetrahedra import Tetrahedra
 from aiida_mctheat.core.runtime.parallel import Workers
 from aiida_mctheat.core.runtime.tasks import Tasks, seconds_of
 from aiida_mctheat.core.settings import KappaOptions
@@ -32,9 +34,20 @@ class System:
         """They are found on first use, so that a system can be refused for its memory before."""
         return compute_phonons(self.constants, self.mesh)
 
+    @cached_property
+    def first_zone(self) -> tuple[Array, Array]:
+        """The shortest images of the points, which tell normal processes from Umklapp."""
+        return first_zone(self.constants.crystal, self.mesh)
+
     @property
     def gaussians(self) -> Gaussians:
         return Gaussians(self.options.sigma, self.options.smearing_scale)
+
+    @cached_property
+    def tetrahedra(self) -> Tetrahedra | None:
+        """Those of the sums over one partner, unless these too take Gaussians."""
+        wanted = self.options.integration == "tetrahedron"
+        return Tetrahedra.of(self.constants.crystal, self.mesh.shape) if wanted else None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -61,7 +74,7 @@ class Field:
 
     @cached_property
     def unfolded(self) -> Array:
-        """(points, 3, n) on the whole mesh."""
+        """(carriers, 3, n) on all the stars."""
         return np.ascontiguousarray(self.mesh.unfold(self.values).transpose(0, 2, 1))
 
 
@@ -109,6 +122,17 @@ class Process:
         """Set the linewidths, and prepare `couple`. Each `stream` draws other samples."""
         raise NotImplementedError
 
+    def twin(self) -> Self:
+        """The same process, yet to be computed, for a further temperature. One that has none may return itself."""
+        return copy.copy(self)
+
+    @classmethod
+    def compute_together(cls, twins: Sequence[Self], states: Sequence[Statistics], tasks: Tasks, stream: int) -> None:
+        """`compute` for the twins of several temperatures, which may share the work."""
+        for process, statistics in zip(twins, states, strict=True):
+            if not hasattr(process, "linewidths"):
+                process.compute(statistics, tasks, stream)
+
     def couple(self, field: Field) -> Array | float:
         """(nq, n, 3) Σ₂ Γ₁₂ field(−q₂), where Γ₁₂ is the part of a linewidth that has the partner 2."""
         return 0.0
@@ -117,8 +141,11 @@ class Process:
         """The function from a q-point to Γ(ω) (n, nodes) in THz on a `FrequencyGrid`; None if it has no memory."""
         return None
 
-    def deviations(self, iq: int, field: Field, effort: float, stream: int) -> Array:
-        """(draws, n, 4) whose products sum to the covariance of the errors of `couple` and, last, of the linewidths."""
+    def deviations(self, iq: int, fields: Sequence[Field], effort: float, stream: int) -> Array:
+        """(temperatures, draws, n, 4) for the twins that were computed together, given a field for each.
+
+        Their products sum to the covariance of the errors of `couple` and, last, of the linewidths.
+        """
         raise NotImplementedError
 
     def refined(self, factors: Array) -> Self:
@@ -131,6 +158,10 @@ class Process:
 
     def memory(self) -> float:
         """Bytes that it will take in each rank."""
+        return 0.0
+
+    def twin_memory(self) -> float:
+        """Bytes that each twin adds to those."""
         return 0.0
 
     def preview(self, statistics: Statistics, iq: int) -> tuple[Array, Array]:

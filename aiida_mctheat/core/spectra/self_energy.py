@@ -18,7 +18,7 @@ from aiida_mctheat.core.runtime.tasks import Tasks
 from aiida_mctheat.core.transport.bte import star_shares
 from aiida_mctheat.core.transport.result import Spectra
 from aiida_mctheat.core.transport.solution import Solution
-from aiida_mctheat.core.transport.wigner import pair_sums
+from aiida_mctheat.core.transport.wigner import split_sums
 
 
 class _Point(NamedTuple):
@@ -33,7 +33,8 @@ def compute_spectra(solution: Solution, tasks: Tasks) -> Spectra:
     """The kernels, the spectral functions and the non-Markovian κ on the mesh."""
     system, processes = solution.matrix.system, solution.matrix.processes
     phonons, (nq, n) = system.phonons, system.shape
-    grid = FrequencyGrid.covering(phonons, system.gaussians, max([2, *(each.ORDER for each in processes.values())]))
+    highest = max([2, *(each.ORDER for each in processes.values())])
+    grid = FrequencyGrid.covering(phonons.partners, system.gaussians, highest)
     kernels = {name: kernel for name, process in processes.items() if (kernel := process.spectrum(grid))}
     friction = sum((each.linewidths for name, each in processes.items() if name not in kernels), np.zeros((nq, n)))
     kept = slice(None, None, math.ceil(grid.nodes / system.options.spectral_points))
@@ -42,6 +43,11 @@ def compute_spectra(solution: Solution, tasks: Tasks) -> Spectra:
     def work(iq: int) -> _Point:
         frequencies = phonons.frequencies[iq]
         parts = [phonons.averaging[iq] @ kernel(iq) for kernel in kernels.values()]
+        if system.tetrahedra:
+            wanted = (processes[name].linewidths[iq] for name in kernels)
+            parts = [
+                _through(grid.frequencies, part, frequencies, own) for part, own in zip(parts, wanted, strict=True)
+            ]
         linewidths = sum(parts, np.zeros((n, grid.nodes)))
         real = kramers_kronig(linewidths)
         shapes = Lineshapes.of(frequencies, grid.spacing, real + 1j * linewidths, friction[iq], edges)
@@ -56,15 +62,17 @@ def compute_spectra(solution: Solution, tasks: Tasks) -> Spectra:
         np.zeros((nq, n, n)),
         np.zeros((nq, 2, n)),
     )
-    keys = {iq: "_".join(map(str, ["spectra", *system.mesh.shape, iq])) for iq in system.own_points}
+    state = float(solution.matrix.statistics.temperature).hex().replace(".", "")
+    keys = {iq: "_".join(map(str, ["spectra", state, *system.mesh.shape, nq, iq])) for iq in system.own_points}
     for iq, found in tasks.resumed("spectra", work, keys, _Point).items():
         for target, values in zip(whole, found, strict=True):
             target[iq] = values
     curves, overlaps, sums = map(system.workers.total, whole)
 
-    factors = overlaps * star_shares(system)[:, :, None]
+    factors = overlaps * (star_shares(system) * solution.tail.factors)[:, :, None]
     velocities = phonons.velocities
-    single = phonons.mesh.symmetrise(np.einsum("rss,rsa,rsb->rsab", factors, velocities, velocities))
+    coherent, degenerate = split_sums(phonons, factors)
+    single = degenerate + phonons.mesh.symmetrise(np.einsum("rss,rsa,rsb->rsab", factors, velocities, velocities))
     _diagnose(single, solution.modes["sma"], float(np.abs(sums - 1).max()))
     curves = curves.astype(np.float32, copy=False)
     return Spectra(
@@ -75,8 +83,17 @@ def compute_spectra(solution: Solution, tasks: Tasks) -> Spectra:
         sum_rules=sums.swapaxes(0, 1),
         stars=phonons.mesh.star.reshape(phonons.mesh.shape).astype(np.int32),
         kappa_sma=single.sum(axis=(0, 1)) - solution.noise.bias_rta.sum(axis=(0, 1)),
-        kappa_coherent=phonons.mesh.symmetrise(pair_sums(phonons, factors).sum(axis=(0, 1))),
+        kappa_coherent=coherent.sum(axis=(0, 1)),
     )
+
+
+def _through(grid: Array, kernels: Array, frequencies: Array, linewidths: Array) -> Array:
+    """Γ(ω) (n, nodes) by Gaussians, bent within a quarter of each Ω (n,) to meet the `linewidths` of the tetrahedra."""
+    found = np.array([np.interp(frequency, grid, each) for frequency, each in zip(frequencies, kernels, strict=True)])
+    x = reciprocal_or_zero(frequencies)[:, None] * grid
+    bump, excess = (x * np.exp(np.maximum((1 - x**2) / 2, -50))) ** 8, (found - linewidths)[:, None]
+    # Widths are scaled down but shifted up, so that none turns negative and no small one is divided by.
+    return kernels - bump * np.where(excess > 0, kernels * excess * reciprocal_or_zero(found)[:, None], excess)
 
 
 def _diagnose(single: Array, markovian: Array, missed: float) -> None:

@@ -32,7 +32,7 @@ def mode_capacities(system: System, statistics: Statistics) -> Array:
 def star_shares(system: System) -> Array:
     """(nq, 1) `mode_capacities` for a heat capacity of k_B."""
     mesh, volume = system.mesh, system.constants.crystal.filled_volume(system.options.thickness)
-    return KAPPA_TO_SI * mesh.multiplicities[:, None] / (len(mesh) * volume)
+    return KAPPA_TO_SI * mesh.weights[:, None] / (len(mesh) * volume)
 
 
 def conductivity_of(phonons: Phonons, capacities: Array, mean_free: Array) -> Array:

@@ -26,6 +26,14 @@ def total_error(budget: Mapping[str, float | None]) -> float:
     return math.hypot(*(error for error in budget.values() if error))
 
 
+def unmeasured(budget: Mapping[str, float | None]) -> list[str]:
+    """The sources of error that the total of a budget leaves out. Nothing measures that of the supercell."""
+    missing = [name for name in ("mesh", "md") if budget.get(name) is None]
+    missing += [name for name in ("potential",) if name in budget and budget[name] is None]
+    cutoffs = [error for name, error in budget.items() if name.startswith("cutoff")]
+    return [*missing, *(["cutoffs"] if not cutoffs or None in cutoffs else []), "supercell"]
+
+
 @dataclass(frozen=True, eq=False)
 class Spectra:
     """The modes beyond the Markovian limit.
@@ -81,7 +89,8 @@ class Conductivity:
         kappa_error: one standard deviation of the sampling noise in `kappa`; zero for exact sums.
         kappa_bias: the bias that has been taken off `kappa`: that of the sampling, and of any such correction.
         meshes, kappa_by_mesh: (meshes, 3) all that were solved, and (meshes, 3, 3) κ on each.
-        qpoints, weights: (nq, 3) irreducible points in reduced coordinates, and (nq,) the sizes of their stars.
+        qpoints, weights: (nq, 3) irreducible points in reduced coordinates, and (nq,) the points of the mesh that each
+            stands for. On a graded mesh `mode_kappas` also has the heat of the waves that are too long for it.
         frequencies: (nq, n) THz.
         velocities: (nq, n, 3) Å/ps.
         heat_capacities: (nq, n) in units of k_B.
@@ -170,6 +179,7 @@ class Conductivity:
             "kappa_mean": float(self.mean(self.kappa)),
             "error_budget": self.error_budget,
             "total_error": total_error(self.error_budget),
+            "unmeasured": unmeasured(self.error_budget),
             "mesh": list(self.settings.mesh or ()),
             "atoms": self.crystal.atom_table(),
             "settings": self.settings.as_dict(),

@@ -8,7 +8,8 @@ from typing import Self
 import numpy as np
 
 from aiida_mctheat.core.crystal import Crystal, Symmetry
-from aiida_mctheat.core.crystal.mesh import Mesh
+from aiida_mctheat.core.crystal.graded import GradedMesh
+from aiida_mctheat.core.crystal.mesh import Mesh, keeps_mesh
 from aiida_mctheat.core.errors import SettingsError, warn
 from aiida_mctheat.core.ifc import ForceConstants
 from aiida_mctheat.core.ifc.born import warn_without_charges
@@ -54,18 +55,18 @@ class Setup:
         if crystal.is_sheet and not options.thickness:
             options = options.updated(thickness=round(crystal.thickness, 3))
             warn(f"the structure is a sheet, and κ is for a thickness of {options.thickness:g} Å: set 'thickness'")
+        if options.mesh and (kept := int(keeps_mesh(options.mesh, symmetry).sum())) < len(symmetry):
+            warn(f"the mesh keeps {kept} of the {len(symmetry)} symmetry operations, and so does κ")
         return cls(constants, options.updated(scattering=scattering), symmetry)
 
-    def on(self, options: KappaOptions, workers: Workers) -> System:
-        """The system for a variant of the options that has a mesh."""
+    def on(self, options: KappaOptions, workers: Workers, graded: bool = False) -> System:
+        """The system for a variant of the options that has a mesh, uniform or `graded`."""
         assert options.mesh
         points = float(math.prod(options.mesh))
         size = mesh_bytes(points, len(self.symmetry), 3 * len(self.constants.crystal))
         require_memory(size, f"a mesh of {points:.3g} points", "use a coarser 'mesh'", workers.memory)
         mesh = Mesh.build(options.mesh, self.symmetry)
-        if len(mesh.symmetry) < len(self.symmetry):
-            warn(f"the mesh keeps {len(mesh.symmetry)} of the {len(self.symmetry)} symmetry operations, and so does κ")
-        return System(self.constants, options, mesh, workers)
+        return System(self.constants, options, GradedMesh.of(mesh, self.constants.crystal) if graded else mesh, workers)
 
 
 def make_processes(system: System) -> dict[str, Process]:
@@ -101,6 +102,8 @@ def choose_scattering(orders: Container[int], settings: KappaOptions) -> list[st
             )
     if not wanted and not settings.boundary_length:
         raise SettingsError("nothing scatters: name a process in 'scattering', or set 'boundary_length'")
+    if settings.integration == "tetrahedron" and "4ph" not in wanted and not settings.spectra and settings.sigma:
+        warn("'sigma' has no effect with tetrahedra, unless there are four phonons or spectra")
     for setting, name in (("mc3", "3ph"), ("mc4", "4ph"), ("mass_variances", "isotope")):
         if getattr(settings, setting) and name not in wanted:
             warn(f"'{setting}' has no effect without '{name}' scattering")

@@ -1,22 +1,24 @@
-"""κ on one mesh at one temperature: sum the scattering, solve the BTE, and refine the sampling to its tolerance."""
+"""κ on one mesh: sum the scattering, solve the BTE at each temperature, and refine the sampling to its tolerance."""
 
 import itertools
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, stage
-from aiida_mctheat.core.errors import NoSolutionError, TooLargeError, warn
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.errors import NoSolutionError, TooLargeError
 from aiida_mctheat.core.harmonic.phonons import reciprocal_or_zero
 from aiida_mctheat.core.harmonic.statistics import Statistics
-from aiida_mctheat.core.runtime.memory import require_room
+from aiida_mctheat.core.integration.long_waves import Tail, long_wave_tail
+from aiida_mctheat.core.runtime.memory import require_room, temperatures_at_once
 from aiida_mctheat.core.runtime.tasks import Tasks
-from aiida_mctheat.core.scattering.matrix import ScatteringMatrix
-from aiida_mctheat.core.scattering.process import System
+from aiida_mctheat.core.scattering.matrix import ScatteringMatrix, compute_together
+from aiida_mctheat.core.scattering.process import Process, System
 from aiida_mctheat.core.transport.bte import by_mode, mode_capacities, solve_bte, solve_rta, unscattered
 from aiida_mctheat.core.transport.setup import make_processes
-from aiida_mctheat.core.transport.wigner import coherent
-from aiida_mctheat.core.uncertainty.sampling import Noise, estimate_noise
+from aiida_mctheat.core.transport.wigner import Coherent, coherent
+from aiida_mctheat.core.uncertainty.sampling import Noise, Response, estimate_noise
 
 MOST_ROUNDS = 8
 
@@ -26,20 +28,23 @@ class Solution:
     """κ, and what it was solved from.
 
     Attributes:
-        capacities: (nq, n) from `mode_capacities`.
+        capacities: (nq, n) from `mode_capacities`, with the factors of the `tail`.
         mean_free: (nq, n, 3) the mean free displacements F of the full solution, Å.
         modes: for `sma`, `collective` and `coherent`, (nq, n, 3, 3) what each mode and its star add to κ, W/m/K.
         shares: (nq, n) each mode's share of the RTA κ.
         coherence_lengths: (nq, n) Å.
+        remark: a warning that the sampling has stopped short.
     """
 
     matrix: ScatteringMatrix
     capacities: Array
     mean_free: Array
+    tail: Tail
     noise: Noise
     modes: dict[str, Array]
     shares: Array
     coherence_lengths: Array
+    remark: str | None = None
 
     @property
     def kappa(self) -> Array:
@@ -47,44 +52,118 @@ class Solution:
         return np.sum(list(self.modes.values()), axis=(0, 1, 2))
 
 
-def solve(system: System, statistics: Statistics, tasks: Tasks) -> Solution:
-    """κ to the tolerance of the system's options."""
-    finer, mean_free = ScatteringMatrix(system, statistics, make_processes(system)), None
-    with stage(tasks.progress, "phonons"):
-        phonons, capacities = system.phonons, mode_capacities(system, statistics)
-    for round_ in itertools.count():
-        matrix = finer  # the last one makes room
-        matrix.compute(tasks, round_)
-        exact = not any(process.noisy for process in matrix.processes.values())
-        try:
-            with stage(tasks.progress, "Boltzmann equation"):
-                mean_free = solve_bte(matrix, capacities, 1e-8 if exact else 1e-5, mean_free)
-        except NoSolutionError:
-            # More samples where none has scattered some mode, or else everywhere.
-            starved = unscattered(phonons, capacities, matrix.linewidths).any(axis=1)
-            finer = matrix.refined(dict.fromkeys(matrix.processes, np.where(starved | ~starved.any(), 4.0, 1.0)))
-            if finer is matrix or round_ >= MOST_ROUNDS:
-                raise
-            require_room(system, finer.processes.values())
-            continue
-        pairs = coherent(phonons, capacities, matrix.linewidths)
-        shares = capacities * (phonons.velocities**2).sum(axis=-1) * reciprocal_or_zero(matrix.linewidths)
-        shares /= max(shares.sum(), 1e-300)
-        noise = estimate_noise(matrix, capacities, shares, mean_free, pairs.slopes, tasks, round_)
-        diagonal = by_mode(phonons, capacities, mean_free) - noise.bias
-        factors = noise.factors(matrix, (diagonal + pairs.modes).sum(axis=(0, 1)), shares)
-        if (finer := matrix.refined(system.workers.agree(factors))) is matrix:
-            break
-        if round_ >= MOST_ROUNDS:
-            warn(f"the sampling has not reached the tolerance in {MOST_ROUNDS} refinements: see 'kappa_error'")
-            break
-        try:
-            require_room(system, finer.processes.values())
-        except TooLargeError as error:
-            warn(f"the sampling stops short of the tolerance, see 'kappa_error'. To reach it, {error}")
-            break
+Outcome = Solution | NoSolutionError
 
-    rta = by_mode(phonons, capacities, solve_rta(phonons, capacities, matrix.linewidths)) - noise.bias_rta
-    assert mean_free is not None
-    modes = {"sma": rta, "collective": diagonal - rta, "coherent": pairs.modes}
-    return Solution(matrix, capacities, mean_free, noise, modes, shares, pairs.lengths)
+
+def solve(system: System, states: Sequence[Statistics], tasks: Tasks) -> list[Outcome]:
+    """κ to the tolerance of the system's options, at as many of the first `states` as fit in memory together.
+
+    They share their samples, of which each q-point gets the most that any of them needs.
+    """
+    matrices = _together(system, states, make_processes(system))
+    guesses: Sequence[Array | NoSolutionError | None] = [None] * len(matrices)
+    tasks.progress("phonons", 0, 1)
+    phonons = system.phonons
+    tasks.progress("phonons", 1, 1)
+    for round_ in itertools.count():
+        compute_together(matrices, tasks, round_)
+        guesses = _solve_each(matrices, guesses, tasks)
+        failed = [each for each, found in zip(matrices, guesses, strict=True) if isinstance(found, NoSolutionError)]
+        finer, leader = None, matrices[0]
+        if failed and round_ < MOST_ROUNDS:
+            # More samples where none has scattered some mode, or else everywhere.
+            masks = [unscattered(phonons, mode_capacities(system, each.statistics), each.linewidths) for each in failed]
+            starved = np.any(masks, axis=(0, 2))
+            finer = leader.refined(dict.fromkeys(leader.processes, np.where(starved | ~starved.any(), 4.0, 1.0)))
+        if finer and finer is not leader:
+            require_room(system, finer.processes.values())
+        else:
+            outcomes = _assemble(matrices, guesses, tasks, round_)
+            finer, outcomes = _judge(leader, outcomes, round_)
+            if not finer:
+                break
+            del outcomes  # they make room
+        del leader, failed
+        if temperatures_at_once(system, finer.processes.values()) >= len(matrices):
+            matrices = ScatteringMatrix.at_each(system, states[: len(matrices)], finer.processes)
+        else:  # the exact rows, which would be kept, have too many temperatures
+            matrices = _together(system, states, {name: each.replica(system) for name, each in finer.processes.items()})
+    return outcomes
+
+
+def _together(system: System, states: Sequence[Statistics], processes: dict[str, Process]) -> list[ScatteringMatrix]:
+    return ScatteringMatrix.at_each(system, states[: temperatures_at_once(system, processes.values())], processes)
+
+
+def _solve_each(
+    matrices: Sequence[ScatteringMatrix], guesses: Sequence[Array | NoSolutionError | None], tasks: Tasks
+) -> list[Array | NoSolutionError]:
+    """The mean free displacements at each temperature, or why there are none."""
+    found = list[Array | NoSolutionError]()
+    precision = 1e-5 if any(process.noisy for process in matrices[0].processes.values()) else 1e-8
+    for matrix, guess in zip(matrices, guesses, strict=False):
+        tasks.progress("Boltzmann equation", len(found), len(matrices))
+        capacities, start = mode_capacities(matrix.system, matrix.statistics), guess
+        try:
+            found.append(solve_bte(matrix, capacities, precision, start if isinstance(start, np.ndarray) else None))
+        except NoSolutionError as error:
+            found.append(NoSolutionError(str(error)))  # its traceback would hold the matrix
+    tasks.progress("Boltzmann equation", len(found), len(matrices))
+    return found
+
+
+def _respond(matrix: ScatteringMatrix, mean_free: Array) -> tuple[Response, Tail, Coherent]:
+    phonons, capacities = matrix.system.phonons, mode_capacities(matrix.system, matrix.statistics)
+    pairs = coherent(phonons, capacities, matrix.linewidths)
+    tail = long_wave_tail(phonons.mesh, (by_mode(phonons, capacities, mean_free) + pairs.degenerate).diagonal(0, 2, 3))
+    capacities = capacities * tail.factors
+    pairs = pairs._replace(degenerate=pairs.degenerate * tail.factors[..., None, None])
+    shares = capacities * (phonons.velocities**2).sum(axis=-1) * reciprocal_or_zero(matrix.linewidths)
+    return Response(capacities, shares / max(shares.sum(), 1e-300), mean_free, pairs.slopes), tail, pairs
+
+
+def _assemble(
+    matrices: Sequence[ScatteringMatrix], solved: Sequence[Array | NoSolutionError | None], tasks: Tasks, stream: int
+) -> list[Outcome]:
+    """Add the coherent part, and measure the noise."""
+    phonons = matrices[0].system.phonons
+    if all(isinstance(each, NoSolutionError) for each in solved):
+        return [each for each in solved if isinstance(each, NoSolutionError)]
+    fields = [each if isinstance(each, np.ndarray) else np.zeros(phonons.velocities.shape) for each in solved]
+    parts, outcomes = list(map(_respond, matrices, fields)), list[Outcome]()
+    noises = estimate_noise(matrices, [part[0] for part in parts], tasks, stream)
+    for matrix, found, ((capacities, shares, mean_free, _), tail, pairs), noise in zip(
+        matrices, solved, parts, noises, strict=True
+    ):
+        if isinstance(found, NoSolutionError):
+            outcomes.append(found)
+            continue
+        rta = by_mode(phonons, capacities, solve_rta(phonons, capacities, matrix.linewidths)) - noise.bias_rta
+        diagonal = by_mode(phonons, capacities, mean_free) - noise.bias
+        modes = {"sma": rta + pairs.degenerate, "collective": diagonal - rta, "coherent": pairs.modes}
+        outcomes.append(Solution(matrix, capacities, mean_free, tail, noise, modes, shares, pairs.lengths))
+    return outcomes
+
+
+def _judge(
+    leader: ScatteringMatrix, outcomes: list[Outcome], round_: int
+) -> tuple[ScatteringMatrix | None, list[Outcome]]:
+    """The first temperature's matrix for another round, if there is to be one; and the outcomes, with any remark."""
+    system, solutions = leader.system, [each for each in outcomes if isinstance(each, Solution)]
+    wishes = {each: each.noise.factors(each.matrix, each.kappa, each.shares) for each in solutions}
+    if not wishes:
+        return None, outcomes
+    factors = {name: np.max([wish[name] for wish in wishes.values()], axis=0) for name in leader.processes}
+    if (finer := leader.refined(system.workers.agree(factors))) is leader:
+        return None, outcomes
+    remark = f"the sampling has not reached the tolerance in {MOST_ROUNDS} refinements: see 'kappa_error'"
+    if round_ < MOST_ROUNDS:
+        try:
+            require_room(system, finer.processes.values())
+            return finer, outcomes
+        except TooLargeError as error:
+            remark = f"the sampling stops short of the tolerance, see 'kappa_error'. To reach it, {error}"
+    short: dict[Outcome, Outcome] = {
+        each: replace(each, remark=remark) for each, wish in wishes.items() if max(map(np.max, wish.values())) > 1
+    }
+    return None, [short.get(each, each) for each in outcomes]

@@ -15,12 +15,13 @@ class Coherent(NamedTuple):
     """The coherent part by mode; each pair is shared between its two.
 
     Attributes:
-        modes: (nq, n, 3, 3) W/m/K.
+        modes, degenerate: (nq, n, 3, 3) W/m/K between different frequencies, and within degenerate sets.
         slopes: (nq, n, 3, 3) the derivative of the whole by each half width in THz.
         lengths: (nq, n) how far a pair carries heat, |v_ss'| times its Lorentzian, averaged with its κ; Å.
     """
 
     modes: Array
+    degenerate: Array
     slopes: Array
     lengths: Array
 
@@ -31,16 +32,25 @@ def pair_sums(phonons: Phonons, factors: Array) -> Array:
     return ((couplings * factors[:, :, None]) @ couplings.conj().swapaxes(2, 3)).real
 
 
+def split_sums(phonons: Phonons, factors: Array) -> tuple[Array, Array]:
+    """Symmetrised `pair_sums` between different frequencies, and within degenerate sets, which is single-mode heat."""
+    symmetrise, together = phonons.mesh.symmetrise, phonons.averaging > 0
+    apart = symmetrise(pair_sums(phonons, factors * ~together))
+    return apart, 0 * apart if phonons.mesh is phonons.mesh.uniform else symmetrise(
+        pair_sums(phonons, factors * together)
+    )
+
+
 def coherent(phonons: Phonons, capacities: Array, linewidths: Array) -> Coherent:
     """For `mode_capacities` and linewidths (nq, n) in THz."""
     gaps = (phonons.frequencies[:, :, None] - phonons.frequencies[:, None]) ** 2
     sums = linewidths[:, :, None] + linewidths[:, None]
     inverse = reciprocal_or_zero(gaps + sums**2)
     shared, times = (capacities[:, :, None] + capacities[:, None]) / 2, sums * inverse / (2 * np.pi)
-    speeds = np.linalg.norm(phonons.couplings, axis=1)
+    speeds = np.linalg.norm(phonons.couplings, axis=1) * (phonons.averaging == 0)
     carried = shared * times * speeds**2
     return Coherent(
-        phonons.mesh.symmetrise(pair_sums(phonons, shared * times)),
+        *split_sums(phonons, shared * times),
         pair_sums(phonons, shared * (gaps - sums**2) * inverse**2 / np.pi),
         (carried * speeds * times).sum(axis=2) * reciprocal_or_zero(carried.sum(axis=2)),
     )

@@ -4,21 +4,23 @@ The variance is (B − 1) var(κ_b), and the bias (B − 1) (mean(κ_b) − κ):
 """
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Progress
+from aiida_mctheat.core.arrays import Array, Progress
 from aiida_mctheat.core.crystal.mesh import choose_shape
-from aiida_mctheat.core.errors import MctheatError, MctheatWarning, warn
+from aiida_mctheat.core.errors import MctheatError, MctheatWarning, NoSolutionError
 from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.runtime.tasks import Tasks
-from aiida_mctheat.core.scattering.matrix import ScatteringMatrix
+from aiida_mctheat.core.scattering.matrix import ScatteringMatrix, compute_together
 from aiida_mctheat.core.scattering.process import System
 from aiida_mctheat.core.transport.bte import conductivity_of, mode_capacities, solve_bte
 from aiida_mctheat.core.transport.result import relative_size
 from aiida_mctheat.core.transport.setup import Setup
-from aiida_mctheat.core.transport.solution import solve
+from aiida_mctheat.core.transport.solution import Solution, solve
 from aiida_mctheat.core.transport.wigner import coherent
 
 MESH_LENGTH = 38.0
@@ -31,44 +33,78 @@ def jackknife_system(setup: Setup, system: System) -> System:
     shape = min(
         choose_shape(setup.constants.crystal, mesh.symmetry, MESH_LENGTH), tuple(mesh.shape.tolist()), key=np.prod
     )
-    return setup.on(
-        system.options.updated(mesh=shape, tolerance=0.02, mc3=None, mc4=None, spectra=False), system.workers
-    )
+    options = setup.options.updated(mesh=shape, tolerance=0.02, mc3=None, mc4=None, spectra=False)
+    return setup.on(options, system.workers)
 
 
-def frames_errors(
-    setup: Setup, system: System, statistics: Statistics, progress: Progress
-) -> tuple[dict[str, float | None], float]:
-    """The relative standard deviations of κ, and the relative bias from the frames that correct a potential.
+class FrameErrors(NamedTuple):
+    """Relative errors of κ at one temperature.
 
-    Those frames give `potential`, and the others `md`. Both are None if a block's κ fails. All blocks share their
-    samples of the scattering, whose noise cancels.
+    Attributes:
+        errors: `potential` from the frames that correct a potential, and `md` from the others; None if κ fails.
+        bias: that from the correcting frames.
+        remark: a warning of such a failure.
     """
-    blocks, values, tasks = len(setup.constants.deviations[2]), [], Tasks(system.workers)
+
+    errors: dict[str, float | None]
+    bias: float = 0.0
+    remark: str | None = None
+
+
+def frames_errors(setup: Setup, system: System, states: Sequence[Statistics], progress: Progress) -> list[FrameErrors]:
+    """For each temperature. All blocks share their samples of the scattering, whose noise cancels."""
+    blocks, found = len(setup.constants.deviations[2]), list[list[Array | MctheatError]]()
     own = blocks - setup.constants.corrected_blocks
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MctheatWarning)  # they have been issued
+        while rest := states[len(found) :]:
+            try:
+                found += _without_each(setup, jackknife_system(setup, system), rest, own < blocks, progress)
+            except MctheatError as error:
+                found += [[error]] * len(rest)
+    return [_spread(values, own, blocks) for values in found]
+
+
+def _without_each(
+    setup: Setup, system: System, states: Sequence[Statistics], whole: bool, progress: Progress
+) -> list[list[Array | MctheatError]]:
+    """For the first few `states`, κ without each block, and then, if `whole`, with all."""
+    blocks, tasks = len(setup.constants.deviations[2]), Tasks(system.workers)
+    progress("frames", 0, blocks)
+    outcomes = solve(system, states, tasks)
+    processes = next((each.matrix.processes for each in outcomes if isinstance(each, Solution)), None)
+    values: list[list[Array | MctheatError]] = [[] if isinstance(each, Solution) else [each] for each in outcomes]
+    del outcomes
+    for done, constants in enumerate([*setup.constants.replicas(), *([setup.constants] if whole else [])], start=1):
+        if processes is None:
+            break
+        replica = replace(system, constants=constants)
+        processes = {name: process.replica(replica) for name, process in processes.items()}
+        matrices = ScatteringMatrix.at_each(replica, states[: len(values)], processes)
+        compute_together(matrices, tasks, 0)
+        for kappas, matrix in zip(values, matrices, strict=True):
+            try:
+                kappas.append(_kappa(matrix))
+            except NoSolutionError as error:
+                kappas.append(NoSolutionError(str(error)))
+        progress("frames", min(done, blocks), blocks)
+    return values
+
+
+def _spread(values: list[Any], own: int, blocks: int) -> FrameErrors:
     parts = {name: part for name, part in {"md": range(own), "potential": range(own, blocks)}.items() if part}
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", MctheatWarning)  # they have been issued
-            progress("frames", 0, blocks)
-            system = jackknife_system(setup, system)
-            processes = solve(system, statistics, tasks).matrix.processes
-            for constants in [*setup.constants.replicas(), *([setup.constants] if own < blocks else [])]:
-                replica = replace(system, constants=constants)
-                processes = {name: process.replica(replica) for name, process in processes.items()}
-                values.append(_kappa(ScatteringMatrix(replica, statistics, processes).compute(tasks, 0)))
-                progress("frames", min(len(values), blocks), blocks)
-    except MctheatError as error:
-        warn(f"without one of the {blocks} blocks of frames there is no κ, so their error is unknown: {error}")
-        return dict.fromkeys(parts), 0.0
+    if error := next((each for each in values if isinstance(each, MctheatError)), None):
+        remark = f"without one of the {blocks} blocks of frames there is no κ, so their error is unknown: {error}"
+        return FrameErrors(dict.fromkeys(parts), remark=remark)
     kappas = {name: np.array(values)[part] for name, part in parts.items()}
     errors: dict[str, float | None] = {
         name: relative_size(np.sqrt((len(each) - 1) * each.var(axis=0)), each.mean(axis=0))
         for name, each in kappas.items()
     }
     if "potential" not in kappas:
-        return errors, 0.0
-    return errors, float((blocks - own - 1) * (np.trace(kappas["potential"].mean(axis=0)) / np.trace(values[-1]) - 1))
+        return FrameErrors(errors)
+    excess = np.trace(kappas["potential"].mean(axis=0)) / np.trace(values[-1]) - 1
+    return FrameErrors(errors, float((blocks - own - 1) * excess))
 
 
 def _kappa(matrix: ScatteringMatrix) -> np.ndarray:

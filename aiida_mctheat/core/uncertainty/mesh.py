@@ -1,55 +1,88 @@
-"""Finer and finer meshes, and how far the last one's κ is from their limit, by κ(N) = κ∞ − b/N^p."""
+"""Finer and finer meshes, and how far the last one's κ is from their limit."""
 
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.crystal.graded import STRIDE
 from aiida_mctheat.core.crystal.mesh import choose_shape
+from aiida_mctheat.core.integration.long_waves import Tail
 from aiida_mctheat.core.settings import Grid, KappaOptions
 from aiida_mctheat.core.transport.result import relative_size
 from aiida_mctheat.core.transport.setup import Setup
 
-COARSEST = 30.0
-"""Å, as for `choose_shape`. It gives silicon 9³."""
-GROWTH = 1.33
+COARSEST = {False: 30.0, True: 17.0}
+"""Å, as for `choose_shape`, of a uniform mesh and of the outer nodes of a graded one. Silicon gets 9³ and 24³."""
+MOST_ELEMENTS = {False: 4e6, True: 3e7}
+"""Of the eigenvectors on the finest mesh of each kind. This and `MOST_MESHES` hold only without `most_points`."""
 MOST_MESHES = 8
-MOST_ELEMENTS = 4e6
-"""Of the eigenvectors on the finest mesh. Both limits hold only if `most_points` is left out."""
+GROWTH = 1.33
+TAIL_ERROR, DOUBT_ERROR = 0.2, 0.15
+"""The shares of what the longest waves add, and of what they might add, that count as errors."""
+LEAST_ERROR = 0.01
+"""Of two graded meshes alone, which may agree by chance."""
 
 
-def _shapes(setup: Setup) -> Iterator[Grid]:
-    """Finer and finer meshes, without end."""
-    lengths = (COARSEST * GROWTH**step for step in itertools.count())
-    shapes = (choose_shape(setup.constants.crystal, setup.symmetry, length) for length in lengths)
-    return (shape for shape, _ in itertools.groupby(shapes))
+class Step(NamedTuple):
+    """A mesh to try."""
+
+    options: KappaOptions
+    graded: bool = False
 
 
-def mesh_series(setup: Setup) -> list[KappaOptions]:
-    """The options of each mesh to try: those given if they have a mesh."""
-    options, series = setup.options, _shapes(setup)
+def _shapes(setup: Setup, graded: bool) -> Iterator[Grid]:
+    """Finer and finer meshes, without end. An even count of outer nodes keeps them off the zone's boundary."""
+    lengths = (COARSEST[graded] * GROWTH**step for step in itertools.count())
+    for shape, _ in itertools.groupby(choose_shape(setup.constants.crystal, setup.symmetry, each) for each in lengths):
+        a, b, c = (STRIDE * (size + 1) if graded and size > 1 else size for size in shape)
+        yield a, b, c
+
+
+def _allowed(setup: Setup, graded: bool) -> list[Grid]:
+    most = setup.options.most_points or MOST_ELEMENTS[graded] / (3 * len(setup.constants.crystal)) ** 2
+    shapes = list(itertools.takewhile(lambda shape: math.prod(shape) <= most, _shapes(setup, graded)))
+    return shapes if setup.options.most_points else shapes[:MOST_MESHES]
+
+
+def mesh_series(setup: Setup, uniform: bool = False) -> list[Step]:
+    """The given mesh; or graded ones, unless `uniform` ones are asked for, or fewer than two are small enough."""
+    options = setup.options
     if options.mesh:
-        return [options]
-    most = options.most_points or MOST_ELEMENTS / (3 * len(setup.constants.crystal)) ** 2
-    shapes = [next(series), *itertools.takewhile(lambda shape: math.prod(shape) <= most, series)]
-    # The differences between meshes must stand out from the noise.
-    tolerance, count = (
-        min(options.tolerance, options.mesh_tolerance / 2.5),
-        None if options.most_points else MOST_MESHES,
+        return [Step(options.updated(integration=options.integration or "gaussian"))]
+    graded = not uniform and len(_allowed(setup, True)) > 1
+    shapes = _allowed(setup, graded) or [next(_shapes(setup, False))]
+    smeared = not graded or options.sigma or options.smearing_scale != KappaOptions().smearing_scale
+    options = options.updated(
+        integration=options.integration or ("gaussian" if smeared else "tetrahedron"),
+        tolerance=min(options.tolerance, options.mesh_tolerance / 2.5),  # the changes must stand out from the noise
     )
-    return [options.updated(mesh=shape, tolerance=tolerance) for shape in shapes[:count]]
+    return [Step(options.updated(mesh=shape), graded) for shape in shapes]
 
 
-def points_to_go_on(setup: Setup, solved: Sequence[Grid]) -> int:
-    """The `most_points` that allows one more mesh than those solved, and three in all."""
-    finer = (size for size in map(math.prod, _shapes(setup)) if size > math.prod(solved[-1]))
-    return next(itertools.islice(finer, max(0, 2 - len(solved)), None))
+def points_to_go_on(setup: Setup, solved: Sequence[Grid], graded: bool) -> int:
+    """The `most_points` that allows one more mesh than those solved, and enough in all to tell the error."""
+    finer = (size for size in map(math.prod, _shapes(setup, graded)) if size > math.prod(solved[-1]))
+    return next(itertools.islice(finer, max(0, 2 - graded - len(solved)), None))
 
 
-def mesh_error(shapes: Sequence[Grid], kappas: Sequence[Array]) -> float | None:
-    """The relative distance of the last κ (3, 3) from the limit, or None with fewer than three meshes.
+def graded_error(kappas: Sequence[Array], tail: Tail) -> float | None:
+    """The relative standard error of the last κ (3, 3) of a graded series, or None for a single one.
+
+    Their errors have no steady sign, so nothing is extrapolated. The error falls by about half from mesh to mesh.
+    """
+    if len(kappas) < 2:
+        return None
+    last, *earlier = (relative_size(b - a, kappas[-1]) for a, b in reversed(list(itertools.pairwise(kappas[-3:]))))
+    change = max(0.7 * last, 0.2 * earlier[0] if earlier else LEAST_ERROR)
+    return math.hypot(change, float(np.hypot(TAIL_ERROR * tail.share, DOUBT_ERROR * tail.doubt).max()))
+
+
+def uniform_error(shapes: Sequence[Grid], kappas: Sequence[Array]) -> float | None:
+    """The relative distance of the last κ (3, 3) from the limit of uniform meshes, or None with fewer than three.
 
     The last three are fitted by κ∞ − b/N^p, with p from 1 to 2 for N divisions. The error is at least the last change.
     """

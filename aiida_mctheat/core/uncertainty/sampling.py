@@ -5,9 +5,10 @@ order κ is convex in the linewidths, so noise raises it; the same deviations gi
 √(variance/cost), which is Neyman's allocation, and reaches an error at the least cost.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from aiida_mctheat.core.harmonic.phonons import reciprocal_or_zero
 from aiida_mctheat.core.runtime.tasks import Tasks
 from aiida_mctheat.core.scattering.matrix import ScatteringMatrix
 from aiida_mctheat.core.scattering.process import Process
-from aiida_mctheat.core.transport.bte import by_mode, solve_rta
+from aiida_mctheat.core.transport.bte import by_mode
 
 MARGIN = 0.5
 """Share of the allowed variance to aim for, so that one refinement is usually enough."""
@@ -53,56 +54,69 @@ class Noise:
         )
 
 
-def estimate_noise(
-    matrix: ScatteringMatrix,
-    capacities: Array,
-    shares: Array,
-    mean_free: Array,
-    slopes: Array,
-    tasks: Tasks,
-    stream: int,
-) -> Noise:
-    """Probe the sampled q-points.
+class Response(NamedTuple):
+    """How κ of one temperature depends on the scattering.
 
-    Args:
+    Attributes:
         capacities, shares: (nq, n) from `mode_capacities`, and each mode's share of κ.
         mean_free: (nq, n, 3) the full solution F.
         slopes: (nq, n, 3, 3) derivative of the coherent κ by the linewidths.
-        stream: a number that differs between calls, to make their draws independent.
     """
-    system, field = matrix.system, matrix.field(mean_free)
-    phonons, shape = system.phonons, system.shape
-    lifetimes, periods = reciprocal_or_zero(matrix.linewidths), reciprocal_or_zero(phonons.frequencies)
+
+    capacities: Array
+    shares: Array
+    mean_free: Array
+    slopes: Array
+
+
+def estimate_noise(
+    matrices: Sequence[ScatteringMatrix], responses: Sequence[Response], tasks: Tasks, stream: int
+) -> list[Noise]:
+    """Probe the sampled q-points of matrices that were computed together. Each `stream` has independent draws."""
+    system = matrices[0].system
+    phonons, (nq, n), states = system.phonons, system.shape, len(matrices)
+    capacities, shares, mean_free, slopes = (np.stack(part, axis=1) for part in zip(*responses, strict=True))
+    fields = [matrix.field(each.mean_free) for matrix, each in zip(matrices, responses, strict=True)]
+    lifetimes = reciprocal_or_zero(np.stack([matrix.linewidths for matrix in matrices], axis=1))
+    periods = reciprocal_or_zero(phonons.frequencies)
     # A few q-points can hold most of the variance. Probing them harder at most doubles the cost.
-    squares = (shares**2).sum(axis=1)
+    squares = (shares**2).sum(axis=(1, 2))
     effort = np.clip(squares / max(squares.mean(), 1e-300), 1, 32)
 
     def probe(process: Process, iq: int) -> tuple[Array, Array, Array]:
-        deviations = phonons.averaging[iq] @ process.deviations(iq, field, effort[iq], stream)
+        """The first axis of each array is the temperature."""
+        deviations = process.deviations(iq, fields, effort[iq], stream).swapaxes(1, 2)
+        deviations = (phonons.averaging[iq] @ deviations.reshape(states, n, -1)).reshape(deviations.shape)
         linewidths = deviations[..., 3]
-        residuals = deviations[..., :3] * periods[iq, :, None] + linewidths[..., None] * mean_free[iq]
-        changes = -4 * np.pi * (capacities[iq, :, None] * mean_free[iq]).T @ residuals
-        changes = system.mesh.symmetrise(changes + np.tensordot(linewidths, slopes[iq], axes=1))
-        relative = linewidths * lifetimes[iq]
-        return (changes**2).sum(axis=0), (relative**2).sum(axis=0), (relative[..., None] * residuals).sum(axis=0)
+        residuals = deviations[..., :3] * periods[iq, :, None, None] + linewidths[..., None] * mean_free[iq, :, :, None]
+        carried = -4 * np.pi * (capacities[iq, ..., None] * mean_free[iq]).swapaxes(1, 2)
+        changes = (carried @ residuals.reshape(states, n, -1)).reshape(states, 3, -1, 3).swapaxes(1, 2)
+        coherent = linewidths.swapaxes(1, 2) @ slopes[iq].reshape(states, n, 9)
+        changes = system.mesh.symmetrise(changes + coherent.reshape(changes.shape))
+        relative = linewidths * lifetimes[iq, ..., None]
+        return (changes**2).sum(axis=1), (relative**2).sum(axis=2), (relative[:, :, None] @ residuals)[:, :, 0]
 
-    variances, spreads, drift = {}, {}, np.zeros(mean_free.shape)
-    for name, process in matrix.processes.items():
-        variance, spread = np.zeros((shape[0], 3, 3)), np.zeros(shape)
+    variances, spreads, drift = {}, {}, np.zeros((states, nq, n, 3))
+    for name, process in matrices[0].processes.items():
+        variance, spread = np.zeros((states, nq, 3, 3)), np.zeros((states, nq, n))
         points = sorted(set(process.noisy).intersection(system.own_points))
         for iq, parts in tasks.each(f"{name} error", partial(probe, process), points):
-            variance[iq], spread[iq] = parts[:2]
-            drift[iq] += parts[2]
+            variance[:, iq], spread[:, iq] = parts[:2]
+            drift[:, iq] += parts[2]
         variances[name], spreads[name] = system.workers.total(variance), system.workers.total(spread)
+    drift = system.workers.total(drift)
 
-    # Sums of rates are skewed, and the spread is relative to a linewidth that is itself noisy. For a gamma
-    # distribution that gives 1 − 5 spread at the next order, of which the noise in the spread supplies about 2.
-    spread = sum(spreads.values(), np.zeros(shape))
-    damped = capacities / (1 + 3 * spread)
-    bias_rta = by_mode(phonons, damped * spread, solve_rta(phonons, capacities, matrix.linewidths))
-    return Noise(
-        variances, spreads, bias_rta, by_mode(phonons, 4 * np.pi * damped, mean_free, system.workers.total(drift))
-    )
+    def noise(state: int) -> Noise:
+        # Sums of rates are skewed, and the spread is relative to a linewidth that is itself noisy. For a gamma
+        # distribution that gives 1 − 5 spread at the next order, of which the noise in the spread supplies about 2.
+        own = [{name: each[state] for name, each in part.items()} for part in (variances, spreads)]
+        spread, response = sum(own[1].values(), np.zeros((nq, n))), responses[state]
+        damped = response.capacities / (1 + 3 * spread)
+        single = phonons.velocities * lifetimes[:, state, :, None] / (4 * np.pi)
+        bias = by_mode(phonons, 4 * np.pi * damped, response.mean_free, drift[state])
+        return Noise(own[0], own[1], by_mode(phonons, damped * spread, single), bias)
+
+    return [noise(state) for state in range(states)]
 
 
 def point_spreads(spreads: dict[str, Array], shares: Array) -> dict[str, Array]:

@@ -97,7 +97,7 @@ def test_protocols_keep_to_the_plane():
     atoms.set_cell(atoms.cell[[2, 0, 1]])
     atoms.pbc = [False, True, True]
     crystal = from_atoms(atoms)
-    settings = choose_settings(crystal, "fast")
+    settings = choose_settings(crystal, "fast", {"convergence": {}})
     assert len(standard_crystal(crystal)) == 2
     assert settings["nvt"]["supercell"][2] == [0, 0, 1]
     assert settings["kappa"]["mesh"][0] == settings["kappa"]["mesh"][1] > 20 > settings["kappa"]["mesh"][2] == 1

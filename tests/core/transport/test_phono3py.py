@@ -53,6 +53,23 @@ def test_we_get_its_widths_and_kappa_from_its_files(peer, folder):
     assert ours.kappa_sma[0, 0] == pytest.approx(theirs.kappa.ravel()[0], rel=1e-4)
 
 
+@pytest.mark.parametrize("folder", ["compact"], indirect=True)
+def test_tetrahedra_give_its_widths_and_its_full_solution(peer, folder):
+    peer.mesh_numbers, peer.sigmas, variances = [7, 7, 7], [None], [1e-3, 1e-3]
+    peer.init_phph_interaction()
+    # Its default drops a tetrahedron that has a corner at the very frequency.
+    isotopes = {"is_isotope": True, "mass_variances": variances, "use_isotope_two_sided_weights": True}
+    peer.run_thermal_conductivity(temperatures=[300], is_LBTE=True, **isotopes)
+    theirs, options = peer.thermal_conductivity, {"integration": "tetrahedron", "mass_variances": variances}
+    ours = api.compute_conductivity(
+        api.read_force_constants(folder), api.KappaSettings(temperature=300, mesh=(7,) * 3, **options)
+    )
+    for name, wanted in (("3ph", theirs.gamma), ("isotope", theirs.gamma_isotope)):
+        assert ours.weights @ ours.widths[name] == pytest.approx(theirs.grid_weights @ wanted.squeeze(), rel=0.01)
+    assert ours.kappa_sma[0, 0] == pytest.approx(theirs.kappa_RTA.ravel()[0], rel=0.01)
+    assert (ours.kappa - ours.kappa_coherent)[0, 0] == pytest.approx(theirs.kappa.ravel()[0], rel=0.01)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from aiida_mctheat import api
-from aiida_mctheat.core import conductivity
 from aiida_mctheat.core.errors import NoSolutionError
+from aiida_mctheat.core.transport import limit
 from aiida_mctheat.core.transport.setup import Setup
-from aiida_mctheat.core.uncertainty.mesh import mesh_error, mesh_series, points_to_go_on
+from aiida_mctheat.core.uncertainty.mesh import mesh_series, points_to_go_on, uniform_error
 from aiida_mctheat.protocols.convergence import ConvergenceSettings, Trial, advance, complaint, judge
 
 
@@ -18,21 +18,17 @@ def test_mesh_error_is_the_distance_from_the_limit(power, plane):
     sizes = np.array([9, 11, 15, 21])
     kappas = [np.eye(3) * (1 - 0.1 * (21 / size) ** power) for size in sizes]
     shapes = [(size, size, 1 if plane else size) for size in sizes]
-    assert mesh_error(shapes, kappas) == pytest.approx(0.1 / 0.9)
-    assert mesh_error(shapes[:2], kappas[:2]) is None
+    assert uniform_error(shapes, kappas) == pytest.approx(0.1 / 0.9)
+    assert uniform_error(shapes[:2], kappas[:2]) is None
 
 
-def test_without_a_mesh_kappa_is_refined_or_says_that_it_is_not():
+def test_with_room_for_few_points_uniform_meshes_are_refined():
     constants = models.zincblende(orders=(2, 3)).force_constants()
-    settings = api.KappaSettings(temperature=600, boundary_length=20.0, sigma=0.3, mesh_tolerance=0.02)
-    result = api.compute_conductivity(constants, settings)
-    assert len(result.meshes) >= 3
-    assert tuple(result.meshes[-1]) == result.settings.mesh
-    assert result.error_budget["mesh"] < 0.02
-    fine = api.compute_conductivity(constants, settings.updated(mesh=(35, 35, 35), tolerance=0.002))
-    assert result.kappa[0, 0] == pytest.approx(fine.kappa[0, 0], rel=0.02)
+    settings = api.KappaSettings(temperature=600, boundary_length=20.0, sigma=0.3, most_points=1500)
     with pytest.warns(api.MctheatWarning, match="not converged in the mesh"):
-        assert api.compute_conductivity(constants, settings.updated(most_points=1500)).error_budget["mesh"] is None
+        result = api.compute_conductivity(constants, settings)
+    assert result.error_budget["mesh"] is None
+    assert result.weights.sum() == np.prod(result.settings.mesh) <= 1500
 
 
 def test_the_advice_on_most_points_gives_one_more_mesh_even_past_eight():
@@ -45,24 +41,24 @@ def test_the_advice_on_most_points_gives_one_more_mesh_even_past_eight():
         (points,) = (int(str(each.message).split()[-3]) for each in issued if "most_points" in str(each.message))
         counts.append(len(result.meshes))
     assert counts == [1, 3]
-    setup = Setup.of(constants, settings.updated(most_points=10**8))
-    points = points_to_go_on(setup, [options.mesh for options in mesh_series(setup)[:8]])
+    setup = Setup.of(constants, settings.updated(most_points=10**9))
+    points = points_to_go_on(setup, [step.options.mesh for step in mesh_series(setup)[:8]], graded=True)
     assert len(mesh_series(Setup.of(constants, settings.updated(most_points=points)))) == 9
 
 
 @pytest.mark.parametrize("failure", [NoSolutionError("it is singular"), MemoryError()])
 def test_a_failure_on_a_finer_mesh_keeps_the_coarser_result(failure, monkeypatch):
-    constants, solve = models.zincblende(orders=(2, 3)).force_constants(), conductivity.solve
-    settings = api.KappaSettings(temperature=600, boundary_length=20.0, sigma=0.3, insight=True)
-    first = mesh_series(Setup.of(constants, settings))[0]
-    plain = api.compute_conductivity(constants, first)
+    constants, solve = models.zincblende(orders=(2, 3)).force_constants(), limit.solve
+    settings = api.KappaSettings(temperature=600, boundary_length=20.0, sigma=0.3, insight=True, most_points=5000)
+    first = mesh_series(Setup.of(constants, settings))[0].options
+    plain = api.compute_conductivity(constants, settings.updated(**first.as_dict()))
 
     def failing(system, *others):
         if system.options.mesh != first.mesh:
             raise failure
         return solve(system, *others)
 
-    monkeypatch.setattr(conductivity, "solve", failing)
+    monkeypatch.setattr(limit, "solve", failing)
     with pytest.warns(api.MctheatWarning, match="last mesh that could be solved"):
         result = api.compute_conductivity(constants, settings)
     np.testing.assert_array_equal(result.kappa, plain.kappa)

@@ -138,6 +138,7 @@ def _operator(function: Callable[..., Any], instruction: str) -> None:
 _operator(operator.add, "fadd")
 _operator(operator.sub, "fsub")
 _operator(operator.mul, "fmul")
+_operator(operator.truediv, "fdiv")
 
 
 @intrinsic
@@ -150,6 +151,22 @@ def absolute(typing: Any, a: Any) -> Any:
 def smaller(typing: Any, a: Any, b: Any) -> Any:
     """min(a, b)."""
     return a(a, b), lambda _, builder, __, pair: builder.select(builder.fcmp_ordered("<", *pair), *pair)
+
+
+@intrinsic
+def larger(typing: Any, a: Any, b: Any) -> Any:
+    """max(a, b)."""
+    return a(a, b), lambda _, builder, __, pair: builder.select(builder.fcmp_ordered(">", *pair), *pair)
+
+
+@intrinsic
+def where_less(typing: Any, a: Any, b: Any, value: Any) -> Any:
+    """`value` where a < b, and zero elsewhere."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", *arguments[:2]), arguments[2], a.constant(0))
+
+    return a(a, b, value), generate
 
 
 @intrinsic

@@ -1,8 +1,10 @@
 """Build and apply one row of the off-diagonal scattering matrix.
 
 The matrix acts on fields that are odd in q and turn like vectors, and a row's result is projected on its little group.
-So all partners that the little group or q → −q relate share one n × n block.
+So all carriers of the field that the little group or q → −q relate share one n × n block.
 """
+
+from typing import Any
 
 import numpy as np
 
@@ -15,9 +17,8 @@ def deposit(
     rates: Array,
     points: Array,
     weights: Array,
-    images: Array,
+    stencil: Any,
     group: Array,
-    opposite: Array,
     slots: Array,
     partners: Array,
     blocks: Array,
@@ -28,36 +29,52 @@ def deposit(
     """Add weighted samples to a row, and return how many blocks it then has.
 
     Args:
-        rates, points, weights: (samples, legs, n, n), (samples, legs) and (samples,).
-        images, group, opposite: the mesh's operations, those in the row's little group, and the map q → −q.
-        slots: (points,) the block of each partner, or −1.
-        partners, blocks, count: (room,) and (room, n, n), and how many of them are in use.
+        rates, points, weights: (samples, legs, temperatures, n, n), (samples, legs) and (samples,).
+        stencil, group: the mesh's `Stencil`, and the operations in the row's little group.
+        slots: (carriers,) the block of each, or −1.
+        partners, blocks, count: (room,) and (room, temperatures, n, n), and how many of them are in use.
         normal: (samples,) which are normal processes.
-        widths: (2, n) the sum over all partners' branches, for Umklapp and for normal processes.
+        widths: (2, temperatures, n) the sum over all partners' branches, for Umklapp and for normal processes.
     """
-    n = rates.shape[2]
+    n, size = rates.shape[3], blocks[0].size
+    sources, targets = rates.reshape(len(rates), -1, size), blocks.reshape(-1, size)
     for sample in range(len(points)):
         for leg in range(points.shape[1]):
-            partner, weight = len(slots), weights[sample]
-            for operation in group:
-                image = images[operation, points[sample, leg]]
-                if image < partner:
-                    partner, weight = image, weights[sample]
-                if opposite[image] < partner:
-                    partner, weight = opposite[image], -weights[sample]
-            if slots[partner] < 0:
-                slots[partner], partners[count] = count, partner
-                count += 1
-            slot = slots[partner]
+            point = points[sample, leg]
+            for entry in range(stencil.starts[point], stencil.starts[point + 1]):
+                partner, sign = len(slots), 1
+                for operation in group:
+                    image = stencil.images[operation, stencil.carriers[entry]]
+                    if image < partner:
+                        partner, sign = image, 1
+                    if stencil.opposite[image] < partner:
+                        partner, sign = stencil.opposite[image], -1
+                if slots[partner] < 0:
+                    slots[partner], partners[count] = count, partner
+                    targets[count] = 0
+                    count += 1
+                slot, weight = slots[partner], blocks.dtype.type(sign * stencil.shares[entry] * weights[sample])
+                for k in range(size):
+                    targets[slot, k] += weight * sources[sample, leg, k]
+        for state in range(rates.shape[2]):
+            for s in range(n):
+                total = 0.0
+                for t in range(n):
+                    total += rates[sample, 0, state, s, t]
+                widths[int(normal[sample]), state, s] += weights[sample] * total
+    return count
+
+
+@kernel
+def gather_blocks(blocks: Array, factors: Array, row: Array) -> None:
+    """Fill a row (temperatures, n, partners, n) from the blocks of `deposit`, with a factor for each temperature."""
+    states, n, count = row.shape[:3]
+    for state in range(states):
+        factor = blocks.dtype.type(factors[state])
+        for slot in range(count):
             for s in range(n):
                 for t in range(n):
-                    blocks[slot, s, t] += weight * rates[sample, leg, s, t]
-        for s in range(n):
-            total = 0.0
-            for t in range(n):
-                total += rates[sample, 0, s, t]
-            widths[int(normal[sample]), s] += weights[sample] * total
-    return count
+                    row[state, s, slot, t] = factor * blocks[slot, state, s, t]
 
 
 @kernel
@@ -82,7 +99,7 @@ def find_normal(own: int, points: Array, starts: Array, keys: Array) -> Array:
 
 @kernel
 def apply_row(partners: Array, blocks: Array, field: Array, result: Array) -> None:
-    """result (n, 3) = blocks (n, partners × n) on a field (points, 3, n)."""
+    """result (n, 3) = blocks (n, partners × n) on a field (carriers, 3, n)."""
     n = field.shape[2]
     step = 1 + 512 // n  # the gathered field stays in the first-level cache
     gathered = np.empty((3, step * n))
@@ -106,19 +123,27 @@ def apply_row(partners: Array, blocks: Array, field: Array, result: Array) -> No
 
 
 @kernel
-def apply_samples(rates: Array, points: Array, weights: Array, units: Array, field: Array, result: Array) -> None:
-    """Add to result[units] (n, 4) what each sample gives on a field (points, 3, n) and, last, to the widths."""
-    n = rates.shape[2]
+def apply_samples(
+    rates: Array, state: int, points: Array, weights: Array, units: Array, stencil: Any, field: Array, result: Array
+) -> None:
+    """Add to result[units] (n, 4) what each sample gives on a field (carriers, 3, n) and, last, to the widths."""
+    n = rates.shape[3]
+    there = np.empty((3, n))
     for sample in range(len(points)):
         for leg in range(points.shape[1]):
             point = points[sample, leg]
+            there[:] = 0.0
+            for entry in range(stencil.starts[point], stencil.starts[point + 1]):
+                for axis in range(3):
+                    for t in range(n):
+                        there[axis, t] += stencil.shares[entry] * field[stencil.carriers[entry], axis, t]
             for s in range(n):
                 x = y = z = total = 0.0
                 for t in range(n):
-                    rate = rates[sample, leg, s, t]
-                    x += rate * field[point, 0, t]
-                    y += rate * field[point, 1, t]
-                    z += rate * field[point, 2, t]
+                    rate = rates[sample, leg, state, s, t]
+                    x += rate * there[0, t]
+                    y += rate * there[1, t]
+                    z += rate * there[2, t]
                     total += rate
                 result[units[sample], s, 0] += weights[sample] * x
                 result[units[sample], s, 1] += weights[sample] * y

@@ -12,22 +12,24 @@ REACH = 7.0
 
 
 @kernel
-def sum_on_shell(frequencies: Array, variances: Array, values: Array, modes: Array, result: Array) -> None:
-    """result[i] = Σ_j values[:, j] exp(−(ν_i − ν_j)²/2σ²)/σ with σ² the summed variances, for i in `modes`.
+def sum_on_shell(frequencies: Array, variances: Array, values: Array, targets: Array, result: Array) -> None:
+    """result[i] = Σ_j values[:, j] exp(−(ν_i − ν_j)²/2σ²)/σ, for `targets` (count, 2) of frequency ν_i and variance.
 
-    The frequencies ascend. They, the variances and the values (columns, modes) are padded to whole registers.
+    σ² is the sum of both variances. The frequencies ascend. They, the variances and the values (columns, modes) are
+    padded to whole registers.
     """
     lanes, size = width(values), len(frequencies)
     widest = variances.max()
     lowest = splat(values, -HALF_LOG2_E * REACH**2)
     weights = np.empty(size)
-    for k, i in enumerate(modes):
-        reach = REACH * np.sqrt(variances[i] + widest)
-        low = np.searchsorted(frequencies, frequencies[i] - reach) // lanes * lanes
-        high = np.searchsorted(frequencies, frequencies[i] + reach)
+    for k in range(len(targets)):
+        frequency, variance = targets[k, 0], targets[k, 1]
+        reach = REACH * np.sqrt(variance + widest)
+        low = np.searchsorted(frequencies, frequency - reach) // lanes * lanes
+        high = np.searchsorted(frequencies, frequency + reach)
         for j in range(low, high, lanes):
-            inverse = inverse_root(load(variances, j) + splat(values, variances[i]))
-            gap = (load(frequencies, j) - splat(values, frequencies[i])) * inverse
+            inverse = inverse_root(load(variances, j) + splat(values, variance))
+            gap = (load(frequencies, j) - splat(values, frequency)) * inverse
             store(weights, j, exp2_above(gap * gap * splat(values, -HALF_LOG2_E), lowest) * inverse)
         near = weights[low:high]
         for column in range(len(values)):

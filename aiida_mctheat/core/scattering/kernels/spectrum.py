@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.scattering.kernels.jit import helper, kernel
 from aiida_mctheat.core.scattering.kernels.lanes import absolute, copy_element, load, smaller, splat, store, width
-from aiida_mctheat.core.scattering.kernels.rates import Modes, Scratch, channels, square, take_lanes
+from aiida_mctheat.core.scattering.kernels.rates import brackets, energies
+from aiida_mctheat.core.scattering.kernels.squares import Modes, Scratch, square, take_lanes
 
 
 class Histogram(NamedTuple):
@@ -38,7 +39,7 @@ def fill_histogram(
     scratch: Scratch,
     histogram: Histogram,
 ) -> None:
-    """Add samples with their `weights` (samples,). The other arguments are those of `sum_branches`."""
+    """Add samples with their `weights` (samples,), at the first temperature. The rest is as for `sum_branches`."""
     quartets = points.shape[1] == 3
     constants = scratch.pairs if quartets else first
     done = 0
@@ -46,7 +47,7 @@ def fill_histogram(
         count = take_lanes(first, leg, pairs, modes, points, done, scratch)
         for branch in range(constants.shape[1]):
             square(constants, branch, leading, pairs, scratch)
-            second = points[done, 0] if quartets else -1
+            second = modes.star[points[done, 0]] if quartets else -1
             _spread(modes, second, branch, leading, weights, done, count, scratch, histogram)
         done += count
 
@@ -68,15 +69,16 @@ def _spread(
     density, one = splat(counts, histogram.density), splat(counts, 1.0)
     for s3 in range(n):
         for s4 in range(n):
-            a, b, c, d, variance = channels(modes, second, branch, s3, s4, scratch)
+            a, b, c, d, variance = energies(modes, second, branch, s3, s4, scratch)
+            factors = brackets(modes, 0, second, branch, s3, s4, scratch)
             above = splat(counts, 0.0)
             for edge in histogram.edges:  # a step function, without a branch
                 gap = variance - splat(counts, edge)
                 above = above + smaller(one, (gap + absolute(gap)) * splat(counts, 1e30))
             offset = above * splat(counts, counts.shape[1])
-            for k, channel in enumerate((a, b, c, d)):
-                store(places, 2 * k * lanes, offset + channel[0] * density)
-                store(places, (2 * k + 1) * lanes, channel[1])
+            for k, energy in enumerate((a, b, c, d)):
+                store(places, 2 * k * lanes, offset + energy * density)
+                store(places, (2 * k + 1) * lanes, factors[k])
             for lead in range(leading):
                 for lane in range(count):
                     copy_element(scratch.squares, ((lead * n + s3) * n + s4) * lanes + lane, turned, lane * room + lead)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -29,7 +30,8 @@ class Allocation:
     @property
     def is_cheap(self) -> bool:
         """Whether the exact sum takes no more than about a second."""
-        return bool(self.partners.exact_samples().sum() * self.cost < CHEAP)
+        mesh = self.partners.mesh  # a graded one has errors of its own, beside which an exact sum is wasted
+        return bool(mesh is mesh.uniform and self.partners.exact_samples().sum() * self.cost < CHEAP)
 
     @property
     def pilot(self) -> Strata:
@@ -79,14 +81,21 @@ class Allocation:
 
     def probes(self, strata: Strata) -> int:
         """Pairs of fresh draws for a q-point: a fraction of its own cost, and enough in all for a steady error."""
+        mesh = self.partners.mesh
         if self.partners.order == 3:  # few triplets conserve energy, so their rates have long tails
-            return max(strata.outer // 16, min(2 * strata.outer, 128))
-        modes = len(self.partners.mesh.irreducible) * self.partners.branches
+            return max(strata.outer // 16, min(2 * strata.outer, 128 if mesh is mesh.uniform else 48))
+        modes = len(mesh.irreducible) * self.partners.branches
         return max(1, strata.outer // 16, min(strata.outer // 2, round(3600 / modes)))
 
+    @cached_property
+    def widest_stencil(self) -> int:
+        """The most carriers among which one partner is shared."""
+        return int(np.diff(self.partners.mesh.stencil.starts).max())
+
     def row_bytes(self, strata: list[Strata]) -> Array:
-        """(nq,) expected size of each row of Ξ: a block for each distinct partner that its samples hit."""
+        """(nq,) expected size of each row of Ξ: a block for each distinct carrier that its samples hit."""
         mesh, (outer, inner) = self.partners.mesh, np.array(strata, dtype=float).T
-        distinct = len(mesh) / 2 * mesh.multiplicities / len(mesh.distinct) + len(mesh) ** (1 / 3)
-        hits = 2 * outer * inner + (self.partners.order - 3) * outer
+        carriers = mesh.multiplicities.sum()
+        distinct = carriers / 2 * mesh.multiplicities / len(mesh.distinct) + carriers ** (1 / 3)
+        hits = (2 * outer * inner + (self.partners.order - 3) * outer) * len(mesh.stencil.shares) / len(mesh)
         return -distinct * np.expm1(-hits / distinct) * 4 * (self.partners.branches**2 + 1)

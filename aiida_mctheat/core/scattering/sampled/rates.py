@@ -1,8 +1,8 @@
-"""The terms |Ψ|² B δ of a linewidth: a vertex, the occupations of a temperature, and the weights that stand for δ."""
+"""The terms |Ψ|² B δ of a linewidth: a vertex, the occupations at each temperature, and what stands for δ."""
 
 import math
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -10,29 +10,39 @@ from aiida_mctheat.core import units
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.harmonic.phonons import Phonons
 from aiida_mctheat.core.harmonic.statistics import Statistics
+from aiida_mctheat.core.integration.tetrahedra import Tetrahedra
 from aiida_mctheat.core.scattering.kernels.lanes import aligned_zeros
-from aiida_mctheat.core.scattering.kernels.rates import Modes, Scratch, make_scratch, sum_branches
+from aiida_mctheat.core.scattering.kernels.rates import sum_branches
 from aiida_mctheat.core.scattering.kernels.spectrum import Histogram, fill_histogram
+from aiida_mctheat.core.scattering.kernels.squares import Modes, Scratch, make_scratch
 from aiida_mctheat.core.scattering.sampled.vertex import Vertex, padded
 
 
 class Rates:
-    """For Gaussians to which each mode adds `variances` (nq, n) in THz².
+    """For `tetrahedra`, or else for Gaussians to which the modes of the uniform mesh add `variances` in THz².
 
     Attributes:
-        prefactor: turns a sum of rates over the mesh into a linewidth in THz.
+        prefactors: (temperatures,) each turns a sum of rates over the mesh into a linewidth in THz.
     """
 
-    def __init__(self, vertex: Vertex, phonons: Phonons, statistics: Statistics, variances: Array) -> None:
-        self._vertex, self._threads = vertex, threading.local()
-        mesh, order, dtype = phonons.mesh, vertex.order, vertex.vectors.dtype
-        self._traits = np.stack([phonons.frequencies, statistics.occupations(phonons.frequencies), variances], axis=1)
-        self._traits, reach = self._traits.astype(dtype), 8.0 if dtype == np.float64 else 5.0
-        traits = self._traits[mesh.star]
-        self._modes = Modes(vertex.vectors, traits, mesh.coordinates, vertex.phases, statistics.quantum, reach)
+    def __init__(
+        self,
+        vertex: Vertex,
+        phonons: Phonons,
+        states: Sequence[Statistics],
+        variances: Array,
+        tetrahedra: Tetrahedra | None = None,
+    ) -> None:
+        self._vertex, self._tetrahedra, self._threads = vertex, tetrahedra, threading.local()
+        mesh, frequencies = phonons.partners.mesh, phonons.partners.frequencies
+        order, dtype = vertex.order, vertex.vectors.dtype
+        traits = np.stack([frequencies, variances, *(each.occupations(frequencies) for each in states)], 1, dtype=dtype)
+        quanta, reach = np.array([each.quantum for each in states], dtype), 8.0 if dtype == np.float64 else 5.0
+        self._traits = traits[phonons.mesh.rows, :2]
+        self._modes = Modes(vertex.vectors, mesh.star, traits, mesh.coordinates, vertex.phases, quanta, reach)
         strength = (units.EV / units.ANGSTROM**order) ** 2 / (units.AMU * units.THZ) ** order / units.THZ**2
-        populations = (units.HBAR * statistics.thermal / len(mesh)) ** (order - 2)
-        self.prefactor = math.sqrt(math.pi / 2) * strength * populations / (2**order * math.factorial(order - 1))
+        populations = (units.HBAR * np.array([each.thermal for each in states]) / len(mesh)) ** (order - 2)
+        self.prefactors = math.sqrt(math.pi / 2) * strength * populations / (2**order * math.factorial(order - 1))
 
     def _project(self, iq: int) -> tuple[list[tuple[int, Array, Array]], Scratch]:
         """For each few branches of the first leg: the first of them, the constants and their traits."""
@@ -48,15 +58,16 @@ class Rates:
     def at(self, iq: int) -> Callable[[Array], Array]:
         """Project the first leg on an irreducible q-point, and return the function that does the rest.
 
-        That takes partners (samples, order − 1) and gives the rates (samples, order − 1, n, n): by partner, by branch
-        of the first leg and by branch of that partner, summed over the other partners' branches.
+        That takes partners (samples, order − 1) and gives the rates (samples, order − 1, temperatures, n, n): by
+        partner, by branch of the first leg and by branch of that partner, summed over the other partners' branches.
         """
         vertex, modes, (parts, scratch) = self._vertex, self._modes, self._project(iq)
+        sites = vertex.second, vertex.pairs, modes, self._tetrahedra
 
         def evaluate(points: Array) -> Array:
-            rates = np.empty((*points.shape, *modes.vectors.shape[1:3]), modes.vectors.dtype)
+            rates = np.empty((*points.shape, len(modes.quanta), *modes.vectors.shape[1:3]), modes.vectors.dtype)
             for start, part, own in parts:
-                sum_branches(part, vertex.second, vertex.pairs, modes, own, points, scratch, start, rates)
+                sum_branches(part, *sites, own, points, scratch, start, rates)
             return rates
 
         return evaluate
@@ -66,7 +77,8 @@ class Rates:
     ) -> Array:
         """(classes, n, nodes) the weights whose density is Γ(ω) in THz, for batches of partners and their weights.
 
-        The nodes are `spacing` THz apart, and `edges` part the classes of the partners' variance.
+        They are of the first temperature. The nodes are `spacing` THz apart, and `edges` part the classes of the
+        partners' variance.
         """
         vertex, dtype, (parts, scratch) = self._vertex, self._modes.vectors.dtype, self._project(iq)
         lanes, room = padded(1, dtype), padded(vertex.leading, dtype)
@@ -74,7 +86,7 @@ class Rates:
         counts = [aligned_zeros((len(edges) + 1, nodes, room), dtype) for _ in parts]
         sites = vertex.second, vertex.pairs, self._modes
         for points, weights in samples:
-            weights = (weights * (self.prefactor * math.sqrt(2 * math.pi))).astype(dtype)
+            weights = (weights * (self.prefactors[0] * math.sqrt(2 * math.pi))).astype(dtype)
             for (_, part, own), target in zip(parts, counts, strict=True):
                 histogram = Histogram(target, edges, 1 / spacing, *space)
                 fill_histogram(part, *sites, own.shape[1], points, weights, scratch, histogram)

@@ -106,10 +106,11 @@ class Vertex:
         self._constants = aligned_zeros((len(term.values), 3, 2, padded(rest, float)), float)
         self._constants[:, :, 0, :rest] = term.values.transpose(0, *range(order, 0, -1)).reshape(-1, 3, rest)
 
-        mesh, periods = phonons.mesh, reciprocal_or_zero(phonons.frequencies)
-        scales = np.sqrt(periods)[:, None] / np.sqrt(phonons.crystal.masses).repeat(3)[:, None]
-        vectors = (phonons.vectors * scales[mesh.star]).view(float).reshape(len(mesh), n, n, 2)
-        self._own_vectors, self.vectors = vectors[mesh.irreducible], vectors.astype(dtype, copy=False)
+        mesh, partners = phonons.mesh, phonons.partners
+        scales = np.sqrt(reciprocal_or_zero(partners.frequencies)[:, None] / phonons.crystal.masses.repeat(3)[:, None])
+        vectors = np.ascontiguousarray(partners.vectors * scales)
+        self._own_vectors = vectors[mesh.rows].view(float).reshape(-1, n, n, 2)
+        self.vectors = partners.unfold(vectors, np.result_type(dtype, 1j)).view(dtype).reshape(-1, n, n, 2)
         turns = np.arange(mesh.shape.max())[:, None] * np.arange(-reach, reach + 1) / mesh.shape[:, None, None]
         self.phases = np.exp(2j * np.pi * turns)
 

@@ -1,0 +1,155 @@
+"""Solve on finer and finer meshes until κ of each temperature has settled, or can be taken no further."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.errors import ImaginaryModesError, MctheatError, NoSolutionError, TooLargeError
+from aiida_mctheat.core.harmonic.statistics import Statistics
+from aiida_mctheat.core.runtime.tasks import Tasks
+from aiida_mctheat.core.settings import Grid
+from aiida_mctheat.core.transport.setup import Setup
+from aiida_mctheat.core.transport.solution import Outcome, Solution, solve
+from aiida_mctheat.core.uncertainty.mesh import Step, graded_error, mesh_series, points_to_go_on, uniform_error
+
+DIVERGING = 0.15
+"""The share of κ in waves without a limit, at which finer meshes are given up."""
+NO_LIMIT = (
+    "κ has no limit along {axis}: the longest waves carry more heat on every finer mesh, as in a cold or a very pure "
+    "crystal. It then depends on the size of the sample: set 'boundary_length'"
+)
+
+
+class Reached(NamedTuple):
+    """The last solution, κ (3, 3) on each mesh, the error of the `mesh` if it was sought, and any warning."""
+
+    solution: Solution
+    meshes: dict[Grid | None, Array]
+    errors: dict[str, float | None]
+    remark: str | None
+
+
+@dataclass
+class _Progress:
+    """One temperature on its way to the limit."""
+
+    meshes: dict[Grid | None, Array] = field(default_factory=dict)
+    last: Step | None = None
+    error: float | None = None
+    diverging: int = 0
+    """The meshes in a row on which the longest waves had no limit."""
+    advice: str = ""
+
+    def add(self, step: Step, solution: Solution) -> None:
+        self.meshes[step.options.mesh], self.last = solution.kappa, step
+        kappas, shapes = list(self.meshes.values()), [shape for shape in self.meshes if shape]
+        self.error = graded_error(kappas, solution.tail) if step.graded else uniform_error(shapes, kappas)
+        self.diverging = self.diverging + 1 if solution.tail.diverging.max() > DIVERGING else 0
+
+    def unconverged(self, solution: Solution) -> Reached:
+        state = (
+            "too few meshes tell its error" if self.error is None else f"it is about {self.error:.1%} from the limit"
+        )
+        return Reached(
+            solution, self.meshes, {"mesh": self.error}, f"κ is not converged in the mesh: {state}. {self.advice}"
+        )
+
+
+def approach_limit(
+    setup: Setup, states: Sequence[Statistics], tasks: Tasks
+) -> Iterator[tuple[Statistics, Reached | NoSolutionError]]:
+    """Yield each temperature as it ends. A given mesh is the only one."""
+    series, left = mesh_series(setup), dict.fromkeys(states)
+    try:
+        for state, found in _follow(setup, series, states, tasks):
+            del left[state]
+            yield state, found
+            del found
+    except (ImaginaryModesError, TooLargeError) as error:
+        if not series[0].graded:
+            raise
+        # Even the first graded mesh is fine, and a coarse one may pass.
+        for state, found in _follow(setup, mesh_series(setup, uniform=True), list(left), tasks):
+            if isinstance(found, Reached):
+                remark = f"κ is that of uniform meshes, which near their limit slowly. On a graded one, {error}"
+                found = found._replace(remark=f"{remark}. {found.remark}" if found.remark else remark)
+            yield state, found
+
+
+def _follow(
+    setup: Setup, series: list[Step], states: Sequence[Statistics], tasks: Tasks
+) -> Iterator[tuple[Statistics, Reached | NoSolutionError]]:
+    going, stopped = {state: _Progress() for state in states}, dict[Statistics, _Progress]()
+    # Memory may run out on one rank alone, which the others would not learn of.
+    failures = (MctheatError, MemoryError) if tasks.workers.ranks == 1 else (MctheatError,)
+    for number, step in enumerate(series):
+        name = f"mesh {'×'.join(map(str, step.options.mesh or ()))}"
+        outcomes, waiting = _solve_all(setup, step, list(going), tasks), list(going)
+        while waiting:
+            try:
+                state, outcome = next(outcomes)
+            except failures as error:
+                if not all(going[state].last for state in waiting):
+                    raise
+                for state in waiting:
+                    stopped[state] = going.pop(state)
+                    stopped[state].advice = _after_failure(name, error)
+                break
+            waiting.remove(state)
+            if isinstance(outcome, Solution):
+                if found := _judge(setup, going[state], step, outcome, step is series[-1], tasks):
+                    del going[state]
+                    yield state, found
+                del found
+            elif going[state].last:
+                stopped[state] = going.pop(state)
+                stopped[state].advice = _after_failure(name, outcome)
+            elif number >= min(2, len(series) - 1):
+                del going[state]
+                yield state, outcome
+            del outcome  # its matrix makes room
+    for step in series:
+        for state, outcome in _solve_all(setup, step, [key for key in stopped if stopped[key].last is step], tasks):
+            yield state, stopped[state].unconverged(outcome) if isinstance(outcome, Solution) else outcome
+
+
+def _solve_all(
+    setup: Setup, step: Step, states: list[Statistics], tasks: Tasks
+) -> Iterator[tuple[Statistics, Outcome]]:
+    """Solve on one mesh, in as few batches of temperatures as the memory allows."""
+    system = setup.on(step.options, tasks.workers, step.graded) if states else None
+    while system and states:
+        outcomes = solve(system, states, tasks)
+        while outcomes:
+            yield states.pop(0), outcomes.pop(0)
+
+
+def _after_failure(name: str, error: Exception) -> str:
+    cause = str(error) if isinstance(error, MctheatError) else "the memory ran out"
+    return f"It is that of the last mesh that could be solved. On {name}, {cause}"
+
+
+def _judge(setup: Setup, own: _Progress, step: Step, solution: Solution, last: bool, tasks: Tasks) -> Reached | None:
+    """Take in a solution, and return the end if it is one."""
+    own.add(step, solution)
+    if setup.options.mesh:
+        return Reached(solution, own.meshes, {}, None)
+    own.error, own.diverging = tasks.workers.agree((own.error, own.diverging))
+    mean = np.trace(solution.kappa) / setup.constants.crystal.periodic.sum()
+    where = f"{solution.matrix.statistics.temperature:g} K, mesh {'×'.join(map(str, step.options.mesh or ()))}"
+    distance = "" if own.error is None else f", about {own.error:.1%} from the limit"
+    tasks.progress(f"{where}: lattice κ = {mean:.4g} W/m/K{distance}", 0, 0)
+    if own.error is not None and own.error <= step.options.mesh_tolerance:
+        return Reached(solution, own.meshes, {"mesh": own.error}, None)
+    if own.diverging >= (1 if last else 3) and not setup.options.boundary_length:
+        return Reached(
+            solution, own.meshes, {"mesh": None}, NO_LIMIT.format(axis="xyz"[solution.tail.diverging.argmax()])
+        )
+    if not last:
+        return None
+    shapes = [shape for shape in own.meshes if shape]
+    own.advice = f"Raise 'most_points' to {points_to_go_on(setup, shapes, step.graded)} or more"
+    return own.unconverged(solution)

@@ -1,0 +1,81 @@
+"""Graded meshes, the longest waves, and the limit that they give."""
+
+import models
+import numpy as np
+import pytest
+
+from aiida_mctheat import api
+from aiida_mctheat.core.crystal import find_symmetry
+from aiida_mctheat.core.crystal.graded import GradedMesh
+from aiida_mctheat.core.crystal.mesh import Mesh, distances_from_gamma
+from aiida_mctheat.core.integration.long_waves import long_wave_tail
+
+CASES = {
+    "fcc": (models.zincblende, (48, 48, 48)),
+    "hexagonal": (models.wurtzite, (56, 56, 32)),
+    "triclinic": (models.triclinic, (48, 48, 48)),
+    "sheet": (models.bilayer, (64, 64, 1)),
+}
+
+
+@pytest.fixture(scope="module", params=CASES)
+def graded(request):
+    model, shape = CASES[request.param]
+    crystal = model().crystal
+    return crystal, GradedMesh.of(Mesh.build(shape, find_symmetry(crystal)), crystal)
+
+
+def test_few_nodes_sum_a_smooth_function_and_interpolate_a_linear_one(graded):
+    crystal, mesh = graded
+    assert len(mesh.irreducible) < (0.3 if crystal.is_sheet else 0.15) * len(mesh.uniform.irreducible)
+    bell = np.exp(-((4 * distances_from_gamma(crystal, mesh.uniform.qpoints)) ** 2)) + 0.01
+    assert mesh.weights @ bell[mesh.rows] == pytest.approx(mesh.uniform.weights @ bell, rel=0.003)
+    centred = (mesh.coordinates + mesh.shape // 2) % mesh.shape - mesh.shape // 2
+    inside = (abs(centred) < np.maximum(mesh.shape // 2 - 4, 1)).all(axis=1)
+    np.testing.assert_allclose((mesh.interpolation @ centred[mesh.carriers])[inside], centred[inside], atol=1e-12)
+
+
+def test_the_longest_waves_complete_the_integral_of_a_power_law(graded):
+    """For heat ∝ exp(−q²/R²)/q^(d−1), that integral is half of √π R times the surface of the unit sphere."""
+    crystal, mesh = graded
+    axes, radii, heats = crystal.periodic.sum(), mesh.radii[1:], np.zeros((len(mesh.radii), 6, 3))
+    heats[1:, 2] = (mesh.weights[1:] * np.exp(-((radii / 8) ** 2)) / radii ** (axes - 1))[:, None]
+    integral, tail = (axes - 1) * np.pi**1.5 * 8, long_wave_tail(mesh, heats)
+    assert heats[..., 0].sum() < 0.92 * integral
+    assert (heats[..., 0] * tail.factors).sum() == pytest.approx(integral, rel=0.01)
+    assert not tail.diverging.any()
+    heats[1:] /= radii[:, None, None] ** 2
+    assert (long_wave_tail(mesh, heats).diverging > 0.15).all()
+
+
+def test_bands_that_meet_on_the_boundary_lose_no_heat():
+    """With boundaries alone, κ is a smooth integral of c |v|, which odd meshes approach and even ones miss."""
+    constants = models.wurtzite(orders=(2,)).force_constants()
+    settings = api.KappaSettings(temperature=300, scattering=[], boundary_length=20.0)
+    limit, odd, even = (
+        api.compute_conductivity(constants, settings.updated(mesh=mesh)) for mesh in (None, (41, 41, 27), (15, 15, 6))
+    )
+    np.testing.assert_allclose(limit.kappa_sma.diagonal(), odd.kappa_sma.diagonal(), rtol=0.015)
+    assert even.kappa_sma[2, 2] < 0.92 * odd.kappa_sma[2, 2]
+
+
+def test_the_limit_is_that_of_a_dense_uniform_mesh():
+    constants = models.zincblende(orders=(2, 3)).force_constants()
+    settings = api.KappaSettings(temperature=600, boundary_length=20.0, insight=True)
+    result = api.compute_conductivity(constants, settings)
+    assert (result.settings.integration, result.settings.mesh) == ("tetrahedron", tuple(result.meshes[-1]))
+    assert result.error_budget["mesh"] < 0.03
+    assert result.summary()["unmeasured"] == ["md", "cutoffs", "supercell"]
+    dense = api.compute_conductivity(constants, settings.updated(mesh=(31, 31, 31), tolerance=0.003, insight=False))
+    assert result.kappa[0, 0] == pytest.approx(dense.kappa[0, 0], rel=0.02)
+    assert result.kappa_collective[0, 0] == pytest.approx(dense.kappa_collective[0, 0], abs=0.005 * dense.kappa[0, 0])
+    assert "mesh" in dense.summary()["unmeasured"]
+
+
+def test_isotopes_alone_give_no_limit_and_a_size_is_asked_for():
+    """Rayleigh's lifetime goes as q⁻⁴."""
+    settings = api.KappaSettings(temperature=300, scattering=["isotope"])
+    with pytest.warns(api.MctheatWarning, match="no limit .* set 'boundary_length'"):
+        result = api.compute_conductivity(models.diamond(orders=(2,)).force_constants(), settings)
+    assert result.error_budget["mesh"] is None
+    assert len(result.meshes) == 3

@@ -1,0 +1,54 @@
+"""Temperatures that share their |Ψ|²."""
+
+import models
+import numpy as np
+import pytest
+
+from aiida_mctheat import api
+from aiida_mctheat.core.runtime import memory
+from aiida_mctheat.core.scattering.sampled import allocation
+from aiida_mctheat.core.scattering.sampled.rates import Rates
+
+TEMPERATURES = [700, 40, 300]
+CONSTANTS = models.zincblende().force_constants()
+
+
+@pytest.fixture
+def projections(monkeypatch):
+    calls, usual = [], Rates.at
+    monkeypatch.setattr(Rates, "at", lambda self, iq: calls.append(len(self.prefactors)) or usual(self, iq))
+    return calls
+
+
+@pytest.mark.parametrize("integration", ["gaussian", "tetrahedron"])
+def test_each_gets_what_it_would_alone_for_the_vertices_of_one(integration, projections):
+    options = api.KappaOptions(mesh=(5, 5, 5), mc3=(4, 4, 4), mc4=(2, 2, 2), integration=integration, sigma=0.4)
+    together, shared = api.compute_conductivities(CONSTANTS, options, TEMPERATURES), len(projections)
+    for result, temperature in zip(together, TEMPERATURES, strict=True):
+        alone = api.compute_conductivity(CONSTANTS, api.KappaSettings.at(temperature, options.as_dict()))
+        assert result.settings == alone.settings
+        # The bias is estimated from further draws, which the temperatures share out among the q-points.
+        np.testing.assert_allclose(result.kappa + result.kappa_bias, alone.kappa + alone.kappa_bias, 1e-4, 1e-9)
+        assert result.kappa[0, 0] == pytest.approx(alone.kappa[0, 0], abs=0.5 * alone.kappa_error[0, 0])
+        np.testing.assert_allclose(result.widths["4ph"], alone.widths["4ph"], rtol=1e-5)
+    assert len(projections) == 4 * shared
+
+
+@pytest.mark.parametrize("room", [2e9, 1.0])
+def test_all_reach_the_tolerance_in_the_memory_that_there_is(room, projections, monkeypatch):
+    monkeypatch.setattr(memory, "SHARED_BYTES", room)
+    monkeypatch.setattr(allocation, "CHEAP", 0)
+    options = api.KappaOptions(mesh=(6, 6, 6), sigma=0.3, tolerance=0.01)
+    results = api.compute_conductivities(CONSTANTS, options, TEMPERATURES)
+    assert [result.settings.temperature for result in results] == TEMPERATURES
+    assert all(0 < result.error_budget["sampling"] <= 0.01 for result in results)
+    assert set(projections) == {3 if room > 1 else 1}
+
+
+def test_the_errors_of_the_frames_are_those_of_each_alone():
+    samples = models.zincblende().samples(np.diag([3, 3, 3]), 12, size=0.06)
+    constants = api.fit_force_constants(samples, api.FitSettings(cutoffs=[3.5, 2.5], blocks=4)).force_constants
+    options = api.KappaOptions(mesh=(4, 4, 4), sigma=0.5)
+    for result in api.compute_conductivities(constants, options, [60, 900]):
+        alone = api.compute_conductivity(constants, result.settings)
+        assert result.error_budget["md"] == pytest.approx(alone.error_budget["md"], rel=1e-3)
