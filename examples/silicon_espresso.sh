@@ -14,4 +14,4 @@ shift 2
 mctheat run "$(dirname "$0")/structures/Si.vasp" --temperatures 300 --protocol fast --adapter espresso \
     --set "reference.code=$code" --set "reference.pseudopotentials={\"Si\": \"$pseudopotential\"}" \
     --set reference.ecutwfc=14 --set reference.kpts=1,1,1 --set reference.kshift=true --set reference.metal=false \
-    --set sample.supercell=2,2,2 --set sample.frames=16 "$@"
+    --set sample.supercell=2,2,2 --set sample.frames=16 --set kappa.mesh=11,11,11 "$@"

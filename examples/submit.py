@@ -29,7 +29,6 @@ node = submit(builder, wait=True, wait_interval=2)
 if not node.is_finished_ok:
     print(node.exit_message, file=sys.stderr)
 for result in node.outputs.results if "results" in node.outputs else []:
-    print(
-        f"{result['temperature']:g} K: {result['kappa'][0][0]:.3f} ± {result['kappa_error'][0][0]:.3f} W/m/K (lattice)"
-    )
+    kappa = result["kappa_mean"]
+    print(f"{result['temperature']:g} K: {kappa:.3f} ± {kappa * result['total_error']:.3f} W/m/K (lattice)")
 sys.exit(not node.is_finished_ok)
