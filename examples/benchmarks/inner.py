@@ -14,8 +14,10 @@ from aiida_mctheat import api
 from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.ifc.constants import Clusters, Term
 from aiida_mctheat.core.runtime.parallel import Workers
+from aiida_mctheat.core.runtime.tasks import Tasks
 from aiida_mctheat.core.scattering.sampled.partners import Strata
 from aiida_mctheat.core.transport.setup import Setup, make_processes
+from aiida_mctheat.core.transport.solution import solve
 
 SEEDS = 40
 
@@ -68,17 +70,27 @@ def kernel_rates(cases: dict[str, api.ForceConstants]) -> list[dict[str, Any]]:
     return table
 
 
+@threadpool_limits.wrap(limits=1)
+def on_graded_mesh(constants: api.ForceConstants, temperature: float, mesh: tuple[int, int, int]) -> float:
+    """The mean κ in W/m/K on one graded mesh with tetrahedra, to a sampling error of 0.5%."""
+    warnings.simplefilter("ignore", api.MctheatWarning)
+    setup = Setup.of(constants, api.KappaOptions(mesh=mesh, integration="tetrahedron", tolerance=0.005))
+    system = setup.on(setup.options, Workers.available(1, None, None), graded=True)
+    (solution,) = solve(system, [Statistics(temperature, False)], Tasks(system.workers))
+    return float(np.trace(solution.kappa)) / 3
+
+
 def coverage(case: str, constants: api.ForceConstants, temperature: float) -> Iterator[dict[str, Any]]:
     """Sampled against exact κ_xx, collective and coherent parts included, over many seeds."""
     warnings.simplefilter("ignore", api.MctheatWarning)
     mesh = (10, 10, 10)
 
-    def solve(**settings: Any) -> api.Conductivity:
+    def compute(**settings: Any) -> api.Conductivity:
         return api.compute_conductivity(constants, api.KappaSettings(temperature=temperature, mesh=mesh, **settings))
 
-    exact = solve(mc3=mesh, mc4=mesh).kappa[0, 0]
+    exact = compute(mc3=mesh, mc4=mesh).kappa[0, 0]
     for name, settings in {"5³ and 3³": {"mc3": (5, 5, 5), "mc4": (3, 3, 3)}, "automatic": {}}.items():
-        results = [solve(seed=seed, **settings) for seed in range(SEEDS)]
+        results = [compute(seed=seed, **settings) for seed in range(SEEDS)]
         off = np.array([result.kappa[0, 0] - exact for result in results])
         errors = np.array([result.kappa_error[0, 0] for result in results])
         yield {

@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 import inner
+import numpy as np
 import peers
 import scaling
 from measure import mctheat, relative_error
@@ -16,6 +17,8 @@ from tabulate import tabulate
 from aiida_mctheat import api
 
 Table = list[dict[str, Any]]
+LIMIT_CASES = {"si-phono3py": 300, "si-sw": 1000, "nacl-phono3py": 300, "mgo": 300, "agi": 300, "li3clo": 300}
+"""The temperature of each, K."""
 
 
 def cube(option: str, size: int) -> list[Any]:
@@ -166,6 +169,32 @@ class Benchmark:
         return inner.kernel_rates(
             cases | {"superlattice " + str(n): inner.superlattice(silicon, n) for n in (2, 5, 10)}
         )
+
+    def limit(self) -> Table:
+        """The default command over some seeds, against the κ of graded meshes with eight times the points."""
+        table = []
+        for case, temperature in LIMIT_CASES.items():
+            costs, results = zip(
+                *(self._kappa(case, temperature, ["--seed", seed], 1) for seed in range(4)), strict=True
+            )
+            fine = inner.on_graded_mesh(api.read_force_constants(self._converted(case)), temperature, (64, 64, 64))
+            kappas, errors = (np.array([result[key] for result in results]) for key in ("kappa_mean", "total_error"))
+            row = {"case": case, "CPU (s)": np.median([cost.cpu for cost in costs]), "κ": kappas.mean(), "on 64³": fine}
+            off = np.abs(kappas / fine - 1)
+            row |= {"stated error": errors.mean(), "rms deviation": np.sqrt((off**2).mean())}
+            table.append(row | {"within two errors": (off <= 2 * errors).sum()})
+        return table
+
+    def temperatures(self) -> Table:
+        table = []
+        for case, words in [("si-sw", []), ("si-sw", cube("--mesh", 21)), ("agi", [])]:
+            one, many = (
+                mctheat(["kappa", self._converted(case), "--temperatures", given, *words], self.work / "ours", 1)[0]
+                for given in ("300", "200:1150:50")
+            )
+            row = {"case": " ".join(map(str, [case, *words])), "one (s)": one.cpu, "twenty (s)": many.cpu}
+            table.append(row | {"ratio": many.cpu / one.cpu, "GB": many.memory})
+        return table
 
     def errors(self) -> Table:
         constants = {case: api.read_force_constants(self._converted(case)) for case in ("si-sw", "agi")}

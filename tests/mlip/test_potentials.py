@@ -24,7 +24,7 @@ from aiida_mctheat.forces.lammps.library import LammpsCalculator, make_calculato
 from aiida_mctheat.forces.lammps.potential import Potential
 from aiida_mctheat.forces.lammps.system import box_axes, system_files
 from aiida_mctheat.formats.structure import from_atoms
-from aiida_mctheat.mlip import configurations, mtp, mtp_template, training
+from aiida_mctheat.mlip import configurations, mtp, mtp_template, pod, training
 from aiida_mctheat.mlip.settings import PotentialSettings
 
 ALLOY = from_atoms(bulk("CuAu", "cesiumchloride", a=3.05))
@@ -73,6 +73,18 @@ def test_potential_predicts_unseen_cells_and_the_lattice(trained):
     true = training.relax(ALLOY, EMT()).cell[0, 0]
     assert summary["lattice"]["potential"]["constants"][0] == pytest.approx(true, rel=1e-3)
     assert summary["lattice"]["reference"]["constants"][0] == pytest.approx(true, rel=1e-3)
+
+
+def test_a_wrong_cell_spoils_a_pod_less_once_its_weight_is_lowered(tmp_path, monkeypatch):
+    cells, noise = labelled(12, 0), np.random.default_rng(0).normal(0, 1, (len(SUPERCELL), 3))
+    cells[5] = with_label(cells[5], label_of(cells[5])._replace(forces=noise))
+    errors, settings = [], PotentialSettings(family="pod", cutoff=5.0)
+    for outlier in pod.OUTLIER, np.inf:
+        monkeypatch.setattr(pod, "OUTLIER", outlier)
+        potential = pod.fit(cells, ALLOY.elements, settings, tmp_path, None, silent)
+        pairs = training.parity(labelled(4, 1), make_calculator(potential, tmp_path, ALLOY.elements))
+        errors.append(training.errors(pairs)["forces_rmse"])
+    assert errors[0] < errors[1] / 2
 
 
 def test_forces_and_stress_are_derivatives_of_the_energy(trained):
