@@ -21,6 +21,10 @@ from aiida_mctheat.core.transport.bte import by_mode
 
 MARGIN = 0.5
 """Share of the allowed variance to aim for, so that one refinement is usually enough."""
+LINEAR = 0.1
+"""The relative error of κ beyond which its first-order estimate says little of the samples that are needed."""
+BLIND_GROWTH = 8.0
+"""The largest factor on the work of a q-point until then."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +50,8 @@ class Noise:
     def factors(self, matrix: ScatteringMatrix, kappa: Array, shares: Array) -> dict[str, Array]:
         """`allocate` for the noisiest axis of a κ (3, 3), of which the modes have these `shares` (nq, n)."""
         # A direction that hardly conducts is held to the error allowed in a thousandth of the best one.
-        scale = reciprocal_or_zero(np.maximum(kappa.diagonal(), 1e-3 * kappa.max()))
+        sizes = np.abs(kappa.diagonal())  # a poor pilot's bias can turn κ negative
+        scale = reciprocal_or_zero(np.maximum(sizes, 1e-3 * sizes.max()))
         axis = int(np.argmax(self.error.diagonal() * scale))
         variances = {name: each[:, axis, axis] * scale[axis] ** 2 for name, each in self.variances.items()}
         return allocate(
@@ -148,4 +153,6 @@ def allocate(
         factors = np.maximum(steady.clip(min=1), level * np.sqrt(variance / work))
         if (variance / factors).sum() <= MARGIN * tolerance**2:
             break
+    if variance.sum() > LINEAR**2:
+        factors = factors.clip(max=BLIND_GROWTH)
     return result | dict(zip(names, factors, strict=True))

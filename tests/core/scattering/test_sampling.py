@@ -7,7 +7,7 @@ import pytest
 from aiida_mctheat.api import KappaSettings, compute_conductivity
 from aiida_mctheat.core.crystal.mesh import Mesh
 from aiida_mctheat.core.crystal.symmetry import find_symmetry
-from aiida_mctheat.core.scattering.sampled import allocation
+from aiida_mctheat.core.scattering.sampled import allocation, importance
 from aiida_mctheat.core.scattering.sampled.partners import Partners, Strata
 
 MESH = (6, 6, 6)
@@ -35,6 +35,30 @@ def test_samples_conserve_momentum_and_their_weights_count_every_term(order, den
         assert sum(batch.weights.sum() for batch in batches) == pytest.approx(60 ** (order - 2))
         for batch in batches:
             assert not ((mesh.coordinates[batch.points].sum(axis=1) + mesh.coordinates[point]) % mesh.shape).any()
+
+
+def test_quartets_drawn_by_importance_sum_a_peaked_term_with_no_bias_and_less_noise():
+    mesh = Mesh.build((16, 16, 1), find_symmetry(models.bilayer().crystal))
+    peak = 1 / (0.01 + (np.sin(np.pi * mesh.coordinates / mesh.shape) ** 2).sum(axis=1))
+    even, keen = Partners(mesh, 4, 6), Partners(mesh, 4, 6, lambda: peak / peak.sum())
+
+    def total(partners, strata, seed=0):
+        batches = partners.draw(3, strata, np.arange(strata.outer), np.random.default_rng(seed))
+        return sum(batch.weights @ peak[batch.points].prod(axis=1) for batch in batches)
+
+    before, after = (np.array([total(each, Strata(16, 16), seed) for seed in range(200)]) for each in (even, keen))
+    assert after.mean() == pytest.approx(total(even, even.full), abs=3 * after.std() / np.sqrt(200))
+    assert after.std() < before.std() / 5
+
+
+def test_a_sheet_drawn_by_importance_keeps_its_exact_widths(monkeypatch):
+    sheet, mesh = models.bilayer().force_constants(), (12, 12, 1)
+    settings = KappaSettings(temperature=300, mesh=mesh, scattering=["4ph"], thickness=5, sigma=0.5, boundary_length=10)
+    exact, even = (compute_conductivity(sheet, settings.updated(mc4=grid)) for grid in (mesh, (10, 10, 1)))
+    monkeypatch.setattr(importance, "PEAKED", 1.0)
+    keen = compute_conductivity(sheet, even.settings)
+    assert (keen.widths["4ph"] != even.widths["4ph"]).any()
+    assert keen.weights @ keen.widths["4ph"] == pytest.approx(exact.weights @ exact.widths["4ph"], rel=0.02)
 
 
 def test_each_stratum_is_a_box_that_gives_one_point():

@@ -1,10 +1,12 @@
 """Which triplets or quartets enter the sum of a q-point, and with what weight.
 
 A sample is the q-points of the partners: the free ones are drawn, and the last one closes the sum to a reciprocal
-lattice vector. To draw m points, the mesh is cut into m compact strata, and one point stands for each.
+lattice vector. To draw m points, the mesh is cut into m compact strata, and one point stands for each. Quartets may
+have strata of equal importance instead. As their three partners are alike, a sample then weighs by the mean chance that any
+two of them were the drawn ones, which is Veach and Guibas' balance heuristic.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -36,11 +38,15 @@ class Strata(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Partners:
-    """Draws the partners of the processes of one order, for phonons of so many branches."""
+    """Draws the partners of the processes of one order, for phonons of so many branches.
+
+    `find_chances` gives the `importance` of the points. It is called at the first draw of quartets.
+    """
 
     mesh: Mesh
     order: int
     branches: int
+    find_chances: Callable[[], Array | None] = lambda: None
 
     @property
     def batch(self) -> int:
@@ -60,8 +66,20 @@ class Partners:
         keys = sum(((scaled >> bit) & 1) @ np.array([4, 2, 1]) << 3 * bit for bit in range(bits))
         return np.argsort(keys, kind="stable")
 
+    @cached_property
+    def _chances(self) -> Array | None:
+        return self.find_chances() if self.order == 4 else None
+
+    @cached_property
+    def _cumulative(self) -> Array:
+        assert self._chances is not None
+        return self._chances[self._curve].cumsum()[:-1]
+
     def _pick(self, chosen: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """A random point of each of the `chosen` strata, out of `count` in all, and the size of its stratum."""
+        """A random point of each of the `chosen` strata, out of `count` in all, and its stratum's size or chance."""
+        if self._chances is not None:
+            places = np.searchsorted(self._cumulative, (chosen + rng.random(chosen.shape)) / count, side="right")
+            return self._curve[places], np.full(chosen.shape, 1 / count)
         low = chosen * len(self.mesh) // count
         sizes = (chosen + 1) * len(self.mesh) // count - low
         return self._curve[low + (rng.random(chosen.shape) * sizes).astype(int)], sizes.astype(float)
@@ -91,7 +109,11 @@ class Partners:
         for start in range(0, len(chosen), step):
             draws = np.arange(start, min(start + step, len(chosen))).repeat(strata.inner)
             thirds, inner_sizes = self._pick(np.arange(len(draws)) % strata.inner, strata.inner, rng)
-            yield from self._split(Batch(self._close(iq, seconds[draws], thirds), sizes[draws] * inner_sizes, draws))
+            points, weights = self._close(iq, seconds[draws], thirds), sizes[draws] * inner_sizes
+            if self._chances is not None:
+                chances = self._chances[points]
+                weights /= (chances * np.roll(chances, 1, axis=1)).mean(axis=1)
+            yield from self._split(Batch(points, weights, draws))
 
     def samples(self, iq: int, strata: Strata, rng: np.random.Generator) -> Iterator[Batch]:
         """An unbiased sample of a q-point's sum. With `full` strata it is the irreducible triplets or quartets."""

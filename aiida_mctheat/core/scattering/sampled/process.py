@@ -20,6 +20,7 @@ from aiida_mctheat.core.runtime.tasks import Tasks, seconds_of
 from aiida_mctheat.core.scattering.kernels.matrix import apply_row, apply_samples, deposit, find_normal, gather_blocks
 from aiida_mctheat.core.scattering.process import Field, Process, System, Timing
 from aiida_mctheat.core.scattering.sampled.allocation import Allocation
+from aiida_mctheat.core.scattering.sampled.importance import importance
 from aiida_mctheat.core.scattering.sampled.partners import Partners, Strata
 from aiida_mctheat.core.scattering.sampled.rates import Rates
 from aiida_mctheat.core.scattering.sampled.vertex import Vertex, sample_cost
@@ -52,7 +53,8 @@ class _Anharmonic(Process):
     def __init__(self, system: System) -> None:
         super().__init__(system)
         n, setting = system.shape[1], f"mc{self.ORDER}"
-        self._term, self.partners = system.constants.terms[self.ORDER], Partners(system.mesh, self.ORDER, n)
+        self._term, harmonic = system.constants.terms[self.ORDER], system.constants.terms[2]
+        self.partners = Partners(system.mesh, self.ORDER, n, lambda: importance(system.phonons.partners, harmonic))
         self.allocation = Allocation(self.partners, sample_cost(self._term, n), getattr(system.options, setting))
         self.remedy = f"take fewer samples with '{setting}'"
         self._vertex: Vertex | None = None
@@ -78,7 +80,9 @@ class _Anharmonic(Process):
         )
 
     def replica(self, system: System) -> Self:
-        return type(self)(system)._take(self._strata, {})
+        other = type(self)(system)
+        other.partners = self.partners  # so that it draws the same samples
+        return other._take(self._strata, {})
 
     def rates(self, states: Sequence[Statistics]) -> Rates:
         """Those at some temperatures."""
