@@ -217,7 +217,7 @@ class ConductivityWorkChain(StepsWorkChain):
             self.to_context(**{label: self.submit(TemperatureWorkChain, **inputs, **self._shared_kappa(label))})
         return None
 
-    def _shared_kappa(self, label: str) -> dict[str, ConductivityData]:
+    def _shared_kappa(self, label: str) -> dict[str, Any]:
         """What the job of all temperatures has found for one. If it failed, each has a job of its own."""
         if "together" not in self.ctx or not self.ctx.together.is_finished_ok:
             return {}

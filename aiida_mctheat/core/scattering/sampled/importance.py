@@ -1,7 +1,7 @@
 """Which points to draw more often as the partners of quartets.
 
-Each partner of a term brings a factor of about its mode's thermal strain of the bonds, Σ |Δu|²/Ω². That is nearly the same
-everywhere in most crystals. Flexural and soft modes make it peak at a few points, which an even draw seldom hits.
+Each partner of a term brings a factor of about its mode's thermal strain of the bonds, Σ |Δu|²/Ω². In most crystals
+that is nearly the same everywhere. Flexural and soft modes make it peak at a few points, which even draws seldom hit.
 """
 
 import numpy as np

@@ -2,8 +2,8 @@
 
 A sample is the q-points of the partners: the free ones are drawn, and the last one closes the sum to a reciprocal
 lattice vector. To draw m points, the mesh is cut into m compact strata, and one point stands for each. Quartets may
-have strata of equal importance instead. As their three partners are alike, a sample then weighs by the mean chance that any
-two of them were the drawn ones, which is Veach and Guibas' balance heuristic.
+have strata of equal importance instead. As their three partners are alike, a sample then weighs by the mean chance that
+any two of them were the drawn ones, which is Veach and Guibas' balance heuristic.
 """
 
 from collections.abc import Callable, Iterator
