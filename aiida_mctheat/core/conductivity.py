@@ -56,7 +56,7 @@ def compute_conductivity(
 def compute_conductivities(
     constants: ForceConstants, settings: KappaOptions, temperatures: Sequence[float], **resources: Any
 ) -> list[Conductivity]:
-    """The conductivity at each of some temperatures in K, which share their |Ψ|² and their samples.
+    """The conductivity at each of some temperatures in K, which share their vertices and their samples.
 
     Any temperature in `settings` is ignored. The keyword arguments are those of `compute_conductivity`.
     """
