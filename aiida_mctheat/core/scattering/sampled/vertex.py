@@ -102,9 +102,8 @@ class Vertex:
         members = _starts(row_keys(left.atoms))
         self.pairs = Pairs(np.ascontiguousarray(left.atoms[members[:-1], ::-1]), members, left.cells[:, 1] + reach)
 
-        rest = 3 ** (order - 1)
-        self._constants = aligned_zeros((len(term.values), 3, 2, padded(rest, float)), float)
-        self._constants[:, :, 0, :rest] = term.values.transpose(0, *range(order, 0, -1)).reshape(-1, 3, rest)
+        values = term.values.transpose(0, *range(order, 0, -1)).reshape(len(term.values), 3, -1)
+        self._constants = np.ascontiguousarray(values[np.append(self._first.sources, 0)], float)
 
         mesh, partners = phonons.mesh, phonons.partners
         scales = np.sqrt(reciprocal_or_zero(partners.frequencies)[:, None] / phonons.crystal.masses.repeat(3)[:, None])
@@ -121,7 +120,7 @@ class Vertex:
             self.vectors.dtype,
             self._mesh.coordinates[self._mesh.irreducible[iq]],
         )
-        projected = aligned_zeros((len(self._first.groups) - 1, n, 2, self._constants.shape[3]), float)
+        projected = aligned_zeros((len(self._first.groups) - 1, n, 2, padded(self._constants.shape[2], float)), float)
         contract_first_leg(self._constants, self._first, self.phases, coordinates, self._own_vectors[iq], projected)
         axes = 3 ** (self.order - 3)
         projected = projected[..., : 9 * axes].reshape(-1, n, 2, axes, 9).transpose(0, 3, 2, 1, 4)
