@@ -13,7 +13,14 @@ from aiida_mctheat.core.runtime.tasks import Tasks
 from aiida_mctheat.core.settings import Grid
 from aiida_mctheat.core.transport.setup import Setup
 from aiida_mctheat.core.transport.solution import Outcome, Solution, solve
-from aiida_mctheat.core.uncertainty.mesh import Step, graded_error, mesh_series, points_to_go_on, uniform_error
+from aiida_mctheat.core.uncertainty.mesh import (
+    Step,
+    graded_error,
+    is_out_of_reach,
+    mesh_series,
+    points_to_go_on,
+    uniform_error,
+)
 
 DIVERGING = 0.15
 """The share of κ in waves without a limit, at which finer meshes are given up."""
@@ -38,24 +45,35 @@ class _Progress:
 
     meshes: dict[Grid | None, Array] = field(default_factory=dict)
     last: Step | None = None
-    error: float | None = None
+    errors: Array | None = None
+    """(3,) relative, along each axis."""
     diverging: int = 0
     """The meshes in a row on which the longest waves had no limit."""
     advice: str = ""
 
+    @property
+    def error(self) -> float | None:
+        return None if self.errors is None else float(self.errors.max())
+
+    @property
+    def distance(self) -> str:
+        """From the limit, in words."""
+        if self.errors is None:
+            return "too few meshes tell its error"
+        text = f"it is about {self.errors.max():.1%} from the limit"
+        if (others := np.sort(self.errors)[1]) < 0.5 * self.errors.max():
+            text += f" along {'xyz'[self.errors.argmax()]}, and within {others:.1%} along the other axes"
+        return text
+
     def add(self, step: Step, solution: Solution) -> None:
         self.meshes[step.options.mesh], self.last = solution.kappa, step
         kappas, shapes = list(self.meshes.values()), [shape for shape in self.meshes if shape]
-        self.error = graded_error(kappas, solution.tail) if step.graded else uniform_error(shapes, kappas)
+        self.errors = graded_error(kappas, solution.tail) if step.graded else uniform_error(shapes, kappas)
         self.diverging = self.diverging + 1 if solution.tail.diverging.max() > DIVERGING else 0
 
     def unconverged(self, solution: Solution) -> Reached:
-        state = (
-            "too few meshes tell its error" if self.error is None else f"it is about {self.error:.1%} from the limit"
-        )
-        return Reached(
-            solution, self.meshes, {"mesh": self.error}, f"κ is not converged in the mesh: {state}. {self.advice}"
-        )
+        remark = f"κ is not converged in the mesh: {self.distance}. {self.advice}"
+        return Reached(solution, self.meshes, {"mesh": self.error}, remark)
 
 
 def approach_limit(
@@ -87,7 +105,8 @@ def _follow(
     failures = (MctheatError, MemoryError) if tasks.workers.ranks == 1 else (MctheatError,)
     for number, step in enumerate(series):
         name = f"mesh {'×'.join(map(str, step.options.mesh or ()))}"
-        outcomes, waiting = _solve_all(setup, step, list(going), tasks), list(going)
+        coarser = {state: own.meshes[own.last.options.mesh] for state, own in going.items() if own.last}
+        outcomes, waiting = _solve_all(setup, step, list(going), tasks, coarser), list(going)
         while waiting:
             try:
                 state, outcome = next(outcomes)
@@ -117,12 +136,12 @@ def _follow(
 
 
 def _solve_all(
-    setup: Setup, step: Step, states: list[Statistics], tasks: Tasks
+    setup: Setup, step: Step, states: list[Statistics], tasks: Tasks, coarser: dict[Statistics, Array] | None = None
 ) -> Iterator[tuple[Statistics, Outcome]]:
     """Solve on one mesh, in as few batches of temperatures as the memory allows."""
     system = setup.on(step.options, tasks.workers, step.graded) if states else None
     while system and states:
-        outcomes = solve(system, states, tasks)
+        outcomes = solve(system, states, tasks, coarser)
         while outcomes:
             yield states.pop(0), outcomes.pop(0)
 
@@ -137,19 +156,23 @@ def _judge(setup: Setup, own: _Progress, step: Step, solution: Solution, last: b
     own.add(step, solution)
     if setup.options.mesh:
         return Reached(solution, own.meshes, {}, None)
-    own.error, own.diverging = tasks.workers.agree((own.error, own.diverging))
+    own.errors, own.diverging = tasks.workers.agree((own.errors, own.diverging))
     mean = np.trace(solution.kappa) / setup.constants.crystal.periodic.sum()
     where = f"{solution.matrix.statistics.temperature:g} K, mesh {'×'.join(map(str, step.options.mesh or ()))}"
     distance = "" if own.error is None else f", about {own.error:.1%} from the limit"
     tasks.progress(f"{where}: lattice κ = {mean:.4g} W/m/K{distance}", 0, 0)
     if own.error is not None and own.error <= step.options.mesh_tolerance:
         return Reached(solution, own.meshes, {"mesh": own.error}, None)
+    work = sum(float(each.work.sum()) for each in solution.matrix.processes.values() if each.work is not None)
+    costly = not last and own.error is not None and is_out_of_reach(setup, own.error, work)
     if own.diverging >= (1 if last else 3) and not setup.options.boundary_length:
         return Reached(
             solution, own.meshes, {"mesh": None}, NO_LIMIT.format(axis="xyz"[solution.tail.diverging.argmax()])
         )
-    if not last:
+    if not (last or costly):
         return None
     shapes = [shape for shape in own.meshes if shape]
     own.advice = f"Raise 'most_points' to {points_to_go_on(setup, shapes, step.graded)} or more"
+    if costly:
+        own.advice = f"Several finer meshes would be needed, each far slower than the last. {own.advice}"
     return own.unconverged(solution)

@@ -16,9 +16,14 @@ TENSORS = ("kappa", "kappa_sma", "kappa_collective", "kappa_coherent", "kappa_er
 RELAXONS = ("share", "lifetime", "velocity", "mean_free_path", "frequency", "spread")
 
 
+def relative_sizes(change: Array, kappa: Array) -> Array:
+    """(3,) the ratios of the diagonals of two tensors. An axis counts as at least a thousandth of the best one."""
+    return np.abs(change.diagonal()) / np.maximum(kappa.diagonal(), 1e-3 * kappa.max() + 1e-300)
+
+
 def relative_size(change: Array, kappa: Array) -> float:
-    """The largest ratio of the diagonals of two tensors. An axis counts as at least a thousandth of the best one."""
-    return float((np.abs(change.diagonal()) / np.maximum(kappa.diagonal(), 1e-3 * kappa.max() + 1e-300)).max())
+    """The largest of the `relative_sizes`."""
+    return float(relative_sizes(change, kappa).max())
 
 
 def total_error(budget: Mapping[str, float | None]) -> float:

@@ -1,7 +1,7 @@
 """κ on one mesh: sum the scattering, solve the BTE at each temperature, and refine the sampling to its tolerance."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +18,7 @@ from aiida_mctheat.core.scattering.process import Process, System
 from aiida_mctheat.core.transport.bte import by_mode, mode_capacities, solve_bte, solve_rta, unscattered
 from aiida_mctheat.core.transport.setup import make_processes
 from aiida_mctheat.core.transport.wigner import Coherent, coherent
+from aiida_mctheat.core.uncertainty.mesh import sampling_tolerance
 from aiida_mctheat.core.uncertainty.sampling import Noise, Response, estimate_noise
 
 MOST_ROUNDS = 8
@@ -55,10 +56,13 @@ class Solution:
 Outcome = Solution | NoSolutionError
 
 
-def solve(system: System, states: Sequence[Statistics], tasks: Tasks) -> list[Outcome]:
+def solve(
+    system: System, states: Sequence[Statistics], tasks: Tasks, coarser: Mapping[Statistics, Array] | None = None
+) -> list[Outcome]:
     """κ to the tolerance of the system's options, at as many of the first `states` as fit in memory together.
 
-    They share their samples, of which each q-point gets the most that any of them needs.
+    They share their samples, of which each q-point gets the most that any of them needs. `coarser` has any κ
+    (3, 3) that they had on the mesh before, for `sampling_tolerance`.
     """
     matrices = _together(system, states, make_processes(system))
     guesses: Sequence[Array | NoSolutionError | None] = [None] * len(matrices)
@@ -79,7 +83,7 @@ def solve(system: System, states: Sequence[Statistics], tasks: Tasks) -> list[Ou
             require_room(system, finer.processes.values())
         else:
             outcomes = _assemble(matrices, guesses, tasks, round_)
-            finer, outcomes = _judge(leader, outcomes, round_)
+            finer, outcomes = _judge(leader, outcomes, round_, coarser or {})
             if not finer:
                 break
             del outcomes  # they make room
@@ -146,11 +150,14 @@ def _assemble(
 
 
 def _judge(
-    leader: ScatteringMatrix, outcomes: list[Outcome], round_: int
+    leader: ScatteringMatrix, outcomes: list[Outcome], round_: int, coarser: Mapping[Statistics, Array]
 ) -> tuple[ScatteringMatrix | None, list[Outcome]]:
     """The first temperature's matrix for another round, if there is to be one; and the outcomes, with any remark."""
     system, solutions = leader.system, [each for each in outcomes if isinstance(each, Solution)]
-    wishes = {each: each.noise.factors(each.matrix, each.kappa, each.shares) for each in solutions}
+    wishes = {}
+    for each in solutions:
+        tolerance = sampling_tolerance(system.options, each.kappa, coarser.get(each.matrix.statistics))
+        wishes[each] = each.noise.factors(each.matrix, each.kappa, each.shares, tolerance)
     if not wishes:
         return None, outcomes
     factors = {name: np.max([wish[name] for wish in wishes.values()], axis=0) for name in leader.processes}

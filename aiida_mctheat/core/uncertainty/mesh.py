@@ -12,15 +12,19 @@ from aiida_mctheat.core.crystal.graded import STRIDE
 from aiida_mctheat.core.crystal.mesh import choose_shape
 from aiida_mctheat.core.integration.long_waves import Tail
 from aiida_mctheat.core.settings import Grid, KappaOptions
-from aiida_mctheat.core.transport.result import relative_size
+from aiida_mctheat.core.transport.result import relative_size, relative_sizes
 from aiida_mctheat.core.transport.setup import Setup
 
 COARSEST = {False: 30.0, True: 17.0}
 """Å, as for `choose_shape`, of a uniform mesh and of the outer nodes of a graded one. Silicon gets 9³ and 24³."""
 MOST_ELEMENTS = {False: 4e6, True: 3e7}
-"""Of the eigenvectors on the finest mesh of each kind. This and `MOST_MESHES` hold only without `most_points`."""
+"""Of the eigenvectors on the finest mesh of each kind. This and the next two hold only without `most_points`."""
 MOST_MESHES = 8
+COSTLY = 5e11
+"""Operations in the sums of a mesh, at the default `mesh_tolerance`, beyond which a distant limit is given up."""
 GROWTH = 1.33
+CHANGE_ERROR = 0.7
+"""The share of the last change that counts as an error."""
 TAIL_ERROR, DOUBT_ERROR = 0.2, 0.15
 """The shares of what the longest waves add, and of what they might add, that count as errors."""
 LEAST_ERROR = 0.01
@@ -35,10 +39,15 @@ class Step(NamedTuple):
 
 
 def _shapes(setup: Setup, graded: bool) -> Iterator[Grid]:
-    """Finer and finer meshes, without end. An even count of outer nodes keeps them off the zone's boundary."""
+    """Finer and finer meshes, without end. An even count of outer nodes keeps them off the zone's boundary.
+
+    Each is finer along every axis, since two meshes with the same divisions along one have the same error from it.
+    """
+    crystal, sizes = setup.constants.crystal, np.ones(3, int)
     lengths = (COARSEST[graded] * GROWTH**step for step in itertools.count())
-    for shape, _ in itertools.groupby(choose_shape(setup.constants.crystal, setup.symmetry, each) for each in lengths):
-        a, b, c = (STRIDE * (size + 1) if graded and size > 1 else size for size in shape)
+    for shape, _ in itertools.groupby(choose_shape(crystal, setup.symmetry, each) for each in lengths):
+        sizes = np.maximum(shape, sizes + 2 * crystal.periodic) if graded else np.array(shape)
+        a, b, c = (STRIDE * (size + 1) if graded and size > 1 else size for size in sizes.tolist())
         yield a, b, c
 
 
@@ -60,7 +69,24 @@ def mesh_series(setup: Setup, uniform: bool = False) -> list[Step]:
         integration=options.integration or ("gaussian" if smeared else "tetrahedron"),
         tolerance=min(options.tolerance, options.mesh_tolerance / 2.5),  # the changes must stand out from the noise
     )
-    return [Step(options.updated(mesh=shape), graded) for shape in shapes]
+    steps = [Step(options.updated(mesh=shape), graded) for shape in shapes]
+    if graded:  # the first mesh only serves to judge the second
+        steps[0] = Step(steps[0].options.updated(tolerance=options.mesh_tolerance / 2), graded)
+    return steps
+
+
+def sampling_tolerance(options: KappaOptions, kappa: Array, coarser: Array | None) -> float:
+    """That of a κ (3, 3). One that is too far from the κ of a `coarser` mesh to be the limit may be noisier."""
+    change = 0.0 if coarser is None else relative_size(kappa - coarser, kappa)
+    unsettled = CHANGE_ERROR * change > options.mesh_tolerance
+    return max(options.tolerance, unsettled * min(change / 4, 0.05))
+
+
+def is_out_of_reach(setup: Setup, error: float, work: float) -> bool:
+    """Whether a mesh that took `work` operations leaves too large an `error` for the next one, which halves it."""
+    tolerance = setup.options.mesh_tolerance
+    allowed = COSTLY * (KappaOptions().mesh_tolerance / tolerance) ** 3
+    return not setup.options.most_points and error > 2 * tolerance and work > allowed
 
 
 def points_to_go_on(setup: Setup, solved: Sequence[Grid], graded: bool) -> int:
@@ -69,20 +95,20 @@ def points_to_go_on(setup: Setup, solved: Sequence[Grid], graded: bool) -> int:
     return next(itertools.islice(finer, max(0, 2 - graded - len(solved)), None))
 
 
-def graded_error(kappas: Sequence[Array], tail: Tail) -> float | None:
-    """The relative standard error of the last κ (3, 3) of a graded series, or None for a single one.
+def graded_error(kappas: Sequence[Array], tail: Tail) -> Array | None:
+    """(3,) the relative standard errors of the last κ (3, 3) of a graded series, or None for a single one.
 
     Their errors have no steady sign, so nothing is extrapolated. The error falls by about half from mesh to mesh.
     """
     if len(kappas) < 2:
         return None
-    last, *earlier = (relative_size(b - a, kappas[-1]) for a, b in reversed(list(itertools.pairwise(kappas[-3:]))))
-    change = max(0.7 * last, 0.2 * earlier[0] if earlier else LEAST_ERROR)
-    return math.hypot(change, float(np.hypot(TAIL_ERROR * tail.share, DOUBT_ERROR * tail.doubt).max()))
+    last, *earlier = (relative_sizes(b - a, kappas[-1]) for a, b in reversed(list(itertools.pairwise(kappas[-3:]))))
+    change = np.maximum(CHANGE_ERROR * last, 0.2 * earlier[0] if earlier else LEAST_ERROR)
+    return np.hypot(change, np.hypot(TAIL_ERROR * tail.share, DOUBT_ERROR * tail.doubt))
 
 
-def uniform_error(shapes: Sequence[Grid], kappas: Sequence[Array]) -> float | None:
-    """The relative distance of the last κ (3, 3) from the limit of uniform meshes, or None with fewer than three.
+def uniform_error(shapes: Sequence[Grid], kappas: Sequence[Array]) -> Array | None:
+    """(3,) the relative distances of the last κ (3, 3) from the limit of uniform meshes; None with fewer than three.
 
     The last three are fitted by κ∞ − b/N^p, with p from 1 to 2 for N divisions. The error is at least the last change.
     """
@@ -98,4 +124,4 @@ def uniform_error(shapes: Sequence[Grid], kappas: Sequence[Array]) -> float | No
         coefficients = np.linalg.lstsq(design, values)[0]
         fits.append((np.abs(design @ coefficients - values).max(), power, coefficients[0]))
     changes = np.diag(min(fits)[2] - values[-1]), kappas[-1] - kappas[-2]
-    return max(relative_size(change, kappas[-1]) for change in changes)
+    return np.maximum(*(relative_sizes(change, kappas[-1]) for change in changes))

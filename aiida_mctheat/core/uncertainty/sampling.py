@@ -47,16 +47,14 @@ class Noise:
         """(3, 3) standard deviation of κ, W/m/K."""
         return np.sqrt(sum((each.sum(axis=0) for each in self.variances.values()), np.zeros((3, 3))))
 
-    def factors(self, matrix: ScatteringMatrix, kappa: Array, shares: Array) -> dict[str, Array]:
+    def factors(self, matrix: ScatteringMatrix, kappa: Array, shares: Array, tolerance: float) -> dict[str, Array]:
         """`allocate` for the noisiest axis of a κ (3, 3), of which the modes have these `shares` (nq, n)."""
         # A direction that hardly conducts is held to the error allowed in a thousandth of the best one.
         sizes = np.abs(kappa.diagonal())  # a poor pilot's bias can turn κ negative
         scale = reciprocal_or_zero(np.maximum(sizes, 1e-3 * sizes.max()))
         axis = int(np.argmax(self.error.diagonal() * scale))
         variances = {name: each[:, axis, axis] * scale[axis] ** 2 for name, each in self.variances.items()}
-        return allocate(
-            matrix.processes, variances, point_spreads(self.spreads, shares), matrix.system.options.tolerance
-        )
+        return allocate(matrix.processes, variances, point_spreads(self.spreads, shares), tolerance)
 
 
 class Response(NamedTuple):
@@ -94,12 +92,15 @@ def estimate_noise(
         deviations = (phonons.averaging[iq] @ deviations.reshape(states, n, -1)).reshape(deviations.shape)
         linewidths = deviations[..., 3]
         residuals = deviations[..., :3] * periods[iq, :, None, None] + linewidths[..., None] * mean_free[iq, :, :, None]
-        carried = -4 * np.pi * (capacities[iq, ..., None] * mean_free[iq]).swapaxes(1, 2)
+        relative = linewidths * lifetimes[iq, ..., None]
+        spread = (relative**2).sum(axis=2)
+        # A probe may hit a rare term that the sum missed. The mode can then lose its heat, but no more than that.
+        bounded = capacities[iq] / np.sqrt(spread.clip(min=1))
+        carried = -4 * np.pi * (bounded[..., None] * mean_free[iq]).swapaxes(1, 2)
         changes = (carried @ residuals.reshape(states, n, -1)).reshape(states, 3, -1, 3).swapaxes(1, 2)
         coherent = linewidths.swapaxes(1, 2) @ slopes[iq].reshape(states, n, 9)
         changes = system.mesh.symmetrise(changes + coherent.reshape(changes.shape))
-        relative = linewidths * lifetimes[iq, ..., None]
-        return (changes**2).sum(axis=1), (relative**2).sum(axis=2), (relative[:, :, None] @ residuals)[:, :, 0]
+        return (changes**2).sum(axis=1), spread, (relative[:, :, None] @ residuals)[:, :, 0]
 
     variances, spreads, drift = {}, {}, np.zeros((states, nq, n, 3))
     for name, process in matrices[0].processes.items():
@@ -128,7 +129,7 @@ def point_spreads(spreads: dict[str, Array], shares: Array) -> dict[str, Array]:
     """Average the relative variances (nq, n) of the linewidths over the branches, with their shares of κ."""
     # A q-point with less than the mean share of κ may have noisier linewidths.
     within = shares / np.maximum(shares.sum(axis=1, keepdims=True), 1 / len(shares))
-    return {name: (spread * within).sum(axis=1) for name, spread in spreads.items()}
+    return {name: (spread.clip(max=1) * within).sum(axis=1) for name, spread in spreads.items()}
 
 
 def allocate(
@@ -143,12 +144,13 @@ def allocate(
     result = {name: np.ones(len(each)) for name, each in variances.items()}
     names = [name for name, process in processes.items() if process.work is not None]
     variance, spread = np.array([variances[name] for name in names]), np.array([spreads[name] for name in names])
-    # The spread is the relative bias. Its removal is good to about a tenth, so it may be as large as the error.
-    if not names or (variance.sum() <= tolerance**2 and spread.sum(axis=0).mean() <= tolerance):
+    # The spread is the relative bias. Its removal is good to about a tenth, so twice the error is harmless.
+    # The aim is half of that, since a near miss would cost a whole round.
+    if not names or (variance.sum() <= tolerance**2 and spread.sum(axis=0).mean() <= 2 * tolerance):
         return result
     work = np.array([processes[name].work for name in names])
     shares = np.sqrt(spread / work)
-    steady = shares * (shares * work).sum(axis=0) / tolerance
+    steady = shares * (shares * work).sum(axis=0).mean() / tolerance
     for level in np.geomspace(1e-2, 1e6, 200) * np.sqrt(variance * work).sum() / tolerance**2:
         factors = np.maximum(steady.clip(min=1), level * np.sqrt(variance / work))
         if (variance / factors).sum() <= MARGIN * tolerance**2:

@@ -36,6 +36,13 @@ def test_two_ranks_give_the_numbers_of_one_process(mctheat):
     assert two.stderr.count("single-mode") == 1
 
 
+def test_two_ranks_reach_the_same_limit_at_two_temperatures(mctheat):
+    words = "kappa", "ifc.h5", "--temperatures", "300,600", "--boundary-length", 20, "--json", "-"
+    one, two = (json.loads(done.stdout) for done in (mctheat(*words), mctheat(*words, launcher=TWO_RANKS)))
+    assert all(result["error_budget"]["mesh"] for result in one["results"])
+    assert two == one
+
+
 def test_two_ranks_report_an_error_once(mctheat):
     done = mctheat(*AUTOMATIC, "--masses", "1,2,3", launcher=TWO_RANKS, status=1)
     assert done.stderr.count("'masses' has 3 values") == 1

@@ -1,14 +1,20 @@
 """The errors of the mesh and of the frames, and the search for frames and cutoffs."""
 
+import warnings
+from dataclasses import replace
+
 import models
 import numpy as np
 import pytest
+from ase import Atoms
 
 from aiida_mctheat import api
+from aiida_mctheat.core.crystal import find_symmetry
 from aiida_mctheat.core.errors import NoSolutionError
 from aiida_mctheat.core.transport import limit
 from aiida_mctheat.core.transport.setup import Setup
-from aiida_mctheat.core.uncertainty.mesh import mesh_series, points_to_go_on, uniform_error
+from aiida_mctheat.core.uncertainty.mesh import mesh_series, points_to_go_on, sampling_tolerance, uniform_error
+from aiida_mctheat.formats.structure import from_atoms
 from aiida_mctheat.protocols.convergence import ConvergenceSettings, Trial, advance, complaint, judge
 
 
@@ -18,7 +24,7 @@ def test_mesh_error_is_the_distance_from_the_limit(power, plane):
     sizes = np.array([9, 11, 15, 21])
     kappas = [np.eye(3) * (1 - 0.1 * (21 / size) ** power) for size in sizes]
     shapes = [(size, size, 1 if plane else size) for size in sizes]
-    assert uniform_error(shapes, kappas) == pytest.approx(0.1 / 0.9)
+    assert uniform_error(shapes, kappas) == pytest.approx([0.1 / 0.9] * 3)
     assert uniform_error(shapes[:2], kappas[:2]) is None
 
 
@@ -44,6 +50,35 @@ def test_the_advice_on_most_points_gives_one_more_mesh_even_past_eight():
     setup = Setup.of(constants, settings.updated(most_points=10**9))
     points = points_to_go_on(setup, [step.options.mesh for step in mesh_series(setup)[:8]], graded=True)
     assert len(mesh_series(Setup.of(constants, settings.updated(most_points=points)))) == 9
+
+
+def test_a_distant_limit_is_given_up_once_meshes_are_costly_unless_points_are_allowed(monkeypatch):
+    constants = models.zincblende(orders=(2, 3)).force_constants()
+    settings = api.KappaSettings(temperature=600, boundary_length=20.0, mesh_tolerance=0.004, mc3=(3, 3, 3))
+    monkeypatch.setattr("aiida_mctheat.core.uncertainty.mesh.COSTLY", -1)
+    with pytest.warns(api.MctheatWarning, match="Several finer meshes would be needed.* Raise 'most_points'") as issued:
+        result = api.compute_conductivity(constants, settings)
+    assert len(result.meshes) == 2
+    assert result.error_budget["mesh"] > 0.008
+    (points,) = (int(str(each.message).split()[-3]) for each in issued if "most_points" in str(each.message))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", api.MctheatWarning)
+        assert len(api.compute_conductivity(constants, settings.updated(most_points=points)).meshes) == 3
+
+
+def test_each_graded_mesh_is_finer_along_every_axis_of_a_long_cell():
+    setup = Setup.of(models.zincblende(orders=(2, 3)).force_constants(), api.KappaOptions(most_points=10**7))
+    crystal = from_atoms(Atoms("C", cell=[1, 1, 3], pbc=True))
+    long = Setup(replace(setup.constants, crystal=crystal), setup.options, find_symmetry(crystal))
+    shapes = [step.options.mesh for step in mesh_series(long)]
+    assert len(shapes) > 2
+    assert (np.diff(shapes, axis=0) > 0).all()
+
+
+@pytest.mark.parametrize(("change", "tolerance"), [(0, 0.002), (0.04, 0.002), (0.08, 0.02), (0.9, 0.05)])
+def test_only_a_mesh_that_cannot_be_the_last_is_sampled_less(change, tolerance):
+    options = api.KappaOptions(tolerance=0.002, mesh_tolerance=0.03)
+    assert sampling_tolerance(options, np.eye(3), np.diag([1, 1, 1 - change])) == pytest.approx(tolerance)
 
 
 @pytest.mark.parametrize("failure", [NoSolutionError("it is singular"), MemoryError()])
