@@ -10,6 +10,7 @@ import numpy as np
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal.graded import STRIDE
 from aiida_mctheat.core.crystal.mesh import choose_shape
+from aiida_mctheat.core.harmonic.phonons import reciprocal_or_zero
 from aiida_mctheat.core.integration.long_waves import Tail
 from aiida_mctheat.core.settings import Grid, KappaOptions
 from aiida_mctheat.core.transport.result import relative_size, relative_sizes
@@ -20,11 +21,13 @@ COARSEST = {False: 30.0, True: 17.0}
 MOST_ELEMENTS = {False: 4e6, True: 3e7}
 """Of the eigenvectors on the finest mesh of each kind. This and the next two hold only without `most_points`."""
 MOST_MESHES = 8
-COSTLY = 5e11
-"""Operations in the sums of a mesh, at the default `mesh_tolerance`, beyond which a distant limit is given up."""
+COSTLY = 2e12
+"""Operations on the last mesh needed, at the default `mesh_tolerance`, beyond which a distant limit is given up."""
 GROWTH = 1.33
 CHANGE_ERROR = 0.7
 """The share of the last change that counts as an error."""
+SLOWEST_DRIFT = 2 / 3
+"""The largest ratio of successive changes that is taken to go on. It is about that of an error in 1/N to 1/N²."""
 TAIL_ERROR, DOUBT_ERROR = 0.2, 0.15
 """The shares of what the longest waves add, and of what they might add, that count as errors."""
 LEAST_ERROR = 0.01
@@ -83,10 +86,13 @@ def sampling_tolerance(options: KappaOptions, kappa: Array, coarser: Array | Non
 
 
 def is_out_of_reach(setup: Setup, error: float, work: float) -> bool:
-    """Whether a mesh that took `work` operations leaves too large an `error` for the next one, which halves it."""
+    """Whether a mesh that took `work` operations leaves an `error` that needs several more, and too costly ones.
+
+    Each halves the error, for about four times the work.
+    """
     tolerance = setup.options.mesh_tolerance
     allowed = COSTLY * (KappaOptions().mesh_tolerance / tolerance) ** 3
-    return not setup.options.most_points and error > 2 * tolerance and work > allowed
+    return not setup.options.most_points and error > 2 * tolerance and work * (error / tolerance) ** 2 > allowed
 
 
 def points_to_go_on(setup: Setup, solved: Sequence[Grid], graded: bool) -> int:
@@ -98,12 +104,20 @@ def points_to_go_on(setup: Setup, solved: Sequence[Grid], graded: bool) -> int:
 def graded_error(kappas: Sequence[Array], tail: Tail) -> Array | None:
     """(3,) the relative standard errors of the last κ (3, 3) of a graded series, or None for a single one.
 
-    Their errors have no steady sign, so nothing is extrapolated. The error falls by about half from mesh to mesh.
+    Their errors mostly have no steady sign, so nothing is extrapolated, and they fall by about half from mesh to mesh.
+    Where κ does drift one way, the error is at least the rest of a geometric series of its changes.
     """
     if len(kappas) < 2:
         return None
-    last, *earlier = (relative_sizes(b - a, kappas[-1]) for a, b in reversed(list(itertools.pairwise(kappas[-3:]))))
-    change = np.maximum(CHANGE_ERROR * last, 0.2 * earlier[0] if earlier else LEAST_ERROR)
+    steps = np.diff(kappas[-3:], axis=0)
+    last = relative_sizes(steps[-1], kappas[-1])
+    change = np.maximum(CHANGE_ERROR * last, LEAST_ERROR)
+    if len(steps) > 1:
+        earlier = relative_sizes(steps[0], kappas[-1])
+        steady = steps[0].diagonal() * steps[1].diagonal() > 0
+        ratio = steady * np.minimum(last * reciprocal_or_zero(earlier), SLOWEST_DRIFT)
+        drift = np.minimum(last, earlier) * ratio / (1 - ratio)
+        change = np.max([CHANGE_ERROR * last, 0.2 * earlier, drift], axis=0)
     return np.hypot(change, np.hypot(TAIL_ERROR * tail.share, DOUBT_ERROR * tail.doubt))
 
 

@@ -11,9 +11,16 @@ from ase import Atoms
 from aiida_mctheat import api
 from aiida_mctheat.core.crystal import find_symmetry
 from aiida_mctheat.core.errors import NoSolutionError
+from aiida_mctheat.core.integration.long_waves import Tail
 from aiida_mctheat.core.transport import limit
 from aiida_mctheat.core.transport.setup import Setup
-from aiida_mctheat.core.uncertainty.mesh import mesh_series, points_to_go_on, sampling_tolerance, uniform_error
+from aiida_mctheat.core.uncertainty.mesh import (
+    graded_error,
+    mesh_series,
+    points_to_go_on,
+    sampling_tolerance,
+    uniform_error,
+)
 from aiida_mctheat.formats.structure import from_atoms
 from aiida_mctheat.protocols.convergence import ConvergenceSettings, Trial, advance, complaint, judge
 
@@ -64,6 +71,15 @@ def test_a_distant_limit_is_given_up_once_meshes_are_costly_unless_points_are_al
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", api.MctheatWarning)
         assert len(api.compute_conductivity(constants, settings.updated(most_points=points)).meshes) == 3
+
+
+def test_a_steady_drift_counts_as_the_rest_of_its_series_and_a_swing_does_not():
+    # Along x and y, κ nears 1 geometrically: from one side, and from both. Along z it has settled.
+    kappas = [np.diag([1 + 0.3 * 0.6**n, 1 + 0.3 * (-0.6) ** n, 1]) for n in range(3)]
+    errors = graded_error(kappas, Tail(np.ones((1, 3)), *np.zeros((3, 3))))
+    assert errors[0] == pytest.approx(1 - 1 / kappas[-1][0, 0])
+    assert errors[0] < errors[1] < abs(kappas[2] - kappas[1])[1, 1] / kappas[2][1, 1]
+    assert errors[2] == 0
 
 
 def test_each_graded_mesh_is_finer_along_every_axis_of_a_long_cell():
