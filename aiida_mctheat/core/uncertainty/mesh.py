@@ -30,8 +30,8 @@ SLOWEST_DRIFT = 2 / 3
 """The largest ratio of successive changes that is taken to go on. It is about that of an error in 1/N to 1/N²."""
 TAIL_ERROR, DOUBT_ERROR = 0.2, 0.15
 """The shares of what the longest waves add, and of what they might add, that count as errors."""
-LEAST_ERROR = 0.01
-"""Of two graded meshes alone, which may agree by chance."""
+LEAST_ERROR = 0.015
+"""Of the second graded mesh, since meshes may agree by chance. It falls by `SLOWEST_DRIFT` with each further one."""
 
 
 class Step(NamedTuple):
@@ -111,13 +111,13 @@ def graded_error(kappas: Sequence[Array], tail: Tail) -> Array | None:
         return None
     steps = np.diff(kappas[-3:], axis=0)
     last = relative_sizes(steps[-1], kappas[-1])
-    change = np.maximum(CHANGE_ERROR * last, LEAST_ERROR)
+    change = np.maximum(CHANGE_ERROR * last, LEAST_ERROR * SLOWEST_DRIFT ** (len(kappas) - 2))
     if len(steps) > 1:
         earlier = relative_sizes(steps[0], kappas[-1])
         steady = steps[0].diagonal() * steps[1].diagonal() > 0
         ratio = steady * np.minimum(last * reciprocal_or_zero(earlier), SLOWEST_DRIFT)
         drift = np.minimum(last, earlier) * ratio / (1 - ratio)
-        change = np.max([CHANGE_ERROR * last, 0.2 * earlier, drift], axis=0)
+        change = np.max([change, 0.2 * earlier, drift], axis=0)
     return np.hypot(change, np.hypot(TAIL_ERROR * tail.share, DOUBT_ERROR * tail.doubt))
 
 

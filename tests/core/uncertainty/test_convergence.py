@@ -74,12 +74,12 @@ def test_a_distant_limit_is_given_up_once_meshes_are_costly_unless_points_are_al
 
 
 def test_a_steady_drift_counts_as_the_rest_of_its_series_and_a_swing_does_not():
-    # Along x and y, κ nears 1 geometrically: from one side, and from both. Along z it has settled.
+    # Along x and y, κ nears 1 geometrically: from one side, and from both. Along z the meshes agree, maybe by chance.
     kappas = [np.diag([1 + 0.3 * 0.6**n, 1 + 0.3 * (-0.6) ** n, 1]) for n in range(3)]
     errors = graded_error(kappas, Tail(np.ones((1, 3)), *np.zeros((3, 3))))
     assert errors[0] == pytest.approx(1 - 1 / kappas[-1][0, 0])
     assert errors[0] < errors[1] < abs(kappas[2] - kappas[1])[1, 1] / kappas[2][1, 1]
-    assert errors[2] == 0
+    assert errors[2] == pytest.approx(0.01)
 
 
 def test_each_graded_mesh_is_finer_along_every_axis_of_a_long_cell():
