@@ -14,10 +14,8 @@ from aiida_mctheat import api
 from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.ifc.constants import Clusters, Term
 from aiida_mctheat.core.runtime.parallel import Workers
-from aiida_mctheat.core.runtime.tasks import Tasks
 from aiida_mctheat.core.scattering.sampled.partners import Strata
 from aiida_mctheat.core.transport.setup import Setup, make_processes
-from aiida_mctheat.core.transport.solution import solve
 
 SEEDS = 40
 
@@ -68,16 +66,6 @@ def kernel_rates(cases: dict[str, api.ForceConstants]) -> list[dict[str, Any]]:
                 {"case": f"{case} {name}", "GFlop/s": rate / 1e9, "branches": n, "µs": 1e6 * seconds, **ratios}
             )
     return table
-
-
-@threadpool_limits.wrap(limits=1)
-def on_graded_mesh(constants: api.ForceConstants, temperature: float, mesh: tuple[int, int, int]) -> float:
-    """The mean κ in W/m/K on one graded mesh with tetrahedra, to a sampling error of 0.5%."""
-    warnings.simplefilter("ignore", api.MctheatWarning)
-    setup = Setup.of(constants, api.KappaOptions(mesh=mesh, integration="tetrahedron", tolerance=0.005))
-    system = setup.on(setup.options, Workers.available(1, None, None), graded=True)
-    (solution,) = solve(system, [Statistics(temperature, False)], Tasks(system.workers))
-    return float(np.trace(solution.kappa)) / 3
 
 
 def coverage(case: str, constants: api.ForceConstants, temperature: float) -> Iterator[dict[str, Any]]:

@@ -11,7 +11,7 @@ import inner
 import numpy as np
 import peers
 import scaling
-from measure import mctheat, relative_error
+from measure import MCTHEAT, mctheat, relative_error, run
 from tabulate import tabulate
 
 from aiida_mctheat import api
@@ -33,6 +33,7 @@ class Benchmark:
     reference: Path
     work: Path
     tdep_programs: Path | None
+    fourphonon_program: Path | None
 
     def _converted(self, case: str) -> Path:
         path = self.work / f"{case}.h5"
@@ -48,11 +49,10 @@ class Benchmark:
         """A job of no size that loads every kernel."""
         return self._kappa("si-sw", 300, [*cube("--mesh", 3), *cube("--mc4", 2)], 1, **environment)[0]
 
-    def _net_cpu(self, case: str, temperature: int, words: list[Any]) -> tuple[float, dict[str, Any]]:
-        """CPU seconds on one thread, start-up aside: the medians of three runs."""
-        start_up = sorted(self._smallest().cpu for _ in range(3))[1]
+    def _median_cpu(self, case: str, temperature: int, words: list[Any]) -> tuple[float, dict[str, Any]]:
+        """CPU seconds of the whole command on one thread, as the median of three runs."""
         runs = [self._kappa(case, temperature, words, 1) for _ in range(3)]
-        return sorted(cost.cpu for cost, _ in runs)[1] - start_up, runs[0][1]
+        return sorted(cost.cpu for cost, _ in runs)[1], runs[0][1]
 
     def start(self) -> Table:
         cache = self.work / "cache"
@@ -81,7 +81,7 @@ class Benchmark:
                 ]
                 row |= {"TDEP (s)": min(costs), "its noise": peers.tdep_noise(folders[0], folders[-1])}
             words = [*cube("--mesh", mesh), *cube("--mc3", mesh)]
-            seconds, result = self._net_cpu(
+            seconds, result = self._median_cpu(
                 case, temperature, words + (cube("--mc4", ours) if ours else ["--scattering", "3ph,isotope"])
             )
             row |= {"ours (s)": seconds, "our noise": relative_error(result)}
@@ -106,9 +106,19 @@ class Benchmark:
         peers.run_phono3py(self.reference / "si-phono3py", self.work / "phono3py")
         theirs, kappa = json.loads((self.work / "phono3py" / "result.json").read_text())
         words = [*cube("--mesh", 19), *cube("--mc3", 19), "--sigma", 0.1, "--scattering", "3ph"]
-        seconds, result = self._net_cpu("si-phono3py", 300, words)
+        seconds, result = self._median_cpu("si-phono3py", 300, words)
         ours = result["kappa"][0][0] - result["kappa_coherent"][0][0]
         return [{"phono3py (s)": theirs, "its κ": kappa, "ours (s)": seconds, "our κ": ours, "ratio": theirs / seconds}]
+
+    def fourphonon(self) -> Table:
+        seconds, result = self._median_cpu("si-sw", 1000, [*cube("--mesh", 9), "--scattering", "3ph,4ph"])
+        row = {"ours (s)": seconds, "our κ": result["kappa"][0][0], "our noise": relative_error(result)}
+        if self.fourphonon_program:
+            if not (folder := self.work / "fourphonon").exists():
+                run([MCTHEAT, "convert", self._converted("si-sw"), "-F", "fourphonon", "--output", folder], self.work)
+            cost, kappa = peers.run_fourphonon(self.fourphonon_program, folder)
+            row |= {"FourPhonon (s)": cost.cpu, "its κ": kappa, "ratio": cost.cpu / seconds}
+        return [row]
 
     def _forecast_and_run(self, case: str, words: list[Any]) -> dict[str, Any]:
         _, forecast = self._kappa(case, 300, [*words, "--dry-run"], 2)
@@ -171,18 +181,12 @@ class Benchmark:
         )
 
     def limit(self) -> Table:
-        """The default command over some seeds, against the κ of graded meshes with eight times the points."""
+        """The default command, as the median of four seeds, beside an exact sum on a coarse mesh."""
+        exact = self._median_cpu("si-phono3py", 300, [*cube("--mesh", 19), *cube("--mc3", 19)])[0]
         table = []
         for case, temperature in LIMIT_CASES.items():
-            costs, results = zip(
-                *(self._kappa(case, temperature, ["--seed", seed], 1) for seed in range(4)), strict=True
-            )
-            fine = inner.on_graded_mesh(api.read_force_constants(self._converted(case)), temperature, (64, 64, 64))
-            kappas, errors = (np.array([result[key] for result in results]) for key in ("kappa_mean", "total_error"))
-            row = {"case": case, "CPU (s)": np.median([cost.cpu for cost in costs]), "κ": kappas.mean(), "on 64³": fine}
-            off = np.abs(kappas / fine - 1)
-            row |= {"stated error": errors.mean(), "rms deviation": np.sqrt((off**2).mean())}
-            table.append(row | {"within two errors": (off <= 2 * errors).sum()})
+            seconds = np.median([self._kappa(case, temperature, ["--seed", seed], 1)[0].cpu for seed in range(4)])
+            table.append({"case": case, "CPU (s)": seconds, "over silicon's exact 19³ sum": seconds / exact})
         return table
 
     def temperatures(self) -> Table:
@@ -213,10 +217,13 @@ SECTIONS = [name for name, value in vars(Benchmark).items() if callable(value) a
 @click.option("--reference", type=Path, required=True, help="The folder of reference cases.")
 @click.option("--work", type=Path, required=True, help="A scratch folder. Peers' runs found there are not repeated.")
 @click.option("--tdep", type=Path, help="The folder of TDEP's programs.")
-def main(sections: tuple[str, ...], reference: Path, work: Path, tdep: Path | None) -> None:
+@click.option("--fourphonon", type=Path, help="FourPhonon's program.")
+def main(sections: tuple[str, ...], reference: Path, work: Path, tdep: Path | None, fourphonon: Path | None) -> None:
     """Run the SECTIONS, by default all, and print their tables."""
     work.mkdir(parents=True, exist_ok=True)
-    benchmark = Benchmark(reference.resolve(), work.resolve(), tdep and tdep.resolve())
+    benchmark = Benchmark(
+        reference.resolve(), work.resolve(), *(path and path.resolve() for path in (tdep, fourphonon))
+    )
     for section in sections or SECTIONS:
         table = getattr(benchmark, section)()
         click.echo(f"\n{section}\n\n{tabulate(table, headers='keys', tablefmt='github', floatfmt='.4g')}")
