@@ -21,8 +21,6 @@ from aiida_mctheat.core.crystal.mesh import choose_shape
 from aiida_mctheat.core.transport.setup import Setup
 
 TARGET = 0.02
-LENGTHS = 40 * 1.25 ** np.arange(7)
-"""Å, as for `choose_shape`. Silicon gets 11³ to 45³."""
 
 
 def plain_sum(source: Path, mesh: tuple[int, int, int], work: Path) -> float:
@@ -34,10 +32,10 @@ def plain_sum(source: Path, mesh: tuple[int, int, int], work: Path) -> float:
     return float(json.loads((folder / "result.json").read_text())["kappa_mean"])
 
 
-def race(source: Path, limit: float, work: Path) -> dict[str, Any]:
+def race(source: Path, limit: float, work: Path, count: int) -> dict[str, Any]:
     """Our side is the whole default command from the same files, over four seeds."""
     setup = Setup.of(api.read_force_constants(source), api.KappaOptions())
-    meshes = [choose_shape(setup.constants.crystal, setup.symmetry, length) for length in LENGTHS]
+    meshes = [choose_shape(setup.constants.crystal, setup.symmetry, 40 * 1.25**step) for step in range(count)]
     while len(meshes) > 1 and all(abs(plain_sum(source, each, work) / limit - 1) <= TARGET for each in meshes[-2:]):
         meshes.pop()
     mesh = meshes[-1]
@@ -59,10 +57,11 @@ def race(source: Path, limit: float, work: Path) -> dict[str, Any]:
 @click.command()
 @click.argument("cases", nargs=-1, required=True)
 @click.option("--work", type=Path, required=True, help="A scratch folder. Sums found there are not repeated.")
-def main(cases: tuple[str, ...], work: Path) -> None:
+@click.option("--meshes", default=7, show_default=True, help="In the series. Silicon gets 11³ to 45³.")
+def main(cases: tuple[str, ...], work: Path, meshes: int) -> None:
     """Print the table for some CASES, each SOURCE=LIMIT."""
     pairs = (case.rsplit("=", 1) for case in cases)
-    rows = [race(Path(path).resolve(), float(limit), work.resolve() / Path(path).name) for path, limit in pairs]
+    rows = [race(Path(path).resolve(), float(limit), work.resolve() / Path(path).name, meshes) for path, limit in pairs]
     click.echo(tabulate(rows, headers="keys", tablefmt="github", floatfmt=".4g"))
 
 
