@@ -66,7 +66,9 @@ def test_the_limit_is_that_of_a_dense_uniform_mesh():
     assert (result.settings.integration, result.settings.mesh) == ("tetrahedron", tuple(result.meshes[-1]))
     assert result.error_budget["mesh"] < 0.03
     assert result.summary()["unmeasured"] == ["md", "cutoffs", "supercell"]
-    dense = api.compute_conductivity(constants, settings.updated(mesh=(31, 31, 31), tolerance=0.003, insight=False))
+    # Gaussians give the same total, but split it differently.
+    plain = settings.updated(mesh=(31, 31, 31), integration="tetrahedron", tolerance=0.003, insight=False)
+    dense = api.compute_conductivity(constants, plain)
     assert result.kappa[0, 0] == pytest.approx(dense.kappa[0, 0], rel=0.02)
     assert result.kappa_collective[0, 0] == pytest.approx(dense.kappa_collective[0, 0], abs=0.005 * dense.kappa[0, 0])
     assert "mesh" in dense.summary()["unmeasured"]
