@@ -81,7 +81,6 @@ def tdep_noise(first: Path, second: Path) -> float:
 
 def run_phono3py(case: Path, folder: Path) -> None:
     """Solve silicon directly on a 19³ mesh. `result.json` gets the CPU seconds after loading, and κ_xx."""
-    folder.mkdir(parents=True, exist_ok=True)
     run_peer([sys.executable, "-c", PHONO3PY, case], folder)
 
 
@@ -90,7 +89,6 @@ def extrapolate_phono3py(source: Path, mesh: tuple[int, int, int], folder: Path)
 
     Loading and the harmonic phonons are left out, and so is the full solution, which would not fit in memory.
     """
-    folder.mkdir(parents=True, exist_ok=True)
     run_peer([sys.executable, "-c", PHONO3PY_POINTS, source, *mesh, folder / "result.json"], folder)
     return float(json.loads((folder / "result.json").read_text()))
 
