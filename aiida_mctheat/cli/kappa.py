@@ -28,6 +28,7 @@ NUMBERS: dict[str, Any] = {"kind": str, "metavar": "A=1,B=2"}
 @click.option("--mesh-tolerance", type=float, help="Relative error to refine the mesh to.")
 @click.option("--most-points", type=int, help="In the finest mesh to try.")
 @common.list_option("--scattering", kind=str, metavar="3ph,4ph,isotope", help="Default: all there can be.")
+@click.option("--engine", type=click.Choice(["auto", "sampled", "time-domain"]), help="The last is for large cells.")
 @click.option("--integration", type=click.Choice(["gaussian", "tetrahedron"]), help=INTEGRATION)
 @click.option("--sigma", type=float, metavar="THZ", help="Fixed Gaussian smearing. Default: adaptive.")
 @click.option("--smearing-scale", type=float, help="Factor on the adaptive widths.")

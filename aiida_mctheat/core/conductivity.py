@@ -18,6 +18,7 @@ from aiida_mctheat.core.ifc import ForceConstants
 from aiida_mctheat.core.runtime.checkpoint import Checkpoint, fingerprint
 from aiida_mctheat.core.runtime.parallel import Workers
 from aiida_mctheat.core.runtime.tasks import Tasks
+from aiida_mctheat.core.scattering.process import by_kind
 from aiida_mctheat.core.settings import CHECKPOINT_INTERVAL, PROCESSES, KappaOptions, KappaSettings
 from aiida_mctheat.core.transport.limit import Reached, approach_limit
 from aiida_mctheat.core.transport.result import Conductivity, Insight, relative_size
@@ -144,6 +145,7 @@ def _result(solution: Solution, settings: KappaSettings, meshes: dict[Any, Array
     system, processes = solution.matrix.system, solution.matrix.processes
     constants, phonons, nothing = system.constants, system.phonons, np.zeros(system.shape)
     normal = {name: each.normal_linewidths for name, each in processes.items() if each.normal_linewidths is not None}
+    widths = by_kind({name: each.linewidths for name, each in processes.items()})
     return Conductivity(
         harmonic=ForceConstants(constants.crystal, {2: constants.terms[2]}, constants.dipoles),
         settings=settings,
@@ -159,7 +161,7 @@ def _result(solution: Solution, settings: KappaSettings, meshes: dict[Any, Array
         heat_capacities=solution.matrix.statistics.heat_capacities(phonons.frequencies),
         mean_free_displacements=solution.mean_free,
         coherence_lengths=solution.coherence_lengths,
-        widths={name: processes[name].linewidths if name in processes else nothing for name in PROCESSES},
-        normal_widths={"3ph": nothing, "4ph": nothing, **normal},
+        widths={name: widths.get(name, nothing) for name in PROCESSES},
+        normal_widths={"3ph": nothing, "4ph": nothing, **by_kind(normal)},
         **others,
     )

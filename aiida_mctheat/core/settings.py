@@ -27,8 +27,8 @@ STRUCTURE_TOLERANCE = 0.01
 CHECKPOINT_INTERVAL = 20.0
 """Seconds."""
 PROCESSES = {
-    "3ph": "sampled.process.ThreePhonon",
-    "4ph": "sampled.process.FourPhonon",
+    "3ph": "engines.Third",
+    "4ph": "engines.Fourth",
     "isotope": "isotope.Isotopes",
     "boundary": "boundary.Boundaries",
 }
@@ -140,6 +140,8 @@ class KappaOptions(Settings):
     """In the finest mesh to try. 3 × 10⁷ over the square of the number of branches if left out."""
     scattering: tuple[str, ...] | None = None
     """All that the force constants allow if left out."""
+    engine: Literal["auto", "sampled", "time-domain"] = "auto"
+    """What sums three- and four-phonon scattering. `auto` takes the one with fewer operations, for each order."""
     integration: Literal["gaussian", "tetrahedron"] | None = None
     """What stands for δ in three-phonon and isotope scattering. Four phonons always take Gaussians."""
     sigma: PositiveFloat | None = None

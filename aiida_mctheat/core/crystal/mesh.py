@@ -202,13 +202,19 @@ def first_zone(crystal: Crystal, mesh: Mesh) -> tuple[Array, Array]:
     )
 
 
-def distances_from_gamma(crystal: Crystal, qpoints: Array) -> Array:
-    """(points,) 1/Å, of the shortest images of reduced `qpoints` (points, 3)."""
+def shortest_images(crystal: Crystal, qpoints: Array) -> Array:
+    """(points, 3) one shortest image of each of some reduced `qpoints` (points, 3), such that −q has the opposite."""
     vectors = mesh_steps(crystal, np.ones(3))
     basis = reduced_basis(vectors)
     near = qpoints @ np.linalg.inv(basis)
-    images = ((near - np.rint(near))[:, None] + integer_box(np.ones(3))) @ (basis @ vectors)
-    return np.linalg.norm(images, axis=2).min(axis=1)
+    images = ((near - np.rint(near))[:, None] + integer_box(np.ones(3))) @ basis
+    lengths = np.linalg.norm(images @ vectors, axis=2) + 1e-11 * np.abs(images @ np.sqrt([1, 2, 3]))
+    return images[np.arange(len(images)), lengths.argmin(axis=1)]
+
+
+def distances_from_gamma(crystal: Crystal, qpoints: Array) -> Array:
+    """(points,) 1/Å, of the shortest images of reduced `qpoints` (points, 3)."""
+    return np.linalg.norm(shortest_images(crystal, qpoints) @ mesh_steps(crystal, np.ones(3)), axis=1)
 
 
 def mesh_steps(crystal: Crystal, shape: Array) -> Array:

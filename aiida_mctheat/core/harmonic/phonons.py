@@ -40,19 +40,23 @@ class Bands:
     def branches(self) -> int:
         return int(self.frequencies.shape[1])
 
-    def unfold(self, vectors: Array, dtype: Any = complex) -> Array:
-        """(points, n, n) eigenvectors, or multiples of them (nq, n, n), rotated to the whole of a uniform mesh."""
+    def unfold(self, vectors: Array, dtype: Any = complex, wanted: Array | None = None) -> Array:
+        """(points, n, n) eigenvectors, or multiples of them (nq, n, n), rotated to all points or to the `wanted` ones.
+
+        On a graded mesh, only the stars of the nodes can be wanted.
+        """
         mesh, symmetry, size = self.mesh, self.mesh.symmetry, self.branches
-        result = np.empty((len(mesh), size // 3, 3, size), dtype)
+        wanted = np.arange(len(mesh)) if wanted is None else wanted
+        result = np.empty((len(wanted), size // 3, 3, size), dtype)
         axes_first = np.ascontiguousarray(vectors.reshape(-1, size // 3, 3, size).transpose(2, 0, 1, 3), dtype)
-        for operation in np.unique(mesh.operation):
-            points = np.flatnonzero(mesh.operation == operation)
+        for operation in np.unique(mesh.operation[wanted]):
+            points = wanted[places := np.flatnonzero(mesh.operation[wanted] == operation)]
             reversed_, spatial = divmod(operation, len(symmetry))
             turned = np.tensordot(symmetry.cartesian[spatial].astype(dtype), axes_first[:, mesh.star[points]], axes=1)
             phases = np.exp(-2j * np.pi * ((mesh.coordinates[points] / mesh.shape) @ symmetry.shifts[spatial].T))
             turned = (turned.conj() if reversed_ else turned) * phases.astype(dtype)[:, :, None]
-            result[points[:, None], symmetry.images[spatial]] = turned.transpose(1, 2, 0, 3)
-        return result.reshape(len(mesh), size, size)
+            result[places[:, None], symmetry.images[spatial]] = turned.transpose(1, 2, 0, 3)
+        return result.reshape(len(wanted), size, size)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from aiida_mctheat.core import units
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.harmonic.phonons import reciprocal_or_zero
-from aiida_mctheat.core.units import KELVIN_TO_THZ
 
 
 @dataclass(frozen=True)
@@ -19,12 +19,17 @@ class Statistics:
     @property
     def thermal(self) -> float:
         """kT/h, THz."""
-        return self.temperature * KELVIN_TO_THZ
+        return self.temperature * units.KELVIN_TO_THZ
 
     @property
     def quantum(self) -> float:
         """The 1 in n + 1, in the units of `occupations`."""
         return 0.0 if self.classical else 1 / self.thermal
+
+    def coupling(self, order: int) -> float:
+        """What turns Σ |Ψ|² B δ into THz, for legs ε/√(Mν) and scaled occupations, but for the count of the terms."""
+        strength = (units.EV / units.ANGSTROM**order) ** 2 / (units.AMU * units.THZ) ** order / units.THZ**2
+        return np.pi * strength * (units.HBAR * self.thermal) ** (order - 2) / 2**order
 
     def occupations(self, frequencies: Array) -> Array:
         """n/(kT/h), in 1/THz, for frequencies in THz. So scaled, the classical value does not depend on T."""

@@ -90,7 +90,7 @@ class _Trial(NamedTuple):
 
 def _trial(system: System, statistics: Statistics) -> _Trial:
     start = time.perf_counter()
-    first, field = make_processes(system), np.zeros((*system.phonons.frequencies.shape, 3))
+    first, field = make_processes(system, [statistics]), np.zeros((*system.phonons.frequencies.shape, 3))
     seconds = preparation = time.perf_counter() - start
     final, unfolding = _expected(system, first, statistics), seconds_of(lambda: system.mesh.unfold(field))
     known: dict[Process, Timing] = {}

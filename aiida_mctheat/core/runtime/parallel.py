@@ -56,6 +56,11 @@ class Workers:
         self.communicator.Allreduce(np.ascontiguousarray(array, dtype=float), result)
         return result
 
+    def gather(self, own: dict[int, T]) -> dict[int, T]:
+        """The items of all ranks."""
+        parts = self.communicator.allgather(own) if self.communicator else [own]
+        return {key: value for part in parts for key, value in part.items()}
+
     def agree(self, value: T) -> T:
         """The first rank's value. Ranks on different CPUs round differently, and must not decide differently."""
         return self.communicator.bcast(value) if self.communicator else value

@@ -26,12 +26,14 @@ class Tasks:
             yield pair
             self.progress(stage, done, len(points))
 
-    def resumed(self, stage: str, function: Callable[[int], Any], keys: dict[int, str], kind: Any) -> dict[int, Any]:
-        """A function of each q-point in `keys`, unless it is saved. Its results are named tuples of a `kind`."""
+    def resumed(
+        self, stage: str, function: Callable[[int], Any], keys: dict[int, str], kind: Any, items: str = "q-points"
+    ) -> dict[int, Any]:
+        """A function of each of the `items` in `keys`, unless it is saved. Its results are named tuples of a `kind`."""
         saved = self.checkpoint.load(set(keys.values()), kind)
         results = {iq: saved[key] for iq, key in keys.items() if key in saved}
         if saved:
-            self.progress(f"{stage}: {len(saved)} of {len(keys)} q-points resumed from the checkpoint", 0, 0)
+            self.progress(f"{stage}: {len(saved)} of {len(keys)} {items} resumed from the checkpoint", 0, 0)
         for iq, result in self.each(stage, function, [iq for iq in keys if iq not in results]):
             results[iq] = result
             self.checkpoint.add(keys[iq], result)

@@ -3,7 +3,7 @@
 It is that of Castellano et al., whose appendix has Γ for the diagonal.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -14,7 +14,7 @@ from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.harmonic.phonons import reciprocal_or_zero
 from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.runtime.tasks import Tasks
-from aiida_mctheat.core.scattering.process import Field, Process, System
+from aiida_mctheat.core.scattering.process import Field, Process, Solved, System
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +31,9 @@ class ScatteringMatrix:
         twins = [processes, *({name: each.twin() for name, each in processes.items()} for _ in states[1:])]
         return [cls(system, *pair) for pair in zip(states, twins, strict=True)]
 
-    def refined(self, factors: dict[str, Array]) -> Self:
+    def refined(self, factors: dict[str, Array], solutions: Mapping[Statistics, Solved]) -> Self:
         """The matrix with so many times (nq,) the work in each process; or this one, if nothing would change."""
-        processes = {name: process.refined(factors[name]) for name, process in self.processes.items()}
+        processes = {name: each.following(solutions).refined(factors[name]) for name, each in self.processes.items()}
         return self if processes == self.processes else replace(self, processes=processes)
 
     @cached_property

@@ -1,7 +1,7 @@
 """What every kind of scattering gives to the Boltzmann equation, which sees nothing else of it."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
@@ -78,6 +78,27 @@ class Field:
         return np.ascontiguousarray(self.mesh.unfold(self.values).transpose(0, 2, 1))
 
 
+class Solved(NamedTuple):
+    """A solution of the Boltzmann equation as a `field`, with the `capacities` and total `linewidths` (nq, n)."""
+
+    field: Field
+    capacities: Array
+    linewidths: Array
+
+
+def acoustic_modes(phonons: Phonons, points: Any = slice(None)) -> Array:
+    """(nq, n) mask of the three lowest branches, but for those that are degenerate with a higher one."""
+    return ~phonons.averaging[points, :, 3:].any(axis=-1)
+
+
+def by_kind(parts: Mapping[str, Array]) -> dict[str, Array]:
+    """Add up the arrays of the `Process.parts` of each kind of scattering, whose name is the first word of theirs."""
+    sums = dict[str, Array]()
+    for name, part in parts.items():
+        sums[kind] = sums[kind] + part if (kind := name.split()[0]) in sums else part
+    return sums
+
+
 class Timing(NamedTuple):
     """Seconds of wall time for `compute`, one `couple`, all `deviations`, and the whole `spectrum`."""
 
@@ -96,6 +117,7 @@ class Process:
     Attributes:
         linewidths, normal_linewidths: (nq, n) THz, equal within degenerate sets; and any part that is not Umklapp.
         noisy: the irreducible q-points whose sums are sampled.
+        shared_noise: whether all q-points have the same samples. `all_deviations` then stands for `deviations`.
         work: (nq,) floating-point operations spent on each, or None if `refined` can change nothing.
         samples: about how many terms are summed, or 0 if that says nothing.
         remedy: how to make it take less memory.
@@ -106,6 +128,7 @@ class Process:
     linewidths: Array
     normal_linewidths: Array | None = None
     noisy: Sequence[int] = ()
+    shared_noise = False
     work: Array | None = None
     samples = 0
     remedy = "leave a process out of 'scattering'"
@@ -117,6 +140,11 @@ class Process:
     def acts_in(cls, system: System) -> bool:
         """Whether it scatters anything, if it is asked for."""
         return True
+
+    @classmethod
+    def parts(cls, system: System, states: Sequence[Statistics]) -> dict[str, "Process"]:
+        """The processes whose sum is this scattering at some temperatures, by what each adds to its name."""
+        return {"": cls(system)}
 
     def compute(self, statistics: Statistics, tasks: Tasks, stream: int) -> None:
         """Set the linewidths, and prepare `couple`. Each `stream` draws other samples."""
@@ -147,6 +175,18 @@ class Process:
         Their products sum to the covariance of the errors of `couple` and, last, of the linewidths.
         """
         raise NotImplementedError
+
+    def all_deviations(self, fields: Sequence[Field]) -> Array:
+        """(nq, temperatures, draws, n, 4) the `deviations` of all q-points, whose products hold between those too."""
+        raise NotImplementedError
+
+    def lacking(self, field: Field) -> Array | float:
+        """(nq, n, 3) by how much `couple` may be off, apart from its noise."""
+        return 0.0
+
+    def following(self, solutions: Mapping[Statistics, Solved]) -> Self:
+        """A process, yet to be computed, that the latest solutions make more exact; or else this one."""
+        return self
 
     def refined(self, factors: Array) -> Self:
         """A process with `factors` (nq,) times the work, yet to be computed; or this one, if nothing would change."""

@@ -15,6 +15,7 @@ from aiida_mctheat.core.harmonic.phonons import reciprocal_or_zero
 from aiida_mctheat.core.integration.frequency_grid import FrequencyGrid, kramers_kronig
 from aiida_mctheat.core.integration.lineshapes import Lineshapes, bin_edges
 from aiida_mctheat.core.runtime.tasks import Tasks
+from aiida_mctheat.core.scattering.process import by_kind
 from aiida_mctheat.core.transport.bte import star_shares
 from aiida_mctheat.core.transport.result import Spectra
 from aiida_mctheat.core.transport.solution import Solution
@@ -37,14 +38,15 @@ def compute_spectra(solution: Solution, tasks: Tasks) -> Spectra:
     grid = FrequencyGrid.covering(phonons.partners, system.gaussians, highest)
     kernels = {name: kernel for name, process in processes.items() if (kernel := process.spectrum(grid))}
     friction = sum((each.linewidths for name, each in processes.items() if name not in kernels), np.zeros((nq, n)))
+    markovian = by_kind({name: processes[name].linewidths for name in kernels})
     kept = slice(None, None, math.ceil(grid.nodes / system.options.spectral_points))
     edges = bin_edges(grid.frequencies[kept])
 
     def work(iq: int) -> _Point:
         frequencies = phonons.frequencies[iq]
-        parts = [phonons.averaging[iq] @ kernel(iq) for kernel in kernels.values()]
+        parts = list(by_kind({name: phonons.averaging[iq] @ kernel(iq) for name, kernel in kernels.items()}).values())
         if system.tetrahedra:
-            wanted = (processes[name].linewidths[iq] for name in kernels)
+            wanted = (each[iq] for each in markovian.values())
             parts = [
                 _through(grid.frequencies, part, frequencies, own) for part, own in zip(parts, wanted, strict=True)
             ]
@@ -58,7 +60,7 @@ def compute_spectra(solution: Solution, tasks: Tasks) -> Spectra:
         return _Point(curves, shapes.overlaps(solution.matrix.statistics.heat_capacities(shapes.points)), sums)
 
     whole: Any = (
-        np.zeros((nq, len(kernels) + 2, n, len(edges) - 1), np.float32),
+        np.zeros((nq, len(markovian) + 2, n, len(edges) - 1), np.float32),
         np.zeros((nq, n, n)),
         np.zeros((nq, 2, n)),
     )
@@ -77,7 +79,7 @@ def compute_spectra(solution: Solution, tasks: Tasks) -> Spectra:
     curves = curves.astype(np.float32, copy=False)
     return Spectra(
         frequencies=grid.frequencies[kept],
-        widths={name: curves[:, index] for index, name in enumerate(kernels)},
+        widths={name: curves[:, index] for index, name in enumerate(markovian)},
         shifts=curves[:, -2],
         functions=curves[:, -1],
         sum_rules=sums.swapaxes(0, 1),

@@ -1,7 +1,7 @@
 """Force constants and settings, checked against each other and standardised once for all meshes and temperatures."""
 
 import math
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -11,6 +11,7 @@ from aiida_mctheat.core.crystal import Crystal, Symmetry
 from aiida_mctheat.core.crystal.graded import GradedMesh
 from aiida_mctheat.core.crystal.mesh import Mesh, keeps_mesh
 from aiida_mctheat.core.errors import SettingsError, warn
+from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.ifc import ForceConstants
 from aiida_mctheat.core.ifc.born import warn_without_charges
 from aiida_mctheat.core.ifc.invariance import standardise
@@ -69,10 +70,11 @@ class Setup:
         return System(self.constants, options, GradedMesh.of(mesh, self.constants.crystal) if graded else mesh, workers)
 
 
-def make_processes(system: System) -> dict[str, Process]:
+def make_processes(system: System, states: Sequence[Statistics] = ()) -> dict[str, Process]:
     """Those that the options ask for, yet to be computed. Raises `TooLargeError` unless they will fit."""
     names = [*(system.options.scattering or ()), *(["boundary"] if system.options.boundary_length else [])]
-    processes = {name: _kind(name)(system) for name in names if _kind(name).acts_in(system)}
+    parts = {name: _kind(name).parts(system, states) for name in names if _kind(name).acts_in(system)}
+    processes = {f"{name} {part}".strip(): process for name in parts for part, process in parts[name].items()}
     require_room(system, processes.values())
     return processes
 
@@ -112,11 +114,14 @@ def choose_scattering(orders: Container[int], settings: KappaOptions) -> list[st
 
 def warn_of_idle_settings(crystal: Crystal, settings: KappaOptions) -> None:
     """Warn of each setting that differs from its default, and that the others leave without effect."""
+    in_time = settings.engine == "time-domain"
     reasons = {
         "mesh_tolerance": settings.mesh and "with a given 'mesh'",
         "most_points": settings.mesh and "with a given 'mesh'",
         "smearing_scale": settings.sigma and "with a fixed 'sigma'",
-        "tolerance": settings.mc3 and settings.mc4 and "with 'mc3' and 'mc4'",
+        "mc3": in_time and "with the time-domain engine",
+        "mc4": in_time and "with the time-domain engine",
+        "tolerance": settings.mc3 and settings.mc4 and not in_time and "with 'mc3' and 'mc4'",
         "spectral_points": not settings.spectra and "without 'spectra'",
         "rotational_invariance": not crystal.is_sheet and "on κ of a bulk crystal",
     }

@@ -14,7 +14,7 @@ from aiida_mctheat.core.integration.long_waves import Tail, long_wave_tail
 from aiida_mctheat.core.runtime.memory import require_room, temperatures_at_once
 from aiida_mctheat.core.runtime.tasks import Tasks
 from aiida_mctheat.core.scattering.matrix import ScatteringMatrix, compute_together
-from aiida_mctheat.core.scattering.process import Process, System
+from aiida_mctheat.core.scattering.process import Process, Solved, System
 from aiida_mctheat.core.transport.bte import by_mode, mode_capacities, solve_bte, solve_rta, unscattered
 from aiida_mctheat.core.transport.setup import make_processes
 from aiida_mctheat.core.transport.wigner import Coherent, coherent
@@ -52,6 +52,10 @@ class Solution:
         """(3, 3) W/m/K."""
         return np.sum(list(self.modes.values()), axis=(0, 1, 2))
 
+    @property
+    def solved(self) -> Solved:
+        return Solved(self.matrix.field(self.mean_free), self.capacities, self.matrix.linewidths)
+
 
 Outcome = Solution | NoSolutionError
 
@@ -64,7 +68,7 @@ def solve(
     They share their samples, of which each q-point gets the most that any of them needs. `coarser` has any κ
     (3, 3) that they had on the mesh before, for `sampling_tolerance`.
     """
-    matrices = _together(system, states, make_processes(system))
+    matrices = _together(system, states, make_processes(system, states))
     guesses: Sequence[Array | NoSolutionError | None] = [None] * len(matrices)
     tasks.progress("phonons", 0, 1)
     phonons = system.phonons
@@ -78,7 +82,10 @@ def solve(
             # More samples where none has scattered some mode, or else everywhere.
             masks = [unscattered(phonons, mode_capacities(system, each.statistics), each.linewidths) for each in failed]
             starved = np.any(masks, axis=(0, 2))
-            finer = leader.refined(dict.fromkeys(leader.processes, np.where(starved | ~starved.any(), 4.0, 1.0)))
+            factors = np.where(starved | ~starved.any(), 4.0, 1.0)
+            # Shared samples never add up to an exact sum, so they would grow to no end.
+            growing = {name: not (each.shared_noise and round_ > 1) for name, each in leader.processes.items()}
+            finer = leader.refined({name: factors**grows for name, grows in growing.items()}, {})
         if finer and finer is not leader:
             require_room(system, finer.processes.values())
         else:
@@ -161,7 +168,8 @@ def _judge(
     if not wishes:
         return None, outcomes
     factors = {name: np.max([wish[name] for wish in wishes.values()], axis=0) for name in leader.processes}
-    if (finer := leader.refined(system.workers.agree(factors))) is leader:
+    solved = {each.matrix.statistics: each.solved for each in solutions}
+    if (finer := leader.refined(system.workers.agree(factors), solved)) is leader:
         return None, outcomes
     remark = f"the sampling has not reached the tolerance in {MOST_ROUNDS} refinements: see 'kappa_error'"
     if round_ < MOST_ROUNDS:
@@ -170,7 +178,6 @@ def _judge(
             return finer, outcomes
         except TooLargeError as error:
             remark = f"the sampling stops short of the tolerance, see 'kappa_error'. To reach it, {error}"
-    short: dict[Outcome, Outcome] = {
-        each: replace(each, remark=remark) for each, wish in wishes.items() if max(map(np.max, wish.values())) > 1
-    }
-    return None, [short.get(each, each) for each in outcomes]
+    short = [each for each, wish in wishes.items() if max(map(np.max, wish.values())) > 1] or solutions
+    remarked: dict[Outcome, Outcome] = {each: replace(each, remark=remark) for each in short}
+    return None, [remarked.get(each, each) for each in outcomes]

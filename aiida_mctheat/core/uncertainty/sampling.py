@@ -35,17 +35,19 @@ class Noise:
         variances: for each process, (nq, 3, 3) what each q-point adds to the variance of κ, (W/m/K)².
         spreads: for each process, (nq, n) the variance of its linewidth over the square of the total one.
         bias_rta, bias: (nq, n, 3, 3) by how much κ of the RTA and of the full BTE are too high, W/m/K.
+        lacking: (3, 3) by how much a coupling that is not solved to the end may leave κ off, W/m/K.
     """
 
     variances: dict[str, Array]
     spreads: dict[str, Array]
     bias_rta: Array
     bias: Array
+    lacking: Array
 
     @property
     def error(self) -> Array:
         """(3, 3) standard deviation of κ, W/m/K."""
-        return np.sqrt(sum((each.sum(axis=0) for each in self.variances.values()), np.zeros((3, 3))))
+        return np.sqrt(sum((each.sum(axis=0) for each in self.variances.values()), self.lacking**2))
 
     def factors(self, matrix: ScatteringMatrix, kappa: Array, shares: Array, tolerance: float) -> dict[str, Array]:
         """`allocate` for the noisiest axis of a κ (3, 3), of which the modes have these `shares` (nq, n)."""
@@ -86,9 +88,9 @@ def estimate_noise(
     squares = (shares**2).sum(axis=(1, 2))
     effort = np.clip(squares / max(squares.mean(), 1e-300), 1, 32)
 
-    def probe(process: Process, iq: int) -> tuple[Array, Array, Array]:
-        """The first axis of each array is the temperature."""
-        deviations = process.deviations(iq, fields, effort[iq], stream).swapaxes(1, 2)
+    def respond(iq: int, deviations: Array) -> tuple[Array, Array, Array]:
+        """The change of κ by each draw, the spreads and the drifts. The first axis of each is the temperature."""
+        deviations = deviations.swapaxes(1, 2)
         deviations = (phonons.averaging[iq] @ deviations.reshape(states, n, -1)).reshape(deviations.shape)
         linewidths = deviations[..., 3]
         residuals = deviations[..., :3] * periods[iq, :, None, None] + linewidths[..., None] * mean_free[iq, :, :, None]
@@ -100,16 +102,26 @@ def estimate_noise(
         changes = (carried @ residuals.reshape(states, n, -1)).reshape(states, 3, -1, 3).swapaxes(1, 2)
         coherent = linewidths.swapaxes(1, 2) @ slopes[iq].reshape(states, n, 9)
         changes = system.mesh.symmetrise(changes + coherent.reshape(changes.shape))
-        return (changes**2).sum(axis=1), spread, (relative[:, :, None] @ residuals)[:, :, 0]
+        return changes, spread, (relative[:, :, None] @ residuals)[:, :, 0]
+
+    def probe(process: Process, shared: Array | None, iq: int) -> tuple[Array, Array, Array]:
+        return respond(iq, process.deviations(iq, fields, effort[iq], stream) if shared is None else shared[iq])
 
     variances, spreads, drift = {}, {}, np.zeros((states, nq, n, 3))
     for name, process in matrices[0].processes.items():
         variance, spread = np.zeros((states, nq, 3, 3)), np.zeros((states, nq, n))
+        shared = process.all_deviations(fields) if process.shared_noise else None
+        joint = np.zeros((states, nq, 0 if shared is None else shared.shape[2], 3, 3))
         points = sorted(set(process.noisy).intersection(system.own_points))
-        for iq, parts in tasks.each(f"{name} error", partial(probe, process), points):
-            variance[:, iq], spread[:, iq] = parts[:2]
-            drift[:, iq] += parts[2]
+        for iq, (changes, *parts) in tasks.each(f"{name} error", partial(probe, process, shared), points):
+            variance[:, iq], spread[:, iq] = (changes**2).sum(axis=1), parts[0]
+            drift[:, iq] += parts[1]
+            joint[:, iq] = changes[:, : joint.shape[2]]
         variances[name], spreads[name] = system.workers.total(variance), system.workers.total(spread)
+        if shared is not None:
+            # The scatter of the whole has the correlations of the q-points, but is itself uncertain with few draws.
+            whole = (system.workers.total(joint).sum(axis=1) ** 2).sum(axis=1)
+            variances[name][:] = np.maximum(whole, variances[name].sum(axis=1))[:, None] / nq
     drift = system.workers.total(drift)
 
     def noise(state: int) -> Noise:
@@ -120,7 +132,9 @@ def estimate_noise(
         damped = response.capacities / (1 + 3 * spread)
         single = phonons.velocities * lifetimes[:, state, :, None] / (4 * np.pi)
         bias = by_mode(phonons, 4 * np.pi * damped, response.mean_free, drift[state])
-        return Noise(own[0], own[1], by_mode(phonons, damped * spread, single), bias)
+        missed = sum((each.lacking(fields[state]) for each in matrices[state].processes.values()), np.zeros((nq, n, 3)))
+        lacking = by_mode(phonons, 4 * np.pi * response.capacities * periods, response.mean_free, missed)
+        return Noise(own[0], own[1], by_mode(phonons, damped * spread, single), bias, lacking.sum(axis=(0, 1)))
 
     return [noise(state) for state in range(states)]
 
@@ -148,6 +162,9 @@ def allocate(
     # The aim is half of that, since a near miss would cost a whole round.
     if not names or (variance.sum() <= tolerance**2 and spread.sum(axis=0).mean() <= 2 * tolerance):
         return result
+    for index, name in enumerate(names):
+        if processes[name].shared_noise:  # it can only grow as a whole
+            variance[index], spread[index] = variance[index].mean(), spread[index].mean()
     work = np.array([processes[name].work for name in names])
     shares = np.sqrt(spread / work)
     steady = shares * (shares * work).sum(axis=0).mean() / tolerance

@@ -1,7 +1,8 @@
 """Build and apply one row of the off-diagonal scattering matrix.
 
 The matrix acts on fields that are odd in q and turn like vectors, and a row's result is projected on its little group.
-So all carriers of the field that the little group or q → −q relate share one n × n block.
+So all carriers of the field that the little group or q → −q relate share one block. It is m × n, for the m
+lowest branches of the row.
 """
 
 from typing import Any
@@ -29,14 +30,14 @@ def deposit(
     """Add weighted samples to a row, and return how many blocks it then has.
 
     Args:
-        rates, points, weights: (samples, legs, temperatures, n, n), (samples, legs) and (samples,).
+        rates, points, weights: (samples, legs, temperatures, m, n), (samples, legs) and (samples,).
         stencil, group: the mesh's `Stencil`, and the operations in the row's little group.
         slots: (carriers,) the block of each, or −1.
-        partners, blocks, count: (room,) and (room, temperatures, n, n), and how many of them are in use.
+        partners, blocks, count: (room,) and (room, temperatures, m, n), and how many of them are in use.
         normal: (samples,) which are normal processes.
-        widths: (2, temperatures, n) the sum over all partners' branches, for Umklapp and for normal processes.
+        widths: (2, temperatures, m) the sum over all partners' branches, for Umklapp and for normal processes.
     """
-    n, size = rates.shape[3], blocks[0].size
+    n, size = rates.shape[4], blocks[0].size
     sources, targets = rates.reshape(len(rates), -1, size), blocks.reshape(-1, size)
     for sample in range(len(points)):
         for leg in range(points.shape[1]):
@@ -57,7 +58,7 @@ def deposit(
                 for k in range(size):
                     targets[slot, k] += weight * sources[sample, leg, k]
         for state in range(rates.shape[2]):
-            for s in range(n):
+            for s in range(rates.shape[3]):
                 total = 0.0
                 for t in range(n):
                     total += rates[sample, 0, state, s, t]
@@ -67,12 +68,12 @@ def deposit(
 
 @kernel
 def gather_blocks(blocks: Array, factors: Array, row: Array) -> None:
-    """Fill a row (temperatures, n, partners, n) from the blocks of `deposit`, with a factor for each temperature."""
-    states, n, count = row.shape[:3]
+    """Fill a row (temperatures, m, partners, n) from the blocks of `deposit`, with a factor for each temperature."""
+    states, m, count, n = row.shape
     for state in range(states):
         factor = blocks.dtype.type(factors[state])
         for slot in range(count):
-            for s in range(n):
+            for s in range(m):
                 for t in range(n):
                     row[state, s, slot, t] = factor * blocks[slot, state, s, t]
 
@@ -99,7 +100,7 @@ def find_normal(own: int, points: Array, starts: Array, keys: Array) -> Array:
 
 @kernel
 def apply_row(partners: Array, blocks: Array, field: Array, result: Array) -> None:
-    """result (n, 3) = blocks (n, partners × n) on a field (carriers, 3, n)."""
+    """result (m, 3) = blocks (m, partners × n) on a field (carriers, 3, n)."""
     n = field.shape[2]
     step = 1 + 512 // n  # the gathered field stays in the first-level cache
     gathered = np.empty((3, step * n))
@@ -110,7 +111,7 @@ def apply_row(partners: Array, blocks: Array, field: Array, result: Array) -> No
             for axis in range(3):
                 for t in range(n):
                     gathered[axis, p * n + t] = field[partners[first + p], axis, t]
-        for s in range(n):
+        for s in range(len(blocks)):
             values = blocks[s, first * n : (first + count) * n]
             x = y = z = 0.0
             for k in range(len(values)):
@@ -127,7 +128,7 @@ def apply_samples(
     rates: Array, state: int, points: Array, weights: Array, units: Array, stencil: Any, field: Array, result: Array
 ) -> None:
     """Add to result[units] (n, 4) what each sample gives on a field (carriers, 3, n) and, last, to the widths."""
-    n = rates.shape[3]
+    m, n = rates.shape[3:]
     there = np.empty((3, n))
     for sample in range(len(points)):
         for leg in range(points.shape[1]):
@@ -137,7 +138,7 @@ def apply_samples(
                 for axis in range(3):
                     for t in range(n):
                         there[axis, t] += stencil.shares[entry] * field[stencil.carriers[entry], axis, t]
-            for s in range(n):
+            for s in range(m):
                 x = y = z = total = 0.0
                 for t in range(n):
                     rate = rates[sample, leg, state, s, t]

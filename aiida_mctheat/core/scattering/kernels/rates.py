@@ -56,7 +56,7 @@ def sum_branches(
         own: (2, leading) the frequencies and smearing variances of the first leg's branches.
         points: (samples, 2 or 3) the other q-points. Quartets that share the first of them should be adjacent.
         start: the first of the leading branches.
-        rates: (samples, 2 or 3, temperatures, n, n) the result, by partner, first branch and that partner's branch.
+        rates: (samples, 2 or 3, temperatures, m, n) the result, by partner, first branch and that partner's branch.
     """
     n, lanes, legs, states = modes.vectors.shape[1], width(first), points.shape[1], len(modes.quanta)
     quartets = legs == 3
@@ -78,7 +78,7 @@ def sum_branches(
             for partner in range(legs):
                 source = (3 * state + partner + 3 - legs) * sums.shape[2] * n * lanes
                 for lane in range(count):
-                    target = ((((done + lane) * legs + partner) * states + state) * n + start) * n
+                    target = ((((done + lane) * legs + partner) * states + state) * rates.shape[3] + start) * n
                     for k in range(own.shape[1] * n):
                         copy_element(sums, source + k * lanes + lane, rates, target + k)
         done += count

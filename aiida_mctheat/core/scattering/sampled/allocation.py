@@ -16,11 +16,15 @@ CHEAP = 3e10
 
 @dataclass(frozen=True, eq=False)
 class Allocation:
-    """The sampling of one process: on a `grid` that the user fixed, or automatic, at `cost` operations a sample."""
+    """The sampling of one process: on a `grid` that the user fixed, or automatic, at `cost` operations a sample.
+
+    The process has the rows of so many `branches`.
+    """
 
     partners: Partners
     cost: float
     grid: Grid | None
+    branches: int
 
     @property
     def _inner(self) -> int:
@@ -98,4 +102,4 @@ class Allocation:
         carriers = mesh.multiplicities.sum()
         distinct = carriers / 2 * mesh.multiplicities / len(mesh.distinct) + carriers ** (1 / 3)
         hits = (2 * outer * inner + (self.partners.order - 3) * outer) * len(mesh.stencil.shares) / len(mesh)
-        return -distinct * np.expm1(-hits / distinct) * 4 * (self.partners.branches**2 + 1)
+        return -distinct * np.expm1(-hits / distinct) * 4 * (self.branches * self.partners.branches + 1)

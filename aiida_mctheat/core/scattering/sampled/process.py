@@ -10,7 +10,7 @@ normal processes conserve crystal momentum exactly, however few the samples.
 import copy
 import zlib
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.runtime.tasks import Tasks, seconds_of
 from aiida_mctheat.core.scattering.kernels.matrix import apply_row, apply_samples, deposit, find_normal, gather_blocks
-from aiida_mctheat.core.scattering.process import Field, Process, System, Timing
+from aiida_mctheat.core.scattering.process import Field, Process, System, Timing, acoustic_modes
 from aiida_mctheat.core.scattering.sampled.allocation import Allocation
 from aiida_mctheat.core.scattering.sampled.importance import importance
 from aiida_mctheat.core.scattering.sampled.partners import Partners, Strata
@@ -29,11 +29,11 @@ TRIAL_OPERATIONS = 2e9
 
 
 class MatrixRow(NamedTuple):
-    """The scattering of the n branches at one irreducible q-point, at each temperature.
+    """The scattering of the m lowest branches at one irreducible q-point, at each temperature.
 
     Attributes:
         linewidths: (2, temperatures, n) of Umklapp and of normal processes, THz.
-        partners, blocks: (partners,) carriers, and (temperatures, n, partners × n) the coupling to their branches, THz.
+        partners, blocks: (partners,) carriers, and (temperatures, m, partners × n) the coupling to their branches, THz.
     """
 
     linewidths: Array
@@ -41,9 +41,11 @@ class MatrixRow(NamedTuple):
     blocks: Array
 
 
-class _Anharmonic(Process):
+class Sampled(Process):
     """The scattering of one order. Its random numbers depend on the seed and the q-point alone, never on the thread."""
 
+    ACOUSTIC: ClassVar[bool] = False
+    """Whether it has only the rows of the `acoustic_modes`."""
     _rates: Rates
     _statistics: Statistics
     _state: int
@@ -55,7 +57,8 @@ class _Anharmonic(Process):
         n, setting = system.shape[1], f"mc{self.ORDER}"
         self._term, harmonic = system.constants.terms[self.ORDER], system.constants.terms[2]
         self.partners = Partners(system.mesh, self.ORDER, n, lambda: importance(system.phonons.partners, harmonic))
-        self.allocation = Allocation(self.partners, sample_cost(self._term, n), getattr(system.options, setting))
+        self._branches, grid = (3, None) if self.ACOUSTIC else (n, getattr(system.options, setting))
+        self.allocation = Allocation(self.partners, sample_cost(self._term, n, self._branches), grid, self._branches)
         self.remedy = f"take fewer samples with '{setting}'"
         self._vertex: Vertex | None = None
         self._take(self.allocation.first(), {})
@@ -88,7 +91,7 @@ class _Anharmonic(Process):
         """Those at some temperatures."""
         system, phonons = self.system, self.system.phonons
         if not self._vertex:
-            self._vertex = Vertex(self._term, phonons, self._dtype)
+            self._vertex = Vertex(self._term, phonons, self._dtype, self._branches)
         variances = system.gaussians.variances(phonons.partners, self.ORDER)
         return Rates(self._vertex, phonons, states, variances, system.tetrahedra if self.ORDER == 3 else None)
 
@@ -99,15 +102,20 @@ class _Anharmonic(Process):
         mesh, n, evaluate, states = self.system.mesh, self.system.shape[1], rates.at(iq), len(rates.prefactors)
         group, slots, count = mesh.little_group(iq), np.full(len(mesh.stencil.opposite), -1, dtype=np.int32), 0
         room = min(len(slots) // 2 + 8, self.allocation.widest_stencil * (2 * strata.samples + strata.outer))
-        partners, blocks = np.empty(room, dtype=np.int32), np.empty((room, states, n, n), self._dtype)
+        partners, blocks = np.empty(room, dtype=np.int32), np.empty((room, states, self._branches, n), self._dtype)
         sums = np.zeros((2, states, n))
         for points, weights, _ in self.partners.samples(iq, strata, self._rng(iq, strata, 2 * stream)):
             samples = evaluate(points), points, weights * rates.prefactors[0]
             normal = find_normal(mesh.irreducible[iq], points, *self.system.first_zone)
             count = deposit(*samples, mesh.stencil, group, slots, partners, blocks, count, normal, sums)
-        factors, compact = rates.prefactors / rates.prefactors[0], np.empty((states, n, count, n), np.float32)
+        factors, compact = rates.prefactors / rates.prefactors[0], np.empty((*blocks.shape[1:3], count, n), np.float32)
         gather_blocks(blocks, factors, compact)
-        return MatrixRow(sums * factors[:, None], partners[:count].copy(), compact.reshape(states, n, -1))
+        compact *= (own := self._own(iq))[: self._branches, None, None]
+        return MatrixRow(sums * factors[:, None] * own, partners[:count].copy(), compact.reshape(*compact.shape[:2], -1))
+
+    def _own(self, iq: int) -> Array:
+        """(n,) the branches that are this process's."""
+        return acoustic_modes(self.system.phonons, iq) if self.ACOUSTIC else np.ones(self._branches, bool)
 
     def compute(self, statistics: Statistics, tasks: Tasks, stream: int) -> None:
         self.compute_together([self], [statistics], tasks, stream)
@@ -115,11 +123,11 @@ class _Anharmonic(Process):
     @classmethod
     def compute_together(cls, twins: Sequence[Self], states: Sequence[Statistics], tasks: Tasks, stream: int) -> None:
         """They share each |Ψ|² and each δ, and so their samples."""
-        first, name = twins[0], f"{cls.ORDER}ph"
+        first, name = twins[0], f"{cls.ORDER}ph{' acoustic' * cls.ACOUSTIC}"
         system, strata, rates = first.system, first._strata, first.rates(states)
         # The longest rows go first, so that no thread is left alone with one at the end.
         sizes, missing = system.mesh.multiplicities, set(system.own_points) - set(first._rows)
-        prefix = name, zlib.crc32(repr(list(states)).encode()), *system.mesh.shape, system.shape[0]
+        prefix = name.replace(" ", "_"), zlib.crc32(repr(list(states)).encode()), *system.mesh.shape, system.shape[0]
         keys = {
             iq: "_".join(map(str, [*prefix, iq, *strata[iq], stream]))
             for iq in sorted(missing, key=lambda iq: (-strata[iq].samples, -sizes[iq], iq))
@@ -153,7 +161,8 @@ class _Anharmonic(Process):
         def at(iq: int) -> Array:
             batches = self.partners.samples(iq, self._strata[iq], self._rng(iq, self._strata[iq], 2 * self._stream))
             counts = rates.histogram(iq, (batch[:2] for batch in batches), grid.spacing, grid.nodes, edges)
-            return grid.density(grid.transform(counts, means), own[iq])
+            found = grid.density(grid.transform(counts, means), own[iq, : self._branches])
+            return np.pad(found, ((0, own.shape[1] - len(found)), (0, 0))) * self._own(iq)[:, None]
 
         return at
 
@@ -167,7 +176,7 @@ class _Anharmonic(Process):
             for state, field in enumerate(fields):
                 apply_samples(values, state, points, weights, units, stencil, field, draws[state])
         scales = rates.prefactors * np.sqrt(strata.outer / (2 * pairs))
-        return (draws[:, ::2] - draws[:, 1::2]) * scales[:, None, None, None]
+        return (draws[:, ::2] - draws[:, 1::2]) * scales[:, None, None, None] * self._own(iq)[:, None]
 
     def deviations(self, iq: int, fields: Sequence[Field], effort: float, stream: int) -> Array:
         strata, unfolded = self._strata[iq], [field.unfolded for field in fields]
@@ -178,7 +187,7 @@ class _Anharmonic(Process):
     def memory(self) -> float:
         workers, n, values = self.system.workers, self.system.shape[1], self._term.values.size
         # Each thread holds the force constants with one leg projected.
-        return self.twin_memory() + 40 * values + workers.threads * (4 * n * values + 1000 * n**2)
+        return self.twin_memory() + 40 * values + workers.threads * (4 * self._branches * values + 1000 * n**2)
 
     def twin_memory(self) -> float:
         workers, rows = self.system.workers, self.allocation.row_bytes(self._strata)
@@ -212,13 +221,19 @@ class _Anharmonic(Process):
         return Timing(*(seconds / self.system.concurrency for seconds in on_one_core))
 
 
-class ThreePhonon(_Anharmonic):
+class ThreePhonon(Sampled):
     """Γ³."""
 
     ORDER = 3
 
 
-class FourPhonon(_Anharmonic):
+class AcousticThreePhonon(ThreePhonon):
+    """Γ³ of the acoustic branches, at 3/n of the cost."""
+
+    ACOUSTIC = True
+
+
+class FourPhonon(Sampled):
     """Γ⁴."""
 
     ORDER = 4

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from aiida_mctheat.core import units
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.harmonic.phonons import Phonons
 from aiida_mctheat.core.harmonic.statistics import Statistics
@@ -38,11 +37,10 @@ class Rates:
         order, dtype = vertex.order, vertex.vectors.dtype
         traits = np.stack([frequencies, variances, *(each.occupations(frequencies) for each in states)], 1, dtype=dtype)
         quanta, reach = np.array([each.quantum for each in states], dtype), 8.0 if dtype == np.float64 else 5.0
-        self._traits = traits[phonons.mesh.rows, :2]
+        self._traits = traits[phonons.mesh.rows, :2, : vertex.branches]
         self._modes = Modes(vertex.vectors, mesh.star, traits, mesh.coordinates, vertex.phases, quanta, reach)
-        strength = (units.EV / units.ANGSTROM**order) ** 2 / (units.AMU * units.THZ) ** order / units.THZ**2
-        populations = (units.HBAR * np.array([each.thermal for each in states]) / len(mesh)) ** (order - 2)
-        self.prefactors = math.sqrt(math.pi / 2) * strength * populations / (2**order * math.factorial(order - 1))
+        terms = math.factorial(order - 1) * float(len(mesh)) ** (order - 2)
+        self.prefactors = np.array([each.coupling(order) for each in states]) / (math.sqrt(2 * math.pi) * terms)
 
     def _project(self, iq: int) -> tuple[list[tuple[int, Array, Array]], Scratch]:
         """For each few branches of the first leg: the first of them, the constants and their traits."""
@@ -58,14 +56,15 @@ class Rates:
     def at(self, iq: int) -> Callable[[Array], Array]:
         """Project the first leg on an irreducible q-point, and return the function that does the rest.
 
-        That takes partners (samples, order − 1) and gives the rates (samples, order − 1, temperatures, n, n): by
+        That takes partners (samples, order − 1) and gives the rates (samples, order − 1, temperatures, m, n): by
         partner, by branch of the first leg and by branch of that partner, summed over the other partners' branches.
         """
         vertex, modes, (parts, scratch) = self._vertex, self._modes, self._project(iq)
         sites = vertex.second, vertex.pairs, modes, self._tetrahedra
 
         def evaluate(points: Array) -> Array:
-            rates = np.empty((*points.shape, len(modes.quanta), *modes.vectors.shape[1:3]), modes.vectors.dtype)
+            shape = *points.shape, len(modes.quanta), vertex.branches, modes.vectors.shape[1]
+            rates = np.empty(shape, modes.vectors.dtype)
             for start, part, own in parts:
                 sum_branches(part, *sites, own, points, scratch, start, rates)
             return rates

@@ -72,11 +72,11 @@ def padded(size: int, dtype: Any) -> int:
     return -(-size // lanes) * lanes
 
 
-def sample_cost(term: Term, branches: int) -> float:
-    """Floating-point operations in the Fourier sum and the projections of one triplet or quartet."""
+def sample_cost(term: Term, branches: int, own: int) -> float:
+    """Floating-point operations in the Fourier sum and the projections of one sample, for `own` first branches."""
     clusters = term.clusters
     pairs = len(np.unique(row_keys(site_table(clusters.atoms[:, :2], clusters.cells[:, :2]))))
-    return 8.0 * branches ** (clusters.order - 2) * (9 * pairs + 2 * branches**3)
+    return 8.0 * own * branches ** (clusters.order - 3) * (9 * pairs + 2 * branches**3)
 
 
 class Vertex:
@@ -86,15 +86,15 @@ class Vertex:
     The others are projected in `dtype`.
 
     Attributes:
-        leading: the branches of the first leg that go together.
+        branches, leading: how many of the lowest branches the first leg has, and how many of those go together.
         second, pairs: how to sum over a quartet's second phonon, and the pairs of sites that are then left.
         vectors, phases: as in the kernels' `Modes`.
     """
 
-    def __init__(self, term: Term, phonons: Phonons, dtype: Any) -> None:
+    def __init__(self, term: Term, phonons: Phonons, dtype: Any, branches: int) -> None:
         self.order = order = term.clusters.order
         self._mesh, n = phonons.mesh, phonons.branches
-        self.leading = min(n, max(3, SQUARES_IN_CACHE // n**2))
+        self.branches, self.leading = branches, min(branches, max(3, SQUARES_IN_CACHE // n**2))
 
         reach = int(np.abs(term.clusters.cells).max())
         self._first, left = _shorten(term.clusters, reach)
@@ -108,18 +108,14 @@ class Vertex:
         mesh, partners = phonons.mesh, phonons.partners
         scales = np.sqrt(reciprocal_or_zero(partners.frequencies)[:, None] / phonons.crystal.masses.repeat(3)[:, None])
         vectors = np.ascontiguousarray(partners.vectors * scales)
-        self._own_vectors = vectors[mesh.rows].view(float).reshape(-1, n, n, 2)
+        self._own_vectors = vectors[mesh.rows, :, :branches].copy().view(float).reshape(-1, n, branches, 2)
         self.vectors = partners.unfold(vectors, np.result_type(dtype, 1j)).view(dtype).reshape(-1, n, n, 2)
         turns = np.arange(mesh.shape.max())[:, None] * np.arange(-reach, reach + 1) / mesh.shape[:, None, None]
         self.phases = np.exp(2j * np.pi * turns)
 
     def project(self, iq: int) -> dict[int, Array]:
         """The force constants with the first leg projected on a q-point, by the first of each few of its branches."""
-        n, dtype, coordinates = (
-            self.vectors.shape[1],
-            self.vectors.dtype,
-            self._mesh.coordinates[self._mesh.irreducible[iq]],
-        )
+        n, dtype, coordinates = self.branches, self.vectors.dtype, self._mesh.coordinates[self._mesh.irreducible[iq]]
         projected = aligned_zeros((len(self._first.groups) - 1, n, 2, padded(self._constants.shape[2], float)), float)
         contract_first_leg(self._constants, self._first, self.phases, coordinates, self._own_vectors[iq], projected)
         axes = 3 ** (self.order - 3)

@@ -1,0 +1,114 @@
+"""The energy of a cell as a polynomial of the displacements, in the form that makes its gradient quick to evaluate."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array, row_keys
+from aiida_mctheat.core.ifc.constants import Clusters
+
+PACKED = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
+"""The place of each product of two components of one displacement."""
+
+
+class Monomials(NamedTuple):
+    """The distinct products of displacements in some clusters.
+
+    Attributes:
+        elements: (monomials,) where the force constant of each stands among the flattened values.
+        weights: (monomials,) its coefficient in the energy, over that constant.
+        sites, axes: (monomials, order) its factors, in ascending order. A site is given by `site_keys`.
+    """
+
+    elements: Array
+    weights: Array
+    sites: Array
+    axes: Array
+
+
+def site_keys(atoms: Array, cells: Array) -> Array:
+    """One integer for each site, in an order that no translation changes."""
+    return ((cells + 2**11) @ 2 ** np.array([24, 12, 0])) * 2**20 + atoms
+
+
+def ascending(clusters: Clusters) -> Array:
+    """The indices of one ordering of each cluster."""
+    return np.flatnonzero((np.diff(site_keys(clusters.atoms, clusters.cells), axis=1) >= 0).all(axis=1))
+
+
+def find_monomials(clusters: Clusters) -> Monomials:
+    """Those of clusters that come in every ordering."""
+    order, kept = clusters.order, ascending(clusters)
+    sites, axes = site_keys(clusters.atoms[kept], clusters.cells[kept]), np.indices([3] * order).reshape(order, -1).T
+    cluster, element = np.nonzero(((np.diff(sites, axis=1) > 0)[:, None] | (np.diff(axes, axis=1) >= 0)).all(axis=2))
+    sites, axes = sites[cluster], axes[element]
+    repeated, run, repeats = np.diff(3 * sites + axes, axis=1) == 0, np.ones(len(sites)), np.ones(len(sites))
+    for same in repeated.T:
+        run = run * same + 1
+        repeats *= run
+    return Monomials(kept[cluster] * 3**order + element, 1 / repeats, sites, axes)
+
+
+@dataclass(frozen=True, eq=False)
+class Polynomial:
+    """E = ½ XᵀAX for the clusters of some orders. Each X is a product of two displacements, or a single one.
+
+    Attributes:
+        sites: (sites, 4) the atom and the lattice vector of each site that the cell's clusters reach.
+        factors: (products, 2) the factors of each X, as 3 × site + axis. The one after the last stands for 1.
+        starts, columns: the entries of A, by groups of three rows. An entry is three numbers in one column.
+        filling: a sparse matrix from the flattened force constants, order after order, to those numbers.
+    """
+
+    sites: Array
+    factors: Array
+    starts: Array
+    columns: Array
+    filling: Any
+
+    @classmethod
+    def of(cls, orders: Sequence[Clusters]) -> Self:
+        from scipy import sparse
+
+        parts = [find_monomials(clusters) for clusters in orders]
+        keys = np.unique(np.concatenate([part.sites.ravel() for part in parts]))
+        halves = np.concatenate([_halves(part, keys) for part in parts])
+        # Three products that differ in their last axis alone make a group, and so do the halves of a packed square.
+        (first, second), (a, b) = np.divmod(halves, 3)[0].reshape(-1, 2).T, (halves % 3).reshape(-1, 2).T
+        places = np.where(first == second, PACKED[a, b], np.where(second == len(keys), a, 3 * a + b))
+        groups = np.unique(row_keys(np.column_stack([first, second, places // 3])), return_inverse=True)[1]
+        products = (3 * groups + places % 3).reshape(-1, 2)
+        factors = np.full((3 * groups.max() + 3, 2), 3 * len(keys), np.int32)
+        factors[products.ravel()] = halves.reshape(-1, 2)
+
+        rows, columns = products.ravel(), products[:, ::-1].ravel()
+        entries, numbers = np.unique(rows // 3 * len(factors) + columns, return_inverse=True)
+        offsets = np.cumsum([0, *(len(clusters) * 3**clusters.order for clusters in orders)])
+        elements = np.concatenate([part.elements + offset for part, offset in zip(parts, offsets, strict=False)])
+        weights, shape = np.concatenate([part.weights for part in parts]), (3 * len(entries), offsets[-1])
+        filling = sparse.csr_array((weights.repeat(2), (3 * numbers + rows % 3, elements.repeat(2))), shape=shape)
+        starts = np.searchsorted(entries, np.arange(len(factors) // 3 + 1) * len(factors))
+        sites = np.column_stack([keys % 2**20, (keys[:, None] >> np.array([44, 32, 20])) % 2**12 - 2**11])
+        return cls(sites, factors, starts, (entries % len(factors)).astype(np.int32), filling)
+
+    @property
+    def operations(self) -> int:
+        """Floating-point operations in the gradient of one cell's energy."""
+        return 6 * len(self.columns) + 5 * len(self.factors)
+
+    def matrix(self, values: Sequence[Array], dtype: Any) -> tuple[Array, Array, Array]:
+        """A as `starts`, `columns` and numbers, for the force constants of each order."""
+        numbers = self.filling @ np.concatenate([each.ravel() for each in values])
+        return self.starts, self.columns, numbers.astype(dtype)
+
+
+def _halves(monomials: Monomials, keys: Array) -> Array:
+    """(monomials, 2, 2) the factors of the two X. Those of one site go together, since they have fewer products."""
+    factors = 3 * np.searchsorted(keys, monomials.sites) + monomials.axes
+    order, same = factors.shape[1], np.diff(monomials.sites, axis=1) == 0
+    factors = np.column_stack([factors, np.full(len(factors), 3 * len(keys))])
+    usual, other = {2: ([0, 2, 1, 2],) * 2, 3: ([0, 3, 1, 2], [2, 3, 0, 1]), 4: ([0, 1, 2, 3], [1, 2, 0, 3])}[order]
+    swapped = same[:, 1] & ~same[:, 0] & ~same[:, 2] if order == 4 else same[:, 0]
+    return np.where(swapped[:, None], factors[:, other], factors[:, usual]).reshape(-1, 2, 2)

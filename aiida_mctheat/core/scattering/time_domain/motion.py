@@ -1,0 +1,148 @@
+"""Random harmonic motion of a mesh's supercell, and the anharmonic force along it.
+
+The motion is real and periodic in time: each mode has an independent Gaussian amplitude in each bin of its line, and
+its power is √(n(n + 1)) at both signs of the frequency. By detailed balance, that gives the quantum spectrum times
+exp(−ħω/2kT). The force is ordered as Wick's theorem asks, so that no leg contracts with its own vertex.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from aiida_mctheat.core.arrays import Array, row_keys
+from aiida_mctheat.core.harmonic.phonons import Bands, reciprocal_or_zero
+from aiida_mctheat.core.harmonic.statistics import Statistics
+from aiida_mctheat.core.ifc import Clusters, Term
+from aiida_mctheat.core.ifc.constants import site_table
+from aiida_mctheat.core.ifc.polynomial import Polynomial
+from aiida_mctheat.core.scattering.kernels.forces import make_space, replace_by_gradient
+from aiida_mctheat.core.scattering.kernels.lanes import aligned_zeros
+from aiida_mctheat.core.scattering.kernels.windows import add_modes
+from aiida_mctheat.core.scattering.time_domain.lines import Lines
+
+TRANSFORMED_AT_ONCE = 2**18
+"""Numbers, few enough to stay in cache."""
+
+
+def scaled_vectors(bands: Bands) -> Array:
+    """(nq, n, n) ε/√(Mν) as columns."""
+    masses = bands.crystal.masses.repeat(3)[:, None]
+    return bands.vectors * np.sqrt(reciprocal_or_zero(bands.frequencies)[:, None] / masses)
+
+
+def count_instants(top: float, wanted: int, order: int) -> int:
+    """In a period, so that no sum of partners' frequencies up to the bin `top` is aliased into the `wanted` bins."""
+    return 32 * int(fft.next_fast_len(math.ceil(max((order - 1) * top + wanted, 2 * wanted) / 32), real=True))
+
+
+def _pairs(clusters: Clusters, legs: slice) -> tuple[Clusters, Array]:
+    """The distinct pairs of sites at two legs of some clusters, and which of them each cluster has."""
+    atoms, cells = clusters.atoms[:, legs], clusters.cells[:, legs]
+    _, first, labels = np.unique(row_keys(site_table(atoms, cells)), return_index=True, return_inverse=True)
+    return Clusters(atoms[first], cells[first] - cells[first, :1]), labels
+
+
+def polynomial_of(term: Term) -> Polynomial:
+    """That of an order, with room for the contraction of a fourth one."""
+    clusters = term.clusters
+    return Polynomial.of([clusters, _pairs(clusters, slice(2))[0]] if clusters.order == 4 else [clusters])
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """The `bands` of a uniform mesh with their `lines` (nq, n), and a term with its `polynomial`."""
+
+    bands: Bands
+    lines: Lines
+    term: Term
+    polynomial: Polynomial
+    dtype: Any
+
+    @property
+    def complex_type(self) -> Any:
+        return np.result_type(self.dtype, 1j)
+
+    @cached_property
+    def vectors(self) -> Array:
+        """(points, n, n) `scaled_vectors` as rows."""
+        return np.ascontiguousarray(self.bands.unfold(scaled_vectors(self.bands), self.complex_type).swapaxes(1, 2))
+
+    @cached_property
+    def sites(self) -> Array:
+        """(points, sites of the polynomial) which site of the supercell each is, as seen from each cell."""
+        mesh, sites = self.bands.mesh, self.polynomial.sites
+        return mesh.index(mesh.coordinates[:, None] + sites[:, 1:]) * len(self.bands.crystal) + sites[:, 0]
+
+    def powers(self, statistics: Statistics) -> Array:
+        """(nq, n) √(n(n + 1)), scaled as the occupations are."""
+        occupations = statistics.occupations(self.bands.frequencies)
+        return np.sqrt(occupations * (occupations + statistics.quantum))
+
+    def matrix(self, statistics: Statistics) -> tuple[Array, Array, Array]:
+        """That of the polynomial. The fourth order loses Ψ⁴⟨uu⟩/2, which only shifts the frequencies."""
+        clusters, values, mesh = self.term.clusters, self.term.values, self.bands.mesh
+        if clusters.order == 3:
+            return self.polynomial.matrix([values], self.dtype)
+        (kept, owners), (pairs, labels) = _pairs(clusters, slice(2)), _pairs(clusters, slice(2, 4))
+        atoms, powers = len(self.bands.crystal), self.powers(statistics).astype(self.dtype)
+        means = np.zeros((len(pairs), 3, 3))
+        for point, vectors in enumerate(self.vectors):
+            products = ((vectors.T * powers[mesh.star[point]]) @ vectors.conj()).reshape(atoms, 3, atoms, 3)
+            phases = np.exp(-2j * np.pi * pairs.cells[:, 1] @ (mesh.coordinates[point] / mesh.shape))
+            means += (products[pairs.atoms[:, 0], :, pairs.atoms[:, 1]] * phases[:, None, None]).real
+        contracted = np.zeros((len(kept), 3, 3))
+        np.add.at(contracted, owners, np.einsum("cabde,cde->cab", values, means[labels]))
+        return self.polynomial.matrix([values, -contracted / len(mesh)], self.dtype)
+
+    def draw(self, statistics: Statistics, rng: np.random.Generator) -> Array:
+        """(points, n, window) amplitudes.
+
+        They are white noise on the atoms, projected on the modes. The motion then depends on no choice of
+        eigenvectors, and changes little if the force constants do.
+        """
+        mesh, (firsts, shares) = self.bands.mesh, self.lines
+        window = shares.shape[2]
+        noise = rng.standard_normal((len(mesh), self.bands.branches, 2 * window), np.float32).astype(self.dtype)
+        noise *= np.sqrt(self.bands.crystal.masses).repeat(3)[:, None]
+        bins = firsts[..., None] + np.arange(window)
+        projected = (self.vectors @ noise.view(self.complex_type)).conj()
+        variances = (self.powers(statistics) * self.bands.frequencies)[..., None] * shares / (2 * len(mesh))
+        scales = np.sqrt(variances) * (1 + (bins == 0))  # the transform adds no conjugate to the first bin
+        return np.take_along_axis(projected, (bins % window)[mesh.star], axis=2) * scales.astype(self.dtype)[mesh.star]
+
+    def force(self, matrix: Any, amplitudes: Array, bins: int, instants: int) -> Array:
+        """(points, n, `bins` or more) the Fourier coefficients of the force by wavevector, coordinate and frequency."""
+        mesh, n = self.bands.mesh, self.bands.branches
+        used = int(self.lines.firsts.max()) + amplitudes.shape[2]
+        # An odd number of cache lines keeps the rows from falling on the same few places of the cache.
+        field = aligned_zeros((len(mesh), n, 64 * math.ceil(max(instants, 2 * used, 2 * bins) / 64) + 16), self.dtype)
+        spectrum = field.view(self.complex_type)
+        add_modes(self.vectors.view(self.dtype), self.lines.firsts[mesh.star], amplitudes.view(self.dtype), field)
+        for some in self._slabs(instants):
+            in_cells = self._transform(spectrum[:, some, :used], 1)
+            field[:, some, :instants] = fft.irfft(in_cells, instants, norm="forward")
+        rows = field.reshape(len(mesh) * n, -1)
+        space = make_space(self.polynomial, len(rows), self.dtype)
+        replace_by_gradient(matrix, self.polynomial.factors, self.sites, rows, instants, space)
+        for some in self._slabs(instants):
+            in_cells = fft.rfft(field[:, some, :instants], norm="forward")[..., :bins]
+            spectrum[:, some, :bins] = self._transform(in_cells, -1)
+        return spectrum
+
+    def _slabs(self, instants: int) -> Iterator[slice]:
+        step = max(1, TRANSFORMED_AT_ONCE // (instants * len(self.bands.mesh)))
+        return (slice(start, start + step) for start in range(0, self.bands.branches, step))
+
+    def _transform(self, values: Array, sign: int) -> Array:
+        """Σ exp(± i q·R) values (points, ...), or its mean for the minus. On so few points, products beat an FFT."""
+        shape, result, before = values.shape, np.ascontiguousarray(values), 1
+        for size in self.bands.mesh.shape.tolist():
+            waves = np.exp(sign * 2j * np.pi * np.outer(np.arange(size), np.arange(size)) / size)
+            result = (waves / (size if sign < 0 else 1)).astype(result.dtype) @ result.reshape(before, size, -1)
+            before *= size
+        return result.reshape(shape)

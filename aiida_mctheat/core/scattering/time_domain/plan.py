@@ -1,0 +1,91 @@
+"""The supercell and the grid of frequencies of the time-domain engine, and what one evaluation of the force costs."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.crystal.graded import STRIDE
+from aiida_mctheat.core.harmonic.dynamical import dynamical_matrices
+from aiida_mctheat.core.harmonic.phonons import Bands
+from aiida_mctheat.core.ifc.polynomial import ascending
+from aiida_mctheat.core.scattering.kernels.forces import BLOCK_BYTES
+from aiida_mctheat.core.scattering.process import System
+from aiida_mctheat.core.scattering.time_domain.lines import STEP
+from aiida_mctheat.core.scattering.time_domain.motion import count_instants
+
+BINS_IN_SIGMA = 1.5
+"""For a fixed σ. The partners' narrowest lines then take under half of its variance."""
+ADAPTIVE_SPACING = 1.3
+"""In root-mean-square widths of the modes."""
+FEWEST_BINS, BINS_BY_ATOM = 128, 4
+"""The bins up to the highest frequency that narrow lines may ask for, and those for each atom along the supercell.
+The latter keep about four bins under the lowest frequency."""
+TRANSFORMS = 700
+"""Operations that the transforms of one number count for. They run more slowly than the force."""
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """For one order in a system. Only `spacing` needs the phonons."""
+
+    system: System
+    order: int
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The supercell. For a graded mesh it is about as fine as the outer nodes."""
+        mesh = self.system.mesh
+        a, b, c = (mesh.shape if mesh is mesh.uniform else mesh.shape // STRIDE + 1).tolist()
+        return a, b, c
+
+    @cached_property
+    def _most_bins(self) -> float:
+        crystal, axes = self.system.constants.crystal, max(1, np.count_nonzero(np.array(self.shape) > 1))
+        return max(FEWEST_BINS, BINS_BY_ATOM * (math.prod(self.shape) * len(crystal)) ** (1 / axes)) + 0.25
+
+    def spacing(self, bands: Bands, variances: Array) -> float:
+        """THz between the bins, for the `bands` of the supercell and their `variances` (nq, n) in THz²."""
+        if sigma := self.system.options.sigma:
+            return sigma / BINS_IN_SIGMA
+        typical = math.sqrt(np.average(variances.mean(axis=1), weights=bands.mesh.weights))
+        return max(ADAPTIVE_SPACING * typical, float(bands.frequencies.max()) / self._most_bins)
+
+    @cached_property
+    def bins(self) -> float:
+        """About how many there are, at most, up to the highest frequency."""
+        if not (sigma := self.system.options.sigma):
+            return self._most_bins
+        matrices = dynamical_matrices(self.system.constants, np.array([[0.1, 0.2, 0.3], [0.5, 0.5, 0.5]]))[0]
+        return BINS_IN_SIGMA * math.sqrt(np.abs(np.linalg.eigvalsh(matrices)).max()) / sigma
+
+    def _numbers(self, spectra: bool) -> float:
+        """In the displacements of a period."""
+        instants = count_instants(self.bins + 4, round((1 + spectra * (self.order - 2)) * self.bins) + STEP, self.order)
+        return float(math.prod(self.shape) * self.system.shape[1] * instants)
+
+    @cached_property
+    def _clusters(self) -> int:
+        return len(ascending(self.system.constants.terms[self.order].clusters))
+
+    @cached_property
+    def operations(self) -> float:
+        """Floating-point operations of one evaluation with its projections."""
+        mesh, n = self.system.mesh, self.system.shape[1]
+        force = self._clusters * {3: 140, 4: 210}[self.order] / n
+        projections = math.prod(self.shape) + mesh.multiplicities.sum() * (1 if mesh is mesh.uniform else 27)
+        return float(self._numbers(False) * (force + TRANSFORMS) + 40 * STEP * n**2 * projections)
+
+    @property
+    def shared_bytes(self) -> float:
+        """Of the eigenvectors and the polynomial."""
+        points = 2 * math.prod(self.shape) + self.system.mesh.multiplicities.sum()
+        return float(8 * points * self.system.shape[1] ** 2 + 150 * 3**self.order * self._clusters)
+
+    @property
+    def thread_bytes(self) -> float:
+        """Of each draw that is under way: the motion, one spectrum that is kept, and the working arrays."""
+        coordinates = math.prod(self.shape) * self.system.shape[1]
+        return 7 * self._numbers(self.system.options.spectra) + (BLOCK_BYTES + 800) * coordinates + 2e7
