@@ -1,9 +1,7 @@
 """Which engine sums three- and four-phonon scattering. The choice rests on counts of operations, on any machine."""
 
 from collections.abc import Sequence
-from typing import ClassVar
-
-import numpy as np
+from typing import Any, ClassVar
 
 from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.scattering.process import Process, System
@@ -11,8 +9,8 @@ from aiida_mctheat.core.scattering.sampled.process import AcousticThreePhonon, F
 
 FEWEST_BRANCHES = 12
 """With no more, the sampled engine is the cheaper on any mesh."""
-GROWTH = {"sampled": 3.0, "time-domain": 3.0}
-"""The usual ratio of all the work to the least, at a tolerance of 1%."""
+MARGIN = 3.0
+"""By this much the time domain's first operations must be fewer, since its long waves ask for more draws."""
 
 
 class _Engines(Process):
@@ -26,8 +24,10 @@ class _Engines(Process):
         from aiida_mctheat.core.scattering.time_domain.process import FourPhononMotion, ThreePhononMotion
 
         motion = {3: ThreePhononMotion, 4: FourPhononMotion}[cls.ORDER](system)
-        parts: dict[str, Process] = {"": motion, **({"acoustic": AcousticThreePhonon(system)} if cls.ORDER == 3 else {})}
-        return parts
+        parts: dict[str, Any] = {"": motion, **({"acoustic": AcousticThreePhonon(system)} if cls.ORDER == 3 else {})}
+        own = sum(each.least_operations * (max(1, len(states)) if each is motion else 1) for each in parts.values())
+        cheaper = MARGIN * own < sampled.least_operations and all(map(motion.resolves, states))
+        return parts if cheaper or options.engine == "time-domain" else {"": sampled}
 
     @classmethod
     def _is_settled(cls, sampled: Sampled) -> bool:

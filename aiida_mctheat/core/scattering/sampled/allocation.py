@@ -40,8 +40,9 @@ class Allocation:
     @property
     def pilot(self) -> Strata:
         """Enough to tell which q-points matter."""
-        points = len(self.partners.mesh)
-        outer = 256 if self.partners.order == 3 else max(2, 48 // self.partners.branches)
+        points, n = len(self.partners.mesh), self.partners.branches
+        # A sample of a large cell has many terms, and so is steadier.
+        outer = min(256, max(32, 256 * 24**3 // (self.branches * n**2))) if self.partners.order == 3 else max(2, 48 // n)
         return Strata(min(outer, points), min(self._inner, points))
 
     def _strata_for(self, samples: float, exact: float) -> Strata:

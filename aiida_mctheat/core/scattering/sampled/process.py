@@ -72,6 +72,12 @@ class Sampled(Process):
         self.samples = int(self.allocation.samples(strata).sum())
         return self
 
+    @property
+    def least_operations(self) -> float:
+        """Those of the pilot and of its probes."""
+        probes = sum(2 * self.allocation.probes(self._strata[iq]) * self._strata[iq].inner for iq in self.noisy)
+        return self.allocation.cost * (self.samples + probes)
+
     def refined(self, factors: Array) -> Self:
         """Only exact rows are kept. More work goes where linewidths came out low, so the others would bias κ down."""
         if (strata := self.allocation.grown(self._strata, factors)) == self._strata:

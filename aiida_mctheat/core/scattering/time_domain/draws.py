@@ -25,6 +25,8 @@ from aiida_mctheat.core.scattering.time_domain.targets import Batch, Targets, ad
 
 LARGEST_ANGLE = 0.1
 """Of the finite difference along a field."""
+DIAGONALS = np.array([[1.0, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
+"""The directions that companions take in turn. Their mean square is the identity."""
 COLDEST = {np.float32: 36.0, np.float64: 110.0}
 """ħΩ/kT up to which a mode's motion stands well above the rounding of the others'."""
 
@@ -114,10 +116,10 @@ class Draws:
             yield batch, weights, [each.astype(complex) for each in found]
 
     def draw(self, statistics: Statistics, number: int, field: Field | None = None, normal: bool = False) -> Draw:
-        """One draw, with a companion for a `field` or for the `normal` processes."""
-        phonons, rng = self._system.phonons, self._rng(number)
+        """One draw, with a companion for a `field` or for the `normal` processes. It takes four to be unbiased."""
+        phonons, rng, signs = self._system.phonons, self._rng(number), DIAGONALS[number % len(DIAGONALS)]
         lines, amplitudes = self.lines(statistics, phonons.frequencies), self.motion.draw(statistics, rng)
-        bins, signs = int(lines.firsts.max()) + lines.weights.shape[2], rng.choice([-1.0, 1.0], 3)
+        bins = int(lines.firsts.max()) + lines.weights.shape[2]
         forces = [self._force(statistics, amplitudes, bins)]
         if field or normal:
             forces[0] = forces[0][..., :bins].copy()

@@ -54,12 +54,15 @@ class Plan:
         return max(ADAPTIVE_SPACING * typical, float(bands.frequencies.max()) / self._most_bins)
 
     @cached_property
-    def bins(self) -> float:
-        """About how many there are, at most, up to the highest frequency."""
-        if not (sigma := self.system.options.sigma):
-            return self._most_bins
+    def top(self) -> float:
+        """About the highest frequency, THz."""
         matrices = dynamical_matrices(self.system.constants, np.array([[0.1, 0.2, 0.3], [0.5, 0.5, 0.5]]))[0]
-        return BINS_IN_SIGMA * math.sqrt(np.abs(np.linalg.eigvalsh(matrices)).max()) / sigma
+        return math.sqrt(np.abs(np.linalg.eigvalsh(matrices)).max())
+
+    @property
+    def bins(self) -> float:
+        """About how many there are, at most, up to that."""
+        return BINS_IN_SIGMA * self.top / sigma if (sigma := self.system.options.sigma) else self._most_bins
 
     def _numbers(self, spectra: bool) -> float:
         """In the displacements of a period."""

@@ -19,11 +19,12 @@ from aiida_mctheat.core.harmonic.phonons import reciprocal_or_zero
 from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.runtime.tasks import Tasks, seconds_of
 from aiida_mctheat.core.scattering.process import Field, Process, Solved, System, Timing, acoustic_modes
-from aiida_mctheat.core.scattering.time_domain.draws import Draw, Draws
+from aiida_mctheat.core.scattering.time_domain.draws import DIAGONALS, Draw, Draws, precision_for
 from aiida_mctheat.core.scattering.time_domain.plan import Plan
 
-FEWEST_DRAWS, MOST_DRAWS = 4, 2**14
-"""Of a round, and in all."""
+FEWEST_DRAWS = len(DIAGONALS)
+"""They come in multiples of this."""
+MOST_DRAWS = 2**14
 PILOT_OPERATIONS = 3e10
 COMPANION_EVERY = 3
 """Draws, after the first few on a trial. The coupling is less noisy than the linewidths."""
@@ -36,7 +37,7 @@ SPECTRUM_PARTS = 12
 
 def _first_companions(earlier: int) -> int:
     """The draws in a row that measure a new trial, after so many `earlier` ones."""
-    return max(FEWEST_DRAWS, earlier // (COMPANION_EVERY + 1))
+    return FEWEST_DRAWS * max(1, earlier // (FEWEST_DRAWS * (COMPANION_EVERY + 1)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +55,8 @@ class Trial:
     earlier: Array | float
 
     def has_companion(self, number: int) -> bool:
-        return number - self.first < _first_companions(self.first) or (number - self.first) % COMPANION_EVERY == 0
+        later = number // FEWEST_DRAWS % COMPANION_EVERY == 0
+        return later or number - self.first < _first_companions(self.first)
 
     def share(self, other: Field) -> Array:
         """(3, 3) the matrix by which the trial comes nearest to another field."""
@@ -97,7 +99,8 @@ class TimeDomain(Process):
     def __init__(self, system: System) -> None:
         super().__init__(system)
         self.plan, self.noisy = Plan(system, self.ORDER), range(system.shape[0])
-        self._pilot = int(np.clip(PILOT_OPERATIONS / self.plan.operations, FEWEST_DRAWS, 32))
+        self._pilot = FEWEST_DRAWS * int(np.clip(PILOT_OPERATIONS / self.plan.operations / FEWEST_DRAWS, 1, 8))
+        self._normals = self._pilot
         self._records: dict[Statistics, Record] = {}
         self._draws: Draws | None = None
         self._like: Draws | None = None
@@ -111,19 +114,23 @@ class TimeDomain(Process):
     @property
     def least_operations(self) -> float:
         """Those of the pilot and of one round on a trial, with their companions."""
-        return (1.5 * self._pilot + 2 * FEWEST_DRAWS) * self.plan.operations
+        return 2 * (self._pilot + FEWEST_DRAWS) * self.plan.operations
+
+    def resolves(self, statistics: Statistics) -> bool:
+        """Whether the highest modes surely move enough at a temperature."""
+        return bool(precision_for(1.2 * self.plan.top, statistics))
 
     def _grown(self, count: float) -> Self:
         """A copy that is yet to be computed, and keeps the draws so far."""
         other = copy.copy(self)
         vars(other).pop("linewidths", None)
-        return other._take(max(self._count, min(2 * math.ceil(count / 2), MOST_DRAWS)))
+        return other._take(max(self._count, min(FEWEST_DRAWS * math.ceil(count / FEWEST_DRAWS), MOST_DRAWS)))
 
     def refined(self, factors: Array) -> Self:
         done = max((len(record.draws) for record in self._records.values()), default=self._count)
         if factors.max() * done <= self._count or self._count >= MOST_DRAWS:
             return self
-        return self._grown(max(done + FEWEST_DRAWS, factors.max() * done))
+        return self._grown(factors.max() * done)
 
     def following(self, solutions: Mapping[Statistics, Solved]) -> Self:
         """Each solution becomes the trial, unless the coupling has settled on the present one."""
@@ -181,12 +188,12 @@ class TimeDomain(Process):
 
     def compute(self, statistics: Statistics, tasks: Tasks, stream: int) -> None:
         draws, record = self._ready([statistics]), self._records.get(statistics, Record())
-        trial, pilot = record.trial, self._pilot
+        trial, normals = record.trial, self._normals
 
         def draw(number: int) -> Draw:
             if trial:
                 return draws.draw(statistics, number, trial.field if trial.has_companion(number) else None)
-            return draws.draw(statistics, number, normal=number < pilot // 2)
+            return draws.draw(statistics, number, normal=number < normals)
 
         draws.prepare(statistics)
         numbers = range(len(record.draws), self._count)
@@ -194,7 +201,7 @@ class TimeDomain(Process):
         record = replace(record, draws=record.draws + self._shared(tasks, f"{self.ORDER}ph", draw, keys, Draw))
         self._records, self._statistics, self._tasks = {**self._records, statistics: record}, statistics, tasks
         self.linewidths = self._rows * np.mean([each.linewidths for each in record.draws], axis=0).clip(min=0)
-        whole, normal = np.sum(record.draws[: pilot // 2], axis=0)
+        whole, normal = np.sum(record.draws[:normals], axis=0)
         self.normal_linewidths = self.linewidths * (normal * reciprocal_or_zero(whole)).clip(0, 1)
         self._twins = [self]
 
@@ -280,7 +287,7 @@ class TimeDomain(Process):
         """A refined process counts the draws that it adds."""
         each = self._sample(statistics)[1] / min(self._threads * self.system.workers.ranks, FEWEST_DRAWS)
         added = self._count - self._pilot
-        evaluations = added + FEWEST_DRAWS + (added - FEWEST_DRAWS) / COMPANION_EVERY if added else 1.5 * self._pilot
+        evaluations = added + FEWEST_DRAWS + (added - FEWEST_DRAWS) / COMPANION_EVERY if added else 2 * self._pilot
         return Timing(evaluations * each, spectrum=2 * self._count * each)
 
 
