@@ -20,6 +20,7 @@ from aiida_mctheat.tools import meter, mpi
 @click.option("--born", type=Path, metavar="FILE", help="Born charges and ε∞. Default: any in the source.")
 @click.option("--no-born", is_flag=True, help="Ignore those in the source.")
 @click.option("--method", type=click.Choice(["successive", "orthogonal", "joint"]), help="Default: by the source.")
+@click.option("--solver", type=click.Choice(["auto", "dense", "iterative"]), help="The last is for many unknowns.")
 @click.option("--blocks", type=int, help="Also fit without each of so many blocks of frames, for the error of κ.")
 @click.option("--rotational-invariance/--no-rotational-invariance", default=None, help="With Huang's conditions.")
 @click.option("--labels", type=Path, multiple=True, metavar="FILE", help="A reference's, on some frames. Repeatable.")

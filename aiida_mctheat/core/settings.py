@@ -110,6 +110,8 @@ class FitSettings(Settings):
     """Orders that take every cluster of the supercell, as in phono3py, in place of those within their cutoffs."""
     method: Literal["successive", "orthogonal", "joint"] | None = None
     """`successive` for thermal frames and `joint` for finite displacements if left out."""
+    solver: Literal["auto", "dense", "iterative"] = "auto"
+    """`iterative` takes memory in proportion to the unknowns, and regularises few frames. `auto` has it for many."""
     rotational_invariance: bool = True
     """Impose the rotational and Huang conditions at second order, unless there are Born charges."""
     blocks: Annotated[int, Field(ge=3, le=20)] | None = None

@@ -11,12 +11,16 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field, PositiveInt
 
-from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.crystal import Crystal
+from aiida_mctheat.core.arrays import Array, Progress
+from aiida_mctheat.core.crystal import Crystal, Supercell
 from aiida_mctheat.core.errors import NotCrystallineError, SettingsError
 from aiida_mctheat.core.ifc import Samples
-from aiida_mctheat.core.ifc.periodic import to_supercell
-from aiida_mctheat.core.ifc.regression import Regression
+from aiida_mctheat.core.ifc.cost import whole_size
+from aiida_mctheat.core.ifc.cutoffs import Shells
+from aiida_mctheat.core.ifc.fit import parameters_of
+from aiida_mctheat.core.ifc.periodic import supercell_symmetry, to_supercell
+from aiida_mctheat.core.ifc.regression import Parameters
+from aiida_mctheat.core.runtime.machine import default_threads
 from aiida_mctheat.forces.labelling import Labeller
 from aiida_mctheat.sampling.expansion import cell_warnings
 from aiida_mctheat.sampling.gaussian import Gaussian
@@ -29,6 +33,8 @@ STRAIN_SHARE = 0.02
 """The tolerance of the structure, over that of Φ."""
 NEEDS_DYNAMICS = 0.15
 """The σ_anh at which silicon's κ is a tenth too high. Close-packed argon gets there at 0.4."""
+MOST_DENSE, MOST_PARAMETERS = 800, 20000
+"""The parameters of Φ up to which its fit is dense, and the most that it may have."""
 MOST_GROWTH = 8
 """Of the frames in an iteration, while their noise hides whether it has converged."""
 
@@ -64,13 +70,24 @@ class _Batch:
     rms: float
 
 
+def _harmonic_fit(supercell: Supercell, progress: Progress) -> tuple[Parameters, int]:
+    """The fit of Φ, and the fewest frames for it. It takes the whole supercell unless that has too many parameters."""
+    crystal, cutoff, size = supercell.unit, None, float(whole_size(supercell, 2)[1])
+    if size > MOST_PARAMETERS:
+        shells = Shells(crystal, 0.999 * supercell.reach)
+        size = shells.parameters(2, cutoff := shells.near(2, supercell.reach, MOST_PARAMETERS))
+    regression = parameters_of(supercell, {2: cutoff}, size > MOST_DENSE, False, default_threads(), progress)
+    # Over the whole supercell, each wavevector has a matrix of its own, which only symmetry helps the frames to fill.
+    at_gamma = 0 if cutoff else 2 * 3 * len(crystal) // len(supercell_symmetry(supercell))
+    return regression, max(at_gamma, math.ceil(2 * regression.unknowns[0] / (3 * len(supercell) - 3)))
+
+
 class _Search:
     def __init__(self, settings: Stochastic, crystal: Crystal, temperature: float, forces: Labeller) -> None:
         self._settings, self._given, self._temperature, self._forces = settings, crystal, temperature, forces
         self._supercell, self._bond = settings.build(crystal), float(crystal.bond_lengths().min())
         self._coordinates = Coordinates(self._supercell, None if settings.cell == "fixed" else settings.pressure)
-        self._regression = Regression(self._supercell, {2: None}, progress=forces.progress)
-        self._fewest = math.ceil(2 * self._regression.unknowns[0] / (3 * len(self._supercell) - 3))
+        self._regression, self._fewest = _harmonic_fit(self._supercell, forces.progress)
         self._slack = STRAIN_SHARE * settings.tolerance
         self._newton = relax(self._coordinates, forces.all_of, 3 * self._slack)[0]
 
@@ -103,7 +120,8 @@ class _Search:
     def _fit(self, samples: Samples, parts: int = 1) -> list[Array]:
         """Φ (3 sites, 3 sites) in eV/Å², from each of so many parts of the frames."""
         edges, sites = np.linspace(0, samples.frames, parts + 1).astype(int), np.arange(len(self._supercell))
-        terms = (self._regression.terms(gram, "joint")[2] for gram in self._regression.grams(samples, edges)[0])
+        equations, every = self._regression.equations(samples, edges, "joint"), set(range(parts))
+        terms = (self._regression.terms(equations.solve(sorted(every - {part})))[2] for part in range(parts))
         return [to_supercell(term, self._supercell, sites).swapaxes(1, 2).reshape(3 * len(sites), -1) for term in terms]
 
     def _start(self, earlier: Samples | None) -> Gaussian:

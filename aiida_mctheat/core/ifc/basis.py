@@ -2,8 +2,10 @@
 
 import itertools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy import linalg, sparse
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Crystal, Symmetry
@@ -19,13 +21,24 @@ class Orbit:
 
     Attributes:
         members: (members,) indices of the clusters.
-        tensors: (members, 3^order, parameters) the tensor of each member for each parameter.
+        invariant: (3^order, parameters) the tensor of the first member for each parameter.
+        turns: (operations, 3^order, 3^order) what the operations do to a tensor. All orbits share them.
+        operations, shuffles: (members,) the one that leads to each member, and (members, 3^order) its permutation.
         columns: where these parameters stand among those of the order.
     """
 
     members: Array
-    tensors: Array
+    invariant: Array
+    turns: Array
+    operations: Array
+    shuffles: Array
     columns: slice
+
+    def tensors(self, chosen: Array | slice = slice(None), parameters: Array | None = None) -> Array:
+        """(members, 3^order, parameters) of the `chosen` members, or (members, 3^order) for given `parameters`."""
+        used, operations = np.unique(self.operations[chosen], return_inverse=True)
+        turned = self.turns[used] @ (self.invariant if parameters is None else self.invariant @ parameters)
+        return turned[operations[:, None], self.shuffles[chosen]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +58,19 @@ class Basis:
         order = self.clusters.order
         values = np.zeros((len(self.clusters), 3**order))
         for orbit in self.orbits:
-            values[orbit.members] = orbit.tensors @ parameters[orbit.columns]
+            values[orbit.members] = orbit.tensors(parameters=parameters[orbit.columns])
         return Term(self.clusters, values.reshape(-1, *[3] * order))
+
+    def matrix(self, wanted: Array) -> Any:
+        """The sparse matrix from the parameters to the flattened values, filled for a mask (clusters,) of them."""
+        width, entries = 3**self.clusters.order, [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
+        for orbit in self.orbits:
+            tensors = orbit.tensors(chosen := wanted[orbit.members])
+            member, component, column = np.nonzero(np.abs(tensors) > 1e-14)
+            places = orbit.members[chosen][member] * width + component, orbit.columns.start + column
+            entries.append((tensors[member, component, column], *places))
+        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        return sparse.csr_array((values, (rows, columns)), shape=(len(self.clusters) * width, self.size))
 
 
 def find_clusters(crystal: Crystal, order: int, cutoff: float) -> Clusters:
@@ -87,13 +111,20 @@ def build_basis(clusters: Clusters, symmetry: Symmetry) -> Basis:
         if (images < 0).any():  # rounding has put the orbit on both sides of the cutoff
             continue
         ops, perms = np.nonzero(images == first)
-        values, vectors = np.linalg.eigh(turns[ops[:, None], shuffles[perms]].mean(axis=0))
-        invariant = vectors[:, values > 0.5]
+        invariant = _range_of(turns[ops[:, None], shuffles[perms]].mean(axis=0))
         if not invariant.size:
             continue
         members, at = np.unique(images, return_index=True)
         ops, perms = np.unravel_index(at, images.shape)
-        tensors = (turns @ invariant)[ops[:, None], shuffles[perms]]
-        orbits.append(Orbit(members, tensors, slice(size, size + invariant.shape[1])))
+        columns = slice(size, size + invariant.shape[1])
+        orbits.append(Orbit(members, invariant, turns, ops, shuffles[perms].astype(np.int8), columns))
         size += invariant.shape[1]
     return Basis(clusters, orbits)
+
+
+def _range_of(projector: Array) -> Array:
+    """Orthonormal columns. Those of Cholesky's factor are as sparse as the projector, unlike its eigenvectors."""
+    if projector.trace() < 0.5:
+        return projector[:, :0]
+    factor, pivots, rank, _ = linalg.lapack.dpstrf(projector, tol=1e-5, lower=1)
+    return np.tril(factor)[np.argsort(pivots), :rank]

@@ -18,6 +18,11 @@ from aiida_mctheat.core.settings import FitSettings
 
 INTERPRETER = 1.2e8
 """Bytes of Python with its libraries."""
+MOST_DENSE = {True: 2500, False: 12000}
+"""The parameters up to which the normal equations are formed, for thermal frames and for small displacements. The
+latter are badly conditioned for an iteration."""
+EXACT_RANK = 5000
+"""The parameters of an order up to which an iterative fit counts its unknowns exactly."""
 CYCLES = {
     2: {(1, 1): 1, (2,): 1},
     3: {(1, 1, 1): 1, (2, 1): 3, (3,): 2},
@@ -56,11 +61,12 @@ def count_parameters(clusters: Clusters, symmetry: Symmetry) -> int:
 
 
 class FitSize(NamedTuple):
-    """By order, the clusters and the parameters before the sum rules; and the peak memory in bytes."""
+    """By order, the clusters and the parameters before the sum rules; the peak memory in bytes; and the solver."""
 
     clusters: list[int]
     parameters: list[int]
     memory: float
+    iterative: bool = False
 
 
 def whole_size(supercell: Supercell, order: int) -> tuple[int, int]:
@@ -69,7 +75,9 @@ def whole_size(supercell: Supercell, order: int) -> tuple[int, int]:
     return clusters, math.ceil(clusters * 3**order / (math.factorial(order) * len(supercell_symmetry(supercell))))
 
 
-def require_fit_memory(supercell: Supercell, settings: FitSettings, limit: float | None = None) -> FitSize:
+def require_fit_memory(
+    supercell: Supercell, settings: FitSettings, limit: float | None = None, frames: int = 500, thermal: bool = True
+) -> FitSize:
     """The size of the fit on a primitive cell. Raises `TooLargeError` beyond `limit` bytes, or the memory here."""
     crystal = supercell.unit
     symmetry, counts, parameters, tensors = find_symmetry(crystal), [], [], 0.0
@@ -78,18 +86,20 @@ def require_fit_memory(supercell: Supercell, settings: FitSettings, limit: float
             count, unknowns = whole_size(supercell, order)
         else:
             count = len(clusters := find_clusters(crystal, order, cutoff))
-            require_memory(
-                3 * 8 * 9**order * count, f"order {order}, with {count} clusters,", "shorten its cutoff", limit
-            )
+            require_memory(50 * 3**order * count, f"order {order}, with {count} clusters,", "shorten its cutoff", limit)
             unknowns = count_parameters(clusters, symmetry)
         counts.append(count)
         parameters.append(unknowns)
-        tensors += 2 * 8 * 3**order * unknowns * min(count, len(symmetry) * math.factorial(order))
-    size = sum(parameters)
-    normal = 8.0 * (4 + 2 * (settings.blocks or 2)) * size**2
-    memory = INTERPRETER + tensors + normal + 2 * 8 * size * 3 * ROWS_IN_CHUNK / len(crystal)
+        tensors += 8 * 3**order * unknowns * min(count, len(symmetry) * order)
+    size, values = sum(parameters), sum(count * 3**order for order, count in enumerate(counts, start=2))
+    iterative = settings.solver == "iterative" or (settings.solver == "auto" and size > MOST_DENSE[thermal])
+    memory = INTERPRETER + tensors + (50 + 12 * (settings.blocks or 0)) * values
+    if iterative:
+        memory += INTERPRETER + 3000 * size + 72 * frames * len(supercell) + 24 * min(max(parameters), EXACT_RANK) ** 2
+    else:
+        memory += 8.0 * (4 + 2 * (settings.blocks or 2)) * size**2 + 2 * 8 * size * 3 * ROWS_IN_CHUNK / len(crystal)
     remedy = (
         "leave out 'whole_supercell'" if settings.whole_supercell else "shorten its 'cutoffs', or leave out order 4"
     )
     require_memory(memory, f"a fit of {size} parameters", remedy, limit)
-    return FitSize(counts, parameters, memory)
+    return FitSize(counts, parameters, memory, iterative)

@@ -52,7 +52,7 @@ class Design:
             for orbit in basis.orbits:
                 members = orbit.members[mine[orbit.members]]
                 if len(members):
-                    tensors = -orbit.tensors[mine[orbit.members]] / repeats[members, None, None]
+                    tensors = -orbit.tensors(mine[orbit.members]) / repeats[members, None, None]
                     weights = tensors.reshape(len(members), 3, -1, tensors.shape[2]).transpose(3, 1, 2, 0)
                     indices = np.searchsorted(used, partners[members].T)
                     blocks.append(_Block(indices, weights.reshape(3 * len(weights), -1), orbit.columns))

@@ -1,7 +1,8 @@
 """Effective force constants: least squares for f = −Φu − Ψ³uu/2 − Ψ⁴uuu/6 (Castellano et al., section II A)."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,15 +23,13 @@ from aiida_mctheat.core.ifc.ewald import acoustic_excess, dipole_forces, split_a
 from aiida_mctheat.core.ifc.pairs import impose_acoustic
 from aiida_mctheat.core.ifc.periodic import from_supercell, to_supercell
 from aiida_mctheat.core.ifc.quality import diagnose_fit, unexplained_share
-from aiida_mctheat.core.ifc.regression import Regression
+from aiida_mctheat.core.ifc.regression import Equations, Parameters, Regression
 from aiida_mctheat.core.ifc.samples import Samples
 from aiida_mctheat.core.runtime.machine import default_threads
 from aiida_mctheat.core.settings import FitSettings
 
 HELD_OUT_SHARE = 0.2
 CORRECTION_BLOCKS = 10
-EQUATIONS_PER_UNKNOWN = 2
-"""With fewer, the fit mostly reproduces its own noise."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,19 +93,20 @@ def fit_force_constants(
     threads: int | None = None,
     progress: Progress = silent,
 ) -> Fit:
-    """Fit force constants on the primitive cell, in one pass over the frames. `born` replaces the samples' own.
+    """Fit force constants on the primitive cell. `born` replaces the samples' own.
 
     `differences` are a few frames of the same supercell, with a reference's forces less those that `samples` have.
     The fit is linear in the forces, so adding their force constants gives the reference's.
     """
-    with threadpool_limits(limits=threads or default_threads()):
-        fit = _fit(samples, settings, born or samples.born, differences, progress)
+    threads = threads or default_threads()
+    with threadpool_limits(limits=threads):
+        fit = _fit(samples, settings, born or samples.born, differences, threads, progress)
     diagnose_fit(fit.summary())
     return fit
 
 
 def _fit(
-    samples: Samples, settings: FitSettings, born: BornCharges | None, differences: Samples | None, progress: Progress
+    samples: Samples, settings: FitSettings, born: BornCharges | None, differences: Samples | None, threads: int, progress: Progress
 ) -> Fit:
     given = samples.supercell.unit
     samples = _on_ideal_sites(samples, settings.symmetry_tolerance)
@@ -118,31 +118,32 @@ def _fit(
         warn_without_charges(crystal)
     dipoles = split_at(born.on(crystal), settings.ranges[2] or supercell.reach) if born else None
     method = settings.method or ("successive" if samples.thermal else "joint")
-    require_fit_memory(supercell, settings)
+    size = require_fit_memory(supercell, settings, frames=samples.frames, thermal=samples.thermal)
     # The conditions bind the whole second order, of which the dipole term breaks them by itself.
     rotational = settings.rotational_invariance and not (dipoles and dipoles.charges.any())
-    regression = Regression(supercell, settings.ranges, rotational, progress)
-    _check_counts(samples, regression.unknowns, settings.blocks)
+    regression = parameters_of(supercell, settings.ranges, size.iterative, rotational, threads, progress)
+    _check_counts(samples, regression, settings.blocks)
 
     blocks = settings.blocks or round(1 / HELD_OUT_SHARE)
     edges, kept = _edges(samples, blocks), blocks - round(HELD_OUT_SHARE * blocks)
     edges, kept = (edges, kept) if settings.blocks else (edges[[0, kept, -1]], 1)
     offset, known_forces = _long_range(regression.bases[0], supercell, dipoles)
-    grams, squares = regression.grams(samples, edges, known_forces, progress)
-    if not squares > 0:
+    equations = regression.equations(samples, edges, method, known_forces, progress)
+    if not (squares := equations.squares) > 0:
         raise MctheatError("all forces are zero")
     progress("least squares", 0, 1)
-    whole: Any = sum(grams)
-    residuals = _rms(whole, regression.solve(whole, method), samples.frames * len(supercell))
+    models, every = equations.solve(), range(len(edges) - 1)
+    if equations.remark:
+        warn(equations.remark)
+    residuals = _rms(equations, models, every, samples.frames * len(supercell))
     force_rms = float(np.sqrt(squares / (samples.frames * len(supercell))))
     errors = None
     if samples.thermal:  # finite displacements are all needed, and hold no noise to overfit
-        late: Any = sum(grams[kept:])
-        errors = _held_out(regression, whole - late, late, method, (samples.frames - edges[kept]) * len(supercell))
+        errors = _held_out(equations, every[kept:], (samples.frames - edges[kept]) * len(supercell))
         if errors and errors[-1] > 1.5 * residuals[-1] + 1e-5 * force_rms:
             warn(f"the held-out error is {errors[-1]:.3g} eV/Å against a residual of {residuals[-1]:.3g}: add frames")
 
-    terms, changes = _jackknife(regression, grams if settings.blocks else [whole], method)
+    terms, changes = _jackknife(regression, equations, models, settings.blocks or 0)
     terms[2], corrected = replace(terms[2], values=terms[2].values + offset), list[dict[int, Term]]()
     if differences:
         differences = _on_ideal_sites(differences, settings.symmetry_tolerance)
@@ -164,23 +165,39 @@ def _edges(samples: Samples, blocks: int) -> Array:
     return np.rint(np.linspace(0, samples.frames, blocks + 1)).astype(int)
 
 
+def parameters_of(
+    supercell: Supercell,
+    ranges: Mapping[int, float | None],
+    iterative: bool,
+    rotational: bool = False,
+    threads: int = 1,
+    progress: Progress = silent,
+) -> Parameters:
+    """Those of one route of the fit."""
+    if not iterative:
+        return Regression(supercell, ranges, rotational, progress)
+    from aiida_mctheat.core.ifc.iterative import IterativeRegression  # it needs Numba
+
+    return IterativeRegression(supercell, ranges, rotational, threads, progress)
+
+
 def _jackknife(
-    regression: Regression, grams: list[Array], method: str
+    regression: Parameters, equations: Equations, models: list[Array], blocks: int
 ) -> tuple[dict[int, Term], list[dict[int, Term]]]:
-    """The terms of all blocks of frames and, if there are several, how they change without each."""
-    whole: Any = sum(grams)
-    terms = regression.terms(whole, method)
-    replicas = (regression.terms(whole - gram, method) for gram in grams if len(grams) > 1)
+    """The terms of all frames, and how they change without each of so many blocks."""
+    terms = regression.terms(models)
+    replicas = (regression.terms(equations.solve([block])) for block in range(blocks))
     return terms, [{k: replace(each[k], values=each[k].values - terms[k].values) for k in terms} for each in replicas]
 
 
-def _correction(regression: Regression, differences: Samples, method: str) -> Any:
+def _correction(regression: Parameters, differences: Samples, method: str) -> Any:
     """`_jackknife` for the differences to a reference."""
     if not np.array_equal(differences.supercell.atoms, regression.supercell.atoms):
         raise MctheatError("the frames that correct the forces are not of the same supercell")
     blocks = min(max(differences.frames, 3), CORRECTION_BLOCKS)
-    _check_counts(differences, regression.unknowns, blocks)
-    return _jackknife(regression, regression.grams(differences, _edges(differences, blocks))[0], method)
+    _check_counts(differences, regression, blocks)
+    equations = regression.equations(differences, _edges(differences, blocks), method)
+    return _jackknife(regression, equations, equations.solve(), blocks)
 
 
 def _unfolded(term: Term, supercell: Supercell) -> Term:
@@ -225,20 +242,20 @@ def _long_range(
     return offset.values, forces
 
 
-def _held_out(regression: Regression, early: Array, late: Array, method: str, vectors: int) -> list[float] | None:
+def _held_out(equations: Equations, late: Sequence[int], vectors: int) -> list[float] | None:
     with contextlib.suppress(TooFewFramesError):
         if vectors:
-            return _rms(late, regression.solve(early, method), vectors)
+            return _rms(equations, equations.solve(late), late, vectors)
     warn("too few frames to hold some out: nothing shows whether the force constants are overfitted")
     return None
 
 
-def _check_counts(samples: Samples, unknowns: list[int], blocks: int | None) -> None:
-    if 0 in unknowns:
+def _check_counts(samples: Samples, regression: Parameters, blocks: int | None) -> None:
+    if 0 in (unknowns := regression.unknowns):
         order = unknowns.index(0) + 2
         raise CutoffError(f"symmetry and sum rules leave no force constant of order {order}: lengthen its cutoff")
     in_frame = 3 * len(samples.supercell) - 3
-    needed = -(-EQUATIONS_PER_UNKNOWN * sum(unknowns) // in_frame)
+    needed = math.ceil(max(2 * unknowns[0], regression.EQUATIONS_PER_UNKNOWN * sum(unknowns)) / in_frame)
     if blocks and samples.frames < blocks:
         raise TooFewFramesError(f"{samples.frames} frames are too few for {blocks} blocks")
     if samples.frames < needed:
@@ -248,6 +265,5 @@ def _check_counts(samples: Samples, unknowns: list[int], blocks: int | None) -> 
         )
 
 
-def _rms(gram: Array, models: list[Array], vectors: int) -> list[float]:
-    residuals = (np.append(-model, 1.0) for model in models)
-    return [float(np.sqrt(max(r @ gram @ r, 0.0) / vectors)) for r in residuals]
+def _rms(equations: Equations, models: list[Array], blocks: Sequence[int], vectors: int) -> list[float]:
+    return [math.sqrt(equations.misfit(model, blocks) / vectors) for model in models]

@@ -45,7 +45,7 @@ def impose_rotational(term: Term, crystal: Crystal, symmetry: Symmetry) -> Term:
     parameters, weights = np.zeros((2, basis.size))
     for orbit in basis.orbits:
         values = term.values[orbit.members].reshape(-1, 9)
-        parameters[orbit.columns] = np.einsum("mcp,mc->p", orbit.tensors, values) / len(values)
+        parameters[orbit.columns] = np.einsum("mcp,mc->p", orbit.tensors(), values) / len(values)
         weights[orbit.columns] = np.sqrt(len(values))
     space = allowed_subspace(basis, crystal, rotational=True)
     return basis.expand(space @ np.linalg.lstsq(weights[:, None] * space, weights * parameters)[0])

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array, row_keys
-from aiida_mctheat.core.ifc.constants import Clusters
+from aiida_mctheat.core.ifc.constants import Clusters, PeriodicClusters
 
 PACKED = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
 """The place of each product of two components of one displacement."""
@@ -33,22 +33,27 @@ def site_keys(atoms: Array, cells: Array) -> Array:
     return ((cells + 2**11) @ 2 ** np.array([24, 12, 0])) * 2**20 + atoms
 
 
-def ascending(clusters: Clusters) -> Array:
-    """The indices of one ordering of each cluster."""
-    return np.flatnonzero((np.diff(site_keys(clusters.atoms, clusters.cells), axis=1) >= 0).all(axis=1))
+def count_clusters(clusters: Clusters) -> int:
+    """Those of the infinite crystal, in one ordering each."""
+    return int((np.diff(site_keys(clusters.atoms, clusters.cells)) >= 0).all(axis=1).sum())
 
 
 def find_monomials(clusters: Clusters) -> Monomials:
-    """Those of clusters that come in every ordering."""
-    order, kept = clusters.order, ascending(clusters)
-    sites, axes = site_keys(clusters.atoms[kept], clusters.cells[kept]), np.indices([3] * order).reshape(order, -1).T
-    cluster, element = np.nonzero(((np.diff(sites, axis=1) > 0)[:, None] | (np.diff(axes, axis=1) >= 0)).all(axis=2))
-    sites, axes = sites[cluster], axes[element]
-    repeated, run, repeats = np.diff(3 * sites + axes, axis=1) == 0, np.ones(len(sites)), np.ones(len(sites))
-    for same in repeated.T:
+    """Those of clusters that come in every ordering.
+
+    No order of the sites of a supercell survives its translations, so each site of such a cluster is the first once.
+    """
+    order, fixed = clusters.order, int(isinstance(clusters, PeriodicClusters))
+    sites, axes = site_keys(clusters.atoms, clusters.cells), np.indices([3] * order).reshape(order, -1).T
+    kept = np.flatnonzero((np.diff(sites[:, fixed:]) >= 0).all(axis=1))
+    rising = (np.diff(sites[kept, fixed:]) > 0)[:, None] | (np.diff(axes[:, fixed:]) >= 0)
+    cluster, element = np.nonzero(rising.all(axis=2))
+    factors = 3 * sites[kept[cluster]] + axes[element]
+    run, repeats = np.ones(len(factors)), np.full(len(factors), float(order**fixed))
+    for same in np.diff(factors[:, fixed:]).T == 0:
         run = run * same + 1
         repeats *= run
-    return Monomials(kept[cluster] * 3**order + element, 1 / repeats, sites, axes)
+    return Monomials(kept[cluster] * 3**order + element, 1 / repeats, *np.divmod(np.sort(factors), 3))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,9 @@
 """The forces in a supercell as a linear function of the free force constants, and its normal equations."""
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import linalg
@@ -24,11 +26,53 @@ def basis_of(supercell: Supercell, order: int, cutoff: float | None) -> Basis:
     return build_basis(find_clusters(supercell.unit, order, cutoff), find_symmetry(supercell.unit))
 
 
-class Regression:
-    """Least squares for some orders, given as `FitSettings.ranges`.
+KnownForces = Callable[[Array], Array | float]
+"""From displacements (frames, sites, 3) to the forces that need no fit."""
+
+
+class Equations(Protocol):
+    """The least squares of some frames in blocks. A model is as `Regression.solve` has it, one for each order.
+
+    Attributes:
+        squares: the sum of the squares of the whole forces, (eV/Å)².
+        remark: a warning of how they were solved.
+    """
+
+    squares: float
+    remark: str | None
+
+    def solve(self, without: Sequence[int] = ()) -> list[Array]:
+        """The models of all blocks of frames but some. Raises `TooFewFramesError` if those do not determine them."""
+
+    def misfit(self, model: Array, blocks: Sequence[int]) -> float:
+        """The sum of the squares of the forces that a model leaves in some blocks."""
+
+
+class Parameters:
+    """The `bases` of some orders, given as `FitSettings.ranges`, with so many `unknowns` left by the sum rules.
 
     With `rotational`, a second order that has a cutoff obeys the rotational and Huang conditions.
     """
+
+    EQUATIONS_PER_UNKNOWN = 2.0
+    """With fewer, the fit mostly reproduces its own noise."""
+    supercell: Supercell
+    bases: list[Basis]
+    unknowns: list[int]
+
+    def equations(
+        self, samples: Samples, edges: Array, method: str, known: KnownForces | None = None, progress: Progress = silent
+    ) -> Equations:
+        """For the blocks of frames between each two `edges`."""
+        raise NotImplementedError
+
+    def terms(self, models: list[Array]) -> dict[int, Term]:
+        """The force constants by order, on the clusters of `bases`."""
+        raise NotImplementedError
+
+
+class Regression(Parameters):
+    """Dense normal equations, which take one pass over the frames, and memory as the square of the parameters."""
 
     def __init__(
         self,
@@ -37,7 +81,7 @@ class Regression:
         rotational: bool = False,
         progress: Progress = silent,
     ) -> None:
-        self.supercell, self.bases, self._spaces = supercell, list[Basis](), list[Array]()
+        self.supercell, self.bases, self._spaces = supercell, [], list[Array]()
         for order, cutoff in ranges.items():
             with stage(progress, f"symmetry and sum rules of order {order}"):
                 self.bases.append(basis_of(supercell, order, cutoff))
@@ -46,23 +90,16 @@ class Regression:
         self._orders = [slice(a, b) for a, b in itertools.pairwise(np.cumsum([0, *self.unknowns]))]
         self._designs = [Design(basis, supercell) for basis in self.bases]
 
-    def grams(
-        self,
-        samples: Samples,
-        edges: Array,
-        known_forces: Callable[[Array], Array | float] = lambda _: 0.0,
-        progress: Progress = silent,
-    ) -> tuple[list[Array], float]:
-        """For the frames between each two `edges`, the Gram matrix of the regressors and, last, of the unknown forces.
-
-        Also returns the sum of the squares of the whole forces.
-        """
+    def equations(
+        self, samples: Samples, edges: Array, method: str, known: KnownForces | None = None, progress: Progress = silent
+    ) -> Equations:
+        """Each block has the Gram matrix of the regressors and, last, of the unknown forces."""
         supercell, size = self.supercell, sum(design.size for design in self._designs) + 1
         grams, squares, done = np.zeros((len(edges) - 1, size, size)), 0.0, 0
         progress("fit", done, samples.frames)
         for displacements, forces in samples.checked_chunks():
             squares += float((forces**2).sum())
-            forces = forces - known_forces(displacements)
+            forces = forces - known(displacements) if known else forces
             split = (edges[1:-1] - done).clip(min=0)
             for gram, u, f in zip(grams, np.split(displacements, split), np.split(forces, split), strict=True):
                 for atom in range(len(supercell.unit) if len(u) else 0):
@@ -72,7 +109,7 @@ class Regression:
             done += len(forces)
             progress("fit", done, samples.frames)
         to_free = linalg.block_diag(*self._spaces, 1.0)
-        return [to_free.T @ gram @ to_free for gram in grams], squares
+        return _Grams(self, [to_free.T @ gram @ to_free for gram in grams], method, squares)
 
     def solve(self, gram: Array, method: str) -> list[Array]:
         """For each order, the vector c for which Σ c × regressor is the force that it and the lower orders explain.
@@ -91,10 +128,26 @@ class Regression:
             return [np.where(np.arange(len(model)) < part.stop, model, 0.0) for part in self._orders]
         return models
 
-    def terms(self, gram: Array, method: str) -> dict[int, Term]:
-        """The force constants by order, on the clusters of `bases`."""
-        parts = zip(self.bases, self._spaces, self.solve(gram, method), self._orders, strict=True)
+    def terms(self, models: list[Array]) -> dict[int, Term]:
+        parts = zip(self.bases, self._spaces, models, self._orders, strict=True)
         return {basis.clusters.order: basis.expand(space @ model[part]) for basis, space, model, part in parts}
+
+
+@dataclass
+class _Grams:
+    regression: Regression
+    grams: list[Array]
+    method: str
+    squares: float
+    remark: str | None = None
+
+    def solve(self, without: Sequence[int] = ()) -> list[Array]:
+        kept: Any = sum(gram for block, gram in enumerate(self.grams) if block not in without)
+        return self.regression.solve(kept, self.method)
+
+    def misfit(self, model: Array, blocks: Sequence[int]) -> float:
+        residual = np.append(-model, 1.0)
+        return max(sum(float(residual @ self.grams[block] @ residual) for block in blocks), 0.0)
 
 
 def _least_squares(matrix: Array, target: Array, order: int) -> Array:

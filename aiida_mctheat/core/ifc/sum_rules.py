@@ -1,5 +1,7 @@
 """The acoustic sum rule Σ_k Ψ_i…k = 0, and the rotational and Huang conditions, as a subspace of the parameters."""
 
+from typing import Any
+
 import numpy as np
 from scipy import linalg, sparse
 
@@ -17,38 +19,46 @@ def allowed_subspace(basis: Basis, crystal: Crystal, rotational: bool) -> Array:
     """
     if not basis.size:
         return np.zeros((0, 0))
-    space = _acoustic_space(basis)
+    conditions = _acoustic_conditions(basis)
+    values, vectors = linalg.eigh((conditions.T @ conditions).toarray(), driver="evd")
+    space = vectors[:, values < 1e-9]
     if rotational and basis.clusters.order == 2 and space.size:
         _, values, vectors = linalg.svd(_rotational_conditions(basis, crystal) @ space)
         space = space @ vectors[np.count_nonzero(values > 1e-7) :].T
     return space
 
 
-def _acoustic_space(basis: Basis) -> Array:
-    groups = acoustic_groups(basis.clusters)
-    width = 3**basis.clusters.order
-    blocks = []
-    for orbit in basis.orbits:
-        member, component, column = np.nonzero(np.abs(orbit.tensors) > 1e-14)
-        rows = groups[orbit.members][member] * width + component
-        shape = ((groups.max() + 1) * width, orbit.tensors.shape[2])
-        blocks.append(sparse.csc_array((orbit.tensors[member, component, column], (rows, column)), shape=shape))
-    conditions = sparse.hstack(blocks).tocsr()
-    values, vectors = linalg.eigh((conditions.T @ conditions).toarray(), driver="evd")
-    return vectors[:, values < 1e-9]
+def all_conditions(basis: Basis, crystal: Crystal, rotational: bool) -> Any:
+    """The same rules as the rows of a sparse matrix (conditions, parameters). They are not independent."""
+    parts = [_acoustic_conditions(basis)]
+    if rotational and basis.clusters.order == 2:
+        parts.append(_rotational_conditions(basis, crystal))
+    conditions = sparse.vstack(parts, format="csr")
+    return conditions[(conditions**2).sum(axis=1) > 1e-14]
 
 
-def _rotational_conditions(basis: Basis, crystal: Crystal) -> Array:
-    """(conditions, parameters): Σ_j Φ_ij^ab r^c is symmetric in b, c, and Σ_ij Φ_ij^ab r^c r^d in (ab), (cd)."""
-    offsets = basis.clusters.offsets(crystal)[:, 1]
-    first = np.zeros((len(crystal), 3, 3, 3, basis.size))
-    second = np.zeros((3, 3, 3, 3, basis.size))
-    for orbit in basis.orbits:
-        tensors = orbit.tensors.reshape(len(orbit.members), 3, 3, -1)
-        r = offsets[orbit.members]
-        moments = np.einsum("mabp,mc->mabcp", tensors, r)
-        np.add.at(first[..., orbit.columns], basis.clusters.atoms[orbit.members, 0], moments)
-        second[..., orbit.columns] = np.einsum("mabcp,md->abcdp", moments, r)
-    torque = first - first.swapaxes(2, 3)
-    huang = second - second.transpose(2, 3, 0, 1, 4)
-    return np.concatenate([torque.reshape(-1, basis.size), huang.reshape(-1, basis.size)])
+def _acoustic_conditions(basis: Basis) -> Any:
+    """Those of one group of clusters for all that symmetry relates, whose sums are equally large for any values."""
+    groups, rng = acoustic_groups(basis.clusters), np.random.default_rng(0)
+    summing = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
+    sums = (summing @ basis.expand(rng.normal(size=basis.size)).values.reshape(len(groups), -1) for _ in range(2))
+    sizes = np.column_stack([np.linalg.norm(each, axis=1) for each in sums])
+    summing = summing[np.sort(np.unique(sizes.round(8), axis=0, return_index=True)[1])]
+    whole = sparse.kron(summing, sparse.eye_array(3**basis.clusters.order), format="csr")
+    return whole @ basis.matrix(summing.sum(axis=0) > 0)
+
+
+def _rotational_conditions(basis: Basis, crystal: Crystal) -> Any:
+    """Σ_j Φ_ij^ab r^c is symmetric in b, c, and Σ_ij Φ_ij^ab r^c r^d in (ab), (cd)."""
+    offsets, count = basis.clusters.offsets(crystal)[:, 1], len(basis.clusters)
+    values, atoms = basis.matrix(np.ones(count, bool)), basis.clusters.atoms[:, 0]
+
+    def moments(factors: Array, owners: Array, exchange: tuple[int, ...]) -> Any:
+        summing = sparse.vstack([sparse.csr_array((each, (owners, np.arange(count)))) for each in factors.T])
+        sums = sparse.kron(summing, sparse.eye_array(9), format="csr") @ values
+        rows = np.arange(sums.shape[0]).reshape(*[3] * (len(exchange) - 3), -1, 3, 3)
+        others = rows.transpose(exchange)
+        return sums[rows[rows < others]] - sums[others[rows < others]]
+
+    squares = (offsets[:, :, None] * offsets[:, None]).reshape(-1, 9)
+    return sparse.vstack([moments(offsets, atoms, (3, 1, 2, 0)), moments(squares, 0 * atoms, (3, 4, 2, 0, 1))])

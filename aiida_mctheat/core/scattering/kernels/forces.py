@@ -125,3 +125,38 @@ def replace_by_gradient(matrix: Any, factors: Array, sites: Array, field: Array,
         for k in range(len(field)):
             _put(field, k * row + start, _get(total, k * size))
             _put(total, k * size, _zeros(field))
+
+
+@inline
+def _along(factors: Array, k: int, near: Array, direction: Array) -> Any:
+    """The derivative of a product along a direction of the displacements."""
+    a, b = factors[k, 0] * 4 * width(near), factors[k, 1] * 4 * width(near)
+    first = _plus_product(_zeros(near), _get(direction, a), _get(near, b))
+    return _plus_product(first, _get(near, a), _get(direction, b))
+
+
+@inline
+def _add_overlap(sums: Array, at: int, a: Any, b: Any) -> None:
+    store(sums, at, load(sums, at) + a[0] * b[0] + a[1] * b[1] + a[2] * b[2] + a[3] * b[3])
+
+
+@kernel
+def correlate(matrix: Any, factors: Array, sites: Array, field: Array, weights: Array, space: Any, sums: Array) -> None:
+    """The transpose of `replace_by_gradient`, as a linear function of the matrix's numbers.
+
+    `field` and `weights` are one block wide. `sums` (numbers, lanes) gains the derivatives of Σ weights × gradient.
+    """
+    (starts, columns, _), (near, products, direction, _) = matrix, space
+    size, lanes = 4 * width(field), width(field)
+    _put(direction, (len(direction) - 1) * size, _zeros(field))
+    for cell in range(len(sites)):
+        _multiply(factors[:0], sites[cell], weights, 0, direction, products)
+        _multiply(factors, sites[cell], field, 0, near, products)
+        for group in range(len(starts) - 1):
+            x, y = _along(factors, 3 * group, near, direction), _along(factors, 3 * group + 1, near, direction)
+            z = _along(factors, 3 * group + 2, near, direction)
+            for entry in range(starts[group], starts[group + 1]):
+                block = _get(products, columns[np.uint64(entry)] * size)
+                _add_overlap(sums, 3 * entry * lanes, x, block)
+                _add_overlap(sums, (3 * entry + 1) * lanes, y, block)
+                _add_overlap(sums, (3 * entry + 2) * lanes, z, block)

@@ -10,7 +10,7 @@ from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal.graded import STRIDE
 from aiida_mctheat.core.harmonic.dynamical import dynamical_matrices
 from aiida_mctheat.core.harmonic.phonons import Bands
-from aiida_mctheat.core.ifc.polynomial import ascending
+from aiida_mctheat.core.ifc.polynomial import count_clusters
 from aiida_mctheat.core.scattering.kernels.forces import BLOCK_BYTES
 from aiida_mctheat.core.scattering.process import System
 from aiida_mctheat.core.scattering.time_domain.lines import STEP
@@ -71,7 +71,7 @@ class Plan:
 
     @cached_property
     def _clusters(self) -> int:
-        return len(ascending(self.system.constants.terms[self.order].clusters))
+        return count_clusters(self.system.constants.terms[self.order].clusters)
 
     @cached_property
     def operations(self) -> float:

@@ -1,0 +1,208 @@
+"""The fit by conjugate gradients, whose memory is linear in the unknowns and in the frames.
+
+With few frames it is regularised. Each orbit of an anharmonic order then has a Gaussian prior, whose variance follows
+from the data by MacKay's rule. So the many weak clusters are held near zero, and the few strong ones stay free.
+"""
+
+import itertools
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array, Progress, silent, stage
+from aiida_mctheat.core.crystal import Supercell
+from aiida_mctheat.core.errors import TooFewFramesError
+from aiida_mctheat.core.ifc.basis import Basis
+from aiida_mctheat.core.ifc.constants import Term
+from aiida_mctheat.core.ifc.products import Products, in_blocks
+from aiida_mctheat.core.ifc.projection import Projection
+from aiida_mctheat.core.ifc.regression import Equations, KnownForces, Parameters, basis_of
+from aiida_mctheat.core.ifc.samples import Samples
+from aiida_mctheat.core.ifc.sum_rules import all_conditions
+from aiida_mctheat.core.runtime.parallel import Workers
+
+FEW = 6.0
+"""Equations for each unknown, under which the fit is regularised."""
+PRIOR_ROUNDS = 3
+SETTLED, ROUGHLY = 0.02, 0.1
+"""What the last steps may still change: as a share of the noise of a fit, and of the change without some frames."""
+LAST_STEPS, MOST_STEPS = 10, 3000
+
+
+class IterativeRegression(Parameters):
+    """A model has the parameters of all orders, before the sum rules."""
+
+    EQUATIONS_PER_UNKNOWN = 0.5
+
+    def __init__(
+        self,
+        supercell: Supercell,
+        ranges: Mapping[int, float | None],
+        rotational: bool,
+        threads: int,
+        progress: Progress = silent,
+    ) -> None:
+        self.supercell, self.bases, self.unknowns, self.workers = supercell, [], [], Workers(threads, np.inf)
+        self.conditions, self.products = [], list[Products]()
+        for order, cutoff in ranges.items():
+            with stage(progress, f"symmetry and sum rules of order {order}"):
+                self.bases.append(basis := basis_of(supercell, order, cutoff))
+                if basis.size:
+                    self.conditions.append(all_conditions(basis, supercell.unit, rotational and bool(cutoff)))
+                    self.products.append(Products(basis, supercell))
+                self.unknowns.append(basis.size and Projection(self.conditions[-1], np.ones(basis.size)).rank())
+        self.parts = [slice(*each) for each in itertools.pairwise(np.cumsum([0, *(b.size for b in self.bases)]))]
+
+    def equations(
+        self, samples: Samples, edges: Array, method: str, known: KnownForces | None = None, progress: Progress = silent
+    ) -> Equations:
+        moves, forces = (np.concatenate(each) for each in zip(*samples.checked_chunks(), strict=True))
+        return _Frames(self, moves, forces, forces - known(moves) if known else forces, edges, method, progress)
+
+    def terms(self, models: list[Array]) -> dict[int, Term]:
+        parts = zip(self.bases, models, self.parts, strict=True)
+        return {basis.clusters.order: basis.expand(model[part]) for basis, model, part in parts}
+
+
+def _norms(basis: Basis, variances: Array) -> Array:
+    """(size,) about the mean square force on a cell of each parameter, for atoms with independent `variances` in Å²."""
+    order, each = basis.clusters.order, variances[basis.clusters.atoms[:, 1:]].prod(axis=1)
+    sums = [each[orbit.members].sum() / np.prod(range(1, order)) for orbit in basis.orbits]
+    return np.repeat(sums, [orbit.invariant.shape[1] for orbit in basis.orbits])
+
+
+def _equations_per_unknown(moves: Array, unknowns: list[int]) -> float:
+    """For displacements (frames, sites, 3). A frame and its opposite give the even orders no more than one does."""
+    in_frame, step = moves[0].size - 3, -(-len(moves) // 1000)
+    rank = np.linalg.matrix_rank(moves[::step].reshape(-1, in_frame + 3), rtol=1e-4)
+    distinct = len(moves) if rank >= in_frame else rank * step
+    return float(in_frame * min(len(moves) / sum(unknowns), distinct / max(sum(unknowns[::2]), sum(unknowns[1::2]))))
+
+
+class _Frames:
+    def __init__(
+        self,
+        regression: IterativeRegression,
+        moves: Array,
+        forces: Array,
+        unknown: Array,
+        edges: Array,
+        method: str,
+        progress: Progress,
+    ) -> None:
+        self._regression, self._method, self._progress, atoms = regression, method, progress, regression.supercell.atoms
+        self.squares, self._in_frame = float((forces**2).sum()), 3 * len(atoms) - 3
+        # The sum rules leave no force from a drift, and single precision would.
+        moves = moves - moves.mean(axis=1, keepdims=True)
+        self._moves, self._forces = in_blocks(moves), in_blocks(unknown)
+        self._blocks = np.searchsorted(edges, np.arange(len(moves)), side="right") - 1
+        totals = np.bincount(atoms, (moves**2).sum(axis=(0, 2))) / 3
+        cells = len(moves) * len(atoms) / len(totals)
+        variances = np.maximum(totals / cells, 1e-3 * totals.mean() / cells + 1e-30)
+        self._norms = np.concatenate([cells * _norms(basis, variances) for basis in regression.bases])
+        self._whole: list[Array] = []
+        self._ridges: dict[int, Array] = {}
+        ratio, self.remark = _equations_per_unknown(moves, regression.unknowns), None
+        if ratio < regression.EQUATIONS_PER_UNKNOWN:
+            raise TooFewFramesError(
+                f"too few independent frames: they give {ratio:.2f} equations for each unknown. Use more, and less "
+                "alike, frames or shorten the cutoffs"
+            )
+        if ratio < FEW and len(regression.bases) > 1:
+            self.remark = (
+                f"there are only {ratio:.1f} equations for each unknown, so the fit is regularised, which weakens "
+                f"the small anharmonic constants and may raise κ: {FEW / ratio * len(moves):.0f} frames would not need that"
+            )
+
+    def _mask(self, blocks: Sequence[int]) -> Array:
+        return in_blocks(np.isin(self._blocks, blocks)[:, None, None])
+
+    def _predict(self, model: Array, orders: Sequence[int]) -> Array:
+        own = self._regression
+        return np.sum(own.workers.map(lambda k: own.products[k].forces(model[own.parts[k]], self._moves), orders), axis=0)
+
+    def _left(self, model: Array, mask: Array) -> Array:
+        return mask * (self._forces - self._predict(model, range(len(self._regression.bases))))
+
+    def misfit(self, model: Array, blocks: Sequence[int]) -> float:
+        return _square(self._left(model, self._mask(blocks)))
+
+    def solve(self, without: Sequence[int] = ()) -> list[Array]:
+        """Those of all frames are found first. The others then start from them, and take their priors."""
+        parts, mask = self._regression.parts, self._mask([each for each in set(self._blocks) if each not in without])
+        if 1.5 * self._regression.unknowns[0] > mask.sum() * self._in_frame:
+            raise TooFewFramesError("too few frames: they do not determine the force constants of order 2")
+        models, model = [], np.zeros(parts[-1].stop)
+        for last in range(len(parts))[-1 if self._method == "joint" else 0 :]:
+            orders = range(last if self._method == "successive" else 0, last + 1)
+            if self._whole:
+                free = slice(parts[orders[0]].start, parts[last].stop)
+                model = model.copy()
+                model[free] = self._whole[last][free]
+            elif self.remark and last:
+                model = self._find_prior(model, orders, mask)
+            model = self._descend(model, orders, mask, self._ridges.get(last, 0 * model), rough=bool(self._whole))
+            models.append(model)
+        if self._method == "joint":
+            self._whole = self._whole or ([] if without else models * len(parts))
+            return [np.where(np.arange(len(model)) < part.stop, model, 0.0) for part in parts]
+        self._whole = self._whole or ([] if without else models)
+        return models
+
+    def _find_prior(self, model: Array, orders: range, mask: Array) -> Array:
+        """Set the ridge of each parameter, which is the variance of the noise over that of its prior."""
+        own, norms = self._regression, self._norms
+        sizes = [orbit.invariant.shape[1] for basis in own.bases for orbit in basis.orbits]
+        orbits, anharmonic = np.arange(len(sizes)).repeat(sizes), np.arange(len(norms)) >= own.parts[0].stop
+        equations, ridges = mask.sum() * self._in_frame, 0.02 * norms * anharmonic
+        for _ in range(PRIOR_ROUNDS):
+            model = self._descend(model, orders, mask, ridges, rough=True)
+            determined = norms / (norms + ridges)
+            used = sum(own.unknowns[k] * determined[own.parts[k]].mean() for k in orders)
+            noise = _square(self._left(model, mask)) / max(equations - used, 0.2 * equations)
+            priors = (np.bincount(orbits, model**2) / np.bincount(orbits, determined))[orbits]
+            ridges = anharmonic * noise / np.maximum(priors, 0.03 * noise / norms + 1e-300)
+        self._ridges[orders[-1]] = ridges
+        return model
+
+    def _descend(self, model: Array, orders: range, mask: Array, ridges: Array, rough: bool) -> Array:
+        """Minimise the misfit plus Σ ridge × parameter² over some orders, from a model that obeys the sum rules."""
+        own, scales, model = self._regression, (self._norms + ridges) ** -0.5, model.copy()
+        projections = {k: Projection(own.conditions[k], scales[own.parts[k]]) for k in orders}
+        left, gains, direction, size = self._left(model, mask), list[float](), 0 * model, 1.0
+        noise_share = sum(own.unknowns[k] for k in orders) / (mask.sum() * self._in_frame)
+        gradient = np.zeros(len(model))
+
+        def renew(k: int) -> None:
+            part = own.parts[k]
+            slopes = own.products[k].overlaps(left, self._moves) - ridges[part] * model[part]
+            gradient[part] = projections[k](scales[part] * slopes)
+
+        for step in range(MOST_STEPS):
+            own.workers.map(renew, orders[::-1])
+            size, before = gradient @ gradient, size
+            direction = scales * gradient + size / before * direction
+            change = mask * self._predict(direction, orders[::-1])
+            if not (curvature := _square(change) + ridges @ direction**2) > 0:
+                break
+            model += size / curvature * direction
+            left -= np.float32(size / curvature) * change
+            gains.append(size**2 / curvature)
+            enough = ROUGHLY**2 * sum(gains) if rough else 0.0
+            enough = min(enough, noise_share * _square(left)) + SETTLED**2 * noise_share * _square(left)
+            if step >= LAST_STEPS and sum(gains[-LAST_STEPS:]) <= enough + 1e-13 * self.squares:
+                break
+            if step % 50 == 49:
+                self._progress(f"order {orders[-1] + 2}: {step + 1} steps of the least squares", 0, 0)
+        else:
+            raise TooFewFramesError(
+                f"the frames hardly determine the force constants of order {orders[-1] + 2}, so the iteration does not "
+                "settle. Use more, and less alike, frames or shorten the cutoffs"
+            )
+        for k, project in projections.items():
+            model[own.parts[k]] = scales[own.parts[k]] * project(model[own.parts[k]] / scales[own.parts[k]], 1e-12)
+        return model
+
+
+def _square(forces: Array) -> float:
+    return float(np.einsum("bif,bif->", forces, forces, dtype=float))
