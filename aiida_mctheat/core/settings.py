@@ -139,7 +139,7 @@ class KappaOptions(Settings):
     mesh_tolerance: Annotated[float, Field(gt=0, lt=1)] = 0.03
     """Relative distance of κ from the limit of fine meshes."""
     most_points: PositiveInt | None = None
-    """In the finest mesh to try. 3 × 10⁷ over the square of the number of branches if left out."""
+    """In the finest mesh to try. If left out, it follows from the size of the eigenvectors."""
     scattering: tuple[str, ...] | None = None
     """All that the force constants allow if left out."""
     engine: Literal["auto", "sampled", "time-domain"] = "auto"

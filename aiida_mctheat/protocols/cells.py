@@ -10,6 +10,11 @@ from aiida_mctheat.core.crystal.sheets import roomy_height, upright
 from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.core.settings import STRUCTURE_TOLERANCE
 
+SMALL_CELL = 10
+"""Atoms."""
+CENTRED = np.array([[[-1, 1, 1], [1, -1, 1], [1, 1, -1]], [[0, 1, 1], [1, 0, 1], [1, 1, 0]]])
+"""Body- and face-centred supercells, of four cells and of two."""
+
 
 def standard_crystal(crystal: Crystal) -> Crystal:
     """The symmetrised primitive cell, in the same axes. Supercells and meshes refer to it."""
@@ -37,7 +42,10 @@ def describe(crystal: Crystal) -> str:
 
 
 def choose_supercell(crystal: Crystal, distance: float, rectangular: bool = False) -> Array:
-    """The smallest multiple of the primitive or the conventional cell whose images are `distance` Å apart."""
+    """The smallest multiple of the primitive or the conventional cell whose images are `distance` Å apart.
+
+    The multiples of a large cell are far apart in size, so it may also get a centred one that keeps its symmetry.
+    """
     periodic, candidates = crystal.periodic, []
     bases = [_rectangular_cell(crystal) if rectangular else reduced_basis(crystal.cell, periodic)]
     if not (rectangular or crystal.is_sheet):
@@ -49,6 +57,12 @@ def choose_supercell(crystal: Crystal, distance: float, rectangular: bool = Fals
             if shortest_vector(matrix @ crystal.cell, periodic) >= distance:
                 candidates.append(matrix)
                 break
+    if len(crystal) > SMALL_CELL and not (rectangular or crystal.is_sheet):
+        rotations = symmetry.find_symmetry(crystal).rotations
+        for matrix in (centred @ (size * bases[0]) for size in (1, 2) for centred in CENTRED):
+            turned = matrix @ rotations.swapaxes(1, 2) @ np.linalg.inv(matrix)
+            if np.allclose(turned, turned.round()) and shortest_vector(matrix @ crystal.cell, periodic) >= distance:
+                candidates.append(matrix)
     return min(candidates, key=lambda matrix: round(abs(np.linalg.det(matrix))))
 
 

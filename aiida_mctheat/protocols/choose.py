@@ -13,7 +13,7 @@ from aiida_mctheat.core.ifc.fit import check_cutoffs
 from aiida_mctheat.core.settings import FitSettings, KappaOptions, Settings
 from aiida_mctheat.md_transport.settings import HeatSettings, SeriesSettings
 from aiida_mctheat.mlip.settings import CorrectionSettings, LoopSettings, PotentialSettings
-from aiida_mctheat.protocols.cells import choose_supercell, standard_crystal
+from aiida_mctheat.protocols.cells import SMALL_CELL, choose_supercell, standard_crystal
 from aiida_mctheat.protocols.check import Steps, check_settings, sampler_settings, warn_of_other_masses
 from aiida_mctheat.protocols.convergence import BLOCKS, SHARES, ConvergenceSettings
 from aiida_mctheat.protocols.presets import PROTOCOLS
@@ -40,6 +40,8 @@ SHRINKAGE = 0.04
 """The cutoffs stay valid if the NPT cell is this much shorter than the given one."""
 POD_CUTOFF = 1.6
 """In spacings of the atoms. A longer one may fit the forces better, and gives a worse κ."""
+MOST_GROWTH = 8
+"""Of the parameters of an order, which grow with the atoms of a cell that is not small."""
 LARGEST_WHOLE = 128
 """Atoms of a supercell that is fitted whole. Half of a larger one holds all that matters."""
 MOST_STATIC_PARAMETERS = 8000
@@ -100,19 +102,21 @@ def _one_job(npt: dict[str, Any], nvt: dict[str, Any], given: Steps) -> dict[str
 
 def _fit(supercell: Supercell, level: Steps, given: Steps, sampler: Sampler | None) -> dict[str, Any]:
     """The settings of `fit`, for the frames of NVT or of a sampler's one job."""
-    crystal, own, most = supercell.unit, given.get("fit", {}), level["fit"]["parameters"]
+    crystal, own, whole = supercell.unit, given.get("fit", {}), level["fit"]["parameters"]
+    thermal = not sampler or sampler.THERMAL  # only thermal frames suit the iterative fit
+    most = round(whole * min(max(len(crystal) / SMALL_CELL, 1), MOST_GROWTH if thermal else 1))
     longest, bond = (1 - SHRINKAGE) * supercell.reach, float(crystal.bond_lengths().max())
     shells = Shells(crystal, longest)
     wanted = longest, *(max(factor * crystal.spacing, 1.05 * bond) for factor in level["fit"]["cutoffs"])
     cutoffs = [shells.near(order, reach, most) for order, reach in enumerate(wanted, start=2)]
     fit: dict[str, Any] = {"cutoffs": cutoffs, "method": "orthogonal"}
-    if sampler and not sampler.THERMAL:
-        fit, most = {"cutoffs": cutoffs[:2], "method": "joint"}, max(most, MOST_STATIC_PARAMETERS)
+    if not thermal:
+        fit, whole = {"cutoffs": cutoffs[:2], "method": "joint"}, max(whole, MOST_STATIC_PARAMETERS)
     elif sampler and "convergence" not in given:
         fit["blocks"] = BLOCKS
     free = "cutoffs" not in own and "convergence" not in given
     if sampler and free and len(supercell) <= LARGEST_WHOLE and not crystal.is_sheet:
-        fit["whole_supercell"] = [order for order in (2, 3) if whole_size(supercell, order)[1] <= most]
+        fit["whole_supercell"] = [order for order in (2, 3) if whole_size(supercell, order)[1] <= whole]
     return {**fit, **own}
 
 

@@ -1,5 +1,6 @@
 """Phonons on a mesh, with v_ss' = ⟨s| ∂D/∂q |s'⟩ / (2 √(Ω_s Ω_s')) (Castellano et al., section II B, less a √2)."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,6 +41,11 @@ class Bands:
     def branches(self) -> int:
         return int(self.frequencies.shape[1])
 
+    def scaled_vectors(self) -> Array:
+        """(nq, n, n) ε/√(Mν) as columns, which is what each leg of a vertex carries."""
+        masses = self.crystal.masses.repeat(3)[:, None]
+        return self.vectors * np.sqrt(reciprocal_or_zero(self.frequencies)[:, None] / masses)
+
     def unfold(self, vectors: Array, dtype: Any = complex, wanted: Array | None = None) -> Array:
         """(points, n, n) eigenvectors, or multiples of them (nq, n, n), rotated to all points or to the `wanted` ones.
 
@@ -48,11 +54,11 @@ class Bands:
         mesh, symmetry, size = self.mesh, self.mesh.symmetry, self.branches
         wanted = np.arange(len(mesh)) if wanted is None else wanted
         result = np.empty((len(wanted), size // 3, 3, size), dtype)
-        axes_first = np.ascontiguousarray(vectors.reshape(-1, size // 3, 3, size).transpose(2, 0, 1, 3), dtype)
         for operation in np.unique(mesh.operation[wanted]):
             points = wanted[places := np.flatnonzero(mesh.operation[wanted] == operation)]
             reversed_, spatial = divmod(operation, len(symmetry))
-            turned = np.tensordot(symmetry.cartesian[spatial].astype(dtype), axes_first[:, mesh.star[points]], axes=1)
+            own = vectors[mesh.star[points]].reshape(-1, size // 3, 3, size).transpose(2, 0, 1, 3)
+            turned = np.tensordot(symmetry.cartesian[spatial].astype(dtype), np.ascontiguousarray(own, dtype), axes=1)
             phases = np.exp(-2j * np.pi * ((mesh.coordinates[points] / mesh.shape) @ symmetry.shifts[spatial].T))
             turned = (turned.conj() if reversed_ else turned) * phases.astype(dtype)[:, :, None]
             result[places[:, None], symmetry.images[spatial]] = turned.transpose(1, 2, 0, 3)
@@ -77,15 +83,20 @@ class Phonons(Bands):
     partners: Bands
 
 
-def compute_phonons(constants: ForceConstants, mesh: Mesh) -> Phonons:
-    """Diagonalise the dynamical matrix at the irreducible points. Raises `ImaginaryModesError` if unstable."""
+def compute_phonons(constants: ForceConstants, mesh: Mesh, each: Callable[..., Iterable[Any]] = map) -> Phonons:
+    """Diagonalise the dynamical matrix at the irreducible points. Raises `ImaginaryModesError` if unstable.
+
+    `each` is like `map`, and may use threads.
+    """
     crystal, uniform = constants.crystal, mesh.uniform
     qpoints, step = uniform.qpoints, max(1, ELEMENTS_AT_ONCE // (3 * len(crystal)) ** 2)
-    own, parts = np.isin(np.arange(len(qpoints)), mesh.rows), []
-    for start in range(0, len(qpoints), step):
-        some = slice(start, start + step)
+    own = np.isin(np.arange(len(qpoints)), mesh.rows)
+
+    def solve(some: slice) -> tuple[Array, ...]:
         *of_all, couplings, together = _diagonalise(constants, qpoints[some], uniform.projectors[some])
-        parts.append((*of_all, couplings[own[some]], together[own[some]]))
+        return *of_all, couplings[own[some]], together[own[some]]
+
+    parts = each(solve, [slice(start, start + step) for start in range(0, len(qpoints), step)])
     frequencies, vectors, velocities, couplings, together = map(np.concatenate, zip(*parts, strict=True))
     _require_stable(frequencies, uniform)
     partners = Bands(crystal, uniform, np.nan_to_num(frequencies), vectors, velocities)

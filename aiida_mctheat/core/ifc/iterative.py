@@ -1,7 +1,7 @@
 """The fit by conjugate gradients, whose memory is linear in the unknowns and in the frames.
 
 With few frames it is regularised. Each orbit of an anharmonic order then has a Gaussian prior, whose variance follows
-from the data by MacKay's rule. So the many weak clusters are held near zero, and the few strong ones stay free.
+from a fit that is hardly regularised. So the many weak clusters are held near zero, and the few strong ones stay free.
 """
 
 import itertools
@@ -21,9 +21,12 @@ from aiida_mctheat.core.ifc.samples import Samples
 from aiida_mctheat.core.ifc.sum_rules import all_conditions
 from aiida_mctheat.core.runtime.parallel import Workers
 
-FEW = 6.0
+FEW = 4.0
 """Equations for each unknown, under which the fit is regularised."""
-PRIOR_ROUNDS = 3
+FIRST_RIDGE, PRIOR_ROUNDS = 1e-4, 2
+"""The first is a share of each parameter's own weight in the least squares."""
+CAUTION = 8.0
+"""A prior's variance over the mean square of its orbit. A tighter one takes scattering away with the noise."""
 SETTLED, ROUGHLY = 0.02, 0.1
 """What the last steps may still change: as a share of the noise of a fit, and of the change without some frames."""
 LAST_STEPS, MOST_STEPS = 10, 3000
@@ -32,7 +35,7 @@ LAST_STEPS, MOST_STEPS = 10, 3000
 class IterativeRegression(Parameters):
     """A model has the parameters of all orders, before the sum rules."""
 
-    EQUATIONS_PER_UNKNOWN = 0.5
+    EQUATIONS_PER_UNKNOWN = 1.0
 
     def __init__(
         self,
@@ -154,14 +157,13 @@ class _Frames:
         own, norms = self._regression, self._norms
         sizes = [orbit.invariant.shape[1] for basis in own.bases for orbit in basis.orbits]
         orbits, anharmonic = np.arange(len(sizes)).repeat(sizes), np.arange(len(norms)) >= own.parts[0].stop
-        equations, ridges = mask.sum() * self._in_frame, 0.02 * norms * anharmonic
+        equations, ridges = mask.sum() * self._in_frame, FIRST_RIDGE * norms * anharmonic
+        spare = max(equations - sum(own.unknowns[k] for k in orders), 0.2 * equations)
         for _ in range(PRIOR_ROUNDS):
-            model = self._descend(model, orders, mask, ridges, rough=True)
-            determined = norms / (norms + ridges)
-            used = sum(own.unknowns[k] * determined[own.parts[k]].mean() for k in orders)
-            noise = _square(self._left(model, mask)) / max(equations - used, 0.2 * equations)
-            priors = (np.bincount(orbits, model**2) / np.bincount(orbits, determined))[orbits]
-            ridges = anharmonic * noise / np.maximum(priors, 0.03 * noise / norms + 1e-300)
+            model = self._descend(model, orders, mask, ridges, rough=False)
+            noise = _square(self._left(model, mask)) / spare
+            priors = CAUTION * (np.bincount(orbits, model**2) / sizes)[orbits]
+            ridges = anharmonic * noise / np.maximum(priors, 0.1 * noise / norms + 1e-300)
         self._ridges[orders[-1]] = ridges
         return model
 

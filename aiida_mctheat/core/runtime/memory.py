@@ -8,13 +8,16 @@ from aiida_mctheat.core.scattering.process import Process, System
 INTERPRETER = 2.2e8
 """Bytes of Python with its libraries and the compiled kernels."""
 KRYLOV_VECTORS = 40
+MOST_UNFOLDED = 3e7
+"""Elements of the eigenvectors of a whole mesh. With more, those of each batch of samples are rotated anew."""
 SHARED_BYTES = 2e9
 """The most that further temperatures may add in a rank, to share their |Ψ|² with the first."""
 
 
 def mesh_bytes(points: float, operations: int, branches: int) -> float:
     """Memory of the tables that cover the whole mesh: its symmetry, and the eigenvectors in each precision."""
-    return points * (12 * operations + 700 + (16 + 64 / operations) * branches**2 + 50 * branches)
+    unfolded = 16 * (points * branches**2 <= MOST_UNFOLDED)
+    return points * (12 * operations + 700 + (unfolded + 72 / operations) * branches**2 + 50 * branches)
 
 
 def peak_bytes(system: System, processes: Collection[Process]) -> float:

@@ -32,7 +32,7 @@ class System:
     @cached_property
     def phonons(self) -> Phonons:
         """They are found on first use, so that a system can be refused for its memory before."""
-        return compute_phonons(self.constants, self.mesh)
+        return compute_phonons(self.constants, self.mesh, self.workers.each)
 
     @cached_property
     def first_zone(self) -> tuple[Array, Array]:

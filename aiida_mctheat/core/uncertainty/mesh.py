@@ -19,10 +19,14 @@ from aiida_mctheat.core.transport.setup import Setup
 COARSEST = {False: 30.0, True: 17.0}
 """Å, as for `choose_shape`, of a uniform mesh and of the outer nodes of a graded one. Silicon gets 9³ and 24³."""
 MOST_ELEMENTS = {False: 4e6, True: 3e7}
-"""Of the eigenvectors on the finest mesh of each kind. This and the next two hold only without `most_points`."""
+"""Of the eigenvectors on the finest mesh of each kind. This and the next three hold only without `most_points`."""
+LARGE_CELLS = {False: (1400, 1e8), True: (40**3, 4e7)}
+"""The points that a large cell may have all the same, unless its eigenvectors have more elements than the second
+number: on all of a uniform mesh, or on the irreducible points of a graded one."""
 MOST_MESHES = 8
 COSTLY = 2e12
-"""Operations on the last mesh needed, at the default `mesh_tolerance`, beyond which a distant limit is given up."""
+"""Operations on the last mesh needed, at the default `mesh_tolerance`, beyond which a distant limit is given up.
+It grows as the square of a cell of over 8 atoms."""
 GROWTH = 1.33
 CHANGE_ERROR = 0.7
 """The share of the last change that counts as an error."""
@@ -55,7 +59,9 @@ def _shapes(setup: Setup, graded: bool) -> Iterator[Grid]:
 
 
 def _allowed(setup: Setup, graded: bool) -> list[Grid]:
-    most = setup.options.most_points or MOST_ELEMENTS[graded] / (3 * len(setup.constants.crystal)) ** 2
+    each, (points, elements) = (3 * len(setup.constants.crystal)) ** 2, LARGE_CELLS[graded]
+    large = min(points, elements / each * (len(setup.symmetry) if graded else 1))
+    most = setup.options.most_points or max(MOST_ELEMENTS[graded] / each, large)
     shapes = list(itertools.takewhile(lambda shape: math.prod(shape) <= most, _shapes(setup, graded)))
     return shapes if setup.options.most_points else shapes[:MOST_MESHES]
 
@@ -91,7 +97,7 @@ def is_out_of_reach(setup: Setup, error: float, work: float) -> bool:
     Each halves the error, for about four times the work.
     """
     tolerance = setup.options.mesh_tolerance
-    allowed = COSTLY * (KappaOptions().mesh_tolerance / tolerance) ** 3
+    allowed = COSTLY * (KappaOptions().mesh_tolerance / tolerance) ** 3 * max(1, len(setup.constants.crystal) / 8) ** 2
     return not setup.options.most_points and error > 2 * tolerance and work * (error / tolerance) ** 2 > allowed
 
 

@@ -27,7 +27,7 @@ class Modes(NamedTuple):
     """The phonons of the whole mesh, in the precision of the sum.
 
     Attributes:
-        vectors: (points, n, n, 2) ε/√(Mν).
+        vectors, places: (count, n, n, 2) ε/√(Mν), and (points,) which of those each point has.
         star: (points,) the irreducible point of each.
         traits: (irreducible points, 2 + temperatures, n) frequency, smearing variance, and the scaled occupations.
         coordinates: (points, 3) integers.
@@ -37,6 +37,7 @@ class Modes(NamedTuple):
     """
 
     vectors: Array
+    places: Array
     star: Array
     traits: Array
     coordinates: Array
@@ -78,7 +79,8 @@ def take_lanes(first: Array, leg: Any, pairs: Any, modes: Modes, points: Array, 
     second, count = points[done, 0], min(width(first), len(points) - done)
     if points.shape[1] == 3:
         if done == 0 or points[done - 1, 0] != second:
-            contract_leg(first, leg, modes.phases, modes.coordinates[second], modes.vectors[second], scratch.pairs)
+            vectors = modes.vectors[modes.places[second]]
+            contract_leg(first, leg, modes.phases, modes.coordinates[second], vectors, scratch.pairs)
         for lane in range(count - 1, 0, -1):
             if points[done + lane, 0] != second:
                 count = lane
@@ -94,10 +96,9 @@ def _gather(modes: Modes, pairs: Any, points: Array, done: int, count: int, scra
     for lane in range(count):
         for side in range(2):
             point = points[done + lane, points.shape[1] - 2 + side]
+            source = modes.places[point] * 2 * n * n
             for k in range(2 * n * n):
-                copy_element(
-                    modes.vectors, point * 2 * n * n + k, scratch.vectors, (side * 2 * n * n + k) * lanes + lane
-                )
+                copy_element(modes.vectors, source + k, scratch.vectors, (side * 2 * n * n + k) * lanes + lane)
             source = modes.star[point] * traits
             for k in range(traits):
                 copy_element(modes.traits, source + k, scratch.traits, (side * traits + k) * lanes + lane)

@@ -14,7 +14,7 @@ from aiida_mctheat.core.scattering.kernels.lanes import aligned_zeros
 from aiida_mctheat.core.scattering.kernels.rates import sum_branches
 from aiida_mctheat.core.scattering.kernels.spectrum import Histogram, fill_histogram
 from aiida_mctheat.core.scattering.kernels.squares import Modes, Scratch, make_scratch
-from aiida_mctheat.core.scattering.sampled.vertex import Vertex, padded
+from aiida_mctheat.core.scattering.sampled.vertex import Leg, Pairs, Vertex, padded
 
 
 class Rates:
@@ -38,7 +38,8 @@ class Rates:
         traits = np.stack([frequencies, variances, *(each.occupations(frequencies) for each in states)], 1, dtype=dtype)
         quanta, reach = np.array([each.quantum for each in states], dtype), 8.0 if dtype == np.float64 else 5.0
         self._traits = traits[phonons.mesh.rows, :2, : vertex.branches]
-        self._modes = Modes(vertex.vectors, mesh.star, traits, mesh.coordinates, vertex.phases, quanta, reach)
+        tables = mesh.star, traits, mesh.coordinates, vertex.phases
+        self._modes = Modes(vertex.vectors, vertex.places, *tables, quanta, reach)
         terms = math.factorial(order - 1) * float(len(mesh)) ** (order - 2)
         self.prefactors = np.array([each.coupling(order) for each in states]) / (math.sqrt(2 * math.pi) * terms)
 
@@ -53,6 +54,13 @@ class Rates:
         ]
         return own, self._threads.scratch
 
+    def _sites(self, points: Array) -> tuple[Leg, Pairs, Modes]:
+        """What the kernels need to know of the sites and of the modes, for some partners."""
+        modes = self._modes
+        if not len(modes.vectors):
+            modes = Modes(*self._vertex.unfolded(points), *modes[2:])
+        return self._vertex.second, self._vertex.pairs, modes
+
     def at(self, iq: int) -> Callable[[Array], Array]:
         """Project the first leg on an irreducible q-point, and return the function that does the rest.
 
@@ -60,13 +68,12 @@ class Rates:
         partner, by branch of the first leg and by branch of that partner, summed over the other partners' branches.
         """
         vertex, modes, (parts, scratch) = self._vertex, self._modes, self._project(iq)
-        sites = vertex.second, vertex.pairs, modes, self._tetrahedra
 
         def evaluate(points: Array) -> Array:
             shape = *points.shape, len(modes.quanta), vertex.branches, modes.vectors.shape[1]
-            rates = np.empty(shape, modes.vectors.dtype)
+            rates, sites = np.empty(shape, modes.vectors.dtype), self._sites(points)
             for start, part, own in parts:
-                sum_branches(part, *sites, own, points, scratch, start, rates)
+                sum_branches(part, *sites, self._tetrahedra, own, points, scratch, start, rates)
             return rates
 
         return evaluate
@@ -83,8 +90,8 @@ class Rates:
         lanes, room = padded(1, dtype), padded(vertex.leading, dtype)
         space = aligned_zeros((8, lanes), dtype), aligned_zeros((lanes, room), dtype)
         counts = [aligned_zeros((len(edges) + 1, nodes, room), dtype) for _ in parts]
-        sites = vertex.second, vertex.pairs, self._modes
         for points, weights in samples:
+            sites = self._sites(points)
             weights = (weights * (self.prefactors[0] * math.sqrt(2 * math.pi))).astype(dtype)
             for (_, part, own), target in zip(parts, counts, strict=True):
                 histogram = Histogram(target, edges, 1 / spacing, *space)

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array, row_keys
-from aiida_mctheat.core.harmonic.phonons import Phonons, reciprocal_or_zero
+from aiida_mctheat.core.harmonic.phonons import Phonons
 from aiida_mctheat.core.ifc import Clusters, Term
 from aiida_mctheat.core.ifc.constants import site_table
+from aiida_mctheat.core.runtime.memory import MOST_UNFOLDED
 from aiida_mctheat.core.scattering.kernels.contraction import contract_first_leg
 from aiida_mctheat.core.scattering.kernels.lanes import REGISTER_BYTES, aligned_zeros
 
@@ -88,7 +89,7 @@ class Vertex:
     Attributes:
         branches, leading: how many of the lowest branches the first leg has, and how many of those go together.
         second, pairs: how to sum over a quartet's second phonon, and the pairs of sites that are then left.
-        vectors, phases: as in the kernels' `Modes`.
+        vectors, places, phases: as in the kernels' `Modes`. If the vectors are too many to hold, there are none.
     """
 
     def __init__(self, term: Term, phonons: Phonons, dtype: Any, branches: int) -> None:
@@ -106,12 +107,19 @@ class Vertex:
         self._constants = np.ascontiguousarray(values[np.append(self._first.sources, 0)], float)
 
         mesh, partners = phonons.mesh, phonons.partners
-        scales = np.sqrt(reciprocal_or_zero(partners.frequencies)[:, None] / phonons.crystal.masses.repeat(3)[:, None])
-        vectors = np.ascontiguousarray(partners.vectors * scales)
+        vectors, self._partners = partners.scaled_vectors(), partners
         self._own_vectors = vectors[mesh.rows, :, :branches].copy().view(float).reshape(-1, n, branches, 2)
-        self.vectors = partners.unfold(vectors, np.result_type(dtype, 1j)).view(dtype).reshape(-1, n, n, 2)
+        self._irreducible = vectors.astype(np.result_type(dtype, 1j), copy=False)
+        self.vectors, self.places = self.unfolded(np.arange(len(mesh) if len(mesh) * n**2 <= MOST_UNFOLDED else 0))
         turns = np.arange(mesh.shape.max())[:, None] * np.arange(-reach, reach + 1) / mesh.shape[:, None, None]
         self.phases = np.exp(2j * np.pi * turns)
+
+    def unfolded(self, points: Array) -> tuple[Array, Array]:
+        """`vectors` and `places` for some points alone."""
+        wanted, places = np.unique(points), np.zeros(len(self._mesh), np.int32)
+        places[wanted] = np.arange(len(wanted))
+        vectors = self._partners.unfold(self._irreducible, self._irreducible.dtype, wanted)
+        return vectors.view(vectors.real.dtype).reshape(*vectors.shape, 2), places
 
     def project(self, iq: int) -> dict[int, Array]:
         """The force constants with the first leg projected on a q-point, by the first of each few of its branches."""

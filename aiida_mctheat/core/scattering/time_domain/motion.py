@@ -15,7 +15,7 @@ import numpy as np
 from scipy import fft
 
 from aiida_mctheat.core.arrays import Array, row_keys
-from aiida_mctheat.core.harmonic.phonons import Bands, reciprocal_or_zero
+from aiida_mctheat.core.harmonic.phonons import Bands
 from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.ifc import Clusters, Term
 from aiida_mctheat.core.ifc.constants import site_table
@@ -27,12 +27,6 @@ from aiida_mctheat.core.scattering.time_domain.lines import Lines
 
 TRANSFORMED_AT_ONCE = 2**18
 """Numbers, few enough to stay in cache."""
-
-
-def scaled_vectors(bands: Bands) -> Array:
-    """(nq, n, n) ε/√(Mν) as columns."""
-    masses = bands.crystal.masses.repeat(3)[:, None]
-    return bands.vectors * np.sqrt(reciprocal_or_zero(bands.frequencies)[:, None] / masses)
 
 
 def count_instants(top: float, wanted: int, order: int) -> int:
@@ -70,7 +64,7 @@ class Motion:
     @cached_property
     def vectors(self) -> Array:
         """(points, n, n) `scaled_vectors` as rows."""
-        return np.ascontiguousarray(self.bands.unfold(scaled_vectors(self.bands), self.complex_type).swapaxes(1, 2))
+        return np.ascontiguousarray(self.bands.unfold(self.bands.scaled_vectors(), self.complex_type).swapaxes(1, 2))
 
     @cached_property
     def sites(self) -> Array:

@@ -14,7 +14,6 @@ import numpy as np
 from aiida_mctheat.core.arrays import Array, integer_box
 from aiida_mctheat.core.crystal.mesh import Mesh
 from aiida_mctheat.core.harmonic.phonons import Bands
-from aiida_mctheat.core.scattering.time_domain.motion import scaled_vectors
 
 ELEMENTS_AT_ONCE = 2**18
 """Of the eigenvectors."""
@@ -51,7 +50,7 @@ class Targets:
         mesh = bands.mesh
         members = np.flatnonzero(np.isin(mesh.uniform.star, mesh.rows))
         members = members[np.argsort(mesh.star[members], kind="stable")]
-        vectors = bands.unfold(scaled_vectors(bands), dtype, members).swapaxes(1, 2)
+        vectors = bands.unfold(bands.scaled_vectors(), dtype, members).swapaxes(1, 2)
         return cls(bands, supercell, members, np.ascontiguousarray(vectors))
 
     def batches(self) -> Iterator[Batch]:
