@@ -163,5 +163,6 @@ def _result(solution: Solution, settings: KappaSettings, meshes: dict[Any, Array
         coherence_lengths=solution.coherence_lengths,
         widths={name: widths.get(name, nothing) for name in PROCESSES},
         normal_widths={"3ph": nothing, "4ph": nothing, **by_kind(normal)},
+        engines={name: each.engine for name, each in processes.items() if each.engine and name in PROCESSES},
         **others,
     )

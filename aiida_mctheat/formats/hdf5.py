@@ -25,7 +25,7 @@ from aiida_mctheat.formats.record import Format, Rank, Reader
 from aiida_mctheat.formats.text import open_binary, plain_name
 
 FORMAT_VERSION = 2
-_RESULT_FIELDS = {field.name for field in fields(Conductivity)} - {"harmonic", "settings", "error_budget"}
+_RESULT_FIELDS = {field.name for field in fields(Conductivity)} - {"harmonic", "settings", "error_budget", "engines"}
 _OPTIONAL = {"spectra": Spectra, "insight": Insight}
 
 
@@ -228,6 +228,7 @@ def read_conductivity(path: Path) -> Conductivity:
     with _open(path, "conductivity") as file:
         summary, values = json.loads(file.attrs["summary"]), _read_fields(file, _RESULT_FIELDS)
         values |= {name: kind(**values[name]) for name, kind in _OPTIONAL.items() if name in values}
+        values["engines"] = summary.get("engines", {})
         return Conductivity(
             _read_constants(file), KappaSettings(**summary["settings"]), summary["error_budget"], **values
         )

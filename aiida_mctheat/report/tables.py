@@ -86,6 +86,8 @@ def kappa_table(summary: dict[str, Any]) -> str:
         for key, label in {**PARTS, "kappa": "total", "error": "±", **NON_MARKOVIAN}.items()
         if key in tensors
     ]
+    if in_time := [name for name, engine in summary.get("engines", {}).items() if engine == "time-domain"]:
+        head += f", {' and '.join(in_time)} in the time domain"
     head += f", thickness {settings['thickness']:g} Å" if settings["thickness"] else ""
     table = tabulate(rows, headers=["lattice κ (W/m/K)", *COMPONENTS], floatfmt=f".{digits}f")
     errors = f"Errors: {budget_text(summary['error_budget'])}. {left_out_text([summary])}"
@@ -121,7 +123,7 @@ def forecast_text(forecast: dict[str, Any]) -> str:
     ranks = forecast["ranks"]
     lines = [
         f"mesh    {'×'.join(map(str, forecast['mesh']))}",
-        *(f"{name:<8}{count:.2g} samples" for name, count in forecast["samples"].items()),
+        *(f"{name:<7} {count:.2g} samples" for name, count in forecast["samples"].items()),
         f"time    about {_duration(forecast['seconds'])} on {ranks * forecast['threads']} threads",
         f"memory  about {_rough(forecast['memory'] / 1e9)} GB" + (f" in each of {ranks} ranks" if ranks > 1 else ""),
     ]

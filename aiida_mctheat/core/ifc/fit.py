@@ -106,7 +106,12 @@ def fit_force_constants(
 
 
 def _fit(
-    samples: Samples, settings: FitSettings, born: BornCharges | None, differences: Samples | None, threads: int, progress: Progress
+    samples: Samples,
+    settings: FitSettings,
+    born: BornCharges | None,
+    differences: Samples | None,
+    threads: int,
+    progress: Progress,
 ) -> Fit:
     given = samples.supercell.unit
     samples = _on_ideal_sites(samples, settings.symmetry_tolerance)

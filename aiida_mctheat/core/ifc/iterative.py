@@ -5,6 +5,7 @@ from a fit that is hardly regularised. So the many weak clusters are held near z
 """
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -113,8 +114,9 @@ class _Frames:
             )
         if ratio < FEW and len(regression.bases) > 1:
             self.remark = (
-                f"there are only {ratio:.1f} equations for each unknown, so the fit is regularised, which weakens "
-                f"the small anharmonic constants and may raise κ: {FEW / ratio * len(moves):.0f} frames would not need that"
+                f"there are only {ratio:.1f} equations for each unknown, so the fit is regularised. That weakens the "
+                f"small anharmonic constants, and may raise κ by what no error bar includes: use "
+                f"{math.ceil(FEW / ratio * len(moves))} frames or more"
             )
 
     def _mask(self, blocks: Sequence[int]) -> Array:
@@ -122,7 +124,9 @@ class _Frames:
 
     def _predict(self, model: Array, orders: Sequence[int]) -> Array:
         own = self._regression
-        return np.sum(own.workers.map(lambda k: own.products[k].forces(model[own.parts[k]], self._moves), orders), axis=0)
+        return np.sum(
+            own.workers.map(lambda k: own.products[k].forces(model[own.parts[k]], self._moves), orders), axis=0
+        )
 
     def _left(self, model: Array, mask: Array) -> Array:
         return mask * (self._forces - self._predict(model, range(len(self._regression.bases))))
@@ -182,7 +186,7 @@ class _Frames:
 
         for step in range(MOST_STEPS):
             own.workers.map(renew, orders[::-1])
-            size, before = gradient @ gradient, size
+            size, before = float(gradient @ gradient), size
             direction = scales * gradient + size / before * direction
             change = mask * self._predict(direction, orders[::-1])
             if not (curvature := _square(change) + ridges @ direction**2) > 0:

@@ -32,7 +32,9 @@ class Projection:
             violation = self._rows @ vector
             size, before = violation @ violation, size
             direction = self._columns @ violation + size / before * direction
-        raise MctheatError("the sum rules could not be imposed: set 'solver' to dense, or turn 'rotational_invariance' off")
+        raise MctheatError(
+            "the sum rules could not be imposed: set 'solver' to dense, or turn 'rotational_invariance' off"
+        )
 
     def rank(self) -> int:
         """The number of free parameters. For very many it is estimated, to a few parts in a thousand."""

@@ -88,14 +88,15 @@ class Solved(NamedTuple):
 
 def acoustic_modes(phonons: Phonons, points: Any = slice(None)) -> Array:
     """(nq, n) mask of the three lowest branches, but for those that are degenerate with a higher one."""
-    return ~phonons.averaging[points, :, 3:].any(axis=-1)
+    return phonons.averaging[points, :, 3:].sum(axis=-1) == 0
 
 
 def by_kind(parts: Mapping[str, Array]) -> dict[str, Array]:
     """Add up the arrays of the `Process.parts` of each kind of scattering, whose name is the first word of theirs."""
     sums = dict[str, Array]()
     for name, part in parts.items():
-        sums[kind] = sums[kind] + part if (kind := name.split()[0]) in sums else part
+        kind = name.split()[0]
+        sums[kind] = sums[kind] + part if kind in sums else part
     return sums
 
 
@@ -117,6 +118,7 @@ class Process:
     Attributes:
         linewidths, normal_linewidths: (nq, n) THz, equal within degenerate sets; and any part that is not Umklapp.
         noisy: the irreducible q-points whose sums are sampled.
+        engine: its name, if there is a choice.
         shared_noise: whether all q-points have the same samples. `all_deviations` then stands for `deviations`.
         work: (nq,) floating-point operations spent on each, or None if `refined` can change nothing.
         samples: about how many terms are summed, or 0 if that says nothing.
@@ -128,6 +130,7 @@ class Process:
     linewidths: Array
     normal_linewidths: Array | None = None
     noisy: Sequence[int] = ()
+    engine: str | None = None
     shared_noise = False
     work: Array | None = None
     samples = 0
@@ -162,7 +165,7 @@ class Process:
                 process.compute(statistics, tasks, stream)
 
     def couple(self, field: Field) -> Array | float:
-        """(nq, n, 3) Σ₂ Γ₁₂ field(−q₂), where Γ₁₂ is the part of a linewidth that has the partner 2."""
+        """(nq, n, 3) Σ₂ Γ₁₂ field(q₂), where Γ₁₂ is the part of a linewidth with the partner 2, and Σ q = 0."""
         return 0.0
 
     def spectrum(self, grid: Any) -> Callable[[int], Array] | None:
@@ -180,9 +183,9 @@ class Process:
         """(nq, temperatures, draws, n, 4) the `deviations` of all q-points, whose products hold between those too."""
         raise NotImplementedError
 
-    def lacking(self, field: Field) -> Array | float:
+    def lacking(self, field: Field) -> Array:
         """(nq, n, 3) by how much `couple` may be off, apart from its noise."""
-        return 0.0
+        return np.zeros(field.values.shape)
 
     def following(self, solutions: Mapping[Statistics, Solved]) -> Self:
         """A process, yet to be computed, that the latest solutions make more exact; or else this one."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -103,6 +103,7 @@ class Conductivity:
         coherence_lengths: (nq, n) how far each mode's coherent part carries heat, Å.
         widths: for each kind of scattering, (nq, n) half widths Γ/2π in THz; zero for those left out.
         normal_widths: for `3ph` and `4ph`, the part of those from normal processes. The rest is Umklapp.
+        engines: the one that summed each of those two, on the last mesh.
     """
 
     harmonic: ForceConstants
@@ -124,6 +125,7 @@ class Conductivity:
     normal_widths: dict[str, Array]
     spectra: Spectra | None = None
     insight: Insight | None = None
+    engines: dict[str, str] = field(default_factory=dict)
 
     @property
     def crystal(self) -> Crystal:
@@ -186,6 +188,7 @@ class Conductivity:
             "total_error": total_error(self.error_budget),
             "unmeasured": unmeasured(self.error_budget),
             "mesh": list(self.settings.mesh or ()),
+            "engines": self.engines,
             "atoms": self.crystal.atom_table(),
             "settings": self.settings.as_dict(),
         }

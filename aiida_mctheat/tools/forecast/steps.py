@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +18,12 @@ from aiida_mctheat.core.errors import MctheatWarning
 from aiida_mctheat.core.ifc import BornCharges
 from aiida_mctheat.core.ifc.cost import require_fit_memory
 from aiida_mctheat.core.ifc.design import Design
+from aiida_mctheat.core.ifc.iterative import IterativeRegression
+from aiida_mctheat.core.ifc.products import in_blocks
+from aiida_mctheat.core.ifc.projection import Projection
 from aiida_mctheat.core.ifc.regression import basis_of
 from aiida_mctheat.core.runtime.forecast import forecast_conductivity
+from aiida_mctheat.core.runtime.tasks import seconds_of
 from aiida_mctheat.core.settings import FitSettings, KappaSettings
 from aiida_mctheat.forces.lammps.log import check_log
 from aiida_mctheat.forces.lammps.potential import Potential
@@ -27,6 +32,8 @@ from aiida_mctheat.sampling.dynamics import script
 from aiida_mctheat.sampling.dynamics.settings import MdSettings
 from aiida_mctheat.tools.forecast.trial import run_trial
 
+FIT_STEPS, REPLICA_STEPS = 150, 35
+"""Of a typical iterative fit, and of each that leaves some frames out."""
 TRIAL_SECONDS = 1.0
 FIRST_STEPS = 10
 PYTHON_START = 1.5
@@ -70,7 +77,10 @@ def dynamics_cost(
 def fit_cost(supercell: Supercell, frames: int, values: Mapping[str, Any], threads: int) -> Cost:
     """That of the fit. Its regressors are timed on two frames, and its dense algebra is counted."""
     settings, crystal = FitSettings(**values), supercell.unit
-    size = require_fit_memory(supercell, settings, math.inf)
+    size = require_fit_memory(supercell, settings, math.inf, frames)
+    if size.iterative:
+        seconds = PYTHON_START + _iterative_seconds(supercell, frames, settings)
+        return Cost(seconds, size.memory, f"{frames} frames, {sum(size.parameters)} parameters")
     with threadpool_limits(limits=threads):
         start = time.perf_counter()
         designs = [Design(basis_of(supercell, order, cutoff), supercell) for order, cutoff in settings.ranges.items()]
@@ -87,6 +97,20 @@ def fit_cost(supercell: Supercell, frames: int, values: Mapping[str, Any], threa
     operations += 2 * EIGENVALUE_PRODUCTS * sum(float(count) ** 3 for count in size.parameters)
     seconds = PYTHON_START + 2 * bases + regressors + operations * operation
     return Cost(seconds, size.memory, f"{frames} frames, {whole:.0f} parameters")
+
+
+def _iterative_seconds(supercell: Supercell, frames: int, settings: FitSettings) -> float:
+    """The bases and one step on one block of frames are timed."""
+    start = time.perf_counter()
+    with threadpool_limits(limits=1):
+        regression = IterativeRegression(supercell, settings.ranges, settings.rotational_invariance, 1)
+    seconds, moves = time.perf_counter() - start, in_blocks(np.ones((1, len(supercell), 3)))
+    for basis, products, conditions in zip(regression.bases, regression.products, regression.conditions, strict=False):
+        ones = np.ones(basis.size)
+        step = seconds_of(partial(products.forces, ones, moves)) + seconds_of(partial(products.overlaps, moves, moves))
+        step = step * math.ceil(frames / moves.shape[2]) + seconds_of(partial(Projection(conditions, ones), ones))
+        seconds += step * (FIT_STEPS + REPLICA_STEPS * (1 + (settings.blocks or 0)))
+    return seconds
 
 
 def _seconds(matrix: Any) -> float:

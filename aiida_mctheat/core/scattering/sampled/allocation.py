@@ -38,11 +38,15 @@ class Allocation:
         return bool(mesh is mesh.uniform and self.partners.exact_samples().sum() * self.cost < CHEAP)
 
     @property
+    def _steadiness(self) -> float:
+        """How many times fewer triplets a large cell needs, since each has many terms."""
+        return float(np.clip(self.branches * self.partners.branches**2 / 24**3, 1, 16))
+
+    @property
     def pilot(self) -> Strata:
         """Enough to tell which q-points matter."""
-        points, n = len(self.partners.mesh), self.partners.branches
-        # A sample of a large cell has many terms, and so is steadier.
-        outer = min(256, max(32, 256 * 24**3 // (self.branches * n**2))) if self.partners.order == 3 else max(2, 48 // n)
+        points, triplets = len(self.partners.mesh), self.partners.order == 3
+        outer = round(256 / self._steadiness) if triplets else max(2, 48 // self.partners.branches)
         return Strata(min(outer, points), min(self._inner, points))
 
     def _strata_for(self, samples: float, exact: float) -> Strata:
@@ -88,7 +92,8 @@ class Allocation:
         """Pairs of fresh draws for a q-point: a fraction of its own cost, and enough in all for a steady error."""
         mesh = self.partners.mesh
         if self.partners.order == 3:  # few triplets conserve energy, so their rates have long tails
-            return max(strata.outer // 16, min(2 * strata.outer, 128 if mesh is mesh.uniform else 48))
+            least = max(4, round((128 if mesh is mesh.uniform else 48) / self._steadiness))
+            return max(strata.outer // 16, min(2 * strata.outer, least))
         modes = len(mesh.irreducible) * self.partners.branches
         return max(1, strata.outer // 16, min(strata.outer // 2, round(3600 / modes)))
 

@@ -46,6 +46,7 @@ class Sampled(Process):
 
     ACOUSTIC: ClassVar[bool] = False
     """Whether it has only the rows of the `acoustic_modes`."""
+    engine = "sampled"
     _rates: Rates
     _statistics: Statistics
     _state: int
@@ -117,7 +118,9 @@ class Sampled(Process):
         factors, compact = rates.prefactors / rates.prefactors[0], np.empty((*blocks.shape[1:3], count, n), np.float32)
         gather_blocks(blocks, factors, compact)
         compact *= (own := self._own(iq))[: self._branches, None, None]
-        return MatrixRow(sums * factors[:, None] * own, partners[:count].copy(), compact.reshape(*compact.shape[:2], -1))
+        return MatrixRow(
+            sums * factors[:, None] * own, partners[:count].copy(), compact.reshape(*compact.shape[:2], -1)
+        )
 
     def _own(self, iq: int) -> Array:
         """(n,) the branches that are this process's."""

@@ -58,7 +58,8 @@ class Rates:
         """What the kernels need to know of the sites and of the modes, for some partners."""
         modes = self._modes
         if not len(modes.vectors):
-            modes = Modes(*self._vertex.unfolded(points), *modes[2:])
+            vectors, places = self._vertex.unfolded(points)
+            modes = modes._replace(vectors=vectors, places=places)
         return self._vertex.second, self._vertex.pairs, modes
 
     def at(self, iq: int) -> Callable[[Array], Array]:

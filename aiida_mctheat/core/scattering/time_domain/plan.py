@@ -36,9 +36,13 @@ class Plan:
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """The supercell. For a graded mesh it is about as fine as the outer nodes."""
-        mesh = self.system.mesh
-        a, b, c = (mesh.shape if mesh is mesh.uniform else mesh.shape // STRIDE + 1).tolist()
+        """The supercell. For a graded mesh it is as fine as the outer nodes, or finer for a small cell.
+
+        Long waves are interpolated well only in a supercell of a few thousand atoms.
+        """
+        mesh, atoms = self.system.mesh, len(self.system.constants.crystal)
+        stride = np.clip(np.cbrt(4 * atoms), 2, STRIDE)
+        a, b, c = (mesh.shape if mesh is mesh.uniform else (mesh.shape / stride + 1.001).astype(int)).tolist()
         return a, b, c
 
     @cached_property

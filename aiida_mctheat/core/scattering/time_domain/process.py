@@ -91,7 +91,7 @@ class TimeDomain(Process):
     branches cheaply.
     """
 
-    shared_noise = True
+    engine, shared_noise = "time-domain", True
     remedy = "use a wider 'sigma'"
     _statistics: Statistics
     _tasks: Tasks
@@ -142,7 +142,9 @@ class TimeDomain(Process):
             lacking = np.abs((weighted * self._lacking(record, solved)).sum(axis=(0, 1)))
             allowed = SETTLED * self.system.options.tolerance * np.maximum(whole, 1e-3 * whole.max())
             if not self.system.workers.agree(record.trial and (lacking <= allowed).all()):
-                renewed[statistics] = replace(record, trial=Trial(solved, dual, self._count, self._coupling(record, solved)))
+                renewed[statistics] = replace(
+                    record, trial=Trial(solved, dual, self._count, self._coupling(record, solved))
+                )
         if not renewed or self._count >= MOST_DRAWS:
             return self
         other = self._grown(self._count + _first_companions(self._count))
@@ -152,7 +154,8 @@ class TimeDomain(Process):
     def replica(self, system: System) -> Self:
         """It takes the first draws alone, whose noise cancels as well, and no coupling."""
         other = type(self)(system)
-        other._like = self._draws or self._like
+        if system is not self.system:
+            other._like, other._normals = self._draws or self._like, 0
         return other
 
     def _ready(self, states: Sequence[Statistics]) -> Draws:
@@ -201,8 +204,9 @@ class TimeDomain(Process):
         record = replace(record, draws=record.draws + self._shared(tasks, f"{self.ORDER}ph", draw, keys, Draw))
         self._records, self._statistics, self._tasks = {**self._records, statistics: record}, statistics, tasks
         self.linewidths = self._rows * np.mean([each.linewidths for each in record.draws], axis=0).clip(min=0)
-        whole, normal = np.sum(record.draws[:normals], axis=0)
-        self.normal_linewidths = self.linewidths * (normal * reciprocal_or_zero(whole)).clip(0, 1)
+        if normals:
+            whole, normal = np.sum(record.draws[:normals], axis=0)
+            self.normal_linewidths = self.linewidths * (normal * reciprocal_or_zero(whole)).clip(0, 1)
         self._twins = [self]
 
     @classmethod
@@ -221,17 +225,17 @@ class TimeDomain(Process):
             return 0.0
         return self._rows[..., None] * np.mean(list(found.values()), axis=0) @ record.trial.share(on)
 
-    def _lacking(self, record: Record, on: Field) -> Array | float:
+    def _lacking(self, record: Record, on: Field) -> Array:
         """(nq, n, 3) what further trials might add to the coupling."""
         if not (record.trial and record.couplings()):
-            return 0.0
+            return np.zeros(on.values.shape)
         earlier = np.broadcast_to(record.trial.earlier, on.values.shape) @ record.trial.share(on)
         return LACKING * (self._coupling(record, on) - earlier)
 
     def couple(self, field: Field) -> Array | float:
         return self._coupling(self._records[self._statistics], field)
 
-    def lacking(self, field: Field) -> Array | float:
+    def lacking(self, field: Field) -> Array:
         return self._lacking(self._records[self._statistics], field)
 
     def all_deviations(self, fields: Sequence[Field]) -> Array:
@@ -249,10 +253,11 @@ class TimeDomain(Process):
         draws.prepare(statistics)
 
         def add(part: int) -> _Sum:
-            return _Sum(np.float32(sum(draws.powers(statistics, k) for k in range(part, count, SPECTRUM_PARTS))))
+            total: Any = sum(draws.powers(statistics, number) for number in range(part, count, SPECTRUM_PARTS))
+            return _Sum(total.astype(np.float32))
 
         keys = {part: self._key(statistics, "spectra", count, part) for part in range(min(count, SPECTRUM_PARTS))}
-        powers = sum(each.powers / count for each in self._shared(self._tasks, "spectra", add, keys, _Sum))
+        powers: Any = sum(each.powers / count for each in self._shared(self._tasks, "spectra", add, keys, _Sum))
         frequencies = draws.spacing * np.arange(0, powers.shape[2] + 4, 0.25)
 
         def at(iq: int) -> Array:
@@ -276,7 +281,10 @@ class TimeDomain(Process):
             draws, found = self._ready([statistics]), list[Draw]()
             preparing = seconds_of(lambda: draws.prepare(statistics))
             seconds = seconds_of(lambda: found.append(draws.draw(statistics, len(found))))
-            self._sampled = self._rows * (found[0].linewidths + found[1].linewidths).clip(min=0) / 2, seconds + preparing
+            self._sampled = (
+                self._rows * (found[0].linewidths + found[1].linewidths).clip(min=0) / 2,
+                seconds + preparing,
+            )
         return self._sampled
 
     def preview(self, statistics: Statistics, iq: int) -> tuple[Array, Array]:
