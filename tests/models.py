@@ -83,6 +83,13 @@ def triclinic(**options):
     return Model(Crystal.of(cell, [[0.02, 0.01, 0.0], [0.45, 0.52, 0.57]], [12, 16]), 3.3, **options)
 
 
+def large_cell(**options):
+    """Twelve atoms with no symmetry."""
+    atoms = to_atoms(triclinic().crystal) * (3, 2, 1)
+    atoms.rattle(0.03, seed=1)
+    return Model(from_atoms(atoms), 3.3, **options)
+
+
 def tetragonal(**options):
     """Body-centred and polar, so that its primitive vectors are not along its axes."""
     cell = np.array([[-1, 1, 1.25], [1, -1, 1.25], [1, 1, -1.25]]) * 1.6

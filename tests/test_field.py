@@ -62,8 +62,8 @@ def test_a_metal(run):
     assert "Born" not in done.stderr
 
 
-def test_a_cell_too_large_to_fit(run):
-    done = run("Si200.vasp", "sw", "--pair-coeff", "* * Si.sw Si", status=1)
+def test_a_cell_too_large_for_a_dense_fit(run):
+    done = run("Si200.vasp", "sw", "--pair-coeff", "* * Si.sw Si", "--set", "fit.solver=dense", status=1)
     assert re.search(r"a fit of \d+ parameters needs about \d+ GB", done.stderr)
     assert "started" not in done.stderr
 

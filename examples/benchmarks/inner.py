@@ -34,7 +34,8 @@ def superlattice(constants: api.ForceConstants, copies: int) -> api.ForceConstan
     return api.ForceConstants(replace(large, masses=large.masses * np.linspace(1, 2, len(large))), terms)
 
 
-def _best_time(function: Callable[[], Any]) -> float:
+def best_time(function: Callable[[], Any]) -> float:
+    """The seconds of the quickest of several calls."""
     function()
     times: list[float] = []
     while len(times) < 3 or sum(times) < 1:
@@ -48,7 +49,7 @@ def _best_time(function: Callable[[], Any]) -> float:
 def kernel_rates(cases: dict[str, api.ForceConstants]) -> list[dict[str, Any]]:
     """The single-precision kernels against BLAS. Their time includes the Gaussians; their operations do not."""
     matrices = {name: np.ones((1200, 1200), kind) for name, kind in (("zgemm", complex), ("cgemm", np.complex64))}
-    blas = {name: 8 * len(a) ** 3 / _best_time(partial(np.matmul, a, a)) for name, a in matrices.items()}
+    blas = {name: 8 * len(a) ** 3 / best_time(partial(np.matmul, a, a)) for name, a in matrices.items()}
     table: list[dict[str, Any]] = [{"case": name, "GFlop/s": rate / 1e9} for name, rate in blas.items()]
     settings = api.KappaSettings(temperature=300, mesh=(12,) * 3, mc3=(4,) * 3, mc4=(2,) * 3, scattering=("3ph", "4ph"))
     for case, constants in cases.items():
@@ -59,7 +60,7 @@ def kernel_rates(cases: dict[str, api.ForceConstants]) -> list[dict[str, Any]]:
         for name, process in make_processes(system).items():
             strata = Strata(512) if name == "3ph" else Strata(max(1, 144 // n**2), 64 if n < 30 else 16)
             points = next(process.partners.draw(iq, strata, np.arange(strata.outer), np.random.default_rng(0))).points
-            seconds = _best_time(partial(process.rates([Statistics(300, False)]).at(iq), points)) / len(points)
+            seconds = best_time(partial(process.rates([Statistics(300, False)]).at(iq), points)) / len(points)
             rate = process.allocation.cost / seconds
             ratios = {f"of {blas_name}": rate / blas_rate for blas_name, blas_rate in blas.items()}
             table.append(

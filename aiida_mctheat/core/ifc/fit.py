@@ -264,9 +264,11 @@ def _check_counts(samples: Samples, regression: Parameters, blocks: int | None) 
     if blocks and samples.frames < blocks:
         raise TooFewFramesError(f"{samples.frames} frames are too few for {blocks} blocks")
     if samples.frames < needed:
+        helps = samples.thermal and samples.frames * in_frame >= max(2 * unknowns[0], sum(unknowns))
+        regularised = ", or set 'solver' to iterative for a regularised fit" if helps else ""
         raise TooFewFramesError(
             f"too few frames: {samples.frames} give {samples.frames * in_frame} equations for {sum(unknowns)} "
-            f"unknowns. Use at least {needed} frames, better {5 * needed}, or shorten the cutoffs"
+            f"unknowns. Use at least {needed} frames, better {5 * needed}, or shorten the cutoffs{regularised}"
         )
 
 

@@ -47,7 +47,7 @@ class Plan:
 
     @cached_property
     def _most_bins(self) -> float:
-        crystal, axes = self.system.constants.crystal, max(1, np.count_nonzero(np.array(self.shape) > 1))
+        crystal, axes = self.system.constants.crystal, sum(size > 1 for size in self.shape) or 1
         return max(FEWEST_BINS, BINS_BY_ATOM * (math.prod(self.shape) * len(crystal)) ** (1 / axes)) + 0.25
 
     def spacing(self, bands: Bands, variances: Array) -> float:
