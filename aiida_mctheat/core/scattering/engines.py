@@ -33,11 +33,12 @@ class _Engines(Process):
 
 
 def _leaves_no_choice(sampled: Sampled) -> bool:
-    """Whether the settings ask for what only the sampled engine does, or its sum is small."""
+    """Whether the run needs what only the sampled engine does, or its sum is small."""
     system = sampled.system
     plain_tetrahedra = sampled.ORDER == 3 and system.tetrahedra and system.mesh is system.mesh.uniform
     small = system.shape[1] <= FEWEST_BRANCHES or sampled.allocation.is_cheap
-    return bool(sampled.allocation.grid or plain_tetrahedra or small)
+    sheet = system.constants.crystal.is_sheet  # its long flexural waves are partners that a small supercell lacks
+    return bool(sampled.allocation.grid or plain_tetrahedra or small or sheet)
 
 
 class Third(_Engines):
