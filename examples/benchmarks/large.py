@@ -1,5 +1,6 @@
 """Time the κ and the fit of large cells, on two threads. `docs/performance.md` has the commands and the results."""
 
+import shutil
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -24,7 +25,10 @@ from aiida_mctheat.core.scattering.time_domain.draws import Draws
 from aiida_mctheat.core.scattering.time_domain.plan import Plan
 from aiida_mctheat.core.transport.setup import Setup
 from aiida_mctheat.forces.labelling import Labeller
+from aiida_mctheat.forces.lammps.potential_files import find_file
 from aiida_mctheat.forces.source import parse_source
+from aiida_mctheat.protocols.cells import standard_crystal
+from aiida_mctheat.sampling.stochastic import Stochastic
 
 THREADS, KELVIN = 2, 600
 STILLINGER_WEBER = {"pair_style": "sw", "pair_coeff": ["* * Si.sw Si"], "elements": ["Si"]}
@@ -99,14 +103,17 @@ class Benchmark:
         return [*table, {"power": power}]
 
     def _fit(self, structure: Path, matrix: list[int], frames: int, cutoffs: str) -> dict[str, Any]:
-        supercell = api.Supercell.build(api.read_structure(structure), np.diag(matrix))
-        forces = Labeller(parse_source({"method": "lammps", "potential": STILLINGER_WEBER}), Path(), self.work, ["Si"])
-        moves = np.random.default_rng(0).normal(0, 0.07, (frames, len(supercell), 3))
-        labels = np.array([label.forces for label in forces.displaced(supercell.crystal, moves)])
-        api.write_samples(path := self.work / "frames.h5", api.Samples.from_arrays(supercell, moves, labels))
-        return self._fit_file(path, cutoffs)
-
-    def _fit_file(self, path: Path, cutoffs: str) -> dict[str, Any]:
+        shutil.copy(find_file("Si.sw", Path()), self.work)
+        source, path = (
+            parse_source({"method": "lammps", "potential": STILLINGER_WEBER}),
+            self.work / f"{structure.stem}.h5",
+        )
+        if not path.exists():
+            sampler, forces = (
+                Stochastic(supercell=matrix, frames=frames),
+                Labeller(source, self.work, self.work, ["Si"]),
+            )
+            api.write_samples(path, sampler.sample(standard_crystal(api.read_structure(structure)), KELVIN, forces)[0])
         words = "fit", path, "--cutoffs", cutoffs, "--method", "orthogonal", "--output", "fit.h5"
         cost, result = mctheat(words, self.work, THREADS)
         row = {name: result[name] for name in ("frames", "unknowns", "unexplained")}

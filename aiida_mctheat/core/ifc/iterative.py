@@ -7,8 +7,11 @@ from a fit that is hardly regularised. So the many weak clusters are held near z
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from aiida_mctheat.core.arrays import Array, Progress, silent, stage
 from aiida_mctheat.core.crystal import Supercell
@@ -20,7 +23,6 @@ from aiida_mctheat.core.ifc.projection import Projection
 from aiida_mctheat.core.ifc.regression import Equations, KnownForces, Parameters, basis_of
 from aiida_mctheat.core.ifc.samples import Samples
 from aiida_mctheat.core.ifc.sum_rules import all_conditions
-from aiida_mctheat.core.runtime.parallel import Workers
 
 FEW = 4.0
 """Equations for each unknown, under which the fit is regularised."""
@@ -46,7 +48,10 @@ class IterativeRegression(Parameters):
         threads: int,
         progress: Progress = silent,
     ) -> None:
-        self.supercell, self.bases, self.unknowns, self.workers = supercell, [], [], Workers(threads, np.inf)
+        self.supercell, self.bases, self.unknowns = supercell, [], []
+        self.each: Any = (
+            ThreadPoolExecutor(threads).map if threads > 1 else map
+        )  # its threads keep their working arrays
         self.conditions, self.products = [], list[Products]()
         for order, cutoff in ranges.items():
             with stage(progress, f"symmetry and sum rules of order {order}"):
@@ -124,9 +129,7 @@ class _Frames:
 
     def _predict(self, model: Array, orders: Sequence[int]) -> Array:
         own = self._regression
-        return np.sum(
-            own.workers.map(lambda k: own.products[k].forces(model[own.parts[k]], self._moves), orders), axis=0
-        )
+        return np.sum([own.products[k].forces(model[own.parts[k]], self._moves, own.each) for k in orders], axis=0)
 
     def _left(self, model: Array, mask: Array) -> Array:
         return mask * (self._forces - self._predict(model, range(len(self._regression.bases))))
@@ -136,6 +139,10 @@ class _Frames:
 
     def solve(self, without: Sequence[int] = ()) -> list[Array]:
         """Those of all frames are found first. The others then start from them, and take their priors."""
+        with threadpool_limits(limits=1):  # BLAS's threads would only spin beside ours
+            return self._solve(without)
+
+    def _solve(self, without: Sequence[int]) -> list[Array]:
         parts, mask = self._regression.parts, self._mask([each for each in set(self._blocks) if each not in without])
         if 1.5 * self._regression.unknowns[0] > mask.sum() * self._in_frame:
             raise TooFewFramesError("too few frames: they do not determine the force constants of order 2")
@@ -179,16 +186,13 @@ class _Frames:
         noise_share = sum(own.unknowns[k] for k in orders) / (mask.sum() * self._in_frame)
         gradient = np.zeros(len(model))
 
-        def renew(k: int) -> None:
-            part = own.parts[k]
-            slopes = own.products[k].overlaps(left, self._moves) - ridges[part] * model[part]
-            gradient[part] = projections[k](scales[part] * slopes)
-
         for step in range(MOST_STEPS):
-            own.workers.map(renew, orders[::-1])
+            for k in orders:
+                part, slope = own.parts[k], own.products[k].overlaps(left, self._moves, own.each)
+                gradient[part] = projections[k](scales[part] * (slope - ridges[part] * model[part]))
             size, before = float(gradient @ gradient), size
             direction = scales * gradient + size / before * direction
-            change = mask * self._predict(direction, orders[::-1])
+            change = mask * self._predict(direction, orders)
             if not (curvature := _square(change) + ridges @ direction**2) > 0:
                 break
             model += size / curvature * direction

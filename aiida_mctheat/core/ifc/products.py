@@ -3,6 +3,10 @@
 The frames are held in single precision, in blocks of as many as the force kernel takes at once.
 """
 
+import threading
+from collections.abc import Callable, Iterable
+from typing import Any
+
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
@@ -33,22 +37,35 @@ class Products:
         self._numbers = -(polynomial.filling @ basis.matrix(used))
         origins = supercell.cells[supercell.atoms == 0]
         self._sites = supercell.index(polynomial.sites[:, 0], origins[:, None] + polynomial.sites[:, 1:])
-        self._space = make_space(polynomial, 3 * len(supercell), np.float32)
-        self._sums = aligned_zeros((self._numbers.shape[0], FRAMES_IN_BLOCK // 4), np.float32)
+        self._rows, self._threads = 3 * len(supercell), threading.local()
 
-    def forces(self, parameters: Array, displacements: Array) -> Array:
-        """Those of some parameters (size,)."""
+    def _space(self) -> tuple[Any, Array]:
+        own = self._threads
+        if not hasattr(own, "space"):
+            own.space = make_space(self._polynomial, self._rows, np.float32)
+            own.sums = aligned_zeros((self._numbers.shape[0], FRAMES_IN_BLOCK // 4), np.float32)
+        return own.space, own.sums
+
+    def forces(self, parameters: Array, displacements: Array, each: Callable[..., Iterable[Any]] = map) -> Array:
+        """Those of some parameters (size,). `each` is like `map`, and may give the blocks to threads."""
         polynomial, result = self._polynomial, aligned_zeros(displacements.shape, np.float32)
-        matrix = polynomial.starts, polynomial.columns, (self._numbers @ parameters).astype(np.float32)
+        tables = (polynomial.starts, polynomial.columns, (self._numbers @ parameters).astype(np.float32))
         result[:] = displacements
-        for block in result:
-            replace_by_gradient(matrix, polynomial.factors, self._sites, block, FRAMES_IN_BLOCK, self._space)
+
+        def replace(block: Array) -> None:
+            replace_by_gradient(tables, polynomial.factors, self._sites, block, FRAMES_IN_BLOCK, self._space()[0])
+
+        list(each(replace, result))
         return result
 
-    def overlaps(self, forces: Array, displacements: Array) -> Array:
+    def overlaps(self, forces: Array, displacements: Array, each: Callable[..., Iterable[Any]] = map) -> Array:
         """(size,) the sum of the products of some forces with those of each parameter."""
-        polynomial, sums = self._polynomial, self._sums
-        matrix, sums[:] = (polynomial.starts, polynomial.columns, sums[0]), 0
-        for u, f in zip(displacements, forces, strict=True):
-            correlate(matrix, polynomial.factors, self._sites, u, f, self._space, sums)
-        return (sums @ np.ones(sums.shape[1], np.float32)).astype(float) @ self._numbers
+        polynomial = self._polynomial
+
+        def of_block(block: int) -> Array:
+            space, sums = self._space()
+            tables, sums[:] = (polynomial.starts, polynomial.columns, sums[0]), 0
+            correlate(tables, polynomial.factors, self._sites, displacements[block], forces[block], space, sums)
+            return sums @ np.ones(sums.shape[1], np.float32)
+
+        return sum(each(of_block, range(len(forces))), np.zeros(self._numbers.shape[0])) @ self._numbers
