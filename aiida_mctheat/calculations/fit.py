@@ -14,7 +14,7 @@ class FitCalculation(CommandCalculation):
     """Fit force constants to samples with `mctheat fit`."""
 
     COMMAND = "fit"
-    CACHE_VERSION = 3
+    CACHE_VERSION = 4
 
     @classmethod
     def define(cls, spec: Any) -> None:

@@ -36,6 +36,16 @@ class ScatteringMatrix:
         processes = {name: each.following(solutions).refined(factors[name]) for name, each in self.processes.items()}
         return self if processes == self.processes else replace(self, processes=processes)
 
+    def in_place_of(self, matrices: Sequence[Self]) -> list[Self]:
+        """The matrices of `at_each`, once the first has been `refined` to this one.
+
+        A process that has not changed is computed already, so each temperature keeps its own.
+        """
+        new = {name: each for name, each in self.processes.items() if each is not matrices[0].processes[name]}
+        twins = self.at_each(self.system, [matrix.statistics for matrix in matrices], new)
+        pairs = zip(matrices, twins, strict=True)
+        return [replace(old, processes=old.processes | twin.processes) for old, twin in pairs]
+
     @cached_property
     def linewidths(self) -> Array:
         """(nq, n) of all processes, THz."""

@@ -165,7 +165,7 @@ def _judge(setup: Setup, own: _Progress, step: Step, solution: Solution, last: b
         return Reached(solution, own.meshes, {"mesh": own.error}, None)
     work = sum(float(each.work.sum()) for each in solution.matrix.processes.values() if each.work is not None)
     costly = not last and own.error is not None and is_out_of_reach(setup, own.error, work)
-    if own.diverging >= (1 if last else 3) and not setup.options.boundary_length:
+    if own.diverging >= (1 if last else 2 if costly else 3) and not setup.options.boundary_length:
         return Reached(
             solution, own.meshes, {"mesh": None}, NO_LIMIT.format(axis="xyz"[solution.tail.diverging.argmax()])
         )

@@ -96,7 +96,7 @@ def solve(
             del outcomes  # they make room
         del leader, failed
         if temperatures_at_once(system, finer.processes.values()) >= len(matrices):
-            matrices = ScatteringMatrix.at_each(system, states[: len(matrices)], finer.processes)
+            matrices = finer.in_place_of(matrices)
         else:  # the exact rows, which would be kept, have too many temperatures
             matrices = _together(system, states, {name: each.replica(system) for name, each in finer.processes.items()})
     return outcomes

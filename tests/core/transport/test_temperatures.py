@@ -45,6 +45,19 @@ def test_all_reach_the_tolerance_in_the_memory_that_there_is(room, projections, 
     assert set(projections) == {3 if room > 1 else 1}
 
 
+@pytest.mark.parametrize(("engine", "tolerance"), [("sampled", 0.004), ("time-domain", 0.2)])
+def test_a_process_that_needs_no_refinement_keeps_the_linewidths_of_each(engine, tolerance):
+    """Classical linewidths go as a power of T. Three phonons are summed exactly, wholly or for the lowest branches."""
+    options = api.KappaOptions(mesh=(9, 9, 9), sigma=1.0, classical=True, engine=engine, tolerance=tolerance)
+    stages = []
+    cold, hot = api.compute_conductivities(
+        CONSTANTS, options, [300, 900], progress=lambda stage, done, _: done or stages.append(stage)
+    )
+    assert stages.count("Boltzmann equation") > 1
+    for name, factor in {"3ph": 3, "4ph": 9}.items():
+        np.testing.assert_allclose(hot.widths[name], factor * cold.widths[name], rtol=1e-3, atol=1e-9)
+
+
 def test_the_errors_of_the_frames_are_those_of_each_alone():
     samples = models.zincblende().samples(np.diag([3, 3, 3]), 12, size=0.06)
     constants = api.fit_force_constants(samples, api.FitSettings(cutoffs=[3.5, 2.5], blocks=4)).force_constants

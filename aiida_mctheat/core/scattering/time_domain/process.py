@@ -142,9 +142,8 @@ class TimeDomain(Process):
             lacking = np.abs((weighted * self._lacking(record, solved)).sum(axis=(0, 1)))
             allowed = SETTLED * self.system.options.tolerance * np.maximum(whole, 1e-3 * whole.max())
             if not self.system.workers.agree(record.trial and (lacking <= allowed).all()):
-                renewed[statistics] = replace(
-                    record, trial=Trial(solved, dual, self._count, self._coupling(record, solved))
-                )
+                trial = Trial(solved, dual, self._count, self._coupling(record, solved))
+                renewed[statistics] = replace(record, trial=trial)
         if not renewed or self._count >= MOST_DRAWS:
             return self
         other = self._grown(self._count + _first_companions(self._count))
@@ -207,7 +206,7 @@ class TimeDomain(Process):
         if normals:
             whole, normal = np.sum(record.draws[:normals], axis=0)
             self.normal_linewidths = self.linewidths * (normal * reciprocal_or_zero(whole)).clip(0, 1)
-        self._twins = [self]
+        self._states = [statistics]
 
     @classmethod
     def compute_together(cls, twins: Sequence[Self], states: Sequence[Statistics], tasks: Tasks, stream: int) -> None:
@@ -218,7 +217,7 @@ class TimeDomain(Process):
             twin._draws, twin._records = first._draws, first._records
             twin.compute(statistics, tasks, stream)
             first._records = twin._records
-        first._twins = list(twins)
+        first._states = list(states)
 
     def _coupling(self, record: Record, on: Field) -> Array | float:
         if not (record.trial and (found := record.couplings())):
@@ -240,8 +239,8 @@ class TimeDomain(Process):
 
     def all_deviations(self, fields: Sequence[Field]) -> Array:
         result = np.zeros((self.system.shape[0], len(fields), self._count, self.system.shape[1], 4), np.float32)
-        for state, (twin, on) in enumerate(zip(self._twins, fields, strict=True)):
-            record, own = self._records[twin._statistics], result[:, state].swapaxes(0, 1)
+        for state, (statistics, on) in enumerate(zip(self._states, fields, strict=True)):
+            record, own = self._records[statistics], result[:, state].swapaxes(0, 1)
             own[..., 3] = _deviations([each.linewidths for each in record.draws])
             if record.trial and (found := record.couplings()):
                 own[list(found), ..., :3] = _deviations(list(found.values())) @ record.trial.share(on)
@@ -276,15 +275,12 @@ class TimeDomain(Process):
         return math.prod(self.system.shape) * (70.0 * self._count + spectra)
 
     def _sample(self, statistics: Statistics) -> tuple[Array, float]:
-        """The linewidths of one draw, and its seconds."""
+        """The linewidths of two draws, and the seconds of one."""
         if "_sampled" not in vars(self):
             draws, found = self._ready([statistics]), list[Draw]()
-            preparing = seconds_of(lambda: draws.prepare(statistics))
+            draws.prepare(statistics)
             seconds = seconds_of(lambda: found.append(draws.draw(statistics, len(found))))
-            self._sampled = (
-                self._rows * (found[0].linewidths + found[1].linewidths).clip(min=0) / 2,
-                seconds + preparing,
-            )
+            self._sampled = self._rows * (found[0].linewidths + found[1].linewidths).clip(min=0) / 2, seconds
         return self._sampled
 
     def preview(self, statistics: Statistics, iq: int) -> tuple[Array, Array]:
