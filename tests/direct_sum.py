@@ -88,7 +88,9 @@ class DirectSum:
         widths, coupling = np.zeros((count, self.n)), np.zeros((count, self.n, count, self.n))
         for free in itertools.product(range(count), repeat=order - 1):
             points = (*free, self.index(-self.grid[list(free)].sum(axis=0)))
-            rates = self.rates(points, variances)
+            if points[-2] > points[-1]:  # the equations do not tell the last two partners apart
+                continue
+            rates = self.rates(points, variances) * (1 if points[-2] == points[-1] else 2)
             widths[points[0]] += rates.reshape(self.n, -1).sum(axis=1)
             for leg in range(1, order):
                 coupling[points[0], :, points[leg]] += rates.sum(axis=tuple(set(range(1, order)) - {leg}))

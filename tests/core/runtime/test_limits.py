@@ -121,7 +121,9 @@ def test_a_workflow_that_cannot_fit_is_refused_before_its_first_job(tmp_path):
     atoms.rattle(0.15, seed=1)
     atoms.write(tmp_path / "rattled.vasp")
     words = "--temperatures", 300, *SILICON
-    done = session.mctheat("run", "rattled.vasp", *words, "--set", "fit.cutoffs=6,6,5", status=1)
+    done = session.mctheat(
+        "run", "rattled.vasp", *words, "--set", "fit.cutoffs=6,6,5", "--set", "fit.solver=dense", status=1
+    )
     assert "a fit of" in done.stderr.splitlines()[-1]
     done = session.mctheat(
         "run", EXAMPLES / "structures" / "Si.vasp", *words, "--set", "kappa.mesh=999,999,999", status=1
