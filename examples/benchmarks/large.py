@@ -76,7 +76,7 @@ class Benchmark:
         return [self._kappa(source) for source in (self.perovskite, self._clathrate)]
 
     def engines(self) -> Table:
-        """Four phonons alone differ. The time domain is held to the error that the sampled engine has reached."""
+        """The default is held to the error that the sampled engine has reached."""
         words = self.perovskite, "--mesh", 5, 3, 5
         sampled = self._kappa(*words, "--engine", "sampled", "--tolerance", 0.02)
         motion = self._kappa(*words, "--tolerance", sampled["sampling error"])

@@ -30,8 +30,10 @@ FIRST_RIDGE, PRIOR_ROUNDS = 1e-4, 2
 """The first is a share of each parameter's own weight in the least squares."""
 CAUTION = 8.0
 """A prior's variance over the mean square of its orbit. A tighter one takes scattering away with the noise."""
-SETTLED, ROUGHLY = 0.02, 0.1
-"""What the last steps may still change: as a share of the noise of a fit, and of the change without some frames."""
+SETTLED = {False: 0.06, True: 0.02}
+"""The share of its noise by which the last steps may change a fit. The bias from a jackknife needs the second."""
+ROUGHLY = 0.1
+"""The same share of the change without some frames."""
 LAST_STEPS, MOST_STEPS = 10, 3000
 
 
@@ -109,6 +111,7 @@ class _Frames:
         cells = len(moves) * len(atoms) / len(totals)
         variances = np.maximum(totals / cells, 1e-3 * totals.mean() / cells + 1e-30)
         self._norms = np.concatenate([cells * _norms(basis, variances) for basis in regression.bases])
+        self._settled = SETTLED[len(edges) > 3]
         self._whole: list[Array] = []
         self._ridges: dict[int, Array] = {}
         ratio, self.remark = _equations_per_unknown(moves, regression.unknowns), None
@@ -199,7 +202,7 @@ class _Frames:
             left -= np.float32(size / curvature) * change
             gains.append(size**2 / curvature)
             enough = ROUGHLY**2 * sum(gains) if rough else 0.0
-            enough = min(enough, noise_share * _square(left)) + SETTLED**2 * noise_share * _square(left)
+            enough = min(enough, noise_share * _square(left)) + self._settled**2 * noise_share * _square(left)
             if step >= LAST_STEPS and sum(gains[-LAST_STEPS:]) <= enough + 1e-13 * self.squares:
                 break
             if step % 50 == 49:

@@ -46,9 +46,9 @@ def computed(each, statistics):
 @pytest.mark.parametrize(
     ("constants", "mesh", "statistics"),
     [
-        (models.triclinic().force_constants(), (3, 4, 1), Statistics(300, False)),
-        (models.polar(models.tetragonal()), (3, 3, 3), Statistics(700, True)),
-        (models.diamond().force_constants(), (3, 3, 3), Statistics(100, False)),
+        (models.triclinic().force_constants, (3, 4, 1), Statistics(300, False)),
+        (lambda: models.polar(models.tetragonal()), (3, 3, 3), Statistics(700, True)),
+        (models.diamond().force_constants, (3, 3, 3), Statistics(100, False)),
     ],
     ids=["no symmetry", "polar and classical", "quantum"],
 )
@@ -56,7 +56,7 @@ def computed(each, statistics):
     ("exact", "drawn"), [(ThreePhonon, process.ThreePhononMotion), (FourPhonon, process.FourPhononMotion)]
 )
 def test_linewidths_and_coupling_are_unbiased_within_their_stated_noise(constants, mesh, statistics, exact, drawn):
-    system = system_of(constants, mesh=mesh, sigma=1.0)
+    system = system_of(constants(), mesh=mesh, sigma=1.0)
     phonons, truth = system.phonons, computed(exact(system), statistics)
     field = Field(system.mesh, phonons.velocities * phonons.frequencies[..., None])
     solved = Solved(field, np.ones(system.shape), truth.linewidths)

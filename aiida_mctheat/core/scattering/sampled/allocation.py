@@ -92,7 +92,8 @@ class Allocation:
         """Pairs of fresh draws for a q-point: a fraction of its own cost, and enough in all for a steady error."""
         mesh = self.partners.mesh
         if self.partners.order == 3:  # few triplets conserve energy, so their rates have long tails
-            least = max(4, round((128 if mesh is mesh.uniform else 48) / self._steadiness))
+            small = mesh is mesh.uniform and self._steadiness == 1
+            least = 128 if small else max(4, round(48 / self._steadiness))
             return max(strata.outer // 16, min(2 * strata.outer, least))
         modes = len(mesh.irreducible) * self.partners.branches
         return max(1, strata.outer // 16, min(strata.outer // 2, round(3600 / modes)))
