@@ -3,7 +3,7 @@
 #
 #     examples/corundum.sh [MORE OPTIONS OF mctheat run]
 #
-# The rigid ions are those of Matsui, Mineral. Mag. 58A, 571 (1994).
+# The rigid ions are after Matsui. They are not checked against that paper, and only serve as an example.
 set -euo pipefail
 mctheat run "$(dirname "$0")/structures/Al2O3.vasp" --temperatures 600 --protocol fast --sampler stochastic \
     --pair-style 'buck/coul/long 8.0' --lammps-command 'kspace_style ewald 1e-7' --elements Al,O \

@@ -3,7 +3,7 @@
 #
 #     examples/perovskite.sh [MORE OPTIONS OF mctheat run]
 #
-# The rigid ions are those of Oganov, Brodholt and Price, Phys. Earth Planet. Inter. 122, 277 (2000).
+# The rigid ions are after Oganov, Brodholt and Price. They are not checked against that paper, and only serve as an example.
 set -euo pipefail
 mctheat run "$(dirname "$0")/structures/MgSiO3.vasp" --temperatures 600 --protocol fast --sampler stochastic \
     --pair-style 'buck/coul/long 8.0' --lammps-command 'kspace_style ewald 1e-7' --elements Mg,Si,O \
