@@ -4,7 +4,8 @@
 #            equilibration, npt and the interval between frames, ps; the least number of frames.
 # sample:    for forces that are dear: images as above; equations, as below; the least number of frames.
 # fit:       cutoffs of orders 3 and 4, which shrink until an order has no more than so many parameters, or in
-#            proportion more for a cell of over 10 atoms; equations, the force components for each parameter, for which frames are added.
+#            proportion more for a cell of over 10 atoms; equations, the force components for each parameter, for which
+#            frames are added.
 # kappa:     mesh_tolerance, of the limit of fine meshes; tolerance of the sampling; analysis, whether it has spectra and
 #            insight; mesh, Å, as for choose_shape, on which a search for convergence compares its trials.
 # training:  images as above; cutoff and level of an MTP; budget and batch of cells; exploration, ps at each

@@ -51,9 +51,8 @@ class IterativeRegression(Parameters):
         progress: Progress = silent,
     ) -> None:
         self.supercell, self.bases, self.unknowns = supercell, [], []
-        self.each: Any = (
-            ThreadPoolExecutor(threads).map if threads > 1 else map
-        )  # its threads keep their working arrays
+        # One pool for the whole fit, since its threads keep their working arrays.
+        self.each: Any = ThreadPoolExecutor(threads).map if threads > 1 else map
         self.conditions, self.products = [], list[Products]()
         for order, cutoff in ranges.items():
             with stage(progress, f"symmetry and sum rules of order {order}"):
@@ -201,8 +200,8 @@ class _Frames:
             model += size / curvature * direction
             left -= np.float32(size / curvature) * change
             gains.append(size**2 / curvature)
-            enough = ROUGHLY**2 * sum(gains) if rough else 0.0
-            enough = min(enough, noise_share * _square(left)) + self._settled**2 * noise_share * _square(left)
+            noise = noise_share * _square(left)
+            enough = min(ROUGHLY**2 * sum(gains) if rough else 0.0, noise) + self._settled**2 * noise
             if step >= LAST_STEPS and sum(gains[-LAST_STEPS:]) <= enough + 1e-13 * self.squares:
                 break
             if step % 50 == 49:

@@ -86,14 +86,22 @@ def test_dry_run_counts_the_samples_and_computes_nothing(mctheat, tmp_path):
     assert not (tmp_path / "kappa.h5").exists()
 
 
-def test_the_forecast_of_memory_bounds_what_is_allocated():
-    settings = api.KappaSettings(temperature=300, mesh=(18, 18, 18), mc3=(18, 18, 18), scattering=["3ph"])
+@pytest.mark.parametrize(
+    ("options", "low", "high"),
+    [
+        ({"mesh": (18, 18, 18), "mc3": (18, 18, 18), "scattering": ["3ph"]}, 0.5, 2),
+        ({"mesh": (11, 11, 11), "scattering": ["4ph"], "engine": "time-domain", "tolerance": 0.3}, 0.9, 3),
+    ],
+    ids=["sampled", "time-domain"],
+)
+def test_the_forecast_of_memory_bounds_what_is_allocated(options, low, high):
+    settings = api.KappaSettings(temperature=300, **options)
     expected = api.forecast_conductivity(CONSTANTS, settings, threads=1).memory - memory.INTERPRETER
     tracemalloc.start()
     api.compute_conductivity(CONSTANTS, settings, threads=1)
     used = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert 0.5 < expected / used < 2
+    assert low < expected / used < high
 
 
 def test_a_job_that_cannot_fit_is_refused_with_the_setting_to_change():

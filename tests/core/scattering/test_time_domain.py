@@ -3,7 +3,6 @@
 import json
 import subprocess
 import time
-import tracemalloc
 
 import models
 import numpy as np
@@ -13,7 +12,6 @@ from conftest import SCRIPTS
 from aiida_mctheat import api
 from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.core.harmonic.statistics import Statistics
-from aiida_mctheat.core.runtime import memory
 from aiida_mctheat.core.runtime.parallel import Workers
 from aiida_mctheat.core.runtime.tasks import Tasks
 from aiida_mctheat.core.scattering.process import Field, Solved
@@ -167,15 +165,3 @@ def test_a_killed_run_resumes_on_two_ranks_to_the_numbers_of_two_threads(mctheat
     resumed = mctheat(*words, launcher=(SCRIPTS / "mpirun", "-np", "2"))
     assert "draws resumed from the checkpoint" in resumed.stderr
     assert json.loads(resumed.stdout) == json.loads(whole.stdout)
-
-
-def test_the_forecast_of_memory_bounds_what_is_allocated():
-    settings = api.KappaSettings(
-        temperature=300, mesh=(11,) * 3, scattering=["4ph"], engine="time-domain", tolerance=0.3
-    )
-    expected = api.forecast_conductivity(ZINCBLENDE, settings, threads=1).memory - memory.INTERPRETER
-    tracemalloc.start()
-    api.compute_conductivity(ZINCBLENDE, settings, threads=1)
-    used = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert 0.9 < expected / used < 3
