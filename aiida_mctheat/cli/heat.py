@@ -45,7 +45,10 @@ def aemd(structure: Path, lengths: list[float] | None, repeats: int | None, **op
 @click.command("green-kubo", cls=common.Command)
 @click.argument("structure", type=Path)
 @repeats_option
+@click.option("--parts", is_flag=True, help="Split κ by the harmonic heat current and the remainder.")
 @common.with_options(GENERAL, FORCES, LOCAL)
-def green_kubo(structure: Path, repeats: int | None, **options: Any) -> None:
+def green_kubo(structure: Path, repeats: int | None, parts: bool, **options: Any) -> None:
     """Measure the lattice κ of the crystal in STRUCTURE from the heat flux of a pair potential, on this machine."""
+    if parts:
+        options["assignments"] = {**options["assignments"], "run.parts": True}
     _measure("green_kubo", structure, {"repeats": repeats}, options)

@@ -35,11 +35,15 @@ class HeatSettings(RunSettings):
     """AEMD: K between the halves. 200, or half the temperature if that is less, if left out."""
     thickness: PositiveFloat | None = None
     """Å that a sheet counts as."""
+    parts: bool = False
+    """Green–Kubo: also split κ into that of the harmonic current, that of the remainder and their cross term."""
 
     @model_validator(mode="after")
     def _measurable(self) -> Self:
         if self.records < 30 or self.equilibration < 4 * self.interval:
             raise SettingsError("'duration' must hold 30 of 'interval' or more, and 'equilibration' 4")
+        if self.parts and self.method != "green_kubo":
+            raise SettingsError("setting 'parts': only Green–Kubo measures the heat current")
         return self
 
     def difference(self, temperature: float) -> float:

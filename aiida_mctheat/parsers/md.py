@@ -64,6 +64,7 @@ class HeatParser(_RunParser):
     def read(self, folder: Path) -> ExitCode | None:
         crystal, settings, temperature = self.system
         check_log(self.log)
-        arrays, summary = METHODS[settings.method].analyse(folder, crystal, settings, temperature)
+        more = [self.node.inputs.potential.get_potential()] if settings.parts else []
+        arrays, summary = METHODS[settings.method].analyse(folder, crystal, settings, temperature, *more)
         self.out("signal", orm.ArrayData(arrays))
         return self.conclude(summary)

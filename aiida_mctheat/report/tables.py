@@ -188,10 +188,17 @@ def temperatures_table(results: list[dict[str, Any]]) -> str:
     return "\n\n".join([*lines, LATTICE_ONLY])
 
 
+CURRENTS = {"harmonic": "harmonic", "remainder": "remainder", "cross": "cross term"}
+
+
 def heat_table(result: dict[str, Any]) -> str:
     """κ from molecular dynamics at one temperature, after any κ(L)."""
     error = "" if result["kappa_error"] is None else f" ± {result['kappa_error']:.2g}"
     line = f"{result['temperature']:g} K: lattice κ = {result['kappa']:.4g}{error} W/m/K from {result['runs']} runs"
+    if parts := result.get("parts"):
+        rows = [[text, parts[name]["kappa"], parts[name]["kappa_error"]] for name, text in CURRENTS.items()]
+        headers = [f"heat current, at σ_anh {result['sigma_anh']:.2f}", "κ (W/m/K)", "±"]
+        return f"{tabulate(rows, headers, floatfmt=['', '.4g', '.2g'])}\n\n{line}"
     if "lengths" not in result:
         return line
     columns = {

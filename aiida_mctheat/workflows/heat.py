@@ -1,6 +1,7 @@
 """κ from molecular dynamics alone: AEMD, and Green–Kubo."""
 
 from collections.abc import Mapping
+from statistics import fmean
 from typing import Any, ClassVar
 
 from aiida import orm
@@ -33,7 +34,11 @@ def combine_runs(
     else:
         signals = [runs[key]["signal"] for key in sorted(runs)]
         times = min((signal.get_array("time") for signal in signals), key=len)
-        results = green_kubo.combine(times, [signal.get_array("integrals") for signal in signals])
+        split = all("sigma_anh" in summary for summary in summaries)
+        parts = {name: [signal.get_array(name) for signal in signals] for name in green_kubo.PARTS if split}
+        results = green_kubo.combine(times, [signal.get_array("integrals") for signal in signals], parts)
+        if split:
+            results["sigma_anh"] = fmean(summary["sigma_anh"] for summary in summaries)
     warnings = list(dict.fromkeys(text for summary in (results, *summaries) for text in summary["warnings"]))
     if npt:
         warnings += [f"npt: {text}" for text in npt["warnings"]]

@@ -1,8 +1,11 @@
 """Read what our LAMMPS scripts write."""
 
+import contextlib
 import itertools
+import struct
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -13,6 +16,8 @@ from aiida_mctheat.forces.lammps.log import UnstableDynamicsError
 from aiida_mctheat.sampling.dynamics.resume import segments
 
 HEADER_LINES = 9
+BINARY = ".bin"
+"""The suffix that makes a dump binary."""
 
 
 def read_series(folder: Path, name: str, steps: range, columns: int) -> Array:
@@ -39,14 +44,46 @@ def _dumped(folder: Path, name: str, atoms: int) -> Iterator[tuple[int, list[str
                 yield int(frame[1]), frame
 
 
+def _at_steps(frames: Iterator[tuple[int, Any]], steps: range, name: str) -> Iterator[Any]:
+    """Of some frames with their steps, those of all the wanted `steps`."""
+    frames = (pair for pair in frames if pair[0] in steps)
+    for done, step in enumerate(steps):
+        found, frame = next(frames, (None, None))
+        if found != step:
+            raise IncompleteOutputError(f"LAMMPS' {name} are truncated: they end after {done} of {len(steps)}")
+        yield frame
+
+
 def read_frames(folder: Path, name: str, steps: range, atoms: int, columns: int) -> Iterator[Array]:
     """Yield (atoms, columns) for the frame of each of these steps, without the identifiers."""
-    frames = (frame for step, frame in _dumped(folder, name, atoms) if step in steps)
-    for done, step in enumerate(steps):
-        frame = next(frames, None)
-        if not frame or int(frame[1]) != step:
-            raise IncompleteOutputError(f"LAMMPS' {name} are truncated: they end after {done} of {len(steps)}")
+    for frame in _at_steps(_dumped(folder, name, atoms), steps, name):
         yield _table(frame[HEADER_LINES:], (atoms, 1 + columns), name)[:, 1:]
+
+
+def _binary_frame(stream: BinaryIO) -> tuple[int, bytes]:
+    """The step and the numbers of the next frame. Raises `struct.error` at the end of the file."""
+
+    def take(layout: str) -> Any:
+        return struct.unpack(f"={layout}", stream.read(struct.calcsize(f"={layout}")))
+
+    step, _, triclinic = take(f"{-take('q')[0] + 8}xqqi")  # after the format's name, byte order and revision
+    units = take(f"{24 + 8 * (9 if triclinic else 6) + 4}xi")[0]  # after the box and the number of columns
+    has_time = take(f"{units}x?")[0]
+    names = take(f"{8 * has_time}xi")[0]
+    return step, b"".join(take(f"{8 * take('i')[0]}s")[0] for _ in range(take(f"{names}xi")[0]))
+
+
+def read_binary_frames(folder: Path, name: str, steps: range, atoms: int, columns: int) -> Iterator[Array]:
+    """Yield (atoms, columns) for the frame of each of these steps, from a binary dump."""
+
+    def dumped() -> Iterator[tuple[int, bytes]]:
+        for path, end in segments(folder, name, BINARY):
+            with path.open("rb") as stream, contextlib.suppress(struct.error):
+                while (frame := _binary_frame(stream))[0] <= end and len(frame[1]) == 8 * atoms * columns:
+                    yield frame
+
+    for numbers in _at_steps(dumped(), steps, f"records of {name}"):
+        yield _finite(np.frombuffer(numbers).reshape(atoms, columns), f"records of {name}")
 
 
 def read_trajectory(folder: Path, name: str, atoms: int) -> Iterator[tuple[Array, Array]]:
@@ -63,6 +100,10 @@ def _table(lines: list[str], shape: tuple[int, int], name: str) -> Array:
         table = np.loadtxt(lines).reshape(shape)
     except ValueError:
         raise IncompleteOutputError(f"LAMMPS' {name} are truncated") from None
+    return _finite(table, name)
+
+
+def _finite(table: Array, name: str) -> Array:
     if not np.isfinite(table).all():
         raise UnstableDynamicsError(f"LAMMPS' {name} hold NaN: shorten the time step, or check the potential")
     return table

@@ -34,11 +34,11 @@ def record_file(name: str) -> str:
     return f"{name}.from-$(step)"
 
 
-def segments(folder: Path, name: str) -> Iterator[tuple[Path, float]]:
+def segments(folder: Path, name: str, suffix: str = "") -> Iterator[tuple[Path, float]]:
     """The files of one kind of record in their order, each with the last step for which it stands."""
-    starts = sorted(int(path.name.rpartition("-")[2]) for path in folder.glob(f"{name}.from-*"))
+    starts = sorted(int(path.name.removesuffix(suffix).rpartition("-")[2]) for path in folder.glob(f"{name}.from-*"))
     for start, end in zip(starts, [*starts[1:], math.inf], strict=False):
-        yield folder / f"{name}.from-{start}", end
+        yield folder / f"{name}.from-{start}{suffix}", end
 
 
 def seeds(settings: RunSettings, temperature: float, *kind: int) -> list[str]:

@@ -67,6 +67,12 @@ def _multiply(factors: Array, sites: Array, field: Array, start: int, near: Arra
     for site in range(len(sites)):
         for axis in range(3):
             _put(near, (3 * site + axis) * size, _get(field, (3 * sites[site] + axis) * row + start))
+    _pair_up(factors, near, products)
+
+
+@helper
+def _pair_up(factors: Array, near: Array, products: Array) -> None:
+    size = 4 * width(near)
     for k in range(len(factors)):
         a, b = _get(near, factors[k, 0] * size), _get(near, factors[k, 1] * size)
         _put(products, k * size, (a[0] * b[0], a[1] * b[1], a[2] * b[2], a[3] * b[3]))
@@ -125,6 +131,37 @@ def replace_by_gradient(matrix: Any, factors: Array, sites: Array, field: Array,
         for k in range(len(field)):
             _put(field, k * row + start, _get(total, k * size))
             _put(total, k * size, _zeros(field))
+
+
+@kernel
+def replace_by_moments(
+    matrix: Any, factors: Array, sites: Array, delays: Array, fields: Any, count: int, space: Any, moments: Array
+) -> None:
+    """`replace_by_gradient` for cells that see each of their sites a little later, by its one of the `delays`.
+
+    The two `fields` are the displacements and their rates. They become the gradient, and the gradient with each cell's
+    share weighted by its delay. `moments` is a second array like the last of the `space`.
+    """
+    (near, products, gradient, total), (field, rates) = space, fields
+    size, row, lanes = 4 * width(field), field.shape[1], width(field)
+    for start in range(0, count, size):
+        for cell in range(len(sites)):
+            for k in range(3 * sites.shape[1]):
+                at, delay = (3 * sites[cell, k // 3] + k % 3) * row + start, broadcast(delays, k // 3)
+                _put(near, k * size, _plus_product(_get(field, at), _get(rates, at), (delay, delay, delay, delay)))
+            _pair_up(factors, near, products)
+            _differentiate(matrix, factors, near, products, gradient)
+            for k in range(3 * sites.shape[1]):
+                at, delay = (3 * sites[cell, k // 3] + k % 3) * size, broadcast(delays, k // 3)
+                for lane in range(0, size, lanes):
+                    share = load(gradient, k * size + lane)
+                    store(total, at + lane, load(total, at + lane) + share)
+                    store(moments, at + lane, load(moments, at + lane) + share * delay)
+        for k in range(len(field)):
+            _put(field, k * row + start, _get(total, k * size))
+            _put(rates, k * row + start, _get(moments, k * size))
+            _put(total, k * size, _zeros(field))
+            _put(moments, k * size, _zeros(field))
 
 
 @inline
