@@ -13,6 +13,7 @@ from aiida_mctheat.core.analysis.relaxons import find_relaxons
 from aiida_mctheat.core.analysis.size import against_size
 from aiida_mctheat.core.arrays import Array, Progress, silent, stage
 from aiida_mctheat.core.errors import NoSolutionError, SettingsError, warn
+from aiida_mctheat.core.harmonic.fluctuations import anharmonicity
 from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.ifc import ForceConstants
 from aiida_mctheat.core.runtime.checkpoint import Checkpoint, fingerprint
@@ -94,6 +95,10 @@ def each_conductivity(
     with threadpool_limits(limits=1):
         setup = Setup.of(constants, KappaOptions(**shared))
     states = [Statistics(run.temperature, run.classical) for run in runs]
+    if setup.options.has_lines:
+        from aiida_mctheat.core.self_consistent.bath import require_warmth
+
+        require_warmth(setup.constants, max(states, key=lambda each: each.quantum))
     return _each(setup, states, Tasks(workers, progress, Checkpoint(checkpoint, name, checkpoint_interval)))
 
 
@@ -120,7 +125,7 @@ def _finish(reached: Reached, frames: FrameErrors, tasks: Tasks) -> Conductivity
     for remark in filter(None, [solution.remark, reached.remark, frames.remark]):
         warn(remark)
     diagnose(solution)
-    if system.options.spectra:
+    if system.options.spectra and not system.options.has_lines:
         from aiida_mctheat.core.spectra.self_energy import compute_spectra  # it needs SciPy
 
         extras["spectra"] = compute_spectra(solution, tasks)
@@ -132,11 +137,18 @@ def _finish(reached: Reached, frames: FrameErrors, tasks: Tasks) -> Conductivity
     budget = {"sampling": relative_size(solution.noise.error, solution.kappa), **reached.errors, **frames.errors}
     used = KappaSettings.at(solution.matrix.statistics.temperature, system.options.as_dict())
     result = _result(solution, used, reached.meshes, error_budget=budget, **extras)
+    if system.options.has_lines:
+        from aiida_mctheat.core.self_consistent.correction import with_lines
+
+        result = with_lines(result, solution, tasks)
     return result.less_bias(frames.bias) if frames.bias else result
 
 
 def _arrays(constants: ForceConstants) -> list[Array]:
-    parts = [*astuple(constants.crystal), *(astuple(constants.dipoles) if constants.dipoles else ())]
+    parts = [
+        *astuple(constants.crystal),
+        *(a for part in (constants.dipoles, constants.thermal_forces) if part for a in astuple(part)),
+    ]
     parts += [a for term in constants.terms.values() for a in (term.clusters.atoms, term.clusters.cells, term.values)]
     return [np.asarray(part) for part in parts if part is not None]
 
@@ -164,5 +176,6 @@ def _result(solution: Solution, settings: KappaSettings, meshes: dict[Any, Array
         widths={name: widths.get(name, nothing) for name in PROCESSES},
         normal_widths={"3ph": nothing, "4ph": nothing, **by_kind(normal)},
         engines={name: each.engine for name, each in processes.items() if each.engine and name in PROCESSES},
+        sigma_anh=anharmonicity(constants, system.mesh.symmetry, solution.matrix.statistics),
         **others,
     )

@@ -169,12 +169,25 @@ class KappaOptions(Settings):
     """Make the flexural branch of a sheet quadratic, as it is without tension."""
     symmetry_tolerance: SymmetryTolerance | None = None
     """Å, as for the fit. Force constants that were fitted with one keep it."""
+    self_consistent: bool = False
+    """Give the partners of each phonon their own spectral functions. No smearing is then left to choose."""
+    anharmonic_current: bool = False
+    """Add the heat that the anharmonic forces carry. It implies `self_consistent`."""
+    interference: bool = True
+    """With self-consistent lines, let four-phonon scattering interfere with two three-phonon steps."""
+    line_mesh: Grid | None = None
+    """The mesh of the partners of self-consistent lines. One of about 800 atoms, or `mesh` if coarser, if left out."""
     spectra: bool = False
     """Also compute the memory kernels, the spectral functions and the non-Markovian κ."""
     spectral_points: Annotated[int, Field(ge=16, le=2**14)] = 320
     """Most frequencies at which those are stored. They are computed on a finer grid."""
     insight: bool = False
     """Also compute Grüneisen parameters, κ against the size of a sample, and the relaxons."""
+
+    @property
+    def has_lines(self) -> bool:
+        """Whether the lines are self-consistent."""
+        return self.self_consistent or self.anharmonic_current
 
     @field_validator("scattering")
     @classmethod

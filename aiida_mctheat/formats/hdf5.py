@@ -18,6 +18,7 @@ from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Crystal, Supercell
 from aiida_mctheat.core.errors import FormatError, MctheatError
 from aiida_mctheat.core.ifc import BornCharges, Clusters, Dipoles, ForceConstants, Samples, Term, frame_slices
+from aiida_mctheat.core.ifc.constants import ThermalForces
 from aiida_mctheat.core.runtime.machine import require_memory
 from aiida_mctheat.core.settings import KappaSettings
 from aiida_mctheat.core.transport.result import TENSORS, Conductivity, Insight, Spectra
@@ -183,6 +184,8 @@ def _write_constants(file: h5py.File, constants: ForceConstants) -> None:
         file["corrected_blocks"] = constants.corrected_blocks
     if constants.dipoles:
         _write_fields(file, "dipoles", constants.dipoles)
+    if constants.thermal_forces:
+        _write_fields(file, "thermal_forces", constants.thermal_forces)
 
 
 def _read_constants(file: h5py.File) -> ForceConstants:
@@ -200,7 +203,8 @@ def _read_constants(file: h5py.File) -> ForceConstants:
             deviations[order] = arrays["deviations"].reshape(-1, *values.shape)
     dipoles = Dipoles(**_read_fields(file["dipoles"])) if "dipoles" in file else None
     corrected = int(file["corrected_blocks"][()]) if "corrected_blocks" in file else 0
-    return ForceConstants(crystal, terms, dipoles, deviations, "keep_cell" in file, corrected)
+    thermal = ThermalForces(**_read_fields(file["thermal_forces"])) if "thermal_forces" in file else None
+    return ForceConstants(crystal, terms, dipoles, deviations, "keep_cell" in file, corrected, thermal)
 
 
 def write_force_constants(path: Path, constants: ForceConstants, summary: dict[str, Any] | None = None) -> None:

@@ -11,7 +11,7 @@ from aiida_mctheat.core.ifc.fit import check_cutoffs
 from aiida_mctheat.core.runtime.parallel import Workers
 from aiida_mctheat.core.settings import FitSettings, KappaOptions
 from aiida_mctheat.core.transport.masses import assign_masses
-from aiida_mctheat.core.transport.setup import Setup, check_dimensions, choose_scattering, make_processes
+from aiida_mctheat.core.transport.setup import Setup, check_dimensions, check_lines, choose_scattering, make_processes
 from aiida_mctheat.core.uncertainty.mesh import mesh_series
 from aiida_mctheat.protocols.stand_in import stand_in
 from aiida_mctheat.sampling.dynamics.settings import MdSettings
@@ -50,6 +50,7 @@ def check_kappa(crystal: Crystal, orders: Container[int], values: Mapping[str, A
     kappa = KappaOptions(**values)
     scattering = choose_scattering(orders, kappa)
     check_dimensions(crystal, kappa)
+    check_lines(crystal, kappa, scattering)
     return assign_masses(crystal, kappa, "isotope" in scattering)
 
 

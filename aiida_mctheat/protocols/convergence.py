@@ -23,6 +23,8 @@ SHARES = {"sampling": 0.2, "md": 0.5, "mesh": 0.5} | dict.fromkeys(
 )
 """Of the tolerance. They add in squares to a little under one."""
 BLOCKS = 8
+FOR_THE_RESULT = "most_points", "spectral_points", "self_consistent", "anharmonic_current", "interference", "line_mesh"
+"""Settings of κ that trials do without. The relative errors that these measure hardly depend on them."""
 
 
 class ConvergenceSettings(Settings):
@@ -38,7 +40,7 @@ class ConvergenceSettings(Settings):
 
     def trial_kappa(self, kappa: Mapping[str, Any]) -> dict[str, Any]:
         """The settings of κ for a trial."""
-        kept = {name: value for name, value in kappa.items() if name not in ("most_points", "spectral_points")}
+        kept = {name: value for name, value in kappa.items() if name not in FOR_THE_RESULT}
         return {**kept, "tolerance": SHARES["sampling"] * self.tolerance, "spectra": False, "insight": False}
 
     def last_kappa(self, kappa: Mapping[str, Any]) -> dict[str, Any]:
@@ -52,9 +54,7 @@ def probe_kappa(crystal: Crystal, kappa: Mapping[str, Any]) -> dict[str, Any]:
     coarse = list(choose_shape(crystal, find_symmetry(crystal), MESH_LENGTH))
     if kappa.get("mesh") and np.prod(kappa["mesh"]) <= np.prod(coarse):
         return dict(kappa)
-    kept = {
-        name: value for name, value in kappa.items() if name not in ("most_points", "spectral_points", "mesh_tolerance")
-    }
+    kept = {name: value for name, value in kappa.items() if name not in (*FOR_THE_RESULT, "mesh_tolerance")}
     return {**kept, "mesh": coarse, "spectra": False, "insight": False}
 
 
@@ -148,7 +148,9 @@ def advance(
 def judge(budget: Mapping[str, float | None], tolerance: float) -> list[str]:
     """The sources in which κ is not converged: none if all are known, and together within the tolerance."""
     missed = total_error(budget) > tolerance
-    return [name for name, error in budget.items() if error is None or (missed and error > SHARES[name] * tolerance)]
+    return [
+        name for name, error in budget.items() if error is None or (missed and error > SHARES.get(name, 0) * tolerance)
+    ]
 
 
 def complaint(budget: Mapping[str, float | None], tolerance: float) -> list[str]:

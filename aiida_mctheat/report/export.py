@@ -12,7 +12,7 @@ from aiida_mctheat.core.harmonic.bands import BandPath, dispersion
 from aiida_mctheat.core.spectra.path import path_spectrum
 from aiida_mctheat.core.transport.result import Conductivity, unmeasured
 from aiida_mctheat.report.study import Study, mean_of
-from aiida_mctheat.report.tables import COMPONENTS, NON_MARKOVIAN, PARTS
+from aiida_mctheat.report.tables import ANHARMONIC, COMPONENTS, DETAILS, NON_MARKOVIAN, PARTS
 
 Rows = Iterable[Mapping[str, Any]]
 RELAXON_UNITS = {"lifetime": "_ps", "velocity": "_A_per_ps", "mean_free_path": "_A", "frequency": "_THz"}
@@ -39,13 +39,14 @@ def kappa_row(summary: dict[str, Any]) -> dict[str, Any]:
         "temperature_K": summary["temperature"],
         "kappa_mean": summary["kappa_mean"],
         **{f"kappa_{name}": summary["kappa"][a][b] for name, (a, b) in COMPONENTS.items()},
-        **{key: mean_of(summary, key) for key in (*PARTS, *NON_MARKOVIAN) if key in summary},
+        **{key: mean_of(summary, key) for key in (*PARTS, *ANHARMONIC, *DETAILS, *NON_MARKOVIAN) if key in summary},
         "total_error": summary["total_error"],
         "unmeasured": " ".join(unmeasured(summary["error_budget"])),
         **{f"error_{name}": error for name, error in sorted(summary["error_budget"].items())},
         "volume_A3": abs(np.linalg.det(summary["cell"])),
         "sigma_anh": summary.get("sigma_anh"),
         "unexplained": summary.get("unexplained"),
+        **{f"expected_deviation_{end}": (summary.get("expected_deviation") or {}).get(end) for end in ("low", "high")},
     }
 
 
@@ -61,7 +62,7 @@ def _columns(result: Conductivity) -> Iterator[tuple[str, dict[str, Any]]]:
         "mean_free_path_A": np.linalg.norm(result.mean_free_displacements, axis=-1),
         **{f"gamma_{name}_THz": widths for name, widths in sorted(result.widths.items())},
         **{f"gamma_{name}_normal_THz": widths for name, widths in sorted(result.normal_widths.items())},
-        **{key: result.mean(result.mode_kappas[key.removeprefix("kappa_")]) for key in PARTS},
+        **{f"kappa_{name}": result.mean(values) for name, values in result.mode_parts.items()},
         **({} if not insight or insight.gruneisen is None else {"gruneisen": insight.gruneisen}),
     }
     yield "modes", modes
@@ -72,7 +73,7 @@ def _columns(result: Conductivity) -> Iterator[tuple[str, dict[str, Any]]]:
         ("spectral_kappa", "frequency_THz", spectral_kappa(result)),
         ("accumulation", "mean_free_path_nm", accumulated_kappa(result)),
     ):
-        yield name, {x: curves.x, **{key: curves.parts[key.removeprefix("kappa_")] for key in PARTS}}
+        yield name, {x: curves.x, **{f"kappa_{part}": values for part, values in curves.parts.items()}}
     sizes = {f"n{axis + 1}": result.meshes[:, axis] for axis in range(3)}
     yield "meshes", {**sizes, "kappa_mean": result.mean(result.kappa_by_mesh)}
     if insight:

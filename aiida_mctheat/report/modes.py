@@ -12,7 +12,7 @@ from aiida_mctheat.core.harmonic.bands import BandPath
 from aiida_mctheat.core.spectra.path import path_spectrum
 from aiida_mctheat.core.transport.result import Conductivity, Insight
 from aiida_mctheat.report.plots import KAPPA, label_path, labelled, new_axes
-from aiida_mctheat.report.tables import PARTS
+from aiida_mctheat.report.tables import ANHARMONIC, PARTS
 
 DOTS: dict[str, Any] = {"marker": ".", "linestyle": "", "markersize": 3, "rasterized": True}
 NAMES = {"3ph": "three-phonon", "4ph": "four-phonon"}
@@ -62,8 +62,8 @@ def plot_gruneisen(result: Conductivity, axes: Axes | None = None) -> Axes:
 
 def _parts(curves: Curves, axes: Axes | None, **labels: Any) -> Axes:
     axes = new_axes(axes)
-    for key, label in PARTS.items():
-        axes.plot(curves.x, curves.parts[key.removeprefix("kappa_")], label=label)
+    for name, values in curves.parts.items():
+        axes.plot(curves.x, values, label=(PARTS | ANHARMONIC)[f"kappa_{name}"])
     axes.plot(curves.x, sum(curves.parts.values()), color="k", linewidth=1, label="total")
     return labelled(axes, **labels)
 

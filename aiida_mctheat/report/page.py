@@ -17,10 +17,11 @@ from aiida_mctheat.report.study import Study, mean_of
 from aiida_mctheat.report.tables import (
     LATTICE_ONLY,
     METHODS,
-    PARTS,
     SOURCES,
+    deviations_text,
     left_out_text,
     masses_text,
+    parts_of,
     potential_table,
 )
 
@@ -82,7 +83,7 @@ def _warnings(study: Study) -> Iterator[str]:
 def _conductivity(study: Study) -> Iterator[str]:
     summaries = study.summaries
     yield "<h2>Lattice thermal conductivity</h2>"
-    keys = {**PARTS, "kappa_nonmarkovian": "non-Markovian total"}
+    keys = {**parts_of(summaries), "kappa_nonmarkovian": "non-Markovian total"}
     rows = []
     for row in summaries:
         kappa = [*np.diagonal(row["kappa"]).round(10) + 0.0, f"{row['total_error']:.1%}"]
@@ -93,6 +94,7 @@ def _conductivity(study: Study) -> Iterator[str]:
     sources = "; ".join(SOURCES[name] for name in counted)
     yield _note(f"In W/m/K; the parts are means over the axes. The error is that of {sources}.")
     yield _note(left_out_text(summaries))
+    yield from map(_note, deviations_text(summaries).splitlines())
     yield _note(f"{LATTICE_ONLY} It is for these {masses_text(summaries[0]['atoms'])}.")
     figures = [
         (plots.plot_kappa(summaries, study.dynamics), f"Lattice κ against temperature. {left_out_text(summaries)}"),

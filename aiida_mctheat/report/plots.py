@@ -14,7 +14,7 @@ from aiida_mctheat.core.analysis.grating import grating_kappa
 from aiida_mctheat.core.harmonic.bands import BandPath, dispersion
 from aiida_mctheat.core.transport.result import Conductivity
 from aiida_mctheat.report.study import mean_of
-from aiida_mctheat.report.tables import METHODS, PARTS
+from aiida_mctheat.report.tables import METHODS, parts_of
 
 Summaries = Sequence[dict[str, Any]]
 KAPPA = "Lattice thermal conductivity (W/m/K)"
@@ -81,10 +81,10 @@ def plot_kappa(summaries: Summaries, dynamics: Summaries = (), axes: Axes | None
 
 
 def plot_parts(summaries: Summaries, axes: Axes | None = None) -> Axes:
-    """The single-mode, collective and coherent parts of the mean κ against temperature."""
+    """The parts of the mean κ against temperature."""
     axes = new_axes(axes)
     rows, temperatures = _by_temperature(summaries, axes)
-    for index, (key, label) in enumerate(PARTS.items()):
+    for index, (key, label) in enumerate(parts_of(rows).items()):
         axes.plot(temperatures, _means(rows, key), "o-", color=f"C{index}", label=label)
         if all(f"{key}_nonmarkovian" in row for row in rows):
             values = _means(rows, f"{key}_nonmarkovian")

@@ -11,10 +11,17 @@ from aiida_mctheat.report.study import mean_of
 
 COMPONENTS = {"xx": (0, 0), "yy": (1, 1), "zz": (2, 2), "yz": (1, 2), "xz": (0, 2), "xy": (0, 1)}
 PARTS = {"kappa_sma": "single-mode", "kappa_collective": "collective", "kappa_coherent": "coherent"}
+ANHARMONIC = {"kappa_anharmonic": "anharmonic current"}
+DETAILS = {
+    "kappa_cross": "anharmonic: cross term",
+    "kappa_remainder": "anharmonic: own term",
+    "kappa_one_shot": "total of sharp lines",
+}
 SOURCES = {
     "sampling": "the scattering samples",
     "md": "the number of frames",
     "mesh": "the mesh",
+    "lines": "the resolution of the self-consistent lines",
     "potential": "the correction of the trained potential",
     "cutoff_2": "the cutoff of order 2, which the supercell limits",
     "cutoff_3": "the cutoff of order 3",
@@ -22,12 +29,42 @@ SOURCES = {
 }
 LEFT_OUT = {**SOURCES, "md": "the noise of the fit", "cutoffs": "the cutoffs", "supercell": "the size of the supercell"}
 LATTICE_ONLY = "This is the conductivity of the lattice. In a metal, the electrons carry further heat."
+DEVIATION_SCOPE = "That is with four phonons and an orthogonal fit to frames of dynamics, and is not in the ±."
 METHODS = {"aemd": "AEMD", "green_kubo": "Green–Kubo"}
+CURRENTS = {"harmonic": "harmonic", "remainder": "remainder", "cross": "cross term"}
 NON_MARKOVIAN = {
     "kappa_sma_nonmarkovian": "non-Markovian single-mode",
     "kappa_coherent_nonmarkovian": "non-Markovian coherent",
     "kappa_nonmarkovian": "non-Markovian total",
 }
+
+
+def parts_of(summaries: Sequence[Mapping[str, Any]]) -> dict[str, str]:
+    """The keys and the labels of the parts that add up to κ in all of some summaries."""
+    return PARTS | {key: label for key, label in ANHARMONIC.items() if all(key in each for each in summaries)}
+
+
+def _span(summary: Mapping[str, Any]) -> str:
+    known = summary.get("expected_deviation")
+    return f"{known['low']:+.0%} to {known['high']:+.0%}" if known else ""
+
+
+def deviation_text(summary: Mapping[str, Any]) -> str:
+    """How far the theory has been from molecular dynamics at the σ_anh of a conductivity; empty if that is unknown."""
+    if not (known := summary.get("expected_deviation")):
+        return ""
+    (first, last), span = known["tested"], _span(summary)
+    beyond = "" if known["covered"] else ", and none is as anharmonic as this one"
+    return (
+        f"σ_anh is {known['sigma_anh']:.2f}. In crystals of σ_anh {first:.2f} to {last:.2f}, this theory has differed "
+        f"from molecular dynamics by {span}{beyond}."
+    )
+
+
+def deviations_text(summaries: Sequence[Mapping[str, Any]]) -> str:
+    """`deviation_text` for each temperature, with what it holds for."""
+    lines = [f"{each['temperature']:g} K: {text}" for each in summaries if (text := deviation_text(each))]
+    return "\n".join([*lines, DEVIATION_SCOPE]) if lines else ""
 
 
 def fit_table(summary: dict[str, Any]) -> str:
@@ -74,6 +111,8 @@ def kappa_table(summary: dict[str, Any]) -> str:
     smearing = f"σ = {settings['sigma']:g} THz" if settings["sigma"] else "adaptive smearing"
     if settings.get("integration") == "tetrahedron":
         smearing = f"tetrahedra, and {smearing} for 4ph" if "4ph" in processes else "tetrahedra"
+    if "kappa_one_shot" in summary:
+        smearing = "self-consistent lines"
     head = (
         f"{summary['temperature']:g} K, {'classical' if settings['classical'] else 'quantum'} statistics, "
         f"mesh {'×'.join(map(str, summary['mesh']))}, {' + '.join(processes)}, {smearing}"
@@ -83,7 +122,7 @@ def kappa_table(summary: dict[str, Any]) -> str:
     tensors = {**summary, "error": summary["total_error"] * np.abs(summary["kappa"])}
     rows = [
         [label, *(round(tensors[key][a][b], digits) + 0.0 for a, b in COMPONENTS.values())]
-        for key, label in {**PARTS, "kappa": "total", "error": "±", **NON_MARKOVIAN}.items()
+        for key, label in {**parts_of([summary]), "kappa": "total", "error": "±", **DETAILS, **NON_MARKOVIAN}.items()
         if key in tensors
     ]
     if in_time := [name for name, engine in summary.get("engines", {}).items() if engine == "time-domain"]:
@@ -91,7 +130,8 @@ def kappa_table(summary: dict[str, Any]) -> str:
     head += f", thickness {settings['thickness']:g} Å" if settings["thickness"] else ""
     table = tabulate(rows, headers=["lattice κ (W/m/K)", *COMPONENTS], floatfmt=f".{digits}f")
     errors = f"Errors: {budget_text(summary['error_budget'])}. {left_out_text([summary])}"
-    return "\n\n".join([f"{head}\n{masses_text(summary['atoms'])}", table, errors, LATTICE_ONLY])
+    parts = f"{head}\n{masses_text(summary['atoms'])}", table, errors, deviations_text([summary]), LATTICE_ONLY
+    return "\n\n".join(filter(None, parts))
 
 
 def left_out_text(summaries: Sequence[Mapping[str, Any]]) -> str:
@@ -171,24 +211,24 @@ def _forces_text(result: dict[str, Any]) -> str:
 def temperatures_table(results: list[dict[str, Any]]) -> str:
     """κ against temperature, with all its known errors together. That and the parts are means over the axes."""
 
-    parts = {**PARTS, **({"kappa_nonmarkovian": "non-Markovian"} if "kappa_nonmarkovian" in results[0] else {})}
+    others = (
+        {"kappa_one_shot": "sharp lines"} if "kappa_one_shot" in results[0] else {"kappa_nonmarkovian": "non-Markovian"}
+    )
+    parts = parts_of(results) | {key: label for key, label in others.items() if key in results[0]}
     rows = []
     for result in results:
         state = abs(np.linalg.det(result["cell"])), result["sigma_anh"], result.get("unexplained")
         kappa = *np.diagonal(result["kappa"]).round(10), result["total_error"] * result["kappa_mean"]
         rows.append([result["temperature"], *state, *kappa, *(mean_of(result, key) for key in parts)])
     headers = ["T (K)", "V (Å³)", "σ_anh", "unexplained", "κ_xx", "κ_yy", "κ_zz", "±", *parts.values()]
-    formats = ["g", ".3f", ".3f", ".0%", *["#.4g"] * 3, ".2g", *[".4g"] * 4]
+    formats = ["g", ".3f", ".3f", ".0%", *["#.4g"] * 3, ".2g", *[".4g"] * len(parts)]
     budgets = "".join(f"\n{result['temperature']:g} K: {budget_text(result['error_budget'])}" for result in results)
     table = tabulate(rows, headers=headers, floatfmt=formats, missingval="-")
     lines = [f"Lattice κ in W/m/K, with {masses_text(results[0]['atoms'])}", table]
     lines.append(f"Errors{budgets}\n{left_out_text(results)}")
     if notes := [f"\n{result['temperature']:g} K: {text}" for result in results if (text := _forces_text(result))]:
         lines.append("Forces" + "".join(notes))
-    return "\n\n".join([*lines, LATTICE_ONLY])
-
-
-CURRENTS = {"harmonic": "harmonic", "remainder": "remainder", "cross": "cross term"}
+    return "\n\n".join(filter(None, [*lines, deviations_text(results), LATTICE_ONLY]))
 
 
 def heat_table(result: dict[str, Any]) -> str:
@@ -215,11 +255,16 @@ def campaign_table(crystals: list[dict[str, Any]]) -> str:
     for crystal in crystals:
         for row in crystal["results"]:
             kappa = row["kappa_mean"], row["kappa_mean"] * row["total_error"]
-            rows.append([crystal["name"], row["temperature"], *kappa, row["sigma_anh"], len(row["warnings"])])
-    headers = ["crystal", "T (K)", "lattice κ (W/m/K)", "±", "σ_anh", "warnings"]
+            rows.append(
+                [crystal["name"], row["temperature"], *kappa, row["sigma_anh"], _span(row), len(row["warnings"])]
+            )
+    headers = ["crystal", "T (K)", "lattice κ (W/m/K)", "±", "σ_anh", "theory's deviation", "warnings"]
     parts = [tabulate(rows, headers, floatfmt=["", "g", ".4g", ".2g", ".3f"], disable_numparse=[0])] if rows else []
     if rows:
         parts.append(left_out_text([row for crystal in crystals for row in crystal["results"]]))
+        parts.append(
+            f"The theory's deviation is the range that it has had from dynamics at a like σ_anh. {DEVIATION_SCOPE}"
+        )
     causes: dict[str, list[str]] = {}
     for crystal in crystals:
         for failure in crystal["failures"]:

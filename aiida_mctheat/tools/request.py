@@ -47,6 +47,8 @@ class Request:
     symmetry_tolerance: float | None = None
     threads: int | None = None
     trains_anyway: bool = False
+    self_consistent: bool | None = None
+    anharmonic_current: bool | None = None
 
     @property
     def trains(self) -> bool:
@@ -79,6 +81,7 @@ class Request:
         """The settings by step, once the options have been checked against each other."""
         settings = copy.deepcopy(self.settings)
         short = {"model.family": self.family, "convergence.tolerance": self.converge, "md.cell": self.cell}
+        short |= {f"kappa.{name}": getattr(self, name) or None for name in ("self_consistent", "anharmonic_current")}
         if not self.has_potential:
             settings.setdefault("sample", {})
         if self.sampler != "md" or "sample" in settings or self._sets_sample:  # else NPT and NVT are a job each

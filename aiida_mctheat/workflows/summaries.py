@@ -50,7 +50,10 @@ def summarise(
         "constants_temperature": fit.get("temperature"),
         "cutoffs": fit.get("settings", {}).get("cutoffs"),
         **{key: value for key, value in kappa.items() if key.startswith("kappa")},
-        **{key: kappa.get(key) for key in ("temperature", "formula", "mesh", "atoms", "error_budget")},
+        **{
+            key: kappa.get(key)
+            for key in ("temperature", "formula", "mesh", "atoms", "error_budget", "expected_deviation")
+        },
         "atom_types": next((node.get("atom_types") for node in sampling.values()), None),
         "whole_supercell": fit.get("settings", {}).get("whole_supercell", []),
         **_about_forces(steps, crystal.is_sheet),

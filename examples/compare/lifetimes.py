@@ -20,7 +20,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 from scipy import signal
 from tabulate import tabulate
-from variants import read_chains, variants
+from variants import read_chains, refit, solve, variants
 
 from aiida_mctheat import api
 from aiida_mctheat.core import units
@@ -113,8 +113,12 @@ def main() -> None:
     replicas = [(weights * lifetimes(np.delete(runs, run, axis=0), interval)).sum() for run in range(len(runs))]
     error = np.std(replicas) * np.sqrt(len(runs) - 1)
 
-    predicted = {}
-    for name, result in variants(chain, mesh=shape, classical=True, tolerance=0.003).items():
+    predicted, settings, fitted = {}, {"mesh": shape, "classical": True, "tolerance": 0.003}, refit(chain)
+    found = variants(chain, **settings)
+    for name, interference in ("self-consistent, no interference", False), ("self-consistent", True):
+        lines = {"self_consistent": True, "interference": interference, "tolerance": 0.01}
+        found[name] = solve(chain, fitted, "3ph", "4ph", **settings | lines)
+    for name, result in found.items():
         rates = 4 * np.pi * sum(result.widths.values()) + 1e-12
         predicted[name] = -np.expm1(-rates * runs.shape[1] * interval) / rates  # over the same window
     shown = (counts[:, None] > 0) & (phonons.frequencies > 0)

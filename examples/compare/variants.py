@@ -38,13 +38,19 @@ def solve(chain: Any, constants: api.ForceConstants, *scattering: str, **changes
     return api.compute_conductivity(constants, api.KappaSettings.at(chain.inputs.temperature.value, values))
 
 
+def refit(chain: Any, method: str = "orthogonal") -> api.ForceConstants:
+    """The constants of a work chain's frames by one method, with no jackknife."""
+    born = chain.inputs.born.get_born() if "born" in chain.inputs else None
+    results = chain.outputs.results
+    settings = api.FitSettings(cutoffs=results["cutoffs"], whole_supercell=results["whole_supercell"], method=method)
+    return api.fit_force_constants(chain.outputs.samples.get_samples(), settings, born=born).force_constants
+
+
 def variants(chain: Any, methods: Sequence[str] = METHODS, **changes: Any) -> dict[str, api.Conductivity]:
     """κ with three phonons and the first method of fitting, and then with four phonons and each."""
-    born = chain.inputs.born.get_born() if "born" in chain.inputs else None
     found: dict[str, api.Conductivity] = {}
     for method in methods:
-        settings = api.FitSettings(cutoffs=chain.outputs.results["cutoffs"], method=method)
-        constants = api.fit_force_constants(chain.outputs.samples.get_samples(), settings, born=born).force_constants
+        constants = refit(chain, method)
         if not found:
             found["three-phonon"] = solve(chain, constants, "3ph", **changes)
         found[method] = solve(chain, constants, "3ph", "4ph", **changes)

@@ -8,6 +8,7 @@ are models on which to set theory against dynamics, and their κ is not that of 
 """
 
 import sys
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -15,16 +16,17 @@ from scipy.special import erfc
 
 from aiida_mctheat.core.units import COULOMB
 
+Energy = Callable[[np.ndarray], np.ndarray]
 SCREENING = 2.25
 """The argument of erfc at the cutoff."""
 
 
-def born_mayer(strength: float, diameter: float, sixth: float, eighth: float):
+def born_mayer(strength: float, diameter: float, sixth: float, eighth: float) -> Energy:
     """The energy in eV as a function of Å."""
     return lambda r: strength * np.exp((diameter - r) / 0.317) - sixth / r**6 - eighth / r**8
 
 
-def powers(strength: float, power: int, fourth: float, sixth: float):
+def powers(strength: float, power: int, fourth: float, sixth: float) -> Energy:
     """The same, from coefficients in units of e²/4πε₀."""
     return lambda r: COULOMB * (strength / r**power - fourth / r**4 - sixth / r**6)
 
@@ -49,7 +51,7 @@ MODELS = {  # the cutoff in Å; for each pair, the product of the charges and th
 }
 
 
-def table(cutoff: float, charges: float, rest) -> str:
+def table(cutoff: float, charges: float, rest: Energy) -> str:
     """The rows of one pair."""
 
     def energy(r: np.ndarray) -> np.ndarray:

@@ -13,9 +13,11 @@ from scipy import constants as si
 from scipy import integrate, linalg, signal
 
 from aiida_mctheat.core.analysis.curves import size_law
+from aiida_mctheat.core.errors import IncompleteOutputError
 from aiida_mctheat.forces.lammps.potential import Potential
 from aiida_mctheat.formats.structure import from_atoms
 from aiida_mctheat.md_transport import aemd, green_kubo
+from aiida_mctheat.md_transport.harmonic_current import harmonic_currents
 from aiida_mctheat.md_transport.settings import HeatSettings
 
 ARGON = EXAMPLES / "structures" / "Ar.vasp", "--pair-style", "lj/smooth/linear 7.0", "--pair-coeff", "* * 0.0104 3.4"
@@ -95,6 +97,39 @@ def test_the_recorded_flux_is_that_of_irving_and_kirkwood(tmp_path):
     np.testing.assert_allclose(
         np.loadtxt(tmp_path / "fluxes.from-0")[-1, 1:4], wanted, atol=1e-3 * np.abs(wanted).max()
     )
+
+
+@pytest.mark.parametrize(
+    ("crystal", "potential"),
+    [
+        (from_atoms(bulk("Ar", a=5.27)), Potential("lj/smooth/linear 4.9", ["* * 0.24 3.32"], ["units real"])),
+        (
+            from_atoms(bulk("ArKr", "rocksalt", a=5.6)),
+            Potential(
+                "morse/smooth/linear 4.5",
+                ["1 2 0.2 1.2 2.8", "1 1 0.03 1.2 3.96", "2 2 0.05 1.2 3.96"],
+                elements=["Ar", "Kr"],
+            ),
+        ),
+    ],
+    ids=["real units", "two elements"],
+)
+def test_a_cold_crystal_has_the_harmonic_current_alone(crystal, potential, tmp_path):
+    """The run is in a skewed box and in two jobs, of which the first is cut off within a record."""
+    lengths = {"timestep": 10, "equilibration": 1, "interval": 0.05, "supercell": (4, 4, 5), "parts": True}
+    run(tmp_path, crystal, potential, HeatSettings(method="green_kubo", duration=4, **lengths), 0.02)
+    with next(tmp_path.glob("motion.*")).open("ab") as stream:
+        stream.write(b"\xf6\xff\xff")
+    settings = HeatSettings(method="green_kubo", duration=12, **lengths)
+    with pytest.raises(IncompleteOutputError):
+        harmonic_currents(tmp_path, settings.build(crystal), settings, potential)
+    arrays, summary = green_kubo.analyse(*run(tmp_path, crystal, potential, settings, 0.02), potential)
+    assert summary["sigma_anh"] < 0.05
+    whole, harmonic, remainder = (arrays[name].mean(axis=0)[-1] for name in ("integrals", "harmonic", "remainder"))
+    assert harmonic == pytest.approx(whole, rel=0.05)
+    assert abs(remainder) < 0.01 * whole
+    found = green_kubo.combine(arrays["time"], [arrays["integrals"]], {key: [arrays[key]] for key in green_kubo.PARTS})
+    assert sum(part["kappa"] for part in found["parts"].values()) == pytest.approx(found["kappa"])
 
 
 @functools.cache
@@ -190,10 +225,11 @@ def test_the_two_methods_agree_on_argon_and_share_a_report(mctheat, tmp_path):
     assert "running on" in done.stderr
     assert "κ is that of the one length" in done.stderr
     assert first["heat_capacity"] == pytest.approx(3.3, abs=0.6)
-    words = "--repeats", 1, "--set", "run.duration=400", "--set", "series.width=16"
+    words = "--repeats", 1, "--set", "run.duration=400", "--set", "series.width=16", "--parts"
     (second,) = json.loads(mctheat("green-kubo", *ARGON, *SMALL, "--temperatures", 60, *words).stdout)["results"]
     # Each has an error of a fifth, so this only shows that the parts fit together. Their factors are tested above.
     assert first["kappa"] == pytest.approx(second["kappa"], rel=0.45)
+    assert second["parts"]["remainder"]["kappa"] == pytest.approx(0.036, rel=0.4)
     mctheat("report", first["uuid"], second["uuid"], "--csv", "tables")
     assert all(name in (tmp_path / "report.html").read_text() for name in ("AEMD", "Green–Kubo", second["uuid"]))
     assert len((tmp_path / "tables" / "dynamics.csv").read_text().splitlines()) == 4

@@ -10,7 +10,7 @@ from aiida_mctheat.core.transport.result import Conductivity
 
 
 class Curves(NamedTuple):
-    """Abscissae (points,), and (points,) for each of `sma`, `collective` and `coherent`."""
+    """Abscissae (points,), and (points,) for each of the `Conductivity.mode_parts`."""
 
     x: Array
     parts: dict[str, Array]
@@ -18,7 +18,7 @@ class Curves(NamedTuple):
 
 def _carried(result: Conductivity) -> dict[str, Array]:
     axes = result.crystal.periodic.sum()
-    return {name: np.trace(modes, axis1=2, axis2=3).ravel() / axes for name, modes in result.mode_kappas.items()}
+    return {name: np.trace(modes, axis1=2, axis2=3).ravel() / axes for name, modes in result.mode_parts.items()}
 
 
 def spectral_kappa(result: Conductivity, points: int = 300) -> Curves:
@@ -33,8 +33,7 @@ def spectral_kappa(result: Conductivity, points: int = 300) -> Curves:
 def accumulated_kappa(result: Conductivity, points: int = 200) -> Curves:
     """κ of the modes whose mean free path is under each length in nm. The parts end on those of the result.
 
-    A mode's single-mode and collective κ count at the length of its mean free displacement, and its coherent κ at its
-    coherence length.
+    A mode's coherent κ counts at its coherence length, and its other parts at the length of its mean free displacement.
     """
     carried, free = _carried(result), np.linalg.norm(result.mean_free_displacements, axis=-1)
     lengths = {name: (result.coherence_lengths if name == "coherent" else free).ravel() / 10 for name in carried}

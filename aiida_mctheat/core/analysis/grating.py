@@ -28,13 +28,12 @@ def grating_kappa(result: Conductivity, direction: Array, periods: Array) -> Arr
     """(count,) κ in W/m/K that AEMD finds along a unit vector (3,), in boxes whose lengths in Å are `periods` (count,).
 
     The decay is fitted as AEMD's is. All lifetimes are scaled by one factor to take in the collective part, and the
-    coherent part diffuses, so a long box has the whole κ.
+    coherent part diffuses with any anharmonic current's own, so a long box has the whole κ.
     """
     turned = find_symmetry(result.crystal).cartesian.swapaxes(1, 2) @ direction
     turned, counts = np.unique(turned.round(9) + 0.0, axis=0, return_counts=True)
-    whole, sma, coherent = (
-        direction @ part @ direction for part in (result.kappa, result.kappa_sma, result.kappa_coherent)
-    )
+    diffusing = result.kappa_coherent + np.sum(result.mode_kappas.get("remainder", np.zeros((1, 1, 3, 3))), axis=(0, 1))
+    whole, sma, coherent = (direction @ part @ direction for part in (result.kappa, result.kappa_sma, diffusing))
     if not min(sma, whole - coherent) > 0:
         return np.full(len(periods), whole)
     linewidths = np.sum(list(result.widths.values()), axis=0)

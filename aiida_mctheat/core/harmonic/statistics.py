@@ -37,6 +37,11 @@ class Statistics:
             return reciprocal_or_zero(frequencies)
         return reciprocal_or_zero(np.expm1(np.minimum(frequencies / self.thermal, 200))) / self.thermal
 
+    def powers(self, frequencies: Array) -> Array:
+        """√(n(n + 1)), scaled as the occupations are."""
+        occupations = self.occupations(frequencies)
+        return np.sqrt(occupations * (occupations + self.quantum))
+
     def heat_capacities(self, frequencies: Array) -> Array:
         """c/k_B for frequencies in THz."""
         occupations = self.occupations(frequencies)

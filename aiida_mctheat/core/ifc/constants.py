@@ -89,6 +89,25 @@ class Dipoles:
 
 
 @dataclass(frozen=True, eq=False)
+class ThermalForces:
+    """The size of the forces in the thermal frames of a fit.
+
+    Attributes:
+        temperature: K.
+        squares: (orders + 1,) the mean |f|² of an atom that each order explains, and what they leave, (eV/Å)².
+        components: how many forces were averaged.
+    """
+
+    temperature: float
+    squares: Array
+    components: int
+
+    @property
+    def sigma_anh(self) -> float:
+        return float(np.sqrt(self.squares[1:].sum() / self.squares.sum()))
+
+
+@dataclass(frozen=True, eq=False)
 class ForceConstants:
     """A crystal and its force constants by order, such that f = −Φu − Ψ³uu/2 − Ψ⁴uuu/6.
 
@@ -97,6 +116,7 @@ class ForceConstants:
         deviations: by order, (blocks, clusters, 3, ..., 3) how the values change without each block of frames.
         keep_cell: whether a given mesh refers to this cell even if it is not primitive, as it did in its source.
         corrected_blocks: how many of those blocks, at the end, are of the frames that correct a trained potential.
+        thermal_forces: those of the frames, if the orders were fitted one after another to thermal ones.
     """
 
     crystal: Crystal
@@ -105,6 +125,7 @@ class ForceConstants:
     deviations: dict[int, Array] = field(default_factory=dict)
     keep_cell: bool = False
     corrected_blocks: int = 0
+    thermal_forces: ThermalForces | None = None
 
     def __post_init__(self) -> None:
         if self.dipoles:

@@ -17,7 +17,7 @@ from aiida_mctheat.core.crystal.symmetry import refine
 from aiida_mctheat.core.errors import CutoffError, MctheatError, TooFewFramesError, warn
 from aiida_mctheat.core.ifc.basis import SLACK, Basis
 from aiida_mctheat.core.ifc.born import BornCharges, warn_without_charges
-from aiida_mctheat.core.ifc.constants import Dipoles, ForceConstants, PeriodicClusters, Term
+from aiida_mctheat.core.ifc.constants import Dipoles, ForceConstants, PeriodicClusters, Term, ThermalForces
 from aiida_mctheat.core.ifc.cost import require_fit_memory
 from aiida_mctheat.core.ifc.ewald import acoustic_excess, dipole_forces, split_at
 from aiida_mctheat.core.ifc.pairs import impose_acoustic
@@ -150,10 +150,16 @@ def _fit(
 
     terms, changes = _jackknife(regression, equations, models, settings.blocks or 0)
     terms[2], corrected = replace(terms[2], values=terms[2].values + offset), list[dict[int, Term]]()
+    explained = -np.diff(np.square([force_rms, *residuals, 0.0]))
     if differences:
         differences = _on_ideal_sites(differences, settings.symmetry_tolerance)
         added, corrected = _correction(regression, differences, method)
+        before = [np.square(term.values).sum() for term in terms.values()]
         terms = {order: replace(term, values=term.values + added[order].values) for order, term in terms.items()}
+        # The reference's forces are not known on all frames. Their size follows that of the constants.
+        explained[1:-1] *= np.divide(
+            [np.square(term.values).sum() for term in terms.values()], np.maximum(before, 1e-300)
+        )[1:]
     deviations = {
         order: np.array([_unfolded(each[order], supercell).values for each in changes + corrected], np.float32)
         for order in terms
@@ -161,7 +167,10 @@ def _fit(
     }
     progress("least squares", 1, 1)
     terms = {order: _unfolded(term, supercell) for order, term in terms.items()}
-    constants = ForceConstants(crystal, terms, dipoles, deviations, corrected_blocks=len(corrected))
+    thermal = None
+    if samples.thermal and samples.temperature and method != "joint":
+        thermal = ThermalForces(samples.temperature, explained, 3 * samples.frames * len(supercell))
+    constants = ForceConstants(crystal, terms, dipoles, deviations, False, len(corrected), thermal)
     quality = force_rms, residuals[0] / force_rms, residuals, errors, regression.unknowns
     return Fit(constants, settings.updated(method=method), samples.frames, samples.temperature, *quality)
 
@@ -202,7 +211,10 @@ def _correction(regression: Parameters, differences: Samples, method: str) -> An
     blocks = min(max(differences.frames, 3), CORRECTION_BLOCKS)
     _check_counts(differences, regression, blocks)
     equations = regression.equations(differences, _edges(differences, blocks), method)
-    return _jackknife(regression, equations, equations.solve(), blocks)
+    models = equations.solve()
+    if equations.remark:
+        warn(f"in the correction, {equations.remark}")
+    return _jackknife(regression, equations, models, blocks)
 
 
 def _unfolded(term: Term, supercell: Supercell) -> Term:

@@ -70,7 +70,7 @@ def _idealise_pairs(constants: ForceConstants, symmetry: Symmetry, rotational: b
     changes = [steps(replica.terms[2])[2].values - pairs.values for replica in constants.replicas()]
     deviations = {**constants.deviations, 2: np.array(changes)} if changes else {}
     terms = {**constants.terms, 2: pairs}
-    return ForceConstants(crystal, terms, dipoles, deviations, corrected_blocks=constants.corrected_blocks)
+    return replace(constants, crystal=crystal, terms=terms, dipoles=dipoles, deviations=deviations, keep_cell=False)
 
 
 def _departure(term: Term, found: Array, values: Array) -> float:

@@ -24,11 +24,13 @@ class Lineshapes:
     Attributes:
         points, weights: (points,) THz.
         values: (n, points) χ'', 1/THz.
+        detunings: (n, points) the real part of the Green's function over its imaginary part.
     """
 
     points: Array
     weights: Array
     values: Array
+    detunings: Array
 
     @classmethod
     def of(cls, frequencies: Array, spacing: float, kernel: Array, friction: Array, edges: Array) -> Self:
@@ -60,8 +62,14 @@ class Lineshapes:
         at = (points / spacing).astype(int)
         found = energies[:, at] + (points - nodes[at]) * slopes[:, at]
         damping = found.imag + 2 * points * friction[:, None]
-        denominator = (frequencies[:, None] ** 2 - points**2 - found.real) ** 2 + damping**2
-        return cls(points, halves.repeat(2), 2 / np.pi * frequencies[:, None] * damping / denominator)
+        distance = frequencies[:, None] ** 2 - points**2 - found.real
+        values = 2 / np.pi * frequencies[:, None] * damping / (distance**2 + damping**2)
+        return cls(points, halves.repeat(2), values, distance / damping)
+
+    def at_points(self, values: Array, spacing: float) -> Array:
+        """(..., points) from values (..., nodes) on the grid."""
+        below, upper = np.divmod(self.points / spacing, 1)
+        return values[..., below.astype(int)] * (1 - upper) + values[..., below.astype(int) + 1] * upper
 
     def sum_rules(self, frequencies: Array) -> Array:
         """(2, n) Ω ∫ χ''/ω dω and ∫ ωχ'' dω / Ω, which should both be 1."""

@@ -39,8 +39,12 @@ class Tail(NamedTuple):
     diverging: Array
 
 
-def long_wave_tail(mesh: Mesh, heats: Array) -> Tail:
-    """For (nq, n, 3) what each mode, with its weight, adds to the diagonal of κ. A uniform mesh gets none."""
+def long_wave_tail(mesh: Mesh, heats: Array, viscous: float = 0.0) -> Tail:
+    """For (nq, n, 3) what each mode, with its weight, adds to the diagonal of κ. A uniform mesh gets none.
+
+    `viscous` goes from 0 to 1 as the partners' lines grow wider than the longest waves are fast. Those are then damped
+    as Akhiezer found, and all have the power 2.
+    """
     factors, totals = np.ones(heats.shape[:2]), heats.sum(axis=(0, 1))
     if not isinstance(mesh, GradedMesh) or not totals.max() > 0:
         return Tail(factors, *np.zeros((3, 3)))
@@ -56,7 +60,7 @@ def long_wave_tail(mesh: Mesh, heats: Array) -> Tail:
 
     # By branch and axis, as shares of κ.
     inner, outer = np.tensordot(windows, heats[1:, :3].clip(min=0), axes=1) / np.maximum(totals, 1e-3 * totals.max())
-    steepest = np.array(LIMITING_POWERS) + axes - 3
+    steepest = np.array(LIMITING_POWERS) * (1 - viscous) + 2 * viscous + axes - 3
     added = np.interp(power(inner.sum(axis=1), outer.sum(axis=1)).clip(max=steepest), finite, shortfalls)
     factors[1:, :3] += np.outer(windows[0], added)
     share, powers = added @ inner, power(inner, outer)

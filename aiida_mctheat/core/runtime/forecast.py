@@ -63,8 +63,16 @@ def forecast_conductivity(
         *coarse, last = mesh_series(setup)[:3]
         system = setup.on(last.options, workers, last.graded)
         trial = _trial(system, statistics)
-        memory, seconds = peak_bytes(system, trial.processes.values()), trial.seconds + trial.extras
-        seconds += sum(_trial(setup.on(options, workers, graded), statistics).seconds for options, graded in coarse)
+        memory = peak_bytes(system, trial.processes.values())
+        seconds = sum(_trial(setup.on(options, workers, graded), statistics).seconds for options, graded in coarse)
+        if settings.has_lines:
+            from aiida_mctheat.core.self_consistent import bath, cost
+
+            bath.require_warmth(setup.constants, statistics)
+            partners = bath.Bath(system, statistics)
+            memory += cost.require_room_for_lines(partners)
+            trial = trial._replace(extras=trial.extras + cost.seconds_for_lines(partners))
+        seconds += trial.seconds + trial.extras
         if constants.deviations:
             small = jackknife_system(setup, system)
             replica = _trial(small, statistics)
@@ -102,7 +110,7 @@ def _trial(system: System, statistics: Statistics) -> _Trial:
         )
         seconds += sum(timing.linewidths for timing in new.values()) + last.noise + ITERATIONS * last.product
     shapes = field[..., 0].size * SPECTRUM_SECONDS / system.concurrency
-    extras = system.options.spectra * (last.spectrum + shapes)
+    extras = (system.options.spectra and not system.options.has_lines) * (last.spectrum + shapes)
     extras += system.options.insight * INSIGHT_SOLUTIONS * ITERATIONS * last.product
     return _Trial(final, seconds, extras, preparation + last.linewidths + ITERATIONS * last.product)
 

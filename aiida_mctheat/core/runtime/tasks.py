@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from aiida_mctheat.core.arrays import Progress, silent
@@ -38,6 +38,15 @@ class Tasks:
             results[iq] = result
             self.checkpoint.add(keys[iq], result)
         return results
+
+    def gathered(
+        self, stage: str, function: Callable[[int], Any], keys: dict[int, str], kind: Any, most: int
+    ) -> list[Any]:
+        """A `resumed` function of each draw in `keys`, from all ranks, of which each uses `most` threads at most."""
+        workers = replace(self.workers, threads=max(1, min(most, self.workers.threads)))
+        own = {number: keys[number] for number in workers.share(list(keys))}
+        found = workers.gather(replace(self, workers=workers).resumed(stage, function, own, kind, "draws"))
+        return [found[number] for number in keys]
 
 
 def seconds_of(function: Callable[[], Any]) -> float:

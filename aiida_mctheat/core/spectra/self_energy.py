@@ -5,6 +5,8 @@ The kernels are summed over the very samples that gave the Markovian linewidths,
 """
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,63 +32,92 @@ class _Point(NamedTuple):
     sums: Array
 
 
+class Kernels(NamedTuple):
+    """The memory of every mode, on `nodes` frequencies that are `spacing` THz apart.
+
+    Attributes:
+        at: from a q-point to Γ(ω) (n, nodes) in THz, for each of the `names`.
+        friction: (nq, n) a further half width with no memory, THz.
+    """
+
+    spacing: float
+    nodes: int
+    names: list[str]
+    at: Callable[[int], list[Array]]
+    friction: Array
+
+
 def compute_spectra(solution: Solution, tasks: Tasks) -> Spectra:
     """The kernels, the spectral functions and the non-Markovian κ on the mesh."""
     system, processes = solution.matrix.system, solution.matrix.processes
-    phonons, (nq, n) = system.phonons, system.shape
-    highest = max([2, *(each.ORDER for each in processes.values())])
+    phonons, highest = system.phonons, max([2, *(each.ORDER for each in processes.values())])
     grid = FrequencyGrid.covering(phonons.partners, system.gaussians, highest)
     kernels = {name: kernel for name, process in processes.items() if (kernel := process.spectrum(grid))}
-    friction = sum((each.linewidths for name, each in processes.items() if name not in kernels), np.zeros((nq, n)))
+    friction = sum((each.linewidths for name, each in processes.items() if name not in kernels), np.zeros(system.shape))
     markovian = by_kind({name: processes[name].linewidths for name in kernels})
-    kept = slice(None, None, math.ceil(grid.nodes / system.options.spectral_points))
-    edges = bin_edges(grid.frequencies[kept])
+
+    def at(iq: int) -> list[Array]:
+        parts = by_kind({name: phonons.averaging[iq] @ kernel(iq) for name, kernel in kernels.items()})
+        if not system.tetrahedra:
+            return list(parts.values())
+        return [_through(grid.frequencies, parts[key], phonons.frequencies[iq], markovian[key][iq]) for key in parts]
+
+    found = Kernels(grid.spacing, grid.nodes, list(markovian), at, friction)
+    spectra, single, _ = spectra_of(found, solution, solution.tail.factors, tasks)
+    _diagnose(single, solution.modes["sma"])
+    return replace(spectra, kappa_sma=spectra.kappa_sma - solution.noise.bias_rta.sum(axis=(0, 1)))
+
+
+def spectra_of(kernels: Kernels, solution: Solution, tail: Array, tasks: Tasks) -> tuple[Spectra, Array, Array]:
+    """Those of some kernels, with the single-mode and the coherent κ by mode (nq, n, 3, 3).
+
+    `tail` (nq, n) are the factors for the longest waves. Warns if a sum rule is missed.
+    """
+    system, statistics = solution.matrix.system, solution.matrix.statistics
+    phonons, (nq, n), grid = system.phonons, system.shape, kernels.spacing * np.arange(kernels.nodes)
+    kept = slice(None, None, math.ceil(kernels.nodes / system.options.spectral_points))
+    edges = bin_edges(grid[kept])
 
     def work(iq: int) -> _Point:
-        frequencies = phonons.frequencies[iq]
-        parts = list(by_kind({name: phonons.averaging[iq] @ kernel(iq) for name, kernel in kernels.items()}).values())
-        if system.tetrahedra:
-            wanted = (each[iq] for each in markovian.values())
-            parts = [
-                _through(grid.frequencies, part, frequencies, own) for part, own in zip(parts, wanted, strict=True)
-            ]
-        linewidths = sum(parts, np.zeros((n, grid.nodes)))
+        frequencies, parts, friction = phonons.frequencies[iq], kernels.at(iq), kernels.friction[iq]
+        linewidths = sum(parts, np.zeros((n, kernels.nodes)))
         real = kramers_kronig(linewidths)
-        shapes = Lineshapes.of(frequencies, grid.spacing, real + 1j * linewidths, friction[iq], edges)
-        shifts = -real[:, kept] * frequencies[:, None] * reciprocal_or_zero(grid.frequencies[kept])
+        shapes = Lineshapes.of(frequencies, kernels.spacing, real + 1j * linewidths, friction, edges)
+        shifts = -real[:, kept] * frequencies[:, None] * reciprocal_or_zero(grid[kept])
         curves = np.array([*(part[:, kept] for part in parts), shifts, shapes.binned(edges)], np.float32)
         sums = shapes.sum_rules(frequencies)
-        sums[1] += 4 * friction[iq] / (np.pi * grid.frequencies[-1])  # its tail goes on beyond the grid
-        return _Point(curves, shapes.overlaps(solution.matrix.statistics.heat_capacities(shapes.points)), sums)
+        sums[1] += 4 * friction / (np.pi * grid[-1])  # its tail goes on beyond the grid
+        return _Point(curves, shapes.overlaps(statistics.heat_capacities(shapes.points)), sums)
 
     whole: Any = (
-        np.zeros((nq, len(markovian) + 2, n, len(edges) - 1), np.float32),
+        np.zeros((nq, len(kernels.names) + 2, n, len(edges) - 1), np.float32),
         np.zeros((nq, n, n)),
         np.zeros((nq, 2, n)),
     )
-    state = float(solution.matrix.statistics.temperature).hex().replace(".", "")
+    state = float(statistics.temperature).hex().replace(".", "")
     keys = {iq: "_".join(map(str, ["spectra", state, *system.mesh.shape, nq, iq])) for iq in system.own_points}
     for iq, found in tasks.resumed("spectra", work, keys, _Point).items():
         for target, values in zip(whole, found, strict=True):
             target[iq] = values
     curves, overlaps, sums = map(system.workers.total, whole)
+    if (missed := float(np.abs(sums - 1).max())) > 0.01:
+        warn(f"a spectral function misses a sum rule by {missed:.1%}")
 
-    factors = overlaps * (star_shares(system) * solution.tail.factors)[:, :, None]
-    velocities = phonons.velocities
+    factors, velocities = overlaps * (star_shares(system) * tail)[:, :, None], phonons.velocities
     coherent, degenerate = split_sums(phonons, factors)
     single = degenerate + phonons.mesh.symmetrise(np.einsum("rss,rsa,rsb->rsab", factors, velocities, velocities))
-    _diagnose(single, solution.modes["sma"], float(np.abs(sums - 1).max()))
     curves = curves.astype(np.float32, copy=False)
-    return Spectra(
-        frequencies=grid.frequencies[kept],
-        widths={name: curves[:, index] for index, name in enumerate(markovian)},
+    spectra = Spectra(
+        frequencies=grid[kept],
+        widths={name: curves[:, index] for index, name in enumerate(kernels.names)},
         shifts=curves[:, -2],
         functions=curves[:, -1],
         sum_rules=sums.swapaxes(0, 1),
         stars=phonons.mesh.star.reshape(phonons.mesh.shape).astype(np.int32),
-        kappa_sma=single.sum(axis=(0, 1)) - solution.noise.bias_rta.sum(axis=(0, 1)),
+        kappa_sma=single.sum(axis=(0, 1)),
         kappa_coherent=coherent.sum(axis=(0, 1)),
     )
+    return spectra, single, coherent
 
 
 def _through(grid: Array, kernels: Array, frequencies: Array, linewidths: Array) -> Array:
@@ -98,7 +129,7 @@ def _through(grid: Array, kernels: Array, frequencies: Array, linewidths: Array)
     return kernels - bump * np.where(excess > 0, kernels * excess * reciprocal_or_zero(found)[:, None], excess)
 
 
-def _diagnose(single: Array, markovian: Array, missed: float) -> None:
+def _diagnose(single: Array, markovian: Array) -> None:
     """`single` and `markovian` (nq, n, 3, 3) are each mode's single-mode κ."""
     found, before = (np.trace(modes, axis1=2, axis2=3) for modes in (single, markovian))
     if (free := found[found > 30 * np.abs(before)].sum()) > 0.1 * found.sum():
@@ -106,5 +137,3 @@ def _diagnose(single: Array, markovian: Array, missed: float) -> None:
             f"peaks that are shifted to where nothing scatters carry {free / found.sum():.0%} of the non-Markovian "
             "single-mode κ: use a finer mesh, wider smearing or more kinds of scattering"
         )
-    if missed > 0.01:
-        warn(f"a spectral function misses a sum rule by {missed:.1%}")

@@ -11,8 +11,11 @@ from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.ifc import ForceConstants
 from aiida_mctheat.core.settings import KappaSettings
+from aiida_mctheat.core.transport.deviations import expected_deviation
 
 TENSORS = ("kappa", "kappa_sma", "kappa_collective", "kappa_coherent", "kappa_error", "kappa_bias")
+ANHARMONIC = ("cross", "remainder")
+"""The parts of κ that the anharmonic heat current adds: its cross term with the harmonic one, and its own integral."""
 RELAXONS = ("share", "lifetime", "velocity", "mean_free_path", "frequency", "spread")
 
 
@@ -89,8 +92,10 @@ class Conductivity:
         harmonic: the second order on the primitive cell, to which the mesh and the q-points refer.
         settings: as used, with the mesh, the scattering and any thickness filled in.
         error_budget: relative errors: of the `sampling` and, where they were sought, of the `mesh`, of the frames
-            (`md`) and of the correction of a trained `potential`. None is one that could not be found.
-        mode_kappas: for `sma`, `collective` and `coherent`, (nq, n, 3, 3) what each mode and its star add.
+            (`md`), of the correction of a trained `potential`, and of the resolution of self-consistent `lines`. None
+            is one that could not be found.
+        mode_kappas: (nq, n, 3, 3) what each mode and its star add to `sma`, `collective`, `coherent` and any of
+            `ANHARMONIC`.
         kappa_error: one standard deviation of the sampling noise in `kappa`; zero for exact sums.
         kappa_bias: the bias that has been taken off `kappa`: that of the sampling, and of any such correction.
         meshes, kappa_by_mesh: (meshes, 3) all that were solved, and (meshes, 3, 3) κ on each.
@@ -104,6 +109,8 @@ class Conductivity:
         widths: for each kind of scattering, (nq, n) half widths Γ/2π in THz; zero for those left out.
         normal_widths: for `3ph` and `4ph`, the part of those from normal processes. The rest is Umklapp.
         engines: the one that summed each of those two, on the last mesh.
+        kappa_one_shot: with self-consistent lines, κ without them and with the harmonic heat current alone.
+        sigma_anh: that of the fit if its frames had this temperature, or else an estimate from the force constants.
     """
 
     harmonic: ForceConstants
@@ -126,11 +133,21 @@ class Conductivity:
     spectra: Spectra | None = None
     insight: Insight | None = None
     engines: dict[str, str] = field(default_factory=dict)
+    kappa_one_shot: Array | None = None
+    sigma_anh: float | None = None
 
     @property
     def crystal(self) -> Crystal:
         """The primitive cell."""
         return self.harmonic.crystal
+
+    @property
+    def mode_parts(self) -> dict[str, Array]:
+        """`mode_kappas` in the usual order, with any two of `ANHARMONIC` as one, called `anharmonic`."""
+        parts, added = self.mode_kappas, [self.mode_kappas[name] for name in ANHARMONIC if name in self.mode_kappas]
+        return {name: parts[name] for name in ("sma", "collective", "coherent")} | (
+            {"anharmonic": np.sum(added, axis=0)} if added else {}
+        )
 
     @property
     def kappa_sma(self) -> Array:
@@ -145,15 +162,20 @@ class Conductivity:
         return self.mode_kappas["coherent"].sum(axis=(0, 1))
 
     @property
+    def kappa_anharmonic(self) -> Array:
+        """What the anharmonic heat current adds; zero unless it was asked for."""
+        return self.mode_parts.get("anharmonic", np.zeros((1, 1, 3, 3))).sum(axis=(0, 1))
+
+    @property
     def kappa(self) -> Array:
-        """The sum of the three parts."""
-        return self.kappa_sma + self.kappa_collective + self.kappa_coherent
+        """The sum of all parts."""
+        return self.kappa_sma + self.kappa_collective + self.kappa_coherent + self.kappa_anharmonic
 
     @property
     def kappa_nonmarkovian(self) -> Array | None:
-        """The non-Markovian single-mode and coherent parts, with the Markovian collective one; None without spectra."""
-        spectra = self.spectra
-        return spectra.kappa_sma + self.kappa_collective + spectra.kappa_coherent if spectra else None
+        """The non-Markovian single-mode and coherent parts, with the other parts as they are; None without spectra."""
+        spectra, others = self.spectra, self.kappa_collective + self.kappa_anharmonic
+        return spectra.kappa_sma + others + spectra.kappa_coherent if spectra else None
 
     def less_bias(self, bias: float) -> "Conductivity":
         """A copy with a relative bias taken off every κ."""
@@ -166,6 +188,7 @@ class Conductivity:
             mode_kappas={name: factor * values for name, values in self.mode_kappas.items()},
             kappa_bias=self.kappa_bias + (1 - factor) * self.kappa,
             kappa_by_mesh=factor * self.kappa_by_mesh,
+            kappa_one_shot=None if self.kappa_one_shot is None else factor * self.kappa_one_shot,
             spectra=spectra,
             insight=insight and replace(insight, kappa_by_size=factor * insight.kappa_by_size),
         )
@@ -177,6 +200,11 @@ class Conductivity:
     def summary(self) -> dict[str, Any]:
         """The tensors, the errors and the settings, as JSON values."""
         tensors = {name: getattr(self, name) for name in TENSORS}
+        if self.kappa_one_shot is not None:
+            tensors["kappa_one_shot"] = self.kappa_one_shot
+        if self.settings.anharmonic_current:
+            tensors["kappa_anharmonic"] = self.kappa_anharmonic
+            tensors |= {f"kappa_{name}": self.mode_kappas[name].sum(axis=(0, 1)) for name in ANHARMONIC}
         if self.spectra:
             tensors["kappa_nonmarkovian"] = self.kappa_nonmarkovian
             tensors |= {f"{name}_nonmarkovian": getattr(self.spectra, name) for name in ("kappa_sma", "kappa_coherent")}
@@ -187,6 +215,8 @@ class Conductivity:
             "error_budget": self.error_budget,
             "total_error": total_error(self.error_budget),
             "unmeasured": unmeasured(self.error_budget),
+            "sigma_anh": self.sigma_anh,
+            "expected_deviation": expected_deviation(self.sigma_anh, self.settings.as_dict()),
             "mesh": list(self.settings.mesh or ()),
             "engines": self.engines,
             "atoms": self.crystal.atom_table(),

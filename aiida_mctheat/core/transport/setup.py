@@ -45,6 +45,9 @@ class Setup:
     @classmethod
     def of(cls, constants: ForceConstants, options: KappaOptions) -> Self:
         scattering = choose_scattering(constants.terms, options)
+        check_lines(constants.crystal, options, scattering)
+        if options.has_lines:  # they set their own widths
+            options = options.updated(self_consistent=True, sigma=None, smearing_scale=KappaOptions().smearing_scale)
         crystal = constants.crystal.with_tolerance(options.symmetry_tolerance)
         crystal = assign_masses(crystal, options, "isotope" in scattering)
         if not constants.dipoles:
@@ -68,6 +71,17 @@ class Setup:
         require_memory(size, f"a mesh of {points:.3g} points", "use a coarser 'mesh'", workers.memory)
         mesh = Mesh.build(options.mesh, self.symmetry)
         return System(self.constants, options, GradedMesh.of(mesh, self.constants.crystal) if graded else mesh, workers)
+
+
+def check_lines(crystal: Crystal, options: KappaOptions, scattering: list[str]) -> None:
+    """Raise `SettingsError` unless any self-consistent lines suit the crystal and the scattering."""
+    if options.has_lines and not any(_kind(name).ORDER > 2 for name in scattering):
+        raise SettingsError("self-consistent lines need '3ph' or '4ph' scattering")
+    if options.has_lines and crystal.is_sheet:
+        raise SettingsError(
+            "self-consistent lines are for bulk crystals: the long flexural waves of a sheet are partners that their "
+            "supercell lacks"
+        )
 
 
 def make_processes(system: System, states: Sequence[Statistics] = ()) -> dict[str, Process]:
@@ -115,13 +129,17 @@ def choose_scattering(orders: Container[int], settings: KappaOptions) -> list[st
 def warn_of_idle_settings(crystal: Crystal, settings: KappaOptions) -> None:
     """Warn of each setting that differs from its default, and that the others leave without effect."""
     in_time = settings.engine == "time-domain"
+    with_lines = settings.has_lines and "with self-consistent lines, which have their own widths"
     reasons = {
         "mesh_tolerance": settings.mesh and "with a given 'mesh'",
         "most_points": settings.mesh and "with a given 'mesh'",
-        "smearing_scale": settings.sigma and "with a fixed 'sigma'",
+        "sigma": with_lines,
+        "smearing_scale": with_lines or (settings.sigma and "with a fixed 'sigma'"),
+        "interference": not with_lines and "without 'self_consistent'",
+        "line_mesh": not with_lines and "without 'self_consistent'",
         "mc3": in_time and "with the time-domain engine",
         "mc4": in_time and "with the time-domain engine",
-        "tolerance": settings.mc3 and settings.mc4 and not in_time and "with 'mc3' and 'mc4'",
+        "tolerance": settings.mc3 and settings.mc4 and not (in_time or with_lines) and "with 'mc3' and 'mc4'",
         "spectral_points": not settings.spectra and "without 'spectra'",
         "rotational_invariance": not crystal.is_sheet and "on κ of a bulk crystal",
     }

@@ -72,19 +72,14 @@ class Motion:
         mesh, sites = self.bands.mesh, self.polynomial.sites
         return mesh.index(mesh.coordinates[:, None] + sites[:, 1:]) * len(self.bands.crystal) + sites[:, 0]
 
-    def powers(self, statistics: Statistics) -> Array:
-        """(nq, n) √(n(n + 1)), scaled as the occupations are."""
-        occupations = statistics.occupations(self.bands.frequencies)
-        return np.sqrt(occupations * (occupations + statistics.quantum))
-
     def matrix(self, statistics: Statistics) -> tuple[Array, Array, Array]:
         """That of the polynomial. The fourth order loses Ψ⁴⟨uu⟩/2, which only shifts the frequencies."""
         clusters, values, mesh = self.term.clusters, self.term.values, self.bands.mesh
         if clusters.order == 3:
             return self.polynomial.matrix([values], self.dtype)
         (kept, owners), (pairs, labels) = _pairs(clusters, slice(2)), _pairs(clusters, slice(2, 4))
-        atoms, powers = len(self.bands.crystal), self.powers(statistics).astype(self.dtype)
-        means = np.zeros((len(pairs), 3, 3))
+        powers = (statistics.powers(self.bands.frequencies) * self.lines.weights.sum(axis=2)).astype(self.dtype)
+        atoms, means = len(self.bands.crystal), np.zeros((len(pairs), 3, 3))
         for point, vectors in enumerate(self.vectors):
             products = ((vectors.T * powers[mesh.star[point]]) @ vectors.conj()).reshape(atoms, 3, atoms, 3)
             phases = np.exp(-2j * np.pi * pairs.cells[:, 1] @ (mesh.coordinates[point] / mesh.shape))
@@ -105,28 +100,48 @@ class Motion:
         noise *= np.sqrt(self.bands.crystal.masses).repeat(3)[:, None]
         bins = firsts[..., None] + np.arange(window)
         projected = (self.vectors @ noise.view(self.complex_type)).conj()
-        variances = (self.powers(statistics) * self.bands.frequencies)[..., None] * shares / (2 * len(mesh))
+        variances = (
+            (statistics.powers(self.bands.frequencies) * self.bands.frequencies)[..., None] * shares / (2 * len(mesh))
+        )
         scales = np.sqrt(variances) * (1 + (bins == 0))  # the transform adds no conjugate to the first bin
         return np.take_along_axis(projected, (bins % window)[mesh.star], axis=2) * scales.astype(self.dtype)[mesh.star]
 
-    def force(self, matrix: Any, amplitudes: Array, bins: int, instants: int) -> Array:
-        """(points, n, `bins` or more) the Fourier coefficients of the force by wavevector, coordinate and frequency."""
-        mesh, n = self.bands.mesh, self.bands.branches
-        used = int(self.lines.firsts.max()) + amplitudes.shape[2]
+    def blank(self, bins: int, instants: int) -> Array:
+        """(points, n, columns) zeros, with room for so many complex `bins`, or for the `instants` of a period."""
         # An odd number of cache lines keeps the rows from falling on the same few places of the cache.
-        field = aligned_zeros((len(mesh), n, 64 * math.ceil(max(instants, 2 * used, 2 * bins) / 64) + 16), self.dtype)
+        columns = 64 * math.ceil(max(instants, 2 * bins) / 64) + 16
+        return aligned_zeros((len(self.bands.mesh), self.bands.branches, columns), self.dtype)
+
+    def to_time(self, field: Array, bins: int, instants: int) -> Array:
+        """Turn the first `bins` Fourier coefficients in a `blank` into values by cell and instant, in place."""
         spectrum = field.view(self.complex_type)
-        add_modes(self.vectors.view(self.dtype), self.lines.firsts[mesh.star], amplitudes.view(self.dtype), field)
         for some in self._slabs(instants):
-            in_cells = self._transform(spectrum[:, some, :used], 1)
-            field[:, some, :instants] = fft.irfft(in_cells, instants, norm="forward")
-        rows = field.reshape(len(mesh) * n, -1)
-        space = make_space(self.polynomial, len(rows), self.dtype)
-        replace_by_gradient(matrix, self.polynomial.factors, self.sites, rows, instants, space)
+            field[:, some, :instants] = fft.irfft(
+                self._transform(spectrum[:, some, :bins], 1), instants, norm="forward"
+            )
+        return field
+
+    def to_spectrum(self, field: Array, bins: int, instants: int) -> Array:
+        """The reverse, which returns a complex view (points, n, `bins` or more)."""
+        spectrum = field.view(self.complex_type)
         for some in self._slabs(instants):
             in_cells = fft.rfft(field[:, some, :instants], norm="forward")[..., :bins]
             spectrum[:, some, :bins] = self._transform(in_cells, -1)
         return spectrum
+
+    def to_force(self, matrix: Any, field: Array, instants: int) -> Array:
+        """Turn displacements by cell and instant into the gradient of the energy, in place."""
+        rows = field.reshape(-1, field.shape[2])
+        space = make_space(self.polynomial, len(rows), self.dtype)
+        replace_by_gradient(matrix, self.polynomial.factors, self.sites, rows, instants, space)
+        return field
+
+    def force(self, matrix: Any, amplitudes: Array, bins: int, instants: int) -> Array:
+        """(points, n, `bins` or more) the Fourier coefficients of the force by wavevector, coordinate and frequency."""
+        used, firsts = int(self.lines.firsts.max()) + amplitudes.shape[2], self.lines.firsts[self.bands.mesh.star]
+        field = self.blank(max(used, bins), instants)
+        add_modes(self.vectors.view(self.dtype), firsts, amplitudes.view(self.dtype), field)
+        return self.to_spectrum(self.to_force(matrix, self.to_time(field, used, instants), instants), bins, instants)
 
     def _slabs(self, instants: int) -> Iterator[slice]:
         step = max(1, TRANSFORMED_AT_ONCE // (instants * len(self.bands.mesh)))

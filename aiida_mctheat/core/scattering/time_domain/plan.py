@@ -10,6 +10,7 @@ from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal.graded import STRIDE
 from aiida_mctheat.core.harmonic.dynamical import dynamical_matrices
 from aiida_mctheat.core.harmonic.phonons import Bands
+from aiida_mctheat.core.ifc import ForceConstants
 from aiida_mctheat.core.ifc.polynomial import count_clusters
 from aiida_mctheat.core.scattering.kernels.forces import BLOCK_BYTES
 from aiida_mctheat.core.scattering.process import System
@@ -25,6 +26,12 @@ FEWEST_BINS, BINS_BY_ATOM = 128, 4
 The latter keep about four bins under the lowest frequency."""
 TRANSFORMS = 700
 """Operations that the transforms of one number count for. They run more slowly than the force."""
+
+
+def highest_frequency(constants: ForceConstants) -> float:
+    """About that of all modes, THz."""
+    matrices = dynamical_matrices(constants, np.array([[0.1, 0.2, 0.3], [0.5, 0.5, 0.5]]))[0]
+    return math.sqrt(np.abs(np.linalg.eigvalsh(matrices)).max())
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +67,7 @@ class Plan:
     @cached_property
     def top(self) -> float:
         """About the highest frequency, THz."""
-        matrices = dynamical_matrices(self.system.constants, np.array([[0.1, 0.2, 0.3], [0.5, 0.5, 0.5]]))[0]
-        return math.sqrt(np.abs(np.linalg.eigvalsh(matrices)).max())
+        return highest_frequency(self.system.constants)
 
     @property
     def bins(self) -> float:

@@ -175,15 +175,6 @@ class TimeDomain(Process):
         workers = self.system.workers
         return int(np.clip(workers.memory / 2 / self.plan.thread_bytes, 1, workers.threads))
 
-    def _shared(
-        self, tasks: Tasks, stage: str, function: Callable[[int], Any], keys: dict[int, str], kind: Any
-    ) -> list[Any]:
-        """A function of each number in `keys`, from all ranks."""
-        workers = replace(self.system.workers, threads=self._threads)
-        own = {number: keys[number] for number in workers.share(list(keys))}
-        found = workers.gather(replace(tasks, workers=workers).resumed(stage, function, own, kind, "draws"))
-        return [found[number] for number in keys]
-
     def _key(self, statistics: Statistics, *parts: Any) -> str:
         state = zlib.crc32(repr((statistics, self._draws and self._draws.motion.dtype)).encode())
         return "_".join(map(str, ["draw", self.ORDER, state, *self.system.mesh.shape, self.system.shape[0], *parts]))
@@ -200,7 +191,9 @@ class TimeDomain(Process):
         draws.prepare(statistics)
         numbers = range(len(record.draws), self._count)
         keys = {number: self._key(statistics, trial.first if trial else 0, number) for number in numbers}
-        record = replace(record, draws=record.draws + self._shared(tasks, f"{self.ORDER}ph", draw, keys, Draw))
+        record = replace(
+            record, draws=record.draws + tasks.gathered(f"{self.ORDER}ph", draw, keys, Draw, self._threads)
+        )
         self._records, self._statistics, self._tasks = {**self._records, statistics: record}, statistics, tasks
         self.linewidths = self._rows * np.mean([each.linewidths for each in record.draws], axis=0).clip(min=0)
         if normals:
@@ -256,7 +249,8 @@ class TimeDomain(Process):
             return _Sum(total.astype(np.float32))
 
         keys = {part: self._key(statistics, "spectra", count, part) for part in range(min(count, SPECTRUM_PARTS))}
-        powers: Any = sum(each.powers / count for each in self._shared(self._tasks, "spectra", add, keys, _Sum))
+        sums = self._tasks.gathered("spectra", add, keys, _Sum, self._threads)
+        powers: Any = sum(each.powers / count for each in sums)
         frequencies = draws.spacing * np.arange(0, powers.shape[2] + 4, 0.25)
 
         def at(iq: int) -> Array:

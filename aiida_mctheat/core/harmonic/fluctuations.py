@@ -1,0 +1,111 @@
+"""The mean square force of each order, if the displacements have the Gaussian distribution of the harmonic crystal.
+
+With C = ⟨uu⟩, an order k gives Ψ Ψ C…C/(k − 1)!, with C on each leg but the first. That leaves out the part of the
+fourth order's force which is linear in u, as the fit does.
+"""
+
+import math
+
+import numpy as np
+
+from aiida_mctheat.core import units
+from aiida_mctheat.core.arrays import Array, row_keys
+from aiida_mctheat.core.crystal import Symmetry
+from aiida_mctheat.core.crystal.mesh import Mesh, choose_shape
+from aiida_mctheat.core.errors import ImaginaryModesError
+from aiida_mctheat.core.harmonic.phonons import Bands, compute_phonons
+from aiida_mctheat.core.harmonic.statistics import Statistics
+from aiida_mctheat.core.ifc import ForceConstants, Term
+
+SQUARE_LENGTH = units.HBAR / (units.AMU * units.THZ * units.ANGSTROM**2)
+"""ħ/MΩ in Å², for 1 amu and 1 THz."""
+SPACINGS = 7.0
+"""Of the atoms, across the supercell in which σ_anh is estimated."""
+MOST_ATOMS = 8
+"""On which it is."""
+EQUIPARTITION = 0.05
+"""By how much the harmonic force of classical frames may miss its mean square."""
+
+
+def _covariance(waves: Array, qpoints: Array, atoms: Array, cells: Array) -> Array:
+    """(3 × sites, 3 × sites) Å², from each mode's `waves` (points, atoms, 3, n) at its rms amplitude."""
+    rows = waves[:, atoms] * np.exp(2j * np.pi * qpoints @ cells.T)[:, :, None, None]
+    rows = np.ascontiguousarray(rows.transpose(1, 2, 0, 3)).reshape(3 * len(atoms), -1).view(float)
+    return rows @ rows.T
+
+
+def _mean_square(term: Term, atom: int, waves: Array, qpoints: Array) -> float:
+    own, legs = term.clusters.atoms[:, 0] == atom, term.clusters.order - 1
+    if not own.any():
+        return 0.0
+    sites = np.column_stack([term.clusters.atoms[own, 1:].ravel(), term.clusters.cells[own, 1:].reshape(-1, 3)])
+    _, first, labels = np.unique(row_keys(sites), return_index=True, return_inverse=True)
+    covariance = _covariance(waves, qpoints, sites[first, 0], sites[first, 1:])
+    axes = np.indices([3] * legs).reshape(legs, 1, -1)
+    places, total = tuple(3 * labels.reshape(-1, legs).T[..., None] + axes), 0.0
+    for values in term.values[own].reshape(own.sum(), 3, -1).swapaxes(0, 1):
+        tensor = np.zeros([len(covariance)] * legs)
+        tensor[places] = values
+        for _ in range(legs):
+            tensor = np.tensordot(tensor, covariance, axes=(0, 0))
+        total += float((tensor[places] * values).sum())
+    return total / math.factorial(legs)
+
+
+def mean_square_forces(
+    constants: ForceConstants, bands: Bands, statistics: Statistics, most: float = math.inf
+) -> dict[int, float]:
+    """By order, the mean of |f|² in (eV/Å)² over the atoms, or over `most` distinct ones at most.
+
+    The `bands` are those of a small uniform mesh.
+    """
+    crystal, mesh, frequencies = constants.crystal, bands.mesh, bands.frequencies
+    occupations = statistics.thermal * (statistics.occupations(frequencies) + statistics.quantum / 2)
+    waves = bands.scaled_vectors() * np.sqrt(SQUARE_LENGTH * occupations / len(mesh))[:, None]
+    stiffness = crystal.masses.repeat(3)[:, None] * frequencies[:, None] ** 2 / units.EIGENVALUE_TO_THZ2
+    squares = {2: float(mesh.multiplicities @ (np.abs(stiffness * waves) ** 2).sum(axis=(1, 2))) / len(crystal)}
+    waves, qpoints = bands.unfold(waves).reshape(len(mesh), len(crystal), 3, -1), mesh.coordinates / mesh.shape
+    atoms, counts = np.unique(mesh.symmetry.images.min(axis=0), return_counts=True)
+    some = slice(None, None, max(1, math.ceil(len(atoms) / most)))
+    for order in sorted(set(constants.terms) - {2}):
+        found = [_mean_square(constants.terms[order], atom, waves, qpoints) for atom in atoms[some]]
+        squares[order] = float(np.average(found, weights=counts[some]))
+    return squares
+
+
+def anharmonicity(constants: ForceConstants, symmetry: Symmetry, statistics: Statistics) -> float | None:
+    """σ_anh: that of the frames if they had this temperature, and else that of Gaussian displacements.
+
+    It is None without anharmonic constants, or if the small mesh for those displacements has an imaginary mode.
+    """
+    if (known := constants.thermal_forces) and math.isclose(known.temperature, statistics.temperature, rel_tol=0.01):
+        return known.sigma_anh
+    crystal = constants.crystal
+    try:
+        bands = compute_phonons(
+            constants, Mesh.build(choose_shape(crystal, symmetry, SPACINGS * crystal.spacing), symmetry)
+        )
+    except ImaginaryModesError:
+        return None
+    harmonic, *others = mean_square_forces(constants, bands, statistics, MOST_ATOMS).values()
+    return math.sqrt(sum(others) / (harmonic + sum(others))) if others else None
+
+
+def non_gaussian_excess(constants: ForceConstants, bands: Bands, temperature: float) -> dict[int, float]:
+    """By anharmonic order, the mean square of its force in classical dynamics over that for Gaussian displacements.
+
+    It is 1 unless the frames of the fit were classical and show a clear difference. Below their temperature, the
+    difference is taken to fall in proportion.
+    """
+    ratios = dict.fromkeys(sorted(set(constants.terms) - {2}), 1.0)
+    if not (known := constants.thermal_forces):
+        return ratios
+    gaussian = mean_square_forces(constants, bands, Statistics(known.temperature, True))
+    if abs((warmth := known.squares[0] / gaussian[2]) - 1) > EQUIPARTITION:
+        return ratios
+    for order in ratios:
+        excess = known.squares[order - 2] / warmth ** (order - 1) / gaussian[order] - 1 if gaussian[order] > 0 else 0.0
+        # The square of an anharmonic force has a relative variance of about 10.
+        if abs(excess) > 3 * math.sqrt(10 / known.components):
+            ratios[order] += float(excess) * min(1.0, temperature / known.temperature)
+    return ratios

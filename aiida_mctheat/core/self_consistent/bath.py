@@ -1,0 +1,159 @@
+"""The supercell whose phonons are the partners of all others, and its grid of frequencies."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.crystal.mesh import Mesh, choose_shape
+from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core.harmonic.fluctuations import non_gaussian_excess
+from aiida_mctheat.core.harmonic.phonons import Phonons, compute_phonons
+from aiida_mctheat.core.harmonic.statistics import Statistics
+from aiida_mctheat.core.ifc import ForceConstants
+from aiida_mctheat.core.ifc.polynomial import Polynomial
+from aiida_mctheat.core.scattering.process import System
+from aiida_mctheat.core.scattering.time_domain.draws import COLDEST
+from aiida_mctheat.core.scattering.time_domain.lines import STEP
+from aiida_mctheat.core.scattering.time_domain.motion import count_instants, polynomial_of
+from aiida_mctheat.core.scattering.time_domain.plan import ADAPTIVE_SPACING, FEWEST_BINS, highest_frequency
+
+ATOMS = 800
+"""In the supercell, unless `line_mesh` is set."""
+LEAST_BINS = 44
+"""Up to the highest frequency."""
+MOVING, KERNEL = 1.5, 2.5
+"""How far a line and a memory kernel are followed, in units of the highest frequency."""
+LEAST_RESOLUTION = 0.6
+"""Bins."""
+FIELDS = 30
+"""About how many arrays of the size of the motion a draw holds at once."""
+
+
+def require_warmth(constants: ForceConstants, statistics: Statistics) -> None:
+    """Raise `SettingsError` if the far end of a memory kernel would be lost in rounding."""
+    if (excess := 2 * (top := highest_frequency(constants)) * statistics.quantum / COLDEST[np.float64]) > 1:
+        raise SettingsError(
+            f"at {statistics.temperature:g} K the modes near {top:.3g} THz move too little for self-consistent lines, "
+            f"which need {math.ceil(excess * statistics.temperature)} K or more in this crystal"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Bath:
+    """For a system at one temperature. Arrays over the `bins` start at zero frequency."""
+
+    system: System
+    statistics: Statistics
+
+    @cached_property
+    def phonons(self) -> Phonons:
+        """Those of the supercell."""
+        system, crystal, mesh = self.system, self.system.constants.crystal, self.system.mesh
+        shape = system.options.line_mesh or choose_shape(crystal, mesh.symmetry, crystal.spacing * ATOMS ** (1 / 3))
+        if mesh is mesh.uniform and not system.options.line_mesh and len(mesh) < 1.4 * math.prod(shape):
+            return system.phonons
+        return compute_phonons(system.constants, Mesh.build(shape, mesh.symmetry))
+
+    @cached_property
+    def polynomials(self) -> dict[int, Polynomial]:
+        """By anharmonic order."""
+        return {order: polynomial_of(term) for order, term in self.system.constants.terms.items() if order > 2}
+
+    @cached_property
+    def excess(self) -> dict[int, float]:
+        """By order, the `non_gaussian_excess` of the force."""
+        constants, crystal, symmetry = self.system.constants, self.phonons.crystal, self.system.mesh.symmetry
+        shape = choose_shape(crystal, symmetry, crystal.spacing * ATOMS ** (1 / 3))
+        enough = not constants.thermal_forces or len(self.phonons.mesh) >= math.prod(shape)
+        bands = self.phonons if enough else compute_phonons(constants, Mesh.build(shape, symmetry))
+        return non_gaussian_excess(constants, bands, self.statistics.temperature)
+
+    @cached_property
+    def _top(self) -> float:
+        return float(max(self.phonons.frequencies.max(), self.system.phonons.frequencies.max()))
+
+    @cached_property
+    def _spread(self) -> float:
+        """THz, the typical adaptive width of a mode on the mesh of the supercell."""
+        variances = self.system.gaussians.variances(self.phonons, 3)
+        return math.sqrt(np.average(variances.mean(axis=1), weights=self.phonons.mesh.weights))
+
+    @cached_property
+    def spacing(self) -> float:
+        """THz between the bins."""
+        return float(np.clip(ADAPTIVE_SPACING * self._spread, self._top / FEWEST_BINS, self._top / LEAST_BINS))
+
+    @property
+    def resolution(self) -> float:
+        """THz, the standard deviation of the Gaussian that fills the gaps between the points of the mesh."""
+        return LEAST_RESOLUTION * max(self.spacing, ADAPTIVE_SPACING * self._spread)
+
+    def _bins_to(self, reach: float) -> int:
+        return STEP * math.ceil((reach * self._top + 4 * self.resolution) / self.spacing / STEP)
+
+    @property
+    def moving(self) -> int:
+        """The bins in which the modes move."""
+        return self._bins_to(MOVING)
+
+    @property
+    def bins(self) -> int:
+        """Those of a memory kernel."""
+        return self._bins_to(KERNEL)
+
+    @property
+    def frequencies(self) -> Array:
+        """(bins,) THz."""
+        return self.spacing * np.arange(self.bins)
+
+    @property
+    def instants(self) -> int:
+        """In a period."""
+        return count_instants(self._top / self.spacing, self.bins, max(self.polynomials))
+
+    @property
+    def dtype(self) -> Any:
+        """That of the motion."""
+        return np.float32 if 3 * self._top * self.statistics.quantum < COLDEST[np.float32] else np.float64
+
+    @property
+    def balance(self) -> Array:
+        """(bins,) sinh x / x for x = ħω/2kT, by which detailed balance turns the motion's power into a rate."""
+        x = (self.frequencies * self.statistics.quantum / 2).clip(min=1e-12)
+        return np.sinh(x) / x
+
+    @cached_property
+    def directions(self) -> Array:
+        """(count, 3) the axes along which to measure a vector. In a cubic crystal one stands for all."""
+        trial = self.system.mesh.symmetrise(np.array([[1.0, 2, 3], [2, 5, 7], [3, 7, 12]]))
+        cubic = np.allclose(trial, 6 * np.eye(3)) and len(self.phonons.mesh.symmetry) == len(self.system.mesh.symmetry)
+        return np.eye(3)[: 1 if cubic else 3]
+
+    @property
+    def thread_bytes(self) -> float:
+        """Of each draw that is under way."""
+        (nq, n), size = self.system.shape, np.dtype(self.dtype).itemsize
+        return float(size * n * (FIELDS * len(self.phonons.mesh) * self.instants + 30 * nq * self.bins))
+
+    def smear(self, values: Array, parity: int = 1) -> Array:
+        """Spectra (..., bins) at the `resolution`. They are even or odd in the frequency, by their `parity`."""
+        reach = min(math.ceil(4 * self.resolution / self.spacing), values.shape[-1] - 1)
+        whole = np.concatenate([parity * values[..., reach:0:-1], values], axis=-1)
+        whole[..., reach] *= parity > 0
+        return ndimage.gaussian_filter1d(whole, self.resolution / self.spacing, mode="constant")[..., reach:]
+
+    def at(self, values: Array, frequencies: Array) -> Array:
+        """(nq, n, ...) from spectra (nq, n, ..., bins), at a frequency (nq, n) for each mode."""
+        places = np.expand_dims(frequencies / self.spacing, tuple(range(2, values.ndim)))
+        low, high = (np.take_along_axis(values, places.astype(int) + step, axis=-1) for step in (0, 1))
+        return (low + places % 1 * (high - low))[..., 0]
+
+    def nearest(self, values: Array) -> Array:
+        """Values (nq, ...) of the system's q-points, for those of the supercell."""
+        mesh = self.system.mesh
+        return values[mesh.star[mesh.index(np.rint(self.phonons.mesh.qpoints * mesh.shape).astype(int))]]

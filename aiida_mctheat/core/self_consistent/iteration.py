@@ -1,0 +1,91 @@
+"""The lines of the bath, iterated until they give back the memory kernels that they were made from.
+
+These are the full equations of Castellano et al., section II A, before their one-shot approximation.
+"""
+
+import math
+import zlib
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.errors import warn
+from aiida_mctheat.core.harmonic.phonons import reciprocal_or_zero
+from aiida_mctheat.core.runtime.tasks import Tasks
+from aiida_mctheat.core.self_consistent.bath import Bath
+from aiida_mctheat.core.self_consistent.forces import Forces, Mover
+from aiida_mctheat.core.self_consistent.lines import broad_lines
+from aiida_mctheat.core.self_consistent.memory import Memory, Projector
+
+SAMPLES = 12
+"""Members of a typical star, over all the draws of an iteration."""
+SETTLED = 0.03
+"""The mean relative change of the linewidths in the last iteration. The next would be several times smaller."""
+FEWEST_ITERATIONS, MOST_ITERATIONS = 2, 12
+UNMIXED = 3
+"""Iterations after which each new kernel is averaged with the last, since strong damping overshoots."""
+
+
+class Settled(NamedTuple):
+    """The `mover` of the final lines, the `ratios` of their `Memory`, and their typical `linewidth` in THz."""
+
+    mover: Mover
+    ratios: Array
+    linewidth: float
+
+
+class _Draw(NamedTuple):
+    spectra: Array
+
+
+def count_draws(bath: Bath, samples: float) -> int:
+    """Those that give a typical mode so many samples."""
+    return math.ceil(samples / np.mean(bath.phonons.mesh.multiplicities))
+
+
+def each_draw(
+    bath: Bath, tasks: Tasks, stage: str, function: Callable[[int], Any], numbers: Iterable[int], kind: Any
+) -> list[Any]:
+    """A function of some numbers, on as many threads as fit in half of the memory."""
+    state = zlib.crc32(repr((bath.statistics, stage, bath.system.shape, bath.system.mesh.shape.tolist())).encode())
+    keys = {number: f"lines_{state}_{number}" for number in numbers}
+    return tasks.gathered(stage, function, keys, kind, int(tasks.workers.memory / 2 / bath.thread_bytes))
+
+
+def _around(bath: Bath, linewidths: Array) -> Array:
+    """(nq, n, bins) kernels that have some linewidths (nq, n) near each mode's own frequency, and fade away from it."""
+    x = bath.frequencies / np.maximum(bath.phonons.frequencies, bath.spacing)[..., None]
+    return linewidths[..., None] * (x * np.exp(np.maximum((1 - x**2) / 2, -50))) ** 4
+
+
+def iterate(bath: Bath, anharmonic: Array, others: Array, tasks: Tasks) -> Settled:
+    """Start from the system's one-shot `anharmonic` linewidths (nq, n) in THz. The `others` stay as they are."""
+    phonons, projector = bath.phonons, Projector(bath, bath.phonons)
+    kernels, fixed = (_around(bath, bath.nearest(each)) for each in (anharmonic, others))
+    weights = phonons.mesh.weights[:, None] * bath.statistics.heat_capacities(phonons.frequencies)
+    mover = Mover(bath, broad_lines(bath, kernels + fixed, np.zeros((*kernels.shape[:2], 3, bath.bins))))
+
+    def draw(number: int) -> _Draw:
+        forces = Forces(mover, number)
+        return _Draw(projector.spectra(forces, forces.second_step(), [list(map(forces.carried, bath.directions))]))
+
+    def linewidths(each: Array) -> Array:
+        return np.log(bath.at(each + fixed, phonons.frequencies).clip(min=1e-9))
+
+    for done in range(1, MOST_ITERATIONS + 1):
+        draws = each_draw(bath, tasks, f"lines, iteration {done}", draw, range(count_draws(bath, SAMPLES)), _Draw)
+        spectra = np.mean([each.spectra for each in draws], axis=0, dtype=float)
+        memory = Memory.of(bath, spectra)
+        change = np.average(np.abs(linewidths(memory.total) - linewidths(kernels)), weights=weights)
+        kernels = memory.total if done <= UNMIXED else (kernels + memory.total) / 2
+        # Where a mode hardly scatters, the ratio would be one of two noises.
+        floor = 0.02 * bath.at(memory.plain, phonons.frequencies)[..., None]
+        shares = memory.ratios * reciprocal_or_zero(memory.total + fixed + floor)
+        mover = Mover(bath, broad_lines(bath, kernels + fixed, spectra[:, :, 3:] * shares[:, :, None]))
+        if tasks.workers.agree(change < SETTLED and done >= FEWEST_ITERATIONS):
+            break
+    else:
+        warn(f"the self-consistent linewidths still change by {change:.0%} after {done} iterations, and κ may too")
+    return Settled(mover, memory.ratios, math.exp(np.average(linewidths(kernels), weights=weights)))

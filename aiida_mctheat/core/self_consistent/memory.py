@@ -1,0 +1,101 @@
+"""The memory kernels that draws of the bath give to any modes, with their partners' share in the heat."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.harmonic.phonons import Phonons, reciprocal_or_zero
+from aiida_mctheat.core.scattering.kernels.windows import add_products
+from aiida_mctheat.core.scattering.time_domain.targets import Targets
+from aiida_mctheat.core.self_consistent.bath import Bath
+from aiida_mctheat.core.self_consistent.forces import Forces
+
+LEAST_RATIO, MOST_RATIO = 0.1, 3.0
+"""Bounds on what the interference does to a kernel. They keep noise from making it negative."""
+
+
+class Projector:
+    """The spectra of products of forces, on some modes."""
+
+    def __init__(self, bath: Bath, phonons: Phonons) -> None:
+        self.bath, self.phonons = bath, phonons
+        self._targets = Targets.of(phonons, bath.phonons.mesh, np.result_type(bath.dtype, 1j))
+
+    def spectra(self, forces: Forces, second: Array | None, vectors: Sequence[Sequence[Array]]) -> Array:
+        """(nq, n, 3 + 3 × vectors, bins) in THz and THz Å, at the resolution of the bath.
+
+        The first rows are Γ³(ω), Γ⁴(ω) and the interference of the fourth order with any `second` step. Each of the
+        `vectors` is a field for each of the bath's directions, and gives three rows of its product with the force.
+        """
+        bath, (nq, n) = self.bath, self.phonons.frequencies.shape
+        fields, orders = list(forces.by_order.values()), list(forces.by_order)
+        pairs, turned = [(index, index, order - 3) for index, order in enumerate(orders)], []
+        if second is not None:
+            pairs.append((orders.index(4), len(fields), 2))
+            fields.append(2 * second)
+        for row, vector in enumerate(vectors, start=1):
+            for direction, field in enumerate(vector):
+                pairs += [(index, len(fields), 3 * row + axis) for index in range(len(orders)) for axis in range(3)]
+                turned += [(direction, axis) for _ in orders for axis in range(3)]
+                fields.append(field)
+        stacked, totals = (
+            np.array(fields).view(bath.dtype),
+            np.zeros((nq, n, 3 + 3 * len(vectors), bath.bins), bath.dtype),
+        )
+        for batch in self._targets.batches():
+            weights, first = np.ones((len(batch.points), len(pairs))), batch.owners[0]
+            for column, (direction, axis) in enumerate(turned, start=len(pairs) - len(turned)):
+                weights[:, column] = batch.rotations[:, direction, axis] * 3 / len(bath.directions)
+            weights = (weights * batch.weights[:, None]).astype(bath.dtype)
+            sums = np.zeros((batch.owners[-1] + 1 - first, *totals.shape[1:3], 2 * bath.bins), bath.dtype)
+            places = batch.points, batch.owners - first
+            add_products(batch.vectors.view(bath.dtype), *places, stacked, np.array(pairs), weights, sums)
+            totals[first : first + len(sums)] += sums[..., ::2] + sums[..., 1::2]
+        return self._as_rates(totals)
+
+    def _as_rates(self, totals: Array) -> Array:
+        bath, phonons, (nq, n, rows, bins) = self.bath, self.phonons, totals.shape
+        count = rows // 3 - 1
+        totals = (phonons.averaging.astype(bath.dtype) @ totals.reshape(nq, n, -1)).reshape(totals.shape)
+        vectors = phonons.mesh.projectors.astype(bath.dtype)[:, None, None] @ totals[:, :, 3:].reshape(
+            nq, n, count, 3, bins
+        )
+        totals[:, :, :3] = bath.smear(totals[:, :, :3]) * (bath.frequencies * bath.balance)
+        totals[:, :, 3:] = bath.smear(vectors.reshape(nq, n, 3 * count, bins), -1) * bath.balance
+        return totals
+
+
+class Memory(NamedTuple):
+    """Γ(ω) (nq, n, bins) in THz: the `total`, that of the `fourth` order alone, and the `plain` sum of both orders."""
+
+    total: Array
+    fourth: Array
+    plain: Array
+
+    @classmethod
+    def of(cls, bath: Bath, spectra: Array) -> "Memory":
+        """From the first three rows of `Projector.spectra`.
+
+        ∫ Γ/ω dω must be the mean square of the anharmonic force, which the fit has measured order by order. So each
+        order's force is scaled to its `Bath.excess`, and whatever the interference takes from the integral goes back to
+        the third order.
+        """
+        third, fourth = (spectra[:, :, row].clip(min=0) for row in range(2))
+        plain, weights, (a, b) = (
+            third + fourth,
+            reciprocal_or_zero(bath.frequencies),
+            (bath.excess.get(k, 1.0) for k in (3, 4)),
+        )
+        third, fourth, mixed = a * third, b * fourth, math.sqrt(a * b) * spectra[:, :, 2]
+        returned = (-(mixed @ weights) * reciprocal_or_zero(third @ weights)).clip(-0.5, MOST_RATIO - 1)[..., None]
+        total = third + fourth
+        total = (total + mixed + returned * third).clip(LEAST_RATIO * total, MOST_RATIO * total)
+        return cls(total, np.minimum(fourth, total), plain)
+
+    @property
+    def ratios(self) -> Array:
+        """(nq, n, bins) by which those two steps scale the power of the force."""
+        return self.total * reciprocal_or_zero(self.plain)
