@@ -165,6 +165,17 @@ class Benchmark:
             table.append({"case": case, **kappas, **times})
         return table
 
+    def lines(self) -> Table:
+        table = []
+        for case, temperature in [("agi", 300), ("si-sw", 1000), ("mgo", 300), ("li3clo", 300)]:
+            (plain, _), (full, result) = (
+                self._kappa(case, temperature, more, 1) for more in ([], ["--anharmonic-current"])
+            )
+            kappas = {name: result[name][0][0] for name in ("kappa_one_shot", "kappa", "kappa_anharmonic")}
+            times = {"one-shot (s)": plain.cpu, "whole (s)": full.cpu, "ratio": full.cpu / plain.cpu}
+            table.append({"case": case, **kappas, "error": result["total_error"], **times, "GB": full.memory})
+        return table
+
     def dipoles(self) -> Table:
         cases = {case: api.read_force_constants(self._converted(case)) for case in ("mgo", "nacl-phono3py")}
         return [{"case": case, "32³ (s)": scaling.dipole_time(constants, 32)} for case, constants in cases.items()]

@@ -97,6 +97,11 @@ class Bath:
         return STEP * math.ceil((reach * self._top + 4 * self.resolution) / self.spacing / STEP)
 
     @property
+    def on_shell(self) -> tuple[int, int]:
+        """The bins that reach the highest frequency, and those that it takes to smear them."""
+        return int(self._top / self.spacing) + 2, self._bins_to(1 + self.spacing / self._top)
+
+    @property
     def moving(self) -> int:
         """The bins in which the modes move."""
         return self._bins_to(MOVING)

@@ -30,7 +30,7 @@ FIRST_NUMBER = 1000
 """Of the final draws. They must not repeat the noise that the lines were made with."""
 MOST_ROUNDS = 4
 """Each doubles the draws."""
-FINER = 4
+FINER = 6
 """The grid of the final spectra, over that of the bath. Their sum rules need it."""
 ALLOWED = 2.0
 """Tolerances that the noise may reach, since so few groups tell it only to a third."""
@@ -46,11 +46,11 @@ class _Sampler:
         self._short_range = ShortRange(settled) if bath.system.options.anharmonic_current else None
 
     def draw(self, number: int) -> Measured:
-        bath, frequencies = self._bath, self._bath.system.phonons.frequencies
-        sharp = self._projector.spectra(Forces(self._movers[1], number), None, [])
+        bath, frequencies, (low, padded) = self._bath, self._bath.system.phonons.frequencies, self._bath.on_shell
+        sharp = self._projector.spectra(Forces(self._movers[1], number), None, [], padded)
         # The wings of the lines enter with either sign, so that their noise cancels against the core's to first order.
         forces = Forces(self._movers[0], number, self._movers[1].lines.powers, -1)
-        opposite = self._projector.spectra(forces, forces.second_step(), [])
+        opposite = self._projector.spectra(forces, forces.second_step(), [], padded)
         forces = Forces(self._movers[0], number, self._movers[1].lines.powers)
         vectors, sums = [list(map(forces.carried, bath.directions))], np.zeros((2, bath.phonons.branches, 3, 3))
         if self._short_range:
@@ -58,7 +58,7 @@ class _Sampler:
             vectors.append([np.sum(list(each.values()), axis=0) for each in moments])
             sums = self._short_range.sums(forces, moments)
         spectra = self._projector.spectra(forces, forces.second_step(), vectors)
-        spectra[:, :, :3] = (spectra[:, :, :3] + opposite) / 2
+        spectra[:, :, :3, :low] = (spectra[:, :, :3, :low] + opposite[..., :low]) / 2
         on_shell = bath.at(spectra[:, :, 3:6], frequencies), bath.at(sharp.sum(axis=2), frequencies)
         return Measured(np.delete(spectra, slice(3, 6), axis=2), *on_shell, sums)
 

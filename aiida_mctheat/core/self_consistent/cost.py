@@ -33,6 +33,6 @@ def seconds_for_lines(bath: Bath) -> float:
     vectors, count = len(bath.directions) * (1 + bath.system.options.anharmonic_current), count_draws(bath, SAMPLES)
     workers = bath.system.workers.threads * bath.system.workers.ranks
     iteration = math.ceil(count / workers) * (1.5 + len(bath.directions)) * force
-    draw = (4 + 1.2 * vectors) * force + (4 + vectors) * projection
+    draw = (4 + 1.2 * vectors) * force + (2.5 + vectors) * projection
     final = math.ceil(GROUPS / workers) * count_draws(bath, SAMPLES / 2) * draw
     return USUAL_ITERATIONS * iteration + final + LINE_SECONDS * math.prod(bath.system.shape)

@@ -24,8 +24,8 @@ class Projector:
         self.bath, self.phonons = bath, phonons
         self._targets = Targets.of(phonons, bath.phonons.mesh, np.result_type(bath.dtype, 1j))
 
-    def spectra(self, forces: Forces, second: Array | None, vectors: Sequence[Sequence[Array]]) -> Array:
-        """(nq, n, 3 + 3 × vectors, bins) in THz and THz Å, at the resolution of the bath.
+    def spectra(self, forces: Forces, second: Array | None, vectors: Sequence[Sequence[Array]], bins: int = 0) -> Array:
+        """(nq, n, 3 + 3 × vectors, bins) in THz and THz Å, at the resolution of the bath, and in all or so many `bins`.
 
         The first rows are Γ³(ω), Γ⁴(ω) and the interference of the fourth order with any `second` step. Each of the
         `vectors` is a field for each of the bath's directions, and gives three rows of its product with the force.
@@ -41,16 +41,15 @@ class Projector:
                 pairs += [(index, len(fields), 3 * row + axis) for index in range(len(orders)) for axis in range(3)]
                 turned += [(direction, axis) for _ in orders for axis in range(3)]
                 fields.append(field)
-        stacked, totals = (
-            np.array(fields).view(bath.dtype),
-            np.zeros((nq, n, 3 + 3 * len(vectors), bath.bins), bath.dtype),
-        )
+        bins = bins or bath.bins
+        stacked = np.array([field[..., :bins] for field in fields]).view(bath.dtype)
+        totals = np.zeros((nq, n, 3 + 3 * len(vectors), bins), bath.dtype)
         for batch in self._targets.batches():
             weights, first = np.ones((len(batch.points), len(pairs))), batch.owners[0]
             for column, (direction, axis) in enumerate(turned, start=len(pairs) - len(turned)):
                 weights[:, column] = batch.rotations[:, direction, axis] * 3 / len(bath.directions)
             weights = (weights * batch.weights[:, None]).astype(bath.dtype)
-            sums = np.zeros((batch.owners[-1] + 1 - first, *totals.shape[1:3], 2 * bath.bins), bath.dtype)
+            sums = np.zeros((batch.owners[-1] + 1 - first, *totals.shape[1:3], 2 * bins), bath.dtype)
             places = batch.points, batch.owners - first
             add_products(batch.vectors.view(bath.dtype), *places, stacked, np.array(pairs), weights, sums)
             totals[first : first + len(sums)] += sums[..., ::2] + sums[..., 1::2]
@@ -58,13 +57,11 @@ class Projector:
 
     def _as_rates(self, totals: Array) -> Array:
         bath, phonons, (nq, n, rows, bins) = self.bath, self.phonons, totals.shape
-        count = rows // 3 - 1
-        totals = (phonons.averaging.astype(bath.dtype) @ totals.reshape(nq, n, -1)).reshape(totals.shape)
-        vectors = phonons.mesh.projectors.astype(bath.dtype)[:, None, None] @ totals[:, :, 3:].reshape(
-            nq, n, count, 3, bins
-        )
-        totals[:, :, :3] = bath.smear(totals[:, :, :3]) * (bath.frequencies * bath.balance)
-        totals[:, :, 3:] = bath.smear(vectors.reshape(nq, n, 3 * count, bins), -1) * bath.balance
+        averaging, projectors = (each.astype(bath.dtype) for each in (phonons.averaging, phonons.mesh.projectors))
+        totals = (averaging @ totals.reshape(nq, n, -1)).reshape(totals.shape)
+        vectors = projectors[:, None, None] @ totals[:, :, 3:].reshape(nq, n, rows // 3 - 1, 3, bins)
+        totals[:, :, :3] = bath.smear(totals[:, :, :3]) * (bath.frequencies * bath.balance)[:bins]
+        totals[:, :, 3:] = bath.smear(vectors.reshape(nq, n, rows - 3, bins), -1) * bath.balance[:bins]
         return totals
 
 
