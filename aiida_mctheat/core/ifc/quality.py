@@ -6,7 +6,7 @@ from typing import Any
 from aiida_mctheat.core.errors import warn
 
 STRONG_ANHARMONICITY = 0.45
-"""σ_anh, from which the one-shot theory has missed κ of dynamics by a fifth or more."""
+"""σ_anh, from which the one-shot theory has mostly missed κ of dynamics by a tenth or far more."""
 LARGEST_UNEXPLAINED = 0.4
 """Widths go as the square of the anharmonic force, so this share leaves out a sixth of the scattering."""
 HARMONIC = 1e-5
@@ -27,7 +27,7 @@ def diagnose_fit(summary: Mapping[str, Any]) -> None:
     if (sigma := summary["sigma_anh"]) > STRONG_ANHARMONICITY:
         warn(
             f"σ_anh is {sigma:.2f}, where the theory fails in its one-shot form: it has missed κ from dynamics "
-            "by 20 to 50%, which no error bar includes. The setting 'anharmonic_current' comes nearer, and "
+            "by up to 40%, which no error bar includes. The setting 'anharmonic_current' comes nearer, and "
             "`mctheat aemd` or `mctheat green-kubo` can check either"
         )
     share = unexplained_share(summary["force_rms"], summary["residual_rms"])

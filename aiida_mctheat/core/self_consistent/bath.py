@@ -14,8 +14,9 @@ from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.core.harmonic.fluctuations import non_gaussian_excess
 from aiida_mctheat.core.harmonic.phonons import Phonons, compute_phonons
 from aiida_mctheat.core.harmonic.statistics import Statistics
-from aiida_mctheat.core.ifc import ForceConstants
+from aiida_mctheat.core.ifc import ForceConstants, Term
 from aiida_mctheat.core.ifc.polynomial import Polynomial
+from aiida_mctheat.core.ifc.pruning import prune
 from aiida_mctheat.core.scattering.process import System
 from aiida_mctheat.core.scattering.time_domain.draws import COLDEST
 from aiida_mctheat.core.scattering.time_domain.lines import STEP
@@ -30,6 +31,8 @@ MOVING, KERNEL = 1.5, 2.5
 """How far a line and a memory kernel are followed, in units of the highest frequency."""
 LEAST_RESOLUTION = 0.6
 """Bins."""
+PRUNED = 3e-4
+"""The share of a whole supercell's constants that the partners do without."""
 FIELDS = 30
 """About how many arrays of the size of the motion a draw holds at once."""
 
@@ -60,9 +63,15 @@ class Bath:
         return compute_phonons(system.constants, Mesh.build(shape, mesh.symmetry))
 
     @cached_property
+    def terms(self) -> dict[int, Term]:
+        """By anharmonic order. One that covers a whole supercell is pruned, since most of its clusters are noise."""
+        crystal, terms = self.system.constants.crystal, self.system.constants.terms
+        return {k: term if term.period is None else prune(term, crystal, PRUNED) for k, term in terms.items() if k > 2}
+
+    @cached_property
     def polynomials(self) -> dict[int, Polynomial]:
-        """By anharmonic order."""
-        return {order: polynomial_of(term) for order, term in self.system.constants.terms.items() if order > 2}
+        """Those of the `terms`."""
+        return {order: polynomial_of(term) for order, term in self.terms.items()}
 
     @cached_property
     def excess(self) -> dict[int, float]:

@@ -1,83 +1,26 @@
 """From κ of sharp lines to κ of self-consistent ones, with the errors that the step adds."""
 
 import math
-import operator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, stage
+from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.harmonic.phonons import reciprocal_or_zero
-from aiida_mctheat.core.integration.long_waves import Tail, long_wave_tail
 from aiida_mctheat.core.runtime.tasks import Tasks
-from aiida_mctheat.core.scattering.process import by_kind
 from aiida_mctheat.core.self_consistent.bath import Bath
-from aiida_mctheat.core.self_consistent.cost import GROUPS, require_room_for_lines
-from aiida_mctheat.core.self_consistent.current import ShortRange
-from aiida_mctheat.core.self_consistent.forces import Forces, Mover
-from aiida_mctheat.core.self_consistent.iteration import SAMPLES, Settled, count_draws, each_draw, iterate
-from aiida_mctheat.core.self_consistent.lines import sharp_lines
-from aiida_mctheat.core.self_consistent.memory import Projector
-from aiida_mctheat.core.self_consistent.transport import Measured, Modes, OneShot, sharpness
+from aiida_mctheat.core.self_consistent.cost import require_room_for_lines
+from aiida_mctheat.core.self_consistent.estimate import Estimate, estimate_heat
+from aiida_mctheat.core.self_consistent.transport import Modes, OneShot
 from aiida_mctheat.core.spectra.self_energy import Kernels, spectra_of
-from aiida_mctheat.core.transport.bte import mode_capacities, solve_rta, star_shares
+from aiida_mctheat.core.transport.bte import solve_rta
 from aiida_mctheat.core.transport.result import Conductivity, relative_size
 from aiida_mctheat.core.transport.solution import Solution
 from aiida_mctheat.core.uncertainty.mesh import TAIL_ERROR
 
-FIRST_NUMBER = 1000
-"""Of the final draws. They must not repeat the noise that the lines were made with."""
-MOST_ROUNDS = 4
-"""Each doubles the draws."""
 FINER = 6
 """The grid of the final spectra, over that of the bath. Their sum rules need it."""
-ALLOWED = 2.0
-"""Tolerances that the noise may reach, since so few groups tell it only to a third."""
-
-
-class _Sampler:
-    """The final draws, with the settled lines and with sharp ones."""
-
-    def __init__(self, settled: Settled) -> None:
-        self._bath = bath = settled.mover.bath
-        self._movers = settled.mover, Mover(bath, sharp_lines(bath))
-        self._projector = Projector(bath, bath.system.phonons)
-        self._short_range = ShortRange(settled) if bath.system.options.anharmonic_current else None
-
-    def draw(self, number: int) -> Measured:
-        bath, frequencies, (low, padded) = self._bath, self._bath.system.phonons.frequencies, self._bath.on_shell
-        sharp = self._projector.spectra(Forces(self._movers[1], number), None, [], padded)
-        # The wings of the lines enter with either sign, so that their noise cancels against the core's to first order.
-        forces = Forces(self._movers[0], number, self._movers[1].lines.powers, -1)
-        opposite = self._projector.spectra(forces, forces.second_step(), [], padded)
-        forces = Forces(self._movers[0], number, self._movers[1].lines.powers)
-        vectors, sums = [list(map(forces.carried, bath.directions))], np.zeros((2, bath.phonons.branches, 3, 3))
-        if self._short_range:
-            moments = [{order: forces.moment(order, axis) for order in forces.by_order} for axis in bath.directions]
-            vectors.append([np.sum(list(each.values()), axis=0) for each in moments])
-            sums = self._short_range.sums(forces, moments)
-        spectra = self._projector.spectra(forces, forces.second_step(), vectors)
-        spectra[:, :, :3, :low] = (spectra[:, :, :3, :low] + opposite[..., :low]) / 2
-        on_shell = bath.at(spectra[:, :, 3:6], frequencies), bath.at(sharp.sum(axis=2), frequencies)
-        return Measured(np.delete(spectra, slice(3, 6), axis=2), *on_shell, sums)
-
-    def groups(self, first: int, last: int, tasks: Tasks) -> list[Measured]:
-        """For each group, the mean of its draws from the `first` to before the `last`."""
-
-        def mean(group: int) -> Measured:
-            found = self.draw(FIRST_NUMBER + GROUPS * first + group)
-            for done, index in enumerate(range(first + 1, last), start=1):
-                found = _mean([found, self.draw(FIRST_NUMBER + GROUPS * index + group)], [done, 1])
-            return found
-
-        return each_draw(self._bath, tasks, f"lines, {GROUPS * last} draws", mean, range(GROUPS), Measured)
-
-
-def _mean(groups: list[Measured], weights: list[int] | None = None) -> Measured:
-    shares = [weight / sum(weights) for weight in weights] if weights else [1 / len(groups)] * len(groups)
-    parts: Any = (sum(map(operator.mul, shares, each)) for each in zip(*groups, strict=True))
-    return Measured(*parts)
 
 
 def _one_shot(solution: Solution) -> OneShot:
@@ -89,90 +32,41 @@ def _one_shot(solution: Solution) -> OneShot:
     return OneShot(anharmonic, (matrix.linewidths - anharmonic).clip(min=0), solution.mean_free - single)
 
 
-def _short_range(bath: Bath, measured: Measured) -> Array:
-    """(2, nq, n, 3, 3) the cross term and the remainder in W/m/K. Each branch's is shared out by heat capacity."""
-    capacities = mode_capacities(bath.system, bath.statistics)
-    shares = capacities * reciprocal_or_zero(capacities.sum(axis=0)) * star_shares(bath.system).sum()
-    return shares[..., None, None] * measured.short_range[::-1, None]
+def _shares(bath: Bath, modes: Modes) -> dict[str, Array]:
+    """(nq, n, bins) of each kind of anharmonic scattering in the kernels. The interference counts for three phonons."""
+    if len(bath.polynomials) == 1:
+        return {f"{order}ph": np.ones(modes.memory.total.shape) for order in bath.polynomials}
+    fourth = modes.memory.fourth * reciprocal_or_zero(modes.memory.total)
+    fourth[..., 0] = fourth[..., 1]  # both kernels vanish there
+    return {"3ph": 1 - fourth, "4ph": fourth}
 
 
-class _Estimate:
-    """The jackknife of some groups of draws.
+def _kernels(bath: Bath, modes: Modes, shares: dict[str, Array], friction: Array) -> Kernels:
+    bins, grid = np.arange(bath.bins), np.arange(FINER * (bath.bins - 1) + 1) / FINER
 
-    Attributes:
-        heat: (4, nq, n, 3, 3) from `Modes.heat`, with the factors of the `tail`, and with the terms of short range.
-        bias: the same for what the noise adds to it.
-        error: (3, 3) the standard deviation of its sum, W/m/K.
-    """
+    def at(iq: int) -> list[Array]:
+        whole = modes.kernels(iq)
+        return [np.array([np.interp(grid, bins, row) for row in whole * share[iq]]) for share in shares.values()]
 
-    def __init__(self, settled: Settled, one_shot: OneShot, groups: list[Measured]) -> None:
-        self._bath, self._one_shot, self._measured = settled.mover.bath, one_shot, _mean(groups)
-        self._linewidth, self.weights = settled.linewidth, sharpness(self._bath, settled.linewidth)
-        self.modes = Modes(self._bath, one_shot, self._measured, self.weights)
-        heat, phonons = self.modes.heat(), self._bath.system.phonons
-        slowest = phonons.frequencies[phonons.frequencies > 0].min()
-        viscous = 4 * settled.linewidth**2 / (4 * settled.linewidth**2 + slowest**2)
-        self.tail: Tail = long_wave_tail(phonons.mesh, heat[:2].sum(axis=0).diagonal(0, 2, 3), viscous)
-        self.heat, self.bias, totals = self._completed(heat, self._measured), np.zeros(heat.shape), []
-        for left_out in range(GROUPS):
-            others = _mean(groups[:left_out] + groups[left_out + 1 :])
-            found = self._completed(Modes(self._bath, one_shot, others, self.weights).heat(), others)
-            self.bias += (found - self.heat) * (GROUPS - 1) / GROUPS
-            totals.append(found.sum(axis=(0, 1, 2)))
-        self.error = np.sqrt((GROUPS - 1) * np.var(totals, axis=0))
-
-    def _completed(self, heat: Array, measured: Measured) -> Array:
-        heat = heat * self.tail.factors[..., None, None]
-        heat[2:] += _short_range(self._bath, measured)
-        return heat
-
-    def ambiguity(self) -> Array:
-        """(3, 3) W/m/K: half the change of κ between the `sharpness` of lines twice and half as wide."""
-        ends = []
-        for factor in 0.5, 2:
-            weights = sharpness(self._bath, factor * self._linewidth)
-            heat = Modes(self._bath, self._one_shot, self._measured, weights).heat()
-            ends.append(self._completed(heat, self._measured).sum(axis=(0, 1, 2)))
-        return (ends[1] - ends[0]) / 2
+    return Kernels(bath.spacing / FINER, len(grid), list(shares), at, friction)
 
 
-def _estimate(bath: Bath, one_shot: OneShot, coherent: Array, tasks: Tasks) -> _Estimate:
-    """With draws enough for the tolerance."""
-    settled = iterate(bath, one_shot.anharmonic, one_shot.others, tasks)
-    sampler, count = _Sampler(settled), count_draws(bath, SAMPLES / 2)
-    groups = sampler.groups(0, count, tasks)
-    for round_ in range(1, MOST_ROUNDS + 1):
-        with stage(tasks.progress, "lines, κ"):
-            estimate = _Estimate(settled, one_shot, groups)
-        noise = relative_size(estimate.error, estimate.heat.sum(axis=(0, 1, 2)) + coherent)
-        if tasks.workers.agree(noise <= ALLOWED * bath.system.options.tolerance or round_ == MOST_ROUNDS):
-            break
-        groups = [_mean(list(pair)) for pair in zip(groups, sampler.groups(count, 2 * count, tasks), strict=True)]
-        count *= 2
-    return estimate
+def _budget(result: Conductivity, solution: Solution, estimate: Estimate, kappa: Array, error: Array) -> dict[str, Any]:
+    """That of a one-shot `result`, for a new κ (3, 3) and its sampling `error`."""
+    added = {"sampling": relative_size(error, kappa), "lines": relative_size(estimate.ambiguity(), kappa)}
+    if mesh_error := result.error_budget.get("mesh"):
+        longer = float((estimate.tail.share - solution.tail.share).clip(min=0).max())
+        added["mesh"] = math.hypot(mesh_error, TAIL_ERROR * longer)
+    return result.error_budget | added
 
 
 def with_lines(result: Conductivity, solution: Solution, tasks: Tasks) -> Conductivity:
     """The `result` of a one-shot `solution`, corrected."""
-    system, processes, noise = solution.matrix.system, solution.matrix.processes, solution.noise
-    bath, one_shot = Bath(system, solution.matrix.statistics), _one_shot(solution)
-    require_room_for_lines(bath)
-    estimate = _estimate(bath, one_shot, result.kappa_coherent, tasks)
-    modes, kinds = (
-        estimate.modes,
-        list(by_kind({name: each.linewidths for name, each in processes.items() if each.ORDER > 2})),
-    )
-    fourth = modes.memory.fourth * reciprocal_or_zero(modes.memory.total)
-    shares = {"3ph": 1 - fourth, "4ph": fourth} if len(kinds) > 1 else {kinds[0]: np.ones(fourth.shape)}
-    grid = np.arange(FINER * (bath.bins - 1) + 1) / FINER
-
-    def kernels_at(iq: int) -> list[Array]:
-        whole = modes.kernels(iq)
-        return [
-            np.array([np.interp(grid, np.arange(bath.bins), each) for each in whole * shares[k][iq]]) for k in kinds
-        ]
-
-    kernels = Kernels(bath.spacing / FINER, len(grid), kinds, kernels_at, one_shot.others)
+    options, noise, one_shot = solution.matrix.system.options, solution.noise, _one_shot(solution)
+    require_room_for_lines(bath := Bath(solution.matrix.system, solution.matrix.statistics))
+    estimate = estimate_heat(bath, one_shot, result.kappa_coherent, tasks)
+    modes, shares = estimate.modes, _shares(bath, estimate.modes)
+    kernels = _kernels(bath, modes, shares, one_shot.others)
     spectra, single, coherent = spectra_of(kernels, solution, estimate.tail.factors, tasks)
 
     # The noise of the one-shot linewidths lives on as far as these do.
@@ -180,28 +74,18 @@ def with_lines(result: Conductivity, solution: Solution, tasks: Tasks) -> Conduc
     bias[:2] += estimate.weights[..., None, None] ** 2 * np.array([noise.bias_rta, noise.bias - noise.bias_rta])
     heat = np.concatenate([single[None], estimate.heat[1:]]) - bias
     parts = {"sma": heat[0], "collective": heat[1], "coherent": coherent}
-    parts |= {"cross": heat[2], "remainder": heat[3]} if system.options.anharmonic_current else {}
+    parts |= {"cross": heat[2], "remainder": heat[3]} if options.anharmonic_current else {}
     kappa = np.sum(list(parts.values()), axis=(0, 1, 2))
-    widths = {kind: modes.linewidths * bath.at(shares[kind], result.frequencies) for kind in kinds}
-    normal = {
-        kind: result.normal_widths[kind] * reciprocal_or_zero(result.widths[kind]) * widths[kind] for kind in kinds
-    }
+    ratio = float(np.trace(kappa) / (np.trace(result.kappa) or 1.0))
+    error = np.hypot(ratio * result.kappa_error, estimate.error)
+
+    widths = {kind: modes.linewidths * bath.at(share, result.frequencies) for kind, share in shares.items()}
+    normal = {k: result.normal_widths[k] * reciprocal_or_zero(result.widths[k]) * widths[k] for k in widths}
     lifetimes = reciprocal_or_zero(4 * np.pi * (modes.linewidths + one_shot.others))[..., None]
-    error = np.hypot(result.kappa_error * np.trace(kappa) / np.trace(result.kappa), estimate.error)
-    budget = {
-        **result.error_budget,
-        "sampling": relative_size(error, kappa),
-        "lines": relative_size(estimate.ambiguity(), kappa),
-    }
-    if mesh_error := budget.get("mesh"):
-        budget["mesh"] = math.hypot(
-            mesh_error, TAIL_ERROR * (estimate.tail.share - solution.tail.share).clip(min=0).max()
-        )
-    ratio = float(np.trace(kappa) / np.trace(result.kappa))
     return replace(
         result,
         mode_kappas=parts,
-        error_budget=budget,
+        error_budget=_budget(result, solution, estimate, kappa, error),
         kappa_error=error,
         kappa_bias=bias.sum(axis=(0, 1, 2)),
         kappa_one_shot=result.kappa,
@@ -209,6 +93,6 @@ def with_lines(result: Conductivity, solution: Solution, tasks: Tasks) -> Conduc
         widths=result.widths | widths,
         normal_widths=result.normal_widths | normal,
         mean_free_displacements=result.velocities * lifetimes + modes.collective,
-        spectra=replace(spectra, kappa_sma=heat[0].sum(axis=(0, 1))) if system.options.spectra else None,
+        spectra=replace(spectra, kappa_sma=heat[0].sum(axis=(0, 1))) if options.spectra else None,
         insight=result.insight and replace(result.insight, kappa_by_size=ratio * result.insight.kappa_by_size),
     )

@@ -29,7 +29,7 @@ class Mover:
     def __init__(self, bath: Bath, lines: PartnerLines) -> None:
         self.bath, self.lines, phonons, statistics = bath, lines, bath.phonons, bath.statistics
         shares = lines.powers * reciprocal_or_zero(statistics.powers(phonons.frequencies))[..., None]
-        windows, terms = Lines(np.zeros(phonons.frequencies.shape, int), shares), bath.system.constants.terms
+        windows, terms = Lines(np.zeros(phonons.frequencies.shape, int), shares), bath.terms
         self.motions = {k: Motion(phonons, windows, terms[k], each, bath.dtype) for k, each in bath.polynomials.items()}
         self.motion = next(iter(self.motions.values()))
         self.scales = {k: math.sqrt(statistics.coupling(k) * len(phonons.mesh) / bath.spacing) for k in self.motions}

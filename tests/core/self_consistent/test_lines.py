@@ -16,7 +16,8 @@ from aiida_mctheat.core.errors import MctheatWarning, SettingsError
 from aiida_mctheat.core.harmonic import fluctuations
 from aiida_mctheat.core.harmonic.phonons import compute_phonons
 from aiida_mctheat.core.harmonic.statistics import Statistics
-from aiida_mctheat.core.ifc.constants import ThermalForces
+from aiida_mctheat.core.ifc.constants import ThermalForces, acoustic_groups, average_orderings, difference, merge
+from aiida_mctheat.core.ifc.pruning import prune
 from aiida_mctheat.core.self_consistent.bath import Bath
 from aiida_mctheat.core.transport.deviations import DEVIATIONS, expected_deviation
 from aiida_mctheat.core.units import BOLTZMANN, EV
@@ -78,6 +79,17 @@ def test_one_direction_of_a_cubic_crystal_stands_for_three(monkeypatch):
 def test_what_the_lines_cannot_do_is_refused_at_once(constants, settings, words):
     with pytest.raises(SettingsError, match=words):
         api.compute_conductivity(constants().force_constants(), api.KappaSettings(self_consistent=True, **settings))
+
+
+def test_pruning_drops_weak_clusters_and_restores_the_sum_rule():
+    near, far = (models.Model(ZINCBLENDE.crystal, reach).force_constants().terms[3] for reach in (3.5, 4.1))
+    noise = np.random.default_rng(0).normal(0, 1e-3, far.values.shape)
+    parts = [(term.clusters.atoms, term.clusters.cells, values) for term, values in ((near, near.values), (far, noise))]
+    found = prune(average_orderings(merge(*map(np.concatenate, zip(*parts, strict=True)))), ZINCBLENDE.crystal, 3e-4)
+    assert len(found.clusters) == len(near.clusters) < len(far.clusters)
+    assert difference(near, found) < 1e-3
+    assert difference(found, average_orderings(found)) < 1e-12
+    assert np.abs(np.bincount(acoustic_groups(found.clusters), found.values[:, 0, 1, 2])).max() < 1e-4
 
 
 def canonical(model, size, frames, temperature):

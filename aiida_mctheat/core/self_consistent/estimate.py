@@ -1,0 +1,135 @@
+"""The final draws with self-consistent lines, and the heat that they give, with its noise."""
+
+import operator
+from typing import Any
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array, stage
+from aiida_mctheat.core.harmonic.phonons import reciprocal_or_zero
+from aiida_mctheat.core.integration.long_waves import Tail, long_wave_tail
+from aiida_mctheat.core.runtime.tasks import Tasks
+from aiida_mctheat.core.self_consistent.bath import Bath
+from aiida_mctheat.core.self_consistent.cost import GROUPS
+from aiida_mctheat.core.self_consistent.current import ShortRange
+from aiida_mctheat.core.self_consistent.forces import Forces, Mover
+from aiida_mctheat.core.self_consistent.iteration import SAMPLES, Settled, count_draws, each_draw, iterate
+from aiida_mctheat.core.self_consistent.lines import sharp_lines
+from aiida_mctheat.core.self_consistent.memory import Projector
+from aiida_mctheat.core.self_consistent.transport import Measured, Modes, OneShot, sharpness
+from aiida_mctheat.core.transport.bte import mode_capacities, star_shares
+from aiida_mctheat.core.transport.result import relative_size
+
+FIRST_NUMBER = 1000
+"""Of the final draws. They must not repeat the noise that the lines were made with."""
+MOST_ROUNDS = 4
+"""Each doubles the draws."""
+ALLOWED = 2.0
+"""Tolerances that the noise may reach, since so few groups tell it only to a third."""
+
+
+class _Sampler:
+    """The final draws, with the settled lines and with sharp ones."""
+
+    def __init__(self, settled: Settled) -> None:
+        self._bath = bath = settled.mover.bath
+        self._movers = settled.mover, Mover(bath, sharp_lines(bath))
+        self._projector = Projector(bath, bath.system.phonons)
+        self._short_range = ShortRange(settled) if bath.system.options.anharmonic_current else None
+
+    def draw(self, number: int) -> Measured:
+        bath, frequencies, (low, padded) = self._bath, self._bath.system.phonons.frequencies, self._bath.on_shell
+        sharp = self._projector.spectra(Forces(self._movers[1], number), None, [], padded)
+        # The wings of the lines enter with either sign, so that their noise cancels against the core's to first order.
+        forces = Forces(self._movers[0], number, self._movers[1].lines.powers, -1)
+        opposite = self._projector.spectra(forces, forces.second_step(), [], padded)
+        forces = Forces(self._movers[0], number, self._movers[1].lines.powers)
+        vectors, sums = [list(map(forces.carried, bath.directions))], np.zeros((2, bath.phonons.branches, 3, 3))
+        if self._short_range:
+            moments = [{order: forces.moment(order, axis) for order in forces.by_order} for axis in bath.directions]
+            vectors.append([np.sum(list(each.values()), axis=0) for each in moments])
+            sums = self._short_range.sums(forces, moments)
+        spectra = self._projector.spectra(forces, forces.second_step(), vectors)
+        spectra[:, :, :3, :low] = (spectra[:, :, :3, :low] + opposite[..., :low]) / 2
+        on_shell = bath.at(spectra[:, :, 3:6], frequencies), bath.at(sharp.sum(axis=2), frequencies)
+        return Measured(np.delete(spectra, slice(3, 6), axis=2), *on_shell, sums)
+
+    def groups(self, first: int, last: int, tasks: Tasks) -> list[Measured]:
+        """For each group, the mean of its draws from the `first` to before the `last`."""
+
+        def mean(group: int) -> Measured:
+            found = self.draw(FIRST_NUMBER + GROUPS * first + group)
+            for done, index in enumerate(range(first + 1, last), start=1):
+                found = _mean([found, self.draw(FIRST_NUMBER + GROUPS * index + group)], [done, 1])
+            return found
+
+        return each_draw(self._bath, tasks, f"lines, {GROUPS * last} draws", mean, range(GROUPS), Measured)
+
+
+def _mean(groups: list[Measured], weights: list[int] | None = None) -> Measured:
+    shares = [weight / sum(weights) for weight in weights] if weights else [1 / len(groups)] * len(groups)
+    parts: Any = (sum(map(operator.mul, shares, each)) for each in zip(*groups, strict=True))
+    return Measured(*parts)
+
+
+def _short_range(bath: Bath, measured: Measured) -> Array:
+    """(2, nq, n, 3, 3) the cross term and the remainder in W/m/K. Each branch's is shared out by heat capacity."""
+    capacities = mode_capacities(bath.system, bath.statistics)
+    shares = capacities * reciprocal_or_zero(capacities.sum(axis=0)) * star_shares(bath.system).sum()
+    return shares[..., None, None] * measured.short_range[::-1, None]
+
+
+class Estimate:
+    """The jackknife of some groups of draws.
+
+    Attributes:
+        heat: (4, nq, n, 3, 3) from `Modes.heat`, with the factors of the `tail`, and with the terms of short range.
+        bias: the same for what the noise adds to it.
+        error: (3, 3) the standard deviation of its sum, W/m/K.
+    """
+
+    def __init__(self, settled: Settled, one_shot: OneShot, groups: list[Measured]) -> None:
+        self._bath, self._one_shot, self._measured = settled.mover.bath, one_shot, _mean(groups)
+        self._linewidth, self.weights = settled.linewidth, sharpness(self._bath, settled.linewidth)
+        self.modes = Modes(self._bath, one_shot, self._measured, self.weights)
+        heat, phonons = self.modes.heat(), self._bath.system.phonons
+        slowest = phonons.frequencies[phonons.frequencies > 0].min()
+        viscous = 4 * settled.linewidth**2 / (4 * settled.linewidth**2 + slowest**2)
+        self.tail: Tail = long_wave_tail(phonons.mesh, heat[:2].sum(axis=0).diagonal(0, 2, 3), viscous)
+        self.heat, self.bias, totals = self._completed(heat, self._measured), np.zeros(heat.shape), []
+        for left_out in range(GROUPS):
+            others = _mean(groups[:left_out] + groups[left_out + 1 :])
+            found = self._completed(Modes(self._bath, one_shot, others, self.weights).heat(), others)
+            self.bias += (found - self.heat) * (GROUPS - 1) / GROUPS
+            totals.append(found.sum(axis=(0, 1, 2)))
+        self.error = np.sqrt((GROUPS - 1) * np.var(totals, axis=0))
+
+    def _completed(self, heat: Array, measured: Measured) -> Array:
+        heat = heat * self.tail.factors[..., None, None]
+        heat[2:] += _short_range(self._bath, measured)
+        return heat
+
+    def ambiguity(self) -> Array:
+        """(3, 3) W/m/K: half the change of κ between the `sharpness` of lines twice and half as wide."""
+        ends = []
+        for factor in 0.5, 2:
+            weights = sharpness(self._bath, factor * self._linewidth)
+            heat = Modes(self._bath, self._one_shot, self._measured, weights).heat()
+            ends.append(self._completed(heat, self._measured).sum(axis=(0, 1, 2)))
+        return (ends[1] - ends[0]) / 2
+
+
+def estimate_heat(bath: Bath, one_shot: OneShot, coherent: Array, tasks: Tasks) -> Estimate:
+    """Iterate the lines, and draw until the noise suits the tolerance. `coherent` is about that part of κ, (3, 3)."""
+    settled = iterate(bath, one_shot.anharmonic, one_shot.others, tasks)
+    sampler, count = _Sampler(settled), count_draws(bath, SAMPLES / 2)
+    groups = sampler.groups(0, count, tasks)
+    for round_ in range(1, MOST_ROUNDS + 1):
+        with stage(tasks.progress, "lines, κ"):
+            estimate = Estimate(settled, one_shot, groups)
+        noise = relative_size(estimate.error, estimate.heat.sum(axis=(0, 1, 2)) + coherent)
+        if tasks.workers.agree(noise <= ALLOWED * bath.system.options.tolerance or round_ == MOST_ROUNDS):
+            break
+        groups = [_mean(list(pair)) for pair in zip(groups, sampler.groups(count, 2 * count, tasks), strict=True)]
+        count *= 2
+    return estimate
