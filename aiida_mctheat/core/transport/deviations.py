@@ -8,7 +8,19 @@ from typing import Any
 
 DEVIATIONS = (
     # σ_anh; then κ of the theory over that of dynamics, less 1: one-shot, self-consistent, and with the whole current
-    (0.1, 0.0, 0.0, 0.0),
+    (0.12, 0.01, -0.01, 0.01),
+    (0.14, 0.04, 0.01, 0.01),
+    (0.16, 0.03, -0.01, 0.02),
+    (0.23, 0.1, 0.12, 0.15),
+    (0.31, 0.05, -0.08, 0.11),
+    (0.34, 0.12, -0.06, 0.07),
+    (0.38, -0.07, -0.19, 0.05),
+    (0.39, 0.2, -0.26, -0.19),
+    (0.48, -0.1, -0.24, 0.09),
+    (0.53, -0.08, -0.26, -0.07),
+    (0.56, 0.35, -0.37, -0.23),
+    (0.58, -0.24, -0.37, 0.01),
+    (0.69, -0.41, -0.5, -0.06),
 )
 NEAREST = 3
 """Rows that speak for a crystal, beside all that are within `NEAR` of its σ_anh."""
