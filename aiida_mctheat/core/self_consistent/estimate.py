@@ -22,7 +22,7 @@ from aiida_mctheat.core.transport.result import relative_size
 
 FIRST_NUMBER = 1000
 """Of the final draws. They must not repeat the noise that the lines were made with."""
-MOST_ROUNDS = 4
+MOST_ROUNDS = 3
 """Each doubles the draws."""
 ALLOWED = 2.0
 """Tolerances that the noise may reach, since so few groups tell it only to a third."""

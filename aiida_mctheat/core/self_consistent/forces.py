@@ -113,7 +113,23 @@ class Forces:
         # The motion goes as exp(+iωt), and each vector has 1/√ν.
         response = (mover.greens.conj() * phonons.frequencies[..., None]).astype(mover.motion.complex_type)
         driven = mover.on_atoms(response[phonons.mesh.star] * mover.on_modes(self.by_order[3]))
-        return self._derivative(driven, [3]) * (-units.EIGENVALUE_TO_THZ2 * mover.scales[4] / mover.scales[3] ** 2)
+        cubic = self._less_linear(self._derivative(driven, [3]))
+        return cubic * (-units.EIGENVALUE_TO_THZ2 * mover.scales[4] / mover.scales[3] ** 2)
+
+    def _less_linear(self, force: Array) -> Array:
+        """A force without most of its part in proportion to each mode's own motion, which would only add noise.
+
+        The factor is found on the other members of the mode's star, so that it brings no bias.
+        """
+        mover, phonons, moving = self._mover, self._bath.phonons, self._bath.moving
+        products = np.array([mover.on_modes(force[..., :moving]), self._amplitudes]) * self._amplitudes.conj()
+        own, stars = products.sum(axis=3, dtype=complex), np.zeros((2, *phonons.frequencies.shape), complex)
+        np.add.at(stars, (slice(None), phonons.mesh.star), own)
+        along, norms = stars[:, phonons.mesh.star] - own
+        factors = along * reciprocal_or_zero(norms.real) * phonons.frequencies[phonons.mesh.star]
+        masses = phonons.crystal.masses.repeat(3)[:, None].astype(self._bath.dtype)
+        force[..., :moving] -= masses * mover.on_atoms(factors[..., None] * self._amplitudes)
+        return force
 
     def carried(self, direction: Array) -> Array:
         """The force, with each term weighted by Σ ν F·`direction` of its partners' mean free displacements F."""

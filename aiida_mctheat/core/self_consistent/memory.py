@@ -12,6 +12,7 @@ from aiida_mctheat.core.scattering.kernels.windows import add_products
 from aiida_mctheat.core.scattering.time_domain.targets import Targets
 from aiida_mctheat.core.self_consistent.bath import Bath
 from aiida_mctheat.core.self_consistent.forces import Forces
+from aiida_mctheat.core.self_consistent.interpolation import Interpolation
 
 LEAST_RATIO, MOST_RATIO = 0.1, 3.0
 """Bounds on what the interference does to a kernel. They keep noise from making it negative."""
@@ -21,8 +22,9 @@ class Projector:
     """The spectra of products of forces, on some modes."""
 
     def __init__(self, bath: Bath, phonons: Phonons) -> None:
-        self.bath, self.phonons = bath, phonons
-        self._targets = Targets.of(phonons, bath.phonons.mesh, np.result_type(bath.dtype, 1j))
+        self.bath, self.phonons = bath, bath.phonons
+        self._targets = Targets.of(bath.phonons, bath.phonons.mesh, np.result_type(bath.dtype, 1j))
+        self._interpolation = None if phonons is bath.phonons else Interpolation(bath.phonons, phonons)
 
     def spectra(self, forces: Forces, second: Array | None, vectors: Sequence[Sequence[Array]], bins: int = 0) -> Array:
         """(nq, n, 3 + 3 × vectors, bins) in THz and THz Å, at the resolution of the bath, and in all or so many `bins`.
@@ -53,7 +55,8 @@ class Projector:
             places = batch.points, batch.owners - first
             add_products(batch.vectors.view(bath.dtype), *places, stacked, np.array(pairs), weights, sums)
             totals[first : first + len(sums)] += sums[..., ::2] + sums[..., 1::2]
-        return self._as_rates(totals)
+        totals = self._as_rates(totals)
+        return self._interpolation(totals) if self._interpolation else totals
 
     def _as_rates(self, totals: Array) -> Array:
         bath, phonons, (nq, n, rows, bins) = self.bath, self.phonons, totals.shape
