@@ -111,6 +111,24 @@ def test_a_draw_of_the_current_does_not_depend_on_where_the_energy_of_a_cell_cou
         assert np.linalg.norm(moved - usual) < 0.04 * np.linalg.norm(usual)  # that of the finite difference
 
 
+def test_one_direction_of_a_cubic_crystal_stands_for_three():
+    found = []
+    for count in 1, 3:
+        bath = bath_of(models.zincblende(orders=(2, 3)).force_constants(), (4, 4, 4))
+        assert len(bath.directions) == 1
+        vars(bath)["directions"] = np.eye(3)[:count]
+        mover, projector, own, crossed = Mover(bath, damped(bath, 0.8)), Projector(bath, bath.phonons), 0, 0
+        short = ShortRange(Settled(mover, np.ones(mover.lines.functions.shape), 0))
+        for number in range(8):
+            forces = Forces(mover, number)
+            moments = [{3: forces.moment(3, axis)} for axis in bath.directions]
+            own += short.sums(forces, moments)[0].sum(axis=0)
+            spectra = projector.spectra(forces, None, [[each[3] for each in moments]])
+            crossed += np.einsum("rsaw,rsa->", spectra[:, :, 3:], bath.phonons.velocities)
+        found.append([*own.diagonal(), crossed])
+    assert found[0] == pytest.approx(found[1], rel=0.05)
+
+
 def damped(bath, linewidth):
     """Lines whose kernel has a plain form."""
     x = bath.frequencies / bath.phonons.frequencies.max()
