@@ -167,7 +167,7 @@ class Benchmark:
 
     def lines(self) -> Table:
         table = []
-        for case, temperature in [("agi", 300), ("si-sw", 1000), ("mgo", 300), ("li3clo", 300)]:
+        for case, temperature in [("agi", 300), ("si-sw", 1000), ("mgo", 300)]:
             (plain, _), (full, result) = (
                 self._kappa(case, temperature, more, 1) for more in ([], ["--anharmonic-current"])
             )

@@ -1,8 +1,8 @@
-"""From the spectra of the bath's modes to those of any other mesh.
+"""The spectra of the waves that are too long for the bath, from those of its own longest ones.
 
-A mode takes the mean over the corners of its tetrahedron in the bath's mesh, and over the branches there by their
-overlap with its eigenvector. What is averaged is Γ(ω)/Ω, which has a limit for long waves. All weights are positive, so
-the small width of a soft branch is never a difference of large ones.
+Quadratic interpolation serves all other modes. Here it would find the small width of a soft branch as a difference of
+large ones. So a long wave takes the mean of Γ(ω)/Ω over the corners of its tetrahedron in the bath's mesh, and over the
+branches there by their overlap with its eigenvector.
 """
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal.mesh import mesh_steps, superbase
 from aiida_mctheat.core.harmonic.phonons import Phonons, reciprocal_or_zero
+from aiida_mctheat.core.scattering.process import acoustic_modes
 
 
 def _corners(places: Array, base: Array) -> tuple[Array, Array]:
@@ -22,39 +23,33 @@ def _corners(places: Array, base: Array) -> tuple[Array, Array]:
 
 
 class Interpolation:
-    """From the modes of a `coarse` uniform mesh to some `wanted` ones."""
+    """From the modes of a `coarse` uniform mesh to those `wanted` acoustic ones whose tetrahedron has a corner at Γ."""
 
     def __init__(self, coarse: Phonons, wanted: Phonons) -> None:
-        mesh, crystal, self._wanted = coarse.mesh, coarse.crystal, wanted
+        mesh, self._wanted, self._periods = coarse.mesh, wanted, reciprocal_or_zero(coarse.frequencies)
         places = wanted.mesh.qpoints * mesh.shape
-        corners, weights = _corners(places, superbase(mesh_steps(crystal, mesh.shape))[:3])
-        points = mesh.index(corners)
+        corners, weights = _corners(places, superbase(mesh_steps(coarse.crystal, mesh.shape))[:3])
+        points, self._weights = mesh.index(corners), dict[int, Array]()
         self._stars, self._rotations = mesh.star[points], mesh.rotations[mesh.operation[points]]
-        self._ratios = wanted.frequencies, reciprocal_or_zero(coarse.frequencies)
-        self._weights = np.empty((*points.shape, coarse.branches, coarse.branches), np.float32)
-        for iq, vectors in enumerate(wanted.vectors):
+        for iq in np.flatnonzero(((points == 0) & (weights > 1e-9)).any(axis=1)):
             # Eigenvectors change slowly only if their phases are those of the atoms' positions.
-            phases = np.exp(2j * np.pi * (corners[iq] - places[iq]) / mesh.shape @ crystal.positions.T).repeat(
-                3, axis=1
-            )
-            overlaps = (vectors * phases[..., None]).conj().swapaxes(1, 2) @ coarse.unfold(
-                coarse.vectors, complex, points[iq]
-            )
-            shares = np.abs(overlaps) ** 2 * (weights[iq, :, None] * (coarse.frequencies[self._stars[iq]] > 0))[:, None]
-            shares *= (reciprocal_or_zero(shares.sum(axis=(0, 2))) * (wanted.frequencies[iq] > 0))[:, None]
-            self._weights[iq] = wanted.averaging[iq] @ shares
+            phases = np.exp(2j * np.pi * (corners[iq] - places[iq]) / mesh.shape @ coarse.crystal.positions.T)
+            vectors = wanted.vectors[iq, :, :3] * phases.repeat(3, axis=1)[..., None]
+            overlaps = vectors.conj().swapaxes(1, 2) @ coarse.unfold(coarse.vectors, complex, points[iq])
+            shares = np.abs(overlaps) ** 2 * (weights[iq, :, None] * (self._periods[self._stars[iq]] > 0))[:, None]
+            shares *= (reciprocal_or_zero(shares.sum(axis=(0, 2))) * (wanted.frequencies[iq, :3] > 0))[:, None]
+            self._weights[iq] = wanted.averaging[iq, :3, :3] @ shares
 
-    def __call__(self, spectra: Array) -> Array:
-        """(nq, n, rows, bins) from the coarse modes' rows: three widths, any vector that is one too, and any velocity."""
-        (n, rows, bins), (frequencies, periods) = spectra.shape[1:], self._ratios
-        scaled, found = spectra.copy(), np.empty((len(frequencies), n, rows, bins), spectra.dtype)
-        scaled[:, :, :6] *= periods[..., None, None]
-        for iq, projector in enumerate(self._wanted.mesh.projectors):
-            around = (self._weights[iq] @ scaled[self._stars[iq]].reshape(4, n, -1)).reshape(4, n, rows // 3, 3, bins)
-            turned = (projector @ self._rotations[iq]).astype(spectra.dtype)[:, None, None] @ around[:, :, 1:]
-            found[iq, :, :3], found[iq, :, 3:] = (
-                around[:, :, 0].sum(axis=0),
-                turned.sum(axis=0).reshape(n, rows - 3, bins),
-            )
-        found[:, :, :6] *= frequencies[..., None, None]
-        return found
+    def mend(self, spectra: Array, coarse: Array) -> Array:
+        """Replace those modes' `spectra` (nq, n, rows, bins). Six rows go as Ω, and all but three are vectors."""
+        n, rows, bins = coarse.shape[1:]
+        for iq, weights in self._weights.items():
+            around = coarse[self._stars[iq]]
+            around[:, :, :6] *= self._periods[self._stars[iq], :, None, None]
+            around = (weights @ around.reshape(4, n, -1)).reshape(4, 3, rows // 3, 3, bins)
+            turned = (self._wanted.mesh.projectors[iq] @ self._rotations[iq])[:, None, None] @ around[:, :, 1:]
+            found = np.concatenate([around[:, :, :1], turned], axis=2).sum(axis=0).reshape(3, rows, bins)
+            found[:, :6] *= self._wanted.frequencies[iq, :3, None, None]
+            own = acoustic_modes(self._wanted, iq)[:3]
+            spectra[iq, np.flatnonzero(own)] = found[own]
+        return spectra

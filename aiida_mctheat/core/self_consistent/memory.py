@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,9 +22,11 @@ class Projector:
     """The spectra of products of forces, on some modes."""
 
     def __init__(self, bath: Bath, phonons: Phonons) -> None:
-        self.bath, self.phonons = bath, bath.phonons
-        self._targets = Targets.of(bath.phonons, bath.phonons.mesh, np.result_type(bath.dtype, 1j))
-        self._interpolation = None if phonons is bath.phonons else Interpolation(bath.phonons, phonons)
+        self.bath, dtype = bath, np.result_type(bath.dtype, 1j)
+        self._own = Targets.of(bath.phonons, bath.phonons.mesh, dtype)
+        self._others = None
+        if phonons is not bath.phonons:
+            self._others = Targets.of(phonons, bath.phonons.mesh, dtype), Interpolation(bath.phonons, phonons)
 
     def spectra(self, forces: Forces, second: Array | None, vectors: Sequence[Sequence[Array]], bins: int = 0) -> Array:
         """(nq, n, 3 + 3 × vectors, bins) in THz and THz Å, at the resolution of the bath, and in all or so many `bins`.
@@ -32,7 +34,6 @@ class Projector:
         The first rows are Γ³(ω), Γ⁴(ω) and the interference of the fourth order with any `second` step. Each of the
         `vectors` is a field for each of the bath's directions, and gives three rows of its product with the force.
         """
-        bath, (nq, n) = self.bath, self.phonons.frequencies.shape
         fields, orders = list(forces.by_order.values()), list(forces.by_order)
         pairs, turned = [(index, index, order - 3) for index, order in enumerate(orders)], []
         if second is not None:
@@ -43,10 +44,18 @@ class Projector:
                 pairs += [(index, len(fields), 3 * row + axis) for index in range(len(orders)) for axis in range(3)]
                 turned += [(direction, axis) for _ in orders for axis in range(3)]
                 fields.append(field)
-        bins = bins or bath.bins
-        stacked = np.array([field[..., :bins] for field in fields]).view(bath.dtype)
-        totals = np.zeros((nq, n, 3 + 3 * len(vectors), bins), bath.dtype)
-        for batch in self._targets.batches():
+        stacked = np.array([field[..., : bins or None] for field in fields]).view(self.bath.dtype)
+        own = self._project(self._own, stacked, pairs, turned, 3 + 3 * len(vectors))
+        if not self._others:
+            return own
+        targets, interpolation = self._others
+        return interpolation.mend(self._project(targets, stacked, pairs, turned, own.shape[2]), own)
+
+    def _project(self, targets: Targets, stacked: Array, pairs: list[Any], turned: list[Any], rows: int) -> Array:
+        """For the arguments of `add_products`. The last pairs are `turned` from one axis of each point to another."""
+        bath, bins = self.bath, stacked.shape[3] // 2
+        totals = np.zeros((*targets.bands.frequencies.shape, rows, bins), bath.dtype)
+        for batch in targets.batches():
             weights, first = np.ones((len(batch.points), len(pairs))), batch.owners[0]
             for column, (direction, axis) in enumerate(turned, start=len(pairs) - len(turned)):
                 weights[:, column] = batch.rotations[:, direction, axis] * 3 / len(bath.directions)
@@ -55,11 +64,10 @@ class Projector:
             places = batch.points, batch.owners - first
             add_products(batch.vectors.view(bath.dtype), *places, stacked, np.array(pairs), weights, sums)
             totals[first : first + len(sums)] += sums[..., ::2] + sums[..., 1::2]
-        totals = self._as_rates(totals)
-        return self._interpolation(totals) if self._interpolation else totals
+        return self._as_rates(totals, targets.bands)
 
-    def _as_rates(self, totals: Array) -> Array:
-        bath, phonons, (nq, n, rows, bins) = self.bath, self.phonons, totals.shape
+    def _as_rates(self, totals: Array, phonons: Any) -> Array:
+        bath, (nq, n, rows, bins) = self.bath, totals.shape
         averaging, projectors = (each.astype(bath.dtype) for each in (phonons.averaging, phonons.mesh.projectors))
         totals = (averaging @ totals.reshape(nq, n, -1)).reshape(totals.shape)
         vectors = projectors[:, None, None] @ totals[:, :, 3:].reshape(nq, n, rows // 3 - 1, 3, bins)

@@ -215,7 +215,6 @@ class Conductivity:
             "error_budget": self.error_budget,
             "total_error": total_error(self.error_budget),
             "unmeasured": unmeasured(self.error_budget),
-            "sigma_anh": self.sigma_anh,
             "expected_deviation": expected_deviation(self.sigma_anh, self.settings.as_dict()),
             "mesh": list(self.settings.mesh or ()),
             "engines": self.engines,

@@ -1,6 +1,6 @@
 """The modes on which the force is projected: every member of each star, which all measure the same linewidth.
 
-The nodes of a graded mesh lie between the points of the supercell. A node's own eigenvector is then applied at the 27
+The nodes of a finer mesh lie between the points of the supercell. A node's own eigenvector is then applied at the 27
 points around it, with the phases of the atoms' positions, and the power is interpolated. That is quadratic in q, as
 the power is for a long wave.
 """
@@ -55,7 +55,7 @@ class Targets:
 
     def batches(self) -> Iterator[Batch]:
         mesh, shape = self.bands.mesh, self.supercell.shape
-        offsets = integer_box((shape > 1) & (mesh is not mesh.uniform))
+        offsets = integer_box((shape > 1) & (mesh.shape != shape).any())
         step = max(1, ELEMENTS_AT_ONCE // (len(offsets) * self.bands.branches**2))
         for start in range(0, len(self.members), step):
             members, vectors = self.members[start : start + step], self.vectors[start : start + step]
