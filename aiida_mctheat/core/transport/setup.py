@@ -77,6 +77,11 @@ def check_lines(crystal: Crystal, options: KappaOptions, scattering: list[str]) 
     """Raise `SettingsError` unless any self-consistent lines suit the crystal and the scattering."""
     if options.has_lines and not any(_kind(name).ORDER > 2 for name in scattering):
         raise SettingsError("self-consistent lines need '3ph' or '4ph' scattering")
+    if options.has_lines and "4ph" not in scattering:
+        warn(
+            "without '4ph' scattering nothing interferes with the wings of self-consistent lines, which then scatter "
+            "too much: κ of silicon at 300 K comes out 7% lower"
+        )
     if options.has_lines and crystal.is_sheet:
         raise SettingsError(
             "self-consistent lines are for bulk crystals: the long flexural waves of a sheet are partners that their "
