@@ -124,7 +124,7 @@ class Forces:
         mover, phonons, moving = self._mover, self._bath.phonons, self._bath.moving
         products = np.array([mover.on_modes(force[..., :moving]), self._amplitudes]) * self._amplitudes.conj()
         own, stars = products.sum(axis=3, dtype=complex), np.zeros((2, *phonons.frequencies.shape), complex)
-        np.add.at(stars, (slice(None), phonons.mesh.star), own)
+        np.add.at(stars.swapaxes(0, 1), phonons.mesh.star, own.swapaxes(0, 1))
         along, norms = stars[:, phonons.mesh.star] - own
         factors = along * reciprocal_or_zero(norms.real) * phonons.frequencies[phonons.mesh.star]
         masses = phonons.crystal.masses.repeat(3)[:, None].astype(self._bath.dtype)

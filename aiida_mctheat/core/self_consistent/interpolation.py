@@ -31,7 +31,7 @@ class Interpolation:
         corners, weights = _corners(places, superbase(mesh_steps(coarse.crystal, mesh.shape))[:3])
         points, self._weights = mesh.index(corners), dict[int, Array]()
         self._stars, self._rotations = mesh.star[points], mesh.rotations[mesh.operation[points]]
-        for iq in np.flatnonzero(((points == 0) & (weights > 1e-9)).any(axis=1)):
+        for iq in np.flatnonzero(((points == 0) & (weights > 1e-9)).any(axis=1)).tolist():
             # Eigenvectors change slowly only if their phases are those of the atoms' positions.
             phases = np.exp(2j * np.pi * (corners[iq] - places[iq]) / mesh.shape @ coarse.crystal.positions.T)
             vectors = wanted.vectors[iq, :, :3] * phases.repeat(3, axis=1)[..., None]
