@@ -66,6 +66,7 @@ class Modes:
     def __init__(self, bath: Bath, one_shot: OneShot, measured: Measured, weights: Array) -> None:
         self._bath, self._measured, self._others = bath, measured, one_shot.others
         self.memory, phonons, exact = Memory.of(bath, measured.spectra), bath.system.phonons, one_shot.anharmonic
+        self._ratios = self.memory.ratios
         self._found = found = bath.at(self.memory.total, phonons.frequencies)
         sharp, weights = measured.sharp.clip(min=0), np.where(found > 0, weights, 1)
         # Where the bath's resolution has inflated a width, it has inflated the difference too.
@@ -91,7 +92,7 @@ class Modes:
         """(4, n, 3, 3) the parts of `heat`, in units of k_B/V."""
         bath, phonons, kernels = self._bath, self._bath.system.phonons, self.kernels(iq)
         causal, parts = kramers_kronig(kernels) + 1j * kernels, np.zeros((4, len(kernels), 3, 3))
-        moments = self._measured.spectra[iq, :, 3:] * self.memory.ratios[iq, :, None]
+        moments = self._measured.spectra[iq, :, 3:] * self._ratios[iq, :, None]
         moments = kramers_kronig(moments) + 1j * moments
         for start in range(0, len(kernels), MODES_AT_ONCE):
             some = slice(start, start + MODES_AT_ONCE)
