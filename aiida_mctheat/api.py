@@ -1,5 +1,6 @@
 """The public Python interface of the numerics. It needs no AiiDA profile."""
 
+from aiida_mctheat.core.analysis.confinement import Confinement
 from aiida_mctheat.core.analysis.curves import accumulated_kappa, power_law, spectral_kappa
 from aiida_mctheat.core.analysis.grating import grating_kappa
 from aiida_mctheat.core.conductivity import compute_conductivities, compute_conductivity
@@ -13,7 +14,7 @@ from aiida_mctheat.core.settings import FitSettings, KappaOptions, KappaSettings
 from aiida_mctheat.core.spectra.path import band_spectrum
 from aiida_mctheat.core.transport.result import Conductivity
 from aiida_mctheat.formats.born import read_born
-from aiida_mctheat.formats.detect import export_force_constants, read_force_constants, read_samples
+from aiida_mctheat.formats.detect import export_force_constants, export_modes, read_force_constants, read_samples
 from aiida_mctheat.formats.hdf5 import read_conductivity, write_conductivity, write_force_constants, write_samples
 from aiida_mctheat.formats.structure import read_structure
 

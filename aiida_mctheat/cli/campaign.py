@@ -106,7 +106,7 @@ def submit(name: str, structures: str, max_concurrent: int, wait: bool, retry_fa
             crystal = to_crystal(structure).with_tolerance(request.symmetry_tolerance)
             meter.say(f"{key}: {'; '.join([describe(crystal), *describe_types(crystal, sources)])}")
             structure = to_structure(crystal) if request.symmetry_tolerance else structure
-            return request.builder(structure, codes, sources, born=born)
+            return request.at_pressures(request.builder(structure, codes, sources, born=born))
         except MctheatError as error:
             warn(f"{key} is not submitted: {error}")
             raise

@@ -125,6 +125,12 @@ def temperatures_option(text: str = "K.", **more: Any) -> Any:
     return list_option("--temperatures", kind=float, form=Temperatures, metavar="T1,T2", help=text, **more)
 
 
+def pressures_option() -> Any:
+    """Add `--pressures`."""
+    text = "GPa, for κ against pressure. A range is written 0:20:5."
+    return list_option("--pressures", kind=float, form=Temperatures, metavar="P1,P2", help=text)
+
+
 def _kept(*names: str, **more: Any) -> Any:
     """An option that the functions of this module read, so that no command has to pass it on."""
 

@@ -33,7 +33,7 @@ def fit(source: Path, output: Path, structure: Path | None, born: Path | None, n
     from aiida_mctheat.core.ifc.fit import fit_force_constants
     from aiida_mctheat.formats.born import read_born
     from aiida_mctheat.formats.detect import is_trajectory, read_samples
-    from aiida_mctheat.formats.hdf5 import write_force_constants
+    from aiida_mctheat.formats.hdf5 import is_ours, read_summary, write_force_constants
     from aiida_mctheat.formats.structure import read_structure
     from aiida_mctheat.report.tables import fit_table
 
@@ -63,5 +63,8 @@ def fit(source: Path, output: Path, structure: Path | None, born: Path | None, n
             differences, correction["correction"] = compare_files(samples.supercell, labels, trained)
     result = fit_force_constants(samples, settings, differences=differences, threads=threads, progress=progress)
     summary = {**result.summary(), **correction, "warnings": common.issued}
+    summary |= {"sites": len(samples.supercell), "supercell": samples.supercell.matrix.tolist()}
+    if is_ours(source):
+        summary |= {key: value for key, value in read_summary(source).items() if key in ("sampler", "model")}
     write_force_constants(output, result.force_constants, summary)
     common.emit(summary, fit_table(summary))

@@ -39,6 +39,7 @@ NUMBERS: dict[str, Any] = {"kind": str, "metavar": "A=1,B=2"}
 @click.option("--classical/--quantum", default=None, help="Statistics.")
 @common.list_option("--masses", **NUMBERS, help="amu, by element; or plain numbers, for each atom or element.")
 @common.list_option("--mass-variances", **NUMBERS, help="Isotope g, likewise. Default: natural abundance.")
+@click.option("--composition", metavar="FORMULA", help="Isotopes or an alloy, as in 28Si, 11BAs or Si0.5Ge0.5.")
 @click.option("--boundary-length", type=float, metavar="NM", help="Add boundary scattering with this mean free path.")
 @click.option("--thickness", type=float, metavar="ANGSTROM", help="Of a sheet. Default: from van der Waals radii.")
 @click.option("--rotational-invariance/--no-rotational-invariance", default=None, help="Of a sheet.")
@@ -70,6 +71,7 @@ def kappa(
         from aiida_mctheat.core.scattering.kernels.jit import announcing
         from aiida_mctheat.formats.detect import read_force_constants
         from aiida_mctheat.formats.hdf5 import is_ours, read_summary, write_conductivity
+        from aiida_mctheat.report.origin import fit_origin, ranges_of
         from aiida_mctheat.report.tables import forecast_text
 
     resources = {name: options.pop(name) for name in ("threads", "max_memory", "communicator")}
@@ -91,8 +93,8 @@ def kappa(
         with stage(progress, "reading the force constants"):
             constants = read_force_constants(source, progress=progress)
         reading = time.perf_counter() - started
-        if is_ours(source):
-            diagnose_fit(read_summary(source))
+        if fitted := read_summary(source) if is_ours(source) else {}:
+            diagnose_fit(fitted)
         if dry_run:
             with stage(progress, "timing a few q-points"):
                 expected = asdict(forecast_conductivity(constants, runs[0], **resources, temperatures=len(runs)))
@@ -119,7 +121,7 @@ def kappa(
                 else:
                     results[temperature] = {**result.summary(), "warnings": list(common.issued), **result.by_mode()}
                     if (target := targets[temperature]) and speaks:
-                        write_conductivity(target, result, common.issued)
+                        write_conductivity(target, result, common.issued, fit_origin(fitted) or ranges_of(constants))
                 del common.issued[shared:]
         if failures:
             raise NoSolutionError("; ".join(failures))

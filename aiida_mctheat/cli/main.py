@@ -9,10 +9,11 @@ from typing import Any
 import click
 
 from aiida_mctheat import __version__
-from aiida_mctheat.cli import campaign, common, computers, convert, fit, heat, jobs, kappa, report, run
+from aiida_mctheat.cli import campaign, common, computers, convert, fit, heat, jobs, kappa, results, run
 from aiida_mctheat.tools import mpi, stopping
 
-COMMANDS = [campaign.campaign, run.run, run.train, fit.fit, kappa.kappa, report.report, convert.convert]
+COMMANDS = [campaign.campaign, run.run, run.train, fit.fit, kappa.kappa, convert.convert]
+COMMANDS += [results.report, results.export, results.size]
 COMMANDS += [heat.aemd, heat.green_kubo, computers.setup, computers.doctor, computers.info]
 COMMANDS += [jobs.sample, jobs.label, jobs.fit_potential, jobs.born]
 RESUMING = {

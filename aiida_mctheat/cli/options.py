@@ -77,6 +77,8 @@ TRAINING = [
 THEORY = [
     click.option("--sampler", type=click.Choice(["md", "stochastic", "displacements"]), help=_SAMPLER),
     click.option("--cell", type=click.Choice(["relaxed", "fixed"]), help="With fixed, hold the given lattice."),
+    common.pressures_option(),
+    click.option("--composition", metavar="FORMULA", help="Isotopes or an alloy, as in 28Si, 11BAs or Si0.5Ge0.5."),
     click.option("--self-consistent", is_flag=True, help="Give the partners of each phonon their own line shapes."),
     click.option("--anharmonic-current", is_flag=True, help="Also add the heat that the anharmonic forces carry."),
     click.option("--converge", type=float, metavar="TOLERANCE", help="Refine frames, cutoffs and mesh to this error."),

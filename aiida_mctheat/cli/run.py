@@ -75,22 +75,25 @@ def _training(outputs: Any, request: Any) -> tuple[dict[str, Any], list[str]]:
 
 
 def _temperatures(node: Any, plot: Path | None, report: Path | None) -> tuple[dict[str, Any], list[str]]:
+    from aiida_mctheat.report.series import FEWEST_FOR_A_LAW, state_text
     from aiida_mctheat.report.tables import temperatures_table
     from aiida_mctheat.workflows.failures import why_failed
+    from aiida_mctheat.workflows.origin import conditions_of
     from aiida_mctheat.workflows.temperature import TemperatureWorkChain
 
     results = node.outputs.results.get_list() if "results" in node.outputs else []
     for result in results:
         for warning in result["warnings"]:
-            click.echo(f"Warning: {result['temperature']:g} K, {warning}", err=True)
+            click.echo(f"Warning: {state_text(result)}, {warning}", err=True)
     failures = [
-        {"temperature": child.inputs.temperature.value, "exit_status": child.exit_status, "message": why_failed(child)}
-        for child in node.called
+        {**conditions_of(child), "exit_status": child.exit_status, "message": why_failed(child)}
+        for child in sorted(node.called_descendants, key=lambda child: child.pk)
         if child.process_label == TemperatureWorkChain.__name__ and not child.is_finished_ok
     ]
     lines = [temperatures_table(results), ""] if results else []
     law = node.outputs.power_law.get_dict() if "power_law" in node.outputs else None
-    lines += [f"Lattice κ = {law['A']:.4g} / T^{law['C']:.3f}", ""] if law else []
+    if law and len(results) >= FEWEST_FOR_A_LAW:
+        lines += [f"Lattice κ = {law['A']:.4g} / T^{law['C']:.3f}", ""]
     if plot and results:
         from aiida_mctheat.report.plots import save_kappa_plot
 

@@ -161,6 +161,8 @@ class KappaOptions(Settings):
     """amu, by element name, or in the order of the atoms or of the elements. The crystal's own if left out."""
     mass_variances: tuple[NonNegativeFloat, ...] | dict[str, NonNegativeFloat] | None = None
     """Tamura's g, likewise. The crystal's own, or from natural abundances, if left out."""
+    composition: str | None = None
+    """The isotopes or the alloy on some sites, as in 28Si, 11BAs or Si0.5Ge0.5. It sets their masses and variances."""
     boundary_length: PositiveFloat | None = None
     """Boundary mean free path, nm."""
     thickness: PositiveFloat | None = None
@@ -196,6 +198,12 @@ class KappaOptions(Settings):
         if unknown := [name for name in names or () if name not in known]:
             raise SettingsError(f"setting 'scattering' = {unknown[0]!r}: it must be one of {', '.join(known)}")
         return names
+
+    @field_validator("composition", mode="before")
+    @classmethod
+    def _one_formula(cls, value: Any) -> Any:
+        """The command line makes a list of a text with commas."""
+        return " ".join(map(str, value)) if isinstance(value, list | tuple) else value
 
     @field_validator("masses", "mass_variances", mode="before")
     @classmethod

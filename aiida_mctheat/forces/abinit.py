@@ -34,6 +34,7 @@ LABEL = {"tolvrs": 1e-9, "prtwf": 0, "prtden": 0, "prteig": 1, "prtebands": 0, "
 RESPONSE = {
     "ndtset": 3,
     "tolvrs1": 1e-16,
+    **{"nline1": 10, "nnsclo1": 2},  # with no empty band, compact d states such as zinc's converge too slowly
     "fband": 0,  # a lone empty band can split a degenerate set, and then the response never converges
     # The derivative by k, and then the response to an electric field.
     **{"getwfk2": 1, "getden2": 1, "kptopt2": 2, "iscf2": -3, "rfelfd2": 2, "tolwfr2": 1e-18},
@@ -225,6 +226,10 @@ class Abinit(Evaluator):
 
     def response(self, atoms: Atoms) -> tuple[Array, Array]:
         """Born charges (atoms, field, displacement) in e, not yet neutral, and ε∞ (3, 3), in Cartesian axes."""
+        if "rfdir" in self._settings.variables:
+            raise SettingsError(
+                "Born charges need the response along all three axes: take 'rfdir' out of the variables"
+            )
         if self._looks_metallic(atoms):
             raise SettingsError(
                 f"{atoms.get_chemical_formula(empirical=True)} looks metallic with these settings, and a metal has no "

@@ -19,7 +19,7 @@ SAME_SITE = 0.12
 CLOSEST = 0.5
 """Å under which two atoms cannot both be there."""
 DEUTERIUM = 2.014102
-ORDERED = "only ordered crystals can be treated"
+ORDERED = "only ordered crystals can be treated. For mass disorder, give the host and the setting 'composition'"
 
 
 class Sites(NamedTuple):

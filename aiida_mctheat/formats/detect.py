@@ -3,7 +3,7 @@
 import inspect
 import shutil
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import FormatError, SettingsError, warn
 from aiida_mctheat.core.ifc import ForceConstants, Samples
 from aiida_mctheat.core.lookup import import_object
+from aiida_mctheat.core.transport.result import Conductivity
 from aiida_mctheat.formats import MODULES, hdf5
 from aiida_mctheat.formats.consistency import check_one_crystal
 from aiida_mctheat.formats.record import Format, Rank
@@ -86,13 +87,24 @@ def export_force_constants(folder: Path | str, constants: ForceConstants, format
     folder, modules = Path(folder), {name: module for module in MODULES if module != "hdf5" for name in MODULES[module]}
     if format not in modules or not (write := _record(modules[format]).write):
         raise SettingsError(f"unknown format {format!r} (known: {', '.join(modules)})")
+    _fill(folder, lambda scratch: write(scratch, constants))
+
+
+def export_modes(folder: Path | str, result: Conductivity) -> None:
+    """Write the modes of a conductivity as phono3py's `kappa-m*.hdf5`, with its crystal, into a new or empty folder."""
+    from aiida_mctheat.formats.phono3py_kappa import write_kappa
+
+    _fill(Path(folder), lambda scratch: write_kappa(scratch, result))
+
+
+def _fill(folder: Path, write: Callable[[Path], None]) -> None:
     try:
         if folder.exists() and any(folder.iterdir()):
             raise SettingsError(f"{folder} is not empty")
         folder.mkdir(parents=True, exist_ok=True)
         # A failure leaves no file that would pass for a whole export.
         with tempfile.TemporaryDirectory(dir=folder, prefix=".") as scratch:
-            write(Path(scratch), constants)
+            write(Path(scratch))
             for path in list_files(Path(scratch)):
                 shutil.move(path, folder)
     except OSError as error:

@@ -22,6 +22,7 @@ from aiida_mctheat.core.ifc.constants import ThermalForces
 from aiida_mctheat.core.runtime.machine import require_memory
 from aiida_mctheat.core.settings import KappaSettings
 from aiida_mctheat.core.transport.result import TENSORS, Conductivity, Insight, Spectra
+from aiida_mctheat.formats.hdf5_units import add_units
 from aiida_mctheat.formats.record import Format, Rank, Reader
 from aiida_mctheat.formats.text import open_binary, plain_name
 
@@ -41,6 +42,7 @@ def _create(path: Path, kind: str, crystal: Crystal, summary: dict[str, Any]) ->
             file.attrs["summary"] = json.dumps({"formula": crystal.formula, **summary})
             _write_fields(file, "crystal", crystal)
             yield file
+            add_units(file)
         partial.replace(path)
     except OSError as error:
         raise FormatError(f"{path} cannot be written: {os.strerror(error.errno) if error.errno else error}") from None
@@ -220,9 +222,12 @@ def read_force_constants(path: Path) -> ForceConstants:
         return _read_constants(file)
 
 
-def write_conductivity(path: Path, result: Conductivity, warnings: Sequence[str] = ()) -> None:
-    """Write a conductivity and the warnings that came with it."""
-    with _create(path, "conductivity", result.crystal, {**result.summary(), "warnings": list(warnings)}) as file:
+def write_conductivity(
+    path: Path, result: Conductivity, warnings: Sequence[str] = (), origin: dict[str, Any] | None = None
+) -> None:
+    """Write a conductivity, the warnings that came with it, and what a report should say of its force constants."""
+    summary = {**result.summary(), "warnings": list(warnings), **({"origin": origin} if origin else {})}
+    with _create(path, "conductivity", result.crystal, summary) as file:
         _write_constants(file, result.harmonic)
         _write_fields(file, "/", {name: getattr(result, name) for name in {*TENSORS, *_RESULT_FIELDS}})
 

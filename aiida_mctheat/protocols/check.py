@@ -42,7 +42,7 @@ def warn_of_other_masses(crystal: Crystal, settings: Steps) -> None:
     sampler = sampler_settings(settings)
     quantum = getattr(sampler, "beads", 1) > 1 or not getattr(sampler, "classical", True)
     if quantum and abs(check_kappa(crystal, (2, 3, 4), settings["kappa"]).masses / crystal.masses - 1).max() > 0.1:
-        warn("kappa.masses do not change the sampler's zero-point motion: give such masses with the structure")
+        warn("the masses of κ do not change the sampler's zero-point motion: give such masses with the structure")
 
 
 def check_kappa(crystal: Crystal, orders: Container[int], values: Mapping[str, Any]) -> Crystal:

@@ -83,7 +83,7 @@ def choose_settings(
 
     settings |= {"fit": fit, "kappa": choose_kappa(crystal, protocol, overrides)}
     check_settings(crystal, settings)
-    if "masses" in settings["kappa"]:
+    if {"masses", "composition"} & set(settings["kappa"]):
         warn_of_other_masses(crystal, settings)
     return settings
 

@@ -11,6 +11,7 @@ from aiida_mctheat.core.analysis.curves import accumulated_kappa, spectral_kappa
 from aiida_mctheat.core.harmonic.bands import BandPath, dispersion
 from aiida_mctheat.core.spectra.path import path_spectrum
 from aiida_mctheat.core.transport.result import Conductivity, unmeasured
+from aiida_mctheat.report.series import pressure_of
 from aiida_mctheat.report.study import Study, mean_of
 from aiida_mctheat.report.tables import ANHARMONIC, COMPONENTS, DETAILS, NON_MARKOVIAN, PARTS
 
@@ -47,6 +48,7 @@ def kappa_row(summary: dict[str, Any]) -> dict[str, Any]:
         "sigma_anh": summary.get("sigma_anh"),
         "unexplained": summary.get("unexplained"),
         **{f"expected_deviation_{end}": (summary.get("expected_deviation") or {}).get(end) for end in ("low", "high")},
+        "pressure_GPa": pressure_of(summary),
     }
 
 
@@ -86,13 +88,17 @@ def _columns(result: Conductivity) -> Iterator[tuple[str, dict[str, Any]]]:
 
 def csv_tables(study: Study) -> dict[str, str]:
     """The text of each table, by the name of its file."""
-    tables: dict[str, list[Any]] = {"kappa": list(map(kappa_row, study.summaries))}
-    for result in study.results:
+    conditions = study.conditions()
+    tables: dict[str, list[Any]] = {
+        "kappa": [kappa_row(row) | about for row, about in zip(study.summaries, conditions, strict=True)]
+    }
+    for result, about in zip(study.results, conditions, strict=True):
+        others = {key: value for key, value in about.items() if key != "temperature_K"}
         for name, columns in _columns(result):
             columns = {"temperature_K": result.settings.temperature, **columns}
             arrays = (array.ravel().tolist() for array in np.broadcast_arrays(*columns.values()))
             tables.setdefault(name, []).extend(
-                dict(zip(columns, row, strict=True)) for row in zip(*arrays, strict=True)
+                dict(zip(columns, row, strict=True)) | others for row in zip(*arrays, strict=True)
             )
     for run in study.dynamics:
         errors = run.get("error_by_length") or [None] * len(run.get("lengths", ()))

@@ -6,16 +6,17 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
+from aiida_mctheat.core.analysis.confinement import Confinement
 from aiida_mctheat.core.analysis.curves import Curves, accumulated_kappa, spectral_kappa
 from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.core.harmonic.bands import BandPath
 from aiida_mctheat.core.spectra.path import path_spectrum
 from aiida_mctheat.core.transport.result import Conductivity, Insight
 from aiida_mctheat.report.plots import KAPPA, label_path, labelled, new_axes
+from aiida_mctheat.report.series import PROCESSES
 from aiida_mctheat.report.tables import ANHARMONIC, PARTS
 
 DOTS: dict[str, Any] = {"marker": ".", "linestyle": "", "markersize": 3, "rasterized": True}
-NAMES = {"3ph": "three-phonon", "4ph": "four-phonon"}
 
 
 def _insight(result: Conductivity) -> Insight:
@@ -38,7 +39,7 @@ def _lifetimes(result: Conductivity, widths: dict[str, np.ndarray], axes: Axes |
 def plot_lifetimes(result: Conductivity, axes: Axes | None = None) -> Axes:
     """The lifetime that each process alone would give each mode."""
     names = sorted(result.widths, key=lambda name: (name == "boundary", name))
-    return _lifetimes(result, {NAMES.get(name, name): result.widths[name] for name in names}, axes)
+    return _lifetimes(result, {PROCESSES.get(name, name): result.widths[name] for name in names}, axes)
 
 
 def plot_umklapp(result: Conductivity, axes: Axes | None = None) -> Axes:
@@ -86,6 +87,15 @@ def plot_size(result: Conductivity, axes: Axes | None = None) -> Axes:
     return labelled(axes, legend=False, xscale="log", xlabel="Size of the sample (nm)", ylabel=KAPPA, ylim=(0, None))
 
 
+def plot_confinement(result: Conductivity, axes: Axes | None = None) -> Axes:
+    """κ of films normal to z and of wires along x, with diffuse walls, against their thickness or diameter."""
+    sample, sizes, axes = Confinement.of(result), np.geomspace(1, 1e5, 41), new_axes(axes)
+    axes.plot(sizes, sample.in_plane(sizes), label="film, in the plane")
+    axes.plot(sizes, sample.cross_plane(sizes), "--", label="film, across")
+    axes.plot(sizes, sample.wire(sizes), ":", label="wire")
+    return labelled(axes, xscale="log", xlabel="Thickness or diameter (nm)", ylabel=KAPPA, ylim=(0, None))
+
+
 def plot_relaxons(result: Conductivity, axes: Axes | None = None) -> Axes:
     """The relaxons' shares of the heat, against their lifetimes."""
     axes, relaxons = new_axes(axes), _insight(result).relaxons
@@ -117,7 +127,7 @@ def plot_kernel(result: Conductivity, row: int | None = None, branch: int = -1, 
         raise SettingsError("this figure needs a result with the setting 'spectra'")
     row = int(result.weights.argmax()) if row is None else row
     for name, widths in spectra.widths.items():
-        axes.plot(spectra.frequencies, widths[row, branch], label=f"Γ, {NAMES.get(name, name)}")
+        axes.plot(spectra.frequencies, widths[row, branch], label=f"Γ, {PROCESSES.get(name, name)}")
     axes.plot(spectra.frequencies, spectra.shifts[row, branch], color="k", linewidth=1, label="Δ")
     axes.axvline(result.frequencies[row, branch], color="0.6", linewidth=0.8, linestyle=":", label="the mode")
     return labelled(axes, xlabel="Frequency (THz)", ylabel="Width and shift (THz)")

@@ -1,161 +1,148 @@
 """A study as one HTML page, which needs no network and has no script. The same study gives the same bytes."""
 
-import base64
-import io
 import json
-from collections.abc import Iterable, Iterator, Sequence
-from html import escape
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import matplotlib.style
 import numpy as np
-from matplotlib.axes import Axes
 
+from aiida_mctheat.core.errors import SettingsError, warn
 from aiida_mctheat.core.transport.result import Conductivity
-from aiida_mctheat.report import modes, plots
+from aiida_mctheat.report import captioned, methods, plots
+from aiida_mctheat.report.citations import Citations
+from aiida_mctheat.report.markup import document, element, figures, folded, items, note, table
+from aiida_mctheat.report.series import formula_text, measurements_of, pressure_of, state_text
 from aiida_mctheat.report.study import Study, mean_of
 from aiida_mctheat.report.tables import (
     LATTICE_ONLY,
     METHODS,
     SOURCES,
     deviations_text,
+    error_name,
     left_out_text,
-    masses_text,
     parts_of,
     potential_table,
 )
 
-STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; max-width: 70rem; margin: 2rem auto; padding: 0 1rem; color: #1d1d1f;
-       background: #fff; overflow-wrap: break-word }
-h2 { border-bottom: 1px solid #ccc; margin-top: 2.2rem }
-.figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(21rem, 100%), 1fr)); gap: 1rem }
-figure { margin: 0 } img { width: 100% } figcaption, .note { font-size: 0.85rem; color: #555 }
-.wide, pre { overflow-x: auto } table { border-collapse: collapse; margin: 0.7rem 0 }
-th, td { padding: 0.15rem 0.7rem; border-bottom: 1px solid #e3e3e3; text-align: left; vertical-align: top }
-.warnings { background: #fff6dd; border-left: 4px solid #e0a800; padding: 0.5rem 1rem 0.5rem 2rem }
-summary { cursor: pointer; font-weight: 600; margin: 0.8rem 0 }
-"""
+Markup = Iterator[str]
 
 
-def _figure(axes: Axes, caption: str) -> str:
-    image, figure = io.BytesIO(), axes.get_figure(root=True)
-    assert figure
-    with matplotlib.rc_context({"svg.hashsalt": "mctheat"}):
-        figure.savefig(image, format="svg", dpi=150, metadata={"Date": None, "Creator": None})
-    source = f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"
-    return f'<figure><img alt="{escape(caption)}" src="{source}"><figcaption>{escape(caption)}</figcaption></figure>'
+def _section(title: str, study: Study, write: Callable[[str, Study], Markup]) -> Markup:
+    """What `write` gives for each case, under the case's name if there are several."""
+    yield element("h2", title)
+    for name, case in (cases := study.cases()).items():
+        yield element("h3", name) if len(cases) > 1 else ""
+        yield from write(name, case)
 
 
-def _figures(figures: Iterable[tuple[Axes, str]]) -> str:
-    return f'<div class="figures">{"".join(_figure(*figure) for figure in figures)}</div>'
+def _by_state(study: Study, headers: list[str], rows: list[list[Any]]) -> str:
+    """A table with a row for each result, which starts with its temperature and any pressure."""
+    states = [[summary["temperature"], pressure_of(summary)] for summary in study.summaries]
+    count = 2 if any(pressure for _, pressure in states) else 1
+    return table(
+        [[*state[:count], *row] for state, row in zip(states, rows, strict=True)],
+        ["T (K)", "P (GPa)"][:count] + headers,
+    )
 
 
-def _text(value: Any) -> str:
-    if isinstance(value, float):
-        return f"{value:.4g}"
-    return "–" if value is None else value if isinstance(value, str) else json.dumps(value, sort_keys=True)
+def _usual(study: Study) -> int:
+    """The result that is nearest to ambient conditions."""
+    distances = [(abs(pressure_of(row) or 0), abs(row["temperature"] - 300)) for row in study.summaries]
+    return distances.index(min(distances))
 
 
-def _table(rows: Iterable[Sequence[Any]], headers: Sequence[str] = ()) -> str:
-    lines = ([("th", headers)] if headers else []) + [("td", row) for row in rows]
-    cells = ("".join(f"<{tag}>{escape(_text(value))}</{tag}>" for value in row) for tag, row in lines)
-    return f'<div class="wide"><table>{"".join(f"<tr>{row}</tr>" for row in cells)}</table></div>'
-
-
-def _note(text: str) -> str:
-    return f'<p class="note">{escape(text)}</p>'
-
-
-def _warnings(study: Study) -> Iterator[str]:
-    places: dict[str, list[str]] = {}
-    for summary in (*study.summaries, *study.dynamics):
-        for text in summary["warnings"]:
-            places.setdefault(text, []).append(
-                f"{METHODS.get(summary.get('method', ''), '')} {summary['temperature']:g} K".strip()
-            )
-    items = [*study.failures, *(f"{', '.join(where)}: {text}" for text, where in places.items())]
-    items += [f"Training: {text}" for text in (study.training or {}).get("warnings", ())]
-    if items:
-        yield f'<h2>Warnings</h2><ul class="warnings">{"".join(f"<li>{escape(item)}</li>" for item in items)}</ul>'
-
-
-def _conductivity(study: Study) -> Iterator[str]:
-    summaries = study.summaries
-    yield "<h2>Lattice thermal conductivity</h2>"
-    keys = {**parts_of(summaries), "kappa_nonmarkovian": "non-Markovian total"}
-    rows = []
-    for row in summaries:
-        kappa = [*np.diagonal(row["kappa"]).round(10) + 0.0, f"{row['total_error']:.1%}"]
-        kappa += [mean_of(row, key) for key in keys]
-        rows.append([row["temperature"], *kappa, row.get("sigma_anh"), row.get("unexplained")])
-    yield _table(rows, ["T (K)", "κ xx", "κ yy", "κ zz", "±", *keys.values(), "σ anh", "unexplained"])
-    counted = [name for name in SOURCES if all(row["error_budget"].get(name) is not None for row in summaries)]
-    sources = "; ".join(SOURCES[name] for name in counted)
-    yield _note(f"In W/m/K; the parts are means over the axes. The error is that of {sources}.")
-    yield _note(left_out_text(summaries))
-    yield from map(_note, deviations_text(summaries).splitlines())
-    yield _note(f"{LATTICE_ONLY} It is for these {masses_text(summaries[0]['atoms'])}.")
-    figures = [
-        (plots.plot_kappa(summaries, study.dynamics), f"Lattice κ against temperature. {left_out_text(summaries)}"),
-        (plots.plot_parts(summaries), "The parts of κ."),
+def _computed(name: str, study: Study) -> Markup:
+    rows, usual = study.summaries, study.summaries[_usual(study)]
+    error = usual["total_error"] * usual["kappa_mean"]
+    digits = int(np.clip(1 - np.floor(np.log10(error or usual["kappa_mean"] / 100 or 1)), 0, 12))
+    kappa = f"{usual['kappa_mean']:.{digits}f}" + (f" ± {error:.{digits}f}" if error else "")
+    lead = f"At {state_text(usual)}, the lattice κ of {name} is {kappa} W/m/K, as a mean over the axes."
+    yield element("p", lead + " It comes with warnings, which are listed below." * bool(usual["warnings"]))
+    yield table(methods.facts(study))
+    yield element("h4", "Lattice")
+    lattices = [[*methods.lattice_of(result), result.crystal.volume / len(result.crystal)] for result in study.results]
+    cells = [
+        [f"{value:.{places}f}" for value, places in zip(row, (4, 4, 4, 2, 2, 2, 3), strict=True)] for row in lattices
     ]
-    if len({(result.crystal.formula, len(result.crystal)) for result in study.results}) == 1:
-        figures.append((plots.plot_dispersions(study.results), "Dispersions against temperature."))
-        if not np.allclose([row["cell"] for row in summaries], summaries[0]["cell"], atol=1e-8):
-            figures.append((plots.plot_expansion(summaries), "Thermal expansion, with its mean coefficient."))
-    if all(row.get("sigma_anh") for row in summaries):
-        figures.append((plots.plot_anharmonicity(summaries), "The share of the forces that is not harmonic."))
-    yield _figures(figures)
+    yield _by_state(study, ["a (Å)", "b (Å)", "c (Å)", "α (°)", "β (°)", "γ (°)", "Å³ an atom"], cells)
+    yield element("h4", "Error budget")
+    names = list(dict.fromkeys(source for row in rows for source in row["error_budget"]))
+    errors = [[*map(row["error_budget"].get, names), row["total_error"]] for row in rows]
+    cells = [["unknown" if value is None else f"{value:.1%}" for value in row] for row in errors]
+    yield _by_state(study, [*map(error_name, names), "total"], cells)
+    sources = "; ".join(SOURCES.get(source, source) for source in names)
+    yield note(f"These are the relative errors of κ due to {sources}. They add in squares. {left_out_text(rows)}")
+    yield from map(note, deviations_text(rows).splitlines())
 
 
-def _mode_figures(result: Conductivity) -> Iterator[tuple[Axes, str]]:
-    if result.spectra:
-        yield modes.plot_spectral_function(result), "The spectral function, summed over the branches."
-        yield modes.plot_kernel(result), "The frequency-dependent width and shift of one mode of the highest branch."
-    yield modes.plot_lifetimes(result), "The lifetime that each process alone would give."
-    if any(result.widths[name].any() for name in result.normal_widths):
-        yield modes.plot_umklapp(result), "Normal processes conserve crystal momentum, and Umklapp ones do not."
-    yield modes.plot_spectral_kappa(result), "The frequencies that carry the heat."
-    yield modes.plot_accumulation(result), "κ of the modes with a shorter mean free path."
-    if result.insight and len(result.insight.sizes):
-        yield modes.plot_size(result), "κ with diffuse boundaries."
-        yield modes.plot_relaxons(result), "The eigenvectors of the scattering matrix that carry the heat."
-    if result.insight and result.insight.gruneisen is not None:
-        yield modes.plot_gruneisen(result), "Grüneisen parameters."
+def _warnings(study: Study) -> Markup:
+    places: dict[str, list[str]] = {}
+    cases = study.cases()
+    named = [(name * (len(cases) > 1), summary) for name, case in cases.items() for summary in case.summaries]
+    for name, summary in (*named, *((METHODS[run["method"]], run) for run in study.dynamics)):
+        for text in summary["warnings"]:
+            places.setdefault(text, []).append(f"{name} {state_text(summary)}".strip())
+    texts = [*study.failures, *(f"{'; '.join(where)}: {text}" for text, where in places.items())]
+    texts += [f"Training: {text}" for text in (study.training or {}).get("warnings", ())]
+    if texts:
+        yield element("h2", "Warnings") + items("ul", texts, "warnings")
 
 
-def _modes(study: Study) -> Iterator[str]:
-    """Those of the lowest and the highest temperature, and of the nearest to 300 K."""
-    usual = min(study.results, key=lambda result: abs(result.settings.temperature - 300))
-    yield "<h2>Modes</h2>"
-    for result in dict.fromkeys([study.results[0], usual, study.results[-1]]):
-        title = f"<summary>{result.settings.temperature:g} K</summary>"
-        yield f"<details{' open' if result is usual else ''}>{title}{_figures(_mode_figures(result))}</details>"
-    if not (usual.spectra and usual.insight):
-        yield _note("The settings 'spectra' and 'insight' add spectral functions, size effects and more.")
+def _values(name: str, study: Study) -> Markup:
+    keys = parts_of(study.summaries)
+    keys |= {"kappa_nonmarkovian": "non-Markovian total"} if study.results[0].spectra else {}
+    rows = [
+        [
+            *np.diagonal(row["kappa"]).round(10) + 0.0,
+            f"{row['total_error']:.1%}",
+            *(mean_of(row, key) for key in keys),
+            *(row.get(key) and f"{row[key]:.2f}" for key in ("sigma_anh", "unexplained")),
+        ]
+        for row in study.summaries
+    ]
+    yield _by_state(study, ["κ xx", "κ yy", "κ zz", "±", *keys.values(), "σ anh", "unexplained"], rows)
 
 
-def _convergence(study: Study) -> Iterator[str]:
-    yield "<h2>Convergence</h2>"
-    figures = [(plots.plot_errors(study.summaries), "The errors that have been measured.")]
-    if any(len(result.meshes) > 1 for result in study.results):
-        figures.append((plots.plot_meshes(study.results), "κ against the mesh."))
-    yield _figures(figures)
+def _conductivity(study: Study) -> Markup:
+    yield from _section("Lattice thermal conductivity", study, _values)
+    yield note(
+        "κ is in W/m/K, and its parts are means over the axes. σ anh is the share of the forces that is not harmonic, "
+        "which is estimated from the force constants unless there are frames of that temperature. The fit leaves the "
+        f"given share of its anharmonic forces unexplained. {LATTICE_ONLY}"
+    )
+    own = (figure for name, case in study.cases().items() for figure in captioned.of_case(name, case))
+    yield figures([*captioned.of_kappa(study), *own])
+
+
+def _modes(name: str, study: Study) -> Markup:
+    """Those of the first and the last result, and of the nearest to ambient conditions."""
+    usual = _usual(study)
+    for index in sorted({0, usual, len(study.results) - 1}):
+        state = state_text(study.summaries[index])
+        yield folded(state, figures(captioned.of_modes(f"{name} at {state}", study.results[index])), index == usual)
+    if not (study.results[usual].spectra and study.results[usual].insight):
+        yield note("The settings 'spectra' and 'insight' add spectral functions, size effects and more.")
+
+
+def _convergence(name: str, study: Study) -> Markup:
+    yield figures(captioned.of_convergence(name, study))
     trials = [
-        [row["temperature"], trial["frames"], trial["cutoffs"], trial["kappa_mean"]]
+        [state_text(row), trial["frames"], trial["cutoffs"], trial["kappa_mean"]]
         for row in study.summaries
         for trial in row.get("trials", ())
     ]
     if trials:
-        yield _table(trials, ["T (K)", "frames", "cutoffs (Å)", "κ on the trial mesh"])
+        yield table(trials, ["at", "frames", "cutoffs (Å)", "κ on the trial mesh"])
     else:
-        yield _note("The cutoffs were not varied, which the option --converge of mctheat run does.")
+        yield note("The cutoffs were not varied. The option --converge of mctheat run does that.")
 
 
-def _dynamics(study: Study) -> Iterator[str]:
+def _dynamics(study: Study) -> Markup:
     def beside(run: dict[str, Any]) -> Conductivity | None:
-        return next((result for result in study.results if result.settings.temperature == run["temperature"]), None)
+        state = run["formula"], run["temperature"]
+        alike = [each for each in study.results if (each.crystal.formula, each.settings.temperature) == state]
+        return alike[0] if len(alike) == 1 else None
 
     def theory(run: dict[str, Any]) -> float | None:
         result, direction = beside(run), np.array(run.get("direction", ()))
@@ -163,36 +150,67 @@ def _dynamics(study: Study) -> Iterator[str]:
             return None
         return float(direction @ result.kappa @ direction if len(direction) else result.mean(result.kappa))
 
-    yield "<h2>Molecular dynamics</h2>"
-    rows = [
-        [METHODS[run["method"]], run["temperature"], run["kappa"], run["kappa_error"], run["runs"], theory(run)]
-        for run in study.dynamics
-    ]
-    yield _table(rows, ["method", "T (K)", "lattice κ (W/m/K)", "±", "runs", "mode coupling"])
-    yield _note("The dynamics is classical and has no isotopes: it tests a κ with those settings.")
-    yield _figures(
-        (plots.plot_aemd(run, beside(run)), "κ against the length of the box.")
-        for run in study.dynamics
-        if "lengths" in run
+    def caption(run: dict[str, Any]) -> str:
+        return (
+            f"Lattice thermal conductivity of {formula_text(run)} at {run['temperature']:g} K by molecular dynamics of "
+            "the approach to equilibrium (AEMD), against the length of the box. Bars are standard errors, and the "
+            "dashed line is the fit that gives the bulk value."
+            + " The solid line is what mode-coupling theory predicts for the same boxes."
+            * bool(beside(run))
+        )
+
+    yield element("h2", "Molecular dynamics")
+    keys = "temperature", "kappa", "kappa_error", "runs"
+    rows = [[formula_text(run), METHODS[run["method"]], *map(run.get, keys), theory(run)] for run in study.dynamics]
+    yield table(rows, ["crystal", "method", "T (K)", "lattice κ (W/m/K)", "±", "runs", "mode coupling"])
+    yield note("The dynamics is classical and has no isotopes: it tests a κ with those settings.")
+    yield figures((plots.plot_aemd(run, beside(run)), caption(run)) for run in study.dynamics if "lengths" in run)
+
+
+def _potential(training: dict[str, Any], parity: dict[str, Any]) -> Markup:
+    yield element("h2", "Potential") + element("pre", potential_table(training))
+    caption = (
+        "The {} by the trained potential against those by its reference method, on the cells that it was fitted to and "
+        "on any that it had not seen. The line marks equality, and the legend gives the root-mean-square errors."
     )
+    plurals = {"energy": "energies", "forces": "force components", "stress": "stress components"}
+    known = [name for name in plurals if len(parity[f"training_{name}"])]
+    yield figures((plots.plot_parity(parity, name), caption.format(plurals[name])) for name in known)
+
+
+def _methods(study: Study) -> Markup:
+    cite = Citations()
+    yield from _section(
+        "Methods", study, lambda name, case: iter([element("p", methods.paragraph(case, cite), "methods")])
+    )
+    if cite.cited:
+        yield items("ol", cite.references, "references")
+        yield note(
+            "Please also cite the authors of any potential, model, pseudopotential or Born charges that you gave."
+        )
+    for name, values in study.methods.items():
+        given = {key: value for key, value in values.items() if value is not None}
+        rows = ([key, json.dumps(value) if isinstance(value, float) else value] for key, value in given.items())
+        yield folded(name, table(rows))
+
+
+def _check_measured(study: Study) -> None:
+    formulas = {summary["formula"] for summary in study.summaries}
+    if len(formulas) > 1 and not all(point["formula"] for point in study.measured):
+        raise SettingsError("the report has several crystals, so the measurements need the column 'formula'")
+    if study.measured and not (study.results and measurements_of(study.summaries, study.measured)):
+        warn("none of the measurements is of a crystal whose κ is in the report, so none is drawn")
 
 
 def html_report(study: Study) -> str:
     """The page."""
-    parts = [f"<h1>{escape(study.title)}</h1>", *_warnings(study)]
+    _check_measured(study)
+    parts = [element("h1", study.title), *(_section("What was computed", study, _computed) if study.results else ())]
+    parts += _warnings(study)
     with matplotlib.style.context("default"):
-        parts += [*_conductivity(study), *_modes(study), *_convergence(study)] if study.results else []
-        parts += _dynamics(study) if study.dynamics else []
-        if study.training and study.parity:
-            quantities = [name for name in ("energy", "forces", "stress") if len(study.parity[f"training_{name}"])]
-            parts += [f"<h2>Potential</h2><pre>{escape(potential_table(study.training))}</pre>"]
-            captions = {name: f"The {name} against the reference." for name in quantities}
-            parts.append(_figures((plots.plot_parity(study.parity, name), text) for name, text in captions.items()))
-    parts.append("<h2>Methods</h2>")
-    for name, values in study.methods.items():
-        given = {key: value for key, value in values.items() if value is not None}
-        rows = ([key, json.dumps(value) if isinstance(value, float) else value] for key, value in given.items())
-        parts.append(f"<h3>{escape(name)}</h3>{_table(rows)}")
-    head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-    head += f"<title>{escape(study.title)}</title><style>{STYLE}</style>"
-    return "\n".join(["<!doctype html>", f'<html lang="en"><head>{head}</head><body>', *parts, "</body></html>", ""])
+        if study.results:
+            parts += [*_conductivity(study), *_section("Modes", study, _modes)]
+            parts += _section("Convergence", study, _convergence)
+        parts += _dynamics(study) if study.dynamics else ()
+        parts += _potential(study.training, study.parity) if study.training and study.parity else ()
+    return document(study.title, filter(None, [*parts, *_methods(study)]))

@@ -1,6 +1,7 @@
 """Figures of a whole study. Each draws on the axes that it is given, or on new ones, and returns them."""
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -13,11 +14,13 @@ from aiida_mctheat.core.analysis.curves import power_law, size_law
 from aiida_mctheat.core.analysis.grating import grating_kappa
 from aiida_mctheat.core.harmonic.bands import BandPath, dispersion
 from aiida_mctheat.core.transport.result import Conductivity
+from aiida_mctheat.report.series import FEWEST_FOR_A_LAW, curves, formula_text, pressure_of, state_text
 from aiida_mctheat.report.study import mean_of
-from aiida_mctheat.report.tables import METHODS, parts_of
+from aiida_mctheat.report.tables import METHODS, error_name, parts_of
 
 Summaries = Sequence[dict[str, Any]]
 KAPPA = "Lattice thermal conductivity (W/m/K)"
+MEASURED = [(grey, marker) for grey in ("0", "0.45", "0.7") for marker in "os"]
 
 
 def new_axes(axes: Axes | None) -> Axes:
@@ -28,6 +31,9 @@ def new_axes(axes: Axes | None) -> Axes:
 def labelled(axes: Axes, legend: bool = True, **properties: Any) -> Axes:
     """The axes, with these properties and any legend."""
     axes.set(**properties)
+    if axes.get_xscale() == "log" and (ends := axes.get_xlim())[1] < 100 * ends[0]:  # minor labels would collide
+        axes.set_xlim(10 ** np.floor(np.log10(ends[0])), 10 ** np.ceil(np.log10(ends[1])))
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
     if legend:
         axes.legend(frameon=False, fontsize="small")
     return axes
@@ -40,10 +46,15 @@ def label_path(axes: Axes, path: BandPath) -> None:
     axes.grid(axis="x", color="0.6", linewidth=0.5)
 
 
-def _by_temperature(summaries: Summaries, axes: Axes) -> tuple[list[dict[str, Any]], np.ndarray]:
+def _against_temperature(summaries: Summaries, axes: Axes) -> Iterator[tuple[str, list[dict[str, Any]], np.ndarray]]:
+    """The label, the results and the temperatures of each curve. Unlike crystals never share one."""
     axes.set_xlabel("Temperature (K)")
-    rows = sorted(summaries, key=lambda summary: summary["temperature"])
-    return rows, np.array([row["temperature"] for row in rows])
+    for label, rows in curves(summaries).items():
+        yield label, rows, np.array([row["temperature"] for row in rows])
+
+
+def _joined(*labels: str) -> str:
+    return ": ".join(filter(None, labels))
 
 
 def _means(rows: Summaries, key: str) -> np.ndarray:
@@ -54,83 +65,146 @@ def _colours(count: int) -> Any:
     return colormaps["plasma"](np.linspace(0.05, 0.8, count))
 
 
-def plot_kappa(summaries: Summaries, dynamics: Summaries = (), axes: Axes | None = None) -> Axes:
-    """κ(T) along each distinct axis with all its known errors, the fit A/T^C, and κ from any molecular dynamics."""
-    axes = new_axes(axes)
-    rows, temperatures = _by_temperature(summaries, axes)
-    kappa = np.array([np.diagonal(row["kappa"]) for row in rows]).reshape(-1, 3).T
+def _draw_axes(axes: Axes, x: np.ndarray, rows: Summaries, name: str, line: str = "", **style: Any) -> None:
+    """κ along each distinct axis, with all its known errors."""
+    kappa = np.array([np.diagonal(row["kappa"]) for row in rows]).T
     for axis in range(3):
         alike = [other for other in range(3) if np.allclose(kappa[axis], kappa[other], rtol=1e-4)]
         if alike[0] == axis and kappa[axis].round(10).any():
             label = " = ".join(rf"$\kappa_{{{2 * 'xyz'[other]}}}$" for other in alike)
             errors = np.abs(kappa[axis]) * [row["total_error"] for row in rows]
-            axes.errorbar(temperatures, kappa[axis], errors, fmt="os^"[axis], capsize=3, label=label)
-    if law := power_law(temperatures, np.array([row["kappa_mean"] for row in rows])):
-        between = np.linspace(temperatures[0], temperatures[-1])
-        label = f"mean ∝ $T^{{{-law['C']:.2f}}}$"
-        axes.plot(between, law["A"] / between ** law["C"], color="0.5", zorder=0, label=label)
-    if rows and all("kappa_nonmarkovian" in row for row in rows):
-        axes.plot(temperatures, _means(rows, "kappa_nonmarkovian"), "kx", label="mean, non-Markovian")
-    for marker, (method, label) in zip("Dv", METHODS.items(), strict=True):
-        if runs := [
-            (run["temperature"], run["kappa"], run["kappa_error"] or 0) for run in dynamics if run["method"] == method
-        ]:
-            at, values, errors = np.transpose(runs)
-            axes.errorbar(at, values, errors, fmt=marker, color="C3", fillstyle="none", capsize=3, label=label)
+            label = _joined(_plain(name), "" if name and len(alike) == 3 else label)
+            axes.errorbar(x, kappa[axis], errors, fmt="os^"[axis] + line, capsize=3, label=label, **style)
+
+
+def _plain(text: str) -> str:
+    """A user's text, which Matplotlib must not take for mathematics."""
+    return text.replace("$", r"\$").lstrip("_")
+
+
+def _draw_measured(axes: Axes, points: Summaries, against: str) -> None:
+    series: dict[str, list[Any]] = {}
+    several = len({point.get("formula") for point in points}) > 1
+    for point in points:
+        held = f"{point['pressure']:g} GPa" if against == "temperature" and point.get("pressure") else ""
+        held = f"{point['temperature']:g} K" if against == "pressure" else held
+        label = ", ".join(filter(None, [point.get("formula") if several else "", point.get("label"), held]))
+        series.setdefault(label, []).append([point.get(key) or 0 for key in (against, "kappa", "error")])
+    for (label, values), (colour, marker) in zip(series.items(), itertools.cycle(MEASURED), strict=False):
+        x, y, errors = np.transpose(values)
+        style: dict[str, Any] = {"fmt": marker, "color": colour, "fillstyle": "none", "markersize": 5, "zorder": 1}
+        axes.errorbar(x, y, errors if errors.any() else None, label=_joined("measured", _plain(label)), **style)
+
+
+def _scaled(axes: Axes) -> Axes:
+    """From zero, unless κ spans too much for that."""
+    if axes.dataLim.y1 > 30 * axes.dataLim.y0 > 0:
+        return labelled(axes, ylabel=KAPPA, yscale="log")
     return labelled(axes, ylabel=KAPPA, ylim=(0, 1.25 * axes.dataLim.y1 or 1))
+
+
+def plot_kappa(
+    summaries: Summaries, dynamics: Summaries = (), axes: Axes | None = None, measured: Summaries = ()
+) -> Axes:
+    """κ(T) along each distinct axis with all its known errors, and any κ from molecular dynamics or experiment.
+
+    A curve of three or more temperatures gets the fit A/T^C. Each `measured` point has a `temperature` and a `kappa`,
+    and may have an `error`, a `pressure`, a `formula` and a `label`.
+    """
+    axes = new_axes(axes)
+    for index, (name, rows, temperatures) in enumerate(_against_temperature(summaries, axes)):
+        _draw_axes(axes, temperatures, rows, name, **({"color": f"C{index}"} if name else {}))
+        law = power_law(temperatures, np.array([row["kappa_mean"] for row in rows]))
+        if law and len(rows) >= FEWEST_FOR_A_LAW:
+            between, colour = np.linspace(temperatures[0], temperatures[-1]), f"C{index}" if name else "0.5"
+            label = f"mean ∝ $T^{{{-law['C']:.2f}}}$"
+            axes.plot(between, law["A"] / between ** law["C"], color=colour, zorder=0, label=label)
+    if summaries and all("kappa_nonmarkovian" in row for row in summaries):
+        temperatures = np.array([row["temperature"] for row in summaries])
+        axes.plot(temperatures, _means(summaries, "kappa_nonmarkovian"), "kx", label="mean, non-Markovian")
+    several = len({row.get("formula") for row in (*summaries, *dynamics)}) > 1
+    for (method, formula), marker in zip(
+        dict.fromkeys((run["method"], run.get("formula")) for run in dynamics), itertools.cycle("DvPX<>"), strict=False
+    ):
+        runs = [run for run in dynamics if (run["method"], run.get("formula")) == (method, formula)]
+        at, values, errors = np.transpose([(run["temperature"], run["kappa"], run["kappa_error"] or 0) for run in runs])
+        label = _joined(formula_text(runs[0]) * several, METHODS[method])
+        axes.errorbar(at, values, errors, fmt=marker, color="C3", fillstyle="none", capsize=3, label=label)
+    _draw_measured(axes, measured, "temperature")
+    return _scaled(axes)
+
+
+def plot_pressure(summaries: Summaries, axes: Axes | None = None, measured: Summaries = ()) -> Axes:
+    """κ(P) at each temperature, with the `measured` points that are within 3% of one. They are as for `plot_kappa`."""
+    axes = new_axes(axes)
+    for index, (name, rows) in enumerate(curves(summaries, "pressure").items()):
+        pressures = np.array([pressure_of(row) or 0 for row in rows])
+        _draw_axes(axes, pressures, rows, name, "-", **({"color": f"C{index}"} if name else {}))
+    temperatures = np.array([row["temperature"] for row in summaries])
+    _draw_measured(
+        axes, [each for each in measured if abs(each["temperature"] / temperatures - 1).min() < 0.03], "pressure"
+    )
+    axes.set_xlabel("Pressure (GPa)")
+    return _scaled(axes)
 
 
 def plot_parts(summaries: Summaries, axes: Axes | None = None) -> Axes:
     """The parts of the mean κ against temperature."""
     axes = new_axes(axes)
-    rows, temperatures = _by_temperature(summaries, axes)
-    for index, (key, label) in enumerate(parts_of(rows).items()):
-        axes.plot(temperatures, _means(rows, key), "o-", color=f"C{index}", label=label)
-        if all(f"{key}_nonmarkovian" in row for row in rows):
-            values = _means(rows, f"{key}_nonmarkovian")
-            axes.plot(temperatures, values, "x--", color=f"C{index}", label=f"{label}, non-Markovian")
+    for (name, rows, temperatures), marker in zip(
+        _against_temperature(summaries, axes), itertools.cycle("os^Dv"), strict=False
+    ):
+        for index, (key, label) in enumerate(parts_of(rows).items()):
+            label = _joined(_plain(name), label)
+            axes.plot(temperatures, _means(rows, key), f"{marker}-", color=f"C{index}", label=label)
+            if all(f"{key}_nonmarkovian" in row for row in rows):
+                values = _means(rows, f"{key}_nonmarkovian")
+                axes.plot(temperatures, values, "x--", color=f"C{index}", label=f"{label}, non-Markovian" * (not name))
     return labelled(axes, ylabel=KAPPA)
 
 
 def plot_expansion(summaries: Summaries, axes: Axes | None = None) -> Axes:
     """The principal strains of the mean cell against temperature, from the lowest."""
     axes = new_axes(axes)
-    rows, temperatures = _by_temperature(summaries, axes)
-    strains = np.array([np.linalg.svd(np.linalg.solve(rows[0]["cell"], row["cell"]), compute_uv=False) for row in rows])
-    for column in np.unique(100 * (strains - 1).round(9), axis=1).T:
-        slope = np.polyfit(temperatures, column, 1)[0] if len(set(temperatures)) > 1 else 0.0
-        axes.plot(temperatures, column, "o-", label=f"{1e4 * slope:.3g} × 10⁻⁶/K")
+    for name, rows, temperatures in _against_temperature(summaries, axes):
+        stretches = [np.linalg.svd(np.linalg.solve(rows[0]["cell"], row["cell"]), compute_uv=False) for row in rows]
+        for column in np.unique(100 * (np.array(stretches) - 1).round(9), axis=1).T:
+            slope = np.polyfit(temperatures, column, 1)[0] if len(set(temperatures)) > 1 else 0.0
+            axes.plot(temperatures, column, "o-", label=_joined(_plain(name), f"{1e4 * slope:.3g} × 10⁻⁶/K"))
     return labelled(axes, ylabel="Linear expansion (%)")
 
 
 def plot_anharmonicity(summaries: Summaries, axes: Axes | None = None) -> Axes:
     """σ_anh against temperature."""
     axes = new_axes(axes)
-    rows, temperatures = _by_temperature(summaries, axes)
-    values = [row["sigma_anh"] for row in rows]
-    axes.plot(temperatures, values, "o-")
-    return labelled(axes, legend=False, ylabel=r"$\sigma_\mathrm{anh}$", ylim=(0, 1.15 * max(values)))
+    for name, rows, temperatures in _against_temperature(summaries, axes):
+        axes.plot(temperatures, [row["sigma_anh"] for row in rows], "o-", label=_plain(name))
+    return labelled(axes, legend=bool(name), ylabel=r"$\sigma_\mathrm{anh}$", ylim=(0, 1.15 * axes.dataLim.y1))
 
 
-def plot_dispersions(results: Sequence[Conductivity], axes: Axes | None = None) -> Axes:
-    """The branches at each temperature, along the path of the first crystal."""
+def _styles(results: Sequence[Conductivity], labels: Sequence[str]) -> Iterator[tuple[Conductivity, Any, str]]:
+    labels = labels or [f"{result.settings.temperature:g} K" for result in results]
+    return zip(results, _colours(len(results)), labels, strict=True)
+
+
+def plot_dispersions(results: Sequence[Conductivity], axes: Axes | None = None, labels: Sequence[str] = ()) -> Axes:
+    """The branches of each result, along the path of the first crystal. By default the `labels` are temperatures."""
     axes, path = new_axes(axes), BandPath.through(results[0].crystal)
     breaks = np.searchsorted(path.distances, list(path.labels))
-    for result, colour in zip(results, _colours(len(results)), strict=True):
+    for result, colour, label in _styles(results, labels):
         bands = np.insert(dispersion(result.harmonic, path.qpoints), breaks, np.nan, axis=0)
-        lines = axes.plot(np.insert(path.distances, breaks, np.nan), bands, color=colour, linewidth=0.9)
-        lines[0].set_label(f"{result.settings.temperature:g} K")
+        axes.plot(np.insert(path.distances, breaks, np.nan), bands, color=colour, linewidth=0.9)[0].set_label(label)
     label_path(axes, path)
     axes.set_ylim(bottom=min(0.0, axes.dataLim.y0))
-    axes.legend(frameon=False, fontsize="small", ncols=5, loc="lower center", bbox_to_anchor=(0.5, 1))
+    axes.legend(frameon=False, fontsize="small", ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
     return axes
 
 
-def plot_meshes(results: Sequence[Conductivity], axes: Axes | None = None) -> Axes:
-    """The mean κ on each mesh that was tried, relative to the last."""
+def plot_meshes(results: Sequence[Conductivity], axes: Axes | None = None, labels: Sequence[str] = ()) -> Axes:
+    """The mean κ on each mesh that was tried, relative to the last. By default the `labels` are temperatures."""
     axes = new_axes(axes)
-    for result, colour in zip(results, _colours(len(results)), strict=True):
-        kappas, label = result.mean(result.kappa_by_mesh), f"{result.settings.temperature:g} K"
+    for result, colour, label in _styles(results, labels):
+        kappas = result.mean(result.kappa_by_mesh)
         axes.plot(result.meshes.prod(axis=1), kappas / kappas[-1], "o-", color=colour, label=label)
     return labelled(axes, xscale="log", xlabel="Points of the mesh", ylabel="κ over its last value")
 
@@ -142,13 +216,10 @@ def plot_errors(summaries: Summaries, axes: Axes | None = None) -> Axes:
     for index, (row, colour) in enumerate(zip(summaries, _colours(len(summaries)), strict=True)):
         errors = [100 * (row["error_budget"].get(name) or 0) for name in names]
         places = np.arange(len(names)) + 0.8 * ((index + 0.5) / len(summaries) - 0.5)
-        axes.bar(places, errors, 0.8 / len(summaries), color=colour, label=f"{row['temperature']:g} K")
-    axes.set_xticks(range(len(names)), [name.replace("md", "frames").replace("_", " ") for name in names])
-    axes.set(ylabel="Error of κ (%)", xlim=(-0.6, max(len(names), 3) - 0.4))
+        axes.bar(places, errors, 0.8 / len(summaries), color=colour, label=state_text(row))
+    axes.set_xticks(range(len(names)), [error_name(name).replace(" of ", "\nof ") for name in names])
     axes.margins(y=0.3)
-    return labelled(
-        axes,
-    )
+    return labelled(axes, ylabel="Error of κ (%)", xlim=(-0.6, max(len(names), 3) - 0.4))
 
 
 def plot_aemd(run: dict[str, Any], result: Conductivity | None = None, axes: Axes | None = None) -> Axes:
@@ -167,9 +238,10 @@ def plot_aemd(run: dict[str, Any], result: Conductivity | None = None, axes: Axe
 
 
 def save_kappa_plot(summaries: Summaries, path: Path, title: str) -> None:
-    """Write the figure of `plot_kappa`, in the format of the path's suffix."""
+    """Write the figure of `plot_kappa`, or of `plot_pressure` if only that varies. The suffix gives the format."""
     figure = Figure(figsize=(5, 3.6), layout="constrained")
-    plot_kappa(summaries, axes=figure.subplots()).set_title(title, parse_math=False)
+    by_pressure = len({row["temperature"] for row in summaries}) == 1 < len(set(map(pressure_of, summaries)))
+    (plot_pressure if by_pressure else plot_kappa)(summaries, axes=figure.subplots()).set_title(title, parse_math=False)
     figure.savefig(path, dpi=150)
 
 

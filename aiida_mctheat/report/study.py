@@ -1,28 +1,28 @@
 """All that a report shows."""
 
-from dataclasses import dataclass, field
+import re
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from aiida_mctheat import __version__
 from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.crystal.symmetry import space_group
 from aiida_mctheat.core.transport.result import Conductivity
-
-THEORY = {
-    "method": "mode-coupling theory: A. Castellano, J. P. A. Batista, O. Hellman, M. J. Verstraete, arXiv:2411.14949",
-    "equations": "as in the manual of aiida-mctheat, whose four-phonon occupations differ from the printed ones",
-}
+from aiida_mctheat.report import series
 
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """One crystal at some temperatures.
+    """Some crystals, each at some temperatures and pressures.
 
     Attributes:
-        results, summaries: by rising temperature, the conductivity and its entry in a workflow's `results`.
+        results, summaries: by rising pressure and temperature, the conductivity and its entry in a workflow's
+            `results`, with its `origin`.
         dynamics: the `results` of any AEMD or Green–Kubo runs.
         training, parity: the `results` and the `parity` arrays of any training.
         failures: why some temperatures have no result.
         methods: sections of settings, versions and identifiers, each a table of names and values.
+        measured: points of experiments, as `read_measurements` gives them.
     """
 
     title: str
@@ -33,33 +33,55 @@ class Study:
     parity: dict[str, Array] | None = None
     failures: list[str] = field(default_factory=list)
     methods: dict[str, dict[str, Any]] = field(default_factory=dict)
+    measured: list[dict[str, Any]] = field(default_factory=list)
 
     @classmethod
     def of(cls, results: list[Conductivity], known: list[dict[str, Any]] | None = None, **more: Any) -> Self:
         """A study of some conductivities in any order. `known` adds to the summary of each."""
         summaries = [
-            {"warnings": [], "cell": result.crystal.cell.tolist(), **result.summary(), **extra}
+            {"warnings": [], "origin": {}, "cell": result.crystal.cell.tolist(), **result.summary(), **extra}
+            | {"formula": result.crystal.formula, "space_group": space_group(result.crystal)}
+            # The fit's own is that of another temperature, or of small displacements.
+            | ({"sigma_anh": float(result.sigma_anh)} if result.sigma_anh else {})
             for result, extra in zip(results, known or [{}] * len(results), strict=True)
         ]
-        order = sorted(range(len(results)), key=lambda index: summaries[index]["temperature"])
-        formulas = [
-            *(result.crystal.formula for result in results),
-            *(run["formula"] for run in more.get("dynamics", ())),
-        ]
+        states = [(series.pressure_of(summary) or 0, summary["temperature"]) for summary in summaries]
+        order = sorted(range(len(results)), key=states.__getitem__)
+        formulas = map(series.formula_text, [*summaries, *more.get("dynamics", ())])
         title = more.pop("title", None) or ", ".join(dict.fromkeys(formulas)) or "Training"
-        if results:
-            last = summaries[order[-1]]
+        study = cls(title, [results[index] for index in order], [summaries[index] for index in order], **more)
+        methods, cases = dict[str, dict[str, Any]](), study.cases()
+        for name, case in cases.items():
+            last = case.summaries[-1]
             own = {key: value for key, value in sorted(last["settings"].items()) if key != "temperature"}
-            methods = more["methods"] = {
-                "Theory": THEORY,
-                f"Settings: κ at {last['temperature']:g} K": own,
-                **more.get("methods", {}),
-            }
-            methods["Versions"] = {
-                **methods.get("Versions", {}),
-                "aiida-mctheat, κ": last.get("package_version", __version__),
-            }
-        return cls(title, [results[index] for index in order], [summaries[index] for index in order], **more)
+            methods[f"Settings: κ{f' of {name}' * (len(cases) > 1)} at {series.state_text(last)}"] = own
+        methods |= study.methods
+        if versions := sorted({summary.get("package_version", __version__) for summary in summaries}):
+            methods["Versions"] = {**methods.get("Versions", {}), "aiida-mctheat, κ": ", ".join(versions)}
+        return replace(study, methods=methods)
+
+    def cases(self) -> dict[str, Self]:
+        """The results that may share a curve, by their name."""
+        return {
+            name: replace(self, results=[self.results[i] for i in own], summaries=[self.summaries[i] for i in own])
+            for name, own in series.cases(self.summaries).items()
+        }
+
+    def conditions(self) -> list[dict[str, Any]]:
+        """For each result, the name of its case as `crystal`, its temperature and its pressure, for a table."""
+        names = {index: name for name, own in series.cases(self.summaries).items() for index in own}
+        return [
+            {"crystal": names[index], "temperature_K": row["temperature"], "pressure_GPa": series.pressure_of(row)}
+            for index, row in enumerate(self.summaries)
+        ]
+
+    def names(self) -> list[str]:
+        """For each result, a distinct name for a folder."""
+        texts = (
+            f"{about['crystal']} {series.state_text(row)}"
+            for about, row in zip(self.conditions(), self.summaries, strict=True)
+        )
+        return [re.sub(r"[^\w.+-]+", "_", text) for text in texts]
 
 
 def mean_of(summary: dict[str, Any], key: str) -> float | None:

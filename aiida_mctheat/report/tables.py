@@ -7,6 +7,7 @@ import numpy as np
 from tabulate import tabulate
 
 from aiida_mctheat.core.transport.result import unmeasured
+from aiida_mctheat.report.series import pressure_of, state_text
 from aiida_mctheat.report.study import mean_of
 
 COMPONENTS = {"xx": (0, 0), "yy": (1, 1), "zz": (2, 2), "yz": (1, 2), "xz": (0, 2), "xy": (0, 1)}
@@ -63,7 +64,7 @@ def deviation_text(summary: Mapping[str, Any]) -> str:
 
 def deviations_text(summaries: Sequence[Mapping[str, Any]]) -> str:
     """`deviation_text` for each temperature, with what it holds for."""
-    lines = [f"{each['temperature']:g} K: {text}" for each in summaries if (text := deviation_text(each))]
+    lines = [f"{state_text(each)}: {text}" for each in summaries if (text := deviation_text(each))]
     return "\n".join([*lines, DEVIATION_SCOPE]) if lines else ""
 
 
@@ -127,6 +128,7 @@ def kappa_table(summary: dict[str, Any]) -> str:
     ]
     if in_time := [name for name, engine in summary.get("engines", {}).items() if engine == "time-domain"]:
         head += f", {' and '.join(in_time)} in the time domain"
+    head += f", composition {settings['composition']}" if settings.get("composition") else ""
     head += f", thickness {settings['thickness']:g} Å" if settings["thickness"] else ""
     table = tabulate(rows, headers=["lattice κ (W/m/K)", *COMPONENTS], floatfmt=f".{digits}f")
     errors = f"Errors: {budget_text(summary['error_budget'])}. {left_out_text([summary])}"
@@ -142,6 +144,11 @@ def left_out_text(summaries: Sequence[Mapping[str, Any]]) -> str:
     if any("mesh" not in summary["error_budget"] for summary in summaries):
         text += "\nThe mesh was given, so κ is the plain sum on it, and its distance from the limit is unchecked."
     return text
+
+
+def error_name(source: str) -> str:
+    """A key of the error budget, for a heading."""
+    return "frames" if source == "md" else source.replace("_", " of order ")
 
 
 def budget_text(budget: dict[str, float | None]) -> str:
@@ -208,6 +215,14 @@ def _forces_text(result: dict[str, Any]) -> str:
     return ", ".join(parts)
 
 
+def _with_pressures(results: list[Any], rows: list[Any], headers: list[str], formats: list[str], at: int) -> str:
+    """A table with a row for each result. If any is under pressure, the column `at` is inserted for that."""
+    if any(map(pressure_of, results)):
+        rows = [[*row[:at], pressure_of(result), *row[at:]] for row, result in zip(rows, results, strict=True)]
+        headers, formats = [*headers[:at], "P (GPa)", *headers[at:]], [*formats[:at], "g", *formats[at:]]
+    return tabulate(rows, headers, floatfmt=formats, missingval="-", disable_numparse=list(range(at - 1)))
+
+
 def temperatures_table(results: list[dict[str, Any]]) -> str:
     """κ against temperature, with all its known errors together. That and the parts are means over the axes."""
 
@@ -222,11 +237,12 @@ def temperatures_table(results: list[dict[str, Any]]) -> str:
         rows.append([result["temperature"], *state, *kappa, *(mean_of(result, key) for key in parts)])
     headers = ["T (K)", "V (Å³)", "σ_anh", "unexplained", "κ_xx", "κ_yy", "κ_zz", "±", *parts.values()]
     formats = ["g", ".3f", ".3f", ".0%", *["#.4g"] * 3, ".2g", *[".4g"] * len(parts)]
-    budgets = "".join(f"\n{result['temperature']:g} K: {budget_text(result['error_budget'])}" for result in results)
-    table = tabulate(rows, headers=headers, floatfmt=formats, missingval="-")
-    lines = [f"Lattice κ in W/m/K, with {masses_text(results[0]['atoms'])}", table]
+    budgets = "".join(f"\n{state_text(result)}: {budget_text(result['error_budget'])}" for result in results)
+    table = _with_pressures(results, rows, headers, formats, 1)
+    composition = f" of {results[0]['composition']}" if results[0].get("composition") else ""
+    lines = [f"Lattice κ{composition} in W/m/K, with {masses_text(results[0]['atoms'])}", table]
     lines.append(f"Errors{budgets}\n{left_out_text(results)}")
-    if notes := [f"\n{result['temperature']:g} K: {text}" for result in results if (text := _forces_text(result))]:
+    if notes := [f"\n{state_text(result)}: {text}" for result in results if (text := _forces_text(result))]:
         lines.append("Forces" + "".join(notes))
     return "\n\n".join(filter(None, [*lines, deviations_text(results), LATTICE_ONLY]))
 
@@ -259,9 +275,9 @@ def campaign_table(crystals: list[dict[str, Any]]) -> str:
                 [crystal["name"], row["temperature"], *kappa, row["sigma_anh"], _span(row), len(row["warnings"])]
             )
     headers = ["crystal", "T (K)", "lattice κ (W/m/K)", "±", "σ_anh", "theory's deviation", "warnings"]
-    parts = [tabulate(rows, headers, floatfmt=["", "g", ".4g", ".2g", ".3f"], disable_numparse=[0])] if rows else []
+    results, parts = [row for crystal in crystals for row in crystal["results"]], []
     if rows:
-        parts.append(left_out_text([row for crystal in crystals for row in crystal["results"]]))
+        parts += [_with_pressures(results, rows, headers, ["", "g", ".4g", ".2g", ".3f"], 2), left_out_text(results)]
         parts.append(
             f"The theory's deviation is the range that it has had from dynamics at a like σ_anh. {DEVIATION_SCOPE}"
         )

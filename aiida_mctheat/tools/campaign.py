@@ -91,7 +91,7 @@ class Campaign:
         for name, (source, refusal) in self._entries().items():
             node, failures = chains.get((name, source)), [refusal] if refusal else []
             if node and node.is_terminated and not node.is_finished_ok:
-                steps = [each for each in node.called if each.process_label == "TemperatureWorkChain"]
+                steps = [each for each in node.called_descendants if each.process_label == "TemperatureWorkChain"]
                 steps = [each for each in steps if not each.is_finished_ok]
                 failures = [[cause_of(each), why_failed(each)] for each in steps or [node]]
             state = "failed" if failures else "waiting" if not node else "finished" if node.is_terminated else "running"

@@ -49,6 +49,8 @@ class Request:
     trains_anyway: bool = False
     self_consistent: bool | None = None
     anharmonic_current: bool | None = None
+    composition: str | None = None
+    pressures: list[float] | None = None
 
     @property
     def trains(self) -> bool:
@@ -81,7 +83,8 @@ class Request:
         """The settings by step, once the options have been checked against each other."""
         settings = copy.deepcopy(self.settings)
         short = {"model.family": self.family, "convergence.tolerance": self.converge, "md.cell": self.cell}
-        short |= {f"kappa.{name}": getattr(self, name) or None for name in ("self_consistent", "anharmonic_current")}
+        of_kappa = "self_consistent", "anharmonic_current", "composition"
+        short |= {f"kappa.{name}": getattr(self, name) or None for name in of_kappa}
         if not self.has_potential:
             settings.setdefault("sample", {})
         if self.sampler != "md" or "sample" in settings or self._sets_sample:  # else NPT and NVT are a job each
@@ -115,6 +118,8 @@ class Request:
             raise SettingsError("the settings of 'reference' need --pseudo, --calculator or --adapter")
         if not self.trains and (self.export or ({"training", "model", "explore"} & set(overrides) and not reuses)):
             raise SettingsError("--export and the settings of training need something to train: add --train")
+        if self.export and self.pressures:
+            raise SettingsError("each of --pressures trains a potential of its own, so there is no one to --export")
         if self.lammps and self.computer:
             raise SettingsError("--lammps is for this machine: give a computer's to `mctheat setup --lammps`")
         if self.export and self.export.exists() and (not self.export.is_dir() or any(self.export.iterdir())):

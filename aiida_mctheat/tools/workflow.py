@@ -8,6 +8,7 @@ from typing import Any
 from aiida.plugins import WorkflowFactory
 
 from aiida_mctheat.calculations.resources import on_one_machine
+from aiida_mctheat.core.errors import warn
 from aiida_mctheat.core.runtime.machine import default_threads
 from aiida_mctheat.data import FramesData, PotentialData, ReferenceData, to_crystal, to_structure
 from aiida_mctheat.forces.models import ModelSource
@@ -22,6 +23,7 @@ from aiida_mctheat.tools.launching import find_codes, run
 from aiida_mctheat.tools.request import Request
 from aiida_mctheat.workflows.conductivity import ConductivityWorkChain
 from aiida_mctheat.workflows.inputs import check_temperatures
+from aiida_mctheat.workflows.pressures import PressuresWorkChain
 from aiida_mctheat.workflows.training import TrainWorkChain
 
 
@@ -81,6 +83,10 @@ class Workflow(Request):
             builder.constants_temperature = self.constants_from
         return self._labelled(builder, structure)
 
+    def at_pressures(self, builder: Any) -> Any:
+        """The builder to submit for one of the whole workflow."""
+        return PressuresWorkChain.get_builder_from(builder, self.pressures) if self.pressures is not None else builder
+
     def _labelled(self, builder: Any, structure: Any) -> Any:
         builder.metadata.label = structure.get_formula("hill_compact")
         if self.clean:
@@ -107,14 +113,15 @@ class Workflow(Request):
     def launch(self, path: Path, whole: bool, born: str | None = None) -> tuple[Any, str]:
         """Run the whole workflow, or its training alone. Returns the node and the name of its profile."""
         builder, profile = self._prepare(path, whole, born)
-        return run(builder, self.cache), profile
+        return run(self.at_pressures(builder), self.cache), profile
 
     def forecast(self, path: Path, whole: bool, born: str | None = None) -> dict[str, Any]:
         """Check all that `launch` would, and tell what each of its steps would take."""
         from aiida_mctheat.tools.forecast.workflow import DryRun
 
         builder, profile = self._prepare(path, whole, born)
-
+        if self.at_pressures(builder) is not builder:
+            warn("this is the cost of one pressure, and each of --pressures takes about as much")
         training = builder.training if whole else builder
         code = training.explore.code if self.trains else builder.npt.get("code") or builder.sample.code
         trials = DryRun(builder.structure, code, remote=bool(self.computer))
@@ -136,7 +143,7 @@ class Workflow(Request):
             self._share_cores(builder, builder.nvt.get("parameters", {}).get("beads", 1))
             threaded += [builder.fit, builder.kappa]
             threaded += [builder[step] for step in ("sample", "label") if builder[step].get("code")]
-            if {"masses", "mass_variances"} & set(kappa := builder.kappa.parameters.get_dict()):
+            if {"masses", "mass_variances", "composition"} & set(kappa := builder.kappa.parameters.get_dict()):
                 crystal = check_kappa(standard_crystal(to_crystal(structure)), (2, 3, 4), kappa)
                 meter.say(masses_text(crystal.atom_table()))
         else:

@@ -9,8 +9,10 @@ from aiida.engine import calcfunction
 
 from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.data import ConductivityData
+from aiida_mctheat.report.series import state_text
 from aiida_mctheat.report.study import Study
 from aiida_mctheat.workflows.failures import why_failed
+from aiida_mctheat.workflows.origin import conditions_of, origin_of
 
 
 def _within(node: orm.Node, label: str) -> list[Any]:
@@ -54,8 +56,8 @@ def gather(nodes: Sequence[orm.Node]) -> dict[str, Any]:
     """The inputs of `make_report`, from our work chains, κ jobs and conductivities."""
     inputs: dict[str, Any] = {"conductivities": {}, "summaries": {}, "dynamics": {}}
     methods: dict[str, Any] = {}
-    versions, failures, identifiers = dict[str, str](), [], []
-    for node in nodes:
+    versions, failures, identifiers, origins = dict[str, str](), [], [], {}
+    for number, node in enumerate(nodes, start=1):
         chains = _within(node, "TemperatureWorkChain")
         found = [(chain.outputs.conductivity, chain.outputs.results) for chain in chains if chain.is_finished_ok]
         is_job = isinstance(node, orm.ProcessNode) and "conductivity" in node.outputs
@@ -65,9 +67,11 @@ def gather(nodes: Sequence[orm.Node]) -> dict[str, Any]:
             found += [(each, None) for _, each in sorted(node.outputs.further.items())]
         for conductivity, summary in found:
             key = f"result_{len(inputs['conductivities']):03d}"
-            inputs["conductivities"][key] = conductivity
+            inputs["conductivities"][key], origins[key] = conductivity, origin_of(conductivity)
             inputs["summaries"] |= {key: summary} if summary else {}
-            identifiers.append([f"κ at {conductivity.temperature:g} K", conductivity.uuid])
+            identifiers.append(
+                [f"κ at {state_text({**conductivity.summary, 'origin': origins[key]})}", conductivity.uuid]
+            )
         for chain in (*_within(node, "AemdWorkChain"), *_within(node, "GreenKuboWorkChain")):
             if "results" in chain.outputs:
                 inputs["dynamics"][f"run_{len(inputs['dynamics']):03d}"] = chain.outputs.results
@@ -76,13 +80,14 @@ def gather(nodes: Sequence[orm.Node]) -> dict[str, Any]:
                 inputs |= {"training": chain.outputs.results, "parity": chain.outputs.parity}
         # A job's number is not the same in another profile.
         failures += [
-            f"{chain.inputs.temperature.value:g} K has no result: "
+            f"{state_text(conditions_of(chain))} has no result: "
             + (re.sub(r" <\d+>", "", why_failed(chain)) if chain.is_terminated else "it is still running")
             for chain in chains
             if not chain.is_finished_ok
         ]
         identifiers.append([getattr(node, "process_label", type(node).__name__), node.uuid])
-        methods |= {title: dict(sorted(values.items())) for title, values in _steps(node)}
+        whose = f" (source {number}, {node.label or node.uuid[:8]})" if nodes[1:] else ""
+        methods |= {title + whose: dict(sorted(values.items())) for title, values in _steps(node)}
         versions |= dict(_versions(node))
     if not (inputs["conductivities"] or inputs["dynamics"] or "training" in inputs):
         raise MctheatError(f"node {nodes[0].pk} has no result to report" + "".join(f"; {text}" for text in failures))
@@ -90,7 +95,14 @@ def gather(nodes: Sequence[orm.Node]) -> dict[str, Any]:
         *([title, list(values.items())] for title, values in {**methods, "Versions": versions}.items()),
         ["UUIDs", identifiers],
     ]
-    return {**inputs, "about": orm.Dict({"title": nodes[0].label, "failures": failures, "methods": sections})}
+    # The label that we give a workflow is its formula in Hill's order, which the report can spell better.
+    title = (
+        nodes[0].label
+        if nodes[0].label not in {node.summary["formula"] for node in inputs["conductivities"].values()}
+        else ""
+    )
+    about = {"title": title, "failures": failures, "methods": sections, "origins": origins}
+    return {**inputs, "about": orm.Dict(about)}
 
 
 def to_study(
@@ -100,11 +112,14 @@ def to_study(
     dynamics: dict[str, orm.Dict] | None = None,
     training: orm.Dict | None = None,
     parity: orm.ArrayData | None = None,
+    measured: orm.List | None = None,
 ) -> Study:
-    """The study of what `gather` returns."""
+    """The study of what `gather` returns, with any `measured` points."""
     nodes, text = sorted((conductivities or {}).items()), about.get_dict() if about else {}
     known = [
-        {**node.summary, **(summaries[key].get_dict() if summaries and key in summaries else {})} for key, node in nodes
+        {**node.summary, **(summaries[key].get_dict() if summaries and key in summaries else {})}
+        | {"origin": text.get("origins", {}).get(key) or node.summary.get("origin", {})}
+        for key, node in nodes
     ]
     return Study.of(
         [node.get_conductivity() for _, node in nodes],
@@ -115,6 +130,7 @@ def to_study(
         parity=parity and dict(parity.get_iterarrays()),
         failures=text.get("failures", []),
         methods={title: _numbered(rows) for title, rows in text.get("methods", [])},
+        measured=measured.get_list() if measured else [],
     )
 
 
@@ -140,6 +156,7 @@ def make_report(**inputs: Any) -> dict[str, Any]:
     }
 
 
-def store_report(nodes: Sequence[orm.Node]) -> dict[str, Any]:
-    """The outputs of `make_report` for some nodes."""
-    return make_report(**{name: value for name, value in gather(nodes).items() if value != {}})
+def store_report(nodes: Sequence[orm.Node], measured: Sequence[dict[str, Any]] = ()) -> dict[str, Any]:
+    """The outputs of `make_report` for some nodes, with any measured points."""
+    inputs = {name: value for name, value in gather(nodes).items() if value != {}}
+    return make_report(**inputs, **({"measured": orm.List(list(measured))} if measured else {}))

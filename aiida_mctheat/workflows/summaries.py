@@ -11,6 +11,7 @@ from aiida_mctheat.core.transport.result import total_error, unmeasured
 from aiida_mctheat.data import ConductivityData, ForceConstantsData
 from aiida_mctheat.mlip.correction import reservations
 from aiida_mctheat.protocols.convergence import ConvergenceSettings, complaint, judge
+from aiida_mctheat.workflows.origin import applied_pressure
 
 
 def _about_forces(steps: dict[str, Any], sheet: bool) -> dict[str, Any]:
@@ -54,6 +55,8 @@ def summarise(
             key: kappa.get(key)
             for key in ("temperature", "formula", "mesh", "atoms", "error_budget", "expected_deviation")
         },
+        "applied_pressure": applied_pressure(force_constants),
+        "composition": kappa["settings"].get("composition"),
         "atom_types": next((node.get("atom_types") for node in sampling.values()), None),
         "whole_supercell": fit.get("settings", {}).get("whole_supercell", []),
         **_about_forces(steps, crystal.is_sheet),

@@ -106,7 +106,7 @@ def test_the_report_is_one_page_in_which_labels_stay_text(session, first):
     assert texts.count(TITLE) == 2
     assert not {"script", "link", "iframe"} & {tag for tag, _ in tags}
     sources = [values["src"] for _, values in tags if "src" in values]
-    assert len(sources) == 24
+    assert len(sources) == 26
     assert all(source.startswith("data:image/svg+xml") for source in sources)
     assert {first["uuid"], "LAMMPS", "* * my__Si___1.sw Si"} <= {part for text in texts for part in (text, text[2:-2])}
     with (session.folder / "tables" / "kappa.csv").open() as stream:

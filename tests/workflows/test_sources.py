@@ -1,6 +1,8 @@
 """Whole workflows with forces that are no LAMMPS potential, and with a reference beside a potential."""
 
+import csv
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -9,7 +11,10 @@ import pytest
 from aiida import orm
 from aiida.engine import run_get_node
 from aiida.plugins import WorkflowFactory
+from ase import Atoms
 from ase.build import bulk
+from ase.calculators.emt import EMT as EmtCalculator
+from ase.units import GPa
 from conftest import TESTS, assert_fails
 from signals import ARGON
 
@@ -109,3 +114,31 @@ def test_espresso_forces_and_stress_are_the_derivatives_of_its_energy(aiida_loca
     slope = (near.energy - small.energy) / (frames[0].get_volume() - frames[2].get_volume())
     assert np.mean([near.stress[:3], small.stress[:3]]) == pytest.approx(slope, rel=0.1)
     assert_fails(label(pseudopotentials={}), "MISSING_PSEUDOPOTENTIAL", "for Si")
+
+
+@pytest.mark.long
+def test_pressures_give_the_volumes_of_the_equation_of_state_and_outlive_a_failure(mctheat, tmp_path):
+    bulk("Cu", a=3.6).write(tmp_path / "Cu.vasp")
+    small = {"sample": {"supercell": [3, 3, 3], "frames": 8}, "fit": {"cutoffs": [3.0, 3.0]}}
+    small["kappa"] = {**KAPPA, "spectra": False, "insight": False}
+    (tmp_path / "small.json").write_text(json.dumps(small))
+    words = "run", "Cu.vasp", *EMT, "--sampler", "displacements", "--settings", "small.json", "--temperatures", "300"
+    more = "--pressures=10,0,-60", "--composition", "65Cu", "--json", "run.json", "--report", "run.html"
+    done = mctheat(*words, *more, "--plot", "run.png", status=1)
+    output = json.loads((tmp_path / "run.json").read_text())
+    assert [each["applied_pressure"] for each in output["failures"]] == [-60]
+    assert [each["applied_pressure"] for each in output["results"]] == [0, 10]
+    for result in output["results"]:
+        atoms = Atoms("Cu", cell=result["cell"], pbc=True, calculator=EmtCalculator())
+        assert -atoms.get_stress()[0] / GPa == pytest.approx(result["applied_pressure"], abs=0.1)
+        assert result["atoms"][0]["mass"] == pytest.approx(64.9278, abs=1e-4)
+    assert output["results"][1]["kappa_mean"] > 1.2 * output["results"][0]["kappa_mean"]
+    assert re.search(r"T \(K\) +P \(GPa\).*\n.*\n +300 +0 .*\n +300 +10 ", done.stdout)
+    page = (tmp_path / "run.html").read_text()
+    facts = "against hydrostatic pressure", "the ASE calculator ase.calculators.emt.EMT", "-60 GPa has no result"
+    assert all(text in page for text in (*facts, "relaxed at 0 and 10 GPa, without thermal expansion", "27 atoms"))
+    mctheat("export", "run.json", "--output", "tables")
+    with (tmp_path / "tables" / "kappa.csv").open() as stream:
+        assert [row["pressure_GPa"] for row in csv.DictReader(stream)] == ["0", "10"]
+    for wrong, cause in (("--cell=fixed", "a fixed cell takes no"), ("--set=md.pressure=2", "either the pressures")):
+        assert cause in mctheat(*words, "--pressures", "0,5", wrong, status=1).stderr

@@ -113,6 +113,13 @@ def compute_phonons(constants: ForceConstants, mesh: Mesh, each: Callable[..., I
     return Phonons(*bands, couplings, together / together.sum(axis=2, keepdims=True), discarded, partners)
 
 
+def velocities_at(constants: ForceConstants, qpoints: Array) -> Array:
+    """(points, n, 3) group velocities in Å/ps, at reduced `qpoints` (points, 3). An imaginary mode has none."""
+    step = max(1, ELEMENTS_AT_ONCE // (3 * len(constants.crystal)) ** 2)
+    parts = (qpoints[start : start + step] for start in range(0, len(qpoints), step))
+    return np.concatenate([_diagonalise(constants, part, np.eye(3))[2] for part in parts])
+
+
 def _diagonalise(constants: ForceConstants, qpoints: Array, projectors: Array) -> tuple[Array, ...]:
     """Frequencies, with NaN for the translations; eigenvectors; velocities; all v_ss'; and which are degenerate."""
     crystal = constants.crystal

@@ -12,24 +12,46 @@ from aiida_mctheat.core.crystal.symmetry import describe_symmetry
 from aiida_mctheat.core.errors import SettingsError, warn
 from aiida_mctheat.core.scattering.isotope import mass_variances
 from aiida_mctheat.core.settings import KappaOptions
+from aiida_mctheat.core.transport.composition import by_host, is_alloy, mixture
 
 
 def assign_masses(crystal: Crystal, settings: KappaOptions, isotopes: bool) -> Crystal:
     """The crystal with the masses and the variances of the settings. Without `isotopes`, the variances are zero."""
     masses, variances = crystal.masses, np.zeros(len(crystal))
+    mixed = _mixtures(crystal, settings)
     if settings.masses:
         masses = _spread(crystal, settings.masses, "masses", masses)
         _warn_if_foreign(crystal, masses)
+    masses = _spread(crystal, {element: mass for element, (mass, _) in mixed.items()}, "composition", masses)
     if isotopes:
-        given = settings.mass_variances
-        complete = given and (
-            not isinstance(given, Mapping) or set(crystal.elements) <= {k.capitalize() for k in given}
-        )
+        given, own = settings.mass_variances, {element: variance for element, (_, variance) in mixed.items()}
+        named = {*own, *(name.capitalize() for name in given)} if isinstance(given, Mapping) else set(own)
+        complete = set(crystal.elements) <= named or (given and not isinstance(given, Mapping))
         variances = variances if complete else mass_variances(crystal)
         variances = _spread(crystal, given, "mass_variances", variances) if given else variances
+        variances = _spread(crystal, own, "composition", variances)
+    elif any(variance for _, variance in mixed.values()):
+        warn("without 'isotope' scattering, 'composition' sets only the mean masses, and its disorder scatters nothing")
     result = replace(crystal, masses=masses, mass_variances=variances)
     _warn_if_unequal(result)
     return result
+
+
+def _mixtures(crystal: Crystal, settings: KappaOptions) -> dict[str, tuple[float, float]]:
+    """The mean mass and the variance that the composition gives, by the crystal's element."""
+    if settings.composition is None:
+        return {}
+    sites = by_host(settings.composition, crystal.elements)
+    for name in "masses", "mass_variances":
+        given = getattr(settings, name)
+        if given and not (isinstance(given, Mapping) and sites.keys().isdisjoint(map(str.capitalize, given))):
+            raise SettingsError(f"'composition' sets {', '.join(sites)}, so '{name}' may only name other elements")
+    if is_alloy(settings.composition):
+        warn(
+            f"the alloy {settings.composition} is a virtual crystal with mass disorder alone, in Tamura's "
+            f"approximation: it keeps the cell and the force constants of {crystal.formula}, which no error covers"
+        )
+    return {element: mixture(site) for element, site in sites.items()}
 
 
 def _spread(crystal: Crystal, values: Sequence[float] | Mapping[str, float], name: str, default: Array) -> Array:

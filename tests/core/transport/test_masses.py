@@ -80,3 +80,53 @@ def test_the_command_prints_and_stores_them(mctheat, tmp_path):
         "mass_variance": 1e-3,
     }
     assert api.read_conductivity(tmp_path / "kappa.h5").settings.masses == {"Ga": 71, "P": 31}
+
+
+@pytest.mark.parametrize(
+    ("formula", "mass", "variance"),
+    [
+        ("28Si", 27.97693, 0),
+        ("²⁸Si", 27.97693, 0),
+        ("28Si0.5+30Si0.5", 28.97535, (0.99842 / 28.97535) ** 2),
+        ("²⁸Si₀.₅³⁰Si₀.₅", 28.97535, (0.99842 / 28.97535) ** 2),
+        (["28Si0.999", "74Ge0.001"], 28.02287, 0.999 * 0.001 * (45.94425 / 28.02287) ** 2),
+        # The spread between the elements, and that among the isotopes of each.
+        ("Si0.5Ge0.5", 50.357, (22.272**2 + (2.0e-4 * 28.085**2 + 5.87e-4 * 72.63**2) / 2) / 50.357**2),
+    ],
+)
+def test_a_composition_sets_the_mass_and_the_variance_together(formula, mass, variance):
+    result, said = compute(SILICON, composition=formula)
+    np.testing.assert_allclose(result.crystal.masses, mass, rtol=3e-5)
+    np.testing.assert_allclose(result.crystal.mass_variances, variance, rtol=3e-4)
+    assert ("virtual crystal" in said) == ("Ge" in str(formula))
+    by_hand, _ = compute(SILICON, masses=[result.crystal.masses[0]], mass_variances=[result.crystal.mass_variances[0]])
+    np.testing.assert_array_equal(result.kappa, by_hand.kappa)
+
+
+def test_a_composition_names_its_sites_and_leaves_the_others():
+    natural, both = compute(GAP)[0].crystal, compute(GAP, composition="71GaAs0.1P0.9")[0].crystal
+    np.testing.assert_allclose(both.masses, [70.9247, 0.1 * 74.9216 + 0.9 * 30.9738], rtol=1e-5)
+    assert both.mass_variances[0] == 0
+    one = compute(GAP, composition="32P", mass_variances="Ga=0.01")[0].crystal
+    assert (one.masses[0], one.mass_variances.tolist()) == (natural.masses[0], [0.01, 0])
+    assert "scatters nothing" in compute(SILICON, composition="Si0.9Ge0.1", scattering=["3ph"])[1]
+
+
+@pytest.mark.parametrize(
+    ("values", "words"),
+    [
+        ({"composition": "Ga0.5In0.4"}, "fills a site to 0.9"),
+        ({"composition": "69Ga0.571Ga0.5"}, "fills a site to 1.071"),
+        ({"composition": "Ga2P3"}, "2P, which is no isotope"),
+        ({"composition": "28Si"}, "The site of Si names 0"),
+        ({"composition": "Ga0.5P0.5"}, "names 2"),
+        ({"composition": "69Ga 71Ga"}, "twice"),
+        ({"composition": "Ga-69"}, "cannot be read from '-69'"),
+        ({"composition": ""}, "fills a site to 0"),
+        ({"composition": "69Ga", "masses": "Ga=69"}, "may only name other elements"),
+        ({"composition": "69Ga", "mass_variances": [0, 0]}, "may only name other elements"),
+    ],
+)
+def test_an_unclear_composition_is_refused(values, words):
+    with pytest.raises(SettingsError, match=words):
+        compute(GAP, **values)

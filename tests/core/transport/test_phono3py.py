@@ -1,8 +1,10 @@
 """phono3py as a peer: we read its files, and solve the same problem."""
 
+import h5py
 import models
 import numpy as np
 import pytest
+from conftest import Session
 from phono3py import Phono3py
 from phono3py.file_IO import write_fc2_to_hdf5, write_fc3_to_hdf5
 from phonopy.structure.atoms import PhonopyAtoms
@@ -86,3 +88,44 @@ def test_what_cannot_be_read_rightly_is_refused(folder, change, message):
     path.write_text(change(path.read_text()))
     with pytest.raises(FormatError, match=message):
         api.read_force_constants(folder)
+
+
+def test_our_file_of_modes_has_the_datasets_of_its_own(peer, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    peer.mesh_numbers, peer.sigmas, variances = [5, 5, 5], [0.4], [1e-3, 1e-3]
+    peer.init_phph_interaction()
+    peer.run_thermal_conductivity(temperatures=[300], is_isotope=True, mass_variances=variances, write_kappa=True)
+    peer.save("phono3py.yaml", settings={"force_constants": False})
+    write_fc2_to_hdf5(peer.fc2), write_fc3_to_hdf5(peer.fc3)
+    settings = api.KappaSettings(temperature=300, mesh=(5, 5, 5), mc3=(5, 5, 5), sigma=0.4, mass_variances=variances)
+    api.export_modes("ours", api.compute_conductivity(api.read_force_constants(tmp_path), settings))
+    with h5py.File("kappa-m555-s0.4.hdf5") as theirs, h5py.File("ours/kappa-m555.hdf5") as ours:
+        assert not (np.subtract(ours["qpoint"], theirs["qpoint"]).round(9) % 1).any()
+        same = "temperature", "mesh", "weight", "frequency", "heat_capacity", "gamma", "gamma_isotope"
+        same += ("kappa_unit_conversion",)
+        for own, name in (*zip(same, same, strict=True), ("mode_kappa_RTA", "mode_kappa"), ("kappa_RTA", "kappa")):
+            assert ours[own].shape == theirs[name].shape, name
+            np.testing.assert_allclose(ours[own], theirs[name], atol=1e-3 * np.max(theirs[name]), err_msg=name)
+        single = (np.abs(ours["frequency"][()][..., None] - ours["frequency"][()][:, None]) < 1e-3).sum(axis=2) == 1
+        for name in "group_velocity", "gv_by_gv":
+            found, expected = ours[name][()][single], theirs[name][()][single]
+            np.testing.assert_allclose(found, expected, atol=1e-3 * expected.max(), err_msg=name)
+
+
+@pytest.mark.parametrize("model", [MODEL, models.tetragonal(orders=(2, 3))], ids=["cubic", "tetragonal"])
+def test_its_tools_read_the_modes_of_a_graded_mesh(model, tmp_path):
+    settings = api.KappaSettings(temperature=300, mesh_tolerance=0.5, tolerance=0.1, mass_variances=[1e-2, 1e-2])
+    result, session = api.compute_conductivity(model.force_constants(), settings), Session(tmp_path)
+    api.write_conductivity(tmp_path / "kappa.h5", result)
+    session.mctheat("export", "kappa.h5", "--format", "phono3py", "--output", "modes")
+    (path,), session = (tmp_path / "modes").glob("kappa-m*.hdf5"), Session(tmp_path / "modes")
+    with h5py.File(path) as file:
+        assert file["interpolated"][()]
+        assert len(file["weight"]) > len(result.weights)
+    table = np.loadtxt(session.run("phono3py-kaccum", path.name).stdout.splitlines())
+    bulk = result.kappa_sma + result.kappa_collective
+    np.testing.assert_allclose(table[-1, 1:4], bulk.diagonal(), rtol=1e-4)
+    # Half the heat is carried below the same frequency as at the nodes.
+    heats = np.trace(result.mode_kappas["sma"] + result.mode_kappas["collective"], axis1=2, axis2=3).ravel()
+    median = np.quantile(result.frequencies.ravel(), 0.5, weights=heats.clip(min=0), method="inverted_cdf")
+    assert np.interp(np.trace(bulk) / 2, table[:, 1:4].sum(axis=1), table[:, 0]) == pytest.approx(median, rel=0.1)

@@ -1,0 +1,125 @@
+"""κ of films and wires, from the modes of the bulk crystal.
+
+Each mode has the one lifetime that gives it its heat in the full solution. It stands for its cell of the mesh, over
+which its velocity varies: otherwise the modes on a plane of symmetry would never meet a wall. The coherent part, and
+the anharmonic current's own, carry heat over a few bonds, and keep their bulk values.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from aiida_mctheat.core.analysis import suppression
+from aiida_mctheat.core.analysis.uniform import mesh_of
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.crystal.mesh import cell_covariance
+from aiida_mctheat.core.errors import SettingsError, warn
+from aiida_mctheat.core.harmonic.phonons import reciprocal_or_zero, velocities_at
+from aiida_mctheat.core.transport.result import Conductivity
+from aiida_mctheat.core.units import KAPPA_TO_SI
+
+Vector = Sequence[float] | Array
+Sizes = Sequence[float] | Array
+MOST_CARRIERS = 72000
+"""Modes times the wavevectors in the cell of each, of which there are 4 to 64."""
+LOCAL = "coherent", "remainder"
+X, Z = (1.0, 0.0, 0.0), (0.0, 0.0, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Confinement:
+    """The carriers of one conductivity, for films and wires of any size and orientation.
+
+    Sizes are in nm, directions are (3,) in the Cartesian axes of κ, and each method returns (sizes,) κ in W/m/K.
+
+    Attributes:
+        displacements: (carriers, 3) velocity times lifetime, nm.
+        weights: (carriers,) such that the carriers' κ is the mean over `rotations` of Σ weight × displacement².
+        rotations: (ops, 3, 3) the point group, with time reversal.
+        carried, local: (3, 3) the bulk κ of the carriers, and the rest, which no wall changes.
+    """
+
+    displacements: Array
+    weights: Array
+    rotations: Array
+    carried: Array
+    local: Array
+
+    @classmethod
+    def of(cls, result: Conductivity) -> Self:
+        """Raises `SettingsError` for a sheet."""
+        crystal = result.crystal
+        if crystal.is_sheet:
+            raise SettingsError("films and wires are cut from a bulk crystal, and this is a sheet")
+        if result.settings.boundary_length:
+            warn("this result has boundary scattering already, which the walls of a film or a wire now add to")
+        mesh, (nq, n) = mesh_of(result), result.frequencies.shape
+        pairs = int(np.clip(MOST_CARRIERS / (2 * nq * n), 2, 32))
+        steps = (
+            np.random.default_rng(0).normal(size=(nq, pairs, 3))
+            @ np.linalg.cholesky(cell_covariance(crystal, mesh.shape)).T
+        )
+        steps *= np.cbrt(np.maximum(mesh.weights / mesh.multiplicities, 1))[:, None, None]
+        around = result.qpoints[:, None] + np.concatenate([steps, -steps], axis=1) @ np.linalg.inv(crystal.reciprocal)
+        velocities = velocities_at(result.harmonic, around.reshape(-1, 3)).reshape(nq, -1, n, 3).swapaxes(1, 2)
+
+        modes = np.sum([part for name, part in result.mode_kappas.items() if name not in LOCAL], axis=0)
+        capacities = KAPPA_TO_SI * result.heat_capacities * result.weights[:, None] / (len(mesh) * crystal.volume)
+        heats = np.trace(modes, axis1=2, axis2=3).clip(min=0)
+        lifetimes = heats * reciprocal_or_zero(capacities * (velocities**2).sum(axis=3).mean(axis=2))
+        weights = np.repeat(100 * capacities * reciprocal_or_zero(lifetimes) / (2 * pairs), 2 * pairs)
+        displacements, carried = (velocities * lifetimes[..., None, None] / 10).reshape(-1, 3), modes.sum(axis=(0, 1))
+        rotations = mesh.rotations[mesh.distinct]
+        return cls(displacements[weights > 0], weights[weights > 0], rotations, carried, result.kappa - carried)
+
+    def in_plane(self, thicknesses: Sizes, direction: Vector = X, normal: Vector = Z, specularity: float = 0) -> Array:
+        """Along a `direction` in the plane of a film, whose walls reflect the share `specularity` as mirrors."""
+        direction, normal, sizes = _unit(direction), _unit(normal), _checked(thicknesses, specularity)
+        if abs(direction @ normal) > 1e-3:
+            raise SettingsError("the direction of the heat flow must lie in the film, at right angles to its normal")
+        heats, paths, local = self._carriers(direction, normal)
+        return local + (suppression.along_film(heats, paths, sizes, specularity) if heats.any() else 0 * sizes)
+
+    def cross_plane(self, thicknesses: Sizes, normal: Vector = Z) -> Array:
+        """Across a film, between two contacts that absorb every phonon. It includes their ballistic resistance."""
+        sizes, (heats, paths, local) = _checked(thicknesses), self._carriers(_unit(normal), _unit(normal))
+        return local + (suppression.across_film(heats, paths, sizes) if heats.any() else 0 * sizes)
+
+    def wire(self, diameters: Sizes, direction: Vector = X, specularity: float = 0) -> Array:
+        """Along a long, round wire, whose wall reflects the share `specularity` as a mirror."""
+        sizes, (heats, paths, local) = _checked(diameters, specularity), self._carriers(_unit(direction), None)
+        return local + (suppression.along_wire(heats, paths, sizes, specularity) if heats.any() else 0 * sizes)
+
+    def _carriers(self, flow: Array, normal: Array | None) -> tuple[Array, Array, float]:
+        """Their heats along the flow; their paths along the normal, or else across the flow; and the local κ."""
+        turned = self.carried @ flow
+        if np.linalg.norm(turned - flow * (flow @ turned)) > 0.05 * np.linalg.norm(turned):
+            warn(
+                "the heat flow is along no principal axis of κ, and the sideways gradient that this causes is left out"
+            )
+        frames = np.stack([flow, flow if normal is None else normal]) @ self.rotations
+        frames, counts = np.unique(frames.round(9) + 0.0, axis=0, return_counts=True)
+        along, across = np.moveaxis(frames @ self.displacements.T, 1, 0) ** 2
+        across = ((self.displacements**2).sum(axis=1) - along).clip(min=0) if normal is None else across
+        heats = (counts[:, None] / counts.sum() * self.weights * along).ravel()
+        # One factor on all lifetimes makes up for the anisotropy of the collective part, and keeps the ballistic limit.
+        factor = max(flow @ turned, 0) / max(heats.sum(), 1e-300)
+        return factor * heats, factor * np.sqrt(across).ravel(), float(flow @ self.local @ flow)
+
+
+def _unit(vector: Vector) -> Array:
+    values = np.asarray(vector, float)
+    if values.shape != (3,) or not 0 < np.linalg.norm(values) < np.inf:
+        raise SettingsError(f"a direction needs three numbers that are not all zero, not {values.tolist()}")
+    return values / np.linalg.norm(values)
+
+
+def _checked(sizes: Sizes, specularity: float = 0) -> Array:
+    values = np.atleast_1d(np.asarray(sizes, float))
+    if values.ndim > 1 or not ((values > 0) & np.isfinite(values)).all():
+        raise SettingsError(f"the sizes must be positive numbers, in nm, not {values.tolist()}")
+    if not 0 <= specularity <= 1:
+        raise SettingsError(f"the specularity must be from 0 to 1, not {specularity:g}")
+    return values

@@ -1,0 +1,104 @@
+"""The mean mass and Tamura's mass variance of each site, from a formula such as 11BAs or Si0.5Ge0.5."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from aiida_mctheat.core.errors import SettingsError
+
+SPECIES = re.compile(r"[\s+,]*([1-9]\d*)?([A-Z][a-z]?)(0?\.\d+|1\.0+)?[\s+,]*")
+"""A mass number, an element and its share of a site. A share has a point, so the 18 of 7Li18O is a mass number."""
+HEAVY_HYDROGEN = {"D": 2, "T": 3}
+SLACK = 2e-3
+"""By which the shares of a site may miss 1, as three times 0.333 does."""
+EXAMPLES = "as in 28Si, 11BAs, In0.53Ga0.47As or 28Si0.9+29Si0.1. Leave out the counts of a formula unit"
+
+
+class Species(NamedTuple):
+    """An isotope, or an element of natural abundance if it has no `mass_number`, with its `share` of a site."""
+
+    element: str
+    mass_number: int | None
+    share: float
+
+
+def mixture(site: list[Species]) -> tuple[float, float]:
+    """The mean mass M in amu, and g = Σ share × (1 − m/M)² over the isotopes of all the species on a site."""
+    masses, shares = np.array([pair for species in site for pair in _isotopes(species)]).T
+    mean = float(np.average(masses, weights=shares))
+    return mean, float(np.average((masses / mean - 1) ** 2, weights=shares)) if len(set(masses)) > 1 else 0.0
+
+
+def _isotopes(species: Species) -> list[tuple[float, float]]:
+    """The mass in amu of each isotope, and its share of the site."""
+    import periodictable
+
+    element = periodictable.elements.symbol(species.element)
+    if species.mass_number:
+        return [(element[species.mass_number].mass, species.share)]
+    natural = [(each.mass, each.abundance) for each in element if each.abundance > 0] or [(element.mass, 1.0)]
+    total = sum(abundance for _, abundance in natural)
+    return [(mass, species.share * abundance / total) for mass, abundance in natural]
+
+
+def _species(formula: str) -> Iterator[Species]:
+    import periodictable
+
+    # A superscript starts a species, even right after the last one's share.
+    text, at = unicodedata.normalize("NFKC", re.sub(r"[⁰¹²³⁴-⁹]+", r" \g<0>", formula)), 0
+    known = {element.symbol: element for element in periodictable.elements if element.number}
+    while at < len(text):
+        if not (found := SPECIES.match(text, at)) or found[2] not in (*known, *HEAVY_HYDROGEN):
+            raise SettingsError(
+                f"the composition {formula!r} cannot be read from {text[at:]!r} on. Write it {EXAMPLES}"
+            )
+        element, number = ("H", HEAVY_HYDROGEN[found[2]]) if found[2] in HEAVY_HYDROGEN else (found[2], None)
+        number, at = int(found[1]) if found[1] else number, found.end()
+        if number and number not in known[element].isotopes:
+            raise SettingsError(
+                f"the composition {formula!r} has {number}{element}, which is no isotope. Write it {EXAMPLES}"
+            )
+        yield Species(element, number, float(found[3] or 1))
+
+
+def parse_composition(formula: str) -> list[list[Species]]:
+    """The species of each site. A site ends where the shares have added up to 1."""
+    sites, filled = list[list[Species]](), 1.0
+    for species in _species(formula):
+        if math.isclose(filled, 1, abs_tol=SLACK) and not (sites and species.share + filled < 1 + SLACK):
+            sites, filled = [*sites, []], 0.0
+        sites[-1].append(species)
+        if (filled := filled + species.share) > 1 + SLACK:
+            break
+    if not sites or not math.isclose(filled, 1, abs_tol=SLACK):
+        raise SettingsError(
+            f"the composition {formula!r} fills a site to {filled if sites else 0:g}, and not to 1. Write it {EXAMPLES}"
+        )
+    return sites
+
+
+def by_host(formula: str, elements: list[str]) -> dict[str, list[Species]]:
+    """The species of each site, by the one among a crystal's `elements` that the site names."""
+    sites = {}
+    for site in parse_composition(formula):
+        names = list(dict.fromkeys(species.element for species in site))
+        if len(hosts := [name for name in names if name in elements]) != 1:
+            raise SettingsError(
+                f"each site of the composition {formula!r} must name just one element of the crystal, which has "
+                f"{', '.join(elements)}. The site of {' and '.join(names)} names {len(hosts)}"
+            )
+        if hosts[0] in sites:
+            raise SettingsError(f"the composition {formula!r} fills the site of {hosts[0]} twice")
+        sites[hosts[0]] = site
+    return sites
+
+
+def is_alloy(formula: str | None) -> bool:
+    """Whether a site holds more than one element."""
+    return (
+        any(len({species.element for species in site}) > 1 for site in parse_composition(formula)) if formula else False
+    )

@@ -1,0 +1,102 @@
+"""Measured conductivities, from a table with a header, as a spreadsheet saves it."""
+
+import csv
+import math
+import re
+import unicodedata
+from pathlib import Path
+from typing import Any
+
+from aiida_mctheat.core.errors import FormatError
+from aiida_mctheat.formats.text import open_text
+
+COLUMNS = {
+    "temperature": r"t|temp|temperature",
+    "kappa": r"k|κ|λ|kappa|(lattice)?(thermal)?conductivity",
+    "error": r"err|error|uncertainty|±|sigma",
+    "pressure": r"p|pressure",
+    "formula": r"formula|crystal|material",
+    "label": r"label|source|references?|sample",
+}
+UNITS = {"temperature": "k", "kappa": r"w/?m(-?1)?/?k(-?1)?", "pressure": "gpa"}
+UNITS["error"] = UNITS["kappa"]
+"""As a header may have them, without spaces, brackets and dots."""
+EXPECTED = "name the columns temperature (K) and kappa (W/m/K), and optionally error, pressure (GPa), formula and label"
+LONGEST = 10**7
+
+
+def _column(heading: str, where: str) -> str | None:
+    """Which of `COLUMNS` a heading names. Raises `FormatError` if it has another unit than ours."""
+    text = unicodedata.normalize("NFKC", heading).lower().replace("−", "-").strip(" #")
+    plain = re.sub(r"[\s_.·⋅*^()\[\]]", "", text)
+    for name, pattern in COLUMNS.items():
+        if re.fullmatch(rf"({pattern})/?({UNITS.get(name, '')})?", plain):
+            return name
+    for name in UNITS:
+        if re.fullmatch(rf"({COLUMNS[name]})\s*[(\[/].*", text):
+            raise FormatError(f"{where}: the column {heading.strip()!r} has a unit that is not ours; {EXPECTED}")
+    return None
+
+
+def _header(lines: list[str], path: Path) -> tuple[int, str, dict[str, int]]:
+    """The index of the header among the lines, the separator, and the place of each known column."""
+    for index, line in enumerate(lines[:30]):
+        for separator in sorted(",;\t| ", key=lambda each: (each == " ", -line.count(each))):
+            cells = _cells(line, separator)
+            names = [_column(cell, f"{path}, line {index + 1}") for cell in cells] if cells[1:] else []
+            if {"temperature", "kappa"} <= set(names):
+                if twice := [name for name in COLUMNS if names.count(name) > 1]:
+                    raise FormatError(f"{path}, line {index + 1}: two columns hold the {twice[0]}")
+                return index, separator, {name: place for place, name in enumerate(names) if name}
+    raise FormatError(f"{path} has no header of measurements: {EXPECTED}")
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    line = line.strip(" #") if separator == " " else line
+    return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
+
+
+def _number(text: str, name: str, where: str) -> float:
+    text = unicodedata.normalize("NFKC", text).replace("−", "-")
+    if re.fullmatch(r"[1-9]\d{0,2},\d{3}", text):
+        raise FormatError(
+            f"{where}: the comma in {text!r} may mark decimals or thousands; write it with none, or a point"
+        )
+    try:
+        value = float(text.replace(",", ".").replace("_", "?"))
+    except ValueError:
+        raise FormatError(f"{where}: the {name} {text!r} is not a number") from None
+    if (
+        not math.isfinite(value)
+        or (name != "pressure" and value < 0)
+        or (name in ("temperature", "kappa") and not value)
+    ):
+        raise FormatError(f"{where}: the {name} must be positive and finite, not {text}")
+    return value
+
+
+def read_measurements(path: Path) -> list[dict[str, Any]]:
+    """A row for each point, with the keys of `COLUMNS`. A missing label is the file's name, and others are None."""
+    with open_text(path) as stream:
+        lines = stream.read(LONGEST).replace("\0", "").splitlines()
+    try:
+        first, separator, places = _header(lines, path)
+        width, rows = len(_cells(lines[first], separator)), []
+        for number, line in enumerate(lines[first + 1 :], start=first + 2):
+            cells, where = _cells(line, separator), f"{path}, line {number}"
+            if line.lstrip().startswith("#") or not any(cells):
+                continue
+            if any(cells[width:]):
+                raise FormatError(
+                    f"{where} has more cells than the header: are there commas in its numbers or its text?"
+                )
+            row: dict[str, Any] = dict.fromkeys(COLUMNS) | {"label": path.name.partition(".")[0]}
+            for name, place in places.items():
+                if (text := "".join(cells[place : place + 1])) or name in ("temperature", "kappa"):
+                    row[name] = _number(text, name, where) if name in UNITS else text
+            rows.append(row)
+    except csv.Error as error:
+        raise FormatError(f"{path} is no table: {error}") from None
+    if not rows:
+        raise FormatError(f"{path} has a header, but no measurements")
+    return rows

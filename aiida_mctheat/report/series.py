@@ -1,0 +1,126 @@
+"""Which results belong on one curve: those of one crystal, one source of forces and one theory."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from ase.data import atomic_numbers
+from ase.formula import Formula
+
+from aiida_mctheat.core.transport.composition import is_alloy
+from aiida_mctheat.report.origin import SAMPLERS, forces_text
+
+Summary = Mapping[str, Any]
+FEWEST_FOR_A_LAW = 3
+"""Temperatures. Any two points lie on a power law, so it would say nothing."""
+PROCESSES = {"3ph": "three-phonon", "4ph": "four-phonon", "isotope": "isotope", "boundary": "boundary"}
+
+
+def formula_text(summary: Summary) -> str:
+    """The formula with the more metallic elements first, and any composition."""
+    # Hill's order is alphabetical, which spells rock salt ClNa.
+    late = ["B", "Si", "C", "Sb", "As", "P", "N", "H", "Te", "Se", "S", "I", "Br", "Cl", "O", "F"]
+    counts = Formula(summary.get("formula") or "").count()
+    order = sorted(
+        counts, key=lambda name: (late.index(name), 0) if name in late else (-1, _group(atomic_numbers[name]))
+    )
+    formula = "".join(f"{name}{counts[name] if counts[name] > 1 else ''}" for name in order)
+    return f"{formula} ({composition})" if (composition := _composition(summary)) else formula
+
+
+def _composition(summary: Summary) -> str | None:
+    return summary.get("composition") or summary.get("settings", {}).get("composition")
+
+
+def _group(number: int) -> int:
+    """An element's place in its period, counted from the noble gas before it."""
+    return number - max(gas for gas in (0, 2, 10, 18, 36, 54, 86) if gas < number)
+
+
+def pressure_of(summary: Summary) -> float | None:
+    """GPa, to which the cell was relaxed; None if it was held, or if that is not known."""
+    return summary.get("applied_pressure", summary.get("origin", {}).get("pressure"))
+
+
+def state_text(summary: Summary) -> str:
+    """The temperature, and any pressure."""
+    return f"{summary['temperature']:g} K" + (f", {pressure:g} GPa" if (pressure := pressure_of(summary)) else "")
+
+
+def processes_of(settings: Summary) -> list[str]:
+    """The names of the kinds of scattering."""
+    names = [*(settings.get("scattering") or ()), *["boundary"] * bool(settings.get("boundary_length"))]
+    return [PROCESSES.get(name, name) for name in names]
+
+
+def _traits(summary: Summary) -> list[str]:
+    """All that must agree along a curve, in words, from the most telling on."""
+    settings, origin, atoms = summary.get("settings", {}), summary.get("origin", {}), summary.get("atoms") or []
+    lines = "self-consistent lines" if settings.get("self_consistent") else "sharp lines"
+    return [
+        formula_text(summary),
+        str(summary.get("space_group") or ""),
+        f"{len(atoms)} atoms a cell",
+        forces_text(origin) or "unknown forces",
+        SAMPLERS.get(origin.get("sampler"), "unknown sampler"),
+        f"{origin.get('cell', 'unknown')} cell",
+        " + ".join(settings.get("scattering") or ()),
+        "anharmonic current" if settings.get("anharmonic_current") else lines,
+        "classical" if settings.get("classical") else "quantum",
+        f"boundary {length:g} nm" if (length := settings.get("boundary_length")) else "no boundary",
+        f"{origin.get('method', 'unknown')} fit",
+        "masses " + ", ".join(dict.fromkeys(f"{atom['mass']:g}" for atom in atoms)),
+        "g " + ", ".join(dict.fromkeys(f"{atom['mass_variance'] or 0:.3g}" for atom in atoms)),
+    ]
+
+
+def cases(summaries: Sequence[Summary]) -> dict[str, list[int]]:
+    """The indices of the results that differ only in temperature and pressure, by a name that tells them from the rest.
+
+    A second result of the same kind at one temperature and pressure has another origin, and starts a case of its own.
+    """
+    groups, seen = dict[tuple[str, ...], list[int]](), Counter[Any]()
+    for index, summary in enumerate(summaries):
+        traits = tuple(_traits(summary))
+        seen[state := (traits, summary["temperature"], pressure_of(summary) or 0)] += 1
+        groups.setdefault((*traits, f"run {seen[state]}"), []).append(index)
+    named = {}
+    for traits, indices in groups.items():
+        words, alike = [traits[0]], [other for other in groups if other[0] == traits[0]]
+        for place, trait in enumerate(traits):
+            if len(closer := [other for other in alike if other[place] == trait]) < len(alike):
+                words, alike = [*words, trait], closer
+        named[", ".join(words)] = indices
+    return named
+
+
+def curves(summaries: Sequence[Summary], against: str = "temperature") -> dict[str, list[Any]]:
+    """The results of each curve against `temperature` or `pressure`, in order, by its label. A lone curve has none."""
+
+    def state(summary: Summary) -> tuple[float, float]:
+        values = pressure_of(summary) or 0, summary["temperature"]
+        return values if against == "temperature" else values[::-1]
+
+    found, every = dict[str, list[Any]](), cases(summaries)
+    for name, indices in every.items():
+        rows = sorted((summaries[index] for index in indices), key=state)
+        several = state(rows[0])[0] != state(rows[-1])[0]
+        for row in rows:
+            held = f"{state(row)[0]:g} {'GPa' if against == 'temperature' else 'K'}"
+            found.setdefault(", ".join([name] * (len(every) > 1) + [held] * several), []).append(row)
+    return found
+
+
+def measurements_of(summaries: Sequence[Summary], measured: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+    """The measured points that name no crystal, or one of these results', by its formula or its composition."""
+
+    def spelling(text: str) -> str:
+        try:
+            return Formula(text).reduce()[0].format("hill")
+        except (ValueError, AssertionError):
+            return text
+
+    # An isotope's measurements may go under the plain formula, but not an alloy's.
+    ours = {spelling(row["formula"]) for row in summaries if not is_alloy(_composition(row))}
+    ours |= {spelling(_composition(summary) or summary["formula"]) for summary in summaries}
+    return [point for point in measured if not point.get("formula") or spelling(point["formula"]) in ours]

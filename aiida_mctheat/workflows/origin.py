@@ -1,0 +1,62 @@
+"""What the provenance says of how some force constants came about, in the terms of `report.origin`."""
+
+from typing import Any
+
+from aiida import orm
+
+from aiida_mctheat.data import PotentialData
+from aiida_mctheat.protocols.check import sampler_settings
+from aiida_mctheat.report.origin import fit_origin
+
+SETTINGS = "timestep", "interval", "beads", "classical", "distance"
+
+
+def _input_of_creator(node: Any, name: str) -> Any:
+    creator = node and node.creator
+    return creator.inputs[name] if creator and name in creator.inputs else None
+
+
+def _forces(node: Any) -> dict[str, Any]:
+    """The settings of a source of forces, or of a potential with the reference that it was trained on."""
+    found = {"forces": node.get_settings().as_dict()}
+    if isinstance(node, PotentialData) and node.get_potential().is_trained:
+        chain = node.creator
+        while chain and "reference" not in chain.inputs:
+            chain = chain.caller
+        found["trained_on"] = chain.inputs.reference.get_settings().as_dict() if chain else {}
+    return found
+
+
+def _pressure(settings: orm.Dict | None) -> float | None:
+    return float(settings.get("pressure", 0)) if settings and settings.get("cell") != "fixed" else None
+
+
+def applied_pressure(constants: orm.Data) -> float | None:
+    """GPa, to which the cell of some force constants was relaxed; None if it was held, or if that is not known."""
+    samples = _input_of_creator(constants, "samples")
+    settings = _input_of_creator(samples, "parameters")
+    if settings and settings.get("ensemble") == "nvt":  # its cell is that of the NPT run before it
+        settings = _input_of_creator(_input_of_creator(samples, "structure"), "parameters")
+    return _pressure(settings)
+
+
+def conditions_of(chain: Any) -> dict[str, Any]:
+    """The `temperature` in K and the `applied_pressure` in GPa that a work chain of one temperature was given."""
+    steps = [chain.inputs[step].get("parameters") for step in ("sample", "npt") if step in chain.inputs]
+    return {"temperature": chain.inputs.temperature.value, "applied_pressure": _pressure(steps[0] if steps else None)}
+
+
+def origin_of(conductivity: orm.Data) -> dict[str, Any]:
+    """As far back as the provenance of a conductivity goes."""
+    if not (constants := _input_of_creator(conductivity, "force_constants")):
+        return {}
+    origin, samples = fit_origin(constants.summary), _input_of_creator(constants, "samples")
+    origin |= {"sites": samples.summary["sites"]} if samples else {}
+    if settings := _input_of_creator(samples, "parameters"):
+        sampler = sampler_settings({"sample" if "sampler" in settings else "nvt": settings.get_dict()})
+        values, pressure = sampler.as_dict(), applied_pressure(constants)
+        origin |= {"sampler": values.get("sampler", "md"), "supercell": sampler.matrix.tolist(), "pressure": pressure}
+        origin |= {"cell": "fixed" if pressure is None else "relaxed"}
+        origin |= {name: values[name] for name in SETTINGS if name in values}
+        origin |= _forces(_input_of_creator(samples, "forces") or _input_of_creator(samples, "potential"))
+    return origin

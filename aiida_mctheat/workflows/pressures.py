@@ -1,0 +1,133 @@
+"""From a crystal and its forces to κ(T) at several pressures."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+from aiida import orm
+from aiida.engine import ProcessBuilder, ToContext, calcfunction
+
+from aiida_mctheat.calculations.common import temperature_label, validator
+from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.data import to_crystal
+from aiida_mctheat.protocols.cells import standard_crystal
+from aiida_mctheat.protocols.check import check_settings
+from aiida_mctheat.workflows.base import StepsWorkChain, loop
+from aiida_mctheat.workflows.conductivity import BY_TEMPERATURE, ConductivityWorkChain, validate_inputs
+from aiida_mctheat.workflows.failures import why_failed
+from aiida_mctheat.workflows.sampling import Route
+
+
+def pressure_label(pressure: float) -> str:
+    """A link label such as P_2_5, or P_minus_1 under tension."""
+    return f"P{'_minus' if pressure < 0 else ''}{temperature_label(abs(pressure)).removeprefix('T')}"
+
+
+def check_pressures(pressures: Sequence[Any]) -> None:
+    """Raise `SettingsError` unless they are distinct finite numbers, and at least one."""
+    if not pressures or not all(isinstance(value, Real) and math.isfinite(value) for value in pressures):
+        raise SettingsError(f"the pressures must be one or more finite numbers, not {list(pressures)}")
+    if len(set(map(pressure_label, pressures))) < len(pressures):
+        raise SettingsError(f"a pressure is given twice in {list(pressures)}")
+
+
+def _steps_with_a_cell(inputs: Any) -> Iterator[Any]:
+    """The namespaces whose `parameters` take the pressure."""
+    steps = *(inputs.get(step, {}) for step in ("npt", "nvt", "sample")), inputs.get("training", {}).get("explore", {})
+    return (step for step in steps if "parameters" in step)
+
+
+def check_series(inputs: Any) -> None:
+    """Raise `SettingsError` unless the cell is free to follow each pressure."""
+    check_pressures(pressures := inputs["pressures"].get_list())
+    if "force_constants" in inputs:
+        raise SettingsError("given force constants hold at one pressure, so they take no `pressures`")
+    if any(step["parameters"].get("pressure") for step in _steps_with_a_cell(inputs)):
+        raise SettingsError("give either the pressures, or the setting 'pressure' of a step")
+    route, crystal = Route.of(inputs), standard_crystal(to_crystal(inputs["structure"]))
+    settings = route.settings(inputs)
+    check_settings(crystal, settings | {route.cell: {**settings[route.cell], "pressure": max(pressures, key=abs)}})
+
+
+_validate_series = validator(check_series)
+
+
+@calcfunction
+def at_pressure(parameters: orm.Dict, pressure: orm.Float) -> orm.Dict:
+    """The settings of a step, with a pressure in GPa."""
+    return orm.Dict({**parameters.get_dict(), "pressure": pressure.value})
+
+
+@calcfunction
+def split_pressures(pressures: orm.List) -> dict[str, orm.Float]:
+    """One node for each pressure."""
+    return {pressure_label(value): orm.Float(value) for value in pressures.get_list()}
+
+
+@calcfunction
+def join_results(**results: orm.List) -> orm.List:
+    """The results in order of pressure, and then of temperature."""
+    rows = [row for node in results.values() for row in node.get_list()]
+    return orm.List(sorted(rows, key=lambda row: (row["applied_pressure"], row["temperature"])))
+
+
+class PressuresWorkChain(StepsWorkChain):
+    """Run `ConductivityWorkChain`, with any training, at one pressure after another. Finished ones outlive the rest."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.expose_inputs(ConductivityWorkChain, exclude=("metadata", "clean_workdir"))
+        spec.input("pressures", valid_type=orm.List, serializer=orm.to_aiida_type, help="GPa, hydrostatic.")
+        spec.inputs.validator = lambda inputs, port: validate_inputs(inputs, port) or _validate_series(inputs, port)
+        spec.outline(cls.set_up, loop(cls.some_wait)(cls.run_pressure), cls.gather)
+        for name, kind in BY_TEMPERATURE.items():
+            spec.output_namespace(name, valid_type=kind, dynamic=True, required=False, help="As P_5.T_300.")
+        spec.output("results", valid_type=orm.List, required=False, help="For each finished pressure and temperature.")
+        spec.exit_code(403, "ERROR_SOME_PRESSURES_FAILED", message="{message}", invalidates_cache=True)
+
+    @classmethod
+    def get_builder_from(cls, conductivity: ProcessBuilder, pressures: Sequence[float]) -> ProcessBuilder:
+        """A builder with the inputs of one of `ConductivityWorkChain`, for some pressures in GPa."""
+        check_pressures(list(pressures))
+        builder: Any = cls.get_builder()
+        builder._update(conductivity._inputs(prune=True))
+        builder.pressures = orm.List([float(value) for value in pressures])
+        check_series(builder)
+        return builder
+
+    def set_up(self) -> None:
+        self.ctx.waiting = sorted(split_pressures(self.inputs.pressures).values(), key=lambda node: node.value)
+        self.ctx.pressures = [node.value for node in self.ctx.waiting]
+
+    def some_wait(self) -> bool:
+        return bool(self.ctx.waiting)
+
+    def run_pressure(self) -> Any:
+        pressure, inputs = self.ctx.waiting.pop(0), _copied(self.exposed_inputs(ConductivityWorkChain))
+        for step in _steps_with_a_cell(inputs):
+            step["parameters"] = at_pressure(step["parameters"], pressure)
+        label = pressure_label(pressure.value)
+        node = self.submit(ConductivityWorkChain, **inputs, metadata={"call_link_label": label})
+        self.report(f"{pressure.value:g} GPa started as {node.process_label}<{node.pk}>")
+        return ToContext(**{label: node})
+
+    def gather(self) -> Any:
+        results, failures = {}, []
+        for pressure in self.ctx.pressures:
+            node = self.ctx[label := pressure_label(pressure)]
+            for name in (name for name in BY_TEMPERATURE if name in node.outputs):
+                self.out_many({f"{name}.{label}.{key}": output for key, output in node.outputs[name].items()})
+            if "results" in node.outputs:
+                results[label] = node.outputs.results
+            if not node.is_finished_ok:
+                failures.append(f"at {pressure:g} GPa, {why_failed(node)}")
+        if results:
+            self.out("results", join_results(**results))
+        return self.exit_codes.ERROR_SOME_PRESSURES_FAILED.format(message="; ".join(failures)) if failures else None
+
+
+def _copied(inputs: Any) -> Any:
+    """Namespaces as dictionaries that may be changed, with the same nodes."""
+    return {key: _copied(value) for key, value in inputs.items()} if isinstance(inputs, Mapping) else inputs
