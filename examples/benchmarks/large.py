@@ -121,7 +121,7 @@ class Benchmark:
 
     def fits(self) -> Table:
         return [
-            self._fit(self.reference / "si46" / "Si46.vasp", [2, 2, 2], 80, "9.4,4.85,4.41"),
+            self._fit(Path(__file__).parents[1] / "structures" / "Si46.vasp", [2, 2, 2], 80, "9.4,4.85,4.41"),
             self._fit(self.low_symmetry, [1, 1, 3], 300, "4.3,4.3,3.09"),
         ]
 
@@ -148,7 +148,7 @@ SECTIONS = [name for name, value in vars(Benchmark).items() if callable(value) a
 
 @click.command()
 @click.argument("sections", nargs=-1, type=click.Choice(SECTIONS))
-@click.option("--reference", type=Path, required=True, help="The folder of reference cases.")
+@click.option("--reference", type=Path, required=True, help="The folder of cases, from prepare.py.")
 @click.option("--work", type=Path, required=True, help="A scratch folder.")
 @click.option("--perovskite", type=Path, required=True, help="The force constants from examples/perovskite.sh.")
 @click.option("--low-symmetry", type=Path, required=True, help="The field case Si200.vasp.")

@@ -35,6 +35,10 @@ class Benchmark:
     tdep_programs: Path | None
     fourphonon_program: Path | None
 
+    def _has(self, case: str) -> bool:
+        """The cases with third-party data are not in the repository."""
+        return (self.reference / case).exists()
+
     def _converted(self, case: str) -> Path:
         path = self.work / f"{case}.h5"
         if not path.exists():
@@ -103,10 +107,11 @@ class Benchmark:
         return table
 
     def phono3py(self) -> Table:
-        peers.run_phono3py(self.reference / "si-phono3py", self.work / "phono3py")
+        case = "si-phono3py" if self._has("si-phono3py") else "si-sw-phono3py"
+        peers.run_phono3py(self.reference / case, self.work / "phono3py")
         theirs, kappa = json.loads((self.work / "phono3py" / "result.json").read_text())
         words = [*cube("--mesh", 19), *cube("--mc3", 19), "--sigma", 0.1, "--scattering", "3ph"]
-        seconds, result = self._median_cpu("si-phono3py", 300, words)
+        seconds, result = self._median_cpu(case, 300, words)
         ours = result["kappa"][0][0] - result["kappa_coherent"][0][0]
         return [{"phono3py (s)": theirs, "its κ": kappa, "ours (s)": seconds, "our κ": ours, "ratio": theirs / seconds}]
 
@@ -156,7 +161,9 @@ class Benchmark:
 
     def spectra(self) -> Table:
         table = []
-        for case, temperature, mesh in [("agi", 300, 15), ("si-sw", 1000, 21), ("mgo", 300, 17)]:
+        for case, temperature, mesh in [("agi", 300, 15), ("si-sw", 1000, 21), ("mgo", 300, 17)][
+            : 2 + self._has("mgo")
+        ]:
             (plain, _), (full, result) = (
                 self._kappa(case, temperature, [*cube("--mesh", mesh), *more], 1) for more in ([], ["--spectra"])
             )
@@ -167,7 +174,7 @@ class Benchmark:
 
     def lines(self) -> Table:
         table = []
-        for case, temperature in [("agi", 300), ("si-sw", 1000), ("mgo", 300)]:
+        for case, temperature in [("agi", 300), ("si-sw", 1000), ("mgo", 300)][: 2 + self._has("mgo")]:
             (plain, _), (full, result) = (
                 self._kappa(case, temperature, more, 1) for more in ([], ["--anharmonic-current"])
             )
@@ -177,7 +184,10 @@ class Benchmark:
         return table
 
     def dipoles(self) -> Table:
-        cases = {case: api.read_force_constants(self._converted(case)) for case in ("mgo", "nacl-phono3py")}
+        cases = {
+            case: api.read_force_constants(self._converted(case))
+            for case in filter(self._has, ("mgo", "nacl-phono3py"))
+        }
         return [{"case": case, "32³ (s)": scaling.dipole_time(constants, 32)} for case, constants in cases.items()]
 
     def trajectories(self) -> Table:
@@ -192,12 +202,11 @@ class Benchmark:
         )
 
     def limit(self) -> Table:
-        """The default command, as the median of four seeds, beside an exact sum on a coarse mesh."""
-        exact = self._median_cpu("si-phono3py", 300, [*cube("--mesh", 19), *cube("--mc3", 19)])[0]
+        """The default command, as the median of four seeds."""
         table = []
-        for case, temperature in LIMIT_CASES.items():
-            seconds = np.median([self._kappa(case, temperature, ["--seed", seed], 1)[0].cpu for seed in range(4)])
-            table.append({"case": case, "CPU (s)": seconds, "over silicon's exact 19³ sum": seconds / exact})
+        for case in filter(self._has, LIMIT_CASES):
+            runs = [self._kappa(case, LIMIT_CASES[case], ["--seed", seed], 1) for seed in range(4)]
+            table.append({"case": case, "CPU (s)": np.median([cost.cpu for cost, _ in runs])})
         return table
 
     def temperatures(self) -> Table:
@@ -225,7 +234,7 @@ SECTIONS = [name for name, value in vars(Benchmark).items() if callable(value) a
 
 @click.command()
 @click.argument("sections", nargs=-1, type=click.Choice(SECTIONS))
-@click.option("--reference", type=Path, required=True, help="The folder of reference cases.")
+@click.option("--reference", type=Path, required=True, help="The folder of cases, from prepare.py.")
 @click.option("--work", type=Path, required=True, help="A scratch folder. Peers' runs found there are not repeated.")
 @click.option("--tdep", type=Path, help="The folder of TDEP's programs.")
 @click.option("--fourphonon", type=Path, help="FourPhonon's program.")
