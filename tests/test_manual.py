@@ -1,17 +1,22 @@
 """The manual's tutorial runs as it is written, and its reference pages miss nothing."""
 
+import csv
 import re
 import sys
 
+import numpy as np
 import pytest
+import yaml
 from conftest import EXAMPLES, TESTS, Session
 
+from aiida_mctheat import __version__
 from aiida_mctheat.calculations.common import EXIT_STATUS
 from aiida_mctheat.cli.main import main
 from aiida_mctheat.core.settings import FitSettings, KappaSettings
 from aiida_mctheat.md_transport.settings import HeatSettings, SeriesSettings
 from aiida_mctheat.mlip.settings import CorrectionSettings, LoopSettings, PotentialSettings
 from aiida_mctheat.protocols.convergence import ConvergenceSettings
+from aiida_mctheat.report.citations import WORKS
 from aiida_mctheat.sampling.displacements import Displacements
 from aiida_mctheat.sampling.dynamics.settings import MdSettings
 from aiida_mctheat.sampling.stochastic import Stochastic
@@ -54,3 +59,21 @@ def test_every_setting_command_and_exit_code_is_in_the_reference():
         "aiida.md": list(EXIT_STATUS),
     }
     assert not [name for page, names in wanted.items() for name in names if f"`{name}" not in (DOCS / page).read_text()]
+
+
+@pytest.mark.long
+def test_the_gallery(tmp_path):
+    (tmp_path / "examples").symlink_to(EXAMPLES)
+    blocks = re.findall(r"<!-- tested -->\n```sh\n(.*?)```", (DOCS / "gallery.md").read_text(), re.DOTALL)
+    Session(tmp_path).run("bash", "-euo", "pipefail", "-c", "".join(blocks))
+    with (tmp_path / "tables" / "kappa.csv").open() as stream:
+        natural, pure, alloy = (float(row["kappa_mean"]) for row in csv.DictReader(stream))
+    assert pure > natural > 5 * alloy
+    assert np.loadtxt(tmp_path / "modes" / "accumulated.dat")[-1, 1] == pytest.approx(natural, rel=0.01)
+    assert "measurements (made up)" in (tmp_path / "pressures.html").read_text()
+
+
+def test_the_bibliography_has_every_work_that_a_report_cites():
+    text = (DOCS / "bibliography.md").read_text()
+    assert [name for name, work in WORKS.items() if work not in text] == ["mctheat"]
+    assert yaml.safe_load((TESTS.parent / "CITATION.cff").read_text(encoding="utf-8"))["version"] == __version__

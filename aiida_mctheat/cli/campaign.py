@@ -95,6 +95,7 @@ def submit(name: str, structures: str, max_concurrent: int, wait: bool, retry_fa
         raise MctheatError(f"the daemon is not running: start it with `verdi -p {profile} daemon start`")
     sources = request.sources()
     codes = request.codes(sources, profile)
+    profiles.pace_polling(codes[1], profiles.POLL_CAMPAIGN)
     with stopping.deferred():
         group = Campaign.open(name, create=True)
         if retry_failed:
@@ -115,7 +116,7 @@ def submit(name: str, structures: str, max_concurrent: int, wait: bool, retry_fa
         "The submitted workflows go on in the daemon. To resume, run the same command again; "
         f"to end them, find them with `verdi -p {profile} process list -G {shlex.quote(name)}` and kill them."
     )
-    wanted = {key: source for key, (source, _) in entries.items()}
+    wanted, shown = {key: source for key, (source, _) in entries.items()}, None
     while True:
         with stopping.deferred():  # a workflow outside the group would be submitted again
             for key in group.advance(wanted, build, max_concurrent, stopping.requested):
@@ -124,7 +125,8 @@ def submit(name: str, structures: str, max_concurrent: int, wait: bool, retry_fa
         waiting = any(each["state"] == "waiting" and each["name"] in entries for each in state["crystals"])
         if not (wait and (state["counts"]["running"] or waiting)):
             break
-        meter.say(f"{time.strftime('%H:%M:%S')}  {_progress(state['counts'])}")
+        if state["counts"] != shown:
+            meter.say(f"{time.strftime('%H:%M:%S')}  {_progress(shown := state['counts'])}")
         time.sleep(PAUSE)
     common.emit({"profile": profile, **state}, _progress(state["counts"]))
 

@@ -34,6 +34,8 @@ def run(
         return _forecast(request.forecast(structure, whole=True, born=born))
     node, profile = request.launch(structure, whole=True, born=born)
     result, lines = _training(node.outputs.training, request) if "training" in node.outputs else ({}, [])
+    for chain in node.called if request.pressures else ():  # each has trained a potential of its own
+        lines += _training(chain.outputs.training, request)[1] if "training" in chain.outputs else []
     temperatures, more = _temperatures(node, plot, report)
     return _finish(node, profile, {**result, **temperatures}, lines + more)
 

@@ -56,11 +56,12 @@ def _cells(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
 
 
-def _number(text: str, name: str, where: str) -> float:
+def _number(text: str, name: str, where: str, marks: str) -> float:
+    """`marks` are the characters that may stand between thousands in this file."""
     text = unicodedata.normalize("NFKC", text).replace("−", "-")
-    if re.fullmatch(r"[1-9]\d{0,2},\d{3}", text):
+    if re.fullmatch(rf"[1-9]\d{{0,2}}[{marks}]\d{{3}}", text):
         raise FormatError(
-            f"{where}: the comma in {text!r} may mark decimals or thousands; write it with none, or a point"
+            f"{where}: {text!r} may have decimals or thousands. Write all decimals with a point, and no other mark"
         )
     try:
         value = float(text.replace(",", ".").replace("_", "?"))
@@ -75,6 +76,10 @@ def _number(text: str, name: str, where: str) -> float:
     return value
 
 
+def _printable(text: str) -> str:
+    return "".join(filter(str.isprintable, " ".join(text.split())))
+
+
 def read_measurements(path: Path) -> list[dict[str, Any]]:
     """A row for each point, with the keys of `COLUMNS`. A missing label is the file's name, and others are None."""
     with open_text(path) as stream:
@@ -82,6 +87,8 @@ def read_measurements(path: Path) -> list[dict[str, Any]]:
     try:
         first, separator, places = _header(lines, path)
         width, rows = len(_cells(lines[first], separator)), []
+        cells = [cell for line in lines[first + 1 :] for cell in _cells(line, separator)]
+        marks = ",." if any(re.fullmatch(r"\d+,\d+", cell) for cell in cells) else ","
         for number, line in enumerate(lines[first + 1 :], start=first + 2):
             cells, where = _cells(line, separator), f"{path}, line {number}"
             if line.lstrip().startswith("#") or not any(cells):
@@ -93,7 +100,7 @@ def read_measurements(path: Path) -> list[dict[str, Any]]:
             row: dict[str, Any] = dict.fromkeys(COLUMNS) | {"label": path.name.partition(".")[0]}
             for name, place in places.items():
                 if (text := "".join(cells[place : place + 1])) or name in ("temperature", "kappa"):
-                    row[name] = _number(text, name, where) if name in UNITS else text
+                    row[name] = _number(text, name, where, marks) if name in UNITS else _printable(text)
             rows.append(row)
     except csv.Error as error:
         raise FormatError(f"{path} is no table: {error}") from None

@@ -56,7 +56,7 @@ class Study:
             own = {key: value for key, value in sorted(last["settings"].items()) if key != "temperature"}
             methods[f"Settings: κ{f' of {name}' * (len(cases) > 1)} at {series.state_text(last)}"] = own
         methods |= study.methods
-        if versions := sorted({summary.get("package_version", __version__) for summary in summaries}):
+        if versions := sorted({str(summary.get("package_version", __version__)) for summary in summaries}):
             methods["Versions"] = {**methods.get("Versions", {}), "aiida-mctheat, κ": ", ".join(versions)}
         return replace(study, methods=methods)
 

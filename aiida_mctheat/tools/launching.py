@@ -38,7 +38,9 @@ def find_codes(lammps: str | None, computer: str | None, mtp: bool, profile: str
     executable, flags = _find_lammps(lammps or ("mctheat-lmp" if mtp else "lmp"))
     mctheat = profiles.find_executable("mctheat", "install aiida-mctheat with pip")
     with stopping.deferred():
-        return [profiles.local_code(executable, profile, flags), profiles.local_code(mctheat, profile)]
+        codes = [profiles.local_code(executable, profile, flags), profiles.local_code(mctheat, profile)]
+        profiles.pace_polling(codes[1], profiles.POLL_WAITING)
+    return codes
 
 
 def _advice(cache: bool, left_running: list[str]) -> str:

@@ -21,6 +21,9 @@ from aiida_mctheat.tools import meter, stopping
 
 PROFILE = "mctheat"
 COMPUTER = "mctheat-local"
+POLL_WAITING, POLL_CAMPAIGN = 0.5, 2.0
+"""Seconds between two looks at a job on this machine. Each look writes to the database, which in a long campaign would
+take a quarter of a core at the faster pace."""
 
 
 def find_executable(name: str, remedy: str) -> Path:
@@ -68,7 +71,7 @@ def local_code(executable: Path, profile: str, flags: Sequence[str] = ()) -> orm
         computer = orm.Computer(
             COMPUTER, "localhost", "For `mctheat run`", "core.local", "core.direct", workdir
         ).store()
-        computer.set_minimum_job_poll_interval(0.5)
+        computer.set_minimum_job_poll_interval(POLL_WAITING)
         computer.set_default_mpiprocs_per_machine(1)
         if launcher := shutil.which("mpirun", path=sysconfig.get_path("scripts")):  # the LAMMPS wheel's
             computer.set_mpirun_command([launcher, "-np", "{tot_num_mpiprocs}"])
@@ -81,6 +84,17 @@ def local_code(executable: Path, profile: str, flags: Sequence[str] = ()) -> orm
     label = executable.name + (f"-{len(codes)}" if any(code.label == executable.name for code in codes) else "")
     code = orm.InstalledCode(computer=computer, filepath_executable=str(executable), label=label)
     return with_flags(code, flags).store()
+
+
+def pace_polling(code: orm.AbstractCode, seconds: float) -> None:
+    """Set how often AiiDA looks at the jobs of a code, if that is on our own computer and at one of our own paces."""
+    computer = code.computer
+    if (
+        computer
+        and computer.label == COMPUTER
+        and computer.get_minimum_job_poll_interval() in {POLL_WAITING, POLL_CAMPAIGN} - {seconds}
+    ):
+        computer.set_minimum_job_poll_interval(seconds)
 
 
 def find_computer(label: str) -> orm.Computer:

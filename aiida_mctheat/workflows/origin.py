@@ -12,8 +12,10 @@ SETTINGS = "timestep", "interval", "beads", "classical", "distance"
 
 
 def _input_of_creator(node: Any, name: str) -> Any:
+    """None unless one of our jobs made the node: another process may mean something else by the same port."""
     creator = node and node.creator
-    return creator.inputs[name] if creator and name in creator.inputs else None
+    ours = creator and (creator.process_type or "").startswith("aiida.calculations:mctheat.")
+    return creator.inputs[name] if ours and name in creator.inputs else None
 
 
 def _forces(node: Any) -> dict[str, Any]:

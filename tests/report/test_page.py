@@ -61,8 +61,8 @@ def test_the_methods_cite_each_listed_work_and_only_what_was_used(page):
     works = re.findall("<li>(.*?)</li>", text.partition("<ol class=references>")[2])
     marks = [int(mark) for group in re.findall(r"\[([\d, ]+)\]", paragraph) for mark in group.split(",")]
     assert list(dict.fromkeys(marks)) == list(range(1, len(works) + 1))
-    assert all(words in paragraph for words in ("12 configurations", "54 atoms", "four-phonon", "3×3×3", "Tamura"))
-    assert not any(name in " ".join(works) for name in ("Thompson", "Gonze", "Huber", "Blöchl"))
+    assert all(words in paragraph for words in ("12 configurations", "54 atoms", "four-phonon", "3×3×3"))
+    assert not any(name in " ".join(works) for name in ("Thompson", "Gonze", "Huber", "Blöchl", "Tamura"))
 
 
 def test_each_caption_names_its_crystal_and_the_modes_their_temperature(page):

@@ -21,6 +21,9 @@ INTERPRETER = 1.2e8
 MOST_DENSE = {True: 2500, False: 12000}
 """The parameters up to which the normal equations are formed, for thermal frames and for small displacements. The
 latter are badly conditioned for an iteration."""
+MOST_DENSE_WHOLE = 5000
+"""The same for thermal frames with a third order over the whole supercell, if there are enough of them. Each step of an
+iteration would go through all its clusters, and so take five times as long in all."""
 EXACT_RANK = 5000
 """The parameters of an order up to which an iterative fit counts its unknowns exactly."""
 CYCLES = {
@@ -92,7 +95,9 @@ def require_fit_memory(
         parameters.append(unknowns)
         tensors += 8 * 3**order * unknowns * min(count, len(symmetry) * order)
     size, values = sum(parameters), sum(count * 3**order for order, count in enumerate(counts, start=2))
-    iterative = settings.solver == "iterative" or (settings.solver == "auto" and size > MOST_DENSE[thermal])
+    whole = 3 in settings.whole_supercell and 3 * len(supercell) * frames > 5 * size
+    most = max(MOST_DENSE[thermal], MOST_DENSE_WHOLE * whole)
+    iterative = settings.solver == "iterative" or (settings.solver == "auto" and size > most)
     memory = INTERPRETER + tensors + (50 + 12 * (settings.blocks or 0)) * values
     if iterative:
         memory += INTERPRETER + 3000 * size + 72 * frames * len(supercell) + 24 * min(max(parameters), EXACT_RANK) ** 2
