@@ -63,7 +63,11 @@ def fit(source: Path, output: Path, structure: Path | None, born: Path | None, n
             differences, correction["correction"] = compare_files(samples.supercell, labels, trained)
     result = fit_force_constants(samples, settings, differences=differences, threads=threads, progress=progress)
     summary = {**result.summary(), **correction, "warnings": common.issued}
-    summary |= {"sites": len(samples.supercell), "supercell": samples.supercell.matrix.tolist()}
+    summary |= {
+        "sites": len(samples.supercell),
+        "supercell": samples.supercell.matrix.tolist(),
+        "thermal": samples.thermal,
+    }
     if is_ours(source):
         summary |= {key: value for key, value in read_summary(source).items() if key in ("sampler", "model")}
     write_force_constants(output, result.force_constants, summary)

@@ -34,8 +34,12 @@ def run(
         return _forecast(request.forecast(structure, whole=True, born=born))
     node, profile = request.launch(structure, whole=True, born=born)
     result, lines = _training(node.outputs.training, request) if "training" in node.outputs else ({}, [])
-    for chain in node.called if request.pressures else ():  # each has trained a potential of its own
-        lines += _training(chain.outputs.training, request)[1] if "training" in chain.outputs else []
+    for chain in sorted(node.called, key=lambda child: child.pk) if request.pressures else ():
+        if "training" in chain.outputs:  # each pressure has a potential of its own
+            own, table = _training(chain.outputs.training, request)
+            pressure = chain.inputs.training.explore.parameters["pressure"]
+            result.setdefault("trainings", []).append({**own["training"], "applied_pressure": pressure})
+            lines += [f"The potential for {pressure:g} GPa", *table]
     temperatures, more = _temperatures(node, plot, report)
     return _finish(node, profile, {**result, **temperatures}, lines + more)
 

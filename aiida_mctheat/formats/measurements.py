@@ -13,7 +13,7 @@ from aiida_mctheat.formats.text import open_text
 COLUMNS = {
     "temperature": r"t|temp|temperature",
     "kappa": r"k|κ|λ|kappa|(lattice)?(thermal)?conductivity",
-    "error": r"err|error|uncertainty|±|sigma",
+    "error": r"(k|κ|kappa)?(err|error|uncertainty)|±",
     "pressure": r"p|pressure",
     "formula": r"formula|crystal|material",
     "label": r"label|source|references?|sample",
@@ -21,38 +21,46 @@ COLUMNS = {
 UNITS = {"temperature": "k", "kappa": r"w/?m(-?1)?/?k(-?1)?", "pressure": "gpa"}
 UNITS["error"] = UNITS["kappa"]
 """As a header may have them, without spaces, brackets and dots."""
+FOREIGN = r"[km]?(bar|pa)|atm|°?c|deg.*|celsius|m?w\W?_?c?m.*|%|percent|rel.*"
 EXPECTED = "name the columns temperature (K) and kappa (W/m/K), and optionally error, pressure (GPa), formula and label"
 LONGEST = 10**7
 
 
-def _column(heading: str, where: str) -> str | None:
-    """Which of `COLUMNS` a heading names. Raises `FormatError` if it has another unit than ours."""
+def _column(heading: str) -> tuple[str | None, bool]:
+    """Which of `COLUMNS` a heading names, and whether it has another unit than ours."""
     text = unicodedata.normalize("NFKC", heading).lower().replace("−", "-").strip(" #")
     plain = re.sub(r"[\s_.·⋅*^()\[\]]", "", text)
     for name, pattern in COLUMNS.items():
         if re.fullmatch(rf"({pattern})/?({UNITS.get(name, '')})?", plain):
-            return name
-    for name in UNITS:
-        if re.fullmatch(rf"({COLUMNS[name]})\s*[(\[/].*", text):
-            raise FormatError(f"{where}: the column {heading.strip()!r} has a unit that is not ours; {EXPECTED}")
-    return None
+            return name, False
+    unit = rf"\s*[(\[/].*|[\s_]+({FOREIGN})"
+    return next(((name, True) for name in UNITS if re.fullmatch(rf"({COLUMNS[name]})({unit})", text)), (None, False))
 
 
 def _header(lines: list[str], path: Path) -> tuple[int, str, dict[str, int]]:
     """The index of the header among the lines, the separator, and the place of each known column."""
-    for index, line in enumerate(lines[:30]):
+    numbered = list(enumerate(lines[:30]))
+    comments = [(index, line) for index, line in numbered if line.lstrip().startswith("#")]
+    for index, line in (*(each for each in numbered if each not in comments), *reversed(comments)):
         for separator in sorted(",;\t| ", key=lambda each: (each == " ", -line.count(each))):
-            cells = _cells(line, separator)
-            names = [_column(cell, f"{path}, line {index + 1}") for cell in cells] if cells[1:] else []
-            if {"temperature", "kappa"} <= set(names):
-                if twice := [name for name in COLUMNS if names.count(name) > 1]:
-                    raise FormatError(f"{path}, line {index + 1}: two columns hold the {twice[0]}")
-                return index, separator, {name: place for place, name in enumerate(names) if name}
+            columns = [_column(cell) for cell in _cells(line, separator)]
+            names, where = [name for name, _ in columns], f"{path}, line {index + 1}"
+            if not {"temperature", "kappa"} <= set(names):
+                continue
+            if other := [cell for cell, (_, foreign) in zip(_cells(line, separator), columns, strict=True) if foreign]:
+                raise FormatError(f"{where}: the column {other[0]!r} has a unit that is not ours; {EXPECTED}")
+            if twice := [name for name in COLUMNS if names.count(name) > 1]:
+                raise FormatError(f"{where}: two columns hold the {twice[0]}")
+            return index, separator, {name: place for place, name in enumerate(names) if name}
     raise FormatError(f"{path} has no header of measurements: {EXPECTED}")
 
 
 def _cells(line: str, separator: str) -> list[str]:
-    line = line.strip(" #") if separator == " " else line
+    if separator == " ":  # a unit in brackets belongs to the word before it
+        return [
+            cell.strip('"')
+            for cell in re.findall(r'"[^"]*"|[^\s(\[]+(?:\s*\(\S*\)|\s*\(.*?\)|\s*\[.*?\])?', line.strip(" #"))
+        ]
     return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
 
 

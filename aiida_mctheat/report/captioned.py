@@ -35,7 +35,7 @@ def of_kappa(study: Study) -> Figures:
     rows, names = study.summaries, list(study.cases())
     subject = listed(names) if len(names) < 5 else f"{len(names)} crystals"
     measured = measurements_of(rows, study.measured)
-    bars = left_out_text(rows).replace("The ±", "Each error bar").replace("\n", " ")
+    bars = left_out_text(rows, "Each error bar")
     bars += (
         f" Open circles and squares are measurements ({listed([each['label'] for each in measured])})."
         if measured
@@ -157,7 +157,7 @@ def of_convergence(name: str, study: Study) -> Figures:
     yield (
         plots.plot_errors(study.summaries),
         f"Relative standard errors of the lattice thermal conductivity of {name}, by source. They add in squares. "
-        + left_out_text(study.summaries).replace("The ±", "Their total").replace("\n", " "),
+        + left_out_text(study.summaries, "Their total"),
     )
     if any(len(result.meshes) > 1 for result in study.results):
         yield (

@@ -11,7 +11,7 @@ from aiida_mctheat.core.analysis.curves import accumulated_kappa, spectral_kappa
 from aiida_mctheat.core.harmonic.bands import BandPath, dispersion
 from aiida_mctheat.core.spectra.path import path_spectrum
 from aiida_mctheat.core.transport.result import Conductivity, unmeasured
-from aiida_mctheat.report.series import pressure_of
+from aiida_mctheat.report.series import formula_text, pressure_of
 from aiida_mctheat.report.study import Study, mean_of
 from aiida_mctheat.report.tables import ANHARMONIC, COMPONENTS, DETAILS, NON_MARKOVIAN, PARTS
 
@@ -105,5 +105,7 @@ def csv_tables(study: Study) -> dict[str, str]:
         boxes = zip(run.get("lengths", ()), run.get("kappa_by_length", ()), errors, strict=True)
         for length, kappa, error in (*boxes, (np.inf, run["kappa"], run["kappa_error"])):
             row = {"method": run["method"], "temperature_K": run["temperature"], "length_A": length}
-            tables.setdefault("dynamics", []).append({**row, "kappa": kappa, "error": error})
+            tables.setdefault("dynamics", []).append(
+                {**row, "kappa": kappa, "error": error, "crystal": formula_text(run)}
+            )
     return {f"{name}.csv": csv_text(rows) for name, rows in tables.items() if rows}

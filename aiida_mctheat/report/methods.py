@@ -11,7 +11,7 @@ from aiida_mctheat.core.transport.result import Conductivity, unmeasured
 from aiida_mctheat.report import origin as words
 from aiida_mctheat.report.citations import Citations
 from aiida_mctheat.report.origin import Origin, listed
-from aiida_mctheat.report.series import formula_text, pressure_of, processes_of, state_text
+from aiida_mctheat.report.series import PROCESSES, formula_text, holds_constants, pressure_of, processes_of, state_text
 from aiida_mctheat.report.study import Study
 from aiida_mctheat.report.tables import LEFT_OUT, SOURCES, masses_text
 
@@ -23,7 +23,7 @@ FITS = {
 }
 
 
-def _by_state(study: Study, texts: Sequence[str | None]) -> str:
+def _as_one(study: Study, texts: Sequence[str | None]) -> str:
     """One text for each result as one, with the states of each if they differ."""
     states: dict[str, list[str]] = {}
     for summary, text in zip(study.summaries, texts, strict=True):
@@ -31,25 +31,35 @@ def _by_state(study: Study, texts: Sequence[str | None]) -> str:
     return "; ".join(f"{text} ({', '.join(where)})" if len(states) > 1 else text for text, where in states.items())
 
 
+def _span(values: Sequence[float], layout: str = "g") -> str:
+    return " to ".join(dict.fromkeys(format(value, layout) for value in (min(values), max(values))))
+
+
 def _meshes(study: Study) -> str:
     shapes = sorted({tuple(summary["mesh"]) for summary in study.summaries})
     return " to ".join(dict.fromkeys("×".join(map(str, shape)) for shape in (shapes[0], shapes[-1])))
 
 
-def _is_limit(study: Study) -> bool:
-    """Whether graded meshes were refined. A search for convergence ends in that too."""
-    return all("mesh" in summary["error_budget"] for summary in study.summaries)
+def _mesh_text(study: Study) -> str:
+    errors = [(row["error_budget"].get("mesh", 0), row["settings"].get("mesh_tolerance", 1)) for row in study.summaries]
+    if not all("mesh" in row["error_budget"] for row in study.summaries):
+        return f"{_meshes(study)} points, as given"
+    text = f"{_meshes(study)} points, the last of a series of finer and finer meshes"
+    if all((result.weights % 1).any() for result in study.results):  # only graded meshes have such weights
+        text += ", with the longest waves extrapolated"
+    return text + "; that series has not converged" * any(error is None or error > most for error, most in errors)
 
 
 def _cell_text(study: Study) -> str | None:
-    origin = study.summaries[0]["origin"]
+    origin, held = study.summaries[0]["origin"], _held_temperature(study)
     if origin.get("cell") == "fixed":
-        left = [f"{row['pressure']:.2f} GPa at {state_text(row)}" for row in study.summaries if row.get("pressure")]
+        rows = [row for row in study.summaries if row.get("pressure")]
+        left = [f"{row['pressure']:.2f} GPa at {held or row['temperature']:g} K" for row in rows]
         return "held at the given lattice" + (f", which leaves a pressure of {listed(left)}" if left else "")
     if not (pressures := [f"{each:g}" for each in map(pressure_of, study.summaries) if each is not None]):
         return None
-    thermal = origin.get("sampler") != "displacements"
-    return f"relaxed at {listed(pressures)} GPa, {'with' if thermal else 'without'} thermal expansion"
+    expansion = f"{'with' if origin.get('thermal') else 'without'} thermal expansion"
+    return f"relaxed at {listed(pressures)} GPa, {f'at {held:g} K only' if held else expansion}"
 
 
 def _theory_text(settings: dict[str, Any]) -> str:
@@ -60,10 +70,7 @@ def _theory_text(settings: dict[str, Any]) -> str:
 
 def _held_temperature(study: Study) -> float | None:
     """K of the one set of thermal frames, if that serves for other temperatures."""
-    held = {
-        row["origin"].get("temperature") for row in study.summaries if row["origin"].get("sampler") != "displacements"
-    }
-    return held.pop() if len(held) == 1 and held != {row["temperature"] for row in study.summaries} else None
+    return next((row["origin"]["temperature"] for row in study.summaries if holds_constants(row)), None)
 
 
 def facts(study: Study) -> list[tuple[str, str]]:
@@ -75,21 +82,20 @@ def facts(study: Study) -> list[tuple[str, str]]:
     length = (
         f", with a boundary mean free path of {settings['boundary_length']:g} nm" if settings["boundary_length"] else ""
     )
-    mesh = f"the limit of fine meshes, from {_meshes(study)}" if _is_limit(study) else f"{_meshes(study)}, as given"
     rows = [
         ("Crystal", f"{formula_text(first)}, with {len(crystal)} atom{'s' * (len(crystal) > 1)} in its cell{kind}"),
         ("Space group", first["space_group"]),
-        ("Forces", _by_state(study, [words.forces_text(origin) for origin in origins])),
-        ("Sampler", _by_state(study, [words.sampler_text(origin) for origin in origins])),
+        ("Forces", _as_one(study, [words.forces_text(origin) for origin in origins])),
+        ("Sampler", _as_one(study, [words.sampler_text(origin) for origin in origins])),
         ("Cell", _cell_text(study) or UNKNOWN),
-        ("Supercell", _by_state(study, [words.supercell_text(origin) for origin in origins])),
-        ("Frames", _by_state(study, [origin.get("frames") and str(origin["frames"]) for origin in origins])),
+        ("Supercell", _as_one(study, [words.supercell_text(origin) for origin in origins])),
+        ("Frames", _as_one(study, [origin.get("frames") and str(origin["frames"]) for origin in origins])),
         ("Cutoffs", words.cutoffs_text(origins) or UNKNOWN),
         ("Born charges", "included, with the long-range dipole forces" if polar else "none"),
         ("Atoms", masses_text(first["atoms"])),
         ("Scattering", listed(processes_of(settings)) + length),
         ("Theory", f"mode coupling, with {_theory_text(settings)}"),
-        ("Mesh", mesh),
+        ("Mesh", _mesh_text(study)),
     ]
     if held := _held_temperature(study):
         rows.insert(8, ("Force constants", f"those of {held:g} K at every temperature"))
@@ -104,7 +110,7 @@ def lattice_of(result: Conductivity) -> list[float]:
 
 def _sources(origin: Origin, cite: Citations) -> str:
     """The citations of the programs and the models behind the forces."""
-    names = [family.lower()] if (family := words.trained_family(origin)) else []
+    names = [family.lower()] if (family := origin.get("family")) else []
     for source in origin.get("forces", {}), origin.get("trained_on", {}):
         names += [source["method"]] if source.get("method") in ("lammps", "abinit") else []
         if source.get("family") == "nequix":
@@ -121,13 +127,12 @@ def _constants(study: Study, cite: Citations) -> Iterator[str]:
     if "frames" not in origin:
         yield "The force constants were taken as given" + (f", and reach {cutoffs}." if cutoffs else ".")
         return
-    counts = sorted({each["frames"] for each in origins if "frames" in each})
-    frames = f"{' to '.join(map(str, dict.fromkeys((counts[0], counts[-1]))))} configurations"
-    frames += f" of a supercell of {origin['sites']} atoms" if "sites" in origin else ""
-    if sampler := words.sampler_text(origin):
+    counts, sites = ([each[key] for each in origins if key in each] for key in ("frames", "sites"))
+    frames = f"{_span(counts)} configurations" + (f" of a supercell of {_span(sites)} atoms" if sites else "")
+    if words.sampler_text(origin):
         works = {"md": ["lammps"], "stochastic": ["sscha"]}.get(origin["sampler"], [])
-        frames += f", which came from {sampler}{cite(*works)}"
-    thermal = origin.get("sampler") != "displacements" and origin.get("method") != "joint"
+        frames += f", which came from {_as_one(study, list(map(words.sampler_text, origins)))}{cite(*works)}"
+    thermal = origin.get("thermal") and origin.get("method") != "joint"
     kind = f"Temperature-dependent effective force constants{cite('tdep')}" if thermal else "Force constants"
     yield f"{kind} were fitted to {frames}."
     way = f" took {FITS[origin['method']]}, and" if origin.get("method") in FITS else ""
@@ -136,8 +141,9 @@ def _constants(study: Study, cite: Citations) -> Iterator[str]:
         yield f"The cell was {cell}."
     if held := _held_temperature(study):
         yield f"The force constants of {held:g} K were used at every temperature."
-    if origin.get("correction"):
-        yield "The constants were corrected by the forces of the potential's reference on some of those configurations."
+    if corrected := [state_text(row) for row in study.summaries if row["origin"].get("correction")]:
+        where = f" at {'; '.join(corrected)}" * (len(corrected) < len(origins))
+        yield f"The constants{where} were corrected by the potential's reference, on some of those configurations."
 
 
 def _conductivity(study: Study, cite: Citations) -> Iterator[str]:
@@ -154,16 +160,25 @@ def _conductivity(study: Study, cite: Citations) -> Iterator[str]:
     if is_alloy(settings.get("composition")):
         yield "The alloy was a virtual crystal with the mean mass, and with the cell and force constants of its host."
     yield f"The linearised Boltzmann equation was solved in full, and the coherent term{cite('wigner')} was added."
-    if settings.get("integration") == "tetrahedron":
-        others = ", and by Gaussians for four phonons" * ("4ph" in settings["scattering"])
-        yield f"Energy conservation was integrated by linear tetrahedra{cite('tetrahedra')}{others}."
-    elif not settings.get("self_consistent"):
-        width = f"a standard deviation of {settings['sigma']:g} THz" if settings["sigma"] else "adaptive widths"
-        yield f"Energy conservation was represented by Gaussians with {width}."
-    if _is_limit(study):
-        yield f"The wavevector mesh was refined to {_meshes(study)} points, and the longest waves were extrapolated."
-    else:
-        yield f"The sums ran over a wavevector mesh of {_meshes(study)} points."
+    if settings["boundary_length"]:
+        yield f"The boundary mean free path was {settings['boundary_length']:g} nm."
+    if thicknesses := [row["settings"]["thickness"] for row in study.summaries if row["settings"]["thickness"]]:
+        yield f"The conductivity refers to a sheet thickness of {_span(thicknesses, '.2f')} Å."
+    engines = study.summaries[0].get("engines", {})
+    if in_time := [PROCESSES[name] for name, engine in engines.items() if engine == "time-domain"]:
+        yield f"The {listed(in_time)} linewidths were found from the spectrum of the forces in the time domain."
+    yield from () if settings.get("self_consistent") else [_integration(settings, engines, cite)]
+    yield f"The wavevector mesh had {_mesh_text(study)}."
+
+
+def _integration(settings: dict[str, Any], engines: dict[str, str], cite: Citations) -> str:
+    width = f"a standard deviation of {settings['sigma']:g} THz" if settings["sigma"] else "adaptive widths"
+    if settings.get("integration") != "tetrahedron":
+        return f"Energy conservation was represented by Gaussians with {width}."
+    smeared = ["three-phonon scattering above the three lowest branches"] * (engines.get("3ph") == "time-domain")
+    smeared += ["four-phonon scattering"] * ("4ph" in settings["scattering"])
+    others = f", except for {listed(smeared)}, which took Gaussians with {width}" if smeared else ""
+    return f"Energy conservation was integrated by linear tetrahedra{cite('tetrahedra')}{others}."
 
 
 def _errors(study: Study, cite: Citations) -> Iterator[str]:
@@ -175,8 +190,7 @@ def _errors(study: Study, cite: Citations) -> Iterator[str]:
         f"{listed([*left, 'the errors of the forces', 'those of the theory'])}."
     )
     if sigmas := [summary["sigma_anh"] for summary in study.summaries if summary.get("sigma_anh")]:
-        span = " to ".join(dict.fromkeys(f"{value:.2f}" for value in (min(sigmas), max(sigmas))))
-        yield f"The anharmonicity measure{cite('sigma')} was {span}."
+        yield f"The anharmonicity measure{cite('sigma')} was {_span(sigmas, '.2f')}."
 
 
 def paragraph(study: Study, cite: Citations) -> str:

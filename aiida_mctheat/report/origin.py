@@ -1,9 +1,11 @@
 """How the force constants of a conductivity came about. An origin is a dictionary of JSON values, with what is known.
 
 forces, trained_on: the settings of the source of forces, and of the reference of a trained potential.
+family, files: POD or MTP for a trained potential; and a hash of the files of any source that we have not trained.
+source: the number of the node, among those of a report, that it came with.
 sampler, frames, sites, supercell: the sampling, with some of its settings, such as `timestep` and `beads`.
 cell, pressure: `relaxed` to so many GPa, or `fixed`.
-method, cutoffs, whole_supercell, temperature, correction: the fit.
+method, cutoffs, whole_supercell, temperature, thermal, correction: the fit.
 ranges: of constants from elsewhere, the longest distance in Å within a cluster of each order.
 """
 
@@ -27,7 +29,9 @@ def fit_origin(fit: Mapping[str, Any]) -> dict[str, Any]:
     found |= {key: fit.get(key) for key in ("frames", "temperature", "sites", "supercell", "sampler")}
     found["forces"] = fit.get("model") and {"method": "model", "model": fit["model"]}
     found["correction"] = (fit.get("correction") or {}).get("frames")
-    return {key: value for key, value in found.items() if value}
+    return {key: value for key, value in found.items() if value} | (
+        {"thermal": fit["thermal"]} if "thermal" in fit else {}
+    )
 
 
 def ranges_of(constants: ForceConstants) -> dict[str, Any]:
@@ -60,18 +64,13 @@ def source_text(source: Mapping[str, Any]) -> str:
     return "given labels"
 
 
-def trained_family(origin: Origin) -> str | None:
-    """POD or MTP, if the forces are those of a trained potential."""
-    if "trained_on" not in origin:
-        return None
-    return "POD" if origin["forces"]["potential"]["pair_style"].startswith("pod") else "MTP"
-
-
 def forces_text(origin: Origin) -> str | None:
     """Where the forces came from, if that is known."""
-    if family := trained_family(origin):
+    if family := origin.get("family"):
         name = "a potential of proper orthogonal descriptors" if family == "POD" else "a moment tensor potential"
-        return f"{name} ({family})" + (f", trained on {source_text(origin['trained_on'])}" * bool(origin["trained_on"]))
+        return f"{name} ({family})" + (
+            f", trained on {source_text(reference)}" if (reference := origin.get("trained_on")) else ""
+        )
     return source_text(origin["forces"]) if "forces" in origin else None
 
 

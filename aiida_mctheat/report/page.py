@@ -8,11 +8,12 @@ import matplotlib.style
 import numpy as np
 
 from aiida_mctheat.core.errors import SettingsError, warn
+from aiida_mctheat.core.transport.composition import is_alloy
 from aiida_mctheat.core.transport.result import Conductivity
 from aiida_mctheat.report import captioned, methods, plots
 from aiida_mctheat.report.citations import Citations
 from aiida_mctheat.report.markup import document, element, figures, folded, items, note, table
-from aiida_mctheat.report.series import formula_text, measurements_of, pressure_of, state_text
+from aiida_mctheat.report.series import composition_of, curves, formula_text, measurements_of, pressure_of, state_text
 from aiida_mctheat.report.study import Study, mean_of
 from aiida_mctheat.report.tables import (
     LATTICE_ONLY,
@@ -140,8 +141,12 @@ def _convergence(name: str, study: Study) -> Markup:
 
 def _dynamics(study: Study) -> Markup:
     def beside(run: dict[str, Any]) -> Conductivity | None:
-        state = run["formula"], run["temperature"]
-        alike = [each for each in study.results if (each.crystal.formula, each.settings.temperature) == state]
+        state = run["formula"], run["temperature"], 0, False
+        alike = [
+            result
+            for result, row in zip(study.results, study.summaries, strict=True)
+            if (row["formula"], row["temperature"], pressure_of(row) or 0, is_alloy(composition_of(row))) == state
+        ]
         return alike[0] if len(alike) == 1 else None
 
     def theory(run: dict[str, Any]) -> float | None:
@@ -155,7 +160,7 @@ def _dynamics(study: Study) -> Markup:
             f"Lattice thermal conductivity of {formula_text(run)} at {run['temperature']:g} K by molecular dynamics of "
             "the approach to equilibrium (AEMD), against the length of the box. Bars are standard errors, and the "
             "dashed line is the fit that gives the bulk value."
-            + " The solid line is what mode-coupling theory predicts for the same boxes."
+            + " The solid line is what the force constants of this report predict for the same boxes."
             * bool(beside(run))
         )
 
@@ -167,8 +172,9 @@ def _dynamics(study: Study) -> Markup:
     yield figures((plots.plot_aemd(run, beside(run)), caption(run)) for run in study.dynamics if "lengths" in run)
 
 
-def _potential(training: dict[str, Any], parity: dict[str, Any]) -> Markup:
+def _potential(training: dict[str, Any], parity: dict[str, Any], alone: bool) -> Markup:
     yield element("h2", "Potential") + element("pre", potential_table(training))
+    yield "" if alone else note("Of the potentials behind these results, this is the one that was trained last.")
     caption = (
         "The {} by the trained potential against those by its reference method, on the cells that it was fitted to and "
         "on any that it had not seen. The line marks equality, and the legend gives the root-mean-square errors."
@@ -212,5 +218,6 @@ def html_report(study: Study) -> str:
             parts += [*_conductivity(study), *_section("Modes", study, _modes)]
             parts += _section("Convergence", study, _convergence)
         parts += _dynamics(study) if study.dynamics else ()
-        parts += _potential(study.training, study.parity) if study.training and study.parity else ()
+        alone = len(curves(study.summaries)) < 2
+        parts += _potential(study.training, study.parity, alone) if study.training and study.parity else ()
     return document(study.title, filter(None, [*parts, *_methods(study)]))

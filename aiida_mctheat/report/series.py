@@ -1,6 +1,8 @@
 """Which results belong on one curve: those of one crystal, one source of forces and one theory."""
 
-from collections import Counter
+import contextlib
+import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -25,10 +27,11 @@ def formula_text(summary: Summary) -> str:
         counts, key=lambda name: (late.index(name), 0) if name in late else (-1, _group(atomic_numbers[name]))
     )
     formula = "".join(f"{name}{counts[name] if counts[name] > 1 else ''}" for name in order)
-    return f"{formula} ({composition})" if (composition := _composition(summary)) else formula
+    return f"{formula} ({composition})" if (composition := composition_of(summary)) else formula
 
 
-def _composition(summary: Summary) -> str | None:
+def composition_of(summary: Summary) -> str | None:
+    """That of the settings, if any."""
     return summary.get("composition") or summary.get("settings", {}).get("composition")
 
 
@@ -53,43 +56,68 @@ def processes_of(settings: Summary) -> list[str]:
     return [PROCESSES.get(name, name) for name in names]
 
 
-def _traits(summary: Summary) -> list[str]:
+def holds_constants(summary: Summary) -> bool:
+    """Whether its force constants were fitted to the thermal frames of another temperature."""
+    origin = summary.get("origin", {})
+    return bool(origin.get("thermal", True)) and origin.get("temperature") not in (None, summary["temperature"])
+
+
+def _traits(summary: Summary, every: Sequence[Summary]) -> list[str]:
     """All that must agree along a curve, in words, from the most telling on."""
     settings, origin, atoms = summary.get("settings", {}), summary.get("origin", {}), summary.get("atoms") or []
     lines = "self-consistent lines" if settings.get("self_consistent") else "sharp lines"
+    held = origin.get("temperature") in {row["origin"]["temperature"] for row in every if holds_constants(row)}
+    nuclei = "quantum" if origin.get("beads", 1) > 1 or origin.get("classical") is False else "classical"
+    # The default thickness of a sheet changes a little with its temperature.
+    thickness = settings.get("thickness") or 0
+    thickness = next(
+        each for row in every if abs((each := row.get("settings", {}).get("thickness") or 0) - thickness) <= 0.03 * each
+    )
     return [
-        formula_text(summary),
+        str(summary.get("formula")),
         str(summary.get("space_group") or ""),
         f"{len(atoms)} atoms a cell",
         forces_text(origin) or "unknown forces",
+        f"files {origin.get('files', 'unknown')}",
+        "Born charges" if summary.get("polar") else "no Born charges",
         SAMPLERS.get(origin.get("sampler"), "unknown sampler"),
+        f"sampling of {nuclei} nuclei",
         f"{origin.get('cell', 'unknown')} cell",
+        f"constants of {origin['temperature']:g} K" if held else "constants of each temperature",
         " + ".join(settings.get("scattering") or ()),
         "anharmonic current" if settings.get("anharmonic_current") else lines,
         "classical" if settings.get("classical") else "quantum",
         f"boundary {length:g} nm" if (length := settings.get("boundary_length")) else "no boundary",
+        f"{thickness:g} Å thick",
         f"{origin.get('method', 'unknown')} fit",
         "masses " + ", ".join(dict.fromkeys(f"{atom['mass']:g}" for atom in atoms)),
         "g " + ", ".join(dict.fromkeys(f"{atom['mass_variance'] or 0:.3g}" for atom in atoms)),
     ]
 
 
-def cases(summaries: Sequence[Summary]) -> dict[str, list[int]]:
-    """The indices of the results that differ only in temperature and pressure, by a name that tells them from the rest.
+def _runs(summaries: Sequence[Summary]) -> list[str]:
+    """For results with the same traits, what tells them apart. Two at one temperature and pressure are of two runs."""
+    states = [(row["temperature"], pressure_of(row) or 0) for row in summaries]
+    sources = [row.get("origin", {}).get("source") if len(set(states)) < len(states) else None for row in summaries]
+    placed = list(zip(sources, states, strict=True))
+    runs = [(source, placed[:index].count((source, state))) for index, (source, state) in enumerate(placed)]
+    return [f"run {list(dict.fromkeys(runs)).index(run) + 1}" for run in runs]
 
-    A second result of the same kind at one temperature and pressure has another origin, and starts a case of its own.
-    """
-    groups, seen = dict[tuple[str, ...], list[int]](), Counter[Any]()
+
+def cases(summaries: Sequence[Summary]) -> dict[str, list[int]]:
+    """The indices of the results that differ only in temperature and pressure, by a name that tells them apart."""
+    alike, groups = dict[tuple[str, ...], list[int]](), dict[tuple[str, ...], list[int]]()
     for index, summary in enumerate(summaries):
-        traits = tuple(_traits(summary))
-        seen[state := (traits, summary["temperature"], pressure_of(summary) or 0)] += 1
-        groups.setdefault((*traits, f"run {seen[state]}"), []).append(index)
+        alike.setdefault(tuple(_traits(summary, summaries)), []).append(index)
+    for traits, indices in alike.items():
+        for index, run in zip(indices, _runs([summaries[index] for index in indices]), strict=True):
+            groups.setdefault((formula_text(summaries[indices[0]]), *traits, run), []).append(index)
     named = {}
     for traits, indices in groups.items():
-        words, alike = [traits[0]], [other for other in groups if other[0] == traits[0]]
+        words, rivals = [traits[0]], [other for other in groups if other[0] == traits[0]]
         for place, trait in enumerate(traits):
-            if len(closer := [other for other in alike if other[place] == trait]) < len(alike):
-                words, alike = [*words, trait], closer
+            if len(closer := [other for other in rivals if other[place] == trait]) < len(rivals):
+                words, rivals = [*words, trait], closer
         named[", ".join(words)] = indices
     return named
 
@@ -115,12 +143,12 @@ def measurements_of(summaries: Sequence[Summary], measured: Sequence[dict[str, A
     """The measured points that name no crystal, or one of these results', by its formula or its composition."""
 
     def spelling(text: str) -> str:
-        try:
-            return Formula(text).reduce()[0].format("hill")
-        except (ValueError, AssertionError):
-            return text
+        if re.fullmatch(r"([A-Z][a-z]?([1-9]\d*)?)+", text):
+            with contextlib.suppress(ValueError):
+                return Formula(text).reduce()[0].format("hill")
+        return unicodedata.normalize("NFKC", text)
 
     # An isotope's measurements may go under the plain formula, but not an alloy's.
-    ours = {spelling(row["formula"]) for row in summaries if not is_alloy(_composition(row))}
-    ours |= {spelling(_composition(summary) or summary["formula"]) for summary in summaries}
+    ours = {spelling(row["formula"]) for row in summaries if not is_alloy(composition_of(row))}
+    ours |= {spelling(composition_of(summary) or summary["formula"]) for summary in summaries}
     return [point for point in measured if not point.get("formula") or spelling(point["formula"]) in ours]

@@ -40,7 +40,11 @@ class Study:
         """A study of some conductivities in any order. `known` adds to the summary of each."""
         summaries = [
             {"warnings": [], "origin": {}, "cell": result.crystal.cell.tolist(), **result.summary(), **extra}
-            | {"formula": result.crystal.formula, "space_group": space_group(result.crystal)}
+            | {
+                "formula": result.crystal.formula,
+                "space_group": space_group(result.crystal),
+                "polar": bool(result.harmonic.dipoles),
+            }
             # The fit's own is that of another temperature, or of small displacements.
             | ({"sigma_anh": float(result.sigma_anh)} if result.sigma_anh else {})
             for result, extra in zip(results, known or [{}] * len(results), strict=True)

@@ -7,6 +7,7 @@ import numpy as np
 from tabulate import tabulate
 
 from aiida_mctheat.core.transport.result import unmeasured
+from aiida_mctheat.report.origin import listed
 from aiida_mctheat.report.series import pressure_of, state_text
 from aiida_mctheat.report.study import mean_of
 
@@ -89,7 +90,7 @@ def fit_table(summary: dict[str, Any]) -> str:
 def masses_text(atoms: list[dict[str, Any]]) -> str:
     """The masses and any variances by element, or by atom for an element whose atoms differ."""
 
-    def listed(key: str, layout: str) -> str:
+    def by_element(key: str, layout: str) -> str:
         parts = []
         for element in dict.fromkeys(atom["element"] for atom in atoms):
             values = {index: atom[key] for index, atom in enumerate(atoms, start=1) if atom["element"] == element}
@@ -99,9 +100,9 @@ def masses_text(atoms: list[dict[str, Any]]) -> str:
                 parts += [f"{element} (atom {index}) {value:{layout}}" for index, value in values.items()]
         return ", ".join(parts)
 
-    text = f"masses in amu: {listed('mass', 'g')}"
+    text = f"masses in amu: {by_element('mass', 'g')}"
     if any(atom["mass_variance"] for atom in atoms):
-        text += f"; mass variances: {listed('mass_variance', '.3g')}"
+        text += f"; mass variances: {by_element('mass_variance', '.3g')}"
     return text
 
 
@@ -136,11 +137,10 @@ def kappa_table(summary: dict[str, Any]) -> str:
     return "\n\n".join(filter(None, parts))
 
 
-def left_out_text(summaries: Sequence[Mapping[str, Any]]) -> str:
-    """The sentences that name what the ± of some conductivities does not cover."""
-    names = dict.fromkeys(name for summary in summaries for name in unmeasured(summary["error_budget"]))
-    *first, last = (LEFT_OUT[name] for name in names)
-    text = f"The ± is one standard error, and leaves out {', '.join(first)}{' and ' if first else ''}{last}."
+def left_out_text(summaries: Sequence[Mapping[str, Any]], subject: str = "The ±") -> str:
+    """The sentences that name what the error of some conductivities does not cover."""
+    names = [LEFT_OUT[name] for summary in summaries for name in unmeasured(summary["error_budget"])]
+    text = f"{subject} is one standard error, and leaves out {listed(names)}."
     if any("mesh" not in summary["error_budget"] for summary in summaries):
         text += "\nThe mesh was given, so κ is the plain sum on it, and its distance from the limit is unchecked."
     return text

@@ -20,12 +20,15 @@ def _input_of_creator(node: Any, name: str) -> Any:
 
 def _forces(node: Any) -> dict[str, Any]:
     """The settings of a source of forces, or of a potential with the reference that it was trained on."""
-    found = {"forces": node.get_settings().as_dict()}
-    if isinstance(node, PotentialData) and node.get_potential().is_trained:
+    found: dict[str, Any] = {"forces": node.get_settings().as_dict()}
+    if isinstance(node, PotentialData) and (potential := node.get_potential()).is_trained:
+        found["family"] = "MTP" if any(line.mtp_file for line in potential.lines) else "POD"
         chain = node.creator
-        while chain and "reference" not in chain.inputs:
+        while chain and chain.process_label != "TrainWorkChain":
             chain = chain.caller
-        found["trained_on"] = chain.inputs.reference.get_settings().as_dict() if chain else {}
+        if chain and "reference" in chain.inputs:
+            return found | {"trained_on": chain.inputs.reference.get_settings().as_dict()}
+    found["files"] = node.base.repository.hash()[:8]
     return found
 
 
@@ -53,7 +56,7 @@ def origin_of(conductivity: orm.Data) -> dict[str, Any]:
     if not (constants := _input_of_creator(conductivity, "force_constants")):
         return {}
     origin, samples = fit_origin(constants.summary), _input_of_creator(constants, "samples")
-    origin |= {"sites": samples.summary["sites"]} if samples else {}
+    origin |= {key: samples.summary[key] for key in ("sites", "thermal")} if samples else {}
     if settings := _input_of_creator(samples, "parameters"):
         sampler = sampler_settings({"sample" if "sampler" in settings else "nvt": settings.get_dict()})
         values, pressure = sampler.as_dict(), applied_pressure(constants)

@@ -68,6 +68,7 @@ def gather(nodes: Sequence[orm.Node]) -> dict[str, Any]:
         for conductivity, summary in found:
             key = f"result_{len(inputs['conductivities']):03d}"
             inputs["conductivities"][key], origins[key] = conductivity, origin_of(conductivity)
+            origins[key] = {**(origins[key] or conductivity.summary.get("origin", {})), "source": number}
             inputs["summaries"] |= {key: summary} if summary else {}
             identifiers.append(
                 [f"κ at {state_text({**conductivity.summary, 'origin': origins[key]})}", conductivity.uuid]
@@ -87,7 +88,10 @@ def gather(nodes: Sequence[orm.Node]) -> dict[str, Any]:
         ]
         identifiers.append([getattr(node, "process_label", type(node).__name__), node.uuid])
         whose = f" (source {number}, {node.label or node.uuid[:8]})" if nodes[1:] else ""
-        methods |= {title + whose: dict(sorted(values.items())) for title, values in _steps(node)}
+        for part in parts if (parts := _within(node, "ConductivityWorkChain"))[1:] else [node]:
+            step = next(iter(_within(part, "TemperatureWorkChain")), None) if part is not node else None
+            where = f" at {conditions_of(step)['applied_pressure'] or 0:g} GPa" if step else ""
+            methods |= {title + where + whose: dict(sorted(values.items())) for title, values in _steps(part)}
         versions |= dict(_versions(node))
     if not (inputs["conductivities"] or inputs["dynamics"] or "training" in inputs):
         raise MctheatError(f"node {nodes[0].pk} has no result to report" + "".join(f"; {text}" for text in failures))
@@ -118,7 +122,7 @@ def to_study(
     nodes, text = sorted((conductivities or {}).items()), about.get_dict() if about else {}
     known = [
         {**node.summary, **(summaries[key].get_dict() if summaries and key in summaries else {})}
-        | {"origin": text.get("origins", {}).get(key) or node.summary.get("origin", {})}
+        | {"origin": text.get("origins", {}).get(key, {})}
         for key, node in nodes
     ]
     return Study.of(

@@ -12,7 +12,8 @@ from conftest import Session
 
 from aiida_mctheat import api
 from aiida_mctheat.core.errors import SettingsError
-from aiida_mctheat.report import plots
+from aiida_mctheat.report import methods, plots
+from aiida_mctheat.report.citations import Citations
 from aiida_mctheat.report.page import html_report
 from aiida_mctheat.report.series import cases, formula_text
 from aiida_mctheat.report.study import Study
@@ -51,7 +52,7 @@ def test_it_opens_with_what_was_computed(page):
     assert facts["Space group"] == "F-43m (216)"
     assert facts["Supercell"] == "54 atoms, with the matrix (3 0 0; 0 3 0; 0 0 3)"
     assert facts["Cutoffs"] == "3.60 Å at order 2, 2.50 Å at order 3 and 2.50 Å at order 4"
-    assert (facts["Frames"], facts["Mesh"], facts["Forces"]) == ("12", "3×3×3, as given", "not recorded")
+    assert (facts["Frames"], facts["Mesh"], facts["Forces"]) == ("12", "3×3×3 points, as given", "not recorded")
     assert "<td>600</td><td>4.8000</td><td>4.8000</td><td>4.8000</td><td>90.00</td>" in text
 
 
@@ -67,7 +68,7 @@ def test_the_methods_cite_each_listed_work_and_only_what_was_used(page):
 
 def test_each_caption_names_its_crystal_and_the_modes_their_temperature(page):
     text = unescape(page.read_text())
-    captions = re.findall("<figcaption>(.*?)</figcaption>", text)
+    captions = re.findall("<figcaption>(.*?)</figcaption>", text, re.DOTALL)
     assert len(captions) > 20
     assert all("GaP (69Ga)" in caption for caption in captions)
     assert "measurements (lab)" in captions[0]
@@ -120,6 +121,30 @@ def test_unlike_crystals_theories_and_isotopes_share_no_curve():
     assert text.count("<p class=methods>") == 2
     with pytest.raises(SettingsError, match="need the column 'formula'"):
         html_report(replace(study, measured=[{"temperature": 300, "kappa": 1, "formula": None}]))
+
+
+def test_results_of_unlike_origin_share_no_curve():
+    (row,) = Study.of(results(models.diamond, [300])).summaries
+
+    def at(temperature, fitted=None, **origin):
+        return {**row, "temperature": temperature, "origin": {"temperature": fitted or temperature, **origin}}
+
+    held = cases([at(200, 10), at(300), at(300, 10), at(450)])
+    assert held == {"Si, constants of 10 K": [0, 2], "Si, constants of each temperature": [1, 3]}
+    assert list(cases([at(300), at(600, 300)]).values()) == [[0, 1]]
+    assert list(cases([at(200, source=2), at(300, source=1), at(300, source=2)]).values()) == [[0, 2], [1]]
+    thick = {**at(600), "settings": {**row["settings"], "thickness": 3}}
+    for other in at(600, beads=16), at(600, files="another"), {**at(600), "polar": True}, thick:
+        assert len(cases([at(300), other])) == 2
+
+
+def test_a_limit_is_claimed_only_where_it_was_reached():
+    study = Study.of(results(models.diamond, [300]))
+    for error, claimed in (0.01, True), (0.2, False), (None, False):
+        study.summaries[0]["error_budget"] = {"sampling": 0, "mesh": error}
+        text = methods.paragraph(study, Citations())
+        assert ("has not converged" not in text) == claimed
+        assert "extrapolated" not in text
 
 
 def test_measurements_are_drawn_where_they_belong():

@@ -62,6 +62,12 @@ def _species(formula: str) -> Iterator[Species]:
             raise SettingsError(
                 f"the composition {formula!r} has {number}{element}, which is no isotope. Write it {EXAMPLES}"
             )
+        before = re.search(r"[A-Z][a-z]?$", text[: found.start(1)]) if found[1] else None
+        if before and any(each.isotope == number and each.abundance for each in known.get(before[0], ())):
+            raise SettingsError(
+                f"in the composition {formula!r}, {number} would be the mass number of {element}. Write "
+                f"{number}{before[0]} for that isotope of {before[0]}, or else put a space before the number"
+            )
         yield Species(element, number, float(found[3] or 1))
 
 
@@ -69,7 +75,7 @@ def parse_composition(formula: str) -> list[list[Species]]:
     """The species of each site. A site ends where the shares have added up to 1."""
     sites, filled = list[list[Species]](), 1.0
     for species in _species(formula):
-        if math.isclose(filled, 1, abs_tol=SLACK) and not (sites and species.share + filled < 1 + SLACK):
+        if filled > 1 - 1e-9 or (filled > 1 - SLACK and filled + species.share > 1 + 1e-9):
             sites, filled = [*sites, []], 0.0
         sites[-1].append(species)
         if (filled := filled + species.share) > 1 + SLACK:

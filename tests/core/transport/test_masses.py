@@ -107,6 +107,8 @@ def test_a_composition_names_its_sites_and_leaves_the_others():
     natural, both = compute(GAP)[0].crystal, compute(GAP, composition="71GaAs0.1P0.9")[0].crystal
     np.testing.assert_allclose(both.masses, [70.9247, 0.1 * 74.9216 + 0.9 * 30.9738], rtol=1e-5)
     assert both.mass_variances[0] == 0
+    dilute = compute(GAP, composition="71GaN0.001P0.999")[0].crystal
+    assert dilute.mass_variances[0] == 0 < dilute.mass_variances[1]
     one = compute(GAP, composition="32P", mass_variances="Ga=0.01")[0].crystal
     assert (one.masses[0], one.mass_variances.tolist()) == (natural.masses[0], [0.01, 0])
     assert "scatters nothing" in compute(SILICON, composition="Si0.9Ge0.1", scattering=["3ph"])[1]
@@ -118,6 +120,7 @@ def test_a_composition_names_its_sites_and_leaves_the_others():
         ({"composition": "Ga0.5In0.4"}, "fills a site to 0.9"),
         ({"composition": "69Ga0.571Ga0.5"}, "fills a site to 1.071"),
         ({"composition": "Ga2P3"}, "2P, which is no isotope"),
+        ({"composition": "Ga69As"}, "Write 69Ga for that isotope"),
         ({"composition": "28Si"}, "The site of Si names 0"),
         ({"composition": "Ga0.5P0.5"}, "names 2"),
         ({"composition": "69Ga 71Ga"}, "twice"),
