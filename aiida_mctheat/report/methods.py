@@ -127,16 +127,17 @@ def _constants(study: Study, cite: Citations) -> Iterator[str]:
     if "frames" not in origin:
         yield "The force constants were taken as given" + (f", and reach {cutoffs}." if cutoffs else ".")
         return
+    thermal = origin.get("thermal") and origin.get("method") != "joint"
+    kind = f"Temperature-dependent effective force constants{cite('tdep')}" if thermal else "Force constants"
     counts, sites = ([each[key] for each in origins if key in each] for key in ("frames", "sites"))
     frames = f"{_span(counts)} configurations" + (f" of a supercell of {_span(sites)} atoms" if sites else "")
     if words.sampler_text(origin):
         works = {"md": ["lammps"], "stochastic": ["sscha"]}.get(origin["sampler"], [])
         frames += f", which came from {_as_one(study, list(map(words.sampler_text, origins)))}{cite(*works)}"
-    thermal = origin.get("thermal") and origin.get("method") != "joint"
-    kind = f"Temperature-dependent effective force constants{cite('tdep')}" if thermal else "Force constants"
     yield f"{kind} were fitted to {frames}."
-    way = f" took {FITS[origin['method']]}, and" if origin.get("method") in FITS else ""
-    yield f"The fit{way} reached over {cutoffs}."
+    if origin.get("method") in FITS:
+        yield f"The fit took {FITS[origin['method']]}."
+    yield f"The range of the force constants was {cutoffs}."
     if cell := _cell_text(study):
         yield f"The cell was {cell}."
     if held := _held_temperature(study):
