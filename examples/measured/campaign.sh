@@ -28,6 +28,12 @@ fi
 export AIIDA_PATH=$PWD OMP_NUM_THREADS=1
 # JAX then compiles the model once for each crystal, and not once for each job.
 export JAX_COMPILATION_CACHE_DIR=$PWD/jax-cache JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0
+# These halve the time of a force call on a CPU. JAX stops at a flag that it does not know, so try them first.
+export NPROC=1 GLIBC_TUNABLES=glibc.malloc.hugetlb=1
+flags="--xla_cpu_use_fusion_emitters=false --xla_cpu_experimental_ynn_fusion_type="
+if XLA_FLAGS=$flags python -c 'import jax; jax.devices()' 2>/dev/null; then
+    export XLA_FLAGS=$flags
+fi
 
 python "$here/prepare.py" crystals "$jobs"
 if ! verdi profile show measured >/dev/null 2>&1; then
