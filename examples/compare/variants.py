@@ -1,4 +1,4 @@
-"""κ of a workflow in each variant of the theory, all fitted anew to its frames.
+"""κ of a workflow in each variant of the theory, all fitted anew to its frames and to those of any correction.
 
     python variants.py RUN.json [--cold COLD.json] [--plot FILE]
 
@@ -7,6 +7,7 @@ RUN.json is from `mctheat run`, and COLD.json from the same command with `--cons
 
 import argparse
 import json
+import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from matplotlib.figure import Figure
 from tabulate import tabulate
 
 from aiida_mctheat import api
+from aiida_mctheat.mlip.correction import compare_files
 
 METHODS = "successive", "orthogonal"
 
@@ -38,12 +40,31 @@ def solve(chain: Any, constants: api.ForceConstants, *scattering: str, **changes
     return api.compute_conductivity(constants, api.KappaSettings.at(chain.inputs.temperature.value, values))
 
 
+def differences(fit: Any, samples: api.Samples) -> api.Samples:
+    """The reference's forces less the trained potential's, on the frames that corrected a fit job."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        fit.inputs.potential.to_folder(folder / "trained")
+        for key, node in fit.inputs.labels.items():
+            (folder / f"{key}.extxyz").write_bytes(node.base.repository.get_object_content(node.FILENAME, "rb"))
+        return compare_files(samples.supercell, sorted(folder.glob("*.extxyz")), folder / "trained")[0]
+
+
 def refit(chain: Any, method: str = "orthogonal") -> api.ForceConstants:
-    """The constants of a work chain's frames by one method, with no jackknife."""
+    """The constants of a work chain's frames by one method. Only a corrected fit has a jackknife, for its bias."""
     born = chain.inputs.born.get_born() if "born" in chain.inputs else None
-    results = chain.outputs.results
+    results, samples, job = (
+        chain.outputs.results,
+        chain.outputs.samples.get_samples(),
+        chain.outputs.force_constants.creator,
+    )
+    if "labels" in job.inputs:
+        settings = api.FitSettings(**{**job.inputs.parameters.get_dict(), "method": method})
+        return api.fit_force_constants(
+            samples, settings, born=born, differences=differences(job, samples)
+        ).force_constants
     settings = api.FitSettings(cutoffs=results["cutoffs"], whole_supercell=results["whole_supercell"], method=method)
-    return api.fit_force_constants(chain.outputs.samples.get_samples(), settings, born=born).force_constants
+    return api.fit_force_constants(samples, settings, born=born).force_constants
 
 
 def variants(chain: Any, methods: Sequence[str] = METHODS, **changes: Any) -> dict[str, api.Conductivity]:

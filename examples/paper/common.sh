@@ -12,8 +12,8 @@ set -euo pipefail
 here=$(dirname "${BASH_SOURCE[0]}")
 
 case ${1:-} in
-    stand-in) protocol=fast training=(--calculator sevenn.calculator.SevenNetCalculator --set reference.model=7net-0) ;;
-    abinit) protocol=stringent training=(--train mtp --set model.level=22 --set model.cutoff=6) ;;
+    stand-in) protocol=fast training=() forces=(--calculator sevenn.calculator.SevenNetCalculator --set reference.model=7net-0) ;;
+    abinit) protocol=stringent forces=() training=(--train mtp --set model.level=22 --set model.cutoff=6) ;;
     *) echo "the first argument must be stand-in or abinit" >&2; exit 2 ;;
 esac
 
@@ -24,7 +24,7 @@ workflow() {
         set -- --born "$here/$name.born.json" "$@"
     fi
     mctheat run "$here/../structures/$name.vasp" --temperatures "$temperatures" --settings "$here/$name.$reference.json" \
-        --protocol $protocol --cache "$@"
+        --protocol $protocol "${forces[@]}" --cache "$@"
 }
 
 material() {

@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Li3ClO with cold force constants, and the potential that li3clo.sh has left in this folder. It takes no --pseudo.
+# Li3ClO with cold force constants, and the potential that li3clo.sh has left in this folder, which the reference
+# corrects as it does there.
 # The paper's are those of 10 K. With the stand-in, the crystal is not cubic at 10 K or 50 K.
 source "$(dirname "$0")/common.sh"
 cold=$([ "$1" = abinit ] && echo 10 || echo 100)
