@@ -72,5 +72,5 @@ def size_table(rows: list[dict[str, Any]]) -> str:
         for row in rows
     ]
     names = [*map(headers.get, shown), "sample", "specularity", "size (nm)", "lattice κ (W/m/K)", "of the bulk"]
-    formats = ["g"] * (len(names) - 2) + ["#.3g", ".1%"]
+    formats = ["g"] * (len(names) - 2) + [".4g", ".1%"]
     return f"{tabulate(lines, names, floatfmt=formats, missingval='-')}\n\n{APPROXIMATION}"

@@ -62,6 +62,8 @@ def summarise(
         **_about_forces(steps, crystal.is_sheet),
         "warnings": list(warnings.values()),
     }
+    if not fit.get("thermal", True):  # the fit's own says only how small the displacements were
+        results["sigma_anh"] = (kappa.get("expected_deviation") or {}).get("sigma_anh")
     if trained:
         budget = results["error_budget"] = {"potential": None, **kappa["error_budget"]}
         texts = [f"it failed in {trained['failure']}"] if trained["failure"] else []

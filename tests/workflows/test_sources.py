@@ -56,6 +56,8 @@ def test_displacements_serve_all_temperatures_with_one_fit(run):
     settings = {"sample": {"supercell": [3, 3, 3]}, "kappa": {**KAPPA, "classical": True, "scattering": ["3ph"]}}
     cold, hot = run(settings, "Cu.vasp", "--temperatures", "100,400", *EMT, "--sampler", "displacements")
     assert cold["kappa_sma"][0][0] == pytest.approx(4 * hot["kappa_sma"][0][0], rel=1e-6)
+    # So does the ratio of the mean squares of the cubic and the harmonic forces.
+    assert cold["sigma_anh"] ** -2 - 1 == pytest.approx(4 * (hot["sigma_anh"] ** -2 - 1), rel=1e-3)
     assert hot["whole_supercell"] == [2, 3]
     assert hot["force_calls"] == cold["force_calls"] < 45
 
