@@ -43,7 +43,7 @@ def md(code):
 
 def test_entry_points_load_and_share_a_prefix():
     points = [p for p in importlib.metadata.distribution("aiida-mctheat").entry_points if p.group.startswith("aiida")]
-    assert len(points) == 42
+    assert len(points) == 43
     assert all(point.name.startswith("mctheat.") and point.load() for point in points)
 
 

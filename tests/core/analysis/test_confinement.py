@@ -1,6 +1,7 @@
 """Films and wires, against the closed forms of a grey medium and against sums over a fine mesh."""
 
 import json
+from dataclasses import replace
 
 import models
 import numpy as np
@@ -114,8 +115,14 @@ def test_large_samples_and_mirrors_have_the_bulk_kappa_of_their_axis(wurtzite):
     sizes = np.geomspace(0.1, 1e4, 11)
     assert (np.diff([sample.wire(sizes), sample.in_plane(sizes)], axis=0) > 0).all()
     assert (np.diff(sample.cross_plane(sizes)) > 0).all()
+
+
+def test_a_flow_along_no_principal_axis_is_warned_of(wurtzite, recwarn):
+    layered = replace(api.Confinement.of(wurtzite), carried=np.diag([2.0, 2.0, 1.0]))
+    layered.wire([10], (1, 1, 0))
+    assert not recwarn
     with pytest.warns(api.MctheatWarning, match="no principal axis"):
-        sample.wire([10], (1, 0, 1))
+        layered.wire([10], (1, 0, 1))
 
 
 @pytest.mark.parametrize(
