@@ -176,6 +176,14 @@ def test_a_metal_has_no_born_charges(tmp_path):
 
 
 @needs_abinit
+def test_born_charges_need_all_three_directions(tmp_path):
+    files = {"Si": str(next(PSEUDOPOTENTIALS.rglob("14si.4.hgh")))}
+    source = AbinitSource(pseudopotentials=files, ecut=3, kpts=[2, 2, 2], variables={"rfdir": [1, 0, 0]})
+    with pytest.raises(SettingsError, match="all three axes"):
+        born_charges(from_atoms(bulk("Si")), source, tmp_path)
+
+
+@needs_abinit
 def test_born_charges_of_aluminium_phosphide(code):
     """Experiment has Z* = 2.28 and ε∞ = 7.5; a coarse LDA calculation overestimates ε∞."""
     reference = abinit(
