@@ -22,7 +22,7 @@ declare -A levels=(
 )
 stages=("${@:2}")
 if [ ${#stages[@]} = 0 ]; then
-    stages=({measured,own}-four measured-{three,static,current} own-{three,static,current})
+    stages=({measured,own}-four measured-{three,static,current})
 fi
 
 export AIIDA_PATH=$PWD OMP_NUM_THREADS=1

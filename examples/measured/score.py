@@ -94,7 +94,10 @@ def draw(stages: dict[str, dict[str, Any]], measured: Kappas) -> Figure:
             if kappa := result["kappa_mean"]:
                 axes.errorbar(measured[name], kappa, kappa * result["total_error"], fmt="o", color="C0", markersize=4)
                 if not 1 / 1.5 < kappa / measured[name] < 1.5:
-                    axes.annotate(name, (measured[name], kappa), (4, -3), textcoords="offset points", fontsize=7)
+                    offset = 0, 5 if kappa > measured[name] else -11
+                    axes.annotate(
+                        name, (measured[name], kappa), offset, textcoords="offset points", fontsize=7, ha="center"
+                    )
         axes.set(xscale="log", yscale="log", xlim=ends, ylim=ends, title=f"At {CELLS[cell]}")
         axes.set(xlabel="Measured κ at 300 K (W/m/K)", ylabel="Computed κ (W/m/K)")
     return figure
