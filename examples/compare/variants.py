@@ -53,18 +53,13 @@ def differences(fit: Any, samples: api.Samples) -> api.Samples:
 def refit(chain: Any, method: str = "orthogonal") -> api.ForceConstants:
     """The constants of a work chain's frames by one method. Only a corrected fit has a jackknife, for its bias."""
     born = chain.inputs.born.get_born() if "born" in chain.inputs else None
-    results, samples, job = (
-        chain.outputs.results,
-        chain.outputs.samples.get_samples(),
-        chain.outputs.force_constants.creator,
-    )
+    samples, job = chain.outputs.samples.get_samples(), chain.outputs.force_constants.creator
     if "labels" in job.inputs:
-        settings = api.FitSettings(**{**job.inputs.parameters.get_dict(), "method": method})
-        return api.fit_force_constants(
-            samples, settings, born=born, differences=differences(job, samples)
-        ).force_constants
-    settings = api.FitSettings(cutoffs=results["cutoffs"], whole_supercell=results["whole_supercell"], method=method)
-    return api.fit_force_constants(samples, settings, born=born).force_constants
+        values, correction = job.inputs.parameters.get_dict(), differences(job, samples)
+    else:
+        values, correction = {key: chain.outputs.results[key] for key in ("cutoffs", "whole_supercell")}, None
+    settings = api.FitSettings(**{**values, "method": method})
+    return api.fit_force_constants(samples, settings, born=born, differences=correction).force_constants
 
 
 def variants(chain: Any, methods: Sequence[str] = METHODS, **changes: Any) -> dict[str, api.Conductivity]:
