@@ -26,10 +26,24 @@ def _nep(model: str, named: bool) -> tuple[Any, Any]:
 
 
 def _nequix(model: str, named: bool) -> tuple[Any, Any]:
-    from nequix.calculator import NequixCalculator
+    from aiida_mctheat.forces.nequix.calculator import NequixCalculator
+    from aiida_mctheat.forces.nequix.weights import UnknownNetworkError, read_network
 
-    calculator = NequixCalculator(**{"model_name" if named else "model_path": model}, backend="jax", use_kernel=False)
-    return calculator, Path(f"~/.cache/nequix/models/{model}.nqx").expanduser() if named else model
+    def packaged() -> Any:
+        from nequix import calculator
+
+        given = {"model_name" if named else "model_path": model}
+        return calculator.NequixCalculator(**given, backend="jax", use_kernel=False)
+
+    path = Path(f"~/.cache/nequix/models/{model}.nqx").expanduser() if named else Path(model)
+    if not path.exists():
+        packaged()  # which downloads it
+    try:
+        return NequixCalculator(read_network(path)), path
+    except UnknownNetworkError as error:
+        if not importlib.util.find_spec("nequix"):
+            raise MissingExecutableError(f"{error}, so it needs the package: pip install nequix") from None
+        return packaged(), path
 
 
 def _sevennet(model: str, named: bool) -> tuple[Any, Any]:
@@ -138,7 +152,8 @@ class ModelSource(ForceSource):
 
     def require_package(self) -> None:
         """Raise `MissingExecutableError` unless this Python can run the model."""
-        if not importlib.util.find_spec((family := FAMILIES[self.family]).module):
+        family, built_in = FAMILIES[self.family], self.family == "nequix" and self.sha256
+        if not (built_in or importlib.util.find_spec(family.module)):
             raise MissingExecutableError(
                 f"the model {self.model} needs the extra '{self.family}'. Install it with: "
                 f"{sys.executable} -m pip install {family.package}"

@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # A high-throughput study: 33 cubic crystals with a measured κ, at 300 K, with one foundation model and one protocol.
 #
-#     pip install '.[nequix]' gpaw-data    # and Abinit
+#     pip install . gpaw-data    # and Abinit; a model that is given by name also needs its package
 #     mkdir study && cd study
 #     ../examples/measured/campaign.sh [MODEL [STAGE ...]]
 #
@@ -26,14 +26,6 @@ if [ ${#stages[@]} = 0 ]; then
 fi
 
 export AIIDA_PATH=$PWD OMP_NUM_THREADS=1
-# JAX then compiles the model once for each crystal, and not once for each job.
-export JAX_COMPILATION_CACHE_DIR=$PWD/jax-cache JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0
-# These halve the time of a force call on a CPU. JAX stops at a flag that it does not know, so try them first.
-export NPROC=1 GLIBC_TUNABLES=glibc.malloc.hugetlb=1
-flags="--xla_cpu_use_fusion_emitters=false --xla_cpu_experimental_ynn_fusion_type="
-if XLA_FLAGS=$flags python -c 'import jax; jax.devices()' 2>/dev/null; then
-    export XLA_FLAGS=$flags
-fi
 
 python "$here/prepare.py" crystals "$jobs"
 if ! verdi profile show measured >/dev/null 2>&1; then

@@ -1,0 +1,129 @@
+"""The convolution of one layer: each atom sums what its neighbours' features send to it.
+
+Features are lists with one array (atoms, 2 degree + 1, channels) for each degree, from zero up.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.scattering.kernels.lanes import REGISTER_BYTES, aligned_zeros
+from aiida_mctheat.forces.nequix.harmonics import coupling
+from aiida_mctheat.forces.nequix.kernels import send, send_back
+
+LANES = REGISTER_BYTES // 4
+BATCH = 128
+"""Pairs whose radial weights are made at once, so that these stay in the CPU's cache."""
+
+
+class Bonds(NamedTuple):
+    """Each pair of neighbours, once: its atoms (pairs, 2), and its harmonics (pairs, harmonics).
+
+    `basis` and `slopes` (pairs, functions) are the radial basis, and its derivative by the length in 1/Å.
+    """
+
+    pairs: Array
+    angular: Array
+    basis: Array
+    slopes: Array
+
+
+class Path(NamedTuple):
+    """The degrees of a sum, of the feature that feeds it, and of the harmonic that joins the two."""
+
+    result: int
+    feature: int
+    harmonic: int
+
+
+def paths(inputs: int, harmonics: int, outputs: int) -> list[Path]:
+    """All that keep the parity, in the order of the radial weights, for so many degrees of each kind."""
+    return [
+        Path(result, feature, harmonic)
+        for result in range(outputs)
+        for feature in range(inputs)
+        for harmonic in range(abs(result - feature), min(result + feature + 1, harmonics), 2)
+    ]
+
+
+def silu(values: Array) -> tuple[Array, Array]:
+    """x / (1 + exp(−x)), and its derivative."""
+    sigmoid = (1 + np.tanh(values / 2)) / 2  # NumPy's tanh is vectorised, and SciPy's expit is not
+    return values * sigmoid, sigmoid * (1 + values * (1 - sigmoid))
+
+
+class Layout:
+    """Where blocks of (components, channels) lie in a flat row, with the channels padded to whole registers."""
+
+    def __init__(self, shapes: Sequence[tuple[int, int]]) -> None:
+        self.places, self.size = list[Array](), 0
+        for components, channels in shapes:
+            padded = -(-channels // LANES) * LANES
+            self.places.append(self.size + padded * np.arange(components)[:, None] + np.arange(channels))
+            self.size += components * padded
+
+    def rows(self, count: int, blocks: Sequence[Array] = (), places: Sequence[Array] = ()) -> Array:
+        """(count, size) zeros, but for blocks (count, components, channels) at the places (components, channels)."""
+        rows = aligned_zeros((count, self.size), np.float32)
+        for block, place in zip(blocks, places, strict=True):
+            rows[:, place] = block
+        return rows
+
+
+class Convolution:
+    """For features of so many `channels` by degree. `radial` has the matrices of the radial perceptron."""
+
+    def __init__(self, channels: Sequence[int], routes: Sequence[Path], radial: Sequence[Array], highest: int) -> None:
+        self.inputs = Layout([(2 * degree + 1, count) for degree, count in enumerate(channels)])
+        self.outputs = Layout([(2 * path.result + 1, channels[path.feature]) for path in routes])
+        weights = Layout([(1, channels[path.feature]) for path in routes])
+        self.hidden, self.last = (
+            radial[:-1],
+            weights.rows(len(radial[-1]), [radial[-1]], [np.hstack(weights.places)[0]]),
+        )
+        self.results = [
+            np.hstack([place for path, place in zip(routes, self.outputs.places, strict=True) if path.result == degree])
+            for degree in range(routes[-1].result + 1)
+        ]
+        terms, coefficients = [], []
+        for path, weight, output in zip(routes, weights.places, self.outputs.places, strict=True):
+            table, source = coupling(path.feature, path.harmonic, path.result), self.inputs.places[path.feature]
+            for i, j, k in np.argwhere(table):
+                terms.append((source[i, 0], weight[0, 0], output[k, 0], path.harmonic**2 + j, source.shape[1]))
+                coefficients.append(table[i, j, k])
+        parity = np.concatenate([np.full(2 * degree + 1, (-1) ** degree) for degree in range(highest + 1)])
+        self.tables = np.array(terms), np.array(coefficients, np.float32), np.array([parity**2, parity], np.float32)
+
+    def _batches(self, bonds: Bonds) -> Iterator[tuple[slice, Array, Array]]:
+        """The perceptron's last hidden values (pairs, units) and their derivatives by the length, batch by batch."""
+        values, slopes = bonds.basis, bonds.slopes
+        for matrix in self.hidden:
+            values, gain = silu(values @ matrix)
+            slopes = gain * (slopes @ matrix)
+        for start in range(0, len(values), BATCH):
+            batch = slice(start, start + BATCH)
+            yield batch, values[batch], slopes[batch]
+
+    def forward(self, features: Sequence[Array], bonds: Bonds) -> list[Array]:
+        """The sums, whose channels at each degree are those of all its paths in turn."""
+        rows, sums = (
+            self.inputs.rows(len(features[0]), features, self.inputs.places),
+            self.outputs.rows(len(features[0])),
+        )
+        for batch, values, _ in self._batches(bonds):
+            send(*self.tables, bonds.pairs[batch], bonds.angular[batch], values @ self.last, rows, sums)
+        return [sums.take(place, axis=1) for place in self.results]
+
+    def backward(
+        self, features: Sequence[Array], bonds: Bonds, by_sums: Sequence[Array], by_bonds: Array
+    ) -> list[Array]:
+        """The derivatives of the energy by the features. Those by the bonds are added to (pairs, harmonics + 1)."""
+        count = len(features[0])
+        rows, by_rows = self.inputs.rows(count, features, self.inputs.places), self.inputs.rows(count)
+        incoming = self.outputs.rows(count, by_sums, self.results)
+        for batch, values, slopes in self._batches(bonds):
+            bond = bonds.pairs[batch], bonds.angular[batch], values @ self.last, slopes @ self.last
+            send_back(*self.tables, *bond, rows, incoming, by_rows, by_bonds[batch])
+        return [by_rows.take(place, axis=1) for place in self.inputs.places]

@@ -1,0 +1,94 @@
+"""The file of a model: a line of JSON with its settings, and then its arrays in NumPy's format, one after another."""
+
+import itertools
+import json
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.errors import FormatError
+from aiida_mctheat.forces.nequix.convolution import Convolution, paths
+from aiida_mctheat.forces.nequix.layer import Layer
+
+
+class UnknownNetworkError(FormatError):
+    """The arrays are whole, but not those of a network that we can evaluate."""
+
+
+class Network(NamedTuple):
+    """`numbers` are the atomic numbers in the order of the input, and `offsets` (elements,) their energies in eV.
+
+    `readout` (channels,) takes the last scalars to eV. The radial basis has so many `functions`, and an envelope of a
+    `power` that ends at the `cutoff` in Å. `highest` is the highest degree of the harmonics.
+    """
+
+    numbers: list[int]
+    offsets: Array
+    layers: list[Layer]
+    readout: Array
+    cutoff: float
+    functions: int
+    power: float
+    highest: int
+
+
+def _array(stream: IO[bytes], *shape: int) -> Array:
+    array = np.lib.format.read_array(stream, allow_pickle=False)
+    if array.shape != shape:
+        raise UnknownNetworkError(f"it has an array of shape {array.shape} where one of {shape} is expected")
+    return array.astype(np.float32)
+
+
+def _linear(stream: IO[bytes], rows: Sequence[int], columns: Sequence[int], divisor: float = 1) -> list[Array]:
+    """A matrix for each degree that both sides have. Each is stored without its factor of 1/√rows."""
+    return [_array(stream, a, b) / math.sqrt(a * divisor) for a, b in zip(rows, columns, strict=False)]
+
+
+def _layer(stream: IO[bytes], settings: dict[str, Any], inputs: Sequence[int], outputs: Sequence[int]) -> Layer:
+    """The next layer, for so many channels of each degree."""
+    routes = paths(len(inputs), settings["lmax"] + 1, len(outputs))
+    sums = [sum(inputs[path.feature] for path in routes if path.result == degree) for degree in range(len(outputs))]
+    sizes = settings["radial_basis_size"], *[settings["radial_mlp_size"]] * settings["radial_mlp_layers"], sum(sums)
+    radial = [_array(stream, *shape) for shape in itertools.pairwise(sizes)]
+    with_gates = sum(outputs), *outputs[1:]
+    return Layer(
+        _linear(stream, inputs, inputs),
+        Convolution(inputs, routes, radial, settings["lmax"]),
+        _linear(stream, sums, with_gates, settings["avg_n_neighbors"]),
+        _linear(stream, inputs, with_gates),
+        [_array(stream, count) for count in with_gates] if settings["layer_norm"] else [],
+    )
+
+
+def _hidden_channels(settings: dict[str, Any]) -> list[int]:
+    """By degree, from a text such as `128x0e + 64x1o`."""
+    terms = settings["hidden_irreps"].replace(" ", "").split("+")
+    found = [re.fullmatch(rf"(\d+)x{degree}{'eo'[degree % 2]}", term) for degree, term in enumerate(terms)]
+    if not all(found) or len(terms) > settings["lmax"] + 1:
+        raise UnknownNetworkError(f"its features {settings['hidden_irreps']} are not one of each degree up to lmax")
+    if settings["index_weights"]:
+        raise UnknownNetworkError("it has weights for each element")
+    return [int(each[1]) for each in found if each]
+
+
+def read_network(path: Path) -> Network:
+    """Read a `.nqx` file."""
+    try:
+        with path.open("rb") as stream:
+            settings = json.loads(stream.readline())
+            numbers, hidden = sorted(settings["atomic_numbers"]), _hidden_channels(settings)
+            offsets = _array(stream, len(numbers)).astype(float) + settings["shift"]
+            channels = [len(numbers)], *[hidden] * (settings["n_layers"] - 1), hidden[:1]
+            layers = [_layer(stream, settings, *each) for each in itertools.pairwise(channels)]
+            readout = settings["scale"] * _linear(stream, hidden, [1])[0][:, 0]
+            if stream.read(1):
+                raise UnknownNetworkError("it has more arrays than expected")
+        radial = float(settings["cutoff"]), settings["radial_basis_size"], float(settings["radial_polynomial_p"])
+        return Network(numbers, offsets, layers, readout, *radial, settings["lmax"])
+    except (ValueError, KeyError, TypeError, EOFError) as error:
+        raise FormatError(f"{path.name} is no whole Nequix model ({type(error).__name__}: {error})") from None

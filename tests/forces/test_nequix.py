@@ -1,0 +1,149 @@
+"""Our evaluation of Nequix models, against identities and against their own package."""
+
+import importlib.util
+import itertools
+import json
+import sys
+
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.build import bulk
+from ase.calculators.fd import calculate_numerical_forces, calculate_numerical_stress
+from ase.neighborlist import neighbor_list
+from scipy.spatial.transform import Rotation
+
+from aiida_mctheat.core.errors import MctheatError
+from aiida_mctheat.forces.labels import evaluate
+from aiida_mctheat.forces.models import ModelSource
+from aiida_mctheat.forces.nequix.calculator import NequixCalculator, neighbours
+
+SETTINGS = {
+    "atomic_numbers": [12, 8, 3],
+    "hidden_irreps": "18x0e + 5x1o + 3x2e",
+    "lmax": 3,
+    "n_layers": 3,
+    "cutoff": 4.0,
+    "radial_basis_size": 4,
+    "radial_mlp_size": 6,
+    "radial_mlp_layers": 1,
+    "radial_polynomial_p": 6.0,
+    "mlp_init_scale": 4.0,
+    "index_weights": False,
+    "layer_norm": True,
+    "shift": -1.5,
+    "scale": 0.8,
+    "avg_n_neighbors": 20.0,
+}
+GAINS = [(26,), (5,), (3,)]
+SHAPES = [
+    [(3,)],
+    [(4, 6), (6, 9), (3, 3), (3, 26), (3, 5), (3, 3), (3, 26), *GAINS],
+    [(4, 6), (6, 94), (18, 18), (5, 5), (3, 3), (26, 26), (34, 5), (34, 3), (18, 26), (5, 5), (3, 3), *GAINS],
+    [(4, 6), (6, 26), (18, 18), (5, 5), (3, 3), (26, 18), (18, 18), (18,)],
+    [(18, 1)],
+]
+
+
+def write_model(path, shapes=SHAPES, **changes):
+    rng = np.random.default_rng(0)
+    with path.open("wb") as stream:
+        stream.write(json.dumps(SETTINGS | changes).encode() + b"\n")
+        for shape in itertools.chain(*shapes):
+            np.save(stream, rng.normal(size=shape).astype(np.float32))
+    return path
+
+
+def calculator_of(path):
+    source, files = ModelSource.of(path)
+    (path.parent / source.model).write_bytes(files[source.model].read_bytes())
+    return source.open(path.parent, ["Mg", "O"]).calculator
+
+
+@pytest.fixture
+def crystal():
+    """Skewed, thinner than the cutoff, and with an atom outside of the cell."""
+    atoms = bulk("MgO", "rocksalt", a=4.2) * (2, 1, 1)
+    atoms.set_cell(atoms.cell + np.random.default_rng(1).normal(0, 0.2, (3, 3)), scale_atoms=True)
+    atoms.rattle(0.15, seed=2)
+    atoms.positions[1] -= 3 * atoms.cell[2]
+    atoms.numbers[2] = 3
+    return atoms
+
+
+@pytest.fixture
+def without_package(monkeypatch):
+    monkeypatch.setitem(sys.modules, "nequix", None)
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
+
+
+@pytest.mark.parametrize("periodic", [True, (True, False, True), False])
+def test_the_neighbours_are_those_of_ase(crystal, periodic):
+    crystal.pbc = periodic
+    pairs, vectors = neighbours(crystal, 6.0)
+    ours = np.vstack([np.hstack([pairs, vectors]), np.hstack([pairs[:, ::-1], -vectors])])
+    theirs = np.column_stack(neighbor_list("ijD", crystal, 6.0))
+    np.testing.assert_allclose(*(rows[np.lexsort(rows.round(6).T)] for rows in (ours, theirs)), atol=1e-10)
+
+
+def test_forces_and_stress_are_the_derivatives_of_the_energy(tmp_path, crystal, without_package):
+    crystal.calc = calculator_of(write_model(tmp_path / "a.nqx"))
+    for found, numerical in (
+        (crystal.get_forces(), calculate_numerical_forces(crystal, 2e-3)),
+        (crystal.get_stress(), calculate_numerical_stress(crystal, 5e-4)),
+    ):
+        assert abs(found).max() > 1e-3
+        np.testing.assert_allclose(found, numerical, atol=3e-3 * abs(found).max())
+
+
+def test_the_forces_follow_a_reflection_and_a_larger_cell(tmp_path, crystal):
+    calculator, turn = calculator_of(write_model(tmp_path / "a.nqx")), -Rotation.random(random_state=3).as_matrix()
+    larger = crystal * (2, 3, 2)
+    larger = Atoms(larger.numbers, larger.positions @ turn, cell=larger.cell @ turn, pbc=True)
+    small, large = evaluate(crystal, calculator), evaluate(larger, calculator)
+    assert large.energy == pytest.approx(12 * small.energy, rel=1e-5)
+    np.testing.assert_allclose(large.forces, np.tile(small.forces @ turn, (12, 1)), atol=2e-5 * abs(small.forces).max())
+
+
+def test_a_lone_atom_feels_nothing_and_two_at_one_place_are_refused(tmp_path):
+    calculator = calculator_of(write_model(tmp_path / "a.nqx"))
+    assert not evaluate(Atoms("O", cell=[9, 9, 9], pbc=True), calculator).forces.any()
+    with pytest.raises(MctheatError, match="same place"):
+        evaluate(Atoms("O2", cell=[9, 9, 9], pbc=True), calculator)
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"shapes": SHAPES[:3]}, "no whole Nequix model"),
+        ({"cutoff": None}, "no whole Nequix model"),
+        ({"shapes": [*SHAPES, [(2,)]]}, "more arrays than expected.*pip install nequix"),
+        ({"radial_mlp_size": 7}, r"shape \(4, 6\).*pip install nequix"),
+        ({"hidden_irreps": "18x0e + 5x1e + 3x2e"}, "5x1e.*pip install nequix"),
+        ({"index_weights": True}, "for each element.*pip install nequix"),
+    ],
+)
+def test_a_cut_or_unknown_network_gives_no_forces(tmp_path, without_package, changes, words):
+    with pytest.raises(MctheatError, match=words):
+        calculator_of(write_model(tmp_path / "a.nqx", **changes))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "changes", [{"hidden_irreps": "18x0e + 5x1o + 3x2e + 2x3o"}, {"layer_norm": False, "n_layers": 2}]
+)
+def test_the_package_gives_the_same(tmp_path, crystal, changes):
+    package = pytest.importorskip("nequix.calculator", reason="needs Nequix; see docs/samplers.md")
+    import equinox
+    import jax
+    from nequix.model import Nequix, save_model
+
+    settings, rng = SETTINGS | changes, np.random.default_rng(4)
+    given = {key: value for key, value in settings.items() if key != "atomic_numbers"}
+    shapes = equinox.filter_eval_shape(Nequix, jax.random.key(0), 3, **given)
+    model = jax.tree.map(lambda leaf: rng.normal(size=leaf.shape).astype(np.float32), shapes)
+    save_model(path := tmp_path / "a.nqx", model, settings)
+    assert isinstance(ours := calculator_of(path), NequixCalculator)
+    theirs = package.NequixCalculator(model_path=path, use_kernel=False)
+    for found, wanted in zip(evaluate(crystal, ours), evaluate(crystal, theirs), strict=True):
+        np.testing.assert_allclose(found, wanted, atol=1e-4 * np.abs(wanted).max())
