@@ -121,13 +121,14 @@ def submit(name: str, structures: str, max_concurrent: int, wait: bool, retry_fa
         with stopping.deferred():  # a workflow outside the group would be submitted again
             for key in group.advance(wanted, build, max_concurrent, stopping.requested):
                 meter.say(f"Submitted {key}")
-        state = group.status()
+        state = group.status(brief=True)
         waiting = any(each["state"] == "waiting" and each["name"] in entries for each in state["crystals"])
         if not (wait and (state["counts"]["running"] or waiting)):
             break
         if state["counts"] != shown:
             meter.say(f"{time.strftime('%H:%M:%S')}  {_progress(shown := state['counts'])}")
         time.sleep(PAUSE)
+    state = group.status()
     common.emit({"profile": profile, **state}, _progress(state["counts"]))
 
 

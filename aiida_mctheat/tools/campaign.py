@@ -85,8 +85,11 @@ class Campaign:
             self.group.base.extras.set(ENTRIES, [[name, *entry] for name, entry in entries.items()])
         return submitted
 
-    def status(self) -> dict[str, Any]:
-        """The `counts` by state, and the `crystals` with their state, any `failures`, and their finished `results`."""
+    def status(self, brief: bool = False) -> dict[str, Any]:
+        """The `counts` by state, and the `crystals` with their state, any `failures`, and their finished `results`.
+
+        A `brief` one has no results, which take a query for each crystal.
+        """
         chains, crystals = self._chains(), []
         for name, (source, refusal) in self._entries().items():
             node, failures = chains.get((name, source)), [refusal] if refusal else []
@@ -96,7 +99,7 @@ class Campaign:
                 failures = [[cause_of(each), why_failed(each)] for each in steps or [node]]
             state = "failed" if failures else "waiting" if not node else "finished" if node.is_terminated else "running"
             crystal = {"name": name, "state": state, "uuid": node and node.uuid}
-            results = node.outputs.results.get_list() if node and "results" in node.outputs else []
+            results = node.outputs.results.get_list() if node and not brief and "results" in node.outputs else []
             causes = [{"cause": cause, "message": message} for cause, message in failures]
             crystals.append({**crystal, "failures": causes, "results": results})
         counts = Counter(crystal["state"] for crystal in crystals)

@@ -1,6 +1,7 @@
 """Time mctheat beside its peers. `docs/performance.md` has the commands and the results."""
 
 import json
+import os
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,8 +16,10 @@ from measure import MCTHEAT, mctheat, relative_error, run
 from tabulate import tabulate
 
 from aiida_mctheat import api
+from aiida_mctheat.forces.models import ModelSource
 
 Table = list[dict[str, Any]]
+STRUCTURES = Path(__file__).resolve().parent.parent / "structures"
 LIMIT_CASES = {"si-phono3py": 300, "si-sw": 1000, "nacl-phono3py": 300, "mgo": 300, "agi": 300, "li3clo": 300}
 """The temperature of each, K."""
 
@@ -34,6 +37,7 @@ class Benchmark:
     work: Path
     tdep_programs: Path | None
     fourphonon_program: Path | None
+    nequix_model: Path | None
 
     def _has(self, case: str) -> bool:
         """The cases with third-party data are not in the repository."""
@@ -124,6 +128,30 @@ class Benchmark:
             cost, kappa = peers.run_fourphonon(self.fourphonon_program, folder)
             row |= {"FourPhonon (s)": cost.cpu, "its κ": kappa, "ratio": cost.cpu / seconds}
         return [row]
+
+    def models(self) -> Table:
+        """Gaussian sampling of NaCl, with our evaluation of a Nequix model and with its package's."""
+        if not (model := self.nequix_model):
+            return []
+        packaged = {"model_path": str(model), "use_kernel": False}
+        sources = {
+            "ours": ModelSource.of(model)[0].updated(model=str(model)).as_dict(),
+            "package": {"calculator": "nequix.calculator.NequixCalculator", "arguments": packaged},
+        }
+        (self.work / "sample.json").write_text(
+            json.dumps({"sampler": "stochastic", "supercell": [3] * 3, "frames": 32})
+        )
+        table, cores = [], os.sched_getaffinity(0)
+        os.sched_setaffinity(0, [min(cores)])  # JAX takes every core that it may
+        for name in ("ours", *sources):  # the first run compiles our kernels
+            shutil.rmtree(folder := self.work / "model", ignore_errors=True)
+            (forces := self.work / "forces.json").write_text(json.dumps(sources[name]))
+            words = "--forces", forces, "--settings", self.work / "sample.json", "--output", "frames.h5"
+            cost, result = mctheat(["sample", STRUCTURES / "NaCl.vasp", "--temperature", 300, *words], folder, 1)
+            found = {"calls": result["force_calls"], "volume (Å³)": result["volume"]}
+            table.append({"forces": name, "CPU (s)": cost.cpu, "GB": cost.memory, **found})
+        os.sched_setaffinity(0, cores)
+        return table[1:]
 
     def _forecast_and_run(self, case: str, words: list[Any]) -> dict[str, Any]:
         _, forecast = self._kappa(case, 300, [*words, "--dry-run"], 2)
@@ -238,12 +266,12 @@ SECTIONS = [name for name, value in vars(Benchmark).items() if callable(value) a
 @click.option("--work", type=Path, required=True, help="A scratch folder. Peers' runs found there are not repeated.")
 @click.option("--tdep", type=Path, help="The folder of TDEP's programs.")
 @click.option("--fourphonon", type=Path, help="FourPhonon's program.")
-def main(sections: tuple[str, ...], reference: Path, work: Path, tdep: Path | None, fourphonon: Path | None) -> None:
+@click.option("--nequix", type=Path, help="The weights of a Nequix model.")
+def main(sections: tuple[str, ...], reference: Path, work: Path, **given: Path | None) -> None:
     """Run the SECTIONS, by default all, and print their tables."""
     work.mkdir(parents=True, exist_ok=True)
-    benchmark = Benchmark(
-        reference.resolve(), work.resolve(), *(path and path.resolve() for path in (tdep, fourphonon))
-    )
+    others = (given[name] and given[name].resolve() for name in ("tdep", "fourphonon", "nequix"))
+    benchmark = Benchmark(reference.resolve(), work.resolve(), *others)
     for section in sections or SECTIONS:
         table = getattr(benchmark, section)()
         click.echo(f"\n{section}\n\n{tabulate(table, headers='keys', tablefmt='github', floatfmt='.4g')}")

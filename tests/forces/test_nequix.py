@@ -143,7 +143,8 @@ def test_the_package_gives_the_same(tmp_path, crystal, changes):
     shapes = equinox.filter_eval_shape(Nequix, jax.random.key(0), 3, **given)
     model = jax.tree.map(lambda leaf: rng.normal(size=leaf.shape).astype(np.float32), shapes)
     save_model(path := tmp_path / "a.nqx", model, settings)
-    assert isinstance(ours := calculator_of(path), NequixCalculator)
+    ours = calculator_of(path)
+    assert isinstance(ours, NequixCalculator)
     theirs = package.NequixCalculator(model_path=path, use_kernel=False)
     for found, wanted in zip(evaluate(crystal, ours), evaluate(crystal, theirs), strict=True):
         np.testing.assert_allclose(found, wanted, atol=1e-4 * np.abs(wanted).max())
