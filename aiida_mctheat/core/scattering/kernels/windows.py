@@ -37,14 +37,15 @@ def _project(vectors: Array, mode: int, field: Array, start: int, result: Array,
     n, row, lanes = vectors.shape[1], field.shape[-1], width(field)
     for k in range(0, len(other), 2 * lanes):
         a = b = c = d = splat(field, 0.0)
+        second = min(k + lanes, len(other) - lanes)  # an odd last register is its own partner
         for j in range(n):
             real, imaginary = broadcast(vectors, 2 * (mode * n + j)), broadcast(vectors, 2 * (mode * n + j) + 1)
-            low, high = load(field, start + k + j * row), load(field, start + k + j * row + lanes)
+            low, high = load(field, start + k + j * row), load(field, start + second + j * row)
             a, b, c, d = a + real * low, b + real * high, c + imaginary * low, d + imaginary * high
         store(result, end + k, a)
-        store(result, end + k + lanes, b)
+        store(result, end + second, b)
         store(other, k, c)
-        store(other, k + lanes, d)
+        store(other, second, d)
     flat = result[end : end + len(other)]
     for k in range(len(other) // 2):
         flat[2 * k] += other[2 * k + 1]
@@ -53,10 +54,7 @@ def _project(vectors: Array, mode: int, field: Array, start: int, result: Array,
 
 @kernel
 def project_on_modes(vectors: Array, firsts: Array, points: Array, field: Array, result: Array) -> None:
-    """result[t, s, k] = vectors[t, s]* · field[points[t], :, first + k], with shapes as for `add_modes`.
-
-    The window is a whole number of pairs of registers.
-    """
+    """result[t, s, k] = vectors[t, s]* · field[points[t], :, first + k], with shapes as for `add_modes`."""
     n, size, row = vectors.shape[1], result.shape[2], field.shape[2]
     flat, other = result.reshape(-1), np.empty(size, field.dtype)
     for target in range(len(vectors)):
