@@ -92,8 +92,8 @@ def reservations(
         texts.append(f"the error that {summary['frames']} frames of the reference leave in κ could not be measured")
     elif tolerance and error > tolerance:
         texts.append(
-            f"{summary['frames']} frames of the reference leave an error of {error:.1%}, not {tolerance:.1%}: raise "
-            "correction.budget and the number of frames, or train a better potential"
+            f"{summary['frames']} frames of the reference leave an error of {error:.1%}, which is over the tolerance "
+            f"of {100 * tolerance:g}%: raise correction.budget and the number of frames, or train a better potential"
         )
     if relaxed and "strain" not in summary:
         texts.append("the reference gives no stress, so the cell is that of the trained potential, unchecked")

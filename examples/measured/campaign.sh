@@ -31,8 +31,12 @@ python "$here/prepare.py" crystals "$jobs"
 if ! verdi profile show measured >/dev/null 2>&1; then
     verdi presto --profile-name measured --use-zeromq
     verdi -p measured config set caching.default_enabled True
+    verdi -p measured config set daemon.timeout 60  # the cores are busy when it has to stop
 fi
-verdi -p measured daemon status >/dev/null 2>&1 || verdi -p measured daemon start
+if ! verdi -p measured daemon status --timeout 10 >/dev/null 2>&1; then
+    verdi -p measured process repair  # a daemon that was cut off may have lost a job, which would wait for ever
+    verdi -p measured daemon start
+fi
 trap 'verdi -p measured daemon stop' EXIT
 
 for stage in "${stages[@]}"; do
