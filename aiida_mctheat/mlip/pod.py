@@ -106,8 +106,8 @@ def _fit(
         for index, weight in enumerate(groups):
             cells = itertools.compress(frames, weights == weight)
             Path(f"frames/group{index}.xyz").write_text("".join(map(_frame, cells)))
-        # fitpod can fail with an absurd allocation in a process that has already run it.
-        run_apart("units metal\nfitpod potential_parameters.pod data.pod", Path())
+        # fitpod sizes its arrays by a count that it never sets to zero, so glibc must hand out zeroed memory.
+        run_apart("units metal\nfitpod potential_parameters.pod data.pod", Path(), MALLOC_PERTURB_="255")
         names = "potential_parameters.pod", "potential_coefficients.pod"
         for name in names:
             shutil.copyfile(name, folder / name)

@@ -7,6 +7,7 @@ from typing import Any
 
 from aiida import orm
 from aiida.engine import ProcessBuilder, ToContext, calcfunction
+from aiida.engine.processes.builder import ProcessBuilderNamespace
 
 from aiida_mctheat.calculations.common import temperature_label, validator
 from aiida_mctheat.core.errors import SettingsError
@@ -92,7 +93,7 @@ class PressuresWorkChain(StepsWorkChain):
         """A builder with the inputs of one of `ConductivityWorkChain`, for some pressures in GPa."""
         check_pressures(list(pressures))
         builder: Any = cls.get_builder()
-        builder._update(conductivity._inputs(prune=True))
+        _fill(builder, conductivity._inputs(prune=True))
         builder.pressures = orm.List([float(value) for value in pressures])
         check_series(builder)
         return builder
@@ -126,6 +127,15 @@ class PressuresWorkChain(StepsWorkChain):
         if results:
             self.out("results", join_results(**results))
         return self.exit_codes.ERROR_SOME_PRESSURES_FAILED.format(message="; ".join(failures)) if failures else None
+
+
+def _fill(namespace: Any, inputs: Mapping[str, Any]) -> None:
+    """Set a builder's ports one by one. A whole namespace, as that of a training's job, would lose its defaults."""
+    for key, value in inputs.items():
+        if isinstance(namespace.get(key), ProcessBuilderNamespace):
+            _fill(namespace[key], value)
+        else:
+            namespace[key] = value
 
 
 def _copied(inputs: Any) -> Any:

@@ -87,6 +87,13 @@ def test_a_wrong_cell_spoils_a_pod_less_once_its_weight_is_lowered(tmp_path, mon
     assert errors[0] < errors[1] / 2
 
 
+def test_a_pod_is_fitted_whatever_the_fresh_memory_holds(tmp_path, monkeypatch):
+    monkeypatch.setenv("MALLOC_PERTURB_", "200")
+    potential = pod.fit(cells := labelled(6, 0), ALLOY.elements, PotentialSettings(cutoff=4.0), tmp_path, None, silent)
+    pairs = training.parity(cells, make_calculator(potential, tmp_path, ALLOY.elements))
+    assert training.errors(pairs)["forces_rmse"] < 0.05 * pairs["forces"][:, 0].std()
+
+
 def test_forces_and_stress_are_derivatives_of_the_energy(trained):
     _, potential, folder = trained
     atoms = uneven(bulk("CuAu", "cesiumchloride", a=3.05) * (2, 1, 1))

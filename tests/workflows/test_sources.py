@@ -144,3 +144,12 @@ def test_pressures_give_the_volumes_of_the_equation_of_state_and_outlive_a_failu
         assert [row["pressure_GPa"] for row in csv.DictReader(stream)] == ["0", "10"]
     for wrong, cause in (("--cell=fixed", "a fixed cell takes no"), ("--set=md.pressure=2", "either the pressures")):
         assert cause in mctheat(*words, "--pressures", "0,5", wrong, status=1).stderr
+
+
+def test_pressures_keep_the_jobs_of_a_training(code):
+    copper, reference = orm.StructureData(ase=bulk("Cu")), ReferenceData.from_ase(EMT[1])
+    arguments = code("lmp"), code("mctheat"), copper, None, [300], "fast", None, {"max_wallclock_seconds": 1234}
+    one = WorkflowFactory("mctheat.conductivity").get_builder_from_protocol(*arguments, reference=reference)
+    several = WorkflowFactory("mctheat.pressures").get_builder_from(one, [0, 10])
+    assert several._inputs(prune=True) == one._inputs(prune=True) | {"pressures": several.pressures}
+    assert several.training.explore.metadata.options.max_wallclock_seconds == 1234

@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import importlib.metadata
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -34,11 +35,13 @@ def open_lammps(*arguments: str) -> Any:
     return lammps.lammps(cmdargs=["-log", "none", "-nocite", *arguments])
 
 
-def run_apart(commands: str, folder: Path) -> None:
-    """Run commands in a process of their own."""
+def run_apart(commands: str, folder: Path, **variables: str) -> None:
+    """Run commands in a process of their own, with any further environment `variables`."""
     (folder / "commands.lmp").write_text(commands + "\n")
     start = [sys.executable, "-c", f"from {__package__}.driver import run_script; run_script('commands.lmp')"]
-    done = subprocess.run(start, cwd=folder, capture_output=True, text=True, errors="replace")
+    done = subprocess.run(
+        start, cwd=folder, env=os.environ | variables, capture_output=True, text=True, errors="replace"
+    )
     check_log(done.stdout + done.stderr)
 
 
