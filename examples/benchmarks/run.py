@@ -239,6 +239,7 @@ class Benchmark:
 
     def temperatures(self) -> Table:
         table = []
+        self._kappa("si-sw", 300, [], 1)  # which compiles any kernel that is missing
         for case, words in [("si-sw", []), ("si-sw", cube("--mesh", 21)), ("agi", [])]:
             one, many = (
                 mctheat(["kappa", self._converted(case), "--temperatures", given, *words], self.work / "ours", 1)[0]

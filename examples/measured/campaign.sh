@@ -46,4 +46,9 @@ for stage in "${stages[@]}"; do
         --max-concurrent "$jobs" --wait
     mctheat campaign status "$stage" --profile measured --csv "$stage.csv"
 done
-verdi -p measured archive create --force --groups "${stages[@]}" -- measured.aiida
+
+ended=()
+for stage in {measured,own}-{static,three,four,current}; do
+    [ ! -f "$stage.csv" ] || ended+=("$stage")
+done
+verdi -p measured archive create --force --groups "${ended[@]}" -- measured.aiida

@@ -18,9 +18,15 @@ import numpy as np
 from matplotlib.figure import Figure
 from tabulate import tabulate
 
-CELLS = {"measured": "the measured cell", "own": "the model's cell"}
+CELLS = "measured", "own"
 LEVELS = "static", "three", "four", "current"
 PEERS = {"three_phonon_pbe": "PBE, three phonons", "green_kubo_dft": "ab initio Green–Kubo"}
+PANELS = {
+    "own-four": "Model's cell, default theory",
+    "measured-four": "Measured cell, default theory",
+    "measured-current": "Measured cell, anharmonic current",
+}
+NAMED = 2
 Kappas = dict[str, float]
 
 
@@ -83,22 +89,23 @@ def changes(kappas: dict[str, Kappas]) -> list[dict[str, Any]]:
 
 
 def draw(stages: dict[str, dict[str, Any]], measured: Kappas) -> Figure:
-    """Parity plots of the default theory, for each cell."""
-    shown = [cell for cell in CELLS if f"{cell}-four" in stages]
-    figure = Figure(figsize=(4.8 * len(shown), 4.8), layout="constrained")
-    for axes, cell in zip(figure.subplots(1, len(shown), squeeze=False)[0], shown, strict=True):
+    """Parity plots, in which the crystals farthest from experiment are named."""
+    shown = [stage for stage in PANELS if stage in stages]
+    figure = Figure(figsize=(4 * len(shown), 4.1), layout="constrained")
+    for axes, stage in zip(figure.subplots(1, len(shown), squeeze=False)[0], shown, strict=True):
         ends = np.array([0.2, 200])
         axes.fill_between(ends, ends / 1.5, ends * 1.5, color="0.92")
         axes.plot(ends, ends, color="0.5", linewidth=0.8)
-        for name, result in stages[f"{cell}-four"].items():
-            if kappa := result["kappa_mean"]:
+        ratios = {}
+        for name, result in stages[stage].items():
+            if (kappa := result["kappa_mean"]) and name in measured:
                 axes.errorbar(measured[name], kappa, kappa * result["total_error"], fmt="o", color="C0", markersize=4)
-                if not 1 / 1.5 < kappa / measured[name] < 1.5:
-                    offset = 0, 5 if kappa > measured[name] else -11
-                    axes.annotate(
-                        name, (measured[name], kappa), offset, textcoords="offset points", fontsize=7, ha="center"
-                    )
-        axes.set(xscale="log", yscale="log", xlim=ends, ylim=ends, title=f"At {CELLS[cell]}")
+                ratios[name] = kappa / measured[name]
+        for name in sorted(ratios, key=lambda name: -abs(math.log(ratios[name])))[:NAMED]:
+            place, side = (measured[name], measured[name] * ratios[name]), -1 if ratios[name] > 1 else 1
+            align = {"ha": "right" if side < 0 else "left", "va": "center"}
+            axes.annotate(name, place, (5 * side, 0), textcoords="offset points", fontsize=8, **align)
+        axes.set(xscale="log", yscale="log", xlim=ends, ylim=ends, title=PANELS[stage])
         axes.set(xlabel="Measured κ at 300 K (W/m/K)", ylabel="Computed κ (W/m/K)")
     return figure
 

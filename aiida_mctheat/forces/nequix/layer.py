@@ -33,7 +33,7 @@ def _mix_back(derivatives: Sequence[Array], matrices: Sequence[Array]) -> Featur
 
 
 def _add(first: Features, second: Features) -> Features:
-    return [a + b for a, b in itertools.zip_longest(first, second, fillvalue=0)]
+    return [np.add(a, b) for a, b in itertools.zip_longest(first, second, fillvalue=0)]
 
 
 @dataclass(frozen=True)
