@@ -1,6 +1,5 @@
 """Energy, forces and stress of a network, as an ASE calculator."""
 
-import itertools
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from ase.calculators.calculator import Calculator, all_changes
 from ase.stress import full_3x3_to_voigt_6_stress
 from scipy.spatial import KDTree
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.arrays import Array, integer_box
 from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.forces.nequix.convolution import Bonds
 from aiida_mctheat.forces.nequix.harmonics import harmonics, tangential_gradient
@@ -19,12 +18,12 @@ from aiida_mctheat.forces.nequix.weights import Network
 def neighbours(atoms: Atoms, cutoff: float) -> tuple[Array, Array]:
     """Each pair within a cutoff once, as its atoms (pairs, 2) and the vector (pairs, 3) in Å from the first.
 
-    ASE's own list takes longer than the network.
+    `Crystal.neighbours` costs the square of the atoms, which is too much for every force call in a supercell.
     """
     cell = atoms.cell.complete()
     positions = atoms.get_scaled_positions() @ cell
     reach = np.ceil(cutoff * np.linalg.norm(cell.reciprocal(), axis=1)).astype(int) * atoms.pbc
-    shifts = np.array(list(itertools.product(*(range(-each, each + 1) for each in reach))))
+    shifts = integer_box(reach)
     images = (positions + (shifts @ cell)[:, None]).reshape(-1, 3)
     found = KDTree(positions).sparse_distance_matrix(KDTree(images, balanced_tree=False), cutoff, output_type="ndarray")
     found = found[np.lexsort((found["j"], found["i"]))]

@@ -1,9 +1,6 @@
-"""The convolution of one layer: each atom sums what its neighbours' features send to it.
+"""The convolution of one layer: each atom sums what its neighbours' features send to it."""
 
-Features are lists with one array (atoms, 2 degree + 1, channels) for each degree, from zero up.
-"""
-
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +10,13 @@ from aiida_mctheat.core.scattering.kernels.lanes import REGISTER_BYTES, aligned_
 from aiida_mctheat.forces.nequix.harmonics import coupling
 from aiida_mctheat.forces.nequix.kernels import send, send_back
 
+Features = list[Array]
+"""One array (atoms, 2 degree + 1, channels) for each degree, from zero up."""
+Backward = Callable[[Features, Array], Features]
+"""From the energy's derivatives by an output to those by the input, adding those by the bonds to an array.
+
+That array is (pairs, harmonics + 1), and ends with the derivative by the length.
+"""
 LANES = REGISTER_BYTES // 4
 BATCH = 128
 """Pairs whose radial weights are made at once, so that these stay in the CPU's cache."""
@@ -96,34 +100,22 @@ class Convolution:
         parity = np.concatenate([np.full(2 * degree + 1, (-1) ** degree) for degree in range(highest + 1)])
         self.tables = np.array(terms), np.array(coefficients, np.float32), np.array([parity**2, parity], np.float32)
 
-    def _batches(self, bonds: Bonds) -> Iterator[tuple[slice, Array, Array]]:
-        """The perceptron's last hidden values (pairs, units) and their derivatives by the length, batch by batch."""
-        values, slopes = bonds.basis, bonds.slopes
+    def __call__(self, features: Features, bonds: Bonds) -> tuple[Features, Backward]:
+        """The sums, whose channels at each degree are those of all its paths in turn, and the way back."""
+        count, values, slopes = len(features[0]), bonds.basis, bonds.slopes
         for matrix in self.hidden:
             values, gain = silu(values @ matrix)
             slopes = gain * (slopes @ matrix)
-        for start in range(0, len(values), BATCH):
-            batch = slice(start, start + BATCH)
-            yield batch, values[batch], slopes[batch]
+        batches = [slice(start, start + BATCH) for start in range(0, len(values), BATCH)]
+        rows, sums = self.inputs.rows(count, features, self.inputs.places), self.outputs.rows(count)
+        for batch in batches:
+            send(*self.tables, bonds.pairs[batch], bonds.angular[batch], values[batch] @ self.last, rows, sums)
 
-    def forward(self, features: Sequence[Array], bonds: Bonds) -> list[Array]:
-        """The sums, whose channels at each degree are those of all its paths in turn."""
-        rows, sums = (
-            self.inputs.rows(len(features[0]), features, self.inputs.places),
-            self.outputs.rows(len(features[0])),
-        )
-        for batch, values, _ in self._batches(bonds):
-            send(*self.tables, bonds.pairs[batch], bonds.angular[batch], values @ self.last, rows, sums)
-        return [sums.take(place, axis=1) for place in self.results]
+        def backward(by_sums: Features, by_bonds: Array) -> Features:
+            incoming, by_rows = self.outputs.rows(count, by_sums, self.results), self.inputs.rows(count)
+            for batch in batches:
+                bond = bonds.pairs[batch], bonds.angular[batch], values[batch] @ self.last, slopes[batch] @ self.last
+                send_back(*self.tables, *bond, rows, incoming, by_rows, by_bonds[batch])
+            return [by_rows.take(place, axis=1) for place in self.inputs.places]
 
-    def backward(
-        self, features: Sequence[Array], bonds: Bonds, by_sums: Sequence[Array], by_bonds: Array
-    ) -> list[Array]:
-        """The derivatives of the energy by the features. Those by the bonds are added to (pairs, harmonics + 1)."""
-        count = len(features[0])
-        rows, by_rows = self.inputs.rows(count, features, self.inputs.places), self.inputs.rows(count)
-        incoming = self.outputs.rows(count, by_sums, self.results)
-        for batch, values, slopes in self._batches(bonds):
-            bond = bonds.pairs[batch], bonds.angular[batch], values @ self.last, slopes @ self.last
-            send_back(*self.tables, *bond, rows, incoming, by_rows, by_bonds[batch])
-        return [by_rows.take(place, axis=1) for place in self.inputs.places]
+        return [sums.take(place, axis=1) for place in self.results], backward

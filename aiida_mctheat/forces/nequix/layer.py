@@ -9,12 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.forces.nequix.convolution import Bonds, Convolution, silu
-
-Features = list[Array]
-"""One array (atoms, 2 degree + 1, channels) for each degree, from zero up."""
-Backward = Callable[[Features, Array], Features]
-"""From the energy's derivatives by a layer's output to those by its input, adding those by the bonds to an array."""
+from aiida_mctheat.forces.nequix.convolution import Backward, Bonds, Convolution, Features, silu
 
 
 @functools.cache
@@ -48,14 +43,14 @@ class Layer:
 
     def __call__(self, features: Features, bonds: Bonds) -> tuple[Features, Backward]:
         """The next features, and the way back."""
-        sent = _mix(features, self.before)
-        mixed = _add(_mix(self.convolution.forward(sent, bonds), self.after), _mix(features, self.skip))
+        sums, before_sums = self.convolution(_mix(features, self.before), bonds)
+        mixed = _add(_mix(sums, self.after), _mix(features, self.skip))
         normalised, before_norm = self._normalise(mixed)
         gated, before_gate = _gate(normalised)
 
         def backward(by_gated: Features, by_bonds: Array) -> Features:
             by_mixed = before_norm(before_gate(by_gated))
-            by_sent = self.convolution.backward(sent, bonds, _mix_back(by_mixed, self.after), by_bonds)
+            by_sent = before_sums(_mix_back(by_mixed, self.after), by_bonds)
             return _add(_mix_back(by_sent, self.before), _mix_back(by_mixed, self.skip))
 
         return gated, backward
