@@ -15,7 +15,7 @@ from aiida_mctheat.api import MctheatWarning
 # AiiDA makes its folder on import: keep that out of the user's home.
 AIIDA_FOLDER = tempfile.TemporaryDirectory()
 os.environ["AIIDA_PATH"] = AIIDA_FOLDER.name
-pytest_plugins = ["aiida.tools.pytest_fixtures"]
+pytest_plugins = ["aiida.tools.pytest_fixtures", "field_cases"]
 
 SCRIPTS = Path(sysconfig.get_path("scripts"))
 TESTS = Path(__file__).resolve().parent

@@ -1,35 +1,16 @@
-"""Users' files that are kept beside the repository, with the answers of their owners. `make reference` runs them."""
+"""Structures, frames and force constants as the users of other codes have them."""
 
-import json
 import re
 import shutil
 
 import numpy as np
 import pytest
-from conftest import TESTS
+from field_cases import FIELD, MARKS, THREE_PHONONS
 
 from aiida_mctheat import api
 from aiida_mctheat.core.crystal.symmetry import space_group
 
-FIELD = TESTS.parents[1] / "shared" / "field"
-pytestmark = [pytest.mark.field, pytest.mark.skipif(not FIELD.is_dir(), reason="the field cases are not here")]
-THREE_PHONONS = "--temperature", 300, "--scattering", "3ph"
-
-
-@pytest.fixture
-def kappa(mctheat):
-    def compute(source, *words):
-        return json.loads(mctheat("kappa", FIELD / source, *words, "--json", "-").stdout)
-
-    return compute
-
-
-@pytest.fixture
-def fit(mctheat):
-    def compute(source, *words):
-        return json.loads(mctheat("fit", FIELD / source, *words, "--output", "ifc.h5", "--json", "-").stdout)
-
-    return compute
+pytestmark = MARKS
 
 
 @pytest.fixture
@@ -73,12 +54,12 @@ def test_types_against_their_files_are_refused(run):
     assert "is for Cu" in run("AuCu3.vasp", "eam", *lines, "--elements", "Au,Cu", status=1).stderr
 
 
-def test_gan_with_a_noisy_lattice(fit, tmp_path):
-    noisy = fit("gan-noisy-lattice", "--cutoffs", "5.3,3.3")
+def test_gan_with_a_noisy_lattice(field_fit, tmp_path):
+    noisy = field_fit("gan-noisy-lattice", "--cutoffs", "5.3,3.3")
     for folder in ("gan-noisy-lattice", "gan-noisy-lattice/clean"):
         for path in (FIELD / folder).glob("infile.*"):
             shutil.copyfile(path, tmp_path / path.name)
-    clean = fit(tmp_path, "--cutoffs", "5.3,3.3")
+    clean = field_fit(tmp_path, "--cutoffs", "5.3,3.3")
     assert noisy["unknowns"] == clean["unknowns"] == [79, 204]
     assert clean["sigma_anh"] == pytest.approx(0.0766, abs=5e-5)
     # The mean of the noise moves the free coordinate of wurtzite, which no symmetry restores.
@@ -97,8 +78,8 @@ def test_gan_with_a_noisy_lattice(fit, tmp_path):
         ("znte", ("--mesh", 14, 14, 14, "--integration", "tetrahedron"), [52.84] * 3),  # by phono3py 4.14
     ],
 )
-def test_single_mode_kappa(kappa, source, words, wanted):
-    result = kappa(source, *THREE_PHONONS, *words)
+def test_single_mode_kappa(field_kappa, source, words, wanted):
+    result = field_kappa(source, *THREE_PHONONS, *words)
     np.testing.assert_allclose(result["kappa_sma"], np.diag(wanted), atol=0.005 * max(wanted))
     assert not [text for text in result["warnings"] if "sum rule" in text]
 
@@ -108,27 +89,27 @@ def test_orders_of_different_crystals(mctheat):
     assert "atom 2" in done.stderr
 
 
-def test_an_old_yaml_file(fit):
-    result = fit("nacl-old-yaml", "--cutoffs", 5)
+def test_an_old_yaml_file(field_fit):
+    result = field_fit("nacl-old-yaml", "--cutoffs", 5)
     assert (result["space_group"], result["polar"]) == ("Fm-3m (225)", True)
 
 
-def test_a_blank_label(kappa):
+def test_a_blank_label(field_kappa):
     words = "--temperature", 300, "--scattering", "isotope", "--boundary-length", 100, "--mesh", 3, 3, 3
-    assert [atom["element"] for atom in kappa("nacl-blank-label/NaCl.fc.xz", *words)["atoms"]] == ["Na", "Cl"]
+    assert [atom["element"] for atom in field_kappa("nacl-blank-label/NaCl.fc.xz", *words)["atoms"]] == ["Na", "Cl"]
 
 
-def test_a_folder_of_outputs(fit):
+def test_a_folder_of_outputs(field_fit):
     structure = FIELD / "batio3-vaspruns" / "POSCAR_ref_supercell"
-    assert fit("batio3-vaspruns", "--structure", structure, "--cutoffs", "3.9,3.0")["frames"] == 3
+    assert field_fit("batio3-vaspruns", "--structure", structure, "--cutoffs", "3.9,3.0")["frames"] == 3
 
 
-def test_alamode(kappa, fit, tmp_path):
+def test_alamode(field_kappa, field_fit, tmp_path):
     """Our sums are exact. The field's 111.4 is 0.7% above ours, within the default sampling tolerance of 1%."""
     words = "--temperature", 300, "--mesh", 19, 19, 19, "--mc3", 19, 19, 19
-    assert kappa("si-alamode", *words)["kappa_mean"] == pytest.approx(111.4, rel=0.01)
-    fit("si-alamode", "--cutoffs", "5.39,5.39")
-    assert kappa(tmp_path / "ifc.h5", *words)["kappa_mean"] == pytest.approx(105.5, rel=0.005)
+    assert field_kappa("si-alamode", *words)["kappa_mean"] == pytest.approx(111.4, rel=0.01)
+    field_fit("si-alamode", "--cutoffs", "5.39,5.39")
+    assert field_kappa(tmp_path / "ifc.h5", *words)["kappa_mean"] == pytest.approx(105.5, rel=0.005)
 
 
 @pytest.mark.parametrize(
