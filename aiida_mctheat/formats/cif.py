@@ -144,7 +144,8 @@ def _choose_origin(tags: Tags, sites: Sites, groups: list[Group], cell: Array) -
     remedy = "name it by ':1' or ':2' after the symbol"
     if rest and not _alike(found[best].crystal, found[rest[0]].crystal):
         if ratios[rest[0]] > min(0.9, 0.95 * ratios[best]):
-            counts = " and ".join(f"{len(each.crystal)} atoms of {each.crystal.formula}" for each in found.values())
+            crystals = [each.crystal for each in found.values()]
+            counts = " and ".join(f"{len(each)} atoms of {each.chemical_formula}" for each in crystals)
             raise MctheatError(f"its space group has two origins, which give {counts}: {remedy}")
         faults = {"": "the other brings atoms too close"}
     if faults:

@@ -57,8 +57,9 @@ def check_inputs(inputs: Any, trains: bool = False) -> None:
 def _check_given_constants(inputs: Any) -> None:
     constants = inputs["force_constants"].get_force_constants()
     check_kappa(constants.crystal, constants.terms, inputs["kappa"]["parameters"].get_dict())
-    if "structure" in inputs and (formula := to_crystal(inputs["structure"]).formula) != constants.crystal.formula:
-        raise SettingsError(f"the force constants are of {constants.crystal.formula}, and the structure is {formula}")
+    own = constants.crystal.chemical_formula
+    if "structure" in inputs and (formula := to_crystal(inputs["structure"]).chemical_formula) != own:
+        raise SettingsError(f"the force constants are of {own}, and the structure is {formula}")
 
 
 def _check_sources(inputs: Any, crystal: Crystal, sampler: Any, trains: bool) -> None:

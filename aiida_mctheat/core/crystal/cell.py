@@ -1,5 +1,6 @@
 """The periodic crystal."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,6 +10,7 @@ import numpy as np
 from ase.data import atomic_masses, chemical_symbols, vdw_radii
 
 from aiida_mctheat.core.arrays import Array, integer_box
+from aiida_mctheat.core.crystal import formulas
 from aiida_mctheat.core.errors import MctheatError, SettingsError
 
 LEAST_VACUUM = 6.0
@@ -150,10 +152,13 @@ class Crystal:
 
     @property
     def formula(self) -> str:
-        """Hill formula of one formula unit."""
-        from ase.formula import Formula
+        """One formula unit in Hill's order, such as OZn. This spelling is stored and compared."""
+        return formulas.hill_formula("".join(f"{symbol}{count}" for symbol, count in Counter(self.symbols).items()))
 
-        return Formula.from_list(self.symbols).reduce()[0].format("hill")
+    @property
+    def chemical_formula(self) -> str:
+        """One formula unit as chemists write it, such as ZnO. This spelling is shown."""
+        return formulas.chemical_formula(self.formula)
 
     def atom_table(self) -> list[dict[str, Any]]:
         """The `element`, the `mass` in amu and the `mass_variance` of each atom, as JSON values."""

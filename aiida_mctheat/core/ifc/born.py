@@ -53,8 +53,8 @@ class BornCharges:
             or distances.max() > LARGEST_MISFIT * own.bond_lengths().min()
         ):
             raise MctheatError(
-                f"the Born charges belong to a structure ({own.formula}) that is not this one ({target.formula}), "
-                "or that has other axes or another origin"
+                f"the Born charges belong to a structure ({own.chemical_formula}) that is not this one "
+                f"({target.chemical_formula}), or that has other axes or another origin"
             )
         charges = self.charges[kept][atoms]
         return type(self)(target, *idealise(charges, self.dielectric, find_symmetry(target)))
@@ -90,10 +90,10 @@ def idealise(charges: Array, dielectric: Array, symmetry: Symmetry) -> tuple[Arr
 
 def warn_without_charges(crystal: Crystal) -> None:
     """For a crystal without Born charges: warn that a compound may need them, or that a metal lacks its electrons."""
-    elements = set(crystal.elements)
+    elements, formula = set(crystal.elements), crystal.chemical_formula
     electrons = "κ is that of the lattice alone: the heat that electrons carry, and their scattering, are left out"
     if not elements & NON_METALS and (len(elements) == 1 or not elements & ANIONIC_METALS):
-        warn(f"{crystal.formula} is probably a metal, and {electrons}")
+        warn(f"{formula} is probably a metal, and {electrons}")
     elif len(elements) > 1:
         remedy = "which a sheet cannot have" if crystal.is_sheet else "so give them if it is a polar insulator"
-        warn(f"{crystal.formula} has no Born charges, {remedy}: long-range dipole forces are cut off with the others")
+        warn(f"{formula} has no Born charges, {remedy}: long-range dipole forces are cut off with the others")
