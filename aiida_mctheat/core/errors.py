@@ -1,6 +1,9 @@
 """Failures that a user can act on. Each `cause` is also an exit code, `ERROR_<CAUSE>`, of the AiiDA jobs."""
 
 import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class MctheatError(Exception):
@@ -97,6 +100,28 @@ class MctheatWarning(UserWarning):
     """The result stands, with a reservation."""
 
 
+_collectors: ContextVar[tuple[list[str], ...]] = ContextVar("collectors", default=())
+
+
 def warn(message: str) -> None:
     """Issue an `MctheatWarning`."""
+    for said in _collectors.get():
+        if message not in said:
+            said.append(message)
     warnings.warn(message, MctheatWarning, stacklevel=2)
+
+
+@contextmanager
+def collected(inherited: Iterable[str] = ()) -> Iterator[list[str]]:
+    """Repeat the warnings of a step's input, and list them with those of the block, for its result to keep.
+
+    Python's filters decide only which warnings are shown. Those of other threads are not listed.
+    """
+    said: list[str] = []
+    token = _collectors.set((*_collectors.get(), said))
+    try:
+        for message in inherited:
+            warn(message)
+        yield said
+    finally:
+        _collectors.reset(token)

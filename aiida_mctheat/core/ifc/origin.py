@@ -1,0 +1,36 @@
+"""How some force constants came about. An origin is a dictionary of JSON values, with what is known.
+
+forces, trained_on: the settings of the source of forces, and of the reference of a trained potential.
+family, files: POD or MTP for a trained potential; and a hash of the files of any source that we have not trained.
+source: the number of the node, among those of a report, that it came with.
+sampler, frames, sites, supercell: the sampling, with some of its settings, such as `timestep` and `beads`.
+path_integrals: true if the frames are centroids.
+cell, pressure: `relaxed` to so many GPa, or `fixed`.
+method, cutoffs, whole_supercell, temperature, thermal, correction: the fit.
+ranges: of constants from elsewhere, the longest distance in Å within a cluster of each order.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+Origin = Mapping[str, Any]
+
+
+def frames_origin(summary: Mapping[str, Any]) -> dict[str, Any]:
+    """What the summary of a sampler tells. That of an NVT job does not name its sampler."""
+    found = {
+        "sampler": summary.get("sampler") or ("frame_correlation" in summary and "md"),
+        "path_integrals": "ring_radius" in summary,
+        "forces": summary.get("model") and {"method": "model", "model": summary["model"]},
+    }
+    return {key: value for key, value in found.items() if value}
+
+
+def fit_origin(fit: Mapping[str, Any]) -> dict[str, Any]:
+    """What the summary of a fit tells."""
+    settings = fit.get("settings", {})
+    found = {key: settings.get(key) for key in ("method", "cutoffs", "whole_supercell")}
+    found |= {key: fit.get(key) for key in ("frames", "temperature", "sites", "supercell")}
+    found["correction"] = (fit.get("correction") or {}).get("frames")
+    known = {key: value for key, value in found.items() if value} | frames_origin(fit)
+    return known | ({"thermal": fit["thermal"]} if "thermal" in fit else {})
