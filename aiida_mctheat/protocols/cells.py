@@ -38,7 +38,8 @@ def describe(crystal: Crystal) -> str:
     """The symmetry that a workflow will keep. Warns if the structure narrowly misses a higher one."""
     standard = standard_crystal(crystal)
     symmetry.warn_of_near_miss(_boxed(crystal).with_tolerance(crystal.symmetry_tolerance or STRUCTURE_TOLERANCE))
-    return f"{standard.formula}, {symmetry.space_group(standard)}, {len(standard)} atoms in the primitive cell"
+    group = symmetry.space_group(standard)
+    return f"{standard.chemical_formula}, {group}, {len(standard)} atoms in the primitive cell"
 
 
 def choose_supercell(crystal: Crystal, distance: float, rectangular: bool = False) -> Array:

@@ -48,7 +48,8 @@ def match_frame(unit: Crystal, frame: Crystal) -> Supercell:
     copies = frame.filled_volume(1.0) / unit.filled_volume(1.0)
     if frame.formula != unit.formula or len(frame) % len(unit):
         raise MctheatError(
-            f"its {len(frame)} atoms ({frame.formula}) are no supercell of the structure's {unit.formula}"
+            f"its {len(frame)} atoms ({frame.chemical_formula}) are no supercell of the structure's "
+            f"{unit.chemical_formula}"
         )
     rarest = min(np.unique(unit.numbers), key=lambda number: np.count_nonzero(unit.numbers == number))
     anchor, tried = int(np.argmax(frame.numbers == rarest)), False
