@@ -117,6 +117,7 @@ class ForceConstants:
         keep_cell: whether a given mesh refers to this cell even if it is not primitive, as it did in its source.
         corrected_blocks: how many of those blocks, at the end, are of the frames that correct a trained potential.
         thermal_forces: those of the frames, if the orders were fitted one after another to thermal ones.
+        stress: (3, 3) as in `Samples`, if it is known or the fit has imposed it. It has no hydrostatic part.
     """
 
     crystal: Crystal
@@ -126,6 +127,7 @@ class ForceConstants:
     keep_cell: bool = False
     corrected_blocks: int = 0
     thermal_forces: ThermalForces | None = None
+    stress: Array | None = None
 
     def __post_init__(self) -> None:
         if self.dipoles:

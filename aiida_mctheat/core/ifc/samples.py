@@ -27,6 +27,7 @@ class Samples:
         temperature: K, where known.
         born: the Born charges that came with the frames.
         thermal: false for a pattern of small displacements, as for finite differences.
+        stress: (3, 3) the mean stress times the volume of an atom, in eV, where known. A relaxed cell has zeros.
     """
 
     supercell: Supercell
@@ -35,6 +36,7 @@ class Samples:
     temperature: float | None = None
     born: BornCharges | None = None
     thermal: bool = True
+    stress: Array | None = None
 
     @classmethod
     def from_arrays(
