@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -118,6 +119,8 @@ class ForceConstants:
         corrected_blocks: how many of those blocks, at the end, are of the frames that correct a trained potential.
         thermal_forces: those of the frames, if the orders were fitted one after another to thermal ones.
         stress: (3, 3) as in `Samples`, if it is known or the fit has imposed it. It has no hydrostatic part.
+        warnings: those of the frames, of the fit or of the reading, which a conductivity repeats.
+        origin: how they came about, as far as that is known; see `core.ifc.origin`.
     """
 
     crystal: Crystal
@@ -128,6 +131,8 @@ class ForceConstants:
     corrected_blocks: int = 0
     thermal_forces: ThermalForces | None = None
     stress: Array | None = None
+    warnings: tuple[str, ...] = ()
+    origin: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.dipoles:

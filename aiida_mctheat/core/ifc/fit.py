@@ -14,12 +14,13 @@ from aiida_mctheat.core.crystal import Supercell, primitive, space_group
 from aiida_mctheat.core.crystal.matching import match_frame
 from aiida_mctheat.core.crystal.sheets import upright
 from aiida_mctheat.core.crystal.symmetry import refine
-from aiida_mctheat.core.errors import CutoffError, MctheatError, TooFewFramesError, warn
+from aiida_mctheat.core.errors import CutoffError, MctheatError, TooFewFramesError, collected, warn
 from aiida_mctheat.core.ifc.basis import SLACK, Basis
 from aiida_mctheat.core.ifc.born import BornCharges, warn_without_charges
 from aiida_mctheat.core.ifc.constants import Dipoles, ForceConstants, PeriodicClusters, Term, ThermalForces
 from aiida_mctheat.core.ifc.cost import require_fit_memory
 from aiida_mctheat.core.ifc.ewald import acoustic_excess, dipole_forces, split_at
+from aiida_mctheat.core.ifc.origin import fit_origin
 from aiida_mctheat.core.ifc.pairs import impose_acoustic
 from aiida_mctheat.core.ifc.periodic import from_supercell, to_supercell
 from aiida_mctheat.core.ifc.quality import diagnose_fit, unexplained_share
@@ -67,6 +68,7 @@ class Fit:
             "space_group": space_group(self.force_constants.crystal),
             "polar": bool(self.force_constants.dipoles),
             "settings": self.settings.as_dict(),
+            "warnings": list(self.force_constants.warnings),
         }
 
 
@@ -99,10 +101,13 @@ def fit_force_constants(
     The fit is linear in the forces, so adding their force constants gives the reference's.
     """
     threads = threads or default_threads()
-    with threadpool_limits(limits=threads):
+    with collected(samples.warnings) as said, threadpool_limits(limits=threads):
         fit = _fit(samples, settings, born or samples.born, differences, threads, progress)
-    diagnose_fit(fit.summary())
-    return fit
+        diagnose_fit(summary := fit.summary())
+    supercell = samples.supercell
+    frames = {"sites": len(supercell), "supercell": supercell.matrix.tolist(), "thermal": samples.thermal}
+    origin = samples.origin | fit_origin(summary | frames)
+    return replace(fit, force_constants=replace(fit.force_constants, warnings=tuple(said), origin=origin))
 
 
 def _fit(

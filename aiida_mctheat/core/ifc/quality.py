@@ -5,8 +5,6 @@ from typing import Any
 
 from aiida_mctheat.core.errors import warn
 
-STRONG_ANHARMONICITY = 0.45
-"""σ_anh, from which the one-shot theory has mostly missed κ of dynamics by a tenth or far more."""
 LARGEST_UNEXPLAINED = 0.4
 """Widths go as the square of the anharmonic force, so this share leaves out a sixth of the scattering."""
 HARMONIC = 1e-5
@@ -24,11 +22,11 @@ def diagnose_fit(summary: Mapping[str, Any]) -> None:
     """Warn of each sign in the summary of a fit. That of imported force constants has none."""
     if "residual_rms" not in summary:
         return
-    if (sigma := summary["sigma_anh"]) > STRONG_ANHARMONICITY:
+    if summary["settings"]["method"] == "successive" and len(summary["residual_rms"]) > 2:
         warn(
-            f"σ_anh is {sigma:.2f}, where the theory fails in its one-shot form: it has missed κ from dynamics "
-            "by up to 40%, which no error bar includes. The setting 'anharmonic_current' comes nearer, and "
-            "`mctheat aemd` or `mctheat green-kubo` can check either"
+            "the fit's method is the paper's, 'successive', which makes order 4 too weak. κ with four phonons has "
+            "come out 5% higher than with the method 'orthogonal' at a σ_anh of 0.15, and 60% higher at 0.5, and "
+            "dynamics favours the lower values: fit with --method orthogonal"
         )
     share = unexplained_share(summary["force_rms"], summary["residual_rms"])
     if share and share > LARGEST_UNEXPLAINED:

@@ -1,8 +1,8 @@
 """Displacements and forces, read a few frames at a time."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
 
@@ -28,6 +28,8 @@ class Samples:
         born: the Born charges that came with the frames.
         thermal: false for a pattern of small displacements, as for finite differences.
         stress: (3, 3) the mean stress times the volume of an atom, in eV, where known. A relaxed cell has zeros.
+        warnings: those of the sampling or of the reading, which a fit repeats.
+        origin: how they came about, as far as that is known; see `core.ifc.origin`.
     """
 
     supercell: Supercell
@@ -37,6 +39,8 @@ class Samples:
     born: BornCharges | None = None
     thermal: bool = True
     stress: Array | None = None
+    warnings: tuple[str, ...] = ()
+    origin: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def from_arrays(
