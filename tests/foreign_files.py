@@ -64,8 +64,8 @@ def write_dump(path, frames, columns="x y z", named=True, seed=0):
     path.write_text("\n".join(lines) + "\n")
 
 
-def write_vasprun(path, frames, energies=(-1.0, -1.0)):
-    """Each step has these electronic `energies`, of which three are allowed."""
+def write_vasprun(path, frames, energies=(-1.0, -1.0), learned=()):
+    """Each step has these electronic `energies`, of which three are allowed, unless it is one of the `learned`."""
 
     def table(name, values):
         return [f'<varray name="{name}" >', *(f"<v> {numbers(row)} </v>" for row in values), "</varray>"]
@@ -91,10 +91,27 @@ def write_vasprun(path, frames, energies=(-1.0, -1.0)):
     ]
     lines += [f"<rc><c>{symbol:2}</c><c>   1</c></rc>" for symbol in frames[0].symbols]
     lines += ["</set>", "</array>", "</atominfo>", *structure(frames[-1], ' name="initialpos"')]
-    for atoms in frames:
+    for index, atoms in enumerate(frames):
         loop = [f'<scstep><energy><i name="e_fr_energy">{energy}</i></energy></scstep>' for energy in energies]
-        lines += ["<calculation>", *loop, *structure(atoms), *table("forces", atoms.arrays["forces"]), "</calculation>"]
-    path.write_text("\n".join([*lines, "</modeling>", ""]))
+        step = [*structure(atoms), *table("forces", atoms.arrays["forces"])]
+        lines += step if index in learned else ["<calculation>", *loop, *step, "</calculation>"]
+    path.write_text("\n".join([*lines, *structure(frames[-1], ' name="finalpos"'), "</modeling>", ""]))
+
+
+def write_outcar(path, frames, learned=()):
+    """With any `learned` steps, each of the others starts with a wrong prediction of the force field."""
+    kinds = [(symbol, len(list(same))) for symbol, same in itertools.groupby(frames[0].symbols)]
+    lines = [" vasp.6.3.0", *(f" POTCAR:    PAW_PBE {symbol}_d 06Sep2000" for symbol, _ in 2 * kinds)]
+    lines.append("   ions per type = " + " ".join(str(count) for _, count in kinds))
+    for index, atoms in enumerate(frames):
+        blocks = [(" (ML)", 1)] if index in learned else [(" (ML)", 0.5), ("", 1)] if learned else [("", 1)]
+        for mark, scale in blocks:
+            lines.append("      direct lattice vectors                 reciprocal lattice vectors")
+            lines += ["".join(f"{x:13.9f}" for x in row) for row in np.hstack([atoms.cell, atoms.cell.reciprocal()])]
+            lines += [f" POSITION{'':39}TOTAL-FORCE (eV/Angst){mark}", " " + "-" * 83]
+            lines += map(numbers, np.hstack([atoms.positions, scale * atoms.arrays["forces"]]))
+            lines.append(" " + "-" * 83)
+    path.write_text("\n".join([*lines, " General timing and accounting informations for this job:", ""]))
 
 
 def write_simulation(path, samples):

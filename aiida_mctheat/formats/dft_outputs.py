@@ -49,7 +49,7 @@ def _outputs_in(folder: Path) -> list[Path]:
             found["vasp-xml" if "vasprun" in name else "vasp-out" if "outcar" in name else "damaged"].append(path)
         elif re.fullmatch(OTHERS, name) and _has_forces(path, name):
             found["other"].append(path)
-    if "vasp-xml" in found:
+    if len(found.get("vasp-xml", ())) >= len(found.get("vasp-out", ())):
         found.pop("vasp-out", None)
     if main := [path for path in found.get("abinit-out", []) if not re.search("log|slurm", plain_name(path))]:
         found["abinit-out"] = main

@@ -24,6 +24,12 @@ def _columns(head: Block, properties: str) -> tuple[dict[str, int], int]:
     return found, int(starts[-1])
 
 
+def _forces_name(starts: dict[str, int]) -> str | None:
+    """The property with the forces: the first of `FORCES`, or else the only one whose name ends like them."""
+    others = [name for name in starts if name.endswith(("force", "forces"))]
+    return next((name for name in FORCES if name in starts), others[0] if len(others) == 1 else None)
+
+
 def _vectors(table: Block, width: int, start: int, what: str) -> Array:
     return table.columns(width, range(start, start + 3)).numbers(3, what)
 
@@ -57,6 +63,6 @@ def read_atoms(path: Path) -> Iterator[Any]:
             atoms.info.update(info)
             if "masses" in starts:
                 atoms.set_masses(table.columns(width, [starts["masses"]]).numbers(1, "a mass")[:, 0])
-            if name := next((name for name in FORCES if name in starts), None):
+            if name := _forces_name(starts):
                 atoms.new_array("forces", _vectors(table, width, starts[name], "a force"))
             yield atoms

@@ -18,6 +18,7 @@ class Frame(NamedTuple):
         kinds: (atoms,) atomic numbers, or minus the numbers of atom types whose elements the file does not name.
         masses: (atoms,) amu, if the file has them.
         converged: false if the file says that the electrons did not converge.
+        learned: whether the forces are those of a DFT code's machine-learned force field.
     """
 
     where: str
@@ -27,6 +28,7 @@ class Frame(NamedTuple):
     kinds: Array
     masses: Array | None = None
     converged: bool = True
+    learned: bool = False
 
 
 def is_thermal(displacements: Iterable[Array]) -> bool:

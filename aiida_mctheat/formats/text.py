@@ -219,6 +219,11 @@ class Lines:
         self._lines = (line for line in itertools.islice(numbered, skip, None) if line[1].lstrip()[:1] not in "#!")
         self._last = 0
 
+    def __iter__(self) -> Iterator[tuple[int, str]]:
+        for line in self._lines:
+            self._last = line[0]
+            yield line
+
     def up_to(self, count: int) -> Block:
         """The next `count` lines, or as many as are left."""
         lines = list(itertools.islice(self._lines, count))

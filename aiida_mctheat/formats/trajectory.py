@@ -18,7 +18,7 @@ from aiida_mctheat.core.crystal.sheets import roomy_height, upright
 from aiida_mctheat.core.crystal.supercell import unwrap
 from aiida_mctheat.core.errors import FormatError, MctheatError, warn
 from aiida_mctheat.core.ifc import Samples, frame_slices
-from aiida_mctheat.formats import abinit_output, dft_codes, dft_outputs, extxyz, lammps_dump, vasprun
+from aiida_mctheat.formats import abinit_output, dft_codes, dft_outputs, extxyz, lammps_dump, outcar, vasprun
 from aiida_mctheat.formats.elements import atomic_number
 from aiida_mctheat.formats.frame import Frame, is_thermal
 from aiida_mctheat.formats.phonopy_yaml import PhonopyYaml
@@ -26,7 +26,7 @@ from aiida_mctheat.formats.record import Format, Rank, Reader, named
 from aiida_mctheat.formats.structure import STRUCTURES, ase_format, from_atoms, read_structure, read_with_ase
 from aiida_mctheat.formats.text import blaming, find_file, list_files, listing, plain_name
 
-READERS = {"lammps-dump-text": lammps_dump, "vasp-xml": vasprun, "abinit-out": abinit_output}
+READERS = {"lammps-dump-text": lammps_dump, "vasp-xml": vasprun, "vasp-out": outcar, "abinit-out": abinit_output}
 LARGEST_STEP = 0.12
 """Å by which a pattern of finite displacements is taken to move an atom at most."""
 
@@ -181,13 +181,20 @@ def read_samples(
     start = _fractional(first)
     count, sums, squares = 1, np.zeros(start.shape), 0.0
     unconverged = [] if first.converged else [first.where]
+    learned = int(first.learned)
     for frame in frames:
+        learned += frame.learned
         if not frame.converged:
             unconverged.append(frame.where)
         moves = unwrap(_fractional(frame) - start)
         count, sums, squares = count + 1, sums + moves, squares + float(((moves @ first.cell) ** 2).mean())
     if unconverged:
         warn(f"the electrons may not have converged in {len(unconverged)} of {count} frames: {listing(unconverged, 3)}")
+    if learned:
+        warn(
+            f"{learned} of the {count} frames have the forces of VASP's machine-learned force field, not of DFT: "
+            "all are used, and no stated error covers that of the force field"
+        )
     with blaming(path):
         mean = Crystal.of(first.cell, start + sums / count, _numbers(first.kinds, crystal, elements))
         mean = mean if first.masses is None else replace(mean, masses=first.masses)

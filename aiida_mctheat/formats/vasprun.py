@@ -13,12 +13,14 @@ from aiida_mctheat.formats.text import Block
 from aiida_mctheat.formats.xml_stream import read_elements
 
 TABLES = {
-    ("calculation", "structure", "crystal", "basis", "v"): "basis",
-    ("calculation", "structure", "positions", "v"): "positions",
-    ("calculation", "forces", "v"): "forces",
+    ("structure", "crystal", "basis", "v"): "basis",
+    ("structure", "positions", "v"): "positions",
+    ("forces", "v"): "forces",
     ("atominfo", "atoms", "set", "rc", "c"): "atoms",
 }
 """What to keep, by the names of the elements around it."""
+MISSPELT = {"X": "Xe", "r": "Zr"}
+"""VASP cuts a letter off these symbols."""
 Rows = dict[str, list[tuple[int, str]]]
 
 
@@ -33,22 +35,22 @@ def _converged(path: Path, rows: Rows) -> bool:
     return len(energies) == 2 and bool(tolerance) and abs(energies[1] - energies[0]) < tolerance[0]
 
 
-def _frame(path: Path, line: int, rows: Rows) -> Frame:
+def _frame(path: Path, line: int, rows: Rows, learned: bool) -> Frame:
     where, atoms = f"{path}, line {line}", Block(path, rows["atoms"][::2])
     tables = [rows[name] for name in ("basis", "positions", "forces")]
     if not atoms.lines or list(map(len, tables)) != [3, len(atoms.lines), len(atoms.lines)]:
         raise FormatError(f"{where}: the step lacks its cell, or a position and a force for each atom")
     cell, positions, forces = (Block(path, table).numbers(3, "a vector") for table in tables)
-    numbers = np.array(atoms.labels(atomic_number))
-    return Frame(where, cell, positions @ cell, forces, numbers, converged=_converged(path, rows))
+    numbers = np.array(atoms.labels(lambda label: atomic_number(MISSPELT.get(label.strip(), label))))
+    return Frame(where, cell, positions @ cell, forces, numbers, converged=_converged(path, rows), learned=learned)
 
 
 def read_frames(path: Path) -> Iterator[Frame]:
-    """Yield each ionic step that has forces from DFT."""
+    """Yield each ionic step. Those of a machine-learned force field have no `<calculation>` around them."""
     rows: Rows = defaultdict(list)
     for names, attributes, text, line in read_elements(path):
         key = attributes.get("name")
-        if table := TABLES.get(names[1:]):
+        if table := TABLES.get(names[2:] if names[1:2] == ("calculation",) else names[1:]):
             rows[table].append((line, text))
         elif key in ("NELM", "EDIFF") and "parameters" in names:
             rows[key].append((line, text))
@@ -56,7 +58,10 @@ def read_frames(path: Path) -> Iterator[Frame]:
             rows["response"].append((line, text))
         elif key == "e_fr_energy" and "scstep" in names:
             rows["energies"].append((line, text))
-        elif names[-1] == "calculation":
-            yield _frame(path, line, rows)
+        elif names[1:] in (("calculation",), ("forces",), ("structure",)):
+            if names[1] != "structure":
+                yield _frame(path, line, rows, learned=names[1] == "forces")
+            elif not key:  # the forces of this step follow, and the initial and the final structure have none
+                continue
             for table in ("basis", "positions", "forces", "energies"):
                 rows[table].clear()

@@ -7,12 +7,13 @@ import models
 import numpy as np
 import pytest
 from ase.units import Bohr, Hartree, Rydberg
-from foreign_files import images, numbers, write_ase, write_vasprun
+from foreign_files import images, numbers, write_ase, write_outcar, write_vasprun
 
 from aiida_mctheat import api
 from aiida_mctheat.core.errors import FormatError
 from aiida_mctheat.formats.dft_codes import check_finished
 from aiida_mctheat.formats.structure import write_poscar
+from aiida_mctheat.formats.trajectory import read_frames
 
 MODEL = replace(models.zincblende(orders=(2,)), cutoff=2.5)
 SAMPLES = MODEL.samples(np.diag([2, 2, 2]), 11)
@@ -54,6 +55,7 @@ LAYOUTS = {
     "vasprun_{}.xml": write_vasprun,
     "vasprun.xml-{}": write_vasprun,
     "disp-{}/vasprun.xml": write_vasprun,
+    "disp-{}/OUTCAR": write_outcar,
     "runs/{}/pw.out": write_espresso,
     "cell{}.abo": write_abinit,
     "{}.extxyz": write_ase,
@@ -140,3 +142,33 @@ def test_an_outcar_tells_whether_it_has_converged(tmp_path, last, converged):
         check_finished(path, "vasp-out")
     path.write_text(text + " General timing and accounting informations for this job:\n")
     assert check_finished(path, "vasp-out") is converged
+
+
+@pytest.mark.parametrize("write", [write_vasprun, write_outcar])
+@pytest.mark.parametrize("learned", [(2, 3, 4, 6, 10), range(11)], ids=["training", "prediction alone"])
+def test_every_step_of_vasps_force_field_is_read_once(tmp_path, write, learned):
+    write(tmp_path / "output", images(SAMPLES), learned=learned)
+    with pytest.warns(api.MctheatWarning, match=f"{len(learned)} of the 11 frames .* not of DFT"):
+        found = api.read_samples(tmp_path / "output", MODEL.crystal)
+    np.testing.assert_allclose(foreign_files.arrays(found), foreign_files.arrays(SAMPLES), atol=1e-6)
+
+
+def test_the_symbols_that_vasp_misspells(tmp_path):
+    write_vasprun(path := tmp_path / "vasprun.xml", images(SAMPLES)[:1])
+    path.write_text(path.read_text().replace("<c>Ga", "<c>X ").replace("<c>P ", "<c>r "))
+    assert set(next(read_frames(path)).kinds) == {54, 40}
+
+
+def test_an_outcar_with_no_xml_of_its_own_is_named(tmp_path):
+    write_folder(tmp_path, "vasprun_{}.xml")
+    for number in range(12):
+        write_outcar(tmp_path / f"OUTCAR_{number}", images(SAMPLES)[:1])
+    with pytest.warns(api.MctheatWarning, match="these are not used: OUTCAR_0"):
+        assert api.read_samples(tmp_path, MODEL.crystal).frames == 11
+
+
+def test_forces_under_another_name(tmp_path):
+    write_ase(path := tmp_path / "frames.xyz", images(SAMPLES))
+    path.write_text(path.read_text().replace(":forces:", ":PBEsol_forces:"))
+    found = api.read_samples(tmp_path, MODEL.crystal)
+    np.testing.assert_allclose(foreign_files.arrays(found), foreign_files.arrays(SAMPLES), atol=1e-6)

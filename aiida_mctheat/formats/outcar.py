@@ -1,0 +1,62 @@
+"""VASP's `OUTCAR`, an ionic step at a time. ASE's reader fails on the steps of a machine-learned force field."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.errors import FormatError
+from aiida_mctheat.formats.elements import atomic_number
+from aiida_mctheat.formats.frame import Frame
+from aiida_mctheat.formats.text import MOST_ATOMS, Block, open_lines
+
+SPECIES = re.compile(r"\s*POTCAR:\s*(?:(?:PAW\w*|US|NC)\s+)?(\S+)")
+
+
+def _table(block: Block, what: str) -> Array:
+    """(lines, 6) numbers, whose fixed columns let a negative one touch the one before. More may follow."""
+    lines = [(number, " ".join(re.sub(r"(?<=\d)(?=-\d)", " ", text).split()[:6])) for number, text in block.lines]
+    return Block(block.path, lines).numbers(6, what)
+
+
+def _listed_frames(path: Path) -> Iterator[Frame]:
+    species, numbers, cell = list[tuple[int, str]](), None, None
+    with open_lines(path) as lines:
+        for number, text in lines:
+            if "POTCAR:" in text and (found := SPECIES.match(text)):
+                species.append((number, found[1]))
+            elif "ions per type" in text:
+                counts = Block(path, [(number, text.partition("=")[2])])
+                kinds = len(counts.words(0))
+                if not 0 < kinds <= len(species):
+                    raise counts.error(0, "no POTCAR is named for some of these ions")
+                sizes = counts.integers(kinds, "the numbers of ions", 1, MOST_ATOMS)[0]
+                numbers = Block(path, species[:kinds]).labels(atomic_number).repeat(sizes)
+            elif "direct lattice vectors" in text:
+                cell = _table(lines.take(3, "the lattice"), "a lattice vector and its reciprocal")[:, :3]
+            elif "TOTAL-FORCE" in text:
+                if numbers is None or cell is None:
+                    raise FormatError(f"{path}, line {number}: the forces come before the ions and the lattice")
+                lines.take(1, "the forces")
+                positions, forces = np.hsplit(
+                    _table(lines.take(len(numbers), "the forces"), "a position and a force"), 2
+                )
+                if (after := lines.take(1, "the forces")).leading_numbers(0):
+                    raise after.error(0, f"there are more forces than the {len(numbers)} ions that the file announces")
+                yield Frame(f"{path}, line {number}", cell, positions, forces, numbers, learned="(ML)" in text)
+
+
+def read_frames(path: Path) -> Iterator[Frame]:
+    """Yield each ionic step once. One that trains a force field lists its prediction too, and DFT's forces count."""
+    held = None
+    for frame in _listed_frames(path):
+        if held and np.array_equal(held.positions, frame.positions) and np.array_equal(held.cell, frame.cell):
+            held = frame if held.learned else held
+            continue
+        if held:
+            yield held
+        held = frame
+    if held:
+        yield held
