@@ -63,6 +63,11 @@ def read_atoms(path: Path) -> Iterator[Any]:
             atoms.info.update(info)
             if "masses" in starts:
                 atoms.set_masses(table.columns(width, [starts["masses"]]).numbers(1, "a mass")[:, 0])
+            for name in ("magmoms", "initial_magmoms"):  # the later goes first
+                if name in starts:
+                    stop = min([start for start in starts.values() if start > starts[name]], default=width)
+                    moments = table.columns(width, range(starts[name], stop)).numbers(stop - starts[name], "a moment")
+                    atoms.arrays["initial_magmoms"] = moments[:, 0] if moments.shape[1] == 1 else moments
             if name := _forces_name(starts):
                 atoms.new_array("forces", _vectors(table, width, starts[name], "a force"))
             yield atoms
