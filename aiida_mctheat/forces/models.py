@@ -142,6 +142,10 @@ class ModelSource(ForceSource):
     def is_quick(self) -> bool:
         return self.family == "nep"
 
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        return ("that the model was trained on crystals like this one",)
+
     def check(self, elements: Sequence[str], read: Callable[[str, int], bytes]) -> None:
         known = FOUNDATION_ELEMENTS
         if self.sha256:

@@ -65,6 +65,11 @@ class ForceSource(Settings):
         """Whether a cell of hundreds of atoms takes a fraction of a second."""
         return False
 
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """What a user should check if the source gives an unlikely cell, each to follow the word "check"."""
+        return ("that the forces suit this crystal",)
+
     def find(self, word: str, folder: Path) -> Path | None:
         """The file that a word of the settings names, if that is no path from `folder`."""
         return None

@@ -11,9 +11,12 @@ from dynamics import lammps, run, staged
 
 from aiida_mctheat.core.errors import MissingElementError, SettingsError
 from aiida_mctheat.data.potential import PotentialData
+from aiida_mctheat.forces.abinit import AbinitSource
 from aiida_mctheat.forces.labels import evaluate
 from aiida_mctheat.forces.lammps.library import LammpsCalculator
 from aiida_mctheat.forces.lammps.potential import Potential
+from aiida_mctheat.forces.lammps.source import LammpsSource
+from aiida_mctheat.forces.models import ModelSource
 from aiida_mctheat.formats.structure import from_atoms
 from aiida_mctheat.sampling.dynamics.analysis import mean_crystal
 from aiida_mctheat.sampling.dynamics.settings import MdSettings
@@ -143,13 +146,14 @@ def test_a_run_records_its_types_and_warns_of_a_swollen_cell(tmp_path, swapped):
     settings = MdSettings(ensemble="npt", supercell=(2, 2, 2), timestep=5, equilibration=3, frames=2)
     summary = mean_crystal(*run(tmp_path, from_atoms(AUCU3), potential, settings, 100))[1]
     assert summary["atom_types"] == (["Au", "Cu"] if swapped else ["Cu", "Au"])
-    assert any("volume has grown" in text and "atom types" in text for text in summary["warnings"]) == swapped
+    assert any("volume has grown" in text for text in summary["warnings"]) == swapped
 
 
 @pytest.mark.parametrize(
     ("stretch", "pressure", "words"),
     [
-        ([1.02] * 3, 0, None),
+        ([1.015] * 3, 0, None),
+        ([1.024] * 3, 0, "volume has grown by 7%"),
         ([0.95] * 3, 0, "volume has shrunk by 14%"),
         ([0.89] * 3, 5, None),  # as argon does
         ([0.95] * 3, 0.001, "volume has shrunk by 14%"),
@@ -161,3 +165,24 @@ def test_which_changes_of_the_cell_are_warned_of(stretch, pressure, words):
     given = from_atoms(bulk("Ar"))
     found = cell_warnings(given, replace(given, cell=given.cell * np.array(stretch)), pressure)
     assert [words in text for text in found] == ([True] if words else [])
+
+
+@pytest.mark.parametrize(
+    ("source", "words"),
+    [
+        (LammpsSource(potential=Potential("lj/cut 8", ["* * 0.01 3.4"]).as_dict()), "atom types"),
+        (ModelSource.of("nequix")[0], "the model was trained"),
+        (AbinitSource(pseudopotentials={"Ar": "Ar.psp8"}), "forces suit"),
+    ],
+)
+def test_the_advice_on_a_changed_cell_suits_the_forces(source, words):
+    given = from_atoms(bulk("Ar"))
+
+    def advice(stretch, pressure):
+        return cell_warnings(given, replace(given, cell=given.cell * stretch), pressure, source)[0]
+
+    assert words in advice(1.05, 0)
+    assert ("atom types" in advice(1.05, 0)) == (source.method == "lammps")
+    assert "Check" not in advice(1.024, 0)
+    assert "--cell fixed" in advice(1.024, 0)
+    assert "--cell fixed" not in advice(1.05, 1)

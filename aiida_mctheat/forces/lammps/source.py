@@ -24,6 +24,12 @@ class LammpsSource(ForceSource):
     def is_quick(self) -> bool:
         return True
 
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        if Potential(**self.potential).is_trained:
+            return ("that the potential was trained on this crystal, at this temperature and pressure",)
+        return "the order of the atom types, the units and any charges of the potential", *super().doubts
+
     def open(self, folder: Path, elements: list[str]) -> Evaluator:
         return Evaluator(make_calculator(Potential(**self.potential), folder, elements))
 
