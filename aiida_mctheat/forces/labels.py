@@ -32,7 +32,8 @@ class Label(NamedTuple):
 def configuration(ideal: Crystal, displacements: Any = 0.0, nominal: Crystal | None = None) -> Atoms:
     """A cell with displacements (atoms, 3) in Å. `nominal` is the same cell before any strain."""
     info = {NOMINAL: nominal.cell.ravel().round(8)} if nominal else {}
-    return Atoms(ideal.numbers, ideal.cartesian + displacements, cell=ideal.cell, pbc=True, info=info)
+    positions = ideal.cartesian + displacements
+    return Atoms(ideal.numbers, positions, magmoms=ideal.magnetic_moments, cell=ideal.cell, pbc=True, info=info)
 
 
 def k_divisions(cell: Array, spacing: float) -> Array:

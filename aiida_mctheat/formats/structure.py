@@ -35,7 +35,7 @@ STRUCTURES = r"poscar.*|.*\.(cif|vasp|poscar)|infile\.ucposcar"
 
 
 def from_atoms(atoms: Any) -> Crystal:
-    """The crystal of an `ase.Atoms`, with its masses. One that is periodic in two directions is given a vacuum."""
+    """The crystal of an `ase.Atoms`, with its masses and initial moments. A sheet is given a vacuum if it has none."""
     if atoms.pbc.sum() < 2 or np.linalg.matrix_rank(atoms.cell[atoms.pbc]) < atoms.pbc.sum():
         raise MctheatError("the structure must have a cell that is periodic in three directions, or in two")
     occupancies = atoms.info.get("occupancy", {}).values()
@@ -49,7 +49,8 @@ def from_atoms(atoms: Any) -> Crystal:
         if abs(cell[axis] @ normal) < (extent := np.ptp(atoms.positions @ normal)) + LEAST_VACUUM:
             cell[axis] = (extent + VACUUM) * normal
     sites = atoms.positions @ np.linalg.inv(cell), atoms.numbers.astype(int), atoms.get_masses()
-    return Crystal(cell, *sites, symmetry_tolerance=atoms.info.get("symmetry_tolerance"))
+    tolerance = atoms.info.get("symmetry_tolerance")
+    return Crystal(cell, *sites, symmetry_tolerance=tolerance, magnetic_moments=atoms.arrays.get("initial_magmoms"))
 
 
 def to_atoms(crystal: Crystal) -> Any:
@@ -57,7 +58,8 @@ def to_atoms(crystal: Crystal) -> Any:
     from ase import Atoms
 
     info = {"symmetry_tolerance": crystal.symmetry_tolerance} if crystal.symmetry_tolerance else {}
-    return Atoms(crystal.numbers, crystal.cartesian, masses=crystal.masses, cell=crystal.cell, pbc=True, info=info)
+    sites = {"masses": crystal.masses, "magmoms": crystal.magnetic_moments}
+    return Atoms(crystal.numbers, crystal.cartesian, cell=crystal.cell, pbc=True, info=info, **sites)
 
 
 def ase_format(path: Path) -> str:

@@ -29,7 +29,8 @@ def shortest_distance(atoms: Atoms) -> float:
 
 def _atoms(nominal: Crystal, cell: np.ndarray, positions: np.ndarray) -> Atoms:
     info = {NOMINAL: nominal.cell.ravel().round(8)}
-    return Atoms(nominal.numbers, scaled_positions=positions, cell=cell, pbc=True, info=info)
+    moments = nominal.magnetic_moments
+    return Atoms(nominal.numbers, scaled_positions=positions, magmoms=moments, cell=cell, pbc=True, info=info)
 
 
 def perfect_cell(supercell: Supercell, relaxed: Crystal) -> Atoms:

@@ -13,6 +13,7 @@ from aiida_mctheat.calculations.training import LabelCalculation
 from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.core.lookup import import_object
 from aiida_mctheat.data import FramesData, ReferenceData
+from aiida_mctheat.data.structure import structure_of
 from aiida_mctheat.forces.labelling import sort_outcomes
 from aiida_mctheat.forces.labels import NOMINAL, Label, with_label
 from aiida_mctheat.workflows.failures import pass_failure_on
@@ -29,7 +30,7 @@ def split_frames(frames: FramesData) -> dict[str, orm.StructureData]:
     """One structure for each frame. An attribute holds its cell before any strain."""
     structures = {}
     for index, atoms in enumerate(frames.get_atoms()):
-        structures[f"frame_{index}"] = node = orm.StructureData(ase=atoms)
+        structures[f"frame_{index}"] = node = structure_of(atoms)
         node.base.attributes.set(NOMINAL, np.reshape(atoms.info.get(NOMINAL, atoms.cell[:]), (3, 3)).tolist())
     return structures
 

@@ -1,7 +1,7 @@
 """The periodic crystal."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -10,7 +10,7 @@ import numpy as np
 from ase.data import atomic_masses, chemical_symbols, vdw_radii
 
 from aiida_mctheat.core.arrays import Array, integer_box
-from aiida_mctheat.core.crystal import formulas
+from aiida_mctheat.core.crystal import formulas, magnetism
 from aiida_mctheat.core.errors import MctheatError, SettingsError
 
 LEAST_VACUUM = 6.0
@@ -28,6 +28,7 @@ class Crystal:
         masses: (atoms,) amu.
         mass_variances: (atoms,) Tamura's g, or None for natural abundances.
         symmetry_tolerance: Å by which an atom may miss its symmetric site, or None for the default.
+        magnetic_moments: (atoms,) or Cartesian (atoms, 3) μ_B, from which DFT starts, or None if none are stated.
     """
 
     cell: Array
@@ -36,6 +37,7 @@ class Crystal:
     masses: Array
     mass_variances: Array | None = None
     symmetry_tolerance: float | None = None
+    magnetic_moments: Array | None = None
 
     def __post_init__(self) -> None:
         if not (np.isfinite(self.cell).all() and np.isfinite(self.positions).all()):
@@ -47,6 +49,9 @@ class Crystal:
         variances = self.masses if self.mass_variances is None else self.mass_variances
         if not ((self.masses > 0) & (self.masses < 1e6) & (variances >= 0)).all():
             raise MctheatError("the masses must be positive, and their variances not negative")
+        moments = self.magnetic_moments
+        if moments is not None and not (moments.shape in ((len(self),), (len(self), 3)) and np.abs(moments).max() < 20):
+            raise MctheatError("each atom needs one magnetic moment, a number or a vector, of under 20 μ_B")
 
     @classmethod
     def of(cls, cell: Any, positions: Any, numbers: Any) -> Self:
@@ -62,8 +67,33 @@ class Crystal:
 
     def with_atoms(self, atoms: Array, cell: Array, positions: Array) -> "Crystal":
         """A crystal of these `atoms` (count,), in another cell and at fractional `positions` (count, 3)."""
-        variances = None if self.mass_variances is None else self.mass_variances[atoms]
-        return Crystal(cell, positions, self.numbers[atoms], self.masses[atoms], variances, self.symmetry_tolerance)
+        names = "numbers", "masses", "mass_variances", "magnetic_moments"
+        own = {name: values[atoms] for name in names if (values := getattr(self, name)) is not None}
+        return replace(self, cell=cell, positions=positions, **own)
+
+    def with_moments(self, moments: Mapping[str, Any]) -> Self:
+        """The crystal with magnetic moments in μ_B by element: one for all its atoms, or one for each in turn."""
+        if not moments:
+            return self
+        result = np.zeros((len(self), 3))
+        if self.magnetic_moments is not None:
+            result += magnetism.as_vectors(self.magnetic_moments)
+        for element, values in moments.items():
+            if not len(atoms := np.flatnonzero(np.array(self.symbols) == element)):
+                raise SettingsError(f"{element} is given a magnetic moment, but the crystal is {self.chemical_formula}")
+            try:
+                result[atoms] = magnetism.as_vectors(np.array(values, dtype=float, ndmin=1))
+            except (TypeError, ValueError):
+                raise SettingsError(
+                    f"{element} needs one magnetic moment in μ_B, or one for each of its {len(atoms)} atoms in the "
+                    f"structure, and not {values}"
+                ) from None
+        return replace(self, magnetic_moments=result if result[:, :2].any() else result[:, 2])
+
+    @property
+    def is_magnetic(self) -> bool:
+        """Whether some atom has a magnetic moment."""
+        return magnetism.is_magnetic(self.magnetic_moments)
 
     def with_tolerance(self, symmetry_tolerance: float | None) -> Self:
         """The crystal with this symmetry tolerance in Å, or with its own for None."""

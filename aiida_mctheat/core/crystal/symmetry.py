@@ -16,6 +16,7 @@ import spglib
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal.cell import Crystal, reduced_basis
+from aiida_mctheat.core.crystal.magnetism import keeping_order, moment_kinds
 from aiida_mctheat.core.errors import MctheatError, warn
 from aiida_mctheat.core.settings import SYMMETRY_TOLERANCE
 
@@ -81,9 +82,13 @@ def tolerance_of(crystal: Crystal) -> float:
 
 
 def _kinds(crystal: Crystal) -> Array:
-    """(atoms,) a number shared by the atoms of one element, mass and mass variance."""
-    variances = np.zeros(len(crystal)) if crystal.mass_variances is None else crystal.mass_variances
-    return np.unique(np.column_stack([crystal.numbers, crystal.masses, variances]), axis=0, return_inverse=True)[1]
+    """(atoms,) a number shared by the atoms of one element, mass, mass variance and magnetic moment."""
+    traits = [crystal.numbers, crystal.masses]
+    if crystal.mass_variances is not None:
+        traits.append(crystal.mass_variances)
+    if crystal.magnetic_moments is not None:
+        traits.append(moment_kinds(crystal.magnetic_moments))
+    return np.unique(np.column_stack(traits), axis=0, return_inverse=True)[1]
 
 
 def _proposals(function: Any, crystal: Crystal, tolerances: Any, **options: Any) -> Iterator[Any]:
@@ -131,12 +136,14 @@ def moves(crystal: Crystal, ideal: Crystal) -> tuple[float, float]:
 
 def _highest(crystal: Crystal, tolerance: float) -> tuple[Symmetry, Crystal]:
     """The first proposal whose ideal crystal lies within the tolerance, and that crystal."""
-    refused = None
-    for found in _proposals(spglib.get_symmetry, crystal, _loose_to_tight(tolerance)):
+    refused, moments = None, crystal.magnetic_moments
+    for found in _proposals(spglib.get_symmetry, replace(crystal, magnetic_moments=None), _loose_to_tight(tolerance)):
         rotations = found["rotations"].astype(int)
         if refused is not None and np.array_equal(rotations, refused):
             continue
         symmetry, refused = _operations(crystal, rotations, found["translations"]), rotations
+        if moments is not None:
+            symmetry = symmetry.subset(keeping_order(moments, rotations, symmetry.images))
         if (np.sort(symmetry.images, axis=1) == np.arange(len(crystal))).all():
             ideal = symmetrise(crystal, symmetry)
             if max(moves(crystal, ideal)) <= tolerance:
@@ -147,7 +154,8 @@ def _highest(crystal: Crystal, tolerance: float) -> tuple[Symmetry, Crystal]:
 def find_symmetry(crystal: Crystal, tolerance: float | None = None) -> Symmetry:
     """The space group, which is also that of the ideal crystal, and whose Cartesian rotations are orthogonal.
 
-    Atoms that differ in mass, or in its variance, are not equivalent. `tolerance` is in Å, by default the crystal's.
+    Atoms that differ in mass, or in its variance, are not equivalent, and a magnetic crystal has the symmetry of its
+    forces. `tolerance` is in Å, by default the crystal's.
     """
     tolerance, size = tolerance or tolerance_of(crystal), 1
     while True:  # taking off some of the noise may bring a higher group within reach
@@ -159,7 +167,16 @@ def find_symmetry(crystal: Crystal, tolerance: float | None = None) -> Symmetry:
 
 def space_group(crystal: Crystal, tolerance: float | None = None) -> str:
     """International symbol and number."""
-    return str(_ask_exactly(spglib.get_spacegroup, primitive(crystal.with_tolerance(tolerance))[0]))
+    small = primitive(crystal.with_tolerance(tolerance))[0]
+    if not small.is_magnetic:
+        return str(_ask_exactly(spglib.get_spacegroup, small))
+    symmetry = find_symmetry(small)  # it may exchange atoms of different moments, which spglib would tell apart
+    ideal = symmetrise(small, symmetry)
+    shifts = ideal.positions[symmetry.images[:, 0]] + symmetry.shifts[:, 0] - symmetry.rotations @ ideal.positions[0]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        group: Any = spglib.get_spacegroup_type_from_symmetry(symmetry.rotations, shifts, ideal.cell)
+    return f"{group.international_short} ({group.number})"
 
 
 def describe_symmetry(crystal: Crystal) -> str:
