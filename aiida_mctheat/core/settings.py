@@ -108,12 +108,16 @@ class FitSettings(Settings):
     """Longest distance between two atoms of a cluster, in Å, for orders 2, 3 and 4."""
     whole_supercell: tuple[Literal[2, 3], ...] = ()
     """Orders that take every cluster of the supercell, as in phono3py, in place of those within their cutoffs."""
+    fixed_cutoffs: bool = False
+    """Keep the cutoff of order 2 even where small displacements show forces beyond it."""
     method: Literal["successive", "orthogonal", "joint"] | None = None
     """`successive` for thermal frames and `joint` for finite displacements if left out."""
     solver: Literal["auto", "dense", "iterative"] = "auto"
     """`iterative` takes memory in proportion to the unknowns, and regularises few frames. `auto` has it for many."""
     rotational_invariance: bool = True
     """Impose the rotational and Huang conditions at second order, unless there are Born charges."""
+    stress_free: bool = False
+    """Impose those of a relaxed crystal, whatever stress the frames show."""
     blocks: Annotated[int, Field(ge=3, le=20)] | None = None
     """Also fit without each of so many blocks of frames, from which κ gets the error of the dynamics."""
     symmetry_tolerance: SymmetryTolerance | None = None
@@ -168,7 +172,9 @@ class KappaOptions(Settings):
     thickness: PositiveFloat | None = None
     """Å that a sheet counts as. From van der Waals radii if left out."""
     rotational_invariance: bool = True
-    """Make the flexural branch of a sheet quadratic, as it is without tension."""
+    """Impose the rotational and Huang conditions on a sheet. Without tension, its flexural branch is then quadratic."""
+    stress_free: bool = False
+    """Take a sheet as relaxed, whatever tension its force constants show."""
     symmetry_tolerance: SymmetryTolerance | None = None
     """Å, as for the fit. Force constants that were fitted with one keep it."""
     self_consistent: bool = False
