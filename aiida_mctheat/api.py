@@ -14,7 +14,8 @@ from aiida_mctheat.core.settings import FitSettings, KappaOptions, KappaSettings
 from aiida_mctheat.core.spectra.path import band_spectrum
 from aiida_mctheat.core.transport.result import Conductivity
 from aiida_mctheat.formats.born import read_born
-from aiida_mctheat.formats.detect import export_force_constants, export_modes, read_force_constants, read_samples
+from aiida_mctheat.formats.detect import read_force_constants, read_samples
+from aiida_mctheat.formats.folders import export_force_constants, export_modes
 from aiida_mctheat.formats.hdf5 import read_conductivity, write_conductivity, write_force_constants, write_samples
 from aiida_mctheat.formats.structure import read_structure
 

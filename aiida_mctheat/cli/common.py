@@ -1,12 +1,14 @@
 """Options, progress, warnings and errors, alike for every command."""
 
+import errno
 import gc
 import json
 import os
+import sys
 import warnings
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import reduce
 from itertools import chain
 from pathlib import Path
@@ -17,6 +19,7 @@ import click
 from aiida_mctheat import __version__
 from aiida_mctheat.core import errors
 from aiida_mctheat.core.errors import SettingsError, warn
+from aiida_mctheat.core.files import WriteError, write_file
 from aiida_mctheat.core.runtime.machine import is_compatible
 from aiida_mctheat.core.settings import SYMMETRY_TOLERANCE, Settings
 from aiida_mctheat.tools import meter, mpi
@@ -25,6 +28,7 @@ issued: list[str] = []
 """The warnings so far."""
 HELP = {"help_option_names": ["-h", "--help"]}
 REPEATED = "mctheat.repeated"
+CANNOT_WRITE = errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS
 
 
 class Command(click.Command):
@@ -239,10 +243,26 @@ def reporting(speaks: bool = True) -> Iterator[None]:
             except MemoryError:
                 remedy = "use a coarser mesh, fewer samples or shorter cutoffs"
                 raise errors.TooLargeError(f"the memory ran out: {remedy}") from None
+            except OSError as error:
+                if error.errno not in CANNOT_WRITE:
+                    raise
+                raise WriteError(error.filename or "a working file", str(error.strerror)) from None
         except errors.MctheatError as error:
             if error_file := given("--error-file"):
-                error_file.write_text(json.dumps({"cause": error.cause, "message": str(error)}))
+                with suppress(WriteError):  # the first failure is the one to tell
+                    write_file(error_file, json.dumps({"cause": error.cause, "message": str(error)}))
             raise click.ClickException(str(error)) from None
+
+
+def show(text: str) -> None:
+    """Print to standard output, which may be a file on a full disk."""
+    try:
+        click.echo(text)
+    except OSError as error:
+        if error.errno not in CANNOT_WRITE:
+            raise
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python would try again at exit
+        raise WriteError("standard output", str(error.strerror)) from None
 
 
 def emit(result: dict[str, Any], table: str) -> None:
@@ -251,11 +271,9 @@ def emit(result: dict[str, Any], table: str) -> None:
     alone = str(json_file) == "-"
     try:
         if json_file and not alone:
-            json_file.write_text(json.dumps(result) + "\n")
-    except OSError as error:
-        raise errors.FormatError(f"{json_file} cannot be written: {error.strerror}") from None
+            write_file(json_file, json.dumps(result) + "\n")
     finally:
         meter.clear()
-        click.echo(table, err=alone)
-    if alone:
-        click.echo(json.dumps(result))
+        if alone:
+            click.echo(table, err=True)
+        show(json.dumps(result) if alone else table)

@@ -21,17 +21,19 @@ format_option = click.option(
 
 def export(constants: Any, format_: str, output: Path) -> None:
     """Write force constants, over nothing that exists."""
-    from aiida_mctheat.core.errors import SettingsError
-    from aiida_mctheat.formats.detect import export_force_constants
+    from aiida_mctheat.core.errors import SettingsError, warn
+    from aiida_mctheat.formats.folders import export_force_constants
     from aiida_mctheat.formats.hdf5 import write_force_constants
 
     if output.is_file():
         raise SettingsError(f"{output} exists")
     if format_ == "hdf5":
+        for text in constants.warnings:
+            warn(text)
         write_force_constants(output, constants)
     else:
         export_force_constants(output, constants, format_)
-    click.echo(f"The force constants of {constants.crystal.formula} are in {output}")
+    common.show(f"The force constants of {constants.crystal.chemical_formula} are in {output}")
 
 
 @click.command(cls=common.Command)

@@ -10,6 +10,7 @@ from aiida.cmdline.utils.decorators import with_dbenv
 
 from aiida_mctheat.cli import common, convert
 from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core.files import writing
 
 
 def _datum(name: str) -> Any:
@@ -21,7 +22,7 @@ def _store(node: Any, source: Path, group: Any) -> None:
     node.store()
     if group:
         group.add_nodes(node)
-    click.echo(f"Stored {type(node).__name__}<{node.pk}> {node.uuid}")
+    common.show(f"Stored {type(node).__name__}<{node.pk}> {node.uuid}")
 
 
 @click.group("mctheat.force_constants")
@@ -56,8 +57,8 @@ def export_constants(datum: Any, format_: str, output: Path) -> None:
 def _copy(datum: Any, output: Path) -> None:
     if output.exists() or not output.parent.is_dir():
         raise SettingsError(f"{output} exists, or its folder does not")
-    with datum.as_path() as path:
-        shutil.copyfile(path, output)
+    with datum.as_path() as path, writing(output) as made:
+        shutil.copyfile(path, made)
 
 
 @click.group("mctheat.samples")

@@ -11,6 +11,8 @@ from aiida_mctheat.core.errors import MctheatError, SettingsError
 from aiida_mctheat.core.settings import FitSettings
 from aiida_mctheat.tools import meter, mpi
 
+METHOD = "Default: joint for small displacements, else the paper's successive. Orthogonal is nearer to dynamics."
+
 
 @click.command(cls=common.Command, settings=FitSettings)
 @click.argument("source", type=Path)
@@ -19,7 +21,7 @@ from aiida_mctheat.tools import meter, mpi
 @common.trajectory_options
 @click.option("--born", type=Path, metavar="FILE", help="Born charges and ε∞. Default: any in the source.")
 @click.option("--no-born", is_flag=True, help="Ignore those in the source.")
-@click.option("--method", type=click.Choice(["successive", "orthogonal", "joint"]), help="Default: by the source.")
+@click.option("--method", type=click.Choice(["successive", "orthogonal", "joint"]), help=METHOD)
 @click.option("--solver", type=click.Choice(["auto", "dense", "iterative"]), help="The last is for many unknowns.")
 @click.option("--blocks", type=int, help="Also fit without each of so many blocks of frames, for the error of κ.")
 @click.option("--rotational-invariance/--no-rotational-invariance", default=None, help="With Huang's conditions.")

@@ -65,13 +65,12 @@ def kappa(
     with common.quick_imports():
         from aiida_mctheat.core.arrays import silent, stage
         from aiida_mctheat.core.conductivity import each_conductivity
-        from aiida_mctheat.core.ifc.quality import diagnose_fit
         from aiida_mctheat.core.runtime.checkpoint import kept_to_the_end
         from aiida_mctheat.core.runtime.forecast import forecast_conductivity
         from aiida_mctheat.core.scattering.kernels.jit import announcing
         from aiida_mctheat.formats.detect import read_force_constants
-        from aiida_mctheat.formats.hdf5 import is_ours, read_summary, write_conductivity
-        from aiida_mctheat.report.origin import fit_origin, ranges_of
+        from aiida_mctheat.formats.hdf5 import write_conductivity
+        from aiida_mctheat.report.origin import ranges_of
         from aiida_mctheat.report.tables import forecast_text
 
     resources = {name: options.pop(name) for name in ("threads", "max_memory", "communicator")}
@@ -93,8 +92,8 @@ def kappa(
         with stage(progress, "reading the force constants"):
             constants = read_force_constants(source, progress=progress)
         reading = time.perf_counter() - started
-        if fitted := read_summary(source) if is_ours(source) else {}:
-            diagnose_fit(fitted)
+        for text in constants.warnings:  # a dry run also tells them
+            warn(text)
         if dry_run:
             with stage(progress, "timing a few q-points"):
                 expected = asdict(forecast_conductivity(constants, runs[0], **resources, temperatures=len(runs)))
@@ -121,7 +120,9 @@ def kappa(
                 else:
                     results[temperature] = {**result.summary(), "warnings": list(common.issued), **result.by_mode()}
                     if (target := targets[temperature]) and speaks:
-                        write_conductivity(target, result, common.issued, fit_origin(fitted) or ranges_of(constants))
+                        write_conductivity(
+                            target, result, common.issued, None if result.origin else ranges_of(constants)
+                        )
                 del common.issued[shared:]
         if failures:
             raise NoSolutionError("; ".join(failures))

@@ -9,6 +9,7 @@ import click
 
 from aiida_mctheat.cli import common
 from aiida_mctheat.core.errors import FormatError, SettingsError, warn
+from aiida_mctheat.core.files import write_file, write_files
 from aiida_mctheat.tools import stopping
 
 SOURCES = (
@@ -47,7 +48,7 @@ def _of_nodes(sources: list[str], profile: str | None, store: bool, measured: li
     nodes = [profiles.find_node(identifier) for identifier in identifiers]
     if store:
         with stopping.deferred():
-            click.echo(f"The report is stored as node {store_report(nodes, measured)['report'].pk}")
+            common.show(f"The report is stored as node {store_report(nodes, measured)['report'].pk}")
     return to_study(**gather(nodes))
 
 
@@ -60,22 +61,16 @@ def _study(sources: tuple[str, ...], profile: str | None, *targets: Path | None,
         raise SettingsError("HDF5 files can be reported neither together with nodes, nor with --store")
     if files and profile:
         warn("--profile has no effect on a report of HDF5 files")
-    return _of_files(files) if files else _of_nodes(list(sources), profile, store, storing.get("measured", []))
-
-
-def _write(texts: dict[Path, str]) -> None:
-    try:
-        for path, text in texts.items():
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_text(text, encoding="utf-8")
-    except OSError as error:
-        raise FormatError(f"{error.filename} cannot be written: {error.strerror}") from None
+    study = _of_files(files) if files else _of_nodes(list(sources), profile, store, storing.get("measured", []))
+    for text in [*study.failures, *study.warnings()]:
+        warn(text)
+    return study
 
 
 def _write_tables(study: Any, folder: Path) -> None:
     from aiida_mctheat.report.export import csv_tables
 
-    _write({folder / name: text for name, text in csv_tables(study).items()})
+    write_files(folder, csv_tables(study))
 
 
 @click.command(cls=common.Command, help=f"Write one HTML page of some results.\n\n{SOURCES}")
@@ -98,10 +93,10 @@ def report(
     measured = [row for path in options["measured"] for row in read_measurements(path)]
     study = _study(sources, profile, output, store=options["store"], measured=measured)
     study = replace(study, title=title or study.title, measured=measured)
-    _write({output: html_report(study)})
+    write_file(output, html_report(study))
     if folder:
         _write_tables(study, folder)
-    click.echo(f"The report is in {output}" + (f", and its tables in {folder}" if folder else ""))
+    common.show(f"The report is in {output}" + (f", and its tables in {folder}" if folder else ""))
 
 
 @click.command(cls=common.Command, help=f"Write the tables of some results, or their modes for phono3py.\n\n{SOURCES}")
@@ -111,17 +106,17 @@ def report(
 @common.profile_option
 def export(sources: tuple[str, ...], format_: str, output: Path, profile: str | None) -> None:
     """Write the tables of some results, or their modes for phono3py."""
-    from aiida_mctheat.formats.detect import export_modes
+    from aiida_mctheat.formats.folders import export_modes
 
     study = _study(sources, profile)
     if format_ == "csv":
         _write_tables(study, output)
-        return click.echo(f"The tables are in {output}")
+        return common.show(f"The tables are in {output}")
     if not study.results:
         raise SettingsError("these sources hold no κ of phonons, and so no modes")
     for result, name in zip(study.results, study.names(), strict=True):
         export_modes(folder := output / name if study.results[1:] else output, result)
-        click.echo(f"The modes at {result.settings.temperature:g} K are in {folder}")
+        common.show(f"The modes at {result.settings.temperature:g} K are in {folder}")
     return None
 
 
@@ -146,9 +141,10 @@ def size(sources: tuple[str, ...], table: Path | None, profile: str | None, **sh
     if not study.results:
         raise SettingsError("these sources hold no κ of phonons, from which that of a film or a wire follows")
     rows = [
-        {**about, **row}
+        {**about, **row, "warnings": list(result.warnings)}
         for result, about in zip(study.results, study.conditions(), strict=True)
         for row in size_rows(result, **shapes)
     ]
-    _write({table: csv_text(rows)} if table else {})
+    if table:
+        write_file(table, csv_text(rows))
     common.emit({"results": rows, "warnings": common.issued}, size_table(rows))

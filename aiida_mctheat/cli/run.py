@@ -1,5 +1,7 @@
 """`mctheat run` and `mctheat train`."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +10,7 @@ import click
 from aiida_mctheat.cli import common
 from aiida_mctheat.cli.options import FORCES, GENERAL, LOCAL, THEORY, TRAINING, workflow
 from aiida_mctheat.core.errors import MctheatError, SettingsError
+from aiida_mctheat.core.files import filling, write_file
 from aiida_mctheat.tools import stopping
 
 export_option = click.option("--export", type=Path, metavar="FOLDER", help="Write the potential, labels and plots.")
@@ -33,15 +36,22 @@ def run(
     if dry_run:
         return _forecast(request.forecast(structure, whole=True, born=born))
     node, profile = request.launch(structure, whole=True, born=born)
-    result, lines = _training(node.outputs.training, request) if "training" in node.outputs else ({}, [])
+    result, lines = _training(node.outputs.training) if "training" in node.outputs else ({}, [])
     for chain in sorted(node.called, key=lambda child: child.pk) if request.pressures else ():
         if "training" in chain.outputs:  # each pressure has a potential of its own
-            own, table = _training(chain.outputs.training, request)
+            own, table = _training(chain.outputs.training)
             pressure = chain.inputs.training.explore.parameters["pressure"]
             result.setdefault("trainings", []).append({**own["training"], "applied_pressure": pressure})
             lines += [f"The potential for {pressure:g} GPa", *table]
-    temperatures, more = _temperatures(node, plot, report)
-    return _finish(node, profile, {**result, **temperatures}, lines + more)
+    temperatures, more = _temperatures(node, has_trained=bool(result))
+    with _finishing(node, profile, {**result, **temperatures}, lines + more) as told:
+        if request.export and "training" in result:
+            told += _export(node.outputs.training, request.export)
+        if plot and temperatures["results"]:
+            told += _plot(node, temperatures["results"], plot)
+        if report and temperatures["results"]:
+            told += _report(node, report)
+    return None
 
 
 @click.command(cls=common.Command)
@@ -55,7 +65,10 @@ def train(structure: Path, dry_run: bool, **options: Any) -> None:
     if dry_run:
         return _forecast(request.forecast(structure, whole=False))
     node, profile = request.launch(structure, whole=False)
-    return _finish(node, profile, *(_training(node.outputs, request) if node.is_finished_ok else ({}, [])))
+    with _finishing(node, profile, *(_training(node.outputs) if node.is_finished_ok else ({}, []))) as told:
+        if request.export and node.is_finished_ok:
+            told += _export(node.outputs, request.export)
+    return None
 
 
 def _forecast(summary: dict[str, Any]) -> None:
@@ -64,23 +77,41 @@ def _forecast(summary: dict[str, Any]) -> None:
     common.emit(summary, steps_table(summary))
 
 
-def _training(outputs: Any, request: Any) -> tuple[dict[str, Any], list[str]]:
+def _training(outputs: Any) -> tuple[dict[str, Any], list[str]]:
     from aiida_mctheat.report.tables import potential_table
 
     results = outputs.results.get_dict()
     for warning in results["warnings"]:
         click.echo(f"Warning: training, {warning}", err=True)
-    lines = [potential_table(results), ""]
-    if folder := request.export:
-        outputs.potential.to_folder(folder)
-        (folder / "training").mkdir()
+    return {"training": {**results, "potential": outputs.potential.uuid}}, [potential_table(results), ""]
+
+
+def _export(outputs: Any, folder: Path) -> list[str]:
+    with filling(folder) as made:
+        outputs.potential.to_folder(made)
+        (made / "training").mkdir()
         for node in (outputs.labels, outputs.parity_plot):
-            node.base.repository.copy_tree((folder / "training").resolve())
-        lines += [f"The potential is in {folder}, and its labels and parity plots in {folder / 'training'}", ""]
-    return {"training": {**results, "potential": outputs.potential.uuid}}, lines
+            node.base.repository.copy_tree(made / "training")
+    return [f"The potential is in {folder}, and its labels and parity plots in {folder / 'training'}", ""]
 
 
-def _temperatures(node: Any, plot: Path | None, report: Path | None) -> tuple[dict[str, Any], list[str]]:
+def _plot(node: Any, results: list[dict[str, Any]], path: Path) -> list[str]:
+    from aiida_mctheat.report.plots import save_kappa_plot
+    from aiida_mctheat.report.series import formula_text
+
+    save_kappa_plot(results, path, formula_text(results[0]) if node.label == results[0]["formula"] else node.label)
+    return [f"The plot of κ(T) is in {path}", ""]
+
+
+def _report(node: Any, path: Path) -> list[str]:
+    from aiida_mctheat.workflows.report import store_report
+
+    with stopping.deferred():
+        write_file(path, store_report([node])["report"].get_content("rb"))
+    return [f"The report is in {path}", ""]
+
+
+def _temperatures(node: Any, has_trained: bool) -> tuple[dict[str, Any], list[str]]:
     from aiida_mctheat.report.series import FEWEST_FOR_A_LAW, state_text
     from aiida_mctheat.report.tables import temperatures_table
     from aiida_mctheat.workflows.failures import why_failed
@@ -90,7 +121,8 @@ def _temperatures(node: Any, plot: Path | None, report: Path | None) -> tuple[di
     results = node.outputs.results.get_list() if "results" in node.outputs else []
     for result in results:
         for warning in result["warnings"]:
-            click.echo(f"Warning: {state_text(result)}, {warning}", err=True)
+            if not (has_trained and warning.startswith("training: ")):  # those have been told
+                click.echo(f"Warning: {state_text(result)}, {warning}", err=True)
     failures = [
         {**conditions_of(child), "exit_status": child.exit_status, "message": why_failed(child)}
         for child in sorted(node.called_descendants, key=lambda child: child.pk)
@@ -100,21 +132,12 @@ def _temperatures(node: Any, plot: Path | None, report: Path | None) -> tuple[di
     law = node.outputs.power_law.get_dict() if "power_law" in node.outputs else None
     if law and len(results) >= FEWEST_FOR_A_LAW:
         lines += [f"Lattice κ = {law['A']:.4g} / T^{law['C']:.3f}", ""]
-    if plot and results:
-        from aiida_mctheat.report.plots import save_kappa_plot
-
-        save_kappa_plot(results, plot, node.label)
-        lines += [f"The plot of κ(T) is in {plot}", ""]
-    if report and results:
-        from aiida_mctheat.workflows.report import store_report
-
-        with stopping.deferred():
-            report.write_bytes(store_report([node])["report"].get_content("rb"))
-        lines += [f"The report is in {report}", ""]
     return {"results": results, "power_law": law, "failures": failures}, lines
 
 
-def _finish(node: Any, profile: str, result: dict[str, Any], lines: list[str]) -> None:
+@contextmanager
+def _finishing(node: Any, profile: str, result: dict[str, Any], lines: list[str]) -> Iterator[list[str]]:
+    """Print the result even if the block fails to write its files. It gets the `lines`, to add to them."""
     from aiida_mctheat.workflows.failures import why_failed
 
     hints = [
@@ -123,6 +146,9 @@ def _finish(node: Any, profile: str, result: dict[str, Any], lines: list[str]) -
         f"  verdi -p {profile} node show {node.pk}         # inputs and outputs",
         f"  verdi -p {profile} archive create --nodes {node.pk} -- kappa.aiida",
     ]
-    common.emit({"uuid": node.uuid, "profile": profile, **result}, "\n".join(lines + hints))
+    try:
+        yield lines
+    finally:
+        common.emit({"uuid": node.uuid, "profile": profile, **result}, "\n".join(lines + hints))
     if not node.is_finished_ok:
         raise MctheatError(why_failed(node))

@@ -1,7 +1,7 @@
 """From force constants to κ at one temperature or many, with all that is asked for beside it."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from aiida_mctheat.core.analysis.gruneisen import gruneisen
 from aiida_mctheat.core.analysis.relaxons import find_relaxons
 from aiida_mctheat.core.analysis.size import against_size
 from aiida_mctheat.core.arrays import Array, Progress, silent, stage
-from aiida_mctheat.core.errors import NoSolutionError, SettingsError, warn
+from aiida_mctheat.core.errors import NoSolutionError, SettingsError, collected, warn
 from aiida_mctheat.core.harmonic.fluctuations import anharmonicity
 from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.ifc import ForceConstants
@@ -25,7 +25,7 @@ from aiida_mctheat.core.transport.limit import Reached, approach_limit
 from aiida_mctheat.core.transport.result import Conductivity, Insight, relative_size
 from aiida_mctheat.core.transport.setup import Setup, warn_of_idle_settings
 from aiida_mctheat.core.transport.solution import Solution
-from aiida_mctheat.core.uncertainty.diagnostics import diagnose
+from aiida_mctheat.core.uncertainty.diagnostics import diagnose, diagnose_theory
 from aiida_mctheat.core.uncertainty.frames import FrameErrors, frames_errors
 
 
@@ -83,39 +83,45 @@ def each_conductivity(
 ) -> Iterator[tuple[float, Conductivity | NoSolutionError]]:
     """Each temperature with its conductivity, or with the reason that it has none, in the order in which they end.
 
-    The call issues the warnings that hold for all. Those of one temperature are issued just before it is yielded.
+    The call issues the warnings that hold for all, with those of the force constants. Those of one temperature are
+    issued just before it is yielded. Each conductivity keeps both.
     """
     shared = {name: value for name, value in settings.as_dict().items() if name != "temperature"}
     runs = [KappaSettings.at(temperature, shared) for temperature in dict.fromkeys(temperatures)]
     if not runs:
         raise SettingsError("no temperature is given")
-    warn_of_idle_settings(constants.crystal, settings)
     name = fingerprint("".join(run.model_dump_json() for run in runs), _arrays(constants))
     workers = Workers.available(threads, max_memory, communicator)
-    with threadpool_limits(limits=1):
+    with collected(constants.warnings) as said, threadpool_limits(limits=1):
+        warn_of_idle_settings(constants.crystal, settings)
         setup = Setup.of(constants, KappaOptions(**shared))
     states = [Statistics(run.temperature, run.classical) for run in runs]
     if setup.options.has_lines:
         from aiida_mctheat.core.self_consistent.bath import require_warmth
 
         require_warmth(setup.constants, max(states, key=lambda each: each.quantum))
-    return _each(setup, states, Tasks(workers, progress, Checkpoint(checkpoint, name, checkpoint_interval)))
+    return _each(setup, states, Tasks(workers, progress, Checkpoint(checkpoint, name, checkpoint_interval)), said)
 
 
-def _each(setup: Setup, states: list[Statistics], tasks: Tasks) -> Iterator[tuple[float, Any]]:
-    frames = dict[Statistics, FrameErrors]()
+def _each(setup: Setup, states: list[Statistics], tasks: Tasks, shared: list[str]) -> Iterator[tuple[float, Any]]:
+    frames, ends = dict[Statistics, FrameErrors](), approach_limit(setup, states, tasks)
     # The threads are ours: BLAS's own would only spin beside them.
     with threadpool_limits(limits=1):
-        for state, reached in approach_limit(setup, states, tasks):
+        for _ in states:
+            with collected() as said:  # the temperatures are solved together
+                state, reached = next(ends)
+            shared = [*shared, *said]
             if isinstance(reached, NoSolutionError):
                 yield state.temperature, reached
                 continue
             if setup.constants.deviations and not frames:
                 found = frames_errors(setup, reached.solution.matrix.system, states, tasks.progress)
                 frames = dict(zip(states, found, strict=True))
-            result = _finish(reached, frames.get(state, FrameErrors({})), tasks)
+            with collected() as own:
+                result = _finish(reached, frames.get(state, FrameErrors({})), tasks)
+                diagnose_theory(result)
             del reached  # its matrix makes room
-            yield state.temperature, result
+            yield state.temperature, replace(result, warnings=tuple(dict.fromkeys([*shared, *own])))
     tasks.checkpoint.remove()
 
 
@@ -177,5 +183,6 @@ def _result(solution: Solution, settings: KappaSettings, meshes: dict[Any, Array
         normal_widths={"3ph": nothing, "4ph": nothing, **by_kind(normal)},
         engines={name: each.engine for name, each in processes.items() if each.engine and name in PROCESSES},
         sigma_anh=anharmonicity(constants, system.mesh.symmetry, solution.matrix.statistics),
+        origin=constants.origin,
         **others,
     )

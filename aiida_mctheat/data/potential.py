@@ -8,6 +8,7 @@ from typing import Self
 from aiida import orm
 
 from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core.files import filling
 from aiida_mctheat.forces.lammps.potential import DEFINITION, DESCRIPTION_FILE, SAVED_FILES, Potential
 from aiida_mctheat.forces.lammps.potential_files import Reader
 from aiida_mctheat.forces.lammps.source import LammpsSource
@@ -75,9 +76,9 @@ class PotentialData(orm.Data):
 
     def to_folder(self, folder: Path | str) -> None:
         """Write the files into a folder, with a script `potential.lmp` for plain LAMMPS to include."""
-        Path(folder).mkdir(parents=True, exist_ok=True)
-        self.base.repository.copy_tree(Path(folder).resolve())
-        self.get_potential().save(Path(folder))
+        with filling(folder) as made:
+            self.base.repository.copy_tree(made)
+            self.get_potential().save(made)
 
     def get_potential(self) -> Potential:
         """The commands."""

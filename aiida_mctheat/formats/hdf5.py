@@ -1,12 +1,11 @@
 """Our own HDF5 files: samples, force constants and conductivities. `docs/formats.md` gives the layout."""
 
 import json
-import os
 import shutil
 import tempfile
 from collections.abc import Container, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,38 +15,39 @@ import numpy as np
 from aiida_mctheat import __version__
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Crystal, Supercell
+from aiida_mctheat.core.crystal.formulas import chemical_formula
 from aiida_mctheat.core.errors import FormatError, MctheatError
 from aiida_mctheat.core.ifc import BornCharges, Clusters, Dipoles, ForceConstants, Samples, Term, frame_slices
 from aiida_mctheat.core.ifc.constants import ThermalForces
+from aiida_mctheat.core.ifc.origin import fit_origin, frames_origin
 from aiida_mctheat.core.runtime.machine import require_memory
 from aiida_mctheat.core.settings import KappaSettings
 from aiida_mctheat.core.transport.result import TENSORS, Conductivity, Insight, Spectra
 from aiida_mctheat.formats.hdf5_units import add_units
+from aiida_mctheat.formats.hdf5_writing import new_hdf5
 from aiida_mctheat.formats.record import Format, Rank, Reader
 from aiida_mctheat.formats.text import open_binary, plain_name
 
 FORMAT_VERSION = 2
-_RESULT_FIELDS = {field.name for field in fields(Conductivity)} - {"harmonic", "settings", "error_budget", "engines"}
+_IN_SUMMARY = {"settings", "error_budget", "engines", "warnings", "origin"}
+_RESULT_FIELDS = {field.name for field in fields(Conductivity)} - {"harmonic", *_IN_SUMMARY}
 _OPTIONAL = {"spectra": Spectra, "insight": Insight}
 
 
 @contextmanager
 def _create(path: Path, kind: str, crystal: Crystal, summary: dict[str, Any]) -> Iterator[h5py.File]:
-    """Write under another name first, so that a failure leaves neither half a file nor a spoilt older one."""
-    path = Path(path)
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
-        with h5py.File(partial, "w") as file:
-            file.attrs.update(format=f"mctheat.{kind}", format_version=FORMAT_VERSION, version=__version__)
-            file.attrs["summary"] = json.dumps({"formula": crystal.formula, **summary})
-            _write_fields(file, "crystal", crystal)
-            yield file
-            add_units(file)
-        partial.replace(path)
-    except OSError as error:
-        raise FormatError(f"{path} cannot be written: {os.strerror(error.errno) if error.errno else error}") from None
-    finally:
-        partial.unlink(missing_ok=True)
+    with new_hdf5(path) as file:
+        file.attrs.update(format=f"mctheat.{kind}", format_version=FORMAT_VERSION, version=__version__)
+        file.attrs["summary"] = json.dumps({"formula": crystal.formula, **summary})
+        _write_fields(file, "crystal", crystal)
+        yield file
+        add_units(file)
+
+
+def _caveats(record: Samples | ForceConstants | Conductivity, more: Sequence[str]) -> dict[str, Any]:
+    """The part of a summary that has the record's warnings with some more, and any origin."""
+    origin = {"origin": record.origin} if record.origin else {}
+    return {"warnings": list(dict.fromkeys([*more, *record.warnings])), **origin}
 
 
 @contextmanager
@@ -133,7 +133,8 @@ def read_summary(path: Path, kind: str | None = None) -> dict[str, Any]:
     """The few numbers that describe a file, with its format version."""
     with _open(path, kind) as file:
         versions = {"format_version": int(file.attrs["format_version"]), "package_version": str(file.attrs["version"])}
-        return {**json.loads(file.attrs["summary"]), **versions}
+        summary = json.loads(file.attrs["summary"])
+        return {**summary, "chemical_formula": chemical_formula(summary["formula"]), **versions}
 
 
 def write_samples(path: Path, samples: Samples, summary: dict[str, Any] | None = None) -> None:
@@ -141,11 +142,13 @@ def write_samples(path: Path, samples: Samples, summary: dict[str, Any] | None =
     supercell = samples.supercell
     known = {"frames": samples.frames, "sites": len(supercell), "temperature": samples.temperature}
     known |= {"thermal": samples.thermal, "polar": bool(samples.born)}
+    known |= _caveats(samples, (summary or {}).get("warnings", ()))
     with _create(path, "samples", supercell.unit, {**(summary or {}), **known}) as file:
         for name in ("matrix", "atoms", "cells"):
             file[f"supercell/{name}"] = getattr(supercell, name)
         if samples.born:
             _write_fields(file, "born", samples.born)
+        _write_fields(file, "/", {"stress": samples.stress})
         shape = (samples.frames, len(supercell), 3)
         targets = [file.create_dataset(name, shape, float) for name in ("displacements", "forces")]
         done = 0
@@ -167,19 +170,22 @@ def read_samples(path: Path) -> Samples:
         summary, born = json.loads(file.attrs["summary"]), None
         if "born" in file:
             born = BornCharges(**{**_read_fields(file["born"]), "crystal": _crystal(file["born"])})
+        known = _read_fields(file, ["stress"])
 
     def chunks() -> Iterator[tuple[Array, Array]]:
         with _open(path, "samples") as file:
             for part in frame_slices(frames, len(supercell)):
                 yield file["displacements"][part], file["forces"][part]
 
-    return Samples(supercell, frames, chunks, summary["temperature"], born, summary["thermal"])
+    known |= {"warnings": tuple(summary.get("warnings", ())), "origin": frames_origin(summary)}
+    return Samples(supercell, frames, chunks, summary["temperature"], born, summary["thermal"], **known)
 
 
 def _write_constants(file: h5py.File, constants: ForceConstants) -> None:
     for order, term in constants.terms.items():
         arrays = {**vars(term.clusters), "values": term.values, "period": term.period}
         _write_fields(file, f"orders/{order}", {**arrays, "deviations": constants.deviations.get(order)})
+    _write_fields(file, "/", {"stress": constants.stress})
     if constants.keep_cell:
         file["keep_cell"] = True
     if constants.corrected_blocks:
@@ -206,12 +212,14 @@ def _read_constants(file: h5py.File) -> ForceConstants:
     dipoles = Dipoles(**_read_fields(file["dipoles"])) if "dipoles" in file else None
     corrected = int(file["corrected_blocks"][()]) if "corrected_blocks" in file else 0
     thermal = ThermalForces(**_read_fields(file["thermal_forces"])) if "thermal_forces" in file else None
-    return ForceConstants(crystal, terms, dipoles, deviations, "keep_cell" in file, corrected, thermal)
+    known = _read_fields(file, ["stress"])
+    return ForceConstants(crystal, terms, dipoles, deviations, "keep_cell" in file, corrected, thermal, **known)
 
 
 def write_force_constants(path: Path, constants: ForceConstants, summary: dict[str, Any] | None = None) -> None:
     """Write force constants, with a summary of their fit if there is one."""
     summary = {**(summary or {}), "orders": sorted(constants.terms), "polar": bool(constants.dipoles)}
+    summary |= _caveats(constants, summary.get("warnings", ()))
     with _create(path, "force_constants", constants.crystal, summary) as file:
         _write_constants(file, constants)
 
@@ -219,14 +227,17 @@ def write_force_constants(path: Path, constants: ForceConstants, summary: dict[s
 def read_force_constants(path: Path) -> ForceConstants:
     """Read force constants."""
     with _open(path, "force_constants") as file:
-        return _read_constants(file)
+        summary = json.loads(file.attrs["summary"])
+        # An older fit warned of the one-shot theory, which only κ knows to be in use.
+        warnings = tuple(text for text in summary.get("warnings", ()) if "its one-shot form" not in text)
+        return replace(_read_constants(file), warnings=warnings, origin=fit_origin(summary))
 
 
 def write_conductivity(
     path: Path, result: Conductivity, warnings: Sequence[str] = (), origin: dict[str, Any] | None = None
 ) -> None:
-    """Write a conductivity, the warnings that came with it, and what a report should say of its force constants."""
-    summary = {**result.summary(), "warnings": list(warnings), **({"origin": origin} if origin else {})}
+    """Write a conductivity with its own warnings and origin, to which `warnings` and `origin` add."""
+    summary = result.summary() | _caveats(replace(result, origin=result.origin | (origin or {})), warnings)
     with _create(path, "conductivity", result.crystal, summary) as file:
         _write_constants(file, result.harmonic)
         _write_fields(file, "/", {name: getattr(result, name) for name in {*TENSORS, *_RESULT_FIELDS}})
@@ -237,7 +248,8 @@ def read_conductivity(path: Path) -> Conductivity:
     with _open(path, "conductivity") as file:
         summary, values = json.loads(file.attrs["summary"]), _read_fields(file, _RESULT_FIELDS)
         values |= {name: kind(**values[name]) for name, kind in _OPTIONAL.items() if name in values}
-        values["engines"] = summary.get("engines", {})
+        values |= {name: summary.get(name, {}) for name in ("engines", "origin")}
+        values["warnings"] = tuple(summary.get("warnings", ()))
         return Conductivity(
             _read_constants(file), KappaSettings(**summary["settings"]), summary["error_budget"], **values
         )

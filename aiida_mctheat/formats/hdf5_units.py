@@ -9,6 +9,8 @@ UNITS = {
     "*crystal/symmetry_tolerance": "Å",
     "*crystal/positions": "lattice vectors",
     "*crystal/masses": "amu",
+    "*crystal/magnetic_moments": "μ_B",
+    "stress": "eV",
     "*/charges": "e",
     "dipoles/split": "1/Å",
     "displacements": "Å",

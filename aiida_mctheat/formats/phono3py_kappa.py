@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from aiida_mctheat import __version__
@@ -12,9 +11,11 @@ from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal.mesh import keeps_mesh, shortest_images
 from aiida_mctheat.core.crystal.symmetry import find_symmetry
 from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core.files import write_file
 from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.transport.result import Conductivity
 from aiida_mctheat.core.units import BOLTZMANN, EV, KAPPA_TO_SI
+from aiida_mctheat.formats.hdf5_writing import new_hdf5
 from aiida_mctheat.formats.phonopy_yaml import cell_yaml
 
 K_B = BOLTZMANN / EV
@@ -84,7 +85,7 @@ def write_kappa(folder: Path, result: Conductivity) -> None:
     import yaml
 
     datasets = _datasets(result)
-    with h5py.File(folder / f"kappa-m{''.join(map(str, datasets['mesh']))}.hdf5", "w") as file:
+    with new_hdf5(folder / f"kappa-m{''.join(map(str, datasets['mesh']))}.hdf5") as file:
         file["version"] = np.bytes_(f"aiida-mctheat {__version__}")
         for name, values in datasets.items():
             dataset = file.create_dataset(name, data=values, compression="gzip" if np.size(values) > 1000 else None)
@@ -93,4 +94,4 @@ def write_kappa(folder: Path, result: Conductivity) -> None:
     cell, identity = cell_yaml(result.crystal), np.eye(3, dtype=int).tolist()
     content = {"phono3py": {"calculator": "vasp"}, "primitive_matrix": identity, "supercell_matrix": identity}
     content |= {name: dict(cell) for name in ("primitive_cell", "unit_cell", "supercell")}
-    (folder / "phono3py.yaml").write_text(yaml.safe_dump(content, default_flow_style=None, sort_keys=False))
+    write_file(folder / "phono3py.yaml", yaml.safe_dump(content, default_flow_style=None, sort_keys=False))

@@ -11,22 +11,24 @@ from aiida_mctheat.core.analysis.curves import accumulated_kappa, spectral_kappa
 from aiida_mctheat.core.harmonic.bands import BandPath, dispersion
 from aiida_mctheat.core.spectra.path import path_spectrum
 from aiida_mctheat.core.transport.result import Conductivity, unmeasured
-from aiida_mctheat.report.series import formula_text, pressure_of
+from aiida_mctheat.report.series import formula_text, known_error, pressure_of
 from aiida_mctheat.report.study import Study, mean_of
-from aiida_mctheat.report.tables import ANHARMONIC, COMPONENTS, DETAILS, NON_MARKOVIAN, PARTS
+from aiida_mctheat.report.tables import ANHARMONIC, COMPONENTS, DETAILS, NON_MARKOVIAN, PARTS, quoted_deviation
 
 Rows = Iterable[Mapping[str, Any]]
 RELAXON_UNITS = {"lifetime": "_ps", "velocity": "_A_per_ps", "mean_free_path": "_A", "frequency": "_THz"}
 
 
 def _cell(value: Any) -> Any:
+    if isinstance(value, list):
+        value = " | ".join(value)
     if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")):
         return f"'{value}"  # a spreadsheet would take it for a formula
     return f"{value:.8g}" if isinstance(value, float | np.floating) else value
 
 
 def csv_text(rows: Rows) -> str:
-    """A table whose columns are the keys of all the rows."""
+    """A table whose columns are the keys of all the rows. A list of texts goes into one cell."""
     rows, stream = list(rows), io.StringIO()
     writer = csv.DictWriter(stream, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n")
     writer.writeheader()
@@ -41,13 +43,13 @@ def kappa_row(summary: dict[str, Any]) -> dict[str, Any]:
         "kappa_mean": summary["kappa_mean"],
         **{f"kappa_{name}": summary["kappa"][a][b] for name, (a, b) in COMPONENTS.items()},
         **{key: mean_of(summary, key) for key in (*PARTS, *ANHARMONIC, *DETAILS, *NON_MARKOVIAN) if key in summary},
-        "total_error": summary["total_error"],
+        "total_error": known_error(summary),
         "unmeasured": " ".join(unmeasured(summary["error_budget"])),
         **{f"error_{name}": error for name, error in sorted(summary["error_budget"].items())},
         "volume_A3": abs(np.linalg.det(summary["cell"])),
         "sigma_anh": summary.get("sigma_anh"),
         "unexplained": summary.get("unexplained"),
-        **{f"expected_deviation_{end}": (summary.get("expected_deviation") or {}).get(end) for end in ("low", "high")},
+        **{f"expected_deviation_{end}": quoted_deviation(summary).get(end) for end in ("low", "high")},
         "pressure_GPa": pressure_of(summary),
     }
 
@@ -90,7 +92,10 @@ def csv_tables(study: Study) -> dict[str, str]:
     """The text of each table, by the name of its file."""
     conditions = study.conditions()
     tables: dict[str, list[Any]] = {
-        "kappa": [kappa_row(row) | about for row, about in zip(study.summaries, conditions, strict=True)]
+        "kappa": [
+            kappa_row(row) | about | {"warnings": row["warnings"]}
+            for row, about in zip(study.summaries, conditions, strict=True)
+        ]
     }
     for result, about in zip(study.results, conditions, strict=True):
         others = {key: value for key, value in about.items() if key != "temperature_K"}
@@ -106,6 +111,6 @@ def csv_tables(study: Study) -> dict[str, str]:
         for length, kappa, error in (*boxes, (np.inf, run["kappa"], run["kappa_error"])):
             row = {"method": run["method"], "temperature_K": run["temperature"], "length_A": length}
             tables.setdefault("dynamics", []).append(
-                {**row, "kappa": kappa, "error": error, "crystal": formula_text(run)}
+                {**row, "kappa": kappa, "error": error, "crystal": formula_text(run), "warnings": run["warnings"]}
             )
     return {f"{name}.csv": csv_text(rows) for name, rows in tables.items() if rows}

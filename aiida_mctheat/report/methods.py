@@ -1,17 +1,27 @@
 """What was computed, for the results of one case: as a table of facts, and as a paragraph for a paper."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 from ase.geometry import cell_to_cellpar
 
 from aiida_mctheat.core.crystal.symmetry import conventional_matrix
+from aiida_mctheat.core.ifc.origin import Origin
 from aiida_mctheat.core.transport.composition import is_alloy
 from aiida_mctheat.core.transport.result import Conductivity, unmeasured
 from aiida_mctheat.report import origin as words
 from aiida_mctheat.report.citations import Citations
-from aiida_mctheat.report.origin import Origin, listed
-from aiida_mctheat.report.series import PROCESSES, formula_text, holds_constants, pressure_of, processes_of, state_text
+from aiida_mctheat.report.origin import listed
+from aiida_mctheat.report.series import (
+    PROCESSES,
+    formula_text,
+    holds_constants,
+    known_error,
+    pressure_of,
+    processes_of,
+    state_text,
+)
 from aiida_mctheat.report.study import Study
 from aiida_mctheat.report.tables import LEFT_OUT, SOURCES, masses_text
 
@@ -186,12 +196,18 @@ def _errors(study: Study, cite: Citations) -> Iterator[str]:
     budgets = [summary["error_budget"] for summary in study.summaries]
     covered = [text for name, text in SOURCES.items() if all(budget.get(name) is not None for budget in budgets)]
     left = [LEFT_OUT[name] for budget in budgets for name in unmeasured(budget)]
-    yield (
-        f"The stated errors are one standard error due to {listed(covered)}. They leave out "
-        f"{listed([*left, 'the errors of the forces', 'those of the theory'])}."
-    )
+    left += ["the errors of the forces", "those of the theory"]
+    if any(map(known_error, study.summaries)):
+        yield f"The stated errors are one standard error due to {listed(covered)}. They leave out {listed(left)}."
+    else:
+        yield f"No error is stated. What is unmeasured is {listed(left)}."
     if sigmas := [summary["sigma_anh"] for summary in study.summaries if summary.get("sigma_anh")]:
         yield f"The anharmonicity measure{cite('sigma')} was {_span(sigmas, '.2f')}."
+
+
+def _caveats(study: Study) -> Iterator[str]:
+    if texts := [f"({number}) {text}." for number, text in enumerate(replace(study, dynamics=[]).warnings(), start=1)]:
+        yield from ["The program gave these warnings.", *texts]
 
 
 def paragraph(study: Study, cite: Citations) -> str:
@@ -202,4 +218,5 @@ def paragraph(study: Study, cite: Citations) -> str:
         f"by mode-coupling theory{cite('castellano')} with aiida-mctheat{cite('mctheat')}"
     )
     opening += f", in an AiiDA workflow{cite('aiida')}." if "UUIDs" in study.methods else "."
-    return " ".join([opening, *_constants(study, cite), *_conductivity(study, cite), *_errors(study, cite)])
+    sentences = *_constants(study, cite), *_conductivity(study, cite), *_errors(study, cite), *_caveats(study)
+    return " ".join([opening, *sentences])

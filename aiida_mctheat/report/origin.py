@@ -1,13 +1,4 @@
-"""How the force constants of a conductivity came about. An origin is a dictionary of JSON values, with what is known.
-
-forces, trained_on: the settings of the source of forces, and of the reference of a trained potential.
-family, files: POD or MTP for a trained potential; and a hash of the files of any source that we have not trained.
-source: the number of the node, among those of a report, that it came with.
-sampler, frames, sites, supercell: the sampling, with some of its settings, such as `timestep` and `beads`.
-cell, pressure: `relaxed` to so many GPa, or `fixed`.
-method, cutoffs, whole_supercell, temperature, thermal, correction: the fit.
-ranges: of constants from elsewhere, the longest distance in Å within a cluster of each order.
-"""
+"""The origin of some force constants in words. `core.ifc.origin` lists its keys."""
 
 import itertools
 import math
@@ -17,21 +8,9 @@ from typing import Any
 import numpy as np
 
 from aiida_mctheat.core.ifc import ForceConstants
+from aiida_mctheat.core.ifc.origin import Origin
 
-Origin = Mapping[str, Any]
 SAMPLERS = {"md": "molecular dynamics", "stochastic": "Gaussian sampling", "displacements": "small displacements"}
-
-
-def fit_origin(fit: Mapping[str, Any]) -> dict[str, Any]:
-    """What the summary of a fit tells."""
-    settings = fit.get("settings", {})
-    found = {key: settings.get(key) for key in ("method", "cutoffs", "whole_supercell")}
-    found |= {key: fit.get(key) for key in ("frames", "temperature", "sites", "supercell", "sampler")}
-    found["forces"] = fit.get("model") and {"method": "model", "model": fit["model"]}
-    found["correction"] = (fit.get("correction") or {}).get("frames")
-    return {key: value for key, value in found.items() if value} | (
-        {"thermal": fit["thermal"]} if "thermal" in fit else {}
-    )
 
 
 def ranges_of(constants: ForceConstants) -> dict[str, Any]:
@@ -78,7 +57,8 @@ def sampler_text(origin: Origin) -> str | None:
     """How the frames were made, if that is known."""
     match origin.get("sampler"):
         case "md":
-            name = f"path-integral dynamics of {origin['beads']} beads" if origin.get("beads", 1) > 1 else ""
+            beads = f" of {origin['beads']} beads" if origin.get("beads", 1) > 1 else ""
+            name = f"path-integral dynamics{beads}" if beads or origin.get("path_integrals") else ""
             steps = f", with a time step of {origin['timestep']:g} fs" if "timestep" in origin else ""
             apart = f" and {origin['interval']:g} ps between frames" if "interval" in origin else ""
             return f"{name or 'classical molecular dynamics'}{steps}{apart}"

@@ -13,12 +13,21 @@ from aiida_mctheat.core.transport.result import Conductivity
 from aiida_mctheat.report import captioned, methods, plots
 from aiida_mctheat.report.citations import Citations
 from aiida_mctheat.report.markup import document, element, figures, folded, items, note, table
-from aiida_mctheat.report.series import composition_of, curves, formula_text, measurements_of, pressure_of, state_text
+from aiida_mctheat.report.series import (
+    METHODS,
+    composition_of,
+    curves,
+    formula_text,
+    known_error,
+    measurements_of,
+    pressure_of,
+    state_text,
+)
 from aiida_mctheat.report.study import Study, mean_of
 from aiida_mctheat.report.tables import (
     LATTICE_ONLY,
-    METHODS,
     SOURCES,
+    UNKNOWN,
     deviations_text,
     error_name,
     left_out_text,
@@ -53,9 +62,13 @@ def _usual(study: Study) -> int:
     return distances.index(min(distances))
 
 
+def _percent(error: float | None) -> str:
+    return UNKNOWN if error is None else f"{error:.1%}"
+
+
 def _computed(name: str, study: Study) -> Markup:
     rows, usual = study.summaries, study.summaries[_usual(study)]
-    error = usual["total_error"] * usual["kappa_mean"]
+    error = (known_error(usual) or 0) * usual["kappa_mean"]
     digits = int(np.clip(1 - np.floor(np.log10(error or usual["kappa_mean"] / 100 or 1)), 0, 12))
     kappa = f"{usual['kappa_mean']:.{digits}f}" + (f" ± {error:.{digits}f}" if error else "")
     lead = f"At {state_text(usual)}, the lattice κ of {name} is {kappa} W/m/K, as a mean over the axes."
@@ -69,8 +82,8 @@ def _computed(name: str, study: Study) -> Markup:
     yield _by_state(study, ["a (Å)", "b (Å)", "c (Å)", "α (°)", "β (°)", "γ (°)", "Å³ an atom"], cells)
     yield element("h4", "Error budget")
     names = list(dict.fromkeys(source for row in rows for source in row["error_budget"]))
-    errors = [[*map(row["error_budget"].get, names), row["total_error"]] for row in rows]
-    cells = [["unknown" if value is None else f"{value:.1%}" for value in row] for row in errors]
+    errors = [[*map(row["error_budget"].get, names), known_error(row)] for row in rows]
+    cells = [list(map(_percent, row)) for row in errors]
     yield _by_state(study, [*map(error_name, names), "total"], cells)
     sources = "; ".join(SOURCES.get(source, source) for source in names)
     yield note(f"These are the relative errors of κ due to {sources}. They add in squares. {left_out_text(rows)}")
@@ -78,15 +91,7 @@ def _computed(name: str, study: Study) -> Markup:
 
 
 def _warnings(study: Study) -> Markup:
-    places: dict[str, list[str]] = {}
-    cases = study.cases()
-    named = [(name * (len(cases) > 1), summary) for name, case in cases.items() for summary in case.summaries]
-    for name, summary in (*named, *((METHODS[run["method"]], run) for run in study.dynamics)):
-        for text in summary["warnings"]:
-            places.setdefault(text, []).append(f"{name} {state_text(summary)}".strip())
-    texts = [*study.failures, *(f"{'; '.join(where)}: {text}" for text, where in places.items())]
-    texts += [f"Training: {text}" for text in (study.training or {}).get("warnings", ())]
-    if texts:
+    if texts := [*study.failures, *study.warnings()]:
         yield element("h2", "Warnings") + items("ul", texts, "warnings")
 
 
@@ -96,7 +101,7 @@ def _values(name: str, study: Study) -> Markup:
     rows = [
         [
             *np.diagonal(row["kappa"]).round(10) + 0.0,
-            f"{row['total_error']:.1%}",
+            _percent(known_error(row)),
             *(mean_of(row, key) for key in keys),
             *(row.get(key) and f"{row[key]:.2f}" for key in ("sigma_anh", "unexplained")),
         ]

@@ -12,11 +12,20 @@ from matplotlib.figure import Figure
 
 from aiida_mctheat.core.analysis.curves import power_law, size_law
 from aiida_mctheat.core.analysis.grating import grating_kappa
+from aiida_mctheat.core.files import writing
 from aiida_mctheat.core.harmonic.bands import BandPath, dispersion
 from aiida_mctheat.core.transport.result import Conductivity
-from aiida_mctheat.report.series import FEWEST_FOR_A_LAW, curves, formula_text, pressure_of, state_text
+from aiida_mctheat.report.series import (
+    FEWEST_FOR_A_LAW,
+    METHODS,
+    curves,
+    formula_text,
+    known_error,
+    pressure_of,
+    state_text,
+)
 from aiida_mctheat.report.study import mean_of
-from aiida_mctheat.report.tables import METHODS, error_name, parts_of
+from aiida_mctheat.report.tables import UNKNOWN, error_name, parts_of
 
 Summaries = Sequence[dict[str, Any]]
 KAPPA = "Lattice thermal conductivity (W/m/K)"
@@ -65,6 +74,11 @@ def _colours(count: int) -> Any:
     return colormaps["plasma"](np.linspace(0.05, 0.8, count))
 
 
+def _bars(errors: Sequence[float | None]) -> np.ndarray | None:
+    """Errors as Matplotlib takes them. One that is not known gets no bar, since one of no length claims precision."""
+    return np.array([error or np.nan for error in errors]) if any(errors) else None
+
+
 def _draw_axes(axes: Axes, x: np.ndarray, rows: Summaries, name: str, line: str = "", **style: Any) -> None:
     """κ along each distinct axis, with all its known errors."""
     kappa = np.array([np.diagonal(row["kappa"]) for row in rows]).T
@@ -72,7 +86,7 @@ def _draw_axes(axes: Axes, x: np.ndarray, rows: Summaries, name: str, line: str 
         alike = [other for other in range(3) if np.allclose(kappa[axis], kappa[other], rtol=1e-4)]
         if alike[0] == axis and kappa[axis].round(10).any():
             label = " = ".join(rf"$\kappa_{{{2 * 'xyz'[other]}}}$" for other in alike)
-            errors = np.abs(kappa[axis]) * [row["total_error"] for row in rows]
+            errors = _bars([(error := known_error(row)) and error * abs(row["kappa"][axis][axis]) for row in rows])
             label = _joined(_plain(name), "" if name and len(alike) == 3 else label)
             axes.errorbar(x, kappa[axis], errors, fmt="os^"[axis] + line, capsize=3, label=label, **style)
 
@@ -93,7 +107,7 @@ def _draw_measured(axes: Axes, points: Summaries, against: str) -> None:
     for (label, values), (colour, marker) in zip(series.items(), itertools.cycle(MEASURED), strict=False):
         x, y, errors = np.transpose(values)
         style: dict[str, Any] = {"fmt": marker, "color": colour, "fillstyle": "none", "markersize": 5, "zorder": 1}
-        axes.errorbar(x, y, errors if errors.any() else None, label=_joined("measured", _plain(label)), **style)
+        axes.errorbar(x, y, _bars(errors.tolist()), label=_joined("measured", _plain(label)), **style)
 
 
 def _scaled(axes: Axes) -> Axes:
@@ -129,7 +143,9 @@ def plot_kappa(
         runs = [run for run in dynamics if (run["method"], run.get("formula")) == (method, formula)]
         at, values, errors = np.transpose([(run["temperature"], run["kappa"], run["kappa_error"] or 0) for run in runs])
         label = _joined(formula_text(runs[0]) * several, METHODS[method])
-        axes.errorbar(at, values, errors, fmt=marker, color="C3", fillstyle="none", capsize=3, label=label)
+        axes.errorbar(
+            at, values, _bars(errors.tolist()), fmt=marker, color="C3", fillstyle="none", capsize=3, label=label
+        )
     _draw_measured(axes, measured, "temperature")
     return _scaled(axes)
 
@@ -210,16 +226,19 @@ def plot_meshes(results: Sequence[Conductivity], axes: Axes | None = None, label
 
 
 def plot_errors(summaries: Summaries, axes: Axes | None = None) -> Axes:
-    """The error budget at each temperature."""
+    """The error budget at each temperature. An error that is not known gets a word in place of a bar."""
     axes = new_axes(axes)
     names = list(dict.fromkeys(name for row in summaries for name in row["error_budget"]))
     for index, (row, colour) in enumerate(zip(summaries, _colours(len(summaries)), strict=True)):
-        errors = [100 * (row["error_budget"].get(name) or 0) for name in names]
-        places = np.arange(len(names)) + 0.8 * ((index + 0.5) / len(summaries) - 0.5)
-        axes.bar(places, errors, 0.8 / len(summaries), color=colour, label=state_text(row))
+        errors = 100 * np.array([row["error_budget"].get(name) for name in names], float)
+        places, known = np.arange(len(names)) + 0.8 * ((index + 0.5) / len(summaries) - 0.5), np.isfinite(errors)
+        axes.bar(places[known], errors[known], 0.8 / len(summaries), color=colour, label=state_text(row))
+        for place in places[~known]:
+            style: dict[str, Any] = {"rotation": 90, "ha": "center", "va": "bottom", "fontsize": "small"}
+            axes.text(place, 0.02, UNKNOWN, color=colour, transform=axes.get_xaxis_transform(), **style)
     axes.set_xticks(range(len(names)), [error_name(name).replace(" of ", "\nof ") for name in names])
     axes.margins(y=0.3)
-    return labelled(axes, ylabel="Error of κ (%)", xlim=(-0.6, max(len(names), 3) - 0.4))
+    return labelled(axes, ylabel="Error of κ (%)", ylim=(0, None), xlim=(-0.6, max(len(names), 3) - 0.4))
 
 
 def plot_aemd(run: dict[str, Any], result: Conductivity | None = None, axes: Axes | None = None) -> Axes:
@@ -242,7 +261,8 @@ def save_kappa_plot(summaries: Summaries, path: Path, title: str) -> None:
     figure = Figure(figsize=(5, 3.6), layout="constrained")
     by_pressure = len({row["temperature"] for row in summaries}) == 1 < len(set(map(pressure_of, summaries)))
     (plot_pressure if by_pressure else plot_kappa)(summaries, axes=figure.subplots()).set_title(title, parse_math=False)
-    figure.savefig(path, dpi=150)
+    with writing(path) as made:
+        figure.savefig(made, dpi=150)
 
 
 def plot_parity(pairs: Mapping[str, np.ndarray], quantity: str, axes: Axes | None = None) -> Axes:

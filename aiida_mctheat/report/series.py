@@ -6,27 +6,20 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ase.data import atomic_numbers
-from ase.formula import Formula
-
+from aiida_mctheat.core.crystal.formulas import chemical_formula, hill_formula
 from aiida_mctheat.core.transport.composition import is_alloy
 from aiida_mctheat.report.origin import SAMPLERS, forces_text
 
 Summary = Mapping[str, Any]
+METHODS = {"aemd": "AEMD", "green_kubo": "Green–Kubo"}
 FEWEST_FOR_A_LAW = 3
 """Temperatures. Any two points lie on a power law, so it would say nothing."""
 PROCESSES = {"3ph": "three-phonon", "4ph": "four-phonon", "isotope": "isotope", "boundary": "boundary"}
 
 
 def formula_text(summary: Summary) -> str:
-    """The formula with the more metallic elements first, and any composition."""
-    # Hill's order is alphabetical, which spells rock salt ClNa.
-    late = ["B", "Si", "C", "Sb", "As", "P", "N", "H", "Te", "Se", "S", "I", "Br", "Cl", "O", "F"]
-    counts = Formula(summary.get("formula") or "").count()
-    order = sorted(
-        counts, key=lambda name: (late.index(name), 0) if name in late else (-1, _group(atomic_numbers[name]))
-    )
-    formula = "".join(f"{name}{counts[name] if counts[name] > 1 else ''}" for name in order)
+    """The formula as chemists write it, and any composition."""
+    formula = chemical_formula(summary.get("formula") or "")
     return f"{formula} ({composition})" if (composition := composition_of(summary)) else formula
 
 
@@ -35,14 +28,14 @@ def composition_of(summary: Summary) -> str | None:
     return summary.get("composition") or summary.get("settings", {}).get("composition")
 
 
-def _group(number: int) -> int:
-    """An element's place in its period, counted from the noble gas before it."""
-    return number - max(gas for gas in (0, 2, 10, 18, 36, 54, 86) if gas < number)
-
-
 def pressure_of(summary: Summary) -> float | None:
     """GPa, to which the cell was relaxed; None if it was held, or if that is not known."""
     return summary.get("applied_pressure", summary.get("origin", {}).get("pressure"))
+
+
+def known_error(summary: Summary) -> float | None:
+    """The total relative error of κ, or None if it would mislead: nothing is measured, or the mesh has no limit."""
+    return None if summary["error_budget"].get("mesh", 0) is None else summary["total_error"] or None
 
 
 def state_text(summary: Summary) -> str:
@@ -143,9 +136,9 @@ def measurements_of(summaries: Sequence[Summary], measured: Sequence[dict[str, A
     """The measured points that name no crystal, or one of these results', by its formula or its composition."""
 
     def spelling(text: str) -> str:
-        if re.fullmatch(r"([A-Z][a-z]?([1-9]\d*)?)+", text):
+        if re.fullmatch(r"(\(?[A-Z][a-z]?([1-9]\d*)?(\)\d*)?)+", text):
             with contextlib.suppress(ValueError):
-                return Formula(text).reduce()[0].format("hill")
+                return hill_formula(text)
         return unicodedata.normalize("NFKC", text)
 
     # An isotope's measurements may go under the plain formula, but not an alloy's.

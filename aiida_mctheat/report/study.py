@@ -38,16 +38,20 @@ class Study:
     @classmethod
     def of(cls, results: list[Conductivity], known: list[dict[str, Any]] | None = None, **more: Any) -> Self:
         """A study of some conductivities in any order. `known` adds to the summary of each."""
+        known = known or [{}] * len(results)
+        results = [_knowing(result, extra) for result, extra in zip(results, known, strict=True)]
         summaries = [
-            {"warnings": [], "origin": {}, "cell": result.crystal.cell.tolist(), **result.summary(), **extra}
+            {"cell": result.crystal.cell.tolist(), **result.summary(), **extra}
             | {
                 "formula": result.crystal.formula,
                 "space_group": space_group(result.crystal),
                 "polar": bool(result.harmonic.dipoles),
+                "origin": result.origin,
+                "expected_deviation": result.expected_deviation,  # an older release quoted it for every case
             }
             # The fit's own is that of another temperature, or of small displacements.
             | ({"sigma_anh": float(result.sigma_anh)} if result.sigma_anh else {})
-            for result, extra in zip(results, known or [{}] * len(results), strict=True)
+            for result, extra in zip(results, known, strict=True)
         ]
         states = [(series.pressure_of(summary) or 0, summary["temperature"]) for summary in summaries]
         order = sorted(range(len(results)), key=states.__getitem__)
@@ -79,6 +83,18 @@ class Study:
             for index, row in enumerate(self.summaries)
         ]
 
+    def warnings(self) -> list[str]:
+        """Each warning once, after the results that it belongs to unless those are all."""
+        cases, places = self.cases(), dict[str, list[str]]()
+        named = [(name * (len(cases) > 1), row) for name, case in cases.items() for row in case.summaries]
+        named += [(series.METHODS[run["method"]], run) for run in self.dynamics]
+        for name, row in named:
+            for text in row["warnings"]:
+                places.setdefault(text, []).append(f"{name} {series.state_text(row)}".strip())
+        for text in (self.training or {}).get("warnings", ()):
+            places.setdefault(f"training: {text}", [])
+        return [f"{'; '.join(at)}: {text}" if 0 < len(at) < len(named) else text for text, at in places.items()]
+
     def names(self) -> list[str]:
         """For each result, a distinct name for a folder."""
         texts = (
@@ -86,6 +102,12 @@ class Study:
             for about, row in zip(self.conditions(), self.summaries, strict=True)
         )
         return [re.sub(r"[^\w.+-]+", "_", text) for text in texts]
+
+
+def _knowing(result: Conductivity, summary: dict[str, Any]) -> Conductivity:
+    """With the warnings and the origin of a workflow's summary, which knows of more steps."""
+    warnings = tuple(summary.get("warnings", result.warnings))
+    return replace(result, warnings=warnings, origin=result.origin | summary.get("origin", {}))
 
 
 def mean_of(summary: dict[str, Any], key: str) -> float | None:

@@ -8,7 +8,7 @@ from tabulate import tabulate
 
 from aiida_mctheat.core.transport.result import unmeasured
 from aiida_mctheat.report.origin import listed
-from aiida_mctheat.report.series import pressure_of, state_text
+from aiida_mctheat.report.series import known_error, pressure_of, state_text
 from aiida_mctheat.report.study import mean_of
 
 COMPONENTS = {"xx": (0, 0), "yy": (1, 1), "zz": (2, 2), "yz": (1, 2), "xz": (0, 2), "xy": (0, 1)}
@@ -31,8 +31,8 @@ SOURCES = {
 }
 LEFT_OUT = {**SOURCES, "md": "the noise of the fit", "cutoffs": "the cutoffs", "supercell": "the size of the supercell"}
 LATTICE_ONLY = "This is the conductivity of the lattice. In a metal, the electrons carry further heat."
-DEVIATION_SCOPE = "That is with four phonons and an orthogonal fit to frames of dynamics, and is not in the ±."
-METHODS = {"aemd": "AEMD", "green_kubo": "Green–Kubo"}
+DEVIATION_SCOPE = "The theory's deviation is not in the ±."
+UNKNOWN = "unknown"
 CURRENTS = {"harmonic": "harmonic", "remainder": "remainder", "cross": "cross term"}
 NON_MARKOVIAN = {
     "kappa_sma_nonmarkovian": "non-Markovian single-mode",
@@ -46,27 +46,43 @@ def parts_of(summaries: Sequence[Mapping[str, Any]]) -> dict[str, str]:
     return PARTS | {key: label for key, label in ANHARMONIC.items() if all(key in each for each in summaries)}
 
 
+def quoted_deviation(summary: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The `expected_deviation` if it was measured for this case, which an older release did not check; else empty."""
+    known = summary.get("expected_deviation") or {}
+    return known if known.get("unmeasured") == [] else {}
+
+
 def _span(summary: Mapping[str, Any]) -> str:
-    known = summary.get("expected_deviation")
-    return f"{known['low']:+.0%} to {known['high']:+.0%}" if known else ""
+    known = quoted_deviation(summary)
+    return f"{known['low']:+.0%} to {known['high']:+.0%}" if known else "unmeasured"
 
 
 def deviation_text(summary: Mapping[str, Any]) -> str:
-    """How far the theory has been from molecular dynamics at the σ_anh of a conductivity; empty if that is unknown."""
+    """How far the theory has been from molecular dynamics in a case like this, or why that is not known."""
     if not (known := summary.get("expected_deviation")):
         return ""
-    (first, last), span = known["tested"], _span(summary)
+    start = f"σ_anh is {known['sigma_anh']:.2f}."
+    if not quoted_deviation(summary):
+        cases = listed(known.get("unmeasured", ["this case"]))
+        return f"{start} How far this theory is from molecular dynamics is unmeasured for {cases}."
+    first, last = known["tested"]
     beyond = "" if known["covered"] else ", and none is as anharmonic as this one"
     return (
-        f"σ_anh is {known['sigma_anh']:.2f}. In crystals of σ_anh {first:.2f} to {last:.2f}, this theory has differed "
-        f"from molecular dynamics by {span}{beyond}."
+        f"{start} In crystals of σ_anh {first:.2f} to {last:.2f}, this theory has differed from molecular dynamics "
+        f"by {_span(summary)}{beyond}."
     )
 
 
 def deviations_text(summaries: Sequence[Mapping[str, Any]]) -> str:
-    """`deviation_text` for each temperature, with what it holds for."""
+    """`deviation_text` for each temperature."""
     lines = [f"{state_text(each)}: {text}" for each in summaries if (text := deviation_text(each))]
     return "\n".join([*lines, DEVIATION_SCOPE]) if lines else ""
+
+
+def _plus_minus(summary: Mapping[str, Any]) -> str:
+    """The error of the mean κ, W/m/K."""
+    error = known_error(summary)
+    return f"{error * summary['kappa_mean']:.2g}" if error else UNKNOWN
 
 
 def fit_table(summary: dict[str, Any]) -> str:
@@ -127,11 +143,12 @@ def kappa_table(summary: dict[str, Any]) -> str:
         for key, label in {**parts_of([summary]), "kappa": "total", "error": "±", **DETAILS, **NON_MARKOVIAN}.items()
         if key in tensors
     ]
+    rows = [["±", *[None] * len(COMPONENTS)] if row[0] == "±" and not known_error(summary) else row for row in rows]
     if in_time := [name for name, engine in summary.get("engines", {}).items() if engine == "time-domain"]:
         head += f", {' and '.join(in_time)} in the time domain"
     head += f", composition {settings['composition']}" if settings.get("composition") else ""
     head += f", thickness {settings['thickness']:g} Å" if settings["thickness"] else ""
-    table = tabulate(rows, headers=["lattice κ (W/m/K)", *COMPONENTS], floatfmt=f".{digits}f")
+    table = tabulate(rows, headers=["lattice κ (W/m/K)", *COMPONENTS], floatfmt=f".{digits}f", missingval=UNKNOWN)
     errors = f"Errors: {budget_text(summary['error_budget'])}. {left_out_text([summary])}"
     parts = f"{head}\n{masses_text(summary['atoms'])}", table, errors, deviations_text([summary]), LATTICE_ONLY
     return "\n\n".join(filter(None, parts))
@@ -153,7 +170,7 @@ def error_name(source: str) -> str:
 
 def budget_text(budget: dict[str, float | None]) -> str:
     """The relative errors by source."""
-    return ", ".join(f"{name} {'unknown' if error is None else format(error, '.1%')}" for name, error in budget.items())
+    return ", ".join(f"{name} {UNKNOWN if error is None else format(error, '.1%')}" for name, error in budget.items())
 
 
 def _rough(value: float) -> str:
@@ -233,7 +250,7 @@ def temperatures_table(results: list[dict[str, Any]]) -> str:
     rows = []
     for result in results:
         state = abs(np.linalg.det(result["cell"])), result["sigma_anh"], result.get("unexplained")
-        kappa = *np.diagonal(result["kappa"]).round(10), result["total_error"] * result["kappa_mean"]
+        kappa = *np.diagonal(result["kappa"]).round(10), _plus_minus(result)
         rows.append([result["temperature"], *state, *kappa, *(mean_of(result, key) for key in parts)])
     headers = ["T (K)", "V (Å³)", "σ_anh", "unexplained", "κ_xx", "κ_yy", "κ_zz", "±", *parts.values()]
     formats = ["g", ".3f", ".3f", ".0%", *["#.4g"] * 3, ".2g", *[".4g"] * len(parts)]
@@ -249,7 +266,7 @@ def temperatures_table(results: list[dict[str, Any]]) -> str:
 
 def heat_table(result: dict[str, Any]) -> str:
     """κ from molecular dynamics at one temperature, after any κ(L)."""
-    error = "" if result["kappa_error"] is None else f" ± {result['kappa_error']:.2g}"
+    error = f" ± {UNKNOWN}" if result["kappa_error"] is None else f" ± {result['kappa_error']:.2g}"
     line = f"{result['temperature']:g} K: lattice κ = {result['kappa']:.4g}{error} W/m/K from {result['runs']} runs"
     if parts := result.get("parts"):
         rows = [[text, parts[name]["kappa"], parts[name]["kappa_error"]] for name, text in CURRENTS.items()]
@@ -260,7 +277,7 @@ def heat_table(result: dict[str, Any]) -> str:
     columns = {
         "L (Å)": result["lengths"],
         "lattice κ(L)": result["kappa_by_length"],
-        "±": result["error_by_length"] or [],
+        "±": result["error_by_length"] or [UNKNOWN] * len(result["lengths"]),
     }
     return f"{tabulate(columns, headers='keys', floatfmt=['.0f', '.4g', '.2g'])}\n\n{line}"
 
@@ -270,7 +287,7 @@ def campaign_table(crystals: list[dict[str, Any]]) -> str:
     rows = []
     for crystal in crystals:
         for row in crystal["results"]:
-            kappa = row["kappa_mean"], row["kappa_mean"] * row["total_error"]
+            kappa = row["kappa_mean"], _plus_minus(row)
             rows.append(
                 [crystal["name"], row["temperature"], *kappa, row["sigma_anh"], _span(row), len(row["warnings"])]
             )
@@ -278,9 +295,7 @@ def campaign_table(crystals: list[dict[str, Any]]) -> str:
     results, parts = [row for crystal in crystals for row in crystal["results"]], []
     if rows:
         parts += [_with_pressures(results, rows, headers, ["", "g", ".4g", ".2g", ".3f"], 2), left_out_text(results)]
-        parts.append(
-            f"The theory's deviation is the range that it has had from dynamics at a like σ_anh. {DEVIATION_SCOPE}"
-        )
+        parts.append(f"{DEVIATION_SCOPE} It is the range that it has had from dynamics in like cases.")
     causes: dict[str, list[str]] = {}
     for crystal in crystals:
         for failure in crystal["failures"]:

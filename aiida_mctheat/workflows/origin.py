@@ -1,12 +1,12 @@
-"""What the provenance says of how some force constants came about, in the terms of `report.origin`."""
+"""What the provenance says of how some force constants came about, in the terms of `core.ifc.origin`."""
 
 from typing import Any
 
 from aiida import orm
 
+from aiida_mctheat.core.ifc.origin import fit_origin
 from aiida_mctheat.data import PotentialData
 from aiida_mctheat.protocols.check import sampler_settings
-from aiida_mctheat.report.origin import fit_origin
 
 SETTINGS = "timestep", "interval", "beads", "classical", "distance"
 
@@ -18,14 +18,29 @@ def _input_of_creator(node: Any, name: str) -> Any:
     return creator.inputs[name] if ours and name in creator.inputs else None
 
 
+def _training(potential: Any) -> Any:
+    """The work chain that trained a potential, if any."""
+    chain = potential and potential.creator
+    while chain and chain.process_label != "TrainWorkChain":
+        chain = chain.caller
+    return chain
+
+
+def earlier_steps(constants: orm.Data) -> dict[str, orm.Dict]:
+    """The results of any `training` and `npt` behind some force constants, whose frames lack their warnings."""
+    samples = _input_of_creator(constants, "samples")
+    structure = _input_of_creator(samples, "structure")
+    potential = _input_of_creator(samples, "forces") or _input_of_creator(samples, "potential")
+    steps = {"training": _training(potential), "npt": _input_of_creator(structure, "potential") and structure.creator}
+    return {name: step.outputs.results for name, step in steps.items() if step and "results" in step.outputs}
+
+
 def _forces(node: Any) -> dict[str, Any]:
     """The settings of a source of forces, or of a potential with the reference that it was trained on."""
     found: dict[str, Any] = {"forces": node.get_settings().as_dict()}
     if isinstance(node, PotentialData) and (potential := node.get_potential()).is_trained:
         found["family"] = "MTP" if any(line.mtp_file for line in potential.lines) else "POD"
-        chain = node.creator
-        while chain and chain.process_label != "TrainWorkChain":
-            chain = chain.caller
+        chain = _training(node)
         if chain and "reference" in chain.inputs:
             return found | {"trained_on": chain.inputs.reference.get_settings().as_dict()}
     found["files"] = node.base.repository.hash()[:8]

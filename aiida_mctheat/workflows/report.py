@@ -52,11 +52,19 @@ def _versions(node: orm.Node) -> Iterator[tuple[str, str]]:
             yield "LAMMPS", found[1]
 
 
+def _warnings(conductivity: ConductivityData) -> list[str]:
+    """Those of any workflow that ended in this node, which also has those of its cell and of its convergence."""
+    users = conductivity.base.links.get_outgoing(orm.CalcFunctionNode, link_label_filter="conductivity").all_nodes()
+    ends: list[Any] = [each for each in users if each.process_label == "summarise" and each.is_finished_ok]
+    last = max(ends, key=lambda each: each.ctime).outputs.result if ends else conductivity.summary
+    return list(last["warnings"])
+
+
 def gather(nodes: Sequence[orm.Node]) -> dict[str, Any]:
     """The inputs of `make_report`, from our work chains, κ jobs and conductivities."""
     inputs: dict[str, Any] = {"conductivities": {}, "summaries": {}, "dynamics": {}}
     methods: dict[str, Any] = {}
-    versions, failures, identifiers, origins = dict[str, str](), [], [], {}
+    versions, failures, identifiers, origins, warnings = dict[str, str](), [], [], {}, {}
     for number, node in enumerate(nodes, start=1):
         chains = _within(node, "TemperatureWorkChain")
         found = [(chain.outputs.conductivity, chain.outputs.results) for chain in chains if chain.is_finished_ok]
@@ -70,6 +78,7 @@ def gather(nodes: Sequence[orm.Node]) -> dict[str, Any]:
             inputs["conductivities"][key], origins[key] = conductivity, origin_of(conductivity)
             origins[key] = {**(origins[key] or conductivity.summary.get("origin", {})), "source": number}
             inputs["summaries"] |= {key: summary} if summary else {}
+            warnings[key] = summary["warnings"] if summary else _warnings(conductivity)
             identifiers.append(
                 [f"κ at {state_text({**conductivity.summary, 'origin': origins[key]})}", conductivity.uuid]
             )
@@ -105,7 +114,7 @@ def gather(nodes: Sequence[orm.Node]) -> dict[str, Any]:
         if nodes[0].label not in {node.summary["formula"] for node in inputs["conductivities"].values()}
         else ""
     )
-    about = {"title": title, "failures": failures, "methods": sections, "origins": origins}
+    about = {"title": title, "failures": failures, "methods": sections, "origins": origins, "warnings": warnings}
     return {**inputs, "about": orm.Dict(about)}
 
 
@@ -123,6 +132,7 @@ def to_study(
     known = [
         {**node.summary, **(summaries[key].get_dict() if summaries and key in summaries else {})}
         | {"origin": text.get("origins", {}).get(key, {})}
+        | ({"warnings": text["warnings"][key]} if "warnings" in text else {})
         for key, node in nodes
     ]
     return Study.of(

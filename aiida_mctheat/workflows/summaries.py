@@ -7,11 +7,12 @@ from aiida import orm
 from aiida.engine import calcfunction
 
 from aiida_mctheat.core.analysis.curves import power_law
+from aiida_mctheat.core.crystal.formulas import chemical_formula
 from aiida_mctheat.core.transport.result import total_error, unmeasured
 from aiida_mctheat.data import ConductivityData, ForceConstantsData
 from aiida_mctheat.mlip.correction import reservations
 from aiida_mctheat.protocols.convergence import ConvergenceSettings, complaint, judge
-from aiida_mctheat.workflows.origin import applied_pressure
+from aiida_mctheat.workflows.origin import applied_pressure, earlier_steps
 
 
 def _about_forces(steps: dict[str, Any], sheet: bool) -> dict[str, Any]:
@@ -41,13 +42,13 @@ def summarise(
     fit, kappa = force_constants.summary, conductivity.summary
     steps = {name: node.get_dict() for name, node in sorted(sampling.items())} | {"fit": fit, "kappa": kappa}
     warnings: dict[str, str] = {}
-    for name, step in steps.items():
+    for name, step in (earlier_steps(force_constants) | steps).items():
         for text in step.get("warnings", []):
             warnings.setdefault(text, f"{name}: {text}")
     crystal = force_constants.get_force_constants().crystal
     results: dict[str, Any] = {
         "cell": crystal.cell.tolist(),
-        **{key: fit.get(key) for key in ("sigma_anh", "unexplained", "space_group", "frames")},
+        **{key: fit.get(key) for key in ("sigma_anh", "unexplained", "tension", "space_group", "frames")},
         "constants_temperature": fit.get("temperature"),
         "cutoffs": fit.get("settings", {}).get("cutoffs"),
         **{key: value for key, value in kappa.items() if key.startswith("kappa")},
@@ -55,6 +56,7 @@ def summarise(
             key: kappa.get(key)
             for key in ("temperature", "formula", "mesh", "atoms", "error_budget", "expected_deviation")
         },
+        "chemical_formula": chemical_formula(kappa["formula"]),
         "applied_pressure": applied_pressure(force_constants),
         "composition": kappa["settings"].get("composition"),
         "atom_types": next((node.get("atom_types") for node in sampling.values()), None),

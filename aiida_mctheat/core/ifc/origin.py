@@ -6,7 +6,7 @@ source: the number of the node, among those of a report, that it came with.
 sampler, frames, sites, supercell: the sampling, with some of its settings, such as `timestep` and `beads`.
 path_integrals: true if the frames are centroids.
 cell, pressure: `relaxed` to so many GPa, or `fixed`.
-method, cutoffs, whole_supercell, temperature, thermal, correction: the fit.
+method, cutoffs, whole_supercell, temperature, thermal, sigma_anh, correction: the fit.
 ranges: of constants from elsewhere, the longest distance in Å within a cluster of each order.
 """
 
@@ -17,20 +17,20 @@ Origin = Mapping[str, Any]
 
 
 def frames_origin(summary: Mapping[str, Any]) -> dict[str, Any]:
-    """What the summary of a sampler tells. That of an NVT job does not name its sampler."""
+    """What the summary of a sampler tells, with any `origin` in it. That of an NVT job does not name its sampler."""
     found = {
         "sampler": summary.get("sampler") or ("frame_correlation" in summary and "md"),
         "path_integrals": "ring_radius" in summary,
         "forces": summary.get("model") and {"method": "model", "model": summary["model"]},
     }
-    return {key: value for key, value in found.items() if value}
+    return {key: value for key, value in found.items() if value} | summary.get("origin", {})
 
 
 def fit_origin(fit: Mapping[str, Any]) -> dict[str, Any]:
-    """What the summary of a fit tells."""
+    """What the summary of a fit tells, with any `origin` in it."""
     settings = fit.get("settings", {})
     found = {key: settings.get(key) for key in ("method", "cutoffs", "whole_supercell")}
-    found |= {key: fit.get(key) for key in ("frames", "temperature", "sites", "supercell")}
+    found |= {key: fit.get(key) for key in ("frames", "temperature", "sites", "supercell", "sigma_anh")}
     found["correction"] = (fit.get("correction") or {}).get("frames")
     known = {key: value for key, value in found.items() if value} | frames_origin(fit)
     return known | ({"thermal": fit["thermal"]} if "thermal" in fit else {})

@@ -3,8 +3,12 @@
 These are measurements: the table "Theory against dynamics" of docs/validation.md, which a test holds them to.
 """
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
+
+from aiida_mctheat.core.ifc.origin import Origin
+from aiida_mctheat.core.settings import KappaSettings
 
 DEVIATIONS = (
     # σ_anh; then κ of the theory over that of dynamics, less 1: one-shot, self-consistent, and with the whole current
@@ -25,20 +29,66 @@ DEVIATIONS = (
 NEAREST = 3
 """Rows that speak for a crystal, beside all that are within `NEAR` of its σ_anh."""
 NEAR = 0.05
+NEGLIGIBLE = 0.1
+"""The dynamics was classical and pure. It speaks for a crystal in which quantum statistics take up to this share off
+the heat capacity, and in which isotopes and boundaries give up to this share of the scattering."""
 
 
-def expected_deviation(sigma_anh: float | None, settings: Mapping[str, Any]) -> dict[str, Any] | None:
+def _untested_constants(origin: Origin, temperature: float) -> list[str]:
+    if not origin.get("method"):
+        return ["force constants of unknown origin"]
+    if not origin.get("thermal", True):
+        return ["small displacements"]
+    sampler, own = origin.get("sampler"), origin.get("temperature") or temperature
+    differences = {
+        f"the {origin['method']} fit": origin["method"] != "orthogonal",
+        "Gaussian frames": sampler == "stochastic",
+        "frames that are not known to come from dynamics": sampler not in ("md", "stochastic"),
+        "the frames of path integrals": origin.get("path_integrals"),
+        "the force constants of another temperature": not math.isclose(own, temperature, rel_tol=0.01),
+    }
+    return [text for text, holds in differences.items() if holds]
+
+
+def untested(settings: KappaSettings, origin: Origin, heat_capacity: float, elastic: float) -> list[str]:
+    """In words, all in which a calculation differs from those of `DEVIATIONS`.
+
+    Args:
+        settings: as used, with the scattering and the thickness of any sheet filled in.
+        heat_capacity: the mean of a mode, in units of k_B.
+        elastic: the share of isotopes and boundaries in the widths of the modes that carry the heat.
+    """
+    scattering = settings.scattering or ()
+    differences = {
+        "a κ without four-phonon scattering": "4ph" not in scattering,
+        "a κ without three-phonon scattering": "3ph" not in scattering,
+        "lines without interference": settings.has_lines and not settings.interference,
+        "quantum statistics in so cold a crystal": not settings.classical and heat_capacity < 1 - NEGLIGIBLE,
+        "so much scattering by mass disorder or boundaries": elastic > NEGLIGIBLE,
+        "a sheet": settings.thickness,
+    }
+    own = [text for text, holds in differences.items() if holds]
+    return [*own, *_untested_constants(origin, settings.temperature)]
+
+
+def expected_deviation(
+    sigma_anh: float | None, settings: Mapping[str, Any], unmeasured: Sequence[str] = ()
+) -> dict[str, Any] | None:
     """The `low` and `high` relative deviation that κ with these settings has had near a σ_anh; None without that.
 
     `tested` is the range of σ_anh that they are from, and `covered` says whether any crystal was as anharmonic.
+    If anything is `unmeasured`, as `untested` gives it, no crystal speaks for this one, and the numbers are None.
     """
     if sigma_anh is None:
         return None
+    about = {"sigma_anh": float(sigma_anh), "unmeasured": list(unmeasured)}
+    if unmeasured:
+        return {**about, "low": None, "high": None, "tested": None, "covered": False}
     column = 3 if settings["anharmonic_current"] else 2 if settings["self_consistent"] else 1
     ordered = sorted(DEVIATIONS, key=lambda row: abs(row[0] - sigma_anh))
     rows = [row for rank, row in enumerate(ordered) if rank < NEAREST or abs(row[0] - sigma_anh) <= NEAR]
     return {
-        "sigma_anh": float(sigma_anh),
+        **about,
         "low": min(row[column] for row in rows),
         "high": max(row[column] for row in rows),
         "tested": [min(rows)[0], max(rows)[0]],

@@ -11,7 +11,7 @@ from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.ifc import ForceConstants
 from aiida_mctheat.core.settings import KappaSettings
-from aiida_mctheat.core.transport.deviations import expected_deviation
+from aiida_mctheat.core.transport.deviations import expected_deviation, untested
 
 TENSORS = ("kappa", "kappa_sma", "kappa_collective", "kappa_coherent", "kappa_error", "kappa_bias")
 ANHARMONIC = ("cross", "remainder")
@@ -111,6 +111,8 @@ class Conductivity:
         engines: the one that summed each of those two, on the last mesh.
         kappa_one_shot: with self-consistent lines, κ without them and with the harmonic heat current alone.
         sigma_anh: that of the fit if its frames had this temperature, or else an estimate from the force constants.
+        warnings: those of this calculation, after those of its frames and its force constants.
+        origin: how those came about, as far as that is known.
     """
 
     harmonic: ForceConstants
@@ -135,6 +137,8 @@ class Conductivity:
     engines: dict[str, str] = field(default_factory=dict)
     kappa_one_shot: Array | None = None
     sigma_anh: float | None = None
+    warnings: tuple[str, ...] = ()
+    origin: dict[str, Any] = field(default_factory=dict)
 
     @property
     def crystal(self) -> Crystal:
@@ -177,6 +181,16 @@ class Conductivity:
         spectra, others = self.spectra, self.kappa_collective + self.kappa_anharmonic
         return spectra.kappa_sma + others + spectra.kappa_coherent if spectra else None
 
+    @property
+    def expected_deviation(self) -> dict[str, Any] | None:
+        """How far the theory has been from molecular dynamics in like cases, or why that is `unmeasured`."""
+        capacity = float(np.average(self.heat_capacities.mean(axis=1), weights=self.weights))
+        heats, widths = self.mean(self.mode_kappas["sma"]), np.sum(list(self.widths.values()), axis=0)
+        shares = (widths - self.widths["3ph"] - self.widths["4ph"]) / widths.clip(min=1e-300)
+        elastic = float((heats * shares).sum() / (heats.sum() or 1))
+        differences = untested(self.settings, self.origin, capacity, elastic)
+        return expected_deviation(self.sigma_anh, self.settings.as_dict(), differences)
+
     def less_bias(self, bias: float) -> "Conductivity":
         """A copy with a relative bias taken off every κ."""
         factor, spectra, insight = math.exp(-bias), self.spectra, self.insight
@@ -198,7 +212,7 @@ class Conductivity:
         return np.trace(tensor, axis1=-2, axis2=-1) / self.crystal.periodic.sum()
 
     def summary(self) -> dict[str, Any]:
-        """The tensors, the errors and the settings, as JSON values."""
+        """The tensors, the errors, the settings and the warnings, as JSON values."""
         tensors = {name: getattr(self, name) for name in TENSORS}
         if self.kappa_one_shot is not None:
             tensors["kappa_one_shot"] = self.kappa_one_shot
@@ -215,11 +229,12 @@ class Conductivity:
             "error_budget": self.error_budget,
             "total_error": total_error(self.error_budget),
             "unmeasured": unmeasured(self.error_budget),
-            "expected_deviation": expected_deviation(self.sigma_anh, self.settings.as_dict()),
+            "expected_deviation": self.expected_deviation,
             "mesh": list(self.settings.mesh or ()),
             "engines": self.engines,
             "atoms": self.crystal.atom_table(),
             "settings": self.settings.as_dict(),
+            "warnings": list(self.warnings),
         }
 
     def by_mode(self) -> dict[str, Any]:

@@ -4,7 +4,12 @@ import numpy as np
 
 from aiida_mctheat.core.errors import warn
 from aiida_mctheat.core.harmonic.phonons import reciprocal_or_zero
+from aiida_mctheat.core.settings import KappaOptions
+from aiida_mctheat.core.transport.result import Conductivity
 from aiida_mctheat.core.transport.solution import Solution
+
+STRONG_ANHARMONICITY = 0.45
+"""σ_anh, from which the one-shot theory has mostly missed κ of dynamics by a tenth or far more."""
 
 
 def diagnose(solution: Solution) -> None:
@@ -31,11 +36,12 @@ def diagnose(solution: Solution) -> None:
     squares = phonons.velocities**2
     along = np.einsum("rs,rsa->ra", shares * reciprocal_or_zero(squares.sum(axis=-1)), squares)
     along /= np.maximum(along.sum(axis=0), 1e-6)
+    options = matrix.system.options
     if shares.max() > 0.5:
         iq, branch = np.unravel_index(shares.argmax(), shares.shape)
         warn(
             f"one mode, at {phonons.frequencies[iq, branch]:.3g} THz, carries {shares.max():.0%} of the single-mode "
-            "κ: the mesh is too coarse, the smearing too narrow, or a kind of scattering is missing"
+            f"κ: use a finer mesh, or {_more_scattering(options)}"
         )
     elif along.max() > 0.6:
         axis = along.max(axis=0).argmax()
@@ -44,9 +50,36 @@ def diagnose(solution: Solution) -> None:
             "far off: use a finer mesh"
         )
     elif free > 0.2:
-        warn(f"modes that hardly scatter carry {free:.0%} of the single-mode κ: add a kind of scattering")
+        warn(f"modes that hardly scatter carry {free:.0%} of the single-mode κ: {_more_scattering(options)}")
     spread = sum(float((spread * shares).sum()) for spread in noise.spreads.values())
     if spread > 0.15:
-        warn(
-            f"the linewidths have a sampling noise of {spread**0.5:.0%}, so κ and its error are rough: use more samples"
-        )
+        given = [f"'{name}'" for name in ("mc3", "mc4") if getattr(options, name) and options.engine != "time-domain"]
+        remedy = f"raise {' and '.join(given)}" if given else "lower 'tolerance'"
+        warn(f"the linewidths have a sampling noise of {spread**0.5:.0%}, so κ and its error are rough: {remedy}")
+
+
+def _more_scattering(options: KappaOptions) -> str:
+    """What is left to try for modes that hardly scatter."""
+    scattering = options.scattering or ()
+    missing = [f"'{name}'" for name in ("3ph", "4ph", "isotope") if name not in scattering]
+    remedies = [f"add {' or '.join(missing)} scattering"] * bool(missing)
+    remedies += ["widen the smearing"] * (options.integration != "tetrahedron" and not options.has_lines)
+    remedies += ["give the sample's size as 'boundary_length'"] * (not options.boundary_length)
+    return ", or ".join(remedies) or "shorten 'boundary_length'"
+
+
+def diagnose_theory(result: Conductivity) -> None:
+    """Warn if the crystal is too anharmonic for a κ of the harmonic heat current alone."""
+    settings, origin, sigma = result.settings, result.origin, result.sigma_anh or 0.0
+    if origin.get("thermal") and origin.get("temperature", 0) <= settings.temperature:
+        sigma = max(sigma, origin.get("sigma_anh", 0))  # an estimate knows only the orders that scatter
+    if sigma <= STRONG_ANHARMONICITY or settings.anharmonic_current:
+        return
+    form, miss = ("with self-consistent lines alone", 50) if settings.has_lines else ("in its one-shot form", 40)
+    fourth = "4ph" in (settings.scattering or ())
+    nearer = f"The setting 'anharmonic_current'{'' if fourth else ' with four phonons'} comes nearer. "
+    warn(
+        f"σ_anh is {sigma:.2f}, where the theory fails {form}: {'' if fourth else 'even with four phonons '}it has "
+        f"missed κ from dynamics by up to {miss}%, which no error bar includes. "
+        f"{'' if result.crystal.is_sheet else nearer}With a LAMMPS potential, `mctheat aemd` can check it"
+    )

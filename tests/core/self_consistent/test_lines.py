@@ -144,7 +144,7 @@ def test_the_command_reports_each_part_and_ranks_change_nothing(mctheat, tmp_pat
     api.write_force_constants(tmp_path / "ifc.h5", models.polar(models.zincblende()))
     words = "kappa", "ifc.h5", "--temperature", 900, "--mesh", 3, 3, 3, "--tolerance", 0.05, "--anharmonic-current"
     text = mctheat(*words, "--spectra", "--insight", "--output", "out.h5", "--json", "out.json").stdout
-    assert all(part in text for part in ("anharmonic current", "cross term", "differed from molecular dynamics"))
+    assert all(part in text for part in ("anharmonic current", "cross term", "from molecular dynamics is unmeasured"))
     summary, stored = json.loads((tmp_path / "out.json").read_text()), api.read_conductivity(tmp_path / "out.h5")
     parts = [summary[f"kappa_{name}"] for name in ("sma", "collective", "coherent", "cross", "remainder")]
     assert np.sum(parts, axis=0) == pytest.approx(np.array(summary["kappa"]))
