@@ -1,5 +1,7 @@
 """The user's own code as a source of forces: any ASE calculator, or any AiiDA process."""
 
+import contextlib
+import sys
 from pathlib import Path
 from typing import Any, Literal
 
@@ -16,7 +18,7 @@ class AseSource(ForceSource):
     MOVES_ATOMS = True
     method: Literal["ase"] = "ase"
     calculator: str
-    """Import path of a class or a function that returns the calculator."""
+    """Import path of a class, a function or a class method that returns the calculator."""
     arguments: dict[str, Any] = Field(default_factory=dict)
 
     @property
@@ -26,9 +28,13 @@ class AseSource(ForceSource):
     def open(self, folder: Path, elements: list[str]) -> Evaluator:
         factory = import_object(self.calculator)
         try:
-            return Evaluator(factory(**self.arguments))
+            with contextlib.redirect_stdout(sys.stderr):  # standard output may be our JSON
+                calculator = factory(**self.arguments)
         except Exception as error:  # the user's code
             raise SettingsError(f"{self.calculator} cannot be set up ({type(error).__name__}: {error})") from None
+        if not hasattr(calculator, "get_forces"):
+            raise SettingsError(f"{self.calculator} gives a {type(calculator).__name__}, which is no ASE calculator")
+        return Evaluator(calculator)
 
 
 class ProcessSource(ForceSource):

@@ -157,6 +157,8 @@ def _code(reference: ForceSource) -> tuple[dict[str, Path], set[str]]:
         for root in _roots(package):
             if {"site-packages", "dist-packages"} & set(root.parts):  # its version stands for the rest
                 module = root.joinpath(*inner)
+                if inner and not (module.is_dir() or module.with_suffix(".py").exists()):  # a class, with its method
+                    module = module.parent
                 paths = [root, module.with_suffix(".py"), module / "__init__.py"] if package == first else []
                 paths = [path for path in paths if path.is_file()]
             else:
