@@ -1,0 +1,1 @@
+"""GPUMD's neuroevolution potentials, with or without charges, as they are published."""
