@@ -77,7 +77,7 @@ def _hidden_channels(settings: dict[str, Any]) -> list[int]:
 
 
 def read_network(path: Path) -> Network:
-    """Read a `.nqx` file."""
+    """Read a `.nqx` file. Like the package, it ignores what follows the weights."""
     try:
         with path.open("rb") as stream:
             settings = json.loads(stream.readline())
@@ -86,8 +86,6 @@ def read_network(path: Path) -> Network:
             channels = [len(numbers)], *[hidden] * (settings["n_layers"] - 1), hidden[:1]
             layers = [_layer(stream, settings, *each) for each in itertools.pairwise(channels)]
             readout = settings["scale"] * _linear(stream, hidden, [1])[0][:, 0]
-            if stream.read(1):
-                raise UnknownNetworkError("it has more arrays than expected")
         radial = float(settings["cutoff"]), settings["radial_basis_size"], float(settings["radial_polynomial_p"])
         return Network(numbers, offsets, layers, readout, *radial, settings["lmax"])
     except (ValueError, KeyError, TypeError, EOFError) as error:
