@@ -1,12 +1,17 @@
 """Sources of forces for the tests of samplers."""
 
+import json
 import shutil
+from pathlib import Path
 
 import numpy as np
+from click.testing import CliRunner
 
+from aiida_mctheat.cli import jobs
 from aiida_mctheat.forces.labelling import Labeller
 from aiida_mctheat.forces.lammps.potential import Potential
 from aiida_mctheat.forces.lammps.source import LammpsSource
+from aiida_mctheat.formats.hdf5 import read_samples
 
 
 def lammps(folder, crystal, style, lines, commands=(), charges=None):
@@ -15,6 +20,18 @@ def lammps(folder, crystal, style, lines, commands=(), charges=None):
     for name, path in files.items():
         shutil.copyfile(path, folder / "files" / name)
     return Labeller(LammpsSource(potential=potential.as_dict()), folder / "files", folder / "store", crystal.elements)
+
+
+def sample(atoms, source):
+    """The frames of `mctheat sample` in the working folder, by small displacements in a fixed cell."""
+    atoms.write("POSCAR")
+    Path("forces.json").write_text(json.dumps(source.as_dict()))
+    settings = {"sampler": "displacements", "supercell": [2, 2, 2], "frames": 2, "cell": "fixed"}
+    Path("settings.json").write_text(json.dumps(settings))
+    words = "POSCAR --temperature 300 --forces forces.json --settings settings.json --output frames.h5 --json -"
+    done = CliRunner().invoke(jobs.sample, words, catch_exceptions=False)
+    assert json.loads(done.stdout)["frames"] == 2, done.stderr
+    return read_samples(Path("frames.h5"))
 
 
 def write_nep(path):

@@ -1,12 +1,15 @@
 """The steps of sampling and training as commands. The jobs run them, in a folder with the files that they name."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
 
 from aiida_mctheat.cli import common
+from aiida_mctheat.cli.options import moments_option
 from aiida_mctheat.core.errors import SettingsError, warn
+from aiida_mctheat.core.files import filling, write_file, writing
 from aiida_mctheat.tools import meter
 
 JOB_FILES = "_aiidasubmit.sh", "_scheduler-std*.txt", "mctheat.out"
@@ -17,13 +20,15 @@ store_option = click.option("--store", type=Path, default="mctheat-labels", show
 def _labeller(values: dict[str, Any], elements: list[str], store: Path, threads: int | None, *ours: Path) -> Any:
     from aiida_mctheat.core.runtime.machine import default_threads
     from aiida_mctheat.forces.labelling import Labeller
+    from aiida_mctheat.forces.licences import licence_warnings
     from aiida_mctheat.forces.source import parse_source
 
+    source = parse_source(values)
+    for text in licence_warnings(source):
+        warn(text)
     skipped = [*ours, *filter(None, map(common.given, ("--settings", "--json", "--error-file")))]
     skipped += [path for pattern in JOB_FILES for path in Path().glob(pattern)]
-    return Labeller(
-        parse_source(values), Path(), store, elements, threads or default_threads(), meter.progress, skipped
-    )
+    return Labeller(source, Path(), store, elements, threads or default_threads(), meter.progress, skipped)
 
 
 @click.command(cls=common.Command)
@@ -41,7 +46,7 @@ def label(frames: Path, output: Path, store: Path, threads: int | None) -> None:
     elements = list(dict.fromkeys(symbol for atoms in cells for symbol in atoms.symbols))
     labeller = _labeller(values, elements, store, threads, frames, output)
     labelled, summary = sort_outcomes(labeller.label(cells))
-    output.write_text(to_text(labelled))
+    write_file(output, to_text(labelled))
     message = f"{len(labelled)} of {len(cells)} frames are labelled; {labeller.reused} were so already"
     common.emit({**summary, "reused": labeller.reused, **labeller.provenance, "warnings": common.issued}, message)
 
@@ -83,8 +88,10 @@ def sample(structure: Path, temperature: float, forces: Path, output: Path, **op
         with threadpool_limits(limits=threads):
             state = crystal, temperature, labeller
             samples, summary = sampler.resume(read_samples(start), *state) if start else sampler.sample(*state)
+            if not wanted and (charges := labeller.evaluator.born_charges(samples.supercell.unit)):
+                samples = replace(samples, born=charges)
     except LabelsWanted as request:
-        wanted.write_text(to_text(request.frames))
+        write_file(wanted, to_text(request.frames))
         return common.emit({"wanted": len(request.frames)}, f"{len(request.frames)} frames in {wanted} need labels")
     for text in summary.get("warnings", ()):
         warn(text)
@@ -96,8 +103,9 @@ def sample(structure: Path, temperature: float, forces: Path, output: Path, **op
 
 @click.command(cls=common.Command)
 @click.argument("structure", type=Path)
+@moments_option
 @common.job_options
-def born(structure: Path, threads: int | None) -> None:
+def born(structure: Path, moments: dict[str, Any], threads: int | None) -> None:
     """Compute the Born charges and ε∞ of STRUCTURE, with the Abinit reference in --settings."""
     import numpy as np
 
@@ -106,12 +114,13 @@ def born(structure: Path, threads: int | None) -> None:
     from aiida_mctheat.forces.source import parse_source
     from aiida_mctheat.formats.structure import read_structure
 
-    crystal = read_structure(structure)
+    crystal = read_structure(structure).with_moments(moments)
     with stage(meter.progress, "response"):
         result = born_charges(crystal, parse_source({"method": "abinit", **common.gather_settings()}), Path())
     tensors = zip(["ε∞", *crystal.symbols], [result["dielectric"], *result["born_charges"]], strict=True)
     table = "\n".join(f"{name}\n{np.round(tensor, 4) + 0.0}" for name, tensor in tensors)
-    common.emit({**result, "warnings": common.issued}, table)
+    missed = f"Before they were made neutral, the charges missed by {result['neutrality_error']:.3f} e an atom"
+    common.emit({**result, "warnings": common.issued}, f"{table}\n{missed}")
 
 
 @click.command("fit-potential", cls=common.Command)
@@ -142,14 +151,13 @@ def fit_potential(
     new = read_frames(batch, labelled=True) if batch else []
     if not known and not new:
         raise SettingsError("there are no labels to fit")
-    output.mkdir(parents=True, exist_ok=True)
-    with threadpool_limits(limits=options["threads"]):
+    with filling(output) as made, threadpool_limits(limits=options["threads"]):
         crystal = standard_crystal(read_structure(structure))
-        summary, pairs = train(crystal, known, new, settings, output, start, progress=meter.progress)
-    Potential(**summary["potential"]).save(output)
+        summary, pairs = train(crystal, known, new, settings, made, start, progress=meter.progress)
+        Potential(**summary["potential"]).save(made)
     if parity_file := options["parity_file"]:
         arrays: dict[str, Any] = pairs
-        with parity_file.open("wb") as stream:
+        with writing(parity_file) as made, made.open("wb") as stream:
             np.savez_compressed(stream, **arrays)
     common.emit({**summary, "warnings": common.issued}, potential_table(summary))
 

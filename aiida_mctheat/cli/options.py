@@ -15,6 +15,7 @@ from aiida_mctheat.tools.request import Request
 
 PYTHON_WORDS = {"True": True, "False": False, "None": None}
 _SAMPLER = "Default: stochastic for --model and --adapter, else md. With it, --pseudo and --calculator train nothing."
+_MODEL = "Forces from a model: a file, or nequix, sevennet or mace. It takes options, as --set reference.device=cuda."
 _ABOUT = " ".join(f"{name}: {protocol['description']}" for name, protocol in PROTOCOLS.items())
 
 
@@ -44,12 +45,16 @@ def _pairs(option: str, name: str, metavar: str, text: str) -> Any:
     return click.option(option, name, multiple=True, callback=_assignments, metavar=metavar, help=f"{text} Repeatable.")
 
 
+moments_option = _pairs(
+    "--magmom", "moments", "ELEMENT=M", "Moments in μB: Fe=2.2 for all, or Fe=4,-4 in turn."
+)
 GENERAL = [
     common.temperatures_option(required=True),
     click.option("--protocol", type=click.Choice(PROTOCOLS), default=DEFAULT_PROTOCOL, show_default=True, help=_ABOUT),
     _pairs("--set", "assignments", "STEP.NAME=VALUE", "Override a setting, as in kappa.mesh=20,20,20."),
     common.settings_option,
     common.symmetry_option(str(STRUCTURE_TOLERANCE), click.FloatRange(min=1e-6, max=0.2)),
+    moments_option,
     common.profile_option,
     click.option("--computer", metavar="LABEL", help="Run the jobs there, with the codes of `mctheat setup`."),
     _pairs("--option", "job_options", "NAME=VALUE", "An AiiDA option of every job, such as max_wallclock_seconds."),
@@ -68,8 +73,8 @@ FORCES = [
 ]
 TRAINING = [
     _pairs("--pseudo", "pseudopotentials", "ELEMENT=FILE", "Forces from Abinit, with this pseudopotential."),
-    click.option("--calculator", metavar="IMPORT.PATH", help="Forces from this ASE calculator."),
-    click.option("--model", metavar="NAME|FILE", help="Forces from a model: a file, or nequix, sevennet or mace."),
+    click.option("--calculator", metavar="IMPORT.PATH", help="Forces from this ASE calculator, or what makes one."),
+    click.option("--model", metavar="NAME|FILE", help=_MODEL),
     click.option("--adapter", metavar="IMPORT.PATH", help="Forces from an AiiDA process, such as: espresso."),
     click.option("--labels", type=Path, metavar="FILE", help="Train on this extended XYZ, alone or as a start."),
     click.option("--train", "family", type=click.Choice(["pod", "mtp"]), help="Train this on the given forces."),

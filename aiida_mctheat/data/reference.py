@@ -85,9 +85,12 @@ class ReferenceData(orm.Data):
         return cls.from_source(reference, contents)
 
     @classmethod
-    def from_ml_model(cls, model: Path | str) -> Self:
-        """A machine-learned model: the file of its weights, which the node then holds, or a foundation model's name."""
-        return cls.from_source(*ModelSource.of(model))
+    def from_ml_model(cls, model: Path | str, **options: Any) -> Self:
+        """A machine-learned model: the file of its weights, which the node then holds, or a foundation model's name.
+
+        The `options` are those of its family, such as `device`, `head` and `modal`.
+        """
+        return cls.from_source(*ModelSource.of(model, options))
 
     @classmethod
     def from_abinit(cls, pseudopotentials: Mapping[str, Path | str], **options: Any) -> Self:

@@ -5,82 +5,136 @@ import hashlib
 import importlib.util
 import json
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, Self
 
 from ase.data import chemical_symbols
+from pydantic import Field, StrictBool
 
-from aiida_mctheat.core.errors import FormatError, MissingElementError, MissingExecutableError, SettingsError
+from aiida_mctheat.core.crystal import Crystal
+from aiida_mctheat.core.errors import (
+    FormatError,
+    MctheatError,
+    MissingElementError,
+    MissingExecutableError,
+    SettingsError,
+)
+from aiida_mctheat.core.ifc import BornCharges
+from aiida_mctheat.forces.nep import charges
+from aiida_mctheat.forces.nep.calculator import NepCalculator
+from aiida_mctheat.forces.nep.file import read_header, read_nep
+from aiida_mctheat.forces.nequix import published
 from aiida_mctheat.forces.source import Evaluator, ForceSource
 
 HEADER_BYTES = 2**16
 FOUNDATION_ELEMENTS = [*chemical_symbols[1:84], *chemical_symbols[89:95]]
-"""Those of the Materials Project's trajectories and of OMat24, on which all the named models were trained."""
+"""Those of the Materials Project's trajectories and of OMat24, on which the named models were trained."""
 
 
-def _nep(model: str, named: bool) -> tuple[Any, Any]:
-    from nep_adapters.ase import NepAseCalculator
+class NepEvaluator(Evaluator):
+    """A NEP, which may have charges."""
 
-    return NepAseCalculator(model), model
+    def born_charges(self, crystal: Crystal) -> BornCharges | None:
+        return charges.born_charges(self.calculator, crystal)
 
 
-def _nequix(model: str, named: bool) -> tuple[Any, Any]:
+def _nep(path: Path, device: str = "cpu") -> Evaluator:
+    return NepEvaluator(NepCalculator(read_nep(path), device))
+
+
+def _nequix(path: Path, device: str = "cpu", use_kernel: bool = False) -> Evaluator:
     from aiida_mctheat.forces.nequix.calculator import NequixCalculator
     from aiida_mctheat.forces.nequix.weights import UnknownNetworkError, read_network
 
-    def packaged() -> Any:
-        from nequix import calculator
+    reason = "the model is to run on a GPU or another device of JAX"
+    if device == "cpu" and not use_kernel:
+        try:
+            return Evaluator(NequixCalculator(read_network(path)))
+        except UnknownNetworkError as error:
+            reason = str(error)
+    if not importlib.util.find_spec("nequix"):
+        raise MissingExecutableError(f"{reason}, so it needs the package: pip install nequix")
+    import jax
+    from nequix import calculator
 
-        given = {"model_name" if named else "model_path": model}
-        return calculator.NequixCalculator(**given, backend="jax", use_kernel=False)
-
-    path = Path(f"~/.cache/nequix/models/{model}.nqx").expanduser() if named else Path(model)
-    if not path.exists():
-        packaged()  # which downloads it
-    try:
-        return NequixCalculator(read_network(path)), path
-    except UnknownNetworkError as error:
-        if not importlib.util.find_spec("nequix"):
-            raise MissingExecutableError(f"{error}, so it needs the package: pip install nequix") from None
-        return packaged(), path
+    platform, _, index = device.partition(":")
+    jax.config.update("jax_default_device", jax.devices(platform)[int(index or 0)])
+    jax.config.update("jax_default_matmul_precision", "highest")  # a GPU would keep only three digits
+    return Evaluator(calculator.NequixCalculator(model_path=path, backend="jax", use_kernel=use_kernel))
 
 
-def _sevennet(model: str, named: bool) -> tuple[Any, Any]:
-    from sevenn.calculator import SevenNetCalculator
+def _find_sevennet(name: str) -> str:
     from sevenn.util import pretrained_name_to_path
 
-    path = pretrained_name_to_path(model) if named else model
-    return SevenNetCalculator(path), path
+    return pretrained_name_to_path(name)
 
 
-def _mace(model: str, named: bool) -> tuple[Any, Any]:
-    from mace.calculators import MACECalculator
+def _sevennet(path: Path, **options: Any) -> Evaluator:
+    from sevenn.calculator import SevenNetCalculator
+
+    calculator = SevenNetCalculator(str(path), **options)
+    if options.get("modal") and not calculator.modal:
+        raise SettingsError("this model has one fidelity, so leave out 'modal'")
+    return Evaluator(calculator)
+
+
+def _find_mace(name: str) -> str:
     from mace.calculators.foundations_models import download_mace_mp_checkpoint
 
-    path = download_mace_mp_checkpoint(MACE_NAMES[model]) if named else model
-    return MACECalculator(model_paths=path, default_dtype="float64"), path
+    return download_mace_mp_checkpoint(MACE_NAMES[name])
+
+
+def _mace(path: Path, **options: Any) -> Evaluator:
+    from mace.calculators import MACECalculator
+
+    calculator = MACECalculator(model_paths=str(path), **{"default_dtype": "float64", **options})
+    if "head" in options and options["head"] not in calculator.available_heads:  # it would take its last one
+        raise SettingsError(f"the model has no head {options['head']!r}, only {', '.join(calculator.available_heads)}")
+    return Evaluator(calculator)
 
 
 class Family(NamedTuple):
-    """Models that one package runs. `load` gives the ASE calculator and the file of its weights."""
+    """Models that one package runs.
 
-    module: str
-    package: str
+    Attributes:
+        module: what must be installed for any of them, if anything.
+        packages: those that may compute the forces. The first has that module.
+        load: opens a file of weights, with some of the `options` as keywords.
+        find: gives the file for one of the `names`, after any download.
+    """
+
+    module: str | None
+    packages: tuple[str, ...]
     suffix: str
-    names: tuple[str, ...]
-    load: Callable[[str, bool], tuple[Any, Any]]
+    load: Callable[..., Evaluator]
+    options: tuple[str, ...]
+    names: tuple[str, ...] = ()
+    find: Callable[[str], Path | str] = Path
 
 
-MACE_NAMES = {"mace-omat-0": "medium-omat-0", "mace-mpa-0": "medium-mpa-0", "mace-mp-0": "medium"}
-NEQUIX_NAMES = "nequix-oam-1-pft", "nequix-oam-1", "nequix-omat-1", "nequix-mp-1-pft", "nequix-mp-1"
+MACE_NAMES = {
+    "mace-omat-0": "medium-omat-0",
+    "mace-mpa-0": "medium-mpa-0",
+    "mace-mp-0": "medium",
+    "mace-matpes-pbe-0": "mace-matpes-pbe-0",
+    "mace-matpes-r2scan-0": "mace-matpes-r2scan-0",
+    "mace-mh-1": "mh-1",
+}
+MACE_OPTIONS = "device", "head", "default_dtype", "enable_cueq", "enable_oeq"
+NEQUIX_OPTIONS = "device", "use_kernel"
+SEVENNET_NAMES = "7net-l3i5", "7net-0", "7net-omat", "7net-mf-0", "7net-mf-ompa", "7net-omni"
+SEVENNET_OPTIONS = "device", "modal", "enable_cueq", "enable_oeq", "enable_flash"
 FAMILIES = {
-    "nep": Family("nep_adapters", "nep-adapters", ".txt", (), _nep),
-    "nequix": Family("nequix", "nequix", ".nqx", NEQUIX_NAMES, _nequix),
-    "sevennet": Family("sevenn", "sevenn", ".pth", ("7net-l3i5", "7net-0", "7net-omat"), _sevennet),
-    "mace": Family("mace", "mace-torch", ".model", tuple(MACE_NAMES), _mace),
+    "nep": Family("nep_adapters", ("nep-adapters", "calorine"), ".txt", _nep, ("device",)),
+    "nequix": Family(
+        None, ("nequix",), ".nqx", _nequix, NEQUIX_OPTIONS, (*published.SHA256,), published.fetch
+    ),
+    "sevennet": Family("sevenn", ("sevenn",), ".pth", _sevennet, SEVENNET_OPTIONS, SEVENNET_NAMES, _find_sevennet),
+    "mace": Family("mace", ("mace-torch",), ".model", _mace, MACE_OPTIONS, (*MACE_NAMES,), _find_mace),
 }
 """The name of a family stands for the first of its models."""
+SYNONYMS = {"fidelity": "modal"}
 
 
 def _sha256(path: Path) -> str:
@@ -90,18 +144,15 @@ def _sha256(path: Path) -> str:
 
 def _listed_elements(family: str, name: str, head: bytes) -> list[str] | None:
     """Those on the first line of a file. The files of PyTorch are pickles, which only their package should open."""
-    line = head.decode("utf-8-sig", errors="replace").partition("\n")[0]
+    lines = head.decode("utf-8-sig", errors="replace").split("\n")
+    if family == "nep":
+        return read_header(lines, name).elements
+    if family != "nequix":
+        return None
     try:
-        if family == "nequix":
-            return [chemical_symbols[number] for number in json.loads(line)["atomic_numbers"]]
-        if family == "nep":
-            kind, count, *elements = line.split()
-            if int(count) != len(elements) or kind.endswith(("dipole", "polarizability")):
-                raise ValueError
-            return elements
+        return [chemical_symbols[number] for number in json.loads(lines[0])["atomic_numbers"]]
     except (ValueError, KeyError, IndexError, TypeError):
-        raise FormatError(f"{name} does not start as a {family} potential does: is it whole?") from None
-    return None
+        raise FormatError(f"{name} does not start as a Nequix model does: is it whole?") from None
 
 
 class ModelSource(ForceSource):
@@ -113,14 +164,25 @@ class ModelSource(ForceSource):
     """A name, or a file."""
     family: Literal["nep", "nequix", "sevennet", "mace"]
     sha256: str | None = None
-    """Of the file. A named model has its hash in the results of each job, since its package finds the weights."""
+    """Of the file. A named model has its hash in the results of each job, since that job finds the weights."""
+    options: dict[str, str | StrictBool] = Field(default_factory=dict, exclude_if=lambda options: not options)
+    """Some of those of its family, such as `device`."""
 
     @classmethod
-    def of(cls, model: str | Path) -> tuple[Self, dict[str, Path]]:
+    def of(cls, model: str | Path, options: Mapping[str, Any] | None = None) -> tuple[Self, dict[str, Path]]:
         """The source for a file or a name, and the files that it needs in its folder."""
+        source, files = cls._find(model)
+        options = {SYNONYMS.get(name, name): value for name, value in (options or {}).items()}
+        if unknown := [name for name in options if name not in FAMILIES[source.family].options]:
+            known = ", ".join(FAMILIES[source.family].options)
+            raise SettingsError(f"a model of the family {source.family} has no option {unknown[0]!r}, only {known}")
+        return source.updated(options=options), files
+
+    @classmethod
+    def _find(cls, model: str | Path) -> tuple[Self, dict[str, Path]]:
         if (path := Path(model)).is_file():
             with path.open("rb") as stream:
-                is_nep = stream.read(8).removeprefix(b"\xef\xbb\xbf").startswith(b"nep")
+                is_nep = stream.read(80).decode("utf-8-sig", errors="replace").lstrip().lower().startswith("nep")
             fitting = [name for name, each in FAMILIES.items() if each.suffix == path.suffix.lower() and name != "nep"]
             if not (is_nep or fitting):
                 raise FormatError(f"{path} is no NEP file, and no Nequix (.nqx), SevenNet (.pth) or MACE (.model) one")
@@ -136,7 +198,7 @@ class ModelSource(ForceSource):
 
     @property
     def packages(self) -> tuple[str, ...]:
-        return (FAMILIES[self.family].package,)
+        return FAMILIES[self.family].packages
 
     @property
     def is_quick(self) -> bool:
@@ -156,23 +218,26 @@ class ModelSource(ForceSource):
 
     def require_package(self) -> None:
         """Raise `MissingExecutableError` unless this Python can run the model."""
-        family, built_in = FAMILIES[self.family], self.family == "nequix" and self.sha256
-        if not (built_in or importlib.util.find_spec(family.module)):
+        family = FAMILIES[self.family]
+        if family.module and not importlib.util.find_spec(family.module):
             raise MissingExecutableError(
                 f"the model {self.model} needs the extra '{self.family}'. Install it with: "
-                f"{sys.executable} -m pip install {family.package}"
+                f"{sys.executable} -m pip install {family.packages[0]}"
             )
 
     def open(self, folder: Path, elements: list[str]) -> Evaluator:
         self.require_package()
         self.check(elements, lambda name, size: (folder / name).read_bytes()[:size])
-        model = str(folder / self.model) if self.sha256 else self.model
+        family, weights = FAMILIES[self.family], None
         try:
             with contextlib.redirect_stdout(sys.stderr):  # standard output may be our JSON
-                calculator, weights = FAMILIES[self.family].load(model, not self.sha256)
-        except Exception as error:  # the package's own, as when it cannot download
-            advice = "" if self.sha256 else ". Without a network, give the file of its weights"
-            raise SettingsError(f"{self.model} cannot be loaded ({type(error).__name__}: {error}){advice}") from None
-        evaluator = Evaluator(calculator)
-        evaluator.provenance = {"model": self.model, "weights_sha256": _sha256(Path(weights))}
+                weights = folder / self.model if self.sha256 else Path(family.find(self.model))
+                evaluator = family.load(weights, **self.options)
+        except MctheatError:
+            raise
+        except Exception as error:  # the package's own
+            advice = f"Its options are {', '.join(family.options)}, as in --set reference.device=cpu"
+            advice = advice if weights else "Without a network, give the file of its weights"
+            raise SettingsError(f"{self.model} cannot be loaded ({type(error).__name__}: {error}). {advice}") from None
+        evaluator.provenance = {"model": self.model, "weights_sha256": _sha256(weights)}
         return evaluator

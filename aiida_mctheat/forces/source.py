@@ -6,7 +6,9 @@ from typing import Any, ClassVar
 
 from ase import Atoms
 
+from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core.ifc import BornCharges
 from aiida_mctheat.core.lookup import import_object
 from aiida_mctheat.core.settings import Settings
 from aiida_mctheat.forces.labels import Label, evaluate
@@ -39,6 +41,10 @@ class Evaluator:
     def label(self, atoms: Atoms) -> Label:
         """The forces and stress of a configuration, and the energy whose derivatives they are."""
         return evaluate(atoms, self.calculator)
+
+    def born_charges(self, crystal: Crystal) -> BornCharges | None:
+        """Those that the long-range forces of a crystal hold, if the source knows them."""
+        return None
 
 
 class ForceSource(Settings):

@@ -2,11 +2,11 @@
 
 import hashlib
 import json
-import os
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+from aiida_mctheat.core.files import write_file
 from aiida_mctheat.forces.dependencies import digests, input_files, versions
 from aiida_mctheat.forces.source import ForceSource
 
@@ -48,9 +48,7 @@ class LabelStore:
         self.path = next(same, self._home / digest(inputs))
         if not (self.path / INPUTS_FILE).exists():
             self.path.mkdir(parents=True, exist_ok=True)
-            partial = self.path / f"inputs.{os.getpid()}"
-            partial.write_text(json.dumps(inputs, indent=1))
-            partial.replace(self.path / INPUTS_FILE)
+            write_file(self.path / INPUTS_FILE, json.dumps(inputs, indent=1))
 
     def note_writes(self) -> None:
         """Call after each step of a calculator, to learn which of the named files are its outputs."""

@@ -51,6 +51,7 @@ class Request:
     anharmonic_current: bool | None = None
     composition: str | None = None
     pressures: list[float] | None = None
+    moments: dict[str, Any] = field(default_factory=dict)
 
     @property
     def trains(self) -> bool:
@@ -67,6 +68,10 @@ class Request:
         """The options that have named a source of forces, beside --potential."""
         sources = self.pair_style, self.pseudopotentials, self.calculator, self.model, self.adapter
         return [name for name, value in zip(SOURCES, sources, strict=True) if value]
+
+    @property
+    def _has_reference_settings(self) -> bool:
+        return bool(self.pseudopotentials or self.calculator or self.model or self.adapter)
 
     @property
     def corrects(self) -> bool:
@@ -114,8 +119,8 @@ class Request:
                 "give the whole potential with --pair-style and --pair-coeff, or leave that out"
             )
         reuses = self.exported and not self.trains  # the settings that trained a potential may come along with it
-        if "reference" in overrides and not (self.pseudopotentials or self.calculator or self.adapter or reuses):
-            raise SettingsError("the settings of 'reference' need --pseudo, --calculator or --adapter")
+        if "reference" in overrides and not (self._has_reference_settings or reuses):
+            raise SettingsError("the settings of 'reference' need --pseudo, --calculator, --model or --adapter")
         if not self.trains and (self.export or ({"training", "model", "explore"} & set(overrides) and not reuses)):
             raise SettingsError("--export and the settings of training need something to train: add --train")
         if self.export and self.pressures:
@@ -133,7 +138,7 @@ class Request:
         idle |= {f"model.{name}": f"the potential is a {family.upper()}" for name in other_family}
         if not self.corrects:
             idle |= {f"correction.{name}": "nothing is corrected" for name in self.overrides.get("correction", ())}
-        if not (self.pseudopotentials or self.calculator or self.adapter):
+        if not self._has_reference_settings:
             idle |= {f"reference.{name}": "nothing is trained" for name in self.overrides.get("reference", ())}
         if "sample" in self.overrides and "sample" in steps:
             idle |= self._idle_dynamics()

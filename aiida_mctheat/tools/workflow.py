@@ -11,6 +11,7 @@ from aiida_mctheat.calculations.resources import on_one_machine
 from aiida_mctheat.core.errors import warn
 from aiida_mctheat.core.runtime.machine import default_threads
 from aiida_mctheat.data import FramesData, PotentialData, ReferenceData, to_crystal, to_structure
+from aiida_mctheat.forces.licences import licence_warnings
 from aiida_mctheat.forces.models import ModelSource
 from aiida_mctheat.formats.structure import read_structure
 from aiida_mctheat.mlip.training import family_fit
@@ -44,6 +45,8 @@ class Workflow(Request):
             return {"potential": named}
         if isinstance(source := named or (potential if self.trains else None), PotentialData):
             source = ReferenceData.from_potential(source)
+        for text in licence_warnings(source.get_settings()) if source else ():
+            warn(text)
         if self.trains:
             return {"reference": source, "labels": self.labels and FramesData.from_file(self.labels)}
         return {"potential": potential, "reference": source} if potential else {"forces": source}
@@ -58,7 +61,7 @@ class Workflow(Request):
         if self.calculator:
             return ReferenceData.from_ase(self.calculator, options, self.files)
         if self.model:
-            source, files = ModelSource.of(self.model)
+            source, files = ModelSource.of(self.model, options)
             if not self.computer:
                 source.require_package()
             return ReferenceData.from_source(source, files)
@@ -100,9 +103,9 @@ class Workflow(Request):
     def _open(self, path: Path, settings: Callable[..., Any]) -> tuple[Any, dict[str, Any], list[Any], str]:
         """The structure's node, the `sources`, the codes and the name of the profile."""
         # Refuse what can be refused before anything is set up.
-        crystal, steps = read_structure(path).with_tolerance(self.symmetry_tolerance), self.steps()
+        crystal = read_structure(path).with_tolerance(self.symmetry_tolerance).with_moments(self.moments)
         meter.say(describe(crystal))
-        settings(crystal, protocol=self.protocol, overrides=steps)
+        settings(crystal, protocol=self.protocol, overrides=self.steps())
 
         profile = profiles.open_profile(self.profile, create=not self.computer)
         sources = self.sources()

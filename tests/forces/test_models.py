@@ -7,11 +7,15 @@ import shutil
 
 import numpy as np
 import pytest
+from aiida import orm
 from ase.build import bulk
 from conftest import EXAMPLES
-from sources import write_nep
+from sources import sample, write_nep
 
 from aiida_mctheat.core.errors import FormatError, MissingElementError, MissingExecutableError, SettingsError
+from aiida_mctheat.data import ReferenceData
+from aiida_mctheat.forces.calculators import AseSource
+from aiida_mctheat.forces.licences import licence_warnings
 from aiida_mctheat.forces.models import ModelSource
 
 
@@ -58,6 +62,64 @@ def test_an_unknown_name_and_a_missing_package_are_told(monkeypatch):
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
     with pytest.raises(MissingExecutableError, match=r"pip install sevenn$"):
         ModelSource.of("sevennet")[0].require_package()
+
+
+def test_options_are_those_of_the_family(aiida_profile):
+    node = ReferenceData.from_ml_model("7net-mf-ompa", fidelity="mpa", device="cuda").store()
+    assert orm.load_node(node.pk).get_settings().options == {"modal": "mpa", "device": "cuda"}
+    assert "options" not in ReferenceData.from_ml_model("7net-0").base.attributes.all  # so older nodes are the same
+    with pytest.raises(SettingsError, match="sevennet has no option 'head', only device, modal"):
+        ModelSource.of("7net-0", {"head": "mpa"})
+
+
+@pytest.mark.parametrize(
+    ("words", "restricted"),
+    [
+        (["mace"], "MACE-OMAT-0"),
+        (["mace-mh-1"], "MACE-MH"),
+        (["mace-matpes-r2scan-0"], "MACE-MATPES"),
+        (["mace-mpa-0"], None),
+        (["7net-omat"], None),
+        (["nequix-omat-1"], None),
+        (["mace.calculators.mace_mp", "medium-omat-0"], "MACE-OMAT-0"),
+        (["mace.calculators.mace_mp", "medium"], None),
+        (["mace.calculators.MACECalculator", "models/MACE-OFF23_small.model"], "MACE-OFF"),
+        (["fairchem.core.FAIRChemCalculator.from_model_checkpoint", "uma-s-1p1"], "UMA"),
+        (["tensorpotential.calculator.grace_fm", "GRACE-2L-OAM"], "GRACE"),
+        (["ase.calculators.eam.EAM", "/home/grace/puma-s-1.eam"], None),
+    ],
+)
+def test_which_licences_are_told(words, restricted):
+    source = AseSource(calculator=words[0], arguments={"model": words[1]}) if words[1:] else ModelSource.of(*words)[0]
+    assert [text.split()[2] for text in licence_warnings(source)] == ([restricted] if restricted else [])
+
+
+def test_a_calculator_from_a_class_method_and_its_licence_reach_the_frames(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "made.py").write_text(
+        "from ase.calculators.emt import EMT\n"
+        "class Model(EMT):\n"
+        "    load = classmethod(lambda cls, name: print('Loading') or cls())\n"
+    )
+    samples = sample(bulk("Cu"), AseSource(calculator="made.Model.load", arguments={"name": "uma-s-1"}))
+    assert any("FAIR Chemistry License" in text for text in samples.warnings)
+
+
+@pytest.mark.parametrize(
+    ("path", "words"),
+    [
+        ("ase.calculators.emt.EMT.absent", "has no attribute 'absent'"),
+        ("absent.module.Model.load", "No module named 'absent"),
+        ("needy.Model.load", "No module named 'its_requirement'"),
+        ("collections:OrderedDict", "OrderedDict, which is no ASE calculator"),
+    ],
+)
+def test_a_calculator_that_cannot_be_made_is_told_why(tmp_path, monkeypatch, path, words):
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "needy.py").write_text("import its_requirement")
+    with pytest.raises(SettingsError, match=words):
+        AseSource(calculator=path).open(tmp_path, ["Cu"])
 
 
 def test_a_missing_element_is_refused_before_any_job(mctheat, tmp_path):

@@ -1,9 +1,13 @@
 """Our evaluation of Nequix models, against identities and against their own package."""
 
+import hashlib
 import importlib.util
 import itertools
 import json
 import sys
+import threading
+from functools import partial
+from http.server import HTTPServer, SimpleHTTPRequestHandler
 
 import numpy as np
 import pytest
@@ -16,6 +20,7 @@ from scipy.spatial.transform import Rotation
 from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.forces.labels import evaluate
 from aiida_mctheat.forces.models import ModelSource
+from aiida_mctheat.forces.nequix import published
 from aiida_mctheat.forces.nequix.calculator import NequixCalculator, neighbours
 
 SETTINGS = {
@@ -54,8 +59,8 @@ def write_model(path, shapes=SHAPES, **changes):
     return path
 
 
-def calculator_of(path):
-    source, files = ModelSource.of(path)
+def calculator_of(path, **options):
+    source, files = ModelSource.of(path, options)
     (path.parent / source.model).write_bytes(files[source.model].read_bytes())
     return source.open(path.parent, ["Mg", "O"]).calculator
 
@@ -117,7 +122,6 @@ def test_a_lone_atom_feels_nothing_and_two_at_one_place_are_refused(tmp_path):
     [
         ({"shapes": SHAPES[:3]}, "no whole Nequix model"),
         ({"cutoff": None}, "no whole Nequix model"),
-        ({"shapes": [*SHAPES, [(2,)]]}, "more arrays than expected.*pip install nequix"),
         ({"radial_mlp_size": 7}, r"shape \(4, 6\).*pip install nequix"),
         ({"hidden_irreps": "18x0e + 5x1e + 3x2e"}, "5x1e.*pip install nequix"),
         ({"index_weights": True}, "for each element.*pip install nequix"),
@@ -126,6 +130,53 @@ def test_a_lone_atom_feels_nothing_and_two_at_one_place_are_refused(tmp_path):
 def test_a_cut_or_unknown_network_gives_no_forces(tmp_path, without_package, changes, words):
     with pytest.raises(MctheatError, match=words):
         calculator_of(write_model(tmp_path / "a.nqx", **changes))
+
+
+def test_what_follows_the_weights_is_ignored(tmp_path, crystal, without_package):
+    wanted = evaluate(crystal, calculator_of(plain := write_model(tmp_path / "a.nqx"))).forces
+    (tmp_path / "newline.nqx").write_bytes(plain.read_bytes() + b"\n")
+    for path in (tmp_path / "newline.nqx", write_model(tmp_path / "more.nqx", [*SHAPES, [(), (2,)]])):
+        np.testing.assert_array_equal(evaluate(crystal, calculator_of(path)).forces, wanted)
+
+
+@pytest.fixture
+def served(tmp_path, monkeypatch):
+    """A model as `nequix-mp-1` on a server of our own, with an empty cache."""
+    (tmp_path / "site").mkdir()
+    path = write_model(tmp_path / "site" / "nequix-mp-1.nqx")
+    with HTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=path.parent)) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
+        monkeypatch.setattr(published, "ADDRESS", f"http://127.0.0.1:{server.server_port}")
+        monkeypatch.setitem(published.SHA256, path.stem, hashlib.sha256(path.read_bytes()).hexdigest())
+        monkeypatch.setenv("HOME", str(tmp_path))
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        yield path
+        server.shutdown()
+
+
+def test_a_named_model_is_fetched_once_and_again_if_it_is_cut(tmp_path, served, without_package):
+    def weights():
+        return ModelSource.of("nequix-mp-1")[0].open(tmp_path, ["Mg"]).provenance["weights_sha256"]
+
+    cached = tmp_path / ".cache/nequix/models/nequix-mp-1.nqx"
+    assert weights() == published.SHA256["nequix-mp-1"]
+    cached.write_bytes(cached.read_bytes()[:3000])
+    assert weights() == published.SHA256["nequix-mp-1"]
+    served.unlink()
+    assert weights() == published.SHA256["nequix-mp-1"]
+
+
+def test_a_failed_download_leaves_nothing(tmp_path, served):
+    served.write_text("<html>Please log in</html>")
+    for name, words in (("nequix-mp-1", "not the published model"), ("nequix-oam-1", "404.*give the file")):
+        with pytest.raises(MctheatError, match=words):
+            published.fetch(name)
+    assert not list(tmp_path.glob(".cache/**/*.nqx"))
+
+
+def test_a_gpu_needs_the_package(tmp_path, without_package):
+    with pytest.raises(MctheatError, match=r"GPU.*pip install nequix"):
+        calculator_of(write_model(tmp_path / "a.nqx"), device="cuda")
 
 
 @pytest.mark.long
@@ -145,6 +196,7 @@ def test_the_package_gives_the_same(tmp_path, crystal, changes):
     save_model(path := tmp_path / "a.nqx", model, settings)
     ours = calculator_of(path)
     assert isinstance(ours, NequixCalculator)
-    theirs = package.NequixCalculator(model_path=path, use_kernel=False)
+    theirs = calculator_of(path, device="cpu:0")  # a device of JAX, as a GPU is
+    assert isinstance(theirs, package.NequixCalculator)
     for found, wanted in zip(evaluate(crystal, ours), evaluate(crystal, theirs), strict=True):
         np.testing.assert_allclose(found, wanted, atol=1e-4 * np.abs(wanted).max())
