@@ -221,6 +221,22 @@ def _check_call() -> None:
 
 
 @contextmanager
+def _shortages() -> Iterator[None]:
+    """Make a lack of memory, or of room for the files that no user has named, an error of ours."""
+    try:
+        yield
+    except MemoryError:
+        raise errors.TooLargeError("the memory ran out: use a coarser mesh, fewer samples or shorter cutoffs") from None
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno in CANNOT_WRITE:
+            raise WriteError(error.filename or "a working file", str(error.strerror)) from None
+        inner = getattr(error, "orig", error)  # SQLAlchemy wraps it
+        if getattr(inner, "sqlite_errorname", "").startswith(("SQLITE_FULL", "SQLITE_IOERR")):
+            raise WriteError("the database of the AiiDA profile", str(inner)) from None
+        raise
+
+
+@contextmanager
 def reporting(speaks: bool = True) -> Iterator[None]:
     """Show progress, print warnings as they come and collect them; make a failure one message and status 1."""
     issued.clear()
@@ -237,16 +253,9 @@ def reporting(speaks: bool = True) -> Iterator[None]:
         warnings.simplefilter("always", errors.MctheatWarning)
         warnings.showwarning = show
         try:
-            try:
+            with _shortages():
                 _check_call()
                 yield
-            except MemoryError:
-                remedy = "use a coarser mesh, fewer samples or shorter cutoffs"
-                raise errors.TooLargeError(f"the memory ran out: {remedy}") from None
-            except OSError as error:
-                if error.errno not in CANNOT_WRITE:
-                    raise
-                raise WriteError(error.filename or "a working file", str(error.strerror)) from None
         except errors.MctheatError as error:
             if error_file := given("--error-file"):
                 with suppress(WriteError):  # the first failure is the one to tell

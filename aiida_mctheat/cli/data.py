@@ -57,7 +57,7 @@ def export_constants(datum: Any, format_: str, output: Path) -> None:
 def _copy(datum: Any, output: Path) -> None:
     if output.exists() or not output.parent.is_dir():
         raise SettingsError(f"{output} exists, or its folder does not")
-    with datum.as_path() as path, writing(output) as made:
+    with writing(output) as made, datum.as_path() as path:
         shutil.copyfile(path, made)
 
 

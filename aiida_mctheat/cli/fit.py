@@ -17,6 +17,8 @@ METHOD = "Default: joint for small displacements, else the paper's successive. O
 @click.command(cls=common.Command, settings=FitSettings)
 @click.argument("source", type=Path)
 @click.option("--cutoffs", type=common.Separated(float), metavar="R2[,R3[,R4]]", help="Å, for orders 2, 3 and 4.")
+@common.list_option("--whole-supercell", kind=int, metavar="2,3", help="Orders to fit without their cutoffs.")
+@click.option("--fixed-cutoffs/--no-fixed-cutoffs", default=None, help="Even if order 2 is seen to reach farther.")
 @click.option("--output", type=common.Target(), required=True, help="The HDF5 file of force constants to write.")
 @common.trajectory_options
 @click.option("--born", type=Path, metavar="FILE", help="Born charges and ε∞. Default: any in the source.")
@@ -25,6 +27,7 @@ METHOD = "Default: joint for small displacements, else the paper's successive. O
 @click.option("--solver", type=click.Choice(["auto", "dense", "iterative"]), help="The last is for many unknowns.")
 @click.option("--blocks", type=int, help="Also fit without each of so many blocks of frames, for the error of κ.")
 @click.option("--rotational-invariance/--no-rotational-invariance", default=None, help="With Huang's conditions.")
+@click.option("--stress-free/--no-stress-free", default=None, help="Take the crystal as relaxed, whatever it shows.")
 @click.option("--labels", type=Path, multiple=True, metavar="FILE", help="A reference's, on some frames. Repeatable.")
 @click.option("--trained", type=Path, metavar="FOLDER", help="The potential of SOURCE, which --labels then correct.")
 @common.symmetry_option()

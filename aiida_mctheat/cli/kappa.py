@@ -43,6 +43,7 @@ NUMBERS: dict[str, Any] = {"kind": str, "metavar": "A=1,B=2"}
 @click.option("--boundary-length", type=float, metavar="NM", help="Add boundary scattering with this mean free path.")
 @click.option("--thickness", type=float, metavar="ANGSTROM", help="Of a sheet. Default: from van der Waals radii.")
 @click.option("--rotational-invariance/--no-rotational-invariance", default=None, help="Of a sheet.")
+@click.option("--stress-free/--no-stress-free", default=None, help="Take a sheet as relaxed, whatever it shows.")
 @common.symmetry_option()
 @click.option("--self-consistent/--one-shot", default=None, help="Give the partners their own spectral functions.")
 @click.option("--anharmonic-current/--harmonic-current", default=None, help="Add its heat. Implies --self-consistent.")

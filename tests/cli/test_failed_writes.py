@@ -7,13 +7,16 @@ import subprocess
 import sys
 from pathlib import Path
 
+import click
 import models
 import numpy as np
 import pytest
+import sqlalchemy
 from click.testing import CliRunner
 from conftest import SCRIPTS, TESTS, Session
 
 from aiida_mctheat import api
+from aiida_mctheat.cli.common import Command
 from aiida_mctheat.cli.main import main
 from aiida_mctheat.core.files import filling, write_file
 
@@ -69,6 +72,17 @@ def test_a_full_standard_output_is_named(folder):
         done = subprocess.run(words, stdout=full, stderr=subprocess.PIPE, text=True)
     assert done.returncode == 1
     assert done.stderr.endswith(FULL.replace("/dev/full", "standard output"))
+
+
+def test_a_full_database_is_named(tmp_path):
+    @click.command(cls=Command)
+    def store():
+        with sqlalchemy.create_engine(f"sqlite:///{tmp_path / 'profile'}").begin() as database:
+            database.exec_driver_sql("PRAGMA max_page_count = 1")
+            database.exec_driver_sql("CREATE TABLE nodes (label TEXT)")
+
+    said = CliRunner().invoke(store, catch_exceptions=False).stderr
+    assert said == "Error: the database of the AiiDA profile cannot be written: database or disk is full\n"
 
 
 def test_a_link_and_the_permissions_of_an_older_file_stay(tmp_path):

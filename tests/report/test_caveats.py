@@ -12,11 +12,12 @@ import models
 import numpy as np
 import pytest
 from aiida import orm
+from aiida.common import LinkType
 from click.testing import CliRunner
 
 from aiida_mctheat import api
 from aiida_mctheat.cli.main import main
-from aiida_mctheat.core.uncertainty.diagnostics import diagnose_theory
+from aiida_mctheat.core.uncertainty.diagnostics import diagnose_theory, remedy_for_free_modes
 from aiida_mctheat.data import ConductivityData, ForceConstantsData, SamplesData
 from aiida_mctheat.report import methods, plots, tables
 from aiida_mctheat.report.citations import Citations
@@ -114,6 +115,37 @@ def test_nodes_keep_them_and_a_lone_conductivity_has_those_of_its_workflow(sampl
     summary = summarise(fit, kappa, npt=orm.Dict({"warnings": ["the cell has doubled"]}))
     assert (summary["formula"], summary["chemical_formula"], kappa.summary["chemical_formula"]) == ("GaP",) * 3
     assert {"npt: the cell has doubled", f"fit: {OF_FRAMES}"} < set(to_study(**gather([kappa])).warnings())
+
+
+def made_by(job, inputs, outputs, caller=None):
+    """Store some nodes as if one of our jobs had made them."""
+    node = orm.CalcJobNode(process_type=f"aiida.calculations:mctheat.{job}")
+    for label, source in inputs.items():
+        node.base.links.add_incoming(source.store(), LinkType.INPUT_CALC, label)
+    if caller:
+        node.base.links.add_incoming(caller, LinkType.CALL_CALC, "call")
+    node.store()
+    for label, output in outputs.items():
+        output.base.links.add_incoming(node, LinkType.CREATE, label)
+        output.store()
+
+
+@pytest.mark.usefixtures("aiida_profile")
+def test_reused_constants_bring_the_warnings_of_their_cell_and_their_potential(constants, result, tmp_path):
+    training, potential, cell, frames = orm.WorkChainNode(), orm.Data(), orm.Data(), orm.Data()
+    training.set_process_label("TrainWorkChain")
+    made_by("fit_potential", {}, {"potential": potential}, training.store())
+    orm.Dict({"warnings": ["the budget was spent"]}).store().base.links.add_incoming(
+        training, LinkType.RETURN, "results"
+    )
+    made_by("md", {"potential": potential}, {"structure": cell, "results": orm.Dict({"warnings": ["it has grown"]})})
+    made_by("md", {"potential": potential, "structure": cell}, {"samples": frames})
+    made_by(
+        "fit", {"samples": frames}, {"force_constants": (fit := ForceConstantsData.from_force_constants(constants))}
+    )
+    api.write_conductivity(tmp_path / "kappa.h5", result)
+    said = summarise(fit, ConductivityData.from_file(tmp_path / "kappa.h5"))["warnings"]
+    assert said[:2] == ["training: the budget was spent", "npt: it has grown"]
 
 
 def test_the_deviation_is_quoted_for_what_was_compared_with_dynamics(result, constants):
@@ -214,6 +246,13 @@ def test_with_the_whole_current_nothing_is_said_of_the_one_shot_theory(result, c
         older = "σ_anh is 0.60, where the theory fails in its one-shot form: it has missed κ from dynamics"
         file.attrs["summary"] = json.dumps({"formula": "GaP", "warnings": [older, OF_FRAMES]})
     assert api.read_force_constants(tmp_path / "ifc.h5").warnings == (OF_FRAMES,)
+
+
+def test_no_remedy_is_named_that_is_in_use_or_has_no_effect():
+    few = remedy_for_free_modes(api.KappaOptions(scattering=["3ph", "isotope"], integration="gaussian"))
+    assert few.startswith("add '4ph' scattering, or widen the smearing")
+    whole = remedy_for_free_modes(api.KappaOptions(scattering=["3ph", "4ph", "isotope"], integration="tetrahedron"))
+    assert whole == "give the sample's size as 'boundary_length'"
 
 
 def test_the_default_fit_names_the_better_one(samples, tmp_path, monkeypatch):

@@ -41,7 +41,7 @@ def diagnose(solution: Solution) -> None:
         iq, branch = np.unravel_index(shares.argmax(), shares.shape)
         warn(
             f"one mode, at {phonons.frequencies[iq, branch]:.3g} THz, carries {shares.max():.0%} of the single-mode "
-            f"κ: use a finer mesh, or {_more_scattering(options)}"
+            f"κ: use a finer mesh, or {remedy_for_free_modes(options)}"
         )
     elif along.max() > 0.6:
         axis = along.max(axis=0).argmax()
@@ -50,7 +50,7 @@ def diagnose(solution: Solution) -> None:
             "far off: use a finer mesh"
         )
     elif free > 0.2:
-        warn(f"modes that hardly scatter carry {free:.0%} of the single-mode κ: {_more_scattering(options)}")
+        warn(f"modes that hardly scatter carry {free:.0%} of the single-mode κ: {remedy_for_free_modes(options)}")
     spread = sum(float((spread * shares).sum()) for spread in noise.spreads.values())
     if spread > 0.15:
         given = [f"'{name}'" for name in ("mc3", "mc4") if getattr(options, name) and options.engine != "time-domain"]
@@ -58,7 +58,7 @@ def diagnose(solution: Solution) -> None:
         warn(f"the linewidths have a sampling noise of {spread**0.5:.0%}, so κ and its error are rough: {remedy}")
 
 
-def _more_scattering(options: KappaOptions) -> str:
+def remedy_for_free_modes(options: KappaOptions) -> str:
     """What is left to try for modes that hardly scatter."""
     scattering = options.scattering or ()
     missing = [f"'{name}'" for name in ("3ph", "4ph", "isotope") if name not in scattering]
