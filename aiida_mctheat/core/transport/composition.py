@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -48,6 +48,8 @@ def _isotopes(species: Species) -> list[tuple[float, float]]:
 def _species(formula: str) -> Iterator[Species]:
     import periodictable
 
+    if count := re.search(r"(?<![.₀-₉])[₀-₉]+(?![.₀-₉])|(?<![.\d])\d+[DT](?![a-z])", formula):
+        raise SettingsError(f"the composition {formula!r} has a count in {count[0]!r}. Write it {EXAMPLES}")
     # A superscript starts a species, even right after the last one's share.
     text, at = unicodedata.normalize("NFKC", re.sub(r"[⁰¹²³⁴-⁹]+", r" \g<0>", formula)), 0
     known = {element.symbol: element for element in periodictable.elements if element.number}
@@ -68,7 +70,22 @@ def _species(formula: str) -> Iterator[Species]:
                 f"in the composition {formula!r}, {number} would be the mass number of {element}. Write "
                 f"{number}{before[0]} for that isotope of {before[0]}, or else put a space before the number"
             )
+        if found[3] and found.end(3) == at and (after := SPECIES.match(text, at)) and not after[1]:
+            _refuse_hidden_isotope(formula, element, found[3], known.get(after[2]))
         yield Species(element, number, float(found[3] or 1))
+
+
+def _refuse_hidden_isotope(formula: str, element: str, share: str, following: Any) -> None:
+    """Raise if the last digits of a share may be the next element's mass number, and the sum could not tell."""
+    for cut in range(max(share.index(".") + 2, len(share) - 3), len(share)):
+        rest, number = share[:cut], share[cut:]
+        likely = (each.isotope for each in following or () if each.abundance or following.symbol == element)
+        if number in map(str, likely) and float(share) - float(rest) <= 2 * SLACK:
+            raise SettingsError(
+                f"in the composition {formula!r}, {share}{following.symbol} can be read in two ways. Write "
+                f"{rest}+{number}{following.symbol} for that isotope, or else {share}+{following.symbol}, and put "
+                "such a + after every share"
+            )
 
 
 def parse_composition(formula: str) -> list[list[Species]]:

@@ -49,7 +49,8 @@ def _mixtures(crystal: Crystal, settings: KappaOptions) -> dict[str, tuple[float
     if is_alloy(settings.composition):
         warn(
             f"the alloy {settings.composition} is a virtual crystal with mass disorder alone, in Tamura's "
-            f"approximation: it keeps the cell and the force constants of {crystal.chemical_formula}, which no error covers"
+            f"approximation: it keeps the cell and the force constants of {crystal.chemical_formula}, which no "
+            "error covers"
         )
     return {element: mixture(site) for element, site in sites.items()}
 

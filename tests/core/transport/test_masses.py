@@ -10,6 +10,7 @@ import pytest
 
 from aiida_mctheat import api
 from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core.transport.composition import parse_composition
 
 SETTINGS = api.KappaSettings(temperature=300, mesh=(3, 3, 3), sigma=1)
 GAP = models.zincblende(orders=(2, 3)).force_constants()
@@ -119,6 +120,10 @@ def test_a_composition_names_its_sites_and_leaves_the_others():
     [
         ({"composition": "Ga0.5In0.4"}, "fills a site to 0.9"),
         ({"composition": "69Ga0.571Ga0.5"}, "fills a site to 1.071"),
+        ({"composition": "69Ga0.60171Ga0.399"}, r"Write 0.601\+71Ga for that isotope, or else 0.60171\+Ga"),
+        ({"composition": "Ga0.6In0.40031P"}, r"0.400\+31P"),
+        ({"composition": "Ga₃₁P"}, "has a count in '₃₁'"),
+        ({"composition": "Ga3D"}, "has a count in '3D'"),
         ({"composition": "Ga2P3"}, "2P, which is no isotope"),
         ({"composition": "Ga69As"}, "Write 69Ga for that isotope"),
         ({"composition": "28Si"}, "The site of Si names 0"),
@@ -133,3 +138,18 @@ def test_a_composition_names_its_sites_and_leaves_the_others():
 def test_an_unclear_composition_is_refused(values, words):
     with pytest.raises(SettingsError, match=words):
         compute(GAP, **values)
+
+
+@pytest.mark.parametrize(
+    ("formula", "shares"),
+    [
+        ("28Si0.922+29Si0.047+30Si0.031", [0.922, 0.047, 0.031]),
+        ("²⁸Si₀.₉₂₂²⁹Si₀.₀₄₇³⁰Si₀.₀₃₁", [0.922, 0.047, 0.031]),
+        ("28Si0.92229+Si0.07771", [0.92229, 0.07771]),
+        ("Al0.169Ga0.831N", [0.169, 0.831]),
+        ("In0.5333Ga0.4667As", [0.5333, 0.4667]),
+        ("Ga₁.₀P", [1]),
+    ],
+)
+def test_shares_that_have_one_reading_are_taken(formula, shares):
+    assert [species.share for species in parse_composition(formula)[0]] == shares
