@@ -38,8 +38,8 @@ def describe(crystal: Crystal) -> str:
     """The symmetry that a workflow will keep. Warns if the structure narrowly misses a higher one."""
     standard = standard_crystal(crystal)
     symmetry.warn_of_near_miss(_boxed(crystal).with_tolerance(crystal.symmetry_tolerance or STRUCTURE_TOLERANCE))
-    group = symmetry.space_group(standard)
-    return f"{standard.chemical_formula}, {group}, {len(standard)} atoms in the primitive cell"
+    group, kind = symmetry.space_group(standard), "magnetic cell" if standard.is_magnetic else "cell"
+    return f"{standard.chemical_formula}, {group}, {len(standard)} atoms in the primitive {kind}"
 
 
 def choose_supercell(crystal: Crystal, distance: float, rectangular: bool = False) -> Array:

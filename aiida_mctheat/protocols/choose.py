@@ -63,6 +63,8 @@ def choose_settings(
         level = {**level, "md": {**level["md"], **level["sample"]}, "fit": {**level["fit"], **level["sample"]}}
 
     settings = {step: _dynamics(crystal, level, step, given) for step in ("npt", "nvt")}
+    if "cell" in settings["npt"]:  # the frames' stress counts only if the cell is held
+        settings["nvt"].setdefault("cell", settings["npt"]["cell"])
     if "sample" in given:
         settings = {"sample": _one_job(settings["npt"], settings["nvt"], given)}
     sampler = sampler_settings(settings)
@@ -112,6 +114,7 @@ def _fit(supercell: Supercell, level: Steps, given: Steps, sampler: Sampler | No
     fit: dict[str, Any] = {"cutoffs": cutoffs, "method": "orthogonal"}
     if not thermal:
         fit, whole = {"cutoffs": cutoffs[:2], "method": "joint"}, max(whole, MOST_STATIC_PARAMETERS)
+        fit |= {"fixed_cutoffs": True} if "convergence" in given else {}
     elif sampler and "convergence" not in given:
         fit["blocks"] = BLOCKS
     free = "cutoffs" not in own and "convergence" not in given

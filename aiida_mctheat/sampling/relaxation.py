@@ -106,6 +106,13 @@ def describe_cell(crystal: Crystal, stress: Array | None, cell: str) -> dict[str
     return {"cell": cell, "volume": crystal.volume, "mean_pressure": pressure}
 
 
+def held_stress(crystal: Crystal, stress: Array | None, cell: str) -> Array | None:
+    """`Samples.stress`, from the mean stress (3, 3) in eV/Å³. What a relaxation leaves of it is noise."""
+    if cell != "fixed":
+        return np.zeros((3, 3))
+    return None if stress is None else stress * crystal.volume / len(crystal)
+
+
 @dataclass
 class Relaxation:
     """Newton's method at the point `x`, with a positive `stiffness` in eV/atom."""

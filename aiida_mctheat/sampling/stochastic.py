@@ -5,7 +5,7 @@ pairs ±u, which part the forces of the odd orders from those of the even ones.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -24,7 +24,15 @@ from aiida_mctheat.core.runtime.machine import default_threads
 from aiida_mctheat.forces.labelling import Labeller
 from aiida_mctheat.sampling.expansion import cell_warnings
 from aiida_mctheat.sampling.gaussian import Gaussian
-from aiida_mctheat.sampling.relaxation import Coordinates, NotSettledError, describe_cell, largest, relax, stress_of
+from aiida_mctheat.sampling.relaxation import (
+    Coordinates,
+    NotSettledError,
+    describe_cell,
+    held_stress,
+    largest,
+    relax,
+    stress_of,
+)
 from aiida_mctheat.sampling.sampler import CellSettings, Sampled, Sampler
 
 FIRST_RATTLE, FIRST_AMPLITUDE, WIDEST = 0.02, 0.07, 0.3
@@ -182,14 +190,15 @@ class _Search:
         mean, settings = batch.samples.supercell.unit, self._settings
         summary = describe_cell(mean, batch.stress, settings.cell)
         summary |= {"iterations": iterations, "strain_left": strain, "rms_displacement": batch.rms}
-        warnings = cell_warnings(self._given, mean, settings.pressure)
+        warnings = cell_warnings(self._given, mean, settings.pressure, self._forces.source)
         if (sigma := self._anharmonicity(batch.samples)) > NEEDS_DYNAMICS:
             warnings.append(
                 f"σ_anh is {sigma:.2f}, so the true distribution is no Gaussian. Its frames have given a κ 3 to 20% "
                 "above that from dynamics near 0.2, and 40 to 130% near 0.5, which no error bar includes: check "
                 "with --sampler md"
             )
-        return batch.samples, {**summary, "warnings": warnings}
+        samples = replace(batch.samples, stress=held_stress(mean, batch.stress, settings.cell))
+        return samples, {**summary, "warnings": warnings}
 
     def _anharmonicity(self, samples: Samples) -> float:
         moves, forces = (

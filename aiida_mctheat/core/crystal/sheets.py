@@ -18,19 +18,23 @@ def upright(crystal: Crystal, height: float | None = None) -> tuple[Crystal, Arr
     `height` is that vector's length in Å, by default the cell's own. Returns the crystal, which for a bulk one is the
     same, and the old lattice vectors (atoms, 3) that have been taken off its atoms.
     """
-    shifts = np.zeros((len(crystal), 3), dtype=int)
     if not crystal.is_sheet:
         if Crystal.reduced(crystal.cell, crystal.cartesian, crystal.numbers).is_sheet:
             raise MctheatError(
                 "the structure is a sheet in vacuum, so two of its lattice vectors must lie in its plane"
             )
-        return crystal, shifts
-    axis = int(crystal.periodic.argmin())
+        return crystal, np.zeros((len(crystal), 3), dtype=int)
+    return sheet_across(crystal, int(crystal.periodic.argmin()), height)
+
+
+def sheet_across(crystal: Crystal, axis: int, height: float | None = None) -> tuple[Crystal, Array]:
+    """`upright` for the layer between the widest gaps along an axis, however narrow they are."""
+    shifts = np.zeros((len(crystal), 3), dtype=int)
     levels = np.sort(crystal.positions[:, axis] % 1)
     bottom = levels[np.diff(levels, prepend=levels[-1] - 1).argmax()]
     shifts[:, axis] = np.floor(crystal.positions[:, axis] - bottom + 1e-9)
     cell = crystal.cell.copy()
-    cell[axis] = (height or crystal.heights[axis]) * crystal.normal
+    cell[axis] = (height or crystal.heights[axis]) * crystal.reciprocal[axis] / np.linalg.norm(crystal.reciprocal[axis])
     positions = (crystal.positions - shifts) @ crystal.cell @ np.linalg.inv(cell)
     return replace(crystal, cell=cell, positions=positions), shifts
 

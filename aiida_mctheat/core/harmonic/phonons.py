@@ -17,6 +17,8 @@ DEGENERACY = 1e-5
 """THz. Branches with a smaller gap are degenerate."""
 LOWEST_FREQUENCY = 1e-4
 """THz. A mode under this has no restoring force."""
+LOOSE = 1e-3
+"""THz. An imaginary frequency under this is the rounding of none."""
 ELEMENTS_AT_ONCE = 2**18
 """Of the dynamical matrices, so that those of a fine mesh take little memory."""
 
@@ -150,6 +152,12 @@ def _require_stable(frequencies: Array, mesh: Mesh) -> None:
     if unstable.any():
         iq, branch = np.unravel_index(np.nanargmin(frequencies), frequencies.shape)
         count, point = mesh.multiplicities[unstable.any(axis=1)].sum(), ", ".join(f"{x:.4g}" for x in mesh.qpoints[iq])
+        if frequencies[iq, branch] > -LOOSE:
+            raise ImaginaryModesError(
+                f"modes without a restoring force at {count} of {len(mesh)} q-points, such as branch {branch + 1} at "
+                f"q = ({point}): the second order does not hold the crystal together, as when nothing joins its layers "
+                "or molecules. Lengthen its cutoff, use forces that bind them, or give one sheet in a vacuum"
+            )
         raise ImaginaryModesError(
             f"imaginary modes at {count} of {len(mesh)} q-points: the largest is "
             f"{abs(frequencies[iq, branch]):.4f}i THz, at q = ({point}) in branch {branch + 1}. The structure is "

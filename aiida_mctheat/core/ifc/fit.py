@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,25 +12,30 @@ from threadpoolctl import threadpool_limits
 from aiida_mctheat.core.arrays import Array, Progress, silent
 from aiida_mctheat.core.crystal import Supercell, primitive, space_group
 from aiida_mctheat.core.crystal.matching import match_frame
-from aiida_mctheat.core.crystal.sheets import upright
+from aiida_mctheat.core.crystal.sheets import sheet_across, upright
 from aiida_mctheat.core.crystal.symmetry import refine
-from aiida_mctheat.core.errors import CutoffError, MctheatError, TooFewFramesError, collected, warn
+from aiida_mctheat.core.errors import CutoffError, MctheatError, TooFewFramesError, TooLargeError, collected, warn
 from aiida_mctheat.core.ifc.basis import SLACK, Basis
 from aiida_mctheat.core.ifc.born import BornCharges, warn_without_charges
-from aiida_mctheat.core.ifc.constants import Dipoles, ForceConstants, PeriodicClusters, Term, ThermalForces
+from aiida_mctheat.core.ifc.constants import Dipoles, ForceConstants, Term, ThermalForces
 from aiida_mctheat.core.ifc.cost import require_fit_memory
 from aiida_mctheat.core.ifc.ewald import acoustic_excess, dipole_forces, split_at
 from aiida_mctheat.core.ifc.origin import fit_origin
 from aiida_mctheat.core.ifc.pairs import impose_acoustic
-from aiida_mctheat.core.ifc.periodic import from_supercell, to_supercell
-from aiida_mctheat.core.ifc.quality import diagnose_fit, unexplained_share
-from aiida_mctheat.core.ifc.regression import Equations, Parameters, Regression
+from aiida_mctheat.core.ifc.periodic import unfolded
+from aiida_mctheat.core.ifc.quality import LARGEST_UNEXPLAINED, MAIN_CAUSE, diagnose_fit, unexplained_share
+from aiida_mctheat.core.ifc.regression import Equations, KnownForces, Parameters, Regression
 from aiida_mctheat.core.ifc.samples import Samples
+from aiida_mctheat.core.ifc.stress import tensions, warn_of_stress
+from aiida_mctheat.core.ifc.sum_rules import stressed
+from aiida_mctheat.core.ifc.survey import causes, in_vacuum, open_axis, stress_in
 from aiida_mctheat.core.runtime.machine import default_threads
 from aiida_mctheat.core.settings import FitSettings
 
 HELD_OUT_SHARE = 0.2
 CORRECTION_BLOCKS = 10
+NOTABLE = 0.1
+"""The unexplained share of the anharmonic force from which that of small displacements is looked into."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +47,8 @@ class Fit:
         residual_rms: root mean square of an atom's force vector left after each order, eV/Å.
         heldout_rms: the same on the last fifth of the frames, for a fit to the others; None if those are too few.
         unknowns: free parameters, after symmetry and sum rules.
+        left: if much of the force is unexplained, the share of its square that each cause has; see `causes`.
+        tension: the principal tensions of a sheet in N/m, where they are known.
     """
 
     force_constants: ForceConstants
@@ -53,6 +60,8 @@ class Fit:
     residual_rms: list[float]
     heldout_rms: list[float] | None
     unknowns: list[int]
+    left: dict[str, float] = field(default_factory=dict)
+    tension: list[float] | None = None
 
     @property
     def unexplained(self) -> float | None:
@@ -65,6 +74,8 @@ class Fit:
         return {
             **{name: getattr(self, name) for name in names},
             "unexplained": self.unexplained,
+            "left": self.left,
+            "tension": self.tension,
             "space_group": space_group(self.force_constants.crystal),
             "polar": bool(self.force_constants.dipoles),
             "settings": self.settings.as_dict(),
@@ -102,7 +113,7 @@ def fit_force_constants(
     """
     threads = threads or default_threads()
     with collected(samples.warnings) as said, threadpool_limits(limits=threads):
-        fit = _fit(samples, settings, born or samples.born, differences, threads, progress)
+        fit = _fit_crystal(samples, settings, born or samples.born, differences, threads, progress)
         diagnose_fit(summary := fit.summary())
     supercell = samples.supercell
     frames = {"sites": len(supercell), "supercell": supercell.matrix.tolist(), "thermal": samples.thermal}
@@ -110,7 +121,7 @@ def fit_force_constants(
     return replace(fit, force_constants=replace(fit.force_constants, warnings=tuple(said), origin=origin))
 
 
-def _fit(
+def _fit_crystal(
     samples: Samples,
     settings: FitSettings,
     born: BornCharges | None,
@@ -118,26 +129,84 @@ def _fit(
     threads: int,
     progress: Progress,
 ) -> Fit:
+    """`_fit` on the ideal sites, with the vacuum, the stress and the range of order 2 that the frames show."""
     given = samples.supercell.unit
     samples = _on_ideal_sites(samples, settings.symmetry_tolerance)
+    differences = differences and _on_ideal_sites(differences, settings.symmetry_tolerance)
+    heights = samples.supercell.unit.heights
+    axis = open_axis(samples) if max(settings.cutoffs) + SLACK >= samples.supercell.reach else None
+    if axis is not None:
+        warn(f"the forces do not join the layers, so this is a sheet whose cell is {heights[axis]:.4g} Å thick")
+        samples, differences = in_vacuum(samples, axis), differences and in_vacuum(differences, axis)
     supercell, crystal = samples.supercell, samples.supercell.unit
     check_cutoffs(supercell, settings.cutoffs)
     if len(crystal) < len(given):
         warn(f"the cell is reduced to its primitive cell of {len(crystal)} atoms, to which meshes then refer")
     if not born:
         warn_without_charges(crystal)
-    dipoles = split_at(born.on(crystal), settings.ranges[2] or supercell.reach) if born else None
+    born = born and born.on(crystal)
+    # The conditions bind the whole second order, of which the dipole term breaks them by itself.
+    rotational = settings.rotational_invariance and not (born and born.charges.any())
+    stress = None
+    if rotational and (crystal.is_sheet or settings.ranges[2]):
+        stress = np.zeros((3, 3)) if settings.stress_free else stress_in(samples, settings.cutoffs[0])
+
+    def fit_with(chosen: FitSettings) -> Fit:
+        return _fit(samples, chosen, born, stress, differences, threads, progress)
+
+    fit = fit_with(settings)
+    if not (samples.thermal or settings.fixed_cutoffs):
+        fit = _widened(fit, fit_with)
+    if stress is not None and (crystal.is_sheet or fit.settings.ranges[2]):
+        warn_of_stress(stress, crystal)
+    if crystal.is_sheet and (known := stress if samples.stress is None else samples.stress) is not None:
+        fit = replace(fit, tension=tensions(known, crystal))
+    if axis is None:
+        return fit
+    thin = sheet_across(crystal, axis, heights[axis])  # which tells κ the thickness
+    return replace(fit, force_constants=fit.force_constants.moved_to(*thin))
+
+
+def _widened(fit: Fit, fit_with: Callable[[FitSettings], Fit]) -> Fit:
+    """A fit to small displacements, or one with the whole second order if its cutoff has left much of that out.
+
+    Such frames are too few and too alike for the third order not to take up what the second leaves.
+    """
+    if fit.left.get("pairs", 0) < MAIN_CAUSE:
+        return fit
+    with contextlib.suppress(TooFewFramesError, TooLargeError):
+        whole = fit_with(fit.settings.updated(whole_supercell=[2, *fit.settings.whole_supercell]))
+        if whole.residual_rms[-1] ** 2 < (1 - MAIN_CAUSE) * fit.residual_rms[-1] ** 2:
+            warn(
+                f"the forces reach beyond the {fit.settings.cutoffs[0]:g} Å of order 2, which would spoil order 3, so "
+                "order 2 is fitted over the whole supercell. The setting 'fixed_cutoffs' prevents that"
+            )
+            return whole
+        return replace(fit, left={**fit.left, "pairs": 0.0})
+    return fit
+
+
+def _fit(
+    samples: Samples,
+    settings: FitSettings,
+    born: BornCharges | None,
+    stress: Array | None,
+    differences: Samples | None,
+    threads: int,
+    progress: Progress,
+) -> Fit:
+    """With a `stress` (3, 3), a second order that has a cutoff obeys the rotational and Huang conditions under it."""
+    supercell, crystal = samples.supercell, samples.supercell.unit
+    dipoles = split_at(born, settings.ranges[2] or supercell.reach) if born else None
     method = settings.method or ("successive" if samples.thermal else "joint")
     size = require_fit_memory(supercell, settings, frames=samples.frames, thermal=samples.thermal)
-    # The conditions bind the whole second order, of which the dipole term breaks them by itself.
-    rotational = settings.rotational_invariance and not (dipoles and dipoles.charges.any())
-    regression = parameters_of(supercell, settings.ranges, size.iterative, rotational, threads, progress)
+    regression = parameters_of(supercell, settings.ranges, size.iterative, stress is not None, threads, progress)
     _check_counts(samples, regression, settings.blocks)
 
     blocks = settings.blocks or round(1 / HELD_OUT_SHARE)
     edges, kept = _edges(samples, blocks), blocks - round(HELD_OUT_SHARE * blocks)
     edges, kept = (edges, kept) if settings.blocks else (edges[[0, kept, -1]], 1)
-    offset, known_forces = _long_range(regression.bases[0], supercell, dipoles)
+    offset, known_forces = _known_part(regression.bases[0], supercell, dipoles, stress if settings.ranges[2] else None)
     equations = regression.equations(samples, edges, method, known_forces, progress)
     if not (squares := equations.squares) > 0:
         raise MctheatError("all forces are zero")
@@ -157,7 +226,6 @@ def _fit(
     terms[2], corrected = replace(terms[2], values=terms[2].values + offset), list[dict[int, Term]]()
     explained = -np.diff(np.square([force_rms, *residuals, 0.0]))
     if differences:
-        differences = _on_ideal_sites(differences, settings.symmetry_tolerance)
         added, corrected = _correction(regression, differences, method)
         before = [np.square(term.values).sum() for term in terms.values()]
         terms = {order: replace(term, values=term.values + added[order].values) for order, term in terms.items()}
@@ -166,17 +234,20 @@ def _fit(
             [np.square(term.values).sum() for term in terms.values()], np.maximum(before, 1e-300)
         )[1:]
     deviations = {
-        order: np.array([_unfolded(each[order], supercell).values for each in changes + corrected], np.float32)
+        order: np.array([unfolded(each[order], supercell).values for each in changes + corrected], np.float32)
         for order in terms
         if changes or corrected
     }
     progress("least squares", 1, 1)
-    terms = {order: _unfolded(term, supercell) for order, term in terms.items()}
+    terms = {order: unfolded(term, supercell) for order, term in terms.items()}
     thermal = None
     if samples.thermal and samples.temperature and method != "joint":
         thermal = ThermalForces(samples.temperature, explained, 3 * samples.frames * len(supercell))
-    constants = ForceConstants(crystal, terms, dipoles, deviations, False, len(corrected), thermal)
-    quality = force_rms, residuals[0] / force_rms, residuals, errors, regression.unknowns
+    constants = ForceConstants(crystal, terms, dipoles, deviations, False, len(corrected), thermal, stress)
+    left = {}
+    if (unexplained_share(force_rms, residuals) or 0) > (LARGEST_UNEXPLAINED if samples.thermal else NOTABLE):
+        left = causes(samples, residuals, known_forces, whole=not settings.ranges[2])
+    quality = force_rms, residuals[0] / force_rms, residuals, errors, regression.unknowns, left
     return Fit(constants, settings.updated(method=method), samples.frames, samples.temperature, *quality)
 
 
@@ -222,14 +293,6 @@ def _correction(regression: Parameters, differences: Samples, method: str) -> An
     return _jackknife(regression, equations, models, blocks)
 
 
-def _unfolded(term: Term, supercell: Supercell) -> Term:
-    """A term of the infinite crystal, whose clusters do not depend on the values."""
-    if not isinstance(term.clusters, PeriodicClusters):
-        return term
-    first = supercell.first_sites
-    return from_supercell(supercell, first, to_supercell(term, supercell, first), keep_zeros=True)
-
-
 def _on_ideal_sites(samples: Samples, tolerance: float | None) -> Samples:
     """The frames in a supercell of the symmetrised primitive cell."""
     small = primitive(upright(samples.supercell.unit.with_tolerance(tolerance))[0])[0]
@@ -241,15 +304,15 @@ def _on_ideal_sites(samples: Samples, tolerance: float | None) -> Samples:
     return replace(samples, supercell=supercell, chunks=lambda: ((u + offsets, f) for u, f in samples.chunks()))
 
 
-def _long_range(
-    pairs: Basis, supercell: Supercell, dipoles: Dipoles | None
-) -> tuple[Array, Callable[[Array], Array | float]]:
-    """The pair constants that complete the dipole term's acoustic rule, and the function that gives both's forces."""
-    offset = Term(pairs.clusters, np.zeros((len(pairs.clusters), 3, 3)))
-    if not dipoles:
+def _known_part(
+    pairs: Basis, supercell: Supercell, dipoles: Dipoles | None, stress: Array | None
+) -> tuple[Array, KnownForces]:
+    """The pair constants that bear a stress and complete the dipole term's acoustic rule, and the forces of all."""
+    offset = pairs.expand(stressed(pairs, supercell.unit, np.zeros((3, 3)) if stress is None else stress))
+    if not (dipoles or offset.values.any()):
         return offset.values, lambda _: 0.0
     offset = impose_acoustic(offset, supercell.unit, acoustic_excess(supercell.unit, dipoles))
-    far = dipole_forces(supercell, dipoles)
+    far = dipole_forces(supercell, dipoles) if dipoles else np.zeros_like
     (first, second), cells = pairs.clusters.atoms.T, pairs.clusters.cells[:, 1]
     strong = np.abs(offset.values).max(axis=(1, 2)) > 1e-12
 

@@ -15,6 +15,7 @@ from aiida_mctheat.core.ifc.born import idealise
 from aiida_mctheat.core.ifc.constants import acoustic_groups, difference, rotate, site_table
 from aiida_mctheat.core.ifc.ewald import acoustic_excess
 from aiida_mctheat.core.ifc.pairs import average_over, impose_acoustic, impose_rotational
+from aiida_mctheat.core.ifc.stress import beyond, seen_stress
 
 TOLERANCE = 1e-3
 """Departure from an invariance that counts as rounding, relative to the largest constant of the order."""
@@ -25,8 +26,8 @@ FOREIGN = 0.3
 def standardise(constants: ForceConstants, rotational: bool = True) -> tuple[ForceConstants, Symmetry]:
     """Check force constants, refer them to the ideal primitive cell, and give the second order its exact invariances.
 
-    With `rotational`, those of a sheet include the conditions that make its flexural branch quadratic. Returns the
-    force constants, and the operations under which they hold.
+    With `rotational`, those of a sheet include Huang's conditions, which without tension make its flexural branch
+    quadratic. Returns the force constants, with a sheet's `stress`, and the operations under which they hold.
     """
     for order, term in constants.terms.items():
         _check_term(order, term)
@@ -58,19 +59,34 @@ def _idealise_pairs(constants: ForceConstants, symmetry: Symmetry, rotational: b
 
     excess = acoustic_excess(crystal, dipoles)
 
-    def steps(term: Term) -> tuple[Term, Term, Term]:
-        flat = impose_acoustic(symmetric := average_over(term, symmetry), crystal, excess)
-        return symmetric, flat, impose_rotational(flat, crystal, symmetry) if rotational and crystal.is_sheet else flat
+    def summed(term: Term) -> tuple[Term, Term]:
+        return (symmetric := average_over(term, symmetry)), impose_acoustic(symmetric, crystal, excess)
 
-    symmetric, flat, pairs = steps(constants.terms[2])
+    def turned(flat: Term) -> Term:
+        return impose_rotational(flat, crystal, symmetry, stress) if rotational and crystal.is_sheet else flat
+
+    symmetric, flat = summed(constants.terms[2])
+    stress = _tension(constants, replace(flat, period=constants.terms[2].period), rotational)
+    pairs = turned(flat)
     if (off := difference(symmetric, flat)) > TOLERANCE:
         warn(f"order 2 breaks the acoustic sum rule by {off:.1%} of its largest constant: the rule is restored")
     if pairs is not flat and (off := difference(flat, pairs)) > 1e-6:
-        warn(f"order 2 is changed by {off:.2%} of its largest constant, to make the flexural branch quadratic")
-    changes = [steps(replica.terms[2])[2].values - pairs.values for replica in constants.replicas()]
+        aim = "obey the rotational and Huang conditions" if stress.any() else "make the flexural branch quadratic"
+        warn(f"order 2 is changed by {off:.2%} of its largest constant, to {aim}")
+    changes = [turned(summed(replica.terms[2])[1]).values - pairs.values for replica in constants.replicas()]
     deviations = {**constants.deviations, 2: np.array(changes)} if changes else {}
     terms = {**constants.terms, 2: pairs}
-    return replace(constants, crystal=crystal, terms=terms, dipoles=dipoles, deviations=deviations, keep_cell=False)
+    return replace(constants, terms=terms, dipoles=dipoles, deviations=deviations, keep_cell=False, stress=stress)
+
+
+def _tension(constants: ForceConstants, pairs: Term, rotational: bool) -> Array:
+    """The stress (3, 3) that a sheet is known or seen to have; zeros for a bulk crystal."""
+    crystal = constants.crystal
+    if not crystal.is_sheet:
+        return np.zeros((3, 3))
+    if constants.stress is not None:
+        return beyond(constants.stress, crystal)
+    return seen_stress(pairs, crystal, quiet=not rotational)
 
 
 def _departure(term: Term, found: Array, values: Array) -> float:

@@ -36,10 +36,10 @@ def impose_acoustic(term: Term, crystal: Crystal, excess: Array) -> Term:
     return Term(term.clusters, values)
 
 
-def impose_rotational(term: Term, crystal: Crystal, symmetry: Symmetry) -> Term:
-    """The nearest pair term that obeys the acoustic, rotational and Huang conditions."""
+def impose_rotational(term: Term, crystal: Crystal, symmetry: Symmetry, stress: Array) -> Term:
+    """The nearest pair term that obeys the acoustic, rotational and Huang conditions under a stress (3, 3)."""
     from aiida_mctheat.core.ifc.basis import build_basis
-    from aiida_mctheat.core.ifc.sum_rules import allowed_subspace
+    from aiida_mctheat.core.ifc.sum_rules import allowed_subspace, stressed
 
     basis = build_basis(term.clusters, symmetry)
     parameters, weights = np.zeros((2, basis.size))
@@ -47,5 +47,5 @@ def impose_rotational(term: Term, crystal: Crystal, symmetry: Symmetry) -> Term:
         values = term.values[orbit.members].reshape(-1, 9)
         parameters[orbit.columns] = np.einsum("mcp,mc->p", orbit.tensors(), values) / len(values)
         weights[orbit.columns] = np.sqrt(len(values))
-    space = allowed_subspace(basis, crystal, rotational=True)
-    return basis.expand(space @ np.linalg.lstsq(weights[:, None] * space, weights * parameters)[0])
+    space, start = allowed_subspace(basis, crystal, rotational=True), stressed(basis, crystal, stress)
+    return basis.expand(start + space @ np.linalg.lstsq(weights[:, None] * space, weights * (parameters - start))[0])

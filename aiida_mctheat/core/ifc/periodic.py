@@ -87,6 +87,14 @@ def to_supercell(term: Term, supercell: Supercell, first: Array) -> Array:
     return result
 
 
+def unfolded(term: Term, supercell: Supercell) -> Term:
+    """A term of the infinite crystal, whose clusters do not depend on the values."""
+    if not isinstance(term.clusters, PeriodicClusters):
+        return term
+    first = supercell.first_sites
+    return from_supercell(supercell, first, to_supercell(term, supercell, first), keep_zeros=True)
+
+
 def unfold_pairs(
     supercell: Supercell, first: Array, values: Array, born: BornCharges | None
 ) -> tuple[Term, Dipoles | None]:

@@ -28,6 +28,20 @@ def allowed_subspace(basis: Basis, crystal: Crystal, rotational: bool) -> Array:
     return space
 
 
+def stressed(basis: Basis, crystal: Crystal, stress: Array) -> Array:
+    """Parameters (size,) of a second order that obeys all conditions under a stress (3, 3), as in `Samples`.
+
+    With those of `allowed_subspace` added, they give all that do.
+    """
+    if not stress.any():
+        return np.zeros(basis.size)
+    space, conditions = allowed_subspace(basis, crystal, False), _rotational_conditions(basis, crystal)
+    products = np.multiply.outer(np.eye(3), stress).reshape(9, 9)
+    huang = 2 * len(crystal) * (products - products.T)[np.triu_indices(9, 1)]
+    wanted = np.concatenate([np.zeros(conditions.shape[0] - len(huang)), huang])
+    return space @ linalg.lstsq(conditions @ space, wanted, cond=1e-9)[0]
+
+
 def all_conditions(basis: Basis, crystal: Crystal, rotational: bool) -> Any:
     """The same rules as the rows of a sparse matrix (conditions, parameters). They are not independent."""
     parts = [_acoustic_conditions(basis)]

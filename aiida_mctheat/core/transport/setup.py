@@ -10,11 +10,14 @@ import numpy as np
 from aiida_mctheat.core.crystal import Crystal, Symmetry
 from aiida_mctheat.core.crystal.graded import GradedMesh
 from aiida_mctheat.core.crystal.mesh import Mesh, keeps_mesh
-from aiida_mctheat.core.errors import SettingsError, warn
+from aiida_mctheat.core.errors import ImaginaryModesError, SettingsError, warn
+from aiida_mctheat.core.harmonic.bands import dispersion
 from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.ifc import ForceConstants
 from aiida_mctheat.core.ifc.born import warn_without_charges
 from aiida_mctheat.core.ifc.invariance import standardise
+from aiida_mctheat.core.ifc.stress import tension_text, tensions, warn_of_stress
+from aiida_mctheat.core.ifc.vacuum import missing_vacuum, with_vacuum
 from aiida_mctheat.core.lookup import import_object
 from aiida_mctheat.core.runtime.machine import require_memory
 from aiida_mctheat.core.runtime.memory import mesh_bytes, require_room
@@ -44,6 +47,9 @@ class Setup:
 
     @classmethod
     def of(cls, constants: ForceConstants, options: KappaOptions) -> Self:
+        constants, options = _as_sheet(constants, options)
+        if options.stress_free:
+            constants = replace(constants, stress=np.zeros((3, 3)))
         scattering = choose_scattering(constants.terms, options)
         check_lines(constants.crystal, options, scattering)
         if options.has_lines:  # they set their own widths
@@ -56,6 +62,8 @@ class Setup:
         chosen = replace(constants, crystal=crystal, terms=terms, keep_cell=constants.keep_cell and bool(options.mesh))
         constants, symmetry = standardise(chosen, options.rotational_invariance)
         check_dimensions(constants.crystal, options)
+        if crystal.is_sheet:
+            _require_flat(constants)
         if crystal.is_sheet and not options.thickness:
             options = options.updated(thickness=round(crystal.thickness, 3))
             warn(f"the structure is a sheet, and κ is for a thickness of {options.thickness:g} Å: set 'thickness'")
@@ -71,6 +79,33 @@ class Setup:
         require_memory(size, f"a mesh of {points:.3g} points", "use a coarser 'mesh'", workers.memory)
         mesh = Mesh.build(options.mesh, self.symmetry)
         return System(self.constants, options, GradedMesh.of(mesh, self.constants.crystal) if graded else mesh, workers)
+
+
+def _as_sheet(constants: ForceConstants, options: KappaOptions) -> tuple[ForceConstants, KappaOptions]:
+    """Give a sheet the vacuum that its cell lacks. That cell's height is its thickness, unless one is set."""
+    if (axis := missing_vacuum(constants.terms[2], constants.crystal)) is None:
+        return constants, options
+    thickness = options.thickness or round(float(constants.crystal.heights[axis]), 6)
+    warn(
+        f"no force constant joins the layers along lattice vector {axis + 1}, so κ is that of a sheet, "
+        f"{thickness:g} Å thick. A bulk crystal would need a longer cutoff, or a higher supercell"
+    )
+    return with_vacuum(constants, axis), options.updated(thickness=thickness)
+
+
+def _require_flat(sheet: ForceConstants) -> None:
+    """Raise `ImaginaryModesError` if it is compressed. A coarse mesh could miss the long waves in which it buckles."""
+    assert sheet.stress is not None
+    (least, *_), axes = np.linalg.eigh(sheet.stress)
+    if least < -1e-9:
+        step = sheet.crystal.cell @ axes[:, 0]
+        lowest = dispersion(sheet, np.outer(np.geomspace(1e-3, 0.5, 60), step / np.abs(step).max())).min()
+        raise ImaginaryModesError(
+            f"the sheet is compressed, with a tension of {tension_text(tensions(sheet.stress, sheet.crystal))}, so it "
+            f"buckles: its flexural branch is imaginary, by up to {-lowest:#.2g}i THz. Relax its cell. If it is "
+            "relaxed already, set 'stress_free'"
+        )
+    warn_of_stress(sheet.stress, sheet.crystal)
 
 
 def check_lines(crystal: Crystal, options: KappaOptions, scattering: list[str]) -> None:
@@ -147,6 +182,7 @@ def warn_of_idle_settings(crystal: Crystal, settings: KappaOptions) -> None:
         "tolerance": settings.mc3 and settings.mc4 and not (in_time or with_lines) and "with 'mc3' and 'mc4'",
         "spectral_points": not settings.spectra and "without 'spectra'",
         "rotational_invariance": not crystal.is_sheet and "on κ of a bulk crystal",
+        "stress_free": not crystal.is_sheet and "on κ of a bulk crystal",
     }
     for name, reason in reasons.items():
         if reason and getattr(settings, name) != KappaOptions.model_fields[name].default:

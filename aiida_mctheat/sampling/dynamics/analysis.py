@@ -6,18 +6,22 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from ase.units import GPa
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Crystal, find_symmetry, stretch_to, symmetrise
 from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.core.ifc import Samples
+from aiida_mctheat.core.ifc.stress import LEAST_KNOWN, tension_text, tensions
 from aiida_mctheat.forces.lammps.log import UnstableDynamicsError
 from aiida_mctheat.forces.lammps.system import box_axes
+from aiida_mctheat.forces.source import ForceSource
 from aiida_mctheat.sampling.dynamics.output import read_frames, read_series
 from aiida_mctheat.sampling.dynamics.script import COLUMNS, FRAMES, MEANS, TYPES, bead_tags
 from aiida_mctheat.sampling.dynamics.settings import MdSettings, is_rectangular
 from aiida_mctheat.sampling.dynamics.tether import SlideWatch
 from aiida_mctheat.sampling.expansion import cell_warnings
+from aiida_mctheat.sampling.relaxation import held_stress
 
 Summary = dict[str, Any]
 LARGEST_STRAIN = 0.03
@@ -117,7 +121,19 @@ def _may_shear(crystal: Crystal, settings: MdSettings) -> bool:
     return not is_rectangular(matrix @ symmetrise(sheared, find_symmetry(crystal)).cell)
 
 
-def mean_crystal(folder: Path, crystal: Crystal, settings: MdSettings, temperature: float) -> tuple[Crystal, Summary]:
+def _require_taut(crystal: Crystal, settings: MdSettings, means: dict[str, Array], temperature: float) -> None:
+    """Raise `SymmetryBrokenError` if a fixed cell compresses a sheet."""
+    mean = -1.5e-4 * means["press"].mean() * GPa * crystal.volume / len(crystal)
+    if crystal.is_sheet and settings.cell == "fixed" and mean < -LEAST_KNOWN:
+        raise SymmetryBrokenError(
+            f"the fixed cell compresses the sheet at {temperature:g} K, so it buckles. Its mean tension is then "
+            f"{tension_text(tensions(mean * np.eye(3), crystal))}: let the cell relax"
+        )
+
+
+def mean_crystal(
+    folder: Path, crystal: Crystal, settings: MdSettings, temperature: float, source: ForceSource | None = None
+) -> tuple[Crystal, Summary]:
     """The mean cell and internal coordinates of an NPT run, with the symmetry and axes of `crystal`, and a summary.
 
     If the cell still drifts, or layers slide, the summary has `unsettled`, which says so, and `run_on`, the settings
@@ -125,6 +141,7 @@ def mean_crystal(folder: Path, crystal: Crystal, settings: MdSettings, temperatu
     """
     supercell = settings.build(crystal)
     means = _means(folder, settings)
+    _require_taut(crystal, settings, means, temperature)
     boxes = _boxes(means)
     frames = np.array([beads.mean(axis=0) for beads in _frames(folder, settings, len(supercell), 3)])
     if crystal.is_sheet:
@@ -147,7 +164,7 @@ def mean_crystal(folder: Path, crystal: Crystal, settings: MdSettings, temperatu
     summary = _summary(folder, means, temperature, len(supercell), watch.verdict(temperature, allowed))
     if "run_on" in summary:
         return crystal, summary
-    changed = cell_warnings(crystal, result, settings.pressure)
+    changed = cell_warnings(crystal, result, settings.pressure, source)
     summary["warnings"] += changed
     if settings.beads > 1 and settings.has_barostat and _may_shear(crystal, settings):
         summary["warnings"].append(
@@ -171,6 +188,14 @@ def mean_crystal(folder: Path, crystal: Crystal, settings: MdSettings, temperatu
         summary["run_on"] = {"equilibration": settings.steps[-1] // settings.stride * settings.interval}
     summary |= {"volume": result.volume, "volume_error": error, "cell": settings.cell}
     return result, {**summary, "strain": strain, "distortion": distortion}
+
+
+def _isotropic(crystal: Crystal, pressure: float) -> Array | None:
+    """The stress (3, 3) in eV/Å³ at a mean pressure in GPa, for a sheet whose symmetry makes it isotropic."""
+    turns = find_symmetry(crystal).cartesian
+    if not (crystal.is_sheet and (np.abs(turns @ turns - np.eye(3)) > 1e-3).any()):
+        return None
+    return -1.5 * pressure * GPa * crystal.in_plane(np.eye(3))
 
 
 def nvt_samples(folder: Path, crystal: Crystal, settings: MdSettings, temperature: float) -> tuple[Samples, Summary]:
@@ -198,6 +223,9 @@ def nvt_samples(folder: Path, crystal: Crystal, settings: MdSettings, temperatur
     summary = _summary(folder, _means(folder, settings), temperature, len(supercell), watch.verdict(temperature))
     if "run_on" in summary:
         return samples, summary
+    samples = replace(
+        samples, stress=held_stress(crystal, _isotropic(crystal, summary["mean_pressure"]), settings.cell)
+    )
     displacement = float(np.sqrt(square / (settings.frames * len(supercell))))
     # NPT's limit is a share of the bonds, which in a cold crystal is far more than the vibrations.
     lasting = _lasting(*crystal.in_plane(halves))

@@ -2,6 +2,7 @@
 
 import contextlib
 import shutil
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -53,7 +54,7 @@ class Dynamics(MdSettings, Sampler):
     def sample(self, crystal: Crystal, temperature: float, forces: Labeller) -> tuple[Samples, dict[str, Any]]:
         self.check(forces.source)
         npt, nvt = self._runs()
-        mean, first = _run(crystal, npt, temperature, forces, analysis.mean_crystal)
+        mean, first = _run(crystal, npt, temperature, forces, partial(analysis.mean_crystal, source=forces.source))
         samples, second = _run(mean, nvt, temperature, forces, analysis.nvt_samples)
         return samples, {**first, **second, "warnings": first["warnings"] + second["warnings"]}
 
@@ -85,8 +86,10 @@ def _run(crystal: Crystal, settings: MdSettings, temperature: float, forces: Any
 def _run_calculator(folder: Path, crystal: Crystal, settings: MdSettings, forces: Labeller) -> None:
     """LAMMPS moves the atoms in `folder`, and the source gives their forces in the present one."""
     evaluator, home, first = forces.evaluator, Path.cwd(), forces.calls
+    moments = settings.build(crystal).crystal.magnetic_moments
 
     def engine(atoms: Atoms) -> dict[str, Any]:
+        atoms.set_initial_magnetic_moments(moments)
         forces.progress(settings.ensemble, min(forces.calls - first, settings.steps[-1]), settings.steps[-1])
         forces.calls += 1
         try:
