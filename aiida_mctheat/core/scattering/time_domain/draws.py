@@ -12,9 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.crystal.mesh import Mesh, shortest_images
+from aiida_mctheat.core.crystal.mesh import shortest_images
 from aiida_mctheat.core.errors import SettingsError
-from aiida_mctheat.core.harmonic.phonons import compute_phonons
 from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.scattering.kernels.windows import project_on_modes
 from aiida_mctheat.core.scattering.process import Field
@@ -51,19 +50,16 @@ class Draws:
     """
 
     def __init__(self, plan: Plan, coldest: Statistics, like: "Draws | None" = None) -> None:
-        """With `like`, it takes the grid and the lines of another, and so moves as that one does."""
+        """With `like`, it takes the lines of another that has the same grid, and so moves as that one does."""
         self._system, self._order = system, order = plan.system, plan.order
-        own = bands = system.phonons
-        if own.mesh is not own.mesh.uniform:
-            bands = compute_phonons(system.constants, Mesh.build(plan.shape, own.mesh.symmetry))
+        own, bands = system.phonons, plan.bands
         if not (dtype := precision_for(top := float(bands.frequencies.max()), coldest)):
             raise SettingsError(
                 f"at {coldest.temperature:g} K the modes near {top:.3g} THz move too little for the time-domain "
                 "engine to resolve them: set 'engine' to sampled"
             )
-        wanted = system.gaussians.variances(bands, order)
-        self.spacing: float = like.spacing if like else plan.spacing(bands, wanted)
-        wanted = wanted / self.spacing**2
+        self.spacing = plan.spacing
+        wanted = system.gaussians.variances(bands, order) / self.spacing**2
         # A variance that all partners share does more in the first phonon's window, where it averages the noise.
         variances = np.full(wanted.shape, NARROWEST) if system.options.sigma else wanted.clip(min=NARROWEST)
         window = like.motion.lines.weights.shape[2] if like else window_for(variances.max())

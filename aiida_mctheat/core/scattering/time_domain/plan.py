@@ -6,24 +6,25 @@ from functools import cached_property
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal.graded import STRIDE
+from aiida_mctheat.core.crystal.mesh import Mesh
 from aiida_mctheat.core.harmonic.dynamical import dynamical_matrices
-from aiida_mctheat.core.harmonic.phonons import Bands
+from aiida_mctheat.core.harmonic.phonons import Bands, compute_phonons
 from aiida_mctheat.core.ifc import ForceConstants
 from aiida_mctheat.core.ifc.polynomial import count_clusters
 from aiida_mctheat.core.scattering.kernels.forces import BLOCK_BYTES
 from aiida_mctheat.core.scattering.process import System
 from aiida_mctheat.core.scattering.time_domain.lines import STEP
 from aiida_mctheat.core.scattering.time_domain.motion import count_instants
+from aiida_mctheat.core.scattering.time_domain.resolution import resolving_spacing
 
 BINS_IN_SIGMA = 1.5
 """For a fixed σ. The partners' narrowest lines then take under half of its variance."""
 ADAPTIVE_SPACING = 1.3
 """In root-mean-square widths of the modes."""
 FEWEST_BINS, BINS_BY_ATOM = 128, 4
-"""The bins up to the highest frequency that narrow lines may ask for, and those for each atom along the supercell.
-The latter keep about four bins under the lowest frequency."""
+"""The bins up to the highest frequency that narrow lines always get, and those for each atom along the supercell.
+The latter keep about four bins under the lowest frequency. Flat bands may get more."""
 TRANSFORMS = 700
 """Operations that the transforms of one number count for. They run more slowly than the force."""
 
@@ -36,10 +37,11 @@ def highest_frequency(constants: ForceConstants) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """For one order in a system. Only `spacing` needs the phonons."""
+    """For one order in a system. It chooses its own spacing of the bins, unless it has a `given_spacing` in THz."""
 
     system: System
     order: int
+    given_spacing: float | None = None
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -53,16 +55,28 @@ class Plan:
         return a, b, c
 
     @cached_property
-    def _most_bins(self) -> float:
-        crystal, axes = self.system.constants.crystal, sum(size > 1 for size in self.shape) or 1
-        return max(FEWEST_BINS, BINS_BY_ATOM * (math.prod(self.shape) * len(crystal)) ** (1 / axes)) + 0.25
+    def bands(self) -> Bands:
+        """The phonons of the supercell."""
+        mesh = self.system.mesh
+        if mesh is mesh.uniform:
+            return self.system.phonons
+        return compute_phonons(self.system.constants, Mesh.build(self.shape, mesh.symmetry))
 
-    def spacing(self, bands: Bands, variances: Array) -> float:
-        """THz between the bins, for the `bands` of the supercell and their `variances` (nq, n) in THz²."""
+    @cached_property
+    def spacing(self) -> float:
+        """THz between the bins."""
+        if self.given_spacing:
+            return self.given_spacing
         if sigma := self.system.options.sigma:
             return sigma / BINS_IN_SIGMA
+        bands, variances = self.bands, self.system.gaussians.variances(self.bands, self.order)
         typical = math.sqrt(np.average(variances.mean(axis=1), weights=bands.mesh.weights))
-        return max(ADAPTIVE_SPACING * typical, float(bands.frequencies.max()) / self._most_bins)
+        axes = sum(size > 1 for size in self.shape) or 1
+        bins = max(FEWEST_BINS, BINS_BY_ATOM * (math.prod(self.shape) * len(bands.crystal)) ** (1 / axes)) + 0.25
+        coarsest = max(ADAPTIVE_SPACING * typical, float(bands.frequencies.max()) / bins)
+        # Where most bands are flat, the median width is far under the root mean square.
+        finest = ADAPTIVE_SPACING * min(typical, math.sqrt(np.median(variances)))
+        return resolving_spacing(bands, self.order, finest, coarsest)
 
     @cached_property
     def top(self) -> float:
@@ -71,8 +85,8 @@ class Plan:
 
     @property
     def bins(self) -> float:
-        """About how many there are, at most, up to that."""
-        return BINS_IN_SIGMA * self.top / sigma if (sigma := self.system.options.sigma) else self._most_bins
+        """About how many there are up to that."""
+        return self.top / self.spacing
 
     def _numbers(self, spectra: bool) -> float:
         """In the displacements of a period."""

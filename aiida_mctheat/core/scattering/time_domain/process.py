@@ -96,9 +96,9 @@ class TimeDomain(Process):
     _statistics: Statistics
     _tasks: Tasks
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, spacing: float | None = None) -> None:
         super().__init__(system)
-        self.plan, self.noisy = Plan(system, self.ORDER), range(system.shape[0])
+        self.plan, self.noisy = Plan(system, self.ORDER, spacing), range(system.shape[0])
         self._pilot = FEWEST_DRAWS * int(np.clip(PILOT_OPERATIONS / self.plan.operations / FEWEST_DRAWS, 1, 8))
         self._normals = self._pilot
         self._records: dict[Statistics, Record] = {}
@@ -152,7 +152,7 @@ class TimeDomain(Process):
 
     def replica(self, system: System) -> Self:
         """It takes the first draws alone, whose noise cancels as well, and no coupling."""
-        other = type(self)(system)
+        other = type(self)(system, self.plan.spacing)
         if system is not self.system:
             other._like, other._normals = self._draws or self._like, 0
         return other
