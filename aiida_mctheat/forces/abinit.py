@@ -20,11 +20,12 @@ from pydantic import Field, PositiveFloat
 from aiida_mctheat.core import units
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Crystal
-from aiida_mctheat.core.errors import MctheatError, MissingExecutableError, SettingsError
+from aiida_mctheat.core.crystal.magnetism import as_vectors, collinear_if_possible, is_magnetic
+from aiida_mctheat.core.errors import MctheatError, MissingExecutableError, SettingsError, warn
 from aiida_mctheat.core.ifc import BornCharges
 from aiida_mctheat.core.settings import Grid
 from aiida_mctheat.forces.labels import NOMINAL, PERFECT, Label, k_divisions
-from aiida_mctheat.forces.metals import Bands, is_elemental_metal
+from aiida_mctheat.forces.metals import Bands, formula_of, is_elemental_metal, spin_warnings
 from aiida_mctheat.forces.source import Evaluator, ForceSource
 from aiida_mctheat.formats.born import as_json
 from aiida_mctheat.formats.structure import to_atoms
@@ -40,9 +41,13 @@ RESPONSE = {
     **{"getwfk2": 1, "getden2": 1, "kptopt2": 2, "iscf2": -3, "rfelfd2": 2, "tolwfr2": 1e-18},
     **{"getwfk3": 1, "getddk3": 2, "kptopt3": 2, "rfelfd3": 3, "tolvrs3": 1e-9},
     "rfdir": "1 1 1",
+    "chneut": 0,  # or it would make the charges neutral, and hide by how much they miss that
 }
 SMEARED = {"occopt": 4, "diemac": 1e6}
 """Marzari's cold smearing, whose free energy and forces differ from those at no width only in third order."""
+NARROW = {"occopt": 7, "tsmear": 0.001}
+"""For a magnetic insulator, whose two spins must find their own numbers of electrons. It leaves a gap as it is."""
+SPIN = {"nsppol", "nspden", "spinat"}
 KSPACING, METAL_KSPACING = 0.2, 0.15
 """1/Å."""
 HEADROOM = 3.0
@@ -93,6 +98,10 @@ class AbinitSource(ForceSource):
         program = word in self.command.split() and shutil.which(word)
         return Path(program) if program else None
 
+    def spin_warnings(self, atoms: Atoms) -> list[str]:
+        """A warning if a cell may be magnetic, and neither it nor the variables say."""
+        return [] if SPIN & set(self.variables) else spin_warnings(atoms)
+
     def k_mesh(self, cell: Array, metal: bool = False) -> Array:
         """(3,) divisions of the reciprocal vectors of a cell (3, 3) in Å."""
         spacing = self.kspacing or (METAL_KSPACING if metal else KSPACING)
@@ -115,12 +124,20 @@ class Abinit(Evaluator):
         if not self._command or not shutil.which(self._command[0]):
             raise MissingExecutableError(f"the Abinit command {settings.command!r} is missing")
 
+    def _spin(self, atoms: Atoms) -> dict[str, Any]:
+        """The variables for a cell's magnetic moments, unless the user's own turn spin off."""
+        moments = collinear_if_possible(atoms.get_initial_magnetic_moments())
+        if not is_magnetic(moments) or self._settings.variables.get("nsppol") == 1:
+            return {}
+        spinors = {"nspinor": 2, "nspden": 4, "kptopt": 4, "so_psp": "*0", "pawspnorb": 0}
+        return {"spinat": as_vectors(moments), "nstep": 150, **({"nsppol": 2} if moments.ndim == 1 else spinors)}
+
     def _run(self, atoms: Atoms, variables: dict[str, Any], metal: bool = False) -> tuple[str, Bands | None]:
         """The main output, and the bands of a ground state. `metal` chooses the k-mesh."""
         from ase.io.abinit import write_abinit_in
 
         settings, species = self._settings, sorted(set(atoms.numbers))
-        mesh = settings.k_mesh(_nominal(atoms), metal)
+        mesh, variables = settings.k_mesh(_nominal(atoms), metal), self._spin(atoms) | variables
         # Abinit wants a right-handed cell; its opposite is the same lattice.
         atoms = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell[:] * atoms.cell.handedness, pbc=True)
         names = [settings.pseudopotentials[chemical_symbols[number]] for number in species]
@@ -130,7 +147,7 @@ class Abinit(Evaluator):
         stream = io.StringIO()
         write_abinit_in(stream, atoms, param={}, species=species, pseudos=[str(Path("..", name)) for name in names])
         # ASE would override the pseudopotentials' functional, and convert units: give it the structure alone.
-        structure = re.sub(r"(?m)^(ixc|chkexit|chkprim)\b.*\n", "", stream.getvalue())
+        structure = re.sub(r"(?m)^(ixc|chkexit|chkprim|nsppol)\b.*\n", "", stream.getvalue())
         lines = [
             f"{name} {' '.join(map(_word, np.ravel(value)))}" for name, value in variables.items() if value is not None
         ]
@@ -159,12 +176,18 @@ class Abinit(Evaluator):
         results = read_abinit_out(io.StringIO(output))
         return Label(results.get("free_energy", results["energy"]), results["forces"], results["stress"]), bands
 
-    def _smeared(self, atoms: Atoms, metal: bool) -> tuple[Label, Bands | None]:
+    def _gapped(self, atoms: Atoms) -> tuple[Label, Bands | None]:
+        """The ground state with the occupations of an insulator."""
+        return self._smeared(atoms, False, NARROW) if self._spin(atoms) else self._ground_state(atoms, {}, False)
+
+    def _smeared(self, atoms: Atoms, metal: bool, smearing: Any = None) -> tuple[Label, Bands | None]:
         """The ground state with smeared occupations, and with bands enough for the highest to be empty."""
         settings = self._settings
-        width = HEADROOM * settings.smearing * units.HARTREE
+        smearing = smearing or {**SMEARED, "tsmear": settings.smearing}
+        width = HEADROOM * smearing["tsmear"] * units.HARTREE
+        polarised = np.linalg.norm(as_vectors(atoms.get_initial_magnetic_moments()).mean(axis=0)) / 2
         for spare in (1, 2, 4):  # empty bands for each atom
-            variables = {**SMEARED, "tsmear": settings.smearing, "fband": spare * (0.6 + 3 / len(atoms))}
+            variables = {**smearing, "fband": polarised + spare * (0.6 + 3 / len(atoms))}
             label, bands = self._ground_state(atoms, variables, metal)
             if not bands or bands.headroom > width:
                 return label, bands
@@ -186,12 +209,14 @@ class Abinit(Evaluator):
         metal, settings = self._known_metal(atoms), self._settings
         if metal:
             return self._smeared(atoms, True)[0], True
-        if settings.metal is False or {"occopt", "occ"} & set(settings.variables):
+        if {"occopt", "occ"} & set(settings.variables):
             return self._ground_state(atoms, {}, False)[0], False
+        if settings.metal is False:
+            return self._gapped(atoms)[0], False
         # A cell of an insulator whose gap has closed keeps the k-mesh of the others, so that their energies compare.
         dense = metal is None
         try:
-            label, bands = self._ground_state(atoms, {}, False)
+            label, bands = self._gapped(atoms)
         except ScfError:  # as fixed occupations often do in a metal
             label, bands = self._smeared(atoms, dense)
             if bands and not bands.is_metallic:
@@ -218,11 +243,26 @@ class Abinit(Evaluator):
             self._metals.setdefault(_crystal_key(atoms), smeared)
         if smeared and self._settings.metal is None:
             self.notes.add(
-                f"{atoms.get_chemical_formula(empirical=True)} looks metallic in some or all cells, so Abinit's "
-                f"occupations are smeared there by {self._settings.smearing:g} Ha. A metal's forces converge slowly "
-                "with the k-mesh: check 'kspacing', and set any spin among the 'variables'"
+                f"{formula_of(atoms)} looks metallic in some or all cells, so Abinit's occupations are smeared there "
+                f"by {self._settings.smearing:g} Ha. A metal's forces converge slowly with the k-mesh: check "
+                "'kspacing', and give a magnet its moments"
             )
+        self.notes.update(self._settings.spin_warnings(atoms))
         return label
+
+    def _fixed_spins(self, atoms: Atoms) -> dict[str, Any]:
+        """The variables that give a magnetic insulator fixed occupations, as its response to a field needs."""
+        spin = self._spin(atoms)
+        if "nspinor" in spin:
+            raise SettingsError("Born charges need magnetic moments that share one axis")
+        bands = self._gapped(atoms)[1] if spin else None
+        if not bands:
+            return {}
+        count = bands.full.max()
+        occupations = (np.arange(count) < bands.full[:, None]).astype(int)
+        fixed = {"occopt": 0, "occ": occupations, "nband": count, "fband": None}
+        # The residuals of the bands that one spin leaves empty stall near 1e-9.
+        return fixed if occupations.all() else fixed | {"tolwfr2": 1e-8, "nline2": 20}
 
     def response(self, atoms: Atoms) -> tuple[Array, Array]:
         """Born charges (atoms, field, displacement) in e, not yet neutral, and ε∞ (3, 3), in Cartesian axes."""
@@ -232,10 +272,10 @@ class Abinit(Evaluator):
             )
         if self._looks_metallic(atoms):
             raise SettingsError(
-                f"{atoms.get_chemical_formula(empirical=True)} looks metallic with these settings, and a metal has no "
-                "Born charges and no finite ε∞. If it has a gap after all, set 'metal' to false"
+                f"{formula_of(atoms)} looks metallic with these settings, and a metal has no Born charges and no "
+                "finite ε∞. If it has a gap after all, give it any magnetic moments, or set 'metal' to false"
             )
-        output, field = self._run(atoms, RESPONSE)[0], len(atoms) + 2
+        output, field = self._run(atoms, RESPONSE | self._fixed_spins(atoms))[0], len(atoms) + 2
         dielectric, charges = np.full((3, 3), np.nan), np.full((len(atoms), 3, 3), np.nan)
         for axis, _, other, _, value in _entries(output, "Dielectric tensor, in cartesian coordinates", 9):
             dielectric[int(axis) - 1, int(other) - 1] = value
@@ -251,7 +291,10 @@ def born_charges(crystal: Crystal, source: ForceSource, folder: Path) -> dict[st
     """Neutral, symmetric `born_charges` (atoms, field, displacement) and the `dielectric` tensor, as JSON values."""
     if not isinstance(source, AbinitSource):
         raise SettingsError("Born charges need Abinit as the reference")
-    charges, dielectric = source.open(folder, crystal.elements).response(to_atoms(crystal))
+    atoms = to_atoms(crystal)
+    for text in source.spin_warnings(atoms):
+        warn(text)
+    charges, dielectric = source.open(folder, crystal.elements).response(atoms)
     born = BornCharges(crystal, charges, dielectric).on(crystal)
     return {**as_json(born), "neutrality_error": float(np.abs(charges.mean(axis=0)).max())}
 
@@ -263,7 +306,8 @@ def _nominal(atoms: Atoms) -> Array:
 
 def _crystal_key(atoms: Atoms) -> bytes:
     """What all rattled and strained cells of one crystal share."""
-    return np.sort(atoms.numbers).tobytes() + (_nominal(atoms).round(5) + 0.0).tobytes()
+    parts = np.sort(atoms.numbers), _nominal(atoms).round(5) + 0.0, atoms.get_initial_magnetic_moments().round(3) + 0.0
+    return b"".join(part.tobytes() for part in parts)
 
 
 def _word(value: Any) -> str:

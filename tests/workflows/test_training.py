@@ -171,7 +171,7 @@ def test_the_gap_tells_a_metal_from_an_insulator_whose_labels_stay(tmp_path):
 def test_a_metal_has_no_born_charges(tmp_path):
     files = {"Al": str(PSEUDOPOTENTIALS / "13al.3.hgh"), "Mg": str(PSEUDOPOTENTIALS / "12mg.2.hgh")}
     alloy = from_atoms(bulk("MgAl", "cesiumchloride", a=3.4))
-    with pytest.raises(SettingsError, match="AlMg looks metallic"):
+    with pytest.raises(SettingsError, match="MgAl looks metallic"):
         born_charges(alloy, AbinitSource(pseudopotentials=files, ecut=3, kpts=[2, 2, 2]), tmp_path)
 
 
