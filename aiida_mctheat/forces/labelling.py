@@ -1,7 +1,6 @@
 """Label many configurations, keeping each label as soon as it is known."""
 
 import hashlib
-import os
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,8 +12,9 @@ from ase import Atoms
 from aiida_mctheat.core.arrays import Array, Progress, silent, stage
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import MctheatError, warn
+from aiida_mctheat.core.files import WriteError, naming, write_file
 from aiida_mctheat.core.runtime.parallel import Workers
-from aiida_mctheat.forces.labels import Label, configuration, label_of, read_frames, to_text, with_label
+from aiida_mctheat.forces.labels import NOTES, Label, configuration, label_of, read_frames, to_text, with_label
 from aiida_mctheat.forces.source import Evaluator, ForceSource
 from aiida_mctheat.forces.store import LabelStore
 
@@ -68,7 +68,7 @@ class Labeller:
         if not all(path.exists() for path in paths):
             evaluator.survey(frames)
         workers = Workers.available(self.threads if evaluator.parallel else 1, None, None)
-        for outcome in workers.each(lambda index: self._one(frames[index], paths[index], index), range(len(frames))):
+        for outcome in workers.each(lambda index: self._one(frames[index], paths[index]), range(len(frames))):
             outcomes.append(outcome)
             self.progress("labels", len(outcomes), len(frames))
         _repeat_notes(kept.path / NOTES_FILE, evaluator.notes)
@@ -93,20 +93,20 @@ class Labeller:
         self.calls += len(cells)
         return [label_of(atoms) for atoms in sort_outcomes(self.label(cells), tolerant=False)[0]]
 
-    def _one(self, atoms: Atoms, path: Path, index: int) -> Atoms | Exception:
+    def _one(self, atoms: Atoms, path: Path) -> Atoms | Exception:
         (kept, evaluator), started = self._open, path.with_suffix(".started")
         try:
             if not path.exists():
-                with started.open("a") as stream:
+                with naming(started), started.open("a") as stream:
                     stream.write(".")
                     if stream.tell() > ATTEMPTS:
                         raise MctheatError(f"{ATTEMPTS} jobs died while labelling it")
-                partial = path.with_suffix(f".{os.getpid()}-{index}")
-                partial.write_text(to_text([with_label(atoms, evaluator.label(atoms))]))
-                partial.replace(path)
+                write_file(path, to_text([with_label(atoms, evaluator.label(atoms))]))
                 if not evaluator.parallel:
                     kept.note_writes()
             return read_frames(path, labelled=True)[0]
+        except WriteError:  # every further label would be computed and lost
+            raise
         except Exception as error:  # any calculator's
             return error
         finally:  # only a death leaves the mark
@@ -134,7 +134,10 @@ class SuppliedLabels(Labeller):
         found = [next((each for each in self.known if _coincide(each, atoms)), None) for atoms in frames]
         if wanted := [atoms for atoms, each in zip(frames, found, strict=True) if each is None]:
             raise LabelsWanted(wanted)
-        return [each for each in found if each is not None]
+        labelled = [each for each in found if each is not None]
+        for note in sorted({note for each in labelled if NOTES in each.info for note in each.info[NOTES].split(" | ")}):
+            warn(note)
+        return list(labelled)
 
 
 def _coincide(first: Atoms, second: Atoms) -> bool:
@@ -145,8 +148,8 @@ def _coincide(first: Atoms, second: Atoms) -> bool:
 
 def _repeat_notes(path: Path, notes: set[str]) -> None:
     """Warn of these notes and of those in a file, which keeps them for whoever takes the labels again."""
-    notes = notes | set(path.read_text().splitlines() if path.exists() else ())
-    path.write_text("\n".join(sorted(notes)))
+    notes = notes | set(path.read_text("utf-8").splitlines() if path.exists() else ())
+    write_file(path, "\n".join(sorted(notes)))
     for note in sorted(notes):
         warn(note)
 

@@ -19,6 +19,8 @@ PERFECT = "mctheat_perfect"
 """In `Atoms.info`, marks an undisturbed crystal. Its label anchors the reference's lattice constants."""
 NOMINAL = "mctheat_nominal_cell"
 """In `Atoms.info`, the cell before any strain, so that all cells of a training get the same k-mesh."""
+NOTES = "mctheat_notes"
+"""In `Atoms.info`, the warnings that came with a label from another process, with " | " between them."""
 
 
 class Label(NamedTuple):

@@ -22,7 +22,8 @@ class ReferenceAdapter:
     def get_builder(self, structure: orm.StructureData) -> ProcessBuilder:
         """The process that computes one structure.
 
-        Choose a k-mesh by the attribute `mctheat_nominal_cell`, which is the same for all strains of one cell.
+        Choose a k-mesh by the attribute `mctheat_nominal_cell`, which is the same for all strains of one cell. A
+        magnetic structure has the attribute `magnetic_moments`, and a kind for each moment.
         """
         raise NotImplementedError
 
@@ -32,3 +33,14 @@ class ReferenceAdapter:
         The stress is in eV/Å³ and positive under tension, as (3, 3), or in Voigt order, or None.
         """
         raise NotImplementedError
+
+    def revise(self, outputs: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+        """Any arguments that the outputs of a batch's processes so far show to be wrong, with their right values.
+
+        The whole batch is then computed again with them, once.
+        """
+        return {}
+
+    def get_warnings(self, structure: orm.StructureData, outputs: Mapping[str, Any]) -> list[str]:
+        """What the user should know of a structure's label. Before any job it is also asked, with no outputs."""
+        return []

@@ -4,23 +4,31 @@ from typing import Any
 
 from aiida_mctheat.calculations.md import check_ranks
 from aiida_mctheat.core.crystal import Crystal
-from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core.errors import SettingsError, warn
 from aiida_mctheat.data import ReferenceData, to_crystal
+from aiida_mctheat.forces.abinit import AbinitSource
 from aiida_mctheat.forces.calculators import ProcessSource
+from aiida_mctheat.formats.structure import to_atoms
 from aiida_mctheat.mlip.settings import CorrectionSettings
 from aiida_mctheat.protocols.cells import standard_crystal
 from aiida_mctheat.protocols.check import check_kappa, check_settings, sampler_settings
 from aiida_mctheat.protocols.convergence import ConvergenceSettings
-from aiida_mctheat.workflows.labelling import make_adapter
+from aiida_mctheat.workflows.labelling import make_adapter, warnings_of
 from aiida_mctheat.workflows.room import check_room
 from aiida_mctheat.workflows.sampling import Route
 
 
 def check_source(source: ReferenceData, crystal: Crystal) -> None:
-    """Raise our errors if a source of forces is known not to cover a crystal."""
+    """Raise our errors if a source of forces is known not to cover a crystal, and warn of what it may miss."""
     source.check(crystal)
-    if isinstance(source.get_settings(), ProcessSource) and hasattr(adapter := make_adapter(source), "check"):
-        adapter.check(crystal.elements)
+    settings, atoms = source.get_settings(), to_atoms(crystal)
+    doubts = settings.spin_warnings(atoms) if isinstance(settings, AbinitSource) else []
+    if isinstance(settings, ProcessSource):
+        if hasattr(adapter := make_adapter(source), "check"):
+            adapter.check(crystal.elements)
+        doubts = warnings_of(adapter, atoms, {})
+    for text in doubts:
+        warn(text)
 
 
 def check_inputs(inputs: Any, trains: bool = False) -> None:

@@ -67,7 +67,10 @@ def reseed(md: orm.Dict, round_number: orm.Int) -> orm.Dict:
 
 @calcfunction
 def conclude(stop: orm.Str, parity: orm.ArrayData, **nodes: Any) -> Any:
-    """All labels in one node, the errors of every round, and the parity plots, from `fit_*` and `labels_*`."""
+    """All labels in one node, the errors of every round, and the parity plots, from `fit_*` and `labels_*`.
+
+    The warnings include those of each `labelling_*`.
+    """
     from aiida_mctheat.report.plots import save_parity_plot
 
     rounds = [nodes[key].get_dict() for key in sorted(nodes) if key.startswith("fit_")]
@@ -77,6 +80,8 @@ def conclude(stop: orm.Str, parity: orm.ArrayData, **nodes: Any) -> Any:
         "stop": stop.value,
         "rounds": [{key: summary[key] for key in keys if key in summary} for summary in rounds],
     }
+    said = [text for key in sorted(nodes) if key.startswith("labelling_") for text in nodes[key]["warnings"]]
+    results["warnings"] = list(dict.fromkeys([*said, *results["warnings"]]))
     if stop.value == "budget":
         results["warnings"] = [*results["warnings"], "the labelling budget was spent before the errors had settled"]
     image = io.BytesIO()
@@ -207,8 +212,9 @@ class TrainWorkChain(StepsWorkChain):
     def take_labels(self) -> Any:
         if not self.ctx.label.is_finished_ok:
             return pass_failure_on(self, "label", self.ctx.label)
-        for warning in self.ctx.label.outputs.results["warnings"]:
+        for warning in (results := self.ctx.label.outputs.results)["warnings"]:
             self.report(warning)
+        self.ctx.setdefault("labellings", {})[self._round] = results
         self.ctx.labels[self._round] = self.ctx.label.outputs.labels
         return None
 
@@ -242,6 +248,7 @@ class TrainWorkChain(StepsWorkChain):
         self.out_many({"potential": outputs.potential, "parity": outputs.parity})
         nodes = {f"fit_{key}": node for key, node in self.ctx.fits.items()}
         nodes |= {f"labels_{key}": node for key, node in self.ctx.labels.items()}
+        nodes |= {f"labelling_{key}": node for key, node in self.ctx.get("labellings", {}).items()}
         self.out_many(conclude(orm.Str(self.ctx.stop), outputs.parity, **nodes))
 
 
