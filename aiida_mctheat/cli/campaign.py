@@ -11,7 +11,8 @@ import click
 
 from aiida_mctheat.cli import common
 from aiida_mctheat.cli.options import FORCES, GENERAL, THEORY, TRAINING, workflow
-from aiida_mctheat.core.errors import FormatError, MctheatError, SettingsError, warn
+from aiida_mctheat.core.errors import MctheatError, SettingsError, warn
+from aiida_mctheat.core.files import write_file
 from aiida_mctheat.tools import meter, stopping
 
 NOT_STRUCTURES = ".born", ".md", ".txt", ".csv"
@@ -105,8 +106,10 @@ def submit(name: str, structures: str, max_concurrent: int, wait: bool, retry_fa
         try:
             structure, born = entries[key][1]()
             crystal = to_crystal(structure).with_tolerance(request.symmetry_tolerance)
+            moments = {element: each for element, each in request.moments.items() if element in crystal.elements}
+            crystal = crystal.with_moments(moments)
             meter.say(f"{key}: {'; '.join([describe(crystal), *describe_types(crystal, sources)])}")
-            structure = to_structure(crystal) if request.symmetry_tolerance else structure
+            structure = to_structure(crystal) if request.symmetry_tolerance or moments else structure
             return request.at_pressures(request.builder(structure, codes, sources, born=born))
         except MctheatError as error:
             warn(f"{key} is not submitted: {error}")
@@ -139,6 +142,7 @@ def submit(name: str, structures: str, max_concurrent: int, wait: bool, retry_fa
 @common.json_option
 def status(name: str, table: Path | None, profile: str | None) -> None:
     """Show the progress of the campaign NAME, its failures by cause, and its κ."""
+    from aiida_mctheat.core.crystal.formulas import chemical_formula
     from aiida_mctheat.report.export import csv_text, kappa_row
     from aiida_mctheat.report.tables import campaign_table
     from aiida_mctheat.tools import profiles
@@ -150,10 +154,9 @@ def status(name: str, table: Path | None, profile: str | None) -> None:
     for crystal in state["crystals"]:
         for result in crystal["results"]:
             about = {"name": crystal["name"], "formula": result["formula"], "space_group": result["space_group"]}
-            rows.append({**about, **kappa_row(result), "warnings": len(result["warnings"]), "uuid": crystal["uuid"]})
-    try:
-        if table:
-            table.write_text(csv_text(rows), encoding="utf-8")
-    except OSError as error:
-        raise FormatError(f"{table} cannot be written: {error.strerror}") from None
+            row = {**about, **kappa_row(result), "warnings": len(result["warnings"]), "uuid": crystal["uuid"]}
+            texts = " | ".join(result["warnings"])
+            rows.append({**row, "chemical_formula": chemical_formula(result["formula"]), "warning_texts": texts})
+    if table:
+        write_file(table, csv_text(rows))
     common.emit(state, f"{_progress(state['counts'])}\n\n{campaign_table(state['crystals'])}".strip())

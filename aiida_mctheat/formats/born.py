@@ -1,6 +1,7 @@
 """Born charges and ε∞: our JSON, TDEP's `infile.lotosplitting`, and phonopy's `BORN` and YAML files."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,19 +15,24 @@ from aiida_mctheat.formats.text import MOST_ATOMS, Block, blaming, listing, open
 
 def as_json(born: BornCharges) -> dict[str, Any]:
     """The charges with their structure, as JSON values."""
-    crystal = born.crystal
+    crystal, names = born.crystal, ("cell", "positions", "numbers", "magnetic_moments")
     return {
         "formula": crystal.formula,
-        **{name: getattr(crystal, name).tolist() for name in ("cell", "positions", "numbers")},
+        "chemical_formula": crystal.chemical_formula,
+        **{name: values.tolist() for name in names if (values := getattr(crystal, name)) is not None},
         "born_charges": born.charges.tolist(),
         "dielectric": born.dielectric.tolist(),
     }
 
 
 def from_json(values: Any, crystal: Crystal | None = None) -> BornCharges:
-    """The inverse of `as_json`. Values with no structure belong to `crystal`."""
+    """The inverse of `as_json`. Values with no structure belong to `crystal`. Any `warnings` are repeated."""
     if "cell" in values or not crystal:
         crystal = Crystal.of(values["cell"], np.reshape(values["positions"], (-1, 3)), values["numbers"])
+        if "magnetic_moments" in values:
+            crystal = replace(crystal, magnetic_moments=np.array(values["magnetic_moments"], float))
+    for text in values.get("warnings", ()):
+        warn(text)
     return BornCharges(crystal, np.array(values["born_charges"], float), np.array(values["dielectric"], float))
 
 
@@ -50,18 +56,27 @@ def read_born(path: Path | str, crystal: Crystal | None = None) -> BornCharges:
             block = lines.up_to(3 * MOST_ATOMS)
         if len(block.lines) < 2:
             raise FormatError(f"{path} is truncated: it needs ε∞ and then the Born charges")
-        small = primitive(crystal)[0]
-        if len(block.lines[1][1].split()) >= 9:
-            born = _independent(block, small)
-        else:
-            tensors = block.numbers(3, "a row of ε∞ or of a Born charge")
-            owner = next((each for each in (crystal, small) if len(tensors) == 3 + 3 * len(each)), None)
-            if not owner:
-                raise block.error(-1, f"ε∞ and the charges of {len(crystal)} atoms take {3 + 3 * len(crystal)} rows")
-            born = BornCharges(owner, tensors[3:].reshape(-1, 3, 3), tensors[:3])
+        try:
+            born = _of_rows(block, crystal)
+        except FormatError:
+            if not crystal.is_magnetic:
+                raise
+            born = _of_rows(block, replace(crystal, magnetic_moments=None))  # the charges are even in the spins
         if len(born.crystal) < len(crystal):
             check_order(born, path)
         return born
+
+
+def _of_rows(block: Block, crystal: Crystal) -> BornCharges:
+    """The charges of a crystal or of its primitive cell, from rows of nine numbers or of three."""
+    small = primitive(crystal)[0]
+    if len(block.lines[1][1].split()) >= 9:
+        return _independent(block, small)
+    tensors = block.numbers(3, "a row of ε∞ or of a Born charge")
+    owner = next((each for each in (crystal, small) if len(tensors) == 3 + 3 * len(each)), None)
+    if not owner:
+        raise block.error(-1, f"ε∞ and the charges of {len(crystal)} atoms take {3 + 3 * len(crystal)} rows")
+    return BornCharges(owner, tensors[3:].reshape(-1, 3, 3), tensors[:3])
 
 
 def check_order(born: BornCharges, path: Path) -> None:

@@ -113,7 +113,9 @@ class BornParser(_SummaryParser):
     """Store the Born charges."""
 
     def attach(self, path: Path) -> list[str]:
-        self.out("born", data.BornData.from_born(from_json(json.loads(path.read_text()))))
+        values = json.loads(path.read_text())
+        said = values.pop("warnings", ())
+        self.out("born", data.BornData.from_born(from_json(values), said))
         return super().attach(path)
 
 
