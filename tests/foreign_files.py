@@ -127,9 +127,52 @@ def write_simulation(path, samples):
             file[f"{name}_atomic_numbers"] = crystal.numbers
 
 
+def _espresso_table(constants, repeats):
+    term, values = constants.terms[2], np.zeros((*[len(constants.crystal)] * 2, *repeats, 3, 3))
+    cells = -term.clusters.cells[:, 1] % repeats
+    np.add.at(values, (*term.clusters.atoms.T, *cells.T), term.values * Bohr**2 / Rydberg)
+    return values
+
+
+def write_espresso_xml(path, constants, repeats):
+    """The XML of `q2r.x` for a polar crystal, in which each atom is a species."""
+
+    def tag(name, *content, keys=""):
+        return "\n".join([f"<{name}{keys}>", *map(str, content), f"</{name}>"])
+
+    def matrix(name, values):
+        return tag(name, *map(numbers, values.T))
+
+    crystal, dipoles, values = constants.crystal, constants.dipoles, _espresso_table(constants, repeats)
+    length, atoms = 2 * np.pi / dipoles.split, range(1, len(crystal) + 1)
+    counts = {"NUMBER_OF_TYPES": len(atoms), "NUMBER_OF_ATOMS": len(atoms), "BRAVAIS_LATTICE_INDEX": 0}
+    geometry = [f"<{name}>{count}</{name}>" for name, count in {**counts, "SPIN_COMPONENTS": 1}.items()]
+    geometry += [tag("CELL_DIMENSIONS", f"{length / Bohr} 0 0 0 0 0"), matrix("AT", crystal.cell.T / length)]
+    geometry += [matrix("BG", np.linalg.inv(crystal.cell) * length)]
+    geometry += [f"<UNIT_CELL_VOLUME_AU>{abs(np.linalg.det(crystal.cell / Bohr))}</UNIT_CELL_VOLUME_AU>"]
+    for i, symbol, mass in zip(atoms, crystal.symbols, crystal.masses, strict=True):
+        geometry += [f"<TYPE_NAME.{i}>{symbol}</TYPE_NAME.{i}>", f"<MASS.{i}>{mass}</MASS.{i}>"]
+    for i, symbol, place in zip(atoms, crystal.symbols, crystal.cartesian / length, strict=True):
+        geometry.append(f'<ATOM.{i} SPECIES="{symbol}" INDEX="{i}" TAU="{numbers(place)}"/>')
+    polar = (
+        matrix("EPSILON", dipoles.dielectric),
+        tag("ZSTAR", *(matrix(f"Z_AT_.{i}", dipoles.charges[i - 1]) for i in atoms)),
+    )
+    blocks = [
+        tag(f"s_s1_m1_m2_m3.{i + 1}.{j + 1}.{x + 1}.{y + 1}.{z + 1}", matrix("IFC", values[i, j, x, y, z]))
+        for i, j, z, y, x in np.ndindex(len(atoms), len(atoms), *repeats[::-1])
+    ]
+    parts = [
+        tag("GEOMETRY_INFO", *geometry, "<NUMBER_OF_Q>1</NUMBER_OF_Q>"),
+        tag("DIELECTRIC_PROPERTIES", *polar, keys=' epsil="true" zstar="true" raman="false"'),
+        tag("INTERATOMIC_FORCE_CONSTANTS", tag("MESH_NQ1_NQ2_NQ3", " ".join(map(str, repeats))), *blocks),
+    ]
+    path.write_text(f'<?xml version="1.0" encoding="UTF-8"?>\n{tag("Root", *parts)}\n')
+
+
 def write_espresso(path, constants, repeats):
     """`q2r.x`, with ibrav = 0: the first atom of a pair is in the cell that the line names."""
-    crystal, term, dipoles = constants.crystal, constants.terms[2], constants.dipoles
+    crystal, dipoles = constants.crystal, constants.dipoles
     length = 2 * np.pi / dipoles.split if dipoles else 5.0
     lines = [
         f"{len(crystal)} {len(crystal)} 0 {length / Bohr:.10f} 0.0 0.0 0.0 0.0 0.0",
@@ -140,10 +183,7 @@ def write_espresso(path, constants, repeats):
     lines += [" T", *map(numbers, dipoles.dielectric)] if dipoles else [" F"]
     for atom, charges in enumerate(dipoles.charges if dipoles else ()):
         lines += [str(atom + 1), *map(numbers, charges)]
-    values = np.zeros((len(crystal), len(crystal), *repeats, 3, 3))
-    np.add.at(
-        values, (*term.clusters.atoms.T, *(-term.clusters.cells[:, 1] % repeats).T), term.values * Bohr**2 / Rydberg
-    )
+    values = _espresso_table(constants, repeats)
     lines.append(" ".join(map(str, repeats)))
     for a, b, i, j in itertools.product(range(3), range(3), range(len(crystal)), range(len(crystal))):
         lines.append(f"{a + 1} {b + 1} {i + 1} {j + 1}")

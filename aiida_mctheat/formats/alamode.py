@@ -3,19 +3,20 @@
 import re
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array, Progress, silent
 from aiida_mctheat.core.crystal import Crystal, Supercell, primitive
-from aiida_mctheat.core.errors import FormatError
-from aiida_mctheat.core.ifc import BornCharges, ForceConstants, Samples
+from aiida_mctheat.core.errors import FormatError, warn
+from aiida_mctheat.core.ifc import BornCharges, ForceConstants, Samples, Term
 from aiida_mctheat.core.ifc.periodic import from_supercell, to_supercell, unfold_pairs
 from aiida_mctheat.core.units import BOHR, HARTREE
 from aiida_mctheat.formats import alamode_xml, text
 from aiida_mctheat.formats.born import check_order, read_born
 from aiida_mctheat.formats.frame import is_thermal
+from aiida_mctheat.formats.inventory import Inventory, laid_out
+from aiida_mctheat.formats.joining import on_cell
 from aiida_mctheat.formats.record import Format, Rank, Reader, holding
 from aiida_mctheat.formats.structure import read_structure, structure_files
 from aiida_mctheat.formats.supercell_fit import fit_supercell
@@ -23,14 +24,10 @@ from aiida_mctheat.formats.text import blaming, list_files, listing, open_lines,
 
 
 def is_set(path: Path) -> bool:
-    """Whether a file has the name of a DFSET."""
-    return bool(re.fullmatch(r".*dfset.*(?<!\.in)(?<!\.log)(?<!\.py)(?<!\.sh)(?<!\.xml)", plain_name(path)))
-
-
-def _only(folder: Path, paths: list[Path], what: str) -> Path:
-    if len(paths) > 1:
-        raise FormatError(f"{folder} has several {what}, {listing(path.name for path in paths)}: name the file to read")
-    return paths[0]
+    """Whether a file has the name of a DFSET, or starts with the comment that ALAMODE's script writes."""
+    if re.fullmatch(r".*dfset.*(?<!\.in)(?<!\.log)(?<!\.py)(?<!\.sh)(?<!\.xml)", plain_name(path)):
+        return True
+    return bool(re.match(r"\s*# Filename: .*Snapshot", text.beginning(path)))
 
 
 def _read_table(path: Path) -> tuple[Array, int | None]:
@@ -92,9 +89,8 @@ def _born(folder: Path, unit: Crystal) -> BornCharges | None:
     return born
 
 
-def _read_set(source: Path, crystal: Crystal | None) -> tuple[Path, Supercell, Array, Array]:
-    """The file, its supercell, and the displacements (Å) and forces (eV/Å), both (frames, sites, 3)."""
-    path = _only(source, list(filter(is_set, list_files(source))), "DFSETs") if source.is_dir() else source
+def _read_set(path: Path, crystal: Crystal | None) -> tuple[Supercell, Array, Array]:
+    """The supercell, and the displacements (Å) and forces (eV/Å), both (frames, sites, 3)."""
     table, size = _read_table(path)
     crystal = crystal or _supercell_beside(path, table, size)
     if not _holds(table, size, len(crystal)):
@@ -106,42 +102,66 @@ def _read_set(source: Path, crystal: Crystal | None) -> tuple[Path, Supercell, A
     with blaming(path):
         supercell = Supercell.match(primitive(crystal)[0], crystal)
     table = table.reshape(-1, len(crystal), 6)
-    return path, supercell, table[..., :3] * BOHR, table[..., 3:] * HARTREE / 2 / BOHR
+    return supercell, table[..., :3] * BOHR, table[..., 3:] * HARTREE / 2 / BOHR
+
+
+def _read_sets(source: Path, crystal: Crystal | None) -> tuple[Supercell, Array, Array]:
+    """`_read_set` of a file or of a folder. Patterns of finite displacements, one for each order, make one set."""
+    if len(paths := list(filter(is_set, list_files(source))) if source.is_dir() else [source]) == 1:
+        return _read_set(paths[0], crystal)
+    several = f"{source} has several DFSETs, {listing(path.name for path in paths)}"
+    try:
+        supercells, displacements, forces = zip(*(_read_set(path, crystal) for path in paths), strict=True)
+    except FormatError as error:
+        raise FormatError(f"{several}, so name the file to read: {error}") from None
+    if len(set(map(len, supercells))) > 1 or any(map(is_thermal, displacements)):
+        raise FormatError(f"{several}, which are not finite displacements of one supercell: name the file to read")
+    return supercells[0], np.concatenate(displacements), np.concatenate(forces)
 
 
 def read_samples(source: Path, crystal: Crystal | None = None) -> Samples:
     """Read a DFSET. `crystal` is its ideal supercell, by default the one in its folder."""
-    path, supercell, displacements, forces = _read_set(source, crystal)
-    samples = Samples.from_arrays(supercell, displacements, forces)
-    return replace(samples, born=_born(path.parent, supercell.unit), thermal=is_thermal(displacements))
+    supercell, displacements, forces = _read_sets(source, crystal)
+    samples, folder = (
+        Samples.from_arrays(supercell, displacements, forces),
+        source if source.is_dir() else source.parent,
+    )
+    return replace(samples, born=_born(folder, supercell.unit), thermal=is_thermal(displacements))
 
 
-def read_force_constants(source: Path, progress: Progress = silent) -> ForceConstants:
-    """Read orders 2 to 4 from an XML file, or else fit orders 2 and 3 to a DFSET over its whole supercell."""
-    if paths := list(filter(alamode_xml.is_constants, list_files(source) if source.is_dir() else [source])):
-        path = _only(source, paths, "files of force constants")
-        supercell, terms = alamode_xml.read_terms(path)
+def _read_xml(files: Inventory) -> tuple[Supercell, dict[int, Term]]:
+    """The supercell of the second order, and all orders on its cell. As for `anphon`, they may be in two files."""
+    anharmonic = files.having(["alamode"], 3)
+    second = None if files.named in anharmonic else files.take_any(["alamode"], 2)
+    higher = None if second and files.named and len(anharmonic) > 1 else files.take_any(["alamode"], 3)
+    paths = list(filter(None, (second, higher)))
+    supercell, terms = alamode_xml.read_terms(paths[0])
+    for path in paths[1:]:
+        with files.joining(path):
+            other, more = alamode_xml.read_terms(path)
+            with blaming(f"{path} is not of the crystal of {paths[0].name}, so name the file to read"):
+                terms |= {order: on_cell(more[order], other.unit, supercell.unit) for order in more if order > 2}
+            warn(f"order 2 is that of {paths[0].name}, and only the higher orders are those of {path.name}")
+    return supercell, terms
+
+
+def read_force_constants(source: Path, files: Inventory, progress: Progress = silent) -> ForceConstants:
+    """Read orders 2 to 4 from XML, or else fit orders 2 and 3 to a DFSET over its whole supercell."""
+    if laid_out("alamode")(source):
+        supercell, terms = _read_xml(files)
         first = supercell.first_sites
-        if not (born := _born(path.parent, supercell.unit)):
+        if not (born := _born(files.folder, supercell.unit)):
             return ForceConstants(supercell.unit, terms)
         pairs = to_supercell(terms[2], supercell, first)
     else:
-        path, supercell, displacements, forces = _read_set(source, None)
-        born, rows = (
-            _born(path.parent, supercell.unit),
-            fit_supercell(path, supercell, displacements, forces, 3, progress),
-        )
+        supercell, displacements, forces = _read_sets(source, None)
+        born = _born(files.folder, supercell.unit)
+        rows = fit_supercell(source, supercell, displacements, forces, 3, progress)
         (first, pairs), terms = rows[2], {3: from_supercell(supercell, *rows[3])}
-    with blaming(path):
+    with blaming(source):
         term, dipoles = unfold_pairs(supercell, first, pairs, born)
     return ForceConstants(supercell.unit, dict(sorted({**terms, 2: term}.items())), dipoles)
 
 
-def _has_set(source: Path) -> Path | None:
-    """One that is named alone may have any name, if it starts with the comment that ALAMODE's script writes."""
-    marked = source.is_file() and re.match(r"\s*# Filename: .*Snapshot", text.beginning(source))
-    return source if marked else holding(is_set)(source)
-
-
-_CONSTANTS: dict[Rank, Any] = {Rank.CONTENT: lambda path: _has_set(path) or holding(alamode_xml.is_constants)(path)}
-FORMAT = Format(Reader(read_samples, {Rank.CONTENT: _has_set}), Reader(read_force_constants, _CONSTANTS))
+_CONSTANTS = {Rank.CONTENT: holding(lambda path: is_set(path) or alamode_xml.is_constants(path))}
+FORMAT = Format(Reader(read_samples, {Rank.CONTENT: holding(is_set)}), Reader(read_force_constants, _CONSTANTS))

@@ -18,7 +18,7 @@ from aiida_mctheat.core.ifc.constants import average_orderings, site_table
 from aiida_mctheat.core.runtime.machine import require_memory
 from aiida_mctheat.core.units import BOHR, HARTREE
 from aiida_mctheat.formats.elements import atomic_number
-from aiida_mctheat.formats.text import LARGEST_COUNT, Block, beginning, blaming, open_lines, plain_name
+from aiida_mctheat.formats.text import LARGEST_COUNT, Block, beginning, blaming, open_lines
 from aiida_mctheat.formats.xml_stream import read_elements
 
 IMAGES = np.array([(0, 0, 0), *filter(any, itertools.product((-1, 0, 1), repeat=3))])
@@ -27,19 +27,15 @@ Lines = dict[str, list[tuple[int, str]]]
 
 
 def is_constants(path: Path) -> bool:
-    """Whether a file is its XML."""
-    return plain_name(path).endswith(".xml") and bool(
-        re.search(r"<Data>\s*(<!--.*?-->\s*)*<(ALM_|Opt|Fit|Struc)", beginning(path))
-    )
+    """Whether a file is its XML, whichever of its programs wrote it."""
+    return bool(re.match(r"(?s)\s*(<[?!][^>]*>\s*)*<Data\b.*<Structure\b", beginning(path)))
 
 
 def is_input(path: Path) -> bool:
-    """Whether a file is an input of `alm` that has a supercell."""
-    return (
-        plain_name(path).endswith(".in")
-        and bool(re.search(r"(?ims)^\s*&interaction", text := beginning(path, 10**6)))
-        and "&position" in text.lower()
-    )
+    """Whether a file is an input of `alm` that has a supercell. A script that writes one is none."""
+    if not re.match(r"(\s*#(?!!).*\n)*\s*&\w", beginning(path)):
+        return False
+    return {"&interaction", "&position"} <= set(re.findall(r"(?m)^\s*(&\w+)", beginning(path, 10**6).lower()))
 
 
 def _gather(path: Path) -> Lines:
@@ -54,6 +50,8 @@ def _gather(path: Path) -> Lines:
         elif tag == "pos":
             found["positions"].append((element.line, text))
             found["elements"].append((element.line, keys.get("element", "")))
+        elif tag == "FilenameOfQE":
+            found[tag].append((element.line, text))
         elif tag == "map":
             found["map"].append((element.line, f"{keys.get('tran')} {keys.get('atom')} {text}"))
     if len(found["lattice"]) != 3 or not found["positions"]:
@@ -131,6 +129,8 @@ def read_terms(path: Path) -> tuple[Supercell, dict[int, Term]]:
     found = _gather(path)
     if not found["FC2"]:
         raise FormatError(f"{path} has no harmonic force constants")
+    if found["FilenameOfQE"]:
+        warn(f"{path.name} is from qe2alm, which drops the dipole term: for a polar crystal, give the file of q2r.x")
     if higher := [tag[2:] for tag in found if re.fullmatch(r"FC[5-9]", tag)]:
         warn(f"{path.name} goes up to order {max(higher)}, and only the orders up to 4 are used")
     with blaming(path):

@@ -1,22 +1,22 @@
-"""Read a source whose format is not given, and write force constants in any."""
+"""Read a source whose format is not given."""
 
 import inspect
-import shutil
-import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from aiida_mctheat.core.arrays import Progress, silent
 from aiida_mctheat.core.crystal import Crystal
-from aiida_mctheat.core.errors import FormatError, SettingsError, warn
+from aiida_mctheat.core.errors import FormatError, collected, warn
 from aiida_mctheat.core.ifc import ForceConstants, Samples
 from aiida_mctheat.core.lookup import import_object
-from aiida_mctheat.core.transport.result import Conductivity
-from aiida_mctheat.formats import MODULES, hdf5
+from aiida_mctheat.formats import MODULES, hdf5, shengbte
 from aiida_mctheat.formats.consistency import check_one_crystal
+from aiida_mctheat.formats.folders import warnings_beside
+from aiida_mctheat.formats.inventory import Inventory, born_files
 from aiida_mctheat.formats.record import Format, Rank
-from aiida_mctheat.formats.text import list_files
+from aiida_mctheat.formats.text import listing
 
 CONTENTS = {"samples": "frames", "constants": "force constants"}
 
@@ -67,45 +67,36 @@ def read_samples(
         own = "takes its elements from its structure" if "crystal" in takes else "has its own structure and elements"
         warn(f"{source} {own}, so those given are not used")
     keywords = {**given, "progress": progress}
-    return read(Path(source), **{name: value for name, value in keywords.items() if name in takes})
+    with collected() as said:
+        samples = read(Path(source), **{name: value for name, value in keywords.items() if name in takes})
+    return replace(samples, warnings=tuple(dict.fromkeys([*samples.warnings, *said])))
+
+
+def _read_folder(source: Path, progress: Progress) -> ForceConstants:
+    """The force constants of other codes, from all the files that go together."""
+    files = Inventory(source)
+    if shengbte.is_loose(files):
+        source = files.folder
+    read, takes = _reader(source, "constants")
+    keywords = {"files": files, "progress": progress}
+    constants = read(source, **{name: value for name, value in keywords.items() if name in takes})
+    check_one_crystal(constants, source)
+    constants = shengbte.with_loose_orders(constants, files)
+    files.name_unread(constants.terms)
+    if not constants.dipoles and (names := [path.name for path in born_files(files.folder) if path not in files.taken]):
+        warn(f"the Born charges in {listing(names)} are not read, so these force constants have no dipole term")
+    return constants
 
 
 def read_force_constants(source: Path | str, *, progress: Progress = silent) -> ForceConstants:
     """Force constants from a folder in any format, from any one of its files, or from our HDF5 file.
 
-    `progress` is told the stages of computing them, where the source has only forces.
+    A warning names any others in the folder. `progress` is told the stages of computing them from forces.
     """
-    read, takes = _reader(Path(source), "constants")
-    constants = read(Path(source), **({"progress": progress} if "progress" in takes else {}))
-    if read is not hdf5.read_force_constants:
-        check_one_crystal(constants, Path(source))
-    return constants
-
-
-def export_force_constants(folder: Path | str, constants: ForceConstants, format: str) -> None:
-    """Write force constants for another code into a new or an empty folder. `format` is as for `mctheat convert`."""
-    folder, modules = Path(folder), {name: module for module in MODULES if module != "hdf5" for name in MODULES[module]}
-    if format not in modules or not (write := _record(modules[format]).write):
-        raise SettingsError(f"unknown format {format!r} (known: {', '.join(modules)})")
-    _fill(folder, lambda scratch: write(scratch, constants))
-
-
-def export_modes(folder: Path | str, result: Conductivity) -> None:
-    """Write the modes of a conductivity as phono3py's `kappa-m*.hdf5`, with its crystal, into a new or empty folder."""
-    from aiida_mctheat.formats.phono3py_kappa import write_kappa
-
-    _fill(Path(folder), lambda scratch: write_kappa(scratch, result))
-
-
-def _fill(folder: Path, write: Callable[[Path], None]) -> None:
-    try:
-        if folder.exists() and any(folder.iterdir()):
-            raise SettingsError(f"{folder} is not empty")
-        folder.mkdir(parents=True, exist_ok=True)
-        # A failure leaves no file that would pass for a whole export.
-        with tempfile.TemporaryDirectory(dir=folder, prefix=".") as scratch:
-            write(Path(scratch))
-            for path in list_files(Path(scratch)):
-                shutil.move(path, folder)
-    except OSError as error:
-        raise FormatError(f"{folder} cannot be written: {error.strerror or error}") from None
+    if not (source := Path(source)).exists():
+        raise FormatError(f"{source} does not exist")
+    if hdf5.is_ours(source):
+        return hdf5.read_force_constants(source)
+    with collected(warnings_beside(source)) as said:
+        constants = _read_folder(source, progress)
+    return replace(constants, warnings=tuple(dict.fromkeys(said)))

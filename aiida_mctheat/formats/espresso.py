@@ -8,34 +8,20 @@ from ase.data import chemical_symbols
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Crystal, Supercell
-from aiida_mctheat.core.errors import FormatError, MctheatError, warn
+from aiida_mctheat.core.errors import MctheatError, warn
 from aiida_mctheat.core.ifc import Dipoles, ForceConstants
 from aiida_mctheat.core.ifc.periodic import from_supercell
 from aiida_mctheat.core.units import BOHR, HARTREE
+from aiida_mctheat.formats import espresso_xml
+from aiida_mctheat.formats.bravais import bravais_lattice
 from aiida_mctheat.formats.elements import atomic_number, number_of_mass
-from aiida_mctheat.formats.record import Format, Rank, Reader, named
-from aiida_mctheat.formats.text import MOST_ATOMS, Block, Lines, blaming, list_files, listing, open_lines, plain_name
+from aiida_mctheat.formats.inventory import Inventory, laid_out
+from aiida_mctheat.formats.record import Format, Rank, Reader
+from aiida_mctheat.formats.text import MOST_ATOMS, Block, Lines, beginning, blaming, open_lines, require_file
 
-NAMES = r".*\.(fc|ifc2?)"
+USUAL = "espresso.ifc2"
 AMU = 911.444243
 """In its unit of mass."""
-
-
-def _lattice(ibrav: int, b: float, c: float, cosine: float) -> Array | None:
-    """The vectors of its common Bravais lattices, in units of a."""
-    x, y, z = np.sqrt(np.clip([(1 - cosine) / 2, (1 - cosine) / 6, (1 + 2 * cosine) / 3], 0, None))
-    rows = {
-        1: np.eye(3),
-        2: np.array([[-1, 0, 1], [0, 1, 1], [-1, 1, 0]]) / 2,
-        3: np.array([[1, 1, 1], [-1, 1, 1], [-1, -1, 1]]) / 2,
-        -3: np.array([[-1, 1, 1], [1, -1, 1], [1, 1, -1]]) / 2,
-        4: np.array([[1, 0, 0], [-0.5, np.sqrt(3) / 2, 0], [0, 0, c]]),
-        5: np.array([[x, -y, z], [0, 2 * y, z], [-x, -y, z]]),
-        6: np.diag([1, 1, c]),
-        7: np.array([[1, -1, c], [1, 1, c], [-1, -1, c]]) / 2,
-        8: np.diag([1, b, c]),
-    }
-    return rows.get(ibrav)
 
 
 def _read_species(block: Block) -> tuple[Array, Array]:
@@ -64,19 +50,19 @@ def _read_crystal(lines: Lines, known: Crystal | None) -> tuple[Crystal, float]:
     # Its fixed columns let a long number touch the one before.
     head = Block(head.path, [(head.lines[0][0], re.sub(r"(?<=\d)(?=-\d)", " ", head.lines[0][1]))])
     kinds, atoms, ibrav = head.columns(9, range(3)).integers(3, "the counts and ibrav", -20, MOST_ATOMS)[0]
-    a, b, c, cosine = head.numbers(9, "the counts, ibrav and celldm")[0, 3:7]
-    if not (0 < kinds <= atoms and a > 0):
+    celldm = head.numbers(9, "the counts, ibrav and celldm")[0, 3:]
+    length = celldm[0] * BOHR
+    if not (0 < kinds <= atoms and length > 0):
         raise head.error(0, "the counts and celldm(1) must be positive")
-    cell = _lattice(ibrav, b, c, cosine) if ibrav else lines.take(3, "the lattice").numbers(3, "a lattice vector")
-    if cell is None:
-        if not known:
-            raise head.error(0, f"ibrav = {ibrav} needs a CONTROL file for its lattice")
-        cell = known.cell / (a * BOHR)
+    if known and ibrav == -13:  # its vectors have changed between versions
+        cell = known.cell / length
+    else:
+        cell = bravais_lattice(ibrav, celldm) if ibrav else lines.take(3, "the lattice").numbers(3, "a lattice vector")
     numbers, masses = _read_species(lines.take(kinds, "the species"))
     sites = lines.take(atoms, "the atoms")
     which = sites.columns(5, [1]).integers(1, "an atom's species", 1, kinds)[:, 0] - 1
     positions = sites.numbers(5, "an atom")[:, 2:] @ np.linalg.inv(cell)
-    return Crystal(cell * a * BOHR, positions, numbers[which], masses[which]), a * BOHR
+    return Crystal(cell * length, positions, numbers[which], masses[which]), length
 
 
 def _read_dipoles(lines: Lines, atoms: int, length: float) -> Dipoles | None:
@@ -94,39 +80,48 @@ def _read_dipoles(lines: Lines, atoms: int, length: float) -> Dipoles | None:
     return Dipoles(charges.reshape(-1, 3, 3), dielectric, float(np.sqrt(alpha) * 2 * np.pi / length))
 
 
-def read_force_constants(path: Path, known: Crystal | None = None) -> ForceConstants:
-    """Read a file, or the one in a folder. The `known` crystal supplies a lattice that it names by a rare `ibrav`."""
-    if path.is_dir():
-        files = [file for file in list_files(path) if re.fullmatch(NAMES, plain_name(file))]
-        if len(files) != 1:
-            raise FormatError(f"{path} has the force constants {listing(file.name for file in files)}: name the file")
-        path = files[0]
-    with open_lines(path) as lines, blaming(path):
+def _read_tables(path: Path, known: Crystal | None) -> tuple[Crystal, Dipoles | None, Array]:
+    """As `espresso_xml.read_tables`, for the text."""
+    with open_lines(path) as lines:
         crystal, length = _read_crystal(lines, known)
         atoms, dipoles = len(crystal), _read_dipoles(lines, len(crystal), length)
-        repeats = lines.take(1, "the mesh").integers(3, "the mesh", 1, 100)[0]
-        count, found = int(repeats.prod()), {}
+        shape = tuple(lines.take(1, "the mesh").integers(3, "the mesh", 1, 100)[0, ::-1])
+        expected, found = np.indices(shape).reshape(3, -1).T[:, ::-1] + 1, {}
         for _ in range(9 * atoms**2):
             head = lines.take(1, "the force constants")
             key = tuple(head.integers(4, "two axes and two atoms", 1, max(3, atoms))[0] - 1)
             if key in found or max(key[:2]) > 2 or max(key[2:]) >= atoms:
                 raise head.error(0, "these axes and atoms do not exist, or have come before")
-            block = lines.take(count, "the force constants")
-            table = block.numbers(4, "a cell and a value")
-            expected = np.indices(tuple(repeats[::-1])).reshape(3, -1).T[:, ::-1]
-            if (wrong := (table[:, :3] != expected + 1).any(axis=1)).any():
-                raise block.error(int(wrong.argmax()), f"expected the cell {expected[wrong.argmax()] + 1}")
+            block = lines.take(len(expected), "the force constants")
+            # With `write_lr`, the dipole term follows.
+            table = block.numbers(5 if len(block.leading_numbers(0)) == 5 else 4, "a cell and a value")
+            if (wrong := (table[:, :3] != expected).any(axis=1)).any():
+                raise block.error(int(wrong.argmax()), f"expected the cell {expected[wrong.argmax()]}")
             found[key] = table[:, 3]
         lines.expect_end("its last force constant")
+    values = np.zeros((atoms, atoms, *shape, 3, 3))
+    for (a, b, i, j), column in found.items():
+        values[i, j, ..., a, b] = column.reshape(shape)
+    return crystal, dipoles, values
 
+
+def read_file(path: Path, known: Crystal | None = None) -> ForceConstants:
+    """Read its text or its XML. The `known` crystal supplies the lattice where `ibrav` leaves it open."""
+    with blaming(path):
+        is_xml = beginning(path).lstrip().startswith("<")
+        crystal, dipoles, values = espresso_xml.read_tables(path) if is_xml else _read_tables(path, known)
+        atoms, shape = len(crystal), values.shape[2:5]
         # Its first atom is in the cell R and its second at the origin.
-        supercell = Supercell(crystal, np.diag(repeats), np.arange(atoms).repeat(count), np.tile(-expected, (atoms, 1)))
-        values = np.zeros((atoms, atoms, count, 3, 3))
-        for (a, b, i, j), column in found.items():
-            values[i, j, :, a, b] = column * HARTREE / 2 / BOHR**2
-        return ForceConstants(
-            crystal, {2: from_supercell(supercell, supercell.first_sites, values.reshape(atoms, -1, 3, 3))}, dipoles
-        )
+        cells = -np.indices(shape).reshape(3, -1).T[:, ::-1]
+        sites = np.arange(atoms).repeat(len(cells)), np.tile(cells, (atoms, 1))
+        supercell = Supercell(crystal, np.diag(shape[::-1]), *sites)
+        values = values.reshape(atoms, -1, 3, 3) * HARTREE / 2 / BOHR**2
+        return ForceConstants(crystal, {2: from_supercell(supercell, supercell.first_sites, values)}, dipoles)
 
 
-FORMAT = Format(constants=Reader(read_force_constants, {Rank.GUESS: named(NAMES)}))
+def read_force_constants(_: Path, files: Inventory) -> ForceConstants:
+    """Read the named file, or the one in the folder."""
+    return read_file(files.take_any(["q2r"], 2, USUAL) or require_file(files.folder, USUAL))
+
+
+FORMAT = Format(constants=Reader(read_force_constants, {Rank.OUTPUTS: laid_out("q2r")}))

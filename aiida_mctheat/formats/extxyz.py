@@ -68,6 +68,6 @@ def read_atoms(path: Path) -> Iterator[Any]:
                     stop = min([start for start in starts.values() if start > starts[name]], default=width)
                     moments = table.columns(width, range(starts[name], stop)).numbers(stop - starts[name], "a moment")
                     atoms.arrays["initial_magmoms"] = moments[:, 0] if moments.shape[1] == 1 else moments
-            if name := _forces_name(starts):
-                atoms.new_array("forces", _vectors(table, width, starts[name], "a force"))
+            if column := _forces_name(starts):
+                atoms.new_array("forces", _vectors(table, width, starts[column], "a force"))
             yield atoms

@@ -14,7 +14,7 @@ from aiida_mctheat.formats.consistency import check_site_order
 from aiida_mctheat.formats.hdf5 import load, open_hdf5
 from aiida_mctheat.formats.text import blaming, open_lines, rows_text
 
-DATASETS = {2: "force_constants", 3: "fc3"}
+DATASETS = {2: "force_constants", 3: "fc3", 4: "fc4"}
 
 
 def _one_each(first: Array, values: Any, supercell: Supercell, path: Path) -> tuple[Array, Array]:
@@ -76,6 +76,12 @@ def read_text(path: Path, supercell: Supercell) -> tuple[Array, Array]:
                 rows[site] = values
         lines.expect_end("the last pair that it announces")
     return _one_each(np.array(list(rows)), np.array(list(rows.values())), supercell, path)
+
+
+def first_tensor(path: Path) -> Array:
+    """(3, 3) the constants of the first site with itself in a `FORCE_CONSTANTS`, which tell it from others."""
+    with open_lines(path) as lines:
+        return lines.take(5, "the first pair").fields(5, 2, 5).numbers(3, "a row of a tensor")
 
 
 def full_text(supercell: Supercell, compact: Array) -> Iterator[str]:

@@ -1,5 +1,6 @@
 """The displacement–force sets of phonopy and phono3py: within a YAML file, or in `FORCE_SETS` and `FORCES_FC*`."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -7,9 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import FormatError
+from aiida_mctheat.core.units import BOHR
 from aiida_mctheat.formats.phonopy_yaml import PhonopyYaml
-from aiida_mctheat.formats.text import LARGEST_COUNT, Block, blaming, find_file, open_lines
+from aiida_mctheat.formats.text import LARGEST_COUNT, Block, blaming, find_file, open_lines, open_text
 
 
 class ForceSet(NamedTuple):
@@ -115,20 +118,49 @@ def _within(file: PhonopyYaml, order: int, sites: int) -> ForceSet | None:
     return ForceSet(displacements, forces, parents, computed)
 
 
+def _same_supercell(ours: Crystal, theirs: Crystal) -> bool:
+    if len(ours) != len(theirs) or np.abs(ours.cell - theirs.cell).max() > 1e-3:
+        return False
+    offsets = ours.positions - theirs.positions
+    return bool(np.abs((offsets - np.rint(offsets)) @ ours.cell).max() < 1e-3)
+
+
 def _original(file: PhonopyYaml, order: int) -> PhonopyYaml:
-    """The file with which a force file was made. That of a finished run may lack its displacements and its units."""
-    path = find_file(file.path.parent, "phono3py_disp.yaml" if file.is_phono3py else "phonopy_disp.yaml")
-    if not path or path == file.path:
-        return file
-    other = PhonopyYaml.load(path)
-    ours, theirs = file.large_cell(order), other.large_cell(order)
-    if len(ours) == len(theirs) and np.abs(ours.cell - theirs.cell).max() < 1e-3:
-        offsets = ours.positions - theirs.positions
-        if np.abs((offsets - np.rint(offsets)) @ ours.cell).max() < 1e-3:
-            return other if not _section(file, order) or other.units.length != file.units.length else file
-    if not _section(file, order):
-        raise FormatError(f"{path} and {file.path.name} have different supercells: name the file to read")
+    """The file with which a force file was made.
+
+    That of a finished run may lack its displacements and its units, and those of phono3py 1 left them to `disp_fc*`.
+    """
+    apart, own = order == 2 and file.has_phonon_supercell, bool(_section(file, order))
+    names = ["phono3py_disp.yaml" if file.is_phono3py else "phonopy_disp.yaml"]
+    names += [f"disp_fc{2 if apart else 3}.yaml"] if file.is_phono3py and not own else []
+    for name in names:
+        if not (path := find_file(file.path.parent, name)) or path == file.path:
+            continue
+        other = file.load_beside(path)
+        if not _section(other, order) or (apart and name == names[0] and not other.has_phonon_supercell):
+            continue
+        if _same_supercell(file.large_cell(order), other.large_cell(order)):
+            return other if not own or other.units.length != file.units.length else file
+        if not own:
+            raise FormatError(f"{path} and {file.path.name} have different supercells: move the older one away")
     return file
+
+
+def _check_comments(path: Path, displacements: Array, origin: Path) -> None:
+    """phono3py repeats the displacements (cells, sites, 3) above their forces, in Å or in bohr."""
+    cells: list[list[tuple[int, Any]]] = []
+    with open_text(path) as stream:
+        for line in stream:
+            if line.startswith("# File:"):
+                cells.append([])
+            elif cells and (move := re.fullmatch(r"#\s*(\d+)((?:\s+-?\d\.\d+){3})\s*", line)):
+                cells[-1].append((int(move[1]), move[2].split()))
+    if len(cells) != len(displacements) or not all(cells):
+        return
+    with blaming(path):
+        told = np.array([_displacements(moves, displacements.shape[1]) for moves in cells])
+    if not any(np.allclose(told * scale, displacements, rtol=1e-3, atol=1e-5) for scale in (1, BOHR, 1 / BOHR)):
+        raise FormatError(f"the comments in {path} have other displacements than {origin.name}: they are of two runs")
 
 
 def read_set(file: PhonopyYaml, order: int) -> ForceSet | None:
@@ -144,6 +176,12 @@ def read_set(file: PhonopyYaml, order: int) -> ForceSet | None:
         file, source, (own, forces) = _original(file, order), path, read_force_file(path, sites)
         with blaming(f"{file.path}, displacements"):
             found, unit = _within(file, order, sites), file.units.force_file
+        if found and own is None:
+            _check_comments(path, found.displacements, file.path)
+        elif own is None:
+            raise FormatError(
+                f"{path} has forces, and neither {file.path.name} nor a disp_fc*.yaml their displacements"
+            )
         found = found._replace(forces=forces) if found and own is None else ForceSet(own, forces)
     displacements, forces, parents, computed = found
     count = 0 if displacements is None else len(displacements)

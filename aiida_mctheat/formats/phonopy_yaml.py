@@ -2,7 +2,7 @@
 
 import gc
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -46,11 +46,13 @@ class PhonopyYaml:
 
     Attributes:
         reduced: whether `unit` is made primitive where the file's 'primitive_cell' is not, as without `--pa`.
+        others: by order, the file beside it whose supercell is that of the order.
     """
 
     path: Path
     content: dict[str, Any]
     reduced: bool = False
+    others: dict[int, "PhonopyYaml"] = field(default_factory=dict)
 
     @classmethod
     def load(cls, path: Path) -> Self:
@@ -60,7 +62,20 @@ class PhonopyYaml:
             raise FormatError(f"{path} is not a file of phonopy or phono3py")
         if "lattice" in content and not {"supercell", "supercell_matrix", "unit_cell"} & set(content):
             content["supercell"] = {key: content.get(key) for key in ("lattice", "points", "atoms")}  # disp*.yaml
+        if "phono4py" in content:
+            content["phono3py"] = content.pop("phono4py")
         return cls(path, content)
+
+    def load_beside(self, path: Path) -> Self:
+        """Read another file of its run. The old `disp*.yaml` are in the units of a calculator that they do not name."""
+        other = self.load(path)
+        if {"phono3py", "phonopy", "calculator"} & set(other.content):
+            return other
+        header = self.content.get("phono3py") or {}
+        keys = ["phono3py", "calculator", *([] if header.get("calculator") else ["physical_unit"])]
+        return replace(
+            other, content={**{key: self.content[key] for key in keys if key in self.content}, **other.content}
+        )
 
     @property
     def is_phono3py(self) -> bool:
@@ -69,7 +84,7 @@ class PhonopyYaml:
     @property
     def has_phonon_supercell(self) -> bool:
         """Whether the second order has a supercell of its own."""
-        return "phonon_supercell_matrix" in self.content
+        return "phonon_supercell_matrix" in self.content or 2 in self.others
 
     @property
     def has_atoms(self) -> bool:
@@ -146,6 +161,8 @@ class PhonopyYaml:
 
     def large_cell(self, order: int) -> Crystal:
         """The ideal supercell of an order, as the file has it or else as phonopy builds it."""
+        if order in self.others:
+            return self.others[order].large_cell(3)
         name = "phonon_supercell" if order == 2 and self.has_phonon_supercell else "supercell"
         if name in self.content or f"{name}_matrix" not in self.content:
             return self.crystal(name)

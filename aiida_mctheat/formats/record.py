@@ -10,12 +10,12 @@ from aiida_mctheat.formats.text import list_files, plain_name
 
 Clue = Callable[[Path], Any]
 """From a file or a folder to the file that speaks for a format, or to something false."""
-Rank = IntEnum("Rank", "NAME CONTENT OUTPUTS COMPANION GUESS")
-"""How sure a clue is, from the name of a file with the data down to that of one which only goes with them."""
+Rank = IntEnum("Rank", "ANHARMONIC NAME CONTENT OUTPUTS COMPANION GUESS")
+"""How sure a clue is, from a file with the third order down to the name of one that only goes with the data."""
 
 
 class Reader(NamedTuple):
-    """`read` takes the source, and whichever of the keywords `crystal`, `elements` and `progress` it can use."""
+    """`read` takes the source, and whichever of the keywords `crystal`, `elements`, `files` and `progress` it uses."""
 
     read: Callable[..., Any]
     clues: dict[Rank, Clue]

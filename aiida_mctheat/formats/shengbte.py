@@ -1,6 +1,7 @@
 """Folders of ShengBTE and FourPhonon: `CONTROL`, and `FORCE_CONSTANTS_2ND` or `espresso.ifc2`, `_3RD` and `_4TH`."""
 
 import itertools
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,13 +11,19 @@ from ase.data import chemical_symbols
 from aiida_mctheat.core.crystal import Crystal, Supercell, find_symmetry
 from aiida_mctheat.core.crystal.mesh import choose_shape
 from aiida_mctheat.core.errors import FormatError, warn
+from aiida_mctheat.core.files import naming, write_file
 from aiida_mctheat.core.ifc import BornCharges, Clusters, Dipoles, ForceConstants, Term
 from aiida_mctheat.core.ifc.constants import average_orderings, difference
 from aiida_mctheat.core.ifc.periodic import fold, holding_supercell, unfold_pairs
 from aiida_mctheat.formats import espresso, phonopy_constants
+from aiida_mctheat.formats.consistency import check_one_crystal
 from aiida_mctheat.formats.elements import atomic_number
+from aiida_mctheat.formats.inventory import Inventory, laid_out
+from aiida_mctheat.formats.joining import on_cell
 from aiida_mctheat.formats.namelist import Namelists
-from aiida_mctheat.formats.record import Format, Rank, Reader, named
+from aiida_mctheat.formats.phonopy_folder import text_unit
+from aiida_mctheat.formats.record import Clue, Format, Rank, Reader, holding, named
+from aiida_mctheat.formats.structure import read_structure
 from aiida_mctheat.formats.text import (
     FARTHEST_CELL,
     LARGEST_COUNT,
@@ -24,6 +31,7 @@ from aiida_mctheat.formats.text import (
     blaming,
     find_file,
     open_lines,
+    plain_name,
     require_file,
     rows_text,
 )
@@ -52,7 +60,7 @@ def _supercell(crystal: Crystal, repeats: np.ndarray) -> Supercell:
     return phonopy_constants.phonopy_supercell(Supercell.build(crystal, np.eye(3)), repeats)
 
 
-def _second_order(folder: Path, control: Namelists, crystal: Crystal) -> tuple[Term, Dipoles | None]:
+def _second_order(files: Inventory, control: Namelists, crystal: Crystal) -> tuple[Term, Dipoles | None]:
     if control.flag("tdep", False):
         raise FormatError(f"{control.path} takes its second order from TDEP: name infile.forceconstant as the source")
     repeats = control.integers("scell", (3,), 1, 2 * FARTHEST_CELL)
@@ -63,7 +71,9 @@ def _second_order(folder: Path, control: Namelists, crystal: Crystal) -> tuple[T
         charges = control.numbers("born", (3, 3, len(crystal))).swapaxes(1, 2)
         born = BornCharges(crystal, charges, control.numbers("epsilon", (3, 3)))
     supercell = _supercell(crystal, repeats)
-    return unfold_pairs(supercell, *phonopy_constants.read_text(require_file(folder, NAMES[2]), supercell), born)
+    path = files.take_any(["text"], 2, NAMES[2]) or require_file(files.folder, NAMES[2])
+    first, values = phonopy_constants.read_text(path, supercell)
+    return unfold_pairs(supercell, first, values * text_unit(path), born)
 
 
 def _read_term(path: Path, order: int, crystal: Crystal) -> Term:
@@ -79,7 +89,7 @@ def _read_term(path: Path, order: int, crystal: Crystal) -> Term:
             vectors, entries = block.fields(period, 1, order), block.fields(period, order + 1, period)
             exact = vectors.numbers(3, "a lattice vector") @ inverse
             if (wrong := ((np.abs(exact - np.rint(exact)) > 0.02) | (np.abs(exact) > FARTHEST_CELL)).any(axis=1)).any():
-                raise vectors.error(int(wrong.argmax()), "this is no vector of the lattice in CONTROL, in Å")
+                raise vectors.error(int(wrong.argmax()), "this is no vector of the lattice of the second order, in Å")
             atoms = block.fields(period, order, order + 1).integers(order, "the atoms", 1, len(crystal)) - 1
             table = entries.numbers(order + 1, "the axes and a value").reshape(size, -1, order + 1)
             if (wrong := (table[..., :order] != axes).any(axis=2)).any():
@@ -108,7 +118,7 @@ def _spread(crystal: Crystal, terms: dict[int, Term]) -> float:
 
 def _from_espresso(path: Path, crystal: Crystal, terms: dict[int, Term]) -> ForceConstants:
     """ShengBTE takes the positions from this file, so those in `CONTROL` may be others, and often are."""
-    found = espresso.read_force_constants(path, crystal)
+    found = espresso.read_file(path, crystal)
     own, pairs = found.crystal, found.terms[2]
     if not np.array_equal(own.numbers, crystal.numbers) or np.abs(own.cell - crystal.cell).max() > 0.02:
         raise FormatError(f"{path} and CONTROL differ in their lattice vectors or in their elements")
@@ -123,27 +133,58 @@ def _from_espresso(path: Path, crystal: Crystal, terms: dict[int, Term]) -> Forc
     return ForceConstants(moved, {2: pairs, **terms}, found.dipoles)
 
 
-def read_force_constants(source: Path) -> ForceConstants:
+def read_force_constants(source: Path, files: Inventory) -> ForceConstants:
     """Read every order there is. Of the settings in `CONTROL`, only the crystal, its isotopes and its charges count."""
-    folder = source if source.is_dir() else source.parent
-
-    def anharmonic(crystal: Crystal) -> dict[int, Term]:
-        return {
-            order: _read_term(path, order, crystal) for order in (3, 4) if (path := find_file(folder, NAMES[order]))
-        }
-
-    if not find_file(folder, "CONTROL") and (path := find_file(folder, "espresso.ifc2")):
-        found = espresso.read_force_constants(path)
-        return replace(found, terms=found.terms | anharmonic(found.crystal))
-    control = Namelists(require_file(folder, "CONTROL"))
-    if control.flag("four_phonon", False) and not find_file(folder, NAMES[4]):
+    if not (path := find_file(files.folder, "CONTROL")):
+        raise FormatError(f"{source} has no CONTROL, and no second order of q2r.x, phonopy, TDEP or ALAMODE beside it")
+    control = Namelists(path)
+    paths = {order: files.take_any(["blocks"], order, NAMES[order]) for order in (3, 4)}
+    if control.flag("four_phonon", False) and not paths[4]:
         warn(f"CONTROL asks for four phonons, but there is no {NAMES[4]}")
     with blaming(control.path):
         crystal = _crystal(control)
-        if control.flag("espresso", False):
-            return _from_espresso(require_file(folder, "espresso.ifc2"), crystal, anharmonic(crystal))
-        pairs, dipoles = _second_order(folder, control, crystal)
-        return ForceConstants(crystal, {2: pairs, **anharmonic(crystal)}, dipoles)
+        terms = {order: _read_term(path, order, crystal) for order, path in paths.items() if path}
+        q2r = files.having(["q2r"], 2)
+        if control.flag("espresso", False) or files.named in q2r or (q2r and not files.having(["text"], 2)):
+            path = files.take_any(["q2r"], 2, espresso.USUAL) or require_file(files.folder, espresso.USUAL)
+            return _from_espresso(path, crystal, terms)
+        pairs, dipoles = _second_order(files, control, crystal)
+        return ForceConstants(crystal, {2: pairs, **terms}, dipoles)
+
+
+def is_loose(files: Inventory) -> bool:
+    """Whether the named file is an anharmonic order with no `CONTROL`, so that its folder says what it goes with."""
+    named = any(files.named in files.having(["blocks"], order) for order in (3, 4))
+    return named and not find_file(files.folder, "CONTROL")
+
+
+def _joined(constants: ForceConstants, path: Path, order: int) -> ForceConstants:
+    """The file lacks its cell. That is the one of the other orders, or else the POSCAR from which it was made."""
+
+    def on(cell: Crystal) -> ForceConstants:
+        with blaming(path):
+            term = on_cell(_read_term(path, order, cell), cell, constants.crystal)
+        joined = replace(constants, terms=dict(sorted({**constants.terms, order: term}.items())))
+        check_one_crystal(joined, path)
+        return joined
+
+    try:
+        return on(constants.crystal)
+    except FormatError:
+        with suppress(FormatError):
+            return on(read_structure(require_file(path.parent, "POSCAR")))
+        raise
+
+
+def with_loose_orders(constants: ForceConstants, files: Inventory) -> ForceConstants:
+    """Add to another code's force constants the orders that they lack, and that their folder has in this format."""
+    if 3 in constants.terms and find_file(files.folder, "CONTROL"):
+        return constants
+    for order in (3, 4):
+        if order not in constants.terms and (path := files.take_any(["blocks"], order, NAMES[order])):
+            with files.joining(path):
+                constants = _joined(constants, path, order)
+    return constants
 
 
 def _control_text(constants: ForceConstants, repeats: np.ndarray) -> str:
@@ -191,10 +232,10 @@ def _control_text(constants: ForceConstants, repeats: np.ndarray) -> str:
 def write_force_constants(folder: Path, constants: ForceConstants) -> None:
     """Write each order, and a `CONTROL` for 300 K."""
     crystal, repeats = constants.crystal, holding_supercell(constants, 2, [np.eye(3, dtype=int)])[1]
-    (folder / "CONTROL").write_text(_control_text(constants, repeats))
+    write_file(folder / "CONTROL", _control_text(constants, repeats))
     supercell = _supercell(crystal, repeats)
     for order, term in constants.terms.items():
-        with (folder / NAMES[order]).open("w") as stream:
+        with naming(path := folder / NAMES[order]), path.open("w") as stream:
             if order == 2:
                 stream.writelines(
                     phonopy_constants.full_text(supercell, fold(constants, 2, supercell, supercell.first_sites))
@@ -211,5 +252,16 @@ def write_force_constants(folder: Path, constants: ForceConstants) -> None:
                 )
 
 
-_CLUES = {Rank.NAME: named(r"force_constants_(2nd|3rd|4th)|espresso\.ifc2"), Rank.COMPANION: named("control")}
+def _with_control(clue: Clue) -> Clue:
+    return lambda source: find_file(source if source.is_dir() else source.parent, "CONTROL") and clue(source)
+
+
+# The plain name is phonopy's.
+_PAIRS = holding(lambda path: plain_name(path) != "force_constants" and laid_out("text", "q2r")(path))
+_CLUES = {
+    Rank.ANHARMONIC: _with_control(laid_out("blocks")),
+    Rank.NAME: _with_control(_PAIRS),
+    Rank.COMPANION: named(r"control|force_constants_(2nd|3rd|4th)"),
+    Rank.GUESS: laid_out("blocks"),
+}
 FORMAT = Format(constants=Reader(read_force_constants, _CLUES), write=write_force_constants)

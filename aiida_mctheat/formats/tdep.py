@@ -9,10 +9,12 @@ import numpy as np
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Crystal, Supercell
 from aiida_mctheat.core.errors import FormatError, warn
+from aiida_mctheat.core.files import naming, write_file
 from aiida_mctheat.core.ifc import BornCharges, Clusters, Dipoles, ForceConstants, Samples, Term, frame_slices
 from aiida_mctheat.core.units import BOHR
 from aiida_mctheat.formats.born import read_born
 from aiida_mctheat.formats.hdf5 import load, open_hdf5
+from aiida_mctheat.formats.inventory import Inventory, laid_out
 from aiida_mctheat.formats.record import Format, Rank, Reader, named
 from aiida_mctheat.formats.structure import read_structure, write_poscar
 from aiida_mctheat.formats.text import (
@@ -68,12 +70,18 @@ def _match(unit: Crystal, large: Crystal, folder: Path) -> tuple[Supercell, Born
     return supercell, read_born(path, unit) if path else None
 
 
+def _packed(source: Path) -> Path | None:
+    """The HDF5 file of frames, if there is one. `pack_simulation` leaves an `outfile`, for which the text may stand."""
+    if not source.is_dir():
+        return source if "hdf5" in source.name.lower() else None
+    fresh = None if find_file(source, "infile.forces") else find_file(source, "outfile.sim.hdf5")
+    return find_file(source, SIMULATION) or fresh
+
+
 def read_samples(source: Path) -> Samples:
     """Open `infile.sim.hdf5`, or else `infile.meta`, `positions` and `forces`. Frames are read as they are used."""
     folder = source if source.is_dir() else source.parent
-    if packed := (
-        find_file(folder, SIMULATION) if source.is_dir() else source if "hdf5" in source.name.lower() else None
-    ):
+    if packed := _packed(source):
         return _read_simulation(packed)
     supercell, born = _match(*_cells(folder), folder)
     sites = len(supercell)
@@ -131,15 +139,15 @@ def _read_simulation(path: Path) -> Samples:
     return Samples(supercell, frames, chunks, temperature if temperature > 0 else None, born)
 
 
-def read_force_constants(source: Path) -> ForceConstants:
+def read_force_constants(source: Path, files: Inventory) -> ForceConstants:
     """Read `infile.ucposcar` and each order there is: the `infile.*`, or else the `outfile.*`, unless one is named."""
-    folder = source if source.is_dir() else source.parent
+    folder = files.folder
     crystal = _with_isotopes(read_structure(require_file(folder, "infile.ucposcar"), "vasp"), folder)
     crystal = _wrapped(crystal)[0]
     prefixes = ["infile", "outfile"][:: -1 if source.name.lower().startswith("outfile.") else 1]
     terms, dipoles = {}, None
     for order, name in CONSTANTS.items():
-        if path := next(filter(None, (find_file(folder, f"{prefix}.{name}") for prefix in prefixes)), None):
+        if path := files.take_any(["tdep"], order, *(f"{prefix}.{name}" for prefix in prefixes)):
             with open_lines(path) as lines, blaming(path):
                 terms[order] = _read_term(lines, order, len(crystal))
                 if order == 2:
@@ -148,7 +156,8 @@ def read_force_constants(source: Path) -> ForceConstants:
                     lines.expect_end("the last cluster that it announces")
     if 2 not in terms:
         raise FormatError(f"{folder} has no infile.forceconstant or outfile.forceconstant: run `mctheat fit` first")
-    if not dipoles and find_file(folder, "infile.lotosplitting"):
+    if not dipoles and (path := find_file(folder, "infile.lotosplitting")):
+        files.taken.add(path)
         warn("infile.lotosplitting is not used, since the force constants were fitted without it: fit them again")
     return ForceConstants(crystal, terms, dipoles)
 
@@ -205,9 +214,10 @@ def write_force_constants(folder: Path, constants: ForceConstants) -> None:
     """Write `infile.ucposcar`, each order, and the charges and the isotopes where there are any."""
     constants = constants.moved_to(*_wrapped(constants.crystal))
     crystal, dipoles = constants.crystal, constants.dipoles
-    write_poscar(folder / "infile.ucposcar", crystal)
+    with naming(path := folder / "infile.ucposcar"):
+        write_poscar(path, crystal)
     for order, term in constants.terms.items():
-        with (folder / f"infile.{CONSTANTS[order]}").open("w") as stream:
+        with naming(path := folder / f"infile.{CONSTANTS[order]}"), path.open("w") as stream:
             clusters, first = term.clusters, int(order == 2)
             reach = np.linalg.norm(clusters.offsets(crystal), axis=-1).max()
             stream.write(f"{len(crystal)}  atoms in the cell\n{reach + 1e-5:.8f}  cutoff (A)\n")
@@ -222,7 +232,7 @@ def write_force_constants(folder: Path, constants: ForceConstants) -> None:
             if order == 2:
                 stream.write(_polar_text(dipoles) if dipoles and dipoles.charges.any() else "0  no Born charges\n")
     if dipoles:
-        (folder / "infile.lotosplitting").write_text(rows_text(np.vstack([dipoles.dielectric, *dipoles.charges])))
+        write_file(folder / "infile.lotosplitting", rows_text(np.vstack([dipoles.dielectric, *dipoles.charges])))
     standard = Crystal.of(crystal.cell, crystal.positions, crystal.numbers)
     if crystal.mass_variances is not None or not np.allclose(crystal.masses, standard.masses, rtol=1e-9):
         from aiida_mctheat.core.scattering.isotope import mass_variances
@@ -230,7 +240,7 @@ def write_force_constants(folder: Path, constants: ForceConstants) -> None:
         # Two isotopes in equal shares have any mean and variance.
         pairs = crystal.masses[:, None] * (1 + np.sqrt(mass_variances(crystal))[:, None] * [-1, 1])
         text = "".join("2\n" + rows_text(np.column_stack([[0.5, 0.5], masses])) for masses in pairs)
-        (folder / "infile.isotopes").write_text(text)
+        write_file(folder / "infile.isotopes", text)
 
 
 def _polar_text(dipoles: Dipoles) -> str:
@@ -242,6 +252,11 @@ def _polar_text(dipoles: Dipoles) -> str:
 
 
 _CELLS = {Rank.COMPANION: named(r"infile\.\w+")}
-_SAMPLES = {Rank.NAME: named(r"infile\.(sim\.hdf5|positions|forces)"), **_CELLS}
-_CONSTANTS = {Rank.NAME: named(r"(in|out)file\.forceconstant(_thirdorder|_fourthorder)?"), **_CELLS}
+_SAMPLES = {Rank.NAME: named(r"infile\.(sim\.hdf5|positions|forces)"), Rank.CONTENT: named(r".*\.sim\.hdf5"), **_CELLS}
+_CONSTANTS = {
+    Rank.ANHARMONIC: named(r"(in|out)file\.forceconstant_thirdorder"),
+    Rank.NAME: named(r"(in|out)file\.forceconstant(_fourthorder)?"),
+    Rank.CONTENT: laid_out("tdep"),
+    **_CELLS,
+}
 FORMAT = Format(Reader(read_samples, _SAMPLES), Reader(read_force_constants, _CONSTANTS), write_force_constants)

@@ -10,7 +10,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -116,6 +116,15 @@ def beginning(path: Path, size: int = 4000) -> str:
             return stream.read(size)
     except FormatError:
         return ""
+
+
+def contains(path: Path, word: str) -> bool:
+    """Whether a word is in as much of a file as can be read."""
+    with suppress(FormatError), open_text(path) as stream:
+        while lines := stream.readlines(LONGEST_LINE):
+            if word in "".join(lines):
+                return True
+    return False
 
 
 def listing(names: Iterable[object], most: int = 5) -> str:

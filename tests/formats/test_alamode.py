@@ -14,6 +14,7 @@ from foreign_files import numbers
 from aiida_mctheat import api
 from aiida_mctheat.core.errors import FormatError
 from aiida_mctheat.core.ifc.periodic import fold, from_supercell
+from aiida_mctheat.formats.joining import on_cell
 from aiida_mctheat.formats.structure import write_poscar
 
 MODEL = replace(models.zincblende(orders=(2, 3)), cutoff=2.5)
@@ -139,6 +140,62 @@ def test_orders_2_to_4_in_xml(tmp_path):
         return np.einsum("cabde,cia,cib,cjd,cke->ijk", term.values, *[term.clusters.offsets(constants.crystal)] * 4)
 
     np.testing.assert_allclose(moment(found), moment(wanted), atol=1e-6)
+
+
+def test_any_name_and_first_tag(tmp_path):
+    wanted = MODEL.force_constants()
+    write_xml(path := tmp_path / "GaP.300K", wanted, api.Supercell.build(wanted.crystal, np.diag([3, 3, 3])))
+    text = path.read_text().replace("<ALM_version>1.5.0</ALM_version>", "<OriginalFC2>a.xml</OriginalFC2>")
+    path.write_text(f'<?xml version="1.0"?>\n<!-- by hand -->\n{text}')
+    assert_same(api.read_force_constants(tmp_path), wanted)
+
+
+@pytest.fixture
+def two_files(tmp_path):
+    """A harmonic file, and one whose second order is poorer, and whose atoms come in another order and cell."""
+    wanted = MODEL.force_constants()
+    crystal, (pairs, triplets) = wanted.crystal, wanted.terms.values()
+    write_xml(tmp_path / "a.xml", replace(wanted, terms={2: pairs}), api.Supercell.build(crystal, np.diag([4, 4, 4])))
+    other = crystal.with_atoms([1, 0], crystal.cell, np.add(crystal.positions[::-1], [[1, 0, 0], [0, 0, 0]]))
+    terms = {2: replace(pairs, values=2 * pairs.values), 3: triplets}
+    terms = {order: on_cell(term, crystal, other) for order, term in terms.items()}
+    write_xml(tmp_path / "b.xml", api.ForceConstants(other, terms), api.Supercell.build(other, np.diag([3, 3, 3])))
+    return tmp_path
+
+
+@pytest.mark.parametrize("name", [".", "a.xml"])
+def test_the_second_order_comes_from_the_harmonic_file(two_files, name):
+    with pytest.warns(api.MctheatWarning, match=r"order 2 is that of a\.xml"):
+        assert_same(api.read_force_constants(two_files / name), MODEL.force_constants())
+
+
+def test_an_anharmonic_file_that_is_named_is_read_alone(two_files):
+    with pytest.warns(api.MctheatWarning, match=r"not read.*: a\.xml"):
+        found = api.read_force_constants(two_files / "b.xml")
+    assert found.terms[2].values.max() == pytest.approx(2 * MODEL.force_constants().terms[2].values.max())
+
+
+def test_files_of_two_crystals_are_not_joined(two_files):
+    wanted = replace(MODEL, orders=(2,), crystal=replace(MODEL.crystal, cell=1.01 * MODEL.crystal.cell))
+    write_xml(two_files / "a.xml", wanted.force_constants(), api.Supercell.build(wanted.crystal, np.diag([3, 3, 3])))
+    with pytest.raises(FormatError, match=r"b\.xml is not of the crystal of a\.xml"):
+        api.read_force_constants(two_files)
+    with pytest.warns(api.MctheatWarning, match=r"b\.xml is not read"):
+        assert list(api.read_force_constants(two_files / "a.xml").terms) == [2]
+
+
+def test_the_patterns_of_two_orders_make_one_set(tmp_path):
+    write_poscar(tmp_path / "POSCAR", SAMPLES.supercell.crystal)
+    moves = np.zeros((2, 16, 3))
+    moves[:, 0, 0], moves[1, 1, 1] = 0.01, 0.04
+    moves -= moves.mean(axis=1, keepdims=True)
+    forces = MODEL.forces(SAMPLES.supercell, moves)
+    for name, *columns in zip(["DFSET_1", "DFSET_2"], moves / Bohr, forces * Bohr / Rydberg, strict=True):
+        np.savetxt(tmp_path / name, np.hstack(columns))
+    np.testing.assert_allclose(foreign_files.arrays(api.read_samples(tmp_path)), [moves, forces], atol=1e-7)
+    write_dfset(tmp_path).rename(tmp_path / "thermal.dat")
+    with pytest.raises(FormatError, match=r"thermal\.dat, which are not finite displacements"):
+        api.read_samples(tmp_path)
 
 
 def test_born_charges_beside_the_xml(tmp_path):

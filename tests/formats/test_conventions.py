@@ -12,11 +12,11 @@ import numpy as np
 import pytest
 import yaml
 from ase.build import bulk
-from ase.units import Bohr
+from ase.units import Bohr, Rydberg
 from phono3py import Phono3py
 from phono3py.file_IO import write_fc2_to_hdf5, write_fc3_to_hdf5, write_FORCES_FC3
 from phonopy import Phonopy
-from phonopy.file_IO import write_FORCE_SETS
+from phonopy.file_IO import write_FORCE_CONSTANTS, write_FORCE_SETS
 from phonopy.interface.calculator import calculator_info
 from phonopy.physical_units import get_calculator_physical_units
 from phonopy.structure.atoms import PhonopyAtoms
@@ -26,7 +26,7 @@ from aiida_mctheat.core.errors import FormatError
 from aiida_mctheat.core.ifc.invariance import standardise
 from aiida_mctheat.core.ifc.periodic import to_supercell
 from aiida_mctheat.formats.phonopy_yaml import cell_yaml
-from aiida_mctheat.formats.structure import from_atoms, to_atoms
+from aiida_mctheat.formats.structure import from_atoms, to_atoms, write_poscar
 
 MODEL = replace(models.zincblende(), cutoff=2.5)
 CUBIC = from_atoms(bulk("GaP", "zincblende", a=4.8, cubic=True))
@@ -167,30 +167,26 @@ def test_random_displacements_listed_by_atom(tmp_path, within):
     assert not api.read_samples(tmp_path).thermal
 
 
+def old_displacements(dataset, large, length=1.0):
+    """The text of `disp_fc3.yaml` or `disp_fc2.yaml`."""
+
+    def entry(each):
+        own = {"number": int(each["number"]) + 1, "displacement": (each["displacement"] / length).tolist()}
+        return own | ({"second_atoms": list(map(entry, each["second_atoms"]))} if "second_atoms" in each else {})
+
+    atoms = [{"symbol": s, "position": x} for s, x in zip(large.symbols, large.scaled_positions.tolist(), strict=True)]
+    first, cell = list(map(entry, dataset["first_atoms"])), (large.cell / length).tolist()
+    for pair in (pair for one in first for pair in one.get("second_atoms", ())):
+        pair["displacements"] = [pair.pop("displacement")]
+    return yaml.safe_dump({"natom": len(atoms), "first_atoms": first, "lattice": cell, "atoms": atoms})
+
+
 @pytest.mark.parametrize(
     ("calculator", "suffix", "pack"),
     [(None, "bz2", bz2.compress), ("abinit", "lzma", lambda data: lzma.compress(data, lzma.FORMAT_ALONE, preset=0))],
 )
 def test_disp_fc3_of_old_versions(tmp_path, peer, calculator, suffix, pack):
-    length, large = Bohr if calculator else 1.0, peer.supercell
-
-    def moved(each):
-        return (each["displacement"] / length).tolist()
-
-    first = [
-        {
-            "number": int(one["number"]) + 1,
-            "displacement": moved(one),
-            "second_atoms": [
-                {"number": int(two["number"]) + 1, "displacements": [moved(two)]} for two in one["second_atoms"]
-            ],
-        }
-        for one in peer.dataset["first_atoms"]
-    ]
-    atoms = [{"symbol": s, "position": x} for s, x in zip(large.symbols, large.scaled_positions.tolist(), strict=True)]
-    text = yaml.safe_dump(
-        {"natom": 16, "first_atoms": first, "lattice": (large.cell / length).tolist(), "atoms": atoms}
-    )
+    text = old_displacements(peer.dataset, peer.supercell, Bohr if calculator else 1.0)
     (tmp_path / "disp_fc3.yaml").write_text(text)
     write_FORCES_FC3(peer.dataset, filename=tmp_path / "forces")
     (tmp_path / f"FORCES_FC3.{suffix}").write_bytes(pack((tmp_path / "forces").read_bytes()))
@@ -199,6 +195,67 @@ def test_disp_fc3_of_old_versions(tmp_path, peer, calculator, suffix, pack):
             api.read_force_constants(tmp_path)
         (tmp_path / "disp_fc3.yaml").write_text(f"calculator: {calculator}\n{text}")
     assert_same_as(api.read_force_constants(tmp_path), peer, {2: peer.fc2, 3: peer.fc3})
+
+
+@pytest.mark.parametrize(("name", "length"), [("phono3py_disp.yaml", Bohr), ("phono3py.yaml", 1.0)])
+def test_version_1_keeps_its_calculator_and_its_displacements_apart(tmp_path, peer, name, length):
+    """The file of a finished run is in Å, while the displacements and the forces stay in bohr and Ry."""
+    cells = {"primitive_cell": MODEL.crystal, "supercell": match(MODEL.crystal, peer.supercell).crystal}
+    content = {key: cell_yaml(replace(cell, cell=cell.cell / length)) for key, cell in cells.items()}
+    content |= {"phono3py": {"calculator": "qe"}, "physical_unit": {"length": "au" if length == Bohr else "Angstrom"}}
+    (tmp_path / name).write_text(yaml.safe_dump(content))
+    write_FORCES_FC3(peer.dataset, peer.forces * Bohr / Rydberg, filename=tmp_path / "FORCES_FC3")
+    with pytest.raises(FormatError, match=r"nor a disp_fc\*\.yaml"):
+        api.read_force_constants(tmp_path)
+    (tmp_path / "disp_fc3.yaml").write_text(old_displacements(peer.dataset, peer.supercell, Bohr))
+    for source in (tmp_path, tmp_path / "disp_fc3.yaml"):
+        assert_same_as(api.read_force_constants(source), peer, {2: peer.fc2, 3: peer.fc3})
+
+    second, _ = harmonic_peer(matrix=(3, 3, 3))
+    (tmp_path / "disp_fc2.yaml").write_text(old_displacements(second.dataset, second.supercell, Bohr))
+    np.savetxt(tmp_path / "FORCES_FC2", 2 * np.vstack(second.forces) * Bohr / Rydberg)
+    found = api.read_force_constants(tmp_path)
+    assert_same_as(replace(found, terms={2: found.terms[2]}), second, {2: 2 * second.force_constants})
+
+    (tmp_path / "disp_fc3.yaml").write_text(old_displacements(peer.dataset, peer.supercell, 1.01 * Bohr))
+    with pytest.raises(FormatError, match="different supercells"):
+        api.read_force_constants(tmp_path)
+
+
+def test_forces_of_other_displacements_are_refused(tmp_path, peer):
+    write_FORCES_FC3(peer.dataset, filename=tmp_path / "FORCES_FC3")
+    other = Phono3py(peer.unitcell, peer.supercell_matrix, primitive_matrix="P")
+    other.generate_displacements(distance=0.06)
+    other.save(tmp_path / "phono3py_disp.yaml")
+    with pytest.raises(FormatError, match="they are of two runs"):
+        api.read_force_constants(tmp_path)
+
+
+def test_the_file_with_the_forces_goes_before_that_with_none(tmp_path, peer):
+    peer.save(tmp_path / "phono3py_disp.yaml", settings={"force_sets": False})
+    peer.save(tmp_path / "phono3py_params_GaP.yaml")
+    assert_same_as(api.read_force_constants(tmp_path), peer, {2: peer.fc2, 3: peer.fc3})
+
+
+def test_phonopys_second_order_beside_phono3pys_third(tmp_path, peer):
+    peer.save(tmp_path / "phono3py_params.yaml")
+    second, scales = harmonic_peer("qe", (3, 3, 3))
+    second.save(tmp_path / "phonopy.yaml")
+    write_FORCE_SETS(second.dataset, tmp_path / "FORCE_SETS")
+    with pytest.warns(api.MctheatWarning, match="FORCE_SETS is not read"):
+        api.read_force_constants(tmp_path)
+    write_FORCE_CONSTANTS(2 * second.force_constants, tmp_path / "FORCE_CONSTANTS", second.primitive.p2s_map)
+    found = api.read_force_constants(tmp_path)
+    assert_same_as(replace(found, terms={2: found.terms[2]}), second, {2: 2 * second.force_constants}, *scales)
+    assert_same_as(replace(found, terms={3: found.terms[3]}), peer, {3: peer.fc3})
+
+
+def test_a_poscar_and_the_supercell_of_a_conf_file(tmp_path):
+    peer, _ = harmonic_peer(matrix=(3, 2, 2))
+    write_FORCE_SETS(peer.dataset, tmp_path / "FORCE_SETS")
+    write_poscar(tmp_path / "POSCAR", MODEL.crystal)
+    (tmp_path / "band.conf").write_text("ATOM_NAME = Ga P\nDIM = 3 2 2  # cells\n")
+    assert_same_as(api.read_force_constants(tmp_path), peer, {2: peer.force_constants})
 
 
 def test_a_file_that_phono3py_has_converted_from_bohr(tmp_path, peer):

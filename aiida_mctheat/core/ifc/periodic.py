@@ -1,5 +1,6 @@
 """Between force constants of the infinite crystal and those of a periodic supercell."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -69,6 +70,8 @@ def from_supercell(supercell: Supercell, first: Array, values: Array, keep_zeros
         nonzero = block.reshape(*block.shape[: order - 1], -1).any(axis=-1) | keep_zeros
         nonzero[(site,) * (order - 1)] = True  # a term is never empty
         images = np.argwhere(nonzero[np.ix_(*[sites] * (order - 1))])
+        size = 2 * 8.0 * len(first) * len(images) * 3**order * math.factorial(order)
+        require_memory(size, f"order {order} of {len(supercell)} atoms", "fit it with a cutoff")
         atoms = supercell.atoms[np.column_stack([np.full(len(images), site), sites[images]])]
         tensors = block[tuple(sites[images].T)] * shares[images].prod(axis=1).reshape(-1, *[1] * order)
         parts.append((atoms, np.pad(cells[images], ((0, 0), (1, 0), (0, 0))), tensors))
