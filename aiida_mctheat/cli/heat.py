@@ -24,7 +24,10 @@ def _measure(method: str, structure: Path, series: dict[str, Any], options: dict
             click.echo(f"Warning: {result['temperature']:g} K, {warning}", err=True)
     numbers = " ".join(str(node.pk) for node in nodes)
     hint = f"To draw it beside a workflow's κ:  mctheat report --profile {profile} WORKFLOW {numbers}"
-    common.emit({"profile": profile, "results": results}, "\n\n".join([*map(heat_table, results), hint]))
+    common.emit(
+        {"profile": profile, "results": results, "warnings": common.issued},
+        "\n\n".join([*map(heat_table, results), hint]),
+    )
     if failed := [node for node in nodes if not node.is_finished_ok]:
         raise MctheatError(why_failed(failed[0]))
 

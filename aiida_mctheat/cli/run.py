@@ -139,7 +139,10 @@ def _temperatures(node: Any, has_trained: bool) -> tuple[dict[str, Any], list[st
 def _finishing(node: Any, profile: str, result: dict[str, Any], lines: list[str]) -> Iterator[list[str]]:
     """Print the result even if the block fails to write its files. It gets the `lines`, to add to them."""
     from aiida_mctheat.workflows.failures import why_failed
+    from aiida_mctheat.workflows.origin import INPUT_WARNINGS
 
+    node.base.extras.set(INPUT_WARNINGS, warnings := list(common.issued))
+    result = {"uuid": node.uuid, "profile": profile, **result, "warnings": warnings}
     hints = [
         "To inspect the provenance:",
         f"  verdi -p {profile} process status {node.pk}    # every step",
@@ -149,6 +152,6 @@ def _finishing(node: Any, profile: str, result: dict[str, Any], lines: list[str]
     try:
         yield lines
     finally:
-        common.emit({"uuid": node.uuid, "profile": profile, **result}, "\n".join(lines + hints))
+        common.emit(result, "\n".join(lines + hints))
     if not node.is_finished_ok:
         raise MctheatError(why_failed(node))

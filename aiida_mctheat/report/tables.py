@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from tabulate import tabulate
 
+from aiida_mctheat.core.ifc.stress import tension_text
 from aiida_mctheat.core.transport.result import unmeasured
 from aiida_mctheat.report.origin import listed
 from aiida_mctheat.report.series import known_error, pressure_of, state_text
@@ -229,6 +230,8 @@ def _forces_text(result: dict[str, Any]) -> str:
         parts.append(f"corrected by the reference on {correction['frames']} frames")
     if result.get("cell_fixed") and result["pressure"] is not None:
         parts.append(f"the fixed cell is at a pressure of {result['pressure']:.2f} GPa")
+    if result.get("cell_fixed") and result.get("tension"):
+        parts.append(f"the fixed cell is under a tension of {tension_text(result['tension'])}")
     return ", ".join(parts)
 
 

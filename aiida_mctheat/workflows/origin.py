@@ -9,6 +9,8 @@ from aiida_mctheat.data import PotentialData
 from aiida_mctheat.protocols.check import sampler_settings
 
 SETTINGS = "timestep", "interval", "beads", "classical", "distance"
+INPUT_WARNINGS = "input_warnings"
+"""The extra of a work chain with the warnings of the command that launched it, such as those of reading a structure."""
 
 
 def _input_of_creator(node: Any, name: str) -> Any:
@@ -24,6 +26,14 @@ def _training(potential: Any) -> Any:
     while chain and chain.process_label != "TrainWorkChain":
         chain = chain.caller
     return chain
+
+
+def with_input_warnings(warnings: list[str], process: Any) -> list[str]:
+    """The warnings of a process' result, after any others of the launch of the work chain that it ran in."""
+    while process and process.caller:
+        process = process.caller
+    texts = process.base.extras.get(INPUT_WARNINGS, []) if process else []
+    return [*(f"input: {text}" for text in texts if not any(each.endswith(text) for each in warnings)), *warnings]
 
 
 def earlier_steps(constants: orm.Data) -> dict[str, orm.Dict]:

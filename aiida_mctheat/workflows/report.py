@@ -12,7 +12,7 @@ from aiida_mctheat.data import ConductivityData
 from aiida_mctheat.report.series import state_text
 from aiida_mctheat.report.study import Study
 from aiida_mctheat.workflows.failures import why_failed
-from aiida_mctheat.workflows.origin import conditions_of, origin_of
+from aiida_mctheat.workflows.origin import conditions_of, origin_of, with_input_warnings
 
 
 def _within(node: orm.Node, label: str) -> list[Any]:
@@ -52,12 +52,13 @@ def _versions(node: orm.Node) -> Iterator[tuple[str, str]]:
             yield "LAMMPS", found[1]
 
 
-def _warnings(conductivity: ConductivityData) -> list[str]:
-    """Those of any workflow that ended in this node, which also has those of its cell and of its convergence."""
-    users = conductivity.base.links.get_outgoing(orm.CalcFunctionNode, link_label_filter="conductivity").all_nodes()
-    ends: list[Any] = [each for each in users if each.process_label == "summarise" and each.is_finished_ok]
-    last = max(ends, key=lambda each: each.ctime).outputs.result if ends else conductivity.summary
-    return list(last["warnings"])
+def _warnings(conductivity: ConductivityData, summary: orm.Dict | None) -> list[str]:
+    """Those of a workflow's `summary`, by default that of the last one that ended in this node; or else its own."""
+    if not summary:
+        users = conductivity.base.links.get_outgoing(orm.CalcFunctionNode, link_label_filter="conductivity").all_nodes()
+        ends: list[Any] = [each for each in users if each.process_label == "summarise" and each.is_finished_ok]
+        summary = max(ends, key=lambda each: each.ctime).outputs.result if ends else None
+    return with_input_warnings(summary["warnings"], summary.creator) if summary else conductivity.summary["warnings"]
 
 
 def gather(nodes: Sequence[orm.Node]) -> dict[str, Any]:
@@ -78,7 +79,7 @@ def gather(nodes: Sequence[orm.Node]) -> dict[str, Any]:
             inputs["conductivities"][key], origins[key] = conductivity, origin_of(conductivity)
             origins[key] = {**(origins[key] or conductivity.summary.get("origin", {})), "source": number}
             inputs["summaries"] |= {key: summary} if summary else {}
-            warnings[key] = summary["warnings"] if summary else _warnings(conductivity)
+            warnings[key] = _warnings(conductivity, summary)
             identifiers.append(
                 [f"κ at {state_text({**conductivity.summary, 'origin': origins[key]})}", conductivity.uuid]
             )

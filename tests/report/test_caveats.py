@@ -23,6 +23,7 @@ from aiida_mctheat.report import methods, plots, tables
 from aiida_mctheat.report.citations import Citations
 from aiida_mctheat.report.export import csv_tables, kappa_row
 from aiida_mctheat.report.study import Study
+from aiida_mctheat.workflows.origin import INPUT_WARNINGS, with_input_warnings
 from aiida_mctheat.workflows.report import gather, to_study
 from aiida_mctheat.workflows.summaries import summarise
 
@@ -115,6 +116,11 @@ def test_nodes_keep_them_and_a_lone_conductivity_has_those_of_its_workflow(sampl
     summary = summarise(fit, kappa, npt=orm.Dict({"warnings": ["the cell has doubled"]}))
     assert (summary["formula"], summary["chemical_formula"], kappa.summary["chemical_formula"]) == ("GaP",) * 3
     assert {"npt: the cell has doubled", f"fit: {OF_FRAMES}"} < set(to_study(**gather([kappa])).warnings())
+    chain = orm.WorkChainNode().store()
+    chain.base.extras.set(INPUT_WARNINGS, ["the CIF names no origin", OF_FRAMES])
+    made_by("kappa", {}, {"results": (own := orm.Dict())}, chain)
+    said = with_input_warnings([f"fit: {OF_FRAMES}"], own.creator)
+    assert said == ["input: the CIF names no origin", f"fit: {OF_FRAMES}"]
 
 
 def made_by(job, inputs, outputs, caller=None):
