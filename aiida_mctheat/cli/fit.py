@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from aiida_mctheat.cli import common
-from aiida_mctheat.core.errors import MctheatError, SettingsError
+from aiida_mctheat.core.errors import MctheatError, SettingsError, warn
 from aiida_mctheat.core.settings import FitSettings
 from aiida_mctheat.tools import meter, mpi
 
@@ -39,6 +39,7 @@ def fit(source: Path, output: Path, structure: Path | None, born: Path | None, n
     from aiida_mctheat.formats.born import read_born
     from aiida_mctheat.formats.detect import is_trajectory, read_samples
     from aiida_mctheat.formats.hdf5 import is_ours, read_summary, write_force_constants
+    from aiida_mctheat.formats.inventory import born_files
     from aiida_mctheat.formats.structure import read_structure
     from aiida_mctheat.report.tables import fit_table
 
@@ -60,6 +61,8 @@ def fit(source: Path, output: Path, structure: Path | None, born: Path | None, n
         # The order of a trajectory's atoms says nothing of that of the charges.
         owner = crystal if born and is_trajectory(source) else samples.supercell.unit
         samples = replace(samples, born=read_born(born, owner) if born else None)
+    elif not (samples.born or is_ours(source)) and (paths := born_files(source if source.is_dir() else source.parent)):
+        warn(f"the Born charges in {paths[0].name} are not read: give them as --born, or say --no-born")
     differences, correction = None, dict[str, Any]()
     if trained:
         from aiida_mctheat.mlip.correction import compare_files

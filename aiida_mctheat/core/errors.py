@@ -125,3 +125,14 @@ def collected(inherited: Iterable[str] = ()) -> Iterator[list[str]]:
         yield said
     finally:
         _collectors.reset(token)
+
+
+@contextmanager
+def unheard() -> Iterator[None]:
+    """Neither show nor collect the warnings of a block, which are not about the result."""
+    token = _collectors.set(())
+    try:
+        with warnings.catch_warnings(action="ignore", category=MctheatWarning):
+            yield
+    finally:
+        _collectors.reset(token)

@@ -4,7 +4,6 @@ It is the part of the current that the paper keeps (Castellano et al., section I
 """
 
 import itertools
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -14,7 +13,7 @@ import numpy as np
 from aiida_mctheat.core import units
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Supercell
-from aiida_mctheat.core.errors import MctheatWarning
+from aiida_mctheat.core.errors import unheard
 from aiida_mctheat.core.harmonic.dynamical import dynamical_matrices
 from aiida_mctheat.core.ifc import ForceConstants, Samples
 from aiida_mctheat.core.ifc.born import BornCharges
@@ -81,8 +80,7 @@ def _fit(folder: Path, supercell: Supercell, settings: HeatSettings, potential: 
         return ((u, f / potential.units.ev) for u, f in _chunks(folder, script.FRAMES, steps, supercell))
 
     chosen = FitSettings(cutoffs=(Shells(crystal, reach).near(2, reach, MOST_PARAMETERS),))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", MctheatWarning)  # they are about the theory's κ, which is not sought here
+    with unheard():  # they are about the theory's κ, which is not sought here
         return fit_force_constants(Samples(supercell, len(steps), chunks, born=born), chosen, threads=1)
 
 

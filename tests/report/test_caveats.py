@@ -7,18 +7,22 @@ from dataclasses import replace
 from html import unescape
 from pathlib import Path
 
+import ase.io
 import h5py
 import models
 import numpy as np
 import pytest
 from aiida import orm
 from aiida.common import LinkType
+from ase.calculators.singlepoint import SinglePointCalculator
 from click.testing import CliRunner
 
 from aiida_mctheat import api
 from aiida_mctheat.cli.main import main
+from aiida_mctheat.core.errors import collected, unheard, warn
 from aiida_mctheat.core.uncertainty.diagnostics import diagnose_theory, remedy_for_free_modes
 from aiida_mctheat.data import ConductivityData, ForceConstantsData, SamplesData
+from aiida_mctheat.formats.structure import to_atoms
 from aiida_mctheat.report import methods, plots, tables
 from aiida_mctheat.report.citations import Citations
 from aiida_mctheat.report.export import csv_tables, kappa_row
@@ -100,9 +104,12 @@ def test_the_commands_hand_a_warning_on_from_the_frames_to_the_paper(samples, tm
     assert OF_FRAMES in unescape(re.findall("<p class=methods>(.*?)</p>", Path("report.html").read_text())[0])
 
 
-def test_a_reader_s_warning_stays_with_what_it_has_read(samples, tmp_path):
-    api.write_samples(tmp_path / "frames.h5", samples)
-    assert "are not used" in api.read_samples(tmp_path / "frames.h5", elements=["Ga", "P"]).warnings[-1]
+def test_the_warnings_of_a_trial_are_not_kept():
+    with collected() as said:
+        with unheard():
+            warn("of a stand-in")
+        warn("of the crystal")
+    assert said == ["of the crystal"]
 
 
 @pytest.mark.usefixtures("aiida_profile")
@@ -259,6 +266,22 @@ def test_no_remedy_is_named_that_is_in_use_or_has_no_effect():
     assert few.startswith("add '4ph' scattering, or widen the smearing")
     whole = remedy_for_free_modes(api.KappaOptions(scattering=["3ph", "4ph", "isotope"], integration="tetrahedron"))
     assert whole == "give the sample's size as 'boundary_length'"
+
+
+def test_what_is_guessed_or_left_in_reading_a_trajectory_stays_with_it(samples, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    frames = [to_atoms(samples.supercell.crystal) for _ in range(samples.frames)]
+    for atoms, moves, forces in zip(frames, *next(samples.chunks()), strict=True):
+        atoms.positions += moves
+        atoms.calc = SinglePointCalculator(atoms, forces=forces)
+    ase.io.write("frames.extxyz", frames)
+    assert "no structure is given" in " ".join(api.read_samples("frames.extxyz").warnings)
+    to_atoms(samples.supercell.unit).write("POSCAR")
+    Path("BORN").write_text("14.4\n" + "".join(f"{z} 0 0 0 {z} 0 0 0 {z}\n" for z in (9, 2, -2)))
+    words = "fit frames.extxyz --structure POSCAR --cutoffs 3.5 --output ifc.h5"
+    for more, told in ("", True), ("--no-born", False), ("--born BORN", False):
+        run(f"{words} {more}")
+        assert ("BORN are not read" in " ".join(api.read_force_constants("ifc.h5").warnings)) == told
 
 
 def test_the_default_fit_names_the_better_one(samples, tmp_path, monkeypatch):

@@ -3,7 +3,6 @@
 import math
 import re
 import time
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -14,7 +13,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from aiida_mctheat.core.crystal import Crystal, Supercell
-from aiida_mctheat.core.errors import MctheatWarning
+from aiida_mctheat.core.errors import unheard
 from aiida_mctheat.core.ifc import BornCharges
 from aiida_mctheat.core.ifc.cost import require_fit_memory
 from aiida_mctheat.core.ifc.design import Design
@@ -124,8 +123,7 @@ def kappa_cost(crystal: Crystal, fit: Mapping, settings: KappaSettings, born: Bo
     constants = stand_in(crystal, fit["cutoffs"], born, fit.get("blocks") or 0)
     # The springs are not the crystal's: they would freeze at other temperatures, and cannot bend a sheet.
     settings = settings.updated(classical=True, rotational_invariance=False)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", MctheatWarning)
+    with unheard():
         found = forecast_conductivity(constants, settings, threads=cores, max_memory=math.inf)
     size = f"mesh {'×'.join(map(str, found.mesh))}" + ("" if settings.mesh else ", and finer ones that are not counted")
     return Cost(PYTHON_START + found.seconds, found.memory, size)
