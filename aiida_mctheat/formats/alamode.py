@@ -20,18 +20,35 @@ from aiida_mctheat.formats.joining import on_cell
 from aiida_mctheat.formats.record import Format, Rank, Reader, holding
 from aiida_mctheat.formats.structure import read_structure, structure_files
 from aiida_mctheat.formats.supercell_fit import fit_supercell
-from aiida_mctheat.formats.text import blaming, list_files, listing, open_lines, open_text, plain_name
+from aiida_mctheat.formats.text import blaming, find_file, list_files, listing, open_lines, open_text, plain_name
+
+
+def _forces_apart(path: Path) -> Path | None:
+    """Before version 1.1, `disp*.dat` had its forces in `force*.dat`. Only an input of `alm` tells their units."""
+    if not (name := re.fullmatch(r"disp(.*\.dat)", plain_name(path))):
+        return None
+    return find_file(path.parent, f"force{name[1]}") if holding(alamode_xml.is_input)(path.parent) else None
 
 
 def is_set(path: Path) -> bool:
     """Whether a file has the name of a DFSET, or starts with the comment that ALAMODE's script writes."""
     if re.fullmatch(r".*dfset.*(?<!\.in)(?<!\.log)(?<!\.py)(?<!\.sh)(?<!\.xml)", plain_name(path)):
         return True
-    return bool(re.match(r"\s*# Filename: .*Snapshot", text.beginning(path)))
+    return bool(_forces_apart(path) or re.match(r"\s*# Filename: .*Snapshot", text.beginning(path)))
+
+
+def _read_vectors(path: Path) -> Array:
+    with open_lines(path) as lines:
+        return lines.up_to(text.LARGEST_COUNT).numbers(3, "a vector")
 
 
 def _read_table(path: Path) -> tuple[Array, int | None]:
     """The rows (count, 6) of a DFSET, and how many of them make a frame if its comments divide it evenly."""
+    if other := _forces_apart(path):
+        displacements, forces = _read_vectors(path), _read_vectors(other)
+        if len(displacements) != len(forces) or not len(forces):
+            raise FormatError(f"{path} has {len(displacements)} displacements, and {other.name} {len(forces)} forces")
+        return np.hstack([displacements, forces]), None
     parts, numbers = [], []
     with open_lines(path) as lines:
         while (block := lines.up_to(text.LARGEST_COUNT // 100)).lines:

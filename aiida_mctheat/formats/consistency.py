@@ -11,7 +11,7 @@ import numpy as np
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Crystal, Supercell
-from aiida_mctheat.core.errors import FormatError
+from aiida_mctheat.core.errors import FormatError, warn
 from aiida_mctheat.core.ifc import ClusterIndex, Clusters, ForceConstants, Term
 
 
@@ -78,6 +78,12 @@ def check_one_crystal(constants: ForceConstants, source: Path) -> None:
             f"atom {misfit.atom + 1} to a site {misfit.far:.2f} Å away, and not to a neighbour at {misfit.near:.2f} Å: "
             "every order must be computed for the same cell, with the same positions in the same order"
         )
+
+
+def check_third_order(constants: ForceConstants) -> None:
+    """Warn of a third order that vanishes, as it does in a supercell whose inversion leaves every site in place."""
+    if 3 in constants.terms and np.abs(constants.terms[3].values).max() < 1e-6:
+        warn("order 3 is zero, so three phonons do not scatter and κ is too high: compute it in a larger supercell")
 
 
 def check_site_order(supercell: Supercell, first: Array, values: Array, path: Path) -> None:

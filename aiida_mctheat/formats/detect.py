@@ -12,7 +12,7 @@ from aiida_mctheat.core.errors import FormatError, collected, warn
 from aiida_mctheat.core.ifc import ForceConstants, Samples
 from aiida_mctheat.core.lookup import import_object
 from aiida_mctheat.formats import MODULES, hdf5, shengbte
-from aiida_mctheat.formats.consistency import check_one_crystal
+from aiida_mctheat.formats.consistency import check_one_crystal, check_third_order
 from aiida_mctheat.formats.folders import warnings_beside
 from aiida_mctheat.formats.inventory import Inventory, born_files
 from aiida_mctheat.formats.record import Format, Rank
@@ -82,6 +82,7 @@ def _read_folder(source: Path, progress: Progress) -> ForceConstants:
     constants = read(source, **{name: value for name, value in keywords.items() if name in takes})
     check_one_crystal(constants, source)
     constants = shengbte.with_loose_orders(constants, files)
+    check_third_order(constants)
     files.name_unread(constants.terms)
     if not constants.dipoles and (names := [path.name for path in born_files(files.folder) if path not in files.taken]):
         warn(f"the Born charges in {listing(names)} are not read, so these force constants have no dipole term")

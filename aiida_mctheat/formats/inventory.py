@@ -31,13 +31,13 @@ NAMES = {
     r"fc2\.hdf5|force_constants\.hdf5": Piece("hdf5", 2),
     r"fc3\.hdf5": Piece("hdf5", 3),
     r"fc4\.hdf5": Piece("hdf5", 4),
-    r"forces_fc3|phono3py_params.*\.yaml|.*dfset.*(cubic|anharm|random).*": Piece("forces", 3),
+    r"forces_fc3|phono3py.*\.yaml|.*dfset.*(cubic|anharm|random).*": Piece("forces", 3),
     r"forces_fc4|phono4py.*\.yaml|.*dfset.*quartic.*": Piece("forces", 4),
     r".*force_constants?_[56]th|.*\.(fcp|(scph|qha)_dfc2)|mat[23]r.*|(second|third|fc[2-6])\.np[yz]": Piece(
         "foreign", 0
     ),
 }
-"""Names that say it all. The foreign ones are of FourPhonon's successors, hiPhive, ALAMODE, D3Q and kALDo."""
+"""Names that say it all. The foreign ones are the orders above 4, and files of hiPhive, ALAMODE, D3Q and kALDo."""
 SHAPES = {
     "[12]2333": Piece("text", 2),
     "1133344": Piece("blocks", 3),
@@ -162,7 +162,10 @@ class Inventory:
         if paths := [path for path, piece in unread.items() if piece.layout not in ("forces", "foreign")]:
             used = f" beside {_names(sorted(self.taken))}" if self.taken else ""
             warn(f"these force constants{used} are not read, unless one is named as the source: {_names(paths)}")
-        for order, remedy in {3: "name them as the source", 4: "let their code make its force constants"}.items():
+        for order, remedy in {
+            3: "give them to this command, or to `mctheat fit`",
+            4: "let their code make its force constants",
+        }.items():
             if paths := [path for path, piece in unread.items() if piece == ("forces", order)]:
                 warn(f"order {order} is left out, as the forces in {_names(paths)} are not read: {remedy}")
         if paths := [path for path, piece in unread.items() if piece.layout == "foreign"]:

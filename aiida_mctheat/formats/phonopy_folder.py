@@ -36,8 +36,8 @@ def _has_cells(path: Path) -> bool:
 
 def find_yaml(folder: Path, stems: Sequence[str] = YAML_NAMES) -> Path | None:
     """The YAML file that describes a folder."""
-    if not named(r"forces?_.*|.*\.hdf5")(folder):  # the forces must then be within it
-        stems = [*(stem for stem in stems if "_params" in stem), *stems]
+    if not named(r"forces?_.*|.*\.hdf5")(folder):  # the forces must then be within it, so `_params` go first
+        stems = [each for stem in stems for each in (re.sub("_disp$", "_params.+", stem), stem)]
     for stem in stems:
         if stem.isidentifier() and (path := find_file(folder, f"{stem}.yaml")):
             return path

@@ -52,7 +52,10 @@ def fit_supercell(
         fit: Any = Symfc(SymfcAtoms(numbers, ideal.positions, ideal.cell))
         fit.forces = forces
         progress("symfc", 0, 2)
-        fit.compute_basis_set(orders=orders)
+        try:
+            fit.compute_basis_set(orders=orders)
+        except AssertionError:  # it finds no basis vector
+            raise FormatError(f"{what} is zero by symmetry: use a larger supercell") from None
         unknowns = sum(fit.basis_set[each].blocked_basis_set.shape[1] for each in orders)
         _check_frames(what, forces, unknowns)
         progress("symfc", 1, 2)

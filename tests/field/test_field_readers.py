@@ -28,6 +28,7 @@ def test_two_files_are_joined(field_kappa, source, mesh, wanted):
 def test_a_fourth_order_scatters(field_kappa):
     result = field_kappa("phono3py-fc4", "--temperature", 800, "--mesh", 7, 7, 7)
     assert "4ph" in result["settings"]["scattering"]
+    assert any("order 3 is zero" in text for text in result["warnings"])
 
 
 def test_a_fourth_order_is_that_of_its_file():

@@ -92,8 +92,13 @@ def test_a_folder_is_fitted_over_its_whole_supercell(tmp_path):
         api.read_samples(tmp_path)
 
 
-def test_the_supercell_in_an_input_of_alm(tmp_path):
-    write_dfset(tmp_path)
+@pytest.mark.parametrize("apart", [False, True], ids=["DFSET", "the two files of version 1.0"])
+def test_the_supercell_in_an_input_of_alm(tmp_path, apart):
+    path = write_dfset(tmp_path)
+    if apart:
+        for name, columns in zip(["disp_all.dat", "force_all.dat"], np.hsplit(np.loadtxt(path), 2), strict=True):
+            np.savetxt(tmp_path / name, columns)
+        path.unlink()
     large = SAMPLES.supercell.crystal
     lines = ["&general", "NKD = 2; KD = P Ga # kinds", "/", "&interaction", "NORDER = 2", "/", "&cell", "2.0"]
     lines += [*map(numbers, large.cell / 2 / Bohr), "/", "&position"]

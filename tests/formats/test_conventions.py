@@ -234,6 +234,7 @@ def test_forces_of_other_displacements_are_refused(tmp_path, peer):
 def test_the_file_with_the_forces_goes_before_that_with_none(tmp_path, peer):
     peer.save(tmp_path / "phono3py_disp.yaml", settings={"force_sets": False})
     peer.save(tmp_path / "phono3py_params_GaP.yaml")
+    harmonic_peer()[0].save(tmp_path / "phonopy_params.yaml")
     assert_same_as(api.read_force_constants(tmp_path), peer, {2: peer.fc2, 3: peer.fc3})
 
 
@@ -250,6 +251,20 @@ def test_phonopys_second_order_beside_phono3pys_third(tmp_path, peer):
     assert_same_as(replace(found, terms={3: found.terms[3]}), peer, {3: peer.fc3})
 
 
+def test_a_supercell_too_small_for_any_third_order(tmp_path):
+    model = models.Model(from_atoms(bulk("Ar", a=4.0)), 3.0, (2, 3))
+    peer = Phono3py(phonopy_cell(model.crystal), [2, 2, 2], primitive_matrix="P")
+    peer.generate_displacements()
+    add_forces(peer, model).save(tmp_path / "phono3py_params.yaml")
+    with pytest.warns(api.MctheatWarning, match="order 3 is zero"):
+        api.read_force_constants(tmp_path)
+    peer.generate_displacements(number_of_snapshots=9, random_seed=1)
+    add_forces(peer, model).save(tmp_path / "phono3py_params.yaml")
+    with pytest.raises(FormatError, match="use a larger supercell"):
+        api.read_force_constants(tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore:Warning. Point group symmetries")
 def test_a_poscar_and_the_supercell_of_a_conf_file(tmp_path):
     peer, _ = harmonic_peer(matrix=(3, 2, 2))
     write_FORCE_SETS(peer.dataset, tmp_path / "FORCE_SETS")
