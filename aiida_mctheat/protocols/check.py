@@ -11,6 +11,7 @@ from aiida_mctheat.core.ifc.fit import check_cutoffs
 from aiida_mctheat.core.runtime.parallel import Workers
 from aiida_mctheat.core.settings import FitSettings, KappaOptions
 from aiida_mctheat.core.transport.masses import assign_masses
+from aiida_mctheat.core.transport.plausible import check_ranges
 from aiida_mctheat.core.transport.setup import Setup, check_dimensions, check_lines, choose_scattering, make_processes
 from aiida_mctheat.core.uncertainty.mesh import mesh_series
 from aiida_mctheat.protocols.stand_in import stand_in
@@ -48,6 +49,7 @@ def warn_of_other_masses(crystal: Crystal, settings: Steps) -> None:
 def check_kappa(crystal: Crystal, orders: Container[int], values: Mapping[str, Any]) -> Crystal:
     """The crystal with the masses of κ's settings. Raises `SettingsError` unless those suit it and these orders."""
     kappa = KappaOptions(**values)
+    check_ranges(crystal, kappa)
     scattering = choose_scattering(orders, kappa)
     check_dimensions(crystal, kappa)
     check_lines(crystal, kappa, scattering)

@@ -44,6 +44,8 @@ MOST_GROWTH = 8
 """Of the parameters of an order, which grow with the atoms of a cell that is not small."""
 LARGEST_WHOLE = 128
 """Atoms of a supercell that is fitted whole. Half of a larger one holds all that matters."""
+MOST_SITES = 10**5
+"""Of a supercell whose frames are fitted."""
 MOST_STATIC_PARAMETERS = 8000
 """Of an order of small displacements, which have no thermal noise to overfit."""
 
@@ -69,6 +71,8 @@ def choose_settings(
         settings = {"sample": _one_job(settings["npt"], settings["nvt"], given)}
     sampler = sampler_settings(settings)
     supercell = sampler.build(crystal)
+    if len(supercell) > MOST_SITES:
+        raise SettingsError(f"'supercell' has {len(supercell)} atoms, and force constants seldom need over a thousand")
 
     fit = _fit(supercell, level, given, sampler if "sample" in given else None)
     enough = "sample" not in given and settings["nvt"].get("frames", math.inf) >= 2 * BLOCKS

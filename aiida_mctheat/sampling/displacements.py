@@ -26,7 +26,8 @@ class Displacements(CellSettings, Sampler):
     """Å. All atoms move, so phono3py's 0.03 would let the fourth order shift κ by 1 or 2%."""
 
     def sample(self, crystal: Crystal, temperature: float, forces: Labeller) -> Sampled:
-        coordinates = Coordinates(self.build(crystal), None if self.cell == "fixed" else self.pressure)
+        self.require_room(len(supercell := self.build(crystal)))
+        coordinates = Coordinates(supercell, None if self.cell == "fixed" else self.pressure)
         newton, rest = relax(coordinates, forces.all_of, RELAXED)
         supercell = coordinates.supercell(newton.x)
         moves = np.random.default_rng(self.seed).normal(size=((self.frames + 1) // 2, 1, len(supercell), 3))

@@ -1,20 +1,22 @@
 """What every sampler gives to the fit, which sees nothing else of it."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
-from pydantic import NonNegativeInt, PositiveInt, field_validator
+from pydantic import Field, NonNegativeInt, field_validator
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Crystal, Supercell, reduced_basis
 from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.core.ifc import Samples
 from aiida_mctheat.core.lookup import import_object
+from aiida_mctheat.core.runtime.machine import require_memory
 from aiida_mctheat.core.settings import Grid, Settings
 from aiida_mctheat.forces.labelling import Labeller
 from aiida_mctheat.forces.source import ForceSource
 
+Frames = Annotated[int, Field(ge=1, le=10**7)]
 Row = tuple[int, int, int]
 Sampled = tuple[Samples, dict[str, Any]]
 SAMPLERS = {
@@ -35,6 +37,8 @@ class SupercellSettings(Settings):
     @field_validator("supercell")
     @classmethod
     def _regular(cls, value: Any) -> Any:
+        if np.abs(np.array(value, dtype=object)).max() > 1e6:
+            raise SettingsError("setting 'supercell' repeats the cell more than a million times along one vector")
         if np.ndim(value) == 2 and round(np.linalg.det(value)) == 0:
             raise SettingsError("setting 'supercell': the matrix is singular")
         return value
@@ -50,6 +54,8 @@ class SupercellSettings(Settings):
         matrix, periodic = self.matrix, crystal.periodic
         if crystal.is_sheet and (periodic[2] or abs(matrix[2, 2]) != 1 or matrix[:2, 2].any()):
             raise SettingsError("a sheet needs its vacuum along the third vector, which 'supercell' must not repeat")
+        sites = len(crystal) * abs(float(np.linalg.det(matrix)))
+        require_memory(200 * sites, f"a 'supercell' of {sites:.3g} atoms", "use a smaller one")
         return Supercell.build(crystal, reduced_basis(matrix @ crystal.cell, periodic) @ matrix)
 
 
@@ -58,7 +64,7 @@ class CellSettings(SupercellSettings):
 
     cell: Literal["relaxed", "fixed"] = "relaxed"
     """With `fixed`, the given lattice is held, and only the atoms in it relax."""
-    pressure: float = 0.0
+    pressure: Annotated[float, Field(ge=-1e4, le=1e4)] = 0.0
     """GPa."""
 
     def build(self, crystal: Crystal) -> Supercell:
@@ -71,7 +77,7 @@ class Sampler(SupercellSettings):
     """The settings of a sampler. A subclass needs only `sample`."""
 
     sampler: str
-    frames: PositiveInt = 100
+    frames: Frames = 100
     THERMAL: ClassVar[bool] = True
     """Whether the frames depend on the temperature. If not, all temperatures share one fit."""
     RESUMES: ClassVar[bool] = False
@@ -79,6 +85,10 @@ class Sampler(SupercellSettings):
 
     def check(self, source: ForceSource) -> None:
         """Raise `SettingsError` if the sampler cannot take its forces from this source."""
+
+    def require_room(self, sites: int) -> None:
+        """Raise `TooLargeError` unless the memory holds all the frames at once."""
+        require_memory(200.0 * self.frames * sites, f"a sample of {self.frames} frames", "lower 'frames'")
 
     def expected_calls(self) -> int:
         """About how many force calls it takes, for a forecast."""

@@ -20,7 +20,7 @@ from aiida_mctheat.core.ifc.cutoffs import Shells
 from aiida_mctheat.core.ifc.fit import parameters_of
 from aiida_mctheat.core.ifc.periodic import supercell_symmetry, to_supercell
 from aiida_mctheat.core.ifc.regression import Parameters
-from aiida_mctheat.core.runtime.machine import default_threads
+from aiida_mctheat.core.runtime.machine import default_threads, require_memory
 from aiida_mctheat.forces.labelling import Labeller
 from aiida_mctheat.sampling.expansion import cell_warnings
 from aiida_mctheat.sampling.gaussian import Gaussian
@@ -53,7 +53,7 @@ class Stochastic(CellSettings, Sampler):
     RESUMES = True
     sampler: Literal["stochastic"] = "stochastic"
     classical: bool = False
-    tolerance: Annotated[float, Field(gt=0, lt=1)] = 0.05
+    tolerance: Annotated[float, Field(ge=1e-4, lt=1)] = 0.05
     """The relative change of Φ in the last iteration. The strain may change by a fiftieth of it."""
     most_iterations: PositiveInt = 40
 
@@ -94,6 +94,8 @@ class _Search:
     def __init__(self, settings: Stochastic, crystal: Crystal, temperature: float, forces: Labeller) -> None:
         self._settings, self._given, self._temperature, self._forces = settings, crystal, temperature, forces
         self._supercell, self._bond = settings.build(crystal), float(crystal.bond_lengths().min())
+        settings.require_room(sites := len(self._supercell))
+        require_memory(6 * 8.0 * (3 * sites) ** 2, f"Gaussian sampling of {sites} atoms", "use a smaller 'supercell'")
         self._coordinates = Coordinates(self._supercell, None if settings.cell == "fixed" else settings.pressure)
         self._regression, self._fewest = _harmonic_fit(self._supercell, forces.progress)
         self._slack = STRAIN_SHARE * settings.tolerance
@@ -192,10 +194,13 @@ class _Search:
         summary |= {"iterations": iterations, "strain_left": strain, "rms_displacement": batch.rms}
         warnings = cell_warnings(self._given, mean, settings.pressure, self._forces.source)
         if (sigma := self._anharmonicity(batch.samples)) > NEEDS_DYNAMICS:
+            remedy = "--sampler md"
+            if not self._forces.source.MOVES_ATOMS:
+                remedy = "the dynamics of a trained potential, by --train in place of --sampler"
             warnings.append(
                 f"σ_anh is {sigma:.2f}, so the true distribution is no Gaussian. Its frames have given a κ 3 to 20% "
                 "above that from dynamics near 0.2, and 40 to 130% near 0.5, which no error bar includes: check "
-                "with --sampler md"
+                f"with {remedy}"
             )
         samples = replace(batch.samples, stress=held_stress(mean, batch.stress, settings.cell))
         return samples, {**summary, "warnings": warnings}

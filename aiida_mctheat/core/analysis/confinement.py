@@ -24,6 +24,8 @@ Vector = Sequence[float] | Array
 Sizes = Sequence[float] | Array
 MOST_CARRIERS = 72000
 """Modes times the wavevectors in the cell of each, of which there are 4 to 64."""
+THINNEST = 0.2
+"""nm."""
 LOCAL = "coherent", "remainder"
 X, Z = (1.0, 0.0, 0.0), (0.0, 0.0, 1.0)
 
@@ -120,6 +122,8 @@ def _checked(sizes: Sizes, specularity: float = 0) -> Array:
     values = np.atleast_1d(np.asarray(sizes, float))
     if values.ndim > 1 or not ((values > 0) & np.isfinite(values)).all():
         raise SettingsError(f"the sizes must be positive numbers, in nm, not {values.tolist()}")
+    if values.size and values.min() < THINNEST:
+        warn(f"a size of {values.min():g} nm is thinner than the crystal's bonds allow: the sizes are in nm")
     if not 0 <= specularity <= 1:
         raise SettingsError(f"the specularity must be from 0 to 1, not {specularity:g}")
     return values

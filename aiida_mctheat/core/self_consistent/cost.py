@@ -21,7 +21,9 @@ def require_room_for_lines(bath: Bath) -> float:
     """The bytes that they take in each rank. Raises `TooLargeError` unless one thread has room."""
     workers, (nq, n) = bath.system.workers, bath.system.shape
     kept = 8.0 * (GROUPS + 4) * 6 * nq * n * bath.bins
-    require_memory(kept + bath.thread_bytes, "self-consistent lines", "use a coarser 'line_mesh'", workers.memory)
+    require_memory(
+        kept + bath.thread_bytes, "the iteration of self-consistent lines", "use a coarser 'line_mesh'", workers.memory
+    )
     return kept + max(bath.thread_bytes, min(min(workers.threads, GROUPS) * bath.thread_bytes, workers.memory / 2))
 
 

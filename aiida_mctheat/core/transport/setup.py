@@ -25,6 +25,10 @@ from aiida_mctheat.core.runtime.parallel import Workers
 from aiida_mctheat.core.scattering.process import Process, System
 from aiida_mctheat.core.settings import PROCESSES, KappaOptions
 from aiida_mctheat.core.transport.masses import assign_masses
+from aiida_mctheat.core.transport.plausible import check_ranges, check_sigma
+
+LEAST_LINE_BYTES = 8e4
+"""For each atom among the partners of self-consistent lines."""
 
 
 def _kind(name: str) -> type[Process]:
@@ -50,6 +54,7 @@ class Setup:
         constants, options = _as_sheet(constants, options)
         if options.stress_free:
             constants = replace(constants, stress=np.zeros((3, 3)))
+        check_ranges(constants.crystal, options)
         scattering = choose_scattering(constants.terms, options)
         check_lines(constants.crystal, options, scattering)
         if options.has_lines:  # they set their own widths
@@ -62,6 +67,8 @@ class Setup:
         chosen = replace(constants, crystal=crystal, terms=terms, keep_cell=constants.keep_cell and bool(options.mesh))
         constants, symmetry = standardise(chosen, options.rotational_invariance)
         check_dimensions(constants.crystal, options)
+        if options.sigma:
+            check_sigma(options.sigma, float(np.abs(dispersion(constants, np.array([[0.1, 0.2, 0.3]]))).max()))
         if crystal.is_sheet:
             _require_flat(constants)
         if crystal.is_sheet and not options.thickness:
@@ -77,6 +84,9 @@ class Setup:
         points = float(math.prod(options.mesh))
         size = mesh_bytes(points, len(self.symmetry), 3 * len(self.constants.crystal))
         require_memory(size, f"a mesh of {points:.3g} points", "use a coarser 'mesh'", workers.memory)
+        if options.has_lines and options.line_mesh:  # the exact size follows from their phonons, which may not fit
+            size = LEAST_LINE_BYTES * math.prod(options.line_mesh) * len(self.constants.crystal)
+            require_memory(size, f"a 'line_mesh' of {options.line_mesh}", "use a coarser one", workers.memory)
         mesh = Mesh.build(options.mesh, self.symmetry)
         return System(self.constants, options, GradedMesh.of(mesh, self.constants.crystal) if graded else mesh, workers)
 

@@ -4,18 +4,20 @@ import math
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
+from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Crystal, Supercell
 from aiida_mctheat.core.errors import SettingsError
-from aiida_mctheat.sampling.sampler import CellSettings, SupercellSettings
+from aiida_mctheat.sampling.sampler import CellSettings, Frames, SupercellSettings
+
+MOST_STEPS = 2**31 - 1
 
 
 class RunSettings(SupercellSettings):
     """What every run has. It writes a record at the end of each `interval` after the `equilibration`."""
 
-    timestep: PositiveFloat = 1.0
+    timestep: Annotated[float, Field(ge=1e-4)] = 1.0
     """fs."""
     equilibration: NonNegativeFloat = 10.0
     """ps."""
@@ -26,6 +28,16 @@ class RunSettings(SupercellSettings):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if max(self.equilibration, self.interval) > MOST_STEPS * self.timestep / 1000 or (
+            self.stride and self.steps[-1] > MOST_STEPS
+        ):
+            raise SettingsError(
+                "the run has more steps than LAMMPS can count: check 'timestep', which is in fs, 'equilibration' and "
+                "'interval', which are in ps, and the number of frames"
+            )
+        for name in "thermostat_time", "barostat_time":
+            if 1000 * (time := getattr(self, name, None) or math.inf) < self.timestep:
+                raise SettingsError(f"setting '{name}': {time:g} ps is under the time step, {self.timestep:g} fs")
         if self.stride < 1:
             raise SettingsError(f"setting 'interval': {self.interval} ps is under the time step, {self.timestep} fs")
         return self
@@ -52,8 +64,8 @@ class MdSettings(RunSettings, CellSettings):
 
     ensemble: Literal["npt", "nvt", "explore"]
     """`explore` is NPT that keeps frames to label, even from a run that blows up."""
-    frames: PositiveInt = 100
-    barostat_time: PositiveFloat | None = None
+    frames: Frames = 100
+    barostat_time: Annotated[float, Field(gt=0, le=1e6)] | None = None
     """LAMMPS' Pdamp, ps. Chosen from the temperature and the supercell if left out."""
     beads: Annotated[int, Field(ge=1, le=1024)] = 1
     """With more than one, the dynamics is of path integrals, and the frames are of their centroids."""

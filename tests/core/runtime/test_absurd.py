@@ -1,0 +1,80 @@
+"""Absurd settings are refused by name before any work, and doubtful ones get a warning."""
+
+import models
+import pytest
+
+from aiida_mctheat import api
+from aiida_mctheat.core.analysis.confinement import Confinement
+from aiida_mctheat.core.errors import SettingsError, TooLargeError
+from aiida_mctheat.protocols.choose import choose_settings
+from aiida_mctheat.sampling.displacements import Displacements
+from aiida_mctheat.sampling.stochastic import Stochastic
+
+CONSTANTS = models.diamond(orders=(2, 3)).force_constants()
+LINES = {"anharmonic_current": True}
+
+
+def kappa(progress=lambda *_: None, **values):
+    settings = api.KappaSettings(**{"temperature": 300, "mesh": (3, 3, 3), **values})
+    return api.compute_conductivity(CONSTANTS, settings, progress=progress)
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "others"),
+    [
+        ("line_mesh", (1, 1, 1), LINES),
+        ("line_mesh", (300, 300, 300), LINES),
+        ("mesh", (10**400, 1, 1), {}),
+        ("sigma", 1e-300, {}),
+        ("sigma", 1e300, {}),
+        ("smearing_scale", 1e-5, {}),
+        ("smearing_scale", 1e3, {}),
+        ("masses", (1e-300,), {}),
+        ("mass_variances", {"Si": 1e300}, {}),
+        ("boundary_length", 1e-6, {}),
+    ],
+)
+def test_kappa_refuses_before_any_work(name, value, others):
+    with pytest.raises((SettingsError, TooLargeError), match=f"'{name}'"):
+        kappa(lambda *step: pytest.fail(f"it began with {step}"), **{name: value}, **others)
+
+
+@pytest.mark.parametrize(("values", "words"), [({"sigma": 8}, "far too wide"), ({"mass_variances": [2]}, "not in amu")])
+def test_kappa_warns_of_a_likely_wrong_unit(values, words):
+    with pytest.warns(api.MctheatWarning, match=words):
+        kappa(**values)
+
+
+def test_a_size_in_metres_gets_a_warning():
+    with pytest.warns(api.MctheatWarning, match="the sizes are in nm"):
+        Confinement.of(kappa()).wire([5e-8])
+
+
+@pytest.mark.parametrize(
+    ("group", "name", "value"),
+    [
+        ("md", "supercell", [40, 40, 40]),
+        ("md", "supercell", [10**5] * 3),
+        ("md", "supercell", [10**30, 1, 1]),
+        ("md", "frames", 10**12),
+        ("md", "timestep", 1e-300),
+        ("md", "interval", 1e300),
+        ("md", "equilibration", 1e9),
+        ("md", "thermostat_time", 1e-6),
+        ("md", "barostat_time", 1e-6),
+        ("md", "barostat_time", 1e300),
+        ("md", "pressure", 1e9),
+        ("sample", "frames", 10**9),
+        ("sample", "tolerance", 1e-300),
+        ("kappa", "smearing_scale", 1e3),
+    ],
+)
+def test_a_workflow_refuses_before_it_starts(group, name, value):
+    with pytest.raises((SettingsError, TooLargeError), match=f"'{name}'"):
+        choose_settings(CONSTANTS.crystal, "fast", {group: {name: value}})
+
+
+@pytest.mark.parametrize("kind", [Displacements, Stochastic])
+def test_a_sampler_refuses_more_frames_than_the_memory_holds(kind):
+    with pytest.raises(TooLargeError, match="'frames'"):
+        kind(supercell=(20, 20, 20), frames=10**7).sample(CONSTANTS.crystal, 300, None)

@@ -1,0 +1,62 @@
+"""Sheets that are strained or have no vacuum, a second order that is cut short, and settings that cannot be meant."""
+
+import json
+
+import numpy as np
+import pytest
+from field_cases import FIELD, MARKS, SHARED, exact
+
+pytestmark = MARKS
+SILICON = SHARED / "reference" / "si-sw", "--temperature", 300, "--scattering", "3ph,isotope"
+
+
+@pytest.fixture
+def run_sheet(mctheat):
+    def run(name, *words, status=0):
+        forces = "--pair-style", "tersoff", "--pair-coeff", "* * BNC.tersoff C"
+        held = "--sampler", "displacements", "--cell", "fixed", "--temperatures", 300
+        return mctheat("run", FIELD / "strained-sheets" / name, *forces, *held, *words, status=status)
+
+    return run
+
+
+def test_a_compressed_sheet_buckles(run_sheet):
+    said = run_sheet("graphene-compressed.vasp", status=1).stderr
+    assert "buckles" in said
+    assert "2.0i THz" in said
+
+
+def test_a_stretched_sheet_keeps_its_tension(run_sheet):
+    done = run_sheet("graphene-stretched.vasp", "--protocol", "fast", "--set", "kappa.mesh=9,9,1")
+    assert "tension of 10.2 N/m" in done.stdout
+    assert "flexural branch is linear" in done.stderr
+    assert "quadratic" not in done.stderr
+
+
+def test_a_sheet_whose_cell_is_its_thickness(field_kappa):
+    result = field_kappa("sheet-thin-cell", "--temperature", 300)
+    assert result["settings"]["thickness"] == 3.35
+    np.testing.assert_allclose(result["kappa"], np.diag([2760, 2760, 0]), rtol=0.02, atol=1e-6)
+
+
+@pytest.mark.parametrize(("words", "wanted"), [((), 109.5), (("--fixed-cutoffs",), 89.8)])
+def test_small_displacements_with_a_short_second_order(field_fit, mctheat, words, wanted):
+    said = " ".join(field_fit("fit-finite-displacements/frames.extxyz", "--cutoffs", "5.39,3.9", *words)["warnings"])
+    assert ("--whole-supercell 2" if words else "fitted over the whole supercell") in said
+    assert "order 4" not in said
+    result = json.loads(mctheat("kappa", "ifc.h5", *exact(10, 10, 10), "--json", "-").stdout)
+    assert result["kappa_sma"][0][0] == pytest.approx(wanted, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("words", "said"),
+    [
+        (("--composition", "28Si0.92229Si0.04730Si0.031"), "Write 0.922+29Si"),
+        (("--anharmonic-current", "--line-mesh", 1, 1, 1), "'line_mesh'"),
+        (("--anharmonic-current", "--line-mesh", 300, 300, 300), "'line_mesh'"),
+    ],
+)
+def test_refusals(mctheat, words, said):
+    done = mctheat("kappa", *SILICON, *words, status=1)
+    assert said in done.stderr
+    assert "lattice κ" not in done.stderr
