@@ -2,19 +2,26 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.crystal import Crystal
+from aiida_mctheat.core.crystal.magnetism import collinear_if_possible
 from aiida_mctheat.core.errors import FormatError
 from aiida_mctheat.core.units import BOHR, HARTREE
 from aiida_mctheat.formats.frame import Frame
 from aiida_mctheat.formats.text import Block, blaming, open_text
 
+Echo = dict[str, list[float]]
 
-def _last_echo(path: Path) -> dict[str, list[float]]:
-    variables: dict[str, list[float]] = {}
+
+def _last_echo(path: Path) -> Echo:
+    variables: Echo = {}
     values: list[float] | None = None
     with open_text(path) as stream:
         for number, line in enumerate(stream, start=1):
@@ -30,25 +37,46 @@ def _last_echo(path: Path) -> dict[str, list[float]]:
     return variables
 
 
+def _take(variables: Echo, name: str, dataset: str, default: Any = None) -> Array:
+    found = variables.get(name + dataset, variables.get(name, default))
+    if found is None:
+        raise KeyError(name)
+    return np.array(found)
+
+
+def _configuration(variables: Echo, dataset: str) -> tuple[Array, Array, Array]:
+    """The cell (3, 3) and the positions (atoms, 3) in Å, and the atomic numbers (atoms,)."""
+    take = partial(_take, variables, dataset=dataset)
+    count = int(take("natom", default=[1])[0])
+    cell = BOHR * take("acell")[:, None] * take("rprim", default=np.eye(3)).reshape(3, 3)
+    numbers = take("znucl")[take("typat").astype(int).reshape(count) - 1]
+    return cell, BOHR * take("xcart", default=np.zeros(3)).reshape(count, 3), np.rint(numbers).astype(int)
+
+
+def _with_forces(variables: Echo) -> list[str]:
+    """The suffixes of the datasets that have forces."""
+    return [name.removeprefix("fcart") for name in variables if re.fullmatch(r"fcart\d*", name)]
+
+
 def read_frames(path: Path) -> Iterator[Frame]:
     """Yield the last configuration of each dataset that has forces."""
     variables = _last_echo(path)
-    datasets = [name.removeprefix("fcart") for name in variables if re.fullmatch(r"fcart\d*", name)]
-    if not datasets:
+    if not (datasets := _with_forces(variables)):
         raise FormatError(f"{path} has no forces among the variables at its end")
-
-    def take(name: str, dataset: str, default: Array | None = None) -> Array:
-        found = variables.get(name + dataset, variables.get(name, default))
-        if found is None:
-            raise KeyError(name)
-        return np.array(found)
-
     for dataset in datasets:
         where = f"{path}, dataset {dataset}" if dataset else str(path)
         with blaming(where):
-            count = int(take("natom", dataset, np.ones(1))[0])
-            cell = BOHR * take("acell", dataset)[:, None] * take("rprim", dataset, np.eye(3)).reshape(3, 3)
-            positions = BOHR * take("xcart", dataset, np.zeros(3)).reshape(count, 3)
-            forces = HARTREE / BOHR * take("fcart", dataset).reshape(count, 3)
-            numbers = take("znucl", dataset)[take("typat", dataset).astype(int).reshape(count) - 1]
-        yield Frame(where, cell, positions, forces, np.rint(numbers).astype(int))
+            cell, positions, numbers = _configuration(variables, dataset)
+            forces = HARTREE / BOHR * _take(variables, "fcart", dataset).reshape(len(numbers), 3)
+        yield Frame(where, cell, positions, forces, numbers)
+
+
+def read_structure(path: Path) -> Crystal:
+    """That of the last dataset with forces, or else of the first, with the moments that it started from."""
+    if not (variables := _last_echo(path)):
+        raise FormatError(f"{path} is unfinished: it lacks the variables at its end")
+    dataset = (_with_forces(variables) or ["1"])[-1]
+    cell, positions, numbers = _configuration(variables, dataset)
+    crystal = Crystal.of(cell, positions @ np.linalg.inv(cell), numbers)
+    moments = _take(variables, "spinat", dataset, []).reshape(-1, 3)
+    return replace(crystal, magnetic_moments=collinear_if_possible(moments)) if moments.any() else crystal

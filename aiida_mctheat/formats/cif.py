@@ -5,6 +5,7 @@ import io
 import re
 import warnings
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +14,23 @@ import numpy as np
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import FormatError, MctheatError, warn
-from aiida_mctheat.formats.cif_sites import Expansion, Sites, check_contents, expand, number_in, read_sites
+from aiida_mctheat.formats.cif_moments import read_moments
+from aiida_mctheat.formats.cif_sites import (
+    STRUCTURAL,
+    SUM,
+    Expansion,
+    Sites,
+    check_contents,
+    expand,
+    formula_conflict,
+    number_in,
+    read_sites,
+)
 from aiida_mctheat.formats.cif_symmetry import SYMBOL, Group, first_of, listed_group, named_groups
 from aiida_mctheat.formats.elements import bond_ratios
 from aiida_mctheat.formats.text import listing, open_text
 
-WANTED = r"_(atom_site_(?!aniso)|cell_|symmetry_|space_group_|chemical_formula_sum)"
+WANTED = r"_(atom_site_(?!aniso)|cell_|symmetry_|space_group_|magnetic_|chemical_formula_(sum|structural))"
 """The tags that make a structure. The others hold free text, which is where files break the syntax."""
 Tags = Mapping[str, Any]
 
@@ -89,7 +101,7 @@ def _choose(path: Path, blocks: list[tuple[str, Tags]], wanted: str | None) -> T
     if wanted and wanted.isdecimal() and 1 <= int(wanted) <= len(blocks):
         return blocks[int(wanted) - 1][1]
     names = [
-        f"{index}: {name}" + (f" ({formula})" if (formula := tags.get("_chemical_formula_sum")) else "")
+        f"{index}: {name}" + (f" ({formula})" if (formula := tags.get(SUM)) else "")
         for index, (name, tags) in enumerate(blocks, start=1)
     ]
     cause = f"has {len(blocks)} structures" if wanted is None else f"has no one block {wanted!r}"
@@ -194,4 +206,7 @@ def read_cif(path: Path, block: str | None = None) -> Crystal:
     found = _with_listed(tags, sites, listed, cell) if listed else _choose_origin(tags, sites, groups, cell)
     if (moved := max(moved, found.moved)) > 1e-3:
         warn(f"rounded coordinates in {path.name} are put on their special positions, by up to {moved:.1e} Å")
-    return found.crystal
+    # Databases write this one loosely, so it refuses nothing.
+    if not first_of(tags, (SUM,)) and (conflict := formula_conflict(tags, STRUCTURAL, found.crystal)):
+        warn(f"{path.name} may lack atoms or symmetry operations: {conflict}")
+    return replace(found.crystal, magnetic_moments=read_moments(tags, sites, groups[0], found))

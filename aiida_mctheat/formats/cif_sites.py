@@ -11,13 +11,14 @@ from ase.data import atomic_masses, atomic_numbers
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import MctheatError, warn
-from aiida_mctheat.formats.cif_symmetry import Group, first_of
+from aiida_mctheat.formats.cif_symmetry import NUMBER, OPERATIONS, SYMBOL, Group, first_of
 from aiida_mctheat.formats.text import listing
 
 SAME_SITE = 0.12
 """Å within which two positions are roundings of one."""
 CLOSEST = 0.5
 """Å under which two atoms cannot both be there."""
+SUM, STRUCTURAL = "_chemical_formula_sum", "_chemical_formula_structural"
 DEUTERIUM = 2.014102
 ORDERED = "only ordered crystals can be treated. For mass disorder, give the host and the setting 'composition'"
 
@@ -41,7 +42,8 @@ def number_in(value: Any, tag: str) -> float:
     raise MctheatError(f"{tag} must be a number, not {str(value)[:30]!r}")
 
 
-def _column(tags: Mapping[str, Any], *names: str) -> list[Any] | None:
+def column(tags: Mapping[str, Any], *names: str) -> list[Any] | None:
+    """The values of the first of some tags that is there, by what follows `_atom_site_`."""
     found = first_of(tags, tuple(f"_atom_site_{name}" for name in names))
     return found if found is None or isinstance(found, list) else [found]
 
@@ -50,12 +52,30 @@ def _is_symbol(text: str) -> bool:
     return text == "D" or atomic_numbers.get(text, 0) > 0
 
 
-def _formula(tags: Mapping[str, Any]) -> dict[str, float]:
-    """The amounts of `_chemical_formula_sum`, or none if it is not plain."""
-    text = str(first_of(tags, ("_chemical_formula_sum",)) or "").strip()
+def _without_brackets(text: str) -> str:
+    """A formula with each group in brackets multiplied out, as `Ca O2 H2` for `Ca (O H)2`."""
+
+    def multiplied(group: re.Match[str]) -> str:
+        amounts = _amounts(group[1])
+        return "".join(f" {name}{amount * float(group[2] or 1):f} " for name, amount in amounts.items()) or "?"
+
+    count = 1
+    while count:
+        text, count = re.subn(r"[(\[]([^()\[\]]*)[)\]](\d+\.?\d*)?", multiplied, text)
+    return text
+
+
+def _formula(tags: Mapping[str, Any], tag: str = SUM) -> dict[str, float]:
+    """The amounts in one of a block's formulas, or none if it is not plain."""
+    text = str(first_of(tags, (tag,)) or "").strip()
+    if text in (text.upper(), text.lower()) and (" " in text or _is_symbol(text.capitalize())):
+        text = text.title()
+    return _amounts(_without_brackets(text))
+
+
+def _amounts(text: str) -> dict[str, float]:
     amounts: dict[str, float] = Counter()  # type: ignore[assignment]
     for word in text.split():
-        word = word.capitalize() if len(text.split()) > 1 or _is_symbol(word.capitalize()) else word
         parts = re.findall(r"([A-Z][a-z]?)(\d+\.?\d*|\.\d+)?", word)
         if "".join(map("".join, parts)) != word or not all(_is_symbol(symbol) for symbol, _ in parts):
             return {}
@@ -83,11 +103,11 @@ def _symbol(label: str, formula: dict[str, float], typed: bool) -> str:
 
 def read_sites(tags: Mapping[str, Any], cell: Array) -> Sites:
     """The sites of a block, which must all be fully occupied."""
-    kind = "fract" if _column(tags, "fract_x") else "cartn"
-    axes = [_column(tags, f"{kind}_{axis}") or [] for axis in "xyz"]
-    types, count = _column(tags, "type_symbol"), len(axes[0])
-    labels = list(map(str, _column(tags, "label") or types or []))
-    shares, flags = (_column(tags, name) or ["."] * count for name in ("occupancy", "calc_flag"))
+    kind = "fract" if column(tags, "fract_x") else "cartn"
+    axes = [column(tags, f"{kind}_{axis}") or [] for axis in "xyz"]
+    types, count = column(tags, "type_symbol"), len(axes[0])
+    labels = list(map(str, column(tags, "label") or types or []))
+    shares, flags = (column(tags, name) or ["."] * count for name in ("occupancy", "calc_flag"))
     if {len(each) for each in (*axes, labels, shares, flags, types or labels)} != {count}:
         raise MctheatError("each site needs a label or an element, and three coordinates")
     real = [index for index in range(count) if flags[index] != "dum"]
@@ -97,7 +117,7 @@ def read_sites(tags: Mapping[str, Any], cell: Array) -> Sites:
     positions = np.array([[number_in(axis[i], f"a coordinate of {labels[i]}") for axis in axes] for i in real])
     formula, typed = _formula(tags), [bool(types and types[index] not in ("?", ".")) for index in range(count)]
     symbols = [_symbol(str(types[i]) if types and typed[i] else labels[i], formula, typed[i]) for i in real]
-    stated = _column(tags, "site_symmetry_multiplicity", "symmetry_multiplicity")
+    stated = column(tags, "site_symmetry_multiplicity", "symmetry_multiplicity")
     known = stated and all(isinstance(stated[index], int | float) for index in real)
     return Sites(
         [labels[index] for index in real],
@@ -158,23 +178,35 @@ def check_contents(tags: Mapping[str, Any], sites: Sites, group: Group, found: E
     """Raise `MctheatError` unless the atoms agree with a block's multiplicities, formula and Z, where it has them."""
     stated, order = sites.multiplicities, len(group.rotations)
     # SHELX has the order of the site's symmetry under this tag, and some programs write ones.
-    if stated is not None and order > 1 and (stated != 1).any() and (stated * found.copies != order).any():
+    if stated is not None and (stated != 1).any() and (stated * found.copies != order).any():
         for label, wanted, copies in zip(sites.labels, stated, found.copies, strict=True):
-            if wanted != copies:
-                raise MctheatError(f"the site {label} has {copies} copies, but its multiplicity is {wanted:g}")
+            if wanted == copies:
+                continue
+            conflict = f"the site {label} has {copies} copies, but its multiplicity is {wanted:g}"
+            if order > 1 or not first_of(tags, (*OPERATIONS, *SYMBOL, *NUMBER)):
+                raise MctheatError(conflict)
+            warn(f"the CIF is read in P1, as it says, and may lack atoms: {conflict}")  # or it was expanded to P1
+            break
+    if mismatch := formula_conflict(tags, SUM, found.crystal):
+        raise MctheatError(mismatch)
+
+
+def formula_conflict(tags: Mapping[str, Any], tag: str, crystal: Crystal) -> str | None:
+    """How a crystal disagrees with one of a block's formulas and its Z, if it does."""
     formula = Counter[str]()
-    for symbol, amount in _formula(tags).items():
+    for symbol, amount in _formula(tags, tag).items():
         formula["H" if symbol == "D" else symbol] += amount  # type: ignore[assignment]
-    if not formula:
-        return
-    counts = Counter(found.crystal.symbols)
-    units = len(found.crystal) / sum(formula.values())
+    if not sum(formula.values()):
+        return None
+    counts = Counter(crystal.symbols)
+    units = len(crystal) / sum(formula.values())
     cell = listing((f"{count} {symbol}" for symbol, count in counts.items()), 10)
-    text = f"_chemical_formula_sum is {str(tags['_chemical_formula_sum']).strip()!r}"
+    text = f"{tag} is {str(tags[tag]).strip()!r}"
     if any(abs(counts[symbol] - units * formula[symbol]) > 0.01 * counts[symbol] for symbol in {*counts, *formula}):
-        raise MctheatError(f"its cell has {cell}, but {text}")
-    if z := first_of(tags, ("_cell_formula_units_z",)):
+        return f"its cell has {cell}, but {text}"
+    if tag == SUM and (z := first_of(tags, ("_cell_formula_units_z",))):
         # pymatgen sums the whole cell, and counts the units of the reduced formula.
         whole = abs(units - 1) < 0.01 and all(count % number_in(z, "Z") == 0 for count in counts.values())
         if abs(units / number_in(z, "Z") - 1) > 0.01 and not whole:
-            raise MctheatError(f"its cell has {cell}, but {text} and _cell_formula_units_Z is {z}")
+            return f"its cell has {cell}, but {text} and _cell_formula_units_Z is {z}"
+    return None

@@ -14,6 +14,8 @@ from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.errors import MctheatError
 
 OPERATIONS = "_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz"
+MAGNETIC = "_space_group_symop_magn_operation_xyz", "_magnetic_space_group_symop_operation_xyz"
+CENTRINGS = ("_space_group_symop_magn_centering_xyz",)
 HALL = "_space_group_name_hall", "_symmetry_space_group_name_hall"
 SYMBOL = "_space_group_name_h-m_alt", "_symmetry_space_group_name_h-m", "_space_group_name_h-m_full"
 NUMBER = "_space_group_it_number", "_symmetry_int_tables_number"
@@ -25,11 +27,15 @@ ORIGINS = {"1": "1", "s": "1", "2": "2", "z": "2"}
 
 
 class Group(NamedTuple):
-    """Operations x → W x + t, as `rotations` (ops, 3, 3) and `translations` (ops, 3), with any choice of origin."""
+    """Operations x → W x + t, as `rotations` (ops, 3, 3) and `translations` (ops, 3), with any choice of origin.
+
+    Those of a magnetic group have `time_signs` (ops,), which are -1 where they reverse time.
+    """
 
     rotations: Array
     translations: Array
     origin: str = ""
+    time_signs: Array | int = 1
 
     def fits(self, cell: Array) -> bool:
         """Whether its rotations keep the lengths and the angles of a cell (3, 3)."""
@@ -99,12 +105,22 @@ def _operation(text: str) -> Array:
     return np.where(np.abs(matrix - exact) < 4e-3, exact, matrix)  # 0.333 is a third
 
 
+def _operations(texts: Any) -> Array:
+    """The matrices (ops, 5, 5) on x, y, z, 1 and the time, of triplets that may end in its sign, as `x,y,z,-1`."""
+    matrices = np.tile(np.eye(5), (np.size(texts), 1, 1))
+    for matrix, text in zip(matrices, map(str, np.atleast_1d(texts)), strict=True):
+        if signed := re.fullmatch(r"((?:[^,]*,){2}[^,]*),\s*([-+]?1)\s*", text):
+            text, matrix[4, 4] = signed[1], int(signed[2])
+        matrix[:3, :4] = _operation(text)
+    return matrices
+
+
 def listed_group(tags: Mapping[str, Any]) -> Group | None:
-    """The operations that a block lists, if any."""
-    if not (texts := first_of(tags, OPERATIONS)):
+    """The operations that a block lists, if any. Magnetic ones go first, each with every centring."""
+    if not (texts := first_of(tags, (*MAGNETIC, *OPERATIONS))):
         return None
-    matrices = np.array([_operation(str(text)) for text in np.atleast_1d(texts)])
-    rotations, translations = matrices[..., :3], matrices[..., 3]
+    matrices = (_operations(first_of(tags, CENTRINGS) or "x,y,z")[:, None] @ _operations(texts)).reshape(-1, 5, 5)
+    rotations, translations = matrices[:, :3, :3], matrices[:, :3, 3]
 
     def keys(turns: Array, shifts: Array) -> set[bytes]:
         table = np.column_stack([turns.reshape(-1, 9), np.rint(2400 * shifts.reshape(-1, 3)) % 2400])
@@ -115,7 +131,7 @@ def listed_group(tags: Mapping[str, Any]) -> Group | None:
     products = keys(rotations[:, None] @ rotations, translations @ rotations.swapaxes(1, 2) + translations[:, None])
     if products != keys(rotations, translations):
         raise MctheatError(f"its {len(matrices)} symmetry operations are no group: some are missing or mistyped")
-    return Group(rotations, translations)
+    return Group(rotations, translations, time_signs=matrices[:, 4, 4])
 
 
 def _by_symbol(symbol: str) -> list[_Setting]:
@@ -132,6 +148,16 @@ def _by_symbol(symbol: str) -> list[_Setting]:
     return []
 
 
+def _check_has_no_symmetry(tags: Mapping[str, Any]) -> None:
+    """Raise `MctheatError` if a block states a symmetry in a way that is not read: its sites are not all its atoms."""
+    for tag, value in tags.items():
+        if "_ssg" in tag:
+            raise MctheatError("it has a superspace group: only a commensurate structure, in its whole cell, is read")
+        trivial = re.sub(r"[\s']", "", str(value)).lower() in ("?", ".", "1", "1.1", "1.1.1", "p1")
+        if re.search("symop|equiv_pos|space_group.*(name|number)", tag) and not trivial:
+            raise MctheatError(f"its symmetry is given by {tag} alone: list the symmetry operations in the file")
+
+
 def named_groups(tags: Mapping[str, Any], cell: Array) -> list[Group]:
     """What a block's Hall symbol, Hermann–Mauguin symbol or number can mean in its cell: a group, or two origins.
 
@@ -139,6 +165,7 @@ def named_groups(tags: Mapping[str, Any], cell: Array) -> list[Group]:
     """
     hall, symbol, number, choice = (first_of(tags, names) for names in (HALL, SYMBOL, NUMBER, CHOICE))
     if not (hall or symbol or number):
+        _check_has_no_symmetry(tags)
         return []
     words = " ".join(re.split(r"[\s_;]+", str(hall).strip().lower()))
     answers = {

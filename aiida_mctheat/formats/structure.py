@@ -5,6 +5,7 @@ import re
 import warnings
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from ase.data import chemical_symbols
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.crystal.cell import LEAST_VACUUM
+from aiida_mctheat.core.crystal.magnetism import is_magnetic
 from aiida_mctheat.core.crystal.sheets import VACUUM
 from aiida_mctheat.core.errors import FormatError, MctheatError, warn
 from aiida_mctheat.formats.dft_codes import code_of
@@ -32,6 +34,21 @@ from aiida_mctheat.formats.text import (
 
 STRUCTURES = r"poscar.*|.*\.(cif|vasp|poscar)|infile\.ucposcar"
 """The names of the files that are taken for the structure of the frames beside them."""
+_ROW = r"(?:[ \t]*[-+.\d][-+.\deEdD]*(?![^\s#!])){3}.*\n\s*"
+_VASP = rf"\A.*\n\s*[-+.\d].*\n\s*(?:{_ROW}){{3}}(?:[a-z].*\n\s*)?\d.*\n\s*"
+SIGNATURES = {
+    "cif": r"^[ \t]*_(?:cell[._]length|atom_site[._])",
+    "extxyz": r"\A\s*\d+\s*\n.*\blattice\s*=",
+    "espresso-in": r"^[ \t]*&system\b",
+    "aims": r"^[ \t]*lattice_vector\s",
+    "castep-cell": r"^[ \t]*%block\s+lattice_(?:cart|abc)",
+    "lammps-data": r"\sxlo\s+xhi\b",
+    "xsf": r"^[ \t]*PRIMVEC\b",
+    "vasp-xdatcar": rf"{_VASP}direct configuration",
+    "vasp": rf"{_VASP}[sdck]",
+    "abinit-in": r"^[^#!\n]*\bznucl\b",
+}
+"""By ASE's names, what tells a structure's format in its text, in any letter case. They go before a file's name."""
 
 
 def from_atoms(atoms: Any) -> Crystal:
@@ -68,15 +85,17 @@ def ase_format(path: Path) -> str:
 
     name = plain_name(path)
     with open_text(path) as stream:
-        start = stream.read(2000)
+        start = stream.read(200_000)
     if not start:
         raise FormatError(f"{path} is empty")
     if code := code_of(path):
         return code
-    if re.search("poscar|contcar", name) and not name.endswith((".cif", "xyz")):
-        return "vasp"
-    if name.endswith(".cif") or (re.search(r"(?im)^\s*data_", start) and re.search(r"(?im)^\s*(loop)?_", start)):
+    if found := next((key for key, text in SIGNATURES.items() if re.search(f"(?im){text}", start)), None):
+        return found
+    if name.endswith((".cif", ".mcif")):
         return "cif"
+    if re.search("poscar|contcar", name) and not name.endswith("xyz"):
+        return "vasp"
     for arguments in ((str(path), True, False), (name, False, False), (name.upper(), False, False)):
         try:
             return str(filetype(*arguments))
@@ -125,7 +144,17 @@ def read_structure(path: Path | str, format: str | None = None) -> Crystal:
 
     Of a CIF with several structures, `FILE@NAME` or `FILE@2` chooses one.
     """
-    from aiida_mctheat.formats import abinit_output, alamode_xml, cif, extxyz
+    from aiida_mctheat.formats import (
+        abinit_input,
+        abinit_output,
+        alamode_xml,
+        cif,
+        extxyz,
+        outcar,
+        pw_input,
+        pw_output,
+        vasprun,
+    )
 
     path, block = _split_block(Path(path))
     with blaming(path):
@@ -136,17 +165,36 @@ def read_structure(path: Path | str, format: str | None = None) -> Crystal:
             return cif.read_cif(path, block)
         if block is not None:
             raise FormatError(f"{path} is no CIF, so '@{block}' cannot choose a block of it")
-        if format == "vasp":
-            return _read_poscar(path)
-        if format == "abinit-out":
-            frame = deque(abinit_output.read_frames(path), 1)[0]
+        own = {
+            "vasp": _read_poscar,
+            "espresso-in": pw_input.read_structure,
+            "espresso-out": pw_output.read_structure,
+            "abinit-in": abinit_input.read_structure,
+            "abinit-out": abinit_output.read_structure,
+        }
+        if format in own:
+            return own[format](path)
+        if reader := {"vasp-xml": vasprun.read_frames, "vasp-out": outcar.read_frames}.get(format):
+            frame = _last(path, reader(path))
             return Crystal.of(frame.cell, frame.positions @ np.linalg.inv(frame.cell), frame.kinds)
-        last = deque(extxyz.read_atoms(path) if format == "extxyz" else read_with_ase(path, format, slice(-1, None)), 1)
-        if not last:
-            raise FormatError(f"{path} holds no structure")
+        if format == "extxyz":
+            return from_atoms(_last(path, extxyz.read_atoms(path)))
+        atoms = _last(path, read_with_ase(path, format, slice(-1, None)))
         if format.startswith("lammps-"):
-            _check_atom_types(path, last[0])
-        return from_atoms(last[0])
+            _check_atom_types(path, atoms)
+        return replace(from_atoms(atoms), magnetic_moments=_moments(atoms))
+
+
+def _last(path: Path, frames: Iterator[Any]) -> Any:
+    if not (last := deque(frames, 1)):
+        raise FormatError(f"{path} holds no structure")
+    return last[0]
+
+
+def _moments(atoms: Any) -> Array | None:
+    """Those that a run has found, or else started from. ASE's readers give zeros where a file says nothing."""
+    found = atoms.calc.results.get("magmoms") if atoms.calc else None
+    return next((each for each in (found, atoms.arrays.get("initial_magmoms")) if is_magnetic(each)), None)
 
 
 def _check_atom_types(path: Path, atoms: Any) -> None:

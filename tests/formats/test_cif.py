@@ -168,3 +168,55 @@ def test_one_of_several_blocks_is_chosen(read):
 def test_a_structure_that_is_not_what_it_claims_is_refused(read, symbol, sites, options, message):
     with pytest.raises(FormatError, match=message):
         read(cif(symbol, CUBE, *sites, **options))
+
+
+def magnetic(operations, centrings, moments, spelling="_space_group_symop_magn_{}.xyz", axes="crystalaxis"):
+    lines = ["loop_", spelling.format("operation"), *operations, "loop_", spelling.format("centering"), *centrings]
+    lines += ["loop_", "_atom_site_moment.label", *(f"_atom_site_moment.{axes}_{axis}" for axis in "xyz"), *moments]
+    return "\n".join(lines)
+
+
+@pytest.mark.parametrize("spelling", ["_space_group_symop_magn_{}.xyz", "_space_group_symop.magn_{}_xyz"])
+def test_a_centring_that_reverses_time_gives_an_antiferromagnet(read, spelling):
+    more = magnetic(["x,y,z,+1", "-x,-y,-z,+1"], ["x,y,z,+1", "x+1/2,y+1/2,z+1/2,-1"], ["Cr1 0.6(1) 0.8 0"], spelling)
+    found = read(cif("", CUBE, "Cr1 0 0 0", "O1 .25 0 0", more=more))
+    assert found.symbols == ["Cr"] * 2 + ["O"] * 4
+    np.testing.assert_allclose(found.magnetic_moments, [1, -1, 0, 0, 0, 0], atol=1e-12)
+
+
+@pytest.mark.parametrize("axes", ["crystalaxis", "Cartn"])
+def test_moments_turn_as_axial_vectors(read, axes):
+    """A threefold axis, and a mirror across it that reverses time."""
+    turns = ["x,y,{}", "-y,x-y,{}", "-x+y,-x,{}"]
+    listed = [turn.format(end) for end in ("z,+1", "-z,-1") for turn in turns]
+    found = read(cif("", HEXAGONAL, "Mn1 .4 .1 .25", more=magnetic(listed, ["x,y,z,+1"], ["Mn1 2 0 1"], axes=axes)))
+    root = np.sqrt(3)
+    wanted = [[x, y, z] for z in (1, -1) for x, y in ((2, 0), (-1, root), (-1, -root))]
+    np.testing.assert_allclose(found.magnetic_moments, wanted, atol=1e-12)
+
+
+def test_a_moment_that_its_site_forbids_is_left_out(read):
+    more = magnetic(["x,y,z,+1", "-x,-y,-z,-1"], ["x,y,z,+1"], ["Cr1 0 0 1"])
+    with pytest.warns(api.MctheatWarning, match="lacks the symmetry"):
+        assert read(cif("", CUBE, "Cr1 0 0 0", more=more)).magnetic_moments is None
+
+
+@pytest.mark.parametrize(
+    ("site", "keywords", "words"),
+    [
+        ("Cr1 0 0 0", {"more": "_space_group_magn.number_BNS 229.143"}, "number_bns alone"),
+        ("Cr1 0 0 0", {"more": "loop_\n_space_group_symop_magn_ssg_operation.algebraic\nx1,x2,x3,x4,+1"}, "superspace"),
+        ("Cr1 0 0 0 2", {"columns": "symmetry_multiplicity"}, "its multiplicity is 2"),
+        ("Ca1 0 0 0", {"more": "_chemical_formula_sum 'Ca (OH)2'"}, "has 1 Ca, but"),
+    ],
+)
+def test_sites_that_are_not_all_the_atoms_are_refused(read, site, keywords, words):
+    with pytest.raises(FormatError, match=words):
+        read(cif("", CUBE, site, **keywords))
+
+
+def test_the_structural_formula_stands_in_for_the_sum(read):
+    sites = "Ca1 0 0 0", "C1 .5 0 0", "O1 0 .5 0", "O2 0 0 .5", "O3 .5 .5 .5"
+    assert read(cif("", CUBE, *sites, more="_chemical_formula_sum 'Ca CO3'")).chemical_formula == "CaCO3"
+    with pytest.warns(api.MctheatWarning, match="may lack atoms"):
+        read(cif("", CUBE, *sites[:3], more="_chemical_formula_structural 'Ca (C O3)'"))

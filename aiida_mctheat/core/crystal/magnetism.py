@@ -21,6 +21,12 @@ def as_vectors(moments: Array) -> Array:
     return moments if moments.ndim == 2 else np.outer(moments, [0, 0, 1])
 
 
+def from_angles(sizes: Array, polar: Array, azimuth: Array) -> Array:
+    """(atoms, 3) from sizes, and angles in degrees from z and about it, each (atoms,)."""
+    polar, azimuth = np.radians([polar, azimuth])
+    return (sizes * [np.sin(polar) * np.cos(azimuth), np.sin(polar) * np.sin(azimuth), np.cos(polar)]).T
+
+
 def collinear_if_possible(moments: Array) -> Array:
     """The signed sizes (atoms,) of moments that share an axis, and any others as they are."""
     if moments.ndim == 1:
