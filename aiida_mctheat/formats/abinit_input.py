@@ -25,7 +25,10 @@ class _Variables:
 
     def __init__(self, path: Path) -> None:
         with open_text(path) as stream:
-            text = re.sub(r'"[^"\n]*"|[#!].*', " ", stream.read().lower())
+            text = stream.read()
+        if other := re.search(r'(?im)^[^#!\n]*\bstructure\d*[ =]+"\w+:([^"]*)"', text):
+            raise MctheatError(f"it takes its structure from {other[1].strip()}: use the output of Abinit instead")
+        text = re.sub(r'"[^"\n]*"|[#!].*', " ", text.lower())
         self._words: dict[str, list[str]] = {}
         words: list[str] = []
         for word in re.findall(r"[^\s=,]+", text):

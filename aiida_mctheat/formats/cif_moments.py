@@ -34,7 +34,7 @@ def read_moments(tags: Mapping[str, Any], sites: Sites, group: Group, found: Exp
     crystal, labels = found.crystal, column(tags, "moment_label")
     listed = _listed(tags, crystal.cell)
     if listed is None or not labels:
-        if any("_moment" in tag for tag in tags):
+        if any("_moment" in tag and values != [] for tag, values in tags.items()):
             warn("the CIF's magnetic moments are in a form that is not read, so they are left out")
         return None
     # A moment is an axial vector, which time reversal turns round.

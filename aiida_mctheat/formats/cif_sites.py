@@ -33,7 +33,8 @@ class Sites(NamedTuple):
 
 
 def number_in(value: Any, tag: str) -> float:
-    """A finite number, perhaps with its uncertainty in brackets."""
+    """A finite number, perhaps with its uncertainty in brackets, or as a loop of one row."""
+    value = value[0] if isinstance(value, list) and len(value) == 1 else value
     try:
         if np.isfinite(number := float(re.sub(r"\(\d*\)?$", "", str(value).strip().lower().replace("d", "e")))):
             return number

@@ -1,16 +1,17 @@
 """The structure in an input file of Quantum ESPRESSO's `pw.x`."""
 
 import re
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from ase.data import atomic_numbers
+from ase.data import atomic_masses, atomic_numbers, chemical_symbols
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.crystal.magnetism import from_angles
-from aiida_mctheat.core.errors import FormatError, MctheatError
+from aiida_mctheat.core.errors import FormatError, MctheatError, warn
 from aiida_mctheat.core.units import BOHR
 from aiida_mctheat.formats.arithmetic import evaluate
 from aiida_mctheat.formats.bravais import bravais_lattice
@@ -95,6 +96,19 @@ def _moments(system: Namelists, numbers: Array) -> Array | None:
     return from_angles(sizes, *angles)
 
 
+def _name_isotopes(species: Block, numbers: Array) -> None:
+    """Masses do not act on forces, so many inputs have a dummy such as 1. Only one that is near enough is meant."""
+    for index, number in enumerate(numbers):
+        usual, symbol, mass = atomic_masses[number], chemical_symbols[number], 0.0
+        with suppress(IndexError, MctheatError):
+            mass = evaluate(species.words(index)[1])
+        if 0.01 * usual < abs(mass - usual) < 2.1 + 0.05 * usual and mass > 1:
+            warn(
+                f"{species.path.name} gives {symbol} a mass of {mass:g} amu, but its natural isotopes are used: "
+                f"for one isotope, give --composition {round(mass)}{symbol}"
+            )
+
+
 def read_structure(path: Path) -> Crystal:
     """The crystal, for any `ibrav` and units, with standard masses and with the moments that the run starts from."""
     system = Namelists(path)
@@ -113,6 +127,7 @@ def read_structure(path: Path) -> Crystal:
         with blaming(f"{path}, line {line}"):
             which[index], positions[index] = labels.index(label.lower()), [evaluate(word) for word in words[:3]]
     numbers = np.array([element_of(label) for label in labels])
+    _name_isotopes(species, numbers)
     moments = _moments(system, numbers)
     crystal = Crystal.of(cell, fractional(positions, option, cell, alat), numbers[which])
     return crystal if moments is None else replace(crystal, magnetic_moments=moments[which])

@@ -1,6 +1,7 @@
 """The last structure in an output of `pw.x`. ASE's reader also needs its results, in the layout of a recent version."""
 
 import re
+from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,7 +13,8 @@ from aiida_mctheat.core.crystal.magnetism import collinear_if_possible
 from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.core.units import BOHR
 from aiida_mctheat.formats.pw_input import element_of, fractional
-from aiida_mctheat.formats.text import open_text
+from aiida_mctheat.formats.text import Block, open_text
+from aiida_mctheat.formats.xml_stream import read_elements
 
 NUMBER = r"-?\d*\.\d+"
 """In its fixed columns, one may touch the next."""
@@ -59,3 +61,17 @@ def read_structure(path: Path) -> Crystal:
     crystal = Crystal.of(cell, fractional(positions, option, cell, alat), [element_of(label) for label in labels])
     moments = _moments(text, labels)
     return replace(crystal, magnetic_moments=moments) if moments is not None and moments.any() else crystal
+
+
+def read_xml(path: Path) -> Crystal:
+    """The final crystal in the XML file of a run, `PREFIX.xml` or `data-file-schema.xml`."""
+    rows: dict[str, list[tuple[int, str]]] = defaultdict(list)
+    for names, attributes, text, line in read_elements(path):
+        if names[1:3] == ("output", "atomic_structure") and len(names) == 5:
+            rows[names[3]].append((line, text))
+            if names[4] == "atom":
+                rows["labels"].append((line, attributes.get("name", "")))
+    if len(rows["cell"]) != 3 or not rows["atomic_positions"]:
+        raise MctheatError("it has no final structure")
+    cell, positions = (Block(path, rows[name]).numbers(3, "a vector") for name in ("cell", "atomic_positions"))
+    return Crystal.of(BOHR * cell, positions @ np.linalg.inv(cell), Block(path, rows["labels"]).labels(element_of))

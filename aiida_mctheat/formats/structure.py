@@ -40,15 +40,16 @@ SIGNATURES = {
     "cif": r"^[ \t]*_(?:cell[._]length|atom_site[._])",
     "extxyz": r"\A\s*\d+\s*\n.*\blattice\s*=",
     "espresso-in": r"^[ \t]*&system\b",
+    "espresso-xml": r"<qes:espresso\b",
     "aims": r"^[ \t]*lattice_vector\s",
     "castep-cell": r"^[ \t]*%block\s+lattice_(?:cart|abc)",
     "lammps-data": r"\sxlo\s+xhi\b",
     "xsf": r"^[ \t]*PRIMVEC\b",
     "vasp-xdatcar": rf"{_VASP}direct configuration",
     "vasp": rf"{_VASP}[sdck]",
-    "abinit-in": r"^[^#!\n]*\bznucl\b",
+    "abinit-in": r'^[^#!\n]*\b(?:znucl\b|structure[ =]+"\w+:)',
 }
-"""By ASE's names, what tells a structure's format in its text, in any letter case. They go before a file's name."""
+"""What tells a format in its text, in any letter case, by ASE's name if it has one. They go before a file's name."""
 
 
 def from_atoms(atoms: Any) -> Crystal:
@@ -109,7 +110,7 @@ def read_with_ase(path: Path, format: str, index: Any) -> Iterator[Any]:
     import ase.io
     from ase.io.formats import ioformats
 
-    warnings.filterwarnings("ignore", "FHI-aims IO is moving")
+    warnings.filterwarnings("ignore", "FHI-aims IO is moving|.*CASTEP (keywords|binary|input)")
     done, kind = 0, ioformats.get(format)
     try:
         with open_binary(path) if kind and kind.isbinary else open_text(path) as stream:
@@ -167,15 +168,17 @@ def read_structure(path: Path | str, format: str | None = None) -> Crystal:
             raise FormatError(f"{path} is no CIF, so '@{block}' cannot choose a block of it")
         own = {
             "vasp": _read_poscar,
+            "vasp-xml": vasprun.read_structure,
             "espresso-in": pw_input.read_structure,
             "espresso-out": pw_output.read_structure,
+            "espresso-xml": pw_output.read_xml,
             "abinit-in": abinit_input.read_structure,
             "abinit-out": abinit_output.read_structure,
         }
         if format in own:
             return own[format](path)
-        if reader := {"vasp-xml": vasprun.read_frames, "vasp-out": outcar.read_frames}.get(format):
-            frame = _last(path, reader(path))
+        if format == "vasp-out":
+            frame = _last(path, outcar.read_frames(path))
             return Crystal.of(frame.cell, frame.positions @ np.linalg.inv(frame.cell), frame.kinds)
         if format == "extxyz":
             return from_atoms(_last(path, extxyz.read_atoms(path)))

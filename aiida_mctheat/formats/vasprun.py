@@ -4,8 +4,8 @@ from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
-
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import FormatError
 from aiida_mctheat.formats.elements import atomic_number
 from aiida_mctheat.formats.frame import Frame
@@ -35,14 +35,38 @@ def _converged(path: Path, rows: Rows) -> bool:
     return len(energies) == 2 and bool(tolerance) and abs(energies[1] - energies[0]) < tolerance[0]
 
 
+def _numbers(path: Path, rows: Rows) -> Array:
+    """(atoms,) the atomic numbers. Each atom has a row for its element, and one for its type."""
+    return Block(path, rows["atoms"][::2]).labels(lambda label: atomic_number(MISSPELT.get(label.strip(), label)))
+
+
 def _frame(path: Path, line: int, rows: Rows, learned: bool) -> Frame:
-    where, atoms = f"{path}, line {line}", Block(path, rows["atoms"][::2])
+    where, numbers = f"{path}, line {line}", _numbers(path, rows)
     tables = [rows[name] for name in ("basis", "positions", "forces")]
-    if not atoms.lines or list(map(len, tables)) != [3, len(atoms.lines), len(atoms.lines)]:
+    if not len(numbers) or list(map(len, tables)) != [3, len(numbers), len(numbers)]:
         raise FormatError(f"{where}: the step lacks its cell, or a position and a force for each atom")
     cell, positions, forces = (Block(path, table).numbers(3, "a vector") for table in tables)
-    numbers = np.array(atoms.labels(lambda label: atomic_number(MISSPELT.get(label.strip(), label))))
     return Frame(where, cell, positions @ cell, forces, numbers, converged=_converged(path, rows), learned=learned)
+
+
+def _table_of(names: tuple[str, ...]) -> str | None:
+    return TABLES.get(names[2:] if names[1:2] == ("calculation",) else names[1:])
+
+
+def read_structure(path: Path) -> Crystal:
+    """The last structure. It needs no forces, which a run for spectra lacks."""
+    rows: Rows = defaultdict(list)
+    last: Rows = defaultdict(list)
+    for names, _, text, line in read_elements(path):
+        if (table := _table_of(names)) and table != "forces":
+            rows[table].append((line, text))
+        elif names[-1] == "structure" and rows["positions"]:
+            last = {name: rows.pop(name, []) for name in ("basis", "positions")}
+    numbers = _numbers(path, rows)
+    if len(last["basis"]) != 3 or len(last["positions"]) != len(numbers):
+        raise FormatError(f"{path} lacks a cell, or a position for each atom")
+    cell, positions = (Block(path, last[name]).numbers(3, "a vector") for name in ("basis", "positions"))
+    return Crystal.of(cell, positions, numbers)
 
 
 def read_frames(path: Path) -> Iterator[Frame]:
@@ -50,7 +74,7 @@ def read_frames(path: Path) -> Iterator[Frame]:
     rows: Rows = defaultdict(list)
     for names, attributes, text, line in read_elements(path):
         key = attributes.get("name")
-        if table := TABLES.get(names[2:] if names[1:2] == ("calculation",) else names[1:]):
+        if table := _table_of(names):
             rows[table].append((line, text))
         elif key in ("NELM", "EDIFF") and "parameters" in names:
             rows[key].append((line, text))

@@ -220,3 +220,11 @@ def test_the_structural_formula_stands_in_for_the_sum(read):
     assert read(cif("", CUBE, *sites, more="_chemical_formula_sum 'Ca CO3'")).chemical_formula == "CaCO3"
     with pytest.warns(api.MctheatWarning, match="may lack atoms"):
         read(cif("", CUBE, *sites[:3], more="_chemical_formula_structural 'Ca (C O3)'"))
+
+
+@pytest.mark.filterwarnings("error")
+def test_loops_of_one_row_and_of_none(read):
+    text = cif("", CUBE, "Cr1 0 0 0", more=magnetic(["x,y,z,+1"], ["x,y,z,+1"], []))
+    found = read(text.replace("_cell_length_a ", "loop_\n_cell_length_a\n"))
+    np.testing.assert_allclose(found.cell, CUBE[0] * np.eye(3), atol=1e-12)
+    assert found.magnetic_moments is None

@@ -9,12 +9,14 @@ import ase.io
 import numpy as np
 import pytest
 from ase.build import bulk
+from foreign_files import write_vasprun
 
 from aiida_mctheat import api
 from aiida_mctheat.core.crystal import space_group
 from aiida_mctheat.core.errors import FormatError
 from aiida_mctheat.core.units import BOHR
 from aiida_mctheat.formats.bravais import CENTRINGS
+from aiida_mctheat.formats.structure import from_atoms
 
 UPF = Path("/usr/share/espresso/pseudo")
 PSP = Path(shutil.which("abinit") or "").resolve().parent.parent / "share" / "abinit" / "psp"
@@ -58,6 +60,35 @@ def test_every_lattice_is_the_one_that_pw_makes(read, tmp_path, ibrav):
     found = read(pw_input(f"ibrav={ibrav}, nat=1, ntyp=1, {lengths}", cards))
     (tmp_path / "pwscf.EXIT").touch()  # it then stops after its summary
     assert_same(found, pw_output(tmp_path)[0])
+
+
+@needs_pw
+def test_the_xml_of_pw_has_the_structure_of_its_input(read, tmp_path):
+    cards = f"{SILICON}ATOMIC_POSITIONS crystal\nSi 0 0 0\nSi 0.2 0.25 0.3\n"
+    found = read(pw_input("ibrav=2, A=5.4, nat=2, ntyp=1", cards, "outdir='.'"))
+    pw_output(tmp_path)
+    assert_same(api.read_structure(tmp_path / "pwscf.xml"), found)
+
+
+def test_an_isotope_in_an_input_of_pw_is_named(read):
+    cards = "ATOMIC_SPECIES\nLi 6.94 a\nH 2.014 b\nATOMIC_POSITIONS crystal\nLi 0 0 0\nH .5 .5 .5\n"
+    with pytest.warns(api.MctheatWarning, match="--composition 2H") as said:
+        read(pw_input("ibrav=2, A=4, nat=2, ntyp=2", cards))
+    assert len(said) == 1
+
+
+def test_an_input_of_abinit_that_points_to_another_file(read):
+    with pytest.raises(FormatError, match=r"from first_DEN\.nc"):
+        read('structure "abifile:first_DEN.nc"\necut 8\n', "second.abi")
+
+
+def test_a_vasprun_without_forces_has_a_structure(tmp_path):
+    atoms = bulk("ZrO", "rocksalt", a=4.6)
+    atoms.wrap()
+    atoms.new_array("forces", np.zeros((2, 3)))
+    write_vasprun(path := tmp_path / "vasprun.xml", [atoms])
+    path.write_text(re.sub(r"(?s)<calculation>.*</calculation>", "", path.read_text()))
+    assert_same(api.read_structure(path), from_atoms(atoms))
 
 
 @pytest.mark.parametrize("ibrav", [3, -3])
