@@ -28,7 +28,8 @@ Lines = dict[str, list[tuple[int, str]]]
 
 def is_constants(path: Path) -> bool:
     """Whether a file is its XML, whichever of its programs wrote it."""
-    return bool(re.match(r"(?s)\s*(<[?!][^>]*>\s*)*<Data\b.*<Structure\b", beginning(path)))
+    start = re.sub(r"(?s)<!--.*?-->", "", beginning(path))
+    return bool(re.match(r"(?s)\s*(<[?!][^>]*>\s*)*<Data\b.*<Structure\b", start))
 
 
 def is_input(path: Path) -> bool:

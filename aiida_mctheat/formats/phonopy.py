@@ -42,6 +42,7 @@ def _born(file: PhonopyYaml) -> BornCharges | None:
 def read_samples(source: Path) -> Samples:
     """Read the displacement–force set of the supercell of the highest order."""
     file = open_folder(source)
+    phonopy_sets.check_named(file, [3] if file.is_phono3py else [2])
     if not (found := phonopy_sets.read_set(file, 3)):
         raise FormatError(
             f"{file.path.parent} has no forces: neither within {file.path.name} nor in FORCES_FC3 or FORCE_SETS"
@@ -126,7 +127,10 @@ def _settle_second_orders(file: PhonopyYaml, files: Inventory, rows: Rows) -> No
 def read_force_constants(source: Path, files: Inventory, progress: Progress = silent) -> ForceConstants:
     """Read orders 2 to 4. Where 2 or 3 has no file, it is computed from its displacement–force set, if there is one."""
     paths = {order: path for order, names in USUAL.items() if (path := files.take(LAYOUTS, order, *names))}
-    file, rows = _all_orders(stated := with_other_supercells(open_folder(source), paths), paths, progress)
+    stated = with_other_supercells(open_folder(source), paths)
+    stored = {*paths, *([2] if stated.content.get("force_constants") else [])}
+    phonopy_sets.check_named(stated, {2, 3} - stored)
+    file, rows = _all_orders(stated, paths, progress)
     for order in (2, 3):
         if order not in rows and (path := files.take_any(LAYOUTS, order, *USUAL[order])):
             rows[order] = _read_order(file, order, path)
@@ -202,7 +206,8 @@ def write_force_constants(folder: Path, constants: ForceConstants) -> None:
 
 
 _SETS = r"phono3?py_params.*\.yaml|forces_fc[23]|force_sets"
-_SAMPLES = {Rank.NAME: named(_SETS), Rank.COMPANION: named(r".*\.ya?ml|born|sposcar")}
+_COMPANIONS = rf".*\.ya?ml|born|sposcar|({phonopy_sets.FORCE_FILES}){phonopy_sets.TAIL}"
+_SAMPLES = {Rank.NAME: named(_SETS), Rank.COMPANION: named(_COMPANIONS)}
 _CONSTANTS = {
     **_SAMPLES,
     Rank.ANHARMONIC: named(r"fc3\.hdf5|forces_fc3|phono3py_params.*\.yaml"),

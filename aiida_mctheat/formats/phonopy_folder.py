@@ -129,4 +129,4 @@ def open_folder(source: Path) -> PhonopyYaml:
         file = replace(file, content={**file.content, **cells})
     if file.is_phono3py and not file.has_phonon_supercell and source.is_dir() and find_file(folder, "FORCES_FC2"):
         warn(f"FORCES_FC2 is not used, since {file.path.name} has no phonon supercell: name a YAML file that has it")
-    return file
+    return replace(file, named=None if source.is_dir() else source)

@@ -1,7 +1,7 @@
 """The displacement–force sets of phonopy and phono3py: within a YAML file, or in `FORCE_SETS` and `FORCES_FC*`."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,10 +9,24 @@ import numpy as np
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Crystal
-from aiida_mctheat.core.errors import FormatError
+from aiida_mctheat.core.errors import FormatError, warn
 from aiida_mctheat.core.units import BOHR
 from aiida_mctheat.formats.phonopy_yaml import PhonopyYaml
-from aiida_mctheat.formats.text import LARGEST_COUNT, Block, blaming, find_file, open_lines, open_text
+from aiida_mctheat.formats.text import (
+    LARGEST_COUNT,
+    Block,
+    blaming,
+    find_file,
+    list_files,
+    listing,
+    open_lines,
+    open_text,
+    plain_name,
+)
+
+FORCE_FILES = "forces_fc[23]|force_sets"
+TAIL = r"([-_.].*)?(?<!\.py)(?<!\.sh)(?<!\.log)"
+"""What a user may add to the name of a file of forces."""
 
 
 class ForceSet(NamedTuple):
@@ -163,15 +177,45 @@ def _check_comments(path: Path, displacements: Array, origin: Path) -> None:
         raise FormatError(f"the comments in {path} have other displacements than {origin.name}: they are of two runs")
 
 
+def _force_name(file: PhonopyYaml, order: int) -> str:
+    apart = order == 2 and file.has_phonon_supercell
+    return "FORCES_FC2" if apart else "FORCES_FC3" if file.is_phono3py else "FORCE_SETS"
+
+
+def _is_like(path: Path | None, name: str) -> bool:
+    return bool(path and re.fullmatch(name.lower() + TAIL, plain_name(path)))
+
+
+def check_named(file: PhonopyYaml, wanted: Collection[int]) -> None:
+    """Refuse a source such as `FORCES_FC3-Si` unless it has the forces of one of the orders that are still wanted."""
+    renamed = file.named and re.fullmatch(rf"({FORCE_FILES})[-_.].*", plain_name(file.named))
+    order = 3 if renamed and renamed[1] == "forces_fc3" else 2
+    if renamed and not (order in wanted and _is_like(file.named, _force_name(file, order))):
+        raise FormatError(
+            f"{file.named} would not be read, as other files go first: put it in a folder with its YAML file alone"
+        )
+
+
+def _force_file(file: PhonopyYaml, name: str) -> Path | None:
+    """The named file if it is called like `name`, or else that very one, or else the only one such as `name-Si`."""
+    folder = file.path.parent
+    alike = [path for path in list_files(folder) if _is_like(path, name)]
+    if path := file.named if file.named in alike else find_file(folder, name):
+        return path
+    if len(alike) > 1:
+        raise FormatError(f"{folder} has no {name}, but {listing(path.name for path in alike)}: name the file to read")
+    if alike:
+        warn(f"there is no {name}, so the forces are those of {alike[0].name}")
+    return next(iter(alike), None)
+
+
 def read_set(file: PhonopyYaml, order: int) -> ForceSet | None:
     """The computed cells of the supercell of an order, in Å and eV/Å, if their forces are there."""
     sites, source, unit = len(file.large_cell(order)), file.path, file.units.force
     with blaming(f"{file.path}, displacements"):
         found = _within(file, order, sites)
-    if not found or found.forces is None:
-        apart = order == 2 and file.has_phonon_supercell
-        name = "FORCES_FC2" if apart else "FORCES_FC3" if file.is_phono3py else "FORCE_SETS"
-        if not (path := find_file(file.path.parent, name)):
+    if _is_like(file.named, name := _force_name(file, order)) or not found or found.forces is None:
+        if not (path := _force_file(file, name)):
             return None
         file, source, (own, forces) = _original(file, order), path, read_force_file(path, sites)
         with blaming(f"{file.path}, displacements"):

@@ -47,12 +47,14 @@ class PhonopyYaml:
     Attributes:
         reduced: whether `unit` is made primitive where the file's 'primitive_cell' is not, as without `--pa`.
         others: by order, the file beside it whose supercell is that of the order.
+        named: the file of its folder that the user has named as the source.
     """
 
     path: Path
     content: dict[str, Any]
     reduced: bool = False
     others: dict[int, "PhonopyYaml"] = field(default_factory=dict)
+    named: Path | None = None
 
     @classmethod
     def load(cls, path: Path) -> Self:

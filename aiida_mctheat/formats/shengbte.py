@@ -1,6 +1,7 @@
 """Folders of ShengBTE and FourPhonon: `CONTROL`, and `FORCE_CONSTANTS_2ND` or `espresso.ifc2`, `_3RD` and `_4TH`."""
 
 import itertools
+import re
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -28,8 +29,11 @@ from aiida_mctheat.formats.text import (
     FARTHEST_CELL,
     LARGEST_COUNT,
     MOST_ATOMS,
+    beginning,
     blaming,
     find_file,
+    list_files,
+    listing,
     open_lines,
     plain_name,
     require_file,
@@ -38,6 +42,19 @@ from aiida_mctheat.formats.text import (
 
 NAMES = {2: "FORCE_CONSTANTS_2ND", 3: "FORCE_CONSTANTS_3RD", 4: "FORCE_CONSTANTS_4TH"}
 BLOCKS_AT_ONCE = 1000
+
+
+def _is_control(path: Path) -> bool:
+    """Whether a file starts like a `CONTROL`, and not like a script that writes one."""
+    return bool(re.match(r"(?i)(\s*(!|#(?!!)).*\n)*\s*&allocations\b", beginning(path)))
+
+
+def _controls(source: Path) -> list[Path]:
+    """The named one, or else the file called `CONTROL`, or else those of any name."""
+    if source.is_file() and _is_control(source):
+        return [source]
+    folder = source if source.is_dir() else source.parent
+    return [path] if (path := find_file(folder, "CONTROL")) else list(filter(_is_control, list_files(folder)))
 
 
 def _crystal(control: Namelists) -> Crystal:
@@ -135,9 +152,12 @@ def _from_espresso(path: Path, crystal: Crystal, terms: dict[int, Term]) -> Forc
 
 def read_force_constants(source: Path, files: Inventory) -> ForceConstants:
     """Read every order there is. Of the settings in `CONTROL`, only the crystal, its isotopes and its charges count."""
-    if not (path := find_file(files.folder, "CONTROL")):
+    if not (controls := _controls(source)):
         raise FormatError(f"{source} has no CONTROL, and no second order of q2r.x, phonopy, TDEP or ALAMODE beside it")
-    control = Namelists(path)
+    if len(controls) > 1:
+        names = listing(path.name for path in controls)
+        raise FormatError(f"{files.folder} has several CONTROL files, {names}: name the one to read")
+    control = Namelists(controls[0])
     paths = {order: files.take_any(["blocks"], order, NAMES[order]) for order in (3, 4)}
     if control.flag("four_phonon", False) and not paths[4]:
         warn(f"CONTROL asks for four phonons, but there is no {NAMES[4]}")
@@ -155,7 +175,7 @@ def read_force_constants(source: Path, files: Inventory) -> ForceConstants:
 def is_loose(files: Inventory) -> bool:
     """Whether the named file is an anharmonic order with no `CONTROL`, so that its folder says what it goes with."""
     named = any(files.named in files.having(["blocks"], order) for order in (3, 4))
-    return named and not find_file(files.folder, "CONTROL")
+    return named and not _controls(files.folder)
 
 
 def _joined(constants: ForceConstants, path: Path, order: int) -> ForceConstants:
@@ -178,7 +198,7 @@ def _joined(constants: ForceConstants, path: Path, order: int) -> ForceConstants
 
 def with_loose_orders(constants: ForceConstants, files: Inventory) -> ForceConstants:
     """Add to another code's force constants the orders that they lack, and that their folder has in this format."""
-    if 3 in constants.terms and find_file(files.folder, "CONTROL"):
+    if 3 in constants.terms and _controls(files.folder):
         return constants
     for order in (3, 4):
         if order not in constants.terms and (path := files.take_any(["blocks"], order, NAMES[order])):
@@ -253,7 +273,7 @@ def write_force_constants(folder: Path, constants: ForceConstants) -> None:
 
 
 def _with_control(clue: Clue) -> Clue:
-    return lambda source: find_file(source if source.is_dir() else source.parent, "CONTROL") and clue(source)
+    return lambda source: _controls(source) and clue(source)
 
 
 # The plain name is phonopy's.
@@ -261,6 +281,7 @@ _PAIRS = holding(lambda path: plain_name(path) != "force_constants" and laid_out
 _CLUES = {
     Rank.ANHARMONIC: _with_control(laid_out("blocks")),
     Rank.NAME: _with_control(_PAIRS),
+    Rank.CONTENT: lambda source: source.is_file() and _is_control(source) and source,
     Rank.COMPANION: named(r"control|force_constants_(2nd|3rd|4th)"),
     Rank.GUESS: laid_out("blocks"),
 }

@@ -86,13 +86,14 @@ def ase_format(path: Path) -> str:
 
     name = plain_name(path)
     with open_text(path) as stream:
-        start = stream.read(200_000)
-    if not start:
-        raise FormatError(f"{path} is empty")
+        if not stream.read(1):
+            raise FormatError(f"{path} is empty")
     if code := code_of(path):
         return code
-    if found := next((key for key, text in SIGNATURES.items() if re.search(f"(?im){text}", start)), None):
-        return found
+    for size in (4000, 200_000):  # a CIF may start with pages of free text
+        start = beginning(path, size)
+        if found := next((key for key, text in SIGNATURES.items() if re.search(f"(?im){text}", start)), None):
+            return found
     if name.endswith((".cif", ".mcif")):
         return "cif"
     if re.search("poscar|contcar", name) and not name.endswith("xyz"):

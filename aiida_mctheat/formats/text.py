@@ -29,8 +29,8 @@ LONGEST_LINE = 10**6
 
 
 def plain_name(path: Path) -> str:
-    """A file's name in lower case, without the suffix of any compression."""
-    return re.sub(r"\.(gz|xz|lzma|bz2|zip)$", "", path.name.lower())
+    """A file's name in lower case, without the suffix of any compression, or the `.txt` that a browser adds."""
+    return re.sub(r"(\.txt)?(\.(gz|xz|lzma|bz2|zip))?$", "", path.name.lower())
 
 
 def list_files(folder: Path) -> list[Path]:

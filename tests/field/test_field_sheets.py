@@ -1,9 +1,14 @@
 """Sheets that are strained or have no vacuum, a second order that is cut short, and settings that cannot be meant."""
 
 import json
+from importlib.util import find_spec
+from pathlib import Path
 
+import ase.io
+import ase.units
 import numpy as np
 import pytest
+from ase.calculators.tersoff import Tersoff
 from field_cases import FIELD, MARKS, SHARED, exact
 
 pytestmark = MARKS
@@ -28,7 +33,10 @@ def test_a_compressed_sheet_buckles(run_sheet):
 
 def test_a_stretched_sheet_keeps_its_tension(run_sheet):
     done = run_sheet("graphene-stretched.vasp", "--protocol", "fast", "--set", "kappa.mesh=9,9,1")
-    assert "tension of 10.2 N/m" in done.stdout
+    sheet = ase.io.read(FIELD / "strained-sheets" / "graphene-stretched.vasp").repeat((3, 3, 1))
+    sheet.calc = Tersoff.from_lammps(next(Path(find_spec("lammps").origin).parent.rglob("BNC.tersoff")))
+    tension = sheet.get_stress()[0] * sheet.cell[2, 2] * ase.units.m**2 / ase.units.J
+    assert f"tension of {tension:.3g} N/m" in done.stdout
     assert "flexural branch is linear" in done.stderr
     assert "quadratic" not in done.stderr
 

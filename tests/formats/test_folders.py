@@ -14,6 +14,8 @@ import numpy as np
 import pytest
 from phono3py import Phono3py
 from phono3py.phonon4.api_phono4py import Phono4py
+from phonopy import Phonopy
+from phonopy.file_IO import write_FORCE_CONSTANTS, write_FORCE_SETS
 from phonopy.structure.atoms import PhonopyAtoms
 
 from aiida_mctheat import api
@@ -73,6 +75,9 @@ def assert_orders(found, orders, scale=1):
         ("phonopy.yaml FORCE_CONSTANTS>FORCE_CONSTANTS_2ND FORCE_CONSTANTS_3RD", "FORCE_CONSTANTS_3RD", [2, 3]),
         ("FORCE_CONSTANTS_2ND>FORCE_CONSTANTS CONTROL FORCE_CONSTANTS_2ND FORCE_CONSTANTS_3RD", ".", [2, 3]),
         ("CONTROL FORCE_CONSTANTS_2ND>FORCE_CONSTANTS FORCE_CONSTANTS_3RD>third.gz", ".", [2, 3]),
+        ("CONTROL>CONTROL_300K FORCE_CONSTANTS_2ND FORCE_CONSTANTS_3RD", ".", [2, 3]),
+        ("CONTROL>cold CONTROL>hot FORCE_CONSTANTS_2ND FORCE_CONSTANTS_3RD", "hot", [2, 3]),
+        ("infile.ucposcar>infile.ucposcar.txt infile.forceconstant>infile.forceconstant.txt.gz", ".", [2]),
         ("phono3py.yaml fc2.hdf5 fc3.hdf5 FORCE_CONSTANTS FORCE_CONSTANTS_4TH", ".", [2, 3, 4]),
         ("phono3py.yaml fc2.hdf5>fc2.pbe.hdf5 fc3.hdf5>cubic.h5", ".", [2, 3]),
         ("infile.ucposcar infile.forceconstant FORCE_CONSTANTS_3RD", ".", [2, 3]),
@@ -115,6 +120,41 @@ def test_what_is_not_read_is_named(fill, more, message):
         found = api.read_force_constants(fill(f"phono3py.yaml fc2.hdf5 fc3.hdf5 {more}"))
     assert_orders(found, [2, 3])
     assert re.search(message, found.warnings[0])
+
+
+def test_several_control_files_need_a_choice(fill):
+    with pytest.raises(FormatError, match="several CONTROL files, cold, hot"):
+        api.read_force_constants(fill("CONTROL>cold CONTROL>hot FORCE_CONSTANTS_2ND FORCE_CONSTANTS_3RD"))
+
+
+def test_renamed_forces_are_read_or_refused_but_never_passed_over(tmp_path):
+    """Those of springs that tie each atom to the mean of all, whose force constants are known."""
+    crystal = MODEL.crystal
+    cell = PhonopyAtoms(crystal.symbols, cell=crystal.cell, scaled_positions=crystal.positions)
+    peer = Phonopy(cell, np.eye(3), primitive_matrix="P")
+    peer.generate_displacements()
+    peer.save(tmp_path / "phonopy_disp.yaml")
+
+    def write(name, stiffness):
+        moves = [cell.positions - peer.supercell.positions for cell in peer.supercells_with_displacements]
+        peer.forces = [stiffness * (each.mean(axis=0) - each) for each in moves]
+        write_FORCE_SETS(peer.dataset, tmp_path / name)
+
+    def stiffness(source):
+        pairs = api.read_force_constants(source).terms[2]
+        return 2 * pairs.values[:, 0, 0].max()
+
+    write("FORCE_SETS_lda", 3)
+    with pytest.warns(api.MctheatWarning, match="the forces are those of FORCE_SETS_lda"):
+        assert stiffness(tmp_path) == pytest.approx(3)
+    write("FORCE_SETS_pbe", 2)
+    with pytest.raises(FormatError, match="FORCE_SETS_lda, FORCE_SETS_pbe: name the file"):
+        stiffness(tmp_path)
+    write("FORCE_SETS", 1)
+    assert [stiffness(tmp_path), stiffness(tmp_path / "FORCE_SETS_pbe")] == pytest.approx([1, 2])
+    write_FORCE_CONSTANTS(np.zeros((2, 2, 3, 3)), tmp_path / "FORCE_CONSTANTS")
+    with pytest.raises(FormatError, match="FORCE_SETS_pbe would not be read"):
+        stiffness(tmp_path / "FORCE_SETS_pbe")
 
 
 def test_a_third_order_that_is_of_the_cell_in_the_poscar(fill, tmp_path):
