@@ -65,6 +65,7 @@ def sample(structure: Path, temperature: float, forces: Path, output: Path, **op
     """Find the mean cell of STRUCTURE and frames about it, by the sampler in --settings."""
     from threadpoolctl import threadpool_limits
 
+    from aiida_mctheat.core.transport.plausible import check_temperature
     from aiida_mctheat.forces.labelling import LabelsWanted, SuppliedLabels
     from aiida_mctheat.forces.labels import read_frames, to_text
     from aiida_mctheat.formats.hdf5 import read_samples, read_summary, write_samples
@@ -75,6 +76,7 @@ def sample(structure: Path, temperature: float, forces: Path, output: Path, **op
     start, wanted, labels, threads = (options[name] for name in ("start", "wanted", "labels", "threads"))
     for path in filter(None, (structure, start, *labels)):
         common.keep_source(path, output, wanted)
+    check_temperature(temperature)
     if labels and not wanted:
         raise SettingsError("--labels needs --wanted, for the frames that they lack")
     sampler, crystal = parse_sampler(common.gather_settings()), standard_crystal(read_structure(structure))

@@ -45,9 +45,7 @@ def _pairs(option: str, name: str, metavar: str, text: str) -> Any:
     return click.option(option, name, multiple=True, callback=_assignments, metavar=metavar, help=f"{text} Repeatable.")
 
 
-moments_option = _pairs(
-    "--magmom", "moments", "ELEMENT=M", "Moments in μB: Fe=2.2 for all, or Fe=4,-4 in turn."
-)
+moments_option = _pairs("--magmom", "moments", "ELEMENT=M", "Moments in μB: Fe=2.2 for all, or Fe=4,-4 in turn.")
 GENERAL = [
     common.temperatures_option(required=True),
     click.option("--protocol", type=click.Choice(PROTOCOLS), default=DEFAULT_PROTOCOL, show_default=True, help=_ABOUT),

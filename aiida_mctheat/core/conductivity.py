@@ -22,6 +22,7 @@ from aiida_mctheat.core.runtime.tasks import Tasks
 from aiida_mctheat.core.scattering.process import by_kind
 from aiida_mctheat.core.settings import CHECKPOINT_INTERVAL, PROCESSES, KappaOptions, KappaSettings
 from aiida_mctheat.core.transport.limit import Reached, approach_limit
+from aiida_mctheat.core.transport.plausible import check_temperature
 from aiida_mctheat.core.transport.result import Conductivity, Insight, relative_size
 from aiida_mctheat.core.transport.setup import Setup, warn_of_idle_settings
 from aiida_mctheat.core.transport.solution import Solution
@@ -90,6 +91,8 @@ def each_conductivity(
     runs = [KappaSettings.at(temperature, shared) for temperature in dict.fromkeys(temperatures)]
     if not runs:
         raise SettingsError("no temperature is given")
+    for run in runs:
+        check_temperature(run.temperature)
     name = fingerprint("".join(run.model_dump_json() for run in runs), _arrays(constants))
     workers = Workers.available(threads, max_memory, communicator)
     with collected(constants.warnings) as said, threadpool_limits(limits=1):

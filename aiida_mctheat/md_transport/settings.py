@@ -11,13 +11,16 @@ from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.core.settings import Settings
 from aiida_mctheat.sampling.dynamics.settings import RunSettings
 
+Length = Annotated[float, Field(gt=0, le=1e6)]
+"""Å."""
+
 
 class SeriesSettings(Settings):
     """The boxes and their repeats."""
 
-    lengths: tuple[PositiveFloat, ...] = ()
+    lengths: tuple[Length, ...] = ()
     """AEMD: Å along the flow of heat. Each is rounded to an even number of conventional cells."""
-    width: PositiveFloat = 15.0
+    width: Length = 15.0
     """Least Å across the flow, or in every direction for Green–Kubo."""
     axis: Literal[0, 1, 2] = 0
     """AEMD: the vector of the conventional cell along which the box is long."""
@@ -28,12 +31,12 @@ class HeatSettings(RunSettings):
     """A run that measures κ: by the approach to equilibrium along the supercell's first vector, or by Green–Kubo."""
 
     method: Literal["aemd", "green_kubo"]
-    duration: PositiveFloat
+    duration: Annotated[float, Field(gt=0, le=1e9)]
     """ps after the equilibration."""
     interval: PositiveFloat = 0.05
     contrast: PositiveFloat | None = None
     """AEMD: K between the halves. 200, or half the temperature if that is less, if left out."""
-    thickness: PositiveFloat | None = None
+    thickness: Annotated[float, Field(ge=0.1, le=1e4)] | None = None
     """Å that a sheet counts as."""
     parts: bool = False
     """Green–Kubo: also split κ into that of the harmonic current, that of the remainder and their cross term."""

@@ -30,7 +30,7 @@ FOR_THE_RESULT = "most_points", "spectral_points", "self_consistent", "anharmoni
 class ConvergenceSettings(Settings):
     """The error to reach, and the most to spend on it."""
 
-    tolerance: Annotated[float, Field(gt=0, lt=1)] = 0.05
+    tolerance: Annotated[float, Field(ge=1e-9, lt=1)] = 0.05
     """Relative, with all sources added in squares."""
     most_frames: PositiveInt = 2000
     most_trials: PositiveInt = 12

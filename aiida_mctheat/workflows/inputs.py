@@ -10,12 +10,15 @@ from aiida.engine import calcfunction
 
 from aiida_mctheat.calculations.common import temperature_label, validator
 from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core.transport.plausible import check_temperature
 
 
 def check_temperatures(temperatures: Sequence[Any]) -> None:
-    """Raise `SettingsError` unless they are distinct positive numbers, and at least one."""
+    """Raise `SettingsError` unless they are distinct and plausible, and at least one."""
     if not temperatures or not all(isinstance(value, Real) and 0 < float(value) < math.inf for value in temperatures):
         raise SettingsError(f"the temperatures must be one or more positive numbers, not {list(temperatures)}")
+    for value in temperatures:
+        check_temperature(value)
     if len(set(map(temperature_label, temperatures))) < len(temperatures):
         raise SettingsError(f"a temperature is given twice in {list(temperatures)}")
 

@@ -4,7 +4,7 @@ import math
 
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import SettingsError, warn
-from aiida_mctheat.core.settings import KappaOptions
+from aiida_mctheat.core.settings import KappaOptions, KappaSettings
 
 RANGES = {
     "smearing_scale": (0.01, 10, ""),
@@ -12,17 +12,29 @@ RANGES = {
     "thickness": (0.1, 1e4, " Å"),
     "masses": (0.01, 1e5, " amu"),
     "mass_variances": (0, 100, ""),
+    "most_points": (1, 1e12, ""),
     **dict.fromkeys(("mesh", "mc3", "mc4", "line_mesh"), (1, 1e9, "")),
+    **dict.fromkeys(("tolerance", "mesh_tolerance"), (1e-12, math.inf, "")),
 }
 """The least and the most of each, and its unit."""
+COLDEST, HOTTEST = 1e-3, 1e6
+"""K."""
 POSSIBLE_SIGMA, USUAL_SIGMA = (1e-6, 1.0), (1e-3, 0.2)
 """In units of the highest frequency."""
 FEWEST_PARTNERS, ENOUGH_PARTNERS = 16, 100
 """Atoms in the supercell of `line_mesh`."""
 
 
+def check_temperature(temperature: float) -> None:
+    """Raise `SettingsError` for a temperature in K that no crystal is studied at."""
+    if not COLDEST <= temperature <= HOTTEST:
+        raise SettingsError(f"a 'temperature' of {temperature:g} K is absurd: give {COLDEST:g} to {HOTTEST:g} K")
+
+
 def check_ranges(crystal: Crystal, options: KappaOptions) -> None:
     """Raise `SettingsError` for a setting that is absurd, and warn of one that is nearly so."""
+    if isinstance(options, KappaSettings):
+        check_temperature(options.temperature)
     for name, (least, most, unit) in RANGES.items():
         given = getattr(options, name) or ()
         values = given.values() if isinstance(given, dict) else given if isinstance(given, tuple) else [given]
