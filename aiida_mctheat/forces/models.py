@@ -127,9 +127,7 @@ SEVENNET_NAMES = "7net-l3i5", "7net-0", "7net-omat", "7net-mf-0", "7net-mf-ompa"
 SEVENNET_OPTIONS = "device", "modal", "enable_cueq", "enable_oeq", "enable_flash"
 FAMILIES = {
     "nep": Family("nep_adapters", ("nep-adapters", "calorine"), ".txt", _nep, ("device",)),
-    "nequix": Family(
-        None, ("nequix",), ".nqx", _nequix, NEQUIX_OPTIONS, (*published.SHA256,), published.fetch
-    ),
+    "nequix": Family(None, ("nequix",), ".nqx", _nequix, NEQUIX_OPTIONS, (*published.SHA256,), published.fetch),
     "sevennet": Family("sevenn", ("sevenn",), ".pth", _sevennet, SEVENNET_OPTIONS, SEVENNET_NAMES, _find_sevennet),
     "mace": Family("mace", ("mace-torch",), ".model", _mace, MACE_OPTIONS, (*MACE_NAMES,), _find_mace),
 }
@@ -236,7 +234,7 @@ class ModelSource(ForceSource):
         except MctheatError:
             raise
         except Exception as error:  # the package's own
-            advice = f"Its options are {', '.join(family.options)}, as in --set reference.device=cpu"
+            advice = f"Give its options ({', '.join(family.options)}) with --set reference.NAME=VALUE"
             advice = advice if weights else "Without a network, give the file of its weights"
             raise SettingsError(f"{self.model} cannot be loaded ({type(error).__name__}: {error}). {advice}") from None
         evaluator.provenance = {"model": self.model, "weights_sha256": _sha256(weights)}
