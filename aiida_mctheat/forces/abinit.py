@@ -25,7 +25,7 @@ from aiida_mctheat.core.errors import MctheatError, MissingExecutableError, Sett
 from aiida_mctheat.core.ifc import BornCharges
 from aiida_mctheat.core.settings import Grid
 from aiida_mctheat.forces.labels import NOMINAL, PERFECT, Label, k_divisions
-from aiida_mctheat.forces.metals import Bands, formula_of, is_elemental_metal, spin_warnings
+from aiida_mctheat.forces.metals import Bands, formula_of, is_elemental_metal, metal_advice, spin_warnings
 from aiida_mctheat.forces.source import Evaluator, ForceSource
 from aiida_mctheat.formats.born import as_json
 from aiida_mctheat.formats.structure import to_atoms
@@ -244,8 +244,7 @@ class Abinit(Evaluator):
         if smeared and self._settings.metal is None:
             self.notes.add(
                 f"{formula_of(atoms)} looks metallic in some or all cells, so Abinit's occupations are smeared there "
-                f"by {self._settings.smearing:g} Ha. A metal's forces converge slowly with the k-mesh: check "
-                "'kspacing', and give a magnet its moments"
+                f"by {self._settings.smearing:g} Ha. {metal_advice(atoms)}"
             )
         self.notes.update(self._settings.spin_warnings(atoms))
         return label

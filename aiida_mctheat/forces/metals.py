@@ -20,6 +20,8 @@ NOT_METALS = {"H", "He", "B", "C", "N", "O", "F", "Ne", "Si", "P", "S", "Cl", "A
 NOT_METALS |= {"Sn", "Sb", "Te", "I", "Xe", "Bi", "At", "Rn"}
 """The elements that have a gap in some of their phases."""
 OFTEN_MAGNETIC = string2symbols("VCrMnFeCoNiCePrNdPmSmEuGdTbDyHoErTmYbUNpPuAmCm")
+ANIONS = {"O", "S", "Se", "Te", "F", "Cl", "Br", "I"}
+"""With these, the magnetic elements make insulators that plain DFT takes for metals."""
 
 
 def formula_of(atoms: Atoms) -> str:
@@ -42,6 +44,14 @@ def spin_warnings(atoms: Atoms) -> list[str]:
         f"{formula_of(atoms)} is computed without spin, although {suspects[0]} is often magnetic. Give the structure "
         f"its moments, as with --magmom {suspects[0]}=2, or say with --magmom {suspects[0]}=0 that it has none"
     ]
+
+
+def metal_advice(atoms: Atoms) -> str:
+    """What to check of a cell that has turned out to be metallic."""
+    advice = "A metal's forces converge slowly with the k-mesh, so check 'kspacing'"
+    if set(atoms.symbols) & set(OFTEN_MAGNETIC) and set(atoms.symbols) & ANIONS:
+        return f"{advice}. If it should be an insulator, it needs its magnetic order and a Hubbard U"
+    return advice
 
 
 @dataclass(frozen=True)

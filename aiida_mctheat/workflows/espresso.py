@@ -23,7 +23,7 @@ from aiida_mctheat.core.settings import Grid, Settings
 from aiida_mctheat.data.structure import atoms_of
 from aiida_mctheat.forces.abinit import KSPACING, METAL_KSPACING, MissingPseudopotentialError
 from aiida_mctheat.forces.labels import NOMINAL, k_divisions
-from aiida_mctheat.forces.metals import Bands, formula_of, is_elemental_metal, spin_warnings
+from aiida_mctheat.forces.metals import Bands, formula_of, is_elemental_metal, metal_advice, spin_warnings
 from aiida_mctheat.workflows.adapter import ReferenceAdapter
 
 NARROW = {"smearing": "gaussian", "degauss": 0.002}
@@ -201,9 +201,8 @@ class EspressoAdapter(ReferenceAdapter):
             )
         if (bands := self._own_bands(outputs)) and self._was_metal(outputs):
             texts.append(
-                f"{formula} looks metallic, so the occupations of pw.x are smeared by {settings.smearing:g} Ry. A "
-                "metal's forces converge slowly with the k-mesh: check 'kspacing', give a magnet its moments, and set "
-                "'metal' to true"
+                f"{formula} looks metallic, so the occupations of pw.x are smeared by {settings.smearing:g} Ry, as "
+                f"with 'metal' set to true. {metal_advice(atoms)}"
             )
         elif bands and bands.is_metallic:
             texts.append(

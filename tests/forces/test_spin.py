@@ -14,6 +14,7 @@ from aiida_mctheat.core.errors import MctheatWarning, collected
 from aiida_mctheat.forces.abinit import AbinitSource, born_charges
 from aiida_mctheat.forces.calculators import AseSource
 from aiida_mctheat.forces.labelling import Labeller
+from aiida_mctheat.forces.metals import metal_advice
 from aiida_mctheat.formats.born import from_json, read_born
 from aiida_mctheat.formats.structure import from_atoms
 from aiida_mctheat.mlip.configurations import rattled_cells
@@ -90,6 +91,10 @@ def test_an_oxide_of_iron_must_say_whether_it_is_magnetic():
     assert not abinit(variables={"nsppol": 1}).spin_warnings(oxide)
     oxide.set_initial_magnetic_moments([0, 0])
     assert not abinit().spin_warnings(oxide)
+
+
+def test_only_a_salt_of_a_magnetic_element_is_told_of_a_hubbard_u():
+    assert ["Hubbard" in metal_advice(Atoms(name)) for name in ("FeO", "TiN", "NiAl")] == [True, False, False]
 
 
 def test_the_charges_of_the_chemical_cell_serve_an_antiferromagnet(tmp_path):
