@@ -15,6 +15,8 @@ from aiida_mctheat.core.errors import MctheatError
 
 OPERATIONS = "_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz"
 MAGNETIC = "_space_group_symop_magn_operation_xyz", "_magnetic_space_group_symop_operation_xyz"
+REVERSALS = "_space_group_symop_operation_timereversal", "_magnetic_space_group_symop_operation_timereversal"
+"""Early magnetic CIFs give the sign of time a column of its own."""
 CENTRINGS = ("_space_group_symop_magn_centering_xyz",)
 HALL = "_space_group_name_hall", "_symmetry_space_group_name_hall"
 SYMBOL = "_space_group_name_h-m_alt", "_symmetry_space_group_name_h-m", "_space_group_name_h-m_full"
@@ -119,6 +121,9 @@ def listed_group(tags: Mapping[str, Any]) -> Group | None:
     """The operations that a block lists, if any. Magnetic ones go first, each with every centring."""
     if not (texts := first_of(tags, (*MAGNETIC, *OPERATIONS))):
         return None
+    if (signs := first_of(tags, REVERSALS)) and np.size(signs) == np.size(texts):
+        pairs = zip(np.atleast_1d(texts), np.atleast_1d(signs), strict=True)
+        texts = [f"{text},{sign}" if text.count(",") == 2 else text for text, sign in pairs]
     matrices = (_operations(first_of(tags, CENTRINGS) or "x,y,z")[:, None] @ _operations(texts)).reshape(-1, 5, 5)
     rotations, translations = matrices[:, :3, :3], matrices[:, :3, 3]
 

@@ -195,6 +195,13 @@ def test_moments_turn_as_axial_vectors(read, axes):
     np.testing.assert_allclose(found.magnetic_moments, wanted, atol=1e-12)
 
 
+def test_time_reversal_may_have_its_own_column(read):
+    tags = [f"_space_group_symop_operation_{name}" for name in ("xyz", "timereversal")]
+    moments = [f"_atom_site_moment_{name}" for name in ("label", "crystalaxis_x", "crystalaxis_y", "crystalaxis_z")]
+    more = "\n".join(["loop_", *tags, "x,y,z +1", "x+1/2,y+1/2,z+1/2 -1", "loop_", *moments, "Cr1 0 0 1"])
+    assert read(cif("", CUBE, "Cr1 0 0 0", more=more)).magnetic_moments == pytest.approx([1, -1])
+
+
 def test_a_moment_that_its_site_forbids_is_left_out(read):
     more = magnetic(["x,y,z,+1", "-x,-y,-z,-1"], ["x,y,z,+1"], ["Cr1 0 0 1"])
     with pytest.warns(api.MctheatWarning, match="lacks the symmetry"):
