@@ -139,7 +139,10 @@ def test_nodes_of_different_cpus_share_a_cache_outside_the_installation(mctheat,
 
 def test_kernels_run_with_nowhere_to_cache_them(mctheat, tmp_path):
     words = "kappa", "ifc.h5", "--temperature", 300, "--mesh", 4, 4, 4, "--scattering", "isotope"
-    assert "Compiling" in mctheat(*words, NUMBA_CACHE_DIR=str(tmp_path / "ifc.h5" / "cache")).stderr
+    full_disk = "bash", "-c", 'ulimit -f 4; exec "$@"', "-"  # for the scratch cache, which it falls back on
+    done = mctheat(*words, "--no-checkpoint", launcher=full_disk, NUMBA_CACHE_DIR=str(tmp_path / "ifc.h5" / "cache"))
+    assert "Compiling" in done.stderr
+    assert "lattice κ" in done.stdout
 
 
 def test_gmres_solves_what_mixing_cannot_and_knows_when_it_fails():

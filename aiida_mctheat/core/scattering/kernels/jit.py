@@ -11,7 +11,7 @@ import shutil
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -28,9 +28,24 @@ if CPU_FEATURES is None:
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-def _cache_folder() -> Path:
+def _scratch_copy(folder: Path) -> Path | None:
+    """A cache for this process alone, since Numba reads only from one that it can write to. None on a full disk."""
+    try:
+        scratch = Path(tempfile.mkdtemp(prefix="aiida-mctheat-"))
+        atexit.register(shutil.rmtree, scratch, ignore_errors=True)
+        if os.access(folder, os.R_OK):
+            shutil.copytree(folder, scratch, copy_function=shutil.copyfile, dirs_exist_ok=True)
+            for made in (scratch, *scratch.iterdir()):
+                made.chmod(0o700)
+    except OSError:
+        return None
+    return scratch
+
+
+def _cache_folder() -> Path | None:
     cpu = numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name()
-    digest = hashlib.sha256(f"{CPU_FEATURES} {numba.__version__} {sys.version}".encode())
+    checked = bool(numba.config.BOUNDSCHECK)  # Numba would load unchecked code in its place, and the reverse
+    digest = hashlib.sha256(f"{CPU_FEATURES} {numba.__version__} {sys.version} {checked}".encode())
     for source in sorted(Path(__file__).parent.glob("*.py")):
         digest.update(source.read_bytes())
     home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))  # noqa: PTH111 (never raises)
@@ -39,13 +54,7 @@ def _cache_folder() -> Path:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError:
-        scratch = Path(tempfile.mkdtemp(prefix="aiida-mctheat-"))
-        atexit.register(shutil.rmtree, scratch, ignore_errors=True)
-        if os.access(folder, os.R_OK):  # Numba reads only from a cache that it can write to
-            shutil.copytree(folder, scratch, copy_function=shutil.copyfile, dirs_exist_ok=True)
-            for made in (scratch, *scratch.iterdir()):
-                made.chmod(0o700)
-        return scratch
+        return _scratch_copy(folder)
     return folder
 
 
@@ -63,6 +72,10 @@ class _QuickCache(FunctionCache):
             return None
         # Two processes that compile different precisions at once can both claim one file name.
         return loaded if loaded and tuple(loaded.signature.args) == tuple(signature) else None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(OSError):  # a full disk: the next run compiles again
+            super().save_overload(signature, compiled)
 
 
 @contextmanager
@@ -86,15 +99,19 @@ def announcing(announce: Callable[[], None]) -> Iterator[None]:
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls. It releases the GIL, so that threads run it side by side."""
+    dispatcher = numba.njit(function, fastmath={"reassoc", "contract"}, **_OPTIONS)
+    if CACHE_FOLDER is None:
+        return dispatcher
     usual = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(CACHE_FOLDER)
     try:
-        dispatcher = numba.njit(function, cache=True, fastmath={"reassoc", "contract"}, **_OPTIONS)
-        if hasattr(FunctionCache, "_load_overload") and hasattr(dispatcher, "_cache"):
-            dispatcher._cache = _QuickCache(function)
-        return dispatcher
+        with suppress(RuntimeError):  # Numba could not make its own folder
+            dispatcher.enable_caching()
+            if hasattr(FunctionCache, "_load_overload") and hasattr(dispatcher, "_cache"):
+                dispatcher._cache = _QuickCache(function)
     finally:
         numba.config.CACHE_DIR = usual
+    return dispatcher
 
 
 def helper(function: Callable[..., Any]) -> Any:
