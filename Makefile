@@ -6,8 +6,18 @@ PYTEST := OPENBLAS_NUM_THREADS=1 OPENBLAS_THREAD_TIMEOUT=4 "$(BIN)/python" -m py
 REFERENCE := ../shared/reference
 DEMO := AIIDA_PATH="$(CURDIR)/demo-output" "$(BIN)/mctheat" run examples/structures/Si.vasp --protocol fast \
 	--pair-style sw --pair-coeff '* * Si.sw Si'
+# The quickest tests that reach every kernel. The last one fails if any was left out.
+KERNEL_TESTS := tests/core/scattering/test_windows.py tests/core/integration \
+	tests/core/scattering/test_direct_sum.py::test_no_symmetry \
+	tests/core/scattering/test_direct_sum.py::test_first_leg_a_few_branches_at_a_time \
+	tests/core/scattering/test_sampling.py::test_automatic_sampling_meets_the_tolerance \
+	tests/core/scattering/test_time_domain.py::test_kappa_with_its_collective_part_and_its_spectra \
+	tests/core/ifc/test_iterative.py::test_exact_forces_give_their_constants_on_any_threads \
+	tests/core/self_consistent/test_bath.py::test_the_current_is_that_of_the_direct_sum_however_the_energy_is_shared \
+	tests/forces/test_nequix.py::test_forces_and_stress_are_the_derivatives_of_the_energy \
+	tests/core/scattering/test_bounds.py
 
-.PHONY: install demo test test-long lint docs reference reference-answers clean
+.PHONY: install demo test test-long test-bounds lint docs reference reference-answers clean
 
 install: $(INSTALLED)
 
@@ -35,6 +45,10 @@ test: $(INSTALLED)
 test-long: $(INSTALLED)
 	$(PYTEST) -m long
 	"$(BIN)/python" -m pytest -m alone
+
+# Most of its time goes into compiling, which each further process would repeat.
+test-bounds: $(INSTALLED)
+	NUMBA_BOUNDSCHECK=1 OMP_NUM_THREADS=1 "$(BIN)/python" -m pytest $(KERNEL_TESTS)
 
 docs: $(INSTALLED)
 	"$(BIN)/sphinx-build" --quiet --fail-on-warning docs docs/_build

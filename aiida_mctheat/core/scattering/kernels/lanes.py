@@ -2,7 +2,7 @@
 
 LLVM's automatic vectoriser gives up on loops whose lengths are known only at run time and nested as deeply as ours,
 and Numba's exp is scalar. With explicit registers, one lane a sample, the kernels run at the same rate for any
-number of branches. Arrays are addressed as flat memory, without bounds checks.
+number of branches. Arrays are addressed as flat memory, whose bounds are checked only with NUMBA_BOUNDSCHECK=1.
 """
 
 import operator
@@ -48,11 +48,13 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, lanes.llvm)
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any, at: int = 0) -> Any:
-    """The element of the array that is argument `at`, at the offset that is the next argument."""
-    data = context.make_array(signature.args[at])(context, builder, arguments[at]).data
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, at: int = 0, count: int = 1) -> Any:
+    """The first of `count` elements of the array that is argument `at`, from the offset that is the next argument."""
+    array = context.make_array(signature.args[at])(context, builder, arguments[at])
     offset = context.cast(builder, arguments[at + 1], signature.args[at + 1], types.intp)
-    return builder.gep(data, [offset], inbounds=True)
+    if context.enable_boundscheck:
+        cgutils.do_boundscheck(context, builder, offset, builder.sub(array.nitems, offset.type(count - 1)))
+    return builder.gep(array.data, [offset], inbounds=True)
 
 
 def _repeat(builder: Any, lanes: Lanes, scalar: Any) -> Any:
@@ -72,8 +74,8 @@ def load(typing: Any, array: Any, offset: Any) -> Any:
     lanes = Lanes(array.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer = builder.bitcast(_address(context, builder, signature, arguments), lanes.llvm.as_pointer())
-        return builder.load(pointer, align=4)
+        first = _address(context, builder, signature, arguments, count=lanes.count)
+        return builder.load(builder.bitcast(first, lanes.llvm.as_pointer()), align=4)
 
     return lanes(array, offset), generate
 
@@ -83,8 +85,8 @@ def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
     """Write lanes to consecutive elements from a flat offset."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer = builder.bitcast(_address(context, builder, signature, arguments), value.llvm.as_pointer())
-        builder.store(arguments[2], pointer, align=4)
+        first = _address(context, builder, signature, arguments, count=value.count)
+        builder.store(arguments[2], builder.bitcast(first, value.llvm.as_pointer()), align=4)
         return context.get_dummy_value()
 
     return (types.none(array, offset, value), generate) if value == Lanes(array.dtype) else None
