@@ -174,6 +174,11 @@ class ModelSource(ForceSource):
         if unknown := [name for name in options if name not in FAMILIES[source.family].options]:
             known = ", ".join(FAMILIES[source.family].options)
             raise SettingsError(f"a model of the family {source.family} has no option {unknown[0]!r}, only {known}")
+        for name, value in options.items():
+            is_switch = name.startswith(("use_", "enable_"))
+            if not isinstance(value, bool if is_switch else str):
+                wanted = "true or false" if is_switch else "a name, such as cuda:0" if name == "device" else "a name"
+                raise SettingsError(f"the model's option {name!r} must be {wanted}, not {value!r}")
         return source.updated(options=options), files
 
     @classmethod
@@ -234,7 +239,7 @@ class ModelSource(ForceSource):
         except MctheatError:
             raise
         except Exception as error:  # the package's own
-            advice = f"Give its options ({', '.join(family.options)}) with --set reference.NAME=VALUE"
+            advice = f"Check its options ({', '.join(family.options)}), which --set reference.NAME=VALUE gives"
             advice = advice if weights else "Without a network, give the file of its weights"
             raise SettingsError(f"{self.model} cannot be loaded ({type(error).__name__}: {error}). {advice}") from None
         evaluator.provenance = {"model": self.model, "weights_sha256": _sha256(weights)}

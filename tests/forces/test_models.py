@@ -70,6 +70,9 @@ def test_options_are_those_of_the_family(aiida_profile):
     assert "options" not in ReferenceData.from_ml_model("7net-0").base.attributes.all  # so older nodes are the same
     with pytest.raises(SettingsError, match="sevennet has no option 'head', only device, modal"):
         ModelSource.of("7net-0", {"head": "mpa"})
+    for name, value, words in ("device", 0, "such as cuda:0"), ("use_kernel", "no", "true or false"):
+        with pytest.raises(SettingsError, match=f"'{name}' must be .*{words}"):
+            ModelSource.of("nequix", {name: value})
 
 
 @pytest.mark.parametrize(

@@ -8,10 +8,12 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.core.runtime.machine import default_threads, node_memory, process_memory
 
 T = TypeVar("T")
 R = TypeVar("R")
+MOST_THREADS = 4096
 
 
 @dataclass(frozen=True)
@@ -32,9 +34,14 @@ class Workers:
             node = communicator.Split_type(MPI.COMM_TYPE_SHARED)
             neighbours = node.size
             node.Free()
+        threads = threads or default_threads(neighbours)
+        if not 0 < threads <= MOST_THREADS:
+            raise SettingsError(f"'threads' is {threads}: give from 1 to {MOST_THREADS}, and best one for each core")
+        if not (max_memory or 0) >= 0:  # also NaN
+            raise SettingsError(f"'max_memory' is {max_memory}: give a positive number of GB")
         memory = min((1e9 * max_memory if max_memory else node_memory()) / neighbours, process_memory())
         memory = min(communicator.allgather(memory)) if communicator else memory
-        return cls(threads or default_threads(neighbours), memory, communicator)
+        return cls(threads, memory, communicator)
 
     @property
     def rank(self) -> int:

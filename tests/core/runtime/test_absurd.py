@@ -48,6 +48,12 @@ def test_kappa_refuses_before_any_work(name, value, others):
         kappa(lambda *step: pytest.fail(f"it began with {step}"), **{name: value}, **others)
 
 
+@pytest.mark.parametrize(("name", "value"), [("threads", 10**5), ("threads", -1), ("max_memory", float("nan"))])
+def test_kappa_refuses_absurd_resources(name, value):
+    with pytest.raises(SettingsError, match=f"'{name}'"):
+        api.compute_conductivity(CONSTANTS, api.KappaSettings(temperature=300), **{name: value})
+
+
 @pytest.mark.parametrize("temperature", [COLDEST, HOTTEST])
 def test_the_most_extreme_temperatures_that_are_taken_obey_the_classical_law(temperature):
     usual, extreme = (kappa(temperature=each, classical=True, scattering=["3ph"]) for each in (300, temperature))
