@@ -11,6 +11,7 @@ SILICON = "kappa", SHARED / "reference" / "si-sw", "--temperature", 300, "--scat
 def test_a_film_of_an_alloy_is_told_that_its_bulk_has_no_limit(mctheat):
     done = mctheat(*SILICON, "--composition", "Si0.5Ge0.5", "--output", "alloy.h5", "--json", "-")
     (warning,) = [text for text in json.loads(done.stdout)["warnings"] if "no limit" in text]
+    assert "mass disorder" in warning
     done = mctheat("size", "alloy.h5", "--film", 1e9, "--json", "-")
     assert warning in json.loads(done.stdout)["warnings"]
     assert f"Warning: {warning}" in done.stderr

@@ -21,6 +21,7 @@ from aiida_mctheat.core.transport.setup import Setup, make_processes
 from aiida_mctheat.core.uncertainty.frames import jackknife_system
 from aiida_mctheat.core.uncertainty.mesh import mesh_series
 from aiida_mctheat.core.uncertainty.sampling import allocate, point_spreads
+from aiida_mctheat.core.uncertainty.smearing import without_smearing
 
 ITERATIONS = 12
 """Products with Ξ in a typical solution."""
@@ -72,7 +73,9 @@ def forecast_conductivity(
             partners = bath.Bath(system, statistics)
             memory += cost.require_room_for_lines(partners)
             trial = trial._replace(extras=trial.extras + cost.seconds_for_lines(partners))
-        seconds += trial.seconds + trial.extras
+        seconds += trial.seconds
+        seconds *= 2 if without_smearing(setup) else 1
+        seconds += trial.extras
         if constants.deviations:
             small = jackknife_system(setup, system)
             replica = _trial(small, statistics)

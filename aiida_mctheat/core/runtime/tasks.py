@@ -12,11 +12,12 @@ from aiida_mctheat.core.runtime.parallel import Workers
 
 @dataclass(frozen=True)
 class Tasks:
-    """By default nothing is shown, and nothing is saved."""
+    """By default nothing is shown, and nothing is saved. Two solutions on one mesh need each their own `prefix`."""
 
     workers: Workers
     progress: Progress = silent
     checkpoint: Checkpoint = field(default_factory=lambda: Checkpoint(None, "", 0))
+    prefix: str = ""
 
     def each(self, stage: str, function: Callable[[int], Any], points: Sequence[int]) -> Iterator[tuple[int, Any]]:
         """Yield each q-point, and a function of it."""
@@ -30,6 +31,7 @@ class Tasks:
         self, stage: str, function: Callable[[int], Any], keys: dict[int, str], kind: Any, items: str = "q-points"
     ) -> dict[int, Any]:
         """A function of each of the `items` in `keys`, unless it is saved. Its results are named tuples of a `kind`."""
+        keys = {iq: self.prefix + key for iq, key in keys.items()}
         saved = self.checkpoint.load(set(keys.values()), kind)
         results = {iq: saved[key] for iq, key in keys.items() if key in saved}
         if saved:

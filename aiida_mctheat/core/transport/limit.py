@@ -1,7 +1,7 @@
 """Solve on finer and finer meshes until κ of each temperature has settled, or can be taken no further."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,13 +21,10 @@ from aiida_mctheat.core.uncertainty.mesh import (
     points_to_go_on,
     uniform_error,
 )
+from aiida_mctheat.core.uncertainty.smearing import Limit, distance_from, without_smearing
 
 DIVERGING = 0.15
 """The share of κ in waves without a limit, at which finer meshes are given up."""
-NO_LIMIT = (
-    "κ has no limit along {axis}: the longest waves carry more heat on every finer mesh, as in a cold or a very pure "
-    "crystal. It then depends on the size of the sample: set 'boundary_length'"
-)
 
 
 class Reached(NamedTuple):
@@ -79,7 +76,35 @@ class _Progress:
 def approach_limit(
     setup: Setup, states: Sequence[Statistics], tasks: Tasks
 ) -> Iterator[tuple[Statistics, Reached | NoSolutionError]]:
-    """Yield each temperature as it ends. A given mesh is the only one."""
+    """Yield each temperature as it ends. A given mesh is the only one.
+
+    A smearing that the user has chosen is kept, and the default's limit tells its error.
+    """
+    limits = dict[Statistics, Limit]()
+    if sharp := without_smearing(setup):
+        tasks.progress("the limit with the default integration, by which the smearing is judged", 0, 0)
+        for state, found in _graded_or_uniform(sharp, states, replace(tasks, prefix="sharp_")):
+            limits[state] = _as_limit(found)
+            del found
+        tasks.progress("the series with the smearing", 0, 0)
+    for state, found in _graded_or_uniform(setup, states, tasks):
+        if sharp and isinstance(found, Reached):
+            error, remark = distance_from(limits[state], found.solution.kappa, setup.options)
+            remarks = dict.fromkeys(filter(None, [found.remark, remark]))
+            found = found._replace(errors={"mesh": error}, remark=". ".join(remarks) or None)
+        yield state, found
+        del found
+
+
+def _as_limit(found: Reached | NoSolutionError) -> Limit:
+    if isinstance(found, NoSolutionError):
+        return Limit(None, None, str(found))
+    return Limit(found.solution.kappa, found.errors["mesh"], found.remark)
+
+
+def _graded_or_uniform(
+    setup: Setup, states: Sequence[Statistics], tasks: Tasks
+) -> Iterator[tuple[Statistics, Reached | NoSolutionError]]:
     series, left = mesh_series(setup), dict.fromkeys(states)
     try:
         for state, found in _follow(setup, series, states, tasks):
@@ -166,9 +191,7 @@ def _judge(setup: Setup, own: _Progress, step: Step, solution: Solution, last: b
     work = sum(float(each.work.sum()) for each in solution.matrix.processes.values() if each.work is not None)
     costly = not last and own.error is not None and is_out_of_reach(setup, own.error, work)
     if own.diverging >= (1 if last else 2 if costly else 3) and not setup.options.boundary_length:
-        return Reached(
-            solution, own.meshes, {"mesh": None}, NO_LIMIT.format(axis="xyz"[solution.tail.diverging.argmax()])
-        )
+        return Reached(solution, own.meshes, {"mesh": None}, _no_limit(solution))
     if not (last or costly):
         return None
     shapes = [shape for shape in own.meshes if shape]
@@ -176,3 +199,16 @@ def _judge(setup: Setup, own: _Progress, step: Step, solution: Solution, last: b
     if costly:
         own.advice = f"Several finer meshes would be needed, each far slower than the last. {own.advice}"
     return own.unconverged(solution)
+
+
+def _no_limit(solution: Solution) -> str:
+    """The warning that κ grows with every mesh, with the cause that the scattering shows."""
+    matrix, axis = solution.matrix, "xyz"[solution.tail.diverging.argmax()]
+    disorder = matrix.processes["isotope"].linewidths if "isotope" in matrix.processes else 0.0
+    cause = "they are hardly scattered, as in a cold or a very harmonic crystal"
+    if (solution.capacities * disorder).sum() > 0.5 * (solution.capacities * matrix.linewidths).sum():
+        cause = "most of the scattering is by mass disorder, as in an alloy, and that lets them pass"
+    return (
+        f"κ has no limit along {axis} that a mesh can reach: the longest waves carry more heat on every finer one, "
+        f"since {cause}. κ then depends on the size of the sample: set 'boundary_length'"
+    )

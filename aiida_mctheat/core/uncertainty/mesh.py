@@ -34,8 +34,9 @@ SLOWEST_DRIFT = 2 / 3
 """The largest ratio of successive changes that is taken to go on. It is about that of an error in 1/N to 1/N²."""
 TAIL_ERROR, DOUBT_ERROR = 0.2, 0.15
 """The shares of what the longest waves add, and of what they might add, that count as errors."""
-LEAST_ERROR = 0.015
-"""Of the second graded mesh, since meshes may agree by chance. It falls by `SLOWEST_DRIFT` with each further one."""
+LEAST_ERROR = {False: 0.02, True: 0.015}
+"""Of the third uniform or the second graded mesh, since meshes may agree by chance. It falls by `SLOWEST_DRIFT` with
+each further one."""
 
 
 class Step(NamedTuple):
@@ -117,7 +118,7 @@ def graded_error(kappas: Sequence[Array], tail: Tail) -> Array | None:
         return None
     steps = np.diff(kappas[-3:], axis=0)
     last = relative_sizes(steps[-1], kappas[-1])
-    change = np.maximum(CHANGE_ERROR * last, LEAST_ERROR * SLOWEST_DRIFT ** (len(kappas) - 2))
+    change = np.maximum(CHANGE_ERROR * last, LEAST_ERROR[True] * SLOWEST_DRIFT ** (len(kappas) - 2))
     if len(steps) > 1:
         earlier = relative_sizes(steps[0], kappas[-1])
         steady = steps[0].diagonal() * steps[1].diagonal() > 0
@@ -144,4 +145,5 @@ def uniform_error(shapes: Sequence[Grid], kappas: Sequence[Array]) -> Array | No
         coefficients = np.linalg.lstsq(design, values)[0]
         fits.append((np.abs(design @ coefficients - values).max(), power, coefficients[0]))
     changes = np.diag(min(fits)[2] - values[-1]), kappas[-1] - kappas[-2]
-    return np.maximum(*(relative_sizes(change, kappas[-1]) for change in changes))
+    least = LEAST_ERROR[False] * SLOWEST_DRIFT ** (len(shapes) - 3)
+    return np.maximum(*(relative_sizes(change, kappas[-1]) for change in changes)).clip(min=least)

@@ -9,6 +9,7 @@ from aiida_mctheat.core.crystal import find_symmetry
 from aiida_mctheat.core.crystal.graded import GradedMesh
 from aiida_mctheat.core.crystal.mesh import Mesh, distances_from_gamma
 from aiida_mctheat.core.integration.long_waves import long_wave_tail
+from aiida_mctheat.core.runtime.checkpoint import kept_to_the_end
 
 CASES = {
     "fcc": (models.zincblende, (48, 48, 48)),
@@ -59,25 +60,45 @@ def test_bands_that_meet_on_the_boundary_lose_no_heat():
     assert even.kappa_sma[2, 2] < 0.92 * odd.kappa_sma[2, 2]
 
 
-def test_the_limit_is_that_of_a_dense_uniform_mesh():
-    constants = models.zincblende(orders=(2, 3)).force_constants()
-    settings = api.KappaSettings(temperature=600, boundary_length=20.0, insight=True)
-    result = api.compute_conductivity(constants, settings)
+DISORDERED = models.diamond(orders=(2, 3)).force_constants()
+NO_BOUNDARY = api.KappaSettings(temperature=300, mass_variances=[0.01])
+
+
+@pytest.fixture(scope="module")
+def plain_sums():
+    """Mass disorder leaves much of the heat to the long waves. What a uniform mesh lacks falls as 1/N to 1/N²."""
+    settings = NO_BOUNDARY.updated(integration="tetrahedron")
+    coarse, fine = (api.compute_conductivity(DISORDERED, settings.updated(mesh=[size] * 3)) for size in (15, 31))
+    return fine, fine.kappa[0, 0] + 2 / 3 * (fine.kappa - coarse.kappa)[0, 0]
+
+
+def test_the_limit_is_that_which_uniform_meshes_approach(plain_sums):
+    result, (dense, limit) = api.compute_conductivity(DISORDERED, NO_BOUNDARY.updated(insight=True)), plain_sums
     assert (result.settings.integration, result.settings.mesh) == ("tetrahedron", tuple(result.meshes[-1]))
     assert result.error_budget["mesh"] < 0.03
+    assert dense.kappa[0, 0] < 0.96 * limit
+    assert result.kappa[0, 0] == pytest.approx(limit, rel=0.02)
+    assert result.kappa_collective[0, 0] == pytest.approx(dense.kappa_collective[0, 0], abs=0.005 * limit)
     assert result.summary()["unmeasured"] == ["md", "cutoffs", "supercell"]
-    # Gaussians give the same total, but split it differently.
-    plain = settings.updated(mesh=(31, 31, 31), integration="tetrahedron", tolerance=0.003, insight=False)
-    dense = api.compute_conductivity(constants, plain)
-    assert result.kappa[0, 0] == pytest.approx(dense.kappa[0, 0], rel=0.02)
-    assert result.kappa_collective[0, 0] == pytest.approx(dense.kappa_collective[0, 0], abs=0.005 * dense.kappa[0, 0])
     assert "mesh" in dense.summary()["unmeasured"]
+
+
+def test_the_error_includes_what_a_smearing_takes_from_the_long_waves(plain_sums, tmp_path):
+    settings, limit = NO_BOUNDARY.updated(smearing_scale=1.0), plain_sums[1]
+    with kept_to_the_end():  # so that the second resumes both series from the first's rows
+        result, resumed = (
+            api.compute_conductivity(DISORDERED, settings, checkpoint=tmp_path, checkpoint_interval=0) for _ in "12"
+        )
+    assert np.ptp(result.kappa_by_mesh[:, 0, 0]) < 0.02 * limit < 0.5 * (limit - result.kappa[0, 0])
+    assert limit / result.kappa[0, 0] - 1 == pytest.approx(result.error_budget["mesh"], abs=0.02)
+    assert any(text.endswith("leave out 'smearing_scale'") for text in result.warnings)
+    np.testing.assert_allclose(resumed.kappa, result.kappa)
 
 
 def test_isotopes_alone_give_no_limit_and_a_size_is_asked_for():
     """Rayleigh's lifetime goes as q⁻⁴."""
     settings = api.KappaSettings(temperature=300, scattering=["isotope"])
-    with pytest.warns(api.MctheatWarning, match="no limit .* set 'boundary_length'"):
+    with pytest.warns(api.MctheatWarning, match="no limit .* mass disorder.* set 'boundary_length'"):
         result = api.compute_conductivity(models.diamond(orders=(2,)).force_constants(), settings)
     assert result.error_budget["mesh"] is None
     assert len(result.meshes) == 3
