@@ -3,6 +3,8 @@
 import json
 from typing import Any
 
+from aiida import orm
+
 from aiida_mctheat.calculations.command import Command, CommandCalculation, copies_of, copies_of_labels
 from aiida_mctheat.calculations.common import define_parameters
 from aiida_mctheat.core.settings import FitSettings
@@ -14,7 +16,7 @@ class FitCalculation(CommandCalculation):
     """Fit force constants to samples with `mctheat fit`."""
 
     COMMAND = "fit"
-    CACHE_VERSION = 4
+    CACHE_VERSION = 5
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -24,6 +26,8 @@ class FitCalculation(CommandCalculation):
         text = "A reference's labels on some of the frames, which correct the `potential` that gave the samples."
         spec.input_namespace("labels", valid_type=FramesData, dynamic=True, required=False, help=text)
         spec.input("potential", valid_type=PotentialData, required=False)
+        text = "So many of the most extreme frames are among the `labels`. The other labelled frames count as random."
+        spec.input("extremes", valid_type=orm.Int, required=False, help=text)
         define_parameters(spec, lambda values: FitSettings(**values))
         spec.output("force_constants", valid_type=ForceConstantsData)
 
@@ -39,4 +43,6 @@ class FitCalculation(CommandCalculation):
             copies += copies_of(self.inputs.potential, "trained/")
             texts[f"trained/{DESCRIPTION_FILE}"] = self.inputs.potential.get_potential().as_json()
             words += ["--trained", "trained"]
+        if "extremes" in self.inputs:
+            words += ["--extremes", str(self.inputs.extremes.value)]
         return Command(words, settings, [self.RESULT_FILE], [(source, source.FILENAME, "source.h5"), *copies], texts)

@@ -42,7 +42,7 @@ def check_ranks(inputs: Any) -> None:
 class RunCalculation(Job, LammpsRawCalculation):
     """A run that saves its state as it goes, and stops before its wall time ends."""
 
-    CACHE_VERSION = 4
+    CACHE_VERSION = 5
     PARSER: ClassVar[str]
     SETTINGS: ClassVar[Any]
     WRITER: ClassVar[Any]

@@ -26,6 +26,7 @@ class SampleCalculation(CommandCalculation):
     """
 
     COMMAND = "sample"
+    CACHE_VERSION = 2
     SAVED_FOLDER = "mctheat-labels"
     WANTED_FILE = "wanted.extxyz"
 

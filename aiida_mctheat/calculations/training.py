@@ -24,7 +24,7 @@ class LabelCalculation(CommandCalculation):
     COMMAND = "label"
     SAVED_FOLDER = "mctheat-labels"
     RESULT_FILE = "labels.extxyz"
-    CACHE_VERSION = 2
+    CACHE_VERSION = 3
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -46,7 +46,7 @@ class BornCalculation(CommandCalculation):
     """Compute Born charges and ε∞ by perturbation theory in Abinit, with `mctheat born`."""
 
     COMMAND = "born"
-    CACHE_VERSION = 2
+    CACHE_VERSION = 3
 
     @classmethod
     def define(cls, spec: Any) -> None:

@@ -30,6 +30,7 @@ METHOD = "Default: joint for small displacements, else the paper's successive. O
 @click.option("--stress-free/--no-stress-free", default=None, help="Take the crystal as relaxed, whatever it shows.")
 @click.option("--labels", type=Path, multiple=True, metavar="FILE", help="A reference's, on some frames. Repeatable.")
 @click.option("--trained", type=Path, metavar="FOLDER", help="The potential of SOURCE, which --labels then correct.")
+@click.option("--extremes", type=click.IntRange(0), default=0, help="So many --labels are of the most extreme frames.")
 @common.symmetry_option()
 @common.job_options
 def fit(source: Path, output: Path, structure: Path | None, born: Path | None, no_born: bool, **options: Any) -> None:
@@ -46,9 +47,11 @@ def fit(source: Path, output: Path, structure: Path | None, born: Path | None, n
     if (ranks := mpi.launched_ranks()) > 1:
         raise MctheatError(f"the fit runs in one process, not in {ranks} MPI ranks: give it threads instead")
     elements, threads = options.pop("elements"), options.pop("threads")
-    labels, trained = options.pop("labels"), options.pop("trained")
+    labels, trained, extremes = options.pop("labels"), options.pop("trained"), options.pop("extremes")
     if bool(labels) != bool(trained):
         raise SettingsError("give both --labels and --trained, or neither")
+    if extremes and not labels:
+        raise SettingsError("--extremes needs --labels and --trained")
     settings = FitSettings(**common.gather_settings(**options))
     for path in (source, *labels):
         common.keep_source(path, output)
@@ -65,10 +68,10 @@ def fit(source: Path, output: Path, structure: Path | None, born: Path | None, n
         warn(f"the Born charges in {paths[0].name} are not read: give them as --born, or say --no-born")
     differences, correction = None, dict[str, Any]()
     if trained:
-        from aiida_mctheat.mlip.correction import compare_files
+        from aiida_mctheat.mlip.correction import correction_from_files
 
         with stage(progress, "comparing with the reference"):
-            differences, correction["correction"] = compare_files(samples.supercell, labels, trained)
+            samples, differences, correction["correction"] = correction_from_files(samples, labels, trained, extremes)
     result = fit_force_constants(samples, settings, differences=differences, threads=threads, progress=progress)
     summary = {**result.summary(), **correction, "warnings": common.issued}
     summary |= {

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Annotated, Literal
 
 import numpy as np
-from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt
 
 from aiida_mctheat.core.settings import Settings
 
@@ -13,7 +13,7 @@ class PotentialSettings(Settings):
     """The form of the potential, and the weights of its fit."""
 
     family: Literal["pod", "mtp"] = "pod"
-    cutoff: PositiveFloat = 5.0
+    cutoff: Annotated[float, Field(gt=0, le=30)] = 5.0
     """Å."""
     energy_weight: NonNegativeFloat = 30.0
     """1/Å: an error of 1 meV/atom in a cell counts as so many meV/Å in all its forces."""
@@ -40,9 +40,9 @@ class LoopSettings(Settings):
     """Cells to label in each later round."""
     tolerance: Annotated[float, Field(gt=0, lt=1)] = 0.1
     """Relative change of the force error between two batches at which it counts as settled."""
-    strain: NonNegativeFloat = 0.03
+    strain: Annotated[float, Field(ge=0, lt=1)] = 0.03
     """Largest strain of the starting cells."""
-    overheat: Annotated[float, Field(ge=1)] = 1.0
+    overheat: Annotated[float, Field(ge=1, le=100)] = 1.0
     """Factor on the highest temperature to explore. A hot run finds a potential's holes sooner than a long one."""
     seed: NonNegativeInt = 0
 
@@ -61,6 +61,8 @@ class CorrectionSettings(Settings):
     tolerance: Annotated[float, Field(gt=0, lt=1)] = 0.02
     """The relative error of κ at which no more frames are labelled."""
     initial: Annotated[int, Field(ge=3)] = 10
-    """Frames to label first."""
+    """Random frames to label first."""
+    extremes: NonNegativeInt = 3
+    """Also label the frames with the most strained bonds, until so many in a row show nothing that the others lack."""
     budget: NonNegativeInt = 60
     """Most frames to label. With none, the potential is not corrected."""

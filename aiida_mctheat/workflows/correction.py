@@ -10,7 +10,7 @@ from aiida_mctheat.calculations.common import define_parameters, define_temperat
 from aiida_mctheat.calculations.fit import FitCalculation
 from aiida_mctheat.calculations.kappa import KappaCalculation
 from aiida_mctheat.calculations.training import LabelCalculation
-from aiida_mctheat.mlip.correction import next_count, pick_frames
+from aiida_mctheat.mlip.correction import Picks, next_picks, pick_frames
 from aiida_mctheat.mlip.settings import CorrectionSettings
 from aiida_mctheat.protocols import convergence
 from aiida_mctheat.workflows.base import OPTIONAL, StepsWorkChain, loop
@@ -20,8 +20,9 @@ from aiida_mctheat.workflows.restart import FitWorkChain, KappaWorkChain, LabelW
 
 @calcfunction
 def frames_to_label(samples: data.SamplesData, span: orm.List) -> data.FramesData:
-    """Some of the frames, from the first number in `span` to the second."""
-    return data.FramesData.from_atoms(pick_frames(samples.get_samples(), *span.get_list()), labelled=False)
+    """Some of the frames. `span` has the counts of random and extreme ones that are done, and of those wanted."""
+    done, wanted = (Picks(*counts) for counts in span.get_list())
+    return data.FramesData.from_atoms(pick_frames(samples.get_samples(), done, wanted), labelled=False)
 
 
 def correction_inputs(chain: StepsWorkChain, fit: Any, structure: orm.StructureData) -> dict[str, Any]:
@@ -53,7 +54,7 @@ class CorrectionWorkChain(StepsWorkChain):
         define_temperature(spec)
         define_parameters(spec, lambda values: CorrectionSettings(**values))
         spec.expose_inputs(LabelCalculation, "label", ("frames", "reference"), namespace_options=dict(OPTIONAL))
-        spec.expose_inputs(FitCalculation, namespace="fit", exclude=("labels", "potential"))
+        spec.expose_inputs(FitCalculation, namespace="fit", exclude=("labels", "potential", "extremes"))
         spec.expose_inputs(KappaCalculation, namespace="kappa", exclude=KappaCalculation.SET_BY_A_CHAIN)
         spec.outline(cls.set_up, loop(cls.goes_on)(cls.label_frames, cls.fit_constants, cls.probe_kappa), cls.finish)
         spec.output("force_constants", valid_type=data.ForceConstantsData)
@@ -61,7 +62,7 @@ class CorrectionWorkChain(StepsWorkChain):
         spec.output("results", valid_type=orm.Dict, help="Those of the last labelling.")
 
     def set_up(self) -> None:
-        self.ctx.labels, self.ctx.done, self.ctx.good = {}, 0, {}
+        self.ctx.labels, self.ctx.done, self.ctx.good = {}, [0, 0], {}
 
     @property
     def _failed(self) -> str | None:
@@ -71,19 +72,20 @@ class CorrectionWorkChain(StepsWorkChain):
     def goes_on(self) -> bool:
         if self._failed:
             return False
-        error = None
-        if self.ctx.done:
+        done, error = Picks(*self.ctx.done), None
+        if done.random:
             conductivity = self.ctx.good["conductivity"] = self.ctx.kappa.outputs.conductivity
             if error := conductivity.summary["error_budget"].get("potential"):
-                self.report(f"correction: {self.ctx.done} frames of the reference leave an error of {error:.1%}")
+                self.report(f"correction: {sum(done)} frames of the reference leave an error of {error:.1%}")
         settings, sites = CorrectionSettings(**self.inputs.parameters), self.inputs.fit.samples.summary["sites"]
-        self.ctx.count = next_count(settings, self.inputs.force_constants.summary, sites, self.ctx.done, error)
-        return bool(self.ctx.count > self.ctx.done)
+        fit = self.ctx.good.get("force_constants", self.inputs.force_constants).summary
+        self.ctx.wanted = list(next_picks(settings, fit, sites, done, error))
+        return bool(self.ctx.wanted != self.ctx.done)
 
     def label_frames(self) -> Any:
-        frames = frames_to_label(self.inputs.fit.samples, orm.List([self.ctx.done, self.ctx.count]))
+        frames = frames_to_label(self.inputs.fit.samples, orm.List([self.ctx.done, self.ctx.wanted]))
         self.report(f"correction: labelling {frames.count} frames")
-        self.ctx.done = self.ctx.count
+        self.ctx.done = self.ctx.wanted
         return ToContext(label=self.start_labelling(LabelWorkChain, "label", frames))
 
     def fit_constants(self) -> Any:
@@ -91,6 +93,7 @@ class CorrectionWorkChain(StepsWorkChain):
             return None
         self.ctx.labels[f"round_{len(self.ctx.labels):02d}"] = self.ctx.label.outputs.labels
         inputs = {"labels": dict(self.ctx.labels), "potential": self.inputs.potential}
+        inputs["extremes"] = orm.Int(Picks(*self.ctx.done).extreme)
         return ToContext(fit=self.start(FitWorkChain, "fit", **inputs))
 
     def probe_kappa(self) -> Any:

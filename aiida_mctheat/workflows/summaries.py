@@ -10,7 +10,7 @@ from aiida_mctheat.core.analysis.curves import power_law
 from aiida_mctheat.core.crystal.formulas import chemical_formula
 from aiida_mctheat.core.transport.result import total_error, unmeasured
 from aiida_mctheat.data import ConductivityData, ForceConstantsData
-from aiida_mctheat.mlip.correction import reservations
+from aiida_mctheat.mlip.correction import potential_error, reservations
 from aiida_mctheat.protocols.convergence import ConvergenceSettings, complaint, judge
 from aiida_mctheat.workflows.origin import applied_pressure, earlier_steps
 
@@ -69,9 +69,9 @@ def summarise(
     if trained:
         budget = results["error_budget"] = {"potential": None, **kappa["error_budget"]}
         texts = [f"it failed in {trained['failure']}"] if trained["failure"] else []
-        texts += reservations(
-            fit.get("correction"), budget["potential"], trained["tolerance"], not results["cell_fixed"]
-        )
+        correction, relaxed = fit.get("correction"), not results["cell_fixed"]
+        texts += reservations(correction, budget["potential"], trained["tolerance"], relaxed)
+        budget["potential"] = potential_error(correction, budget["potential"], relaxed)
         results["warnings"] += [f"correction: {text}" for text in texts]
     if convergence and verdict:
         tolerance = ConvergenceSettings(**convergence.get_dict()).tolerance

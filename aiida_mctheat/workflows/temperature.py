@@ -80,7 +80,7 @@ class TemperatureWorkChain(StepsWorkChain):
             ("npt", MdCalculation, SET_BY_THE_CHAIN),
             ("nvt", MdCalculation, SET_BY_THE_CHAIN),
             ("sample", SampleCalculation, ("structure", "temperature", "forces", "start", "labels", "parent_folder")),
-            ("fit", FitCalculation, ("samples", "born", "labels", "potential")),
+            ("fit", FitCalculation, ("samples", "born", "labels", "potential", "extremes")),
             ("label", LabelCalculation, ("frames", "reference")),
         ):
             spec.expose_inputs(job, namespace=step, exclude=ours, namespace_options=dict(OPTIONAL))

@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from tabulate import tabulate
 
 from aiida_mctheat import api
-from aiida_mctheat.mlip.correction import compare_files
+from aiida_mctheat.mlip.correction import Correction, correction_from_files
 
 METHODS = "successive", "orthogonal"
 
@@ -40,14 +40,15 @@ def solve(chain: Any, constants: api.ForceConstants, *scattering: str, **changes
     return api.compute_conductivity(constants, api.KappaSettings.at(chain.inputs.temperature.value, values))
 
 
-def differences(fit: Any, samples: api.Samples) -> api.Samples:
-    """The reference's forces less the trained potential's, on the frames that corrected a fit job."""
+def correction(fit: Any, samples: api.Samples) -> Correction:
+    """That of a fit job by the reference's labels."""
+    extremes = fit.inputs.extremes.value if "extremes" in fit.inputs else 0
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         fit.inputs.potential.to_folder(folder / "trained")
         for key, node in fit.inputs.labels.items():
             (folder / f"{key}.extxyz").write_bytes(node.base.repository.get_object_content(node.FILENAME, "rb"))
-        return compare_files(samples.supercell, sorted(folder.glob("*.extxyz")), folder / "trained")[0]
+        return correction_from_files(samples, sorted(folder.glob("*.extxyz")), folder / "trained", extremes)
 
 
 def refit(chain: Any, method: str = "orthogonal") -> api.ForceConstants:
@@ -55,11 +56,11 @@ def refit(chain: Any, method: str = "orthogonal") -> api.ForceConstants:
     born = chain.inputs.born.get_born() if "born" in chain.inputs else None
     samples, job = chain.outputs.samples.get_samples(), chain.outputs.force_constants.creator
     if "labels" in job.inputs:
-        values, correction = job.inputs.parameters.get_dict(), differences(job, samples)
+        values, (samples, differences, _) = job.inputs.parameters.get_dict(), correction(job, samples)
     else:
-        values, correction = {key: chain.outputs.results[key] for key in ("cutoffs", "whole_supercell")}, None
+        values, differences = {key: chain.outputs.results[key] for key in ("cutoffs", "whole_supercell")}, None
     settings = api.FitSettings(**{**values, "method": method})
-    return api.fit_force_constants(samples, settings, born=born, differences=correction).force_constants
+    return api.fit_force_constants(samples, settings, born=born, differences=differences).force_constants
 
 
 def variants(chain: Any, methods: Sequence[str] = METHODS, **changes: Any) -> dict[str, api.Conductivity]:
