@@ -24,7 +24,7 @@ def test_smeared_silicon_has_its_limit_within_the_stated_error(field_kappa, opti
 def test_a_hydroxide_in_the_time_domain(field_kappa):
     result = field_kappa("hydrides/hydroxide.h5", "--temperature", 300, "--mesh", 7, 7, 7, "--engine", "time-domain")
     assert result["total_error"] < 0.015
-    assert result["kappa_mean"] == pytest.approx(101.9, rel=2 * result["total_error"])
+    assert result["kappa"][0][0] == pytest.approx(101.9, rel=2 * result["total_error"])
 
 
 def test_a_complex_hydride_has_the_widths_of_the_sampled_engine():

@@ -7,6 +7,7 @@ import time
 import models
 import numpy as np
 import pytest
+from ase.build import bulk
 from conftest import SCRIPTS
 
 from aiida_mctheat import api
@@ -18,7 +19,9 @@ from aiida_mctheat.core.scattering.process import Field, Solved
 from aiida_mctheat.core.scattering.sampled import vertex
 from aiida_mctheat.core.scattering.sampled.process import FourPhonon, ThreePhonon
 from aiida_mctheat.core.scattering.time_domain import process
+from aiida_mctheat.core.scattering.time_domain.plan import FEWEST_BINS, Plan
 from aiida_mctheat.core.transport.setup import Setup, make_processes
+from aiida_mctheat.formats.structure import from_atoms
 
 WORKERS = Workers(1, 1e10)
 ZINCBLENDE = models.zincblende().force_constants()
@@ -121,6 +124,14 @@ def test_nodes_between_the_points_of_the_supercell_get_the_linewidths_of_the_fin
     ratios = found[1:, :3].sum(axis=1) / truth[1:, :3].sum(axis=1)
     assert ratios.mean() == pytest.approx(1, abs=0.05)
     np.testing.assert_allclose(ratios, 1, atol=0.25)
+
+
+def test_flat_bands_get_a_finer_grid_and_dense_ones_keep_theirs():
+    hydride = models.Model(from_atoms(bulk("TlH", "zincblende", a=4.8)), 3.5, (2, 3)).force_constants()
+    exact, found = both(hydride, 0.05, temperature=600, mesh=(5, 5, 5), classical=True, scattering=["3ph"])
+    np.testing.assert_allclose(found.weights @ found.widths["3ph"], exact.weights @ exact.widths["3ph"], rtol=0.025)
+    flat, dense = (Plan(system_of(constants, mesh=(5, 5, 5)), 3).bins for constants in (hydride, ZINCBLENDE))
+    assert dense < FEWEST_BINS < flat / 2
 
 
 def test_eigenvectors_that_are_rotated_for_each_batch_give_the_same_sums(monkeypatch):
