@@ -3,6 +3,7 @@
     python options.py --work SCRATCH FORCE_CONSTANTS:TEMPERATURE ...
 
 The limit is that of the default integration, at a tighter tolerance. Results that are in SCRATCH are not repeated.
+The time-domain engine takes hours for a third order that covers a whole supercell: `--skip engine=time-domain`.
 """
 
 import json
@@ -45,7 +46,7 @@ def computed(constants: api.ForceConstants, record: Path, **settings: Any) -> di
 
 
 def deviations(path: Path, temperature: float, work: Path, names: list[str]) -> dict[str, tuple[float, float | None]]:
-    """By option, the relative deviation along the worst axis, and the stated error."""
+    """For the limit and each option, the relative deviation along the worst axis, and the stated error."""
     # The limit is that of these very constants, so the error of their frames stays out.
     constants = replace(api.read_force_constants(path), deviations={})
 
@@ -53,10 +54,11 @@ def deviations(path: Path, temperature: float, work: Path, names: list[str]) -> 
         record = work / f"{path.stem}-{temperature:g}-{name}.json"
         return computed(constants, record, temperature=temperature, **settings)
 
-    limit, found = np.array(run("limit", LIMIT)["kappa"]), {}
+    limit = run("limit", LIMIT)
+    found = {"limit": (0.0, limit["error"])}
     for name in names:
         result = run(name, OPTIONS[name])
-        off = (result["kappa"] - limit) / result["kappa"]
+        off = 1 - np.divide(limit["kappa"], result["kappa"])
         found[name] = off[np.abs(off).argmax()], result["error"]
     return found
 
@@ -64,19 +66,20 @@ def deviations(path: Path, temperature: float, work: Path, names: list[str]) -> 
 @click.command()
 @click.argument("cases", nargs=-1, required=True)
 @click.option("--work", type=Path, required=True, help="A scratch folder.")
-@click.option("--only", multiple=True, type=click.Choice(list(OPTIONS)), help="Default: all. Repeatable.")
-def main(cases: tuple[str, ...], work: Path, only: tuple[str, ...]) -> None:
+@click.option("--skip", multiple=True, type=click.Choice(list(OPTIONS)), help="An option to leave out. Repeatable.")
+def main(cases: tuple[str, ...], work: Path, skip: tuple[str, ...]) -> None:
     """Print the table for some CASES, each FORCE_CONSTANTS:TEMPERATURE."""
     warnings.simplefilter("ignore", api.MctheatWarning)
     work.mkdir(parents=True, exist_ok=True)
-    names, pairs = list(only or OPTIONS), [case.rsplit(":", 1) for case in cases]
+    names = [name for name in OPTIONS if name not in skip]
+    pairs = [case.rsplit(":", 1) for case in cases]
     columns = {Path(path).stem: deviations(Path(path), float(kelvin), work, names) for path, kelvin in pairs}
     rows = []
-    for name in names:
+    for name in ["limit", *names]:
         found = [column[name] for column in columns.values()]
         cells = [f"{100 * off:+.1f} ± {'?' if error is None else f'{100 * error:.1f}'}" for off, error in found]
         within = [abs(off) <= 2 * error for off, error in found if error is not None]
-        rows.append([name, *cells, f"{sum(within)} of {len(within)}"])
+        rows.append([name, *cells, "" if name == "limit" else f"{sum(within)} of {len(within)}"])
     click.echo(tabulate(rows, headers=["", *columns, "Within two errors"], tablefmt="github"))
 
 
