@@ -94,7 +94,7 @@ def test_labels_from_outside_give_the_same_frames(tmp_path):
     known = []
     while True:
         try:
-            found = sampler.sample(ARGON, 20, SuppliedLabels(None, None, None, [], known=known))[0]
+            found = sampler.sample(ARGON, 20, SuppliedLabels(forces.source, None, None, [], known=known))[0]
             break
         except LabelsWanted as request:
             known += forces.label(request.frames)
