@@ -121,7 +121,7 @@ def test_espresso_forces_and_stress_are_the_derivatives_of_its_energy(aiida_loca
 @pytest.mark.long
 def test_pressures_give_the_volumes_of_the_equation_of_state_and_outlive_a_failure(mctheat, tmp_path):
     bulk("Cu", a=3.6).write(tmp_path / "Cu.vasp")
-    small = {"sample": {"supercell": [3, 3, 3], "frames": 8}, "fit": {"cutoffs": [3.0, 3.0]}}
+    small = {"sample": {"supercell": [3, 3, 3], "frames": 8}, "fit": {"cutoffs": [3.0, 3.0], "fixed_cutoffs": True}}
     small["kappa"] = {**KAPPA, "spectra": False, "insight": False}
     (tmp_path / "small.json").write_text(json.dumps(small))
     words = "run", "Cu.vasp", *EMT, "--sampler", "displacements", "--settings", "small.json", "--temperatures", "300"

@@ -26,7 +26,7 @@ from aiida_mctheat.core.ifc.periodic import unfolded
 from aiida_mctheat.core.ifc.quality import LARGEST_UNEXPLAINED, MAIN_CAUSE, diagnose_fit, unexplained_share
 from aiida_mctheat.core.ifc.regression import Equations, KnownForces, Parameters, Regression
 from aiida_mctheat.core.ifc.samples import Samples
-from aiida_mctheat.core.ifc.stress import tensions, warn_of_stress
+from aiida_mctheat.core.ifc.stress import symmetrised, tensions, warn_of_stress
 from aiida_mctheat.core.ifc.sum_rules import stressed
 from aiida_mctheat.core.ifc.survey import causes, in_vacuum, open_axis, stress_in
 from aiida_mctheat.core.runtime.machine import default_threads
@@ -160,7 +160,7 @@ def _fit_crystal(
     if stress is not None and (crystal.is_sheet or fit.settings.ranges[2]):
         warn_of_stress(stress, crystal)
     if crystal.is_sheet and (known := stress if samples.stress is None else samples.stress) is not None:
-        fit = replace(fit, tension=tensions(known, crystal))
+        fit = replace(fit, tension=tensions(symmetrised(known, crystal), crystal))
     if axis is None:
         return fit
     thin = sheet_across(crystal, axis, heights[axis])  # which tells κ the thickness

@@ -10,6 +10,9 @@ from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.ifc.basis import Basis
 from aiida_mctheat.core.ifc.constants import acoustic_groups
 
+ROUNDING = 1e-7
+"""A singular value of the rotational conditions that is no larger belongs to one which symmetry already meets."""
+
 
 def allowed_subspace(basis: Basis, crystal: Crystal, rotational: bool) -> Array:
     """Orthonormal columns (parameters, free parameters) that obey the sum rules.
@@ -24,7 +27,7 @@ def allowed_subspace(basis: Basis, crystal: Crystal, rotational: bool) -> Array:
     space = vectors[:, values < 1e-9]
     if rotational and basis.clusters.order == 2 and space.size:
         _, values, vectors = linalg.svd(_rotational_conditions(basis, crystal) @ space)
-        space = space @ vectors[np.count_nonzero(values > 1e-7) :].T
+        space = space @ vectors[np.count_nonzero(values > ROUNDING) :].T
     return space
 
 
@@ -39,7 +42,7 @@ def stressed(basis: Basis, crystal: Crystal, stress: Array) -> Array:
     products = np.multiply.outer(np.eye(3), stress).reshape(9, 9)
     huang = 2 * len(crystal) * (products - products.T)[np.triu_indices(9, 1)]
     wanted = np.concatenate([np.zeros(conditions.shape[0] - len(huang)), huang])
-    return space @ linalg.lstsq(conditions @ space, wanted, cond=1e-9)[0]
+    return space @ linalg.pinv(conditions @ space, atol=ROUNDING, rtol=0) @ wanted
 
 
 def all_conditions(basis: Basis, crystal: Crystal, rotational: bool) -> Any:

@@ -11,7 +11,7 @@ from sources import lammps
 from aiida_mctheat import api
 from aiida_mctheat.core.errors import ImaginaryModesError
 from aiida_mctheat.core.ifc.constants import difference
-from aiida_mctheat.core.ifc.stress import apparent_stress, tensions
+from aiida_mctheat.core.ifc.stress import LEAST_KNOWN, apparent_stress, effective, size_of, tensions
 from aiida_mctheat.core.transport.setup import Setup
 from aiida_mctheat.formats import hdf5
 from aiida_mctheat.formats.structure import from_atoms
@@ -129,3 +129,12 @@ def test_a_bulk_crystal_under_uniaxial_stress_keeps_its_second_order(tmp_path):
         assert difference(exact, pairs(samples)) < 1e-4
     assert difference(exact, pairs(replace(samples, stress=None))) < 1e-4
     assert difference(exact, pairs(samples, stress_free=True)) > 1e-3
+
+
+def test_the_noise_in_the_stress_of_a_few_hot_frames_is_no_stress(tmp_path):
+    crystal, sampler = from_atoms(bulk("Cu", a=3.6)), Stochastic(supercell=[3, 3, 3], frames=4, cell="fixed")
+    samples = sampler.sample(crystal, 600, lammps(tmp_path, crystal, "eam", "* * Cu_u3.eam"))[0]
+    assert size_of(effective(samples.stress, crystal)) > LEAST_KNOWN
+    found, relaxed = (fit(samples, (3.0, 3.0), stress_free=free) for free in (False, True))
+    assert difference(found.force_constants.terms[2], relaxed.force_constants.terms[2]) < 1e-12
+    assert not [text for text in found.force_constants.warnings if "stress" in text]
