@@ -22,6 +22,7 @@ from aiida_mctheat.core.scattering.time_domain.draws import COLDEST
 from aiida_mctheat.core.scattering.time_domain.lines import STEP
 from aiida_mctheat.core.scattering.time_domain.motion import count_instants, polynomial_of
 from aiida_mctheat.core.scattering.time_domain.plan import ADAPTIVE_SPACING, FEWEST_BINS, highest_frequency
+from aiida_mctheat.core.scattering.time_domain.resolution import resolving_spacing
 
 ATOMS = 800
 """In the supercell, unless `line_mesh` is set."""
@@ -94,8 +95,10 @@ class Bath:
 
     @cached_property
     def spacing(self) -> float:
-        """THz between the bins."""
-        return float(np.clip(ADAPTIVE_SPACING * self._spread, self._top / FEWEST_BINS, self._top / LEAST_BINS))
+        """THz between the bins. Flat bands may get more than `FEWEST_BINS`."""
+        finest = min(ADAPTIVE_SPACING * self._spread, self._top / LEAST_BINS)
+        coarsest = max(finest, self._top / FEWEST_BINS)
+        return resolving_spacing(self.phonons, min(self.terms), finest, coarsest)
 
     @property
     def resolution(self) -> float:

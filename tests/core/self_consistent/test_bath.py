@@ -6,6 +6,7 @@ import math
 import models
 import numpy as np
 import pytest
+from ase.build import bulk
 from direct_sum import THZ, DirectSum
 from scipy import constants as si
 
@@ -14,6 +15,7 @@ from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.integration.frequency_grid import kramers_kronig
 from aiida_mctheat.core.integration.lineshapes import Lineshapes
 from aiida_mctheat.core.runtime.parallel import Workers
+from aiida_mctheat.core.scattering.time_domain.plan import FEWEST_BINS
 from aiida_mctheat.core.self_consistent.bath import Bath
 from aiida_mctheat.core.self_consistent.current import LongRange, ShortRange
 from aiida_mctheat.core.self_consistent.forces import Forces, Mover
@@ -22,6 +24,7 @@ from aiida_mctheat.core.self_consistent.lines import broad_lines, sharp_lines
 from aiida_mctheat.core.self_consistent.memory import Projector
 from aiida_mctheat.core.transport.bte import star_shares
 from aiida_mctheat.core.transport.setup import Setup
+from aiida_mctheat.formats.structure import from_atoms
 
 KELVIN = 250.0
 
@@ -204,3 +207,13 @@ def test_a_chain_with_a_bath_on_each_bond_has_the_kappa_of_its_phase_shifts():
     harmonic = velocity**2 * shapes.overlaps(ones)[0, 0]
     assert harmonic + velocity * added.cross[0, 0] + added.remainder[0, 0, 0] + own == pytest.approx(exact, rel=2e-3)
     assert abs(exact / (harmonic + own) - 1) > 0.1
+
+
+def test_flat_bands_get_more_bins_and_dense_ones_do_not():
+    def bins(model):
+        setup = Setup.of(model.force_constants(), api.KappaOptions(mesh=(7, 7, 7), self_consistent=True))
+        bath = Bath(setup.on(setup.options, Workers(1, 1e10)), Statistics(KELVIN, False))
+        return bath.phonons.frequencies.max() / bath.spacing
+
+    hydride = models.Model(from_atoms(bulk("TlH", "zincblende", a=4.8)), 3.5)
+    assert bins(models.zincblende()) <= FEWEST_BINS < bins(hydride)
