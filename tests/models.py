@@ -74,6 +74,11 @@ def diamond(**options):
     return Model(from_atoms(bulk("Si", a=4.8)), 3.5, **options)
 
 
+def hydride(**options):
+    """Its optical bands are flat, and far above the others."""
+    return Model(from_atoms(bulk("TlH", "zincblende", a=4.8)), 3.5, **options)
+
+
 def wurtzite(**options):
     return Model(from_atoms(bulk("ZnS", "wurtzite", a=3.3, c=5.3, u=0.38)), 3.5, **options)
 

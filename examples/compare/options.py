@@ -3,7 +3,7 @@
     python options.py --work SCRATCH FORCE_CONSTANTS:TEMPERATURE ...
 
 The limit is that of the default integration, at a tighter tolerance. Results that are in SCRATCH are not repeated.
-The time-domain engine takes hours for a third order that covers a whole supercell: `--skip engine=time-domain`.
+The time-domain engine is very slow for a third order that covers a whole supercell: `--skip engine=time-domain`.
 """
 
 import json

@@ -55,6 +55,10 @@ class Symmetry:
         """The operations selected by an index array or a mask."""
         return Symmetry(self.rotations[keep], self.cartesian[keep], self.images[keep], self.shifts[keep])
 
+    def average(self, tensor: Array) -> Array:
+        """The mean of a Cartesian tensor (3, 3) over the rotations."""
+        return (self.cartesian @ tensor @ self.cartesian.swapaxes(1, 2)).mean(axis=0)
+
     def move(self, atoms: Array, cells: Array) -> tuple[Array, Array]:
         """Apply every operation to sites: atoms (...) and cells (..., 3) gain a first axis of operations."""
         turned = np.moveaxis(np.tensordot(self.rotations, cells, axes=(2, -1)), 1, -1)

@@ -85,7 +85,7 @@ def idealise(charges: Array, dielectric: Array, symmetry: Symmetry) -> tuple[Arr
         warn(f"the Born charges missed neutrality by {np.abs(excess).max():.2f} e an atom: converge their k-mesh")
     if (off := np.abs(ideal + excess - charges).max()) > allowed:
         warn(f"the Born charges missed the crystal's symmetry by {off:.2f} e: are the atoms and axes the structure's?")
-    return ideal, (turns @ (dielectric + dielectric.T) @ turns.transpose(0, 2, 1)).mean(axis=0) / 2
+    return ideal, symmetry.average(dielectric + dielectric.T) / 2
 
 
 def warn_without_charges(crystal: Crystal) -> None:

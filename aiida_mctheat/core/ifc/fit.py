@@ -10,7 +10,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from aiida_mctheat.core.arrays import Array, Progress, silent
-from aiida_mctheat.core.crystal import Supercell, primitive, space_group
+from aiida_mctheat.core.crystal import Supercell, find_symmetry, primitive, space_group
 from aiida_mctheat.core.crystal.matching import match_frame
 from aiida_mctheat.core.crystal.sheets import sheet_across, upright
 from aiida_mctheat.core.crystal.symmetry import refine
@@ -26,7 +26,7 @@ from aiida_mctheat.core.ifc.periodic import unfolded
 from aiida_mctheat.core.ifc.quality import LARGEST_UNEXPLAINED, MAIN_CAUSE, diagnose_fit, unexplained_share
 from aiida_mctheat.core.ifc.regression import Equations, KnownForces, Parameters, Regression
 from aiida_mctheat.core.ifc.samples import Samples
-from aiida_mctheat.core.ifc.stress import symmetrised, tensions, warn_of_stress
+from aiida_mctheat.core.ifc.stress import tensions, warn_of_stress
 from aiida_mctheat.core.ifc.sum_rules import stressed
 from aiida_mctheat.core.ifc.survey import causes, in_vacuum, open_axis, stress_in
 from aiida_mctheat.core.runtime.machine import default_threads
@@ -139,6 +139,8 @@ def _fit_crystal(
         warn(f"the forces do not join the layers, so this is a sheet whose cell is {heights[axis]:.4g} Å thick")
         samples, differences = in_vacuum(samples, axis), differences and in_vacuum(differences, axis)
     supercell, crystal = samples.supercell, samples.supercell.unit
+    if samples.stress is not None:  # what breaks the symmetry is the noise of the frames
+        samples = replace(samples, stress=find_symmetry(crystal).average(samples.stress))
     check_cutoffs(supercell, settings.cutoffs)
     if len(crystal) < len(given):
         warn(f"the cell is reduced to its primitive cell of {len(crystal)} atoms, to which meshes then refer")
@@ -160,7 +162,7 @@ def _fit_crystal(
     if stress is not None and (crystal.is_sheet or fit.settings.ranges[2]):
         warn_of_stress(stress, crystal)
     if crystal.is_sheet and (known := stress if samples.stress is None else samples.stress) is not None:
-        fit = replace(fit, tension=tensions(symmetrised(known, crystal), crystal))
+        fit = replace(fit, tension=tensions(known, crystal))
     if axis is None:
         return fit
     thin = sheet_across(crystal, axis, heights[axis])  # which tells κ the thickness

@@ -11,7 +11,7 @@ import numpy as np
 
 from aiida_mctheat.core import units
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.crystal import Crystal, Supercell, find_symmetry
+from aiida_mctheat.core.crystal import Crystal, Supercell
 from aiida_mctheat.core.errors import warn
 from aiida_mctheat.core.ifc.constants import Term
 from aiida_mctheat.core.ifc.periodic import to_supercell
@@ -34,12 +34,6 @@ def effective(stress: Array, crystal: Crystal) -> Array:
         plane = crystal.in_plane(np.eye(3))
         return plane @ stress @ plane
     return stress - np.multiply.outer(np.trace(stress, axis1=-2, axis2=-1), np.eye(3)) / 3
-
-
-def symmetrised(stress: Array, crystal: Crystal) -> Array:
-    """The mean of a stress (3, 3) over the crystal's rotations. The rest is the noise of its frames."""
-    turns = find_symmetry(crystal).cartesian
-    return (turns @ stress @ turns.swapaxes(1, 2)).mean(axis=0)
 
 
 def size_of(stress: Array) -> float:

@@ -70,8 +70,8 @@ def stress_in(samples: Samples, cutoff: float) -> Array:
     """The stress (3, 3) with which a fit of this cutoff in Å should impose Huang's conditions."""
     supercell, crystal = samples.supercell, samples.supercell.unit
     if samples.stress is not None:
-        return stresses.beyond(stresses.symmetrised(samples.stress, crystal), crystal)
-    allowed = stresses.symmetrised(np.array([[1, 2, 3], [2, 5, 7], [3, 7, 13]]), crystal)
+        return stresses.beyond(samples.stress, crystal)
+    allowed = find_symmetry(crystal).average(np.array([[1, 2, 3], [2, 5, 7], [3, 7, 13]]))
     if stresses.size_of(stresses.effective(allowed, crystal)) < 1e-3:  # a cubic crystal
         return np.zeros((3, 3))
     wanted = (stresses.LEAST_RANGE + 1) * float(crystal.bond_lengths().min())

@@ -7,7 +7,6 @@ import time
 import models
 import numpy as np
 import pytest
-from ase.build import bulk
 from conftest import SCRIPTS
 
 from aiida_mctheat import api
@@ -21,7 +20,6 @@ from aiida_mctheat.core.scattering.sampled.process import FourPhonon, ThreePhono
 from aiida_mctheat.core.scattering.time_domain import process
 from aiida_mctheat.core.scattering.time_domain.plan import FEWEST_BINS, Plan
 from aiida_mctheat.core.transport.setup import Setup, make_processes
-from aiida_mctheat.formats.structure import from_atoms
 
 WORKERS = Workers(1, 1e10)
 ZINCBLENDE = models.zincblende().force_constants()
@@ -127,7 +125,7 @@ def test_nodes_between_the_points_of_the_supercell_get_the_linewidths_of_the_fin
 
 
 def test_flat_bands_get_a_finer_grid_and_dense_ones_keep_theirs():
-    hydride = models.Model(from_atoms(bulk("TlH", "zincblende", a=4.8)), 3.5, (2, 3)).force_constants()
+    hydride = models.hydride(orders=(2, 3)).force_constants()
     exact, found = both(hydride, 0.05, temperature=600, mesh=(5, 5, 5), classical=True, scattering=["3ph"])
     np.testing.assert_allclose(found.weights @ found.widths["3ph"], exact.weights @ exact.widths["3ph"], rtol=0.025)
     flat, dense = (Plan(system_of(constants, mesh=(5, 5, 5)), 3).bins for constants in (hydride, ZINCBLENDE))

@@ -6,7 +6,6 @@ import math
 import models
 import numpy as np
 import pytest
-from ase.build import bulk
 from direct_sum import THZ, DirectSum
 from scipy import constants as si
 
@@ -24,7 +23,6 @@ from aiida_mctheat.core.self_consistent.lines import broad_lines, sharp_lines
 from aiida_mctheat.core.self_consistent.memory import Projector
 from aiida_mctheat.core.transport.bte import star_shares
 from aiida_mctheat.core.transport.setup import Setup
-from aiida_mctheat.formats.structure import from_atoms
 
 KELVIN = 250.0
 
@@ -215,5 +213,4 @@ def test_flat_bands_get_more_bins_and_dense_ones_do_not():
         bath = Bath(setup.on(setup.options, Workers(1, 1e10)), Statistics(KELVIN, False))
         return bath.phonons.frequencies.max() / bath.spacing
 
-    hydride = models.Model(from_atoms(bulk("TlH", "zincblende", a=4.8)), 3.5)
-    assert bins(models.zincblende()) <= FEWEST_BINS < bins(hydride)
+    assert bins(models.zincblende()) <= FEWEST_BINS < bins(models.hydride())
