@@ -66,9 +66,9 @@ def kappa(
     with common.quick_imports():
         from aiida_mctheat.core.arrays import silent, stage
         from aiida_mctheat.core.conductivity import each_conductivity
+        from aiida_mctheat.core.forecast import forecast_conductivity
+        from aiida_mctheat.core.kernels.jit import announcing
         from aiida_mctheat.core.runtime.checkpoint import kept_to_the_end
-        from aiida_mctheat.core.runtime.forecast import forecast_conductivity
-        from aiida_mctheat.core.scattering.kernels.jit import announcing
         from aiida_mctheat.formats.detect import read_force_constants
         from aiida_mctheat.formats.hdf5 import write_conductivity
         from aiida_mctheat.report.origin import ranges_of

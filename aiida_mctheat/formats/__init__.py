@@ -3,10 +3,10 @@
 MODULES = {
     "hdf5": ("hdf5",),
     "tdep": ("tdep",),
-    "phonopy": ("phonopy", "phono3py"),
+    "phonopy.folder": ("phonopy", "phono3py"),
     "shengbte": ("shengbte", "fourphonon"),
-    "alamode": (),
-    "espresso": (),
-    "trajectory": (),
+    "alamode.folder": (),
+    "espresso.q2r": (),
+    "trajectory.samples": (),
 }
 """Each module that has a record `FORMAT`, and the names under which it is written."""

@@ -40,7 +40,7 @@ def read_born(path: Path | str, crystal: Crystal | None = None) -> BornCharges:
     """Read Born charges. Without a structure in the file, they are those of `crystal` or of its primitive cell."""
     path = Path(path)
     if plain_name(path).endswith((".yaml", ".yml")):
-        from aiida_mctheat.formats.phonopy_yaml import PhonopyYaml
+        from aiida_mctheat.formats.phonopy.yaml import PhonopyYaml
 
         if born := PhonopyYaml.load(path).born():
             return born

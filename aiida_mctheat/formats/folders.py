@@ -29,7 +29,7 @@ def export_force_constants(folder: Path | str, constants: ForceConstants, format
 
 def export_modes(folder: Path | str, result: Conductivity) -> None:
     """Write the modes of a conductivity as phono3py's `kappa-m*.hdf5`, with its crystal, into a new or empty folder."""
-    from aiida_mctheat.formats.phono3py_kappa import write_kappa
+    from aiida_mctheat.formats.phonopy.kappa import write_kappa
 
     _fill(Path(folder), lambda made: write_kappa(made, result), result.warnings)
 

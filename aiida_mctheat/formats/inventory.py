@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from aiida_mctheat.core.errors import FormatError, warn
-from aiida_mctheat.formats import alamode_xml
+from aiida_mctheat.formats.alamode import xml as alamode_xml
 from aiida_mctheat.formats.hdf5 import open_hdf5
 from aiida_mctheat.formats.record import Clue, holding
 from aiida_mctheat.formats.text import Block, beginning, contains, find_file, list_files, listing, plain_name

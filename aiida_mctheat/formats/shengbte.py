@@ -16,13 +16,14 @@ from aiida_mctheat.core.files import naming, write_file
 from aiida_mctheat.core.ifc import BornCharges, Clusters, Dipoles, ForceConstants, Term
 from aiida_mctheat.core.ifc.constants import average_orderings, difference
 from aiida_mctheat.core.ifc.periodic import fold, holding_supercell, unfold_pairs
-from aiida_mctheat.formats import espresso, phonopy_constants
 from aiida_mctheat.formats.consistency import check_one_crystal
 from aiida_mctheat.formats.elements import atomic_number
+from aiida_mctheat.formats.espresso import q2r
 from aiida_mctheat.formats.inventory import Inventory, laid_out
 from aiida_mctheat.formats.joining import on_cell
 from aiida_mctheat.formats.namelist import Namelists
-from aiida_mctheat.formats.phonopy_folder import text_unit
+from aiida_mctheat.formats.phonopy import constants as phonopy_constants
+from aiida_mctheat.formats.phonopy.cells import text_unit
 from aiida_mctheat.formats.record import Clue, Format, Rank, Reader, holding, named
 from aiida_mctheat.formats.structure import read_structure
 from aiida_mctheat.formats.text import (
@@ -135,7 +136,7 @@ def _spread(crystal: Crystal, terms: dict[int, Term]) -> float:
 
 def _from_espresso(path: Path, crystal: Crystal, terms: dict[int, Term]) -> ForceConstants:
     """ShengBTE takes the positions from this file, so those in `CONTROL` may be others, and often are."""
-    found = espresso.read_file(path, crystal)
+    found = q2r.read_file(path, crystal)
     own, pairs = found.crystal, found.terms[2]
     if not np.array_equal(own.numbers, crystal.numbers) or np.abs(own.cell - crystal.cell).max() > 0.02:
         raise FormatError(f"{path} and CONTROL differ in their lattice vectors or in their elements")
@@ -164,9 +165,9 @@ def read_force_constants(source: Path, files: Inventory) -> ForceConstants:
     with blaming(control.path):
         crystal = _crystal(control)
         terms = {order: _read_term(path, order, crystal) for order, path in paths.items() if path}
-        q2r = files.having(["q2r"], 2)
-        if control.flag("espresso", False) or files.named in q2r or (q2r and not files.having(["text"], 2)):
-            path = files.take_any(["q2r"], 2, espresso.USUAL) or require_file(files.folder, espresso.USUAL)
+        of_q2r = files.having(["q2r"], 2)
+        if control.flag("espresso", False) or files.named in of_q2r or (of_q2r and not files.having(["text"], 2)):
+            path = files.take_any(["q2r"], 2, q2r.USUAL) or require_file(files.folder, q2r.USUAL)
             return _from_espresso(path, crystal, terms)
         pairs, dipoles = _second_order(files, control, crystal)
         return ForceConstants(crystal, {2: pairs, **terms}, dipoles)

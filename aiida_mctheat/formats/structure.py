@@ -18,7 +18,6 @@ from aiida_mctheat.core.crystal.cell import LEAST_VACUUM
 from aiida_mctheat.core.crystal.magnetism import is_magnetic
 from aiida_mctheat.core.crystal.sheets import VACUUM
 from aiida_mctheat.core.errors import FormatError, MctheatError, warn
-from aiida_mctheat.formats.dft_codes import code_of
 from aiida_mctheat.formats.elements import atomic_number, number_of_mass
 from aiida_mctheat.formats.text import (
     MOST_ATOMS,
@@ -31,6 +30,7 @@ from aiida_mctheat.formats.text import (
     open_text,
     plain_name,
 )
+from aiida_mctheat.formats.trajectory.dft_codes import code_of
 
 STRUCTURES = r"poscar.*|.*\.(cif|vasp|poscar)|infile\.ucposcar"
 """The names of the files that are taken for the structure of the frames beside them."""
@@ -146,17 +146,13 @@ def read_structure(path: Path | str, format: str | None = None) -> Crystal:
 
     Of a CIF with several structures, `FILE@NAME` or `FILE@2` chooses one.
     """
-    from aiida_mctheat.formats import (
-        abinit_input,
-        abinit_output,
-        alamode_xml,
-        cif,
-        extxyz,
-        outcar,
-        pw_input,
-        pw_output,
-        vasprun,
-    )
+    from aiida_mctheat.formats.abinit import input as abinit_input
+    from aiida_mctheat.formats.abinit import output as abinit_output
+    from aiida_mctheat.formats.alamode import xml as alamode_xml
+    from aiida_mctheat.formats.cif import structure as cif
+    from aiida_mctheat.formats.espresso import pw_input, pw_output
+    from aiida_mctheat.formats.trajectory import extxyz
+    from aiida_mctheat.formats.vasp import outcar, vasprun
 
     path, block = _split_block(Path(path))
     with blaming(path):

@@ -11,9 +11,9 @@ from aiida_mctheat.core.ifc.fit import check_cutoffs
 from aiida_mctheat.core.runtime.parallel import Workers
 from aiida_mctheat.core.settings import FitSettings, KappaOptions
 from aiida_mctheat.core.transport.masses import assign_masses
+from aiida_mctheat.core.transport.meshes import mesh_series
 from aiida_mctheat.core.transport.plausible import check_ranges
 from aiida_mctheat.core.transport.setup import Setup, check_dimensions, check_lines, choose_scattering, make_processes
-from aiida_mctheat.core.uncertainty.mesh import mesh_series
 from aiida_mctheat.protocols.stand_in import stand_in
 from aiida_mctheat.sampling.dynamics.settings import MdSettings
 from aiida_mctheat.sampling.sampler import parse_sampler

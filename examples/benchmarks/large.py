@@ -16,9 +16,9 @@ from threadpoolctl import threadpool_limits
 
 from aiida_mctheat import api
 from aiida_mctheat.core.harmonic.statistics import Statistics
+from aiida_mctheat.core.kernels.forces import make_space, replace_by_gradient
+from aiida_mctheat.core.kernels.lanes import aligned_zeros
 from aiida_mctheat.core.runtime.parallel import Workers
-from aiida_mctheat.core.scattering.kernels.forces import make_space, replace_by_gradient
-from aiida_mctheat.core.scattering.kernels.lanes import aligned_zeros
 from aiida_mctheat.core.scattering.sampled.partners import Strata
 from aiida_mctheat.core.scattering.sampled.process import FourPhonon
 from aiida_mctheat.core.scattering.time_domain.draws import Draws

@@ -8,7 +8,7 @@ import pytest
 from field_cases import FIELD, MARKS, exact
 
 from aiida_mctheat import api
-from aiida_mctheat.formats.vasprun import read_frames
+from aiida_mctheat.formats.vasp.vasprun import read_frames
 
 pytestmark = MARKS
 

@@ -25,7 +25,7 @@ from aiida_mctheat import api
 from aiida_mctheat.core.errors import FormatError
 from aiida_mctheat.core.ifc.invariance import standardise
 from aiida_mctheat.core.ifc.periodic import to_supercell
-from aiida_mctheat.formats.phonopy_yaml import cell_yaml
+from aiida_mctheat.formats.phonopy.yaml import cell_yaml
 from aiida_mctheat.formats.structure import from_atoms, to_atoms, write_poscar
 
 MODEL = replace(models.zincblende(), cutoff=2.5)

@@ -11,9 +11,9 @@ from foreign_files import images, numbers, write_ase, write_outcar, write_vaspru
 
 from aiida_mctheat import api
 from aiida_mctheat.core.errors import FormatError
-from aiida_mctheat.formats.dft_codes import check_finished
 from aiida_mctheat.formats.structure import write_poscar
-from aiida_mctheat.formats.trajectory import read_frames
+from aiida_mctheat.formats.trajectory.dft_codes import check_finished
+from aiida_mctheat.formats.trajectory.samples import read_frames
 
 MODEL = replace(models.zincblende(orders=(2,)), cutoff=2.5)
 SAMPLES = MODEL.samples(np.diag([2, 2, 2]), 11)

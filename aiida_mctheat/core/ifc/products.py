@@ -13,8 +13,8 @@ from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Supercell
 from aiida_mctheat.core.ifc.basis import Basis
 from aiida_mctheat.core.ifc.polynomial import Polynomial
-from aiida_mctheat.core.scattering.kernels.forces import BLOCK_BYTES, correlate, make_space, replace_by_gradient
-from aiida_mctheat.core.scattering.kernels.lanes import aligned_zeros
+from aiida_mctheat.core.kernels.forces import BLOCK_BYTES, correlate, make_space, replace_by_gradient
+from aiida_mctheat.core.kernels.lanes import aligned_zeros
 
 FRAMES_IN_BLOCK = BLOCK_BYTES // 4
 

@@ -1,1 +1,1 @@
-"""Threads and ranks, checkpoints, memory and forecasts."""
+"""Threads and ranks, checkpoints, and what the machine has."""

@@ -16,9 +16,9 @@ from aiida_mctheat.core.crystal import Crystal, Symmetry
 from aiida_mctheat.core.errors import warn
 from aiida_mctheat.core.harmonic.phonons import Bands
 from aiida_mctheat.core.harmonic.statistics import Statistics
+from aiida_mctheat.core.kernels.smearing import sum_on_shell
+from aiida_mctheat.core.kernels.tetrahedra import sum_in_tetrahedra
 from aiida_mctheat.core.runtime.tasks import Tasks
-from aiida_mctheat.core.scattering.kernels.smearing import sum_on_shell
-from aiida_mctheat.core.scattering.kernels.tetrahedra import sum_in_tetrahedra
 from aiida_mctheat.core.scattering.process import Field, Process, System
 
 

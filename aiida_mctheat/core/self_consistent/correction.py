@@ -15,9 +15,9 @@ from aiida_mctheat.core.self_consistent.estimate import Estimate, estimate_heat
 from aiida_mctheat.core.self_consistent.transport import Modes, OneShot
 from aiida_mctheat.core.spectra.self_energy import Kernels, spectra_of
 from aiida_mctheat.core.transport.bte import solve_rta
+from aiida_mctheat.core.transport.meshes import TAIL_ERROR
 from aiida_mctheat.core.transport.result import Conductivity, relative_size
 from aiida_mctheat.core.transport.solution import Solution
-from aiida_mctheat.core.uncertainty.mesh import TAIL_ERROR
 
 FINER = 6
 """The grid of the final spectra, over that of the bath. Their sum rules need it."""

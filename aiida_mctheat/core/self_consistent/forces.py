@@ -13,7 +13,7 @@ from aiida_mctheat.core import units
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.harmonic.phonons import reciprocal_or_zero
 from aiida_mctheat.core.integration.frequency_grid import kramers_kronig
-from aiida_mctheat.core.scattering.kernels.forces import make_space, replace_by_moments
+from aiida_mctheat.core.kernels.forces import make_space, replace_by_moments
 from aiida_mctheat.core.scattering.time_domain.lines import Lines
 from aiida_mctheat.core.scattering.time_domain.motion import Motion
 from aiida_mctheat.core.self_consistent.bath import Bath

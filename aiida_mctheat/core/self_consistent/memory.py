@@ -8,7 +8,7 @@ import numpy as np
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.harmonic.phonons import Phonons, reciprocal_or_zero
-from aiida_mctheat.core.scattering.kernels.windows import add_products
+from aiida_mctheat.core.kernels.windows import add_products
 from aiida_mctheat.core.scattering.time_domain.targets import Targets
 from aiida_mctheat.core.self_consistent.bath import Bath
 from aiida_mctheat.core.self_consistent.forces import Forces

@@ -11,9 +11,7 @@ from aiida_mctheat.core.errors import ImaginaryModesError, MctheatError, NoSolut
 from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.runtime.tasks import Tasks
 from aiida_mctheat.core.settings import Grid
-from aiida_mctheat.core.transport.setup import Setup
-from aiida_mctheat.core.transport.solution import Outcome, Solution, solve
-from aiida_mctheat.core.uncertainty.mesh import (
+from aiida_mctheat.core.transport.meshes import (
     Step,
     graded_error,
     is_out_of_reach,
@@ -21,7 +19,9 @@ from aiida_mctheat.core.uncertainty.mesh import (
     points_to_go_on,
     uniform_error,
 )
-from aiida_mctheat.core.uncertainty.smearing import Limit, distance_from, without_smearing
+from aiida_mctheat.core.transport.setup import Setup
+from aiida_mctheat.core.transport.smearing import Limit, distance_from, without_smearing
+from aiida_mctheat.core.transport.solution import Outcome, Solution, solve
 
 DIVERGING = 0.15
 """The share of κ in waves without a limit, at which finer meshes are given up."""

@@ -20,8 +20,8 @@ from aiida_mctheat.core.ifc.stress import tension_text, tensions, warn_of_stress
 from aiida_mctheat.core.ifc.vacuum import missing_vacuum, with_vacuum
 from aiida_mctheat.core.lookup import import_object
 from aiida_mctheat.core.runtime.machine import require_memory
-from aiida_mctheat.core.runtime.memory import mesh_bytes, require_room
 from aiida_mctheat.core.runtime.parallel import Workers
+from aiida_mctheat.core.scattering.memory import mesh_bytes, require_room
 from aiida_mctheat.core.scattering.process import Process, System
 from aiida_mctheat.core.settings import PROCESSES, KappaOptions
 from aiida_mctheat.core.transport.masses import assign_masses

@@ -11,15 +11,15 @@ from aiida_mctheat.core.errors import NoSolutionError, TooLargeError
 from aiida_mctheat.core.harmonic.phonons import reciprocal_or_zero
 from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.integration.long_waves import Tail, long_wave_tail
-from aiida_mctheat.core.runtime.memory import require_room, temperatures_at_once
 from aiida_mctheat.core.runtime.tasks import Tasks
 from aiida_mctheat.core.scattering.matrix import ScatteringMatrix, compute_together
+from aiida_mctheat.core.scattering.memory import require_room, temperatures_at_once
 from aiida_mctheat.core.scattering.process import Process, Solved, System
 from aiida_mctheat.core.transport.bte import by_mode, mode_capacities, solve_bte, solve_rta, unscattered
+from aiida_mctheat.core.transport.meshes import sampling_tolerance
+from aiida_mctheat.core.transport.noise import Noise, Response, estimate_noise
 from aiida_mctheat.core.transport.setup import make_processes
 from aiida_mctheat.core.transport.wigner import Coherent, coherent
-from aiida_mctheat.core.uncertainty.mesh import sampling_tolerance
-from aiida_mctheat.core.uncertainty.sampling import Noise, Response, estimate_noise
 
 MOST_ROUNDS = 8
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.scattering.kernels.lanes import REGISTER_BYTES, aligned_zeros
+from aiida_mctheat.core.kernels.lanes import REGISTER_BYTES, aligned_zeros
 from aiida_mctheat.forces.nequix.harmonics import coupling
 from aiida_mctheat.forces.nequix.kernels import send, send_back
 

@@ -9,8 +9,8 @@ take their `parities`.
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.scattering.kernels.jit import kernel
-from aiida_mctheat.core.scattering.kernels.lanes import load, splat, store, width
+from aiida_mctheat.core.kernels.jit import kernel
+from aiida_mctheat.core.kernels.lanes import load, splat, store, width
 
 
 @kernel

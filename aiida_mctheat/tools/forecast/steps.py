@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from aiida_mctheat.core.crystal import Crystal, Supercell
 from aiida_mctheat.core.errors import unheard
+from aiida_mctheat.core.forecast import forecast_conductivity
 from aiida_mctheat.core.ifc import BornCharges
 from aiida_mctheat.core.ifc.cost import require_fit_memory
 from aiida_mctheat.core.ifc.design import Design
@@ -21,7 +22,6 @@ from aiida_mctheat.core.ifc.iterative import IterativeRegression
 from aiida_mctheat.core.ifc.products import in_blocks
 from aiida_mctheat.core.ifc.projection import Projection
 from aiida_mctheat.core.ifc.regression import basis_of
-from aiida_mctheat.core.runtime.forecast import forecast_conductivity
 from aiida_mctheat.core.runtime.tasks import seconds_of
 from aiida_mctheat.core.settings import FitSettings, KappaSettings
 from aiida_mctheat.forces.lammps.log import check_log

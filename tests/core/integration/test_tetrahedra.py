@@ -8,7 +8,7 @@ from aiida_mctheat import api
 from aiida_mctheat.core.crystal import find_symmetry
 from aiida_mctheat.core.crystal.mesh import Mesh
 from aiida_mctheat.core.integration.tetrahedra import Tetrahedra
-from aiida_mctheat.core.scattering.kernels.tetrahedra import sum_in_tetrahedra
+from aiida_mctheat.core.kernels.tetrahedra import sum_in_tetrahedra
 
 
 @pytest.mark.parametrize(("model", "shape"), [(models.triclinic, (5, 4, 6)), (models.bilayer, (9, 9, 1))])

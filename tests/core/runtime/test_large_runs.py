@@ -15,8 +15,8 @@ from conftest import SCRIPTS
 import aiida_mctheat
 from aiida_mctheat import api
 from aiida_mctheat.core.errors import TooLargeError
-from aiida_mctheat.core.runtime import memory
-from aiida_mctheat.core.scattering.kernels.jit import CPU_FEATURES
+from aiida_mctheat.core.kernels.jit import CPU_FEATURES
+from aiida_mctheat.core.scattering import memory
 from aiida_mctheat.core.transport.gmres import gmres
 
 CONSTANTS = models.zincblende().force_constants()

@@ -12,11 +12,12 @@ from ase.build import bulk
 from conftest import EXAMPLES, SCRIPTS, Session
 
 from aiida_mctheat import api
+from aiida_mctheat.core import forecast
 from aiida_mctheat.core.crystal.symmetry import find_symmetry
 from aiida_mctheat.core.ifc.basis import build_basis, find_clusters
 from aiida_mctheat.core.ifc.cost import count_parameters
 from aiida_mctheat.core.ifc.cutoffs import follow_strain
-from aiida_mctheat.core.runtime import forecast, machine
+from aiida_mctheat.core.runtime import machine
 
 SILICON = "--pair-style", "sw", "--pair-coeff", "* * Si.sw Si", "--protocol", "fast"
 VERSION_2 = "0::/jobs/7", ["/ {root} rw - cgroup2 cgroup2 rw"]

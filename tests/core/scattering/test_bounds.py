@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import aiida_mctheat
-from aiida_mctheat.core.scattering.kernels.jit import helper, inline, kernel
-from aiida_mctheat.core.scattering.kernels.lanes import REGISTER_BYTES, broadcast, copy_element, load, store
+from aiida_mctheat.core.kernels.jit import helper, inline, kernel
+from aiida_mctheat.core.kernels.lanes import REGISTER_BYTES, broadcast, copy_element, load, store
 
 pytestmark = pytest.mark.skipif(not numba.config.BOUNDSCHECK, reason="is left to `make test-bounds`")
 SIZE, LANES = 40, REGISTER_BYTES // 8

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from aiida_mctheat.core.scattering.kernels.lanes import REGISTER_BYTES
-from aiida_mctheat.core.scattering.kernels.windows import project_on_modes
+from aiida_mctheat.core.kernels.lanes import REGISTER_BYTES
+from aiida_mctheat.core.kernels.windows import project_on_modes
 
 
 @pytest.mark.parametrize("registers", [1, 2, 3])

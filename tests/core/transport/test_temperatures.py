@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from aiida_mctheat import api
-from aiida_mctheat.core.runtime import memory
+from aiida_mctheat.core.scattering import memory
 from aiida_mctheat.core.scattering.sampled import allocation
 from aiida_mctheat.core.scattering.sampled.rates import Rates
 

@@ -13,14 +13,14 @@ from aiida_mctheat.core.crystal import find_symmetry
 from aiida_mctheat.core.errors import NoSolutionError
 from aiida_mctheat.core.integration.long_waves import Tail
 from aiida_mctheat.core.transport import limit
-from aiida_mctheat.core.transport.setup import Setup
-from aiida_mctheat.core.uncertainty.mesh import (
+from aiida_mctheat.core.transport.meshes import (
     graded_error,
     mesh_series,
     points_to_go_on,
     sampling_tolerance,
     uniform_error,
 )
+from aiida_mctheat.core.transport.setup import Setup
 from aiida_mctheat.formats.structure import from_atoms
 from aiida_mctheat.protocols.convergence import ConvergenceSettings, Trial, advance, complaint, judge
 
@@ -62,7 +62,7 @@ def test_the_advice_on_most_points_gives_one_more_mesh_even_past_eight():
 def test_a_distant_limit_is_given_up_once_meshes_are_costly_unless_points_are_allowed(monkeypatch):
     constants = models.zincblende(orders=(2, 3)).force_constants()
     settings = api.KappaSettings(temperature=600, boundary_length=20.0, mesh_tolerance=0.004, mc3=(3, 3, 3))
-    monkeypatch.setattr("aiida_mctheat.core.uncertainty.mesh.COSTLY", -1)
+    monkeypatch.setattr("aiida_mctheat.core.transport.meshes.COSTLY", -1)
     with pytest.warns(api.MctheatWarning, match="Several finer meshes would be needed.* Raise 'most_points'") as issued:
         result = api.compute_conductivity(constants, settings)
     assert len(result.meshes) == 2

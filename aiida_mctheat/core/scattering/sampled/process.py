@@ -16,8 +16,8 @@ import numpy as np
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.harmonic.statistics import Statistics
+from aiida_mctheat.core.kernels.matrix import apply_row, apply_samples, deposit, find_normal, gather_blocks
 from aiida_mctheat.core.runtime.tasks import Tasks, seconds_of
-from aiida_mctheat.core.scattering.kernels.matrix import apply_row, apply_samples, deposit, find_normal, gather_blocks
 from aiida_mctheat.core.scattering.process import Field, Process, System, Timing, acoustic_modes
 from aiida_mctheat.core.scattering.sampled.allocation import Allocation
 from aiida_mctheat.core.scattering.sampled.importance import importance

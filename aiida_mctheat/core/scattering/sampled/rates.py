@@ -10,10 +10,10 @@ from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.harmonic.phonons import Phonons
 from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.integration.tetrahedra import Tetrahedra
-from aiida_mctheat.core.scattering.kernels.lanes import aligned_zeros
-from aiida_mctheat.core.scattering.kernels.rates import sum_branches
-from aiida_mctheat.core.scattering.kernels.spectrum import Histogram, fill_histogram
-from aiida_mctheat.core.scattering.kernels.squares import Modes, Scratch, make_scratch
+from aiida_mctheat.core.kernels.lanes import aligned_zeros
+from aiida_mctheat.core.kernels.rates import sum_branches
+from aiida_mctheat.core.kernels.spectrum import Histogram, fill_histogram
+from aiida_mctheat.core.kernels.squares import Modes, Scratch, make_scratch
 from aiida_mctheat.core.scattering.sampled.vertex import Leg, Pairs, Vertex, padded
 
 

@@ -12,9 +12,9 @@ from aiida_mctheat.core.arrays import Array, row_keys
 from aiida_mctheat.core.harmonic.phonons import Phonons
 from aiida_mctheat.core.ifc import Clusters, Term
 from aiida_mctheat.core.ifc.constants import site_table
-from aiida_mctheat.core.runtime.memory import MOST_UNFOLDED
-from aiida_mctheat.core.scattering.kernels.contraction import contract_first_leg
-from aiida_mctheat.core.scattering.kernels.lanes import REGISTER_BYTES, aligned_zeros
+from aiida_mctheat.core.kernels.contraction import contract_first_leg
+from aiida_mctheat.core.kernels.lanes import REGISTER_BYTES, aligned_zeros
+from aiida_mctheat.core.scattering.memory import MOST_UNFOLDED
 
 SQUARES_IN_CACHE = 4096
 """Registers' worth of |Ψ|² to hold at once. It bounds how many branches of the first leg go together."""

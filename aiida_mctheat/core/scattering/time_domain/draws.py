@@ -15,7 +15,7 @@ from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal.mesh import shortest_images
 from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.core.harmonic.statistics import Statistics
-from aiida_mctheat.core.scattering.kernels.windows import project_on_modes
+from aiida_mctheat.core.kernels.windows import project_on_modes
 from aiida_mctheat.core.scattering.process import Field
 from aiida_mctheat.core.scattering.time_domain.lines import NARROWEST, Lines, own_lines, partner_lines, window_for
 from aiida_mctheat.core.scattering.time_domain.motion import Motion, count_instants, polynomial_of

@@ -20,9 +20,9 @@ from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.ifc import Clusters, Term
 from aiida_mctheat.core.ifc.constants import site_table
 from aiida_mctheat.core.ifc.polynomial import Polynomial
-from aiida_mctheat.core.scattering.kernels.forces import make_space, replace_by_gradient
-from aiida_mctheat.core.scattering.kernels.lanes import aligned_zeros
-from aiida_mctheat.core.scattering.kernels.windows import add_modes
+from aiida_mctheat.core.kernels.forces import make_space, replace_by_gradient
+from aiida_mctheat.core.kernels.lanes import aligned_zeros
+from aiida_mctheat.core.kernels.windows import add_modes
 from aiida_mctheat.core.scattering.time_domain.lines import Lines
 
 TRANSFORMED_AT_ONCE = 2**18

@@ -12,7 +12,7 @@ from aiida_mctheat.core.harmonic.dynamical import dynamical_matrices
 from aiida_mctheat.core.harmonic.phonons import Bands, compute_phonons
 from aiida_mctheat.core.ifc import ForceConstants
 from aiida_mctheat.core.ifc.polynomial import count_clusters
-from aiida_mctheat.core.scattering.kernels.forces import BLOCK_BYTES
+from aiida_mctheat.core.kernels.forces import BLOCK_BYTES
 from aiida_mctheat.core.scattering.process import System
 from aiida_mctheat.core.scattering.time_domain.lines import STEP
 from aiida_mctheat.core.scattering.time_domain.motion import count_instants

@@ -1,0 +1,258 @@
+"""Our own HDF5 files: samples, force constants and conductivities. `docs/formats.md` gives the layout."""
+
+import json
+import shutil
+import tempfile
+from collections.abc import Container, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import fields, is_dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from aiida_mctheat import __version__
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.crystal import Crystal, Supercell
+from aiida_mctheat.core.crystal.formulas import chemical_formula
+from aiida_mctheat.core.errors import FormatError, MctheatError
+from aiida_mctheat.core.ifc import BornCharges, Clusters, Dipoles, ForceConstants, Samples, Term, frame_slices
+from aiida_mctheat.core.ifc.constants import ThermalForces
+from aiida_mctheat.core.ifc.origin import fit_origin, frames_origin
+from aiida_mctheat.core.runtime.machine import require_memory
+from aiida_mctheat.core.settings import KappaSettings
+from aiida_mctheat.core.transport.result import TENSORS, Conductivity, Insight, Spectra
+from aiida_mctheat.formats.hdf5.units import add_units
+from aiida_mctheat.formats.hdf5.writing import new_hdf5
+from aiida_mctheat.formats.record import Format, Rank, Reader
+from aiida_mctheat.formats.text import open_binary, plain_name
+
+FORMAT_VERSION = 2
+_IN_SUMMARY = {"settings", "error_budget", "engines", "warnings", "origin"}
+_RESULT_FIELDS = {field.name for field in fields(Conductivity)} - {"harmonic", *_IN_SUMMARY}
+_OPTIONAL = {"spectra": Spectra, "insight": Insight}
+
+
+@contextmanager
+def _create(path: Path, kind: str, crystal: Crystal, summary: dict[str, Any]) -> Iterator[h5py.File]:
+    with new_hdf5(path) as file:
+        file.attrs.update(format=f"mctheat.{kind}", format_version=FORMAT_VERSION, version=__version__)
+        file.attrs["summary"] = json.dumps({"formula": crystal.formula, **summary})
+        _write_fields(file, "crystal", crystal)
+        yield file
+        add_units(file)
+
+
+def _caveats(record: Samples | ForceConstants | Conductivity, more: Sequence[str]) -> dict[str, Any]:
+    """The part of a summary that has the record's warnings with some more, and any origin."""
+    origin = {"origin": record.origin} if record.origin else {}
+    return {"warnings": list(dict.fromkeys([*more, *record.warnings])), **origin}
+
+
+@contextmanager
+def open_hdf5(path: Path) -> Iterator[h5py.File]:
+    """Open any HDF5 file, compressed as a whole or not."""
+    with open_binary(Path(path)) as stream, ExitStack() as stack:
+        if not hasattr(stream, "raw"):  # HDF5 seeks back and forth, which a compressed stream does slowly
+            packed, stream = stream, stack.enter_context(tempfile.TemporaryFile())
+            shutil.copyfileobj(packed, stream)
+        try:
+            file = stack.enter_context(h5py.File(stream, "r"))
+        except OSError:
+            raise FormatError(f"{path} is not an HDF5 file, or is truncated") from None
+        yield file
+
+
+def _is_hdf5(path: Path, suffixes: tuple[str, ...] = (".h5", ".hdf5")) -> bool:
+    if not path.is_file():
+        return False
+    with open_binary(path) as stream:
+        return stream.read(4) == b"\x89HDF" or plain_name(path).endswith(suffixes)
+
+
+def is_ours(path: Path) -> bool:
+    """Whether this is an HDF5 file that mctheat wrote, whatever its name."""
+    if not _is_hdf5(path, ()):
+        return False
+    with open_hdf5(path) as file:
+        return str(file.attrs.get("format", "")).startswith("mctheat.")
+
+
+@contextmanager
+def _open(path: Path, kind: str | None) -> Iterator[h5py.File]:
+    with open_hdf5(path) as file:
+        found = str(file.attrs.get("format", ""))
+        if not found.startswith("mctheat."):
+            raise FormatError(f"{path} is an HDF5 file, but not one that mctheat wrote")
+        if kind and found != f"mctheat.{kind}":
+            holds, wanted = (name.replace("_", " ") for name in (found.removeprefix("mctheat."), kind))
+            raise FormatError(f"{path} holds {holds}, not {wanted}")
+        try:
+            if file.attrs["format_version"] > FORMAT_VERSION:
+                raise FormatError(
+                    f"{path} has format version {file.attrs['format_version']}, from aiida-mctheat "
+                    f"{file.attrs['version']}; this is {__version__}, which reads up to {FORMAT_VERSION}: upgrade it"
+                )
+            yield file
+        except (KeyError, ValueError, TypeError, IndexError) as error:
+            raise FormatError(f"{path} is damaged: {error}") from None
+
+
+def load(dataset: h5py.Dataset) -> Any:
+    """A whole dataset, unless it claims more than the memory holds."""
+    require_memory(3.0 * dataset.nbytes, f"the dataset {dataset.name} of shape {dataset.shape}", "is it damaged?")
+    return dataset[()]
+
+
+def _write_fields(file: h5py.Group, name: str, record: Any) -> None:
+    """Write a dataclass or a dictionary as a group, with a group for each that it holds, and without any None."""
+    values = (
+        record if isinstance(record, dict) else {field.name: getattr(record, field.name) for field in fields(record)}
+    )
+    group = file.require_group(name)
+    for key, value in sorted(values.items()):
+        if isinstance(value, dict) or is_dataclass(value):
+            _write_fields(group, str(key), value)
+        elif np.size(value) > 1000:
+            group.create_dataset(str(key), data=value, compression="gzip", shuffle=True, fletcher32=True)
+        elif value is not None:
+            group[str(key)] = value
+
+
+def _read_fields(group: h5py.Group, names: Container[str] | None = None) -> dict[str, Any]:
+    items = ((key, item) for key, item in group.items() if names is None or key in names)
+    return {key: _read_fields(item) if isinstance(item, h5py.Group) else load(item) for key, item in items}
+
+
+def _crystal(file: h5py.Group) -> Crystal:
+    return Crystal(**_read_fields(file["crystal"]))
+
+
+def read_summary(path: Path, kind: str | None = None) -> dict[str, Any]:
+    """The few numbers that describe a file, with its format version."""
+    with _open(path, kind) as file:
+        versions = {"format_version": int(file.attrs["format_version"]), "package_version": str(file.attrs["version"])}
+        summary = json.loads(file.attrs["summary"])
+        return {**summary, "chemical_formula": chemical_formula(summary["formula"]), **versions}
+
+
+def write_samples(path: Path, samples: Samples, summary: dict[str, Any] | None = None) -> None:
+    """Write frames, a chunk at a time."""
+    supercell = samples.supercell
+    known = {"frames": samples.frames, "sites": len(supercell), "temperature": samples.temperature}
+    known |= {"thermal": samples.thermal, "polar": bool(samples.born)}
+    known |= _caveats(samples, (summary or {}).get("warnings", ()))
+    with _create(path, "samples", supercell.unit, {**(summary or {}), **known}) as file:
+        for name in ("matrix", "atoms", "cells"):
+            file[f"supercell/{name}"] = getattr(supercell, name)
+        if samples.born:
+            _write_fields(file, "born", samples.born)
+        _write_fields(file, "/", {"stress": samples.stress})
+        shape = (samples.frames, len(supercell), 3)
+        targets = [file.create_dataset(name, shape, float) for name in ("displacements", "forces")]
+        done = 0
+        for chunk in samples.chunks():
+            for target, values in zip(targets, chunk, strict=True):
+                target[done : done + len(values)] = values
+            done += len(chunk[0])
+        if done != samples.frames:
+            raise MctheatError(f"{done} frames were read, of {samples.frames}")
+
+
+def read_samples(path: Path) -> Samples:
+    """Open frames. They are read as they are used, so the file must stay."""
+    with _open(path, "samples") as file:
+        supercell = Supercell(_crystal(file), *(file["supercell"][name][()] for name in ("matrix", "atoms", "cells")))
+        frames = len(file["forces"])
+        if not file["forces"].shape == file["displacements"].shape == (frames, len(supercell), 3):
+            raise ValueError("the displacements, the forces and the supercell differ in size")
+        summary, born = json.loads(file.attrs["summary"]), None
+        if "born" in file:
+            born = BornCharges(**{**_read_fields(file["born"]), "crystal": _crystal(file["born"])})
+        known = _read_fields(file, ["stress"])
+
+    def chunks() -> Iterator[tuple[Array, Array]]:
+        with _open(path, "samples") as file:
+            for part in frame_slices(frames, len(supercell)):
+                yield file["displacements"][part], file["forces"][part]
+
+    known |= {"warnings": tuple(summary.get("warnings", ())), "origin": frames_origin(summary)}
+    return Samples(supercell, frames, chunks, summary["temperature"], born, summary["thermal"], **known)
+
+
+def _write_constants(file: h5py.File, constants: ForceConstants) -> None:
+    for order, term in constants.terms.items():
+        arrays = {**vars(term.clusters), "values": term.values, "period": term.period}
+        _write_fields(file, f"orders/{order}", {**arrays, "deviations": constants.deviations.get(order)})
+    _write_fields(file, "/", {"stress": constants.stress})
+    if constants.keep_cell:
+        file["keep_cell"] = True
+    if constants.corrected_blocks:
+        file["corrected_blocks"] = constants.corrected_blocks
+    if constants.dipoles:
+        _write_fields(file, "dipoles", constants.dipoles)
+    if constants.thermal_forces:
+        _write_fields(file, "thermal_forces", constants.thermal_forces)
+
+
+def _read_constants(file: h5py.File) -> ForceConstants:
+    crystal, terms, deviations = _crystal(file), {}, {}
+    for order in sorted({2, *map(int, file["orders"])}):
+        arrays = _read_fields(file[f"orders/{order}"])
+        atoms, cells, values = (arrays[name] for name in ("atoms", "cells", "values"))
+        count = len(atoms)
+        if (atoms.shape, cells.shape, values.shape) != ((count, order), (count, order, 3), (count, *[3] * order)):
+            raise ValueError(f"the arrays of order {order} differ in size")
+        if atoms.min() < 0 or atoms.max() >= len(crystal):
+            raise ValueError(f"order {order} names atoms that the crystal does not have")
+        terms[order] = Term(Clusters(atoms.astype(np.int64), cells.astype(np.int64)), values, arrays.get("period"))
+        if "deviations" in arrays:
+            deviations[order] = arrays["deviations"].reshape(-1, *values.shape)
+    dipoles = Dipoles(**_read_fields(file["dipoles"])) if "dipoles" in file else None
+    corrected = int(file["corrected_blocks"][()]) if "corrected_blocks" in file else 0
+    thermal = ThermalForces(**_read_fields(file["thermal_forces"])) if "thermal_forces" in file else None
+    known = _read_fields(file, ["stress"])
+    return ForceConstants(crystal, terms, dipoles, deviations, "keep_cell" in file, corrected, thermal, **known)
+
+
+def write_force_constants(path: Path, constants: ForceConstants, summary: dict[str, Any] | None = None) -> None:
+    """Write force constants, with a summary of their fit if there is one."""
+    summary = {**(summary or {}), "orders": sorted(constants.terms), "polar": bool(constants.dipoles)}
+    summary |= _caveats(constants, summary.get("warnings", ()))
+    with _create(path, "force_constants", constants.crystal, summary) as file:
+        _write_constants(file, constants)
+
+
+def read_force_constants(path: Path) -> ForceConstants:
+    """Read force constants."""
+    with _open(path, "force_constants") as file:
+        summary = json.loads(file.attrs["summary"])
+        # An older fit warned of the one-shot theory, which only κ knows to be in use.
+        warnings = tuple(text for text in summary.get("warnings", ()) if "its one-shot form" not in text)
+        return replace(_read_constants(file), warnings=warnings, origin=fit_origin(summary))
+
+
+def write_conductivity(
+    path: Path, result: Conductivity, warnings: Sequence[str] = (), origin: dict[str, Any] | None = None
+) -> None:
+    """Write a conductivity with its own warnings and origin, to which `warnings` and `origin` add."""
+    summary = result.summary() | _caveats(replace(result, origin=result.origin | (origin or {})), warnings)
+    with _create(path, "conductivity", result.crystal, summary) as file:
+        _write_constants(file, result.harmonic)
+        _write_fields(file, "/", {name: getattr(result, name) for name in {*TENSORS, *_RESULT_FIELDS}})
+
+
+def read_conductivity(path: Path) -> Conductivity:
+    """Read a conductivity."""
+    with _open(path, "conductivity") as file:
+        summary, values = json.loads(file.attrs["summary"]), _read_fields(file, _RESULT_FIELDS)
+        values |= {name: kind(**values[name]) for name, kind in _OPTIONAL.items() if name in values}
+        values |= {name: summary.get(name, {}) for name in ("engines", "origin")}
+        values["warnings"] = tuple(summary.get("warnings", ()))
+        return Conductivity(
+            _read_constants(file), KappaSettings(**summary["settings"]), summary["error_budget"], **values
+        )
+
+
+FORMAT = Format(Reader(read_samples, {Rank.GUESS: _is_hdf5}), Reader(read_force_constants, {Rank.GUESS: _is_hdf5}))

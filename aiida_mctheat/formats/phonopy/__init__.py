@@ -1,0 +1,1 @@
+"""The files of phonopy and phono3py."""

@@ -1,0 +1,1 @@
+"""Frames with forces, from dynamics or from a folder of DFT outputs."""
