@@ -4,13 +4,13 @@ import subprocess
 import sys
 import sysconfig
 import tempfile
-import warnings
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager
 from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
 
-from aiida_mctheat.api import MctheatWarning
+from aiida_mctheat.cli.main import main
 
 # AiiDA makes its folder on import: keep that out of the user's home.
 AIIDA_FOLDER = tempfile.TemporaryDirectory()
@@ -20,12 +20,8 @@ pytest_plugins = ["aiida.tools.pytest_fixtures", "field_cases"]
 SCRIPTS = Path(sysconfig.get_path("scripts"))
 TESTS = Path(__file__).resolve().parent
 EXAMPLES = TESTS.parent / "examples"
-
-
-@pytest.fixture(autouse=True)
-def quiet():
-    """The meshes of tests are coarse on purpose. Tests of warnings ask for them with `pytest.warns`."""
-    warnings.simplefilter("ignore", MctheatWarning)
+WITHOUT_AIIDA = "kappa", "fit", "convert", "sample", "label", "born", "fit-potential"
+OF_RESULTS = "report", "export", "size"
 
 
 class Session:
@@ -45,8 +41,16 @@ class Session:
         assert done.returncode == status, done.stdout[-2000:] + done.stderr
         return done
 
-    def mctheat(self, *words, launcher=(), **more):
-        return self.run(*launcher, SCRIPTS / "mctheat", *words, **more)
+    def mctheat(self, *words, status=0, launcher=(), apart=False, **environment):
+        """Run a command in this process, unless it needs a profile, a launcher, an environment, or to be `apart`."""
+        words = list(map(str, words))
+        of_files = words[0] in OF_RESULTS and words[1].endswith(".h5")
+        if apart or launcher or environment or not (words[0] in WITHOUT_AIIDA or of_files):
+            return self.run(*launcher, SCRIPTS / "mctheat", *words, status=status, **environment)
+        with chdir(self.folder):
+            done = CliRunner(env=self.environment).invoke(main, words, prog_name="mctheat", catch_exceptions=False)
+        assert done.exit_code == status, done.stdout[-2000:] + done.stderr
+        return done
 
     def evaluate(self, script):
         """The JSON value that a script leaves in `answer`, with the default profile loaded."""
@@ -71,7 +75,7 @@ class Session:
 
 @pytest.fixture
 def mctheat(tmp_path):
-    """Run the installed command in a scratch folder."""
+    """Run a command in a scratch folder."""
     return Session(tmp_path).mctheat
 
 
