@@ -258,9 +258,7 @@ def write_force_constants(folder: Path, constants: ForceConstants) -> None:
     for order, term in constants.terms.items():
         with naming(path := folder / NAMES[order]), path.open("w") as stream:
             if order == 2:
-                stream.writelines(
-                    phonopy_constants.full_text(supercell, fold(constants, 2, supercell, supercell.first_sites))
-                )
+                stream.writelines(phonopy_constants.full_text(supercell, fold(constants, 2, supercell)))
                 continue
             axes = [" ".join(index) for index in itertools.product("123", repeat=order)]
             stream.write(f"{len(term.values)}\n")

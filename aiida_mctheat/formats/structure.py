@@ -14,9 +14,7 @@ from ase.data import chemical_symbols
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Crystal
-from aiida_mctheat.core.crystal.cell import LEAST_VACUUM
 from aiida_mctheat.core.crystal.magnetism import is_magnetic
-from aiida_mctheat.core.crystal.sheets import VACUUM
 from aiida_mctheat.core.errors import FormatError, MctheatError, warn
 from aiida_mctheat.formats.elements import atomic_number, number_of_mass
 from aiida_mctheat.formats.text import (
@@ -50,34 +48,7 @@ SIGNATURES = {
     "abinit-in": r'^[^#!\n]*\b(?:znucl\b|structure[ =]+"\w+:)',
 }
 """What tells a format in its text, in any letter case, by ASE's name if it has one. They go before a file's name."""
-
-
-def from_atoms(atoms: Any) -> Crystal:
-    """The crystal of an `ase.Atoms`, with its masses and initial moments. A sheet is given a vacuum if it has none."""
-    if atoms.pbc.sum() < 2 or np.linalg.matrix_rank(atoms.cell[atoms.pbc]) < atoms.pbc.sum():
-        raise MctheatError("the structure must have a cell that is periodic in three directions, or in two")
-    occupancies = atoms.info.get("occupancy", {}).values()
-    if any(abs(share - 1) > 1e-3 for site in occupancies for share in site.values()):
-        raise MctheatError("the structure has partly occupied sites; only ordered crystals can be treated")
-    cell = np.array(atoms.cell)
-    if not atoms.pbc.all():
-        axis = int(atoms.pbc.argmin())
-        normal = np.cross(cell[axis - 2], cell[axis - 1])
-        normal /= np.linalg.norm(normal)
-        if abs(cell[axis] @ normal) < (extent := np.ptp(atoms.positions @ normal)) + LEAST_VACUUM:
-            cell[axis] = (extent + VACUUM) * normal
-    sites = atoms.positions @ np.linalg.inv(cell), atoms.numbers.astype(int), atoms.get_masses()
-    tolerance = atoms.info.get("symmetry_tolerance")
-    return Crystal(cell, *sites, symmetry_tolerance=tolerance, magnetic_moments=atoms.arrays.get("initial_magmoms"))
-
-
-def to_atoms(crystal: Crystal) -> Any:
-    """The `ase.Atoms` of a crystal."""
-    from ase import Atoms
-
-    info = {"symmetry_tolerance": crystal.symmetry_tolerance} if crystal.symmetry_tolerance else {}
-    sites = {"masses": crystal.masses, "magmoms": crystal.magnetic_moments}
-    return Atoms(crystal.numbers, crystal.cartesian, cell=crystal.cell, pbc=True, info=info, **sites)
+from_atoms, to_atoms = Crystal.from_atoms, Crystal.to_atoms
 
 
 def ase_format(path: Path) -> str:
@@ -178,11 +149,11 @@ def read_structure(path: Path | str, format: str | None = None) -> Crystal:
             frame = _last(path, outcar.read_frames(path))
             return Crystal.of(frame.cell, frame.positions @ np.linalg.inv(frame.cell), frame.kinds)
         if format == "extxyz":
-            return from_atoms(_last(path, extxyz.read_atoms(path)))
+            return Crystal.from_atoms(_last(path, extxyz.read_atoms(path)))
         atoms = _last(path, read_with_ase(path, format, slice(-1, None)))
         if format.startswith("lammps-"):
             _check_atom_types(path, atoms)
-        return replace(from_atoms(atoms), magnetic_moments=_moments(atoms))
+        return replace(Crystal.from_atoms(atoms), magnetic_moments=_moments(atoms))
 
 
 def _last(path: Path, frames: Iterator[Any]) -> Any:
@@ -266,4 +237,4 @@ def _read_poscar(path: Path) -> Crystal:
 
 def write_poscar(path: Path, crystal: Crystal) -> None:
     """Write a crystal with its atoms in their order."""
-    to_atoms(crystal).write(path, format="vasp", direct=True)
+    crystal.to_atoms().write(path, format="vasp", direct=True)

@@ -67,7 +67,7 @@ def assert_same(found, wanted):
     other, first = api.Supercell.match(found.crystal, supercell.crystal), supercell.first_sites
     assert list(found.terms) == list(wanted.terms)
     for order in {2, 3} & set(wanted.terms):
-        np.testing.assert_allclose(fold(found, order, other, first), fold(wanted, order, supercell, first), atol=1e-5)
+        np.testing.assert_allclose(fold(found, order, other), fold(wanted, order, supercell), atol=1e-5)
 
 
 @pytest.mark.parametrize("comments", [True, False])
@@ -207,7 +207,7 @@ def test_born_charges_beside_the_xml(tmp_path):
     wanted = models.polar(models.zincblende(orders=(2,)))
     supercell = api.Supercell.build(wanted.crystal, np.diag([4, 4, 4]))
     first = supercell.first_sites
-    whole = from_supercell(supercell, first, fold(wanted, 2, supercell, first))
+    whole = from_supercell(supercell, first, fold(wanted, 2, supercell))
     write_xml(tmp_path / "fc.xml", api.ForceConstants(wanted.crystal, {2: whole}), supercell)
     np.savetxt(tmp_path / "GaP.born", np.vstack([wanted.dipoles.dielectric, *wanted.dipoles.charges]))
     with pytest.warns(api.MctheatWarning, match=r"each atom: Ga \+1\.\d\d, P -1"):

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from ase.data import atomic_masses, chemical_symbols, vdw_radii
@@ -13,8 +13,13 @@ from aiida_mctheat.core.arrays import Array, integer_box
 from aiida_mctheat.core.crystal import formulas, magnetism
 from aiida_mctheat.core.errors import MctheatError, SettingsError
 
+if TYPE_CHECKING:
+    from ase import Atoms
+
 LEAST_VACUUM = 6.0
 """Å between planes of atoms that make a crystal a sheet. Layered solids have about half as much."""
+VACUUM = 30.0
+"""Å, where we choose it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +63,38 @@ class Crystal:
         """A crystal with standard atomic weights, from array-likes."""
         numbers = np.asarray(numbers, dtype=int)
         return cls(np.array(cell, dtype=float), np.array(positions, dtype=float), numbers, atomic_masses[numbers])
+
+    @classmethod
+    def from_atoms(cls, atoms: "Atoms") -> Self:
+        """The crystal of an `ase.Atoms`, with its masses, its initial moments and any `info["symmetry_tolerance"]`.
+
+        Args:
+            atoms: periodic in three directions, or in two. Such a sheet is given a vacuum if it has none.
+        """
+        if atoms.pbc.sum() < 2 or np.linalg.matrix_rank(atoms.cell[atoms.pbc]) < atoms.pbc.sum():
+            raise MctheatError("the structure must have a cell that is periodic in three directions, or in two")
+        occupancies = atoms.info.get("occupancy", {}).values()
+        if any(abs(share - 1) > 1e-3 for site in occupancies for share in site.values()):
+            raise MctheatError("the structure has partly occupied sites; only ordered crystals can be treated")
+        cell = np.array(atoms.cell)
+        if not atoms.pbc.all():
+            axis = int(atoms.pbc.argmin())
+            normal = np.cross(cell[axis - 2], cell[axis - 1])
+            normal /= np.linalg.norm(normal)
+            extent = np.ptp(atoms.positions @ normal)
+            if abs(cell[axis] @ normal) < extent + LEAST_VACUUM:
+                cell[axis] = (extent + VACUUM) * normal
+        crystal = cls(cell, atoms.positions @ np.linalg.inv(cell), atoms.numbers.astype(int), atoms.get_masses())
+        moments = atoms.get_array("initial_magmoms") if atoms.has("initial_magmoms") else None
+        return replace(crystal, symmetry_tolerance=atoms.info.get("symmetry_tolerance"), magnetic_moments=moments)
+
+    def to_atoms(self) -> "Atoms":
+        """A periodic `ase.Atoms` with all that `from_atoms` reads. It has no place for the mass variances."""
+        from ase import Atoms
+
+        info = {"symmetry_tolerance": self.symmetry_tolerance} if self.symmetry_tolerance else {}
+        sites = {"masses": self.masses, "magmoms": self.magnetic_moments}
+        return Atoms(self.numbers, self.cartesian, cell=self.cell, pbc=True, info=info, **sites)
 
     @classmethod
     def reduced(cls, cell: Array, cartesian: Array, numbers: Array) -> Self:

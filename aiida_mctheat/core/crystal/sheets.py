@@ -5,11 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.crystal.cell import Crystal
+from aiida_mctheat.core.crystal.cell import VACUUM, Crystal
 from aiida_mctheat.core.errors import MctheatError
-
-VACUUM = 30.0
-"""Å, where we choose it."""
 
 
 def upright(crystal: Crystal, height: float | None = None) -> tuple[Crystal, Array]:

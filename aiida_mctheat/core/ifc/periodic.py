@@ -108,8 +108,9 @@ def unfold_pairs(
     return from_supercell(supercell, first, values - supercell_dipoles(supercell, dipoles, first)), dipoles
 
 
-def fold(constants: ForceConstants, order: int, supercell: Supercell, first: Array) -> Array:
-    """`to_supercell` for a whole order, with any dipole term."""
+def fold(constants: ForceConstants, order: int, supercell: Supercell) -> Array:
+    """`to_supercell` for a whole order, with any dipole term, from the supercell's `first_sites`."""
+    first = supercell.first_sites
     values = to_supercell(constants.terms[order], supercell, first)
     if order == 2 and constants.dipoles:
         values += supercell_dipoles(supercell, constants.dipoles, first)

@@ -3,29 +3,26 @@
 import contextlib
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array, Progress, silent
-from aiida_mctheat.core.crystal import Supercell, conventional_matrix, primitive
+from aiida_mctheat.core.crystal import Supercell
 from aiida_mctheat.core.errors import FormatError, TooLargeError, warn
-from aiida_mctheat.core.files import naming, write_file
 from aiida_mctheat.core.ifc import BornCharges, ForceConstants, Samples, Term
-from aiida_mctheat.core.ifc.periodic import fold, from_supercell, holding_supercell, unfold_pairs
-from aiida_mctheat.core.units import COULOMB
+from aiida_mctheat.core.ifc.periodic import from_supercell, unfold_pairs
 from aiida_mctheat.formats.born import read_born
 from aiida_mctheat.formats.frame import is_thermal
-from aiida_mctheat.formats.hdf5.writing import new_hdf5
 from aiida_mctheat.formats.inventory import Inventory, laid_out
 from aiida_mctheat.formats.joining import on_block
 from aiida_mctheat.formats.phonopy import constants as phonopy_constants
 from aiida_mctheat.formats.phonopy import sets
 from aiida_mctheat.formats.phonopy.cells import open_folder, text_unit, with_other_supercells
+from aiida_mctheat.formats.phonopy.export import write_force_constants
 from aiida_mctheat.formats.phonopy.finite_differences import differentiate
 from aiida_mctheat.formats.phonopy.supercell_fit import fit_supercell
 from aiida_mctheat.formats.phonopy.units import parse_unit
-from aiida_mctheat.formats.phonopy.yaml import PhonopyYaml, cell_yaml
+from aiida_mctheat.formats.phonopy.yaml import PhonopyYaml
 from aiida_mctheat.formats.record import Format, Rank, Reader, named
 from aiida_mctheat.formats.text import beginning, blaming, find_file, plain_name
 
@@ -152,58 +149,6 @@ def read_force_constants(source: Path, files: Inventory, progress: Progress = si
     terms = {order: on_block(term, block) for order, term in terms.items()}
     dipoles = dipoles and replace(dipoles, charges=dipoles.charges[block.atoms])
     return ForceConstants(block.crystal, terms, dipoles, keep_cell=True)
-
-
-def write_force_constants(folder: Path, constants: ForceConstants) -> None:
-    """Write `phono3py.yaml`, `fc2.hdf5` and `fc3.hdf5`, and for phonopy `phonopy.yaml` and `FORCE_CONSTANTS`."""
-    import yaml
-
-    crystal, dipoles = constants.crystal, constants.dipoles
-    orders: list[int] = [order for order in (3, 2) if order in constants.terms]
-    if 4 in constants.terms:
-        warn("phono3py's conductivity has no fourth order, so it is left out")
-    if crystal.mass_variances is not None:
-        warn(f"phono3py's files have no mass variances: give it --mv '{' '.join(map(str, crystal.mass_variances))}'")
-    bases = [np.eye(3, dtype=int)]
-    if not crystal.is_sheet and len(primitive(crystal)[0]) == len(crystal):
-        matrix = conventional_matrix(crystal)
-        bases.append(matrix * round(np.sign(np.linalg.det(matrix))))
-    repeats = {}
-    for order in orders:  # the highest order chooses the unit cell
-        index, repeats[order] = holding_supercell(constants, order, bases)
-        bases = [bases[index]]
-    block = Supercell.build(crystal, bases[0])
-    supercells = {order: phonopy_constants.phonopy_supercell(block, repeats[order]) for order in orders}
-
-    for order, supercell in supercells.items():
-        values = fold(constants, order, supercell, supercell.first_sites)
-        with new_hdf5(folder / f"fc{order}.hdf5") as file:
-            file.create_dataset(phonopy_constants.DATASETS[order], data=values, compression="gzip")
-            file["p2s_map"] = supercell.first_sites
-    with naming(path := folder / "FORCE_CONSTANTS"), path.open("w") as stream:
-        stream.writelines(phonopy_constants.full_text(supercells[2], values))
-
-    shared = {
-        "physical_unit": {"atomic_mass": "AMU", "length": "angstrom", "force_constants": "eV/angstrom^2"},
-        "primitive_matrix": np.linalg.inv(bases[0]).T.tolist(),
-        "primitive_cell": cell_yaml(crystal),
-        "unit_cell": cell_yaml(block.crystal),
-    }
-    if dipoles:
-        tensors = {
-            "born_effective_charge": dipoles.charges.tolist(),
-            "dielectric_constant": dipoles.dielectric.tolist(),
-        }
-        shared["nac"] = {**tensors, "unit_conversion_factor": COULOMB}
-
-    def cells(order: int, prefix: str = "") -> dict[str, Any]:
-        matrix, large = np.diag(repeats[order]).tolist(), cell_yaml(supercells[order].crystal)
-        return {f"{prefix}supercell_matrix": matrix, f"{prefix}supercell": large}
-
-    contents = {"phonopy": cells(2), **({"phono3py": cells(3) | cells(2, "phonon_")} if 3 in orders else {})}
-    for code, own in contents.items():
-        text = yaml.safe_dump({code: {"calculator": "vasp"}, **shared, **own}, default_flow_style=None, sort_keys=False)
-        write_file(folder / f"{code}.yaml", text)
 
 
 _SETS = r"phono3?py_params.*\.yaml|forces_fc[23]|force_sets"

@@ -23,7 +23,7 @@ from aiida_mctheat.formats.elements import atomic_number
 from aiida_mctheat.formats.frame import Frame, is_thermal
 from aiida_mctheat.formats.phonopy.yaml import PhonopyYaml
 from aiida_mctheat.formats.record import Format, Rank, Reader, named
-from aiida_mctheat.formats.structure import STRUCTURES, ase_format, from_atoms, read_structure, read_with_ase
+from aiida_mctheat.formats.structure import STRUCTURES, ase_format, read_structure, read_with_ase
 from aiida_mctheat.formats.text import blaming, find_file, list_files, listing, plain_name
 from aiida_mctheat.formats.trajectory import dft_codes, dft_outputs, extxyz, lammps_dump
 from aiida_mctheat.formats.vasp import outcar, vasprun
@@ -38,7 +38,8 @@ def _of_atoms(atoms: Any, where: str) -> Frame:
     if forces is None:
         raise FormatError(f"{where}: it has no forces")
     with blaming(where):
-        return Frame(where, from_atoms(atoms).cell, atoms.positions, forces, atoms.numbers, atoms.arrays.get("masses"))
+        cell = Crystal.from_atoms(atoms).cell
+    return Frame(where, cell, atoms.positions, forces, atoms.numbers, atoms.arrays.get("masses"))
 
 
 def _file_frames(path: Path) -> Iterator[Frame]:

@@ -1,0 +1,106 @@
+"""Our force constants for phonopy and phono3py: as their files, or as a live `Phonopy`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.crystal import Supercell, conventional_matrix, primitive
+from aiida_mctheat.core.errors import MctheatError, warn
+from aiida_mctheat.core.files import naming, write_file
+from aiida_mctheat.core.ifc import ForceConstants
+from aiida_mctheat.core.ifc.periodic import fold, holding_supercell
+from aiida_mctheat.core.units import COULOMB
+from aiida_mctheat.formats.hdf5.writing import new_hdf5
+from aiida_mctheat.formats.phonopy.constants import DATASETS, full_text, phonopy_supercell
+from aiida_mctheat.formats.phonopy.yaml import cell_yaml
+
+if TYPE_CHECKING:
+    from phonopy import Phonopy
+
+
+def _choose_cells(constants: ForceConstants, orders: list[int]) -> tuple[Supercell, dict[int, Array]]:
+    """phonopy's unit cell, ours or the conventional one as suits the first order, and each order's repeats (3,)."""
+    crystal = constants.crystal
+    bases = [np.eye(3, dtype=int)]
+    if not crystal.is_sheet and len(primitive(crystal)[0]) == len(crystal):
+        matrix = conventional_matrix(crystal)
+        bases.append(matrix * round(np.sign(np.linalg.det(matrix))))
+    repeats = {}
+    for order in orders:
+        index, repeats[order] = holding_supercell(constants, order, bases)
+        bases = [bases[index]]
+    return Supercell.build(crystal, bases[0]), repeats
+
+
+def to_phonopy(constants: ForceConstants) -> "Phonopy":
+    """Hand the second order to phonopy, which the extra `phonopy` installs.
+
+    Args:
+        constants: of any orders. Those above the second are not used.
+
+    Returns:
+        A `phonopy.Phonopy` in eV, Å and THz, with the masses, any magnetic moments, and any Born charges as its
+        `nac_params`. Its primitive cell is that of `constants`, so reduced wavevectors mean the same in both. Its
+        supercell is the smallest that holds the second order whole.
+    """
+    try:
+        from phonopy import Phonopy
+        from phonopy.structure.atoms import PhonopyAtoms
+    except ImportError:
+        raise MctheatError("phonopy is not installed: install aiida-mctheat[phonopy]") from None
+    block, repeats = _choose_cells(constants, [2])
+    unit, supercell = block.crystal, phonopy_supercell(block, repeats[2])
+    moments = unit.magnetic_moments if unit.is_magnetic else None
+    atoms = PhonopyAtoms(
+        unit.symbols, cell=unit.cell, scaled_positions=unit.positions, masses=unit.masses, magnetic_moments=moments
+    )
+    phonon = Phonopy(atoms, np.diag(repeats[2]), primitive_matrix=np.linalg.inv(block.matrix).T)
+    phonon.force_constants = fold(constants, 2, supercell)
+    if dipoles := constants.dipoles:
+        phonon.nac_params = {"born": dipoles.charges, "dielectric": dipoles.dielectric, "factor": COULOMB}
+    return phonon
+
+
+def write_force_constants(folder: Path, constants: ForceConstants) -> None:
+    """Write `phono3py.yaml`, `fc2.hdf5` and `fc3.hdf5`, and for phonopy `phonopy.yaml` and `FORCE_CONSTANTS`."""
+    import yaml
+
+    crystal, dipoles = constants.crystal, constants.dipoles
+    if 4 in constants.terms:
+        warn("phono3py's conductivity has no fourth order, so it is left out")
+    if crystal.mass_variances is not None:
+        warn(f"phono3py's files have no mass variances: give it --mv '{' '.join(map(str, crystal.mass_variances))}'")
+    block, repeats = _choose_cells(constants, [3, 2] if 3 in constants.terms else [2])
+    supercells = {order: phonopy_supercell(block, each) for order, each in repeats.items()}
+    for order, supercell in supercells.items():
+        values = fold(constants, order, supercell)
+        with new_hdf5(folder / f"fc{order}.hdf5") as file:
+            file.create_dataset(DATASETS[order], data=values, compression="gzip")
+            file["p2s_map"] = supercell.first_sites
+    with naming(path := folder / "FORCE_CONSTANTS"), path.open("w") as stream:
+        stream.writelines(full_text(supercells[2], values))
+
+    shared = {
+        "physical_unit": {"atomic_mass": "AMU", "length": "angstrom", "force_constants": "eV/angstrom^2"},
+        "primitive_matrix": np.linalg.inv(block.matrix).T.tolist(),
+        "primitive_cell": cell_yaml(crystal),
+        "unit_cell": cell_yaml(block.crystal),
+    }
+    if dipoles:
+        shared["nac"] = {
+            "born_effective_charge": dipoles.charges.tolist(),
+            "dielectric_constant": dipoles.dielectric.tolist(),
+            "unit_conversion_factor": COULOMB,
+        }
+
+    def cells(order: int, name: str = "supercell") -> dict[str, object]:
+        return {f"{name}_matrix": np.diag(repeats[order]).tolist(), name: cell_yaml(supercells[order].crystal)}
+
+    contents = {"phonopy": cells(2)}
+    if 3 in supercells:
+        contents["phono3py"] = cells(3) | cells(2, "phonon_supercell")
+    for code, own in contents.items():
+        text = yaml.safe_dump({code: {"calculator": "vasp"}, **shared, **own}, default_flow_style=None, sort_keys=False)
+        write_file(folder / f"{code}.yaml", text)
