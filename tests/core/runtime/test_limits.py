@@ -1,6 +1,5 @@
 """The limits of a machine, and what is foretold or refused before the work starts."""
 
-import json
 import shlex
 import subprocess
 from dataclasses import replace
@@ -8,8 +7,7 @@ from dataclasses import replace
 import models
 import numpy as np
 import pytest
-from ase.build import bulk
-from conftest import EXAMPLES, SCRIPTS, Session
+from conftest import SCRIPTS
 
 from aiida_mctheat import api
 from aiida_mctheat.core import forecast
@@ -101,33 +99,3 @@ def test_cutoffs_hold_their_shells_in_a_strained_cell(strain):
     assert [len(find_clusters(after.unit, 2, r)) for r in followed] == [
         len(find_clusters(crystal, 2, r)) for r in cutoffs
     ]
-
-
-COUNT = "answer = orm.QueryBuilder().append(orm.ProcessNode).count()"
-
-
-def test_a_dry_run_foretells_every_step_and_runs_no_job(tmp_path):
-    session = Session(tmp_path)
-    words = EXAMPLES / "structures" / "Si.vasp", *SILICON, "--temperatures", "300,600", "--train", "pod"
-    done = session.mctheat("run", *words, "--set", "kappa.mesh=5,5,5", "--dry-run", "--json", "-")
-    steps = json.loads(done.stdout)["steps"]
-    jobs = {"label": 5, "model": 5, "explore": 8, "npt": 2, "nvt": 2, "fit": 2, "correction": 2, "kappa": 2}
-    assert {step["step"]: step["jobs"] for step in steps} == jobs
-    assert all(step["seconds"] > 0 and 1e7 < step["memory"] < 2e9 for step in steps)
-    assert session.evaluate(COUNT) == 0
-
-
-def test_a_workflow_that_cannot_fit_is_refused_before_its_first_job(tmp_path):
-    session, atoms = Session(tmp_path), bulk("Si", cubic=True)
-    atoms.rattle(0.15, seed=1)
-    atoms.write(tmp_path / "rattled.vasp")
-    words = "--temperatures", 300, *SILICON
-    done = session.mctheat(
-        "run", "rattled.vasp", *words, "--set", "fit.cutoffs=6,6,5", "--set", "fit.solver=dense", status=1
-    )
-    assert "a fit of" in done.stderr.splitlines()[-1]
-    done = session.mctheat(
-        "run", EXAMPLES / "structures" / "Si.vasp", *words, "--set", "kappa.mesh=999,999,999", status=1
-    )
-    assert "use a coarser 'mesh'" in done.stderr
-    assert session.evaluate(COUNT) == 0

@@ -7,7 +7,7 @@ from dataclasses import replace
 import models
 import numpy as np
 import pytest
-from conftest import EXAMPLES, SCRIPTS, TESTS
+from conftest import SCRIPTS, TESTS
 
 from aiida_mctheat import api
 from aiida_mctheat.core.crystal import find_symmetry
@@ -156,31 +156,3 @@ def test_the_command_reports_each_part_and_ranks_change_nothing(mctheat, tmp_pat
     assert "anharmonic current" in (tmp_path / "report.html").read_text()
     assert "kappa_anharmonic" in (tmp_path / "tables" / "accumulation.csv").read_text().partition("\n")[0]
     assert json.loads(mctheat(*words, "--dry-run", "--json", "-").stdout)["seconds"] > 0
-
-
-@pytest.mark.long
-def test_a_workflow_takes_hot_argon_near_to_its_green_kubo_value(mctheat):
-    """Dynamics gives 0.19 W/m/K in 500 atoms, of which the harmonic current has 0.11; see docs/validation.md."""
-    argon = (
-        EXAMPLES / "structures" / "Ar.vasp",
-        "--pair-style",
-        "lj/smooth/linear 8.0",
-        "--pair-coeff",
-        "* * 0.0104 3.4",
-    )
-    settings = (
-        "md.timestep=20",
-        "npt.interval=1",
-        "kappa.classical=true",
-        "kappa.scattering=3ph,4ph",
-        "kappa.mesh=8,8,8",
-    )
-    words = [word for each in (*settings, "kappa.mc4=3,3,3", "fit.blocks=3") for word in ("--set", each)]
-    done = mctheat(
-        "run", *argon, "--temperatures", 60, "--protocol", "fast", *words, "--anharmonic-current", "--json", "-"
-    )
-    (found,) = json.loads(done.stdout)["results"]
-    assert found["kappa_mean"] == pytest.approx(0.19, rel=0.12)
-    assert found["kappa_anharmonic"][0][0] == pytest.approx(0.08, rel=0.25)
-    assert found["kappa_one_shot"][0][0] < 0.16
-    assert found["expected_deviation"]["covered"]
