@@ -15,6 +15,7 @@ from typing import Any, Literal
 import numpy as np
 from ase import Atoms
 from ase.data import chemical_symbols
+from numpy.typing import ArrayLike
 from pydantic import Field, PositiveFloat
 
 from aiida_mctheat.core import units
@@ -28,7 +29,6 @@ from aiida_mctheat.forces.labels import NOMINAL, PERFECT, Label, k_divisions
 from aiida_mctheat.forces.metals import Bands, formula_of, is_elemental_metal, metal_advice, spin_warnings
 from aiida_mctheat.forces.source import Evaluator, ForceSource
 from aiida_mctheat.formats.born import as_json
-from aiida_mctheat.formats.structure import to_atoms
 
 GROUND_STATE = {"nstep": 60, "diemac": 12.0, "ecutsm": 0.5, "chkprim": 0, "chksymbreak": 0, "chksymtnons": 0}
 LABEL = {"tolvrs": 1e-9, "prtwf": 0, "prtden": 0, "prteig": 1, "prtebands": 0, "prtgsr": 0}
@@ -148,20 +148,14 @@ class Abinit(Evaluator):
         write_abinit_in(stream, atoms, param={}, species=species, pseudos=[str(Path("..", name)) for name in names])
         # ASE would override the pseudopotentials' functional, and convert units: give it the structure alone.
         structure = re.sub(r"(?m)^(ixc|chkexit|chkprim|nsppol)\b.*\n", "", stream.getvalue())
-        lines = [
-            f"{name} {' '.join(map(_word, np.ravel(value)))}" for name, value in variables.items() if value is not None
-        ]
+        lines = [f"{name} {_words(value)}" for name, value in variables.items() if value is not None]
         with tempfile.TemporaryDirectory(dir=self._folder, prefix="abinit-") as scratch:
             Path(scratch, "abinit.in").write_text("\n".join([*lines, structure]))
             environment = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
             command = [*self._command, "abinit.in"]
-            done = subprocess.run(
-                command, cwd=scratch, env=environment, capture_output=True, text=True, errors="replace"
-            )
+            done = subprocess.run(command, cwd=scratch, env=environment, capture_output=True, errors="replace")
             if done.returncode or not Path(scratch, "abinit.abo").exists():
-                found = re.search(
-                    r"--- !(?:ERROR|BUG).*?message: \|(.*?)\n\.\.\.", done.stdout + done.stderr, re.DOTALL
-                )
+                found = re.search(r"(?s)--- !(?:ERROR|BUG).*?message: \|(.*?)\n\.\.\.", done.stdout + done.stderr)
                 raise MctheatError(f"Abinit failed: {' '.join((found[1] if found else done.stderr[-300:]).split())}")
             output = Path(scratch, "abinit.abo").read_text(errors="replace")
             eigenvalues = "".join(path.read_text(errors="replace") for path in Path(scratch).glob("abinito_EIG"))
@@ -180,7 +174,9 @@ class Abinit(Evaluator):
         """The ground state with the occupations of an insulator."""
         return self._smeared(atoms, False, NARROW) if self._spin(atoms) else self._ground_state(atoms, {}, False)
 
-    def _smeared(self, atoms: Atoms, metal: bool, smearing: Any = None) -> tuple[Label, Bands | None]:
+    def _smeared(
+        self, atoms: Atoms, metal: bool, smearing: dict[str, float] | None = None
+    ) -> tuple[Label, Bands | None]:
         """The ground state with smeared occupations, and with bands enough for the highest to be empty."""
         settings = self._settings
         smearing = smearing or {**SMEARED, "tsmear": settings.smearing}
@@ -224,10 +220,6 @@ class Abinit(Evaluator):
             return label, True
         return (self._smeared(atoms, dense)[0], True) if bands and bands.is_metallic else (label, False)
 
-    def _looks_metallic(self, atoms: Atoms) -> bool:
-        known = self._known_metal(atoms)
-        return self._label(atoms)[1] if known is None else known
-
     def survey(self, frames: Sequence[Atoms]) -> None:
         """Let each perfect crystal among some frames decide whether its rattled cells are those of a metal."""
         for atoms in frames:
@@ -266,20 +258,19 @@ class Abinit(Evaluator):
     def response(self, atoms: Atoms) -> tuple[Array, Array]:
         """Born charges (atoms, field, displacement) in e, not yet neutral, and ε∞ (3, 3), in Cartesian axes."""
         if "rfdir" in self._settings.variables:
-            raise SettingsError(
-                "Born charges need the response along all three axes: take 'rfdir' out of the variables"
-            )
-        if self._looks_metallic(atoms):
+            raise SettingsError("Born charges need the response along all three axes: leave out the variable 'rfdir'")
+        metal = self._known_metal(atoms)
+        if metal or (metal is None and self._label(atoms)[1]):
             raise SettingsError(
                 f"{formula_of(atoms)} looks metallic with these settings, and a metal has no Born charges and no "
                 "finite ε∞. If it has a gap after all, give it any magnetic moments, or set 'metal' to false"
             )
-        output, field = self._run(atoms, RESPONSE | self._fixed_spins(atoms))[0], len(atoms) + 2
+        output = self._run(atoms, RESPONSE | self._fixed_spins(atoms))[0]
         dielectric, charges = np.full((3, 3), np.nan), np.full((len(atoms), 3, 3), np.nan)
         for axis, _, other, _, value in _entries(output, "Dielectric tensor, in cartesian coordinates", 9):
             dielectric[int(axis) - 1, int(other) - 1] = value
         for axis, atom, other, kind, value in _entries(output, "(from electric field response)", 9 * len(atoms)):
-            if kind == field:
+            if kind == len(atoms) + 2:  # the perturbation that is the field
                 charges[int(atom) - 1, int(other) - 1, int(axis) - 1] = value
         if not (np.isfinite(dielectric).all() and np.isfinite(charges).all()):
             raise MctheatError("Abinit's output lacks some of the Born charges or of the dielectric tensor")
@@ -290,7 +281,7 @@ def born_charges(crystal: Crystal, source: ForceSource, folder: Path) -> dict[st
     """Neutral, symmetric `born_charges` (atoms, field, displacement) and the `dielectric` tensor, as JSON values."""
     if not isinstance(source, AbinitSource):
         raise SettingsError("Born charges need Abinit as the reference")
-    atoms = to_atoms(crystal)
+    atoms = crystal.to_atoms()
     for text in source.spin_warnings(atoms):
         warn(text)
     charges, dielectric = source.open(folder, crystal.elements).response(atoms)
@@ -309,8 +300,9 @@ def _crystal_key(atoms: Atoms) -> bytes:
     return b"".join(part.tobytes() for part in parts)
 
 
-def _word(value: Any) -> str:
-    return str(int(value)) if isinstance(value, np.floating) and value == int(value) else str(value)
+def _words(values: ArrayLike) -> str:
+    """Whole numbers have no point, as Abinit's integers need."""
+    return " ".join(str(int(x) if isinstance(x, np.floating) and x == int(x) else x) for x in np.ravel(values))
 
 
 def _entries(output: str, heading: str, count: int) -> list[list[float]]:

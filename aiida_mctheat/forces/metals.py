@@ -11,13 +11,13 @@ from ase.symbols import string2symbols
 from aiida_mctheat.core import units
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal.formulas import chemical_formula
+from aiida_mctheat.core.ifc.born import NON_METALS
 
 LEAST_GAP = 0.05
 """eV. Fixed occupations are right for any larger one."""
 LEAST_DIRECT_GAP, LARGEST_OVERLAP = 0.5, 1.0
 """eV. Rattling closes the small indirect gap that DFT gives a semiconductor. Within these, it still counts as one."""
-NOT_METALS = {"H", "He", "B", "C", "N", "O", "F", "Ne", "Si", "P", "S", "Cl", "Ar", "Ge", "As", "Se", "Br", "Kr"}
-NOT_METALS |= {"Sn", "Sb", "Te", "I", "Xe", "Bi", "At", "Rn"}
+NOT_METALS = NON_METALS | {"As", "Sn", "Sb", "Bi"}
 """The elements that have a gap in some of their phases."""
 OFTEN_MAGNETIC = string2symbols("VCrMnFeCoNiCePrNdPmSmEuGdTbDyHoErTmYbUNpPuAmCm")
 ANIONS = {"O", "S", "Se", "Te", "F", "Cl", "Br", "I"}

@@ -7,7 +7,7 @@ import json
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 from ase.data import chemical_symbols
 from pydantic import Field, StrictBool
@@ -70,7 +70,7 @@ def _find_sevennet(name: str) -> str:
     return pretrained_name_to_path(name)
 
 
-def _sevennet(path: Path, **options: Any) -> Evaluator:
+def _sevennet(path: Path, **options: str | bool) -> Evaluator:
     from sevenn.calculator import SevenNetCalculator
 
     calculator = SevenNetCalculator(str(path), **options)
@@ -85,7 +85,7 @@ def _find_mace(name: str) -> str:
     return download_mace_mp_checkpoint(MACE_NAMES[name])
 
 
-def _mace(path: Path, **options: Any) -> Evaluator:
+def _mace(path: Path, **options: str | bool) -> Evaluator:
     from mace.calculators import MACECalculator
 
     calculator = MACECalculator(model_paths=str(path), **{"default_dtype": "float64", **options})
@@ -167,7 +167,7 @@ class ModelSource(ForceSource):
     """Some of those of its family, such as `device`."""
 
     @classmethod
-    def of(cls, model: str | Path, options: Mapping[str, Any] | None = None) -> tuple[Self, dict[str, Path]]:
+    def of(cls, model: str | Path, options: Mapping[str, object] | None = None) -> tuple[Self, dict[str, Path]]:
         """The source for a file or a name, and the files that it needs in its folder."""
         source, files = cls._find(model)
         options = {SYNONYMS.get(name, name): value for name, value in (options or {}).items()}

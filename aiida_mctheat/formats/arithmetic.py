@@ -5,7 +5,6 @@ import math
 import operator
 import re
 from collections.abc import Callable
-from typing import Any
 
 from aiida_mctheat.core.errors import MctheatError
 
@@ -20,7 +19,7 @@ OPERATORS: dict[type, Callable[..., float]] = {
 }
 
 
-def _value(node: Any) -> float:
+def _value(node: ast.expr) -> float:
     match node:
         case ast.Constant(value=int() | float() as number):
             return float(number)

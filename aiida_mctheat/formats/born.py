@@ -10,7 +10,8 @@ import numpy as np
 from aiida_mctheat.core.crystal import Crystal, find_symmetry, primitive
 from aiida_mctheat.core.errors import FormatError, warn
 from aiida_mctheat.core.ifc import BornCharges
-from aiida_mctheat.formats.text import MOST_ATOMS, Block, blaming, listing, open_lines, open_text, plain_name
+from aiida_mctheat.formats.lines import MOST_ATOMS, Block, blaming, open_lines
+from aiida_mctheat.formats.text import listing, open_text, plain_name
 
 
 def as_json(born: BornCharges) -> dict[str, Any]:
@@ -25,19 +26,26 @@ def as_json(born: BornCharges) -> dict[str, Any]:
     }
 
 
-def from_json(values: Any, crystal: Crystal | None = None) -> BornCharges:
+def from_json(values: dict[str, Any], crystal: Crystal | None = None) -> BornCharges:
     """The inverse of `as_json`. Values with no structure belong to `crystal`. Any `warnings` are repeated."""
     if "cell" in values or not crystal:
-        crystal = Crystal.of(values["cell"], np.reshape(values["positions"], (-1, 3)), values["numbers"])
-        if "magnetic_moments" in values:
-            crystal = replace(crystal, magnetic_moments=np.array(values["magnetic_moments"], float))
+        moments = np.array(values["magnetic_moments"], float) if "magnetic_moments" in values else None
+        crystal = Crystal.of(values["cell"], np.reshape(values["positions"], (-1, 3)), values["numbers"], moments)
     for text in values.get("warnings", ()):
         warn(text)
     return BornCharges(crystal, np.array(values["born_charges"], float), np.array(values["dielectric"], float))
 
 
 def read_born(path: Path | str, crystal: Crystal | None = None) -> BornCharges:
-    """Read Born charges. Without a structure in the file, they are those of `crystal` or of its primitive cell."""
+    """Read Born charges and ε∞.
+
+    Args:
+        path: our JSON, TDEP's `infile.lotosplitting`, or phonopy's `BORN` or YAML file.
+        crystal: for a file with no structure, the cell whose atoms it lists, or a supercell of that.
+
+    Returns:
+        The charges in e as the file has them. `BornCharges.on` makes them neutral and symmetric.
+    """
     path = Path(path)
     if plain_name(path).endswith((".yaml", ".yml")):
         from aiida_mctheat.formats.phonopy.yaml import PhonopyYaml

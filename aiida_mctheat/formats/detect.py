@@ -1,7 +1,7 @@
 """Read a source whose format is not given."""
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,26 +10,21 @@ from aiida_mctheat.core.arrays import Progress, silent
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import FormatError, collected, warn
 from aiida_mctheat.core.ifc import ForceConstants, Samples
-from aiida_mctheat.core.lookup import import_object
 from aiida_mctheat.formats import MODULES, hdf5, shengbte
 from aiida_mctheat.formats.consistency import check_one_crystal, check_third_order
-from aiida_mctheat.formats.folders import warnings_beside
+from aiida_mctheat.formats.folders import format_of, warnings_beside
 from aiida_mctheat.formats.inventory import Inventory, born_files
-from aiida_mctheat.formats.record import Format, Rank
-from aiida_mctheat.formats.text import listing
+from aiida_mctheat.formats.record import Rank
+from aiida_mctheat.formats.text import file_names
 
 CONTENTS = {"samples": "frames", "constants": "force constants"}
 
 
-def _record(module: str) -> Format:
-    return import_object(f"{__package__}.{module}.FORMAT")
-
-
-def _reader(source: Path, kind: str) -> tuple[Any, set[str]]:
+def _reader(source: Path, kind: str) -> tuple[Callable[..., Any], set[str]]:
     """The function that reads one of `CONTENTS` from a source, and the names of its arguments."""
     if not source.exists():
         raise FormatError(f"{source} does not exist")
-    readers = [getattr(_record(module), kind) for module in (["hdf5"] if hdf5.is_ours(source) else MODULES)]
+    readers = [getattr(format_of(module), kind) for module in (["hdf5"] if hdf5.is_ours(source) else MODULES)]
     for rank in Rank:
         clues = ((each.read, each.clues[rank](source)) for each in readers if each and rank in each.clues)
         found = {read: path for read, path in clues if path}
@@ -57,12 +52,17 @@ def read_samples(
     """Frames from a folder or a file in any format.
 
     Args:
+        source: of TDEP, phonopy, phono3py or ALAMODE; a trajectory with forces; DFT outputs; or our HDF5 file.
         crystal: for a trajectory or DFT outputs, any cell of the ideal crystal; for a DFSET, its ideal supercell. By
             default the structure file in the folder, or else the crystal that the frames show.
         elements: those of the atom types of a LAMMPS dump.
         progress: is told how many of a folder's outputs have been read.
+
+    Returns:
+        Displacements in Å and forces in eV/Å. Long files are read as their frames are used, so they must stay.
     """
-    (read, takes), given = _reader(Path(source), "samples"), {"crystal": crystal, "elements": elements}
+    read, takes = _reader(Path(source), "samples")
+    given = {"crystal": crystal, "elements": elements}
     if any(value and name not in takes for name, value in given.items()):
         own = "takes its elements from its structure" if "crystal" in takes else "has its own structure and elements"
         warn(f"{source} {own}, so those given are not used")
@@ -84,15 +84,20 @@ def _read_folder(source: Path, progress: Progress) -> ForceConstants:
     constants = shengbte.with_loose_orders(constants, files)
     check_third_order(constants)
     files.name_unread(constants.terms)
-    if not constants.dipoles and (names := [path.name for path in born_files(files.folder) if path not in files.taken]):
-        warn(f"the Born charges in {listing(names)} are not read, so these force constants have no dipole term")
+    if not constants.dipoles and (unread := [path for path in born_files(files.folder) if path not in files.taken]):
+        warn(f"the Born charges in {file_names(unread)} are not read, so these force constants have no dipole term")
     return constants
 
 
 def read_force_constants(source: Path | str, *, progress: Progress = silent) -> ForceConstants:
-    """Force constants from a folder in any format, from any one of its files, or from our HDF5 file.
+    """Force constants in any format. A warning names any others in their folder.
 
-    A warning names any others in the folder. `progress` is told the stages of computing them from forces.
+    Args:
+        source: our HDF5 file; or a folder of TDEP, phonopy, phono3py, ShengBTE, ALAMODE or `q2r.x`, or a file in it.
+        progress: is told the stages of computing them, where the source has forces alone.
+
+    Returns:
+        Every order from 2 to 4 that there is, in eV and Å, with any dipole term.
     """
     if not (source := Path(source)).exists():
         raise FormatError(f"{source} does not exist")

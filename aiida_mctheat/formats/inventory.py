@@ -8,10 +8,20 @@ from pathlib import Path
 from typing import NamedTuple
 
 from aiida_mctheat.core.errors import FormatError, warn
-from aiida_mctheat.formats.alamode import xml as alamode_xml
+from aiida_mctheat.formats.alamode import alm
 from aiida_mctheat.formats.hdf5 import open_hdf5
+from aiida_mctheat.formats.lines import Block, spaced
 from aiida_mctheat.formats.record import Clue, holding
-from aiida_mctheat.formats.text import Block, beginning, contains, find_file, list_files, listing, plain_name
+from aiida_mctheat.formats.text import (
+    beginning,
+    contains,
+    file_names,
+    find_file,
+    folder_of,
+    list_files,
+    only_file,
+    plain_name,
+)
 
 
 class Piece(NamedTuple):
@@ -27,15 +37,14 @@ class Piece(NamedTuple):
     order: int
 
 
+FOREIGN = Piece("foreign", 0)
 NAMES = {
     r"fc2\.hdf5|force_constants\.hdf5": Piece("hdf5", 2),
     r"fc3\.hdf5": Piece("hdf5", 3),
     r"fc4\.hdf5": Piece("hdf5", 4),
     r"forces_fc3|phono3py.*\.yaml|.*dfset.*(cubic|anharm|random).*": Piece("forces", 3),
     r"forces_fc4|phono4py.*\.yaml|.*dfset.*quartic.*": Piece("forces", 4),
-    r".*force_constants?_[56]th|.*\.(fcp|(scph|qha)_dfc2)|mat[23]r.*|(second|third|fc[2-6])\.np[yz]": Piece(
-        "foreign", 0
-    ),
+    r".*force_constants?_[56]th|.*\.(fcp|(scph|qha)_dfc2)|mat[23]r.*|(second|third|fc[2-6])\.np[yz]": FOREIGN,
 }
 """Names that say it all. The foreign ones are the orders above 4, and files of hiPhive, ALAMODE, D3Q and kALDo."""
 SHAPES = {
@@ -51,20 +60,20 @@ SHAPES = {
 DATASETS = {
     "force_constants": Piece("hdf5", 2),
     **{f"fc{order}": Piece("hdf5", order) for order in (2, 3, 4)},
-    "ForceConstants": Piece("foreign", 0),  # of ALAMODE 2
+    "ForceConstants": FOREIGN,  # of ALAMODE 2
 }
 BORN_NAMES = r"(.*[._-])?born(info)?([._-].*)?(?<!\.py)(?<!\.sh)(?<!\.in)(?<!\.out)(?<!\.log)|.*\.lotosplitting"
 
 
 def _shape(path: Path, start: str) -> str:
-    lines = [re.sub(r"(?<=\d)(?=-\d)", " ", line) for line in start.splitlines() if line.lstrip()[:1] not in "#!"]
+    lines = [spaced(line) for line in start.splitlines() if line.lstrip()[:1] not in "#!"]
     block = Block(path, list(enumerate(lines[:20])))
     return "".join(str(min(len(block.leading_numbers(index)), 9)) for index in range(len(block.lines)))
 
 
 def identify(path: Path) -> Piece | None:
     """What a file holds, if that is force constants or the forces for an anharmonic order."""
-    if alamode_xml.is_constants(path):
+    if alm.is_constants(path):
         return Piece("alamode", 3 if contains(path, "<ANHARM") else 2)
     name, start = plain_name(path), beginning(path)
     if piece := next((piece for pattern, piece in NAMES.items() if re.fullmatch(pattern, name)), None):
@@ -81,7 +90,7 @@ def identify(path: Path) -> Piece | None:
     if piece := next((piece for pattern, piece in SHAPES.items() if re.match(pattern, shape)), None):
         return piece
     if name.endswith(".fcs") and "Force Constants (FCs)" not in start:  # hiPhive's, and not ALAMODE's copy of its XML
-        return Piece("foreign", 0)
+        return FOREIGN
     return Piece("q2r", 2) if name.endswith((".fc", ".ifc", ".ifc2")) else None
 
 
@@ -111,7 +120,7 @@ class Inventory:
 
     def __init__(self, source: Path) -> None:
         self.named = None if source.is_dir() else source
-        self.folder = source.parent if self.named else source
+        self.folder = folder_of(source)
         paths = dict.fromkeys([*list_files(self.folder), *filter(None, [self.named])])
         self.pieces = {path: piece for path in paths if (piece := identify(path))}
         self.taken: set[Path] = set()
@@ -131,11 +140,10 @@ class Inventory:
         """`take`, or else the only file of any name. A fourth order may have been renamed to leave it out."""
         if (path := self.take(layouts, order, *usual)) or order > 3:
             return path
-        if len(paths := self.having(layouts, order)) > 1:
-            remedy = f"name the file to read, or call it {usual[0]}" if usual else "name the file to read"
-            raise FormatError(f"{self.folder} has several files of force constants, {_names(paths)}: {remedy}")
-        self.taken.update(paths)
-        return next(iter(paths), None)
+        paths = self.having(layouts, order)
+        remedy = f"name the file to read, or call it {usual[0]}" if usual else "name the file to read"
+        self.taken.update(paths[:1])
+        return only_file(paths, f"{self.folder} has several files of force constants,", remedy)
 
     @contextmanager
     def joining(self, path: Path) -> Iterator[None]:
@@ -160,17 +168,11 @@ class Inventory:
         """Warn of the files that have not gone into force constants of these orders."""
         unread = {path: piece for path, piece in self.pieces.items() if not self._is_settled(path, orders)}
         if paths := [path for path, piece in unread.items() if piece.layout not in ("forces", "foreign")]:
-            used = f" beside {_names(sorted(self.taken))}" if self.taken else ""
-            warn(f"these force constants{used} are not read, unless one is named as the source: {_names(paths)}")
-        for order, remedy in {
-            3: "give them to this command, or to `mctheat fit`",
-            4: "let their code make its force constants",
-        }.items():
+            used = f" beside {file_names(sorted(self.taken))}" if self.taken else ""
+            warn(f"these force constants{used} are not read, unless one is named as the source: {file_names(paths)}")
+        remedies = {3: "give them to this command, or to `mctheat fit`", 4: "let their code make its force constants"}
+        for order, remedy in remedies.items():
             if paths := [path for path, piece in unread.items() if piece == ("forces", order)]:
-                warn(f"order {order} is left out, as the forces in {_names(paths)} are not read: {remedy}")
+                warn(f"order {order} is left out, as the forces in {file_names(paths)} are not read: {remedy}")
         if paths := [path for path, piece in unread.items() if piece.layout == "foreign"]:
-            warn(f"these force constants are in a format that is not read: {_names(paths)}")
-
-
-def _names(paths: list[Path]) -> str:
-    return listing(path.name for path in paths)
+            warn(f"these force constants are in a format that is not read: {file_names(paths)}")

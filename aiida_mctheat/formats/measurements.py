@@ -57,10 +57,8 @@ def _header(lines: list[str], path: Path) -> tuple[int, str, dict[str, int]]:
 
 def _cells(line: str, separator: str) -> list[str]:
     if separator == " ":  # a unit in brackets belongs to the word before it
-        return [
-            cell.strip('"')
-            for cell in re.findall(r'"[^"]*"|[^\s(\[]+(?:\s*\(\S*\)|\s*\(.*?\)|\s*\[.*?\])?', line.strip(" #"))
-        ]
+        cells = re.findall(r'"[^"]*"|[^\s(\[]+(?:\s*\(\S*\)|\s*\(.*?\)|\s*\[.*?\])?', line.strip(" #"))
+        return [cell.strip('"') for cell in cells]
     return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
 
 
@@ -68,18 +66,13 @@ def _number(text: str, name: str, where: str, marks: str) -> float:
     """`marks` are the characters that may stand between thousands in this file."""
     text = unicodedata.normalize("NFKC", text).replace("−", "-")
     if re.fullmatch(rf"[1-9]\d{{0,2}}[{marks}]\d{{3}}", text):
-        raise FormatError(
-            f"{where}: {text!r} may have decimals or thousands. Write all decimals with a point, and no other mark"
-        )
+        raise FormatError(f"{where}: {text!r} may have decimals or thousands: write a decimal point, and no other mark")
     try:
         value = float(text.replace(",", ".").replace("_", "?"))
     except ValueError:
         raise FormatError(f"{where}: the {name} {text!r} is not a number") from None
-    if (
-        not math.isfinite(value)
-        or (name != "pressure" and value < 0)
-        or (name in ("temperature", "kappa") and not value)
-    ):
+    too_low = {"pressure": False, "error": value < 0}.get(name, value <= 0)
+    if too_low or not math.isfinite(value):
         raise FormatError(f"{where}: the {name} must be positive and finite, not {text}")
     return value
 
@@ -102,9 +95,7 @@ def read_measurements(path: Path) -> list[dict[str, Any]]:
             if line.lstrip().startswith("#") or not any(cells):
                 continue
             if any(cells[width:]):
-                raise FormatError(
-                    f"{where} has more cells than the header: are there commas in its numbers or its text?"
-                )
+                raise FormatError(f"{where} has more cells than the header: are there commas in a number or a text?")
             row: dict[str, Any] = dict.fromkeys(COLUMNS) | {"label": path.name.partition(".")[0]}
             for name, place in places.items():
                 if (text := "".join(cells[place : place + 1])) or name in ("temperature", "kappa"):

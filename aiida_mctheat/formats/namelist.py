@@ -9,13 +9,13 @@ import numpy as np
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.errors import FormatError
-from aiida_mctheat.formats.text import MOST_ATOMS, Block, open_text
+from aiida_mctheat.formats.lines import MOST_ATOMS, Block, Line
+from aiida_mctheat.formats.text import open_text
 
 TOKEN = re.compile(
     r"""[!#].*|(?P<group>[&$]\w*|/)|(?P<name>[A-Za-z]\w*)\s*(?:\((?P<indices>[^()]*)\))?\s*="""
     r"""|(?:(?P<repeat>\d{1,9})\*)?(?:"(?P<double>[^"]*)"|'(?P<single>[^']*)'|(?P<bare>[^\s,/!]+))"""
 )
-Word = tuple[int, str]
 
 
 class Namelists:
@@ -23,15 +23,12 @@ class Namelists:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._found: dict[str, list[tuple[int, str | None, list[Word]]]] = {}
-        words: list[Word] | None = None
+        self._found: dict[str, list[tuple[int, str | None, list[Line]]]] = {}
+        words: list[Line] | None = None
         opened = 0
         with open_text(path) as stream:
             for number, line in enumerate(stream, start=1):
                 for token in TOKEN.finditer(line):
-                    value = next(
-                        (token[kind] for kind in ("double", "single", "bare") if token[kind] is not None), None
-                    )
                     if token["group"]:
                         words, opened = None, number * (token["group"].lower() not in ("/", "&end", "$end", "&", "$"))
                     elif token["name"] and opened:
@@ -39,10 +36,10 @@ class Namelists:
                         self._found.setdefault(token["name"].lower(), []).append((number, token["indices"], words))
                     elif token["name"] and not line[: token.start()].strip():
                         raise FormatError(f"{path}, line {number}: '{token['name']}' is set outside any &group")
-                    elif value is not None and words is not None:
+                    elif token.lastgroup in ("double", "single", "bare") and words is not None:
                         if len(words) + (repeat := int(token["repeat"] or 1)) > 9 * MOST_ATOMS:
                             raise FormatError(f"{path}, line {number}: too many values")
-                        words += [(number, value)] * repeat
+                        words += [(number, token[token.lastgroup])] * repeat
         if opened:
             raise FormatError(f"{path} is truncated: the group that starts on line {opened} has no end")
 
@@ -51,7 +48,7 @@ class Namelists:
 
     def words(self, name: str, shape: tuple[int, ...] = (), default: str | None = None) -> Block:
         """The elements of an array, one a line, with its first index running fastest."""
-        strides, slots = np.cumprod([1, *shape]), dict[int, Word]()
+        strides, slots = np.cumprod([1, *shape]), dict[int, Line]()
         for number, indices, words in self._found.get(name, []):
             spans = self._spans(f"{self.path}, line {number}", name, indices, shape)
             if len(words) > math.prod(map(len, spans)):

@@ -6,11 +6,12 @@ from enum import IntEnum
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from aiida_mctheat.core.ifc import ForceConstants
 from aiida_mctheat.formats.text import list_files, plain_name
 
 Clue = Callable[[Path], Any]
 """From a file or a folder to the file that speaks for a format, or to something false."""
-Rank = IntEnum("Rank", "ANHARMONIC NAME CONTENT OUTPUTS COMPANION GUESS")
+Rank = IntEnum("Rank", "ANHARMONIC NAME CONTENT OUTPUTS AUXILIARY GUESS")
 """How sure a clue is, from a file with the third order down to the name of one that only goes with the data."""
 
 
@@ -26,10 +27,10 @@ class Format(NamedTuple):
 
     samples: Reader | None = None
     constants: Reader | None = None
-    write: Callable[[Path, Any], None] | None = None
+    write: Callable[[Path, ForceConstants], None] | None = None
 
 
-def holding(test: Callable[[Path], Any]) -> Clue:
+def holding(test: Callable[[Path], object]) -> Clue:
     """The clue of a file that passes a test, or of a folder that has one."""
     return lambda source: next(filter(test, list_files(source) if source.is_dir() else [source]), None)
 

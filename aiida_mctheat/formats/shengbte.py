@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -9,10 +10,11 @@ from pathlib import Path
 import numpy as np
 from ase.data import chemical_symbols
 
+from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Crystal, Supercell, find_symmetry
 from aiida_mctheat.core.crystal.mesh import choose_shape
 from aiida_mctheat.core.errors import FormatError, warn
-from aiida_mctheat.core.files import naming, write_file
+from aiida_mctheat.core.files import write_file
 from aiida_mctheat.core.ifc import BornCharges, Clusters, Dipoles, ForceConstants, Term
 from aiida_mctheat.core.ifc.constants import average_orderings, difference
 from aiida_mctheat.core.ifc.periodic import fold, holding_supercell, unfold_pairs
@@ -21,25 +23,14 @@ from aiida_mctheat.formats.elements import atomic_number
 from aiida_mctheat.formats.espresso import q2r
 from aiida_mctheat.formats.inventory import Inventory, laid_out
 from aiida_mctheat.formats.joining import on_cell
+from aiida_mctheat.formats.lines import FARTHEST_CELL, LARGEST_COUNT, MOST_ATOMS, blaming, open_lines
 from aiida_mctheat.formats.namelist import Namelists
-from aiida_mctheat.formats.phonopy import constants as phonopy_constants
 from aiida_mctheat.formats.phonopy.cells import text_unit
+from aiida_mctheat.formats.phonopy.constants import full_text, phonopy_supercell, read_text
 from aiida_mctheat.formats.record import Clue, Format, Rank, Reader, holding, named
 from aiida_mctheat.formats.structure import read_structure
-from aiida_mctheat.formats.text import (
-    FARTHEST_CELL,
-    LARGEST_COUNT,
-    MOST_ATOMS,
-    beginning,
-    blaming,
-    find_file,
-    list_files,
-    listing,
-    open_lines,
-    plain_name,
-    require_file,
-    rows_text,
-)
+from aiida_mctheat.formats.text import beginning, find_file, folder_of, list_files, only_file, plain_name, require_file
+from aiida_mctheat.formats.writing import rows_text, write_lines
 
 NAMES = {2: "FORCE_CONSTANTS_2ND", 3: "FORCE_CONSTANTS_3RD", 4: "FORCE_CONSTANTS_4TH"}
 BLOCKS_AT_ONCE = 1000
@@ -54,7 +45,7 @@ def _controls(source: Path) -> list[Path]:
     """The named one, or else the file called `CONTROL`, or else those of any name."""
     if source.is_file() and _is_control(source):
         return [source]
-    folder = source if source.is_dir() else source.parent
+    folder = folder_of(source)
     return [path] if (path := find_file(folder, "CONTROL")) else list(filter(_is_control, list_files(folder)))
 
 
@@ -66,16 +57,14 @@ def _crystal(control: Namelists) -> Crystal:
     numbers = control.words("elements", (kinds,)).labels(atomic_number)
     crystal = Crystal.of(cell, control.numbers("positions", (3, atoms)), numbers[types])
     if not control.flag("autoisotopes", True):
-        masses, variances = (
-            control.numbers("masses", (kinds,)),
-            control.numbers("gfactors", (kinds,), None if "gfactors" in control else "0"),
-        )
+        masses = control.numbers("masses", (kinds,))
+        variances = control.numbers("gfactors", (kinds,), None if "gfactors" in control else "0")
         crystal = replace(crystal, masses=masses[types], mass_variances=variances[types])
     return crystal if control.flag("isotopes", True) else replace(crystal, mass_variances=np.zeros(atoms))
 
 
-def _supercell(crystal: Crystal, repeats: np.ndarray) -> Supercell:
-    return phonopy_constants.phonopy_supercell(Supercell.build(crystal, np.eye(3)), repeats)
+def _supercell(crystal: Crystal, repeats: Array) -> Supercell:
+    return phonopy_supercell(Supercell.build(crystal, np.eye(3)), repeats)
 
 
 def _second_order(files: Inventory, control: Namelists, crystal: Crystal) -> tuple[Term, Dipoles | None]:
@@ -90,7 +79,7 @@ def _second_order(files: Inventory, control: Namelists, crystal: Crystal) -> tup
         born = BornCharges(crystal, charges, control.numbers("epsilon", (3, 3)))
     supercell = _supercell(crystal, repeats)
     path = files.take_any(["text"], 2, NAMES[2]) or require_file(files.folder, NAMES[2])
-    first, values = phonopy_constants.read_text(path, supercell)
+    first, values = read_text(path, supercell)
     return unfold_pairs(supercell, first, values * text_unit(path), born)
 
 
@@ -126,12 +115,11 @@ def _read_term(path: Path, order: int, crystal: Crystal) -> Term:
 
 def _spread(crystal: Crystal, terms: dict[int, Term]) -> float:
     """Σ Ψ² r² of the anharmonic orders, which is least for the positions that their cells refer to."""
-    moments = (
-        (term.values**2).reshape(len(term.values), -1).sum(axis=1)
-        @ (term.clusters.offsets(crystal) ** 2).sum(axis=(1, 2))
-        for term in terms.values()
-    )
-    return float(sum(moments))
+    total = 0.0
+    for term in terms.values():
+        squares = (term.values**2).reshape(len(term.values), -1).sum(axis=1)
+        total += squares @ (term.clusters.offsets(crystal) ** 2).sum(axis=(1, 2))
+    return float(total)
 
 
 def _from_espresso(path: Path, crystal: Crystal, terms: dict[int, Term]) -> ForceConstants:
@@ -153,12 +141,10 @@ def _from_espresso(path: Path, crystal: Crystal, terms: dict[int, Term]) -> Forc
 
 def read_force_constants(source: Path, files: Inventory) -> ForceConstants:
     """Read every order there is. Of the settings in `CONTROL`, only the crystal, its isotopes and its charges count."""
-    if not (controls := _controls(source)):
+    chosen = only_file(_controls(source), f"{files.folder} has several CONTROL files,", "name the one to read")
+    if not chosen:
         raise FormatError(f"{source} has no CONTROL, and no second order of q2r.x, phonopy, TDEP or ALAMODE beside it")
-    if len(controls) > 1:
-        names = listing(path.name for path in controls)
-        raise FormatError(f"{files.folder} has several CONTROL files, {names}: name the one to read")
-    control = Namelists(controls[0])
+    control = Namelists(chosen)
     paths = {order: files.take_any(["blocks"], order, NAMES[order]) for order in (3, 4)}
     if control.flag("four_phonon", False) and not paths[4]:
         warn(f"CONTROL asks for four phonons, but there is no {NAMES[4]}")
@@ -208,25 +194,23 @@ def with_loose_orders(constants: ForceConstants, files: Inventory) -> ForceConst
     return constants
 
 
-def _control_text(constants: ForceConstants, repeats: np.ndarray) -> str:
+def _control_text(constants: ForceConstants, repeats: Array) -> str:
     from aiida_mctheat.core.scattering.isotope import mass_variances
 
     crystal, dipoles = constants.crystal, constants.dipoles
-    kinds, types = np.unique(
-        np.column_stack([crystal.numbers, crystal.masses, mass_variances(crystal)]), axis=0, return_inverse=True
-    )
+    atoms = np.column_stack([crystal.numbers, crystal.masses, mass_variances(crystal)])
+    kinds, types = np.unique(atoms, axis=0, return_inverse=True)
 
-    def vectors(name: str, values: np.ndarray) -> list[str]:
-        indices = itertools.product(*(range(1, size + 1) for size in values.shape[:-1]))
-        rows = rows_text(values.reshape(-1, values.shape[-1])).splitlines()
-        return [
-            f"{name}({','.join([':', *map(str, index[::-1])])})={row}" for index, row in zip(indices, rows, strict=True)
-        ]
+    def vectors(name: str, values: Array) -> list[str]:
+        lines = []
+        for index in np.ndindex(values.shape[:-1]):
+            subscripts = "".join(f",{each + 1}" for each in reversed(index))
+            lines.append(f"{name}(:{subscripts})={rows_text(values[index][None]).strip()}")
+        return lines
 
-    mesh = np.array(choose_shape(crystal, find_symmetry(crystal), 55.0))
-    polar = (
-        [*vectors("epsilon", dipoles.dielectric), *vectors("born", dipoles.charges.swapaxes(1, 2))] if dipoles else []
-    )
+    mesh, polar = np.array(choose_shape(crystal, find_symmetry(crystal), 55.0)), []
+    if dipoles:
+        polar = [*vectors("epsilon", dipoles.dielectric), *vectors("born", dipoles.charges.swapaxes(1, 2))]
     groups = {
         "allocations": [f"nelements={len(kinds)}", f"natoms={len(crystal)}", *vectors("ngrid", mesh)],
         "crystal": [
@@ -245,9 +229,17 @@ def _control_text(constants: ForceConstants, repeats: np.ndarray) -> str:
     }
     if 4 in constants.terms:  # ShengBTE itself does not know this flag
         groups["flags"].append("four_phonon=.true.")
-    return "".join(
-        f"&{name}\n" + "".join(f"  {line},\n" for line in lines) + "&end\n" for name, lines in groups.items()
-    )
+    bodies = {name: "".join(f"  {line},\n" for line in lines) for name, lines in groups.items()}
+    return "".join(f"&{name}\n{body}&end\n" for name, body in bodies.items())
+
+
+def _blocks_text(term: Term, crystal: Crystal) -> Iterator[str]:
+    axes = [" ".join(index) for index in itertools.product("123", repeat=term.clusters.order)]
+    yield f"{len(term.values)}\n"
+    for index, (atoms, cells) in enumerate(zip(term.clusters.atoms, term.clusters.cells, strict=True)):
+        yield f"\n{index + 1}\n{rows_text(cells[1:] @ crystal.cell)}{rows_text(atoms[None] + 1)}"
+        values = term.values[index].ravel().tolist()
+        yield "".join(f"{names} {value!r}\n" for names, value in zip(axes, values, strict=True))
 
 
 def write_force_constants(folder: Path, constants: ForceConstants) -> None:
@@ -256,19 +248,8 @@ def write_force_constants(folder: Path, constants: ForceConstants) -> None:
     write_file(folder / "CONTROL", _control_text(constants, repeats))
     supercell = _supercell(crystal, repeats)
     for order, term in constants.terms.items():
-        with naming(path := folder / NAMES[order]), path.open("w") as stream:
-            if order == 2:
-                stream.writelines(phonopy_constants.full_text(supercell, fold(constants, 2, supercell)))
-                continue
-            axes = [" ".join(index) for index in itertools.product("123", repeat=order)]
-            stream.write(f"{len(term.values)}\n")
-            for index, (atoms, cells, values) in enumerate(
-                zip(term.clusters.atoms, term.clusters.cells, term.values, strict=True)
-            ):
-                stream.write(f"\n{index + 1}\n{rows_text(cells[1:] @ crystal.cell)}{rows_text(atoms[None] + 1)}")
-                stream.writelines(
-                    f"{names} {value!r}\n" for names, value in zip(axes, values.ravel().tolist(), strict=True)
-                )
+        lines = full_text(supercell, fold(constants, 2, supercell)) if order == 2 else _blocks_text(term, crystal)
+        write_lines(folder / NAMES[order], lines)
 
 
 def _with_control(clue: Clue) -> Clue:
@@ -281,7 +262,7 @@ _CLUES = {
     Rank.ANHARMONIC: _with_control(laid_out("blocks")),
     Rank.NAME: _with_control(_PAIRS),
     Rank.CONTENT: lambda source: source.is_file() and _is_control(source) and source,
-    Rank.COMPANION: named(r"control|force_constants_(2nd|3rd|4th)"),
+    Rank.AUXILIARY: named(r"control|force_constants_(2nd|3rd|4th)"),
     Rank.GUESS: laid_out("blocks"),
 }
 FORMAT = Format(constants=Reader(read_force_constants, _CLUES), write=write_force_constants)

@@ -7,9 +7,10 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
+from ase import Atoms
 from ase.data import chemical_symbols
 
 from aiida_mctheat.core.arrays import Array
@@ -17,19 +18,11 @@ from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.crystal.magnetism import is_magnetic
 from aiida_mctheat.core.errors import FormatError, MctheatError, warn
 from aiida_mctheat.formats.elements import atomic_number, number_of_mass
-from aiida_mctheat.formats.text import (
-    MOST_ATOMS,
-    beginning,
-    blaming,
-    find_file,
-    list_files,
-    open_binary,
-    open_lines,
-    open_text,
-    plain_name,
-)
+from aiida_mctheat.formats.lines import MOST_ATOMS, blaming, open_lines
+from aiida_mctheat.formats.text import beginning, find_file, list_files, open_binary, open_text, plain_name
 from aiida_mctheat.formats.trajectory.dft_codes import code_of
 
+T = TypeVar("T")
 STRUCTURES = r"poscar.*|.*\.(cif|vasp|poscar)|infile\.ucposcar"
 """The names of the files that are taken for the structure of the frames beside them."""
 _ROW = r"(?:[ \t]*[-+.\d][-+.\deEdD]*(?![^\s#!])){3}.*\n\s*"
@@ -77,7 +70,7 @@ def ase_format(path: Path) -> str:
     raise FormatError(f"{path} is in no format that is known")
 
 
-def read_with_ase(path: Path, format: str, index: Any) -> Iterator[Any]:
+def read_with_ase(path: Path, format: str, index: slice) -> Iterator[Atoms]:
     """Yield the `ase.Atoms` at some indices of a file."""
     import ase.io
     from ase.io.formats import ioformats
@@ -113,25 +106,29 @@ def _split_block(path: Path) -> tuple[Path, str | None]:
 
 
 def read_structure(path: Path | str, format: str | None = None) -> Crystal:
-    """Read the last structure in a file. `format` is ASE's name for it, and is detected if left out.
+    """Read the last structure in a file.
 
-    Of a CIF with several structures, `FILE@NAME` or `FILE@2` chooses one.
+    Args:
+        path: perhaps compressed. Of a CIF with several structures, `FILE@NAME` or `FILE@2` chooses one.
+        format: ASE's name for it. It is detected if left out.
+
+    Returns:
+        The cell as the file has it, in Å, with any masses in amu and magnetic moments in μ_B.
     """
-    from aiida_mctheat.formats.abinit import input as abinit_input
-    from aiida_mctheat.formats.abinit import output as abinit_output
-    from aiida_mctheat.formats.alamode import xml as alamode_xml
-    from aiida_mctheat.formats.cif import structure as cif
+    from aiida_mctheat.formats.abinit import abi, abo
+    from aiida_mctheat.formats.alamode import alm
+    from aiida_mctheat.formats.cif.structure import read_cif
     from aiida_mctheat.formats.espresso import pw_input, pw_output
     from aiida_mctheat.formats.trajectory import extxyz
     from aiida_mctheat.formats.vasp import outcar, vasprun
 
     path, block = _split_block(Path(path))
     with blaming(path):
-        if not format and not block and (alamode_xml.is_constants(path) or alamode_xml.is_input(path)):
-            return alamode_xml.read_supercell(path)
+        if not format and not block and (alm.is_constants(path) or alm.is_input(path)):
+            return alm.read_supercell(path)
         format = format or ase_format(path)
         if format == "cif":
-            return cif.read_cif(path, block)
+            return read_cif(path, block)
         if block is not None:
             raise FormatError(f"{path} is no CIF, so '@{block}' cannot choose a block of it")
         own = {
@@ -140,8 +137,8 @@ def read_structure(path: Path | str, format: str | None = None) -> Crystal:
             "espresso-in": pw_input.read_structure,
             "espresso-out": pw_output.read_structure,
             "espresso-xml": pw_output.read_xml,
-            "abinit-in": abinit_input.read_structure,
-            "abinit-out": abinit_output.read_structure,
+            "abinit-in": abi.read_structure,
+            "abinit-out": abo.read_structure,
         }
         if format in own:
             return own[format](path)
@@ -156,19 +153,19 @@ def read_structure(path: Path | str, format: str | None = None) -> Crystal:
         return replace(Crystal.from_atoms(atoms), magnetic_moments=_moments(atoms))
 
 
-def _last(path: Path, frames: Iterator[Any]) -> Any:
+def _last(path: Path, frames: Iterator[T]) -> T:
     if not (last := deque(frames, 1)):
         raise FormatError(f"{path} holds no structure")
     return last[0]
 
 
-def _moments(atoms: Any) -> Array | None:
+def _moments(atoms: Atoms) -> Array | None:
     """Those that a run has found, or else started from. ASE's readers give zeros where a file says nothing."""
     found = atoms.calc.results.get("magmoms") if atoms.calc else None
     return next((each for each in (found, atoms.arrays.get("initial_magmoms")) if is_magnetic(each)), None)
 
 
-def _check_atom_types(path: Path, atoms: Any) -> None:
+def _check_atom_types(path: Path, atoms: Atoms) -> None:
     """ASE takes the number of a type for an atomic number if it has nothing else, and any mass for the nearest."""
     with open_text(path) as stream:
         marks = {line.strip().lower() for line in stream if re.match(r"(?i)\s*(masses|item: atoms)", line)}

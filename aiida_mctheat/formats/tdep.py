@@ -15,18 +15,11 @@ from aiida_mctheat.core.units import BOHR
 from aiida_mctheat.formats.born import read_born
 from aiida_mctheat.formats.hdf5 import load, open_hdf5
 from aiida_mctheat.formats.inventory import Inventory, laid_out
+from aiida_mctheat.formats.lines import FARTHEST_CELL, LARGEST_COUNT, Lines, blaming, open_lines
 from aiida_mctheat.formats.record import Format, Rank, Reader, named
 from aiida_mctheat.formats.structure import read_structure, write_poscar
-from aiida_mctheat.formats.text import (
-    FARTHEST_CELL,
-    LARGEST_COUNT,
-    Lines,
-    blaming,
-    find_file,
-    open_lines,
-    require_file,
-    rows_text,
-)
+from aiida_mctheat.formats.text import find_file, folder_of, require_file
+from aiida_mctheat.formats.writing import rows_text, write_lines
 
 CONSTANTS = {2: "forceconstant", 3: "forceconstant_thirdorder", 4: "forceconstant_fourthorder"}
 SIMULATION = "infile.sim.hdf5"
@@ -80,7 +73,7 @@ def _packed(source: Path) -> Path | None:
 
 def read_samples(source: Path) -> Samples:
     """Open `infile.sim.hdf5`, or else `infile.meta`, `positions` and `forces`. Frames are read as they are used."""
-    folder = source if source.is_dir() else source.parent
+    folder = folder_of(source)
     if packed := _packed(source):
         return _read_simulation(packed)
     supercell, born = _match(*_cells(folder), folder)
@@ -117,17 +110,14 @@ def _read_simulation(path: Path) -> Samples:
             unit, large = _cells(folder)
         else:
             parts = "latticevectors", "positions", "atomic_numbers"
-            unit, large = (
-                Crystal.of(*(load(file[f"{cell}_{part}"]) for part in parts)) for cell in ("unitcell", "supercell")
-            )
+            unit = Crystal.of(*(load(file[f"unitcell_{part}"]) for part in parts))
+            large = Crystal.of(*(load(file[f"supercell_{part}"]) for part in parts))
         supercell, born = _match(unit, large, folder)
         if not born and "born_effective_charges" in file and (charges := load(file["born_effective_charges"])).any():
             born = BornCharges(unit, charges, load(file["dielectric_tensor"]))
         frames = len(file["forces"])
-        if (
-            not file["forces"].shape == file["positions"].shape == (frames, len(supercell), 3)
-            or not 0 < frames <= LARGEST_COUNT
-        ):
+        alike = file["forces"].shape == file["positions"].shape == (frames, len(supercell), 3)
+        if not (alike and 0 < frames <= LARGEST_COUNT):
             raise FormatError(f"{path}: its forces, {file['forces'].shape}, do not fit its positions or the supercell")
         temperature = float(np.ravel(file.attrs.get("temperature_thermostat", 0.0))[0])
 
@@ -174,14 +164,11 @@ def _read_term(lines: Lines, order: int, atoms_in_cell: int) -> Term:
         atoms, cells = np.full((count, order), atom), np.zeros((count, order, 3), dtype=int)
         indices = block.fields(period, 0, listed).integers(1, "an atom's index", 1, atoms_in_cell)
         atoms[:, -listed:] = indices.reshape(count, listed) - 1
-        vectors = block.fields(period, listed, 2 * listed).integers(
-            3, "a lattice vector", -FARTHEST_CELL, FARTHEST_CELL
-        )
+        rows = block.fields(period, listed, 2 * listed)
+        vectors = rows.integers(3, "a lattice vector", -FARTHEST_CELL, FARTHEST_CELL)
         cells[:, -listed:] = vectors.reshape(count, listed, 3)
-        if (atoms[:, 0] != atom).any():
-            raise block.error(
-                period * int(np.argmax(atoms[:, 0] != atom)), f"the cluster must start on atom {atom + 1}"
-            )
+        if (wrong := atoms[:, 0] != atom).any():
+            raise block.error(period * int(wrong.argmax()), f"the cluster must start on atom {atom + 1}")
         values = block.fields(period, 2 * listed, period).numbers(3, "a row of a tensor")
         parts.append((atoms, cells - cells[:, :1], values.reshape(count, *[3] * order)))
     atoms, cells, values = map(np.concatenate, zip(*parts, strict=True))
@@ -203,9 +190,8 @@ def _read_polar(lines: Lines, crystal: Crystal) -> Dipoles | None:
     charges = np.zeros(9 * len(crystal))
     if count:
         values = lines.take(count, "the Born charges").numbers(1, "a component of the Born charges")[:, 0]
-        charges = (
-            lines.take(len(charges), "the basis of the Born charges").numbers(count, "a row of the basis") @ values
-        )
+        basis = lines.take(len(charges), "the basis of the Born charges").numbers(count, "a row of the basis")
+        charges = basis @ values
     born = BornCharges(crystal, charges.reshape(-1, 3, 3).swapaxes(1, 2), dielectric)
     return Dipoles(born.charges, born.dielectric, float(split))
 
@@ -216,21 +202,8 @@ def write_force_constants(folder: Path, constants: ForceConstants) -> None:
     crystal, dipoles = constants.crystal, constants.dipoles
     with naming(path := folder / "infile.ucposcar"):
         write_poscar(path, crystal)
-    for order, term in constants.terms.items():
-        with naming(path := folder / f"infile.{CONSTANTS[order]}"), path.open("w") as stream:
-            clusters, first = term.clusters, int(order == 2)
-            reach = np.linalg.norm(clusters.offsets(crystal), axis=-1).max()
-            stream.write(f"{len(crystal)}  atoms in the cell\n{reach + 1e-5:.8f}  cutoff (A)\n")
-            for atom in range(len(crystal)):
-                own = np.flatnonzero(clusters.atoms[:, 0] == atom)
-                stream.write(f"{len(own)}  clusters of atom {atom + 1}\n")
-                for index in own:
-                    stream.writelines(f"{site + 1}\n" for site in clusters.atoms[index, first:])
-                    stream.write(
-                        rows_text(clusters.cells[index, first:]) + rows_text(term.values[index].reshape(-1, 3))
-                    )
-            if order == 2:
-                stream.write(_polar_text(dipoles) if dipoles and dipoles.charges.any() else "0  no Born charges\n")
+    for order in constants.terms:
+        write_lines(folder / f"infile.{CONSTANTS[order]}", _term_text(constants, order))
     if dipoles:
         write_file(folder / "infile.lotosplitting", rows_text(np.vstack([dipoles.dielectric, *dipoles.charges])))
     standard = Crystal.of(crystal.cell, crystal.positions, crystal.numbers)
@@ -243,6 +216,21 @@ def write_force_constants(folder: Path, constants: ForceConstants) -> None:
         write_file(folder / "infile.isotopes", text)
 
 
+def _term_text(constants: ForceConstants, order: int) -> Iterator[str]:
+    crystal, term, dipoles = constants.crystal, constants.terms[order], constants.dipoles
+    clusters, first = term.clusters, int(order == 2)
+    reach = np.linalg.norm(clusters.offsets(crystal), axis=-1).max()
+    yield f"{len(crystal)}  atoms in the cell\n{reach + 1e-5:.8f}  cutoff (A)\n"
+    for atom in range(len(crystal)):
+        own = np.flatnonzero(clusters.atoms[:, 0] == atom)
+        yield f"{len(own)}  clusters of atom {atom + 1}\n"
+        for index in own:
+            yield "".join(f"{site + 1}\n" for site in clusters.atoms[index, first:])
+            yield rows_text(clusters.cells[index, first:]) + rows_text(term.values[index].reshape(-1, 3))
+    if order == 2:
+        yield _polar_text(dipoles) if dipoles and dipoles.charges.any() else "0  no Born charges\n"
+
+
 def _polar_text(dipoles: Dipoles) -> str:
     """All the charges are one component, whose basis vector holds them. TDEP wants them to sum to zero exactly."""
     charges = dipoles.charges - dipoles.charges.mean(axis=0)
@@ -251,7 +239,7 @@ def _polar_text(dipoles: Dipoles) -> str:
     return head + rows_text(charges.swapaxes(1, 2).reshape(-1, 1)) + rows_text(charges.reshape(-1, 3))
 
 
-_CELLS = {Rank.COMPANION: named(r"infile\.\w+")}
+_CELLS = {Rank.AUXILIARY: named(r"infile\.\w+")}
 _SAMPLES = {Rank.NAME: named(r"infile\.(sim\.hdf5|positions|forces)"), Rank.CONTENT: named(r".*\.sim\.hdf5"), **_CELLS}
 _CONSTANTS = {
     Rank.ANHARMONIC: named(r"(in|out)file\.forceconstant_thirdorder"),

@@ -1,36 +1,29 @@
-"""Text files as people have them: compressed or not, with any line ends, byte-order mark, comments or D exponents."""
+"""Find and open files as people have them: in any letter case, compressed or not, with any byte-order mark."""
 
 import bz2
 import codecs
 import gzip
 import io
-import itertools
 import lzma
 import re
 import zipfile
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.errors import FormatError, MctheatError, TooLargeError
-
-MOST_ATOMS = 10**6
-LARGEST_COUNT = 10**7
-"""Of frames or of clusters, as a header may claim them."""
-FARTHEST_CELL = 50
-LONGEST_LINE = 10**6
+from aiida_mctheat.core.errors import FormatError
 
 
 def plain_name(path: Path) -> str:
     """A file's name in lower case, without the suffix of any compression, or the `.txt` that a browser adds."""
     return re.sub(r"(\.txt)?(\.(gz|xz|lzma|bz2|zip))?$", "", path.name.lower())
+
+
+def folder_of(source: Path) -> Path:
+    """A folder itself, or that of a file."""
+    return source if source.is_dir() else source.parent
 
 
 def list_files(folder: Path) -> list[Path]:
@@ -49,26 +42,18 @@ def find_file(folder: Path, name: str) -> Path | None:
     return folder / name if folder / name in found else next(iter(found), None)
 
 
+def only_file(paths: Sequence[Path], doubt: str, remedy: str = "name the file to read") -> Path | None:
+    """The one file among some, if any. Several are refused by name, after the words of the `doubt`."""
+    if len(paths) > 1:
+        raise FormatError(f"{doubt} {file_names(paths)}: {remedy}")
+    return paths[0] if paths else None
+
+
 def require_file(folder: Path, name: str) -> Path:
     """`find_file`, for a file that must be there."""
     if path := find_file(folder, name):
         return path
     raise FormatError(f"{folder} has no {name}")
-
-
-@contextmanager
-def blaming(where: Path | str) -> Iterator[None]:
-    """Name a file in the errors that its contents cause, ours and those of its structure being another."""
-    try:
-        yield
-    except (FormatError, TooLargeError):
-        raise
-    except MctheatError as error:
-        raise FormatError(f"{where}: {error}") from None
-    except KeyError as error:
-        raise FormatError(f"{where}: {error} is missing") from None
-    except (TypeError, ValueError, IndexError, AttributeError, OverflowError) as error:
-        raise FormatError(f"{where} is damaged: {error}") from None
 
 
 def _only_member(archive: zipfile.ZipFile, path: Path) -> zipfile.ZipInfo:
@@ -121,7 +106,7 @@ def beginning(path: Path, size: int = 4000) -> str:
 def contains(path: Path, word: str) -> bool:
     """Whether a word is in as much of a file as can be read."""
     with suppress(FormatError), open_text(path) as stream:
-        while lines := stream.readlines(LONGEST_LINE):
+        while lines := stream.readlines(2**20):
             if word in "".join(lines):
                 return True
     return False
@@ -133,136 +118,6 @@ def listing(names: Iterable[object], most: int = 5) -> str:
     return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
 
 
-def _number(word: str) -> float:
-    """Read a number as Fortran writes it: 1.0D-3, or 1.0-100 with no letter."""
-    return float(re.sub(r"(?<=[\d.])(?:[dD]|(?=[+-]\d{3}$))", "e", word).replace("_", "?"))
-
-
-@dataclass(frozen=True)
-class Block:
-    """Lines of a file, each with its number."""
-
-    path: Path
-    lines: list[tuple[int, str]]
-
-    def error(self, index: int, cause: str) -> FormatError:
-        """An error about one of the lines."""
-        return FormatError(f"{self.path}, line {self.lines[index][0]}: {cause}")
-
-    def fields(self, period: int, start: int, stop: int) -> "Block":
-        """The lines from `start` to `stop` of each record of `period` lines."""
-        wanted = itertools.cycle([start <= index < stop for index in range(period)])
-        return Block(self.path, list(itertools.compress(self.lines, wanted)))
-
-    def words(self, index: int) -> list[str]:
-        """Those of a line, before any comment."""
-        return self.lines[index][1].partition("#")[0].partition("!")[0].split()
-
-    def leading_numbers(self, index: int) -> list[float]:
-        """The numbers with which a line starts."""
-        values = []
-        for word in self.words(index):
-            try:
-                values.append(_number(word))
-            except ValueError:
-                break
-        return values
-
-    @cached_property
-    def _table(self) -> list[list[str]]:
-        return [self.words(index) for index in range(len(self.lines))]
-
-    def columns(self, width: int, wanted: Iterable[int]) -> "Block":
-        """Some of the columns of lines that must have `width`."""
-        if wrong := [index for index, words in enumerate(self._table) if len(words) != width]:
-            raise self.error(wrong[0], f"expected {width} columns, found {self.lines[wrong[0]][1].strip()[:70]!r}")
-        wanted = list(wanted)
-        texts = (" ".join([words[column] for column in wanted]) for words in self._table)
-        return Block(self.path, [(line[0], text) for line, text in zip(self.lines, texts, strict=True)])
-
-    def labels(self, convert: Callable[[str], int]) -> Array:
-        """(lines,) a function, which raises our errors, of each whole line."""
-        known: dict[str, int] = {}
-        for number, text in self.lines:
-            if text not in known:
-                with blaming(f"{self.path}, line {number}"):
-                    known[text] = convert(text)
-        return np.array([known[text] for _, text in self.lines])
-
-    def numbers(self, columns: int, what: str) -> Array:
-        """(lines, columns) finite numbers. Only words that are not numbers may follow them on a line."""
-        try:
-            values = np.loadtxt([text for _, text in self.lines], ndmin=2)
-            if values.shape == (len(self.lines), columns) and np.isfinite(values).all():
-                return values
-        except ValueError:
-            pass
-        return np.array([self._parse(index, columns, what) for index in range(len(self.lines))])
-
-    def _parse(self, index: int, columns: int, what: str) -> list[float]:
-        text, values = self.lines[index][1], self.leading_numbers(index)
-        if len(values) != columns:
-            count = "one number" if columns == 1 else f"{columns} numbers"
-            raise self.error(index, f"expected {count} for {what}, found {text.strip()[:70]!r}")
-        if not np.isfinite(values).all():
-            raise self.error(index, f"NaN or infinity in {what}")
-        return values
-
-    def integers(self, columns: int, what: str, low: int, high: int) -> Array:
-        """(lines, columns) whole numbers from `low` to `high`."""
-        values = self.numbers(columns, what)
-        wrong = ((np.abs(values - np.rint(values)) > 1e-4) | (values < low) | (values > high)).any(axis=1)
-        if wrong.any():
-            index = int(wrong.argmax())
-            found = " ".join(f"{value:g}" for value in values[index])
-            raise self.error(index, f"{what} must be whole and from {low} to {high}, not {found}")
-        return np.rint(values).astype(int)
-
-
-class Lines:
-    """Reads on through the lines of a stream that are neither blank nor comments."""
-
-    def __init__(self, path: Path, stream: io.TextIOWrapper, skip: int = 0) -> None:
-        self.path = path
-        numbered = enumerate(iter(lambda: stream.readline(LONGEST_LINE), ""), start=1)
-        self._lines = (line for line in itertools.islice(numbered, skip, None) if line[1].lstrip()[:1] not in "#!")
-        self._last = 0
-
-    def __iter__(self) -> Iterator[tuple[int, str]]:
-        for line in self._lines:
-            self._last = line[0]
-            yield line
-
-    def up_to(self, count: int) -> Block:
-        """The next `count` lines, or as many as are left."""
-        lines = list(itertools.islice(self._lines, count))
-        self._last = lines[-1][0] if lines else self._last
-        return Block(self.path, lines)
-
-    def take(self, count: int, what: str) -> Block:
-        """The next `count` lines."""
-        block = self.up_to(count)
-        if len(block.lines) < count:
-            raise FormatError(f"{self.path} is truncated: it ends after line {self._last}, within {what}")
-        return block
-
-    def expect_end(self, what: str) -> None:
-        """Raise `FormatError` if there is more."""
-        if (rest := self.up_to(1)).lines:
-            raise rest.error(0, f"the file goes on after {what}")
-
-    def integer(self, what: str, low: int, high: int) -> int:
-        """The whole number on the next line."""
-        return int(self.take(1, what).integers(1, what, low, high)[0, 0])
-
-
-@contextmanager
-def open_lines(path: Path, skip: int = 0) -> Iterator[Lines]:
-    """Open a file of numbers, after its first `skip` lines, whatever they hold."""
-    with open_text(path) as stream:
-        yield Lines(path, stream, skip)
-
-
-def rows_text(rows: Array) -> str:
-    """A table (rows, columns) as lines of numbers that lose no digit."""
-    return "".join(" ".join(map(repr, row)) + "\n" for row in rows.tolist())
+def file_names(paths: Iterable[Path]) -> str:
+    """The `listing` of some files."""
+    return listing(path.name for path in paths)

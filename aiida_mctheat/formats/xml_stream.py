@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from xml.parsers import expat
 
 from aiida_mctheat.core.errors import FormatError
@@ -38,7 +38,7 @@ class _Reader:
         """The parser's handlers refer back to the reader, so both would stay until the next garbage collection."""
         del self.parser
 
-    def _entity(self, *_: Any) -> None:
+    def _entity(self, *_: object) -> None:
         raise FormatError(f"{self.path}, line {self.parser.CurrentLineNumber}: entities are not allowed")
 
     def _start(self, tag: str, attributes: dict[str, str]) -> None:

@@ -4,17 +4,16 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import Self
 
 import numpy as np
+from ase import Atoms
 from ase.data import atomic_masses, chemical_symbols, vdw_radii
+from numpy.typing import ArrayLike
 
 from aiida_mctheat.core.arrays import Array, integer_box
 from aiida_mctheat.core.crystal import formulas, magnetism
 from aiida_mctheat.core.errors import MctheatError, SettingsError
-
-if TYPE_CHECKING:
-    from ase import Atoms
 
 LEAST_VACUUM = 6.0
 """Å between planes of atoms that make a crystal a sheet. Layered solids have about half as much."""
@@ -59,13 +58,20 @@ class Crystal:
             raise MctheatError("each atom needs one magnetic moment, a number or a vector, of under 20 μ_B")
 
     @classmethod
-    def of(cls, cell: Any, positions: Any, numbers: Any) -> Self:
-        """A crystal with standard atomic weights, from array-likes."""
-        numbers = np.asarray(numbers, dtype=int)
-        return cls(np.array(cell, dtype=float), np.array(positions, dtype=float), numbers, atomic_masses[numbers])
+    def of(cls, cell: ArrayLike, positions: ArrayLike, numbers: ArrayLike, moments: Array | None = None) -> Self:
+        """A crystal with standard atomic weights.
+
+        Args:
+            cell: (3, 3) lattice vectors as rows, Å.
+            positions: (atoms, 3) fractional coordinates.
+            numbers: (atoms,) atomic numbers.
+            moments: (atoms,) or (atoms, 3) any magnetic moments, μ_B.
+        """
+        cell, positions, numbers = np.array(cell, float), np.array(positions, float), np.asarray(numbers, int)
+        return cls(cell, positions, numbers, atomic_masses[numbers], magnetic_moments=moments)
 
     @classmethod
-    def from_atoms(cls, atoms: "Atoms") -> Self:
+    def from_atoms(cls, atoms: Atoms) -> Self:
         """The crystal of an `ase.Atoms`, with its masses, its initial moments and any `info["symmetry_tolerance"]`.
 
         Args:
@@ -88,28 +94,26 @@ class Crystal:
         moments = atoms.get_array("initial_magmoms") if atoms.has("initial_magmoms") else None
         return replace(crystal, symmetry_tolerance=atoms.info.get("symmetry_tolerance"), magnetic_moments=moments)
 
-    def to_atoms(self) -> "Atoms":
+    def to_atoms(self) -> Atoms:
         """A periodic `ase.Atoms` with all that `from_atoms` reads. It has no place for the mass variances."""
-        from ase import Atoms
-
         info = {"symmetry_tolerance": self.symmetry_tolerance} if self.symmetry_tolerance else {}
         sites = {"masses": self.masses, "magmoms": self.magnetic_moments}
         return Atoms(self.numbers, self.cartesian, cell=self.cell, pbc=True, info=info, **sites)
 
     @classmethod
     def reduced(cls, cell: Array, cartesian: Array, numbers: Array) -> Self:
-        """A crystal on the shortest vectors of a lattice, from positions (atoms, 3) in Å."""
+        """As `of`, on the shortest vectors of the lattice of `cell`, and from `cartesian` positions (atoms, 3) in Å."""
         cell = reduced_basis(cell) @ cell
         return cls.of(cell, cartesian @ np.linalg.inv(cell), numbers)
 
     def with_atoms(self, atoms: Array, cell: Array, positions: Array) -> "Crystal":
-        """A crystal of these `atoms` (count,), in another cell and at fractional `positions` (count, 3)."""
+        """A crystal of these `atoms` (count,), in a `cell` (3, 3) in Å, at fractional `positions` (count, 3)."""
         names = "numbers", "masses", "mass_variances", "magnetic_moments"
         own = {name: values[atoms] for name in names if (values := getattr(self, name)) is not None}
         return replace(self, cell=cell, positions=positions, **own)
 
-    def with_moments(self, moments: Mapping[str, Any]) -> Self:
-        """The crystal with magnetic moments in μ_B by element: one for all its atoms, or one for each in turn."""
+    def with_moments(self, moments: Mapping[str, float | Sequence[float] | Array]) -> Self:
+        """The crystal with magnetic `moments` in μ_B by element: one for all its atoms, or one for each in turn."""
         if not moments:
             return self
         result = np.zeros((len(self), 3))
@@ -133,7 +137,7 @@ class Crystal:
         return magnetism.is_magnetic(self.magnetic_moments)
 
     def with_tolerance(self, symmetry_tolerance: float | None) -> Self:
-        """The crystal with this symmetry tolerance in Å, or with its own for None."""
+        """The crystal with this `symmetry_tolerance` in Å, or with its own for None."""
         return replace(self, symmetry_tolerance=symmetry_tolerance or self.symmetry_tolerance)
 
     def __len__(self) -> int:
@@ -141,7 +145,7 @@ class Crystal:
 
     @property
     def volume(self) -> float:
-        """Å³."""
+        """That of the cell, with any vacuum, Å³."""
         return abs(float(np.linalg.det(self.cell)))
 
     @property
@@ -174,7 +178,7 @@ class Crystal:
         return (self.reciprocal * self.heights[:, None])[~self.periodic].sum(axis=0) / (2 * np.pi)
 
     def in_plane(self, vectors: Array) -> Array:
-        """Vectors (..., 3) less their part across a sheet. For a bulk crystal they stay as they are."""
+        """The Cartesian `vectors` (..., 3) less their part across a sheet. A bulk crystal leaves them as they are."""
         normal = self.normal
         return vectors - np.multiply.outer(vectors @ normal, normal)
 
@@ -190,7 +194,7 @@ class Crystal:
         return float(self.extent + 2 * radius)
 
     def filled_volume(self, thickness: float | None = None) -> float:
-        """Å³ without any vacuum: a sheet's area times `thickness` in Å, by default its own."""
+        """The volume in Å³ without any vacuum: a sheet's area times `thickness` in Å, by default its own."""
         return self.volume * float(np.prod((thickness or self.thickness) / self.heights[~self.periodic]))
 
     @property
@@ -210,6 +214,7 @@ class Crystal:
 
     @property
     def symbols(self) -> list[str]:
+        """The chemical symbol of each atom."""
         return [chemical_symbols[number] for number in self.numbers]
 
     @property
@@ -227,14 +232,14 @@ class Crystal:
         """One formula unit as chemists write it, such as ZnO. This spelling is shown."""
         return formulas.chemical_formula(self.formula)
 
-    def atom_table(self) -> list[dict[str, Any]]:
+    def atom_table(self) -> list[dict[str, object]]:
         """The `element`, the `mass` in amu and the `mass_variance` of each atom, as JSON values."""
         variances = [None] * len(self) if self.mass_variances is None else self.mass_variances.tolist()
         rows = zip(self.symbols, self.masses.tolist(), variances, strict=True)
         return [{"element": symbol, "mass": mass, "mass_variance": variance} for symbol, mass, variance in rows]
 
     def per_atom(self, values: Sequence[float], name: str) -> Array:
-        """Spread a setting given for each atom, or for each element, to shape (atoms,)."""
+        """(atoms,) from the `values` of the setting `name`, which has one for each atom or for each element."""
         if len(values) == len(self):
             return np.array(values, dtype=float)
         if len(values) == len(self.elements):
@@ -247,7 +252,8 @@ class Crystal:
     def locate(self, positions: Array) -> tuple[Array, Array, Array]:
         """Find the sites at fractional `positions` (count, 3), which must lie close to sites.
 
-        Returns the atom (count,), its lattice vector (count, 3) and the distance left in Å (count,).
+        Returns:
+            The atom (count,) and the lattice vector (count, 3) of each site, and the distance to it in Å (count,).
         """
         offsets = positions[:, None] - self.positions
         cells = np.rint(offsets)
@@ -257,9 +263,10 @@ class Crystal:
         return atoms, cells[rows, atoms].astype(int), distances[rows, atoms]
 
     def neighbours(self, atom: int, cutoff: float) -> tuple[Array, Array, Array]:
-        """The sites within `cutoff` Å of an atom, itself included.
+        """The sites within `cutoff` Å of the `atom` with this index, itself included.
 
-        Returns their atoms (count,), lattice vectors (count, 3) and offsets from the atom in Å (count, 3).
+        Returns:
+            Their atoms (count,), lattice vectors (count, 3) and offsets from the atom in Å (count, 3).
         """
         offsets = self.positions - self.positions[atom]
         reach = np.ceil(cutoff * np.linalg.norm(self.reciprocal, axis=1) / (2 * np.pi) + 0.5)
@@ -275,14 +282,14 @@ class Crystal:
         return np.array([np.partition(row, 1)[1] for row in distances])
 
 
-def reduced_basis(cell: Array, periodic: Any = True) -> Array:
+def reduced_basis(cell: Array, periodic: Array | bool = True) -> Array:
     """The (3, 3) integer matrix M, of determinant ±1, for which M @ cell has the shortest `periodic` (3,) vectors."""
     from ase.geometry import minkowski_reduce
 
     return np.array(minkowski_reduce(cell, periodic)[1], dtype=int)
 
 
-def shortest_vector(cell: Array, periodic: Any = True) -> float:
+def shortest_vector(cell: Array, periodic: Array | bool = True) -> float:
     """Length of the shortest combination of the `periodic` (3,) lattice vectors, Å."""
     return float(np.linalg.norm(reduced_basis(cell, periodic) @ cell, axis=1).min(where=periodic, initial=np.inf))
 

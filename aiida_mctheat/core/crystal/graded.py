@@ -8,7 +8,7 @@ conserve crystal momentum.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -16,10 +16,13 @@ from aiida_mctheat.core.arrays import Array, integer_box
 from aiida_mctheat.core.crystal.cell import Crystal, reduced_basis
 from aiida_mctheat.core.crystal.mesh import Mesh, Stencil, distances_from_gamma, mesh_steps
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
 STRIDE = 4
 """Between the outer nodes, in points."""
 REACH = 0.55
-"""Of the outer window, in radii of a sphere as large as the zone."""
+"""Of the outer window, in radii of a sphere as large as the zone. The inner one reaches half as far."""
 FLAT = 0.35
 """The share of its reach over which a window is 1."""
 
@@ -40,7 +43,7 @@ class GradedMesh(Mesh):
     cells: Array
     radii: Array
     carriers: Array
-    interpolation: Any
+    interpolation: "csr_array"
 
     @classmethod
     def of(cls, mesh: Mesh, crystal: Crystal) -> Self:
@@ -91,7 +94,7 @@ def _window(x: Array) -> Array:
     return np.where(values > 0.02, values, 0.0)
 
 
-def _interpolation(mesh: Mesh, steps: Array, known: Array, shifted: Array) -> Any:
+def _interpolation(mesh: Mesh, steps: Array, known: Array, shifted: Array) -> "csr_array":
     """A sparse matrix (points, points) that fills in the points which are not `known`.
 
     Each even point takes the mean of its nearest `shifted` ones, which are known, and then each other point that of its

@@ -37,7 +37,7 @@ class Layers:
     def find(cls, supercell: Supercell) -> Self | None:
         """What the supercell falls into without the longest contacts that it needs to be whole, if that can slide."""
         first, second, vectors, lengths = _contacts(supercell)
-        size, ideal = len(supercell), supercell.crystal
+        size = len(supercell)
         # Two sites may touch through several images, and a sparse matrix would add those up.
         order = np.argsort(lengths)
         shortest = order[np.unique((first * size + second)[order], return_index=True)[1]]
@@ -65,7 +65,7 @@ class Layers:
         values, axes = np.linalg.eigh(spans[endless].sum(axis=0))
         axes = axes[:, values > 1e-3]
         bodies = np.where(endless, np.cumsum(endless) - 1, -1)[parts]
-        return cls(bodies, axes @ axes.T, "layers" if (dimensions == 2).any() else "chains", ideal.cell)
+        return cls(bodies, axes @ axes.T, "layers" if (dimensions == 2).any() else "chains", supercell.crystal.cell)
 
     @property
     def count(self) -> int:

@@ -52,8 +52,7 @@ def keeping_order(moments: Array, rotations: Array, images: Array) -> Array:
     before = as_vectors(moments)
     after = before[images]
     left, _, right = np.linalg.svd(before.T @ after)  # the best such rotation is left @ right
-    turned, kept = (
-        np.linalg.norm(after - each, axis=-1).max(axis=1) < SAME_MOMENT for each in (before @ left @ right, before)
-    )
+    turned = np.linalg.norm(after - before @ left @ right, axis=-1).max(axis=1) < SAME_MOMENT
+    kept = np.linalg.norm(after - before, axis=-1).max(axis=1) < SAME_MOMENT
     translations = (rotations == np.eye(3)).all(axis=(1, 2))
     return kept if (translations & turned & ~kept).any() else turned | kept

@@ -47,10 +47,8 @@ def match_frame(unit: Crystal, frame: Crystal) -> Supercell:
     """The supercell of `unit` whose sites the atoms of `frame` vibrate about, in the frame's order and basis."""
     copies = frame.filled_volume(1.0) / unit.filled_volume(1.0)
     if frame.formula != unit.formula or len(frame) % len(unit):
-        raise MctheatError(
-            f"its {len(frame)} atoms ({frame.chemical_formula}) are no supercell of the structure's "
-            f"{unit.chemical_formula}"
-        )
+        contents = f"{len(frame)} atoms ({frame.chemical_formula})"
+        raise MctheatError(f"its {contents} are no supercell of the structure's {unit.chemical_formula}")
     rarest = min(np.unique(unit.numbers), key=lambda number: np.count_nonzero(unit.numbers == number))
     anchor, tried = int(np.argmax(frame.numbers == rarest)), False
     for matrix in _matrices(unit, frame.cell):
@@ -68,9 +66,7 @@ def match_frame(unit: Crystal, frame: Crystal) -> Supercell:
     if tried:
         raise MctheatError("its atoms are not on the structure's sites: it has melted, or is another crystal")
     change = (copies * len(unit) / len(frame)) ** (1 / unit.periodic.sum()) - 1
-    raise MctheatError(
-        f"its lattice is no multiple of the structure's, from which its spacing differs by {change:+.2%}"
-    )
+    raise MctheatError(f"its lattice is no multiple of the structure's, and its spacing differs by {change:+.2%}")
 
 
 def ideal_crystal(mean: Crystal, noise: float) -> Crystal:

@@ -158,9 +158,7 @@ def _moved(shape: tuple[int, int, int], action: Array) -> Array:
     """(points,) where an integer matrix (3, 3) on the coordinates takes each point."""
     index = np.zeros(shape, np.int32)
     for row, size in zip(action, shape, strict=True):
-        x, y, z = (
-            (factor * np.arange(count) % size).astype(np.int32) for factor, count in zip(row, shape, strict=True)
-        )
+        x, y, z = ((row[axis] * np.arange(shape[axis]) % size).astype(np.int32) for axis in range(3))
         turned = ((x[:, None] + y) % size)[:, :, None] + z
         index = index * size + turned - np.int32(size) * (turned >= size)
     return index.ravel()
@@ -197,9 +195,8 @@ def first_zone(crystal: Crystal, mesh: Mesh) -> tuple[Array, Array]:
     shifts = integer_box(np.ones(3)) @ steps
     excess = 2 * (near @ metric) @ (shifts @ metric).T + ((shifts @ metric) ** 2).sum(axis=1)
     points, images = np.nonzero(excess <= excess.min(axis=1, keepdims=True) + 1e-9)
-    return np.searchsorted(points, np.arange(len(mesh) + 1)), (near[points] + shifts[images]) @ 2 ** np.array(
-        [0, 20, 40]
-    )
+    keys = (near[points] + shifts[images]) @ 2 ** np.array([0, 20, 40])
+    return np.searchsorted(points, np.arange(len(mesh) + 1)), keys
 
 
 def shortest_images(crystal: Crystal, qpoints: Array) -> Array:

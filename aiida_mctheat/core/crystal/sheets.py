@@ -17,9 +17,7 @@ def upright(crystal: Crystal, height: float | None = None) -> tuple[Crystal, Arr
     """
     if not crystal.is_sheet:
         if Crystal.reduced(crystal.cell, crystal.cartesian, crystal.numbers).is_sheet:
-            raise MctheatError(
-                "the structure is a sheet in vacuum, so two of its lattice vectors must lie in its plane"
-            )
+            raise MctheatError("the structure is a sheet, so two of its lattice vectors must lie in its plane")
         return crystal, np.zeros((len(crystal), 3), dtype=int)
     return sheet_across(crystal, int(crystal.periodic.argmin()), height)
 

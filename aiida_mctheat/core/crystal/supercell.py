@@ -1,9 +1,10 @@
 """Supercells of any integer matrix, and the site that each of their atoms occupies."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal.cell import Crystal, shortest_vector
@@ -29,29 +30,23 @@ class Supercell:
     cells: Array
 
     @classmethod
-    def build(cls, unit: Crystal, matrix: Any) -> Self:
-        """Repeat a crystal by a (3, 3) integer matrix."""
+    def build(cls, unit: Crystal, matrix: ArrayLike) -> Self:
+        """The crystal `unit` repeated by a (3, 3) integer `matrix`. Its sites come cell after cell."""
         matrix = np.array(matrix, dtype=int)
         # The diagonal of the matrix's Hermite normal form spans a box with one copy of each cell.
-        minors = [
-            np.gcd.reduce(matrix[:, 0]),
-            np.gcd.reduce(np.cross(*matrix.T[:2])),
-            round(abs(np.linalg.det(matrix))),
-        ]
-        points = np.indices((minors[0], minors[1] // minors[0], minors[2] // minors[1])).reshape(3, -1).T
-        points -= np.floor(points @ np.linalg.inv(matrix) + 1e-9).astype(int) @ matrix
+        line, area = np.gcd.reduce(matrix[:, 0]), np.gcd.reduce(np.cross(*matrix.T[:2]))
+        volume = round(abs(np.linalg.det(matrix)))
+        points = into_supercell(np.indices((line, area // line, volume // area)).reshape(3, -1).T, matrix)
         return cls(unit, matrix, np.tile(np.arange(len(unit)), len(points)), np.repeat(points, len(unit), axis=0))
 
     @classmethod
     def match(cls, unit: Crystal, large: Crystal) -> Self:
-        """Recognise `large`, whose atoms may come in any order, as a supercell of `unit`."""
+        """The supercell of `unit` that the ideal crystal `large` is, with the sites in the order of its atoms."""
         matrix = np.rint(large.cell @ np.linalg.inv(unit.cell)).astype(int)
         copies = round(abs(np.linalg.det(matrix)))
         tolerance = max(tolerance_of(unit), SYMMETRY_TOLERANCE)
         if np.abs(matrix @ unit.cell - large.cell).max() > 20 * tolerance:
-            raise MctheatError(
-                "the lattice of the supercell is not an integer multiple of the unit cell's, in the same axes"
-            )
+            raise MctheatError("the supercell's lattice is not an integer multiple of the unit cell's, in its axes")
         if copies * len(unit) != len(large):
             raise MctheatError(f"the supercell has {len(large)} atoms, but {copies} cells hold {copies * len(unit)}")
         atoms, cells, distances = unit.locate(large.positions @ matrix)
@@ -104,16 +99,21 @@ class Supercell:
         return (wrapped @ self.copies ** np.arange(3)) * len(self.unit) + atoms
 
     def index(self, atoms: Array, cells: Array) -> Array:
-        """The supercell atom at each site of the infinite crystal: atoms (...), cells (..., 3) → (...)."""
+        """(...) the sites whose images are the `atoms` (...) of the unit cell at lattice vectors `cells` (..., 3)."""
         own = self._keys(self.atoms, self.cells)
         order = np.argsort(own)
         return order[np.searchsorted(own[order], self._keys(atoms, cells))]
 
     def displacements(self, positions: Array) -> Array:
-        """Å from the sites, free of drift, for wrapped or unwrapped fractional positions (frames, sites, 3)."""
+        """(frames, sites, 3) Å from the sites, free of drift, for fractional `positions`, wrapped or not."""
         ideal = self.crystal
         offsets = unwrap(positions - ideal.positions)
         return (offsets - offsets.mean(axis=-2, keepdims=True)) @ ideal.cell
+
+
+def into_supercell(cells: Array, matrix: Array) -> Array:
+    """The images of lattice vectors (..., 3) within the supercell of a (3, 3) integer matrix."""
+    return cells - np.floor(cells @ np.linalg.inv(matrix) + 1e-9).astype(int) @ matrix
 
 
 def unwrap(offsets: Array) -> Array:

@@ -6,9 +6,10 @@ lattice vector. spglib only proposes: its own tolerance bounds differences betwe
 
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -55,6 +56,11 @@ class Symmetry:
         """The operations selected by an index array or a mask."""
         return Symmetry(self.rotations[keep], self.cartesian[keep], self.images[keep], self.shifts[keep])
 
+    def keeping(self, matrix: Array) -> "Symmetry":
+        """The operations that also keep the lattice of the supercell of a (3, 3) integer matrix."""
+        turned = matrix @ self.rotations.transpose(0, 2, 1) @ np.linalg.inv(matrix)
+        return self.subset(np.abs(turned - np.rint(turned)).max(axis=(1, 2)) < 1e-6)
+
     def average(self, tensor: Array) -> Array:
         """The mean of a Cartesian tensor (3, 3) over the rotations."""
         return (self.cartesian @ tensor @ self.cartesian.swapaxes(1, 2)).mean(axis=0)
@@ -95,17 +101,23 @@ def _kinds(crystal: Crystal) -> Array:
     return np.unique(np.column_stack(traits), axis=0, return_inverse=True)[1]
 
 
-def _proposals(function: Any, crystal: Crystal, tolerances: Any, **options: Any) -> Iterator[Any]:
+def call_spglib(function: Callable[..., Any], *arguments: object, **options: object) -> Any:
+    """What a function of spglib answers, or None. It is moving from None to exceptions, and warns of that."""
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning), suppress(spglib.SpglibError):
+        return function(*arguments, **options)
+    return None
+
+
+_cached_spglib = lru_cache(maxsize=64)(call_spglib)
+"""The steps of a fit ask for the symmetry of one crystal a dozen times."""
+
+
+def _proposals(function: Callable, crystal: Crystal, tolerances: Sequence[float], **options: bool) -> Iterator[Any]:
     """What a function of spglib answers at each of its `tolerances` in Å at which it answers."""
-    structure, answered = (crystal.cell, crystal.positions, _kinds(crystal)), False
+    cell, positions = (tuple(map(tuple, rows.tolist())) for rows in (crystal.cell, crystal.positions))
+    structure, answered = (cell, positions, tuple(_kinds(crystal).tolist())), False
     for tolerance in tolerances:
-        try:
-            with warnings.catch_warnings():  # spglib is moving from None to exceptions; both are handled
-                warnings.simplefilter("ignore", DeprecationWarning)
-                answer = function(structure, symprec=tolerance, **options)
-        except spglib.SpglibError:
-            continue
-        if answer is not None:
+        if (answer := _cached_spglib(function, structure, symprec=tolerance, **options)) is not None:
             answered = True
             yield answer
     if not answered:
@@ -116,7 +128,7 @@ def _loose_to_tight(tolerance: float) -> list[float]:
     return list(dict.fromkeys(min(factor * tolerance, max(tolerance, LOOSEST_PROPOSAL)) for factor in PROPOSALS))
 
 
-def _ask_exactly(function: Any, crystal: Crystal, **options: Any) -> Any:
+def _ask_exactly(function: Callable, crystal: Crystal, **options: bool) -> Any:
     """Call spglib on the ideal form of a crystal."""
     return next(_proposals(function, symmetrise(crystal), [10 * EXACT], **options))
 
@@ -131,7 +143,7 @@ def _cartesian(crystal: Crystal, rotations: Array) -> Array:
     return crystal.cell.T @ rotations @ np.linalg.inv(crystal.cell.T)
 
 
-def moves(crystal: Crystal, ideal: Crystal) -> tuple[float, float]:
+def _largest_shifts(crystal: Crystal, ideal: Crystal) -> tuple[float, float]:
     """The most that a shortest lattice vector, and an atom, moves between two forms of one cell, Å."""
     lattice = reduced_basis(crystal.cell) @ (ideal.cell - crystal.cell)
     sites = (ideal.positions - crystal.positions) @ ideal.cell
@@ -150,7 +162,7 @@ def _highest(crystal: Crystal, tolerance: float) -> tuple[Symmetry, Crystal]:
             symmetry = symmetry.subset(keeping_order(moments, rotations, symmetry.images))
         if (np.sort(symmetry.images, axis=1) == np.arange(len(crystal))).all():
             ideal = symmetrise(crystal, symmetry)
-            if max(moves(crystal, ideal)) <= tolerance:
+            if max(_largest_shifts(crystal, ideal)) <= tolerance:
                 return symmetry, ideal
     return _operations(crystal, np.eye(3, dtype=int)[None], np.zeros((1, 3))), crystal
 
@@ -164,7 +176,7 @@ def find_symmetry(crystal: Crystal, tolerance: float | None = None) -> Symmetry:
     tolerance, size = tolerance or tolerance_of(crystal), 1
     while True:  # taking off some of the noise may bring a higher group within reach
         symmetry, ideal = _highest(crystal, tolerance)
-        if len(symmetry) <= size or max(moves(crystal, ideal)) < EXACT:
+        if len(symmetry) <= size or max(_largest_shifts(crystal, ideal)) < EXACT:
             return replace(symmetry, cartesian=_cartesian(ideal, symmetry.rotations))
         crystal, size = ideal, len(symmetry)
 
@@ -177,9 +189,7 @@ def space_group(crystal: Crystal, tolerance: float | None = None) -> str:
     symmetry = find_symmetry(small)  # it may exchange atoms of different moments, which spglib would tell apart
     ideal = symmetrise(small, symmetry)
     shifts = ideal.positions[symmetry.images[:, 0]] + symmetry.shifts[:, 0] - symmetry.rotations @ ideal.positions[0]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)
-        group: Any = spglib.get_spacegroup_type_from_symmetry(symmetry.rotations, shifts, ideal.cell)
+    group = call_spglib(spglib.get_spacegroup_type_from_symmetry, symmetry.rotations, shifts, ideal.cell)
     return f"{group.international_short} ({group.number})"
 
 
@@ -203,7 +213,7 @@ def symmetrise(crystal: Crystal, symmetry: Symmetry | None = None) -> Crystal:
 def refine(crystal: Crystal) -> Crystal:
     """`symmetrise`, with a warning if that is more than rounding, and one if a higher symmetry lies just beyond."""
     ideal = symmetrise(crystal)
-    lattice, sites = moves(crystal, ideal)
+    lattice, sites = _largest_shifts(crystal, ideal)
     if max(lattice, sites) > 1e-6:
         warn(
             f"the structure is symmetrised to {space_group(ideal)}: lattice vectors move by up to {lattice:.1e} Å, "

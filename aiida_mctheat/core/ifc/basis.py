@@ -2,7 +2,6 @@
 
 import itertools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -61,7 +60,7 @@ class Basis:
             values[orbit.members] = orbit.tensors(parameters=parameters[orbit.columns])
         return Term(self.clusters, values.reshape(-1, *[3] * order))
 
-    def matrix(self, wanted: Array) -> Any:
+    def matrix(self, wanted: Array) -> sparse.csr_array:
         """The sparse matrix from the parameters to the flattened values, filled for a mask (clusters,) of them."""
         width, entries = 3**self.clusters.order, [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
         for orbit in self.orbits:

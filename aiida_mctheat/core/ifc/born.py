@@ -23,6 +23,7 @@ class BornCharges:
     """The response of a crystal to an electric field.
 
     Attributes:
+        crystal: the cell whose atoms have the charges.
         charges: (atoms, 3, 3) e, indexed by atom, field and displacement.
         dielectric: (3, 3) ε∞.
     """
@@ -36,11 +37,11 @@ class BornCharges:
 
     @classmethod
     def of_ions(cls, crystal: Crystal, charges: dict[str, float]) -> Self:
-        """Those of rigid ions, whose charges in e are given by element."""
+        """Those of a `crystal` of rigid ions, whose `charges` in e are given by element. Its ε∞ is 1."""
         return cls(crystal, np.array([charges[symbol] * np.eye(3) for symbol in crystal.symbols]), np.eye(3))
 
     def on(self, target: Crystal) -> Self:
-        """Neutral and symmetric charges for any cell of the same crystal, in the same axes and perhaps expanded."""
+        """Neutral and symmetric charges for `target`: any cell of this crystal, in its axes and perhaps expanded."""
         own, kept = primitive(self.crystal, max(0.01, tolerance_of(target)))
         exact = target.cell @ np.linalg.inv(own.cell)
         matrix = np.rint(exact)

@@ -9,6 +9,7 @@ import numpy as np
 
 from aiida_mctheat.core.arrays import Array, row_keys
 from aiida_mctheat.core.crystal import Crystal
+from aiida_mctheat.core.crystal.supercell import into_supercell
 from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.core.ifc.born import check_response
 
@@ -49,11 +50,7 @@ class PeriodicClusters(Clusters):
     matrix: Array
 
     def reduce(self, cells: Array) -> Array:
-        return _into_supercell(cells - cells[..., :1, :], self.matrix)
-
-
-def _into_supercell(cells: Array, matrix: Array) -> Array:
-    return cells - np.floor(cells @ np.linalg.inv(matrix) + 1e-9).astype(int) @ matrix
+        return into_supercell(cells - cells[..., :1, :], self.matrix)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +70,10 @@ class Term:
     def __post_init__(self) -> None:
         if not np.isfinite(self.values).all():
             raise MctheatError(f"the force constants of order {self.clusters.order} are not all finite")
+
+    def relative(self, values: Array) -> float:
+        """The largest of some values, over the largest constant."""
+        return float(np.abs(values).max() / max(np.abs(self.values).max(), 1e-300))
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +114,8 @@ class ForceConstants:
     """A crystal and its force constants by order, such that f = −Φu − Ψ³uu/2 − Ψ⁴uuu/6.
 
     Attributes:
+        crystal: the cell to which the clusters refer.
+        terms: by order from 2, the clusters and their tensors in eV/Å^order.
         dipoles: what a polar crystal adds to the second order.
         deviations: by order, (blocks, clusters, 3, ..., 3) how the values change without each block of frames.
         keep_cell: whether a given mesh refers to this cell even if it is not primitive, as it did in its source.
@@ -139,7 +142,7 @@ class ForceConstants:
             check_response(self.crystal, self.dipoles.charges, self.dipoles.dielectric)
 
     def moved_to(self, crystal: Crystal, shifts: Array) -> "ForceConstants":
-        """The same constants on a crystal whose atoms have had the lattice vectors `shifts` (atoms, 3) taken off."""
+        """The same constants on a `crystal` whose atoms have had the lattice vectors `shifts` (atoms, 3) taken off."""
         terms = {}
         for order, term in self.terms.items():
             cells = term.clusters.cells + shifts[term.clusters.atoms]
@@ -147,7 +150,7 @@ class ForceConstants:
         return replace(self, crystal=crystal, terms=terms)
 
     def replicas(self) -> Iterator["ForceConstants"]:
-        """The jackknife's force constants: those fitted without each block of frames."""
+        """Yield the jackknife's force constants: those fitted without each block of frames."""
         for changes in zip(*(self.deviations[order] for order in self.terms if self.deviations), strict=True):
             pairs = zip(self.terms.items(), changes, strict=True)
             terms = {order: replace(term, values=term.values + change) for (order, term), change in pairs}
@@ -177,13 +180,9 @@ def average_orderings(term: Term) -> Term:
 
 def difference(first: Term, second: Term) -> float:
     """The largest difference between two terms, relative to the first's largest value."""
-    parts = [
-        (term.clusters.atoms, term.clusters.cells, sign * term.values) for sign, term in ((1, first), (-1, second))
-    ]
-    return float(
-        np.abs(merge(*map(np.concatenate, zip(*parts, strict=True))).values).max()
-        / max(np.abs(first.values).max(), 1e-300)
-    )
+    atoms = np.concatenate([first.clusters.atoms, second.clusters.atoms])
+    cells = np.concatenate([first.clusters.cells, second.clusters.cells])
+    return first.relative(merge(atoms, cells, np.concatenate([first.values, -second.values])).values)
 
 
 def acoustic_groups(clusters: Clusters, period: Array | None = None) -> Array:
@@ -193,7 +192,7 @@ def acoustic_groups(clusters: Clusters, period: Array | None = None) -> Array:
     """
     cells = clusters.cells[:, :-1]
     if period is not None:
-        cells = _into_supercell(cells, period)
+        cells = into_supercell(cells, period)
     keys = row_keys(site_table(clusters.atoms[:, :-1], cells))
     return np.unique(keys, return_inverse=True)[1]
 

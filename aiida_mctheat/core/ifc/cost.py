@@ -103,8 +103,7 @@ def require_fit_memory(
         memory += INTERPRETER + 3000 * size + 72 * frames * len(supercell) + 24 * min(max(parameters), EXACT_RANK) ** 2
     else:
         memory += 8.0 * (4 + 2 * (settings.blocks or 2)) * size**2 + 2 * 8 * size * 3 * ROWS_IN_CHUNK / len(crystal)
-    remedy = (
-        "leave out 'whole_supercell'" if settings.whole_supercell else "shorten its 'cutoffs', or leave out order 4"
-    )
+    shorter = "shorten its 'cutoffs', or leave out order 4"
+    remedy = "leave out 'whole_supercell'" if settings.whole_supercell else shorter
     require_memory(memory, f"a fit of {size} parameters", remedy, limit)
     return FitSize(counts, parameters, memory, iterative)

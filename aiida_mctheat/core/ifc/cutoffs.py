@@ -3,7 +3,6 @@
 import bisect
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -29,7 +28,7 @@ class Shells:
         self._inner: Array = radii[:-1][usable]
         self._outer: Array = radii[1:][usable]
 
-    def _middle(self, gap: Any) -> float:
+    def _middle(self, gap: int | np.integer) -> float:
         return round(float(min((self._inner[gap] + self._outer[gap]) / 2, self._longest)), 3)
 
     def parameters(self, order: int, cutoff: float) -> float:
@@ -38,11 +37,11 @@ class Shells:
 
     def near(self, order: int, wanted: float, most_parameters: int) -> float:
         """A cutoff near `wanted` Å, or a shorter one if that has too many parameters."""
-        gaps, candidates = self._outer - self._inner, list[Any]()
+        gaps, candidates = self._outer - self._inner, list[int]()
         while not candidates or candidates[-1]:
             near = np.flatnonzero((self._inner <= wanted) & (self._outer >= 0.93 * min(wanted, self._longest)))
             # The farthest gap that is wide enough, or else the widest.
-            candidates.append(max(near, key=lambda gap: (min(gaps[gap], 0.04 * wanted), gap), default=0))
+            candidates.append(max(near.tolist(), key=lambda gap: (min(gaps[gap], 0.04 * wanted), gap), default=0))
             wanted = self._inner[candidates[-1]] - 1e-3
 
         def fits(gap: int) -> bool:
@@ -52,7 +51,7 @@ class Shells:
 
     def holding(self, distance: float) -> float:
         """The cutoff in Å just beyond a distance, or else the longest that there is."""
-        return self._middle(max(0, np.searchsorted(self._inner, distance + 1e-3) - 1))
+        return self._middle(max(0, int(np.searchsorted(self._inner, distance + 1e-3)) - 1))
 
     def longer(self, cutoff: float) -> float | None:
         """The next cutoff in Å, if there is one."""

@@ -24,7 +24,7 @@ DECAY = 4.0
 """Λ times the distance, in the dielectric metric, at which the real-space half counts as gone."""
 
 
-def split_at(born: BornCharges, reach: float) -> Dipoles:
+def split_at(born: BornCharges | Dipoles, reach: float) -> Dipoles:
     """The dipole term that leaves a remainder within `reach` Å."""
     return Dipoles(born.charges, born.dielectric, DECAY * float(np.linalg.eigvalsh(born.dielectric)[-1]) ** 0.5 / reach)
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -24,18 +24,20 @@ from aiida_mctheat.core.ifc.origin import fit_origin
 from aiida_mctheat.core.ifc.pairs import impose_acoustic
 from aiida_mctheat.core.ifc.periodic import unfolded
 from aiida_mctheat.core.ifc.quality import LARGEST_UNEXPLAINED, MAIN_CAUSE, diagnose_fit, unexplained_share
-from aiida_mctheat.core.ifc.regression import Equations, KnownForces, Parameters, Regression
+from aiida_mctheat.core.ifc.regression import Equations, KnownForces, Parameters, Ranges, Regression
 from aiida_mctheat.core.ifc.samples import Samples
 from aiida_mctheat.core.ifc.stress import tensions, warn_of_stress
 from aiida_mctheat.core.ifc.sum_rules import stressed
-from aiida_mctheat.core.ifc.survey import causes, in_vacuum, open_axis, stress_in
+from aiida_mctheat.core.ifc.survey import in_vacuum, open_axis, residual_shares, stress_to_impose
 from aiida_mctheat.core.runtime.machine import default_threads
 from aiida_mctheat.core.settings import FitSettings
 
 HELD_OUT_SHARE = 0.2
 CORRECTION_BLOCKS = 10
-NOTABLE = 0.1
+LARGEST_STATIC_UNEXPLAINED = 0.1
 """The unexplained share of the anharmonic force from which that of small displacements is looked into."""
+Jackknife = tuple[dict[int, Term], list[dict[int, Term]]]
+"""The terms of all frames by order, and how they change without each block of frames."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +45,15 @@ class Fit:
     """Force constants and the quality of their fit. Lists run over the orders, from 2 up.
 
     Attributes:
+        force_constants: on the primitive cell, with the warnings of the frames and of the fit.
+        settings: as given, with the method and any whole supercell that the fit has chosen.
+        frames, temperature: the number of frames, and their temperature in K if it is known.
+        force_rms: root mean square of an atom's force vector, eV/Å.
         sigma_anh: root mean square of the forces that second order leaves, over that of the forces.
         residual_rms: root mean square of an atom's force vector left after each order, eV/Å.
         heldout_rms: the same on the last fifth of the frames, for a fit to the others; None if those are too few.
         unknowns: free parameters, after symmetry and sum rules.
-        left: if much of the force is unexplained, the share of its square that each cause has; see `causes`.
+        left: if much of the force is unexplained, the shares of its square from `noise` and from distant `pairs`.
         tension: the principal tensions of a sheet in N/m, where they are known.
     """
 
@@ -106,14 +112,23 @@ def fit_force_constants(
     threads: int | None = None,
     progress: Progress = silent,
 ) -> Fit:
-    """Fit force constants on the primitive cell. `born` replaces the samples' own.
+    """Fit force constants on the primitive cell.
 
-    `differences` are a few frames of the same supercell, with a reference's forces less those that `samples` have.
-    The fit is linear in the forces, so adding their force constants gives the reference's.
+    Args:
+        samples: displacements in Å and forces in eV/Å.
+        settings: the cutoffs in Å, from order 2 up, and the method.
+        born: Born charges and ε∞ in place of the samples' own. Their dipole forces are not fitted.
+        differences: a few frames of the same supercell, with a reference's forces less those that `samples` have.
+            The fit is linear in the forces, so adding their force constants gives the reference's.
+        threads: by default `OMP_NUM_THREADS`, or every core.
+        progress: is called with the name of each stage, its steps done and its steps in all.
+
+    Returns:
+        The force constants in eV and Å, and the quality of their fit.
     """
     threads = threads or default_threads()
     with collected(samples.warnings) as said, threadpool_limits(limits=threads):
-        fit = _fit_crystal(samples, settings, born or samples.born, differences, threads, progress)
+        fit = _fit_crystal(replace(samples, born=born or samples.born), settings, differences, threads, progress)
         diagnose_fit(summary := fit.summary())
     supercell = samples.supercell
     frames = {"sites": len(supercell), "supercell": supercell.matrix.tolist(), "thermal": samples.thermal}
@@ -122,12 +137,7 @@ def fit_force_constants(
 
 
 def _fit_crystal(
-    samples: Samples,
-    settings: FitSettings,
-    born: BornCharges | None,
-    differences: Samples | None,
-    threads: int,
-    progress: Progress,
+    samples: Samples, settings: FitSettings, differences: Samples | None, threads: int, progress: Progress
 ) -> Fit:
     """`_fit` on the ideal sites, with the vacuum, the stress and the range of order 2 that the frames show."""
     given = samples.supercell.unit
@@ -144,21 +154,21 @@ def _fit_crystal(
     check_cutoffs(supercell, settings.cutoffs)
     if len(crystal) < len(given):
         warn(f"the cell is reduced to its primitive cell of {len(crystal)} atoms, to which meshes then refer")
+    born = samples.born and samples.born.on(crystal)
     if not born:
         warn_without_charges(crystal)
-    born = born and born.on(crystal)
     # The conditions bind the whole second order, of which the dipole term breaks them by itself.
     rotational = settings.rotational_invariance and not (born and born.charges.any())
     stress = None
     if rotational and (crystal.is_sheet or settings.ranges[2]):
-        stress = np.zeros((3, 3)) if settings.stress_free else stress_in(samples, settings.cutoffs[0])
+        stress = np.zeros((3, 3)) if settings.stress_free else stress_to_impose(samples, settings.cutoffs[0])
 
     def fit_with(chosen: FitSettings) -> Fit:
-        return _fit(samples, chosen, born, stress, differences, threads, progress)
+        return _fit(replace(samples, born=born, stress=stress), chosen, differences, threads, progress)
 
     fit = fit_with(settings)
     if not (samples.thermal or settings.fixed_cutoffs):
-        fit = _widened(fit, fit_with)
+        fit = _with_whole_pairs(fit, fit_with)
     if stress is not None and (crystal.is_sheet or fit.settings.ranges[2]):
         warn_of_stress(stress, crystal)
     if crystal.is_sheet and (known := stress if samples.stress is None else samples.stress) is not None:
@@ -169,7 +179,7 @@ def _fit_crystal(
     return replace(fit, force_constants=fit.force_constants.moved_to(*thin))
 
 
-def _widened(fit: Fit, fit_with: Callable[[FitSettings], Fit]) -> Fit:
+def _with_whole_pairs(fit: Fit, fit_with: Callable[[FitSettings], Fit]) -> Fit:
     """A fit to small displacements, or one with the whole second order if its cutoff has left much of that out.
 
     Such frames are too few and too alike for the third order not to take up what the second leaves.
@@ -188,17 +198,10 @@ def _widened(fit: Fit, fit_with: Callable[[FitSettings], Fit]) -> Fit:
     return fit
 
 
-def _fit(
-    samples: Samples,
-    settings: FitSettings,
-    born: BornCharges | None,
-    stress: Array | None,
-    differences: Samples | None,
-    threads: int,
-    progress: Progress,
-) -> Fit:
-    """With a `stress` (3, 3), a second order that has a cutoff obeys the rotational and Huang conditions under it."""
+def _fit(samples: Samples, settings: FitSettings, differences: Samples | None, threads: int, progress: Progress) -> Fit:
+    """If the samples have a stress, a second order with a cutoff obeys the rotational and Huang conditions under it."""
     supercell, crystal = samples.supercell, samples.supercell.unit
+    born, stress = samples.born, samples.stress
     dipoles = split_at(born, settings.ranges[2] or supercell.reach) if born else None
     method = settings.method or ("successive" if samples.thermal else "joint")
     size = require_fit_memory(supercell, settings, frames=samples.frames, thermal=samples.thermal)
@@ -207,15 +210,16 @@ def _fit(
 
     blocks = settings.blocks or round(1 / HELD_OUT_SHARE)
     edges, kept = _edges(samples, blocks), blocks - round(HELD_OUT_SHARE * blocks)
-    edges, kept = (edges, kept) if settings.blocks else (edges[[0, kept, -1]], 1)
+    if not settings.blocks:
+        edges, kept = edges[[0, kept, -1]], 1
     offset, known_forces = _known_part(regression.bases[0], supercell, dipoles, stress if settings.ranges[2] else None)
     equations = regression.equations(samples, edges, method, known_forces, progress)
     if not (squares := equations.squares) > 0:
         raise MctheatError("all forces are zero")
     progress("least squares", 0, 1)
     models, every = equations.solve(), range(len(edges) - 1)
-    if equations.remark:
-        warn(equations.remark)
+    if equations.warning:
+        warn(equations.warning)
     residuals = _rms(equations, models, every, samples.frames * len(supercell))
     force_rms = float(np.sqrt(squares / (samples.frames * len(supercell))))
     errors = None
@@ -225,16 +229,16 @@ def _fit(
             warn(f"the held-out error is {errors[-1]:.3g} eV/Å against a residual of {residuals[-1]:.3g}: add frames")
 
     terms, changes = _jackknife(regression, equations, models, settings.blocks or 0)
-    terms[2], corrected = replace(terms[2], values=terms[2].values + offset), list[dict[int, Term]]()
+    terms[2] = replace(terms[2], values=terms[2].values + offset)
+    corrected: list[dict[int, Term]] = []
     explained = -np.diff(np.square([force_rms, *residuals, 0.0]))
     if differences:
         added, corrected = _correction(regression, differences, method)
         before = [np.square(term.values).sum() for term in terms.values()]
         terms = {order: replace(term, values=term.values + added[order].values) for order, term in terms.items()}
         # The reference's forces are not known on all frames. Their size follows that of the constants.
-        explained[1:-1] *= np.divide(
-            [np.square(term.values).sum() for term in terms.values()], np.maximum(before, 1e-300)
-        )[1:]
+        after = [np.square(term.values).sum() for term in terms.values()]
+        explained[1:-1] *= np.divide(after, np.maximum(before, 1e-300))[1:]
     deviations = {
         order: np.array([unfolded(each[order], supercell).values for each in changes + corrected], np.float32)
         for order in terms
@@ -247,8 +251,10 @@ def _fit(
         thermal = ThermalForces(samples.temperature, explained, 3 * samples.frames * len(supercell))
     constants = ForceConstants(crystal, terms, dipoles, deviations, False, len(corrected), thermal, stress)
     left = {}
-    if (unexplained_share(force_rms, residuals) or 0) > (LARGEST_UNEXPLAINED if samples.thermal else NOTABLE):
-        left = causes(samples, residuals, known_forces, whole=not settings.ranges[2])
+    if (unexplained_share(force_rms, residuals) or 0) > (
+        LARGEST_UNEXPLAINED if samples.thermal else LARGEST_STATIC_UNEXPLAINED
+    ):
+        left = residual_shares(samples, residuals, known_forces, whole=not settings.ranges[2])
     quality = force_rms, residuals[0] / force_rms, residuals, errors, regression.unknowns, left
     return Fit(constants, settings.updated(method=method), samples.frames, samples.temperature, *quality)
 
@@ -259,7 +265,7 @@ def _edges(samples: Samples, blocks: int) -> Array:
 
 def parameters_of(
     supercell: Supercell,
-    ranges: Mapping[int, float | None],
+    ranges: Ranges,
     iterative: bool,
     rotational: bool = False,
     threads: int = 1,
@@ -273,16 +279,13 @@ def parameters_of(
     return IterativeRegression(supercell, ranges, rotational, threads, progress)
 
 
-def _jackknife(
-    regression: Parameters, equations: Equations, models: list[Array], blocks: int
-) -> tuple[dict[int, Term], list[dict[int, Term]]]:
-    """The terms of all frames, and how they change without each of so many blocks."""
+def _jackknife(regression: Parameters, equations: Equations, models: list[Array], blocks: int) -> Jackknife:
     terms = regression.terms(models)
     replicas = (regression.terms(equations.solve([block])) for block in range(blocks))
     return terms, [{k: replace(each[k], values=each[k].values - terms[k].values) for k in terms} for each in replicas]
 
 
-def _correction(regression: Parameters, differences: Samples, method: str) -> Any:
+def _correction(regression: Parameters, differences: Samples, method: str) -> Jackknife:
     """`_jackknife` for the differences to a reference."""
     if not np.array_equal(differences.supercell.atoms, regression.supercell.atoms):
         raise MctheatError("the frames that correct the forces are not of the same supercell")
@@ -290,8 +293,8 @@ def _correction(regression: Parameters, differences: Samples, method: str) -> An
     _check_counts(differences, regression, blocks)
     equations = regression.equations(differences, _edges(differences, blocks), method)
     models = equations.solve()
-    if equations.remark:
-        warn(f"in the correction, {equations.remark}")
+    if equations.warning:
+        warn(f"in the correction, {equations.warning}")
     return _jackknife(regression, equations, models, blocks)
 
 

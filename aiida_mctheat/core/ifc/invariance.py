@@ -15,11 +15,11 @@ from aiida_mctheat.core.ifc.born import idealise
 from aiida_mctheat.core.ifc.constants import acoustic_groups, difference, rotate, site_table
 from aiida_mctheat.core.ifc.ewald import acoustic_excess
 from aiida_mctheat.core.ifc.pairs import average_over, impose_acoustic, impose_rotational
-from aiida_mctheat.core.ifc.stress import beyond, seen_stress
+from aiida_mctheat.core.ifc.stress import inferred_stress, significant_stress
 
 TOLERANCE = 1e-3
 """Departure from an invariance that counts as rounding, relative to the largest constant of the order."""
-FOREIGN = 0.3
+OTHER_CRYSTAL = 0.3
 """Departure from a symmetry that neither noise nor the shape of a supercell explains."""
 
 
@@ -56,44 +56,36 @@ def _idealise_pairs(constants: ForceConstants, symmetry: Symmetry, rotational: b
     crystal, dipoles = constants.crystal, constants.dipoles
     if dipoles:
         dipoles = Dipoles(*idealise(dipoles.charges, dipoles.dielectric, symmetry), dipoles.split)
-
     excess = acoustic_excess(crystal, dipoles)
+    symmetric = average_over(constants.terms[2], symmetry)
+    acoustic = impose_acoustic(symmetric, crystal, excess)
+    stress = np.zeros((3, 3))
+    if crystal.is_sheet and constants.stress is not None:
+        stress = significant_stress(constants.stress, crystal)
+    elif crystal.is_sheet:
+        stress = inferred_stress(replace(acoustic, period=constants.terms[2].period), crystal, quiet=not rotational)
 
-    def summed(term: Term) -> tuple[Term, Term]:
-        return (symmetric := average_over(term, symmetry)), impose_acoustic(symmetric, crystal, excess)
+    def with_huang(term: Term) -> Term:
+        return impose_rotational(term, crystal, symmetry, stress) if rotational and crystal.is_sheet else term
 
-    def turned(flat: Term) -> Term:
-        return impose_rotational(flat, crystal, symmetry, stress) if rotational and crystal.is_sheet else flat
-
-    symmetric, flat = summed(constants.terms[2])
-    stress = _tension(constants, replace(flat, period=constants.terms[2].period), rotational)
-    pairs = turned(flat)
-    if (off := difference(symmetric, flat)) > TOLERANCE:
+    pairs = with_huang(acoustic)
+    if (off := difference(symmetric, acoustic)) > TOLERANCE:
         warn(f"order 2 breaks the acoustic sum rule by {off:.1%} of its largest constant: the rule is restored")
-    if pairs is not flat and (off := difference(flat, pairs)) > 1e-6:
+    if pairs is not acoustic and (off := difference(acoustic, pairs)) > 1e-6:
         aim = "obey the rotational and Huang conditions" if stress.any() else "make the flexural branch quadratic"
         warn(f"order 2 is changed by {off:.2%} of its largest constant, to {aim}")
-    changes = [turned(summed(replica.terms[2])[1]).values - pairs.values for replica in constants.replicas()]
+    replicas = (average_over(replica.terms[2], symmetry) for replica in constants.replicas())
+    changes = [with_huang(impose_acoustic(term, crystal, excess)).values - pairs.values for term in replicas]
     deviations = {**constants.deviations, 2: np.array(changes)} if changes else {}
     terms = {**constants.terms, 2: pairs}
     return replace(constants, terms=terms, dipoles=dipoles, deviations=deviations, keep_cell=False, stress=stress)
-
-
-def _tension(constants: ForceConstants, pairs: Term, rotational: bool) -> Array:
-    """The stress (3, 3) that a sheet is known or seen to have; zeros for a bulk crystal."""
-    crystal = constants.crystal
-    if not crystal.is_sheet:
-        return np.zeros((3, 3))
-    if constants.stress is not None:
-        return beyond(constants.stress, crystal)
-    return seen_stress(pairs, crystal, quiet=not rotational)
 
 
 def _departure(term: Term, found: Array, values: Array) -> float:
     """How far `values` are from those of the clusters `found`, of which absent ones count as zero."""
     stored = term.values[found]
     stored[found < 0] = 0
-    return float(np.abs(stored - values).max() / max(np.abs(term.values).max(), 1e-300))
+    return term.relative(stored - values)
 
 
 def _check_term(order: int, term: Term) -> None:
@@ -111,8 +103,7 @@ def _check_term(order: int, term: Term) -> None:
             )
     groups = acoustic_groups(clusters, term.period)
     sums = np.array([np.bincount(groups, column) for column in term.values.reshape(len(groups), -1).T])
-    off = np.abs(sums).max() / max(np.abs(term.values).max(), 1e-300)
-    if off > TOLERANCE and order > 2:
+    if order > 2 and (off := term.relative(sums)) > TOLERANCE:
         warn(f"order {order} breaks the acoustic sum rule by {off:.1%} of its largest constant: κ may be far off")
 
 
@@ -130,7 +121,7 @@ def _check_one_crystal(departures: list[dict[int, float]]) -> None:
     """Refuse an order that is nothing like symmetric, beside one that is."""
     worst = {order: max(by_order[order] for by_order in departures) for order in departures[0]}
     best, other = min(worst, key=worst.__getitem__), max(worst, key=worst.__getitem__)
-    if worst[other] > max(FOREIGN, 10 * worst[best]):
+    if worst[other] > max(OTHER_CRYSTAL, 10 * worst[best]):
         raise MctheatError(
             f"orders {best} and {other} describe different crystals: the first has the structure's symmetry, and the "
             f"second misses it by {worst[other]:.0%} of its largest constant. Were they made with other positions, "

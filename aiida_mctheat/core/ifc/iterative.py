@@ -6,9 +6,8 @@ from a fit that is hardly regularised. So the many weak clusters are held near z
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -20,20 +19,20 @@ from aiida_mctheat.core.ifc.basis import Basis
 from aiida_mctheat.core.ifc.constants import Term
 from aiida_mctheat.core.ifc.products import Products, in_blocks
 from aiida_mctheat.core.ifc.projection import Projection
-from aiida_mctheat.core.ifc.regression import Equations, KnownForces, Parameters, basis_of
+from aiida_mctheat.core.ifc.regression import Equations, KnownForces, Parameters, Ranges, basis_of
 from aiida_mctheat.core.ifc.samples import Samples
 from aiida_mctheat.core.ifc.sum_rules import all_conditions
 
-FEW = 4.0
+REGULARISED_BELOW = 4.0
 """Equations for each unknown, under which the fit is regularised."""
 FIRST_RIDGE, PRIOR_ROUNDS = 1e-4, 2
 """The first is a share of each parameter's own weight in the least squares."""
-CAUTION = 8.0
+PRIOR_VARIANCE = 8.0
 """A prior's variance over the mean square of its orbit. A tighter one takes scattering away with the noise."""
 SETTLED = {False: 0.06, True: 0.02}
-"""The share of its noise by which the last steps may change a fit. The bias from a jackknife needs the second."""
-ROUGHLY = 0.1
-"""The same share of the change without some frames."""
+"""The share of its statistical noise by which the `LAST_STEPS` may still change a fit, without and with a jackknife."""
+JACKKNIFE_PRECISION = 0.1
+"""The share of its difference from the fit to all frames, to which a fit without some of them is found."""
 LAST_STEPS, MOST_STEPS = 10, 3000
 
 
@@ -43,16 +42,11 @@ class IterativeRegression(Parameters):
     EQUATIONS_PER_UNKNOWN = 1.0
 
     def __init__(
-        self,
-        supercell: Supercell,
-        ranges: Mapping[int, float | None],
-        rotational: bool,
-        threads: int,
-        progress: Progress = silent,
+        self, supercell: Supercell, ranges: Ranges, rotational: bool, threads: int, progress: Progress = silent
     ) -> None:
         self.supercell, self.bases, self.unknowns = supercell, [], []
         # One pool for the whole fit, since its threads keep their working arrays.
-        self.each: Any = ThreadPoolExecutor(threads).map if threads > 1 else map
+        self.each: Callable[..., Iterable] = ThreadPoolExecutor(threads).map if threads > 1 else map
         self.conditions, self.products = [], list[Products]()
         for order, cutoff in ranges.items():
             with stage(progress, f"symmetry and sum rules of order {order}"):
@@ -66,8 +60,7 @@ class IterativeRegression(Parameters):
     def equations(
         self, samples: Samples, edges: Array, method: str, known: KnownForces | None = None, progress: Progress = silent
     ) -> Equations:
-        moves, forces = (np.concatenate(each) for each in zip(*samples.checked_chunks(), strict=True))
-        return _Frames(self, moves, forces, forces - known(moves) if known else forces, edges, method, progress)
+        return _Frames(self, samples, edges, method, known, progress)
 
     def terms(self, models: list[Array]) -> dict[int, Term]:
         parts = zip(self.bases, models, self.parts, strict=True)
@@ -93,15 +86,17 @@ class _Frames:
     def __init__(
         self,
         regression: IterativeRegression,
-        moves: Array,
-        forces: Array,
-        unknown: Array,
+        samples: Samples,
         edges: Array,
         method: str,
+        known: KnownForces | None,
         progress: Progress,
     ) -> None:
-        self._regression, self._method, self._progress, atoms = regression, method, progress, regression.supercell.atoms
+        self._regression, self._method, self._progress = regression, method, progress
+        atoms = regression.supercell.atoms
+        moves, forces = (np.concatenate(each) for each in zip(*samples.checked_chunks(), strict=True))
         self.squares, self._in_frame = float((forces**2).sum()), 3 * len(atoms) - 3
+        unknown = forces - known(moves) if known else forces
         # The sum rules leave no force from a drift, and single precision would.
         moves = moves - moves.mean(axis=1, keepdims=True)
         self._moves, self._forces = in_blocks(moves), in_blocks(unknown)
@@ -113,17 +108,17 @@ class _Frames:
         self._settled = SETTLED[len(edges) > 3]
         self._whole: list[Array] = []
         self._ridges: dict[int, Array] = {}
-        ratio, self.remark = _equations_per_unknown(moves, regression.unknowns), None
+        ratio, self.warning = _equations_per_unknown(moves, regression.unknowns), None
         if ratio < regression.EQUATIONS_PER_UNKNOWN:
             raise TooFewFramesError(
                 f"too few independent frames: they give {ratio:.2f} equations for each unknown. Use more, and less "
                 "alike, frames or shorten the cutoffs"
             )
-        if ratio < FEW and len(regression.bases) > 1:
-            self.remark = (
+        if ratio < REGULARISED_BELOW and len(regression.bases) > 1:
+            self.warning = (
                 f"there are only {ratio:.1f} equations for each unknown, so the fit is regularised. That weakens the "
                 f"small anharmonic constants, and may raise κ by what no error bar includes: use "
-                f"{math.ceil(FEW / ratio * len(moves))} frames or more"
+                f"{math.ceil(REGULARISED_BELOW / ratio * len(moves))} frames or more"
             )
 
     def _mask(self, blocks: Sequence[int]) -> Array:
@@ -133,11 +128,11 @@ class _Frames:
         own = self._regression
         return np.sum([own.products[k].forces(model[own.parts[k]], self._moves, own.each) for k in orders], axis=0)
 
-    def _left(self, model: Array, mask: Array) -> Array:
+    def _residual(self, model: Array, mask: Array) -> Array:
         return mask * (self._forces - self._predict(model, range(len(self._regression.bases))))
 
     def misfit(self, model: Array, blocks: Sequence[int]) -> float:
-        return _square(self._left(model, self._mask(blocks)))
+        return _square(self._residual(model, self._mask(blocks)))
 
     def solve(self, without: Sequence[int] = ()) -> list[Array]:
         """Those of all frames are found first. The others then start from them, and take their priors."""
@@ -155,7 +150,7 @@ class _Frames:
                 free = slice(parts[orders[0]].start, parts[last].stop)
                 model = model.copy()
                 model[free] = self._whole[last][free]
-            elif self.remark and last:
+            elif self.warning and last:
                 model = self._find_prior(model, orders, mask)
             model = self._descend(model, orders, mask, self._ridges.get(last, 0 * model), rough=bool(self._whole))
             models.append(model)
@@ -174,8 +169,8 @@ class _Frames:
         spare = max(equations - sum(own.unknowns[k] for k in orders), 0.2 * equations)
         for _ in range(PRIOR_ROUNDS):
             model = self._descend(model, orders, mask, ridges, rough=False)
-            noise = _square(self._left(model, mask)) / spare
-            priors = CAUTION * (np.bincount(orbits, model**2) / sizes)[orbits]
+            noise = _square(self._residual(model, mask)) / spare
+            priors = PRIOR_VARIANCE * (np.bincount(orbits, model**2) / sizes)[orbits]
             ridges = anharmonic * noise / np.maximum(priors, 0.1 * noise / norms + 1e-300)
         self._ridges[orders[-1]] = ridges
         return model
@@ -184,7 +179,7 @@ class _Frames:
         """Minimise the misfit plus Σ ridge × parameter² over some orders, from a model that obeys the sum rules."""
         own, scales, model = self._regression, (self._norms + ridges) ** -0.5, model.copy()
         projections = {k: Projection(own.conditions[k], scales[own.parts[k]]) for k in orders}
-        left, gains, direction, size = self._left(model, mask), list[float](), 0 * model, 1.0
+        left, gains, direction, size = self._residual(model, mask), list[float](), 0 * model, 1.0
         noise_share = sum(own.unknowns[k] for k in orders) / (mask.sum() * self._in_frame)
         gradient = np.zeros(len(model))
 
@@ -201,7 +196,7 @@ class _Frames:
             left -= np.float32(size / curvature) * change
             gains.append(size**2 / curvature)
             noise = noise_share * _square(left)
-            enough = min(ROUGHLY**2 * sum(gains) if rough else 0.0, noise) + self._settled**2 * noise
+            enough = min(JACKKNIFE_PRECISION**2 * sum(gains) if rough else 0.0, noise) + self._settled**2 * noise
             if step >= LAST_STEPS and sum(gains[-LAST_STEPS:]) <= enough + 1e-13 * self.squares:
                 break
             if step % 50 == 49:

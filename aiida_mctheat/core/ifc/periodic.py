@@ -8,16 +8,8 @@ import numpy as np
 from aiida_mctheat.core.arrays import Array, integer_box
 from aiida_mctheat.core.crystal import Supercell, Symmetry, find_symmetry, reduced_basis
 from aiida_mctheat.core.errors import MctheatError
-from aiida_mctheat.core.ifc.born import BornCharges
-from aiida_mctheat.core.ifc.constants import (
-    Clusters,
-    Dipoles,
-    ForceConstants,
-    PeriodicClusters,
-    Term,
-    average_orderings,
-    difference,
-)
+from aiida_mctheat.core.ifc import BornCharges, Clusters, Dipoles, ForceConstants, Term
+from aiida_mctheat.core.ifc.constants import PeriodicClusters, average_orderings, difference
 from aiida_mctheat.core.ifc.ewald import split_at, supercell_dipoles
 from aiida_mctheat.core.runtime.machine import require_memory
 
@@ -53,9 +45,7 @@ def supercell_clusters(supercell: Supercell, order: int) -> PeriodicClusters:
 
 def supercell_symmetry(supercell: Supercell) -> Symmetry:
     """The operations of the crystal that also keep the lattice of the supercell."""
-    symmetry, matrix = find_symmetry(supercell.unit), supercell.matrix
-    turned = matrix @ symmetry.rotations.transpose(0, 2, 1) @ np.linalg.inv(matrix)
-    return symmetry.subset(np.abs(turned - np.rint(turned)).max(axis=(1, 2)) < 1e-6)
+    return find_symmetry(supercell.unit).keeping(supercell.matrix)
 
 
 def from_supercell(supercell: Supercell, first: Array, values: Array, keep_zeros: bool = False) -> Term:
@@ -124,9 +114,7 @@ def holding_supercell(constants: ForceConstants, order: int, bases: list[Array])
     """
     crystal, term, dipoles = constants.crystal, constants.terms[order], constants.dipoles
     # The reader chooses its own Ewald parameter, so the real-space half must have died out within the supercell.
-    least = (
-        split_at(BornCharges(crystal, dipoles.charges, dipoles.dielectric), 1).split / dipoles.split if dipoles else 0
-    )
+    least = split_at(dipoles, 1).split / dipoles.split if dipoles else 0
     candidates = set()
     for index, base in enumerate(bases):
         block = Supercell.build(crystal, base).crystal

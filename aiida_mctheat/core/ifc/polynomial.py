@@ -2,12 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from aiida_mctheat.core.arrays import Array, row_keys
 from aiida_mctheat.core.ifc.constants import Clusters, PeriodicClusters
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 PACKED = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
 """The place of each product of two components of one displacement."""
@@ -71,7 +75,7 @@ class Polynomial:
     factors: Array
     starts: Array
     columns: Array
-    filling: Any
+    filling: "csr_array"
 
     @classmethod
     def of(cls, orders: Sequence[Clusters]) -> Self:
@@ -103,7 +107,7 @@ class Polynomial:
         """Floating-point operations in the gradient of one cell's energy."""
         return 6 * len(self.columns) + 5 * len(self.factors)
 
-    def matrix(self, values: Sequence[Array], dtype: Any) -> tuple[Array, Array, Array]:
+    def matrix(self, values: Sequence[Array], dtype: DTypeLike) -> tuple[Array, Array, Array]:
         """A as `starts`, `columns` and numbers, for the force constants of each order."""
         numbers = self.filling @ np.concatenate([each.ravel() for each in values])
         return self.starts, self.columns, numbers.astype(dtype)

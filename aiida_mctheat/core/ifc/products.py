@@ -5,7 +5,6 @@ The frames are held in single precision, in blocks of as many as the force kerne
 
 import threading
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
 
@@ -39,14 +38,14 @@ class Products:
         self._sites = supercell.index(polynomial.sites[:, 0], origins[:, None] + polynomial.sites[:, 1:])
         self._rows, self._threads = 3 * len(supercell), threading.local()
 
-    def _space(self) -> tuple[Any, Array]:
+    def _space(self) -> tuple[tuple[Array, ...], Array]:
         own = self._threads
         if not hasattr(own, "space"):
             own.space = make_space(self._polynomial, self._rows, np.float32)
             own.sums = aligned_zeros((self._numbers.shape[0], FRAMES_IN_BLOCK // 4), np.float32)
         return own.space, own.sums
 
-    def forces(self, parameters: Array, displacements: Array, each: Callable[..., Iterable[Any]] = map) -> Array:
+    def forces(self, parameters: Array, displacements: Array, each: Callable[..., Iterable] = map) -> Array:
         """Those of some parameters (size,). `each` is like `map`, and may give the blocks to threads."""
         polynomial, result = self._polynomial, aligned_zeros(displacements.shape, np.float32)
         tables = (polynomial.starts, polynomial.columns, (self._numbers @ parameters).astype(np.float32))
@@ -58,7 +57,7 @@ class Products:
         list(each(replace, result))
         return result
 
-    def overlaps(self, forces: Array, displacements: Array, each: Callable[..., Iterable[Any]] = map) -> Array:
+    def overlaps(self, forces: Array, displacements: Array, each: Callable[..., Iterable] = map) -> Array:
         """(size,) the sum of the products of some forces with those of each parameter."""
         polynomial = self._polynomial
 

@@ -1,7 +1,5 @@
 """The part of a vector of parameters that obeys the sum rules, found without a basis of such vectors."""
 
-from typing import Any
-
 import numpy as np
 from scipy import linalg, sparse
 
@@ -16,7 +14,7 @@ PROBES = 8
 class Projection:
     """Onto the vectors x for which the sparse `conditions` vanish on `scales` × x."""
 
-    def __init__(self, conditions: Any, scales: Array) -> None:
+    def __init__(self, conditions: sparse.csr_array, scales: Array) -> None:
         rows = conditions @ sparse.diags_array(scales)
         self._rows = (sparse.diags_array((rows**2).sum(axis=1) ** -0.5) @ rows).tocsr()
         self._columns = self._rows.T.tocsr()
@@ -32,9 +30,7 @@ class Projection:
             violation = self._rows @ vector
             size, before = violation @ violation, size
             direction = self._columns @ violation + size / before * direction
-        raise MctheatError(
-            "the sum rules could not be imposed: set 'solver' to dense, or turn 'rotational_invariance' off"
-        )
+        raise MctheatError("the sum rules cannot be imposed: set 'solver' to dense, or 'rotational_invariance' off")
 
     def rank(self) -> int:
         """The number of free parameters. For very many it is estimated, to a few parts in a thousand."""

@@ -6,7 +6,8 @@ from typing import Any
 from aiida_mctheat.core.errors import warn
 
 LARGEST_UNEXPLAINED = 0.4
-"""Widths go as the square of the anharmonic force, so this share leaves out a sixth of the scattering."""
+"""Widths go as the square of the anharmonic force, so this share leaves out a sixth of the scattering. The test cases
+leave 8 to 18%, and SiC.tersoff, whose cutoff lies on the second shell, leaves 64% at 1000 K."""
 MAIN_CAUSE = 0.3
 """The share of the squared residual from which a cause is named."""
 FOURTH_MATTERS = 0.08
@@ -59,7 +60,5 @@ def _advice(summary: Mapping[str, Any]) -> str:
     cut = [k for k in orders if k not in summary["settings"]["whole_supercell"] and (k > 2 or "pairs" not in left)]
     steps += [f"lengthen the cutoff of order {' and '.join(map(str, cut))}"] if cut else []
     steps.append("check that the forces are smooth and free of noise")
-    return (
-        f"{', or '.join(steps).capitalize()}. A potential whose own cutoff lies on a shell of neighbours has no such "
-        "series"
-    )
+    advice = ", or ".join(steps).capitalize()
+    return f"{advice}. A potential whose own cutoff lies on a shell of neighbours has no such series"

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from scipy import linalg
@@ -26,6 +26,8 @@ def basis_of(supercell: Supercell, order: int, cutoff: float | None) -> Basis:
     return build_basis(find_clusters(supercell.unit, order, cutoff), find_symmetry(supercell.unit))
 
 
+Ranges = Mapping[int, float | None]
+"""By order, the cutoff in Å, or None for the whole supercell."""
 KnownForces = Callable[[Array], Array | float]
 """From displacements (frames, sites, 3) to the forces that need no fit."""
 
@@ -35,11 +37,11 @@ class Equations(Protocol):
 
     Attributes:
         squares: the sum of the squares of the whole forces, (eV/Å)².
-        remark: a warning of how they were solved.
+        warning: of how they were solved.
     """
 
     squares: float
-    remark: str | None
+    warning: str | None
 
     def solve(self, without: Sequence[int] = ()) -> list[Array]:
         """The models of all blocks of frames but some. Raises `TooFewFramesError` if those do not determine them."""
@@ -48,13 +50,13 @@ class Equations(Protocol):
         """The sum of the squares of the forces that a model leaves in some blocks."""
 
 
-class Parameters:
+class Parameters(Protocol):
     """The `bases` of some orders, given as `FitSettings.ranges`, with so many `unknowns` left by the sum rules.
 
     With `rotational`, a second order that has a cutoff obeys the rotational and Huang conditions.
     """
 
-    EQUATIONS_PER_UNKNOWN = 2.0
+    EQUATIONS_PER_UNKNOWN: float = 2.0
     """With fewer, the fit mostly reproduces its own noise."""
     supercell: Supercell
     bases: list[Basis]
@@ -64,22 +66,16 @@ class Parameters:
         self, samples: Samples, edges: Array, method: str, known: KnownForces | None = None, progress: Progress = silent
     ) -> Equations:
         """For the blocks of frames between each two `edges`."""
-        raise NotImplementedError
 
     def terms(self, models: list[Array]) -> dict[int, Term]:
         """The force constants by order, on the clusters of `bases`."""
-        raise NotImplementedError
 
 
 class Regression(Parameters):
     """Dense normal equations, which take one pass over the frames, and memory as the square of the parameters."""
 
     def __init__(
-        self,
-        supercell: Supercell,
-        ranges: Mapping[int, float | None],
-        rotational: bool = False,
-        progress: Progress = silent,
+        self, supercell: Supercell, ranges: Ranges, rotational: bool = False, progress: Progress = silent
     ) -> None:
         self.supercell, self.bases, self._spaces = supercell, [], list[Array]()
         for order, cutoff in ranges.items():
@@ -139,11 +135,11 @@ class _Grams:
     grams: list[Array]
     method: str
     squares: float
-    remark: str | None = None
+    warning: str | None = None
 
     def solve(self, without: Sequence[int] = ()) -> list[Array]:
-        kept: Any = sum(gram for block, gram in enumerate(self.grams) if block not in without)
-        return self.regression.solve(kept, self.method)
+        kept = [gram for block, gram in enumerate(self.grams) if block not in without]
+        return self.regression.solve(sum(kept, np.zeros_like(self.grams[0])), self.method)
 
     def misfit(self, model: Array, blocks: Sequence[int]) -> float:
         residual = np.append(-model, 1.0)

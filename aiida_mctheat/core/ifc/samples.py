@@ -21,6 +21,7 @@ class Samples:
     """Frames of a supercell.
 
     Attributes:
+        supercell: the sites from which the atoms are displaced.
         frames: their number.
         chunks: each call yields all the frames anew, as pairs of displacements (Å) and forces (eV/Å),
             both of shape (some frames, sites, 3).
@@ -46,17 +47,21 @@ class Samples:
     def from_arrays(
         cls, supercell: Supercell, displacements: Array, forces: Array, temperature: float | None = None
     ) -> Self:
-        """Samples from two arrays of shape (frames, sites, 3)."""
+        """Samples from arrays in memory.
+
+        Args:
+            supercell: the sites, in the order of the arrays.
+            displacements, forces: (frames, sites, 3) Cartesian, in Å and eV/Å.
+            temperature: of the frames in K, if it is known.
+        """
         if displacements.shape != forces.shape or forces.shape[1:] != (len(supercell), 3):
-            raise MctheatError(
-                f"displacements {displacements.shape} and forces {forces.shape} must both have the shape "
-                f"(frames, {len(supercell)}, 3)"
-            )
+            given = f"displacements {displacements.shape} and forces {forces.shape}"
+            raise MctheatError(f"{given} must both have the shape (frames, {len(supercell)}, 3)")
         parts = frame_slices(len(forces), len(supercell))
         return cls(supercell, len(forces), lambda: ((displacements[p], forces[p]) for p in parts), temperature)
 
     def checked_chunks(self) -> Iterator[tuple[Array, Array]]:
-        """The chunks, with an error at the first frame that is not a finite, crystalline one."""
+        """Yield what `chunks` yields, with an error at the first frame that is not a finite, crystalline one."""
         guard = SiteGuard(self.supercell)
         first = 1
         for displacements, forces in self.chunks():

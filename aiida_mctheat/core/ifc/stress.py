@@ -18,7 +18,7 @@ from aiida_mctheat.core.ifc.periodic import to_supercell
 
 LEAST_KNOWN = 0.02
 """eV. A lattice constant with four digits leaves as much: in graphene it is 0.12 N/m, or a strain of 0.03%."""
-LEAST_SEEN = 0.2
+LEAST_INFERRED = 0.2
 """eV. The same for a stress that only force constants show, since those of relaxed sheets have as much."""
 LEAST_RANGE = 3.0
 """Bonds. The sums of a second order that ends sooner say nothing of the stress."""
@@ -36,12 +36,12 @@ def effective(stress: Array, crystal: Crystal) -> Array:
     return stress - np.multiply.outer(np.trace(stress, axis1=-2, axis2=-1), np.eye(3)) / 3
 
 
-def size_of(stress: Array) -> float:
+def spectral_norm(stress: Array) -> float:
     """The largest principal value of stresses (..., 3, 3), without its sign."""
     return float(np.abs(np.linalg.eigvalsh(stress)).max(initial=0))
 
 
-def beyond(stress: Array, crystal: Crystal, least: float = LEAST_KNOWN) -> Array:
+def significant_stress(stress: Array, crystal: Crystal, least: float = LEAST_KNOWN) -> Array:
     """The `effective` stress (3, 3) if it exceeds `least` eV, or else zeros. A sheet's two axes count apart."""
     values, axes = np.linalg.eigh(effective(stress, crystal))
     kept = np.abs(values) > least
@@ -57,16 +57,15 @@ def apparent_stress(term: Term, crystal: Crystal) -> tuple[Array, float]:
     offsets = term.clusters.offsets(crystal)[:, 1]
     across = np.outer(crystal.normal, crystal.normal) if crystal.is_sheet else np.eye(3) / 3
     squares, values = offsets[:, :, None] * offsets[:, None], (term.values + term.values.swapaxes(1, 2)) / 2
-    parts = (
-        values * np.tensordot(squares, across)[:, None, None] - squares * np.tensordot(values, across)[:, None, None]
-    )
+    parts = values * np.tensordot(squares, across)[:, None, None]
+    parts -= squares * np.tensordot(values, across)[:, None, None]
     radii, shells = np.unique(np.linalg.norm(offsets, axis=1).round(3), return_inverse=True)
     by_shell = np.zeros((len(radii), 3, 3))
     np.add.at(by_shell, shells, effective(parts, crystal) / (2 * len(crystal)))
     tails = np.cumsum(by_shell[::-1], axis=0)[::-1]
     reach = radii[-1] if term.period is None else max(radii[-1], Supercell.build(crystal, term.period).reach)
     short = reach < 0.99 * LEAST_RANGE * crystal.bond_lengths().min()
-    return tails[0], np.inf if short else 2 * size_of(tails[radii > OUTER * reach])
+    return tails[0], np.inf if short else 2 * spectral_norm(tails[radii > OUTER * reach])
 
 
 def _buckles(term: Term, sheet: Crystal) -> bool:
@@ -78,15 +77,16 @@ def _buckles(term: Term, sheet: Crystal) -> bool:
     return bool(values[0] < -UNSTABLE * values[-1])
 
 
-def seen_stress(term: Term, crystal: Crystal, quiet: bool = False) -> Array:
+def inferred_stress(term: Term, crystal: Crystal, quiet: bool = False) -> Array:
     """The stress (3, 3) that a pair term shows beyond doubt. Unless `quiet`, it warns if a sheet's is dropped."""
-    apparent, doubt = apparent_stress(term, crystal)
-    if crystal.is_sheet and size_of(apparent) > LEAST_SEEN and _buckles(term, crystal):
-        doubt = 0.0
-    stress = beyond(apparent, crystal, max(doubt, LEAST_SEEN))
-    notable = size_of(apparent) > min(max(doubt, LEAST_KNOWN), LEAST_SEEN)
+    apparent, uncertainty = apparent_stress(term, crystal)
+    size = spectral_norm(apparent)
+    if crystal.is_sheet and size > LEAST_INFERRED and _buckles(term, crystal):
+        uncertainty = 0.0
+    stress = significant_stress(apparent, crystal, max(uncertainty, LEAST_INFERRED))
+    notable = size > min(max(uncertainty, LEAST_KNOWN), LEAST_INFERRED)
     if crystal.is_sheet and notable and not (quiet or stress.any()):
-        reason = "its cutoff or its noise can explain" if size_of(apparent) < doubt else "relaxed sheets often have"
+        reason = "its cutoff or its noise can explain" if size < uncertainty else "relaxed sheets often have"
         warn(
             f"order 2 shows a tension of {tension_text(tensions(apparent, crystal))}, which {reason}, so the sheet "
             "is taken as relaxed. If the tension is real, turn 'rotational_invariance' off, in κ and in any fit"

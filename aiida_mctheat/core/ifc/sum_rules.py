@@ -1,7 +1,5 @@
 """The acoustic sum rule Σ_k Ψ_i…k = 0, and the rotational and Huang conditions, as a subspace of the parameters."""
 
-from typing import Any
-
 import numpy as np
 from scipy import linalg, sparse
 
@@ -45,7 +43,7 @@ def stressed(basis: Basis, crystal: Crystal, stress: Array) -> Array:
     return space @ linalg.pinv(conditions @ space, atol=ROUNDING, rtol=0) @ wanted
 
 
-def all_conditions(basis: Basis, crystal: Crystal, rotational: bool) -> Any:
+def all_conditions(basis: Basis, crystal: Crystal, rotational: bool) -> sparse.csr_array:
     """The same rules as the rows of a sparse matrix (conditions, parameters). They are not independent."""
     parts = [_acoustic_conditions(basis)]
     if rotational and basis.clusters.order == 2:
@@ -54,7 +52,7 @@ def all_conditions(basis: Basis, crystal: Crystal, rotational: bool) -> Any:
     return conditions[(conditions**2).sum(axis=1) > 1e-14]
 
 
-def _acoustic_conditions(basis: Basis) -> Any:
+def _acoustic_conditions(basis: Basis) -> sparse.csr_array:
     """Those of one group of clusters for all that symmetry relates, whose sums are equally large for any values."""
     groups, rng = acoustic_groups(basis.clusters), np.random.default_rng(0)
     summing = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
@@ -65,12 +63,12 @@ def _acoustic_conditions(basis: Basis) -> Any:
     return whole @ basis.matrix(summing.sum(axis=0) > 0)
 
 
-def _rotational_conditions(basis: Basis, crystal: Crystal) -> Any:
+def _rotational_conditions(basis: Basis, crystal: Crystal) -> sparse.csr_array:
     """Σ_j Φ_ij^ab r^c is symmetric in b, c, and Σ_ij Φ_ij^ab r^c r^d in (ab), (cd)."""
     offsets, count = basis.clusters.offsets(crystal)[:, 1], len(basis.clusters)
     values, atoms = basis.matrix(np.ones(count, bool)), basis.clusters.atoms[:, 0]
 
-    def moments(factors: Array, owners: Array, exchange: tuple[int, ...]) -> Any:
+    def moments(factors: Array, owners: Array, exchange: tuple[int, ...]) -> sparse.csr_array:
         summing = sparse.vstack([sparse.csr_array((each, (owners, np.arange(count)))) for each in factors.T])
         sums = sparse.kron(summing, sparse.eye_array(9), format="csr") @ values
         rows = np.arange(sums.shape[0]).reshape(*[3] * (len(exchange) - 3), -1, 3, 3)

@@ -2,35 +2,35 @@
 
 import contextlib
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import find_symmetry
 from aiida_mctheat.core.errors import TooFewFramesError
-from aiida_mctheat.core.ifc import stress as stresses
 from aiida_mctheat.core.ifc.basis import find_clusters
 from aiida_mctheat.core.ifc.constants import Term
 from aiida_mctheat.core.ifc.cost import count_parameters, whole_size
 from aiida_mctheat.core.ifc.periodic import unfolded
 from aiida_mctheat.core.ifc.regression import KnownForces, Regression
 from aiida_mctheat.core.ifc.samples import Samples
-from aiida_mctheat.core.ifc.vacuum import missing_vacuum, roomy, single_axes
+from aiida_mctheat.core.ifc.stress import LEAST_RANGE, effective, inferred_stress, significant_stress, spectral_norm
+from aiida_mctheat.core.ifc.vacuum import layer_in_vacuum, missing_vacuum, single_axes
 
 MOST_PARAMETERS = 2500
-"""Of a survey, which should not take longer than the fit."""
+"""Of such a fit, which should not take longer than the whole one."""
 
 
-@dataclass(frozen=True)
-class Survey:
+class HarmonicFit(NamedTuple):
     """A second order without Huang's conditions, and the mean |f|² of an atom that it would leave of other frames."""
 
     pairs: Term
-    left: float
+    residual: float
 
 
-def survey(samples: Samples, cutoff: float | None, known: KnownForces | None = None) -> Survey | None:
+def _harmonic_fit(samples: Samples, cutoff: float | None, known: KnownForces | None = None) -> HarmonicFit | None:
     """That within a cutoff in Å, or over the whole supercell. None if it is too large, or the frames are too few."""
     supercell, crystal = samples.supercell, samples.supercell.unit
     if cutoff:
@@ -44,14 +44,14 @@ def survey(samples: Samples, cutoff: float | None, known: KnownForces | None = N
     equations = regression.equations(samples, np.array([0, samples.frames]), "joint", known)
     with contextlib.suppress(TooFewFramesError):
         models = equations.solve()
-        left = equations.misfit(models[0], [0]) / (samples.frames * len(supercell))
+        residual = equations.misfit(models[0], [0]) / (samples.frames * len(supercell))
         # Each unknown takes up the noise of one equation, or of two if the frames come in pairs ±u.
-        left /= max(1 - 2 * regression.unknowns[0] / components, 0.1)
-        return Survey(unfolded(regression.terms(models)[2], supercell), left)
+        residual /= max(1 - 2 * regression.unknowns[0] / components, 0.1)
+        return HarmonicFit(unfolded(regression.terms(models)[2], supercell), residual)
     return None
 
 
-def causes(samples: Samples, residuals: Sequence[float], known: KnownForces, whole: bool) -> dict[str, float]:
+def residual_shares(samples: Samples, residuals: Sequence[float], known: KnownForces, whole: bool) -> dict[str, float]:
     """The shares of the squared force that a fit leaves, given its rms `residuals` in eV/Å after each order.
 
     `noise` shows in the net force on each frame. `pairs` is what a second order over the whole supercell would take
@@ -61,22 +61,22 @@ def causes(samples: Samples, residuals: Sequence[float], known: KnownForces, who
     squares = {"noise": drift / (samples.frames * len(samples.supercell))}
     if whole:
         squares["pairs"] = 0.0
-    elif found := survey(samples, None, known):
-        squares["pairs"] = residuals[0] ** 2 - found.left
+    elif found := _harmonic_fit(samples, None, known):
+        squares["pairs"] = residuals[0] ** 2 - found.residual
     return {cause: float(np.clip(square / residuals[-1] ** 2, 0, 1)) for cause, square in squares.items()}
 
 
-def stress_in(samples: Samples, cutoff: float) -> Array:
+def stress_to_impose(samples: Samples, cutoff: float) -> Array:
     """The stress (3, 3) with which a fit of this cutoff in Å should impose Huang's conditions."""
     supercell, crystal = samples.supercell, samples.supercell.unit
     if samples.stress is not None:
-        return stresses.beyond(samples.stress, crystal)
+        return significant_stress(samples.stress, crystal)
     allowed = find_symmetry(crystal).average(np.array([[1, 2, 3], [2, 5, 7], [3, 7, 13]]))
-    if stresses.size_of(stresses.effective(allowed, crystal)) < 1e-3:  # a cubic crystal
+    if spectral_norm(effective(allowed, crystal)) < 1e-3:  # a cubic crystal
         return np.zeros((3, 3))
-    wanted = (stresses.LEAST_RANGE + 1) * float(crystal.bond_lengths().min())
-    found = survey(samples, max(cutoff, wanted) if 1.5 * wanted < supercell.reach else None)
-    return stresses.seen_stress(found.pairs, crystal) if found else np.zeros((3, 3))
+    wanted = (LEAST_RANGE + 1) * float(crystal.bond_lengths().min())
+    found = _harmonic_fit(samples, max(cutoff, wanted) if 1.5 * wanted < supercell.reach else None)
+    return inferred_stress(found.pairs, crystal) if found else np.zeros((3, 3))
 
 
 def open_axis(samples: Samples) -> int | None:
@@ -84,12 +84,12 @@ def open_axis(samples: Samples) -> int | None:
     crystal = samples.supercell.unit
     if crystal.is_sheet or not (axes := single_axes(crystal, samples.supercell.matrix)):
         return None
-    axis = missing_vacuum(found.pairs, crystal) if (found := survey(samples, None)) else None
+    axis = missing_vacuum(found.pairs, crystal) if (found := _harmonic_fit(samples, None)) else None
     return axis if axis in axes else None
 
 
 def in_vacuum(samples: Samples, axis: int) -> Samples:
     """The same frames, with a vacuum along their `open_axis`."""
     supercell = samples.supercell
-    sheet, shifts = roomy(supercell.unit, axis)
+    sheet, shifts = layer_in_vacuum(supercell.unit, axis)
     return replace(samples, supercell=replace(supercell, unit=sheet, cells=supercell.cells + shifts[supercell.atoms]))

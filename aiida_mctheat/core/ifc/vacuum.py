@@ -21,7 +21,7 @@ def single_axes(crystal: Crystal, period: Array) -> list[int]:
     return np.flatnonzero(single).tolist()
 
 
-def roomy(crystal: Crystal, axis: int) -> tuple[Crystal, Array]:
+def layer_in_vacuum(crystal: Crystal, axis: int) -> tuple[Crystal, Array]:
     """`sheet_across` an axis, with a vacuum."""
     return sheet_across(crystal, axis, crystal.heights[axis] + VACUUM)
 
@@ -36,9 +36,8 @@ def _one_layer(term: Term, axis: int, shifts: Array) -> Term:
 def _torque(pairs: Term, crystal: Crystal) -> float:
     """The size of the forces that a rigid rotation causes, eV/Å."""
     moments = np.zeros((len(crystal), 3, 3, 3))
-    np.add.at(
-        moments, pairs.clusters.atoms[:, 0], pairs.values[..., None] * pairs.clusters.offsets(crystal)[:, 1:, None]
-    )
+    offsets = pairs.clusters.offsets(crystal)[:, 1:, None]
+    np.add.at(moments, pairs.clusters.atoms[:, 0], pairs.values[..., None] * offsets)
     return float(np.linalg.norm(moments - moments.swapaxes(2, 3)))
 
 
@@ -48,7 +47,7 @@ def missing_vacuum(pairs: Term, crystal: Crystal) -> int | None:
         return None
     found, sizes = [], np.abs(pairs.values).max(axis=(1, 2))
     for axis in range(3):
-        sheet, shifts = roomy(crystal, axis)
+        sheet, shifts = layer_in_vacuum(crystal, axis)
         layers = (pairs.clusters.cells + shifts[pairs.clusters.atoms])[..., axis]
         loose = sizes[layers[:, 0] != layers[:, 1]].max(initial=0) <= NO_BOND * sizes.max()
         # A supercell of one layer cannot tell that layer's far side from the next one's near side. A rotation can.
@@ -60,7 +59,7 @@ def missing_vacuum(pairs: Term, crystal: Crystal) -> int | None:
 
 def with_vacuum(constants: ForceConstants, axis: int) -> ForceConstants:
     """Those of one layer, in a vacuum along an axis."""
-    sheet, shifts = roomy(constants.crystal, axis)
+    sheet, shifts = layer_in_vacuum(constants.crystal, axis)
     terms = {order: _one_layer(term, axis, shifts) for order, term in constants.terms.items()}
     deviations = {
         order: np.array([_one_layer(replace(term, values=each), axis, shifts).values for each in changes])

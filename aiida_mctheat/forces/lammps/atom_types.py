@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from aiida_mctheat.core.errors import MissingElementError, SettingsError
 from aiida_mctheat.forces.lammps.pair_lines import ELEMENTS, PAIRWISE, PairLine, is_number
@@ -41,8 +40,7 @@ class TypeRules:
         free = [] if given else [index for index, name in enumerate(types) if not name]
         if len(unnamed) > len(free):
             named = ", ".join(dict.fromkeys(filter(None, types))) or f"{len(types)} species"
-            missing = ", ".join(unnamed)
-            raise MissingElementError(f"the structure has {missing}, but the potential has only {named}")
+            raise MissingElementError(f"the structure has {', '.join(unnamed)}, but the potential has only {named}")
         if unnamed and len(free) > 1 and (reason := self._why_order_matters(free, len(types))):
             left = iter(unnamed)
             example = ",".join(name or next(left, "NULL") for name in types)
@@ -104,9 +102,8 @@ class TypeRules:
         for index, (element, name) in stated.items():
             if types[index] not in (None, element):
                 source = "'elements' (--elements)" if given else "pair_coeff"
-                raise SettingsError(
-                    f"{source} makes atom type {index + 1} {types[index]}, but its file {name} is for {element}"
-                )
+                given_type = f"atom type {index + 1} {types[index]}"
+                raise SettingsError(f"{source} makes {given_type}, but its file {name} is for {element}")
             types[index] = element
 
     def _why_order_matters(self, free: list[int], count: int) -> str | None:
@@ -132,11 +129,11 @@ class TypeRules:
                 return False
         return True
 
-    def _terms(self, first: int, second: int) -> dict[Any, Any]:
+    def _terms(self, first: int, second: int) -> dict[tuple[str, str], Sequence[float | str]]:
         """What acts between the types with these indices, in a form that can be compared."""
-        terms: dict[Any, Any] = {}
+        terms: dict[tuple[str, str], Sequence[float | str]] = {}
         for line in self.lines:
-            words: list[Any] = [_value(word) for word in line.arguments]
+            words: Sequence[float | str] = [_value(word) for word in line.arguments]
             if line.labels:
                 words = sorted(line.labels[index] for index in (first, second))
             if line.covers(first + 1, second + 1) and not (line.labels and "NULL" in words):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
+from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.forces.lammps.library import execute, open_lammps
 from aiida_mctheat.forces.lammps.pair_lines import PairLine
@@ -44,16 +45,15 @@ def _attach_mtp(lammps: Any, line: PairLine) -> None:
     _attach(lammps, trained_engine(Path(line.mtp_file), species).calculate, np.array(species) + 1)
 
 
-def _attach(lammps: Any, engine: Engine, numbers: Any) -> None:
+def _attach(lammps: Any, engine: Engine, numbers: Array) -> None:
     """Add the forces of an engine, which knows the atom types by their `numbers` (types,)."""
 
-    def callback(_: Any, step: int, count: int, tags: Any, positions: Any, forces: Any) -> None:
+    def callback(_: object, step: int, count: int, tags: Array, positions: Array, forces: Array) -> None:
         low, high, xy, yz, xz, _, _ = lammps.extract_box()
         cell = np.diag(np.subtract(high, low)) + np.array([[0, 0, 0], [xy, 0, 0], [xz, yz, 0]])
         order = np.argsort(tags)  # LAMMPS sorts its atoms now and then
-        atoms = Atoms(
-            numbers[lammps.numpy.extract_atom("type")[:count][order] - 1], positions[order], cell=cell, pbc=True
-        )
+        types = lammps.numpy.extract_atom("type")[:count][order]
+        atoms = Atoms(numbers[types - 1], positions[order], cell=cell, pbc=True)
         try:
             results = engine(atoms)
         except Exception:  # it cannot pass through LAMMPS, which would go on with stale forces
@@ -101,17 +101,17 @@ def run_script(path: Path | str) -> bool:
     """Run a script of plain commands and includes, with LAMMPS' usual output. Returns whether it succeeded."""
     with open_lammps() as lammps:
         try:
-            lacking = ""
+            missing_style = ""
             for line in _commands(Path(path)):
                 command, rest = [*line.split(maxsplit=1), "", ""][:2]
                 style = "".join(rest.split()[:1])
                 if command == "pair_style" and style in ("mtp", "mlip") and not lammps.has_style("pair", style):
-                    lacking = rest  # its file may come with the coefficients
-                elif command == "pair_coeff" and lacking:
-                    _attach_mtp(lammps, PairLine.all_of(lacking, [rest])[0])
-                    lacking = ""
-                elif lacking and command in ("run", "minimize"):
-                    raise MctheatError(f"pair_style {lacking} has no pair_coeff line")
+                    missing_style = rest  # its file may come with the coefficients
+                elif command == "pair_coeff" and missing_style:
+                    _attach_mtp(lammps, PairLine.all_of(missing_style, [rest])[0])
+                    missing_style = ""
+                elif missing_style and command in ("run", "minimize"):
+                    raise MctheatError(f"pair_style {missing_style} has no pair_coeff line")
                 else:
                     lammps.command(line)
         except (MctheatError, OSError) as error:

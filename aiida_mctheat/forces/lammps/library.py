@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
+from ase import Atoms
 from ase.calculators.calculator import Calculator
 from ase.stress import full_3x3_to_voigt_6_stress
 from ase.units import bar
@@ -39,9 +40,7 @@ def run_apart(commands: str, folder: Path, **variables: str) -> None:
     """Run commands in a process of their own, with any further environment `variables`."""
     (folder / "commands.lmp").write_text(commands + "\n")
     start = [sys.executable, "-c", f"from {__package__}.driver import run_script; run_script('commands.lmp')"]
-    done = subprocess.run(
-        start, cwd=folder, env=os.environ | variables, capture_output=True, text=True, errors="replace"
-    )
+    done = subprocess.run(start, cwd=folder, env=os.environ | variables, capture_output=True, errors="replace")
     check_log(done.stdout + done.stderr)
 
 
@@ -64,7 +63,7 @@ class LammpsCalculator(Calculator):
         self._types, self._units = self._potential.types(elements), self._potential.units
         self._lammps = open_lammps("-screen", "none")
 
-    def calculate(self, atoms: Any = None, properties: Any = None, system_changes: Any = None) -> None:
+    def calculate(self, atoms: Atoms | None = None, properties: object = None, system_changes: object = None) -> None:
         super().calculate(atoms)
         atoms = self.atoms
         crystal = Crystal.reduced(atoms.cell[:], atoms.positions, atoms.numbers)
@@ -81,7 +80,7 @@ class LammpsCalculator(Calculator):
         self.results = {"energy": energy, "free_energy": energy, "forces": forces @ axes, "stress": stress}
 
 
-def make_calculator(potential: Potential, folder: Path, elements: list[str]) -> Any:
+def make_calculator(potential: Potential, folder: Path, elements: list[str]) -> Calculator:
     """An ASE calculator for a potential whose files are in `folder`."""
     potential = potential.in_folder(folder)
     if line := potential.mtp:

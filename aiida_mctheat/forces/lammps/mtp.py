@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from ase import Atoms
@@ -14,6 +14,7 @@ from aiida_mctheat.core.errors import FormatError, SettingsError
 try:
     from motep.io.mlip.mtp import read_mtp
     from motep.potentials.mtp.cext.engine import CExtMTPEngine
+    from motep.potentials.mtp.data import MTPData
 except ImportError as error:
     raise SettingsError(f"Moment Tensor Potentials need motep ({error}): install aiida-mctheat[mtp]") from None
 
@@ -53,7 +54,7 @@ class Engine(CExtMTPEngine):
         return vectors
 
 
-def load(path: Path) -> Any:
+def load(path: Path) -> MTPData:
     """Read an MLIP file, trained or not."""
     try:
         data = read_mtp(path)
@@ -86,7 +87,7 @@ class MtpCalculator(Calculator):
         self._engine = trained_engine(path, species)
         self._numbers = {name: species[types.index(name)] + 1 for name in types}
 
-    def calculate(self, atoms: Any = None, properties: Any = None, system_changes: Any = None) -> None:
+    def calculate(self, atoms: Atoms | None = None, properties: object = None, system_changes: object = None) -> None:
         super().calculate(atoms)
         atoms = self.atoms
         numbered = Atoms([self._numbers[name] for name in atoms.symbols], atoms.positions, cell=atoms.cell, pbc=True)

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
@@ -25,6 +25,7 @@ RESERVED = re.compile(
 )
 """Names that our own files may have, or that read as options."""
 REAXFF = "reaxff", "reax/c", "reax"
+Charges = Mapping[str, float] | None
 MTP_SYNTAXES = "mtp", "mtp_coeff", "mlip"
 
 
@@ -51,7 +52,7 @@ class Potential:
 
     @classmethod
     def parse(
-        cls, pair_style: str, pair_coeff: str | Sequence[str], commands: Sequence[str] = (), charges: Any = None
+        cls, pair_style: str, pair_coeff: str | Sequence[str], commands: Sequence[str] = (), charges: Charges = None
     ) -> tuple[Self, dict[str, Path]]:
         """Find the words that name files. Returns the potential with plain names in their place, and the files."""
         style = split_line(pair_style, "pair_style")
@@ -154,7 +155,7 @@ class Potential:
         if chosen := fixed or asked:
             return SYSTEMS[chosen]
         real = [name for name, tag in tags.items() if tag == "real"]
-        if real and self._is_hybrid and any(_has_numbers(line) for line in self.lines):
+        if real and self._is_hybrid and any(line.arguments and is_number(line.arguments[0]) for line in self.lines):
             raise SettingsError(
                 f"{real[0]} is in 'real' units, and nothing says whether the numbers in pair_coeff are in kcal/mol "
                 "or in eV: add the line 'units real' or 'units metal' (--lammps-command)"
@@ -259,11 +260,6 @@ class Potential:
 def mtp_script(syntax: str) -> str:
     """The name of the exported script in one of `MTP_SYNTAXES`."""
     return f"potential-{syntax}.lmp"
-
-
-def _has_numbers(line: PairLine) -> bool:
-    """Whether a line's coefficients are numbers, and not a file."""
-    return bool(line.arguments) and is_number(line.arguments[0])
 
 
 def _equilibrates(words: list[str]) -> bool:

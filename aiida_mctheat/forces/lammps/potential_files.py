@@ -63,9 +63,8 @@ def listed_species(line: PairLine, read: Reader) -> list[str]:
         number = re.match(r"[^\n]*\n\s*(\d+)\s", text(first))
         return [chemical_symbols[int(number[1])]] if number and 0 < int(number[1]) < len(chemical_symbols) else []
     names: list[str] = []
-    if line.style in SPECIES_LINES and (
-        found := re.search(rf"(?m)^\s*{SPECIES_LINES[line.style]}\s+([^#\n]*)", text(first))
-    ):
+    start = SPECIES_LINES.get(line.style)
+    if start and (found := re.search(rf"(?m)^\s*{start}\s+([^#\n]*)", text(first))):
         names = found[1].split()
     elif line.style == "snap" and re.search(r"(?m)^\s*chemflag\s+1", text(second)):
         names = re.findall(r"(?m)^\s*([A-Z]\w*)\s", text(first, -1))

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ase import Atoms
-from ase.calculators.calculator import Calculator, all_changes
+from ase.calculators.calculator import Calculator
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from aiida_mctheat.core.errors import FormatError, MissingExecutableError
@@ -79,7 +79,7 @@ class NepCalculator(Calculator):
         self._compute = _backend(path, nep.header.elements[0], device)
         self._offsets = dict(zip(nep.header.elements, nep.offsets, strict=True))
 
-    def calculate(self, atoms: Any = None, properties: Any = None, system_changes: Any = all_changes) -> None:
-        super().calculate(atoms, properties, system_changes)
+    def calculate(self, atoms: Atoms | None = None, properties: object = None, system_changes: object = None) -> None:
+        super().calculate(atoms)
         self.results = self._compute(self.atoms)
         self.results["energy"] += sum(self._offsets[symbol] for symbol in self.atoms.get_chemical_symbols())

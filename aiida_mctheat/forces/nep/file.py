@@ -12,7 +12,8 @@ from ase.data import atomic_numbers
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.errors import FormatError
-from aiida_mctheat.formats.text import blaming, open_text
+from aiida_mctheat.formats.lines import blaming
+from aiida_mctheat.formats.text import open_text
 
 KINDS = "", "charge1", "charge2", "charge3", "vdw"
 """Of the potentials that can be evaluated, as the first word of an older file ends."""
@@ -85,9 +86,10 @@ def read_header(lines: Iterable[str], name: Path | str) -> Header:
 
 def _sizes(header: Header) -> tuple[int, list[int], int]:
     """The weights of one element's network, the radial and the angular ones of one pair, and the descriptors."""
-    (radial, angular), bases, (degrees, *flags), (first, second) = (
-        [int(word) for word in header.fields[name]] for name in ("n_max", "basis_size", "l_max", "ann")
-    )
+    radial, angular = map(int, header.fields["n_max"])
+    bases = list(map(int, header.fields["basis_size"]))
+    degrees, *flags = map(int, header.fields["l_max"])
+    first, second = map(int, header.fields["ann"])
     descriptors = radial + 1 + (angular + 1) * (degrees + sum(map(bool, flags)))
     outputs = (first + 2) * second if second else first * (2 if header.kind else 1)
     pairs = [(radial + 1) * (bases[0] + 1), (angular + 1) * (bases[1] + 1)]

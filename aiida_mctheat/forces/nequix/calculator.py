@@ -1,10 +1,8 @@
 """Energy, forces and stress of a network, as an ASE calculator."""
 
-from typing import Any
-
 import numpy as np
 from ase import Atoms
-from ase.calculators.calculator import Calculator, all_changes
+from ase.calculators.calculator import Calculator
 from ase.stress import full_3x3_to_voigt_6_stress
 from scipy.spatial import KDTree
 
@@ -53,8 +51,8 @@ class NequixCalculator(Calculator):
         super().__init__()
         self.network = network
 
-    def calculate(self, atoms: Any = None, properties: Any = None, system_changes: Any = all_changes) -> None:
-        super().calculate(atoms, properties, system_changes)
+    def calculate(self, atoms: Atoms | None = None, properties: object = None, system_changes: object = None) -> None:
+        super().calculate(atoms)
         network, atoms = self.network, self.atoms
         pairs, vectors = neighbours(atoms, network.cutoff)
         lengths = np.linalg.norm(vectors, axis=1)

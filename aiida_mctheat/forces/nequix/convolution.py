@@ -83,10 +83,8 @@ class Convolution:
         self.inputs = Layout([(2 * degree + 1, count) for degree, count in enumerate(channels)])
         self.outputs = Layout([(2 * path.result + 1, channels[path.feature]) for path in routes])
         weights = Layout([(1, channels[path.feature]) for path in routes])
-        self.hidden, self.last = (
-            radial[:-1],
-            weights.rows(len(radial[-1]), [radial[-1]], [np.hstack(weights.places)[0]]),
-        )
+        self.hidden = radial[:-1]
+        self.last = weights.rows(len(radial[-1]), [radial[-1]], [np.hstack(weights.places)[0]])
         self.results = [
             np.hstack([place for path, place in zip(routes, self.outputs.places, strict=True) if path.result == degree])
             for degree in range(routes[-1].result + 1)

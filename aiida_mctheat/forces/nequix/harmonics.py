@@ -69,10 +69,7 @@ def tangential_gradient(highest: int, directions: Array, weights: Array) -> Arra
     """(points, 3) the gradient on the unit sphere of the harmonics, summed with weights (points, (highest + 1)²)."""
     powers, coefficients = _polynomials(highest)
     by_term = weights @ coefficients.T
-    gradient = np.column_stack(
-        [
-            (_monomials(directions, np.maximum(powers - step, 0)) * by_term) @ powers[:, axis]
-            for axis, step in enumerate(np.eye(3, dtype=int))
-        ]
-    )
+    gradient = np.empty(directions.shape)
+    for axis, step in enumerate(np.eye(3, dtype=int)):
+        gradient[:, axis] = (_monomials(directions, np.maximum(powers - step, 0)) * by_term) @ powers[:, axis]
     return gradient - directions * (gradient * directions).sum(axis=1, keepdims=True)

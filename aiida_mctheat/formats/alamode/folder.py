@@ -12,35 +12,44 @@ from aiida_mctheat.core.errors import FormatError, warn
 from aiida_mctheat.core.ifc import BornCharges, ForceConstants, Samples, Term
 from aiida_mctheat.core.ifc.periodic import from_supercell, to_supercell, unfold_pairs
 from aiida_mctheat.core.units import BOHR, HARTREE
-from aiida_mctheat.formats import text
-from aiida_mctheat.formats.alamode import xml as alamode_xml
+from aiida_mctheat.formats.alamode import alm
 from aiida_mctheat.formats.born import check_order, read_born
 from aiida_mctheat.formats.frame import is_thermal
 from aiida_mctheat.formats.inventory import Inventory, laid_out
 from aiida_mctheat.formats.joining import on_cell
+from aiida_mctheat.formats.lines import LARGEST_COUNT, blaming, open_lines
 from aiida_mctheat.formats.phonopy.supercell_fit import fit_supercell
 from aiida_mctheat.formats.record import Format, Rank, Reader, holding
 from aiida_mctheat.formats.structure import read_structure, structure_files
-from aiida_mctheat.formats.text import blaming, find_file, list_files, listing, open_lines, open_text, plain_name
+from aiida_mctheat.formats.text import (
+    beginning,
+    file_names,
+    find_file,
+    folder_of,
+    list_files,
+    only_file,
+    open_text,
+    plain_name,
+)
 
 
 def _forces_apart(path: Path) -> Path | None:
     """Before version 1.1, `disp*.dat` had its forces in `force*.dat`. Only an input of `alm` tells their units."""
     if not (name := re.fullmatch(r"disp(.*\.dat)", plain_name(path))):
         return None
-    return find_file(path.parent, f"force{name[1]}") if holding(alamode_xml.is_input)(path.parent) else None
+    return find_file(path.parent, f"force{name[1]}") if holding(alm.is_input)(path.parent) else None
 
 
 def is_set(path: Path) -> bool:
     """Whether a file has the name of a DFSET, or starts with the comment that ALAMODE's script writes."""
     if re.fullmatch(r".*dfset.*(?<!\.in)(?<!\.log)(?<!\.py)(?<!\.sh)(?<!\.xml)", plain_name(path)):
         return True
-    return bool(_forces_apart(path) or re.match(r"\s*# Filename: .*Snapshot", text.beginning(path)))
+    return bool(_forces_apart(path) or re.match(r"\s*# Filename: .*Snapshot", beginning(path)))
 
 
 def _read_vectors(path: Path) -> Array:
     with open_lines(path) as lines:
-        return lines.up_to(text.LARGEST_COUNT).numbers(3, "a vector")
+        return lines.up_to(LARGEST_COUNT).numbers(3, "a vector")
 
 
 def _read_table(path: Path) -> tuple[Array, int | None]:
@@ -52,15 +61,13 @@ def _read_table(path: Path) -> tuple[Array, int | None]:
         return np.hstack([displacements, forces]), None
     parts, numbers = [], []
     with open_lines(path) as lines:
-        while (block := lines.up_to(text.LARGEST_COUNT // 100)).lines:
+        while (block := lines.up_to(LARGEST_COUNT // 100)).lines:
             parts.append(block.numbers(6, "a displacement and a force"))
             numbers += [number for number, _ in block.lines]
     if not parts:
         raise FormatError(f"{path} holds no frame")
     with open_text(path) as stream:
-        comments = [
-            number for number, line in enumerate(stream, start=1) if re.match(r"\s*#.*\bsnapshot\b", line, re.I)
-        ]
+        comments = [number for number, line in enumerate(stream, 1) if re.match(r"(?i)\s*#.*\bsnapshot\b", line)]
     sizes = np.diff([*np.searchsorted(numbers, comments), len(numbers)])
     if (odd := sizes != sizes[:1]).any():
         where = f"{path}, line {comments[odd.argmax()]}"
@@ -79,31 +86,27 @@ def _holds(table: Array, size: int | None, sites: int) -> bool:
 def _supercell_beside(path: Path, table: Array, size: int | None) -> Crystal:
     """The ideal supercell among the folder's structures. All that fit the frames must have one order of atoms."""
     files = list_files(path.parent)
-    own = [file for file in files if alamode_xml.is_constants(file) or alamode_xml.is_input(file)]
+    own = [file for file in files if alm.is_constants(file) or alm.is_input(file)]
     found = {file: read_structure(file) for file in [*structure_files(path.parent), *own]}
     found = {file: each for file, each in found.items() if _holds(table, size, len(each))}
     found = {file: each for file, each in found.items() if len(primitive(each)[0]) < len(each)}
     if not found:
-        raise FormatError(
-            f"{path} has no structure: put its ideal supercell beside it as a POSCAR, or give it to `fit` (--structure)"
-        )
+        raise FormatError(f"{path} has no structure: give its ideal supercell (--structure), or put a POSCAR beside it")
     first, *others = found.values()
     for other in others:
         same = np.array_equal(first.numbers, other.numbers) and np.abs(first.cell - other.cell).max() < 0.01
         if not same or not np.array_equal(first.locate(other.positions)[0], np.arange(len(first))):
-            names = listing(file.name for file in found)
+            names = file_names(found)
             raise FormatError(f"{path} could be of several supercells, {names}: keep one, or give it (--structure)")
     return first
 
 
 def _born(folder: Path, unit: Crystal) -> BornCharges | None:
     paths = [path for path in list_files(folder) if re.fullmatch(r"(.*\.)?born(info)?", plain_name(path))]
-    if len(paths) > 1:
-        raise FormatError(f"{folder} has several files of Born charges, {listing(p.name for p in paths)}: keep one")
-    if not paths:
+    if not (path := only_file(paths, f"{folder} has several files of Born charges,", "keep one")):
         return None
-    born = read_born(paths[0], unit)
-    check_order(born, paths[0])
+    born = read_born(path, unit)
+    check_order(born, path)
     return born
 
 
@@ -127,7 +130,7 @@ def _read_sets(source: Path, crystal: Crystal | None) -> tuple[Supercell, Array,
     """`_read_set` of a file or of a folder. Patterns of finite displacements, one for each order, make one set."""
     if len(paths := list(filter(is_set, list_files(source))) if source.is_dir() else [source]) == 1:
         return _read_set(paths[0], crystal)
-    several = f"{source} has several DFSETs, {listing(path.name for path in paths)}"
+    several = f"{source} has several DFSETs, {file_names(paths)}"
     try:
         supercells, displacements, forces = zip(*(_read_set(path, crystal) for path in paths), strict=True)
     except FormatError as error:
@@ -140,11 +143,8 @@ def _read_sets(source: Path, crystal: Crystal | None) -> tuple[Supercell, Array,
 def read_samples(source: Path, crystal: Crystal | None = None) -> Samples:
     """Read a DFSET. `crystal` is its ideal supercell, by default the one in its folder."""
     supercell, displacements, forces = _read_sets(source, crystal)
-    samples, folder = (
-        Samples.from_arrays(supercell, displacements, forces),
-        source if source.is_dir() else source.parent,
-    )
-    return replace(samples, born=_born(folder, supercell.unit), thermal=is_thermal(displacements))
+    samples = Samples.from_arrays(supercell, displacements, forces)
+    return replace(samples, born=_born(folder_of(source), supercell.unit), thermal=is_thermal(displacements))
 
 
 def _read_xml(files: Inventory) -> tuple[Supercell, dict[int, Term]]:
@@ -153,10 +153,10 @@ def _read_xml(files: Inventory) -> tuple[Supercell, dict[int, Term]]:
     second = None if files.named in anharmonic else files.take_any(["alamode"], 2)
     higher = None if second and files.named and len(anharmonic) > 1 else files.take_any(["alamode"], 3)
     paths = list(filter(None, (second, higher)))
-    supercell, terms = alamode_xml.read_terms(paths[0])
+    supercell, terms = alm.read_terms(paths[0])
     for path in paths[1:]:
         with files.joining(path):
-            other, more = alamode_xml.read_terms(path)
+            other, more = alm.read_terms(path)
             with blaming(f"{path} is not of the crystal of {paths[0].name}, so name the file to read"):
                 terms |= {order: on_cell(more[order], other.unit, supercell.unit) for order in more if order > 2}
             warn(f"order 2 is that of {paths[0].name}, and only the higher orders are those of {path.name}")
@@ -181,5 +181,5 @@ def read_force_constants(source: Path, files: Inventory, progress: Progress = si
     return ForceConstants(supercell.unit, dict(sorted({**terms, 2: term}.items())), dipoles)
 
 
-_CONSTANTS = {Rank.CONTENT: holding(lambda path: is_set(path) or alamode_xml.is_constants(path))}
+_CONSTANTS = {Rank.CONTENT: holding(lambda path: is_set(path) or alm.is_constants(path))}
 FORMAT = Format(Reader(read_samples, {Rank.CONTENT: holding(is_set)}), Reader(read_force_constants, _CONSTANTS))

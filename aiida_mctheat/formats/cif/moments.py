@@ -1,18 +1,16 @@
 """The magnetic moments of a magnetic CIF."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.crystal.magnetism import SAME_MOMENT, collinear_if_possible, from_angles
 from aiida_mctheat.core.errors import MctheatError, warn
-from aiida_mctheat.formats.cif.sites import Expansion, Sites, column, number_in
-from aiida_mctheat.formats.cif.symmetry import Group
+from aiida_mctheat.formats.cif.sites import Sites, column, number_in
+from aiida_mctheat.formats.cif.symmetry import Group, Tags
 
 
-def _table(tags: Mapping[str, Any], *names: str) -> Array | None:
+def _table(tags: Tags, *names: str) -> Array | None:
     """(moments, 3) three columns of the loop of moments, if it has them."""
     columns = [column(tags, f"moment_{name}") or [] for name in names]
     if not all(columns):
@@ -20,7 +18,7 @@ def _table(tags: Mapping[str, Any], *names: str) -> Array | None:
     return np.array([[0 if each == "." else number_in(each, "a moment") for each in values] for values in columns]).T
 
 
-def _listed(tags: Mapping[str, Any], cell: Array) -> Array | None:
+def _listed(tags: Tags, cell: Array) -> Array | None:
     """(moments, 3) Cartesian μ_B, from any of the three forms that they may have."""
     if (along_axes := _table(tags, *(f"crystalaxis_{axis}" for axis in "xyz"))) is not None:
         return along_axes @ (cell / np.linalg.norm(cell, axis=1)[:, None])
@@ -29,9 +27,9 @@ def _listed(tags: Mapping[str, Any], cell: Array) -> Array | None:
     return _table(tags, *(f"cartn_{axis}" for axis in "xyz"))
 
 
-def read_moments(tags: Mapping[str, Any], sites: Sites, group: Group, found: Expansion) -> Array | None:
+def read_moments(tags: Tags, sites: Sites, group: Group, crystal: Crystal) -> Array | None:
     """Those of all the atoms in μ_B: (atoms,) if they share an axis, and else (atoms, 3). None if there are none."""
-    crystal, labels = found.crystal, column(tags, "moment_label")
+    labels = column(tags, "moment_label")
     listed = _listed(tags, crystal.cell)
     if listed is None or not labels:
         if any("_moment" in tag and values != [] for tag, values in tags.items()):

@@ -2,7 +2,6 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,14 +10,13 @@ from ase.data import atomic_masses, atomic_numbers
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import MctheatError, warn
-from aiida_mctheat.formats.cif.symmetry import NUMBER, OPERATIONS, SYMBOL, Group, first_of
+from aiida_mctheat.formats.cif.symmetry import NUMBER, OPERATIONS, STRUCTURAL, SUM, SYMBOL, Group, Tags, first_of
 from aiida_mctheat.formats.text import listing
 
 SAME_SITE = 0.12
 """Å within which two positions are roundings of one."""
 CLOSEST = 0.5
 """Å under which two atoms cannot both be there."""
-SUM, STRUCTURAL = "_chemical_formula_sum", "_chemical_formula_structural"
 DEUTERIUM = 2.014102
 ORDERED = "only ordered crystals can be treated. For mass disorder, give the host and the setting 'composition'"
 
@@ -32,7 +30,7 @@ class Sites(NamedTuple):
     multiplicities: Array | None
 
 
-def number_in(value: Any, tag: str) -> float:
+def number_in(value: object, tag: str) -> float:
     """A finite number, perhaps with its uncertainty in brackets, or as a loop of one row."""
     value = value[0] if isinstance(value, list) and len(value) == 1 else value
     try:
@@ -43,7 +41,7 @@ def number_in(value: Any, tag: str) -> float:
     raise MctheatError(f"{tag} must be a number, not {str(value)[:30]!r}")
 
 
-def column(tags: Mapping[str, Any], *names: str) -> list[Any] | None:
+def column(tags: Tags, *names: str) -> list[Any] | None:
     """The values of the first of some tags that is there, by what follows `_atom_site_`."""
     found = first_of(tags, tuple(f"_atom_site_{name}" for name in names))
     return found if found is None or isinstance(found, list) else [found]
@@ -66,7 +64,7 @@ def _without_brackets(text: str) -> str:
     return text
 
 
-def _formula(tags: Mapping[str, Any], tag: str = SUM) -> dict[str, float]:
+def _formula(tags: Tags, tag: str = SUM) -> dict[str, float]:
     """The amounts in one of a block's formulas, or none if it is not plain."""
     text = str(first_of(tags, (tag,)) or "").strip()
     if text in (text.upper(), text.lower()) and (" " in text or _is_symbol(text.capitalize())):
@@ -102,7 +100,7 @@ def _symbol(label: str, formula: dict[str, float], typed: bool) -> str:
     return readings[0]
 
 
-def read_sites(tags: Mapping[str, Any], cell: Array) -> Sites:
+def read_sites(tags: Tags, cell: Array) -> Sites:
     """The sites of a block, which must all be fully occupied."""
     kind = "fract" if column(tags, "fract_x") else "cartn"
     axes = [column(tags, f"{kind}_{axis}") or [] for axis in "xyz"]
@@ -120,12 +118,8 @@ def read_sites(tags: Mapping[str, Any], cell: Array) -> Sites:
     symbols = [_symbol(str(types[i]) if types and typed[i] else labels[i], formula, typed[i]) for i in real]
     stated = column(tags, "site_symmetry_multiplicity", "symmetry_multiplicity")
     known = stated and all(isinstance(stated[index], int | float) for index in real)
-    return Sites(
-        [labels[index] for index in real],
-        symbols,
-        positions if kind == "fract" else positions @ np.linalg.inv(cell),
-        np.array(stated)[real] if known else None,
-    )
+    fractional = positions if kind == "fract" else positions @ np.linalg.inv(cell)
+    return Sites([labels[index] for index in real], symbols, fractional, np.array(stated)[real] if known else None)
 
 
 def _offsets(first: Array, second: Array, cell: Array) -> tuple[Array, Array]:
@@ -146,15 +140,14 @@ def _orbit(position: Array, group: Group, cell: Array) -> tuple[Array, float]:
 
 
 class Expansion(NamedTuple):
-    """A crystal, the number of copies (sites,) of each site, and the most that one was moved, in Å."""
+    """A crystal, and the most that a site was moved, in Å."""
 
     crystal: Crystal
-    copies: Array
     moved: float
 
 
-def expand(sites: Sites, group: Group, cell: Array) -> Expansion:
-    """All the atoms of the cell. A site that repeats an earlier one of its element adds none."""
+def expand(tags: Tags, sites: Sites, group: Group, cell: Array) -> Expansion:
+    """All the atoms of the cell, checked against the block. A site that repeats one of its element adds none."""
     positions, owners = np.zeros((0, 3)), np.zeros(0, dtype=int)
     orbits = [_orbit(position, group, cell) for position in sites.positions]
     for index, (images, _) in enumerate(orbits):
@@ -172,15 +165,18 @@ def expand(sites: Sites, group: Group, cell: Array) -> Expansion:
     heavy = np.array(sites.symbols)[owners] == "D"
     numbers = np.array([atomic_numbers.get(symbol, 1) for symbol in sites.symbols])[owners]
     crystal = Crystal(cell, positions, numbers, np.where(heavy, DEUTERIUM, atomic_masses[numbers]))
-    return Expansion(crystal, np.array([len(images) for images, _ in orbits]), max(moved for _, moved in orbits))
+    _check_multiplicities(tags, sites, group, np.array([len(images) for images, _ in orbits]))
+    if conflict := _formula_conflict(tags, SUM, crystal):
+        raise MctheatError(conflict)
+    return Expansion(crystal, max(moved for _, moved in orbits))
 
 
-def check_contents(tags: Mapping[str, Any], sites: Sites, group: Group, found: Expansion) -> None:
-    """Raise `MctheatError` unless the atoms agree with a block's multiplicities, formula and Z, where it has them."""
+def _check_multiplicities(tags: Tags, sites: Sites, group: Group, counts: Array) -> None:
+    """Raise `MctheatError` unless the numbers of copies (sites,) are those that a block states, if it does."""
     stated, order = sites.multiplicities, len(group.rotations)
     # SHELX has the order of the site's symmetry under this tag, and some programs write ones.
-    if stated is not None and (stated != 1).any() and (stated * found.copies != order).any():
-        for label, wanted, copies in zip(sites.labels, stated, found.copies, strict=True):
+    if stated is not None and (stated != 1).any() and (stated * counts != order).any():
+        for label, wanted, copies in zip(sites.labels, stated, counts, strict=True):
             if wanted == copies:
                 continue
             conflict = f"the site {label} has {copies} copies, but its multiplicity is {wanted:g}"
@@ -188,11 +184,15 @@ def check_contents(tags: Mapping[str, Any], sites: Sites, group: Group, found: E
                 raise MctheatError(conflict)
             warn(f"the CIF is read in P1, as it says, and may lack atoms: {conflict}")  # or it was expanded to P1
             break
-    if mismatch := formula_conflict(tags, SUM, found.crystal):
-        raise MctheatError(mismatch)
 
 
-def formula_conflict(tags: Mapping[str, Any], tag: str, crystal: Crystal) -> str | None:
+def check_structural_formula(tags: Tags, crystal: Crystal, name: str) -> None:
+    """Warn if it stands in for the sum, and is not the crystal's. Databases write it loosely, so it refuses nothing."""
+    if not first_of(tags, (SUM,)) and (conflict := _formula_conflict(tags, STRUCTURAL, crystal)):
+        warn(f"{name} may lack atoms or symmetry operations: {conflict}")
+
+
+def _formula_conflict(tags: Tags, tag: str, crystal: Crystal) -> str | None:
     """How a crystal disagrees with one of a block's formulas and its Z, if it does."""
     formula = Counter[str]()
     for symbol, amount in _formula(tags, tag).items():

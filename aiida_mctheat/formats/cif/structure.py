@@ -4,35 +4,24 @@ import contextlib
 import io
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from ase.geometry import cellpar_to_cell
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import FormatError, MctheatError, warn
 from aiida_mctheat.formats.cif.moments import read_moments
-from aiida_mctheat.formats.cif.sites import (
-    STRUCTURAL,
-    SUM,
-    Expansion,
-    Sites,
-    check_contents,
-    expand,
-    formula_conflict,
-    number_in,
-    read_sites,
-)
-from aiida_mctheat.formats.cif.symmetry import SYMBOL, Group, first_of, listed_group, named_groups
+from aiida_mctheat.formats.cif.sites import Expansion, Sites, check_structural_formula, expand, number_in, read_sites
+from aiida_mctheat.formats.cif.symmetry import SUM, SYMBOL, Group, Tags, first_of, listed_group, named_groups
 from aiida_mctheat.formats.elements import bond_ratios
 from aiida_mctheat.formats.text import listing, open_text
 
 WANTED = r"_(atom_site_(?!aniso)|cell_|symmetry_|space_group_|magnetic_|chemical_formula_(sum|structural))"
 """The tags that make a structure. The others hold free text, which is where files break the syntax."""
-Tags = Mapping[str, Any]
 
 
 def _statements(text: str) -> Iterator[str]:
@@ -82,8 +71,7 @@ def _read_blocks(path: Path) -> list[tuple[str, Tags]]:
     with open_text(path) as stream:
         lines = list(_wanted_lines("data_\n" + stream.read().replace("\x1a", "")))
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error")  # of a row that it drops
+        with warnings.catch_warnings(action="error"):  # of a row that it drops
             blocks = list(parse_cif(io.StringIO("\n".join(lines) + "\n")))
     except Exception as error:  # it raises whatever its parsing runs into
         raise FormatError(f"{path} cannot be read as a CIF ({str(error)[:200] or 'it is malformed'})") from None
@@ -112,20 +100,12 @@ def _choose(path: Path, blocks: list[tuple[str, Tags]], wanted: str | None) -> T
 
 
 def _cell(tags: Tags) -> Array:
-    from ase.geometry import cellpar_to_cell
-
     names = [f"_cell_length_{axis}" for axis in "abc"] + [f"_cell_angle_{name}" for name in ("alpha", "beta", "gamma")]
     values = np.array([number_in(tags.get(name, 90) if "angle" in name else tags[name], name) for name in names])
     cosines = np.cos(np.radians(values[3:]))
     if values.min() <= 0 or values[3:].max() >= 180 or 1 - (cosines**2).sum() + 2 * cosines.prod() < 1e-8:
         raise MctheatError(f"the lengths and angles {values.tolist()} make no cell")
     return np.array(cellpar_to_cell(values))
-
-
-def _build(tags: Tags, sites: Sites, group: Group, cell: Array) -> Expansion:
-    found = expand(sites, group, cell)
-    check_contents(tags, sites, group, found)
-    return found
 
 
 def _alike(first: Crystal, second: Crystal) -> bool:
@@ -142,11 +122,11 @@ def _alike(first: Crystal, second: Crystal) -> bool:
 def _choose_origin(tags: Tags, sites: Sites, groups: list[Group], cell: Array) -> Expansion:
     """Of a group with two origins, the one that the file's own numbers allow, or else that which crowds no atoms."""
     if len(groups) == 1:
-        return _build(tags, sites, groups[0], cell)
+        return expand(tags, sites, groups[0], cell)
     found, faults = {}, {}
     for group in groups:
         try:
-            found[group.origin] = _build(tags, sites, group, cell)
+            found[group.origin] = expand(tags, sites, group, cell)
         except MctheatError as error:
             faults[str(error)] = f"with origin {group.origin}, {error}"
     if not found:
@@ -170,13 +150,13 @@ def _with_listed(tags: Tags, sites: Sites, listed: Group, cell: Array) -> Expans
     """Listed operations go before the symbol, with a warning if they are fewer and that leaves atoms out."""
     if not listed.fits(cell):
         raise MctheatError("its cell does not have the symmetry of the operations that it lists")
-    found = _build(tags, sites, listed, cell)
+    found = expand(tags, sites, listed, cell)
     with contextlib.suppress(MctheatError):
         larger = [group for group in named_groups(tags, cell) if len(group.rotations) > len(listed.rotations)]
         counts = []
         for group in larger:
             with contextlib.suppress(MctheatError):
-                counts.append(len(_build(tags, sites, group, cell).crystal))
+                counts.append(len(expand(tags, sites, group, cell).crystal))
         if counts and len(found.crystal) not in counts:
             warn(
                 f"the CIF lists {len(listed.rotations)} symmetry operations, which give {len(found.crystal)} atoms and "
@@ -202,11 +182,10 @@ def read_cif(path: Path, block: str | None = None) -> Crystal:
     sites, listed = read_sites(tags, cell), listed_group(tags)
     groups = [listed] if listed else named_groups(tags, cell) or [Group(np.eye(3)[None], np.zeros((1, 3)))]
     exact = _exact_thirds(sites.positions) if len(groups[0].rotations) == 1 else sites.positions
-    moved, sites = np.linalg.norm((exact - sites.positions) @ cell, axis=1).max(), sites._replace(positions=exact)
+    moved = np.linalg.norm((exact - sites.positions) @ cell, axis=1).max()
+    sites = sites._replace(positions=exact)
     found = _with_listed(tags, sites, listed, cell) if listed else _choose_origin(tags, sites, groups, cell)
     if (moved := max(moved, found.moved)) > 1e-3:
         warn(f"rounded coordinates in {path.name} are put on their special positions, by up to {moved:.1e} Å")
-    # Databases write this one loosely, so it refuses nothing.
-    if not first_of(tags, (SUM,)) and (conflict := formula_conflict(tags, STRUCTURAL, found.crystal)):
-        warn(f"{path.name} may lack atoms or symmetry operations: {conflict}")
-    return replace(found.crystal, magnetic_moments=read_moments(tags, sites, groups[0], found))
+    check_structural_formula(tags, found.crystal, path.name)
+    return replace(found.crystal, magnetic_moments=read_moments(tags, sites, groups[0], found.crystal))

@@ -1,7 +1,6 @@
 """The symmetry operations that a CIF lists or names. The settings of the space groups are spglib's."""
 
 import re
-import warnings
 from collections.abc import Mapping
 from fractions import Fraction
 from functools import cache
@@ -11,6 +10,7 @@ import numpy as np
 import spglib
 
 from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.crystal.symmetry import call_spglib
 from aiida_mctheat.core.errors import MctheatError
 
 OPERATIONS = "_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz"
@@ -22,10 +22,13 @@ HALL = "_space_group_name_hall", "_symmetry_space_group_name_hall"
 SYMBOL = "_space_group_name_h-m_alt", "_symmetry_space_group_name_h-m", "_space_group_name_h-m_full"
 NUMBER = "_space_group_it_number", "_symmetry_int_tables_number"
 CHOICE = "_space_group_it_coordinate_system_code", "_symmetry_space_group_setting"
+SUM, STRUCTURAL = "_chemical_formula_sum", "_chemical_formula_structural"
 OLD_GLIDES = {39: "b", 41: "b", 64: "a", 67: "a", 68: "a"}
 """The letter that the double glide `e` had in the standard setting of each group."""
 ORIGINS = {"1": "1", "s": "1", "2": "2", "z": "2"}
 """By the suffix of a symbol. The letters are the ICSD's."""
+Tags = Mapping[str, Any]
+"""The values of a block: numbers and texts, or lists of them from a loop."""
 
 
 class Group(NamedTuple):
@@ -58,7 +61,7 @@ def _compact(symbol: str) -> str:
     return re.sub(r"[\s_()]", "", symbol).lower()
 
 
-def _names(kind: Any) -> frozenset[str]:
+def _names(kind: spglib.SpaceGroupType) -> frozenset[str]:
     """The full and the short symbols of a setting, old ones included."""
     names = {kind.international_full, kind.international.split("=")[-1]}
     if 3 <= kind.number <= 15:
@@ -71,23 +74,17 @@ def _names(kind: Any) -> frozenset[str]:
     return frozenset(map(_compact, names))
 
 
-def _ask(function: Any, hall_number: int) -> Any:
-    with warnings.catch_warnings():  # spglib is moving from None to exceptions
-        warnings.simplefilter("ignore", DeprecationWarning)
-        return function(hall_number)
-
-
 @cache
 def _settings() -> list[_Setting]:
-    kinds = [_ask(spglib.get_spacegroup_type, hall_number) for hall_number in range(1, 531)]
-    origins = [kind.choice[0] if kind.choice[:1].isdigit() else "" for kind in kinds]
-    return [
-        _Setting(kind.hall_number, kind.number, kind.hall_symbol.lower(), _names(kind), origin)
-        for kind, origin in zip(kinds, origins, strict=True)
-    ]
+    settings = []
+    for hall_number in range(1, 531):
+        kind = call_spglib(spglib.get_spacegroup_type, hall_number)
+        origin = kind.choice[0] if kind.choice[:1].isdigit() else ""
+        settings.append(_Setting(hall_number, kind.number, kind.hall_symbol.lower(), _names(kind), origin))
+    return settings
 
 
-def first_of(tags: Mapping[str, Any], names: tuple[str, ...]) -> Any:
+def first_of(tags: Tags, names: tuple[str, ...]) -> Any:
     """The value of the first of some tags that is there and known."""
     return next((tags[name] for name in names if tags.get(name, "?") not in ("?", ".", "")), None)
 
@@ -107,7 +104,7 @@ def _operation(text: str) -> Array:
     return np.where(np.abs(matrix - exact) < 4e-3, exact, matrix)  # 0.333 is a third
 
 
-def _operations(texts: Any) -> Array:
+def _operations(texts: str | list[str]) -> Array:
     """The matrices (ops, 5, 5) on x, y, z, 1 and the time, of triplets that may end in its sign, as `x,y,z,-1`."""
     matrices = np.tile(np.eye(5), (np.size(texts), 1, 1))
     for matrix, text in zip(matrices, map(str, np.atleast_1d(texts)), strict=True):
@@ -117,7 +114,7 @@ def _operations(texts: Any) -> Array:
     return matrices
 
 
-def listed_group(tags: Mapping[str, Any]) -> Group | None:
+def listed_group(tags: Tags) -> Group | None:
     """The operations that a block lists, if any. Magnetic ones go first, each with every centring."""
     if not (texts := first_of(tags, (*MAGNETIC, *OPERATIONS))):
         return None
@@ -140,11 +137,8 @@ def listed_group(tags: Mapping[str, Any]) -> Group | None:
 
 
 def _by_symbol(symbol: str) -> list[_Setting]:
-    name = _compact(
-        re.sub(
-            r"(?i)\(?origin at cent(re|er).*", ":2", re.sub(r"(?i)[({]?\s*(rhombohedral|hexagonal) axes.*", "", symbol)
-        )
-    )
+    symbol = re.sub(r"(?i)[({]?\s*(rhombohedral|hexagonal) axes.*", "", symbol)
+    name = _compact(re.sub(r"(?i)\(?origin at cent(re|er).*", ":2", symbol))
     if found := [each for each in _settings() if name in each.names]:
         return found
     if suffixed := re.fullmatch(r"(.+?)(?::|o|originchoice)?([12sz]|[hr]{1,2})", name):
@@ -153,7 +147,7 @@ def _by_symbol(symbol: str) -> list[_Setting]:
     return []
 
 
-def _check_has_no_symmetry(tags: Mapping[str, Any]) -> None:
+def _check_has_no_symmetry(tags: Tags) -> None:
     """Raise `MctheatError` if a block states a symmetry in a way that is not read: its sites are not all its atoms."""
     for tag, value in tags.items():
         if "_ssg" in tag:
@@ -163,7 +157,7 @@ def _check_has_no_symmetry(tags: Mapping[str, Any]) -> None:
             raise MctheatError(f"its symmetry is given by {tag} alone: list the symmetry operations in the file")
 
 
-def named_groups(tags: Mapping[str, Any], cell: Array) -> list[Group]:
+def named_groups(tags: Tags, cell: Array) -> list[Group]:
     """What a block's Hall symbol, Hermann–Mauguin symbol or number can mean in its cell: a group, or two origins.
 
     The cell tells rhombohedral from hexagonal axes, and the unique axis of a monoclinic crystal.
@@ -189,7 +183,7 @@ def named_groups(tags: Mapping[str, Any], cell: Array) -> list[Group]:
         settings = [each for each in settings if each.origin in (str(choice)[0], "")] or settings
     groups: dict[str, Group] = {}
     for each in settings:  # the standard one comes first
-        found = _ask(spglib.get_symmetry_from_database, each.hall_number)
+        found = call_spglib(spglib.get_symmetry_from_database, each.hall_number)
         if (group := Group(found["rotations"], found["translations"], each.origin)).fits(cell):
             groups.setdefault(each.origin, group)
     if not groups:

@@ -2,7 +2,6 @@
 
 import re
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,8 +14,8 @@ from aiida_mctheat.core.errors import FormatError, MctheatError, warn
 from aiida_mctheat.core.units import BOHR
 from aiida_mctheat.formats.arithmetic import evaluate
 from aiida_mctheat.formats.bravais import bravais_lattice
+from aiida_mctheat.formats.lines import MOST_ATOMS, Block, blaming, open_lines
 from aiida_mctheat.formats.namelist import Namelists
-from aiida_mctheat.formats.text import MOST_ATOMS, Block, blaming, open_lines
 
 CORES = np.array([0, 2, 10, 18, 28, 36, 46, 54, 68, 78, 86])
 """The numbers of electrons in closed shells."""
@@ -24,20 +23,14 @@ FIRST_AFTER = np.array([1, 3, 11, 19, 31, 37, 49, 55, 72, 81, 87])
 """The first element whose valence lies outside each."""
 
 
-def _card(path: Path, name: str, count: int) -> tuple[str, Block] | None:
+def _card(path: Path, name: str, count: int) -> tuple[str, Block]:
     """The option of a card, in lower case, and its `count` lines."""
     with open_lines(path) as lines:
         while (head := lines.up_to(1)).lines:
             words = re.findall(r"\w+", " ".join(head.words(0)).lower())
             if words[:1] == [name.lower()]:
                 return "".join(words[1:2]), lines.take(count, name)
-    return None
-
-
-def _required_card(path: Path, name: str, count: int) -> tuple[str, Block]:
-    if not (found := _card(path, name, count)):
-        raise FormatError(f"{path} has no {name}")
-    return found
+    raise FormatError(f"{path} has no {name}")
 
 
 def _celldm(system: Namelists, ibrav: int) -> Array:
@@ -59,7 +52,7 @@ def _lattice(path: Path, system: Namelists) -> tuple[Array, float]:
         if celldm[0] <= 0:
             raise MctheatError(f"ibrav = {ibrav} needs celldm(1) or A")
         return celldm[0] * bravais_lattice(ibrav, celldm), celldm[0]
-    option, rows = _required_card(path, "CELL_PARAMETERS", 3)
+    option, rows = _card(path, "CELL_PARAMETERS", 3)
     units = {"bohr": BOHR, "angstrom": 1.0, "alat": celldm[0], "": celldm[0] or BOHR}
     if not units.get(option):
         raise MctheatError(f"CELL_PARAMETERS must be in bohr, in angstrom, or in alat with celldm(1), not {option!r}")
@@ -83,17 +76,15 @@ def fractional(positions: Array, option: str, cell: Array, alat: float) -> Array
     return positions if option == "crystal" else units[option] * positions @ np.linalg.inv(cell)
 
 
-def _moments(system: Namelists, numbers: Array) -> Array | None:
-    """Those of the species in μ_B, (species,) or (species, 3), if the run has spin and starts from any."""
+def _moments(system: Namelists, numbers: Array, species: Array) -> Array | None:
+    """Those of atoms of these `species`, (atoms,) or (atoms, 3) in μ_B, if the run has spin and starts from any."""
     names, vectors = ("starting_magnetization", "angle1", "angle2"), system.flag("noncolin", False)
     sizes, *angles = (system.numbers(name, (len(numbers) + 10,), "0")[: len(numbers)] for name in names)
     if not sizes.any() or not (vectors or system.numbers("nspin", (), "1") == 2):
         return None
     if np.abs(sizes).max() <= 1:  # shares of the valence, for which the pseudopotential may not be at hand
         sizes = sizes * (numbers - CORES[np.searchsorted(FIRST_AFTER, numbers, side="right") - 1])
-    if not vectors:
-        return sizes
-    return from_angles(sizes, *angles)
+    return (from_angles(sizes, *angles) if vectors else sizes)[species]
 
 
 def _name_isotopes(species: Block, numbers: Array) -> None:
@@ -116,9 +107,9 @@ def read_structure(path: Path) -> Crystal:
         raise MctheatError("it lists only the sites that 'space_group' does not give: use the output of pw.x instead")
     count, kinds = (int(system.integers(name, (), 1, MOST_ATOMS)) for name in ("nat", "ntyp"))
     cell, alat = _lattice(path, system)
-    species = _required_card(path, "ATOMIC_SPECIES", kinds)[1]
+    species = _card(path, "ATOMIC_SPECIES", kinds)[1]
     labels = [species.words(index)[0].lower() for index in range(kinds)]
-    option, rows = _required_card(path, "ATOMIC_POSITIONS", count)
+    option, rows = _card(path, "ATOMIC_POSITIONS", count)
     which, positions = np.zeros(count, dtype=int), np.zeros((count, 3))
     for index, (line, _) in enumerate(rows.lines):
         label, *words = " ".join(rows.words(index)).replace(",", " ").split() or [""]
@@ -128,6 +119,4 @@ def read_structure(path: Path) -> Crystal:
             which[index], positions[index] = labels.index(label.lower()), [evaluate(word) for word in words[:3]]
     numbers = np.array([element_of(label) for label in labels])
     _name_isotopes(species, numbers)
-    moments = _moments(system, numbers)
-    crystal = Crystal.of(cell, fractional(positions, option, cell, alat), numbers[which])
-    return crystal if moments is None else replace(crystal, magnetic_moments=moments[which])
+    return Crystal.of(cell, fractional(positions, option, cell, alat), numbers[which], _moments(system, numbers, which))

@@ -2,7 +2,6 @@
 
 import re
 from collections import defaultdict
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +12,8 @@ from aiida_mctheat.core.crystal.magnetism import collinear_if_possible
 from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.core.units import BOHR
 from aiida_mctheat.formats.espresso.pw_input import element_of, fractional
-from aiida_mctheat.formats.text import Block, open_text
+from aiida_mctheat.formats.lines import Block, Line
+from aiida_mctheat.formats.text import open_text
 from aiida_mctheat.formats.xml_stream import read_elements
 
 NUMBER = r"-?\d*\.\d+"
@@ -31,12 +31,12 @@ def _last_card(text: str, name: str, count: int) -> tuple[str, list[str]] | None
     return (found[-1][0], found[-1][1].splitlines()) if found else None
 
 
-def _moments(text: str, labels: list[str]) -> Array | None:
+def _moments(text: str, labels: list[str]) -> Array:
     """μ_B: the vectors that a run has found, or else the collinear moments that it started from."""
     if vectors := re.findall(r"(?m)^\s*magnetization :(.*)", text)[-len(labels) :]:
         return collinear_if_possible(_vectors(vectors))
     if not (start := re.search(r"atomic species\s+magnetization\s*\n((?:.*\S.*\n)+)", text)):
-        return None
+        return np.zeros(len(labels))
     shares = {row.split()[0]: float(row.split()[1]) for row in start[1].splitlines()}
     valences = dict(re.findall(rf"(?m)^\s*(\S+)\s+({NUMBER})\s+{NUMBER}\s+\w*\s*\( 1\.00\)", text))
     return np.array([shares[label] * float(valences[label]) for label in labels])
@@ -58,14 +58,13 @@ def read_structure(path: Path) -> Crystal:
         cell = _vectors(card[1]) * (1.0 if "angstrom" in card[0] else BOHR if "bohr" in card[0] else alat)
     if card := _last_card(text, "ATOMIC_POSITIONS", len(rows)):
         option, positions = card[0].strip(" (){}"), _vectors(card[1])
-    crystal = Crystal.of(cell, fractional(positions, option, cell, alat), [element_of(label) for label in labels])
-    moments = _moments(text, labels)
-    return replace(crystal, magnetic_moments=moments) if moments is not None and moments.any() else crystal
+    numbers, moments = [element_of(label) for label in labels], _moments(text, labels)
+    return Crystal.of(cell, fractional(positions, option, cell, alat), numbers, moments if moments.any() else None)
 
 
 def read_xml(path: Path) -> Crystal:
     """The final crystal in the XML file of a run, `PREFIX.xml` or `data-file-schema.xml`."""
-    rows: dict[str, list[tuple[int, str]]] = defaultdict(list)
+    rows: dict[str, list[Line]] = defaultdict(list)
     for names, attributes, text, line in read_elements(path):
         if names[1:3] == ("output", "atomic_structure") and len(names) == 5:
             rows[names[3]].append((line, text))

@@ -8,16 +8,17 @@ from ase.data import chemical_symbols
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Crystal, Supercell
-from aiida_mctheat.core.errors import MctheatError, warn
+from aiida_mctheat.core.errors import FormatError, MctheatError, warn
 from aiida_mctheat.core.ifc import Dipoles, ForceConstants
 from aiida_mctheat.core.ifc.periodic import from_supercell
 from aiida_mctheat.core.units import BOHR, HARTREE
 from aiida_mctheat.formats.bravais import bravais_lattice
 from aiida_mctheat.formats.elements import atomic_number, number_of_mass
-from aiida_mctheat.formats.espresso import q2r_xml
 from aiida_mctheat.formats.inventory import Inventory, laid_out
+from aiida_mctheat.formats.lines import MOST_ATOMS, Block, Lines, blaming, open_lines, spaced
 from aiida_mctheat.formats.record import Format, Rank, Reader
-from aiida_mctheat.formats.text import MOST_ATOMS, Block, Lines, beginning, blaming, open_lines, require_file
+from aiida_mctheat.formats.text import beginning, require_file
+from aiida_mctheat.formats.xml_stream import read_elements
 
 USUAL = "espresso.ifc2"
 AMU = 911.444243
@@ -46,9 +47,7 @@ def _read_species(block: Block) -> tuple[Array, Array]:
 
 def _read_crystal(lines: Lines, known: Crystal | None) -> tuple[Crystal, float]:
     """The crystal, and its unit of length in Å."""
-    head = lines.take(1, "the header")
-    # Its fixed columns let a long number touch the one before.
-    head = Block(head.path, [(head.lines[0][0], re.sub(r"(?<=\d)(?=-\d)", " ", head.lines[0][1]))])
+    head = Block(lines.path, [(number, spaced(text)) for number, text in lines.take(1, "the header").lines])
     kinds, atoms, ibrav = head.columns(9, range(3)).integers(3, "the counts and ibrav", -20, MOST_ATOMS)[0]
     celldm = head.numbers(9, "the counts, ibrav and celldm")[0, 3:]
     length = celldm[0] * BOHR
@@ -80,8 +79,8 @@ def _read_dipoles(lines: Lines, atoms: int, length: float) -> Dipoles | None:
     return Dipoles(charges.reshape(-1, 3, 3), dielectric, float(np.sqrt(alpha) * 2 * np.pi / length))
 
 
-def _read_tables(path: Path, known: Crystal | None) -> tuple[Crystal, Dipoles | None, Array]:
-    """As `q2r_xml.read_tables`, for the text."""
+def _read_text(path: Path, known: Crystal | None) -> tuple[Crystal, Dipoles | None, Array]:
+    """The crystal, any dipole term, and the constants (atoms, atoms, cells along c, b and a, 3, 3) in Ry/bohr²."""
     with open_lines(path) as lines:
         crystal, length = _read_crystal(lines, known)
         atoms, dipoles = len(crystal), _read_dipoles(lines, len(crystal), length)
@@ -105,11 +104,48 @@ def _read_tables(path: Path, known: Crystal | None) -> tuple[Crystal, Dipoles | 
     return crystal, dipoles, values
 
 
+def _read_xml(path: Path) -> tuple[Crystal, Dipoles | None, Array]:
+    """As `_read_text`, for the XML, whose masses are in amu and whose matrices go by columns."""
+    found, blocks = {}, {}
+    for element in read_elements(path):
+        if element.names[-1] == "IFC":
+            blocks[element.names[-2]] = element
+        elif not element.names[-1].startswith(("s_s1", "IFC")):
+            found[element.names[-1]] = element
+
+    def row(tag: str) -> Block:
+        element = found.get(tag) or blocks[tag]
+        return Block(path, [(element.line, " ".join(element.attributes.get("TAU", element.text).split()))])
+
+    def matrix(tag: str) -> Array:
+        return row(tag).numbers(9, tag).reshape(3, 3).T
+
+    atoms = range(1, row("NUMBER_OF_ATOMS").integers(1, "the number of atoms", 1, MOST_ATOMS)[0, 0] + 1)
+    length, cell = row("CELL_DIMENSIONS").numbers(6, "celldm")[0, 0] * BOHR, matrix("AT").T
+    kinds = [int(found[f"ATOM.{atom}"].attributes["INDEX"]) for atom in atoms]
+    crystal = Crystal(
+        cell * length,
+        np.array([row(f"ATOM.{atom}").numbers(3, "a position")[0] for atom in atoms]) @ np.linalg.inv(cell),
+        np.array([row(f"TYPE_NAME.{kind}").labels(atomic_number)[0] for kind in kinds]),
+        np.array([row(f"MASS.{kind}").numbers(1, "a mass")[0, 0] for kind in kinds]),
+    )
+    dipoles = None
+    if "Z_AT_.1" in found:
+        alpha = row("alpha_ewald").numbers(1, "the Ewald parameter")[0, 0] if "alpha_ewald" in found else 1.0
+        charges = np.array([matrix(f"Z_AT_.{atom}") for atom in atoms])
+        dipoles = Dipoles(charges, matrix("EPSILON"), float(np.sqrt(alpha) * 2 * np.pi / length))
+    shape = len(atoms), len(atoms), *row("MESH_NQ1_NQ2_NQ3").integers(3, "the mesh", 1, 100)[0, ::-1]
+    if len(blocks) != np.prod(shape):
+        raise FormatError(f"{path} has {len(blocks)} blocks of force constants, and its mesh needs {np.prod(shape)}")
+    tags = (f"s_s1_m1_m2_m3.{i + 1}.{j + 1}.{a + 1}.{b + 1}.{c + 1}" for i, j, c, b, a in np.ndindex(shape))
+    return crystal, dipoles, np.array([matrix(tag) for tag in tags]).reshape(*shape, 3, 3)
+
+
 def read_file(path: Path, known: Crystal | None = None) -> ForceConstants:
     """Read its text or its XML. The `known` crystal supplies the lattice where `ibrav` leaves it open."""
     with blaming(path):
         is_xml = beginning(path).lstrip().startswith("<")
-        crystal, dipoles, values = q2r_xml.read_tables(path) if is_xml else _read_tables(path, known)
+        crystal, dipoles, values = _read_xml(path) if is_xml else _read_text(path, known)
         atoms, shape = len(crystal), values.shape[2:5]
         # Its first atom is in the cell R and its second at the origin.
         cells = -np.indices(shape).reshape(3, -1).T[:, ::-1]

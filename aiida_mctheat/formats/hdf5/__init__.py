@@ -24,9 +24,9 @@ from aiida_mctheat.core.runtime.machine import require_memory
 from aiida_mctheat.core.settings import KappaSettings
 from aiida_mctheat.core.transport.result import TENSORS, Conductivity, Insight, Spectra
 from aiida_mctheat.formats.hdf5.units import add_units
-from aiida_mctheat.formats.hdf5.writing import new_hdf5
 from aiida_mctheat.formats.record import Format, Rank, Reader
 from aiida_mctheat.formats.text import open_binary, plain_name
+from aiida_mctheat.formats.writing import new_hdf5
 
 FORMAT_VERSION = 2
 _IN_SUMMARY = {"settings", "error_budget", "engines", "warnings", "origin"}
@@ -107,11 +107,10 @@ def load(dataset: h5py.Dataset) -> Any:
 
 def _write_fields(file: h5py.Group, name: str, record: Any) -> None:
     """Write a dataclass or a dictionary as a group, with a group for each that it holds, and without any None."""
-    values = (
-        record if isinstance(record, dict) else {field.name: getattr(record, field.name) for field in fields(record)}
-    )
+    if not isinstance(record, dict):
+        record = {field.name: getattr(record, field.name) for field in fields(record)}
     group = file.require_group(name)
-    for key, value in sorted(values.items()):
+    for key, value in sorted(record.items()):
         if isinstance(value, dict) or is_dataclass(value):
             _write_fields(group, str(key), value)
         elif np.size(value) > 1000:
@@ -138,17 +137,20 @@ def read_summary(path: Path, kind: str | None = None) -> dict[str, Any]:
 
 
 def write_samples(path: Path, samples: Samples, summary: dict[str, Any] | None = None) -> None:
-    """Write frames, a chunk at a time."""
+    """Write frames as our HDF5 file, a chunk at a time.
+
+    Args:
+        path: the file. An older one is replaced only once this one is whole.
+        samples: displacements in Å and forces in eV/Å, with any Born charges, stress and warnings.
+        summary: further JSON values to keep with them.
+    """
     supercell = samples.supercell
     known = {"frames": samples.frames, "sites": len(supercell), "temperature": samples.temperature}
     known |= {"thermal": samples.thermal, "polar": bool(samples.born)}
     known |= _caveats(samples, (summary or {}).get("warnings", ()))
     with _create(path, "samples", supercell.unit, {**(summary or {}), **known}) as file:
-        for name in ("matrix", "atoms", "cells"):
-            file[f"supercell/{name}"] = getattr(supercell, name)
-        if samples.born:
-            _write_fields(file, "born", samples.born)
-        _write_fields(file, "/", {"stress": samples.stress})
+        sites = {name: getattr(supercell, name) for name in ("matrix", "atoms", "cells")}
+        _write_fields(file, "/", {"supercell": sites, "born": samples.born, "stress": samples.stress})
         shape = (samples.frames, len(supercell), 3)
         targets = [file.create_dataset(name, shape, float) for name in ("displacements", "forces")]
         done = 0
@@ -163,7 +165,7 @@ def write_samples(path: Path, samples: Samples, summary: dict[str, Any] | None =
 def read_samples(path: Path) -> Samples:
     """Open frames. They are read as they are used, so the file must stay."""
     with _open(path, "samples") as file:
-        supercell = Supercell(_crystal(file), *(file["supercell"][name][()] for name in ("matrix", "atoms", "cells")))
+        supercell = Supercell(_crystal(file), **_read_fields(file["supercell"]))
         frames = len(file["forces"])
         if not file["forces"].shape == file["displacements"].shape == (frames, len(supercell), 3):
             raise ValueError("the displacements, the forces and the supercell differ in size")
@@ -185,15 +187,8 @@ def _write_constants(file: h5py.File, constants: ForceConstants) -> None:
     for order, term in constants.terms.items():
         arrays = {**vars(term.clusters), "values": term.values, "period": term.period}
         _write_fields(file, f"orders/{order}", {**arrays, "deviations": constants.deviations.get(order)})
-    _write_fields(file, "/", {"stress": constants.stress})
-    if constants.keep_cell:
-        file["keep_cell"] = True
-    if constants.corrected_blocks:
-        file["corrected_blocks"] = constants.corrected_blocks
-    if constants.dipoles:
-        _write_fields(file, "dipoles", constants.dipoles)
-    if constants.thermal_forces:
-        _write_fields(file, "thermal_forces", constants.thermal_forces)
+    names = "keep_cell", "corrected_blocks", "dipoles", "thermal_forces"
+    _write_fields(file, "/", {"stress": constants.stress} | {name: getattr(constants, name) or None for name in names})
 
 
 def _read_constants(file: h5py.File) -> ForceConstants:
@@ -217,7 +212,13 @@ def _read_constants(file: h5py.File) -> ForceConstants:
 
 
 def write_force_constants(path: Path, constants: ForceConstants, summary: dict[str, Any] | None = None) -> None:
-    """Write force constants, with a summary of their fit if there is one."""
+    """Write force constants as our HDF5 file.
+
+    Args:
+        path: the file. An older one is replaced only once this one is whole.
+        constants: in eV and Å, with any dipole term, jackknife and warnings.
+        summary: further JSON values to keep with them, such as `Fit.summary`.
+    """
     summary = {**(summary or {}), "orders": sorted(constants.terms), "polar": bool(constants.dipoles)}
     summary |= _caveats(constants, summary.get("warnings", ()))
     with _create(path, "force_constants", constants.crystal, summary) as file:
@@ -236,7 +237,13 @@ def read_force_constants(path: Path) -> ForceConstants:
 def write_conductivity(
     path: Path, result: Conductivity, warnings: Sequence[str] = (), origin: dict[str, Any] | None = None
 ) -> None:
-    """Write a conductivity with its own warnings and origin, to which `warnings` and `origin` add."""
+    """Write a conductivity as our HDF5 file, in which each dataset has its `units`.
+
+    Args:
+        path: the file. An older one is replaced only once this one is whole.
+        result: κ in W/m/K, with its modes and its second order.
+        warnings, origin: what to add to the result's own.
+    """
     summary = result.summary() | _caveats(replace(result, origin=result.origin | (origin or {})), warnings)
     with _create(path, "conductivity", result.crystal, summary) as file:
         _write_constants(file, result.harmonic)
@@ -244,15 +251,14 @@ def write_conductivity(
 
 
 def read_conductivity(path: Path) -> Conductivity:
-    """Read a conductivity."""
+    """The conductivity, in W/m/K, that `write_conductivity` or `mctheat kappa` has written to the file at `path`."""
     with _open(path, "conductivity") as file:
         summary, values = json.loads(file.attrs["summary"]), _read_fields(file, _RESULT_FIELDS)
         values |= {name: kind(**values[name]) for name, kind in _OPTIONAL.items() if name in values}
         values |= {name: summary.get(name, {}) for name in ("engines", "origin")}
         values["warnings"] = tuple(summary.get("warnings", ()))
-        return Conductivity(
-            _read_constants(file), KappaSettings(**summary["settings"]), summary["error_budget"], **values
-        )
+        settings = KappaSettings(**summary["settings"])
+        return Conductivity(_read_constants(file), settings, summary["error_budget"], **values)
 
 
 FORMAT = Format(Reader(read_samples, {Rank.GUESS: _is_hdf5}), Reader(read_force_constants, {Rank.GUESS: _is_hdf5}))

@@ -12,7 +12,7 @@ from aiida_mctheat.core.errors import FormatError, warn
 from aiida_mctheat.formats.phonopy.yaml import PhonopyYaml, cell_yaml
 from aiida_mctheat.formats.record import named
 from aiida_mctheat.formats.structure import read_structure
-from aiida_mctheat.formats.text import beginning, find_file, list_files, listing, plain_name
+from aiida_mctheat.formats.text import beginning, find_file, folder_of, list_files, only_file, plain_name
 
 YAML_NAMES = (
     *(f"phono3py{kind}" for kind in ("_params", "", "_disp", "_params.+")),
@@ -42,11 +42,8 @@ def find_yaml(folder: Path, stems: Sequence[str] = YAML_NAMES) -> Path | None:
         if stem.isidentifier() and (path := find_file(folder, f"{stem}.yaml")):
             return path
         found = [path for path in list_files(folder) if re.fullmatch(rf"{stem}\.ya?ml", plain_name(path))]
-        if len(found := list(filter(_has_cells, found))) > 1:
-            names = listing(path.name for path in found)
-            raise FormatError(f"{folder} has several YAML files of phonopy, {names}: name the file to read")
-        if found:
-            return found[0]
+        if path := only_file(list(filter(_has_cells, found)), f"{folder} has several YAML files of phonopy,"):
+            return path
     return None
 
 
@@ -108,10 +105,8 @@ def _of_poscars(folder: Path) -> PhonopyYaml:
             "A POSCAR is enough with DIM in a *.conf file, and ShengBTE's files need their CONTROL"
         )
     unit = read_structure(path)
-    cells = {
-        "primitive_cell": primitive(unit)[0],
-        **({"supercell": read_structure(large)} if large else {"unit_cell": unit}),
-    }
+    cells = {"primitive_cell": primitive(unit)[0]}
+    cells |= {"supercell": read_structure(large)} if large else {"unit_cell": unit}
     code = "phono3py" if find_file(folder, "FORCES_FC3") else "phonopy"
     content = {code: {"calculator": "vasp"}, **matrices, **{key: cell_yaml(cell) for key, cell in cells.items()}}
     return PhonopyYaml(large or path, content)
@@ -119,7 +114,7 @@ def _of_poscars(folder: Path) -> PhonopyYaml:
 
 def open_folder(source: Path) -> PhonopyYaml:
     """The YAML file that is named, or else that of the folder. Without one, `POSCAR` and `SPOSCAR` stand for it."""
-    folder = source if source.is_dir() else source.parent
+    folder = folder_of(source)
     path = source if plain_name(source).endswith((".yaml", ".yml")) and source.is_file() else find_yaml(folder)
     if path and _is_old(path):  # it is only a part of the description
         path = _yaml_of(folder, "phono3py") or find_file(folder, "disp_fc3.yaml") or path

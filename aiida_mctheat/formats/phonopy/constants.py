@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
+import h5py
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
@@ -12,12 +13,16 @@ from aiida_mctheat.core.errors import FormatError
 from aiida_mctheat.core.runtime.machine import require_memory
 from aiida_mctheat.formats.consistency import check_site_order
 from aiida_mctheat.formats.hdf5 import load, open_hdf5
-from aiida_mctheat.formats.text import blaming, open_lines, rows_text
+from aiida_mctheat.formats.lines import blaming, open_lines
+from aiida_mctheat.formats.writing import rows_text
 
 DATASETS = {2: "force_constants", 3: "fc3", 4: "fc4"}
+Stored: TypeAlias = Array | h5py.Dataset
+Rows = tuple[Array, Array]
+"""One site (atoms,) of each atom of the unit cell, and their constants (atoms, sites, ..., 3, ...)."""
 
 
-def _one_each(first: Array, values: Any, supercell: Supercell, path: Path) -> tuple[Array, Array]:
+def _one_each(first: Array, values: Stored, supercell: Supercell, path: Path) -> Rows:
     """One site and its row for each atom, of the rows of the sites `first`, which may be those of a larger cell."""
     inside = first.ndim == 1 and first.dtype.kind in "iu" and 0 <= first.min() <= first.max() < len(supercell)
     if not inside or len(set(supercell.atoms[first])) < len(supercell.unit):
@@ -28,18 +33,14 @@ def _one_each(first: Array, values: Any, supercell: Supercell, path: Path) -> tu
     return first, values
 
 
-def take_rows(
-    values: Any, order: int, supercell: Supercell, path: Path, first: Array | None = None
-) -> tuple[Array, Array]:
-    """One site of each atom (atoms,), and their rows of a full or a compact array, which may start on `first`."""
+def take_rows(values: Stored, order: int, supercell: Supercell, path: Path, first: Array | None = None) -> Rows:
+    """Those of a full or a compact array, which may start on the sites `first`."""
     sites, atoms = len(supercell), len(supercell.unit)
     if values.shape[1:] == (sites,) * (order - 1) + (3,) * order and len(values) == sites:
         first = np.arange(sites)
     first = supercell.first_sites if first is None else np.atleast_1d(first)
     if values.shape != (len(first),) + (sites,) * (order - 1) + (3,) * order:
-        raise FormatError(
-            f"{path} has the shape {values.shape}, but the supercell has {sites} atoms and the unit cell {atoms}"
-        )
+        raise FormatError(f"{path} has the shape {values.shape}, but the supercell has {sites} atoms, the cell {atoms}")
     require_memory(24.0 * atoms * np.prod(values.shape[1:], dtype=float), str(path), "use a smaller supercell")
     return _one_each(first, values, supercell, path)
 
@@ -51,12 +52,11 @@ def read_hdf5(path: Path, order: int, supercell: Supercell) -> tuple[Array, Arra
         if not name:
             raise FormatError(f"{path} has no dataset '{DATASETS[order]}'")
         unit = np.ravel(load(file["physical_unit"]))[0].decode() if "physical_unit" in file else None
-        return *take_rows(
-            file[name], order, supercell, path, load(file["p2s_map"]) if "p2s_map" in file else None
-        ), unit
+        first = load(file["p2s_map"]) if "p2s_map" in file else None
+        return *take_rows(file[name], order, supercell, path, first), unit
 
 
-def read_text(path: Path, supercell: Supercell) -> tuple[Array, Array]:
+def read_text(path: Path, supercell: Supercell) -> Rows:
     """As `take_rows`, for a full or a compact `FORCE_CONSTANTS`. Only one row of blocks is held at a time."""
     sites = len(supercell)
     rows: dict[int, Array] = {}
@@ -86,10 +86,8 @@ def first_tensor(path: Path) -> Array:
 
 def full_text(supercell: Supercell, compact: Array) -> Iterator[str]:
     """The text of a full `FORCE_CONSTANTS`, from the rows (atoms, sites, 3, 3) of the first sites."""
-    first = supercell.first_sites
-    blocks = {
-        supercell.atoms[site]: (site, list(map(rows_text, row))) for site, row in zip(first, compact, strict=True)
-    }
+    rows = zip(supercell.first_sites, compact, strict=True)
+    blocks = {supercell.atoms[site]: (site, list(map(rows_text, row))) for site, row in rows}
     yield f"{len(supercell)} {len(supercell)}\n"
     for site, (atom, cell) in enumerate(zip(supercell.atoms, supercell.cells, strict=True)):
         origin, texts = blocks[atom]

@@ -8,13 +8,12 @@ import numpy as np
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Supercell, conventional_matrix, primitive
 from aiida_mctheat.core.errors import MctheatError, warn
-from aiida_mctheat.core.files import naming, write_file
 from aiida_mctheat.core.ifc import ForceConstants
 from aiida_mctheat.core.ifc.periodic import fold, holding_supercell
 from aiida_mctheat.core.units import COULOMB
-from aiida_mctheat.formats.hdf5.writing import new_hdf5
 from aiida_mctheat.formats.phonopy.constants import DATASETS, full_text, phonopy_supercell
-from aiida_mctheat.formats.phonopy.yaml import cell_yaml
+from aiida_mctheat.formats.phonopy.yaml import cell_yaml, write_yaml
+from aiida_mctheat.formats.writing import new_hdf5, write_lines
 
 if TYPE_CHECKING:
     from phonopy import Phonopy
@@ -65,8 +64,6 @@ def to_phonopy(constants: ForceConstants) -> "Phonopy":
 
 def write_force_constants(folder: Path, constants: ForceConstants) -> None:
     """Write `phono3py.yaml`, `fc2.hdf5` and `fc3.hdf5`, and for phonopy `phonopy.yaml` and `FORCE_CONSTANTS`."""
-    import yaml
-
     crystal, dipoles = constants.crystal, constants.dipoles
     if 4 in constants.terms:
         warn("phono3py's conductivity has no fourth order, so it is left out")
@@ -79,10 +76,9 @@ def write_force_constants(folder: Path, constants: ForceConstants) -> None:
         with new_hdf5(folder / f"fc{order}.hdf5") as file:
             file.create_dataset(DATASETS[order], data=values, compression="gzip")
             file["p2s_map"] = supercell.first_sites
-    with naming(path := folder / "FORCE_CONSTANTS"), path.open("w") as stream:
-        stream.writelines(full_text(supercells[2], values))
+    write_lines(folder / "FORCE_CONSTANTS", full_text(supercells[2], values))
 
-    shared = {
+    shared: dict[str, object] = {
         "physical_unit": {"atomic_mass": "AMU", "length": "angstrom", "force_constants": "eV/angstrom^2"},
         "primitive_matrix": np.linalg.inv(block.matrix).T.tolist(),
         "primitive_cell": cell_yaml(crystal),
@@ -102,5 +98,4 @@ def write_force_constants(folder: Path, constants: ForceConstants) -> None:
     if 3 in supercells:
         contents["phono3py"] = cells(3) | cells(2, "phonon_supercell")
     for code, own in contents.items():
-        text = yaml.safe_dump({code: {"calculator": "vasp"}, **shared, **own}, default_flow_style=None, sort_keys=False)
-        write_file(folder / f"{code}.yaml", text)
+        write_yaml(folder, code, shared | own)

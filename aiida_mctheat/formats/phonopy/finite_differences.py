@@ -13,6 +13,8 @@ from aiida_mctheat.core.crystal import Supercell, Symmetry
 from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.core.ifc.constants import rotate
 from aiida_mctheat.core.runtime.machine import require_memory
+from aiida_mctheat.formats.phonopy.constants import Rows
+from aiida_mctheat.formats.phonopy.sets import ForceSet
 
 
 class _Sites:
@@ -20,8 +22,7 @@ class _Sites:
 
     def __init__(self, supercell: Supercell, symmetry: Symmetry) -> None:
         self.supercell, self.first = supercell, supercell.first_sites
-        turned = supercell.matrix @ symmetry.rotations.swapaxes(1, 2) @ np.linalg.inv(supercell.matrix)
-        self._symmetry = symmetry.subset(np.abs(turned - np.rint(turned)).max(axis=(1, 2)) < 1e-6)
+        self._symmetry = symmetry.keeping(supercell.matrix)
         self._moved = self._symmetry.move(supercell.atoms, supercell.cells)
         self.rows = np.argsort(supercell.atoms[self.first])[supercell.atoms]
         shifts = supercell.cells[self.first[self.rows]] - supercell.cells
@@ -129,32 +130,23 @@ def _triplets(
     return slopes.reshape(products.shape).swapaxes(2, 3), known.reshape(rows, count)
 
 
-def differentiate(
-    supercell: Supercell,
-    symmetry: Symmetry,
-    displacements: Array,
-    forces: Array,
-    parents: Array,
-    truncated: bool,
-    progress: Progress,
-) -> dict[int, Array]:
-    """By order, constants (atoms, sites, ..., 3, ...) in eV and Å, with every symmetry and the acoustic sum rule.
+def differentiate(supercell: Supercell, symmetry: Symmetry, cells: ForceSet, progress: Progress) -> dict[int, Rows]:
+    """By order, constants in eV and Å with the acoustic sum rule and with the `symmetry` of the unit cell.
 
-    Args:
-        symmetry: that of the supercell's unit cell.
-        displacements, forces: (cells, sites, 3) Å and eV/Å.
-        parents: (cells,) the cell to whose one displacement each adds a second, or −1. With none, there is no order 3.
-        truncated: whether distant pairs were left out on purpose. Triplets with no other pair then count as zero.
+    Cells with a second displaced atom give order 3. If distant pairs were left out on purpose, the triplets that have
+    no other pair count as zero.
     """
+    displacements, forces, parents, computed = cells
+    assert parents is not None and computed is not None
     sites = _Sites(supercell, symmetry)
     pairs = _pairs(sites, displacements[parents < 0], forces[parents < 0])
     orders = {2: sites.over_orderings(pairs)}
     if (parents >= 0).any():
         require_memory(6 * 8 * 3 * pairs.size * len(supercell), "the third order", "run `mctheat fit` with a cutoff")
         triplets, known = _triplets(sites, pairs, displacements, forces, parents, progress)
-        if not known.any(axis=1).all() or not (truncated or known.all()):
+        if not known.any(axis=1).all() or (computed.all() and not known.all()):
             row, site = np.argwhere(~known)[0]
             raise MctheatError(f"the pair of atoms {sites.first[row] + 1} and {site + 1} lacks some of its forces")
         shares = sites.over_orderings(known[:, :, None, None, None, None] * np.ones((len(supercell), 1, 1, 1)))
         orders[3] = sites.over_orderings(triplets) / np.where(shares > 0, shares, 1)
-    return {order: sites.without_drift(values) for order, values in orders.items()}
+    return {order: (sites.first, sites.without_drift(values)) for order, values in orders.items()}

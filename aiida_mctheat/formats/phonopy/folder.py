@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, Progress, silent
+from aiida_mctheat.core.arrays import Progress, silent
 from aiida_mctheat.core.crystal import Supercell
 from aiida_mctheat.core.errors import FormatError, TooLargeError, warn
 from aiida_mctheat.core.ifc import BornCharges, ForceConstants, Samples, Term
@@ -15,19 +15,18 @@ from aiida_mctheat.formats.born import read_born
 from aiida_mctheat.formats.frame import is_thermal
 from aiida_mctheat.formats.inventory import Inventory, laid_out
 from aiida_mctheat.formats.joining import on_block
-from aiida_mctheat.formats.phonopy import constants as phonopy_constants
+from aiida_mctheat.formats.lines import blaming
 from aiida_mctheat.formats.phonopy import sets
 from aiida_mctheat.formats.phonopy.cells import open_folder, text_unit, with_other_supercells
+from aiida_mctheat.formats.phonopy.constants import Rows, first_tensor, read_hdf5, read_text, take_rows
 from aiida_mctheat.formats.phonopy.export import write_force_constants
 from aiida_mctheat.formats.phonopy.finite_differences import differentiate
 from aiida_mctheat.formats.phonopy.supercell_fit import fit_supercell
 from aiida_mctheat.formats.phonopy.units import parse_unit
 from aiida_mctheat.formats.phonopy.yaml import PhonopyYaml
 from aiida_mctheat.formats.record import Format, Rank, Reader, named
-from aiida_mctheat.formats.text import beginning, blaming, find_file, plain_name
+from aiida_mctheat.formats.text import beginning, find_file, plain_name
 
-Rows = dict[int, tuple[Array, Array]]
-"""By order, one site of each atom of the unit cell and their rows of constants, in eV and Å."""
 LAYOUTS = "hdf5", "text"
 USUAL = {2: ("fc2.hdf5", "force_constants.hdf5", "FORCE_CONSTANTS"), 3: ("fc3.hdf5",), 4: ("fc4.hdf5",)}
 
@@ -42,51 +41,48 @@ def read_samples(source: Path) -> Samples:
     file = open_folder(source)
     sets.check_named(file, [3] if file.is_phono3py else [2])
     if not (found := sets.read_set(file, 3)):
-        raise FormatError(
-            f"{file.path.parent} has no forces: neither within {file.path.name} nor in FORCES_FC3 or FORCE_SETS"
-        )
+        raise FormatError(f"{file.path.parent} has no forces in {file.path.name}, FORCES_FC3 or FORCE_SETS")
     if file.has_phonon_supercell:
         warn("the set of the phonon supercell is not used in this fit; `mctheat kappa` on the folder uses both")
     samples = Samples.from_arrays(file.supercell(3), found.displacements, found.forces)
     return replace(samples, born=_born(file), thermal=is_thermal(found.displacements))
 
 
-def _read_order(file: PhonopyYaml, order: int, path: Path) -> tuple[Array, Array]:
+def _read_order(file: PhonopyYaml, order: int, path: Path) -> Rows:
     supercell, owner, name = file.supercell(order), file.others.get(order, file), plain_name(path)
     if beginning(path)[1:4] != "HDF" and not name.endswith(".hdf5"):
-        first, values = phonopy_constants.read_text(path, supercell)
+        first, values = read_text(path, supercell)
         return first, values * text_unit(path, owner)
-    first, values, stated = phonopy_constants.read_hdf5(path, order, supercell)
+    first, values, stated = read_hdf5(path, order, supercell)
     # phono3py turns all into eV and Å, and phonopy keeps its calculator's units.
     default = 1.0 if order > 2 or "fc2" in name else owner.units.force_constants
     return first, values * (parse_unit(stated, path) if stated else default)
 
 
-def _stored(file: PhonopyYaml, paths: dict[int, Path]) -> Rows:
+def _stored(file: PhonopyYaml, paths: dict[int, Path]) -> dict[int, Rows]:
     """Orders 2 and 3 from their files, or the second from the YAML file."""
     rows = {order: _read_order(file, order, path) for order, path in paths.items() if order < 4}
     if 2 not in rows and (section := file.content.get("force_constants")):
         with blaming(f"{file.path}, force constants"):
             values = np.array(section["elements"], dtype=float).reshape(*section["shape"], 3, 3)
-        first, values = phonopy_constants.take_rows(values, 2, file.supercell(2), file.path)
+        first, values = take_rows(values, 2, file.supercell(2), file.path)
         rows[2] = first, values * file.units.force_constants
     return rows
 
 
-def _computed(file: PhonopyYaml, order: int, progress: Progress) -> Rows:
+def _computed(file: PhonopyYaml, order: int, progress: Progress) -> dict[int, Rows]:
     """The orders up to one, over the whole supercell, from its displacement–force set if there is one."""
     if not (found := sets.read_set(file, order)):
         return {}
-    supercell, (displacements, forces, parents, computed) = file.supercell(order), found
-    if parents is None:
-        return fit_supercell(file.path, supercell, displacements, forces, order, progress, file.kinds)
-    truncated = computed is not None and not computed.all()
+    supercell = file.supercell(order)
+    if found.parents is None:
+        return fit_supercell(file.path, supercell, found.displacements, found.forces, order, progress, file.kinds)
     with blaming(f"{file.path}, displacements"):
-        orders = differentiate(supercell, file.symmetry(), displacements, forces, parents, truncated, progress)
-    return {each: (supercell.first_sites, values) for each, values in orders.items() if each <= order}
+        orders = differentiate(supercell, file.symmetry(), found, progress)
+    return {each: rows for each, rows in orders.items() if each <= order}
 
 
-def _all_orders(stated: PhonopyYaml, paths: dict[int, Path], progress: Progress) -> tuple[PhonopyYaml, Rows]:
+def _all_orders(stated: PhonopyYaml, paths: dict[int, Path], progress: Progress) -> tuple[PhonopyYaml, dict[int, Rows]]:
     """The orders, and the file with the unit cell that they refer to. Its own stays if the stored ones all fit it."""
     file = replace(stated, reduced=True)
     if len(file.unit) == len(stated.unit):
@@ -111,14 +107,14 @@ def _fourth_order(file: PhonopyYaml, path: Path | None) -> dict[int, Term]:
         return {}
 
 
-def _settle_second_orders(file: PhonopyYaml, files: Inventory, rows: Rows) -> None:
+def _check_other_second_orders(file: PhonopyYaml, files: Inventory, rows: dict[int, Rows]) -> None:
     """phonopy's files beside phono3py's may hold the same second order, or a better one."""
     stored = files.taken & {*files.having(LAYOUTS, 2)}
     if file.is_phono3py and not stored and (path := find_file(files.folder, "FORCE_SETS")):
         warn(f"{path.name} is not read, and order 2 is phono3py's: let phonopy write FORCE_CONSTANTS to use its own")
     first, values = rows[2]
     for path in set(files.having(["text"], 2)) - stored:
-        if np.allclose(phonopy_constants.first_tensor(path), values[first.argmin(), 0], rtol=1e-8):
+        if np.allclose(first_tensor(path), values[first.argmin(), 0], rtol=1e-8):
             files.taken.add(path)
 
 
@@ -134,7 +130,7 @@ def read_force_constants(source: Path, files: Inventory, progress: Progress = si
             rows[order] = _read_order(file, order, path)
     if 2 not in rows:
         raise FormatError(f"{file.path.parent} has no fc2.hdf5, FORCE_CONSTANTS or forces for the second order")
-    _settle_second_orders(file, files, rows)
+    _check_other_second_orders(file, files, rows)
     with blaming(file.path.parent):
         pairs, dipoles = unfold_pairs(file.supercell(2), *rows[2], _born(file))
         terms = {2: pairs, **({3: from_supercell(file.supercell(3), *rows[3])} if 3 in rows else {})}
@@ -152,8 +148,8 @@ def read_force_constants(source: Path, files: Inventory, progress: Progress = si
 
 
 _SETS = r"phono3?py_params.*\.yaml|forces_fc[23]|force_sets"
-_COMPANIONS = rf".*\.ya?ml|born|sposcar|({sets.FORCE_FILES}){sets.TAIL}"
-_SAMPLES = {Rank.NAME: named(_SETS), Rank.COMPANION: named(_COMPANIONS)}
+_AUXILIARY = rf".*\.ya?ml|born|sposcar|({sets.FORCE_FILES}){sets.TAIL}"
+_SAMPLES = {Rank.NAME: named(_SETS), Rank.AUXILIARY: named(_AUXILIARY)}
 _CONSTANTS = {
     **_SAMPLES,
     Rank.ANHARMONIC: named(r"fc3\.hdf5|forces_fc3|phono3py_params.*\.yaml"),

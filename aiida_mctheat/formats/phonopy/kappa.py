@@ -11,12 +11,11 @@ from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal.mesh import keeps_mesh, shortest_images
 from aiida_mctheat.core.crystal.symmetry import find_symmetry
 from aiida_mctheat.core.errors import SettingsError
-from aiida_mctheat.core.files import write_file
 from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.transport.result import Conductivity
 from aiida_mctheat.core.units import BOLTZMANN, EV, KAPPA_TO_SI
-from aiida_mctheat.formats.hdf5.writing import new_hdf5
-from aiida_mctheat.formats.phonopy.yaml import cell_yaml
+from aiida_mctheat.formats.phonopy.yaml import cell_yaml, write_yaml
+from aiida_mctheat.formats.writing import new_hdf5
 
 K_B = BOLTZMANN / EV
 VOIGT = [0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]
@@ -82,8 +81,6 @@ def _datasets(result: Conductivity) -> dict[str, Any]:
 
 def write_kappa(folder: Path, result: Conductivity) -> None:
     """Write `kappa-mNNN.hdf5`, and the `phono3py.yaml` in which those tools look for the crystal."""
-    import yaml
-
     datasets = _datasets(result)
     with new_hdf5(folder / f"kappa-m{''.join(map(str, datasets['mesh']))}.hdf5") as file:
         file["version"] = np.bytes_(f"aiida-mctheat {__version__}")
@@ -91,7 +88,6 @@ def write_kappa(folder: Path, result: Conductivity) -> None:
             dataset = file.create_dataset(name, data=values, compression="gzip" if np.size(values) > 1000 else None)
             if unit := next((unit for start, unit in UNITS.items() if name.startswith(start)), None):
                 dataset.attrs["units"] = unit
-    cell, identity = cell_yaml(result.crystal), np.eye(3, dtype=int).tolist()
-    content = {"phono3py": {"calculator": "vasp"}, "primitive_matrix": identity, "supercell_matrix": identity}
-    content |= {name: dict(cell) for name in ("primitive_cell", "unit_cell", "supercell")}
-    write_file(folder / "phono3py.yaml", yaml.safe_dump(content, default_flow_style=None, sort_keys=False))
+    matrices = {name: np.eye(3, dtype=int).tolist() for name in ("primitive_matrix", "supercell_matrix")}
+    cells = {name: cell_yaml(result.crystal) for name in ("primitive_cell", "unit_cell", "supercell")}
+    write_yaml(folder, "phono3py", {**matrices, **cells})

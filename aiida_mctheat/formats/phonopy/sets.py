@@ -6,23 +6,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import FormatError, warn
 from aiida_mctheat.core.units import BOHR
+from aiida_mctheat.formats.lines import LARGEST_COUNT, Block, blaming, open_lines
 from aiida_mctheat.formats.phonopy.yaml import PhonopyYaml
-from aiida_mctheat.formats.text import (
-    LARGEST_COUNT,
-    Block,
-    blaming,
-    find_file,
-    list_files,
-    listing,
-    open_lines,
-    open_text,
-    plain_name,
-)
+from aiida_mctheat.formats.text import find_file, list_files, only_file, open_text, plain_name
 
 FORCE_FILES = "forces_fc[23]|force_sets"
 TAIL = r"([-_.].*)?(?<!\.py)(?<!\.sh)(?<!\.log)"
@@ -45,8 +37,8 @@ class ForceSet(NamedTuple):
 
 
 class _Cell(NamedTuple):
-    moves: list[tuple[int, Any]]
-    forces: Any
+    moves: list[tuple[int, ArrayLike]]
+    forces: ArrayLike | None
     parent: int = -1
     computed: bool = True
 
@@ -67,7 +59,7 @@ def _listed(entries: list[dict[str, Any]], reach: float) -> Iterator[_Cell]:
                 yield _Cell([*singles[parent], (_atom(pair), move)], pair.get("forces"), parent, computed)
 
 
-def _displacements(moves: list[tuple[int, Any]], sites: int) -> Array:
+def _displacements(moves: list[tuple[int, ArrayLike]], sites: int) -> Array:
     result = np.zeros((sites, 3))
     for atom, move in moves:
         if not 1 <= atom <= sites:
@@ -102,11 +94,8 @@ def _section(file: PhonopyYaml, order: int) -> Any:
     content = file.content
     if order == 2 and file.has_phonon_supercell:
         # Before version 2.4, phono3py left out the prefix.
-        keys = [
-            "phonon_dataset",
-            "phonon_displacements",
-            *(["displacements"] if "displacement_pairs" in content else []),
-        ]
+        keys = ["phonon_dataset", "phonon_displacements"]
+        keys += ["displacements"] if "displacement_pairs" in content else []
     else:
         keys = ["dataset", "displacement_pairs", "first_atoms", "displacements"]
     return next((content[key] for key in keys if key in content), None)
@@ -162,7 +151,7 @@ def _original(file: PhonopyYaml, order: int) -> PhonopyYaml:
 
 def _check_comments(path: Path, displacements: Array, origin: Path) -> None:
     """phono3py repeats the displacements (cells, sites, 3) above their forces, in Å or in bohr."""
-    cells: list[list[tuple[int, Any]]] = []
+    cells: list[list[tuple[int, ArrayLike]]] = []
     with open_text(path) as stream:
         for line in stream:
             if line.startswith("# File:"):
@@ -191,9 +180,7 @@ def check_named(file: PhonopyYaml, wanted: Collection[int]) -> None:
     renamed = file.named and re.fullmatch(rf"({FORCE_FILES})[-_.].*", plain_name(file.named))
     order = 3 if renamed and renamed[1] == "forces_fc3" else 2
     if renamed and not (order in wanted and _is_like(file.named, _force_name(file, order))):
-        raise FormatError(
-            f"{file.named} would not be read, as other files go first: put it in a folder with its YAML file alone"
-        )
+        raise FormatError(f"{file.named} would not be read, as other files go first: put it alone with its YAML file")
 
 
 def _force_file(file: PhonopyYaml, name: str) -> Path | None:
@@ -202,11 +189,9 @@ def _force_file(file: PhonopyYaml, name: str) -> Path | None:
     alike = [path for path in list_files(folder) if _is_like(path, name)]
     if path := file.named if file.named in alike else find_file(folder, name):
         return path
-    if len(alike) > 1:
-        raise FormatError(f"{folder} has no {name}, but {listing(path.name for path in alike)}: name the file to read")
-    if alike:
-        warn(f"there is no {name}, so the forces are those of {alike[0].name}")
-    return next(iter(alike), None)
+    if path := only_file(alike, f"{folder} has no {name}, but"):
+        warn(f"there is no {name}, so the forces are those of {path.name}")
+    return path
 
 
 def read_set(file: PhonopyYaml, order: int) -> ForceSet | None:
@@ -217,22 +202,19 @@ def read_set(file: PhonopyYaml, order: int) -> ForceSet | None:
     if _is_like(file.named, name := _force_name(file, order)) or not found or found.forces is None:
         if not (path := _force_file(file, name)):
             return None
-        file, source, (own, forces) = _original(file, order), path, read_force_file(path, sites)
+        file, source = _original(file, order), path
+        own, forces = read_force_file(path, sites)
         with blaming(f"{file.path}, displacements"):
             found, unit = _within(file, order, sites), file.units.force_file
         if found and own is None:
             _check_comments(path, found.displacements, file.path)
         elif own is None:
-            raise FormatError(
-                f"{path} has forces, and neither {file.path.name} nor a disp_fc*.yaml their displacements"
-            )
+            raise FormatError(f"{path} has forces, but neither {file.path.name} nor a disp_fc*.yaml has displacements")
         found = found._replace(forces=forces) if found and own is None else ForceSet(own, forces)
     displacements, forces, parents, computed = found
     count = 0 if displacements is None else len(displacements)
     if not count or not displacements.shape == forces.shape == (count, sites, 3):
-        raise FormatError(
-            f"{source} has forces for {len(forces)} cells, and {file.path.name} has {count} of {sites} atoms"
-        )
+        raise FormatError(f"{source} has forces for {len(forces)} cells, and {file.path.name} {count} of {sites} atoms")
     if not (np.isfinite(displacements).all() and np.isfinite(forces).all()):
         raise FormatError(f"{file.path}: a displacement or a force is missing, NaN or infinite")
     if parents is None and (np.count_nonzero(displacements.any(axis=2), axis=1) == 1).all():

@@ -11,7 +11,8 @@ from aiida_mctheat.core.crystal import Supercell, find_symmetry, symmetrise
 from aiida_mctheat.core.errors import FormatError, warn
 from aiida_mctheat.core.ifc.periodic import from_supercell, to_supercell
 from aiida_mctheat.core.runtime.machine import require_memory
-from aiida_mctheat.formats.text import blaming
+from aiida_mctheat.formats.lines import blaming
+from aiida_mctheat.formats.phonopy.constants import Rows
 
 REMEDY = "run `mctheat fit` on it, with cutoffs"
 
@@ -24,8 +25,8 @@ def fit_supercell(
     order: int,
     progress: Progress,
     kinds: Array | None = None,
-) -> dict[int, tuple[Array, Array]]:
-    """For each order up to one, a site of each atom (atoms,) and its constants (atoms, sites, ..., 3, ...).
+) -> dict[int, Rows]:
+    """The constants of each order up to one, in eV and Å.
 
     Args:
         supercell: on a primitive cell.
@@ -85,18 +86,14 @@ def _solve(fit: Any, displacements: Array, orders: list[int]) -> dict[int, Array
         again = values if generic else solve(1.1)
     except np.linalg.LinAlgError:
         return None
-    return (
-        values
-        if all(np.abs(again[k] - values[k]).max() <= 1e-4 * np.abs(values[k]).max() + 1e-6 for k in orders)
-        else None
-    )
+    agree = all(np.abs(again[k] - values[k]).max() <= 1e-4 * np.abs(values[k]).max() + 1e-6 for k in orders)
+    return values if agree else None
 
 
 def _check_frames(what: str, forces: Array, unknowns: int) -> None:
     if (equations := len(forces) * (forces[0].size - 3)) < unknowns:
-        raise FormatError(
-            f"{what} has at least {unknowns} unknowns, and {len(forces)} frames give {equations} equations: {REMEDY}"
-        )
+        given = f"{len(forces)} frames give {equations} equations"
+        raise FormatError(f"{what} has at least {unknowns} unknowns, and {given}: {REMEDY}")
 
 
 def _check_harmonic_share(

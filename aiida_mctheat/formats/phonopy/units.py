@@ -11,15 +11,8 @@ from aiida_mctheat.core.errors import FormatError, warn
 from aiida_mctheat.core.units import BOHR, HARTREE
 from aiida_mctheat.formats.elements import bond_ratios
 
-UNITS = {
-    "angstrom": 1.0,
-    "au": BOHR,
-    "bohr": BOHR,
-    "ev": 1.0,
-    "hartree": HARTREE,
-    "ry": HARTREE / 2,
-    "mry": HARTREE / 2e3,
-}
+UNITS = {"angstrom": 1.0, "au": BOHR, "bohr": BOHR}
+UNITS |= {"ev": 1.0, "hartree": HARTREE, "ry": HARTREE / 2, "mry": HARTREE / 2e3}
 CALCULATORS = {
     ("angstrom", "eV/angstrom"): ("vasp", "aims", "lammps", "pwmat", "crystal", "castep"),
     ("angstrom", "hartree/au"): ("cp2k",),
@@ -64,16 +57,12 @@ def _of_calculator(header: dict[str, Any], path: Path) -> tuple[float, float] | 
     return None
 
 
-def find_units(content: dict[str, Any], path: Path, cell: Crystal) -> Units:
+def find_units(content: dict[str, Any], header: dict[str, Any], path: Path, cell: Crystal) -> Units:
     """The units of a file, checked against the bonds of one of its cells, whose lengths are as the file has them."""
-    header = content.get("phono3py") or content.get("phonopy") or {}
     name = content.get("calculator") or header.get("calculator")
     implied = _of_calculator({**header, "calculator": name}, path)
-    stated = {
-        key: parse_unit(str(unit), path)
-        for key, unit in (content.get("physical_unit") or {}).items()
-        if key in Units._fields
-    }
+    written = content.get("physical_unit") or {}
+    stated = {key: parse_unit(str(unit), path) for key, unit in written.items() if key in Units._fields}
     if name and not implied and not ("length" in stated and len(stated) > 1):
         raise FormatError(f"{path} does not give its units, and those of the calculator {name!r} are not known")
     length, force = implied or (1.0, 1.0)

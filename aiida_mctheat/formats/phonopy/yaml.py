@@ -12,15 +12,17 @@ import numpy as np
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Crystal, Supercell, Symmetry, find_symmetry, primitive
 from aiida_mctheat.core.errors import FormatError, MctheatError
+from aiida_mctheat.core.files import write_file
 from aiida_mctheat.core.ifc import BornCharges
 from aiida_mctheat.core.settings import SYMMETRY_TOLERANCE
 from aiida_mctheat.formats.elements import atomic_number
+from aiida_mctheat.formats.lines import MOST_ATOMS, blaming
 from aiida_mctheat.formats.phonopy.constants import phonopy_supercell
 from aiida_mctheat.formats.phonopy.units import Units, find_units
-from aiida_mctheat.formats.text import MOST_ATOMS, blaming, open_text
+from aiida_mctheat.formats.text import open_text
 
 
-def _parse(path: Path) -> Any:
+def _parse(path: Path) -> object:
     import yaml
 
     loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
@@ -75,9 +77,8 @@ class PhonopyYaml:
             return other
         header = self.content.get("phono3py") or {}
         keys = ["phono3py", "calculator", *([] if header.get("calculator") else ["physical_unit"])]
-        return replace(
-            other, content={**{key: self.content[key] for key in keys if key in self.content}, **other.content}
-        )
+        inherited = {key: self.content[key] for key in keys if key in self.content}
+        return replace(other, content=inherited | other.content)
 
     @property
     def is_phono3py(self) -> bool:
@@ -112,21 +113,23 @@ class PhonopyYaml:
 
     @property
     def _smallest(self) -> str:
-        return next(
-            (name for name in ("primitive_cell", "unit_cell", "supercell") if name in self.content), "unit_cell"
-        )
+        names = [name for name in ("primitive_cell", "unit_cell", "supercell") if name in self.content]
+        return names[0] if names else "unit_cell"
+
+    @property
+    def _header(self) -> dict[str, Any]:
+        return self.content.get("phono3py") or self.content.get("phonopy") or {}
 
     @cached_property
     def units(self) -> Units:
         with blaming(self.path):
-            return find_units(self.content, self.path, self._as_written(self._smallest))
+            return find_units(self.content, self._header, self.path, self._as_written(self._smallest))
 
     def crystal(self, name: str) -> Crystal:
         """One of its cells. It has the file's symmetry tolerance if that is looser than ours."""
         written = self._as_written(name)
         with blaming(self.path):
-            header = self.content.get("phono3py") or self.content.get("phonopy") or {}
-            tolerance = float(header.get("symmetry_tolerance") or 0) * self.units.length
+            tolerance = float(self._header.get("symmetry_tolerance") or 0) * self.units.length
             cell = written.cell * self.units.length
             return replace(written, cell=cell, symmetry_tolerance=tolerance if tolerance > SYMMETRY_TOLERANCE else None)
 
@@ -183,9 +186,8 @@ class PhonopyYaml:
         if "nac" not in self.content and "born_effective_charge" not in section:
             return None
         with blaming(f"{self.path}, Born charges"):
-            charges, dielectric = (
-                np.array(section[k], float) for k in ("born_effective_charge", "dielectric_constant")
-            )
+            charges = np.array(section["born_effective_charge"], float)
+            dielectric = np.array(section["dielectric_constant"], float)
             stated = self.crystal(self._smallest)
             return BornCharges(stated if len(stated) == len(charges) else primitive(stated)[0], charges, dielectric)
 
@@ -205,12 +207,20 @@ def _repeat(crystal: Crystal, matrix: Array) -> Crystal:
     return Supercell(crystal, matrix, box.atoms[kept], box.cells[kept]).crystal
 
 
-def _symbol(value: Any) -> str:
+def _symbol(value: object) -> str:
     return "No" if value is False else str(value)  # YAML takes nobelium for a boolean
 
 
-def cell_yaml(crystal: Crystal) -> dict[str, Any]:
+def cell_yaml(crystal: Crystal) -> dict[str, object]:
     """A cell as the files have it."""
     atoms = zip(crystal.symbols, crystal.positions.tolist(), crystal.masses.tolist(), strict=True)
     points = [{"symbol": symbol, "coordinates": place, "mass": mass} for symbol, place, mass in atoms]
     return {"lattice": crystal.cell.tolist(), "points": points}
+
+
+def write_yaml(folder: Path, code: str, content: dict[str, object]) -> None:
+    """Write `phonopy.yaml` or `phono3py.yaml`, in eV and Å."""
+    import yaml
+
+    text = yaml.safe_dump({code: {"calculator": "vasp"}, **content}, default_flow_style=None, sort_keys=False)
+    write_file(folder / f"{code}.yaml", text)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from aiida_mctheat.core.errors import FormatError, warn
 from aiida_mctheat.formats.structure import ase_format, read_with_ase
-from aiida_mctheat.formats.text import beginning, list_files, listing, plain_name
+from aiida_mctheat.formats.text import beginning, file_names, list_files, listing, plain_name
 from aiida_mctheat.formats.trajectory.dft_codes import CODES, code_of
 
 TRAJECTORIES = r".*\.(extxyz|xyz|dump|lammpstrj|traj)|dump\..*"
@@ -68,10 +68,6 @@ def _shape(path: Path) -> str:
     return re.sub(r"\d+", "0", plain_name(path))
 
 
-def _subfolders(folder: Path) -> list[Path]:
-    return [path for path in folder.iterdir() if path.is_dir() and not path.name.startswith(".")]
-
-
 def find_outputs(folder: Path, depth: int = DEEPEST) -> list[Path]:
     """The files with frames in a folder, or else in its subfolders, in the natural order of their names.
 
@@ -80,12 +76,13 @@ def find_outputs(folder: Path, depth: int = DEEPEST) -> list[Path]:
     own = _outputs_in(folder)
     if not depth or len(own) > 1 or any(re.fullmatch(TRAJECTORIES, plain_name(path)) for path in own):
         return sorted(own, key=_natural)
-    inner = {path: find_outputs(path, depth - 1) for path in _subfolders(folder)}
+    subfolders = [path for path in folder.iterdir() if path.is_dir() and not path.name.startswith(".")]
+    inner = {path: find_outputs(path, depth - 1) for path in subfolders}
     shapes = [_shape(path) for path, files in inner.items() if files]
     if own and len(set(shapes)) == len(shapes):
         return own
     if own:
         warn(f"the frames are those in the subfolders of {folder}, and {own[0].name} beside them is not used")
     if idle := [path for path, files in inner.items() if not files and _shape(path) in shapes]:
-        warn(f"these subfolders of {folder} have no output yet: {listing(p.name for p in sorted(idle, key=_natural))}")
+        warn(f"these subfolders of {folder} have no output yet: {file_names(sorted(idle, key=_natural))}")
     return sorted((path for files in inner.values() for path in files), key=_natural)

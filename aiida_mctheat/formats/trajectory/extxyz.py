@@ -3,13 +3,13 @@
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from ase import Atoms
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.formats.elements import atomic_number
-from aiida_mctheat.formats.text import MOST_ATOMS, Block, blaming, open_lines
+from aiida_mctheat.formats.lines import MOST_ATOMS, Block, blaming, open_lines
 
 FORCES = "forces", "force", "ref_forces", "dft_forces"
 
@@ -34,9 +34,8 @@ def _vectors(table: Block, width: int, start: int, what: str) -> Array:
     return table.columns(width, range(start, start + 3)).numbers(3, what)
 
 
-def read_atoms(path: Path) -> Iterator[Any]:
+def read_atoms(path: Path) -> Iterator[Atoms]:
     """Yield each frame as `ase.Atoms`, with any forces as the array `forces`."""
-    from ase import Atoms
     from ase.io.extxyz import key_val_str_to_dict
 
     with open_lines(path) as lines:

@@ -9,7 +9,7 @@ from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal.cell import bounded_box
 from aiida_mctheat.formats.elements import atomic_number
 from aiida_mctheat.formats.frame import Frame
-from aiida_mctheat.formats.text import MOST_ATOMS, Block, Lines, open_lines
+from aiida_mctheat.formats.lines import MOST_ATOMS, Block, Lines, open_lines
 
 FORCE_UNITS = {"metal": 1.0, "real": 0.04336410424}
 """eV/Å. Both have lengths in Å."""
@@ -37,11 +37,11 @@ def _frame(head: Block, table: Block, cell: Array, unit: float) -> Frame:
     if (repeated := np.diff(identifiers[order]) == 0).any():
         raise table.error(int(order[repeated.argmax() + 1]), "this id is in the frame twice")
     positions = take(*(axis + style for axis in "xyz")).numbers(3, "a position")
-    types = take("type").integers(1, "an atom's type", 1, MOST_ATOMS)[:, 0] if "type" in names else None
-    numbers = take("element").labels(atomic_number) if "element" in names else None
-    if types is not None and numbers is not None and (numbers == 6).all():  # LAMMPS' default name for every type
-        numbers = None
-    kinds = -types if numbers is None and types is not None else numbers
+    kinds = -take("type").integers(1, "an atom's type", 1, MOST_ATOMS)[:, 0] if "type" in names else None
+    if "element" in names:
+        numbers = take("element").labels(atomic_number)
+        if kinds is None or (numbers != 6).any():  # carbon is LAMMPS' default name for every type
+            kinds = numbers
     assert kinds is not None
     forces = unit * take("fx", "fy", "fz").numbers(3, "a force")
     cartesian = positions @ cell if "s" in style else positions

@@ -6,9 +6,9 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from ase import Atoms
 from ase.data import chemical_symbols
 
 from aiida_mctheat.core.arrays import Array, Progress, silent
@@ -18,22 +18,23 @@ from aiida_mctheat.core.crystal.sheets import roomy_height, upright
 from aiida_mctheat.core.crystal.supercell import unwrap
 from aiida_mctheat.core.errors import FormatError, MctheatError, warn
 from aiida_mctheat.core.ifc import Samples, frame_slices
-from aiida_mctheat.formats.abinit import output as abinit_output
+from aiida_mctheat.formats.abinit import abo
 from aiida_mctheat.formats.elements import atomic_number
 from aiida_mctheat.formats.frame import Frame, is_thermal
+from aiida_mctheat.formats.lines import blaming
 from aiida_mctheat.formats.phonopy.yaml import PhonopyYaml
-from aiida_mctheat.formats.record import Format, Rank, Reader, named
+from aiida_mctheat.formats.record import Clue, Format, Rank, Reader, named
 from aiida_mctheat.formats.structure import STRUCTURES, ase_format, read_structure, read_with_ase
-from aiida_mctheat.formats.text import blaming, find_file, list_files, listing, plain_name
+from aiida_mctheat.formats.text import find_file, list_files, listing, only_file, plain_name
 from aiida_mctheat.formats.trajectory import dft_codes, dft_outputs, extxyz, lammps_dump
 from aiida_mctheat.formats.vasp import outcar, vasprun
 
-READERS = {"lammps-dump-text": lammps_dump, "vasp-xml": vasprun, "vasp-out": outcar, "abinit-out": abinit_output}
+READERS = {"lammps-dump-text": lammps_dump, "vasp-xml": vasprun, "vasp-out": outcar, "abinit-out": abo}
 LARGEST_STEP = 0.12
 """Å by which a pattern of finite displacements is taken to move an atom at most."""
 
 
-def _of_atoms(atoms: Any, where: str) -> Frame:
+def _of_atoms(atoms: Atoms, where: str) -> Frame:
     forces = atoms.arrays.get("forces", atoms.calc.results.get("forces") if atoms.calc else None)
     if forces is None:
         raise FormatError(f"{where}: it has no forces")
@@ -60,7 +61,7 @@ def _file_frames(path: Path) -> Iterator[Frame]:
         yield frame if converged else frame._replace(converged=False)
 
 
-def _survey(paths: list[Path], progress: Progress) -> dict[Path, Frame]:
+def _check_outputs(paths: list[Path], progress: Progress) -> dict[Path, Frame]:
     """Refuse all the outputs that are unfit at once. Returns the frames of those that have one, to be read no more."""
     singles, faults, sizes = {}, [], {}
     for done, path in enumerate(paths):
@@ -80,10 +81,8 @@ def _survey(paths: list[Path], progress: Progress) -> dict[Path, Frame]:
     for usual, _ in Counter(sizes.values()).most_common(1):
         faults += [f"{path} has {size} atoms and most have {usual}" for path, size in sizes.items() if size != usual]
     if faults:
-        raise FormatError(
-            f"{len(faults)} of the {len(paths)} outputs cannot be used, so run them again or move them away: "
-            + listing(faults, 10)
-        )
+        unfit = f"{len(faults)} of the {len(paths)} outputs"
+        raise FormatError(f"{unfit} cannot be used, so run them again or move them away: {listing(faults, 10)}")
     return singles
 
 
@@ -126,10 +125,8 @@ def _numbers(kinds: Array, crystal: Crystal | None, elements: Sequence[str] | No
             return np.full(len(kinds), numbers[0])
         if len(set(shares)) == len(numbers) == len(types):
             numbers = numbers[np.argsort(shares)][np.argsort(np.argsort(counts))]
-            told = ", ".join(
-                f"{kind} is {chemical_symbols[number]}" for kind, number in zip(types, numbers, strict=True)
-            )
-            warn(f"the atom types are told by how many atoms each has: {told}")
+            told = (f"{kind} is {chemical_symbols[number]}" for kind, number in zip(types, numbers, strict=True))
+            warn(f"the atom types are told by how many atoms each has: {', '.join(told)}")
             return numbers[np.searchsorted(types, -kinds)]
     raise MctheatError("it does not say which element each atom type is: give them in their order (--elements)")
 
@@ -144,10 +141,8 @@ def _structure_in(folder: Path) -> tuple[Path, Crystal] | None:
         if path := find_file(folder, "SPOSCAR"):
             return path, read_structure(path)
         paths = [path for path in paths if not re.fullmatch(r"poscar[-_.]?\d+|.*[-_]\d+\.\w+", plain_name(path))]
-    if len(paths) > 1:
-        names = listing(path.name for path in paths)
-        raise FormatError(f"{folder} has more than one structure, {names}: name the ideal one (--structure)")
-    return (paths[0], read_structure(paths[0])) if paths else None
+    path = only_file(paths, f"{folder} has more than one structure,", "name the ideal one (--structure)")
+    return (path, read_structure(path)) if path else None
 
 
 def _upright(frame: Frame, height: float) -> Frame:
@@ -168,7 +163,7 @@ def read_samples(
     paths, beside = dft_outputs.find_outputs(path) if path.is_dir() else [path], None
     if not paths:
         raise FormatError(f"{path} has no file with forces")
-    known = _survey(paths, progress) if len(paths) > 1 else {}
+    known = _check_outputs(paths, progress) if len(paths) > 1 else {}
     first = next(read_frames(*paths, known=known))
     if path.is_dir() and not crystal:
         beside, crystal = _structure_in(path) or (None, None)
@@ -248,6 +243,6 @@ def _find_crystal(first: Crystal, mean: Crystal, noise: float) -> Crystal:
     return _under_pattern(first) or ideal_crystal(mean, noise)
 
 
-_CLUES: dict[Rank, Any] = {Rank.NAME: named(dft_outputs.TRAJECTORIES), Rank.GUESS: Path.is_file}
+_CLUES: dict[Rank, Clue] = {Rank.NAME: named(dft_outputs.TRAJECTORIES), Rank.GUESS: Path.is_file}
 _CLUES[Rank.OUTPUTS] = lambda source: source.is_dir() and dft_outputs.find_outputs(source)
 FORMAT = Format(Reader(read_samples, _CLUES))

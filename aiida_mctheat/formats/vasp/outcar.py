@@ -10,19 +10,19 @@ from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.errors import FormatError
 from aiida_mctheat.formats.elements import atomic_number
 from aiida_mctheat.formats.frame import Frame
-from aiida_mctheat.formats.text import MOST_ATOMS, Block, open_lines
+from aiida_mctheat.formats.lines import MOST_ATOMS, Block, Line, open_lines, spaced
 
 SPECIES = re.compile(r"\s*POTCAR:\s*(?:(?:PAW\w*|US|NC)\s+)?(\S+)")
 
 
 def _table(block: Block, what: str) -> Array:
-    """(lines, 6) numbers, whose fixed columns let a negative one touch the one before. More may follow."""
-    lines = [(number, " ".join(re.sub(r"(?<=\d)(?=-\d)", " ", text).split()[:6])) for number, text in block.lines]
+    """(lines, 6) numbers in fixed columns. More may follow."""
+    lines = [(number, " ".join(spaced(text).split()[:6])) for number, text in block.lines]
     return Block(block.path, lines).numbers(6, what)
 
 
 def _listed_frames(path: Path) -> Iterator[Frame]:
-    species, numbers, cell = list[tuple[int, str]](), None, None
+    species, numbers, cell = list[Line](), None, None
     with open_lines(path) as lines:
         for number, text in lines:
             if "POTCAR:" in text and (found := SPECIES.match(text)):
@@ -40,12 +40,10 @@ def _listed_frames(path: Path) -> Iterator[Frame]:
                 if numbers is None or cell is None:
                     raise FormatError(f"{path}, line {number}: the forces come before the ions and the lattice")
                 lines.take(1, "the forces")
-                positions, forces = np.hsplit(
-                    _table(lines.take(len(numbers), "the forces"), "a position and a force"), 2
-                )
+                table = _table(lines.take(len(numbers), "the forces"), "a position and a force")
                 if (after := lines.take(1, "the forces")).leading_numbers(0):
                     raise after.error(0, f"there are more forces than the {len(numbers)} ions that the file announces")
-                yield Frame(f"{path}, line {number}", cell, positions, forces, numbers, learned="(ML)" in text)
+                yield Frame(f"{path}, line {number}", cell, table[:, :3], table[:, 3:], numbers, learned="(ML)" in text)
 
 
 def read_frames(path: Path) -> Iterator[Frame]:

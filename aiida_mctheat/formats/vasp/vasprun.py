@@ -9,7 +9,7 @@ from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import FormatError
 from aiida_mctheat.formats.elements import atomic_number
 from aiida_mctheat.formats.frame import Frame
-from aiida_mctheat.formats.text import Block
+from aiida_mctheat.formats.lines import Block, Line
 from aiida_mctheat.formats.xml_stream import read_elements
 
 TABLES = {
@@ -21,7 +21,7 @@ TABLES = {
 """What to keep, by the names of the elements around it."""
 MISSPELT = {"X": "Xe", "r": "Zr"}
 """VASP cuts a letter off these symbols."""
-Rows = dict[str, list[tuple[int, str]]]
+Rows = dict[str, list[Line]]
 
 
 def _converged(path: Path, rows: Rows) -> bool:

@@ -2,12 +2,11 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Crystal
@@ -15,7 +14,8 @@ from aiida_mctheat.core.crystal.magnetism import collinear_if_possible
 from aiida_mctheat.core.errors import FormatError
 from aiida_mctheat.core.units import BOHR, HARTREE
 from aiida_mctheat.formats.frame import Frame
-from aiida_mctheat.formats.text import Block, blaming, open_text
+from aiida_mctheat.formats.lines import Block, blaming
+from aiida_mctheat.formats.text import open_text
 
 Echo = dict[str, list[float]]
 
@@ -37,7 +37,7 @@ def _last_echo(path: Path) -> Echo:
     return variables
 
 
-def _take(variables: Echo, name: str, dataset: str, default: Any = None) -> Array:
+def _take(variables: Echo, name: str, dataset: str, default: ArrayLike | None = None) -> Array:
     found = variables.get(name + dataset, variables.get(name, default))
     if found is None:
         raise KeyError(name)
@@ -77,6 +77,6 @@ def read_structure(path: Path) -> Crystal:
         raise FormatError(f"{path} is unfinished: it lacks the variables at its end")
     dataset = (_with_forces(variables) or ["1"])[-1]
     cell, positions, numbers = _configuration(variables, dataset)
-    crystal = Crystal.of(cell, positions @ np.linalg.inv(cell), numbers)
-    moments = _take(variables, "spinat", dataset, []).reshape(-1, 3)
-    return replace(crystal, magnetic_moments=collinear_if_possible(moments)) if moments.any() else crystal
+    vectors = _take(variables, "spinat", dataset, []).reshape(-1, 3)
+    moments = collinear_if_possible(vectors) if vectors.any() else None
+    return Crystal.of(cell, positions @ np.linalg.inv(cell), numbers, moments)

@@ -1,7 +1,6 @@
 """The structure in an input file of Abinit. ASE's reader takes neither its defaults, its repeats nor `scalecart`."""
 
 import re
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +12,8 @@ from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.core.units import BOHR
 from aiida_mctheat.formats.arithmetic import evaluate
 from aiida_mctheat.formats.bravais import bravais_lattice
-from aiida_mctheat.formats.text import MOST_ATOMS, open_text
+from aiida_mctheat.formats.lines import MOST_ATOMS
+from aiida_mctheat.formats.text import open_text
 
 LENGTHS = {"ang": 1.0, "nm": 10.0, "bohr": BOHR, "au": BOHR}
 UNIT = r"angstr\w*|ang|nm|bohrs?|au"
@@ -94,9 +94,8 @@ def read_structure(path: Path) -> Crystal:
     numbers = variables.numbers("znucl", kinds)
     if "mixalch" in variables or not (set(types) <= set(range(1, kinds + 1)) and set(numbers) <= set(range(1, 119))):
         raise MctheatError("each atom needs one of the types, and each type one element")
-    crystal = Crystal.of(cell, positions, numbers[types - 1])
-    densities = max(variables.numbers(name, 1, "1")[0] for name in ("nsppol", "nspden"))
-    if "spinat" not in variables or densities == 1:
-        return crystal
-    moments = variables.numbers("spinat", 3 * count).reshape(count, 3)
-    return replace(crystal, magnetic_moments=moments if densities == 4 else moments[:, 2])
+    densities, moments = max(variables.numbers(name, 1, "1")[0] for name in ("nsppol", "nspden")), None
+    if "spinat" in variables and densities != 1:
+        vectors = variables.numbers("spinat", 3 * count).reshape(count, 3)
+        moments = vectors if densities == 4 else vectors[:, 2]
+    return Crystal.of(cell, positions, numbers[types - 1], moments)

@@ -1,14 +1,15 @@
-"""The one way in which any HDF5 file is written."""
+"""How the files of every format are written, so that a failure names its file."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import h5py
 
-from aiida_mctheat.core.files import writing
+from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.files import naming, writing
 
 
 class _PatientFile(io.FileIO):
@@ -43,3 +44,14 @@ def new_hdf5(path: Path | str) -> Iterator[h5py.File]:
         finally:  # HDF5's own errors then only follow from this one
             if stream.failure:
                 raise stream.failure
+
+
+def rows_text(rows: Array) -> str:
+    """A table (rows, columns) as lines of numbers that lose no digit."""
+    return "".join(" ".join(map(repr, row)) + "\n" for row in rows.tolist())
+
+
+def write_lines(path: Path, lines: Iterable[str]) -> None:
+    """Write a text that is too long to hold at once, into a folder that is being filled."""
+    with naming(path), path.open("w") as stream:
+        stream.writelines(lines)

@@ -6,7 +6,6 @@ import re
 from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -18,12 +17,13 @@ from aiida_mctheat.core.ifc.constants import average_orderings, site_table
 from aiida_mctheat.core.runtime.machine import require_memory
 from aiida_mctheat.core.units import BOHR, HARTREE
 from aiida_mctheat.formats.elements import atomic_number
-from aiida_mctheat.formats.text import LARGEST_COUNT, Block, beginning, blaming, open_lines
+from aiida_mctheat.formats.lines import LARGEST_COUNT, Block, Line, blaming, open_lines
+from aiida_mctheat.formats.text import beginning
 from aiida_mctheat.formats.xml_stream import read_elements
 
 IMAGES = np.array([(0, 0, 0), *filter(any, itertools.product((-1, 0, 1), repeat=3))])
 """The 27 supercells in which it places a site, in its order."""
-Lines = dict[str, list[tuple[int, str]]]
+Groups = dict[str, list[Line]]
 
 
 def is_constants(path: Path) -> bool:
@@ -39,9 +39,9 @@ def is_input(path: Path) -> bool:
     return {"&interaction", "&position"} <= set(re.findall(r"(?m)^\s*(&\w+)", beginning(path, 10**6).lower()))
 
 
-def _gather(path: Path) -> Lines:
+def _gather(path: Path) -> Groups:
     """The numbers of the file as lines, by their tag or, for force constants, by their order."""
-    found: Lines = defaultdict(list)
+    found: Groups = defaultdict(list)
     for element in read_elements(path):
         (*_, parent, tag), keys, text = ("", *element.names), element.attributes, element.text
         if parent == "HARMONIC" or parent.startswith("ANHARM"):
@@ -60,13 +60,13 @@ def _gather(path: Path) -> Lines:
     return found
 
 
-def _crystal(path: Path, found: Lines) -> Crystal:
+def _crystal(path: Path, found: Groups) -> Crystal:
     cell, positions = (Block(path, found[name]).numbers(3, "a vector") for name in ("lattice", "positions"))
     return Crystal.of(cell * BOHR, positions, Block(path, found["elements"]).labels(atomic_number))
 
 
 def _input_supercell(path: Path) -> Crystal:
-    groups: Lines = defaultdict(list)
+    groups: Groups = defaultdict(list)
     with open_lines(path) as lines:
         block, name = lines.up_to(LARGEST_COUNT), ""
     for index, line in enumerate(block.lines):
@@ -112,7 +112,7 @@ def _term(block: Block, order: int, supercell: Supercell, first: Array) -> Term:
     sites, axes, images = np.moveaxis(indices, 2, 0)
     sites[:, 0] = first[sites[:, 0]]
     # Of the orderings of all indices but the first, only one is listed.
-    later: Any = 3 * sites[:, 1:] + axes[:, 1:]
+    later = 3 * sites[:, 1:] + axes[:, 1:]
     repeats = np.tril(later[:, :, None] == later[:, None]).sum(axis=2).prod(axis=1)
     values = table[:, -1] * math.factorial(order - 1) / repeats * HARTREE / 2 / BOHR**order
     atoms, cells = supercell.atoms[sites], supercell.cells[sites] + IMAGES[images] @ supercell.matrix
