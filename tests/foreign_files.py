@@ -14,7 +14,6 @@ from phonopy.file_IO import write_FORCE_CONSTANTS, write_FORCE_SETS
 from phonopy.structure.atoms import PhonopyAtoms
 
 from aiida_mctheat import api
-from aiida_mctheat.formats.structure import to_atoms
 
 
 def arrays(samples):
@@ -26,7 +25,7 @@ def images(samples):
     """The frames as ASE's atoms with forces."""
     frames = []
     for move, forces in zip(*arrays(samples), strict=True):
-        atoms = to_atoms(samples.supercell.crystal)
+        atoms = samples.supercell.crystal.to_atoms()
         atoms.positions += move
         atoms.arrays["forces"] = forces
         frames.append(atoms)

@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from aiida_mctheat.formats.structure import to_atoms
-
 NAMES = {2: "forceconstant", 3: "forceconstant_thirdorder", 4: "forceconstant_fourthorder"}
 
 
@@ -14,8 +12,8 @@ def rows(values):
 def write_tdep(folder, samples, constants):
     folder.mkdir()
     ideal = samples.supercell.crystal
-    to_atoms(constants.crystal).write(folder / "infile.ucposcar", format="vasp", direct=True)
-    to_atoms(ideal).write(folder / "infile.ssposcar", format="vasp", direct=True)
+    constants.crystal.to_atoms().write(folder / "infile.ucposcar", format="vasp", direct=True)
+    ideal.to_atoms().write(folder / "infile.ssposcar", format="vasp", direct=True)
     displacements, forces = map(np.concatenate, zip(*samples.chunks(), strict=True))
     files = {
         "meta": [f"{len(ideal)} # atoms", f"{samples.frames} # frames", "1.0", "300 # K"],

@@ -30,7 +30,8 @@ def folder(tmp_path_factory):
     constants, settings = model.force_constants(), api.KappaSettings(temperature=300, mesh=(3, 3, 3), sigma=1)
     api.write_samples(folder / "frames.h5", model.samples(np.diag([3, 3, 3]), 200))
     api.write_force_constants(folder / "ifc.h5", constants)
-    api.write_conductivity(folder / "kappa.h5", api.compute_conductivity(constants, settings))
+    with pytest.warns(api.MctheatWarning, match="use a finer mesh"):
+        api.write_conductivity(folder / "kappa.h5", api.compute_conductivity(constants, settings))
     return folder
 
 

@@ -27,8 +27,8 @@ def test_a_magnetic_cif_has_all_its_atoms_and_the_moments_that_pymatgen_finds():
 
 def test_an_input_of_pw_is_a_structure_to_run(mctheat):
     potential = "--pair-style", "sw", "--pair-coeff", "* * Si.sw Si"
-    small = "--protocol", "fast", "--settings", FIELD / "tiny.json", "--temperatures", 300
-    done = mctheat("run", FIELD / "qe-input-structure" / "scf.in", *potential, *small)
+    small = "--protocol", "fast", "--sampler", "displacements", "--set=md.supercell=2,2,2", "--set=kappa.mesh=3,3,3"
+    done = mctheat("run", FIELD / "qe-input-structure" / "scf.in", "--temperatures", 300, *potential, *small)
     assert "Si, Fd-3m (227), 2 atoms" in done.stderr
     assert "Lattice κ" in done.stdout
 

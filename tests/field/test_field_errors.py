@@ -9,7 +9,8 @@ from field_cases import FIELD, MARKS, SHARED
 from aiida_mctheat import api
 
 pytestmark = MARKS
-HYDRIDE = api.KappaSettings(temperature=300, mesh=(7, 7, 7))
+HYDRIDE = api.KappaSettings(temperature=300, mesh=(7, 7, 7), tolerance=0.1)
+"""The mean width of a branch is precise long before κ is."""
 
 
 @pytest.mark.parametrize("option", [("--integration", "gaussian"), ("--smearing-scale", 1)], ids=lambda each: each[0])
@@ -27,6 +28,7 @@ def test_a_hydroxide_in_the_time_domain(field_kappa):
     assert result["kappa"][0][0] == pytest.approx(101.9, rel=2 * result["total_error"])
 
 
+@pytest.mark.filterwarnings("ignore:.* has no Born charges")
 def test_a_complex_hydride_has_the_widths_of_the_sampled_engine():
     constants = api.read_force_constants(FIELD / "hydrides" / "K2PtH6.h5")
     sampled = api.compute_conductivity(constants, HYDRIDE.updated(engine="sampled", seed=1))

@@ -24,23 +24,25 @@ def run(mctheat):
 
 # The slowest come first, so that no worker is left with them at the end.
 def test_graphite_whose_layers_slide(run):
-    done = run("graphite.vasp", "airebo 2.5 1 0", "--pair-coeff", "* * CH.airebo C")
+    small = "--set=md.supercell=3,3,2", "--set=nvt.interval=0.1", "--set=npt.interval=0.2"
+    done = run("graphite.vasp", "airebo 2.5 1 0", "--pair-coeff", "* * CH.airebo C", *small)
+    assert "atom types: 1 C" in done.stderr
     assert "layers slide" in done.stderr
     assert "melted" not in done.stderr
     assert "Lattice κ" in done.stdout
     assert "finer mesh" in done.stderr
 
 
-def test_an_alloy_whose_types_are_numbers(run):
-    done = run("AuCu3.vasp", "eam", "--pair-coeff", "1 1 Cu_u3.eam", "--pair-coeff", "2 2 Au_u3.eam")
-    assert "atom types: 1 Cu, 2 Au" in done.stderr
-    assert "volume" not in done.stderr
+def test_an_alloy_whose_types_are_numbers(field_steps):
+    frames, said = field_steps("structures/AuCu3.vasp", "eam", "1 1 Cu_u3.eam", "2 2 Au_u3.eam", supercell=[3, 3, 3])
+    assert frames["atom_types"] == ["Cu", "Au"]
+    assert "volume" not in said
 
 
-def test_a_metal(run):
-    done = run("NiAl.vasp", "eam/alloy", "--pair-coeff", "* * NiAlH_jea.eam.alloy Ni Al")
-    assert "electrons" in done.stderr
-    assert "Born" not in done.stderr
+def test_a_metal(field_steps):
+    said = field_steps("structures/NiAl.vasp", "eam/alloy", "* * NiAlH_jea.eam.alloy Ni Al", supercell=[3, 3, 3])[1]
+    assert "electrons" in said
+    assert "Born" not in said
 
 
 def test_a_cell_too_large_for_a_dense_fit(run):
@@ -121,6 +123,9 @@ def test_alamode(field_kappa, field_fit, tmp_path):
         ("GaN_3dec", "GaN", 4, "P6_3mc (186)"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:the label 'SI' is read as Si")
+@pytest.mark.filterwarnings("ignore:the CIF names no origin")
+@pytest.mark.filterwarnings("ignore:rounded coordinates in GaN_3dec")
 def test_cifs(name, formula, atoms, group):
     crystal = api.read_structure(FIELD / "cif" / f"{name}.cif")
     assert (crystal.formula, len(crystal), space_group(crystal)) == (formula, atoms, group)

@@ -33,6 +33,9 @@ def compute(tmp_path):
     return kappa
 
 
+@pytest.mark.filterwarnings("ignore:.* has no Born charges")
+@pytest.mark.filterwarnings("ignore:.* of the anharmonic force unexplained")
+@pytest.mark.filterwarnings("ignore:σ_anh is 0")
 def test_a_nep3_runs_and_the_advice_on_its_swollen_cell_works(compute):
     older, newer = (read_nep(FIELD / "nep3-model" / name) for name in ("nep.txt", "same-as-nep4.txt"))
     assert older.text() == newer.text()

@@ -31,6 +31,7 @@ def test_a_fourth_order_scatters(field_kappa):
     assert any("order 3 is zero" in text for text in result["warnings"])
 
 
+@pytest.mark.filterwarnings("ignore:order 3 is zero")
 def test_a_fourth_order_is_that_of_its_file():
     """The energy of random displacements, as a sum over our clusters and as one over the file's array."""
     folder = FIELD / "phono3py-fc4"

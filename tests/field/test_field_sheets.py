@@ -19,7 +19,7 @@ SILICON = SHARED / "reference" / "si-sw", "--temperature", 300, "--scattering", 
 def run_sheet(mctheat):
     def run(name, *words, status=0):
         forces = "--pair-style", "tersoff", "--pair-coeff", "* * BNC.tersoff C"
-        held = "--sampler", "displacements", "--cell", "fixed", "--temperatures", 300
+        held = "--sampler", "displacements", "--cell", "fixed", "--protocol", "fast", "--temperatures", 300
         return mctheat("run", FIELD / "strained-sheets" / name, *forces, *held, *words, status=status)
 
     return run
@@ -32,7 +32,7 @@ def test_a_compressed_sheet_buckles(run_sheet):
 
 
 def test_a_stretched_sheet_keeps_its_tension(run_sheet):
-    done = run_sheet("graphene-stretched.vasp", "--protocol", "fast", "--set", "kappa.mesh=9,9,1")
+    done = run_sheet("graphene-stretched.vasp", "--set", "kappa.mesh=9,9,1")
     sheet = ase.io.read(FIELD / "strained-sheets" / "graphene-stretched.vasp").repeat((3, 3, 1))
     sheet.calc = Tersoff.from_lammps(next(Path(find_spec("lammps").origin).parent.rglob("BNC.tersoff")))
     tension = sheet.get_stress()[0] * sheet.cell[2, 2] * ase.units.m**2 / ase.units.J

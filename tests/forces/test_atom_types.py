@@ -9,6 +9,7 @@ from ase import Atoms
 from ase.build import bulk
 from dynamics import lammps, run, staged
 
+from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import MissingElementError, SettingsError
 from aiida_mctheat.data.potential import PotentialData
 from aiida_mctheat.forces.abinit import AbinitSource
@@ -17,7 +18,6 @@ from aiida_mctheat.forces.lammps.library import LammpsCalculator
 from aiida_mctheat.forces.lammps.potential import Potential
 from aiida_mctheat.forces.lammps.source import LammpsSource
 from aiida_mctheat.forces.models import ModelSource
-from aiida_mctheat.formats.structure import from_atoms
 from aiida_mctheat.sampling.dynamics.analysis import mean_crystal
 from aiida_mctheat.sampling.dynamics.settings import MdSettings
 from aiida_mctheat.sampling.expansion import cell_warnings
@@ -144,7 +144,7 @@ def test_a_run_records_its_types_and_warns_of_a_swollen_cell(tmp_path, swapped):
     if swapped:  # it has not read its files
         potential = Potential(*FUNCFL, elements=["Au", "Cu"])
     settings = MdSettings(ensemble="npt", supercell=(2, 2, 2), timestep=5, equilibration=3, frames=2)
-    summary = mean_crystal(*run(tmp_path, from_atoms(AUCU3), potential, settings, 100))[1]
+    summary = mean_crystal(*run(tmp_path, Crystal.from_atoms(AUCU3), potential, settings, 100))[1]
     assert summary["atom_types"] == (["Au", "Cu"] if swapped else ["Cu", "Au"])
     assert any("volume has grown" in text for text in summary["warnings"]) == swapped
 
@@ -162,7 +162,7 @@ def test_a_run_records_its_types_and_warns_of_a_swollen_cell(tmp_path, swapped):
     ],
 )
 def test_which_changes_of_the_cell_are_warned_of(stretch, pressure, words):
-    given = from_atoms(bulk("Ar"))
+    given = Crystal.from_atoms(bulk("Ar"))
     found = cell_warnings(given, replace(given, cell=given.cell * np.array(stretch)), pressure)
     assert [words in text for text in found] == ([True] if words else [])
 
@@ -176,7 +176,7 @@ def test_which_changes_of_the_cell_are_warned_of(stretch, pressure, words):
     ],
 )
 def test_the_advice_on_a_changed_cell_suits_the_forces(source, words):
-    given = from_atoms(bulk("Ar"))
+    given = Crystal.from_atoms(bulk("Ar"))
 
     def advice(stretch, pressure):
         return cell_warnings(given, replace(given, cell=given.cell * stretch), pressure, source)[0]

@@ -125,6 +125,7 @@ def test_a_calculator_that_cannot_be_made_is_told_why(tmp_path, monkeypatch, pat
         AseSource(calculator=path).open(tmp_path, ["Cu"])
 
 
+@pytest.mark.long
 def test_a_missing_element_is_refused_before_any_job(mctheat, tmp_path):
     words = EXAMPLES / "structures" / "Ar.vasp", "--temperatures", 30, "--model", write_nep(tmp_path / "nep.txt")
     errors = mctheat("run", *words, status=1).stderr

@@ -181,7 +181,11 @@ def test_a_gpu_needs_the_package(tmp_path, without_package):
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    "changes", [{"hidden_irreps": "18x0e + 5x1o + 3x2e + 2x3o"}, {"layer_norm": False, "n_layers": 2}]
+    "changes",
+    [
+        {"hidden_irreps": "18x0e + 5x1o + 3x2e + 2x3o"},
+        {"hidden_irreps": "18x0e + 5x1o", "lmax": 1, "layer_norm": False, "n_layers": 2},
+    ],
 )
 def test_the_package_gives_the_same(tmp_path, crystal, changes):
     package = pytest.importorskip("nequix.calculator", reason="needs Nequix; see docs/samplers.md")
@@ -189,6 +193,7 @@ def test_the_package_gives_the_same(tmp_path, crystal, changes):
     import jax
     from nequix.model import Nequix, save_model
 
+    jax.config.update("jax_disable_most_optimizations", True)  # compiling is all that takes time here
     settings, rng = SETTINGS | changes, np.random.default_rng(4)
     given = {key: value for key, value in settings.items() if key != "atomic_numbers"}
     shapes = equinox.filter_eval_shape(Nequix, jax.random.key(0), 3, **given)

@@ -9,14 +9,13 @@ from ase import Atoms
 from ase.build import bulk
 from ase.calculators.emt import EMT
 
-from aiida_mctheat.core.crystal import Supercell
-from aiida_mctheat.core.errors import MctheatWarning, collected
+from aiida_mctheat.core.crystal import Crystal, Supercell
+from aiida_mctheat.core.errors import MctheatWarning
 from aiida_mctheat.forces.abinit import AbinitSource, born_charges
 from aiida_mctheat.forces.calculators import AseSource
 from aiida_mctheat.forces.labelling import Labeller
 from aiida_mctheat.forces.metals import metal_advice
 from aiida_mctheat.formats.born import from_json, read_born
-from aiida_mctheat.formats.structure import from_atoms
 from aiida_mctheat.mlip.configurations import rattled_cells
 
 FOLDER = Path(shutil.which("abinit") or "").resolve().parent.parent / "share" / "abinit" / "psp"
@@ -44,7 +43,7 @@ class Magnetic(EMT):
 def test_a_calculator_gets_the_moments_and_the_store_tells_them_apart(tmp_path):
     labeller = Labeller(AseSource(calculator=f"{__name__}.Magnetic"), tmp_path, tmp_path / "store", ["Ni"])
     for moment in (0.5, 2.0, 0.5):
-        supercell = Supercell.build(from_atoms(bulk("Ni")).with_moments({"Ni": moment}), np.diag([2, 1, 1]))
+        supercell = Supercell.build(Crystal.from_atoms(bulk("Ni")).with_moments({"Ni": moment}), np.diag([2, 1, 1]))
         (label,) = labeller.displaced(supercell.crystal, np.zeros((1, 2, 3)))
         (rattled,) = labeller.all_of(rattled_cells(supercell, 300, 0.01, 1, np.random.default_rng(0)))
         assert label.energy == rattled.energy == 2 * moment**2
@@ -66,7 +65,7 @@ def test_abinit_finds_a_mott_insulator_whichever_way_its_moments_point(tmp_path)
 @needs_abinit
 def test_the_response_of_a_ferromagnet_is_that_of_its_atoms(tmp_path):
     """Neutral atoms have no Born charges, and the charges keep the moments of their structure."""
-    found = born_charges(from_atoms(pair([1, 0], symbols="HHe")), abinit(kpts=[2, 2, 2]), tmp_path)
+    found = born_charges(Crystal.from_atoms(pair([1, 0], symbols="HHe")), abinit(kpts=[2, 2, 2]), tmp_path)
     np.testing.assert_allclose(found["born_charges"], 0, atol=0.1)
     assert 1.1 < found["dielectric"][0][0] < 2
     assert from_json(found).crystal.magnetic_moments.tolist() == [1, 0]
@@ -74,14 +73,13 @@ def test_the_response_of_a_ferromagnet_is_that_of_its_atoms(tmp_path):
 
 @needs_abinit
 def test_the_error_of_neutrality_falls_with_the_k_mesh(tmp_path):
-    crystal = from_atoms(bulk("AlP", "zincblende", a=5.42))
+    crystal = Crystal.from_atoms(bulk("AlP", "zincblende", a=5.42))
     with pytest.warns(MctheatWarning, match="missed neutrality"):
         coarse, fine = (born_charges(crystal, abinit(ecut=2, kpts=[size] * 3), tmp_path) for size in (2, 3))
     assert coarse["neutrality_error"] > 2 * fine["neutrality_error"] > 0.2
     np.testing.assert_allclose(np.sum(coarse["born_charges"], axis=0), 0, atol=1e-12)
-    with collected() as said:
+    with pytest.warns(MctheatWarning, match="^coarse$"):
         from_json({**coarse, "warnings": ["coarse"]})
-    assert said == ["coarse"]
 
 
 def test_an_oxide_of_iron_must_say_whether_it_is_magnetic():
@@ -98,8 +96,9 @@ def test_only_a_salt_of_a_magnetic_element_is_told_of_a_hubbard_u():
 
 
 def test_the_charges_of_the_chemical_cell_serve_an_antiferromagnet(tmp_path):
-    crystal = from_atoms(bulk("NiO", "rocksalt", a=4.17) * (2, 1, 1)).with_moments({"Ni": [2, -2]})
+    crystal = Crystal.from_atoms(bulk("NiO", "rocksalt", a=4.17) * (2, 1, 1)).with_moments({"Ni": [2, -2]})
     rows = [" ".join(map(str, value * np.eye(3).ravel())) for value in (5.7, 2.2, -2.2)]
     (tmp_path / "BORN").write_text("\n".join(["14.4", *rows]))
-    charges = read_born(tmp_path / "BORN", crystal).on(crystal).charges
+    with pytest.warns(MctheatWarning, match=r"first has each atom: Ni \+2.20, O -2.20"):
+        charges = read_born(tmp_path / "BORN", crystal).on(crystal).charges
     np.testing.assert_allclose(charges[:, 0, 0], [2.2, -2.2, 2.2, -2.2])

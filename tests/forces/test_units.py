@@ -6,18 +6,18 @@ from ase import units
 from ase.build import bulk
 from dynamics import lammps, run, staged
 
+from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.forces.labels import evaluate
 from aiida_mctheat.forces.lammps.library import LammpsCalculator
 from aiida_mctheat.forces.lammps.potential import Potential
-from aiida_mctheat.formats.structure import from_atoms, to_atoms
 from aiida_mctheat.md_transport import aemd, green_kubo
 from aiida_mctheat.md_transport.settings import HeatSettings
 from aiida_mctheat.sampling.dynamics.analysis import mean_crystal, nvt_samples
 from aiida_mctheat.sampling.dynamics.settings import MdSettings
 
 KCAL = units.kcal / units.mol
-ARGON = from_atoms(bulk("Ar", a=5.3, cubic=True))
+ARGON = Crystal.from_atoms(bulk("Ar", a=5.3, cubic=True))
 SHORT = {"timestep": 10, "equilibration": 1.0, "thermostat_time": 0.3}
 PLAIN_REAXFF = """
 units real
@@ -56,11 +56,11 @@ def test_reaxff_gives_what_plain_lammps_gives_in_its_own_units(tmp_path, as_in_m
 
 def test_the_frames_of_reaxff_hold_its_forces_in_electronvolts(tmp_path):
     potential = staged(tmp_path, "reaxff NULL", "* * ffield.reax.ZnOH Zn O")
-    crystal = from_atoms(bulk("ZnO", "wurtzite", a=3.28, c=5.28))
+    crystal = Crystal.from_atoms(bulk("ZnO", "wurtzite", a=3.28, c=5.28))
     settings = MdSettings(ensemble="nvt", supercell=(2, 2, 1), equilibration=0, interval=0.02, frames=1)
     samples = nvt_samples(*run(tmp_path, crystal, potential, settings, 300))[0]
     ((displacements, forces),) = samples.chunks()
-    atoms = to_atoms(samples.supercell.crystal)
+    atoms = samples.supercell.crystal.to_atoms()
     atoms.positions += displacements[0]
     wanted = evaluate(atoms, LammpsCalculator(potential, tmp_path, ["Zn", "O"])).forces
     assert np.abs(wanted).max() > 0.1
@@ -128,4 +128,4 @@ def test_the_tag_of_a_file_chooses_the_units(tmp_path):
 )
 def test_units_that_are_unknown_or_unclear_are_refused(style, lines, commands, message):
     with pytest.raises(SettingsError, match=message):
-        Potential.parse(style, lines, commands)[0].check(from_atoms(bulk("O", "sc", a=2.0)))
+        Potential.parse(style, lines, commands)[0].check(Crystal.from_atoms(bulk("O", "sc", a=2.0)))

@@ -64,13 +64,14 @@ def assert_same(found, wanted):
     """The cell that a supercell gives may have another basis."""
     assert found.crystal.symbols == wanted.crystal.symbols
     supercell = api.Supercell.build(wanted.crystal, np.diag([3, 3, 3]))
-    other, first = api.Supercell.match(found.crystal, supercell.crystal), supercell.first_sites
+    other = api.Supercell.match(found.crystal, supercell.crystal)
     assert list(found.terms) == list(wanted.terms)
     for order in {2, 3} & set(wanted.terms):
         np.testing.assert_allclose(fold(found, order, other), fold(wanted, order, supercell), atol=1e-5)
 
 
 @pytest.mark.parametrize("comments", [True, False])
+@pytest.mark.filterwarnings("ignore:.* has no Born charges")
 def test_a_dfset_gives_the_model(tmp_path, comments):
     path, large = write_dfset(tmp_path, comments), SAMPLES.supercell.crystal
     fit = api.fit_force_constants(api.read_samples(path, large), api.FitSettings(cutoffs=[2.5, 2.5], method="joint"))
@@ -203,6 +204,7 @@ def test_the_patterns_of_two_orders_make_one_set(tmp_path):
         api.read_samples(tmp_path)
 
 
+@pytest.mark.filterwarnings("ignore:the Born charges missed the crystal's symmetry")
 def test_born_charges_beside_the_xml(tmp_path):
     wanted = models.polar(models.zincblende(orders=(2,)))
     supercell = api.Supercell.build(wanted.crystal, np.diag([4, 4, 4]))

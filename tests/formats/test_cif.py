@@ -73,6 +73,8 @@ def test_a_symbol_in_any_setting_and_spelling(read, symbol, number, setting, cel
         ("", "Si 0 0 0", "_symmetry_Int_Tables_number 227\n_chemical_formula_sum Si\n_cell_formula_units_Z 8"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:the CIF names no origin")
+@pytest.mark.filterwarnings("ignore:the label 'SI' is read as Si")
 def test_silicon_about_either_origin(read, symbol, site, more):
     found = read(cif(symbol, CUBE, site, more=more))
     assert (found.symbols, space_group(found)) == (["Si"] * 8, "Fd-3m (227)")
@@ -85,7 +87,8 @@ def test_an_origin_that_is_inferred_is_told_and_one_in_doubt_is_asked_for(read):
     cristobalite = "F d -3 m", (7.16, 7.16, 7.16, 90, 90, 90), "Si1 0 0 0", "O1 0.125 0.125 0.125"
     with pytest.raises(FormatError, match="two origins"):
         read(cif(*cristobalite))
-    assert read(cif(*cristobalite, more="_chemical_formula_sum 'O2 Si'")).formula == "O2Si"
+    with pytest.warns(api.MctheatWarning, match="names no origin.*its cell has"):
+        assert read(cif(*cristobalite, more="_chemical_formula_sum 'O2 Si'")).formula == "O2Si"
 
 
 def test_listed_operations_go_before_the_symbol(read):
@@ -101,6 +104,7 @@ def test_listed_operations_go_before_the_symbol(read):
 
 
 @pytest.mark.parametrize("thirds", ["0.333 0.667", "0.3333 0.6666", "0.33 0.67", "0.33333(3) -0.33333"])
+@pytest.mark.filterwarnings("ignore:rounded coordinates")
 def test_rounded_special_positions(read, thirds):
     found = read(cif("P 63 m c", HEXAGONAL, f"Ga1 {thirds} 0", f"N1 {thirds} 0.377"))
     assert_same_sites(
@@ -109,7 +113,8 @@ def test_rounded_special_positions(read, thirds):
 
 
 def test_rounded_thirds_with_no_symmetry_given(read):
-    found = read(cif("P 1", HEXAGONAL, "Mg1 0.333 0.667 0.25", "Mg2 0.667 0.333 0.75"))
+    with pytest.warns(api.MctheatWarning, match="put on their special positions"):
+        found = read(cif("P 1", HEXAGONAL, "Mg1 0.333 0.667 0.25", "Mg2 0.667 0.333 0.75"))
     assert space_group(found) == "P6_3/mmc (194)"
 
 

@@ -26,10 +26,10 @@ from aiida_mctheat.core.errors import FormatError
 from aiida_mctheat.core.ifc.invariance import standardise
 from aiida_mctheat.core.ifc.periodic import to_supercell
 from aiida_mctheat.formats.phonopy.yaml import cell_yaml
-from aiida_mctheat.formats.structure import from_atoms, to_atoms, write_poscar
+from aiida_mctheat.formats.structure import write_poscar
 
 MODEL = replace(models.zincblende(), cutoff=2.5)
-CUBIC = from_atoms(bulk("GaP", "zincblende", a=4.8, cubic=True))
+CUBIC = api.Crystal.from_atoms(bulk("GaP", "zincblende", a=4.8, cubic=True))
 
 
 def phonopy_cell(crystal, length=1.0, **more):
@@ -124,13 +124,14 @@ def test_a_cell_that_is_not_primitive(tmp_path, stored):
         write_fc3_to_hdf5(peer.fc3, filename=str(tmp_path / "fc3.hdf5"), p2s_map=peer.primitive.p2s_map)
     api.write_force_constants(tmp_path / "kept.h5", api.read_force_constants(tmp_path))
     found = api.read_force_constants(tmp_path / "kept.h5")
-    assert_same_as(standardise(replace(found, keep_cell=False))[0], peer, {2: peer.fc2, 3: peer.fc3})
+    with pytest.warns(api.MctheatWarning, match="reduced to its primitive cell of 2"):
+        assert_same_as(standardise(replace(found, keep_cell=False))[0], peer, {2: peer.fc2, 3: peer.fc3})
     with pytest.warns(api.MctheatWarning, match="8 atoms is not primitive"):
         assert len(standardise(found)[0].crystal) == 8
 
 
 def test_magnetic_moments_lower_the_symmetry(tmp_path):
-    crystal = from_atoms(bulk("Cr", a=2.9, cubic=True))
+    crystal = api.Crystal.from_atoms(bulk("Cr", a=2.9, cubic=True))
     peer = Phonopy(phonopy_cell(crystal, magnetic_moments=[1, 2]), [2, 2, 2], primitive_matrix="P")
     peer.generate_displacements()
     add_forces(peer, models.Model(crystal, 2.7), noise=1e-3).produce_force_constants()
@@ -252,7 +253,7 @@ def test_phonopys_second_order_beside_phono3pys_third(tmp_path, peer):
 
 
 def test_a_supercell_too_small_for_any_third_order(tmp_path):
-    model = models.Model(from_atoms(bulk("Ar", a=4.0)), 3.0, (2, 3))
+    model = models.Model(api.Crystal.from_atoms(bulk("Ar", a=4.0)), 3.0, (2, 3))
     peer = Phono3py(phonopy_cell(model.crystal), [2, 2, 2], primitive_matrix="P")
     peer.generate_displacements()
     add_forces(peer, model).save(tmp_path / "phono3py_params.yaml")
@@ -352,14 +353,14 @@ def test_a_poscar_with_no_line_of_elements(tmp_path):
 
 
 def test_atom_types_of_lammps(tmp_path):
-    atoms = to_atoms(MODEL.crystal)
+    atoms = MODEL.crystal.to_atoms()
     atoms.write(tmp_path / "a.data", format="lammps-data", masses=True)
     with pytest.warns(api.MctheatWarning, match="69.723 amu is Ga"):
         assert api.read_structure(tmp_path / "a.data", "lammps-data").symbols == ["Ga", "P"]
     atoms.write(tmp_path / "a.data", format="lammps-data")
     with pytest.raises(FormatError, match="no masses that tell their elements"):
         api.read_structure(tmp_path / "a.data", "lammps-data")
-    model = models.Model(from_atoms(bulk("CaF2", "fluorite", a=5.0)), 2.5, (2,))
+    model = models.Model(api.Crystal.from_atoms(bulk("CaF2", "fluorite", a=5.0)), 2.5, (2,))
     foreign_files.write_dump(tmp_path / "a.dump", foreign_files.images(model.samples(2 * np.eye(3), 2)), named=False)
     with pytest.warns(api.MctheatWarning, match="1 is F, 2 is Ca"):
         assert api.read_samples(tmp_path / "a.dump", model.crystal).frames == 2
@@ -380,7 +381,7 @@ def test_born_charges_in_the_order_of_a_smaller_cell(tmp_path):
 
 
 def test_the_symmetry_tolerance_survives_a_structure_file(tmp_path):
-    to_atoms(replace(MODEL.crystal, symmetry_tolerance=0.02)).write(tmp_path / "a.extxyz")
+    replace(MODEL.crystal, symmetry_tolerance=0.02).to_atoms().write(tmp_path / "a.extxyz")
     assert api.read_structure(tmp_path / "a.extxyz").symmetry_tolerance == 0.02
 
 

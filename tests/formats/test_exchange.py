@@ -13,13 +13,14 @@ from aiida_mctheat import api
 from aiida_mctheat.core.errors import FormatError, SettingsError
 from aiida_mctheat.core.ifc.constants import Term
 from aiida_mctheat.core.ifc.periodic import from_supercell, to_supercell
-from aiida_mctheat.formats.structure import from_atoms, read_structure, write_poscar
+from aiida_mctheat.formats.structure import read_structure, write_poscar
 
+pytestmark = pytest.mark.filterwarnings("ignore:.* has no Born charges")
 QPOINTS = np.random.default_rng(1).uniform(-0.5, 0.5, (6, 3))
 CASES = {
     "polar triclinic": lambda: models.polar(models.triclinic()),
     "wurtzite": lambda: models.wurtzite(orders=(2, 3)).force_constants(),
-    "one atom": lambda: models.Model(from_atoms(bulk("Ar", a=4.0)), 3.0, (2, 3)).force_constants(),
+    "one atom": lambda: models.Model(api.Crystal.from_atoms(bulk("Ar", a=4.0)), 3.0, (2, 3)).force_constants(),
     "sheet": lambda: models.bilayer(orders=(2, 3)).force_constants(),
 }
 
@@ -37,6 +38,8 @@ def assert_same(found, wanted, orders, precision=1e-9):
 
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("format", ["tdep", "phono3py", "shengbte"])
+@pytest.mark.filterwarnings("ignore:phono3py's conductivity has no fourth order")
+@pytest.mark.filterwarnings("ignore:phono3py's files have no mass variances")
 def test_every_writer_round_trips(tmp_path, format, case):
     constants = CASES[case]()
     crystal = constants.crystal
@@ -64,6 +67,7 @@ def test_constants_that_fill_a_supercell_go_back_into_it(tmp_path):
 
 
 @pytest.mark.parametrize("polar", [False, True])
+@pytest.mark.filterwarnings("ignore:the Born charges missed the crystal's symmetry")
 def test_phono3py_gets_our_kappa_from_our_export(tmp_path, monkeypatch, polar):
     model = models.zincblende(orders=(2, 3))
     constants = models.polar(model) if polar else model.force_constants()
@@ -111,6 +115,7 @@ def test_a_cell_in_angstrom_under_the_name_of_bohr_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize("within", [False, True])
+@pytest.mark.filterwarnings("ignore:the set of the phonon supercell is not used")
 def test_finite_displacements_of_phono3py(tmp_path, within):
     model = replace(models.zincblende(orders=(2, 3)), cutoff=2.5)  # bonds that its small supercell can tell apart
     foreign_files.write_phono3py(tmp_path, model, within)
@@ -145,6 +150,7 @@ def test_quantum_espresso(tmp_path, shifted):
     assert_same(api.read_force_constants(tmp_path), wanted, [2, 3], 1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:the Born charges missed the crystal's symmetry")
 def test_namelists_in_other_spellings(tmp_path):
     constants = models.polar(models.zincblende(orders=(2, 3)))
     api.export_force_constants(tmp_path, constants, "shengbte")
@@ -195,7 +201,8 @@ def test_two_formats_in_a_folder_need_a_file_to_be_named(tmp_path):
     with pytest.raises(FormatError, match="more than one format"):
         api.read_force_constants(tmp_path)
     for name in ("control", "infile.forceconstant"):
-        assert_same(api.read_force_constants(tmp_path / name), constants, [2, 3])
+        with pytest.warns(api.MctheatWarning, match="are not read, unless one is named"):
+            assert_same(api.read_force_constants(tmp_path / name), constants, [2, 3])
 
 
 def test_rounding_in_the_lattice_and_the_constants_changes_nothing_and_is_told():

@@ -97,6 +97,8 @@ def test_an_old_kind_of_polar_block_is_refused_and_not_read_as_short_ranged(fold
         api.read_force_constants(folder)
 
 
+@pytest.mark.filterwarnings("ignore:.* has no Born charges")
+@pytest.mark.filterwarnings("ignore:one q-point and its star carry")
 def test_isotopes_reach_kappa_through_the_fit(folder):
     (folder / "infile.isotopes").write_text("2\n0.6 69.0\n0.4 71.0\n1\n1.0 31.0\n")
     constants = api.fit_force_constants(api.read_samples(folder), api.FitSettings(cutoffs=[3.5])).force_constants
@@ -125,6 +127,8 @@ def test_hdf5_round_trip(tmp_path, pack):
     assert_holds_the_model(*paths)
 
 
+@pytest.mark.filterwarnings("ignore:.* has no Born charges")
+@pytest.mark.filterwarnings("ignore:one q-point and its star carry")
 def test_conductivity_round_trip(tmp_path):
     result = api.compute_conductivity(
         CONSTANTS, api.KappaSettings(temperature=300, mesh=(3, 3, 3), spectra=True, insight=True)
@@ -166,7 +170,7 @@ def test_a_failed_write_keeps_the_older_file(folder):
 @pytest.mark.parametrize("name", ["a b.cif", "x@1.extxyz", "POSCAR", "s.vasp.gz", "s.traj"])
 def test_structure_files(tmp_path, name):
     crystal = models.wurtzite().crystal
-    models.to_atoms(crystal).write(tmp_path / name)
+    crystal.to_atoms().write(tmp_path / name)
     found = api.read_structure(tmp_path / name)
     assert found.symbols == crystal.symbols
     np.testing.assert_allclose(found.cell @ found.cell.T, crystal.cell @ crystal.cell.T, atol=1e-6)

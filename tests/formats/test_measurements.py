@@ -55,6 +55,9 @@ def test_a_doubtful_table_is_refused(text, words, tmp_path):
         read_measurements(tmp_path / "lab.csv")
 
 
+@pytest.mark.filterwarnings("ignore:.* has no Born charges")
+@pytest.mark.filterwarnings("ignore:one q-point and its star carry")
+@pytest.mark.filterwarnings("ignore:the Born charges missed the crystal's symmetry")
 def test_every_dataset_of_ours_has_its_unit(tmp_path):
     model = models.zincblende()
     samples = model.samples(np.diag([3, 3, 3]), 12)

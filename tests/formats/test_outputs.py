@@ -82,6 +82,8 @@ def test_frames_come_in_the_natural_order_of_their_files(tmp_path, layout):
 
 
 @pytest.mark.parametrize("structure", [False, True])
+@pytest.mark.filterwarnings("ignore:.* has no Born charges")
+@pytest.mark.filterwarnings("ignore:no structure is given, and the frames show F-43m")
 def test_finite_displacements_are_no_thermal_ensemble(tmp_path, structure):
     moves = np.zeros((2, len(SAMPLES.supercell), 3))
     moves[0, 0, 0] = moves[1, 1, 0] = 0.01

@@ -14,8 +14,10 @@ from tdep_folder import write_tdep
 
 from aiida_mctheat import api
 from aiida_mctheat.core.errors import FormatError
-from aiida_mctheat.formats.structure import to_atoms
 
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:the Born charges missed the crystal's symmetry", "ignore:the set of the phonon supercell is not used"
+)
 MODEL = replace(models.zincblende(), cutoff=2.5)
 SAMPLES = MODEL.samples(np.diag([2, 2, 2]), 3)
 NUMBER = re.compile(r"(?<![\w.(:,+-])(?<!version=\")[-+]?\d+\.\d+([eE][-+]?\d+)?")
@@ -54,7 +56,7 @@ def phonopy_text(folder):
 def trajectory(name, write):
     def make(folder):
         write(folder / name, foreign_files.images(SAMPLES))
-        to_atoms(MODEL.crystal).write(folder / "POSCAR")
+        MODEL.crystal.to_atoms().write(folder / "POSCAR")
 
     return make
 
@@ -78,7 +80,7 @@ SOURCES = {
 
 @pytest.fixture(scope="module", params=SOURCES)
 def source(request, tmp_path_factory):
-    """The text of each file, and a function from such texts to what is read."""
+    """The text of each file, a function from such texts to what is read, and what is read from these."""
     make, read = SOURCES[request.param]
     make(folder := tmp_path_factory.mktemp("clean"))
 
@@ -88,7 +90,8 @@ def source(request, tmp_path_factory):
             (folder / name).write_bytes(data.encode() if isinstance(data, str) else data)
         return np.concatenate([np.ravel(part) for part in read(folder) if part is not None])
 
-    return {path.name: path.read_text() for path in sorted(folder.iterdir())}, parse
+    files = {path.name: path.read_text() for path in sorted(folder.iterdir())}
+    return files, parse, parse(files)
 
 
 def retype(name, text, rng):
@@ -113,8 +116,8 @@ def retype(name, text, rng):
 
 @pytest.mark.parametrize("seed", range(5))
 def test_harmless_changes_give_the_clean_result(source, seed):
-    (files, parse), rng = source, np.random.default_rng(seed)
-    np.testing.assert_allclose(parse(dict(retype(*file, rng) for file in files.items())), parse(files), atol=1e-12)
+    (files, parse, clean), rng = source, np.random.default_rng(seed)
+    np.testing.assert_allclose(parse(dict(retype(*file, rng) for file in files.items())), clean, atol=1e-12)
 
 
 def cut(text, rng):
@@ -138,9 +141,11 @@ def garble(text, rng):
 
 
 @pytest.mark.parametrize("damage", [cut, drop, garble])
+@pytest.mark.filterwarnings("ignore:FORCES_FC2 is not used")
+@pytest.mark.filterwarnings("ignore:POSCAR has no line of elements")
 def test_damage_is_named_or_does_not_matter(source, damage):
-    (files, parse), rng = source, np.random.default_rng(0)
-    clean, refused = parse(files), 0
+    (files, parse, clean), rng = source, np.random.default_rng(0)
+    refused = 0
     for name in [*files] * -(-12 // len(files)):
         text = damage(files[name], rng)
         try:

@@ -16,7 +16,6 @@ from aiida_mctheat.core.crystal import space_group
 from aiida_mctheat.core.errors import FormatError
 from aiida_mctheat.core.units import BOHR
 from aiida_mctheat.formats.bravais import CENTRINGS
-from aiida_mctheat.formats.structure import from_atoms
 
 UPF = Path("/usr/share/espresso/pseudo")
 PSP = Path(shutil.which("abinit") or "").resolve().parent.parent / "share" / "abinit" / "psp"
@@ -88,7 +87,7 @@ def test_a_vasprun_without_forces_has_a_structure(tmp_path):
     atoms.new_array("forces", np.zeros((2, 3)))
     write_vasprun(path := tmp_path / "vasprun.xml", [atoms])
     path.write_text(re.sub(r"(?s)<calculation>.*</calculation>", "", path.read_text()))
-    assert_same(api.read_structure(path), from_atoms(atoms))
+    assert_same(api.read_structure(path), api.Crystal.from_atoms(atoms))
 
 
 @pytest.mark.parametrize("ibrav", [3, -3])
@@ -179,7 +178,7 @@ def test_an_input_of_abinit_is_what_abinit_makes_of_it(read, tmp_path, geometry)
 
 @pytest.mark.parametrize("name", ["structure", "relaxed.in", "POSCAR.txt", "cell.out"])
 @pytest.mark.parametrize("format", ["vasp", "extxyz", "cif", "aims", "castep-cell", "xsf", "abinit-in", "lammps-data"])
-@pytest.mark.filterwarnings("ignore")
+@pytest.mark.filterwarnings("ignore:the elements in .* are told by their masses", "ignore:rounded coordinates")
 def test_a_format_is_told_by_its_text(tmp_path, format, name):
     atoms = bulk("ZnO", "wurtzite", a=3.25, c=5.2, u=0.38)
     ase.io.write(tmp_path / name, atoms, format=format, **{"masses": True} if format == "lammps-data" else {})

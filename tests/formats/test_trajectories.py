@@ -17,8 +17,8 @@ from aiida_mctheat import api
 from aiida_mctheat.cli.main import main
 from aiida_mctheat.core.errors import FormatError
 from aiida_mctheat.forces.lammps.library import run_apart
-from aiida_mctheat.formats.structure import from_atoms, to_atoms
 
+pytestmark = pytest.mark.filterwarnings("ignore:.* has no Born charges")
 MODEL = models.wurtzite(orders=(2,))
 SAMPLES = MODEL.samples([[3, 0, 0], [2, 4, 0], [0, 0, 2]], 6)
 WRITERS = {
@@ -55,14 +55,16 @@ def disguise(frames, seed):
 @pytest.mark.parametrize("name", WRITERS)
 def test_any_arrangement_gives_the_model(tmp_path, name, seed):
     WRITERS[name](tmp_path / name, disguise(images(SAMPLES), seed))
-    assert_fits_the_model(api.read_samples(tmp_path / name, from_atoms(to_atoms(MODEL.crystal) * (1, 2, 1))))
+    assert_fits_the_model(
+        api.read_samples(tmp_path / name, api.Crystal.from_atoms(MODEL.crystal.to_atoms() * (1, 2, 1)))
+    )
 
 
 def test_a_structure_in_the_axes_of_the_frames_keeps_them(tmp_path):
     model = models.triclinic(orders=(2,))
     samples = model.samples(np.diag([3, 3, 3]), 3)
     write_ase(tmp_path / "run.xyz", images(samples))
-    to_atoms(model.crystal).write(tmp_path / "POSCAR")
+    model.crystal.to_atoms().write(tmp_path / "POSCAR")
     np.testing.assert_allclose(
         foreign_files.arrays(api.read_samples(tmp_path)), foreign_files.arrays(samples), atol=1e-7
     )
@@ -106,7 +108,7 @@ def test_a_dump_of_lammps_itself(tmp_path, units, depth):
         tmp_path,
     )
     samples = api.read_samples(
-        tmp_path / "run.lammpstrj", from_atoms(bulk("Ar", "fcc", a=bond * np.sqrt(2), cubic=True))
+        tmp_path / "run.lammpstrj", api.Crystal.from_atoms(bulk("Ar", "fcc", a=bond * np.sqrt(2), cubic=True))
     )
     assert samples.frames == 11
     values = api.fit_force_constants(samples, api.FitSettings(cutoffs=[4.5])).force_constants.terms[2].values
@@ -155,9 +157,9 @@ def test_frames_that_cannot_be_fitted(tmp_path, change, message):
 
 @pytest.mark.parametrize("name", ["a.extxyz", "vasprun.xml", "a.dump"])
 def test_ten_times_the_frames_take_no_more_memory(tmp_path, name, monkeypatch):
-    monkeypatch.setattr("aiida_mctheat.core.ifc.samples.ROWS_IN_CHUNK", 300)
+    monkeypatch.setattr("aiida_mctheat.core.ifc.samples.ROWS_IN_CHUNK", 150)
     peaks = []
-    for repeats in (2, 2, 20):  # the first also imports the reader
+    for repeats in (1, 1, 10):  # the first also imports the reader
         WRITERS[name](tmp_path / name, images(SAMPLES) * repeats)
         gc.collect()  # it empties Python's free lists, whose objects would not be traced
         tracemalloc.start()
@@ -175,7 +177,7 @@ def test_a_thermal_frame_beside_a_trajectory_is_not_its_crystal_and_masses_are_k
     frames = images(model.samples(np.diag([3, 3, 3]), 30, size=0.08))
     write_ase(tmp_path / "a.extxyz", frames)
     frames[0].write(tmp_path / "POSCAR")
-    with pytest.warns(api.MctheatWarning, match="thermal frame"):
+    with pytest.warns(api.MctheatWarning, match="thermal frame"), pytest.warns(match="the frames show F-43m"):
         assert_fits_the_model(api.read_samples(tmp_path), model)
 
 

@@ -3,8 +3,8 @@
 import pytest
 from ase.build import bulk
 
+from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.crystal.formulas import chemical_formula, hill_formula
-from aiida_mctheat.formats.structure import from_atoms
 
 USUAL = """
     Si ZnO BAs NaCl LiH SiC SiGe BN B4C GaAs InSb PbTe SnSe Bi2Te3 MoS2 CoAs3 Mg2Si Mg3Sb2 Mn3Ge Ni3Al ZrNiSn NbFeSb
@@ -20,5 +20,5 @@ def test_the_usual_spelling_is_found_from_the_stored_one(usual):
 
 
 def test_a_crystal_has_both_spellings():
-    crystal = from_atoms(bulk("ZnO", "wurtzite", a=3.25))
+    crystal = Crystal.from_atoms(bulk("ZnO", "wurtzite", a=3.25))
     assert (crystal.formula, crystal.chemical_formula) == ("OZn", "ZnO")

@@ -8,11 +8,11 @@ from ase import Atoms
 from ase.build import bulk, make_supercell
 from ase.spacegroup import crystal as from_group
 
-from aiida_mctheat.core.crystal import Supercell, find_symmetry, space_group
+from aiida_mctheat.core.crystal import Crystal, Supercell, find_symmetry, space_group
 from aiida_mctheat.core.crystal.magnetism import as_vectors
 from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.forces.labels import configuration, to_text
-from aiida_mctheat.formats.structure import from_atoms, read_structure, to_atoms
+from aiida_mctheat.formats.structure import read_structure
 from aiida_mctheat.protocols.cells import standard_crystal
 
 THIRDS = [[np.cos(angle), np.sin(angle), 0] for angle in 2 * np.pi / 3 * np.arange(3)]
@@ -23,32 +23,32 @@ def nickel_oxide():
     atoms = bulk("NiO", "rocksalt", a=4.17, cubic=True) * 2
     planes = np.rint(atoms.positions.sum(axis=1) / 4.17)
     atoms.set_initial_magnetic_moments(1.7 * (-1) ** planes * (atoms.numbers == 28))
-    return from_atoms(atoms)
+    return Crystal.from_atoms(atoms)
 
 
 def rutile(*moments):
     atoms = from_group("MnF", [(0, 0, 0), (0.3, 0.3, 0)], spacegroup=136, cellpar=[4.87, 4.87, 3.31, 90, 90, 90])
-    return from_atoms(atoms).with_moments({"Mn": moments})
+    return Crystal.from_atoms(atoms).with_moments({"Mn": moments})
 
 
 def triangular():
     one = Atoms("Cr", cell=[3, 3, 4, 90, 90, 120], pbc=True)
-    return from_atoms(make_supercell(one, [[2, 1, 0], [-1, 1, 0], [0, 0, 1]])).with_moments({"Cr": THIRDS})
+    return Crystal.from_atoms(make_supercell(one, [[2, 1, 0], [-1, 1, 0], [0, 0, 1]])).with_moments({"Cr": THIRDS})
 
 
 def kagome():
     sites = [(0.5, 0, 0), (0, 0.5, 0), (0.5, 0.5, 0)]
     atoms = Atoms("Mn3", scaled_positions=sites, cell=[5, 5, 3, 90, 90, 120], pbc=True)
-    return from_atoms(atoms).with_moments({"Mn": THIRDS})
+    return Crystal.from_atoms(atoms).with_moments({"Mn": THIRDS})
 
 
 def iron(*moments):
-    return from_atoms(bulk("Fe", cubic=True)).with_moments({"Fe": moments})
+    return Crystal.from_atoms(bulk("Fe", cubic=True)).with_moments({"Fe": moments})
 
 
 def exchange_energy(crystal, displacements):
     """Heisenberg's, with a coupling that falls with the distance."""
-    moved = from_atoms(configuration(crystal, displacements))
+    moved = Crystal.from_atoms(configuration(crystal, displacements))
     moments, near = as_vectors(moved.magnetic_moments), (moved.neighbours(atom, 5.0) for atom in range(len(moved)))
     return sum(
         moments[others] @ moment @ (5 - np.linalg.norm(vectors, axis=1)) ** 3
@@ -92,7 +92,7 @@ def test_computed_moments_that_differ_by_noise_are_one():
 
 @pytest.mark.parametrize("crystal", [rutile(5, -5), kagome(), iron(0)])
 def test_moments_pass_through_the_file_that_a_job_reads(crystal, tmp_path):
-    (tmp_path / "structure.extxyz").write_text(to_text([to_atoms(crystal)]))
+    (tmp_path / "structure.extxyz").write_text(to_text([crystal.to_atoms()]))
     found = read_structure(tmp_path / "structure.extxyz")
     np.testing.assert_allclose(found.magnetic_moments, crystal.magnetic_moments, atol=1e-7)
 

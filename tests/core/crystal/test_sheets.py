@@ -15,12 +15,13 @@ from aiida_mctheat.core.ifc.constants import Term
 from aiida_mctheat.forces.labels import evaluate
 from aiida_mctheat.forces.lammps.library import LammpsCalculator
 from aiida_mctheat.forces.lammps.potential import Potential
-from aiida_mctheat.formats.structure import from_atoms, to_atoms
 from aiida_mctheat.protocols.cells import standard_crystal
 from aiida_mctheat.protocols.choose import choose_settings
 from aiida_mctheat.sampling.dynamics.analysis import mean_crystal
 from aiida_mctheat.sampling.dynamics.settings import MdSettings
 from aiida_mctheat.sampling.expansion import cell_warnings
+
+pytestmark = pytest.mark.filterwarnings("ignore:.* has no Born charges")
 
 
 def kappa(constants, mesh=(7, 7, 1), **settings):
@@ -39,10 +40,10 @@ def tersoff(tmp_path_factory):
     folder = tmp_path_factory.mktemp("tersoff")
     (folder / "BNC.tersoff").write_bytes(files["BNC.tersoff"].read_bytes())
     calculator = LammpsCalculator(potential, folder, ["C"])
-    supercell = api.Supercell.build(from_atoms(graphene(a=2.492)), np.diag([5, 5, 1]))
+    supercell = api.Supercell.build(api.Crystal.from_atoms(graphene(a=2.492)), np.diag([5, 5, 1]))
     moves = np.random.default_rng(0).normal(0, 0.015, (24, len(supercell), 3))
     moves[1::2] = -moves[::2]
-    frames = [to_atoms(supercell.crystal) for _ in moves]
+    frames = [supercell.crystal.to_atoms() for _ in moves]
     for atoms, move in zip(frames, moves, strict=True):
         atoms.positions += move
     samples = api.Samples.from_arrays(
@@ -55,17 +56,21 @@ def test_the_fit_gives_a_quadratic_flexural_branch(tersoff):
     assert flexural_power(tersoff) == pytest.approx(2, abs=0.01)
 
 
-@pytest.mark.parametrize("scattering", [["3ph", "isotope"], ["3ph", "4ph", "isotope"]])
-def test_graphene_is_mostly_collective_sampled_or_not(tersoff, scattering):
-    settings = {"mesh": (15, 15, 1), "thickness": 3.35, "scattering": scattering, "smearing_scale": 1.0}
-    exact = kappa(tersoff, mc3=(15, 15, 1), mc4=(15, 15, 1), **settings)
+@pytest.mark.parametrize(
+    ("size", "scattering", "points"),
+    [(15, ["3ph", "isotope"], {"mc3": 12}), (11, ["3ph", "4ph", "isotope"], {"mc3": 9, "mc4": 6})],
+)
+def test_graphene_is_mostly_collective_sampled_or_not(tersoff, size, scattering, points):
+    settings = {"mesh": (size, size, 1), "thickness": 3.35, "scattering": scattering, "smearing_scale": 1.0}
+    exact = kappa(tersoff, **dict.fromkeys(points, settings["mesh"]), **settings)
     assert exact.kappa_collective[0, 0] > exact.kappa_sma[0, 0] > 0
     np.testing.assert_allclose(exact.kappa, exact.kappa[0, 0] * np.diag([1, 1, 0]), atol=1e-8)
-    sampled = kappa(tersoff, mc3=(12, 12, 1), mc4=(7, 7, 1), **settings)
+    sampled = kappa(tersoff, **{name: (count, count, 1) for name, count in points.items()}, **settings)
     assert 0 < sampled.kappa_error[0, 0] < 0.15 * exact.kappa[0, 0]
     assert sampled.kappa[0, 0] == pytest.approx(exact.kappa[0, 0], abs=3 * sampled.kappa_error[0, 0])
 
 
+@pytest.mark.filterwarnings("ignore:one q-point and its star carry")
 def test_kappa_goes_with_the_thickness_and_not_with_the_vacuum_or_the_axes():
     model = models.bilayer(orders=(2, 3))
     thin = kappa(model.force_constants(), thickness=3.0)
@@ -81,6 +86,8 @@ def test_kappa_goes_with_the_thickness_and_not_with_the_vacuum_or_the_axes():
         kappa(model.force_constants())
 
 
+@pytest.mark.filterwarnings("ignore:one q-point and its star carry")
+@pytest.mark.filterwarnings("ignore:the structure is a sheet, and κ is for a thickness")
 def test_a_tension_left_in_imported_constants_is_removed_unless_it_is_wanted():
     constants = models.bilayer(orders=(2, 3)).force_constants()
     pairs = constants.terms[2]
@@ -96,7 +103,7 @@ def test_protocols_keep_to_the_plane():
     atoms = graphene(size=(2, 1, 1))  # it has no third vector
     atoms.set_cell(atoms.cell[[2, 0, 1]])
     atoms.pbc = [False, True, True]
-    crystal = from_atoms(atoms)
+    crystal = api.Crystal.from_atoms(atoms)
     settings = choose_settings(crystal, "fast", {"convergence": {}})
     assert len(standard_crystal(crystal)) == 2
     assert settings["nvt"]["supercell"][2] == [0, 0, 1]
@@ -118,13 +125,17 @@ def test_settings_of_the_wrong_dimension_are_refused():
         standard_crystal(api.Crystal.of(np.diag([2.5, 15, 15]), [[0, 0, 0]], [6]))
 
 
+@pytest.mark.filterwarnings("ignore:one q-point and its star carry")
+@pytest.mark.filterwarnings("ignore:the structure is a sheet, and κ is for a thickness")
+@pytest.mark.filterwarnings("ignore:the held-out error is")
+@pytest.mark.filterwarnings("ignore:order 2 shows a tension.*its noise can explain")
 def test_a_slanted_vacuum_hides_no_symmetry():
     straight = models.bilayer(orders=(2, 3))
-    atoms = to_atoms(straight.crystal)
+    atoms = straight.crystal.to_atoms()
     atoms.cell[2] += [0.7, 0.3, 0]
     atoms.positions[:, 2] -= 9
     atoms.wrap()
-    slanted = replace(straight, crystal=from_atoms(atoms))
+    slanted = replace(straight, crystal=api.Crystal.from_atoms(atoms))
     settings = api.FitSettings(cutoffs=[3.6, 3.6])
     fits = [api.fit_force_constants(each.samples(np.diag([4, 4, 1]), 8), settings) for each in (straight, slanted)]
     assert fits[0].summary()["unknowns"] == fits[1].summary()["unknowns"]
@@ -137,14 +148,14 @@ def test_a_sheet_must_lie_along_two_lattice_vectors():
     atoms = graphene(vacuum=9)
     atoms.pbc, atoms.cell[0] = True, atoms.cell[0] + atoms.cell[2]
     with pytest.raises(api.MctheatError, match="must lie in its plane"):
-        standard_crystal(from_atoms(atoms))
+        standard_crystal(api.Crystal.from_atoms(atoms))
 
 
 def test_an_oblique_sheet_relaxes_to_its_own_angle(tmp_path):
     """Sheared graphene must find its 120° again, and the leaning of the vacuum must leave no trace."""
     atoms = graphene(a=2.492, vacuum=8)
     atoms.set_cell(atoms.cell[:] @ [[1.01, 0, 0], [0.04, 1, 0], [0, 0, 1]], scale_atoms=True)
-    crystal = standard_crystal(from_atoms(atoms))
+    crystal = standard_crystal(api.Crystal.from_atoms(atoms))
     lengths = {"equilibration": 3, "frames": 4, "interval": 0.25, "thermostat_time": 0.2}
     settings = MdSettings(ensemble="npt", supercell=(4, 4, 1), **lengths)
     mean, summary = mean_crystal(

@@ -10,9 +10,10 @@ import spglib
 from ase.spacegroup import Spacegroup, crystal
 
 from aiida_mctheat import api
-from aiida_mctheat.core.crystal.symmetry import find_symmetry, primitive, refine, space_group
-from aiida_mctheat.formats.structure import from_atoms
+from aiida_mctheat.core.crystal.symmetry import find_symmetry, primitive, space_group, symmetrise
 from aiida_mctheat.protocols.cells import standard_crystal
+
+pytestmark = pytest.mark.filterwarnings("ignore:.* has no Born charges", "ignore:the structure is symmetrised")
 
 
 def lattice_of(number, rng):
@@ -32,7 +33,7 @@ def of_group(number, rng):
             ["C", "N", "O"][:count], rng.random((count, 3)), spacegroup=number, cellpar=lattice_of(number, rng)
         )
         if (atoms.get_all_distances(mic=False) + np.eye(len(atoms))).min() > 0.3 and len(atoms) % count == 0:
-            exact = from_atoms(atoms)
+            exact = api.Crystal.from_atoms(atoms)
             cell = exact.cell, exact.positions, exact.numbers
             try:
                 loose, tight = (spglib.get_symmetry_dataset(cell, symprec) for symprec in (0.1, 1e-6))
@@ -58,14 +59,14 @@ def assert_exact(ideal, number):
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
-@pytest.mark.parametrize("first", range(1, 6))
+@pytest.mark.parametrize("first", [1, *(pytest.param(first, marks=pytest.mark.long) for first in range(2, 6))])
 def test_noise_and_rounding_leave_the_space_group_of_every_kind_of_crystal(first):
     for number in range(first, 231, 5):
         rng = np.random.default_rng(number)
         exact = of_group(number, rng)
         rounded = replace(exact, cell=exact.cell.round(4), positions=exact.positions.round(5))
         for inexact in (shaken(exact, 4e-4, rng), rounded):
-            assert_exact(refine(primitive(inexact)[0]), number)
+            assert_exact(symmetrise(primitive(inexact)[0]), number)
         coarse = replace(exact, cell=exact.cell.round(3), positions=exact.positions.round(3))
         if number <= 194:  # three decimals of the large cubic cells are beyond the workflow's tolerance
             assert_exact(standard_crystal(coarse), number)
@@ -76,12 +77,12 @@ def test_noise_around_the_tolerance_gives_a_symmetry_that_no_later_step_changes(
     rng = np.random.default_rng(seed)
     exact = (models.wurtzite, models.diamond, models.tetragonal, models.bilayer)[seed % 4]().crystal
     inexact = shaken(exact, rng.uniform(5e-4, 2e-3), rng)
-    ideal = refine(inexact)
+    ideal = symmetrise(inexact)
     before, after = find_symmetry(inexact), find_symmetry(ideal)
     assert {each.tobytes() for each in before.rotations} == {each.tobytes() for each in after.rotations}
     assert space_group(inexact) == space_group(ideal)
     assert np.abs(before.cartesian @ before.cartesian.swapaxes(1, 2) - np.eye(3)).max() < 1e-12
-    np.testing.assert_allclose(refine(ideal).cartesian, ideal.cartesian, atol=1e-12)
+    np.testing.assert_allclose(symmetrise(ideal).cartesian, ideal.cartesian, atol=1e-12)
 
 
 def on_inexact_cell(size, seed=0):

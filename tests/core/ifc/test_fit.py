@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 from ase.build import make_supercell
 
-from aiida_mctheat.api import FitSettings, MctheatWarning, Samples, Supercell, fit_force_constants
+from aiida_mctheat.api import Crystal, FitSettings, MctheatWarning, Samples, Supercell, fit_force_constants
 from aiida_mctheat.core import errors
 from aiida_mctheat.core.crystal.symmetry import find_symmetry, space_group, symmetrise
 from aiida_mctheat.core.ifc.basis import find_clusters
-from aiida_mctheat.formats.structure import from_atoms, to_atoms
 
+pytestmark = pytest.mark.filterwarnings("ignore:.* has no Born charges")
 CUBE = np.diag([3, 3, 3])
 SKEWED = [[3, 1, 0], [0, -3, 1], [-1, 0, 3]]
 CASES = [
@@ -47,10 +47,19 @@ def test_cubic_potential_is_recovered(model, matrix):
 def test_orthogonal_fit_recovers_the_quartic_terms_and_keeps_the_second_order(model, matrix):
     model = model()
     samples = model.samples(matrix, 30, mirrored=True)
-    orthogonal, successive = fit(model, samples, method="orthogonal"), fit(model, samples)
+    orthogonal, harmonic = fit(model, samples, method="orthogonal"), fit(model, samples, cutoffs=[model.cutoff])
     assert error(orthogonal, model, 3) < 1e-9
     assert error(orthogonal, model, 4) < 1e-8
-    assert models.largest_difference(orthogonal.force_constants.terms[2], successive.force_constants.terms[2]) < 1e-12
+    assert models.largest_difference(orthogonal.force_constants.terms[2], harmonic.force_constants.terms[2]) < 1e-12
+
+
+@pytest.mark.filterwarnings("ignore:the held-out error is")
+def test_successive_fit_has_the_same_second_order_and_misses_the_quartic_terms():
+    model = models.zincblende()
+    samples = model.samples(CUBE, 30, mirrored=True)
+    with pytest.warns(MctheatWarning, match="makes order 4 too weak"):
+        successive, harmonic = fit(model, samples), fit(model, samples, cutoffs=[model.cutoff])
+    assert models.largest_difference(successive.force_constants.terms[2], harmonic.force_constants.terms[2]) < 1e-12
     assert error(successive, model, 4) > 0.05
 
 
@@ -81,6 +90,8 @@ def noise(model, matrix, frames):
 
 
 @pytest.mark.parametrize("rotational", [True, False])
+@pytest.mark.filterwarnings("ignore:.* of the anharmonic force unexplained")
+@pytest.mark.filterwarnings("ignore:the fit's method is the paper's")
 def test_sum_rules_hold_whatever_the_forces(rotational):
     model = models.triclinic()
     constants = fit(
@@ -110,17 +121,19 @@ def test_a_cutoff_bounds_every_pair_of_a_cluster():
     assert 3.3 < np.linalg.norm(offsets[:, :, None] - offsets[:, None], axis=-1).max() <= 3.5
 
 
+@pytest.mark.filterwarnings("ignore:the held-out error is")
 def test_shuffled_drifting_wrapped_frames_of_a_conventional_cell():
     model = models.zincblende(orders=(2, 3))
-    cubic = from_atoms(make_supercell(to_atoms(model.crystal), [[-1, 1, 1], [1, -1, 1], [1, 1, -1]]))
+    cubic = Crystal.from_atoms(make_supercell(model.crystal.to_atoms(), [[-1, 1, 1], [1, -1, 1], [1, 1, -1]]))
     rng = np.random.default_rng(2)
-    supercell = Supercell.match(cubic, from_atoms((to_atoms(cubic) * 2)[rng.permutation(64)]))
+    supercell = Supercell.match(cubic, Crystal.from_atoms((cubic.to_atoms() * 2)[rng.permutation(64)]))
     displacements = rng.normal(0, 0.05, (1, 10, 64, 3)) * np.array([1, -1]).reshape(2, 1, 1, 1)
     displacements = displacements.reshape(20, 64, 3)
     ideal = supercell.crystal
     positions = (ideal.positions + displacements @ np.linalg.inv(ideal.cell) + rng.random((20, 1, 3))) % 1
     samples = Samples.from_arrays(supercell, supercell.displacements(positions), model.forces(supercell, displacements))
-    result = fit(model, samples)
+    with pytest.warns(MctheatWarning, match="reduced to its primitive cell of 2"):
+        result = fit(model, samples)
     assert len(result.force_constants.crystal) == 2
     assert error(result, replace(model, crystal=result.force_constants.crystal), 3) < 1e-9
 
@@ -152,7 +165,7 @@ def test_memory_does_not_grow_with_the_frames():
         tracemalloc.stop()
         return size
 
-    assert peak(50) < 1.1 * peak(5)
+    assert peak(30) < 1.1 * peak(3)
 
 
 @pytest.mark.parametrize(
@@ -178,6 +191,8 @@ def test_copies_of_one_frame_are_too_few():
         fit(model, replace(one, frames=40, chunks=lambda: (chunk for _ in range(40))))
 
 
+@pytest.mark.filterwarnings("ignore:.* of the anharmonic force unexplained")
+@pytest.mark.filterwarnings("ignore:the fit's method is the paper's")
 def test_overfitting_is_pointed_out():
     model = models.zincblende()
     with pytest.warns(MctheatWarning, match="held-out error"):

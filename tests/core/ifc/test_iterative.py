@@ -9,6 +9,7 @@ from aiida_mctheat.core.errors import TooFewFramesError
 from aiida_mctheat.core.ifc import iterative, projection
 from aiida_mctheat.core.ifc.cost import require_fit_memory
 
+pytestmark = pytest.mark.filterwarnings("ignore:.* has no Born charges")
 CUBE = np.diag([3, 3, 3])
 
 
@@ -29,11 +30,12 @@ def fit(model, samples, solver="iterative", threads=1, **settings):
     ("model", "settings"),
     [
         (models.zincblende(), {"method": "successive"}),
-        (models.tetragonal(), {"method": "orthogonal"}),
+        (models.tetragonal(), {"method": "orthogonal", "cutoffs": [3.3, 3.3, 2.6]}),
         (models.diamond(), {"method": "joint", "rotational_invariance": False}),
         (models.zincblende(orders=(2, 3)), {"whole_supercell": [2]}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:the fit's method is the paper's")
 def test_it_gives_the_dense_fit_with_its_quality_and_its_jackknife(model, settings):
     samples = noisy(model, 40, 0.01, np.diag([3, 3, 4]))
     dense, found = (fit(model, samples, solver, blocks=4, **settings) for solver in ("dense", "iterative"))
@@ -46,8 +48,8 @@ def test_it_gives_the_dense_fit_with_its_quality_and_its_jackknife(model, settin
         assert np.linalg.norm(changes - wanted) < 0.25 * np.linalg.norm(wanted)
 
 
-def test_exact_forces_give_their_constants_on_any_threads():
-    model = models.wurtzite()
+@pytest.mark.parametrize("model", [models.wurtzite(orders=(2, 3)), models.zincblende()])
+def test_exact_forces_give_their_constants_on_any_threads(model):
     one, two = (fit(model, model.samples(CUBE, 30), threads=threads, method="joint") for threads in (1, 2))
     for order, known in model.force_constants().terms.items():
         assert models.largest_difference(one.force_constants.terms[order], known) < 1e-3 * np.abs(known.values).max()
@@ -56,6 +58,7 @@ def test_exact_forces_give_their_constants_on_any_threads():
         )
 
 
+@pytest.mark.filterwarnings("ignore:the held-out error is")
 def test_few_frames_are_regularised_toward_the_truth(monkeypatch):
     model = models.triclinic(orders=(2, 3))
     samples, known = noisy(model, 6, 0.01), model.force_constants().terms[3]
@@ -63,7 +66,7 @@ def test_few_frames_are_regularised_toward_the_truth(monkeypatch):
         fit(model, samples, "dense")
     with pytest.warns(MctheatWarning, match="regularised"):
         regularised = fit(model, samples, method="orthogonal").force_constants.terms[3]
-    monkeypatch.setattr(iterative, "FEW", 0)
+    monkeypatch.setattr(iterative, "REGULARISED_BELOW", 0)
     plain = fit(model, samples, method="orthogonal").force_constants.terms[3]
     truth = models.by_sites(known)
     errors = [

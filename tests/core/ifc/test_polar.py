@@ -17,7 +17,6 @@ from aiida_mctheat.forces.labels import evaluate
 from aiida_mctheat.forces.lammps.library import LammpsCalculator
 from aiida_mctheat.forces.lammps.potential import Potential
 from aiida_mctheat.formats.born import as_json
-from aiida_mctheat.formats.structure import from_atoms, to_atoms
 
 QPOINTS = np.random.default_rng(1).uniform(-0.9, 0.9, (6, 3))
 
@@ -33,7 +32,7 @@ def test_the_fit_takes_all_of_the_coulomb_forces_of_point_charges(tmp_path):
     moves = np.random.default_rng(0).normal(0, 1e-3, (8, len(supercell), 3))
 
     def forces(move):
-        atoms = to_atoms(supercell.crystal)
+        atoms = supercell.crystal.to_atoms()
         atoms.positions += move
         return evaluate(atoms, calculator).forces
 
@@ -47,6 +46,7 @@ def test_the_fit_takes_all_of_the_coulomb_forces_of_point_charges(tmp_path):
     assert np.abs(at_rest @ np.kron(np.sqrt(crystal.masses)[:, None], np.eye(3))).max() < 1e-9 * np.abs(at_rest).max()
 
 
+@pytest.mark.filterwarnings("ignore:the Born charges missed the crystal's symmetry")
 def test_lo_and_to_split_by_the_plasma_frequency_and_stay_degenerate_at_rest():
     constants = models.polar(models.zincblende(orders=(2,)))
     crystal, dipoles = constants.crystal, constants.dipoles
@@ -73,6 +73,7 @@ def test_the_gradient_is_that_of_the_matrix_with_phases_from_the_positions():
 
 
 @pytest.mark.parametrize("model", [models.wurtzite, models.triclinic])
+@pytest.mark.filterwarnings("ignore:the Born charges missed the crystal's symmetry")
 def test_phonopy_gets_our_frequencies_from_our_export(model, tmp_path, monkeypatch):
     constants = models.polar(model(orders=(2,)))
     api.export_force_constants(tmp_path, constants, "phonopy")
@@ -82,14 +83,15 @@ def test_phonopy_gets_our_frequencies_from_our_export(model, tmp_path, monkeypat
     np.testing.assert_allclose(api.dispersion(constants, QPOINTS), theirs, rtol=2e-5)
 
 
+@pytest.mark.filterwarnings("ignore:the Born charges missed the crystal's symmetry")
 def test_charges_follow_a_crystal_into_another_cell_and_no_other_crystal():
     crystal = models.wurtzite().crystal
     born = models.born_charges(crystal)
-    atoms = make_supercell(to_atoms(crystal), [[1, 1, 0], [-1, 1, 0], [0, 0, 1]])[::-1]
+    atoms = make_supercell(crystal.to_atoms(), [[1, 1, 0], [-1, 1, 0], [0, 0, 1]])[::-1]
     atoms.set_cell(1.02 * atoms.cell[:], scale_atoms=True)
-    np.testing.assert_allclose(born.on(from_atoms(atoms)).on(crystal).charges, born.charges, atol=1e-12)
+    np.testing.assert_allclose(born.on(api.Crystal.from_atoms(atoms)).on(crystal).charges, born.charges, atol=1e-12)
     atoms.rotate(30, "z", rotate_cell=True)
-    for other in (from_atoms(atoms), models.zincblende().crystal):
+    for other in (api.Crystal.from_atoms(atoms), models.zincblende().crystal):
         with pytest.raises(api.MctheatError, match="not this one"):
             born.on(other)
 
@@ -114,6 +116,7 @@ def test_every_file_of_charges_gives_the_same(tmp_path):
         api.read_born(tmp_path / "BORN", crystal)
 
 
+@pytest.mark.filterwarnings("ignore:the Born charges missed the crystal's symmetry")
 def test_impossible_charges_are_refused_and_careless_ones_corrected():
     born = models.born_charges(models.zincblende().crystal)
     with pytest.raises(api.MctheatError, match="at least 1"):

@@ -12,7 +12,6 @@ from aiida_mctheat.core.errors import CutoffError, ImaginaryModesError
 from aiida_mctheat.core.ifc.constants import difference
 from aiida_mctheat.core.ifc.periodic import from_supercell, to_supercell
 from aiida_mctheat.core.ifc.vacuum import missing_vacuum
-from aiida_mctheat.formats.structure import from_atoms
 
 CUBE = 2 * np.array([[-1, 1, 1], [1, -1, 1], [1, 1, -1]])
 NEAR, FAR = models.diamond(orders=(3,)), replace(models.diamond(orders=(2,)), cutoff=5.3)
@@ -37,6 +36,8 @@ def fit(samples, cutoffs, **settings):
     return result, " ".join(result.force_constants.warnings)
 
 
+@pytest.mark.filterwarnings("ignore:.* of the anharmonic force unexplained")
+@pytest.mark.filterwarnings("ignore:the forces reach beyond")
 def test_small_displacements_get_the_whole_second_order():
     rng, moves = np.random.default_rng(0), np.zeros((16, 64, 3))
     for frame in moves:
@@ -69,6 +70,7 @@ ADVICE = "--whole-supercell 2", "such noise", "Lengthen the cutoff of order 3", 
         ([models.diamond(orders=(2, 4))], 0.15, 0, ADVICE[3], {"cutoffs": (3.6, 3.6, 3.6)}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.* of the anharmonic force unexplained")
 def test_the_advice_on_thermal_frames_names_their_own_fault(parts, size, noise, advice, cure):
     samples = frames(np.random.default_rng(0).normal(0, size, (20, 64, 3)), parts, noise)
     said = fit(samples, (3.6, 3.6))[1]
@@ -93,10 +95,14 @@ def as_supercell(constants, matrix):
     return replace(constants, terms={**constants.terms, 2: pairs})
 
 
-SANDWICH = models.Model(from_atoms(mx2("MoS2", "1T", a=3.2, thickness=3.0, vacuum=8)), 3.6, (2, 3))
+SANDWICH = models.Model(api.Crystal.from_atoms(mx2("MoS2", "1T", a=3.2, thickness=3.0, vacuum=8)), 3.6, (2, 3))
 
 
 @pytest.mark.parametrize(("model", "height"), [(models.bilayer(orders=(2, 3)), 5.5), (SANDWICH, 5.7)])
+@pytest.mark.filterwarnings("ignore:.* has no Born charges")
+@pytest.mark.filterwarnings("ignore:no force constant joins the layers")
+@pytest.mark.filterwarnings("ignore:one q-point and its star carry")
+@pytest.mark.filterwarnings("ignore:the forces do not join the layers")
 def test_a_sheet_whose_cell_is_its_thickness(model, height):
     """In the sandwich, the nearest image of the far side is in the next layer."""
     constants, matrix = model.force_constants(), np.diag([4, 4, 1])
@@ -119,6 +125,8 @@ def test_bound_layers_stay_a_bulk_crystal():
         fit(models.wurtzite().samples(np.diag([4, 4, 1]), 8), (3.6,))
 
 
+@pytest.mark.filterwarnings("ignore:.* has no Born charges")
+@pytest.mark.filterwarnings("ignore:no force constant joins the layers")
 def test_modes_that_nothing_holds_are_not_called_imaginary():
     model = models.bilayer(orders=(2, 3))
     double = api.Supercell.build(thinned(model.crystal, 7.0), np.diag([1, 1, 2])).crystal
