@@ -27,16 +27,19 @@ class DirectSum:
         self.c = self.alive * k * (1 if classical else x**2 * self.occupation * (self.occupation + 1))
 
     def transform(self, order, wavevectors, factor=None):
-        """Fourier transform with phases from the atoms' positions; `wavevectors` has one for each site."""
+        """Fourier transform with phases from the atoms' positions; `wavevectors` (..., order, 3) are the sites'."""
         crystal, term = self.constants.crystal, self.constants.terms[order]
         positions = (crystal.positions[term.clusters.atoms] + term.clusters.cells) @ crystal.cell * angstrom
-        phases = np.exp(1j * np.einsum("cka,ka->c", positions, wavevectors))
+        batch = np.shape(wavevectors)[:-2]
+        phases = np.exp(1j * (np.reshape(wavevectors, (-1, 3 * order)) @ positions.reshape(-1, 3 * order).T))
         if factor is not None:
             phases = phases * 1j * (positions[:, 1] - positions[:, 0])[:, factor]
-        blocks = np.zeros((len(crystal),) * order + (3,) * order, dtype=complex)
-        np.add.at(blocks, tuple(term.clusters.atoms.T), term.values * phases.reshape(-1, *[1] * order))
-        blocks = blocks.transpose([axis for leg in range(order) for axis in (leg, leg + order)])
-        return blocks.reshape((self.n,) * order) * electron_volt / angstrom**order
+        blocks = np.zeros((len(phases), *(len(crystal), 3) * order), dtype=complex)
+        for atoms in set(map(tuple, term.clusters.atoms.tolist())):
+            own = (term.clusters.atoms == atoms).all(axis=1)
+            place = [index for atom in atoms for index in (atom, slice(None))]
+            blocks[:, *place] = np.tensordot(phases[:, own], term.values[own] * electron_volt / angstrom**order, 1)
+        return blocks.reshape(*batch, *(self.n,) * order)
 
     def solve(self, q):
         roots = np.sqrt(np.outer(self.masses, self.masses))
@@ -52,24 +55,33 @@ class DirectSum:
         return np.ravel_multi_index(coordinates, self.shape, mode="wrap")
 
     def squares(self, points):
-        psi = self.transform(len(points), self.q[list(points)])
-        for point in points:
-            legs = self.vectors[point] * self.alive[point] / np.sqrt(self.masses[:, None] * self.safe[point])
-            psi = np.tensordot(psi, legs, axes=(0, 0))
-        return np.abs(psi) ** 2
+        """|Ψ|² (..., n, n, ...) of the triplets or quartets of `points` (..., order)."""
+        points = np.asarray(points)
+        batch, order = points.shape[:-1], points.shape[-1]
+        legs = self.vectors * self.alive[:, None] / np.sqrt(self.masses[:, None] * self.safe[:, None])
+        psi = self.transform(order, self.q[points])
+        for leg in range(order):
+            psi = psi.reshape(*batch, self.n, -1).swapaxes(-1, -2) @ legs[points[..., leg]]
+        return (psi.real**2 + psi.imag**2).reshape(*batch, *(self.n,) * order)
+
+    def on_legs(self, values, points):
+        """For each leg, the values (points, n) of its modes along its own axis of the `squares`."""
+        order = points.shape[-1]
+        shapes = np.where(np.eye(order), self.n, 1)
+        return [values[points[..., leg]].reshape(*points.shape[:-1], *shapes[leg]) for leg in range(order)]
 
     def rates(self, points, variances):
-        """Γ of each combination of branches of a triplet or a quartet."""
-        omega, occupations = np.ix_(*self.omega[list(points)]), np.ix_(*self.occupation[list(points)])
-        variance = sum(np.ix_(*variances[list(points)]))
+        """Γ of each combination of branches, in the shape of the `squares`."""
+        points = np.asarray(points)
+        omega, occupations = self.on_legs(self.omega, points), self.on_legs(self.occupation, points)
+        variance = sum(self.on_legs(variances, points))
+        steepness, norm = -0.5 / variance, np.sqrt(2 * pi * variance)
         one = 0 if self.classical else 1
 
         def deltas(x):
-            return (np.exp(-((omega[0] - x) ** 2) / 2 / variance) - np.exp(-((omega[0] + x) ** 2) / 2 / variance)) / (
-                np.sqrt(2 * pi * variance)
-            )
+            return (np.exp(steepness * (omega[0] - x) ** 2) - np.exp(steepness * (omega[0] + x) ** 2)) / norm
 
-        if len(points) == 3:
+        if len(omega) == 3:
             (_, w2, w3), (_, n2, n3) = omega, occupations
             weight = (n2 + n3 + one) * deltas(w2 + w3) + (n2 - n3) * deltas(w3 - w2)
             return pi * hbar / 16 / len(self.q) * self.squares(points) * weight
@@ -86,14 +98,15 @@ class DirectSum:
         """Widths (points, n) and the coupling (points, n, points, n) to ΩF."""
         count = len(self.q)
         widths, coupling = np.zeros((count, self.n)), np.zeros((count, self.n, count, self.n))
-        for free in itertools.product(range(count), repeat=order - 1):
-            points = (*free, self.index(-self.grid[list(free)].sum(axis=0)))
-            if points[-2] > points[-1]:  # the equations do not tell the last two partners apart
-                continue
-            rates = self.rates(points, variances) * (1 if points[-2] == points[-1] else 2)
-            widths[points[0]] += rates.reshape(self.n, -1).sum(axis=1)
+        free = np.array(list(itertools.product(range(count), repeat=order - 1)))
+        every = np.column_stack([free, self.index(-self.grid[free].sum(axis=1).T)])
+        every = every[every[:, -2] <= every[:, -1]]  # the equations do not tell the last two partners apart
+        for points in np.array_split(every, 1 + len(every) * self.n**order // 2**16):
+            rates, counts = self.rates(points, variances), np.where(points[:, -2] == points[:, -1], 1, 2)
             for leg in range(1, order):
-                coupling[points[0], :, points[leg]] += rates.sum(axis=tuple(set(range(1, order)) - {leg}))
+                pairs = counts[:, None, None] * np.einsum(rates, range(order + 1), [0, 1, leg + 1])
+                np.add.at(coupling, (points[:, 0], slice(None), points[:, leg]), pairs)
+            np.add.at(widths, points[:, 0], pairs.sum(axis=2))
         return widths, coupling
 
     def isotopes(self, g, variances):

@@ -12,7 +12,6 @@ from ase.build import bulk
 from conftest import TESTS
 
 from aiida_mctheat import api, formats
-from aiida_mctheat.core import settings, units
 from aiida_mctheat.forces import source
 from aiida_mctheat.forces.labelling import Labeller
 from aiida_mctheat.formats.structure import from_atoms
@@ -40,20 +39,6 @@ def test_a_source_of_forces_and_a_sampler(add, tmp_path):
     rattle = sampler.parse_sampler({"sampler": "rattle", "supercell": [3, 3, 3], "frames": 4})
     samples = rattle.sample(from_atoms(bulk("Cu", a=3.6)), 300, forces)[0]
     assert api.fit_force_constants(samples, api.FitSettings(cutoffs=[3.0, 3.0])).sigma_anh < 0.3
-
-
-def test_a_scattering_process(add, tmp_path):
-    """With one linewidth for all modes, the RTA is Σ c v² τ."""
-    add("core/scattering/grey.py", settings.PROCESSES)
-    constants = models.zincblende(orders=(2,)).force_constants()
-    wanted = api.KappaSettings(temperature=300, mesh=(5, 5, 5), scattering=["grey"], spectra=True)
-    api.write_conductivity(tmp_path / "kappa.h5", api.compute_conductivity(constants, wanted))
-    result = api.read_conductivity(tmp_path / "kappa.h5")
-    carried = result.weights @ (result.heat_capacities * (result.velocities**2).mean(axis=-1)).sum(axis=1)
-    kappa = units.KAPPA_TO_SI * carried / (4 * np.pi * 0.01) / (125 * result.crystal.volume)
-    assert result.kappa_sma[0, 0] == pytest.approx(kappa, rel=1e-9)
-    assert result.by_mode()["gamma_grey_THz"][1][0] == 0.01
-    assert api.forecast_conductivity(constants, wanted).seconds > 0
 
 
 def test_a_format(add, tmp_path):

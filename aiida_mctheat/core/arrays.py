@@ -25,6 +25,11 @@ def stage(progress: Progress, name: str) -> Iterator[None]:
     progress(name, 1, 1)
 
 
+def reciprocal_or_zero(values: Array) -> Array:
+    """1/values, and zero where the values are zero."""
+    return np.divide(1.0, values, out=np.zeros(values.shape), where=values != 0)
+
+
 def integer_box(reach: Array) -> Array:
     """All integer vectors with |n_i| ≤ reach_i, shape (count, 3)."""
     reach = np.asarray(reach, dtype=int)

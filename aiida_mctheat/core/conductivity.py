@@ -13,21 +13,24 @@ from aiida_mctheat.core.analysis.relaxons import find_relaxons
 from aiida_mctheat.core.analysis.size import against_size
 from aiida_mctheat.core.arrays import Array, Progress, silent, stage
 from aiida_mctheat.core.errors import NoSolutionError, SettingsError, collected, warn
+from aiida_mctheat.core.harmonic import Statistics
 from aiida_mctheat.core.harmonic.fluctuations import anharmonicity
-from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.ifc import ForceConstants
 from aiida_mctheat.core.runtime.checkpoint import Checkpoint, fingerprint
-from aiida_mctheat.core.runtime.parallel import Workers
+from aiida_mctheat.core.runtime.parallel import Communicator, Workers
 from aiida_mctheat.core.runtime.tasks import Tasks
-from aiida_mctheat.core.scattering.process import by_kind
-from aiida_mctheat.core.settings import CHECKPOINT_INTERVAL, PROCESSES, KappaOptions, KappaSettings
+from aiida_mctheat.core.scattering.sums import random_sums
+from aiida_mctheat.core.settings import CHECKPOINT_INTERVAL, KappaOptions, KappaSettings
+from aiida_mctheat.core.transport.heat import Heat
 from aiida_mctheat.core.transport.limit import Reached, approach_limit
 from aiida_mctheat.core.transport.plausible import check_temperature
-from aiida_mctheat.core.transport.result import Conductivity, Insight, relative_size
+from aiida_mctheat.core.transport.result import Conductivity, Insight
 from aiida_mctheat.core.transport.setup import Setup, warn_of_idle_settings
 from aiida_mctheat.core.transport.solution import Solution
 from aiida_mctheat.core.uncertainty.diagnostics import diagnose, diagnose_theory
 from aiida_mctheat.core.uncertainty.frames import FrameErrors, frames_errors
+
+Results = Iterator[tuple[float, Conductivity | NoSolutionError]]
 
 
 def compute_conductivity(
@@ -36,7 +39,7 @@ def compute_conductivity(
     *,
     threads: int | None = None,
     max_memory: float | None = None,
-    communicator: Any = None,
+    communicator: Communicator = None,
     checkpoint: Path | None = None,
     checkpoint_interval: float = CHECKPOINT_INTERVAL,
     progress: Progress = silent,
@@ -44,10 +47,16 @@ def compute_conductivity(
     """The conductivity at one temperature. It depends on none of the keyword arguments, while the memory lasts.
 
     Args:
+        constants: of order 2, and of orders 3 and 4 as far as those are to scatter.
+        settings: with the temperature in K.
         threads: in each rank. By default `OMP_NUM_THREADS`, or every core.
         max_memory: GB on each node. By default all there is.
         communicator: of mpi4py. All its ranks must make the same call, and all get the result.
         checkpoint: a folder in which to save the work every `checkpoint_interval` seconds, and to look for it.
+        progress: is called with the name of a stage, its steps done and its steps in all.
+
+    Returns:
+        κ in W/m/K, with its errors, its warnings, and the modes that carry it.
     """
     resources = threads, max_memory, communicator, checkpoint, checkpoint_interval, progress
     ((_, result),) = each_conductivity(constants, settings, [settings.temperature], *resources)
@@ -59,9 +68,14 @@ def compute_conductivity(
 def compute_conductivities(
     constants: ForceConstants, settings: KappaOptions, temperatures: Sequence[float], **resources: Any
 ) -> list[Conductivity]:
-    """The conductivity at each of some temperatures in K, which share their vertices and their samples.
+    """The conductivity at several temperatures, which share their vertices and their samples.
 
-    Any temperature in `settings` is ignored. The keyword arguments are those of `compute_conductivity`.
+    Args:
+        constants, settings, resources: as for `compute_conductivity`. Any temperature in the settings is ignored.
+        temperatures: K.
+
+    Returns:
+        One conductivity for each temperature, in their order.
     """
     found = dict[float, Conductivity]()
     for temperature, result in each_conductivity(constants, settings, temperatures, **resources):
@@ -77,11 +91,11 @@ def each_conductivity(
     temperatures: Sequence[float],
     threads: int | None = None,
     max_memory: float | None = None,
-    communicator: Any = None,
+    communicator: Communicator = None,
     checkpoint: Path | None = None,
     checkpoint_interval: float = CHECKPOINT_INTERVAL,
     progress: Progress = silent,
-) -> Iterator[tuple[float, Conductivity | NoSolutionError]]:
+) -> Results:
     """Each temperature with its conductivity, or with the reason that it has none, in the order in which they end.
 
     The call issues the warnings that hold for all, with those of the force constants. Those of one temperature are
@@ -106,7 +120,7 @@ def each_conductivity(
     return _each(setup, states, Tasks(workers, progress, Checkpoint(checkpoint, name, checkpoint_interval)), said)
 
 
-def _each(setup: Setup, states: list[Statistics], tasks: Tasks, shared: list[str]) -> Iterator[tuple[float, Any]]:
+def _each(setup: Setup, states: list[Statistics], tasks: Tasks, shared: list[str]) -> Results:
     frames, ends = dict[Statistics, FrameErrors](), approach_limit(setup, states, tasks)
     # The threads are ours: BLAS's own would only spin beside them.
     with threadpool_limits(limits=1):
@@ -121,36 +135,60 @@ def _each(setup: Setup, states: list[Statistics], tasks: Tasks, shared: list[str
                 found = frames_errors(setup, reached.solution.matrix.system, states, tasks.progress)
                 frames = dict(zip(states, found, strict=True))
             with collected() as own:
-                result = _finish(reached, frames.get(state, FrameErrors({})), tasks)
+                result = _conductivity(reached, frames.get(state, FrameErrors({})), tasks)
                 diagnose_theory(result)
             del reached  # its matrix makes room
             yield state.temperature, replace(result, warnings=tuple(dict.fromkeys([*shared, *own])))
     tasks.checkpoint.remove()
 
 
-def _finish(reached: Reached, frames: FrameErrors, tasks: Tasks) -> Conductivity:
-    solution, extras = reached.solution, dict[str, Any]()
-    system = solution.matrix.system
+def _conductivity(reached: Reached, frames: FrameErrors, tasks: Tasks) -> Conductivity:
+    """That of the last mesh, with its warnings issued."""
+    solution, matrix = reached.solution, reached.solution.matrix
+    system, phonons, statistics = matrix.system, matrix.system.phonons, matrix.statistics
     for remark in filter(None, [solution.remark, reached.remark, frames.remark]):
         warn(remark)
     diagnose(solution)
-    if system.options.spectra and not system.options.has_lines:
-        from aiida_mctheat.core.spectra.self_energy import compute_spectra  # it needs SciPy
-
-        extras["spectra"] = compute_spectra(solution, tasks)
+    heat = _heat(solution, reached.errors | frames.errors, tasks)
+    insight = None
     if system.options.insight:
         with stage(tasks.progress, "size effects and relaxons"):
+            sizes, kappas = against_size(solution)
             third = system.constants.terms.get(3)
-            parts = *against_size(solution), find_relaxons(solution)
-            extras["insight"] = Insight(*parts, gruneisen(system.phonons, third) if third else None)
-    budget = {"sampling": relative_size(solution.noise.error, solution.kappa), **reached.errors, **frames.errors}
-    used = KappaSettings.at(solution.matrix.statistics.temperature, system.options.as_dict())
-    result = _result(solution, used, reached.meshes, error_budget=budget, **extras)
-    if system.options.has_lines:
-        from aiida_mctheat.core.self_consistent.correction import with_lines
-
-        result = with_lines(result, solution, tasks)
+            parameters = gruneisen(phonons, third) if third else None
+            insight = Insight(sizes, heat.scale * kappas, find_relaxons(solution), parameters)
+    result = Conductivity(
+        **vars(heat),
+        harmonic=ForceConstants(phonons.crystal, {2: system.constants.terms[2]}, system.constants.dipoles),
+        settings=KappaSettings.at(statistics.temperature, system.options.as_dict()),
+        meshes=np.array(list(reached.meshes)),
+        kappa_by_mesh=heat.scale * np.array(list(reached.meshes.values())),
+        qpoints=phonons.mesh.qpoints,
+        weights=phonons.mesh.weights,
+        frequencies=phonons.frequencies,
+        velocities=phonons.velocities,
+        heat_capacities=statistics.heat_capacities(phonons.frequencies),
+        coherence_lengths=solution.coherence_lengths,
+        insight=insight,
+        engines={name: each.ENGINE for name, each in random_sums(matrix.sums).items() if name in heat.widths},
+        sigma_anh=anharmonicity(system.constants, system.mesh.symmetry, statistics),
+        origin=system.constants.origin,
+    )
     return result.less_bias(frames.bias) if frames.bias else result
+
+
+def _heat(solution: Solution, errors: dict[str, float | None], tasks: Tasks) -> Heat:
+    """That of the lines which the settings ask for. Spectra and self-consistent lines need SciPy."""
+    options = solution.matrix.system.options
+    if options.has_lines:
+        from aiida_mctheat.core.self_consistent.correction import self_consistent_heat
+
+        return self_consistent_heat(solution, Heat.one_shot(solution, errors, None), tasks)
+    if options.spectra:
+        from aiida_mctheat.core.spectra.self_energy import compute_spectra
+
+        return Heat.one_shot(solution, errors, compute_spectra(solution, tasks))
+    return Heat.one_shot(solution, errors, None)
 
 
 def _arrays(constants: ForceConstants) -> list[Array]:
@@ -160,32 +198,3 @@ def _arrays(constants: ForceConstants) -> list[Array]:
     ]
     parts += [a for term in constants.terms.values() for a in (term.clusters.atoms, term.clusters.cells, term.values)]
     return [np.asarray(part) for part in parts if part is not None]
-
-
-def _result(solution: Solution, settings: KappaSettings, meshes: dict[Any, Array], **others: Any) -> Conductivity:
-    system, processes = solution.matrix.system, solution.matrix.processes
-    constants, phonons, nothing = system.constants, system.phonons, np.zeros(system.shape)
-    normal = {name: each.normal_linewidths for name, each in processes.items() if each.normal_linewidths is not None}
-    widths = by_kind({name: each.linewidths for name, each in processes.items()})
-    return Conductivity(
-        harmonic=ForceConstants(constants.crystal, {2: constants.terms[2]}, constants.dipoles),
-        settings=settings,
-        mode_kappas=solution.modes,
-        kappa_error=solution.noise.error,
-        kappa_bias=solution.noise.bias.sum(axis=(0, 1)),
-        meshes=np.array(list(meshes)),
-        kappa_by_mesh=np.array(list(meshes.values())),
-        qpoints=phonons.mesh.qpoints,
-        weights=phonons.mesh.weights,
-        frequencies=phonons.frequencies,
-        velocities=phonons.velocities,
-        heat_capacities=solution.matrix.statistics.heat_capacities(phonons.frequencies),
-        mean_free_displacements=solution.mean_free,
-        coherence_lengths=solution.coherence_lengths,
-        widths={name: widths.get(name, nothing) for name in PROCESSES},
-        normal_widths={"3ph": nothing, "4ph": nothing, **by_kind(normal)},
-        engines={name: each.engine for name, each in processes.items() if each.engine and name in PROCESSES},
-        sigma_anh=anharmonicity(constants, system.mesh.symmetry, solution.matrix.statistics),
-        origin=constants.origin,
-        **others,
-    )

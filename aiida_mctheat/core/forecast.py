@@ -1,20 +1,21 @@
-"""The time and memory that a conductivity will take, from a trial of a few q-points on this machine."""
+"""The time and memory that a conductivity will take, from a few q-points on this machine."""
 
 import math
 import time
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from aiida_mctheat.core.harmonic.phonons import reciprocal_or_zero
-from aiida_mctheat.core.harmonic.statistics import Statistics
+from aiida_mctheat.core.arrays import reciprocal_or_zero
+from aiida_mctheat.core.harmonic import Statistics
 from aiida_mctheat.core.ifc import ForceConstants
-from aiida_mctheat.core.runtime.parallel import Workers
+from aiida_mctheat.core.runtime.parallel import Communicator, Workers
 from aiida_mctheat.core.runtime.tasks import seconds_of
-from aiida_mctheat.core.scattering.memory import INTERPRETER, peak_bytes, temperatures_at_once, twin_bytes
-from aiida_mctheat.core.scattering.process import Process, System, Timing
+from aiida_mctheat.core.scattering.memory import INTERPRETER, bytes_per_temperature, peak_bytes, temperatures_at_once
+from aiida_mctheat.core.scattering.sums import Benchmark, Sum, Timing, random_sums, refine
+from aiida_mctheat.core.scattering.system import System
 from aiida_mctheat.core.settings import KappaSettings
 from aiida_mctheat.core.transport.bte import mode_capacities
 from aiida_mctheat.core.transport.meshes import mesh_series
@@ -26,7 +27,7 @@ from aiida_mctheat.core.uncertainty.frames import jackknife_system
 ITERATIONS = 12
 """Products with Ξ in a typical solution."""
 INSIGHT_SOLUTIONS = 20
-TWIN_SHARE = 0.15
+SHARING_TEMPERATURE = 0.15
 """Of the time of one temperature, which another adds that shares its |Ψ|²."""
 SPECTRUM_SECONDS = 2e-3
 """For the transforms and the line shape of one mode."""
@@ -34,7 +35,7 @@ SPECTRUM_SECONDS = 2e-3
 
 @dataclass(frozen=True)
 class Forecast:
-    """Wall time, peak bytes of each rank, and the triplets and quartets in the final sums."""
+    """Wall `seconds`, peak `memory` of each rank in bytes, and the triplets and quartets in the final sums."""
 
     seconds: float
     memory: float
@@ -50,87 +51,93 @@ def forecast_conductivity(
     *,
     threads: int | None = None,
     max_memory: float | None = None,
-    communicator: Any = None,
+    communicator: Communicator = None,
     temperatures: int = 1,
 ) -> Forecast:
     """What `compute_conductivity` will take with the same arguments, to about a factor of two.
 
-    Without a mesh it is for the first three that would be tried, which is what most crystals need. Further
-    `temperatures` are taken to be like the one in the settings.
+    Args:
+        constants, settings, threads, max_memory, communicator: as for `compute_conductivity`.
+        temperatures: how many there are. The others are taken to be like the one in the settings.
+
+    Returns:
+        The forecast. Without a mesh it is for the first three that would be tried, which is what most crystals need.
     """
     workers = Workers.available(threads, max_memory, communicator)
     with threadpool_limits(limits=1):
         setup, statistics = Setup.of(constants, settings), Statistics(settings.temperature, settings.classical)
         *coarse, last = mesh_series(setup)[:3]
         system = setup.on(last.options, workers, last.graded)
-        trial = _trial(system, statistics)
-        memory = peak_bytes(system, trial.processes.values())
-        seconds = sum(_trial(setup.on(options, workers, graded), statistics).seconds for options, graded in coarse)
+        sums, seconds, extras, _ = _cost(system, statistics)
+        memory = peak_bytes(system, sums)
+        seconds += sum(_cost(setup.on(options, workers, graded), statistics).seconds for options, graded in coarse)
+        seconds *= 2 if without_smearing(setup) else 1
         if settings.has_lines:
             from aiida_mctheat.core.self_consistent import bath, cost
 
             bath.require_warmth(setup.constants, statistics)
             partners = bath.Bath(system, statistics)
             memory += cost.require_room_for_lines(partners)
-            trial = trial._replace(extras=trial.extras + cost.seconds_for_lines(partners))
-        seconds += trial.seconds
-        seconds *= 2 if without_smearing(setup) else 1
-        seconds += trial.extras
+            extras += cost.seconds_for_lines(partners)
         if constants.deviations:
             small = jackknife_system(setup, system)
-            replica = _trial(small, statistics)
+            replica = _cost(small, statistics)
             seconds += replica.seconds + len(constants.deviations[2]) * replica.repeat
-            memory += peak_bytes(small, replica.processes.values()) - INTERPRETER
-        together = min(temperatures, temperatures_at_once(system, trial.processes.values()))
-        batches = math.ceil(temperatures / together)
-        seconds += (seconds - trial.extras) * (batches - 1 + TWIN_SHARE * (temperatures - batches))
-        seconds += trial.extras * (temperatures - 1)
-        memory += (together - 1) * twin_bytes(system, trial.processes.values())
-    samples = {name: process.samples for name, process in trial.processes.items() if process.samples}
+            memory += peak_bytes(small, replica.sums) - INTERPRETER
+    together = min(temperatures, temperatures_at_once(system, sums))
+    batches = math.ceil(temperatures / together)
+    seconds = seconds * (batches + SHARING_TEMPERATURE * (temperatures - batches)) + extras * temperatures
+    memory += (together - 1) * bytes_per_temperature(system, sums)
+    samples = {name: each.samples for name, each in random_sums(sums).items() if each.samples}
     return Forecast(seconds, memory, samples, tuple(system.mesh.shape.tolist()), workers.threads, workers.ranks)
 
 
-class _Trial(NamedTuple):
-    """The processes as they should end; the seconds of κ, of its spectra and insight, and of one more κ with those."""
+class _MeshCost(NamedTuple):
+    """The sums as they should end; the seconds of κ, of its spectra and insight, and of one more κ with those sums."""
 
-    processes: dict[str, Process]
+    sums: dict[str, Sum]
     seconds: float
     extras: float
     repeat: float
 
 
-def _trial(system: System, statistics: Statistics) -> _Trial:
+def _cost(system: System, statistics: Statistics) -> _MeshCost:
     start = time.perf_counter()
     first, field = make_processes(system, [statistics]), np.zeros((*system.phonons.frequencies.shape, 3))
     seconds = preparation = time.perf_counter() - start
-    final, unfolding = _expected(system, first, statistics), seconds_of(lambda: system.mesh.unfold(field))
-    known: dict[Process, Timing] = {}
-    for processes in [first] if final == first else [first, final]:
-        new = {process: process.timing(statistics) for process in processes.values() if process not in known}
+    benchmarks = {name: each.benchmark(statistics) for name, each in first.items()}
+    finer = _expected(system, first, benchmarks, statistics)
+    unfolding = Timing(product=seconds_of(lambda: system.mesh.unfold(field)))
+    known: dict[Sum, Timing] = {}
+    for sums in [first, finer] if finer else [first]:
+        new = {each: benchmarks[name].timing(each) for name, each in sums.items() if each not in known}
         known |= new
-        last = Timing(
-            *np.sum([Timing(product=unfolding), *(known[each] for each in processes.values())], axis=0).tolist()
-        )
+        last = Timing(*np.sum([unfolding, *(known[each] for each in sums.values())], axis=0).tolist())
         seconds += sum(timing.linewidths for timing in new.values()) + last.noise + ITERATIONS * last.product
     shapes = field[..., 0].size * SPECTRUM_SECONDS / system.concurrency
     extras = (system.options.spectra and not system.options.has_lines) * (last.spectrum + shapes)
     extras += system.options.insight * INSIGHT_SOLUTIONS * ITERATIONS * last.product
-    return _Trial(final, seconds, extras, preparation + last.linewidths + ITERATIONS * last.product)
+    return _MeshCost(finer or first, seconds, extras, preparation + last.linewidths + ITERATIONS * last.product)
 
 
-def _expected(system: System, processes: dict[str, Process], statistics: Statistics) -> dict[str, Process]:
-    """The processes that automatic sampling should end on, judged by the RTA κ of a few q-points."""
-    if not any(process.noisy and process.work is not None for process in processes.values()):
-        return processes
-    phonons, (nq, n), sizes = system.phonons, system.shape, system.mesh.weights
-    # Points with like acoustic frequencies are alike, so each trial speaks for its neighbours in that order.
+def _expected(
+    system: System, sums: dict[str, Sum], benchmarks: dict[str, Benchmark], statistics: Statistics
+) -> dict[str, Sum] | None:
+    """Any finer sums that automatic sampling should end on, judged by the RTA κ of a few q-points."""
+    random = random_sums(sums)
+    if not any(each.noisy and each.work is not None for each in random.values()):
+        return None
+    phonons, sizes = system.phonons, system.mesh.weights
+    nq, n = system.shape
+    # Points with like acoustic frequencies are alike, so each one speaks for its neighbours in that order.
     groups = np.array_split(np.argsort(phonons.frequencies[:, :3].sum(axis=1)), min(nq, max(3, 120 // n)))
     carried = mode_capacities(system, statistics) * (phonons.velocities**2).sum(axis=-1)
-    spreads, variances = ({name: np.zeros(shape) for name in processes} for shape in ((nq, n), nq))
+    spreads = {name: np.zeros((nq, n)) for name in sums}
+    variances = {name: np.zeros(nq) for name in sums}
     shares = np.zeros((nq, n))
     for group in groups:
         iq = int(group[len(group) // 2])
-        previews = {name: process.preview(statistics, iq) for name, process in processes.items()}
+        previews = {name: each.preview(iq) for name, each in benchmarks.items()}
         lifetimes = reciprocal_or_zero(np.sum([linewidths for linewidths, _ in previews.values()], axis=0))
         shares[group] = sizes[group, None] / sizes[iq] * carried[iq] * lifetimes
         for name, (_, deviations) in previews.items():
@@ -138,5 +145,5 @@ def _expected(system: System, processes: dict[str, Process], statistics: Statist
             variances[name][group] = ((shares[group] @ (deviations * lifetimes).T) ** 2).sum(axis=1)
     total = max(shares.sum(), 1e-300)
     variances = {name: values / total**2 for name, values in variances.items()}
-    factors = allocate(processes, variances, point_spreads(spreads, shares / total), system.options.tolerance)
-    return {name: process.refined(factors[name]) for name, process in processes.items()}
+    factors = allocate(random, variances, point_spreads(spreads, shares / total), system.options.tolerance)
+    return refine(sums, factors, {})

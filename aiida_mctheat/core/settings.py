@@ -12,13 +12,17 @@ from pydantic import (
     PositiveFloat,
     PositiveInt,
     ValidationError,
+    ValidationInfo,
     field_validator,
     model_validator,
 )
+from pydantic_core import ErrorDetails, to_jsonable_python
 
+from aiida_mctheat.core.calibration import SMEARING_SCALE
 from aiida_mctheat.core.errors import SettingsError
 
 Grid = tuple[PositiveInt, PositiveInt, PositiveInt]
+Engine = Literal["auto", "sampled", "time-domain"]
 SymmetryTolerance = Annotated[float, Field(ge=1e-6, le=0.2)]
 SYMMETRY_TOLERANCE = 1e-3
 """Å, for a structure that comes with forces."""
@@ -26,21 +30,22 @@ STRUCTURE_TOLERANCE = 0.01
 """Å, at the start of a workflow. Structure files often have three decimals, and sampling relaxes them anyway."""
 CHECKPOINT_INTERVAL = 20.0
 """Seconds."""
-PROCESSES = {
-    "3ph": "engines.Third",
-    "4ph": "engines.Fourth",
-    "isotope": "isotope.Isotopes",
-    "boundary": "boundary.Boundaries",
-}
-"""The class of each kind of scattering, in `core.scattering`. A length turns on the last, and its name any other."""
+SCATTERING = "3ph", "4ph", "isotope"
+"""The processes that the setting `scattering` chooses from."""
 
 
-def _most_telling(problems: list[Any]) -> list[Any]:
+def _most_telling(problems: list[ErrorDetails]) -> list[ErrorDetails]:
     """For a setting that takes several forms, the problems of the form that its value has."""
     fitting = [problem for problem in problems if problem["type"] not in ("tuple_type", "dict_type")]
     names = {problem["loc"][:1] for problem in fitting}
     others = {problem["loc"][:1]: problem for problem in reversed(problems) if problem["loc"][:1] not in names}
     return [*fitting, *others.values()]
+
+
+def _as_list(array: Any) -> Any:
+    if not hasattr(array, "tolist"):
+        raise SettingsError(f"setting 'processes' holds {array!r}, which is no JSON value and no array")
+    return array.tolist()
 
 
 class Settings(BaseModel):
@@ -55,7 +60,7 @@ class Settings(BaseModel):
             raise SettingsError("; ".join(map(self._explain, _most_telling(error.errors())))) from None
 
     @classmethod
-    def _explain(cls, problem: Any) -> str:
+    def _explain(cls, problem: ErrorDetails) -> str:
         if not problem["loc"]:
             return str(problem["msg"])
         name = str(problem["loc"][0])
@@ -76,7 +81,7 @@ class Settings(BaseModel):
 
     @classmethod
     def check_names(cls, names: Iterable[str]) -> None:
-        """Raise `SettingsError` unless all are names of these settings."""
+        """Raise `SettingsError` unless all `names` are those of these settings."""
         if unknown := [cls._unknown(name) for name in names if name not in cls.model_fields]:
             raise SettingsError("; ".join(unknown))
 
@@ -87,7 +92,7 @@ class Settings(BaseModel):
 
     @classmethod
     def at(cls, temperature: float, values: Mapping[str, Any]) -> Self:
-        """Settings whose temperature is given apart, because several temperatures share the rest."""
+        """The settings with a `temperature` in K, and the other `values`, which several temperatures may share."""
         if "temperature" in values:
             raise SettingsError(cls._unknown("temperature"))
         return cls(temperature=temperature, **values)
@@ -97,7 +102,7 @@ class Settings(BaseModel):
         return self.model_dump(mode="json")
 
     def updated(self, **values: Any) -> Self:
-        """A validated copy with some values replaced."""
+        """A validated copy in which `values` replace the settings of their names."""
         return type(self)(**{**self.as_dict(), **values})
 
 
@@ -146,13 +151,13 @@ class KappaOptions(Settings):
     """In the finest mesh to try. If left out, it follows from the size of the eigenvectors."""
     scattering: tuple[str, ...] | None = None
     """All that the force constants allow if left out."""
-    engine: Literal["auto", "sampled", "time-domain"] = "auto"
+    engine: Engine = "auto"
     """What sums three- and four-phonon scattering. `auto` takes the one with fewer operations, for each order."""
     integration: Literal["gaussian", "tetrahedron"] | None = None
     """What stands for δ in three-phonon and isotope scattering. Four phonons always take Gaussians."""
     sigma: PositiveFloat | None = None
     """Standard deviation of the Gaussians, THz. Adaptive if left out."""
-    smearing_scale: PositiveFloat = 0.4
+    smearing_scale: PositiveFloat = SMEARING_SCALE
     """Factor on the adaptive widths. κ converges on coarser meshes with narrow ones, until they get erratic."""
     mc3: Grid | None = None
     mc4: Grid | None = None
@@ -191,6 +196,8 @@ class KappaOptions(Settings):
     """Most frequencies at which those are stored. They are computed on a finer grid."""
     insight: bool = False
     """Also compute Grüneisen parameters, κ against the size of a sample, and the relaxons."""
+    processes: Annotated[dict[str, dict[str, Any]] | None, Field(exclude_if=lambda value: not value)] = None
+    """Further kinds of scattering, by name, each with its own settings as JSON values."""
 
     @property
     def has_lines(self) -> bool:
@@ -200,10 +207,17 @@ class KappaOptions(Settings):
     @field_validator("scattering")
     @classmethod
     def _known(cls, names: tuple[str, ...] | None) -> tuple[str, ...] | None:
-        known = [name for name in PROCESSES if name != "boundary"]
-        if unknown := [name for name in names or () if name not in known]:
-            raise SettingsError(f"setting 'scattering' = {unknown[0]!r}: it must be one of {', '.join(known)}")
+        if unknown := [name for name in names or () if name not in SCATTERING]:
+            raise SettingsError(f"setting 'scattering' = {unknown[0]!r}: it must be one of {', '.join(SCATTERING)}")
         return names
+
+    @field_validator("processes")
+    @classmethod
+    def _further(cls, processes: dict[str, Any] | None) -> dict[str, Any] | None:
+        """They are looked up only for a run, so that a stored result opens without them."""
+        if taken := sorted({*SCATTERING, "boundary"}.intersection(processes or ())):
+            raise SettingsError(f"setting 'processes' names {taken[0]!r}: use 'scattering' or 'boundary_length' for it")
+        return to_jsonable_python(processes or None, fallback=_as_list)
 
     @field_validator("composition", mode="before")
     @classmethod
@@ -213,7 +227,7 @@ class KappaOptions(Settings):
 
     @field_validator("masses", "mass_variances", mode="before")
     @classmethod
-    def _by_name(cls, value: Any, info: Any) -> Any:
+    def _by_name(cls, value: Any, info: ValidationInfo) -> Any:
         """Take words such as Si=28, as the command line gives them."""
         words = [value] if isinstance(value, str) else value
         if not (isinstance(words, list | tuple) and any("=" in str(word) for word in words)):

@@ -15,7 +15,8 @@ from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.ifc.constants import Clusters, Term
 from aiida_mctheat.core.runtime.parallel import Workers
 from aiida_mctheat.core.scattering.sampled.partners import Strata
-from aiida_mctheat.core.transport.setup import Setup, make_processes
+from aiida_mctheat.core.scattering.sampled.sum import Collisions
+from aiida_mctheat.core.transport.setup import Setup
 
 SEEDS = 40
 
@@ -51,20 +52,21 @@ def kernel_rates(cases: dict[str, api.ForceConstants]) -> list[dict[str, Any]]:
     matrices = {name: np.ones((1200, 1200), kind) for name, kind in (("zgemm", complex), ("cgemm", np.complex64))}
     blas = {name: 8 * len(a) ** 3 / best_time(partial(np.matmul, a, a)) for name, a in matrices.items()}
     table: list[dict[str, Any]] = [{"case": name, "GFlop/s": rate / 1e9} for name, rate in blas.items()]
-    settings = api.KappaSettings(temperature=300, mesh=(12,) * 3, mc3=(4,) * 3, mc4=(2,) * 3, scattering=("3ph", "4ph"))
+    settings = api.KappaSettings(temperature=300, mesh=(12,) * 3, scattering=("3ph", "4ph"))
     for case, constants in cases.items():
         setup = Setup.of(constants, settings)
         system = setup.on(setup.options, Workers.available(1, None, None))
         n, iq = system.shape[1], int(system.mesh.multiplicities.argmax())
-        process: Any
-        for name, process in make_processes(system).items():
-            strata = Strata(512) if name == "3ph" else Strata(max(1, 144 // n**2), 64 if n < 30 else 16)
-            points = next(process.partners.draw(iq, strata, np.arange(strata.outer), np.random.default_rng(0))).points
-            seconds = best_time(partial(process.rates([Statistics(300, False)]).at(iq), points)) / len(points)
-            rate = process.allocation.cost / seconds
+        for order in (3, 4):
+            collisions = Collisions(system, order, grid=(4, 4, 4))
+            strata = Strata(512) if order == 3 else Strata(max(1, 144 // n**2), 64 if n < 30 else 16)
+            batches = collisions.partners.draw(iq, strata, np.arange(strata.outer), np.random.default_rng(0))
+            points = next(batches).points
+            seconds = best_time(partial(collisions.integrand([Statistics(300, False)]).at(iq), points)) / len(points)
+            rate = collisions.allocation.cost / seconds
             ratios = {f"of {blas_name}": rate / blas_rate for blas_name, blas_rate in blas.items()}
             table.append(
-                {"case": f"{case} {name}", "GFlop/s": rate / 1e9, "branches": n, "µs": 1e6 * seconds, **ratios}
+                {"case": f"{case} {order}ph", "GFlop/s": rate / 1e9, "branches": n, "µs": 1e6 * seconds, **ratios}
             )
     return table
 

@@ -20,7 +20,8 @@ from aiida_mctheat.core.kernels.forces import make_space, replace_by_gradient
 from aiida_mctheat.core.kernels.lanes import aligned_zeros
 from aiida_mctheat.core.runtime.parallel import Workers
 from aiida_mctheat.core.scattering.sampled.partners import Strata
-from aiida_mctheat.core.scattering.sampled.process import FourPhonon
+from aiida_mctheat.core.scattering.sampled.sum import Collisions, SampledSum
+from aiida_mctheat.core.scattering.system import System
 from aiida_mctheat.core.scattering.time_domain.draws import Draws
 from aiida_mctheat.core.scattering.time_domain.plan import Plan
 from aiida_mctheat.core.transport.setup import Setup
@@ -34,15 +35,9 @@ THREADS, KELVIN = 2, 600
 STILLINGER_WEBER = {"pair_style": "sw", "pair_coeff": ["* * Si.sw Si"], "elements": ["Si"]}
 
 
-def _system(source: Path, divisions: int) -> Any:
+def _system(source: Path, divisions: int) -> System:
     setup = Setup.of(api.read_force_constants(source), api.KappaOptions(mesh=(divisions,) * 3))
     return setup.on(setup.options, Workers.available(1, None, None))
-
-
-class _ThreeBranches(FourPhonon):
-    """A quartet's cost is in proportion to the first leg's branches."""
-
-    ACOUSTIC = True
 
 
 @dataclass
@@ -86,11 +81,12 @@ class Benchmark:
     def quartets(self) -> Table:
         """The sampled engine's first pass for the clathrate on 9³, from a few quartets of three branches."""
         system = _system(self._clathrate, 9)
-        whole, part, iq = FourPhonon(system), _ThreeBranches(system), system.shape[0] - 1
+        whole, iq = SampledSum.of(Collisions(system, 4)), system.shape[0] - 1
+        part = Collisions(system, 4, acoustic=True)  # a quartet's cost is in proportion to the first leg's branches
         points = next(part.partners.draw(iq, Strata(1, 16), np.arange(1), np.random.default_rng(0))).points
-        seconds = inner.best_time(partial(part.rates([Statistics(KELVIN, False)]).at(iq), points))
+        seconds = inner.best_time(partial(part.integrand([Statistics(KELVIN, False)]).at(iq), points))
         least = seconds * whole.least_operations / (len(points) * part.allocation.cost) / THREADS
-        return [{"quartets": whole.least_operations / whole.allocation.cost, "wall (s)": least}]
+        return [{"quartets": whole.least_operations / whole.collisions.allocation.cost, "wall (s)": least}]
 
     def atoms(self) -> Table:
         """Superlattices of silicon without symmetry, in a supercell of 3600 atoms."""

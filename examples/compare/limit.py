@@ -18,7 +18,6 @@ from tabulate import tabulate
 
 from aiida_mctheat import api
 from aiida_mctheat.core.crystal.mesh import choose_shape
-from aiida_mctheat.core.transport.result import total_error
 from aiida_mctheat.core.transport.setup import Setup
 
 
@@ -34,7 +33,7 @@ def summed(constants: api.ForceConstants, record: Path, **settings: Any) -> tupl
     """The diagonal of κ, and its relative error."""
     if not record.exists():
         result = api.compute_conductivity(constants, api.KappaSettings(**settings))
-        record.write_text(json.dumps([result.kappa.diagonal().tolist(), total_error(result.error_budget)]))
+        record.write_text(json.dumps([result.kappa.diagonal().tolist(), result.total_error]))
     kappa, error = json.loads(record.read_text())
     return np.array(kappa), error
 

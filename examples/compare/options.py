@@ -17,7 +17,6 @@ import numpy as np
 from tabulate import tabulate
 
 from aiida_mctheat import api
-from aiida_mctheat.core.transport.result import total_error
 
 LIMIT = {"mesh_tolerance": 0.012, "tolerance": 0.004, "most_points": 400_000, "seed": 100}
 OPTIONS: dict[str, dict[str, Any]] = {
@@ -39,7 +38,7 @@ def computed(constants: api.ForceConstants, record: Path, **settings: Any) -> di
     """The diagonal of κ, its relative error or None if that of the mesh is unknown, and the warnings."""
     if not record.exists():
         result = api.compute_conductivity(constants, api.KappaSettings(**settings))
-        error = None if result.error_budget["mesh"] is None else total_error(result.error_budget)
+        error = None if result.error_budget["mesh"] is None else result.total_error
         found = {"kappa": result.kappa.diagonal().tolist(), "error": error, "warnings": result.warnings}
         record.write_text(json.dumps(found))
     return json.loads(record.read_text())

@@ -13,10 +13,10 @@ import numpy as np
 
 from aiida_mctheat.core.analysis import suppression
 from aiida_mctheat.core.analysis.uniform import mesh_of
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
 from aiida_mctheat.core.crystal.mesh import cell_covariance
 from aiida_mctheat.core.errors import SettingsError, warn
-from aiida_mctheat.core.harmonic.phonons import reciprocal_or_zero, velocities_at
+from aiida_mctheat.core.harmonic.phonons import velocities_at
 from aiida_mctheat.core.transport.result import Conductivity
 from aiida_mctheat.core.units import KAPPA_TO_SI
 
@@ -34,7 +34,7 @@ X, Z = (1.0, 0.0, 0.0), (0.0, 0.0, 1.0)
 class Confinement:
     """The carriers of one conductivity, for films and wires of any size and orientation.
 
-    Sizes are in nm, directions are (3,) in the Cartesian axes of κ, and each method returns (sizes,) κ in W/m/K.
+    Directions and normals are (3,) in the Cartesian axes of κ, and of any length.
 
     Attributes:
         displacements: (carriers, 3) velocity times lifetime, nm.
@@ -51,7 +51,7 @@ class Confinement:
 
     @classmethod
     def of(cls, result: Conductivity) -> Self:
-        """Raises `SettingsError` for a sheet."""
+        """The carriers of a `result` for a bulk crystal. Raises `SettingsError` for a sheet."""
         crystal = result.crystal
         if crystal.is_sheet:
             raise SettingsError("films and wires are cut from a bulk crystal, and this is a sheet")
@@ -59,10 +59,8 @@ class Confinement:
             warn("this result has boundary scattering already, which the walls of a film or a wire now add to")
         mesh, (nq, n) = mesh_of(result), result.frequencies.shape
         pairs = int(np.clip(MOST_CARRIERS / (2 * nq * n), 2, 32))
-        steps = (
-            np.random.default_rng(0).normal(size=(nq, pairs, 3))
-            @ np.linalg.cholesky(cell_covariance(crystal, mesh.shape)).T
-        )
+        root = np.linalg.cholesky(cell_covariance(crystal, mesh.shape))
+        steps = np.random.default_rng(0).normal(size=(nq, pairs, 3)) @ root.T
         steps *= np.cbrt(np.maximum(mesh.weights / mesh.multiplicities, 1))[:, None, None]
         around = result.qpoints[:, None] + np.concatenate([steps, -steps], axis=1) @ np.linalg.inv(crystal.reciprocal)
         velocities = velocities_at(result.harmonic, around.reshape(-1, 3)).reshape(nq, -1, n, 3).swapaxes(1, 2)
@@ -77,21 +75,48 @@ class Confinement:
         return cls(displacements[weights > 0], weights[weights > 0], rotations, carried, result.kappa - carried)
 
     def in_plane(self, thicknesses: Sizes, direction: Vector = X, normal: Vector = Z, specularity: float = 0) -> Array:
-        """Along a `direction` in the plane of a film, whose walls reflect the share `specularity` as mirrors."""
-        direction, normal, sizes = _unit(direction), _unit(normal), _checked(thicknesses, specularity)
+        """κ along a film.
+
+        Args:
+            thicknesses: (sizes,) nm.
+            direction, normal: of the heat flow, and of the film.
+            specularity: the share of the phonons that the walls reflect as mirrors.
+
+        Returns:
+            (sizes,) W/m/K.
+        """
+        direction, normal = _unit(direction), _unit(normal)
+        sizes = _checked(thicknesses, specularity)
         if abs(direction @ normal) > 1e-3:
             raise SettingsError("the direction of the heat flow must lie in the film, at right angles to its normal")
         heats, paths, local = self._carriers(direction, normal)
         return local + (suppression.along_film(heats, paths, sizes, specularity) if heats.any() else 0 * sizes)
 
     def cross_plane(self, thicknesses: Sizes, normal: Vector = Z) -> Array:
-        """Across a film, between two contacts that absorb every phonon. It includes their ballistic resistance."""
-        sizes, (heats, paths, local) = _checked(thicknesses), self._carriers(_unit(normal), _unit(normal))
+        """κ across a film, between two contacts that absorb every phonon.
+
+        Args:
+            thicknesses, normal: as for `in_plane`.
+
+        Returns:
+            (sizes,) W/m/K, with the ballistic resistance of the contacts.
+        """
+        sizes = _checked(thicknesses)
+        heats, paths, local = self._carriers(_unit(normal), _unit(normal))
         return local + (suppression.across_film(heats, paths, sizes) if heats.any() else 0 * sizes)
 
     def wire(self, diameters: Sizes, direction: Vector = X, specularity: float = 0) -> Array:
-        """Along a long, round wire, whose wall reflects the share `specularity` as a mirror."""
-        sizes, (heats, paths, local) = _checked(diameters, specularity), self._carriers(_unit(direction), None)
+        """κ along a long, round wire.
+
+        Args:
+            diameters: (sizes,) nm.
+            direction, specularity: as for `in_plane`.
+
+        Returns:
+            (sizes,) W/m/K.
+        """
+        sizes = _checked(diameters, specularity)
+        heats, paths, local = self._carriers(_unit(direction), None)
         return local + (suppression.along_wire(heats, paths, sizes, specularity) if heats.any() else 0 * sizes)
 
     def _carriers(self, flow: Array, normal: Array | None) -> tuple[Array, Array, float]:

@@ -17,12 +17,18 @@ class Curves(NamedTuple):
 
 
 def _carried(result: Conductivity) -> dict[str, Array]:
-    axes = result.crystal.periodic.sum()
-    return {name: np.trace(modes, axis1=2, axis2=3).ravel() / axes for name, modes in result.mode_parts.items()}
+    return {name: result.mean(modes).ravel() for name, modes in result.mode_parts.items()}
 
 
 def spectral_kappa(result: Conductivity, points: int = 300) -> Curves:
-    """dκ/dν in W/m/K/THz against the frequency in THz. Each mode is a Gaussian as wide as the mesh is coarse."""
+    """κ by frequency. Each mode is a Gaussian as wide as the mesh is coarse.
+
+    Args:
+        result, points: the conductivity, and the number of frequencies.
+
+    Returns:
+        The frequencies `x` in THz, and dκ/dν in W/m/K/THz for each of the `parts`.
+    """
     top = result.frequencies.max()
     x, width = np.linspace(0, 1.1 * top, points), top / (4 * max(result.settings.mesh or (1,)) + 8)
     shapes = np.exp(-(((x[:, None] - result.frequencies.ravel()) / width) ** 2) / 2)
@@ -31,9 +37,15 @@ def spectral_kappa(result: Conductivity, points: int = 300) -> Curves:
 
 
 def accumulated_kappa(result: Conductivity, points: int = 200) -> Curves:
-    """κ of the modes whose mean free path is under each length in nm. The parts end on those of the result.
+    """κ of the modes whose mean free path is under each length. The parts end on those of the result.
 
     A mode's coherent κ counts at its coherence length, and its other parts at the length of its mean free displacement.
+
+    Args:
+        result, points: the conductivity, and the number of lengths.
+
+    Returns:
+        The lengths `x` in nm, and κ in W/m/K for each of the `parts`.
     """
     carried, free = _carried(result), np.linalg.norm(result.mean_free_displacements, axis=-1)
     lengths = {name: (result.coherence_lengths if name == "coherent" else free).ravel() / 10 for name in carried}
@@ -49,7 +61,14 @@ def size_law(lengths: Array, kappas: Sequence[float], paths: Sequence[float]) ->
 
 
 def power_law(temperatures: Array, kappas: Array) -> dict[str, float] | None:
-    """A and C of κ = A/T^C, by least squares in the logarithms; None for a single temperature."""
+    """Fit κ = A/T^C, by least squares in the logarithms.
+
+    Args:
+        temperatures, kappas: (count,) in K and in W/m/K.
+
+    Returns:
+        `A` in W/m/K × K^C, and `C`. None for a single temperature, or if a κ is not positive.
+    """
     if len(set(temperatures)) < 2 or not (np.asarray(kappas) > 0).all():
         return None
     slope, intercept = np.polyfit(np.log(temperatures), np.log(kappas), 1)

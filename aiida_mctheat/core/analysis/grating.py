@@ -25,10 +25,17 @@ def _transform(heats: Array, rates: Array, streaming: Array, damping: float) -> 
 
 
 def grating_kappa(result: Conductivity, direction: Array, periods: Array) -> Array:
-    """(count,) κ in W/m/K that AEMD finds along a unit vector (3,), in boxes whose lengths in Å are `periods` (count,).
+    """The κ that AEMD finds in boxes of finite length.
 
     The decay is fitted as AEMD's is. All lifetimes are scaled by one factor to take in the collective part, and the
     coherent part diffuses with any anharmonic current's own, so a long box has the whole κ.
+
+    Args:
+        result: the conductivity of the bulk crystal.
+        direction, periods: (3,) a Cartesian unit vector along the boxes, and (count,) their lengths in Å.
+
+    Returns:
+        (count,) W/m/K.
     """
     turned = find_symmetry(result.crystal).cartesian.swapaxes(1, 2) @ direction
     turned, counts = np.unique(turned.round(9) + 0.0, axis=0, return_counts=True)

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.harmonic.dynamical import dynamical_matrices
-from aiida_mctheat.core.harmonic.phonons import Phonons, reciprocal_or_zero
+from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
+from aiida_mctheat.core.harmonic import Phonons, dynamical_matrices
 from aiida_mctheat.core.ifc import ForceConstants, Term
 from aiida_mctheat.core.ifc.constants import merge
 
@@ -16,5 +15,5 @@ def gruneisen(phonons: Phonons, third: Term) -> Array:
     change = merge(clusters.atoms[:, :2], clusters.cells[:, :2], np.einsum("cijk,ck->cij", third.values, moves))
     matrices = dynamical_matrices(ForceConstants(crystal, {2: change}), phonons.mesh.qpoints)[0]
     vectors = phonons.vectors
-    squares = np.einsum("rst,rt->rs", phonons.averaging, (vectors.conj() * (matrices @ vectors)).sum(axis=1).real)
+    squares = phonons.average((vectors.conj() * (matrices @ vectors)).sum(axis=1).real)
     return -squares * reciprocal_or_zero(phonons.frequencies**2) / (2 * crystal.periodic.sum())

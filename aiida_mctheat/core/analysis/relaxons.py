@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
 from aiida_mctheat.core.errors import NoSolutionError, warn
-from aiida_mctheat.core.harmonic.phonons import reciprocal_or_zero
 from aiida_mctheat.core.transport.bte import invert
 from aiida_mctheat.core.transport.result import RELAXONS
 from aiida_mctheat.core.transport.solution import Solution

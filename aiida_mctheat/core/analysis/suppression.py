@@ -39,9 +39,8 @@ def along_wire(heats: Array, paths: Array, diameters: Array, specularity: float)
     """(sizes,) κ along a round wire. A mirrored carrier repeats its chord, so this is a mean over films."""
     angles = (np.arange(CHORDS) + 0.5) * np.pi / 2 / CHORDS
     chords = diameters[:, None] * np.cos(angles)
-    return (
-        along_film(heats, paths, chords.ravel(), specularity).reshape(chords.shape) @ np.cos(angles) ** 2 * 2 / CHORDS
-    )
+    films = along_film(heats, paths, chords.ravel(), specularity).reshape(chords.shape)
+    return films @ np.cos(angles) ** 2 * 2 / CHORDS
 
 
 def across_film(heats: Array, paths: Array, thicknesses: Array) -> Array:

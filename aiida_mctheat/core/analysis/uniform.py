@@ -2,16 +2,16 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
 from aiida_mctheat.core.crystal.graded import STRIDE, GradedMesh
 from aiida_mctheat.core.crystal.mesh import Mesh
 from aiida_mctheat.core.crystal.symmetry import find_symmetry
 from aiida_mctheat.core.errors import SettingsError
-from aiida_mctheat.core.harmonic.phonons import Bands, compute_phonons, reciprocal_or_zero
+from aiida_mctheat.core.harmonic import Bands, compute_phonons
 from aiida_mctheat.core.transport.result import Conductivity
 
 
@@ -61,8 +61,8 @@ class UniformModes:
         return compute_phonons(self.result.harmonic, self.mesh).partners
 
     def _from_carriers(self, values: Array) -> Array:
-        mesh: Any = self.mesh
-        if not self.is_interpolated:
+        mesh = self.mesh
+        if not isinstance(mesh, GradedMesh):
             return values[self.points]
         return (mesh.interpolation[self.points] @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
 

@@ -31,7 +31,7 @@ class BandPath:
 
     @classmethod
     def through(cls, crystal: Crystal, points: int = 240) -> Self:
-        """seekpath's path, with about so many points. A sheet keeps the segments that lie in its plane."""
+        """seekpath's path for a `crystal`, with about so many `points`. A sheet keeps the segments in its plane."""
         import seekpath
 
         with warnings.catch_warnings():
@@ -68,5 +68,12 @@ def modes_at(constants: ForceConstants, qpoints: Array) -> tuple[Array, Array]:
 
 
 def dispersion(constants: ForceConstants, qpoints: Array) -> Array:
-    """(points, n) frequencies in THz at reduced `qpoints` (points, 3). Imaginary ones are negative."""
+    """The frequencies of the phonons.
+
+    Args:
+        constants, qpoints: force constants, and (points, 3) wavevectors in reduced coordinates of their cell.
+
+    Returns:
+        (points, n) THz, ascending. Imaginary ones are negative.
+    """
     return modes_at(constants, qpoints)[0]

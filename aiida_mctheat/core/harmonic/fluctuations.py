@@ -80,11 +80,9 @@ def anharmonicity(constants: ForceConstants, symmetry: Symmetry, statistics: Sta
     """
     if (known := constants.thermal_forces) and math.isclose(known.temperature, statistics.temperature, rel_tol=0.01):
         return known.sigma_anh
-    crystal = constants.crystal
+    shape = choose_shape(constants.crystal, symmetry, SPACINGS * constants.crystal.spacing)
     try:
-        bands = compute_phonons(
-            constants, Mesh.build(choose_shape(crystal, symmetry, SPACINGS * crystal.spacing), symmetry)
-        )
+        bands = compute_phonons(constants, Mesh.build(shape, symmetry))
     except ImaginaryModesError:
         return None
     harmonic, *others = mean_square_forces(constants, bands, statistics, MOST_ATOMS).values()
@@ -101,7 +99,8 @@ def non_gaussian_excess(constants: ForceConstants, bands: Bands, temperature: fl
     if not (known := constants.thermal_forces):
         return ratios
     gaussian = mean_square_forces(constants, bands, Statistics(known.temperature, True))
-    if abs((warmth := known.squares[0] / gaussian[2]) - 1) > EQUIPARTITION:
+    warmth = known.squares[0] / gaussian[2]
+    if abs(warmth - 1) > EQUIPARTITION:
         return ratios
     for order in ratios:
         excess = known.squares[order - 2] / warmth ** (order - 1) / gaussian[order] - 1 if gaussian[order] > 0 else 0.0

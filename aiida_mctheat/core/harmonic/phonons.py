@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.crystal.mesh import Mesh
 from aiida_mctheat.core.errors import ImaginaryModesError
@@ -48,7 +48,7 @@ class Bands:
         masses = self.crystal.masses.repeat(3)[:, None]
         return self.vectors * np.sqrt(reciprocal_or_zero(self.frequencies)[:, None] / masses)
 
-    def unfold(self, vectors: Array, dtype: Any = complex, wanted: Array | None = None) -> Array:
+    def unfold(self, vectors: Array, dtype: DTypeLike = complex, wanted: Array | None = None) -> Array:
         """(points, n, n) eigenvectors, or multiples of them (nq, n, n), rotated to all points or to the `wanted` ones.
 
         On a graded mesh, only the stars of the nodes can be wanted.
@@ -57,7 +57,8 @@ class Bands:
         wanted = np.arange(len(mesh)) if wanted is None else wanted
         result = np.empty((len(wanted), size // 3, 3, size), dtype)
         for operation in np.unique(mesh.operation[wanted]):
-            points = wanted[places := np.flatnonzero(mesh.operation[wanted] == operation)]
+            places = np.flatnonzero(mesh.operation[wanted] == operation)
+            points = wanted[places]
             reversed_, spatial = divmod(operation, len(symmetry))
             own = vectors[mesh.star[points]].reshape(-1, size // 3, 3, size).transpose(2, 0, 1, 3)
             turned = np.tensordot(symmetry.cartesian[spatial].astype(dtype), np.ascontiguousarray(own, dtype), axes=1)
@@ -84,8 +85,12 @@ class Phonons(Bands):
     discarded: Array
     partners: Bands
 
+    def average(self, values: Array) -> Array:
+        """Values (nq, n, ...) as their means over each degenerate set."""
+        return np.einsum("rst,rt...->rs...", self.averaging, values)
 
-def compute_phonons(constants: ForceConstants, mesh: Mesh, each: Callable[..., Iterable[Any]] = map) -> Phonons:
+
+def compute_phonons(constants: ForceConstants, mesh: Mesh, each: Callable[..., Iterable] = map) -> Phonons:
     """Diagonalise the dynamical matrix at the irreducible points. Raises `ImaginaryModesError` if unstable.
 
     `each` is like `map`, and may use threads.
@@ -140,11 +145,6 @@ def _diagonalise(constants: ForceConstants, qpoints: Array, projectors: Array) -
     velocities = together / together.sum(axis=2, keepdims=True) @ np.einsum("rass->rsa", couplings).real @ projectors
     velocities[np.abs(velocities) < 1e-9] = 0  # rounding, where symmetry forbids any
     return marked, vectors, velocities, couplings, together
-
-
-def reciprocal_or_zero(values: Array) -> Array:
-    """1/values, and zero where the values are zero."""
-    return np.divide(1.0, values, out=np.zeros(values.shape), where=values != 0)
 
 
 def _require_stable(frequencies: Array, mesh: Mesh) -> None:

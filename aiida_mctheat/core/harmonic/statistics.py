@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aiida_mctheat.core import units
-from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.harmonic.phonons import reciprocal_or_zero
+from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import fft
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.harmonic.phonons import Bands
+from aiida_mctheat.core.harmonic import Bands
 from aiida_mctheat.core.integration.gaussians import Gaussians
 
 CLASSES = 8

@@ -8,11 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.calibration import VARIANCE_FLOOR
 from aiida_mctheat.core.crystal.mesh import cell_covariance
-from aiida_mctheat.core.harmonic.phonons import Bands
-
-FLOOR = 0.01
-"""Share of the mean adaptive variance that every mode gets, so that flat bands have a width."""
+from aiida_mctheat.core.harmonic import Bands
 
 
 @dataclass(frozen=True)
@@ -29,4 +27,4 @@ class Gaussians:
         slopes = self.scale * phonons.velocities / (2 * np.pi)
         spread = ((slopes @ cell_covariance(phonons.crystal, phonons.mesh.shape)) * slopes).sum(axis=-1)
         mean = np.average(spread.mean(axis=1), weights=phonons.mesh.weights)
-        return spread + (FLOOR * mean or (FLOOR * max(phonons.frequencies.max(), 1.0)) ** 2)
+        return spread + (VARIANCE_FLOOR * mean or (VARIANCE_FLOOR * max(phonons.frequencies.max(), 1.0)) ** 2)

@@ -8,8 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.harmonic.phonons import reciprocal_or_zero
+from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
 
 NARROWEST = 1e-9
 """THz. Every peak is given this width."""

@@ -10,10 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
 from aiida_mctheat.core.crystal.graded import GradedMesh
 from aiida_mctheat.core.crystal.mesh import Mesh
-from aiida_mctheat.core.harmonic.phonons import reciprocal_or_zero
 
 RADII = 1.5, 3.0
 """In spacings of the mesh."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -11,6 +11,10 @@ from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.core.runtime.machine import default_threads, node_memory, process_memory
 
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+Communicator: TypeAlias = "Intracomm | None"
 T = TypeVar("T")
 R = TypeVar("R")
 MOST_THREADS = 4096
@@ -22,10 +26,10 @@ class Workers:
 
     threads: int
     memory: float
-    communicator: Any = None
+    communicator: Communicator = None
 
     @classmethod
-    def available(cls, threads: int | None, max_memory: float | None, communicator: Any) -> Self:
+    def available(cls, threads: int | None, max_memory: float | None, communicator: Communicator) -> Self:
         """Share each node's cores, and its memory or `max_memory` GB of it, among the ranks on it."""
         neighbours = 1
         if communicator:

@@ -3,11 +3,10 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 from aiida_mctheat.core.arrays import Progress, silent
 from aiida_mctheat.core.runtime.checkpoint import Checkpoint
-from aiida_mctheat.core.runtime.parallel import Workers
+from aiida_mctheat.core.runtime.parallel import R, Workers
 
 
 @dataclass(frozen=True)
@@ -19,7 +18,7 @@ class Tasks:
     checkpoint: Checkpoint = field(default_factory=lambda: Checkpoint(None, "", 0))
     prefix: str = ""
 
-    def each(self, stage: str, function: Callable[[int], Any], points: Sequence[int]) -> Iterator[tuple[int, Any]]:
+    def each(self, stage: str, function: Callable[[int], R], points: Sequence[int]) -> Iterator[tuple[int, R]]:
         """Yield each q-point, and a function of it."""
         if points:
             self.progress(stage, 0, len(points))
@@ -28,8 +27,8 @@ class Tasks:
             self.progress(stage, done, len(points))
 
     def resumed(
-        self, stage: str, function: Callable[[int], Any], keys: dict[int, str], kind: Any, items: str = "q-points"
-    ) -> dict[int, Any]:
+        self, stage: str, function: Callable[[int], R], keys: dict[int, str], kind: type[R], items: str = "q-points"
+    ) -> dict[int, R]:
         """A function of each of the `items` in `keys`, unless it is saved. Its results are named tuples of a `kind`."""
         keys = {iq: self.prefix + key for iq, key in keys.items()}
         saved = self.checkpoint.load(set(keys.values()), kind)
@@ -42,8 +41,8 @@ class Tasks:
         return results
 
     def gathered(
-        self, stage: str, function: Callable[[int], Any], keys: dict[int, str], kind: Any, most: int
-    ) -> list[Any]:
+        self, stage: str, function: Callable[[int], R], keys: dict[int, str], kind: type[R], most: int
+    ) -> list[R]:
         """A `resumed` function of each draw in `keys`, from all ranks, of which each uses `most` threads at most."""
         workers = replace(self.workers, threads=max(1, min(most, self.workers.threads)))
         own = {number: keys[number] for number in workers.share(list(keys))}
@@ -51,9 +50,13 @@ class Tasks:
         return [found[number] for number in keys]
 
 
-def seconds_of(function: Callable[[], Any]) -> float:
-    """Those of a second call; the first may have compiled."""
+def timed(function: Callable[[], R]) -> tuple[R, float]:
+    """The result and the seconds of a second call; the first may have compiled."""
     function()
     start = time.perf_counter()
-    function()
-    return time.perf_counter() - start
+    return function(), time.perf_counter() - start
+
+
+def seconds_of(function: Callable[[], object]) -> float:
+    """The seconds that `timed` finds."""
+    return timed(function)[1]

@@ -1,12 +1,12 @@
 """Diffuse boundaries in Casimir's limit, 2Γ = |v|/L. They destroy momentum, so Ξ gains only a diagonal."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.harmonic.phonons import Phonons
-from aiida_mctheat.core.harmonic.statistics import Statistics
-from aiida_mctheat.core.runtime.tasks import Tasks
-from aiida_mctheat.core.scattering.process import Process
+from aiida_mctheat.core.harmonic import Phonons
+from aiida_mctheat.core.scattering.process import Rates, ScatteringProcess, Statistics, System
 
 
 def boundary_linewidths(phonons: Phonons, length: float) -> Array:
@@ -14,8 +14,11 @@ def boundary_linewidths(phonons: Phonons, length: float) -> Array:
     return np.linalg.norm(phonons.velocities, axis=-1) / (10 * length) / (4 * np.pi)
 
 
-class Boundaries(Process):
-    """Those of the setting `boundary_length`."""
+class Boundaries(ScatteringProcess):
+    """Those that give every mode a mean free path of `length` nm."""
 
-    def compute(self, statistics: Statistics, tasks: Tasks, stream: int) -> None:
-        self.linewidths = boundary_linewidths(self.system.phonons, self.system.options.boundary_length or np.inf)
+    THERMAL: ClassVar[bool] = False
+    length: float
+
+    def rates(self, system: System, statistics: Statistics) -> Rates:
+        return Rates(boundary_linewidths(system.phonons, self.length))

@@ -1,53 +1,57 @@
-"""Which engine sums three- and four-phonon scattering. The choice rests on counts of operations, on any machine."""
+"""Three- and four-phonon scattering. The choice of their engine rests on counts of operations, on any machine."""
 
 from collections.abc import Sequence
 from typing import ClassVar
 
-from aiida_mctheat.core.harmonic.statistics import Statistics
-from aiida_mctheat.core.scattering.process import Process, System
-from aiida_mctheat.core.scattering.sampled.process import AcousticThreePhonon, FourPhonon, Sampled, ThreePhonon
+from aiida_mctheat.core.harmonic import Statistics
+from aiida_mctheat.core.scattering.process import ScatteringProcess
+from aiida_mctheat.core.scattering.sampled.sum import Collisions, SampledSum
+from aiida_mctheat.core.scattering.sums import Sum
+from aiida_mctheat.core.scattering.system import System
+from aiida_mctheat.core.settings import Engine, Grid
 
 FEWEST_BRANCHES = 12
 """With no more, the sampled engine is the cheaper on any mesh."""
 
 
-class _Engines(Process):
-    """It only makes the `parts`."""
+class Anharmonic(ScatteringProcess):
+    """The scattering of one order, by an `engine`. The sampled one takes any `grid` for each free wavevector."""
 
-    SAMPLED: ClassVar[type[Sampled]]
+    engine: Engine = "auto"
+    grid: Grid | None = None
 
-    @classmethod
-    def parts(cls, system: System, states: Sequence[Statistics]) -> dict[str, Process]:
-        engine, sampled = system.options.engine, cls.SAMPLED(system)
-        if engine == "sampled" or (engine == "auto" and _leaves_no_choice(sampled)):
+    def sums(self, system: System, states: Sequence[Statistics]) -> dict[str, Sum]:
+        sampled = SampledSum.of(Collisions(system, self.ORDER, self.grid))
+        if self.engine == "sampled" or (self.engine == "auto" and self._must_be_sampled(sampled.collisions)):
             return {"": sampled}
-        from aiida_mctheat.core.scattering.time_domain.process import FourPhononMotion, ThreePhononMotion
+        from aiida_mctheat.core.scattering.time_domain.sum import TimeDomainSum
 
-        motion = {3: ThreePhononMotion, 4: FourPhononMotion}[cls.ORDER](system)
-        others = {"acoustic": AcousticThreePhonon(system)} if cls.ORDER == 3 else {}
-        # Temperatures share their samples, but not their motion.
-        own = motion.least_operations * max(1, len(states)) + sum(each.least_operations for each in others.values())
-        if engine == "auto" and not (own < sampled.least_operations and all(map(motion.resolves, states))):
+        motion = TimeDomainSum.of(system, self.ORDER)
+        parts: dict[str, Sum] = {"": motion}
+        operations = motion.least_operations * max(1, len(states))  # temperatures share samples, but not motion
+        if self.ORDER == 3:
+            parts["acoustic"] = acoustic = SampledSum.of(Collisions(system, 3, acoustic=True))
+            operations += acoustic.least_operations
+        if self.engine == "auto" and not (operations < sampled.least_operations and all(map(motion.resolves, states))):
             return {"": sampled}
-        return {"": motion, **others}
+        return parts
+
+    def _must_be_sampled(self, collisions: Collisions) -> bool:
+        """Whether the run needs what only the sampled engine does, or its sum is small."""
+        system = collisions.system
+        plain_tetrahedra = self.ORDER == 3 and system.tetrahedra and system.mesh is system.mesh.uniform
+        small = system.shape[1] <= FEWEST_BRANCHES or collisions.allocation.is_cheap
+        sheet = system.constants.crystal.is_sheet  # its long flexural waves are partners that a small supercell lacks
+        return bool(self.grid or plain_tetrahedra or small or sheet)
 
 
-def _leaves_no_choice(sampled: Sampled) -> bool:
-    """Whether the run needs what only the sampled engine does, or its sum is small."""
-    system = sampled.system
-    plain_tetrahedra = sampled.ORDER == 3 and system.tetrahedra and system.mesh is system.mesh.uniform
-    small = system.shape[1] <= FEWEST_BRANCHES or sampled.allocation.is_cheap
-    sheet = system.constants.crystal.is_sheet  # its long flexural waves are partners that a small supercell lacks
-    return bool(sampled.allocation.grid or plain_tetrahedra or small or sheet)
-
-
-class Third(_Engines):
+class ThreePhonon(Anharmonic):
     """Γ³."""
 
-    ORDER, SAMPLED = 3, ThreePhonon
+    ORDER: ClassVar[int] = 3
 
 
-class Fourth(_Engines):
+class FourPhonon(Anharmonic):
     """Γ⁴."""
 
-    ORDER, SAMPLED = 4, FourPhonon
+    ORDER: ClassVar[int] = 4

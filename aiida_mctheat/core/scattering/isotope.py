@@ -5,21 +5,23 @@ With ρ = ε(i) ε(i)†, the overlap is tr ρ₁ρ₂, which is linear in ρ₂
 is stored. Time reversal conjugates ρ: the width sees only its real part, and a field that is odd in q only the rest.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, Self
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Crystal, Symmetry
 from aiida_mctheat.core.errors import warn
-from aiida_mctheat.core.harmonic.phonons import Bands
-from aiida_mctheat.core.harmonic.statistics import Statistics
+from aiida_mctheat.core.harmonic import Bands
 from aiida_mctheat.core.kernels.smearing import sum_on_shell
 from aiida_mctheat.core.kernels.tetrahedra import sum_in_tetrahedra
-from aiida_mctheat.core.runtime.tasks import Tasks
-from aiida_mctheat.core.scattering.process import Field, Process, System
+from aiida_mctheat.core.scattering.process import Field, Rates, ScatteringProcess, Statistics, System
+from aiida_mctheat.core.scattering.sums import Sum
+
+if TYPE_CHECKING:
+    from aiida_mctheat.core.integration.frequency_grid import FrequencyGrid
 
 
 def mass_variances(crystal: Crystal) -> Array:
@@ -38,26 +40,34 @@ def mass_variances(crystal: Crystal) -> Array:
     return np.array([variances[symbol] for symbol in crystal.symbols])
 
 
-class Isotopes(Process):
+class Isotopes(ScatteringProcess):
     """The exact sum, for the mass variances of the crystal."""
 
-    @classmethod
-    def acts_in(cls, system: System) -> bool:
-        return bool(mass_variances(system.constants.crystal).any())
+    THERMAL: ClassVar[bool] = False
 
-    def twin(self) -> Self:
-        return self
+    def rates(self, system: System, statistics: Statistics) -> Rates:
+        overlaps = _Overlaps(system)
+        return Rates(overlaps.linewidths(), couple=overlaps.couple, spectrum=overlaps.spectrum)
 
-    def compute(self, statistics: Statistics, tasks: Tasks, stream: int) -> None:
-        system, phonons = self.system, self.system.phonons
-        partners, (self._even, self._odd) = phonons.partners, _group_means(phonons.crystal, phonons.mesh.symmetry)
+    def sums(self, system: System, states: Sequence[Statistics]) -> dict[str, Sum]:
+        return super().sums(system, states) if mass_variances(system.constants.crystal).any() else {}
+
+
+class _Overlaps:
+    """The ρ of a system's modes, and the sums over their partners."""
+
+    def __init__(self, system: System) -> None:
+        phonons, partners = system.phonons, system.phonons.partners
+        even, self._odd = _group_means(phonons.crystal, phonons.mesh.symmetry)
+        real, imaginary = _densities(partners)
+        self.system = system
         self._variances = system.gaussians.variances(partners, 2)
         self._prefactor = np.pi * phonons.frequencies**2 / (4 * len(phonons.mesh))
-        real, imaginary = _densities(partners)
         self._real, self._imaginary = real[phonons.mesh.rows], imaginary[phonons.mesh.rows]
-        self._star_real = partners.mesh.multiplicities[:, None, None] * real @ self._even
-        linewidths = self._prefactor * (self._real * self._over_partners(self._star_real)).sum(axis=-1)
-        self.linewidths = np.einsum("rst,rt->rs", phonons.averaging, linewidths)
+        self._star_real = partners.mesh.multiplicities[:, None, None] * real @ even
+
+    def linewidths(self) -> Array:
+        return self._prefactor * (self._real * self._over_partners(self._star_real)).sum(axis=-1)
 
     def _over_partners(self, values: Array) -> Array:
         """(nq, n, columns) Σ₂ δ(ν₁ − ν₂) values₂, for values (irreducible partners, n, columns)."""
@@ -82,21 +92,22 @@ class Isotopes(Process):
         workers, result = self.system.workers, np.zeros((len(targets), columns))
 
         def work(modes: Array) -> None:
-            add(targets[modes], part := np.zeros((len(modes), columns)))
+            part = np.zeros((len(modes), columns))
+            add(targets[modes], part)
             result[modes] = part
 
         order = np.argsort(self.system.phonons.frequencies, axis=None)
         workers.map(work, workers.share(np.array_split(order, 1 + len(order) // step)))
         return workers.total(result).reshape(*self.system.shape, columns)
 
-    def spectrum(self, grid: Any) -> Callable[[int], Array]:
+    def spectrum(self, grid: "FrequencyGrid") -> Callable[[int], Array]:
         (edges, means), own = grid.classes(2), self._variances[self.system.mesh.rows]
         partners = grid.transform(self._histogram(grid.spacing, grid.nodes, edges), means)
         strengths = np.pi / (4 * len(self.system.mesh)) * self._real
         return lambda iq: grid.frequencies**2 * grid.density(strengths[iq] @ partners, own[iq])
 
     def _histogram(self, spacing: float, nodes: int, edges: Array) -> Array:
-        """(classes, terms, nodes) all partners, as `Rates.histogram` gathers them."""
+        """(classes, terms, nodes) all partners, as `Integrand.histogram` gathers them."""
         below, upper = np.divmod(self.system.phonons.partners.frequencies / spacing, 1)
         counts = np.zeros((len(edges) + 1, nodes, self._star_real.shape[2]))
         for step, shares in enumerate((1 - upper, upper)):
@@ -106,15 +117,13 @@ class Isotopes(Process):
 
     def couple(self, field: Field) -> Array:
         (nq, n), mesh = self.system.shape, self.system.mesh
-        values = (self._imaginary[..., None] * field.values[:, :, None]).reshape(nq, n, -1) * mesh.weights[
-            :, None, None
-        ]
+        values = (self._imaginary[..., None] * field.values[:, :, None]).reshape(nq, n, -1)
+        values *= mesh.weights[:, None, None]
         if mesh is mesh.uniform:
             sums = self._over_partners(values)
         else:  # this small term conserves no momentum, so the nodes will do, with Gaussians as wide as their cells
-            areas = (mesh.weights / mesh.multiplicities) ** (
-                0 if self.system.options.sigma else 2 / (mesh.shape > 1).sum()
-            )
+            power = 0 if self.system.options.sigma else 2 / (mesh.shape > 1).sum()
+            areas = (mesh.weights / mesh.multiplicities) ** power
             variances = self._variances[mesh.rows] * np.maximum(areas, 1)[:, None]
             sums = self._smeared(self.system.phonons.frequencies, variances, values, variances)
         turned = (sums @ self._odd).reshape(nq, n, -1, 3)

@@ -1,9 +1,10 @@
 """The memory that a conductivity takes, known before anything large is allocated."""
 
-from collections.abc import Collection
+from collections.abc import Mapping
 
 from aiida_mctheat.core.runtime.machine import require_memory
-from aiida_mctheat.core.scattering.process import Process, System
+from aiida_mctheat.core.scattering.sums import Sum
+from aiida_mctheat.core.scattering.system import System
 
 INTERPRETER = 2.2e8
 """Bytes of Python with its libraries and the compiled kernels."""
@@ -20,30 +21,32 @@ def mesh_bytes(points: float, operations: int, branches: int) -> float:
     return points * (12 * operations + 700 + (unfolded + 72 / operations) * branches**2 + 50 * branches)
 
 
-def peak_bytes(system: System, processes: Collection[Process]) -> float:
-    """Expected peak memory of one rank."""
+def peak_bytes(system: System, sums: Mapping[str, Sum]) -> float:
+    """Expected peak memory of one rank, at one temperature."""
     (nq, n), options = system.shape, system.options
     total = INTERPRETER + mesh_bytes(len(system.mesh), len(system.mesh.symmetry), n)
     total += nq * n * (KRYLOV_VECTORS * 3 * 8 + 200 * n + options.spectra * options.spectral_points * 5 * 12)
-    return float(total + sum(process.memory() for process in processes))
+    return float(total + sum(each.footprint.total for each in sums.values()))
 
 
-def twin_bytes(system: System, processes: Collection[Process]) -> float:
-    """What a further temperature adds to `peak_bytes`: its rows, its solution, and its field on the whole mesh."""
+def bytes_per_temperature(system: System, sums: Mapping[str, Sum]) -> float:
+    """What a further one adds to `peak_bytes`: its rows, its solution, and its field on the whole mesh."""
     nq, n = system.shape
-    return float(sum(process.twin_memory() for process in processes) + 1000 * nq * n + 32 * len(system.mesh) * n)
+    rows = sum(each.footprint.per_temperature for each in sums.values())
+    return float(rows + 1000 * nq * n + 32 * len(system.mesh) * n)
 
 
-def temperatures_at_once(system: System, processes: Collection[Process]) -> int:
-    """How many can be solved together, given the processes of one."""
-    room = min(SHARED_BYTES, 0.8 * system.workers.memory - peak_bytes(system, processes))
-    return 1 + int(max(room, 0) / twin_bytes(system, processes))
+def temperatures_at_once(system: System, sums: Mapping[str, Sum]) -> int:
+    """How many can be solved together."""
+    room = min(SHARED_BYTES, 0.8 * system.workers.memory - peak_bytes(system, sums))
+    return 1 + int(max(room, 0) / bytes_per_temperature(system, sums))
 
 
-def require_room(system: System, processes: Collection[Process]) -> None:
-    """Raise `TooLargeError`, naming the setting to change, unless the processes fit."""
-    size, remedy = peak_bytes(system, processes), "use a coarser 'mesh'"
-    if size > system.workers.memory and sum(process.memory() for process in processes) > 0.3 * size:
-        largest = max(processes, key=lambda process: process.memory())
+def require_room(system: System, sums: Mapping[str, Sum]) -> None:
+    """Raise `TooLargeError`, naming the setting to change, unless the sums fit."""
+    size, remedy = peak_bytes(system, sums), "use a coarser 'mesh'"
+    footprints = [each.footprint for each in sums.values()]
+    if sum(each.total for each in footprints) > 0.3 * size:
+        largest = max(footprints, key=lambda each: each.total)
         remedy = f"{largest.remedy}, {remedy}, or spread the job over more nodes with MPI"
     require_memory(size, "each rank of this κ" if system.workers.ranks > 1 else "this κ", remedy, system.workers.memory)

@@ -3,25 +3,24 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
 from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.calibration import ADAPTIVE_SPACING, FEWEST_BINS, PRUNED_SHARE
 from aiida_mctheat.core.crystal.mesh import Mesh, choose_shape
 from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core.harmonic import Phonons, Statistics, compute_phonons
 from aiida_mctheat.core.harmonic.fluctuations import non_gaussian_excess
-from aiida_mctheat.core.harmonic.phonons import Phonons, compute_phonons
-from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.ifc import ForceConstants, Term
 from aiida_mctheat.core.ifc.polynomial import Polynomial
 from aiida_mctheat.core.ifc.pruning import prune
-from aiida_mctheat.core.scattering.process import System
+from aiida_mctheat.core.scattering.system import System
 from aiida_mctheat.core.scattering.time_domain.draws import COLDEST
 from aiida_mctheat.core.scattering.time_domain.lines import STEP
 from aiida_mctheat.core.scattering.time_domain.motion import count_instants, polynomial_of
-from aiida_mctheat.core.scattering.time_domain.plan import ADAPTIVE_SPACING, FEWEST_BINS, highest_frequency
+from aiida_mctheat.core.scattering.time_domain.plan import highest_frequency
 from aiida_mctheat.core.scattering.time_domain.resolution import resolving_spacing
 
 ATOMS = 800
@@ -32,15 +31,15 @@ MOVING, KERNEL = 1.5, 2.5
 """How far a line and a memory kernel are followed, in units of the highest frequency."""
 LEAST_RESOLUTION = 0.6
 """Bins."""
-PRUNED = 3e-4
-"""The share of a whole supercell's constants that the partners do without."""
 FIELDS = 30
 """About how many arrays of the size of the motion a draw holds at once."""
 
 
 def require_warmth(constants: ForceConstants, statistics: Statistics) -> None:
     """Raise `SettingsError` if the far end of a memory kernel would be lost in rounding."""
-    if (excess := 2 * (top := highest_frequency(constants)) * statistics.quantum / COLDEST[np.float64]) > 1:
+    top = highest_frequency(constants)
+    excess = 2 * top * statistics.quantum / COLDEST[np.float64]
+    if excess > 1:
         raise SettingsError(
             f"at {statistics.temperature:g} K the modes near {top:.3g} THz move too little for self-consistent lines, "
             f"which need {math.ceil(excess * statistics.temperature)} K or more in this crystal"
@@ -66,8 +65,9 @@ class Bath:
     @cached_property
     def terms(self) -> dict[int, Term]:
         """By anharmonic order. One that covers a whole supercell is pruned, since most of its clusters are noise."""
-        crystal, terms = self.system.constants.crystal, self.system.constants.terms
-        return {k: term if term.period is None else prune(term, crystal, PRUNED) for k, term in terms.items() if k > 2}
+        crystal, scattering = self.system.constants.crystal, self.system.options.scattering or ()
+        terms = {k: term for k, term in self.system.constants.terms.items() if f"{k}ph" in scattering}
+        return {k: each if each.period is None else prune(each, crystal, PRUNED_SHARE) for k, each in terms.items()}
 
     @cached_property
     def polynomials(self) -> dict[int, Polynomial]:
@@ -134,7 +134,7 @@ class Bath:
         return count_instants(self._top / self.spacing, self.bins, max(self.polynomials))
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> type[np.floating]:
         """That of the motion."""
         return np.float32 if 3 * self._top * self.statistics.quantum < COLDEST[np.float32] else np.float64
 

@@ -2,34 +2,24 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.harmonic.phonons import reciprocal_or_zero
+from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
+from aiida_mctheat.core.calibration import TAIL_ERROR
 from aiida_mctheat.core.runtime.tasks import Tasks
 from aiida_mctheat.core.self_consistent.bath import Bath
 from aiida_mctheat.core.self_consistent.cost import require_room_for_lines
-from aiida_mctheat.core.self_consistent.estimate import Estimate, estimate_heat
+from aiida_mctheat.core.self_consistent.estimate import estimate_heat
 from aiida_mctheat.core.self_consistent.transport import Modes, OneShot
 from aiida_mctheat.core.spectra.self_energy import Kernels, spectra_of
 from aiida_mctheat.core.transport.bte import solve_rta
-from aiida_mctheat.core.transport.meshes import TAIL_ERROR
-from aiida_mctheat.core.transport.result import Conductivity, relative_size
+from aiida_mctheat.core.transport.heat import Heat, trace_ratio
+from aiida_mctheat.core.transport.result import relative_size
 from aiida_mctheat.core.transport.solution import Solution
 
 FINER = 6
 """The grid of the final spectra, over that of the bath. Their sum rules need it."""
-
-
-def _one_shot(solution: Solution) -> OneShot:
-    matrix = solution.matrix
-    anharmonic = sum(
-        (each.linewidths for each in matrix.processes.values() if each.ORDER > 2), np.zeros(matrix.system.shape)
-    )
-    single = solve_rta(matrix.system.phonons, solution.capacities, matrix.linewidths)
-    return OneShot(anharmonic, (matrix.linewidths - anharmonic).clip(min=0), solution.mean_free - single)
 
 
 def _shares(bath: Bath, modes: Modes) -> dict[str, Array]:
@@ -51,22 +41,19 @@ def _kernels(bath: Bath, modes: Modes, shares: dict[str, Array], friction: Array
     return Kernels(bath.spacing / FINER, len(grid), list(shares), at, friction)
 
 
-def _budget(result: Conductivity, solution: Solution, estimate: Estimate, kappa: Array, error: Array) -> dict[str, Any]:
-    """That of a one-shot `result`, for a new κ (3, 3) and its sampling `error`."""
-    added = {"sampling": relative_size(error, kappa), "lines": relative_size(estimate.ambiguity(), kappa)}
-    if mesh_error := result.error_budget.get("mesh"):
-        longer = float((estimate.tail.share - solution.tail.share).clip(min=0).max())
-        added["mesh"] = math.hypot(mesh_error, TAIL_ERROR * longer)
-    return result.error_budget | added
-
-
-def with_lines(result: Conductivity, solution: Solution, tasks: Tasks) -> Conductivity:
-    """The `result` of a one-shot `solution`, corrected."""
-    options, noise, one_shot = solution.matrix.system.options, solution.noise, _one_shot(solution)
-    require_room_for_lines(bath := Bath(solution.matrix.system, solution.matrix.statistics))
-    estimate = estimate_heat(bath, one_shot, result.kappa_coherent, tasks)
+def self_consistent_heat(solution: Solution, sharp: Heat, tasks: Tasks) -> Heat:
+    """That of self-consistent lines, from a one-shot `solution` and the heat of its `sharp` lines."""
+    matrix, noise = solution.matrix, solution.noise
+    options, phonons = matrix.system.options, matrix.system.phonons
+    bath = Bath(matrix.system, matrix.statistics)
+    require_room_for_lines(bath)
+    anharmonic = sharp.widths["3ph"] + sharp.widths["4ph"]
+    others = (matrix.linewidths - anharmonic).clip(min=0)
+    collective = solution.mean_free - solve_rta(phonons, solution.capacities, matrix.linewidths)
+    one_shot = OneShot(anharmonic, others, collective)
+    estimate = estimate_heat(bath, one_shot, solution.modes["coherent"].sum(axis=(0, 1)), tasks)
     modes, shares = estimate.modes, _shares(bath, estimate.modes)
-    kernels = _kernels(bath, modes, shares, one_shot.others)
+    kernels = _kernels(bath, modes, shares, others)
     spectra, single, coherent = spectra_of(kernels, solution, estimate.tail.factors, tasks)
 
     # The noise of the one-shot linewidths lives on as far as these do.
@@ -76,23 +63,24 @@ def with_lines(result: Conductivity, solution: Solution, tasks: Tasks) -> Conduc
     parts = {"sma": heat[0], "collective": heat[1], "coherent": coherent}
     parts |= {"cross": heat[2], "remainder": heat[3]} if options.anharmonic_current else {}
     kappa = np.sum(list(parts.values()), axis=(0, 1, 2))
-    ratio = float(np.trace(kappa) / (np.trace(result.kappa) or 1.0))
-    error = np.hypot(ratio * result.kappa_error, estimate.error)
 
-    widths = {kind: modes.linewidths * bath.at(share, result.frequencies) for kind, share in shares.items()}
-    normal = {k: result.normal_widths[k] * reciprocal_or_zero(result.widths[k]) * widths[k] for k in widths}
-    lifetimes = reciprocal_or_zero(4 * np.pi * (modes.linewidths + one_shot.others))[..., None]
-    return replace(
-        result,
+    error = np.hypot(trace_ratio(kappa, solution.kappa) * noise.error, estimate.error)
+    errors = {"sampling": relative_size(error, kappa), "lines": relative_size(estimate.ambiguity(), kappa)}
+    if mesh_error := sharp.error_budget.get("mesh"):
+        longer = float((estimate.tail.share - solution.tail.share).clip(min=0).max())
+        errors["mesh"] = math.hypot(mesh_error, TAIL_ERROR * longer)
+
+    widths = {name: modes.linewidths * bath.at(share, phonons.frequencies) for name, share in shares.items()}
+    normal = {k: sharp.normal_widths[k] * reciprocal_or_zero(sharp.widths[k]) * widths[k] for k in widths}
+    lifetimes = reciprocal_or_zero(4 * np.pi * (modes.linewidths + others))[..., None]
+    return Heat(
         mode_kappas=parts,
-        error_budget=_budget(result, solution, estimate, kappa, error),
+        error_budget=sharp.error_budget | errors,
         kappa_error=error,
         kappa_bias=bias.sum(axis=(0, 1, 2)),
-        kappa_one_shot=result.kappa,
-        kappa_by_mesh=ratio * result.kappa_by_mesh,
-        widths=result.widths | widths,
-        normal_widths=result.normal_widths | normal,
-        mean_free_displacements=result.velocities * lifetimes + modes.collective,
+        mean_free_displacements=phonons.velocities * lifetimes + modes.collective,
+        widths=sharp.widths | widths,
+        normal_widths=sharp.normal_widths | normal,
         spectra=replace(spectra, kappa_sma=heat[0].sum(axis=(0, 1))) if options.spectra else None,
-        insight=result.insight and replace(result.insight, kappa_by_size=ratio * result.insight.kappa_by_size),
+        kappa_one_shot=solution.kappa,
     )

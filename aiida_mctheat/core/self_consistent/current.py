@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.harmonic.dynamical import dynamical_matrices
+from aiida_mctheat.core.harmonic import dynamical_matrices
 from aiida_mctheat.core.integration.frequency_grid import kramers_kronig
 from aiida_mctheat.core.integration.lineshapes import Lineshapes
 from aiida_mctheat.core.self_consistent.forces import Forces
@@ -23,7 +23,7 @@ class ShortRange:
     """
 
     def __init__(self, settled: Settled) -> None:
-        self._mover, bath = settled.mover, settled.mover.bath
+        self._ensemble, bath = settled.ensemble, settled.ensemble.bath
         phonons, mesh = bath.phonons, bath.phonons.mesh
         self._roots = np.sqrt(settled.ratios).astype(bath.dtype)
         vectors = phonons.unfold(phonons.vectors)[:, None]
@@ -34,24 +34,23 @@ class ShortRange:
 
     def _pair_weights(self, iq: int) -> Array:
         """(n, n, bins) on Re(∂D* F_s Y_s'*), such that the sum is −8 ∫ c Im G_s' Im(G_s × its causal function) dν."""
-        bath, greens = self._mover.bath, self._mover.greens[iq]
+        bath, greens = self._ensemble.bath, self._ensemble.greens[iq]
         second = (bath.statistics.heat_capacities(bath.frequencies) * greens.imag).astype(bath.dtype)
         real, imaginary = (part.astype(bath.dtype)[:, None] for part in (greens.real, greens.imag))
-        return (
-            -8 * bath.spacing * bath.balance.astype(bath.dtype) * ((imaginary * second) @ self._causal + real * second)
-        )
+        factors = -8 * bath.spacing * bath.balance.astype(bath.dtype)
+        return factors * ((imaginary * second) @ self._causal + real * second)
 
     def sums(self, forces: Forces, moments: list[dict[int, Array]]) -> Array:
         """(2, n, 3, 3) both terms by branch, as means over the mesh of κ/(k_B/V) in Å²/ps.
 
         `moments` has the field of each order, for each of the bath's directions.
         """
-        mover, bath, mesh = self._mover, self._mover.bath, self._mover.bath.phonons.mesh
+        ensemble, bath, mesh = self._ensemble, self._ensemble.bath, self._ensemble.bath.phonons.mesh
         roots, count = self._roots[mesh.star], len(moments)
-        force, total = roots * mover.on_modes(np.sum(list(forces.by_order.values()), axis=0)), 0.0
-        sums, powers = np.zeros((2, bath.phonons.branches, 3, 3)), mover.lines.powers.astype(bath.dtype)[mesh.star]
+        force, total = roots * ensemble.on_modes(np.sum(list(forces.by_order.values()), axis=0)), 0.0
+        sums, powers = np.zeros((2, bath.phonons.branches, 3, 3)), ensemble.lines.powers.astype(bath.dtype)[mesh.star]
         for order in forces.by_order:
-            found = np.array([roots * mover.on_modes(each[order]) for each in moments])
+            found = np.array([roots * ensemble.on_modes(each[order]) for each in moments])
             # Each of the phonons in a term sees it once.
             weighted = (found[..., : bath.moving] * np.sqrt(4 * np.pi / order * powers)).swapaxes(0, 2)
             weighted = weighted.transpose(0, 2, 1, 3).reshape(len(weighted), count, -1)
@@ -60,9 +59,8 @@ class ShortRange:
         for iq in range(len(mesh.irreducible)):
             weights = self._pair_weights(iq)
             for point in np.flatnonzero(mesh.star == iq):
-                pairs = np.einsum(
-                    "stw,btw->bst", weights * force[point, :, None], np.conj(np.take(total, point, axis=1))
-                )
+                moment = np.conj(np.take(total, point, axis=1))
+                pairs = np.einsum("stw,btw->bst", weights * force[point, :, None], moment)
                 sums[1, :, :, :count] += np.einsum("ast,bst->sab", self._slopes[point].conj(), pairs).real
         return mesh.symmetrise(sums) * 3 / count / len(mesh)
 

@@ -1,18 +1,16 @@
 """The final draws with self-consistent lines, and the heat that they give, with its noise."""
 
 import operator
-from typing import Any
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, stage
-from aiida_mctheat.core.harmonic.phonons import reciprocal_or_zero
+from aiida_mctheat.core.arrays import Array, reciprocal_or_zero, stage
 from aiida_mctheat.core.integration.long_waves import Tail, long_wave_tail
 from aiida_mctheat.core.runtime.tasks import Tasks
 from aiida_mctheat.core.self_consistent.bath import Bath
 from aiida_mctheat.core.self_consistent.cost import GROUPS
 from aiida_mctheat.core.self_consistent.current import ShortRange
-from aiida_mctheat.core.self_consistent.forces import Forces, Mover
+from aiida_mctheat.core.self_consistent.forces import Ensemble, Forces
 from aiida_mctheat.core.self_consistent.iteration import SAMPLES, Settled, count_draws, each_draw, iterate
 from aiida_mctheat.core.self_consistent.lines import sharp_lines
 from aiida_mctheat.core.self_consistent.memory import Projector
@@ -32,18 +30,19 @@ class _Sampler:
     """The final draws, with the settled lines and with sharp ones."""
 
     def __init__(self, settled: Settled) -> None:
-        self._bath = bath = settled.mover.bath
-        self._movers = settled.mover, Mover(bath, sharp_lines(bath))
+        self._bath = bath = settled.ensemble.bath
+        self._broad, self._sharp = settled.ensemble, Ensemble(bath, sharp_lines(bath))
         self._projector = Projector(bath, bath.system.phonons)
         self._short_range = ShortRange(settled) if bath.system.options.anharmonic_current else None
 
     def draw(self, number: int) -> Measured:
-        bath, frequencies, (low, padded) = self._bath, self._bath.system.phonons.frequencies, self._bath.on_shell
-        sharp = self._projector.spectra(Forces(self._movers[1], number), None, [], padded)
+        bath, frequencies = self._bath, self._bath.system.phonons.frequencies
+        low, padded = bath.on_shell
+        sharp = self._projector.spectra(Forces(self._sharp, number), None, [], padded)
         # The wings of the lines enter with either sign, so that their noise cancels against the core's to first order.
-        forces = Forces(self._movers[0], number, self._movers[1].lines.powers, -1)
+        forces = Forces(self._broad, number, self._sharp.lines.powers, -1)
         opposite = self._projector.spectra(forces, forces.second_step(), [], padded)
-        forces = Forces(self._movers[0], number, self._movers[1].lines.powers)
+        forces = Forces(self._broad, number, self._sharp.lines.powers)
         vectors, sums = [list(map(forces.carried, bath.directions))], np.zeros((2, bath.phonons.branches, 3, 3))
         if self._short_range:
             moments = [{order: forces.moment(order, axis) for order in forces.by_order} for axis in bath.directions]
@@ -68,8 +67,7 @@ class _Sampler:
 
 def _mean(groups: list[Measured], weights: list[int] | None = None) -> Measured:
     shares = [weight / sum(weights) for weight in weights] if weights else [1 / len(groups)] * len(groups)
-    parts: Any = (sum(map(operator.mul, shares, each)) for each in zip(*groups, strict=True))
-    return Measured(*parts)
+    return Measured._make(sum(map(operator.mul, shares, each)) for each in zip(*groups, strict=True))
 
 
 def _short_range(bath: Bath, measured: Measured) -> Array:
@@ -89,14 +87,15 @@ class Estimate:
     """
 
     def __init__(self, settled: Settled, one_shot: OneShot, groups: list[Measured]) -> None:
-        self._bath, self._one_shot, self._measured = settled.mover.bath, one_shot, _mean(groups)
+        self._bath, self._one_shot, self._measured = settled.ensemble.bath, one_shot, _mean(groups)
         self._linewidth, self.weights = settled.linewidth, sharpness(self._bath, settled.linewidth)
         self.modes = Modes(self._bath, one_shot, self._measured, self.weights)
         heat, phonons = self.modes.heat(), self._bath.system.phonons
         slowest = phonons.frequencies[phonons.frequencies > 0].min()
         viscous = 4 * settled.linewidth**2 / (4 * settled.linewidth**2 + slowest**2)
         self.tail: Tail = long_wave_tail(phonons.mesh, heat[:2].sum(axis=0).diagonal(0, 2, 3), viscous)
-        self.heat, self.bias, totals = self._completed(heat, self._measured), np.zeros(heat.shape), []
+        self.heat = self._completed(heat, self._measured)
+        self.bias, totals = np.zeros(heat.shape), []
         for left_out in range(GROUPS):
             others = _mean(groups[:left_out] + groups[left_out + 1 :])
             found = self._completed(Modes(self._bath, one_shot, others, self.weights).heat(), others)

@@ -10,8 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from aiida_mctheat.core import units
-from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.harmonic.phonons import reciprocal_or_zero
+from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
 from aiida_mctheat.core.integration.frequency_grid import kramers_kronig
 from aiida_mctheat.core.kernels.forces import make_space, replace_by_moments
 from aiida_mctheat.core.scattering.time_domain.lines import Lines
@@ -23,8 +22,8 @@ STEP = 0.01
 """Of each finite difference, relative to the motion."""
 
 
-class Mover:
-    """What all draws with some lines share."""
+class Ensemble:
+    """The Gaussian motions of a bath whose modes have some lines. Each draw is one of them."""
 
     def __init__(self, bath: Bath, lines: PartnerLines) -> None:
         self.bath, self.lines, phonons, statistics = bath, lines, bath.phonons, bath.statistics
@@ -83,65 +82,68 @@ class Forces:
         by_order: the field of each order's force.
     """
 
-    def __init__(self, mover: Mover, number: int, core: Array | None = None, sign: int = 1) -> None:
+    def __init__(self, ensemble: Ensemble, number: int, core: Array | None = None, sign: int = 1) -> None:
         """What the lines have beyond the powers (nq, n, moving) of any `core` gets noise of its own, with a `sign`."""
-        self._mover, self._bath, mesh = mover, mover.bath, mover.bath.phonons.mesh
+        self._ensemble, self._bath, mesh = ensemble, ensemble.bath, ensemble.bath.phonons.mesh
         rng = np.random.default_rng([number, *mesh.shape, self._bath.system.options.seed])
-        self._amplitudes = mover.motion.draw(self._bath.statistics, rng)
+        self._amplitudes = ensemble.motion.draw(self._bath.statistics, rng)
         if core is not None:
-            shares = (core * reciprocal_or_zero(mover.lines.powers)).clip(max=1).astype(self._bath.dtype)[mesh.star]
+            shares = (core * reciprocal_or_zero(ensemble.lines.powers)).clip(max=1).astype(self._bath.dtype)[mesh.star]
             self._amplitudes *= np.sqrt(shares)
-            self._amplitudes += sign * np.sqrt(1 - shares) * mover.motion.draw(self._bath.statistics, rng)
-        self._field = mover.on_atoms(self._amplitudes)
-        self._motion = mover.in_time(self._field)
-        self.by_order = {order: mover.as_field(mover.gradient(order, self._motion)) for order in mover.motions}
+            self._amplitudes += sign * np.sqrt(1 - shares) * ensemble.motion.draw(self._bath.statistics, rng)
+        self._field = ensemble.on_atoms(self._amplitudes)
+        self._motion = ensemble.in_time(self._field)
+        self.by_order = {order: ensemble.as_field(ensemble.gradient(order, self._motion)) for order in ensemble.motions}
 
     def _derivative(self, change: Array, orders: list[int]) -> Array:
         """That of the summed force of some orders, along a field."""
-        mover, step = self._mover, STEP * float(np.linalg.norm(self._field)) / (float(np.linalg.norm(change)) or 1.0)
-        moved = self._motion + mover.in_time(step * change)
-        total = mover.gradient(orders[0], moved)
+        ensemble, step = (
+            self._ensemble,
+            STEP * float(np.linalg.norm(self._field)) / (float(np.linalg.norm(change)) or 1.0),
+        )
+        moved = self._motion + ensemble.in_time(step * change)
+        total = ensemble.gradient(orders[0], moved)
         for order in orders[1:]:
-            total += mover.gradient(order, moved)
-        return (mover.as_field(total) - sum(self.by_order[order] for order in orders)) / step
+            total += ensemble.gradient(order, moved)
+        return (ensemble.as_field(total) - sum(self.by_order[order] for order in orders)) / step
 
     def second_step(self) -> Array | None:
         """Ψ³ u u′, for the motion u′ that the third order's force drives; None unless it interferes with Ψ⁴uuu."""
         if len(self.by_order) < 2 or not self._bath.system.options.interference:
             return None
-        mover, phonons = self._mover, self._bath.phonons
+        ensemble, phonons = self._ensemble, self._bath.phonons
         # The motion goes as exp(+iωt), and each vector has 1/√ν.
-        response = (mover.greens.conj() * phonons.frequencies[..., None]).astype(mover.motion.complex_type)
-        driven = mover.on_atoms(response[phonons.mesh.star] * mover.on_modes(self.by_order[3]))
+        response = (ensemble.greens.conj() * phonons.frequencies[..., None]).astype(ensemble.motion.complex_type)
+        driven = ensemble.on_atoms(response[phonons.mesh.star] * ensemble.on_modes(self.by_order[3]))
         cubic = self._less_linear(self._derivative(driven, [3]))
-        return cubic * (-units.EIGENVALUE_TO_THZ2 * mover.scales[4] / mover.scales[3] ** 2)
+        return cubic * (-units.EIGENVALUE_TO_THZ2 * ensemble.scales[4] / ensemble.scales[3] ** 2)
 
     def _less_linear(self, force: Array) -> Array:
         """A force without most of its part in proportion to each mode's own motion, which would only add noise.
 
         The factor is found on the other members of the mode's star, so that it brings no bias.
         """
-        mover, phonons, moving = self._mover, self._bath.phonons, self._bath.moving
-        products = np.array([mover.on_modes(force[..., :moving]), self._amplitudes]) * self._amplitudes.conj()
+        ensemble, phonons, moving = self._ensemble, self._bath.phonons, self._bath.moving
+        products = np.array([ensemble.on_modes(force[..., :moving]), self._amplitudes]) * self._amplitudes.conj()
         own, stars = products.sum(axis=3, dtype=complex), np.zeros((2, *phonons.frequencies.shape), complex)
         np.add.at(stars.swapaxes(0, 1), phonons.mesh.star, own.swapaxes(0, 1))
         along, norms = stars[:, phonons.mesh.star] - own
         factors = along * reciprocal_or_zero(norms.real) * phonons.frequencies[phonons.mesh.star]
         masses = phonons.crystal.masses.repeat(3)[:, None].astype(self._bath.dtype)
-        force[..., :moving] -= masses * mover.on_atoms(factors[..., None] * self._amplitudes)
+        force[..., :moving] -= masses * ensemble.on_atoms(factors[..., None] * self._amplitudes)
         return force
 
     def carried(self, direction: Array) -> Array:
         """The force, with each term weighted by Σ ν F·`direction` of its partners' mean free displacements F."""
-        mover, mesh = self._mover, self._bath.phonons.mesh
+        ensemble, mesh = self._ensemble, self._bath.phonons.mesh
         turned = (direction @ mesh.rotations[mesh.operation]).astype(self._bath.dtype)
-        paths = (mover.lines.paths * self._bath.frequencies[: self._bath.moving]).astype(self._bath.dtype)
+        paths = (ensemble.lines.paths * self._bath.frequencies[: self._bath.moving]).astype(self._bath.dtype)
         angles = np.einsum("pa,psaw->psw", turned, paths[mesh.star])
-        return -1j * self._derivative(mover.on_atoms(1j * angles * self._amplitudes), list(mover.motions))
+        return -1j * self._derivative(ensemble.on_atoms(1j * angles * self._amplitudes), list(ensemble.motions))
 
     @cached_property
     def _rates(self) -> Array:
-        return self._mover.in_time(self._field * (1j * self._bath.frequencies[: self._bath.moving]))
+        return self._ensemble.in_time(self._field * (1j * self._bath.frequencies[: self._bath.moving]))
 
     def moment(self, order: int, direction: Array, centre: float = 0.0) -> Array:
         """The derivative of ∫ J dt by the displacements, for the heat current J of one order along a direction.
@@ -149,15 +151,15 @@ class Forces:
         It is the change of the force if each atom moves later than the others in proportion to its place. The energy
         of each cell counts at `centre` Å from the mean of its sites, which must not matter.
         """
-        mover, bath, motion = self._mover, self._bath, self._mover.motions[order]
+        ensemble, bath, motion = self._ensemble, self._bath, self._ensemble.motions[order]
         crystal, sites = bath.phonons.crystal, motion.polynomial.sites
         places = (crystal.positions[sites[:, 0]] + sites[:, 1:]) @ crystal.cell @ direction
         places = places - places.mean() - centre
         step = STEP / float(np.abs(places).max() * bath.phonons.frequencies.max() or 1.0)
-        fields = mover.copied(self._motion), mover.copied(self._rates)
+        fields = ensemble.copied(self._motion), ensemble.copied(self._rates)
         rows = tuple(each.reshape(-1, each.shape[2]) for each in fields)
         space, spare = (make_space(motion.polynomial, len(rows[0]), bath.dtype) for _ in range(2))
-        tables = mover.matrices[order], motion.polynomial.factors, motion.sites, (step * places).astype(bath.dtype)
+        tables = ensemble.matrices[order], motion.polynomial.factors, motion.sites, (step * places).astype(bath.dtype)
         replace_by_moments(*tables, rows, bath.instants, space, spare[-1])
-        gradient, weighted = map(mover.as_field, fields)
+        gradient, weighted = map(ensemble.as_field, fields)
         return (gradient - (1j * bath.frequencies).astype(gradient.dtype) * weighted - self.by_order[order]) / step

@@ -7,10 +7,10 @@ branches there by their overlap with its eigenvector.
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
 from aiida_mctheat.core.crystal.mesh import mesh_steps, superbase
-from aiida_mctheat.core.harmonic.phonons import Phonons, reciprocal_or_zero
-from aiida_mctheat.core.scattering.process import acoustic_modes
+from aiida_mctheat.core.harmonic import Phonons
+from aiida_mctheat.core.scattering.system import acoustic_modes
 
 
 def _corners(places: Array, base: Array) -> tuple[Array, Array]:

@@ -6,16 +6,16 @@ These are the full equations of Castellano et al., section II A, before their on
 import math
 import zlib
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
 from aiida_mctheat.core.errors import warn
-from aiida_mctheat.core.harmonic.phonons import reciprocal_or_zero
+from aiida_mctheat.core.runtime.parallel import R
 from aiida_mctheat.core.runtime.tasks import Tasks
 from aiida_mctheat.core.self_consistent.bath import Bath
-from aiida_mctheat.core.self_consistent.forces import Forces, Mover
+from aiida_mctheat.core.self_consistent.forces import Ensemble, Forces
 from aiida_mctheat.core.self_consistent.lines import broad_lines
 from aiida_mctheat.core.self_consistent.memory import Memory, Projector
 
@@ -29,9 +29,9 @@ UNMIXED = 3
 
 
 class Settled(NamedTuple):
-    """The `mover` of the final lines, the `ratios` of their `Memory`, and their typical `linewidth` in THz."""
+    """The `ensemble` of the final lines, the `ratios` of their `Memory`, and their typical `linewidth` in THz."""
 
-    mover: Mover
+    ensemble: Ensemble
     ratios: Array
     linewidth: float
 
@@ -46,8 +46,8 @@ def count_draws(bath: Bath, samples: float) -> int:
 
 
 def each_draw(
-    bath: Bath, tasks: Tasks, stage: str, function: Callable[[int], Any], numbers: Iterable[int], kind: Any
-) -> list[Any]:
+    bath: Bath, tasks: Tasks, stage: str, function: Callable[[int], R], numbers: Iterable[int], kind: type[R]
+) -> list[R]:
     """A function of some numbers, on as many threads as fit in half of the memory."""
     state = zlib.crc32(repr((bath.statistics, stage, bath.system.shape, bath.system.mesh.shape.tolist())).encode())
     keys = {number: f"lines_{state}_{number}" for number in numbers}
@@ -65,10 +65,10 @@ def iterate(bath: Bath, anharmonic: Array, others: Array, tasks: Tasks) -> Settl
     phonons, projector = bath.phonons, Projector(bath, bath.phonons)
     kernels, fixed = (_around(bath, bath.nearest(each)) for each in (anharmonic, others))
     weights = phonons.mesh.weights[:, None] * bath.statistics.heat_capacities(phonons.frequencies)
-    mover = Mover(bath, broad_lines(bath, kernels + fixed, np.zeros((*kernels.shape[:2], 3, bath.bins))))
+    ensemble = Ensemble(bath, broad_lines(bath, kernels + fixed, np.zeros((*kernels.shape[:2], 3, bath.bins))))
 
     def draw(number: int) -> _Draw:
-        forces = Forces(mover, number)
+        forces = Forces(ensemble, number)
         return _Draw(projector.spectra(forces, forces.second_step(), [list(map(forces.carried, bath.directions))]))
 
     def linewidths(each: Array) -> Array:
@@ -83,9 +83,9 @@ def iterate(bath: Bath, anharmonic: Array, others: Array, tasks: Tasks) -> Settl
         # Where a mode hardly scatters, the ratio would be one of two noises.
         floor = 0.02 * bath.at(memory.plain, phonons.frequencies)[..., None]
         shares = memory.ratios * reciprocal_or_zero(memory.total + fixed + floor)
-        mover = Mover(bath, broad_lines(bath, kernels + fixed, spectra[:, :, 3:] * shares[:, :, None]))
+        ensemble = Ensemble(bath, broad_lines(bath, kernels + fixed, spectra[:, :, 3:] * shares[:, :, None]))
         if tasks.workers.agree(change < SETTLED and done >= FEWEST_ITERATIONS):
             break
     else:
         warn(f"the self-consistent linewidths still change by {change:.0%} after {done} iterations, and κ may too")
-    return Settled(mover, memory.ratios, math.exp(np.average(linewidths(kernels), weights=weights)))
+    return Settled(ensemble, memory.ratios, math.exp(np.average(linewidths(kernels), weights=weights)))

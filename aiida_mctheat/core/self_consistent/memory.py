@@ -2,18 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.harmonic.phonons import Phonons, reciprocal_or_zero
+from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
+from aiida_mctheat.core.harmonic import Phonons
 from aiida_mctheat.core.kernels.windows import add_products
 from aiida_mctheat.core.scattering.time_domain.targets import Targets
 from aiida_mctheat.core.self_consistent.bath import Bath
 from aiida_mctheat.core.self_consistent.forces import Forces
 from aiida_mctheat.core.self_consistent.interpolation import Interpolation
 
+Indices = Sequence[tuple[int, ...]]
 LEAST_RATIO, MOST_RATIO = 0.1, 3.0
 """Bounds on what the interference does to a kernel. They keep noise from making it negative."""
 
@@ -51,7 +52,7 @@ class Projector:
         targets, interpolation = self._others
         return interpolation.mend(self._project(targets, stacked, pairs, turned, own.shape[2]), own)
 
-    def _project(self, targets: Targets, stacked: Array, pairs: list[Any], turned: list[Any], rows: int) -> Array:
+    def _project(self, targets: Targets, stacked: Array, pairs: Indices, turned: Indices, rows: int) -> Array:
         """For the arguments of `add_products`. The last pairs are `turned` from one axis of each point to another."""
         bath, bins = self.bath, stacked.shape[3] // 2
         totals = np.zeros((*targets.bands.frequencies.shape, rows, bins), bath.dtype)
@@ -66,7 +67,7 @@ class Projector:
             totals[first : first + len(sums)] += sums[..., ::2] + sums[..., 1::2]
         return self._as_rates(totals, targets.bands)
 
-    def _as_rates(self, totals: Array, phonons: Any) -> Array:
+    def _as_rates(self, totals: Array, phonons: Phonons) -> Array:
         bath, (nq, n, rows, bins) = self.bath, totals.shape
         averaging, projectors = (each.astype(bath.dtype) for each in (phonons.averaging, phonons.mesh.projectors))
         totals = (averaging @ totals.reshape(nq, n, -1)).reshape(totals.shape)
@@ -92,11 +93,8 @@ class Memory(NamedTuple):
         the third order.
         """
         third, fourth = (spectra[:, :, row].clip(min=0) for row in range(2))
-        plain, weights, (a, b) = (
-            third + fourth,
-            reciprocal_or_zero(bath.frequencies),
-            (bath.excess.get(k, 1.0) for k in (3, 4)),
-        )
+        plain, weights = third + fourth, reciprocal_or_zero(bath.frequencies)
+        a, b = bath.excess.get(3, 1.0), bath.excess.get(4, 1.0)
         third, fourth, mixed = a * third, b * fourth, math.sqrt(a * b) * spectra[:, :, 2]
         returned = (-(mixed @ weights) * reciprocal_or_zero(third @ weights)).clip(-0.5, MOST_RATIO - 1)[..., None]
         total = third + fourth

@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.harmonic.phonons import reciprocal_or_zero
+from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
 from aiida_mctheat.core.integration.frequency_grid import kramers_kronig
 from aiida_mctheat.core.integration.lineshapes import Lineshapes
 from aiida_mctheat.core.self_consistent.bath import Bath
@@ -65,7 +64,8 @@ class Modes:
 
     def __init__(self, bath: Bath, one_shot: OneShot, measured: Measured, weights: Array) -> None:
         self._bath, self._measured, self._others = bath, measured, one_shot.others
-        self.memory, phonons, exact = Memory.of(bath, measured.spectra), bath.system.phonons, one_shot.anharmonic
+        phonons, exact = bath.system.phonons, one_shot.anharmonic
+        self.memory = Memory.of(bath, measured.spectra)
         self._ratios = self.memory.ratios
         self._found = found = bath.at(self.memory.total, phonons.frequencies)
         sharp, weights = measured.sharp.clip(min=0), np.where(found > 0, weights, 1)

@@ -2,20 +2,28 @@
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
 from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.core.harmonic.bands import BandPath, modes_at
-from aiida_mctheat.core.harmonic.phonons import DEGENERACY, reciprocal_or_zero
+from aiida_mctheat.core.harmonic.phonons import DEGENERACY
 from aiida_mctheat.core.integration.frequency_grid import kramers_kronig
 from aiida_mctheat.core.integration.lineshapes import Lineshapes, bin_edges
 from aiida_mctheat.core.transport.result import Conductivity
 
 
 def band_spectrum(result: Conductivity, qpoints: Array, frequencies: Array) -> Array:
-    """(points, n, bins) χ'' in 1/THz at reduced `qpoints`, as its mean around evenly spaced `frequencies` from 0.
+    """The spectral function χ'' of each branch, at any wavevectors.
 
     The frequencies of the modes are exact. Their self-energy, a matrix that is diagonal in the modes of each mesh
     point, is interpolated linearly between the eight points around.
+
+    Args:
+        result: a conductivity with spectra.
+        qpoints: (points, 3) in reduced coordinates of its primitive cell.
+        frequencies: (bins,) THz, evenly spaced from 0.
+
+    Returns:
+        (points, n, bins) the mean of χ'' around each frequency, 1/THz.
     """
     spectra = result.spectra
     if not spectra:

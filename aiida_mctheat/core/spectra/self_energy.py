@@ -7,17 +7,16 @@ The kernels are summed over the very samples that gave the Markovian linewidths,
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
 from aiida_mctheat.core.errors import warn
-from aiida_mctheat.core.harmonic.phonons import reciprocal_or_zero
 from aiida_mctheat.core.integration.frequency_grid import FrequencyGrid, kramers_kronig
 from aiida_mctheat.core.integration.lineshapes import Lineshapes, bin_edges
 from aiida_mctheat.core.runtime.tasks import Tasks
-from aiida_mctheat.core.scattering.process import by_kind
+from aiida_mctheat.core.scattering.sums import by_process
 from aiida_mctheat.core.transport.bte import star_shares
 from aiida_mctheat.core.transport.result import Spectra
 from aiida_mctheat.core.transport.solution import Solution
@@ -49,15 +48,14 @@ class Kernels(NamedTuple):
 
 def compute_spectra(solution: Solution, tasks: Tasks) -> Spectra:
     """The kernels, the spectral functions and the non-Markovian κ on the mesh."""
-    system, processes = solution.matrix.system, solution.matrix.processes
-    phonons, highest = system.phonons, max([2, *(each.ORDER for each in processes.values())])
-    grid = FrequencyGrid.covering(phonons.partners, system.gaussians, highest)
-    kernels = {name: kernel for name, process in processes.items() if (kernel := process.spectrum(grid))}
-    friction = sum((each.linewidths for name, each in processes.items() if name not in kernels), np.zeros(system.shape))
-    markovian = by_kind({name: processes[name].linewidths for name in kernels})
+    system, phonons, rates = solution.matrix.system, solution.matrix.system.phonons, solution.matrix.rates
+    grid = FrequencyGrid.covering(phonons.partners, system.gaussians, max(system.constants.terms))
+    kernels = {name: each.spectrum(grid) for name, each in rates.items() if each.spectrum}
+    friction = sum((each.linewidths for each in rates.values() if not each.spectrum), np.zeros(system.shape))
+    markovian = by_process({name: rates[name].linewidths for name in kernels})
 
     def at(iq: int) -> list[Array]:
-        parts = by_kind({name: phonons.averaging[iq] @ kernel(iq) for name, kernel in kernels.items()})
+        parts = by_process({name: phonons.averaging[iq] @ kernel(iq) for name, kernel in kernels.items()})
         if not system.tetrahedra:
             return list(parts.values())
         return [_through(grid.frequencies, parts[key], phonons.frequencies[iq], markovian[key][iq]) for key in parts]
@@ -89,11 +87,8 @@ def spectra_of(kernels: Kernels, solution: Solution, tail: Array, tasks: Tasks) 
         sums[1] += 4 * friction / (np.pi * grid[-1])  # its tail goes on beyond the grid
         return _Point(curves, shapes.overlaps(statistics.heat_capacities(shapes.points)), sums)
 
-    whole: Any = (
-        np.zeros((nq, len(kernels.names) + 2, n, len(edges) - 1), np.float32),
-        np.zeros((nq, n, n)),
-        np.zeros((nq, 2, n)),
-    )
+    curves = np.zeros((nq, len(kernels.names) + 2, n, len(edges) - 1), np.float32)
+    whole = _Point(curves, np.zeros((nq, n, n)), np.zeros((nq, 2, n)))
     state = float(statistics.temperature).hex().replace(".", "")
     keys = {iq: "_".join(map(str, ["spectra", state, *system.mesh.shape, nq, iq])) for iq in system.own_points}
     for iq, found in tasks.resumed("spectra", work, keys, _Point).items():

@@ -4,16 +4,13 @@ F is the mean free displacement. The relaxation-time approximation (RTA), or sin
 collective κ is the rest of the full solution.
 """
 
-from typing import Any
-
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
 from aiida_mctheat.core.errors import NoSolutionError
-from aiida_mctheat.core.harmonic.phonons import Phonons, reciprocal_or_zero
-from aiida_mctheat.core.harmonic.statistics import Statistics
+from aiida_mctheat.core.harmonic import Phonons, Statistics
 from aiida_mctheat.core.scattering.matrix import ScatteringMatrix
-from aiida_mctheat.core.scattering.process import System
+from aiida_mctheat.core.scattering.system import System
 from aiida_mctheat.core.transport.gmres import gmres
 from aiida_mctheat.core.units import KAPPA_TO_SI
 
@@ -66,7 +63,12 @@ def solve_rta(phonons: Phonons, capacities: Array, linewidths: Array) -> Array:
 
 
 def invert(
-    matrix: ScatteringMatrix, capacities: Array, linewidths: Array, start: Array, precision: float, guess: Any = None
+    matrix: ScatteringMatrix,
+    capacities: Array,
+    linewidths: Array,
+    start: Array,
+    precision: float,
+    guess: Array | None = None,
 ) -> Array:
     """Ξ⁻¹ on a field, given as `start` (nq, n, 3), that field over 2Γ. `linewidths` (nq, n) are the diagonal of Ξ/2.
 
@@ -90,7 +92,11 @@ def invert(
 
 
 def solve_bte(
-    matrix: ScatteringMatrix, capacities: Array, precision: float, guess: Array | None = None, linewidths: Any = None
+    matrix: ScatteringMatrix,
+    capacities: Array,
+    precision: float,
+    guess: Array | None = None,
+    linewidths: Array | None = None,
 ) -> Array:
     """(nq, n, 3) the full solution F in Å, to a relative residual of `precision`, with any other total `linewidths`."""
     phonons, linewidths = matrix.system.phonons, matrix.linewidths if linewidths is None else linewidths

@@ -95,7 +95,8 @@ def parse_composition(formula: str) -> list[list[Species]]:
         if filled > 1 - 1e-9 or (filled > 1 - SLACK and filled + species.share > 1 + 1e-9):
             sites, filled = [*sites, []], 0.0
         sites[-1].append(species)
-        if (filled := filled + species.share) > 1 + SLACK:
+        filled += species.share
+        if filled > 1 + SLACK:
             break
     if not sites or not math.isclose(filled, 1, abs_tol=SLACK):
         raise SettingsError(
@@ -122,6 +123,5 @@ def by_host(formula: str, elements: list[str]) -> dict[str, list[Species]]:
 
 def is_alloy(formula: str | None) -> bool:
     """Whether a site holds more than one element."""
-    return (
-        any(len({species.element for species in site}) > 1 for site in parse_composition(formula)) if formula else False
-    )
+    sites = parse_composition(formula) if formula else []
+    return any(len({species.element for species in site}) > 1 for site in sites)

@@ -56,15 +56,16 @@ def untested(settings: KappaSettings, origin: Origin, heat_capacity: float, elas
     Args:
         settings: as used, with the scattering and the thickness of any sheet filled in.
         heat_capacity: the mean of a mode, in units of k_B.
-        elastic: the share of isotopes and boundaries in the widths of the modes that carry the heat.
+        elastic: the share of all but three- and four-phonon scattering in the widths of the modes that carry the heat.
     """
     scattering = settings.scattering or ()
+    others = " or ".join(["mass disorder", "boundaries", *(settings.processes or ())])
     differences = {
         "a κ without four-phonon scattering": "4ph" not in scattering,
         "a κ without three-phonon scattering": "3ph" not in scattering,
         "lines without interference": settings.has_lines and not settings.interference,
         "quantum statistics in so cold a crystal": not settings.classical and heat_capacity < 1 - NEGLIGIBLE,
-        "so much scattering by mass disorder or boundaries": elastic > NEGLIGIBLE,
+        f"so much scattering by {others}": elastic > NEGLIGIBLE,
         "a sheet": settings.thickness,
     }
     own = [text for text, holds in differences.items() if holds]

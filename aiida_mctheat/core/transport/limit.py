@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.calibration import DIVERGING
 from aiida_mctheat.core.errors import ImaginaryModesError, MctheatError, NoSolutionError, TooLargeError
-from aiida_mctheat.core.harmonic.statistics import Statistics
+from aiida_mctheat.core.harmonic import Statistics
 from aiida_mctheat.core.runtime.tasks import Tasks
+from aiida_mctheat.core.scattering.sums import random_sums
 from aiida_mctheat.core.settings import Grid
 from aiida_mctheat.core.transport.meshes import (
     Step,
@@ -23,9 +25,6 @@ from aiida_mctheat.core.transport.setup import Setup
 from aiida_mctheat.core.transport.smearing import Limit, distance_from, without_smearing
 from aiida_mctheat.core.transport.solution import Outcome, Solution, solve
 
-DIVERGING = 0.15
-"""The share of κ in waves without a limit, at which finer meshes are given up."""
-
 
 class Reached(NamedTuple):
     """The last solution, κ (3, 3) on each mesh, the error of the `mesh` if it was sought, and any warning."""
@@ -37,7 +36,7 @@ class Reached(NamedTuple):
 
 
 @dataclass
-class _Progress:
+class _Series:
     """One temperature on its way to the limit."""
 
     meshes: dict[Grid | None, Array] = field(default_factory=dict)
@@ -125,11 +124,10 @@ def _graded_or_uniform(
 def _follow(
     setup: Setup, series: list[Step], states: Sequence[Statistics], tasks: Tasks
 ) -> Iterator[tuple[Statistics, Reached | NoSolutionError]]:
-    going, stopped = {state: _Progress() for state in states}, dict[Statistics, _Progress]()
+    going, stopped = {state: _Series() for state in states}, dict[Statistics, _Series]()
     # Memory may run out on one rank alone, which the others would not learn of.
     failures = (MctheatError, MemoryError) if tasks.workers.ranks == 1 else (MctheatError,)
     for number, step in enumerate(series):
-        name = f"mesh {'×'.join(map(str, step.options.mesh or ()))}"
         coarser = {state: own.meshes[own.last.options.mesh] for state, own in going.items() if own.last}
         outcomes, waiting = _solve_all(setup, step, list(going), tasks, coarser), list(going)
         while waiting:
@@ -140,17 +138,17 @@ def _follow(
                     raise
                 for state in waiting:
                     stopped[state] = going.pop(state)
-                    stopped[state].advice = _after_failure(name, error)
+                    stopped[state].advice = _after_failure(step.name, error)
                 break
             waiting.remove(state)
             if isinstance(outcome, Solution):
-                if found := _judge(setup, going[state], step, outcome, step is series[-1], tasks):
+                if found := _conclude(setup, going[state], step, outcome, step is series[-1], tasks):
                     del going[state]
                     yield state, found
                 del found
             elif going[state].last:
                 stopped[state] = going.pop(state)
-                stopped[state].advice = _after_failure(name, outcome)
+                stopped[state].advice = _after_failure(step.name, outcome)
             elif number >= min(2, len(series) - 1):
                 del going[state]
                 yield state, outcome
@@ -176,19 +174,19 @@ def _after_failure(name: str, error: Exception) -> str:
     return f"It is that of the last mesh that could be solved. On {name}, {cause}"
 
 
-def _judge(setup: Setup, own: _Progress, step: Step, solution: Solution, last: bool, tasks: Tasks) -> Reached | None:
+def _conclude(setup: Setup, own: _Series, step: Step, solution: Solution, last: bool, tasks: Tasks) -> Reached | None:
     """Take in a solution, and return the end if it is one."""
     own.add(step, solution)
     if setup.options.mesh:
         return Reached(solution, own.meshes, {}, None)
     own.errors, own.diverging = tasks.workers.agree((own.errors, own.diverging))
     mean = np.trace(solution.kappa) / setup.constants.crystal.periodic.sum()
-    where = f"{solution.matrix.statistics.temperature:g} K, mesh {'×'.join(map(str, step.options.mesh or ()))}"
+    where = f"{solution.matrix.statistics.temperature:g} K, {step.name}"
     distance = "" if own.error is None else f", about {own.error:.1%} from the limit"
     tasks.progress(f"{where}: lattice κ = {mean:.4g} W/m/K{distance}", 0, 0)
     if own.error is not None and own.error <= step.options.mesh_tolerance:
         return Reached(solution, own.meshes, {"mesh": own.error}, None)
-    work = sum(float(each.work.sum()) for each in solution.matrix.processes.values() if each.work is not None)
+    work = sum(float(each.work.sum()) for each in random_sums(solution.matrix.sums).values() if each.work is not None)
     costly = not last and own.error is not None and is_out_of_reach(setup, own.error, work)
     if own.diverging >= (1 if last else 2 if costly else 3) and not setup.options.boundary_length:
         return Reached(solution, own.meshes, {"mesh": None}, _no_limit(solution))
@@ -204,7 +202,7 @@ def _judge(setup: Setup, own: _Progress, step: Step, solution: Solution, last: b
 def _no_limit(solution: Solution) -> str:
     """The warning that κ grows with every mesh, with the cause that the scattering shows."""
     matrix, axis = solution.matrix, "xyz"[solution.tail.diverging.argmax()]
-    disorder = matrix.processes["isotope"].linewidths if "isotope" in matrix.processes else 0.0
+    disorder = matrix.rates["isotope"].linewidths if "isotope" in matrix.rates else 0.0
     cause = "they are hardly scattered, as in a cold or a very harmonic crystal"
     if (solution.capacities * disorder).sum() > 0.5 * (solution.capacities * matrix.linewidths).sum():
         cause = "most of the scattering is by mass disorder, as in an alloy, and that lets them pass"

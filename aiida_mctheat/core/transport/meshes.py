@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import calibration
+from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
 from aiida_mctheat.core.crystal.graded import STRIDE
 from aiida_mctheat.core.crystal.mesh import choose_shape
-from aiida_mctheat.core.harmonic.phonons import reciprocal_or_zero
 from aiida_mctheat.core.integration.long_waves import Tail
 from aiida_mctheat.core.settings import Grid, KappaOptions
 from aiida_mctheat.core.transport.result import relative_size, relative_sizes
@@ -28,15 +28,6 @@ COSTLY = 2e12
 """Operations on the last mesh needed, at the default `mesh_tolerance`, beyond which a distant limit is given up.
 It grows as the square of a cell of over 8 atoms."""
 GROWTH = 1.33
-CHANGE_ERROR = 0.7
-"""The share of the last change that counts as an error."""
-SLOWEST_DRIFT = 2 / 3
-"""The largest ratio of successive changes that is taken to go on. It is about that of an error in 1/N to 1/N²."""
-TAIL_ERROR, DOUBT_ERROR = 0.2, 0.15
-"""The shares of what the longest waves add, and of what they might add, that count as errors."""
-LEAST_ERROR = {False: 0.02, True: 0.015}
-"""Of the third uniform or the second graded mesh, since meshes may agree by chance. It falls by `SLOWEST_DRIFT` with
-each further one."""
 
 
 class Step(NamedTuple):
@@ -44,6 +35,10 @@ class Step(NamedTuple):
 
     options: KappaOptions
     graded: bool = False
+
+    @property
+    def name(self) -> str:
+        return f"mesh {'×'.join(map(str, self.options.mesh or ()))}"
 
 
 def _shapes(setup: Setup, graded: bool) -> Iterator[Grid]:
@@ -60,7 +55,8 @@ def _shapes(setup: Setup, graded: bool) -> Iterator[Grid]:
 
 
 def _allowed(setup: Setup, graded: bool) -> list[Grid]:
-    each, (points, elements) = (3 * len(setup.constants.crystal)) ** 2, LARGE_CELLS[graded]
+    each = (3 * len(setup.constants.crystal)) ** 2
+    points, elements = LARGE_CELLS[graded]
     large = min(points, elements / each * (len(setup.symmetry) if graded else 1))
     most = setup.options.most_points or max(MOST_ELEMENTS[graded] / each, large)
     shapes = list(itertools.takewhile(lambda shape: math.prod(shape) <= most, _shapes(setup, graded)))
@@ -74,7 +70,7 @@ def mesh_series(setup: Setup, uniform: bool = False) -> list[Step]:
         return [Step(options.updated(integration=options.integration or "gaussian"))]
     graded = not uniform and len(_allowed(setup, True)) > 1
     shapes = _allowed(setup, graded) or [next(_shapes(setup, False))]
-    smeared = not graded or options.sigma or options.smearing_scale != KappaOptions().smearing_scale
+    smeared = not graded or options.sigma or options.smearing_scale != calibration.SMEARING_SCALE
     options = options.updated(
         integration=options.integration or ("gaussian" if smeared else "tetrahedron"),
         tolerance=min(options.tolerance, options.mesh_tolerance / 2.5),  # the changes must stand out from the noise
@@ -88,7 +84,7 @@ def mesh_series(setup: Setup, uniform: bool = False) -> list[Step]:
 def sampling_tolerance(options: KappaOptions, kappa: Array, coarser: Array | None) -> float:
     """That of a κ (3, 3). One that is too far from the κ of a `coarser` mesh to be the limit may be noisier."""
     change = 0.0 if coarser is None else relative_size(kappa - coarser, kappa)
-    unsettled = CHANGE_ERROR * change > options.mesh_tolerance
+    unsettled = calibration.CHANGE_ERROR * change > options.mesh_tolerance
     return max(options.tolerance, unsettled * min(change / 4, 0.05))
 
 
@@ -118,14 +114,15 @@ def graded_error(kappas: Sequence[Array], tail: Tail) -> Array | None:
         return None
     steps = np.diff(kappas[-3:], axis=0)
     last = relative_sizes(steps[-1], kappas[-1])
-    change = np.maximum(CHANGE_ERROR * last, LEAST_ERROR[True] * SLOWEST_DRIFT ** (len(kappas) - 2))
+    least = calibration.LEAST_GRADED_ERROR * calibration.SLOWEST_DRIFT ** (len(kappas) - 2)
+    change = np.maximum(calibration.CHANGE_ERROR * last, least)
     if len(steps) > 1:
         earlier = relative_sizes(steps[0], kappas[-1])
         steady = steps[0].diagonal() * steps[1].diagonal() > 0
-        ratio = steady * np.minimum(last * reciprocal_or_zero(earlier), SLOWEST_DRIFT)
+        ratio = steady * np.minimum(last * reciprocal_or_zero(earlier), calibration.SLOWEST_DRIFT)
         drift = np.minimum(last, earlier) * ratio / (1 - ratio)
-        change = np.max([change, 0.2 * earlier, drift], axis=0)
-    return np.hypot(change, np.hypot(TAIL_ERROR * tail.share, DOUBT_ERROR * tail.doubt))
+        change = np.max([change, calibration.EARLIER_CHANGE_ERROR * earlier, drift], axis=0)
+    return np.hypot(change, np.hypot(calibration.TAIL_ERROR * tail.share, calibration.DOUBT_ERROR * tail.doubt))
 
 
 def uniform_error(shapes: Sequence[Grid], kappas: Sequence[Array]) -> Array | None:
@@ -135,9 +132,8 @@ def uniform_error(shapes: Sequence[Grid], kappas: Sequence[Array]) -> Array | No
     """
     if len(shapes) < 3:
         return None
-    steps = np.array(
-        [1 / np.prod(shape, dtype=float) ** (1 / np.count_nonzero(np.array(shape) > 1)) for shape in shapes]
-    )
+    axes = np.count_nonzero(np.array(shapes) > 1, axis=1)
+    steps = 1 / np.prod(shapes, axis=1, dtype=float) ** (1 / axes)
     values = np.array([kappa.diagonal() for kappa in kappas[-3:]])
     fits = []
     for power in np.linspace(1, 2, 11):
@@ -145,5 +141,5 @@ def uniform_error(shapes: Sequence[Grid], kappas: Sequence[Array]) -> Array | No
         coefficients = np.linalg.lstsq(design, values)[0]
         fits.append((np.abs(design @ coefficients - values).max(), power, coefficients[0]))
     changes = np.diag(min(fits)[2] - values[-1]), kappas[-1] - kappas[-2]
-    least = LEAST_ERROR[False] * SLOWEST_DRIFT ** (len(shapes) - 3)
+    least = calibration.LEAST_UNIFORM_ERROR * calibration.SLOWEST_DRIFT ** (len(shapes) - 3)
     return np.maximum(*(relative_sizes(change, kappas[-1]) for change in changes)).clip(min=least)

@@ -5,18 +5,17 @@ order κ is convex in the linewidths, so noise raises it; the same deviations gi
 √(variance/cost), which is Neyman's allocation, and reaches an error at the least cost.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.harmonic.phonons import reciprocal_or_zero
+from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
 from aiida_mctheat.core.runtime.tasks import Tasks
 from aiida_mctheat.core.scattering.matrix import ScatteringMatrix
-from aiida_mctheat.core.scattering.process import Process
+from aiida_mctheat.core.scattering.sums import RandomSum, Summed, random_sums
 from aiida_mctheat.core.transport.bte import by_mode
 
 MARGIN = 0.5
@@ -32,22 +31,22 @@ class Noise:
     """Sampling noise.
 
     Attributes:
-        variances: for each process, (nq, 3, 3) what each q-point adds to the variance of κ, (W/m/K)².
-        spreads: for each process, (nq, n) the variance of its linewidth over the square of the total one.
+        variances: for each random sum, (nq, 3, 3) what each q-point adds to the variance of κ, (W/m/K)².
+        spreads: for each random sum, (nq, n) the variance of its linewidth over the square of the total one.
         bias_rta, bias: (nq, n, 3, 3) by how much κ of the RTA and of the full BTE are too high, W/m/K.
-        lacking: (3, 3) by how much a coupling that is not solved to the end may leave κ off, W/m/K.
+        coupling_error: (3, 3) by how much a coupling that is not solved to the end may leave κ off, W/m/K.
     """
 
     variances: dict[str, Array]
     spreads: dict[str, Array]
     bias_rta: Array
     bias: Array
-    lacking: Array
+    coupling_error: Array
 
     @property
     def error(self) -> Array:
         """(3, 3) standard deviation of κ, W/m/K."""
-        return np.sqrt(sum((each.sum(axis=0) for each in self.variances.values()), self.lacking**2))
+        return np.sqrt(sum((each.sum(axis=0) for each in self.variances.values()), self.coupling_error**2))
 
     def factors(self, matrix: ScatteringMatrix, kappa: Array, shares: Array, tolerance: float) -> dict[str, Array]:
         """`allocate` for the noisiest axis of a κ (3, 3), of which the modes have these `shares` (nq, n)."""
@@ -56,7 +55,7 @@ class Noise:
         scale = reciprocal_or_zero(np.maximum(sizes, 1e-3 * sizes.max()))
         axis = int(np.argmax(self.error.diagonal() * scale))
         variances = {name: each[:, axis, axis] * scale[axis] ** 2 for name, each in self.variances.items()}
-        return allocate(matrix.processes, variances, point_spreads(self.spreads, shares), tolerance)
+        return allocate(random_sums(matrix.sums), variances, point_spreads(self.spreads, shares), tolerance)
 
 
 class Response(NamedTuple):
@@ -75,9 +74,13 @@ class Response(NamedTuple):
 
 
 def estimate_noise(
-    matrices: Sequence[ScatteringMatrix], responses: Sequence[Response], tasks: Tasks, stream: int
+    summed: Mapping[str, Summed],
+    matrices: Sequence[ScatteringMatrix],
+    responses: Sequence[Response],
+    tasks: Tasks,
+    stream: int,
 ) -> list[Noise]:
-    """Probe the sampled q-points of matrices that were computed together. Each `stream` has independent draws."""
+    """Probe the sampled q-points of the sums that gave some matrices. Each `stream` has independent draws."""
     system = matrices[0].system
     phonons, (nq, n), states = system.phonons, system.shape, len(matrices)
     capacities, shares, mean_free, slopes = (np.stack(part, axis=1) for part in zip(*responses, strict=True))
@@ -88,9 +91,9 @@ def estimate_noise(
     squares = (shares**2).sum(axis=(1, 2))
     effort = np.clip(squares / max(squares.mean(), 1e-300), 1, 32)
 
-    def respond(iq: int, deviations: Array) -> tuple[Array, Array, Array]:
+    def respond(probe: Callable[[int, float], Array], iq: int) -> tuple[Array, Array, Array]:
         """The change of κ by each draw, the spreads and the drifts. The first axis of each is the temperature."""
-        deviations = deviations.swapaxes(1, 2)
+        deviations = probe(iq, effort[iq]).swapaxes(1, 2)
         deviations = (phonons.averaging[iq] @ deviations.reshape(states, n, -1)).reshape(deviations.shape)
         linewidths = deviations[..., 3]
         residuals = deviations[..., :3] * periods[iq, :, None, None] + linewidths[..., None] * mean_free[iq, :, :, None]
@@ -104,21 +107,21 @@ def estimate_noise(
         changes = system.mesh.symmetrise(changes + coherent.reshape(changes.shape))
         return changes, spread, (relative[:, :, None] @ residuals)[:, :, 0]
 
-    def probe(process: Process, shared: Array | None, iq: int) -> tuple[Array, Array, Array]:
-        return respond(iq, process.deviations(iq, fields, effort[iq], stream) if shared is None else shared[iq])
-
     variances, spreads, drift = {}, {}, np.zeros((states, nq, n, 3))
-    for name, process in matrices[0].processes.items():
+    for name, (plan, _, deviations) in summed.items():
+        if not (isinstance(plan, RandomSum) and deviations):
+            continue
+        probe = deviations(fields, stream)
         variance, spread = np.zeros((states, nq, 3, 3)), np.zeros((states, nq, n))
-        shared = process.all_deviations(fields) if process.shared_noise else None
-        joint = np.zeros((states, nq, 0 if shared is None else shared.shape[2], 3, 3))
-        points = sorted(set(process.noisy).intersection(system.own_points))
-        for iq, (changes, *parts) in tasks.each(f"{name} error", partial(probe, process, shared), points):
-            variance[:, iq], spread[:, iq] = (changes**2).sum(axis=1), parts[0]
-            drift[:, iq] += parts[1]
-            joint[:, iq] = changes[:, : joint.shape[2]]
+        shared_draws = probe(0, 1).shape[1] if plan.SHARED_NOISE else 0
+        joint = np.zeros((states, nq, shared_draws, 3, 3))
+        points = sorted(set(plan.noisy).intersection(system.own_points))
+        for iq, (changes, own_spread, own_drift) in tasks.each(f"{name} error", partial(respond, probe), points):
+            variance[:, iq], spread[:, iq] = (changes**2).sum(axis=1), own_spread
+            drift[:, iq] += own_drift
+            joint[:, iq] = changes[:, :shared_draws]
         variances[name], spreads[name] = system.workers.total(variance), system.workers.total(spread)
-        if shared is not None:
+        if shared_draws:
             # The scatter of the whole has the correlations of the q-points, but is itself uncertain with few draws.
             whole = (system.workers.total(joint).sum(axis=1) ** 2).sum(axis=1)
             variances[name][:] = np.maximum(whole, variances[name].sum(axis=1))[:, None] / nq
@@ -132,9 +135,10 @@ def estimate_noise(
         damped = response.capacities / (1 + 3 * spread)
         single = phonons.velocities * lifetimes[:, state, :, None] / (4 * np.pi)
         bias = by_mode(phonons, 4 * np.pi * damped, response.mean_free, drift[state])
-        missed = sum((each.lacking(fields[state]) for each in matrices[state].processes.values()), np.zeros((nq, n, 3)))
-        lacking = by_mode(phonons, 4 * np.pi * response.capacities * periods, response.mean_free, missed)
-        return Noise(own[0], own[1], by_mode(phonons, damped * spread, single), bias, lacking.sum(axis=(0, 1)))
+        errors = (each.coupling_error(fields[state]) for each in matrices[state].rates.values() if each.coupling_error)
+        missed = sum(errors, np.zeros((nq, n, 3)))
+        unsettled = by_mode(phonons, 4 * np.pi * response.capacities * periods, response.mean_free, missed)
+        return Noise(own[0], own[1], by_mode(phonons, damped * spread, single), bias, unsettled.sum(axis=(0, 1)))
 
     return [noise(state) for state in range(states)]
 
@@ -147,25 +151,25 @@ def point_spreads(spreads: dict[str, Array], shares: Array) -> dict[str, Array]:
 
 
 def allocate(
-    processes: Mapping[str, Process], variances: dict[str, Array], spreads: dict[str, Array], tolerance: float
+    sums: Mapping[str, RandomSum], variances: dict[str, Array], spreads: dict[str, Array], tolerance: float
 ) -> dict[str, Array]:
-    """For each process, (nq,) the factors on its work that should reach `tolerance`; ones if it does already.
+    """For each sum, (nq,) the factors on its work that should reach `tolerance`; ones if it does already.
 
     Args:
-        variances, spreads: for each process, (nq,) what each q-point adds to the relative variance of κ, and its
+        variances, spreads: for each random sum, (nq,) what each q-point adds to the relative variance of κ, and its
             `point_spreads`.
     """
     result = {name: np.ones(len(each)) for name, each in variances.items()}
-    names = [name for name, process in processes.items() if process.work is not None]
+    names = [name for name, each in sums.items() if each.work is not None]
     variance, spread = np.array([variances[name] for name in names]), np.array([spreads[name] for name in names])
     # The spread is the relative bias. Its removal is good to about a tenth, so twice the error is harmless.
     # The aim is half of that, since a near miss would cost a whole round.
     if not names or (variance.sum() <= tolerance**2 and spread.sum(axis=0).mean() <= 2 * tolerance):
         return result
     for index, name in enumerate(names):
-        if processes[name].shared_noise:  # it can only grow as a whole
+        if sums[name].SHARED_NOISE:  # it can only grow as a whole
             variance[index], spread[index] = variance[index].mean(), spread[index].mean()
-    work = np.array([processes[name].work for name in names])
+    work = np.array([sums[name].work for name in names])
     shares = np.sqrt(spread / work)
     steady = shares * (shares * work).sum(axis=0).mean() / tolerance
     for level in np.geomspace(1e-2, 1e6, 200) * np.sqrt(variance * work).sum() / tolerance**2:

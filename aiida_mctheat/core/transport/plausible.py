@@ -42,7 +42,8 @@ def check_ranges(crystal: Crystal, options: KappaOptions) -> None:
             limits = f"from {least:g} to {most:g}" if most < math.inf else f"at least {least:g}"
             raise SettingsError(f"setting '{name}' = {given}: it must be {limits}{unit}")
     if options.has_lines and options.line_mesh:
-        atoms = len(crystal) * (points := math.prod(options.line_mesh))
+        points = math.prod(options.line_mesh)
+        atoms = len(crystal) * points
         if points == 1 or atoms < FEWEST_PARTNERS:
             raise SettingsError(
                 f"setting 'line_mesh' = {options.line_mesh} leaves the phonons no partners to scatter with: give more "

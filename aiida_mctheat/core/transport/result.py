@@ -106,7 +106,7 @@ class Conductivity:
         heat_capacities: (nq, n) in units of k_B.
         mean_free_displacements: (nq, n, 3) the solution F of Ξ F = v, Å.
         coherence_lengths: (nq, n) how far each mode's coherent part carries heat, Å.
-        widths: for each kind of scattering, (nq, n) half widths Γ/2π in THz; zero for those left out.
+        widths: for each scattering process, (nq, n) half widths Γ/2π in THz; zero for built-in ones that are off.
         normal_widths: for `3ph` and `4ph`, the part of those from normal processes. The rest is Umklapp.
         engines: the one that summed each of those two, on the last mesh.
         kappa_one_shot: with self-consistent lines, κ without them and with the harmonic heat current alone.
@@ -148,21 +148,24 @@ class Conductivity:
     @property
     def mode_parts(self) -> dict[str, Array]:
         """`mode_kappas` in the usual order, with any two of `ANHARMONIC` as one, called `anharmonic`."""
-        parts, added = self.mode_kappas, [self.mode_kappas[name] for name in ANHARMONIC if name in self.mode_kappas]
-        return {name: parts[name] for name in ("sma", "collective", "coherent")} | (
-            {"anharmonic": np.sum(added, axis=0)} if added else {}
-        )
+        parts = {name: self.mode_kappas[name] for name in ("sma", "collective", "coherent")}
+        if added := [self.mode_kappas[name] for name in ANHARMONIC if name in self.mode_kappas]:
+            parts["anharmonic"] = np.sum(added, axis=0)
+        return parts
 
     @property
     def kappa_sma(self) -> Array:
+        """The single-mode part, of the relaxation-time approximation."""
         return self.mode_kappas["sma"].sum(axis=(0, 1))
 
     @property
     def kappa_collective(self) -> Array:
+        """What the full Boltzmann equation adds to that."""
         return self.mode_kappas["collective"].sum(axis=(0, 1))
 
     @property
     def kappa_coherent(self) -> Array:
+        """What the coherences of different branches carry."""
         return self.mode_kappas["coherent"].sum(axis=(0, 1))
 
     @property
@@ -182,6 +185,16 @@ class Conductivity:
         return spectra.kappa_sma + others + spectra.kappa_coherent if spectra else None
 
     @property
+    def total_error(self) -> float:
+        """The relative standard error of `kappa`, from all that `error_budget` knows."""
+        return total_error(self.error_budget)
+
+    @property
+    def unmeasured(self) -> list[str]:
+        """The sources of error that `total_error` leaves out."""
+        return unmeasured(self.error_budget)
+
+    @property
     def expected_deviation(self) -> dict[str, Any] | None:
         """How far the theory has been from molecular dynamics in like cases, or why that is `unmeasured`."""
         capacity = float(np.average(self.heat_capacities.mean(axis=1), weights=self.weights))
@@ -192,7 +205,7 @@ class Conductivity:
         return expected_deviation(self.sigma_anh, self.settings.as_dict(), differences)
 
     def less_bias(self, bias: float) -> "Conductivity":
-        """A copy with a relative bias taken off every κ."""
+        """A copy in which every κ is multiplied by exp(−`bias`), for a relative `bias`."""
         factor, spectra, insight = math.exp(-bias), self.spectra, self.insight
         if spectra:
             parts = {name: factor * getattr(spectra, name) for name in ("kappa_sma", "kappa_coherent")}
@@ -208,7 +221,7 @@ class Conductivity:
         )
 
     def mean(self, tensor: Array) -> Any:
-        """The mean of the diagonal of tensors (..., 3, 3), over the three axes or the two of a sheet."""
+        """The mean (...) of the diagonal of a `tensor` (..., 3, 3), over the three axes or the two of a sheet."""
         return np.trace(tensor, axis1=-2, axis2=-1) / self.crystal.periodic.sum()
 
     def summary(self) -> dict[str, Any]:
@@ -227,8 +240,8 @@ class Conductivity:
             **{name: tensor.tolist() for name, tensor in tensors.items()},
             "kappa_mean": float(self.mean(self.kappa)),
             "error_budget": self.error_budget,
-            "total_error": total_error(self.error_budget),
-            "unmeasured": unmeasured(self.error_budget),
+            "total_error": self.total_error,
+            "unmeasured": self.unmeasured,
             "expected_deviation": self.expected_deviation,
             "mesh": list(self.settings.mesh or ()),
             "engines": self.engines,

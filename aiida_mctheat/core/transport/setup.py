@@ -7,32 +7,30 @@ from typing import Self
 
 import numpy as np
 
+from aiida_mctheat.core.calibration import SMEARING_SCALE
 from aiida_mctheat.core.crystal import Crystal, Symmetry
 from aiida_mctheat.core.crystal.graded import GradedMesh
 from aiida_mctheat.core.crystal.mesh import Mesh, keeps_mesh
 from aiida_mctheat.core.errors import ImaginaryModesError, SettingsError, warn
+from aiida_mctheat.core.harmonic import Statistics
 from aiida_mctheat.core.harmonic.bands import dispersion
-from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.ifc import ForceConstants
 from aiida_mctheat.core.ifc.born import warn_without_charges
 from aiida_mctheat.core.ifc.invariance import standardise
 from aiida_mctheat.core.ifc.stress import tension_text, tensions, warn_of_stress
 from aiida_mctheat.core.ifc.vacuum import missing_vacuum, with_vacuum
-from aiida_mctheat.core.lookup import import_object
 from aiida_mctheat.core.runtime.machine import require_memory
 from aiida_mctheat.core.runtime.parallel import Workers
 from aiida_mctheat.core.scattering.memory import mesh_bytes, require_room
-from aiida_mctheat.core.scattering.process import Process, System
-from aiida_mctheat.core.settings import PROCESSES, KappaOptions
+from aiida_mctheat.core.scattering.process import chosen_processes, process_class
+from aiida_mctheat.core.scattering.sums import Sum
+from aiida_mctheat.core.scattering.system import System
+from aiida_mctheat.core.settings import SCATTERING, KappaOptions
 from aiida_mctheat.core.transport.masses import assign_masses
 from aiida_mctheat.core.transport.plausible import check_ranges, check_sigma
 
 LEAST_LINE_BYTES = 8e4
 """For each atom among the partners of self-consistent lines."""
-
-
-def _kind(name: str) -> type[Process]:
-    return import_object(f"aiida_mctheat.core.scattering.{PROCESSES[name]}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +39,7 @@ class Setup:
 
     Attributes:
         constants: on the primitive cell, with only the orders that scatter, and with the masses and variances to use.
-        options: with the scattering and any thickness filled in.
+        options: with the scattering, the defaults of any further process, and any thickness filled in.
         symmetry: the operations under which the force constants hold.
     """
 
@@ -58,12 +56,14 @@ class Setup:
         scattering = choose_scattering(constants.terms, options)
         check_lines(constants.crystal, options, scattering)
         if options.has_lines:  # they set their own widths
-            options = options.updated(self_consistent=True, sigma=None, smearing_scale=KappaOptions().smearing_scale)
+            options = options.updated(self_consistent=True, sigma=None, smearing_scale=SMEARING_SCALE)
         crystal = constants.crystal.with_tolerance(options.symmetry_tolerance)
         crystal = assign_masses(crystal, options, "isotope" in scattering)
         if not constants.dipoles:
             warn_without_charges(crystal)
-        terms = {order: constants.terms[order] for order in sorted({2, *(_kind(name).ORDER for name in scattering)})}
+        options = options.updated(scattering=scattering)
+        processes = chosen_processes(options)
+        terms = {order: constants.terms[order] for order in sorted({2, *(each.ORDER for each in processes.values())})}
         chosen = replace(constants, crystal=crystal, terms=terms, keep_cell=constants.keep_cell and bool(options.mesh))
         constants, symmetry = standardise(chosen, options.rotational_invariance)
         check_dimensions(constants.crystal, options)
@@ -76,7 +76,8 @@ class Setup:
             warn(f"the structure is a sheet, and κ is for a thickness of {options.thickness:g} Å: set 'thickness'")
         if options.mesh and (kept := int(keeps_mesh(options.mesh, symmetry).sum())) < len(symmetry):
             warn(f"the mesh keeps {kept} of the {len(symmetry)} symmetry operations, and so does κ")
-        return cls(constants, options.updated(scattering=scattering), symmetry)
+        further = {name: processes[name].as_dict() for name in options.processes or ()}
+        return cls(constants, options.updated(processes=further), symmetry)
 
     def on(self, options: KappaOptions, workers: Workers, graded: bool = False) -> System:
         """The system for a variant of the options that has a mesh, uniform or `graded`."""
@@ -120,7 +121,7 @@ def _require_flat(sheet: ForceConstants) -> None:
 
 def check_lines(crystal: Crystal, options: KappaOptions, scattering: list[str]) -> None:
     """Raise `SettingsError` unless any self-consistent lines suit the crystal and the scattering."""
-    if options.has_lines and not any(_kind(name).ORDER > 2 for name in scattering):
+    if options.has_lines and "3ph" not in scattering and "4ph" not in scattering:
         raise SettingsError("self-consistent lines need '3ph' or '4ph' scattering")
     if options.has_lines and "4ph" not in scattering:
         warn(
@@ -134,13 +135,15 @@ def check_lines(crystal: Crystal, options: KappaOptions, scattering: list[str]) 
         )
 
 
-def make_processes(system: System, states: Sequence[Statistics] = ()) -> dict[str, Process]:
-    """Those that the options ask for, yet to be computed. Raises `TooLargeError` unless they will fit."""
-    names = [*(system.options.scattering or ()), *(["boundary"] if system.options.boundary_length else [])]
-    parts = {name: _kind(name).parts(system, states) for name in names if _kind(name).acts_in(system)}
-    processes = {f"{name} {part}".strip(): process for name in parts for part, process in parts[name].items()}
-    require_room(system, processes.values())
-    return processes
+def make_processes(system: System, states: Sequence[Statistics] = ()) -> dict[str, Sum]:
+    """The sums of those that the options ask for. Raises `TooLargeError` unless they will fit."""
+    sums = {
+        f"{name} {part}".strip(): each
+        for name, process in chosen_processes(system.options).items()
+        for part, each in process.sums(system, states).items()
+    }
+    require_room(system, sums)
+    return sums
 
 
 def check_dimensions(crystal: Crystal, settings: KappaOptions) -> None:
@@ -153,20 +156,19 @@ def check_dimensions(crystal: Crystal, settings: KappaOptions) -> None:
 
 
 def choose_scattering(orders: Container[int], settings: KappaOptions) -> list[str]:
-    """The processes to include, given the orders of force constants that there are."""
-    allowed = [name for name in PROCESSES if name != "boundary" and _kind(name).ORDER in orders]
-    if settings.scattering is None and 3 not in orders and 4 not in orders and not settings.boundary_length:
+    """Those of `SCATTERING` to include. Raises `SettingsError` unless the orders there are suit every process."""
+    allowed = [name for name in SCATTERING if process_class(name).ORDER in orders]
+    others = settings.boundary_length or settings.processes
+    if settings.scattering is None and 3 not in orders and 4 not in orders and not others:
         raise SettingsError(
             "the force constants stop at second order, so phonons do not scatter each other: fit a third order, "
             "or ask for isotope or boundary scattering alone"
         )
     wanted = allowed if settings.scattering is None else settings.scattering
-    for name in wanted:
-        if name not in allowed:
-            raise SettingsError(
-                f"'{name}' scattering needs force constants of order {_kind(name).ORDER}; there are none"
-            )
-    if not wanted and not settings.boundary_length:
+    for name, process in chosen_processes(settings).items():
+        if process.ORDER not in orders:
+            raise SettingsError(f"'{name}' scattering needs force constants of order {process.ORDER}; there are none")
+    if not wanted and not others:
         raise SettingsError("nothing scatters: name a process in 'scattering', or set 'boundary_length'")
     if settings.integration == "tetrahedron" and "4ph" not in wanted and not settings.spectra and settings.sigma:
         warn("'sigma' has no effect with tetrahedra, unless there are four phonons or spectra")

@@ -30,7 +30,7 @@ class Limit(NamedTuple):
 
 def without_smearing(setup: Setup) -> Setup | None:
     """The setup with the default integration, if it has a series of meshes and that differs from its own."""
-    if setup.options.mesh or not setup.options.scattering:
+    if setup.options.mesh or not (setup.options.scattering or setup.options.processes):
         return None
     defaults = {name: KappaOptions.model_fields[name].default for name in SETTINGS}
     sharp = replace(setup, options=setup.options.updated(**defaults))

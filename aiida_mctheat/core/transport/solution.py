@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.arrays import Array, reciprocal_or_zero, stage
 from aiida_mctheat.core.errors import NoSolutionError, TooLargeError
-from aiida_mctheat.core.harmonic.phonons import reciprocal_or_zero
-from aiida_mctheat.core.harmonic.statistics import Statistics
+from aiida_mctheat.core.harmonic import Statistics
 from aiida_mctheat.core.integration.long_waves import Tail, long_wave_tail
 from aiida_mctheat.core.runtime.tasks import Tasks
-from aiida_mctheat.core.scattering.matrix import ScatteringMatrix, compute_together
+from aiida_mctheat.core.scattering.matrix import ScatteringMatrix
 from aiida_mctheat.core.scattering.memory import require_room, temperatures_at_once
-from aiida_mctheat.core.scattering.process import Process, Solved, System
+from aiida_mctheat.core.scattering.sums import Solved, Sum, Summed, random_sums, refine
+from aiida_mctheat.core.scattering.system import System
 from aiida_mctheat.core.transport.bte import by_mode, mode_capacities, solve_bte, solve_rta, unscattered
 from aiida_mctheat.core.transport.meshes import sampling_tolerance
 from aiida_mctheat.core.transport.noise import Noise, Response, estimate_noise
@@ -68,59 +68,62 @@ def solve(
     They share their samples, of which each q-point gets the most that any of them needs. `coarser` has any κ
     (3, 3) that they had on the mesh before, for `sampling_tolerance`.
     """
-    matrices = _together(system, states, make_processes(system, states))
-    guesses: Sequence[Array | NoSolutionError | None] = [None] * len(matrices)
-    tasks.progress("phonons", 0, 1)
-    phonons = system.phonons
-    tasks.progress("phonons", 1, 1)
+    sums = make_processes(system, states)
+    states = states[: temperatures_at_once(system, sums)]
+    with stage(tasks.progress, "phonons"):
+        _ = system.phonons
+    summed, mean_frees = dict[str, Summed](), list[Array | NoSolutionError]()
     for round_ in itertools.count():
-        compute_together(matrices, tasks, round_)
-        guesses = _solve_each(matrices, guesses, tasks)
-        failed = [each for each, found in zip(matrices, guesses, strict=True) if isinstance(found, NoSolutionError)]
-        finer, leader = None, matrices[0]
-        if failed and round_ < MOST_ROUNDS:
-            # More samples where none has scattered some mode, or else everywhere.
-            masks = [unscattered(phonons, mode_capacities(system, each.statistics), each.linewidths) for each in failed]
-            starved = np.any(masks, axis=(0, 2))
-            factors = np.where(starved | ~starved.any(), 4.0, 1.0)
-            # Shared samples never add up to an exact sum, so they would grow to no end.
-            growing = {name: not (each.shared_noise and round_ > 1) for name, each in leader.processes.items()}
-            finer = leader.refined({name: factors**grows for name, grows in growing.items()}, {})
-        if finer and finer is not leader:
-            require_room(system, finer.processes.values())
-        else:
-            outcomes = _assemble(matrices, guesses, tasks, round_)
-            finer, outcomes = _judge(leader, outcomes, round_, coarser or {})
+        summed = {name: summed.get(name) or each.compute(states, tasks, round_) for name, each in sums.items()}
+        matrices = ScatteringMatrix.at_each(system, states, summed)
+        mean_frees = _solve_each(matrices, mean_frees, tasks)
+        finer = _refine_after_failure(matrices, mean_frees, round_)
+        if not finer:
+            finer, outcomes = _refine(_assemble(summed, matrices, mean_frees, tasks, round_), round_, coarser or {})
             if not finer:
                 break
-            del outcomes  # they make room
-        del leader, failed
-        if temperatures_at_once(system, finer.processes.values()) >= len(matrices):
-            matrices = finer.in_place_of(matrices)
-        else:  # the exact rows, which would be kept, have too many temperatures
-            matrices = _together(system, states, {name: each.replica(system) for name, each in finer.processes.items()})
+            del outcomes
+        del matrices  # the sums that change make room
+        sums, summed = finer, {name: each for name, each in summed.items() if each.sum is finer[name]}
+        if temperatures_at_once(system, sums) < len(states):  # the exact rows, which would be kept, are too many
+            sums, summed = {name: each.replica(system) for name, each in sums.items()}, {}
+            states = states[: temperatures_at_once(system, sums)]
     return outcomes
 
 
-def _together(system: System, states: Sequence[Statistics], processes: dict[str, Process]) -> list[ScatteringMatrix]:
-    return ScatteringMatrix.at_each(system, states[: temperatures_at_once(system, processes.values())], processes)
-
-
 def _solve_each(
-    matrices: Sequence[ScatteringMatrix], guesses: Sequence[Array | NoSolutionError | None], tasks: Tasks
+    matrices: Sequence[ScatteringMatrix], earlier: Sequence[Array | NoSolutionError], tasks: Tasks
 ) -> list[Array | NoSolutionError]:
-    """The mean free displacements at each temperature, or why there are none."""
+    """The mean free displacements at each temperature, or why there are none. Any `earlier` ones are the guesses."""
     found = list[Array | NoSolutionError]()
-    precision = 1e-5 if any(process.noisy for process in matrices[0].processes.values()) else 1e-8
-    for matrix, guess in zip(matrices, guesses, strict=False):
+    precision = 1e-5 if any(each.noisy for each in random_sums(matrices[0].sums).values()) else 1e-8
+    for matrix, guess in itertools.zip_longest(matrices, earlier[: len(matrices)]):
         tasks.progress("Boltzmann equation", len(found), len(matrices))
-        capacities, start = mode_capacities(matrix.system, matrix.statistics), guess
+        capacities = mode_capacities(matrix.system, matrix.statistics)
         try:
-            found.append(solve_bte(matrix, capacities, precision, start if isinstance(start, np.ndarray) else None))
+            found.append(solve_bte(matrix, capacities, precision, guess if isinstance(guess, np.ndarray) else None))
         except NoSolutionError as error:
             found.append(NoSolutionError(str(error)))  # its traceback would hold the matrix
     tasks.progress("Boltzmann equation", len(found), len(matrices))
     return found
+
+
+def _refine_after_failure(
+    matrices: Sequence[ScatteringMatrix], mean_frees: Sequence[Array | NoSolutionError], round_: int
+) -> dict[str, Sum] | None:
+    """If a temperature has no solution: more samples where none has scattered some mode, or else everywhere."""
+    failed = [each for each, found in zip(matrices, mean_frees, strict=True) if isinstance(found, NoSolutionError)]
+    if not failed or round_ >= MOST_ROUNDS:
+        return None
+    system, sums = failed[0].system, failed[0].sums
+    masks = [unscattered(system.phonons, mode_capacities(system, each.statistics), each.linewidths) for each in failed]
+    starved = np.any(masks, axis=(0, 2))
+    factors = np.where(starved | ~starved.any(), 4.0, 1.0)
+    # Shared samples never add up to an exact sum, so they would grow to no end.
+    growing = {name: not (each.SHARED_NOISE and round_ > 1) for name, each in random_sums(sums).items()}
+    if finer := refine(sums, {name: factors**grows for name, grows in growing.items()}, {}):
+        require_room(system, finer)
+    return finer
 
 
 def _respond(matrix: ScatteringMatrix, mean_free: Array) -> tuple[Response, Tail, Coherent]:
@@ -134,7 +137,11 @@ def _respond(matrix: ScatteringMatrix, mean_free: Array) -> tuple[Response, Tail
 
 
 def _assemble(
-    matrices: Sequence[ScatteringMatrix], solved: Sequence[Array | NoSolutionError | None], tasks: Tasks, stream: int
+    summed: Mapping[str, Summed],
+    matrices: Sequence[ScatteringMatrix],
+    solved: Sequence[Array | NoSolutionError],
+    tasks: Tasks,
+    stream: int,
 ) -> list[Outcome]:
     """Add the coherent part, and measure the noise."""
     phonons = matrices[0].system.phonons
@@ -142,13 +149,12 @@ def _assemble(
         return [each for each in solved if isinstance(each, NoSolutionError)]
     fields = [each if isinstance(each, np.ndarray) else np.zeros(phonons.velocities.shape) for each in solved]
     parts, outcomes = list(map(_respond, matrices, fields)), list[Outcome]()
-    noises = estimate_noise(matrices, [part[0] for part in parts], tasks, stream)
-    for matrix, found, ((capacities, shares, mean_free, _), tail, pairs), noise in zip(
-        matrices, solved, parts, noises, strict=True
-    ):
+    noises = estimate_noise(summed, matrices, [part[0] for part in parts], tasks, stream)
+    for matrix, found, (response, tail, pairs), noise in zip(matrices, solved, parts, noises, strict=True):
         if isinstance(found, NoSolutionError):
             outcomes.append(found)
             continue
+        capacities, shares, mean_free, _ = response
         rta = by_mode(phonons, capacities, solve_rta(phonons, capacities, matrix.linewidths)) - noise.bias_rta
         diagonal = by_mode(phonons, capacities, mean_free) - noise.bias
         modes = {"sma": rta + pairs.degenerate, "collective": diagonal - rta, "coherent": pairs.modes}
@@ -156,28 +162,29 @@ def _assemble(
     return outcomes
 
 
-def _judge(
-    leader: ScatteringMatrix, outcomes: list[Outcome], round_: int, coarser: Mapping[Statistics, Array]
-) -> tuple[ScatteringMatrix | None, list[Outcome]]:
-    """The first temperature's matrix for another round, if there is to be one; and the outcomes, with any remark."""
-    system, solutions = leader.system, [each for each in outcomes if isinstance(each, Solution)]
-    wishes = {}
+def _refine(
+    outcomes: list[Outcome], round_: int, coarser: Mapping[Statistics, Array]
+) -> tuple[dict[str, Sum] | None, list[Outcome]]:
+    """The sums for another round, if there is to be one; and the outcomes, with any remark."""
+    solutions = [each for each in outcomes if isinstance(each, Solution)]
+    if not solutions:
+        return None, outcomes
+    system, sums = solutions[0].matrix.system, solutions[0].matrix.sums
+    needed = {}
     for each in solutions:
         tolerance = sampling_tolerance(system.options, each.kappa, coarser.get(each.matrix.statistics))
-        wishes[each] = each.noise.factors(each.matrix, each.kappa, each.shares, tolerance)
-    if not wishes:
-        return None, outcomes
-    factors = {name: np.max([wish[name] for wish in wishes.values()], axis=0) for name in leader.processes}
-    solved = {each.matrix.statistics: each.solved for each in solutions}
-    if (finer := leader.refined(system.workers.agree(factors), solved)) is leader:
+        needed[each] = each.noise.factors(each.matrix, each.kappa, each.shares, tolerance)
+    factors = {name: np.max([each[name] for each in needed.values()], axis=0) for name in random_sums(sums)}
+    finer = refine(sums, system.workers.agree(factors), {each.matrix.statistics: each.solved for each in solutions})
+    if not finer:
         return None, outcomes
     remark = f"the sampling has not reached the tolerance in {MOST_ROUNDS} refinements: see 'kappa_error'"
     if round_ < MOST_ROUNDS:
         try:
-            require_room(system, finer.processes.values())
+            require_room(system, finer)
             return finer, outcomes
         except TooLargeError as error:
             remark = f"the sampling stops short of the tolerance, see 'kappa_error'. To reach it, {error}"
-    short = [each for each, wish in wishes.items() if max(map(np.max, wish.values())) > 1] or solutions
+    short = [each for each in solutions if max(map(np.max, needed[each].values())) > 1] or solutions
     remarked: dict[Outcome, Outcome] = {each: replace(each, remark=remark) for each in short}
     return None, [remarked.get(each, each) for each in outcomes]

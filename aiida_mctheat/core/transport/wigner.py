@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.harmonic.phonons import Phonons, reciprocal_or_zero
+from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
+from aiida_mctheat.core.harmonic import Phonons
 
 
 class Coherent(NamedTuple):
@@ -36,9 +36,9 @@ def split_sums(phonons: Phonons, factors: Array) -> tuple[Array, Array]:
     """Symmetrised `pair_sums` between different frequencies, and within degenerate sets, which is single-mode heat."""
     symmetrise, together = phonons.mesh.symmetrise, phonons.averaging > 0
     apart = symmetrise(pair_sums(phonons, factors * ~together))
-    return apart, 0 * apart if phonons.mesh is phonons.mesh.uniform else symmetrise(
-        pair_sums(phonons, factors * together)
-    )
+    if phonons.mesh is phonons.mesh.uniform:
+        return apart, 0 * apart
+    return apart, symmetrise(pair_sums(phonons, factors * together))
 
 
 def coherent(phonons: Phonons, capacities: Array, linewidths: Array) -> Coherent:

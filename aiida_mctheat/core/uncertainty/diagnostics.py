@@ -2,14 +2,12 @@
 
 import numpy as np
 
+from aiida_mctheat.core import calibration
+from aiida_mctheat.core.arrays import reciprocal_or_zero
 from aiida_mctheat.core.errors import warn
-from aiida_mctheat.core.harmonic.phonons import reciprocal_or_zero
-from aiida_mctheat.core.settings import KappaOptions
+from aiida_mctheat.core.settings import SCATTERING, KappaOptions
 from aiida_mctheat.core.transport.result import Conductivity
 from aiida_mctheat.core.transport.solution import Solution
-
-STRONG_ANHARMONICITY = 0.45
-"""σ_anh, from which the one-shot theory has mostly missed κ of dynamics by a tenth or far more."""
 
 
 def diagnose(solution: Solution) -> None:
@@ -25,7 +23,7 @@ def diagnose(solution: Solution) -> None:
             f"the lowest frequency on the mesh, {lowest:.2g} THz, is above kT/h, {thermal:.2g} THz: "
             "the phonons that carry the heat need a much finer mesh"
         )
-    if phonons.discarded.max() > 0.05 and not (phonons.mesh.shape % 2).all():
+    if phonons.discarded.max() > calibration.CANCELLED_VELOCITY and not (phonons.mesh.shape % 2).all():
         warn(
             f"bands that meet on the zone boundary cancel {phonons.discarded.max():.0%} of v² along "
             f"{'xyz'[phonons.discarded.argmax()]}, which lowers κ: use odd divisions of the mesh"
@@ -37,22 +35,22 @@ def diagnose(solution: Solution) -> None:
     along = np.einsum("rs,rsa->ra", shares * reciprocal_or_zero(squares.sum(axis=-1)), squares)
     along /= np.maximum(along.sum(axis=0), 1e-6)
     options = matrix.system.options
-    if shares.max() > 0.5:
+    if shares.max() > calibration.DOMINANT_MODE:
         iq, branch = np.unravel_index(shares.argmax(), shares.shape)
         warn(
             f"one mode, at {phonons.frequencies[iq, branch]:.3g} THz, carries {shares.max():.0%} of the single-mode "
             f"κ: use a finer mesh, or {remedy_for_free_modes(options)}"
         )
-    elif along.max() > 0.6:
+    elif along.max() > calibration.DOMINANT_STAR:
         axis = along.max(axis=0).argmax()
         warn(
             f"one q-point and its star carry {along.max():.0%} of the single-mode κ along {'xyz'[axis]}, which may be "
             "far off: use a finer mesh"
         )
-    elif free > 0.2:
+    elif free > calibration.HARDLY_SCATTERED:
         warn(f"modes that hardly scatter carry {free:.0%} of the single-mode κ: {remedy_for_free_modes(options)}")
     spread = sum(float((spread * shares).sum()) for spread in noise.spreads.values())
-    if spread > 0.15:
+    if spread > calibration.NOISY_LINEWIDTHS:
         given = [f"'{name}'" for name in ("mc3", "mc4") if getattr(options, name) and options.engine != "time-domain"]
         remedy = f"raise {' and '.join(given)}" if given else "lower 'tolerance'"
         warn(f"the linewidths have a sampling noise of {spread**0.5:.0%}, so κ and its error are rough: {remedy}")
@@ -61,7 +59,7 @@ def diagnose(solution: Solution) -> None:
 def remedy_for_free_modes(options: KappaOptions) -> str:
     """What is left to try for modes that hardly scatter."""
     scattering = options.scattering or ()
-    missing = [f"'{name}'" for name in ("3ph", "4ph", "isotope") if name not in scattering]
+    missing = [f"'{name}'" for name in SCATTERING if name not in scattering]
     remedies = [f"add {' or '.join(missing)} scattering"] * bool(missing)
     remedies += ["widen the smearing"] * (options.integration != "tetrahedron" and not options.has_lines)
     remedies += ["give the sample's size as 'boundary_length'"] * (not options.boundary_length)
@@ -73,7 +71,7 @@ def diagnose_theory(result: Conductivity) -> None:
     settings, origin, sigma = result.settings, result.origin, result.sigma_anh or 0.0
     if origin.get("thermal") and origin.get("temperature", 0) <= settings.temperature:
         sigma = max(sigma, origin.get("sigma_anh", 0))  # an estimate knows only the orders that scatter
-    if sigma <= STRONG_ANHARMONICITY or settings.anharmonic_current:
+    if sigma <= calibration.STRONG_ANHARMONICITY or settings.anharmonic_current:
         return
     form, miss = ("with self-consistent lines alone", 50) if settings.has_lines else ("in its one-shot form", 40)
     fourth = "4ph" in (settings.scattering or ())

@@ -6,17 +6,17 @@ The variance is (B − 1) var(κ_b), and the bias (B − 1) (mean(κ_b) − κ):
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array, Progress
 from aiida_mctheat.core.crystal.mesh import choose_shape
 from aiida_mctheat.core.errors import MctheatError, MctheatWarning, NoSolutionError
-from aiida_mctheat.core.harmonic.statistics import Statistics
+from aiida_mctheat.core.harmonic import Statistics
 from aiida_mctheat.core.runtime.tasks import Tasks
-from aiida_mctheat.core.scattering.matrix import ScatteringMatrix, compute_together
-from aiida_mctheat.core.scattering.process import System
+from aiida_mctheat.core.scattering.matrix import ScatteringMatrix
+from aiida_mctheat.core.scattering.system import System
 from aiida_mctheat.core.transport.bte import conductivity_of, mode_capacities, solve_bte
 from aiida_mctheat.core.transport.result import relative_size
 from aiida_mctheat.core.transport.setup import Setup
@@ -29,10 +29,8 @@ MESH_LENGTH = 38.0
 
 def jackknife_system(setup: Setup, system: System) -> System:
     """The coarser one in which κ is computed without each block."""
-    mesh = system.mesh
-    shape = min(
-        choose_shape(setup.constants.crystal, mesh.symmetry, MESH_LENGTH), tuple(mesh.shape.tolist()), key=np.prod
-    )
+    coarse = choose_shape(setup.constants.crystal, system.mesh.symmetry, MESH_LENGTH)
+    shape = min(coarse, tuple(system.mesh.shape.tolist()), key=np.prod)
     options = setup.options.updated(mesh=shape, tolerance=0.02, mc3=None, mc4=None, spectra=False)
     return setup.on(options, system.workers)
 
@@ -72,26 +70,25 @@ def _without_each(
     blocks, tasks = len(setup.constants.deviations[2]), Tasks(system.workers)
     progress("frames", 0, blocks)
     outcomes = solve(system, states, tasks)
-    processes = next((each.matrix.processes for each in outcomes if isinstance(each, Solution)), None)
+    sums = next((each.matrix.sums for each in outcomes if isinstance(each, Solution)), None)
     values: list[list[Array | MctheatError]] = [[] if isinstance(each, Solution) else [each] for each in outcomes]
+    states = states[: len(outcomes)]
     del outcomes
     for done, constants in enumerate([*setup.constants.replicas(), *([setup.constants] if whole else [])], start=1):
-        if processes is None:
+        if sums is None:
             break
         replica = replace(system, constants=constants)
-        processes = {name: process.replica(replica) for name, process in processes.items()}
-        matrices = ScatteringMatrix.at_each(replica, states[: len(values)], processes)
-        compute_together(matrices, tasks, 0)
-        for kappas, matrix in zip(values, matrices, strict=True):
-            try:
-                kappas.append(_kappa(matrix))
-            except NoSolutionError as error:
-                kappas.append(NoSolutionError(str(error)))
+        sums = {name: each.replica(replica) for name, each in sums.items()}
+        summed = {name: each.compute(states, tasks, 0) for name, each in sums.items()}
+        for index, kappa in enumerate(map(_kappa, ScatteringMatrix.at_each(replica, states, summed))):
+            values[index].append(kappa)
+        sums = {name: each.sum for name, each in summed.items()}
+        del summed  # its rows make room
         progress("frames", min(done, blocks), blocks)
     return values
 
 
-def _spread(values: list[Any], own: int, blocks: int) -> FrameErrors:
+def _spread(values: list[Array | MctheatError], own: int, blocks: int) -> FrameErrors:
     parts = {name: part for name, part in {"md": range(own), "potential": range(own, blocks)}.items() if part}
     if error := next((each for each in values if isinstance(each, MctheatError)), None):
         remark = f"without one of the {blocks} blocks of frames there is no κ, so their error is unknown: {error}"
@@ -103,11 +100,14 @@ def _spread(values: list[Any], own: int, blocks: int) -> FrameErrors:
     }
     if "potential" not in kappas:
         return FrameErrors(errors)
-    excess = np.trace(kappas["potential"].mean(axis=0)) / np.trace(values[-1]) - 1
+    excess = np.trace(kappas["potential"].mean(axis=0)) / np.trace(np.asarray(values[-1])) - 1
     return FrameErrors(errors, float((blocks - own - 1) * excess))
 
 
-def _kappa(matrix: ScatteringMatrix) -> np.ndarray:
+def _kappa(matrix: ScatteringMatrix) -> Array | MctheatError:
     phonons, capacities = matrix.system.phonons, mode_capacities(matrix.system, matrix.statistics)
-    diagonal = conductivity_of(phonons, capacities, solve_bte(matrix, capacities, 1e-5))
+    try:
+        diagonal = conductivity_of(phonons, capacities, solve_bte(matrix, capacities, 1e-5))
+    except NoSolutionError as error:
+        return NoSolutionError(str(error))  # its traceback would hold the matrix
     return diagonal + coherent(phonons, capacities, matrix.linewidths).modes.sum(axis=(0, 1))

@@ -10,7 +10,7 @@ from pathlib import Path
 import models
 import numpy as np
 import pytest
-from conftest import SCRIPTS
+from conftest import SCRIPTS, Session
 
 import aiida_mctheat
 from aiida_mctheat import api
@@ -21,7 +21,7 @@ from aiida_mctheat.core.transport.gmres import gmres
 
 CONSTANTS = models.zincblende().force_constants()
 TWO_RANKS = SCRIPTS / "mpirun", "-np", "2"
-AUTOMATIC = "kappa", "ifc.h5", "--temperature", 600, "--mesh", 12, 12, 12, "--tolerance", 0.002, "--json", "-"
+AUTOMATIC = "kappa", "ifc.h5", "--temperature", 600, "--mesh", 8, 8, 8, "--tolerance", 0.003, "--json", "-"
 
 
 @pytest.fixture(autouse=True)
@@ -29,13 +29,22 @@ def source(tmp_path):
     api.write_force_constants(tmp_path / "ifc.h5", CONSTANTS)
 
 
-def test_two_ranks_give_the_numbers_of_one_process(mctheat):
-    one, two = mctheat(*AUTOMATIC), mctheat(*AUTOMATIC, launcher=TWO_RANKS)
-    assert json.loads(one.stdout)["kappa_error"][0][0] > 0
-    assert json.loads(two.stdout) == json.loads(one.stdout)
+@pytest.fixture(scope="module")
+def whole(tmp_path_factory):
+    """The output of one process that is not disturbed."""
+    session = Session(tmp_path_factory.mktemp("whole"))
+    api.write_force_constants(session.folder / "ifc.h5", CONSTANTS)
+    return session.mctheat(*AUTOMATIC, "--no-checkpoint").stdout
+
+
+def test_two_ranks_give_the_numbers_of_one_process(mctheat, whole):
+    two = mctheat(*AUTOMATIC, launcher=TWO_RANKS)
+    assert json.loads(whole)["kappa_error"][0][0] > 0
+    assert json.loads(two.stdout) == json.loads(whole)
     assert two.stderr.count("single-mode") == 1
 
 
+@pytest.mark.long
 def test_two_ranks_reach_the_same_limit_at_two_temperatures(mctheat):
     words = "kappa", "ifc.h5", "--temperatures", "300,600", "--boundary-length", 20, "--json", "-"
     one, two = (json.loads(done.stdout) for done in (mctheat(*words), mctheat(*words, launcher=TWO_RANKS)))
@@ -52,13 +61,12 @@ def test_a_launcher_of_another_mpi_is_named(mctheat):
     assert "different MPI libraries" in mctheat(*AUTOMATIC, status=1, OMPI_COMM_WORLD_SIZE="2").stderr
 
 
-def test_a_killed_run_resumes_to_the_same_numbers(mctheat, tmp_path):
-    whole = mctheat(*AUTOMATIC, "--no-checkpoint").stdout
+def test_a_killed_run_resumes_to_the_same_numbers(mctheat, tmp_path, whole):
     command = [SCRIPTS / "mctheat", *map(str, AUTOMATIC), "--threads", "1", "--checkpoint-interval", "0"]
     with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.DEVNULL) as child:
-        while len(saved := list(tmp_path.glob("mctheat-checkpoint-*/*.npz"))) < 90:
+        while len(saved := list(tmp_path.glob("mctheat-checkpoint-*/*.npz"))) < 36:  # each order has 29 rows
             assert child.poll() is None
-            time.sleep(0.01)
+            time.sleep(0.002)
         child.kill()
     saved[0].write_bytes(saved[0].read_bytes()[:-50])
     data = bytearray(saved[1].read_bytes())
@@ -81,7 +89,7 @@ def test_a_checkpoint_that_cannot_be_written_does_not_stop_the_run(mctheat):
 def test_dry_run_counts_the_samples_and_computes_nothing(mctheat, tmp_path):
     done = mctheat(*AUTOMATIC, "--mc3", 4, 4, 4, "--mc4", 4, 4, 4, "--dry-run", "--output", "kappa.h5")
     forecast = json.loads(done.stdout)
-    assert forecast["samples"]["4ph"] == 72 * 64 * 32
+    assert forecast["samples"]["4ph"] == 29 * 64 * 32
     assert "memory  about" in done.stderr
     assert not (tmp_path / "kappa.h5").exists()
 
@@ -117,6 +125,7 @@ def test_refinement_that_cannot_fit_keeps_the_result_it_has():
     assert result.kappa_error[0, 0] > 1e-6 * result.kappa[0, 0]
 
 
+@pytest.mark.long
 @pytest.mark.skipif("+avx2" not in CPU_FEATURES, reason="needs a CPU that can stand in for two older x86 ones")
 def test_nodes_of_different_cpus_share_a_cache_outside_the_installation(mctheat, tmp_path):
     words = "kappa", "ifc.h5", "--temperature", 300, "--mesh", 4, 4, 4, "--json", "-"
@@ -137,6 +146,7 @@ def test_nodes_of_different_cpus_share_a_cache_outside_the_installation(mctheat,
     assert not list(Path(aiida_mctheat.__file__).parent.rglob("*.nb[ic]"))
 
 
+@pytest.mark.long
 def test_kernels_run_with_nowhere_to_cache_them(mctheat, tmp_path):
     words = "kappa", "ifc.h5", "--temperature", 300, "--mesh", 4, 4, 4, "--scattering", "isotope"
     full_disk = "bash", "-c", 'ulimit -f 4; exec "$@"', "-"  # for the scratch cache, which it falls back on

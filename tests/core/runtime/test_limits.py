@@ -17,7 +17,6 @@ from aiida_mctheat.core.ifc.cost import count_parameters
 from aiida_mctheat.core.ifc.cutoffs import follow_strain
 from aiida_mctheat.core.runtime import machine
 
-SILICON = "--pair-style", "sw", "--pair-coeff", "* * Si.sw Si", "--protocol", "fast"
 VERSION_2 = "0::/jobs/7", ["/ {root} rw - cgroup2 cgroup2 rw"]
 VERSION_1 = (
     "5:cpu,cpuacct:/jobs/7\n4:memory:/jobs/7\n1:name=systemd:/",

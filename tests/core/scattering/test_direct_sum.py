@@ -6,8 +6,8 @@ import pytest
 from direct_sum import THZ, DirectSum
 
 from aiida_mctheat.api import KappaSettings, compute_conductivity
+from aiida_mctheat.core.calibration import VARIANCE_FLOOR
 from aiida_mctheat.core.crystal.mesh import cell_covariance
-from aiida_mctheat.core.integration.gaussians import FLOOR
 from aiida_mctheat.core.scattering.sampled import vertex
 
 ALL = ("3ph", "4ph", "isotope")
@@ -20,11 +20,11 @@ def compare(model, mesh, scattering, sigma, temperature=300, classical=False, bo
         temperature=temperature,
         mesh=mesh,
         mc3=mesh,
-        mc4=mesh,
+        mc4=mesh if "4ph" in scattering else None,
         scattering=scattering,
         sigma=sigma,
         classical=classical,
-        mass_variances=g,
+        mass_variances=g if "isotope" in scattering else None,
         boundary_length=boundary,
     )
     result = compute_conductivity(constants, settings)
@@ -35,7 +35,7 @@ def compare(model, mesh, scattering, sigma, temperature=300, classical=False, bo
             return np.full(direct.omega.shape, sigma**2 / legs)
         slopes = settings.smearing_scale * direct.v * 1e10 / THZ
         spread = np.einsum("qsa,ab,qsb->qs", slopes, cell_covariance(constants.crystal, np.array(mesh)), slopes)
-        return spread + FLOOR * spread.mean()
+        return spread + VARIANCE_FLOOR * spread.mean()
 
     expected = direct.conductivity(scattering, variances, g, boundary and boundary * 1e-9)
     points = direct.index(np.rint(result.qpoints * mesh).astype(int).T)

@@ -55,7 +55,7 @@ def test_a_sheet_drawn_by_importance_keeps_its_exact_widths(monkeypatch):
     sheet, mesh = models.bilayer().force_constants(), (12, 12, 1)
     settings = KappaSettings(temperature=300, mesh=mesh, scattering=["4ph"], thickness=5, sigma=0.5, boundary_length=10)
     exact, even = (compute_conductivity(sheet, settings.updated(mc4=grid)) for grid in (mesh, (10, 10, 1)))
-    monkeypatch.setattr(importance, "PEAKED", 1.0)
+    monkeypatch.setattr(importance, "PEAKED_STRAIN", 1.0)
     keen = compute_conductivity(sheet, even.settings)
     assert (keen.widths["4ph"] != even.widths["4ph"]).any()
     assert keen.weights @ keen.widths["4ph"] == pytest.approx(exact.weights @ exact.widths["4ph"], rel=0.02)

@@ -10,15 +10,17 @@ import pytest
 from conftest import SCRIPTS
 
 from aiida_mctheat import api
+from aiida_mctheat.core.calibration import FEWEST_BINS
 from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.runtime.parallel import Workers
 from aiida_mctheat.core.runtime.tasks import Tasks
-from aiida_mctheat.core.scattering.process import Field, Solved
 from aiida_mctheat.core.scattering.sampled import vertex
-from aiida_mctheat.core.scattering.sampled.process import FourPhonon, ThreePhonon
-from aiida_mctheat.core.scattering.time_domain import process
-from aiida_mctheat.core.scattering.time_domain.plan import FEWEST_BINS, Plan
+from aiida_mctheat.core.scattering.sampled.sum import Collisions, SampledSum
+from aiida_mctheat.core.scattering.sums import Solved
+from aiida_mctheat.core.scattering.system import Field
+from aiida_mctheat.core.scattering.time_domain.plan import Plan
+from aiida_mctheat.core.scattering.time_domain.sum import TimeDomainSum
 from aiida_mctheat.core.transport.setup import Setup, make_processes
 
 WORKERS = Workers(1, 1e10)
@@ -37,9 +39,12 @@ def both(constants, tolerance, **settings):
     return exact, api.compute_conductivity(constants, wanted.updated(engine="time-domain", tolerance=tolerance))
 
 
-def computed(each, statistics):
-    each.compute(statistics, Tasks(WORKERS), 0)
-    return each
+def sampled(system, order):
+    return SampledSum.of(Collisions(system, order))
+
+
+def rates_of(plan, statistics):
+    return plan.compute([statistics], Tasks(WORKERS), 0).rates[0]
 
 
 @pytest.mark.parametrize(
@@ -51,17 +56,18 @@ def computed(each, statistics):
     ],
     ids=["no symmetry", "polar and classical", "quantum"],
 )
-@pytest.mark.parametrize(
-    ("exact", "drawn"), [(ThreePhonon, process.ThreePhononMotion), (FourPhonon, process.FourPhononMotion)]
-)
-def test_linewidths_and_coupling_are_unbiased_within_their_stated_noise(constants, mesh, statistics, exact, drawn):
+@pytest.mark.parametrize("order", [3, 4])
+def test_linewidths_and_coupling_are_unbiased_within_their_stated_noise(constants, mesh, statistics, order):
     system = system_of(constants(), mesh=mesh, sigma=1.0)
-    phonons, truth = system.phonons, computed(exact(system), statistics)
+    phonons, truth = system.phonons, rates_of(sampled(system, order), statistics)
     field = Field(system.mesh, phonons.velocities * phonons.frequencies[..., None])
     solved = Solved(field, np.ones(system.shape), truth.linewidths)
-    found = computed(drawn(system), statistics).following({statistics: solved})
-    found = computed(found.refined(np.full(1, 8.0)), statistics)
-    own, errors = found.linewidths > 0, np.sqrt((found.all_deviations([field])[:, 0] ** 2).sum(axis=1))
+    pilot = TimeDomainSum.of(system, order).compute([statistics], Tasks(WORKERS), 0).sum
+    _, (found,), deviations = pilot.refined(np.full(1, 8.0), {statistics: solved}).compute(
+        [statistics], Tasks(WORKERS), 0
+    )
+    probe = deviations([field], 0)
+    own, errors = found.linewidths > 0, np.array([np.linalg.norm(probe(iq, 1)[0], axis=0) for iq in pilot.noisy])
     assert own[1:, 4:].all()
     own &= truth.linewidths > 1e-3 * truth.linewidths.max()  # the others are the far tails of Gaussians
     assert found.linewidths.sum() / truth.linewidths[own].sum() == pytest.approx(1, abs=0.04)
@@ -92,7 +98,8 @@ def test_the_normal_share_on_a_mesh_without_points_on_the_zone_boundary():
 
 
 def test_the_error_covers_the_exact_sum(monkeypatch):
-    monkeypatch.setattr(process, "PILOT_OPERATIONS", 0)  # as few draws as a large cell gets
+    # As few draws as a large cell gets.
+    monkeypatch.setattr("aiida_mctheat.core.scattering.time_domain.sum.PILOT_OPERATIONS", 0)
     settings = api.KappaSettings(temperature=600, mesh=(3, 3, 3), sigma=1.5, scattering=["4ph"], tolerance=0.1)
     exact = api.compute_conductivity(ZINCBLENDE, settings).kappa[0, 0]
     runs = [api.compute_conductivity(ZINCBLENDE, settings.updated(engine="time-domain", seed=k)) for k in range(20)]
@@ -104,19 +111,18 @@ def test_the_error_covers_the_exact_sum(monkeypatch):
 def test_a_cold_crystal_takes_double_precision_and_a_colder_one_is_refused():
     system = system_of(ZINCBLENDE, mesh=(3, 3, 3), sigma=0.3)
     thermal = system.phonons.frequencies.max() / Statistics(1, False).thermal
-    truth, found = (
-        computed(kind(system), Statistics(thermal / 70, False)) for kind in (ThreePhonon, process.ThreePhononMotion)
-    )
+    drawn = TimeDomainSum.of(system, 3)
+    truth, found = (rates_of(plan, Statistics(thermal / 70, False)) for plan in (sampled(system, 3), drawn))
     assert found.linewidths[:, 3:].sum() == pytest.approx(truth.linewidths[:, 3:].sum(), rel=0.1)
     with pytest.raises(SettingsError, match="set 'engine' to sampled"):
-        computed(process.ThreePhononMotion(system), Statistics(thermal / 200, False))
+        rates_of(drawn, Statistics(thermal / 200, False))
 
 
 def test_nodes_between_the_points_of_the_supercell_get_the_linewidths_of_the_fine_mesh():
     """Those of the longest waves are hundreds of times smaller than the others."""
     system, statistics = system_of(ZINCBLENDE, True, mesh=(16, 16, 16), sigma=1.0), Statistics(600, True)
-    truth = computed(FourPhonon(system).refined(np.full(system.shape[0], 8.0)), statistics).linewidths
-    found = computed(process.FourPhononMotion(system).refined(np.full(1, 6.0)), statistics).linewidths
+    truth = rates_of(sampled(system, 4).refined(np.full(system.shape[0], 8.0), {}), statistics).linewidths
+    found = rates_of(TimeDomainSum.of(system, 4).refined(np.full(1, 6.0), {}), statistics).linewidths
     assert truth[1, 0] < 0.005 * truth.max()
     assert found[:, 3:].sum() == pytest.approx(truth[:, 3:].sum(), rel=0.03)
     ratios = found[1:, :3].sum(axis=1) / truth[1:, :3].sum(axis=1)
@@ -143,7 +149,7 @@ def test_eigenvectors_that_are_rotated_for_each_batch_give_the_same_sums(monkeyp
 def test_auto_takes_the_time_domain_where_it_has_fewer_operations():
     def engine(constants, states=1, temperature=300, **options):
         temperatures = [Statistics(temperature + step, False) for step in range(states)]
-        return make_processes(system_of(constants, mesh=(5, 5, 5), **options), temperatures)["4ph"].engine
+        return make_processes(system_of(constants, mesh=(5, 5, 5), **options), temperatures)["4ph"].ENGINE
 
     large = models.large_cell().force_constants()
     assert engine(large) == "time-domain"

@@ -10,14 +10,14 @@ from direct_sum import THZ, DirectSum
 from scipy import constants as si
 
 from aiida_mctheat import api
+from aiida_mctheat.core.calibration import FEWEST_BINS
 from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.integration.frequency_grid import kramers_kronig
 from aiida_mctheat.core.integration.lineshapes import Lineshapes
 from aiida_mctheat.core.runtime.parallel import Workers
-from aiida_mctheat.core.scattering.time_domain.plan import FEWEST_BINS
 from aiida_mctheat.core.self_consistent.bath import Bath
 from aiida_mctheat.core.self_consistent.current import LongRange, ShortRange
-from aiida_mctheat.core.self_consistent.forces import Forces, Mover
+from aiida_mctheat.core.self_consistent.forces import Ensemble, Forces
 from aiida_mctheat.core.self_consistent.iteration import Settled
 from aiida_mctheat.core.self_consistent.lines import broad_lines, sharp_lines
 from aiida_mctheat.core.self_consistent.memory import Projector
@@ -77,7 +77,7 @@ class Terms(DirectSum):
 def test_the_current_is_that_of_the_direct_sum_however_the_energy_is_shared(order, mesh):
     """Green–Kubo of the current in quantum statistics, and its product with the force on each mode."""
     bath = bath_of(models.triclinic(orders=(2, order)).force_constants(), mesh)
-    terms, phonons, mover = Terms(bath), bath.phonons, Mover(bath, sharp_lines(bath))
+    terms, phonons, ensemble = Terms(bath), bath.phonons, Ensemble(bath, sharp_lines(bath))
     own, crossed = np.zeros((2, 2)), np.zeros((len(terms.q), terms.n))
     for points, omega, weights in terms.each(order):
         for row, shares in enumerate([np.full(order, 1 / order), np.eye(order)[0]]):
@@ -90,10 +90,13 @@ def test_the_current_is_that_of_the_direct_sum_however_the_energy_is_shared(orde
     crossed *= np.pi / math.factorial(order - 1) * np.sinh(si.hbar * terms.safe / (2 * si.k * KELVIN)) / si.hbar
     crossed /= -(terms.safe**2) * THZ * si.angstrom  # exp(i q·R + iωt) runs against q
 
-    short, projector = ShortRange(Settled(mover, np.ones(mover.lines.functions.shape), 0)), Projector(bath, phonons)
+    short, projector = (
+        ShortRange(Settled(ensemble, np.ones(ensemble.lines.functions.shape), 0)),
+        Projector(bath, phonons),
+    )
     sums, spectra, draws = 0, 0, 150
     for number in range(draws):
-        forces = Forces(mover, number)
+        forces = Forces(ensemble, number)
         moments = [{order: forces.moment(order, axis)} for axis in bath.directions]
         sums += short.sums(forces, moments)[0].sum(axis=0) * star_shares(bath.system).sum() / draws
         spectra += projector.spectra(forces, None, [[each[order] for each in moments]]) / draws
@@ -106,7 +109,7 @@ def test_the_current_is_that_of_the_direct_sum_however_the_energy_is_shared(orde
 
 def test_a_draw_of_the_current_does_not_depend_on_where_the_energy_of_a_cell_counts():
     bath = bath_of(models.wurtzite().force_constants(), (3, 3, 2))
-    forces, axis = Forces(Mover(bath, sharp_lines(bath)), 0), np.array([0.6, 0, 0.8])
+    forces, axis = Forces(Ensemble(bath, sharp_lines(bath)), 0), np.array([0.6, 0, 0.8])
     for order in 3, 4:
         usual, moved = (forces.moment(order, axis, centre) for centre in (0.0, 2.5))
         assert np.linalg.norm(moved - usual) < 0.04 * np.linalg.norm(usual)  # that of the finite difference
@@ -118,10 +121,10 @@ def test_one_direction_of_a_cubic_crystal_stands_for_three():
         bath = bath_of(models.zincblende(orders=(2, 3)).force_constants(), (4, 4, 4))
         assert len(bath.directions) == 1
         vars(bath)["directions"] = np.eye(3)[:count]
-        mover, projector, own, crossed = Mover(bath, damped(bath, 0.8)), Projector(bath, bath.phonons), 0, 0
-        short = ShortRange(Settled(mover, np.ones(mover.lines.functions.shape), 0))
+        ensemble, projector, own, crossed = Ensemble(bath, damped(bath, 0.8)), Projector(bath, bath.phonons), 0, 0
+        short = ShortRange(Settled(ensemble, np.ones(ensemble.lines.functions.shape), 0))
         for number in range(8):
-            forces = Forces(mover, number)
+            forces = Forces(ensemble, number)
             moments = [{3: forces.moment(3, axis)} for axis in bath.directions]
             own += short.sums(forces, moments)[0].sum(axis=0)
             spectra = projector.spectra(forces, None, [[each[3] for each in moments]])
@@ -140,7 +143,7 @@ def damped(bath, linewidth):
 def test_the_kernel_is_the_convolution_of_the_partners_spectral_functions():
     bath = bath_of(models.zincblende(orders=(2, 3)).force_constants(), (3, 3, 3))
     terms, phonons, lines = Terms(bath), bath.phonons, damped(bath, 0.8)
-    mover, grid = Mover(bath, lines), bath.spacing * THZ * np.arange(1 - bath.bins, bath.bins)
+    ensemble, grid = Ensemble(bath, lines), bath.spacing * THZ * np.arange(1 - bath.bins, bath.bins)
     functions = np.concatenate([-lines.functions[..., :0:-1], lines.functions], axis=2) / THZ
     occupations = 1 / np.expm1(si.hbar * np.where(grid, grid, THZ) / (si.k * KELVIN))
     less, more = (functions[phonons.mesh.star] * (occupations + one) for one in (0, 1))
@@ -155,7 +158,9 @@ def test_the_kernel_is_the_convolution_of_the_partners_spectral_functions():
                 wanted[iq] += sign * np.tensordot(terms.squares(points), pairs, axes=2)
     wanted *= np.pi * si.hbar / 16 / len(terms.q) * bath.spacing
     wanted = np.einsum("rst,rtw->rsw", phonons.averaging, wanted)
-    found = np.mean([Projector(bath, phonons).spectra(Forces(mover, k), None, [])[:, :, 0] for k in range(40)], axis=0)
+    found = np.mean(
+        [Projector(bath, phonons).spectra(Forces(ensemble, k), None, [])[:, :, 0] for k in range(40)], axis=0
+    )
     assert found.sum() / wanted.sum() == pytest.approx(1, abs=0.03)
     assert np.linalg.norm(found - wanted) < 0.1 * np.linalg.norm(wanted)
 
@@ -163,14 +168,14 @@ def test_the_kernel_is_the_convolution_of_the_partners_spectral_functions():
 def test_the_interference_is_that_of_the_quartet_with_two_triplets():
     bath = bath_of(models.triclinic().force_constants(), (3, 2, 1))
     terms, phonons, lines = Terms(bath), bath.phonons, sharp_lines(bath)
-    mover = Mover(bath, lines._replace(functions=damped(bath, 1.5).functions))
+    ensemble = Ensemble(bath, lines._replace(functions=damped(bath, 1.5).functions))
     sums = np.zeros((2, len(terms.q), terms.n))
     for points, omega, weights in terms.each(4):
         (first, second, third, fourth), quartet = terms.q[points], terms.vertex(points)
         middle = terms.solve(third + fourth)[1] / np.sqrt(terms.masses)[:, None]
         outer = terms.on_modes(terms.transform(3, [first, second, third + fourth]), points[:2])
         inner = terms.on_modes(terms.transform(3, [third, fourth, -third - fourth]), points[2:])
-        greens = mover.greens[phonons.mesh.star[terms.index(terms.grid[points[2:]].sum(axis=0))]].real / THZ**2
+        greens = ensemble.greens[phonons.mesh.star[terms.index(terms.grid[points[2:]].sum(axis=0))]].real / THZ**2
         greens = [np.interp(np.abs(omega[2] + omega[3])[0, 0] / THZ, bath.frequencies, each) for each in greens]
         steps = -np.einsum(
             "mab,mcd->abcd", np.tensordot(middle.T, outer, 1), greens * np.tensordot(middle.conj().T, inner, 1)
@@ -179,7 +184,7 @@ def test_the_interference_is_that_of_the_quartet_with_two_triplets():
         sums[:, points[0]] += products[:, : terms.n].reshape(2, terms.n, -1).sum(axis=2)
     found = 0
     for number in range(60):
-        forces = Forces(mover, number)
+        forces = Forces(ensemble, number)
         found += bath.at(Projector(bath, phonons).spectra(forces, forces.second_step(), []), phonons.frequencies)
     squares, mixed = sums[:, phonons.mesh.irreducible]
     wanted = found[..., 1] * mixed / squares.clip(min=1e-300)

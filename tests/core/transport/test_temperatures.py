@@ -7,7 +7,7 @@ import pytest
 from aiida_mctheat import api
 from aiida_mctheat.core.scattering import memory
 from aiida_mctheat.core.scattering.sampled import allocation
-from aiida_mctheat.core.scattering.sampled.rates import Rates
+from aiida_mctheat.core.scattering.sampled.integrand import Integrand
 
 TEMPERATURES = [700, 40, 300]
 CONSTANTS = models.zincblende().force_constants()
@@ -15,8 +15,8 @@ CONSTANTS = models.zincblende().force_constants()
 
 @pytest.fixture
 def projections(monkeypatch):
-    calls, usual = [], Rates.at
-    monkeypatch.setattr(Rates, "at", lambda self, iq: calls.append(len(self.prefactors)) or usual(self, iq))
+    calls, usual = [], Integrand.at
+    monkeypatch.setattr(Integrand, "at", lambda self, iq: calls.append(len(self.prefactors)) or usual(self, iq))
     return calls
 
 

@@ -1,6 +1,5 @@
 """The errors of the mesh and of the frames, and the search for frames and cutoffs."""
 
-import warnings
 from dataclasses import replace
 
 import models
@@ -60,16 +59,15 @@ def test_the_advice_on_most_points_gives_one_more_mesh_even_past_eight():
 
 
 def test_a_distant_limit_is_given_up_once_meshes_are_costly_unless_points_are_allowed(monkeypatch):
-    constants = models.zincblende(orders=(2, 3)).force_constants()
-    settings = api.KappaSettings(temperature=600, boundary_length=20.0, mesh_tolerance=0.004, mc3=(3, 3, 3))
+    constants = models.zincblende(orders=(2,)).force_constants()
+    settings = api.KappaSettings(temperature=600, scattering=[], boundary_length=20.0, mesh_tolerance=0.004)
     monkeypatch.setattr("aiida_mctheat.core.transport.meshes.COSTLY", -1)
     with pytest.warns(api.MctheatWarning, match="Several finer meshes would be needed.* Raise 'most_points'") as issued:
         result = api.compute_conductivity(constants, settings)
     assert len(result.meshes) == 2
     assert result.error_budget["mesh"] > 0.008
     (points,) = (int(str(each.message).split()[-3]) for each in issued if "most_points" in str(each.message))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", api.MctheatWarning)
+    with pytest.warns(api.MctheatWarning, match="not converged in the mesh"):
         assert len(api.compute_conductivity(constants, settings.updated(most_points=points)).meshes) == 3
 
 

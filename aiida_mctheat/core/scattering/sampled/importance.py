@@ -6,12 +6,11 @@ that is nearly the same everywhere. Flexural and soft modes make it peak at a fe
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.harmonic.phonons import Bands, reciprocal_or_zero
+from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
+from aiida_mctheat.core.calibration import PEAKED_STRAIN
+from aiida_mctheat.core.harmonic import Bands
 from aiida_mctheat.core.ifc.constants import Term
 
-PEAKED = 5.0
-"""The largest strain, in medians, up to which the draw stays even."""
 WEAK = 0.003
 """The squared stiffness, as a share of the largest, under which a bond is left out."""
 
@@ -26,7 +25,9 @@ def importance(bands: Bands, harmonic: Term) -> Array | None:
     for bond in np.flatnonzero(stiffness > WEAK * stiffness.max()):
         phases = np.exp(2j * np.pi * bands.mesh.qpoints @ cells[bond])[:, None]
         strains += stiffness[bond] * (np.abs(phases * moves[:, second[bond]] - moves[:, first[bond]]) ** 2).sum(axis=1)
-    typical = np.median(strains := strains[bands.mesh.star])
-    if not strains.max() > PEAKED * typical > 0:
+    strains = strains[bands.mesh.star]
+    typical = np.median(strains)
+    if not strains.max() > PEAKED_STRAIN * typical > 0:
         return None
-    return (strains := strains.clip(min=typical)) / strains.sum()
+    strains = strains.clip(min=typical)
+    return strains / strains.sum()

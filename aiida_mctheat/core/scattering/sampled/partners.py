@@ -146,7 +146,5 @@ class Partners:
 
     def exact_samples(self) -> Array:
         """(nq,) about how many samples the exact sum of each q-point takes."""
-        mesh = self.mesh
-        return (
-            len(mesh) ** (self.order - 2) / (2 if self.order == 3 else 6) * mesh.multiplicities / len(mesh.distinct) + 1
-        )
+        mesh, orderings = self.mesh, 2 if self.order == 3 else 6
+        return len(mesh) ** (self.order - 2) / orderings * mesh.multiplicities / len(mesh.distinct) + 1

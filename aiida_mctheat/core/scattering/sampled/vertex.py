@@ -4,12 +4,13 @@ Since the wavevectors sum to a reciprocal lattice vector, the phase of a cluster
 one at the origin. Each projection sums over one such site, and leaves force constants of one order less.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from aiida_mctheat.core.arrays import Array, row_keys
-from aiida_mctheat.core.harmonic.phonons import Phonons
+from aiida_mctheat.core.harmonic import Phonons
 from aiida_mctheat.core.ifc import Clusters, Term
 from aiida_mctheat.core.ifc.constants import site_table
 from aiida_mctheat.core.kernels.contraction import contract_first_leg
@@ -67,7 +68,7 @@ def _shorten(clusters: Clusters, reach: int) -> tuple[Leg, Clusters]:
     return leg, Clusters(clusters.atoms[kept, :-1], clusters.cells[kept, :-1])
 
 
-def padded(size: int, dtype: Any) -> int:
+def padded(size: int, dtype: DTypeLike) -> int:
     """A size rounded up to whole registers."""
     lanes = REGISTER_BYTES // np.dtype(dtype).itemsize
     return -(-size // lanes) * lanes
@@ -92,7 +93,7 @@ class Vertex:
         vectors, places, phases: as in the kernels' `Modes`. If the vectors are too many to hold, there are none.
     """
 
-    def __init__(self, term: Term, phonons: Phonons, dtype: Any, branches: int) -> None:
+    def __init__(self, term: Term, phonons: Phonons, dtype: DTypeLike, branches: int) -> None:
         self.order = order = term.clusters.order
         self._mesh, n = phonons.mesh, phonons.branches
         self.branches, self.leading = branches, min(branches, max(3, SQUARES_IN_CACHE // n**2))

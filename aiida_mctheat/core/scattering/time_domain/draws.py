@@ -1,43 +1,43 @@
 """What one draw of the motion says of every linewidth: Γ = π/2ħ × 2 sinh(ħω/2kT) × the spectrum of the force.
 
 If each partner's phase is turned by an angle that is odd in q, the motion stays as likely as it was, and each term of
-the force turns by the sum of its partners' angles. The force of such a companion, against that of the draw, so gives
+the force turns by the sum of its partners' angles. The force of the turned motion, against that of the draw, so gives
 the linewidth weighted by any such sum. With a field for the angles, that is the product of Ξ with the field. With q·r
 for a quarter r of the lattice, the Umklapp terms cancel, and the normal processes are left.
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal.mesh import shortest_images
 from aiida_mctheat.core.errors import SettingsError
-from aiida_mctheat.core.harmonic.statistics import Statistics
+from aiida_mctheat.core.harmonic import Statistics
 from aiida_mctheat.core.kernels.windows import project_on_modes
-from aiida_mctheat.core.scattering.process import Field
+from aiida_mctheat.core.scattering.system import Field
 from aiida_mctheat.core.scattering.time_domain.lines import NARROWEST, Lines, own_lines, partner_lines, window_for
-from aiida_mctheat.core.scattering.time_domain.motion import Motion, count_instants, polynomial_of
+from aiida_mctheat.core.scattering.time_domain.motion import Matrix, Motion, count_instants, polynomial_of
 from aiida_mctheat.core.scattering.time_domain.plan import Plan
 from aiida_mctheat.core.scattering.time_domain.targets import Batch, Targets, add_to_owners
 
 LARGEST_ANGLE = 0.1
 """Of the finite difference along a field."""
 DIAGONALS = np.array([[1.0, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
-"""The directions that companions take in turn. Their mean square is the identity."""
-COLDEST = {np.float32: 36.0, np.float64: 110.0}
+"""The directions along which the phases of successive draws are turned. Their mean square is the identity."""
+COLDEST: dict[type[np.floating], float] = {np.float32: 36.0, np.float64: 110.0}
 """ħΩ/kT up to which a mode's motion stands well above the rounding of the others'."""
 
 
 class Draw(NamedTuple):
-    """(nq, n) the linewidths in THz; and from any companion, their normal part (nq, n) or `couple` (nq, n, 3)."""
+    """(nq, n) the linewidths in THz; and `weighted` by any phases, their normal part or `couple` (nq, n, 3)."""
 
     linewidths: Array
-    companion: Array
+    weighted: Array
 
 
-def precision_for(top: float, statistics: Statistics) -> Any:
+def precision_for(top: float, statistics: Statistics) -> type[np.floating] | None:
     """The type that resolves frequencies up to `top` THz, or None."""
     return next((dtype for dtype, most in COLDEST.items() if top * statistics.quantum < most), None)
 
@@ -53,7 +53,9 @@ class Draws:
         """With `like`, it takes the lines of another that has the same grid, and so moves as that one does."""
         self._system, self._order = system, order = plan.system, plan.order
         own, bands = system.phonons, plan.bands
-        if not (dtype := precision_for(top := float(bands.frequencies.max()), coldest)):
+        top = float(bands.frequencies.max())
+        dtype = precision_for(top, coldest)
+        if not dtype:
             raise SettingsError(
                 f"at {coldest.temperature:g} K the modes near {top:.3g} THz move too little for the time-domain "
                 "engine to resolve them: set 'engine' to sampled"
@@ -72,14 +74,14 @@ class Draws:
         first = system.gaussians.variances(own.partners, order)[own.mesh.rows] / self.spacing**2
         self._variances = (first + whole - self._smeared).clip(min=NARROWEST)
         self._top = top / self.spacing + 3 * np.sqrt(NARROWEST)
-        self._matrices: dict[Statistics, Any] = {}
+        self._matrices: dict[Statistics, Matrix] = {}
 
     def prepare(self, statistics: Statistics) -> None:
         """Do once what all draws at a temperature share."""
         _ = self.motion.vectors, self.motion.sites
         self._matrices = {statistics: self._matrices.get(statistics) or self.motion.matrix(statistics)}
 
-    def lines(self, statistics: Statistics, frequencies: Array, points: Any = slice(None)) -> Lines:
+    def lines(self, statistics: Statistics, frequencies: Array, points: int | slice = slice(None)) -> Lines:
         """The weights that turn power into THz at `frequencies` (nq, n, ...), or at (n, ...) for one of the points."""
         variances, quantum = self._variances[points], statistics.quantum * self.spacing
         window = window_for(self._variances.max(), quantum / 2 * (self._variances.max() + self._smeared))
@@ -112,9 +114,10 @@ class Draws:
             yield batch, weights, [each.astype(complex) for each in found]
 
     def draw(self, statistics: Statistics, number: int, field: Field | None = None, normal: bool = False) -> Draw:
-        """One draw, with a companion for a `field` or for the `normal` processes. It takes four to be unbiased."""
-        phonons, rng, signs = self._system.phonons, self._rng(number), DIAGONALS[number % len(DIAGONALS)]
-        lines, amplitudes = self.lines(statistics, phonons.frequencies), self.motion.draw(statistics, rng)
+        """One draw, with turned phases for a `field` or for the `normal` processes. It takes four to be unbiased."""
+        phonons, signs = self._system.phonons, DIAGONALS[number % len(DIAGONALS)]
+        lines = self.lines(statistics, phonons.frequencies)
+        amplitudes = self.motion.draw(statistics, self._rng(number))
         bins = int(lines.firsts.max()) + lines.weights.shape[2]
         forces = [self._force(statistics, amplitudes, bins)]
         if field or normal:
@@ -123,21 +126,19 @@ class Draws:
             amplitudes *= np.exp(1j * angles).astype(amplitudes.dtype)[..., None]
             forces.append(self._force(statistics, amplitudes, bins))
         linewidths = np.zeros(self._system.shape)
-        companion = np.zeros((*linewidths.shape, 3) if field else linewidths.shape if normal else 0)
+        weighted = np.zeros((*linewidths.shape, 3) if field else linewidths.shape if normal else 0)
         for batch, weights, found in self._project(lines, *forces):
             add_to_owners(linewidths, batch, (weights * (found[0].real ** 2 + found[0].imag ** 2)).sum(axis=2))
             if field or normal:
                 crossed = (weights * found[0].conj() * found[1]).sum(axis=2)
             if field:  # the partners' wavevectors are those of the motion, reversed
-                add_to_owners(companion, batch, -crossed.imag[..., None] / scale * (signs @ batch.rotations)[:, None])
+                add_to_owners(weighted, batch, -crossed.imag[..., None] / scale * (signs @ batch.rotations)[:, None])
             elif normal:
-                add_to_owners(companion, batch, (crossed * np.exp(-1j * angles[batch.points])).real)
-        if companion.size:
-            companion = np.einsum("rst,rt...->rs...", phonons.averaging, companion)
-        return Draw(np.einsum("rst,rt->rs", phonons.averaging, linewidths), companion)
+                add_to_owners(weighted, batch, (crossed * np.exp(-1j * angles[batch.points])).real)
+        return Draw(phonons.average(linewidths), phonons.average(weighted) if weighted.size else weighted)
 
     def _angles(self, field: Field | None, signs: Array) -> tuple[Array, float]:
-        """(points, n or 1) those of a companion along a diagonal with some `signs`, and their ratio to the field."""
+        """(points, n or 1) those of the phases along a diagonal with some `signs`, and their ratio to the field."""
         supercell = self.motion.bands.mesh
         if not field:
             qpoints = shortest_images(self._system.constants.crystal, supercell.coordinates / supercell.shape)

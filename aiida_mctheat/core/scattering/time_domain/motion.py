@@ -9,14 +9,12 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import fft
 
 from aiida_mctheat.core.arrays import Array, row_keys
-from aiida_mctheat.core.harmonic.phonons import Bands
-from aiida_mctheat.core.harmonic.statistics import Statistics
+from aiida_mctheat.core.harmonic import Bands, Statistics
 from aiida_mctheat.core.ifc import Clusters, Term
 from aiida_mctheat.core.ifc.constants import site_table
 from aiida_mctheat.core.ifc.polynomial import Polynomial
@@ -25,6 +23,8 @@ from aiida_mctheat.core.kernels.lanes import aligned_zeros
 from aiida_mctheat.core.kernels.windows import add_modes
 from aiida_mctheat.core.scattering.time_domain.lines import Lines
 
+Matrix = tuple[Array, Array, Array]
+"""The sparse matrix of a polynomial."""
 TRANSFORMED_AT_ONCE = 2**18
 """Numbers, few enough to stay in cache."""
 
@@ -55,10 +55,10 @@ class Motion:
     lines: Lines
     term: Term
     polynomial: Polynomial
-    dtype: Any
+    dtype: type[np.floating]
 
     @property
-    def complex_type(self) -> Any:
+    def complex_type(self) -> np.dtype:
         return np.result_type(self.dtype, 1j)
 
     @cached_property
@@ -72,7 +72,7 @@ class Motion:
         mesh, sites = self.bands.mesh, self.polynomial.sites
         return mesh.index(mesh.coordinates[:, None] + sites[:, 1:]) * len(self.bands.crystal) + sites[:, 0]
 
-    def matrix(self, statistics: Statistics) -> tuple[Array, Array, Array]:
+    def matrix(self, statistics: Statistics) -> Matrix:
         """That of the polynomial. The fourth order loses Ψ⁴⟨uu⟩/2, which only shifts the frequencies."""
         clusters, values, mesh = self.term.clusters, self.term.values, self.bands.mesh
         if clusters.order == 3:
@@ -100,9 +100,8 @@ class Motion:
         noise *= np.sqrt(self.bands.crystal.masses).repeat(3)[:, None]
         bins = firsts[..., None] + np.arange(window)
         projected = (self.vectors @ noise.view(self.complex_type)).conj()
-        variances = (
-            (statistics.powers(self.bands.frequencies) * self.bands.frequencies)[..., None] * shares / (2 * len(mesh))
-        )
+        powers = statistics.powers(self.bands.frequencies) * self.bands.frequencies
+        variances = powers[..., None] * shares / (2 * len(mesh))
         scales = np.sqrt(variances) * (1 + (bins == 0))  # the transform adds no conjugate to the first bin
         return np.take_along_axis(projected, (bins % window)[mesh.star], axis=2) * scales.astype(self.dtype)[mesh.star]
 
@@ -116,9 +115,8 @@ class Motion:
         """Turn the first `bins` Fourier coefficients in a `blank` into values by cell and instant, in place."""
         spectrum = field.view(self.complex_type)
         for some in self._slabs(instants):
-            field[:, some, :instants] = fft.irfft(
-                self._transform(spectrum[:, some, :bins], 1), instants, norm="forward"
-            )
+            in_cells = self._transform(spectrum[:, some, :bins], 1)
+            field[:, some, :instants] = fft.irfft(in_cells, instants, norm="forward")
         return field
 
     def to_spectrum(self, field: Array, bins: int, instants: int) -> Array:
@@ -129,14 +127,14 @@ class Motion:
             spectrum[:, some, :bins] = self._transform(in_cells, -1)
         return spectrum
 
-    def to_force(self, matrix: Any, field: Array, instants: int) -> Array:
+    def to_force(self, matrix: Matrix, field: Array, instants: int) -> Array:
         """Turn displacements by cell and instant into the gradient of the energy, in place."""
         rows = field.reshape(-1, field.shape[2])
         space = make_space(self.polynomial, len(rows), self.dtype)
         replace_by_gradient(matrix, self.polynomial.factors, self.sites, rows, instants, space)
         return field
 
-    def force(self, matrix: Any, amplitudes: Array, bins: int, instants: int) -> Array:
+    def force(self, matrix: Matrix, amplitudes: Array, bins: int, instants: int) -> Array:
         """(points, n, `bins` or more) the Fourier coefficients of the force by wavevector, coordinate and frequency."""
         used, firsts = int(self.lines.firsts.max()) + amplitudes.shape[2], self.lines.firsts[self.bands.mesh.star]
         field = self.blank(max(used, bins), instants)

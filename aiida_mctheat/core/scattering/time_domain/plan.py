@@ -6,25 +6,22 @@ from functools import cached_property
 
 import numpy as np
 
+from aiida_mctheat.core.calibration import ADAPTIVE_SPACING, FEWEST_BINS
 from aiida_mctheat.core.crystal.graded import STRIDE
 from aiida_mctheat.core.crystal.mesh import Mesh
-from aiida_mctheat.core.harmonic.dynamical import dynamical_matrices
-from aiida_mctheat.core.harmonic.phonons import Bands, compute_phonons
+from aiida_mctheat.core.harmonic import Bands, compute_phonons, dynamical_matrices
 from aiida_mctheat.core.ifc import ForceConstants
 from aiida_mctheat.core.ifc.polynomial import count_clusters
 from aiida_mctheat.core.kernels.forces import BLOCK_BYTES
-from aiida_mctheat.core.scattering.process import System
+from aiida_mctheat.core.scattering.system import System
 from aiida_mctheat.core.scattering.time_domain.lines import STEP
 from aiida_mctheat.core.scattering.time_domain.motion import count_instants
 from aiida_mctheat.core.scattering.time_domain.resolution import resolving_spacing
 
 BINS_IN_SIGMA = 1.5
 """For a fixed σ. The partners' narrowest lines then take under half of its variance."""
-ADAPTIVE_SPACING = 1.3
-"""In root-mean-square widths of the modes."""
-FEWEST_BINS, BINS_BY_ATOM = 128, 4
-"""The bins up to the highest frequency that narrow lines always get, and those for each atom along the supercell.
-The latter keep about four bins under the lowest frequency. Flat bands may get more."""
+BINS_BY_ATOM = 4
+"""For each atom along the supercell. They keep about four bins under the lowest frequency."""
 TRANSFORMS = 700
 """Operations that the transforms of one number count for. They run more slowly than the force."""
 

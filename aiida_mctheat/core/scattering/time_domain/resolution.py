@@ -9,12 +9,11 @@ import numpy as np
 from scipy import fft, special
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.harmonic.phonons import Bands
+from aiida_mctheat.core.calibration import LARGEST_BLUR
+from aiida_mctheat.core.harmonic import Bands
 from aiida_mctheat.core.integration.gaussians import Gaussians
 from aiida_mctheat.core.scattering.time_domain.lines import NARROWEST
 
-LARGEST_BLUR = 0.02
-"""The mean relative change of the modes' phase space that the grid may cause."""
 FINER = 2**-0.5
 """From one spacing that is tried to the next."""
 LEVELS = 16

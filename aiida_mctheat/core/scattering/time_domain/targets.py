@@ -7,13 +7,13 @@ the power is for a long wave.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array, integer_box
 from aiida_mctheat.core.crystal.mesh import Mesh
-from aiida_mctheat.core.harmonic.phonons import Bands
+from aiida_mctheat.core.harmonic import Phonons
 
 ELEMENTS_AT_ONCE = 2**18
 """Of the eigenvectors."""
@@ -40,13 +40,13 @@ class Batch(NamedTuple):
 class Targets:
     """The `members` of the stars of some `bands`, with their `vectors` as rows, seen from a `supercell`."""
 
-    bands: Bands
+    bands: Phonons
     supercell: Mesh
     members: Array
     vectors: Array
 
     @classmethod
-    def of(cls, bands: Bands, supercell: Mesh, dtype: Any) -> Self:
+    def of(cls, bands: Phonons, supercell: Mesh, dtype: np.dtype) -> Self:
         mesh = bands.mesh
         members = np.flatnonzero(np.isin(mesh.uniform.star, mesh.rows))
         members = members[np.argsort(mesh.star[members], kind="stable")]

@@ -7,8 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.harmonic.phonons import Phonons
-from aiida_mctheat.core.harmonic.statistics import Statistics
+from aiida_mctheat.core.harmonic import Phonons, Statistics
 from aiida_mctheat.core.integration.tetrahedra import Tetrahedra
 from aiida_mctheat.core.kernels.lanes import aligned_zeros
 from aiida_mctheat.core.kernels.rates import sum_branches
@@ -17,7 +16,7 @@ from aiida_mctheat.core.kernels.squares import Modes, Scratch, make_scratch
 from aiida_mctheat.core.scattering.sampled.vertex import Leg, Pairs, Vertex, padded
 
 
-class Rates:
+class Integrand:
     """For `tetrahedra`, or else for Gaussians to which the modes of the uniform mesh add `variances` in THz².
 
     Attributes:
@@ -68,7 +67,8 @@ class Rates:
         That takes partners (samples, order − 1) and gives the rates (samples, order − 1, temperatures, m, n): by
         partner, by branch of the first leg and by branch of that partner, summed over the other partners' branches.
         """
-        vertex, modes, (parts, scratch) = self._vertex, self._modes, self._project(iq)
+        vertex, modes = self._vertex, self._modes
+        parts, scratch = self._project(iq)
 
         def evaluate(points: Array) -> Array:
             shape = *points.shape, len(modes.quanta), vertex.branches, modes.vectors.shape[1]
@@ -87,7 +87,8 @@ class Rates:
         They are of the first temperature. The nodes are `spacing` THz apart, and `edges` part the classes of the
         partners' variance.
         """
-        vertex, dtype, (parts, scratch) = self._vertex, self._modes.vectors.dtype, self._project(iq)
+        vertex, dtype = self._vertex, self._modes.vectors.dtype
+        parts, scratch = self._project(iq)
         lanes, room = padded(1, dtype), padded(vertex.leading, dtype)
         space = aligned_zeros((8, lanes), dtype), aligned_zeros((lanes, room), dtype)
         counts = [aligned_zeros((len(edges) + 1, nodes, room), dtype) for _ in parts]

@@ -1,0 +1,46 @@
+"""The factors that no equation gives, each with the evidence for it. To change one, repeat that comparison."""
+
+# The error of the mesh. These were set together, against sums on dense meshes, by examples/compare/limit.py. On those
+# same crystals, 46 of 52 results are within two stated errors.
+CHANGE_ERROR, EARLIER_CHANGE_ERROR = 0.7, 0.2
+"""The shares of the last change of κ from mesh to mesh, and of the change before it, that count as an error."""
+SLOWEST_DRIFT = 2 / 3
+"""The largest ratio of successive changes that is taken to go on. It is about that of an error in 1/N to 1/N²."""
+TAIL_ERROR, DOUBT_ERROR = 0.2, 0.15
+"""The shares of what the longest waves add, and of what they might add, that count as errors."""
+LEAST_GRADED_ERROR, LEAST_UNIFORM_ERROR = 0.015, 0.02
+"""Of the second graded and the third uniform mesh, which may agree with the others by chance."""
+DIVERGING = 0.15
+"""The share of κ in waves without a limit, at which finer meshes are given up."""
+
+SMEARING_SCALE = 0.4
+"""On the adaptive widths. Silicon on 19³ is then 1.5% below its κ with tetrahedra, against 6% with a scale of 1.
+Narrower Gaussians leave some modes almost unscattered."""
+VARIANCE_FLOOR = 0.01
+"""The share of the mean adaptive variance that every mode gets: a choice that gives flat bands a width."""
+PEAKED_STRAIN = 5.0
+"""The largest thermal strain, in medians, up to which quartets are drawn evenly. Flexural modes near Γ exceed it."""
+
+# The time-domain engine. With these, examples/compare/engines.py finds 65 of 70 runs within two stated errors of the
+# exact sum.
+COUPLING_ERROR, COUPLING_TOLERANCE = 0.4, 0.6
+"""The share of the last change in the collective κ that counts as its error, and the share of the tolerance that this
+error may reach. Beyond that, the coupling is measured again on the latest solution."""
+ADAPTIVE_SPACING, FEWEST_BINS = 1.3, 128
+"""The spacing of the frequencies in rms widths of the modes, and the bins that narrow lines in dense bands need."""
+LARGEST_BLUR = 0.02
+"""The mean relative change of the phase space that this spacing may cause. κ of a hydride then moves by 1% at most."""
+
+PRUNED_SHARE = 3e-4
+"""Of a whole supercell's constants, which self-consistent lines do without. It changes κ of silicon by 1%."""
+
+STRONG_ANHARMONICITY = 0.45
+"""σ_anh, from which the one-shot theory has mostly missed κ of dynamics by a tenth or more: see `DEVIATIONS`."""
+
+# Warnings of a rough κ. These are round figures, fitted to nothing.
+DOMINANT_MODE, DOMINANT_STAR, HARDLY_SCATTERED = 0.5, 0.6, 0.2
+"""Shares of the single-mode κ: in one mode, in one star, and in modes with a thousandth of the typical width."""
+CANCELLED_VELOCITY = 0.05
+"""The share of Σ v² that bands lose where they meet on the zone boundary."""
+NOISY_LINEWIDTHS = 0.15
+"""The relative variance of sampled linewidths."""
