@@ -14,14 +14,13 @@ from aiida_mctheat.calculations.job import Job, validate_job
 from aiida_mctheat.core.settings import Settings
 from aiida_mctheat.data import to_crystal
 from aiida_mctheat.forces.labels import to_text
-from aiida_mctheat.formats.structure import to_atoms
 
 STRUCTURE_FILE = "structure.extxyz"
 
 
 def structure_file(structure: orm.StructureData) -> dict[str, str]:
     """The text of `STRUCTURE_FILE`, by its name."""
-    return {STRUCTURE_FILE: to_text([to_atoms(to_crystal(structure))])}
+    return {STRUCTURE_FILE: to_text([to_crystal(structure).to_atoms()])}
 
 
 def copies_of(node: Any, prefix: str = "") -> list[tuple[orm.Node, str, str]]:

@@ -102,11 +102,6 @@ def define_parameters(spec: Any, check: Callable[[dict[str, Any]], Any]) -> None
     )
 
 
-def temperature_label(temperature: float) -> str:
-    """The link label of a temperature: `T_300` or `T_77_5`."""
-    return "T_" + f"{temperature:.6f}".rstrip("0").rstrip(".").replace(".", "_")
-
-
 def define_temperature(spec: Any, name: str = "temperature", text: str = "K.") -> None:
     """Add a temperature as a port of its own, so that all share one node of parameters. Any other name is optional."""
     checks = {"valid_type": (orm.Float, orm.Int), "serializer": orm.to_aiida_type, "validator": validate_temperature}

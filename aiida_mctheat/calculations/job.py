@@ -57,14 +57,14 @@ class Job(CalcJob):
 
     @classmethod
     def is_valid_cache(cls, node: orm.ProcessNode) -> bool:
-        """An unfinished job leads to the next one through its folder, unless a twin of it has finished."""
+        """An unfinished job leads to the next one through its folder, unless one with the same inputs has finished."""
         if node.exit_status not in UNFINISHED:
             return super().is_valid_cache(node)
         if not cls.needs_parent(node.inputs.code):
             return False
         filters = {"extras._aiida_hash": node.base.caching.get_hash(), "attributes.exit_status": 0}
-        twins = orm.QueryBuilder().append(orm.CalcJobNode, filters=filters).all(flat=True)
-        return not any(twin.base.caching.is_valid_cache for twin in twins)
+        finished = orm.QueryBuilder().append(orm.CalcJobNode, filters=filters).all(flat=True)
+        return not any(job.base.caching.is_valid_cache for job in finished)
 
     @property
     def granted(self) -> Allocation:

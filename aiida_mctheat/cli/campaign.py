@@ -13,7 +13,8 @@ from aiida_mctheat.cli import common
 from aiida_mctheat.cli.options import FORCES, GENERAL, THEORY, TRAINING, workflow
 from aiida_mctheat.core.errors import MctheatError, SettingsError, warn
 from aiida_mctheat.core.files import write_file
-from aiida_mctheat.tools import meter, stopping
+from aiida_mctheat.drivers import meter
+from aiida_mctheat.tools import stopping
 
 NOT_STRUCTURES = ".born", ".md", ".txt", ".csv"
 PAUSE = 4.0
@@ -79,11 +80,11 @@ def submit(name: str, structures: str, max_concurrent: int, wait: bool, retry_fa
     from aiida.manage import get_manager
 
     from aiida_mctheat.data import to_crystal, to_structure
+    from aiida_mctheat.pipeline.plan import check_temperatures
     from aiida_mctheat.protocols.cells import describe
     from aiida_mctheat.tools import profiles
     from aiida_mctheat.tools.campaign import Campaign
     from aiida_mctheat.tools.workflow import describe_types
-    from aiida_mctheat.workflows.inputs import check_temperatures
 
     check_temperatures(request.temperatures)
     profile = profiles.open_profile(request.profile, create=False)

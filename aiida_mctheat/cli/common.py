@@ -22,12 +22,11 @@ from aiida_mctheat.core.errors import SettingsError, warn
 from aiida_mctheat.core.files import WriteError, write_file
 from aiida_mctheat.core.runtime.machine import is_compatible
 from aiida_mctheat.core.settings import SYMMETRY_TOLERANCE, Settings
-from aiida_mctheat.tools import meter, mpi
+from aiida_mctheat.drivers import meter
+from aiida_mctheat.tools import mpi
 
-issued: list[str] = []
-"""The warnings so far."""
 HELP = {"help_option_names": ["-h", "--help"]}
-REPEATED = "mctheat.repeated"
+REPEATED, WARNINGS = "mctheat.repeated", "mctheat.warnings"
 CANNOT_WRITE = errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS
 
 
@@ -239,7 +238,7 @@ def _shortages() -> Iterator[None]:
 @contextmanager
 def reporting(speaks: bool = True) -> Iterator[None]:
     """Show progress, print warnings as they come and collect them; make a failure one message and status 1."""
-    issued.clear()
+    issued = click.get_current_context().meta[WARNINGS] = list[str]()
     with warnings.catch_warnings(), meter.showing(speaks):
         usual = warnings.showwarning
 
@@ -261,6 +260,11 @@ def reporting(speaks: bool = True) -> Iterator[None]:
                 with suppress(WriteError):  # the first failure is the one to tell
                     write_file(error_file, json.dumps({"cause": error.cause, "message": str(error)}))
             raise click.ClickException(str(error)) from None
+
+
+def all_warnings() -> list[str]:
+    """Those of this command so far, which has more steps than its result knows of."""
+    return list(click.get_current_context().meta[WARNINGS])
 
 
 def show(text: str) -> None:

@@ -6,8 +6,8 @@ from typing import Any
 import click
 
 from aiida_mctheat.cli import common
+from aiida_mctheat.drivers import meter
 from aiida_mctheat.formats import MODULES
-from aiida_mctheat.tools import meter
 
 format_option = click.option(
     "--format",

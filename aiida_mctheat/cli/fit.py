@@ -9,7 +9,8 @@ import click
 from aiida_mctheat.cli import common
 from aiida_mctheat.core.errors import MctheatError, SettingsError, warn
 from aiida_mctheat.core.settings import FitSettings
-from aiida_mctheat.tools import meter, mpi
+from aiida_mctheat.drivers import meter
+from aiida_mctheat.tools import mpi
 
 METHOD = "Default: joint for small displacements, else the paper's successive. Orthogonal is nearer to dynamics."
 
@@ -37,6 +38,7 @@ def fit(source: Path, output: Path, structure: Path | None, born: Path | None, n
     """Fit force constants to the frames in SOURCE, a folder or a file whose format is detected."""
     from aiida_mctheat.core.arrays import stage
     from aiida_mctheat.core.ifc.fit import fit_force_constants
+    from aiida_mctheat.core.ifc.origin import about_frames
     from aiida_mctheat.formats.born import read_born
     from aiida_mctheat.formats.detect import is_trajectory, read_samples
     from aiida_mctheat.formats.hdf5 import is_ours, read_summary, write_force_constants
@@ -73,13 +75,7 @@ def fit(source: Path, output: Path, structure: Path | None, born: Path | None, n
         with stage(progress, "comparing with the reference"):
             samples, differences, correction["correction"] = correction_from_files(samples, labels, trained, extremes)
     result = fit_force_constants(samples, settings, differences=differences, threads=threads, progress=progress)
-    summary = {**result.summary(), **correction, "warnings": common.issued}
-    summary |= {
-        "sites": len(samples.supercell),
-        "supercell": samples.supercell.matrix.tolist(),
-        "thermal": samples.thermal,
-    }
-    if is_ours(source):
-        summary |= {key: value for key, value in read_summary(source).items() if key in ("sampler", "model")}
+    frames = about_frames(samples, read_summary(source) if is_ours(source) else {})
+    summary = {**result.summary(), **correction, **frames, "warnings": common.all_warnings()}
     write_force_constants(output, result.force_constants, summary)
     common.emit(summary, fit_table(summary))

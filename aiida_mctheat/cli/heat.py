@@ -25,7 +25,7 @@ def _measure(method: str, structure: Path, series: dict[str, Any], options: dict
     numbers = " ".join(str(node.pk) for node in nodes)
     hint = f"To draw it beside a workflow's κ:  mctheat report --profile {profile} WORKFLOW {numbers}"
     common.emit(
-        {"profile": profile, "results": results, "warnings": common.issued},
+        {"profile": profile, "results": results, "warnings": common.all_warnings()},
         "\n\n".join([*map(heat_table, results), hint]),
     )
     if failed := [node for node in nodes if not node.is_finished_ok]:

@@ -1,6 +1,5 @@
 """The steps of sampling and training as commands. The jobs run them, in a folder with the files that they name."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +9,7 @@ from aiida_mctheat.cli import common
 from aiida_mctheat.cli.options import moments_option
 from aiida_mctheat.core.errors import SettingsError, warn
 from aiida_mctheat.core.files import filling, write_file, writing
-from aiida_mctheat.tools import meter
+from aiida_mctheat.drivers import meter
 
 JOB_FILES = "_aiidasubmit.sh", "_scheduler-std*.txt", "mctheat.out"
 """What AiiDA keeps in a job's folder."""
@@ -38,17 +37,16 @@ def _labeller(values: dict[str, Any], elements: list[str], store: Path, threads:
 @common.job_options
 def label(frames: Path, output: Path, store: Path, threads: int | None) -> None:
     """Label FRAMES (extended XYZ) by the reference in --settings. Run again, it computes only what is missing."""
-    from aiida_mctheat.forces.labelling import sort_outcomes
     from aiida_mctheat.forces.labels import read_frames, to_text
 
     common.keep_source(frames, output)
     values, cells = common.gather_settings(), read_frames(frames, labelled=False)
     elements = list(dict.fromkeys(symbol for atoms in cells for symbol in atoms.symbols))
     labeller = _labeller(values, elements, store, threads, frames, output)
-    labelled, summary = sort_outcomes(labeller.label(cells))
+    labelled, summary = labeller.batch(cells)
     write_file(output, to_text(labelled))
     message = f"{len(labelled)} of {len(cells)} frames are labelled; {labeller.reused} were so already"
-    common.emit({**summary, "reused": labeller.reused, **labeller.provenance, "warnings": common.issued}, message)
+    common.emit({**summary, "warnings": common.all_warnings()}, message)
 
 
 @click.command(cls=common.Command)
@@ -88,17 +86,11 @@ def sample(structure: Path, temperature: float, forces: Path, output: Path, **op
         labeller = SuppliedLabels(**vars(labeller), known=known)
     try:
         with threadpool_limits(limits=threads):
-            state = crystal, temperature, labeller
-            samples, summary = sampler.resume(read_samples(start), *state) if start else sampler.sample(*state)
-            if not wanted and (charges := labeller.evaluator.born_charges(samples.supercell.unit)):
-                samples = replace(samples, born=charges)
+            samples, summary = sampler.run(crystal, temperature, labeller, read_samples(start) if start else None)
     except LabelsWanted as request:
         write_file(wanted, to_text(request.frames))
         return common.emit({"wanted": len(request.frames)}, f"{len(request.frames)} frames in {wanted} need labels")
-    for text in summary.get("warnings", ()):
-        warn(text)
-    summary |= {"sampler": sampler.sampler, "force_calls": labeller.calls, **labeller.provenance}
-    write_samples(output, samples, {**summary, "warnings": common.issued})
+    write_samples(output, samples, {**summary, "warnings": common.all_warnings()})
     message = f"{samples.frames} frames of {len(samples.supercell)} atoms are in {output}"
     return common.emit(read_summary(output), f"{message}, from {labeller.calls} force calls")
 
@@ -122,7 +114,7 @@ def born(structure: Path, moments: dict[str, Any], threads: int | None) -> None:
     tensors = zip(["ε∞", *crystal.symbols], [result["dielectric"], *result["born_charges"]], strict=True)
     table = "\n".join(f"{name}\n{np.round(tensor, 4) + 0.0}" for name, tensor in tensors)
     missed = f"Before they were made neutral, the charges missed by {result['neutrality_error']:.3f} e an atom"
-    common.emit({**result, "warnings": common.issued}, f"{table}\n{missed}")
+    common.emit({**result, "warnings": common.all_warnings()}, f"{table}\n{missed}")
 
 
 @click.command("fit-potential", cls=common.Command)
@@ -141,7 +133,6 @@ def fit_potential(
     from threadpoolctl import threadpool_limits
 
     from aiida_mctheat.forces.labels import read_frames
-    from aiida_mctheat.forces.lammps.potential import Potential
     from aiida_mctheat.formats.structure import read_structure
     from aiida_mctheat.mlip.settings import PotentialSettings
     from aiida_mctheat.mlip.training import train
@@ -156,12 +147,11 @@ def fit_potential(
     with filling(output) as made, threadpool_limits(limits=options["threads"]):
         crystal = standard_crystal(read_structure(structure))
         summary, pairs = train(crystal, known, new, settings, made, start, progress=meter.progress)
-        Potential(**summary["potential"]).save(made)
     if parity_file := options["parity_file"]:
         arrays: dict[str, Any] = pairs
         with writing(parity_file) as made, made.open("wb") as stream:
             np.savez_compressed(stream, **arrays)
-    common.emit({**summary, "warnings": common.issued}, potential_table(summary))
+    common.emit({**summary, "warnings": common.all_warnings()}, potential_table(summary))
 
 
 @click.command(context_settings=common.HELP)

@@ -2,7 +2,7 @@
 
 import time
 from contextlib import ExitStack
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ import click
 from aiida_mctheat.cli import common
 from aiida_mctheat.core.errors import NoSolutionError, warn
 from aiida_mctheat.core.settings import CHECKPOINT_INTERVAL, KappaSettings
-from aiida_mctheat.tools import meter
+from aiida_mctheat.drivers import meter
 
 START_UP = 1.5
 """Seconds."""
@@ -113,18 +113,16 @@ def kappa(
         with kept_to_the_end(), ExitStack() as last:
             if speaks:  # whatever ends the loop
                 last.callback(lambda: _show([results[key] for key in targets if key in results], several))
+            about_input = common.all_warnings()
             ended = each_conductivity(constants, runs[0], list(targets), **resources, progress=progress)
-            shared = len(common.issued)
             for temperature, result in ended:
                 if isinstance(result, NoSolutionError):  # another temperature may have one
                     failures.append(f"at {temperature:g} K, {result}" if several else str(result))
-                else:
-                    results[temperature] = {**result.summary(), "warnings": list(common.issued), **result.by_mode()}
-                    if (target := targets[temperature]) and speaks:
-                        write_conductivity(
-                            target, result, common.issued, None if result.origin else ranges_of(constants)
-                        )
-                del common.issued[shared:]
+                    continue
+                result = replace(result, warnings=tuple(dict.fromkeys([*about_input, *result.warnings])))
+                results[temperature] = {**result.summary(), **result.by_mode()}
+                if (target := targets[temperature]) and speaks:
+                    write_conductivity(target, result, origin=None if result.origin else ranges_of(constants))
         if failures:
             raise NoSolutionError("; ".join(failures))
 

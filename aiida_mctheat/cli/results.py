@@ -14,7 +14,7 @@ from aiida_mctheat.tools import stopping
 
 SOURCES = (
     "Each SOURCE is a node, or the JSON of `mctheat run`, `aemd` or `green-kubo`. Or else all are HDF5 files that "
-    "`mctheat kappa` has written."
+    "`mctheat kappa` or a study has written."
 )
 VECTOR: dict[str, Any] = {"type": float, "nargs": 3, "metavar": "X Y Z"}
 sources_argument = click.argument("sources", nargs=-1, required=True, metavar="SOURCE...")
@@ -31,9 +31,24 @@ def _nodes_in(path: Path) -> tuple[list[str], str | None]:
 
 def _of_files(paths: list[Path]) -> Any:
     from aiida_mctheat.formats.hdf5 import read_conductivity, read_summary
-    from aiida_mctheat.report.study import Study
+    from aiida_mctheat.report.contents import Contents
 
-    return Study.of([read_conductivity(path) for path in paths], [read_summary(path) for path in paths])
+    results: list[Any] = []
+    summaries = []
+    for path in paths:
+        summary = read_summary(path)
+        if "summaries" in summary:
+            from aiida_mctheat.drivers.study import Study
+
+            study = Study.load(path)
+            if len(paths) == 1:
+                return study
+            results += study.results
+            summaries += study.summaries
+        else:
+            results.append(read_conductivity(path))
+            summaries.append(summary)
+    return Contents.of(results, summaries)
 
 
 def _of_nodes(sources: list[str], profile: str | None, store: bool, measured: list[Any]) -> Any:
@@ -147,4 +162,4 @@ def size(sources: tuple[str, ...], table: Path | None, profile: str | None, **sh
     ]
     if table:
         write_file(table, csv_text(rows))
-    common.emit({"results": rows, "warnings": common.issued}, size_table(rows))
+    common.emit({"results": rows, "warnings": common.all_warnings()}, size_table(rows))

@@ -141,7 +141,7 @@ def _finishing(node: Any, profile: str, result: dict[str, Any], lines: list[str]
     from aiida_mctheat.workflows.failures import why_failed
     from aiida_mctheat.workflows.origin import INPUT_WARNINGS
 
-    node.base.extras.set(INPUT_WARNINGS, warnings := list(common.issued))
+    node.base.extras.set(INPUT_WARNINGS, warnings := common.all_warnings())
     result = {"uuid": node.uuid, "profile": profile, **result, "warnings": warnings}
     hints = [
         "To inspect the provenance:",

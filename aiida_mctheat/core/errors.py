@@ -96,6 +96,12 @@ class OutOfTimeError(MctheatError):
     cause = "OUT_OF_TIME"
 
 
+def prefixed(words: str, error: MctheatError) -> MctheatError:
+    """The same error, with some words before its message."""
+    error.args = (f"{words}{error}",)
+    return error
+
+
 class MctheatWarning(UserWarning):
     """The result stands, with a reservation."""
 

@@ -1,15 +1,14 @@
 """A LAMMPS potential with its files."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from aiida import orm
 
-from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.core.files import filling
-from aiida_mctheat.forces.lammps.potential import DEFINITION, DESCRIPTION_FILE, SAVED_FILES, Potential
+from aiida_mctheat.forces.bundle import Forces
+from aiida_mctheat.forces.lammps.potential import DEFINITION, Potential
 from aiida_mctheat.forces.lammps.potential_files import Reader
 from aiida_mctheat.forces.lammps.source import LammpsSource
 
@@ -26,6 +25,15 @@ def node_reader(node: orm.Data) -> Reader:
     return read
 
 
+def put_files(node: orm.Data, files: Mapping[str, bytes | Path]) -> None:
+    """Put files into the repository of a node, by name."""
+    for name, content in files.items():
+        if isinstance(content, Path):
+            node.base.repository.put_object_from_file(str(content.resolve()), name)
+        else:
+            node.base.repository.put_object_from_bytes(content, name)
+
+
 class PotentialData(orm.Data):
     """Any pair style: the commands are attributes, and the files are in the repository."""
 
@@ -40,39 +48,21 @@ class PotentialData(orm.Data):
         files: Sequence[Path | str] = (),
         elements: Sequence[str] = (),
     ) -> Self:
-        """A potential from what follows `pair_style` and each `pair_coeff`.
-
-        Words that name files are stored with the node, and the element names fix the atom types. The units are
-        `metal`, unless the style is ReaxFF, the files are tagged as `real`, or a command is `units real`.
-
-        Args:
-            commands: further lines, such as `kspace_style`.
-            charges: e, by element.
-            files: files that only other files name.
-            elements: the element of each atom type, if neither `pair_coeff` nor its files name them.
-        """
-        potential, named = Potential.parse(pair_style, pair_coeff, commands, charges)
-        others = {Path(path).name: Path(path).resolve() for path in files}
-        return cls._of(replace(potential, elements=list(elements)), others | named)
-
-    @classmethod
-    def _of(cls, potential: Potential, files: Mapping[str, Path]) -> Self:
-        node = cls()
-        node.base.attributes.set_many(potential.as_dict())
-        for name, path in files.items():
-            if not path.is_file():
-                raise SettingsError(f"the potential file {path} does not exist")
-            node.base.repository.put_object_from_file(str(path), name)
-        return node
+        """An unstored node of `Forces.from_lammps`, which explains the arguments."""
+        extras: dict[str, Any] = {"commands": commands, "charges": charges, "files": files, "elements": elements}
+        return cls._of(Forces.from_lammps(pair_style, pair_coeff, **extras))
 
     @classmethod
     def from_folder(cls, folder: Path | str) -> Self:
         """A potential that `to_folder` or `mctheat fit-potential` has written."""
-        potential = Potential.load(Path(folder))
-        if not potential:
-            raise SettingsError(f"{folder} has no {DESCRIPTION_FILE}")
-        files = [path for path in Path(folder).iterdir() if path.name not in SAVED_FILES]
-        return cls._of(potential, {path.name: path.resolve() for path in files if path.is_file()})
+        return cls._of(Forces.from_folder(folder))
+
+    @classmethod
+    def _of(cls, forces: Forces) -> Self:
+        node = cls()
+        node.base.attributes.set_many(forces.source.as_dict()["potential"])
+        put_files(node, forces.files)
+        return node
 
     def to_folder(self, folder: Path | str) -> None:
         """Write the files into a folder, with a script `potential.lmp` for plain LAMMPS to include."""

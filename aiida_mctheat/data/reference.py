@@ -1,7 +1,6 @@
 """Any source of forces, with its files."""
 
 import os
-import re
 import tempfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -11,16 +10,14 @@ from aiida import orm
 
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import SettingsError
-from aiida_mctheat.data.potential import PotentialData, node_reader
+from aiida_mctheat.data.potential import PotentialData, node_reader, put_files
 from aiida_mctheat.forces import dependencies
-from aiida_mctheat.forces.abinit import AbinitSource, MissingPseudopotentialError
+from aiida_mctheat.forces.bundle import Forces, check_source, potential_of
 from aiida_mctheat.forces.calculators import AseSource, ProcessSource
 from aiida_mctheat.forces.lammps.potential import Potential
-from aiida_mctheat.forces.lammps.source import LammpsSource
 from aiida_mctheat.forces.models import ModelSource
 from aiida_mctheat.forces.source import ForceSource, parse_source
 from aiida_mctheat.forces.store import digest
-from aiida_mctheat.formats.text import open_binary
 
 OUTSIDE = "outside"
 """The attribute that stands for the files and the code which a reference uses, and the node does not hold."""
@@ -36,11 +33,7 @@ class ReferenceData(orm.Data):
         """Any source, with its files by the names that its settings give them."""
         node = cls()
         node.base.attributes.set_many(reference.as_dict())
-        for name, content in files.items():
-            if isinstance(content, Path):
-                node.base.repository.put_object_from_file(str(content.resolve()), name)
-            else:
-                node.base.repository.put_object_from_bytes(content, name)
+        put_files(node, files)
         # What can be found from an empty folder is what the job finds outside its own.
         with tempfile.TemporaryDirectory() as empty:
             used = dependencies.input_files(reference, Path(empty))
@@ -72,12 +65,12 @@ class ReferenceData(orm.Data):
         reference = AseSource(calculator=calculator, arguments=arguments or {})
         moved = {}
         for word, path in dependencies.named_paths(reference, Path()).items():
-            if not _is_inside(path):
+            if not dependencies.is_inside(path):
                 moved[word] = listed.get(path.resolve(), word if path.is_absolute() else str(path.resolve()))
         reference = reference.updated(arguments=_replaced(reference.arguments, moved))
 
         used = dependencies.input_files(reference, Path(), [Path()])
-        contents = {name: path for name, path in used.items() if _is_inside(path)}
+        contents = {name: path for name, path in used.items() if dependencies.is_inside(path)}
         for path, name in listed.items():
             contents |= {os.path.normpath(name / file.relative_to(path)): file for file in dependencies.files_in(path)}
         if taken := [name for name in JOB_FILES if name in contents]:
@@ -95,17 +88,8 @@ class ReferenceData(orm.Data):
     @classmethod
     def from_abinit(cls, pseudopotentials: Mapping[str, Path | str], **options: Any) -> Self:
         """Abinit, with a pseudopotential file for each element, compressed or not, and the other Abinit settings."""
-        names, files = {}, {}
-        for element, path in pseudopotentials.items():
-            if not Path(path).is_file():
-                raise MissingPseudopotentialError(f"the pseudopotential of {element}, {path}, does not exist")
-            with open_binary(Path(path)) as stream:
-                content = stream.read()
-            name = re.sub(r"[^\w.+-]", "_", f"{element}-{Path(path).name.removesuffix('.gz')}", flags=re.ASCII)
-            # Abinit tells a PAW set in XML by its suffix.
-            names[element] = f"{name.removesuffix('.xml')}.xml" if b"<paw_" in content[:500] else name
-            files[names[element]] = content
-        return cls.from_source(AbinitSource(pseudopotentials=names, **options), files)
+        forces = Forces.from_abinit(pseudopotentials, **options)
+        return cls.from_source(forces.source, forces.files)
 
     @classmethod
     def from_process(cls, adapter: str, arguments: Mapping[str, Any] | None = None) -> Self:
@@ -118,25 +102,15 @@ class ReferenceData(orm.Data):
 
     def get_potential(self) -> Potential | None:
         """The LAMMPS potential, if that is what the reference is."""
-        reference = self.get_settings()
-        if not isinstance(reference, LammpsSource):
-            return None
-        return Potential(**reference.potential).knowing(node_reader(self))
+        return potential_of(self.get_settings(), node_reader(self))
 
     def check(self, crystal: Crystal) -> None:
-        """Raise our errors if the source is known not to cover a crystal."""
-        if potential := self.get_potential():
-            potential.check(crystal)
-        self.get_settings().check(crystal.elements, node_reader(self))
+        """Raise our errors if the source is known not to cover a crystal, and warn of what it may miss."""
+        check_source(self.get_settings(), crystal, node_reader(self))
 
     @property
     def filenames(self) -> list[str]:
         return self.base.repository.list_object_names()
-
-
-def _is_inside(path: Path) -> bool:
-    """Whether a path is relative, and stays under the working folder."""
-    return not path.is_absolute() and ".." not in path.parts
 
 
 def _replaced(value: Any, texts: Mapping[str, str]) -> Any:

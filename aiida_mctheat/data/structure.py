@@ -7,7 +7,6 @@ from ase import Atoms
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.crystal.magnetism import moment_kinds
 from aiida_mctheat.core.errors import MctheatError
-from aiida_mctheat.formats.structure import from_atoms, to_atoms
 
 MOMENTS = "magnetic_moments"
 """The attribute of a structure with a number or a Cartesian vector for each site, in μ_B."""
@@ -42,12 +41,14 @@ def to_crystal(structure: orm.StructureData) -> Crystal:
     """The crystal of a structure node, with its masses and any attributes `symmetry_tolerance` and `MOMENTS`."""
     if structure.is_alloy or structure.has_vacancies:
         raise MctheatError("the structure has partly occupied sites; only ordered crystals can be treated")
-    return from_atoms(atoms_of(structure)).with_tolerance(structure.base.attributes.get("symmetry_tolerance", None))
+    return Crystal.from_atoms(atoms_of(structure)).with_tolerance(
+        structure.base.attributes.get("symmetry_tolerance", None)
+    )
 
 
 def to_structure(crystal: Crystal) -> orm.StructureData:
     """An unstored structure node."""
-    structure = structure_of(to_atoms(crystal))
+    structure = structure_of(crystal.to_atoms())
     if crystal.symmetry_tolerance:
         structure.base.attributes.set("symmetry_tolerance", float(crystal.symmetry_tolerance))
     return structure

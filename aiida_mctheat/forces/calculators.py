@@ -3,9 +3,10 @@
 import contextlib
 import sys
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
-from pydantic import Field
+from ase.calculators.calculator import BaseCalculator
+from pydantic import Field, PrivateAttr
 
 from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.core.lookup import import_object
@@ -35,6 +36,21 @@ class AseSource(ForceSource):
         if not hasattr(calculator, "get_forces"):
             raise SettingsError(f"{self.calculator} gives a {type(calculator).__name__}, which is no ASE calculator")
         return Evaluator(calculator)
+
+
+class LiveSource(AseSource):
+    """An ASE calculator that the user has made. Its settings only name its class, so it serves this process alone."""
+
+    _calculator: BaseCalculator = PrivateAttr()
+
+    @classmethod
+    def of(cls, calculator: BaseCalculator) -> Self:
+        source = cls(calculator=f"{type(calculator).__module__}.{type(calculator).__qualname__}")
+        source._calculator = calculator
+        return source
+
+    def open(self, folder: Path, elements: list[str]) -> Evaluator:
+        return Evaluator(self._calculator)
 
 
 class ProcessSource(ForceSource):

@@ -48,6 +48,11 @@ def _existing(word: str, folder: Path) -> Path | None:
     return path if word.strip() and (os.path.isfile(path) or os.path.isdir(path)) else None  # noqa: PTH112, PTH113
 
 
+def is_inside(path: Path) -> bool:
+    """Whether a path is relative, and stays under the working folder."""
+    return not path.is_absolute() and ".." not in path.parts
+
+
 def files_in(path: Path, skipped: Collection[Path] = ()) -> list[Path]:
     """A file, or all files under a folder but the hidden and the `skipped`, whose paths are resolved."""
     if path.is_file():

@@ -1,6 +1,5 @@
 """Label many configurations, keeping each label as soon as it is known."""
 
-import hashlib
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,17 +10,15 @@ from ase import Atoms
 
 from aiida_mctheat.core.arrays import Array, Progress, silent, stage
 from aiida_mctheat.core.crystal import Crystal
-from aiida_mctheat.core.errors import MctheatError, warn
-from aiida_mctheat.core.files import WriteError, naming, write_file
+from aiida_mctheat.core.errors import MctheatError, collected, warn
+from aiida_mctheat.core.files import WriteError
+from aiida_mctheat.core.ifc import BornCharges
 from aiida_mctheat.core.runtime.parallel import Workers
-from aiida_mctheat.forces.labels import NOTES, Label, configuration, label_of, read_frames, to_text, with_label
+from aiida_mctheat.forces.labels import NOTES, Label, configuration, label_of, with_label
 from aiida_mctheat.forces.source import Evaluator, ForceSource
-from aiida_mctheat.forces.store import LabelStore
+from aiida_mctheat.forces.store import FolderStore, Store
 
 LARGEST_FAILED_SHARE = 1 / 3
-ATTEMPTS = 2
-"""A configuration during which so many jobs have died is taken for the cause, and skipped."""
-NOTES_FILE = "notes.txt"
 
 
 class LabellingError(MctheatError):
@@ -36,14 +33,15 @@ class Labeller:
 
     Attributes:
         folder: holds the source's files.
-        skipped: as for `LabelStore`.
+        store: the folder that keeps the labels, or None to keep them in memory.
+        skipped: as for `FolderStore`.
         reused: how many labels have come from the store.
         calls: how many labels a sampler has asked for, with those.
     """
 
     source: ForceSource
     folder: Path
-    store: Path
+    store: Path | None
     elements: list[str]
     threads: int = 1
     progress: Progress = silent
@@ -52,27 +50,37 @@ class Labeller:
     calls: int = 0
 
     @cached_property
-    def _open(self) -> tuple[LabelStore, Evaluator]:
+    def _open(self) -> tuple[Store, Evaluator]:
         with stage(self.progress, "setting up"):
-            kept = LabelStore(self.store, self.source, self.folder, self.skipped)
+            kept = FolderStore(self.store, self.source, self.folder, self.skipped) if self.store else Store()
             evaluator = self.source.open(self.folder, self.elements)
         kept.note_writes()
         return kept, evaluator
 
     def label(self, frames: Sequence[Atoms]) -> list[Atoms | Exception]:
         """Each frame with its label, or why it has none."""
-        (kept, evaluator), outcomes = self._open, list[Atoms | Exception]()
-        paths = [kept.path / f"{hashlib.sha256(to_text([atoms]).encode()).hexdigest()[:24]}.extxyz" for atoms in frames]
-        self.reused += sum(path.exists() for path in paths)
+        kept, evaluator = self._open
+        keys = [kept.key(atoms) for atoms in frames]
+        known = sum(map(kept.has, keys))
+        self.reused += known
         self.progress("labels", 0, len(frames))
-        if not all(path.exists() for path in paths):
+        if known < len(frames):
             evaluator.survey(frames)
         workers = Workers.available(self.threads if evaluator.parallel else 1, None, None)
-        for outcome in workers.each(lambda index: self._one(frames[index], paths[index]), range(len(frames))):
+        outcomes: list[Atoms | Exception] = []
+        for outcome in workers.each(lambda index: self._one(frames[index], keys[index]), range(len(frames))):
             outcomes.append(outcome)
             self.progress("labels", len(outcomes), len(frames))
-        _repeat_notes(kept.path / NOTES_FILE, evaluator.notes)
+        for note in sorted(kept.with_earlier(evaluator.notes)):
+            warn(note)
         return outcomes
+
+    def batch(self, frames: Sequence[Atoms]) -> tuple[list[Atoms], dict[str, Any]]:
+        """The frames that could be labelled, and a summary with the `failures` and the `warnings`."""
+        before = self.reused
+        with collected() as said:
+            labelled, summary = sort_outcomes(self.label(frames))
+        return labelled, {**summary, "reused": self.reused - before, **self.provenance, "warnings": said}
 
     @property
     def evaluator(self) -> Evaluator:
@@ -93,24 +101,22 @@ class Labeller:
         self.calls += len(cells)
         return [label_of(atoms) for atoms in sort_outcomes(self.label(cells), tolerant=False)[0]]
 
-    def _one(self, atoms: Atoms, path: Path) -> Atoms | Exception:
-        (kept, evaluator), started = self._open, path.with_suffix(".started")
+    def born_charges(self, crystal: Crystal) -> BornCharges | None:
+        """Those that the source knows of a crystal, if any."""
+        return self.evaluator.born_charges(crystal)
+
+    def _one(self, atoms: Atoms, key: str) -> Atoms | Exception:
+        kept, evaluator = self._open
+        is_new = not kept.has(key)
         try:
-            if not path.exists():
-                with naming(started), started.open("a") as stream:
-                    stream.write(".")
-                    if stream.tell() > ATTEMPTS:
-                        raise MctheatError(f"{ATTEMPTS} jobs died while labelling it")
-                write_file(path, to_text([with_label(atoms, evaluator.label(atoms))]))
-                if not evaluator.parallel:
-                    kept.note_writes()
-            return read_frames(path, labelled=True)[0]
+            labelled = kept.fetch(key, lambda: with_label(atoms, evaluator.label(atoms)))
         except WriteError:  # every further label would be computed and lost
             raise
         except Exception as error:  # any calculator's
             return error
-        finally:  # only a death leaves the mark
-            started.unlink(missing_ok=True)
+        if is_new and not evaluator.parallel:
+            kept.note_writes()
+        return labelled
 
 
 class LabelsWanted(Exception):
@@ -130,6 +136,9 @@ class SuppliedLabels(Labeller):
     def provenance(self) -> dict[str, str]:
         return {}
 
+    def born_charges(self, crystal: Crystal) -> BornCharges | None:
+        return None
+
     def label(self, frames: Sequence[Atoms]) -> list[Atoms | Exception]:
         found = [next((each for each in self.known if _coincide(each, atoms)), None) for atoms in frames]
         if wanted := [atoms for atoms, each in zip(frames, found, strict=True) if each is None]:
@@ -144,14 +153,6 @@ def _coincide(first: Atoms, second: Atoms) -> bool:
     """To within what another machine's rounding does to a replay."""
     pairs = (first.cell[:], second.cell[:]), (first.positions, second.positions)
     return len(first) == len(second) and all(abs(a - b).max() < 1e-6 for a, b in pairs)
-
-
-def _repeat_notes(path: Path, notes: set[str]) -> None:
-    """Warn of these notes and of those in a file, which keeps them for whoever takes the labels again."""
-    notes = notes | set(path.read_text("utf-8").splitlines() if path.exists() else ())
-    write_file(path, "\n".join(sorted(notes)))
-    for note in sorted(notes):
-        warn(note)
 
 
 def sort_outcomes(outcomes: Sequence[Atoms | Exception], tolerant: bool = True) -> tuple[list[Atoms], dict[str, Any]]:

@@ -1,10 +1,12 @@
 """Runs that measure κ directly, as a check on the theory: which to make, and their files."""
 
 import math
+from statistics import fmean
 from typing import Any
 
 import numpy as np
 
+from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Crystal, Supercell, conventional_matrix
 from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.forces.lammps.potential import Potential
@@ -50,6 +52,21 @@ def plan_runs(crystal: Crystal, series: SeriesSettings, shared: dict[str, Any]) 
             own = {"supercell": matrix.tolist(), "duration": duration, "seed": seed}
             runs[f"cells_{count}_{repeat}"] = shared | own
     return runs
+
+
+def combine(method: str, summaries: list[dict[str, Any]], signals: list[dict[str, Array]]) -> dict[str, Any]:
+    """κ and its error from the summary and the signal of each run, with the warnings of all."""
+    if method == "aemd":
+        results = aemd.combine(summaries)
+    else:
+        times = min((signal["time"] for signal in signals), key=len)
+        split = all("sigma_anh" in summary for summary in summaries)
+        parts = {name: [signal[name] for signal in signals] for name in green_kubo.PARTS if split}
+        results = green_kubo.combine(times, [signal["integrals"] for signal in signals], parts)
+        if split:
+            results["sigma_anh"] = fmean(summary["sigma_anh"] for summary in summaries)
+    warnings = dict.fromkeys(text for summary in (results, *summaries) for text in summary["warnings"])
+    return {**results, "warnings": list(warnings)}
 
 
 def input_files(

@@ -13,6 +13,7 @@ from aiida_mctheat.forces.labels import NOMINAL, PERFECT
 from aiida_mctheat.forces.lammps.log import check_log
 from aiida_mctheat.sampling.dynamics.output import read_trajectory
 from aiida_mctheat.sampling.dynamics.resume import segments
+from aiida_mctheat.sampling.dynamics.sampler import Run
 from aiida_mctheat.sampling.dynamics.script import FRAMES
 from aiida_mctheat.sampling.dynamics.settings import MdSettings
 
@@ -83,6 +84,11 @@ def sane_frames(folder: Path, crystal: Crystal, settings: MdSettings, log: str) 
             return frames, False
         frames.append(atoms)
     return (frames[-settings.frames :], True) if finished else (frames, False)
+
+
+def explore(run: Run) -> tuple[list[Atoms], bool]:
+    """`sane_frames` of a run with a LAMMPS potential, made from this process."""
+    return sane_frames(run.folder, run.crystal, run.settings, run.advance() or "")
 
 
 def draw_frames(runs: Sequence[Sequence[Atoms]], count: int, rng: np.random.Generator) -> list[Atoms]:

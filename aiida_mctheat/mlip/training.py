@@ -19,7 +19,6 @@ from aiida_mctheat.core.lookup import import_object
 from aiida_mctheat.forces.labels import PERFECT, Label, evaluate, label_of
 from aiida_mctheat.forces.lammps.library import make_calculator
 from aiida_mctheat.forces.lammps.potential import Potential
-from aiida_mctheat.formats.structure import from_atoms, to_atoms
 from aiida_mctheat.mlip.settings import PotentialSettings
 
 QUANTITIES = "energy", "forces", "stress"
@@ -81,7 +80,7 @@ def relax(crystal: Crystal, calculator: Any) -> Crystal | None:
     from ase.filters import FrechetCellFilter
     from ase.optimize import BFGS
 
-    atoms = to_atoms(crystal)
+    atoms = crystal.to_atoms()
     atoms.calc = calculator
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of spglib, and of SciPy's matrix logarithm
@@ -91,7 +90,7 @@ def relax(crystal: Crystal, calculator: Any) -> Crystal | None:
                 if not 0.7 < atoms.get_volume() / crystal.volume < 1.4:
                     return None
                 if converged:
-                    found = symmetrise(from_atoms(atoms), find_symmetry(crystal))
+                    found = symmetrise(Crystal.from_atoms(atoms), find_symmetry(crystal))
                     return replace(found, cell=stretch_to(crystal.cell, found.cell @ found.cell.T))
         except MctheatError:
             pass
@@ -137,7 +136,7 @@ def train(
     start: Path | None = None,
     progress: Progress = silent,
 ) -> tuple[dict[str, Any], dict[str, Array]]:
-    """Fit a potential to `known` and `batch`, with its files in `folder`.
+    """Fit a potential to `known` and `batch`, and save it in `folder`.
 
     Args:
         crystal: the primitive cell.
@@ -154,6 +153,7 @@ def train(
     if start and (previous := Potential.load(start)) and batch:
         pairs["batch"] = parity(batch, make_calculator(previous, start, elements), progress)
     potential = family_fit(settings.family)(frames, elements, settings, folder, start, progress)
+    potential.save(folder)
     calculator = make_calculator(potential, folder, elements)
     pairs["training"] = parity(frames, calculator, progress)
 

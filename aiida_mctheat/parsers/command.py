@@ -11,7 +11,6 @@ from aiida.engine import ExitCode
 
 from aiida_mctheat import data
 from aiida_mctheat.calculations.command import CommandCalculation
-from aiida_mctheat.calculations.common import temperature_label
 from aiida_mctheat.calculations.kappa import result_files
 from aiida_mctheat.calculations.sample import SampleCalculation
 from aiida_mctheat.calculations.training import FitPotentialCalculation, LabelCalculation
@@ -19,6 +18,7 @@ from aiida_mctheat.core.errors import FormatError, IncompleteOutputError, Interr
 from aiida_mctheat.formats import hdf5
 from aiida_mctheat.formats.born import from_json
 from aiida_mctheat.parsers.base import BaseParser
+from aiida_mctheat.pipeline.plan import temperature_label
 
 
 class _CommandParser(BaseParser):

@@ -1,11 +1,10 @@
 """Refuse now what a workflow's steps would refuse only after hours of sampling."""
 
-import warnings
 from collections.abc import Container, Mapping
 from typing import Any
 
 from aiida_mctheat.core.crystal import Crystal, Supercell
-from aiida_mctheat.core.errors import MctheatWarning, SettingsError, warn
+from aiida_mctheat.core.errors import SettingsError, unheard, warn
 from aiida_mctheat.core.ifc.cost import require_fit_memory
 from aiida_mctheat.core.ifc.fit import check_cutoffs
 from aiida_mctheat.core.runtime.parallel import Workers
@@ -16,15 +15,20 @@ from aiida_mctheat.core.transport.plausible import check_ranges
 from aiida_mctheat.core.transport.setup import Setup, check_dimensions, check_lines, choose_scattering, make_processes
 from aiida_mctheat.protocols.stand_in import stand_in
 from aiida_mctheat.sampling.dynamics.settings import MdSettings
-from aiida_mctheat.sampling.sampler import parse_sampler
+from aiida_mctheat.sampling.sampler import Sampler, parse_sampler
 
 Steps = Mapping[str, Mapping[str, Any]]
 """Settings by step."""
 
 
-def sampler_settings(settings: Steps) -> Any:
-    """Those of the step that makes the frames: a sampler's one job, or else NVT."""
-    return parse_sampler(settings["sample"]) if "sample" in settings else MdSettings(**settings["nvt"])
+def sampling_steps(steps: Container[str]) -> tuple[str, ...]:
+    """Those that find the mean cell and the frames: any sampler's one job, or else LAMMPS' own two."""
+    return ("sample",) if "sample" in steps else ("npt", "nvt")
+
+
+def sampler_of(settings: Steps) -> Sampler:
+    """The settings of the step that makes the frames."""
+    return parse_sampler({"sampler": "md", **settings[sampling_steps(settings)[-1]]})
 
 
 def check_settings(crystal: Crystal, settings: Steps) -> None:
@@ -34,13 +38,13 @@ def check_settings(crystal: Crystal, settings: Steps) -> None:
             raise SettingsError(f"the 'ensemble' of the {name} step must be '{name}'")
         run.build(crystal)
     cutoffs = FitSettings(**settings["fit"]).cutoffs
-    check_cutoffs(sampler_settings(settings).build(crystal), cutoffs)
+    check_cutoffs(sampler_of(settings).build(crystal), cutoffs)
     check_kappa(crystal, range(2, 2 + len(cutoffs)), settings["kappa"])
 
 
 def warn_of_other_masses(crystal: Crystal, settings: Steps) -> None:
     """Warn if quantum nuclei are sampled with masses that are far from those of κ."""
-    sampler = sampler_settings(settings)
+    sampler = sampler_of(settings)
     quantum = getattr(sampler, "beads", 1) > 1 or not getattr(sampler, "classical", True)
     if quantum and abs(check_kappa(crystal, (2, 3, 4), settings["kappa"]).masses / crystal.masses - 1).max() > 0.1:
         warn("the masses of κ do not change the sampler's zero-point motion: give such masses with the structure")
@@ -65,7 +69,6 @@ def require_workflow_memory(
         require_fit_memory(supercell, settings, limit)
     if limit := limits["kappa"]:
         constants = stand_in(supercell.unit, settings.cutoffs)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", MctheatWarning)  # they would be of the stand-in
+        with unheard():  # any warnings would be of the stand-in
             setup = Setup.of(constants, KappaOptions(**kappa))
             make_processes(setup.on(mesh_series(setup, uniform=True)[0].options, Workers(1, limit)))

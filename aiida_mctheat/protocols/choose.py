@@ -14,7 +14,7 @@ from aiida_mctheat.core.settings import FitSettings, KappaOptions, Settings
 from aiida_mctheat.md_transport.settings import HeatSettings, SeriesSettings
 from aiida_mctheat.mlip.settings import CorrectionSettings, LoopSettings, PotentialSettings
 from aiida_mctheat.protocols.cells import SMALL_CELL, choose_supercell, standard_crystal
-from aiida_mctheat.protocols.check import Steps, check_settings, sampler_settings, warn_of_other_masses
+from aiida_mctheat.protocols.check import Steps, check_settings, sampler_of, warn_of_other_masses
 from aiida_mctheat.protocols.convergence import BLOCKS, SHARES, ConvergenceSettings
 from aiida_mctheat.protocols.presets import PROTOCOLS
 from aiida_mctheat.sampling.dynamics.settings import MdSettings
@@ -69,7 +69,7 @@ def choose_settings(
         settings["nvt"].setdefault("cell", settings["npt"]["cell"])
     if "sample" in given:
         settings = {"sample": _one_job(settings["npt"], settings["nvt"], given)}
-    sampler = sampler_settings(settings)
+    sampler = sampler_of(settings)
     supercell = sampler.build(crystal)
     if len(supercell) > MOST_SITES:
         raise SettingsError(f"'supercell' has {len(supercell)} atoms, and force constants seldom need over a thousand")

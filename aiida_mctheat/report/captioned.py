@@ -11,9 +11,9 @@ from matplotlib.axes import Axes
 from aiida_mctheat.core.errors import MctheatWarning, SettingsError
 from aiida_mctheat.core.transport.result import Conductivity
 from aiida_mctheat.report import modes, plots
+from aiida_mctheat.report.contents import Contents
 from aiida_mctheat.report.origin import listed
 from aiida_mctheat.report.series import FEWEST_FOR_A_LAW, curves, measurements_of, state_text
-from aiida_mctheat.report.study import Study
 from aiida_mctheat.report.tables import left_out_text
 
 Figures = Iterator[tuple[Axes, str]]
@@ -26,11 +26,11 @@ MARKOVIAN = " Crosses are non-Markovian values, from the full spectral functions
 POINTS = "Each point is one mode at an irreducible wavevector."
 
 
-def _longest_curve(study: Study, against: str) -> int:
+def _longest_curve(study: Contents, against: str) -> int:
     return max(map(len, curves(study.summaries, against).values()))
 
 
-def of_kappa(study: Study) -> Figures:
+def of_kappa(study: Contents) -> Figures:
     """κ of all cases against temperature, and against any pressure."""
     rows, names = study.summaries, list(study.cases())
     subject = listed(names) if len(names) < 5 else f"{len(names)} crystals"
@@ -54,7 +54,7 @@ def of_kappa(study: Study) -> Figures:
         yield plots.plot_pressure(rows, measured=measured), f"{text} {bars}"
 
 
-def of_case(name: str, study: Study) -> Figures:
+def of_case(name: str, study: Contents) -> Figures:
     """The dispersions of one case, and what changes with temperature."""
     rows, count = study.summaries, len(study.summaries)
     shown = sorted({round(index) for index in np.linspace(0, count - 1, MOST_DISPERSIONS)})
@@ -152,7 +152,7 @@ def _of_insight(where: str, result: Any) -> Figures:
         )
 
 
-def of_convergence(name: str, study: Study) -> Figures:
+def of_convergence(name: str, study: Contents) -> Figures:
     """The errors of one case, and its series of meshes."""
     yield (
         plots.plot_errors(study.summaries),

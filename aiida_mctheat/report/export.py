@@ -11,8 +11,8 @@ from aiida_mctheat.core.analysis.curves import accumulated_kappa, spectral_kappa
 from aiida_mctheat.core.harmonic.bands import BandPath, dispersion
 from aiida_mctheat.core.spectra.path import path_spectrum
 from aiida_mctheat.core.transport.result import Conductivity, unmeasured
+from aiida_mctheat.report.contents import Contents, mean_of
 from aiida_mctheat.report.series import formula_text, known_error, pressure_of
-from aiida_mctheat.report.study import Study, mean_of
 from aiida_mctheat.report.tables import ANHARMONIC, COMPONENTS, DETAILS, NON_MARKOVIAN, PARTS, quoted_deviation
 
 Rows = Iterable[Mapping[str, Any]]
@@ -88,7 +88,7 @@ def _columns(result: Conductivity) -> Iterator[tuple[str, dict[str, Any]]]:
         yield "spectral_function", {**along, "frequency_THz": frequencies, "value_per_THz": values}
 
 
-def csv_tables(study: Study) -> dict[str, str]:
+def csv_tables(study: Contents) -> dict[str, str]:
     """The text of each table, by the name of its file."""
     conditions = study.conditions()
     tables: dict[str, list[Any]] = {

@@ -12,6 +12,7 @@ from aiida_mctheat.core.transport.composition import is_alloy
 from aiida_mctheat.core.transport.result import Conductivity, unmeasured
 from aiida_mctheat.report import origin as words
 from aiida_mctheat.report.citations import Citations
+from aiida_mctheat.report.contents import Contents
 from aiida_mctheat.report.origin import listed
 from aiida_mctheat.report.series import (
     PROCESSES,
@@ -22,7 +23,6 @@ from aiida_mctheat.report.series import (
     processes_of,
     state_text,
 )
-from aiida_mctheat.report.study import Study
 from aiida_mctheat.report.tables import LEFT_OUT, SOURCES, masses_text
 
 UNKNOWN = "not recorded"
@@ -33,7 +33,7 @@ FITS = {
 }
 
 
-def _as_one(study: Study, texts: Sequence[str | None]) -> str:
+def _as_one(study: Contents, texts: Sequence[str | None]) -> str:
     """One text for each result as one, with the states of each if they differ."""
     states: dict[str, list[str]] = {}
     for summary, text in zip(study.summaries, texts, strict=True):
@@ -45,12 +45,12 @@ def _span(values: Sequence[float], layout: str = "g") -> str:
     return " to ".join(dict.fromkeys(format(value, layout) for value in (min(values), max(values))))
 
 
-def _meshes(study: Study) -> str:
+def _meshes(study: Contents) -> str:
     shapes = sorted({tuple(summary["mesh"]) for summary in study.summaries})
     return " to ".join(dict.fromkeys("×".join(map(str, shape)) for shape in (shapes[0], shapes[-1])))
 
 
-def _mesh_text(study: Study) -> str:
+def _mesh_text(study: Contents) -> str:
     errors = [(row["error_budget"].get("mesh", 0), row["settings"].get("mesh_tolerance", 1)) for row in study.summaries]
     if not all("mesh" in row["error_budget"] for row in study.summaries):
         return f"{_meshes(study)} points, as given"
@@ -60,7 +60,7 @@ def _mesh_text(study: Study) -> str:
     return text + "; that series has not converged" * any(error is None or error > most for error, most in errors)
 
 
-def _cell_text(study: Study) -> str | None:
+def _cell_text(study: Contents) -> str | None:
     origin, held = study.summaries[0]["origin"], _held_temperature(study)
     if origin.get("cell") == "fixed":
         rows = [row for row in study.summaries if row.get("pressure")]
@@ -78,12 +78,12 @@ def _theory_text(settings: dict[str, Any]) -> str:
     return f"{'classical' if settings['classical'] else 'quantum'} statistics, {lines} and {current} heat current"
 
 
-def _held_temperature(study: Study) -> float | None:
+def _held_temperature(study: Contents) -> float | None:
     """K of the one set of thermal frames, if that serves for other temperatures."""
     return next((row["origin"]["temperature"] for row in study.summaries if holds_constants(row)), None)
 
 
-def facts(study: Study) -> list[tuple[str, str]]:
+def facts(study: Contents) -> list[tuple[str, str]]:
     """The name and the text of each."""
     first, crystal = study.summaries[0], study.results[0].crystal
     origins: list[Origin] = [summary["origin"] for summary in study.summaries]
@@ -128,7 +128,7 @@ def _sources(origin: Origin, cite: Citations) -> str:
     return cite(*dict.fromkeys(names))
 
 
-def _constants(study: Study, cite: Citations) -> Iterator[str]:
+def _constants(study: Contents, cite: Citations) -> Iterator[str]:
     """The sentences on the forces, the frames and the fit."""
     origin, origins = study.summaries[0]["origin"], [summary["origin"] for summary in study.summaries]
     cutoffs = words.cutoffs_text(origins)
@@ -157,7 +157,7 @@ def _constants(study: Study, cite: Citations) -> Iterator[str]:
         yield f"The constants{where} were corrected by the potential's reference, on some of those configurations."
 
 
-def _conductivity(study: Study, cite: Citations) -> Iterator[str]:
+def _conductivity(study: Contents, cite: Citations) -> Iterator[str]:
     """The sentences on the scattering, the transport equation and the mesh."""
     settings = study.summaries[0]["settings"]
     if study.results[0].harmonic.dipoles:
@@ -192,7 +192,7 @@ def _integration(settings: dict[str, Any], engines: dict[str, str], cite: Citati
     return f"Energy conservation was integrated by linear tetrahedra{cite('tetrahedra')}{others}."
 
 
-def _errors(study: Study, cite: Citations) -> Iterator[str]:
+def _errors(study: Contents, cite: Citations) -> Iterator[str]:
     budgets = [summary["error_budget"] for summary in study.summaries]
     covered = [text for name, text in SOURCES.items() if all(budget.get(name) is not None for budget in budgets)]
     left = [LEFT_OUT[name] for budget in budgets for name in unmeasured(budget)]
@@ -205,12 +205,12 @@ def _errors(study: Study, cite: Citations) -> Iterator[str]:
         yield f"The anharmonicity measure{cite('sigma')} was {_span(sigmas, '.2f')}."
 
 
-def _caveats(study: Study) -> Iterator[str]:
+def _caveats(study: Contents) -> Iterator[str]:
     if texts := [f"({number}) {text}." for number, text in enumerate(replace(study, dynamics=[]).warnings(), start=1)]:
         yield from ["The program gave these warnings.", *texts]
 
 
-def paragraph(study: Study, cite: Citations) -> str:
+def paragraph(study: Contents, cite: Citations) -> str:
     """The methods of one case, with the marks of its citations."""
     first = study.summaries[0]
     opening = (

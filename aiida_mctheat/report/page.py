@@ -12,6 +12,7 @@ from aiida_mctheat.core.transport.composition import is_alloy
 from aiida_mctheat.core.transport.result import Conductivity
 from aiida_mctheat.report import captioned, methods, plots
 from aiida_mctheat.report.citations import Citations
+from aiida_mctheat.report.contents import Contents, mean_of
 from aiida_mctheat.report.markup import document, element, figures, folded, items, note, table
 from aiida_mctheat.report.series import (
     METHODS,
@@ -23,7 +24,6 @@ from aiida_mctheat.report.series import (
     pressure_of,
     state_text,
 )
-from aiida_mctheat.report.study import Study, mean_of
 from aiida_mctheat.report.tables import (
     LATTICE_ONLY,
     SOURCES,
@@ -38,7 +38,7 @@ from aiida_mctheat.report.tables import (
 Markup = Iterator[str]
 
 
-def _section(title: str, study: Study, write: Callable[[str, Study], Markup]) -> Markup:
+def _section(title: str, study: Contents, write: Callable[[str, Contents], Markup]) -> Markup:
     """What `write` gives for each case, under the case's name if there are several."""
     yield element("h2", title)
     for name, case in (cases := study.cases()).items():
@@ -46,7 +46,7 @@ def _section(title: str, study: Study, write: Callable[[str, Study], Markup]) ->
         yield from write(name, case)
 
 
-def _by_state(study: Study, headers: list[str], rows: list[list[Any]]) -> str:
+def _by_state(study: Contents, headers: list[str], rows: list[list[Any]]) -> str:
     """A table with a row for each result, which starts with its temperature and any pressure."""
     states = [[summary["temperature"], pressure_of(summary)] for summary in study.summaries]
     count = 2 if any(pressure for _, pressure in states) else 1
@@ -56,7 +56,7 @@ def _by_state(study: Study, headers: list[str], rows: list[list[Any]]) -> str:
     )
 
 
-def _usual(study: Study) -> int:
+def _usual(study: Contents) -> int:
     """The result that is nearest to ambient conditions."""
     distances = [(abs(pressure_of(row) or 0), abs(row["temperature"] - 300)) for row in study.summaries]
     return distances.index(min(distances))
@@ -66,7 +66,7 @@ def _percent(error: float | None) -> str:
     return UNKNOWN if error is None else f"{error:.1%}"
 
 
-def _computed(name: str, study: Study) -> Markup:
+def _computed(name: str, study: Contents) -> Markup:
     rows, usual = study.summaries, study.summaries[_usual(study)]
     error = (known_error(usual) or 0) * usual["kappa_mean"]
     digits = int(np.clip(1 - np.floor(np.log10(error or usual["kappa_mean"] / 100 or 1)), 0, 12))
@@ -90,12 +90,12 @@ def _computed(name: str, study: Study) -> Markup:
     yield from map(note, deviations_text(rows).splitlines())
 
 
-def _warnings(study: Study) -> Markup:
+def _warnings(study: Contents) -> Markup:
     if texts := [*study.failures, *study.warnings()]:
         yield element("h2", "Warnings") + items("ul", texts, "warnings")
 
 
-def _values(name: str, study: Study) -> Markup:
+def _values(name: str, study: Contents) -> Markup:
     keys = parts_of(study.summaries)
     keys |= {"kappa_nonmarkovian": "non-Markovian total"} if study.results[0].spectra else {}
     rows = [
@@ -110,7 +110,7 @@ def _values(name: str, study: Study) -> Markup:
     yield _by_state(study, ["κ xx", "κ yy", "κ zz", "±", *keys.values(), "σ anh", "unexplained"], rows)
 
 
-def _conductivity(study: Study) -> Markup:
+def _conductivity(study: Contents) -> Markup:
     yield from _section("Lattice thermal conductivity", study, _values)
     yield note(
         "κ is in W/m/K, and its parts are means over the axes. σ anh is the share of the forces that is not harmonic, "
@@ -121,7 +121,7 @@ def _conductivity(study: Study) -> Markup:
     yield figures([*captioned.of_kappa(study), *own])
 
 
-def _modes(name: str, study: Study) -> Markup:
+def _modes(name: str, study: Contents) -> Markup:
     """Those of the first and the last result, and of the nearest to ambient conditions."""
     usual = _usual(study)
     for index in sorted({0, usual, len(study.results) - 1}):
@@ -131,7 +131,7 @@ def _modes(name: str, study: Study) -> Markup:
         yield note("The settings 'spectra' and 'insight' add spectral functions, size effects and more.")
 
 
-def _convergence(name: str, study: Study) -> Markup:
+def _convergence(name: str, study: Contents) -> Markup:
     yield figures(captioned.of_convergence(name, study))
     trials = [
         [state_text(row), trial["frames"], trial["cutoffs"], trial["kappa_mean"]]
@@ -144,7 +144,7 @@ def _convergence(name: str, study: Study) -> Markup:
         yield note("The cutoffs were not varied. The option --converge of mctheat run does that.")
 
 
-def _dynamics(study: Study) -> Markup:
+def _dynamics(study: Contents) -> Markup:
     def beside(run: dict[str, Any]) -> Conductivity | None:
         state = run["formula"], run["temperature"], 0, False
         alike = [
@@ -189,7 +189,7 @@ def _potential(training: dict[str, Any], parity: dict[str, Any], alone: bool) ->
     yield figures((plots.plot_parity(parity, name), caption.format(plurals[name])) for name in known)
 
 
-def _methods(study: Study) -> Markup:
+def _methods(study: Contents) -> Markup:
     cite = Citations()
     yield from _section(
         "Methods", study, lambda name, case: iter([element("p", methods.paragraph(case, cite), "methods")])
@@ -205,7 +205,7 @@ def _methods(study: Study) -> Markup:
         yield folded(name, table(rows))
 
 
-def _check_measured(study: Study) -> None:
+def _check_measured(study: Contents) -> None:
     formulas = {summary["formula"] for summary in study.summaries}
     if len(formulas) > 1 and not all(point["formula"] for point in study.measured):
         raise SettingsError("the report has several crystals, so the measurements need the column 'formula'")
@@ -213,7 +213,7 @@ def _check_measured(study: Study) -> None:
         warn("none of the measurements is of a crystal whose κ is in the report, so none is drawn")
 
 
-def html_report(study: Study) -> str:
+def html_report(study: Contents) -> str:
     """The page."""
     _check_measured(study)
     parts = [element("h1", study.title), *(_section("What was computed", study, _computed) if study.results else ())]

@@ -15,6 +15,7 @@ from aiida_mctheat.core.analysis.grating import grating_kappa
 from aiida_mctheat.core.files import writing
 from aiida_mctheat.core.harmonic.bands import BandPath, dispersion
 from aiida_mctheat.core.transport.result import Conductivity
+from aiida_mctheat.report.contents import mean_of
 from aiida_mctheat.report.series import (
     FEWEST_FOR_A_LAW,
     METHODS,
@@ -24,7 +25,6 @@ from aiida_mctheat.report.series import (
     pressure_of,
     state_text,
 )
-from aiida_mctheat.report.study import mean_of
 from aiida_mctheat.report.tables import UNKNOWN, error_name, parts_of
 
 Summaries = Sequence[dict[str, Any]]
@@ -256,11 +256,16 @@ def plot_aemd(run: dict[str, Any], result: Conductivity | None = None, axes: Axe
     return labelled(axes, xscale="log", xlabel="Length of the box (nm)", ylabel=KAPPA, ylim=(0, None))
 
 
-def save_kappa_plot(summaries: Summaries, path: Path, title: str) -> None:
-    """Write the figure of `plot_kappa`, or of `plot_pressure` if only that varies. The suffix gives the format."""
-    figure = Figure(figsize=(5, 3.6), layout="constrained")
+def plot_series(summaries: Summaries, axes: Axes | None = None) -> Axes:
+    """The figure of `plot_kappa`, or of `plot_pressure` if only that varies."""
     by_pressure = len({row["temperature"] for row in summaries}) == 1 < len(set(map(pressure_of, summaries)))
-    (plot_pressure if by_pressure else plot_kappa)(summaries, axes=figure.subplots()).set_title(title, parse_math=False)
+    return (plot_pressure if by_pressure else plot_kappa)(summaries, axes=axes)
+
+
+def save_kappa_plot(summaries: Summaries, path: Path, title: str) -> None:
+    """Write the figure of `plot_series`. The suffix gives the format."""
+    figure = Figure(figsize=(5, 3.6), layout="constrained")
+    plot_series(summaries, figure.subplots()).set_title(title, parse_math=False)
     with writing(path) as made:
         figure.savefig(made, dpi=150)
 

@@ -8,9 +8,9 @@ from tabulate import tabulate
 
 from aiida_mctheat.core.ifc.stress import tension_text
 from aiida_mctheat.core.transport.result import unmeasured
+from aiida_mctheat.report.contents import mean_of
 from aiida_mctheat.report.origin import listed
 from aiida_mctheat.report.series import known_error, pressure_of, state_text
-from aiida_mctheat.report.study import mean_of
 
 COMPONENTS = {"xx": (0, 0), "yy": (1, 1), "zz": (2, 2), "yz": (1, 2), "xz": (0, 2), "xy": (0, 1)}
 PARTS = {"kappa_sma": "single-mode", "kappa_collective": "collective", "kappa_coherent": "coherent"}

@@ -1,6 +1,7 @@
 """What every sampler gives to the fit, which sees nothing else of it."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
@@ -8,7 +9,7 @@ from pydantic import Field, NonNegativeInt, field_validator
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Crystal, Supercell, reduced_basis
-from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core.errors import SettingsError, collected, warn
 from aiida_mctheat.core.ifc import Samples
 from aiida_mctheat.core.lookup import import_object
 from aiida_mctheat.core.runtime.machine import require_memory
@@ -101,6 +102,27 @@ class Sampler(SupercellSettings):
     def sample(self, crystal: Crystal, temperature: float, forces: Labeller) -> Sampled:
         """Frames about the mean structure of a primitive crystal, and a summary with any `warnings`."""
         raise NotImplementedError
+
+    def run(self, crystal: Crystal, temperature: float, forces: Labeller, start: Samples | None = None) -> Sampled:
+        """`sample` or `resume`, with any Born charges of the source. The summary has its calls and all warnings."""
+        before = forces.calls
+        with collected() as said:
+            if start:
+                samples, summary = self.resume(start, crystal, temperature, forces)
+            else:
+                samples, summary = self.sample(crystal, temperature, forces)
+            if charges := forces.born_charges(samples.supercell.unit):
+                samples = replace(samples, born=charges)
+            for text in summary.get("warnings", ()):
+                warn(text)
+        calls = forces.calls - before
+        return samples, {
+            **summary,
+            "sampler": self.sampler,
+            "force_calls": calls,
+            **forces.provenance,
+            "warnings": said,
+        }
 
 
 def sampler_class(name: Any) -> type[Sampler]:

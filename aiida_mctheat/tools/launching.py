@@ -12,7 +12,8 @@ from aiida.manage.caching import enable_caching
 
 from aiida_mctheat.calculations.flags import split_command
 from aiida_mctheat.core.errors import SettingsError
-from aiida_mctheat.tools import meter, profiles, stopping
+from aiida_mctheat.drivers import meter
+from aiida_mctheat.tools import profiles, stopping
 from aiida_mctheat.tools.board import Board
 from aiida_mctheat.tools.runner import ForegroundRunner
 

@@ -17,7 +17,8 @@ from aiida.plugins import BrokerFactory
 from aiida_mctheat.calculations.flags import code_flags, with_flags
 from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.data import BornData
-from aiida_mctheat.tools import meter, stopping
+from aiida_mctheat.drivers import meter
+from aiida_mctheat.tools import stopping
 
 PROFILE = "mctheat"
 COMPUTER = "mctheat-local"

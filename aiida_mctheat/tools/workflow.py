@@ -11,19 +11,20 @@ from aiida_mctheat.calculations.resources import on_one_machine
 from aiida_mctheat.core.errors import warn
 from aiida_mctheat.core.runtime.machine import default_threads
 from aiida_mctheat.data import FramesData, PotentialData, ReferenceData, to_crystal, to_structure
+from aiida_mctheat.drivers import meter
 from aiida_mctheat.forces.licences import licence_warnings
 from aiida_mctheat.forces.models import ModelSource
 from aiida_mctheat.formats.structure import read_structure
 from aiida_mctheat.mlip.training import family_fit
+from aiida_mctheat.pipeline.plan import check_temperatures
 from aiida_mctheat.protocols import choose
 from aiida_mctheat.protocols.cells import describe, standard_crystal
 from aiida_mctheat.protocols.check import check_kappa
 from aiida_mctheat.report.tables import masses_text
-from aiida_mctheat.tools import meter, profiles
+from aiida_mctheat.tools import profiles
 from aiida_mctheat.tools.launching import find_codes, run
 from aiida_mctheat.tools.request import Request
 from aiida_mctheat.workflows.conductivity import ConductivityWorkChain
-from aiida_mctheat.workflows.inputs import check_temperatures
 from aiida_mctheat.workflows.pressures import PressuresWorkChain
 from aiida_mctheat.workflows.training import TrainWorkChain
 
@@ -79,9 +80,17 @@ class Workflow(Request):
     def builder(self, structure: Any, codes: list[Any], sources: dict[str, Any], **more: Any) -> Any:
         """That of the whole workflow. `more` are further arguments of `get_builder_from_protocol`."""
         self.warn_unless_among(*choose.STEPS, "convergence", *choose.TRAINING_STEPS, "correction", "reference")
-        nodes, rest = {"potential": None, **sources, **more}, (self.protocol, self.steps(), self.job_options)
-        arguments = codes[0], codes[1], structure, nodes.pop("potential"), self.temperatures, *rest
-        builder: Any = ConductivityWorkChain.get_builder_from_protocol(*arguments, **nodes)
+        builder: Any = ConductivityWorkChain.get_builder_from_protocol(
+            codes[0],
+            codes[1],
+            structure,
+            temperatures=self.temperatures,
+            protocol=self.protocol,
+            overrides=self.steps(),
+            options=self.job_options,
+            **sources,
+            **more,
+        )
         if self.constants_from is not None:
             builder.constants_temperature = self.constants_from
         return self._labelled(builder, structure)

@@ -16,6 +16,10 @@ from aiida_mctheat.forces.calculators import ProcessSource
 from aiida_mctheat.workflows.failures import was_stopped
 from aiida_mctheat.workflows.labelling import ProcessLabelWorkChain
 
+Code = orm.AbstractCode | str
+"""A code, or its label."""
+SET_BY_THE_CHAIN = "structure", "potential", "temperature", "parent_folder"
+"""Ports of the dynamics."""
 SHARED_PORTS = "clean_workdir", "max_iterations"
 OPTIONAL = {"required": False, "populate_defaults": False}
 """Options of a namespace that may be left out. AiiDA empties the dictionary that it is given, so pass a copy."""
@@ -41,13 +45,11 @@ def define_count(spec: Any, name: str, text: str) -> None:
     define_optional(spec, name, orm.Int, text, validator=validate_count)
 
 
-def fill_step(
-    step: Any, code: orm.AbstractCode | str, settings: dict[str, Any] | None, options: Mapping[str, Any] | None
-) -> None:
+def fill_step(step: Any, code: Code, settings: Mapping[str, Any] | None, options: Mapping[str, Any] | None) -> None:
     """Set the code, the parameters and the options in one step's namespace of a builder."""
     step.code = orm.load_code(code) if isinstance(code, str) else code
     if settings is not None:
-        step.parameters = orm.Dict(settings)
+        step.parameters = orm.Dict(dict(settings))
     computer, resources = step.code.computer, on_one_machine((settings or {}).get("beads", 1))
     if computer:
         resources = for_scheduler(resources, computer)
@@ -91,7 +93,7 @@ class StepsWorkChain(WorkChain):
 
     def start(self, chain: Any, step: str, label: str | None = None, **inputs: Any) -> orm.ProcessNode:
         """Submit a step's job, with these inputs beside or in place of those in its namespace."""
-        job = {**self.exposed_inputs(chain._process_class, step, agglomerate=False), **inputs}
+        job = {**self.inputs[step], **inputs}
         return self.submit(chain, job=job, metadata={"call_link_label": label or step}, **self.passed_on)
 
     def start_labelling(self, chain: Any, label: str, frames: orm.Data) -> orm.ProcessNode:

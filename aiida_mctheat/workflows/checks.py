@@ -1,85 +1,85 @@
 """Refuse the inputs of a workflow that cannot go together, before any job."""
 
-from typing import Any
-
 from aiida_mctheat.calculations.md import check_ranks
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import SettingsError, warn
+from aiida_mctheat.core.runtime.machine import memory_limit
 from aiida_mctheat.data import ReferenceData, to_crystal
-from aiida_mctheat.forces.abinit import AbinitSource
 from aiida_mctheat.forces.calculators import ProcessSource
-from aiida_mctheat.formats.structure import to_atoms
 from aiida_mctheat.mlip.settings import CorrectionSettings
+from aiida_mctheat.pipeline.plan import check_plan
 from aiida_mctheat.protocols.cells import standard_crystal
-from aiida_mctheat.protocols.check import check_kappa, check_settings, sampler_settings
+from aiida_mctheat.protocols.check import check_kappa, sampling_steps
 from aiida_mctheat.protocols.convergence import ConvergenceSettings
+from aiida_mctheat.workflows.inputs import Inputs, plan_of
 from aiida_mctheat.workflows.labelling import make_adapter, warnings_of
-from aiida_mctheat.workflows.room import check_room
-from aiida_mctheat.workflows.sampling import Route
+from aiida_mctheat.workflows.restart import RETRIES
+
+
+def most_memory(step: Inputs) -> float | None:
+    """Bytes that a step's job can get on one machine, with all that a restart may add; None if nothing tells."""
+    computer = step["code"].computer or step.get("metadata", {}).get("computer")
+    if not computer:
+        return None
+    if (computer.transport_type, computer.scheduler_type) == ("core.local", "core.direct"):
+        return memory_limit()
+    asked = step.get("metadata", {}).get("options", {}).get("max_memory_kb") or 0
+    most = computer.get_default_memory_per_machine()
+    return 1024.0 * (max(most, asked) if most else asked * 2**RETRIES) or None
+
+
+def _memory(inputs: Inputs) -> dict[str, float | None]:
+    """Bytes of the fit, and of κ, whose matrix is spread over its machines."""
+    resources = inputs["kappa"].get("metadata", {}).get("options", {}).get("resources", {})
+    each = most_memory(inputs["kappa"])
+    return {"fit": most_memory(inputs["fit"]), "kappa": each and each * resources.get("num_machines", 1)}
 
 
 def check_source(source: ReferenceData, crystal: Crystal) -> None:
     """Raise our errors if a source of forces is known not to cover a crystal, and warn of what it may miss."""
     source.check(crystal)
-    settings, atoms = source.get_settings(), to_atoms(crystal)
-    doubts = settings.spin_warnings(atoms) if isinstance(settings, AbinitSource) else []
-    if isinstance(settings, ProcessSource):
+    if isinstance(source.get_settings(), ProcessSource):
         if hasattr(adapter := make_adapter(source), "check"):
             adapter.check(crystal.elements)
-        doubts = warnings_of(adapter, atoms, {})
-    for text in doubts:
-        warn(text)
+        for text in warnings_of(adapter, crystal.to_atoms(), {}):
+            warn(text)
 
 
-def check_inputs(inputs: Any, trains: bool = False) -> None:
+def check_inputs(inputs: Inputs) -> None:
     """Raise our errors unless the structure, the forces, the charges and the settings of all steps go together."""
+    plan = plan_of(inputs)
     for name, kind in (("convergence", ConvergenceSettings), ("correction", CorrectionSettings)):
-        if name in inputs:
-            kind(**inputs[name].get_dict())
-    if "conductivity" in inputs and (
-        "force_constants" not in inputs or inputs["conductivity"].temperature != inputs["temperature"].value
-    ):
+        kind(**plan.steps.get(name, {}))
+    if plan.conductivity and not (plan.force_constants and plan.temperatures == (inputs["conductivity"].temperature,)):
         raise SettingsError("a given `conductivity` must come with its `force_constants`, and be of this temperature")
-    if "force_constants" in inputs:
+    if plan.force_constants:
         return _check_given_constants(inputs)
-    route = Route.of(inputs)
-    missing = [name for name in ("structure", "potential") if name not in inputs]
-    missing = [name for name in missing if name != "potential" or not (trains or "forces" in inputs)]
-    missing += [step for step in (route.cell, route.frames, "fit") if "parameters" not in inputs.get(step, {})]
+    sampling, forces = sampling_steps(plan.steps), inputs.get("forces") or inputs.get("potential")
+    missing = [] if "structure" in inputs else ["structure"]
+    missing += [] if forces or plan.trains else ["potential"]
+    missing += [step for step in (*sampling, "fit") if step not in plan.steps]
     if missing:
         raise SettingsError(f"without `force_constants`, these inputs are needed: {', '.join(missing)}")
-    crystal, settings = standard_crystal(to_crystal(inputs["structure"])), route.settings(inputs)
+    if "forces" in inputs and ("potential" in inputs or "reference" in inputs or "sample" not in sampling):
+        raise SettingsError("`forces` go with the step `sample`, and with neither a `potential` nor a `reference`")
+    in_job = "reference" in inputs and not isinstance(inputs["reference"].get_settings(), ProcessSource)
+    if in_job and "code" not in inputs.get("label", {}):
+        raise SettingsError("a `reference` needs the code of the step `label`")
+    crystal = standard_crystal(to_crystal(inputs["structure"]))
     if "potential" in inputs:
         inputs["potential"].get_potential().check(crystal)
     if "born" in inputs:
         inputs["born"].get_born().on(crystal)
-    check_settings(crystal, settings)
-    _check_sources(inputs, crystal, sampler := sampler_settings(settings), trains)
-    if "convergence" in inputs and settings["fit"].get("whole_supercell"):
-        raise SettingsError("convergence varies the cutoffs, which `whole_supercell` does away with: leave one out")
-    for step in {route.cell, route.frames}:
+    for name in {"forces", "reference"} & set(inputs):
+        check_source(inputs[name], crystal)
+    for step in sampling:
         check_ranks(inputs[step])
-    return check_room(sampler.build(crystal), inputs)
+    return check_plan(plan, crystal, forces and forces.get_settings(), _memory(inputs))
 
 
-def _check_given_constants(inputs: Any) -> None:
+def _check_given_constants(inputs: Inputs) -> None:
     constants = inputs["force_constants"].get_force_constants()
     check_kappa(constants.crystal, constants.terms, inputs["kappa"]["parameters"].get_dict())
     own = constants.crystal.chemical_formula
     if "structure" in inputs and (formula := to_crystal(inputs["structure"]).chemical_formula) != own:
         raise SettingsError(f"the force constants are of {own}, and the structure is {formula}")
-
-
-def _check_sources(inputs: Any, crystal: Crystal, sampler: Any, trains: bool) -> None:
-    one_job = Route.of(inputs).frames == "sample"
-    if "forces" in inputs and ("potential" in inputs or "reference" in inputs or not one_job):
-        raise SettingsError("`forces` go with the step `sample`, and with neither a `potential` nor a `reference`")
-    for name in {"forces", "reference"} & set(inputs):
-        check_source(inputs[name], crystal)
-    if one_job and not trains:
-        sampler.check((inputs.get("forces") or inputs["potential"]).get_settings())
-    if one_job and not sampler.THERMAL and ("reference" in inputs or "reference" in inputs.get("training", {})):
-        raise SettingsError("small displacements need few force calls: take them from the reference, with no potential")
-    in_job = "reference" in inputs and not isinstance(inputs["reference"].get_settings(), ProcessSource)
-    if in_job and "code" not in inputs.get("label", {}):
-        raise SettingsError("a `reference` needs the code of the step `label`")

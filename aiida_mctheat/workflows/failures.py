@@ -1,12 +1,12 @@
 """Carry the cause of a failure up through the work chains."""
 
 import re
-from typing import Any
 
 from aiida import orm
-from aiida.engine import ExitCode
+from aiida.engine import ExitCode, WorkChain
 
 from aiida_mctheat.calculations.common import EXIT_STATUS
+from aiida_mctheat.core.errors import MctheatError
 
 STOPPED = "its command was stopped"
 
@@ -28,11 +28,29 @@ def cause_of(node: orm.ProcessNode) -> str:
     return next((cause for cause, status in EXIT_STATUS.items() if status == node.exit_status), "STEP_FAILED")
 
 
-def pass_failure_on(chain: Any, step: str, node: orm.ProcessNode) -> ExitCode:
+class StepError(MctheatError):
+    """A process has failed, of a cause that has an exit code."""
+
+    def __init__(self, message: str, cause: str) -> None:
+        super().__init__(message)
+        self.cause = cause
+
+
+def failure_of(step: str, node: orm.ProcessNode) -> StepError:
+    """That of a failed process. The message names any `step`, with the number of its job or work chain."""
+    message = why_failed(node)
+    if step:
+        # A restart work chain has named the job already.
+        job = re.match(r"\w+ (<\d+>: .*)", message, re.DOTALL) if "job" in node.inputs else None
+        message = f"{step} {job[1]}" if job else f"{step} <{node.pk}>: {message}"
+    return StepError(message, cause_of(node))
+
+
+def exit_code_of(chain: WorkChain, error: MctheatError) -> ExitCode:
+    """That of a work chain which an error ends."""
+    return chain.exit_codes[f"ERROR_{error.cause}"].format(message=str(error))
+
+
+def pass_failure_on(chain: WorkChain, step: str, node: orm.ProcessNode) -> ExitCode:
     """The exit code of a work chain whose step has failed: the step's own, if it is one of ours."""
-    cause = cause_of(node)
-    # A restart work chain has named the job already.
-    job = re.match(r"\w+ (<\d+>: .*)", why_failed(node), re.DOTALL) if "job" in node.inputs else None
-    return chain.exit_codes[f"ERROR_{cause}"].format(
-        message=f"{step} {job[1] if job else f'<{node.pk}>: {why_failed(node)}'}"
-    )
+    return exit_code_of(chain, failure_of(step, node))

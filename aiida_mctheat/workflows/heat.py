@@ -1,7 +1,6 @@
 """κ from molecular dynamics alone: AEMD, and Green–Kubo."""
 
 from collections.abc import Mapping
-from statistics import fmean
 from typing import Any, ClassVar
 
 from aiida import orm
@@ -11,16 +10,24 @@ from aiida_mctheat.calculations.common import define_parameters, define_temperat
 from aiida_mctheat.calculations.md import HeatCalculation, MdCalculation
 from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.data import PotentialData, to_crystal
-from aiida_mctheat.md_transport import aemd, green_kubo
-from aiida_mctheat.md_transport.runs import check_run, plan_runs
+from aiida_mctheat.md_transport.runs import check_run, combine, plan_runs
 from aiida_mctheat.md_transport.settings import HeatSettings, SeriesSettings
 from aiida_mctheat.protocols.cells import standard_crystal
 from aiida_mctheat.protocols.choose import choose_heat
 from aiida_mctheat.protocols.presets import DEFAULT_PROTOCOL
-from aiida_mctheat.workflows.base import OPTIONAL, StepsWorkChain, define_count, fill_step, loop, when
+from aiida_mctheat.workflows.base import (
+    OPTIONAL,
+    SET_BY_THE_CHAIN,
+    Code,
+    StepsWorkChain,
+    define_count,
+    fill_step,
+    loop,
+    when,
+)
+from aiida_mctheat.workflows.driver import primitive_structure
 from aiida_mctheat.workflows.failures import pass_failure_on, why_failed
 from aiida_mctheat.workflows.restart import HeatRunWorkChain, MdWorkChain
-from aiida_mctheat.workflows.temperature import SET_BY_THE_CHAIN, primitive_structure
 
 
 @calcfunction
@@ -29,21 +36,12 @@ def combine_runs(
 ) -> orm.Dict:
     """κ and its error, from each run's `results` and `signal`, with their warnings and those of `npt`."""
     summaries = [runs[key]["results"].get_dict() for key in sorted(runs)]
-    if method.value == "aemd":
-        results = aemd.combine(summaries)
-    else:
-        signals = [runs[key]["signal"] for key in sorted(runs)]
-        times = min((signal.get_array("time") for signal in signals), key=len)
-        split = all("sigma_anh" in summary for summary in summaries)
-        parts = {name: [signal.get_array(name) for signal in signals] for name in green_kubo.PARTS if split}
-        results = green_kubo.combine(times, [signal.get_array("integrals") for signal in signals], parts)
-        if split:
-            results["sigma_anh"] = fmean(summary["sigma_anh"] for summary in summaries)
-    warnings = list(dict.fromkeys(text for summary in (results, *summaries) for text in summary["warnings"]))
+    signals = [dict(runs[key]["signal"].get_iterarrays()) for key in sorted(runs)]
+    results = combine(method.value, summaries, signals)
     if npt:
-        warnings += [f"npt: {text}" for text in npt["warnings"]]
+        results["warnings"] += [f"npt: {text}" for text in npt["warnings"]]
     known = {"method": method.value, "temperature": temperature.value, "formula": to_crystal(structure).formula}
-    return orm.Dict({**results, **known, "runs": len(runs), "warnings": warnings})
+    return orm.Dict({**results, **known, "runs": len(runs)})
 
 
 class _HeatWorkChain(StepsWorkChain):
@@ -85,7 +83,7 @@ class _HeatWorkChain(StepsWorkChain):
     @classmethod
     def get_builder_from_protocol(
         cls,
-        lammps_code: orm.AbstractCode | str,
+        lammps_code: Code,
         structure: orm.StructureData,
         potential: PotentialData,
         temperature: float,

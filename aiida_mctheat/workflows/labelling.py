@@ -18,7 +18,7 @@ from aiida_mctheat.data import FramesData, ReferenceData
 from aiida_mctheat.data.structure import structure_of
 from aiida_mctheat.forces.labelling import sort_outcomes
 from aiida_mctheat.forces.labels import NOMINAL, NOTES, Label, with_label
-from aiida_mctheat.workflows.failures import pass_failure_on
+from aiida_mctheat.workflows.failures import exit_code_of, pass_failure_on
 
 
 def make_adapter(reference: ReferenceData, **changes: Any) -> Any:
@@ -94,7 +94,7 @@ class ProcessLabelWorkChain(WorkChain):
             for name in list(self.ctx.waiting)[: getattr(adapter, "max_concurrent", None)]:
                 self.to_context(**{name: self.submit(adapter.get_builder(self.ctx.waiting.pop(name)))})
         except MctheatError as error:
-            return self.exit_codes[f"ERROR_{error.cause}"].format(message=str(error))
+            return exit_code_of(self, error)
         return None
 
     def revise(self) -> None:

@@ -1,63 +1,39 @@
 """From a crystal and its forces to κ(T) at several pressures."""
 
-import math
-from collections.abc import Iterator, Mapping, Sequence
-from numbers import Real
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from aiida import orm
 from aiida.engine import ProcessBuilder, ToContext, calcfunction
 from aiida.engine.processes.builder import ProcessBuilderNamespace
 
-from aiida_mctheat.calculations.common import temperature_label, validator
+from aiida_mctheat.calculations.common import validator
 from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.data import to_crystal
+from aiida_mctheat.pipeline.plan import WITH_A_CELL, check_pressures, pressure_label, with_pressure
 from aiida_mctheat.protocols.cells import standard_crystal
-from aiida_mctheat.protocols.check import check_settings
 from aiida_mctheat.workflows.base import StepsWorkChain, loop
 from aiida_mctheat.workflows.conductivity import BY_TEMPERATURE, ConductivityWorkChain, validate_inputs
 from aiida_mctheat.workflows.failures import why_failed
-from aiida_mctheat.workflows.sampling import Route
+from aiida_mctheat.workflows.inputs import Inputs, namespaces_of, plan_of
 
 
-def pressure_label(pressure: float) -> str:
-    """A link label such as P_2_5, or P_minus_1 under tension."""
-    return f"P{'_minus' if pressure < 0 else ''}{temperature_label(abs(pressure)).removeprefix('T')}"
-
-
-def check_pressures(pressures: Sequence[Any]) -> None:
-    """Raise `SettingsError` unless they are distinct finite numbers, and at least one."""
-    if not pressures or not all(isinstance(value, Real) and math.isfinite(value) for value in pressures):
-        raise SettingsError(f"the pressures must be one or more finite numbers, not {list(pressures)}")
-    if len(set(map(pressure_label, pressures))) < len(pressures):
-        raise SettingsError(f"a pressure is given twice in {list(pressures)}")
-
-
-def _steps_with_a_cell(inputs: Any) -> Iterator[Any]:
-    """The namespaces whose `parameters` take the pressure."""
-    steps = *(inputs.get(step, {}) for step in ("npt", "nvt", "sample")), inputs.get("training", {}).get("explore", {})
-    return (step for step in steps if "parameters" in step)
-
-
-def check_series(inputs: Any) -> None:
+def check_series(inputs: Inputs, pressures: Sequence[float]) -> None:
     """Raise `SettingsError` unless the cell is free to follow each pressure."""
-    check_pressures(pressures := inputs["pressures"].get_list())
     if "force_constants" in inputs:
         raise SettingsError("given force constants hold at one pressure, so they take no `pressures`")
-    if any(step["parameters"].get("pressure") for step in _steps_with_a_cell(inputs)):
-        raise SettingsError("give either the pressures, or the setting 'pressure' of a step")
-    route, crystal = Route.of(inputs), standard_crystal(to_crystal(inputs["structure"]))
-    settings = route.settings(inputs)
-    check_settings(crystal, settings | {route.cell: {**settings[route.cell], "pressure": max(pressures, key=abs)}})
+    check_pressures(pressures, plan_of(inputs), standard_crystal(to_crystal(inputs["structure"])))
 
 
-_validate_series = validator(check_series)
+@validator
+def _validate_series(inputs: Inputs) -> None:
+    check_series(inputs, inputs["pressures"].get_list())
 
 
 @calcfunction
 def at_pressure(parameters: orm.Dict, pressure: orm.Float) -> orm.Dict:
     """The settings of a step, with a pressure in GPa."""
-    return orm.Dict({**parameters.get_dict(), "pressure": pressure.value})
+    return orm.Dict(with_pressure(parameters.get_dict(), pressure.value))
 
 
 @calcfunction
@@ -91,11 +67,10 @@ class PressuresWorkChain(StepsWorkChain):
     @classmethod
     def get_builder_from(cls, conductivity: ProcessBuilder, pressures: Sequence[float]) -> ProcessBuilder:
         """A builder with the inputs of one of `ConductivityWorkChain`, for some pressures in GPa."""
-        check_pressures(list(pressures))
+        check_series(conductivity, pressures)
         builder: Any = cls.get_builder()
         _fill(builder, conductivity._inputs(prune=True))
         builder.pressures = orm.List([float(value) for value in pressures])
-        check_series(builder)
         return builder
 
     def set_up(self) -> None:
@@ -107,8 +82,9 @@ class PressuresWorkChain(StepsWorkChain):
 
     def run_pressure(self) -> Any:
         pressure, inputs = self.ctx.waiting.pop(0), _copied(self.exposed_inputs(ConductivityWorkChain))
-        for step in _steps_with_a_cell(inputs):
-            step["parameters"] = at_pressure(step["parameters"], pressure)
+        for step, namespace in namespaces_of(inputs).items():
+            if step in WITH_A_CELL:
+                namespace["parameters"] = at_pressure(namespace["parameters"], pressure)
         label = pressure_label(pressure.value)
         node = self.submit(ConductivityWorkChain, **inputs, metadata={"call_link_label": label})
         self.report(f"{pressure.value:g} GPa started as {node.process_label}<{node.pk}>")

@@ -9,8 +9,8 @@ from aiida.engine import calcfunction
 
 from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.data import ConductivityData
+from aiida_mctheat.report.contents import Contents
 from aiida_mctheat.report.series import state_text
-from aiida_mctheat.report.study import Study
 from aiida_mctheat.workflows.failures import why_failed
 from aiida_mctheat.workflows.origin import conditions_of, origin_of, with_input_warnings
 
@@ -127,7 +127,7 @@ def to_study(
     training: orm.Dict | None = None,
     parity: orm.ArrayData | None = None,
     measured: orm.List | None = None,
-) -> Study:
+) -> Contents:
     """The study of what `gather` returns, with any `measured` points."""
     nodes, text = sorted((conductivities or {}).items()), about.get_dict() if about else {}
     known = [
@@ -136,7 +136,7 @@ def to_study(
         | ({"warnings": text["warnings"][key]} if "warnings" in text else {})
         for key, node in nodes
     ]
-    return Study.of(
+    return Contents.of(
         [node.get_conductivity() for _, node in nodes],
         known,
         title=text.get("title"),

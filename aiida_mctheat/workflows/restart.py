@@ -15,6 +15,7 @@ from aiida_mctheat.calculations.resources import LIMIT_OPTION, wallclock_limit, 
 from aiida_mctheat.calculations.sample import SampleCalculation
 from aiida_mctheat.calculations.training import BornCalculation, FitPotentialCalculation, LabelCalculation
 from aiida_mctheat.sampling.dynamics.resume import PROGRESS_FILE
+from aiida_mctheat.sampling.dynamics.settings import MOST_EXTENSIONS, MOST_HALVINGS
 from aiida_mctheat.workflows.base import loop, when
 from aiida_mctheat.workflows.failures import pass_failure_on, was_stopped
 from aiida_mctheat.workflows.labelling import ProcessLabelWorkChain
@@ -65,8 +66,8 @@ class RestartWorkChain(BaseRestartWorkChain):
         if self.node.is_failed:
             for child in self.ctx.get("children", ()):
                 if child.exit_status in UNFINISHED:
-                    for twin in child.base.caching.get_all_same_nodes():
-                        twin.base.caching.is_valid_cache = False
+                    for same in child.base.caching.get_all_same_nodes():
+                        same.base.caching.is_valid_cache = False
 
     @property
     def _options(self) -> dict[str, Any]:
@@ -193,7 +194,7 @@ class _RunWorkChain(RestartWorkChain):
     @process_handler(priority=200)
     def handle_lost_atoms(self, node: Any) -> ProcessHandlerReport | None:
         """Start again with half the time step."""
-        if not self._meets(node, "UNSTABLE_DYNAMICS", 2):
+        if not self._meets(node, "UNSTABLE_DYNAMICS", MOST_HALVINGS):
             return None
         timestep = node.process_class.get_settings(node.inputs).timestep / 2
         self._change(timestep=timestep)
@@ -203,7 +204,7 @@ class _RunWorkChain(RestartWorkChain):
     @process_handler(priority=100)
     def handle_unsettled(self, node: orm.CalcJobNode) -> ProcessHandlerReport | None:
         """Run on, for an NPT cell that still drifts or a contrast that has not decayed."""
-        if not self._meets(node, "NOT_SETTLED", 2 * RETRIES):
+        if not self._meets(node, "NOT_SETTLED", MOST_EXTENSIONS):
             return None
         self._change(**node.outputs.results["run_on"])
         self.go_on_from(node)

@@ -25,8 +25,8 @@ from aiida_mctheat.data import ConductivityData, ForceConstantsData, SamplesData
 from aiida_mctheat.formats.structure import to_atoms
 from aiida_mctheat.report import methods, plots, tables
 from aiida_mctheat.report.citations import Citations
+from aiida_mctheat.report.contents import Contents
 from aiida_mctheat.report.export import csv_tables, kappa_row
-from aiida_mctheat.report.study import Study
 from aiida_mctheat.workflows.origin import INPUT_WARNINGS, with_input_warnings
 from aiida_mctheat.workflows.report import gather, to_study
 from aiida_mctheat.workflows.summaries import summarise
@@ -76,7 +76,7 @@ def test_each_temperature_has_only_its_own(constants):
     options = api.KappaOptions(mesh=(3, 3, 3), sigma=1, scattering=["3ph"])
     cold, warm = api.compute_conductivities(constants, options, [20, 300])
     assert ["above kT/h" in " ".join(each.warnings) for each in (cold, warm)] == [True, False]
-    told = Study.of([cold, warm]).warnings()
+    told = Contents.of([cold, warm]).warnings()
     assert OF_FRAMES in told
     assert any(text.startswith("20 K: the lowest frequency") for text in told)
 
@@ -192,7 +192,7 @@ def test_and_for_nothing_else(result, constants, settings, origin, reason):
     assert set(known) == set(result.expected_deviation)
     assert (known["low"], known["high"], known["covered"]) == (None, None, False)
     assert [reason in text for text in known["unmeasured"]] == [True]
-    (summary,) = Study.of([other], [older]).summaries
+    (summary,) = Contents.of([other], [older]).summaries
     assert re.search(f"is unmeasured for .*{reason}", tables.kappa_table(summary))
     assert kappa_row(summary)["expected_deviation_low"] is None
 
@@ -212,7 +212,7 @@ def test_frames_know_their_sampler_from_the_summary_of_its_job(samples, tmp_path
 
 @pytest.mark.parametrize("budget", [{"sampling": 0.0}, {"sampling": 0.004, "mesh": None}])
 def test_an_unknown_error_is_never_a_zero(result, budget):
-    study = Study.of([replace(result, error_budget=budget)])
+    study = Contents.of([replace(result, error_budget=budget)])
     (summary,) = study.summaries
     assert re.search("^±( +unknown){6}$", tables.kappa_table(summary), re.MULTILINE)
     assert " unknown " in tables.temperatures_table([summary]).splitlines()[4]

@@ -14,9 +14,9 @@ from aiida_mctheat import api
 from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.report import methods, plots
 from aiida_mctheat.report.citations import Citations
+from aiida_mctheat.report.contents import Contents
 from aiida_mctheat.report.page import html_report
 from aiida_mctheat.report.series import cases, formula_text
-from aiida_mctheat.report.study import Study
 
 OPTIONS = api.KappaOptions(mesh=(3, 3, 3), sigma=1)
 
@@ -103,7 +103,7 @@ def test_in_a_browser_nothing_is_cut_off_and_nothing_is_fetched(page, width):
 
 
 def test_a_power_law_needs_three_temperatures():
-    rows = Study.of(results(models.diamond, [300, 450, 600], classical=True, scattering=["3ph"])).summaries
+    rows = Contents.of(results(models.diamond, [300, 450, 600], classical=True, scattering=["3ph"])).summaries
     assert not lines(plots.plot_kappa(rows[:2]))
     assert [label for label, _ in lines(plots.plot_kappa(rows))] == ["mean ∝ $T^{-1.00}$"]
 
@@ -111,7 +111,7 @@ def test_a_power_law_needs_three_temperatures():
 def test_unlike_crystals_theories_and_isotopes_share_no_curve():
     found = [*results(models.diamond, [200, 400]), *results(models.zincblende, [300, 500])]
     found += [*results(models.diamond, [600], masses="Si=30"), *results(models.zincblende, [700], scattering=["3ph"])]
-    study = Study.of(found)
+    study = Contents.of(found)
     assert list(study.cases()) == ["Si, masses 28.085", "GaP, 3ph + isotope", "Si, masses 30", "GaP, 3ph"]
     assert not lines(plots.plot_kappa(study.summaries))
     assert {tuple(x) for _, x in lines(plots.plot_parts(study.summaries))} == {(200, 400), (300, 500), (600,), (700,)}
@@ -124,7 +124,7 @@ def test_unlike_crystals_theories_and_isotopes_share_no_curve():
 
 
 def test_results_of_unlike_origin_share_no_curve():
-    (row,) = Study.of(results(models.diamond, [300])).summaries
+    (row,) = Contents.of(results(models.diamond, [300])).summaries
 
     def at(temperature, fitted=None, **origin):
         return {**row, "temperature": temperature, "origin": {"temperature": fitted or temperature, **origin}}
@@ -139,7 +139,7 @@ def test_results_of_unlike_origin_share_no_curve():
 
 
 def test_a_limit_is_claimed_only_where_it_was_reached():
-    study = Study.of(results(models.diamond, [300]))
+    study = Contents.of(results(models.diamond, [300]))
     for error, claimed in (0.01, True), (0.2, False), (None, False):
         study.summaries[0]["error_budget"] = {"sampling": 0, "mesh": error}
         text = methods.paragraph(study, Citations())
@@ -149,7 +149,7 @@ def test_a_limit_is_claimed_only_where_it_was_reached():
 
 def test_measurements_are_drawn_where_they_belong():
     points = [{"temperature": t, "kappa": k, "pressure": p, "label": "x"} for t, k, p in ((301, 5, 2), (500, 7, 0))]
-    rows = Study.of(results(models.diamond, [300])).summaries
+    rows = Contents.of(results(models.diamond, [300])).summaries
     rows = [{**rows[0], "applied_pressure": pressure} for pressure in (0, 4)]
     by_temperature, by_pressure = plots.plot_kappa(rows, measured=points), plots.plot_pressure(rows, measured=points)
     assert [each[0].get_xydata().tolist() for each in by_temperature.containers[2:]] == [[[301, 5]], [[500, 7]]]

@@ -13,6 +13,8 @@ ranges: of constants from elsewhere, the longest distance in Å within a cluster
 from collections.abc import Mapping
 from typing import Any
 
+from aiida_mctheat.core.ifc.samples import Samples
+
 Origin = Mapping[str, Any]
 
 
@@ -24,6 +26,13 @@ def frames_origin(summary: Mapping[str, Any]) -> dict[str, Any]:
         "forces": summary.get("model") and {"method": "model", "model": summary["model"]},
     }
     return {key: value for key, value in found.items() if value} | summary.get("origin", {})
+
+
+def about_frames(samples: Samples, summary: Mapping[str, Any]) -> dict[str, Any]:
+    """What the summary of a fit keeps of its frames, and of their sampler's summary."""
+    supercell = samples.supercell
+    sizes = {"sites": len(supercell), "supercell": supercell.matrix.tolist(), "thermal": samples.thermal}
+    return sizes | {key: summary[key] for key in ("sampler", "model") if key in summary}
 
 
 def fit_origin(fit: Mapping[str, Any]) -> dict[str, Any]:

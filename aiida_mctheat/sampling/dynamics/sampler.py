@@ -1,10 +1,14 @@
-"""NPT for the mean structure and then NVT for the frames, in one process. Under AiiDA each may be a job of its own."""
+"""Dynamics from this process: one run of LAMMPS, and the sampler that makes one of NPT and then one of NVT."""
 
 import contextlib
 import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 from ase import Atoms
 from ase.data import atomic_numbers
@@ -12,20 +16,19 @@ from pydantic import Field
 
 from aiida_mctheat.core.arrays import stage
 from aiida_mctheat.core.crystal import Crystal
-from aiida_mctheat.core.errors import MctheatError, SettingsError
-from aiida_mctheat.core.ifc import Samples
+from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.forces.labelling import Labeller, LabellingError
 from aiida_mctheat.forces.lammps.driver import NO_PAIRS, run_with
-from aiida_mctheat.forces.lammps.library import run_apart
+from aiida_mctheat.forces.lammps.log import UnstableDynamicsError, check_log
 from aiida_mctheat.forces.lammps.potential import RESERVED, Potential
 from aiida_mctheat.forces.lammps.source import LammpsSource
 from aiida_mctheat.forces.source import ForceSource
 from aiida_mctheat.sampling.dynamics import analysis, script
-from aiida_mctheat.sampling.dynamics.settings import MdSettings
-from aiida_mctheat.sampling.sampler import Sampler
+from aiida_mctheat.sampling.dynamics.settings import MOST_EXTENSIONS, MOST_HALVINGS, MdSettings
+from aiida_mctheat.sampling.relaxation import NotSettledError
+from aiida_mctheat.sampling.sampler import Sampled, Sampler
 
-MOST_EXTENSIONS = 6
-"""Of a run that has not settled."""
+T = TypeVar("T")
 
 
 class Dynamics(MdSettings, Sampler):
@@ -51,56 +54,103 @@ class Dynamics(MdSettings, Sampler):
     def expected_calls(self) -> int:
         return sum(run.steps[-1] for run in self._runs())
 
-    def sample(self, crystal: Crystal, temperature: float, forces: Labeller) -> tuple[Samples, dict[str, Any]]:
+    def sample(self, crystal: Crystal, temperature: float, forces: Labeller) -> Sampled:
         self.check(forces.source)
         npt, nvt = self._runs()
-        mean, first = _run(crystal, npt, temperature, forces, partial(analysis.mean_crystal, source=forces.source))
-        samples, second = _run(mean, nvt, temperature, forces, analysis.nvt_samples)
+        mean, first = Run(crystal, npt, temperature, forces).mean_cell()
+        samples, second = Run(mean, nvt, temperature, forces).frames()
         return samples, {**first, **second, "warnings": first["warnings"] + second["warnings"]}
 
 
-def _run(crystal: Crystal, settings: MdSettings, temperature: float, forces: Any, analyse: Any) -> Any:
-    own = isinstance(forces.source, LammpsSource)
-    potential = Potential(**forces.source.potential) if own else Potential(NO_PAIRS, ["* *"], elements=crystal.elements)
-    potential = potential.in_folder(forces.folder)
-    folder = forces.folder / f"mctheat-{settings.ensemble}"
-    shutil.rmtree(folder, ignore_errors=True)
-    folder.mkdir()
-    for path in forces.folder.iterdir():
-        if path.is_file() and not RESERVED.fullmatch(path.name):
-            (folder / path.name).symlink_to(path.resolve())
-    for _ in range(1 + MOST_EXTENSIONS):
-        script.write(folder, script.input_files(crystal, potential, settings, temperature))
-        if own:
-            with stage(forces.progress, settings.ensemble):
-                run_apart(script.MAIN_SCRIPT, folder)
-        else:
-            _run_calculator(folder, crystal, settings, forces)
-        found, summary = analyse(folder, crystal, settings, temperature)
-        if "run_on" not in summary:
-            return found, summary
-        settings = settings.updated(**summary["run_on"])
-    raise MctheatError(summary["unsettled"])
+def output_apart(commands: str, folder: Path) -> str:
+    """TEMPORARY."""
+    (folder / "commands.lmp").write_text(commands + "\n")
+    start = [
+        sys.executable,
+        "-c",
+        "from aiida_mctheat.forces.lammps.driver import run_script; run_script('commands.lmp')",
+    ]
+    done = subprocess.run(start, cwd=folder, capture_output=True, text=True, errors="replace")
+    return done.stdout + done.stderr
 
 
-def _run_calculator(folder: Path, crystal: Crystal, settings: MdSettings, forces: Labeller) -> None:
-    """LAMMPS moves the atoms in `folder`, and the source gives their forces in the present one."""
-    evaluator, home, first = forces.evaluator, Path.cwd(), forces.calls
-    moments = settings.build(crystal).crystal.magnetic_moments
+class Run:
+    """A run in a new `folder` under that of the forces. If its `settings` are lengthened, it goes on where it ended."""
 
-    def engine(atoms: Atoms) -> dict[str, Any]:
-        atoms.set_initial_magnetic_moments(moments)
-        forces.progress(settings.ensemble, min(forces.calls - first, settings.steps[-1]), settings.steps[-1])
-        forces.calls += 1
-        try:
-            with contextlib.chdir(home):
-                label = evaluator.label(atoms)
-        except Exception as error:  # any calculator's
-            raise LabellingError(f"the forces of a step failed ({type(error).__name__}: {error})") from None
-        if label.stress is None:
-            raise SettingsError("dynamics needs the stress, which this calculator does not give")
-        return label._asdict()
+    def __init__(self, crystal: Crystal, settings: MdSettings, temperature: float, forces: Labeller) -> None:
+        self.crystal, self.settings, self._temperature, self._forces = crystal, settings, temperature, forces
+        self.folder = Path(tempfile.mkdtemp(prefix=f"mctheat-{settings.ensemble}-", dir=forces.folder))
+        self._start_afresh()
 
-    (folder / "input.in").write_text(script.MAIN_SCRIPT)
-    with contextlib.chdir(folder):
-        run_with(engine, [atomic_numbers[element] for element in crystal.elements], Path("input.in"))
+    def _start_afresh(self) -> None:
+        shutil.rmtree(self.folder)
+        self.folder.mkdir()
+        for path in self._forces.folder.iterdir():
+            if path.is_file() and not RESERVED.fullmatch(path.name):
+                (self.folder / path.name).symlink_to(path.resolve())
+
+    def advance(self) -> str | None:
+        """Run to the end. Returns LAMMPS' output if it had the forces, and raises its errors itself otherwise."""
+        source = self._forces.source
+        if not isinstance(source, LammpsSource):
+            self._write(Potential(NO_PAIRS, ["* *"], elements=self.crystal.elements))
+            self._run_calculator()
+            return None
+        self._write(Potential(**source.potential))
+        with stage(self._forces.progress, self.settings.ensemble):
+            return output_apart(script.MAIN_SCRIPT, self.folder)
+
+    def mean_cell(self) -> tuple[Crystal, analysis.Summary]:
+        """That of NPT."""
+        return self._settle(partial(analysis.mean_crystal, source=self._forces.source))
+
+    def frames(self) -> Sampled:
+        """Those of NVT."""
+        return self._settle(analysis.nvt_samples)
+
+    def _settle(self, analyse: Callable[..., tuple[T, analysis.Summary]]) -> tuple[T, analysis.Summary]:
+        """Cure what the work chain of a job would: run on until it has settled, and halve a step that blows up."""
+        extensions = halvings = 0
+        while True:
+            try:
+                if (log := self.advance()) is not None:
+                    check_log(log)
+                found, summary = analyse(self.folder, self.crystal, self.settings, self._temperature)
+            except UnstableDynamicsError:
+                if (halvings := halvings + 1) > MOST_HALVINGS:
+                    raise
+                self.settings = self.settings.updated(timestep=self.settings.timestep / 2)
+                self._start_afresh()
+                continue
+            if "run_on" not in summary:
+                return found, summary
+            if (extensions := extensions + 1) > MOST_EXTENSIONS:
+                raise NotSettledError(summary["unsettled"])
+            self.settings = self.settings.updated(**summary["run_on"])
+
+    def _write(self, potential: Potential) -> None:
+        potential = potential.in_folder(self._forces.folder)
+        script.write(self.folder, script.input_files(self.crystal, potential, self.settings, self._temperature))
+
+    def _run_calculator(self) -> None:
+        """LAMMPS moves the atoms in the run's folder, and the source gives their forces in the present one."""
+        forces, settings = self._forces, self.settings
+        evaluator, home, first = forces.evaluator, Path.cwd(), forces.calls
+        moments = settings.build(self.crystal).crystal.magnetic_moments
+
+        def engine(atoms: Atoms) -> dict[str, Any]:
+            atoms.set_initial_magnetic_moments(moments)
+            forces.progress(settings.ensemble, min(forces.calls - first, settings.steps[-1]), settings.steps[-1])
+            forces.calls += 1
+            try:
+                with contextlib.chdir(home):
+                    label = evaluator.label(atoms)
+            except Exception as error:  # any calculator's
+                raise LabellingError(f"the forces of a step failed ({type(error).__name__}: {error})") from None
+            if label.stress is None:
+                raise SettingsError("dynamics needs the stress, which this calculator does not give")
+            return label._asdict()
+
+        (self.folder / "input.in").write_text(script.MAIN_SCRIPT)
+        with contextlib.chdir(self.folder):
+            run_with(engine, [atomic_numbers[element] for element in self.crystal.elements], Path("input.in"))

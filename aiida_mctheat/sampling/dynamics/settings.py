@@ -12,6 +12,10 @@ from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.sampling.sampler import CellSettings, Frames, SupercellSettings
 
 MOST_STEPS = 2**31 - 1
+MOST_EXTENSIONS = 6
+"""Of a run that has not settled."""
+MOST_HALVINGS = 2
+"""Of the time step of a run that blows up."""
 
 
 class RunSettings(SupercellSettings):

@@ -15,18 +15,19 @@ from aiida_mctheat.core.crystal import Supercell
 from aiida_mctheat.core.errors import MctheatError, warn
 from aiida_mctheat.core.settings import KappaSettings
 from aiida_mctheat.data import to_crystal
+from aiida_mctheat.drivers import meter
 from aiida_mctheat.forces.calculators import ProcessSource
 from aiida_mctheat.mlip.settings import LoopSettings
 from aiida_mctheat.protocols.cells import standard_crystal
-from aiida_mctheat.protocols.check import sampler_settings
-from aiida_mctheat.protocols.convergence import BLOCKS, ConvergenceSettings
+from aiida_mctheat.protocols.check import sampling_steps
+from aiida_mctheat.protocols.convergence import BLOCKS
 from aiida_mctheat.sampling.dynamics.settings import MdSettings
-from aiida_mctheat.tools import meter, profiles
+from aiida_mctheat.tools import profiles
 from aiida_mctheat.tools.forecast.steps import Cost, dynamics_cost, fit_cost, kappa_cost
 from aiida_mctheat.tools.forecast.training import count_rounds, label_cost, model_cost
 from aiida_mctheat.tools.forecast.trial import TooSlowError
-from aiida_mctheat.workflows.room import most_memory
-from aiida_mctheat.workflows.sampling import Route, shares_constants
+from aiida_mctheat.workflows.checks import most_memory
+from aiida_mctheat.workflows.inputs import plan_of
 
 OVERHEAD = 2.0
 """Seconds that AiiDA spends on each job."""
@@ -114,25 +115,25 @@ class DryRun:
         if node := builder.get("potential"):
             node.base.repository.copy_tree(self._folder)
             self._potential = node.get_potential()
-        count, coldest, route = len(builder.temperatures), min(builder.temperatures), Route.of(builder)
-        fits, nvt = 1 if shares_constants(builder) else count, sampler_settings(settings := route.settings(builder))
-        supercell = nvt.build(self._crystal)
-        if route.frames != "sample":
-            for name in route[:2]:
+        plan = plan_of(builder)
+        count, coldest, settings, sampler = len(plan.temperatures), min(plan.temperatures), plan.steps, plan.sampler
+        fits, supercell = 1 if plan.shares_constants else count, sampler.build(self._crystal)
+        for name in sampling_steps(settings):
+            if name == "sample":
+                source = builder.get("forces") or builder.get("potential")
+                self._labels(name, fits, builder.sample, source, supercell, sampler.expected_calls())
+            else:
                 self._dynamics(name, fits, builder[name], coldest)
-        else:
-            source = builder.get("forces") or builder.get("potential")
-            self._labels("sample", fits, builder.sample, source, supercell, nvt.expected_calls())
         owner = builder if builder.get("reference") else builder.training
-        if owner.get("reference") and (budget := min(builder.correction["budget"], nvt.frames)):
+        if owner.get("reference") and (budget := min(builder.correction["budget"], sampler.frames)):
             self._labels("correction", fits, owner.label, owner.reference, supercell, budget)
-        fit, kappas = settings["fit"], {"kappa": settings["kappa"]}
-        if "convergence" in builder:
-            search, fit["blocks"] = ConvergenceSettings(**builder.convergence.get_dict()), BLOCKS
+        fit, kappas = dict(settings["fit"]), {"kappa": settings["kappa"]}
+        if search := plan.convergence:
+            fit["blocks"] = BLOCKS
             kappas = {"trial": search.trial_kappa(kappas["kappa"]), "kappa": search.last_kappa(kappas["kappa"])}
             warn(f"--converge may add frames, and up to {search.most_trials - 1} larger fits, each with its trial")
         born = builder.get("born") and builder.born.get_born()
-        self._add("fit", fits, builder.fit, lambda: fit_cost(supercell, nvt.frames, fit, _cores(builder.fit)[1]))
+        self._add("fit", fits, builder.fit, lambda: fit_cost(supercell, sampler.frames, fit, _cores(builder.fit)[1]))
         cores = _cores(builder.kappa)[1]
         for name, values in kappas.items():
             kappa = KappaSettings.at(coldest, values)

@@ -24,11 +24,14 @@ class _Meter:
     def __init__(self) -> None:
         self._lock = threading.RLock()
         self._drawn = False
-        self._spoken = self._born = time.monotonic()
-        self._stage = "working", 0, 1, self._born
+        self.start()
         self.shown = False
         self.describe: Callable[[], str] | None = None
         """Gives the line, in place of the stage."""
+
+    def start(self) -> None:
+        self._spoken = self._born = time.monotonic()
+        self._stage = "working", 0, 1, self._born
 
     def update(self, stage: str, done: int, total: int) -> None:
         if not total:
@@ -99,6 +102,8 @@ def showing(shown: bool) -> Iterator[None]:
             with suppress(OSError):  # the terminal may have closed
                 _meter.tick()
 
+    if not before:
+        _meter.start()
     _meter.shown = shown
     _meter.clear()
     if shown and not before:

@@ -1,6 +1,7 @@
 """All that a report shows."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -12,7 +13,7 @@ from aiida_mctheat.report import series
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
+class Contents:
     """Some crystals, each at some temperatures and pressures.
 
     Attributes:
@@ -26,7 +27,7 @@ class Study:
     """
 
     title: str
-    results: list[Conductivity]
+    results: Sequence[Conductivity]
     summaries: list[dict[str, Any]]
     dynamics: list[dict[str, Any]] = field(default_factory=list)
     training: dict[str, Any] | None = None
@@ -36,7 +37,7 @@ class Study:
     measured: list[dict[str, Any]] = field(default_factory=list)
 
     @classmethod
-    def of(cls, results: list[Conductivity], known: list[dict[str, Any]] | None = None, **more: Any) -> Self:
+    def of(cls, results: Sequence[Conductivity], known: list[dict[str, Any]] | None = None, **more: Any) -> Self:
         """A study of some conductivities in any order. `known` adds to the summary of each."""
         known = known or [{}] * len(results)
         results = [_knowing(result, extra) for result, extra in zip(results, known, strict=True)]
@@ -105,9 +106,13 @@ class Study:
 
 
 def _knowing(result: Conductivity, summary: dict[str, Any]) -> Conductivity:
-    """With the warnings and the origin of a workflow's summary, which knows of more steps."""
-    warnings = tuple(summary.get("warnings", result.warnings))
-    return replace(result, warnings=warnings, origin=result.origin | summary.get("origin", {}))
+    """With the error budget, the warnings and the origin of a workflow's summary, which knows of more steps."""
+    return replace(
+        result,
+        error_budget=summary.get("error_budget", result.error_budget),
+        warnings=tuple(summary.get("warnings", result.warnings)),
+        origin=result.origin | summary.get("origin", {}),
+    )
 
 
 def mean_of(summary: dict[str, Any], key: str) -> float | None:

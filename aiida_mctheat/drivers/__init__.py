@@ -1,0 +1,1 @@
+"""The pipeline in this process, and its study. AiiDA, the main driver, is in `workflows`."""

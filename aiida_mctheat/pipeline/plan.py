@@ -1,0 +1,171 @@
+"""What a pipeline is to do, and the refusal of what cannot go together."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from numbers import Real
+from typing import Self
+
+from aiida_mctheat.core.crystal import Crystal
+from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core.ifc import BornCharges
+from aiida_mctheat.core.transport.plausible import check_temperature
+from aiida_mctheat.forces.lammps.potential import Potential
+from aiida_mctheat.forces.source import ForceSource
+from aiida_mctheat.mlip.settings import CorrectionSettings
+from aiida_mctheat.pipeline.script import Product, Summary
+from aiida_mctheat.protocols.check import Steps, check_settings, require_workflow_memory, sampler_of, sampling_steps
+from aiida_mctheat.protocols.choose import choose_correction, choose_settings, choose_training
+from aiida_mctheat.protocols.convergence import BLOCKS, ConvergenceSettings
+from aiida_mctheat.sampling.sampler import Sampler
+
+WITH_A_CELL = "npt", "nvt", "sample", "explore"
+"""The steps whose settings take a pressure."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The settings of a pipeline, and any products that it starts from.
+
+    Attributes:
+        steps: the settings by step, with any of `convergence` and `correction`. With `training`, it trains first.
+        temperatures: K.
+        constants_temperature: K of the frames, if all temperatures are to share one fit.
+        cutoffs_follow_cell: whether the cutoffs keep their shells as the cell strains.
+        has_reference: whether the driver can label frames, to train a potential or to correct one.
+        is_trained: whether the given forces are those of a trained potential.
+        max_concurrent: the temperatures to run at once, or None for all.
+        potential: a newly trained one, in place of the driver's forces.
+        labels: a labelled set for the training to start from.
+        start: the frames of another temperature, for the sampler to start from.
+        force_constants: with these, only κ is computed.
+        cutoff_trials: the two fits whose κ differ by each cutoff's error, as `cutoff_3_before` and `cutoff_3_after`.
+        conductivity: that of those force constants at the one temperature, if it is known already.
+    """
+
+    steps: Steps
+    temperatures: tuple[float, ...]
+    constants_temperature: float | None = None
+    cutoffs_follow_cell: bool = False
+    has_reference: bool = False
+    is_trained: bool = False
+    max_concurrent: int | None = None
+    potential: Product | None = None
+    labels: Product | None = None
+    start: Product | None = None
+    force_constants: Product | None = None
+    cutoff_trials: Mapping[str, Product] = field(default_factory=dict)
+    conductivity: Product | None = None
+
+    @property
+    def trains(self) -> bool:
+        return "training" in self.steps
+
+    @property
+    def sampler(self) -> Sampler:
+        return sampler_of(self.steps)
+
+    @property
+    def shares_constants(self) -> bool:
+        """Whether one fit serves all temperatures."""
+        return self.constants_temperature is not None or not self.sampler.THERMAL
+
+    @property
+    def convergence(self) -> ConvergenceSettings | None:
+        return ConvergenceSettings(**self.steps["convergence"]) if "convergence" in self.steps else None
+
+    @property
+    def correction(self) -> CorrectionSettings:
+        return CorrectionSettings(**self.steps.get("correction", {}))
+
+    def at_pressure(self, pressure: float) -> Self:
+        """The same plan at so many GPa."""
+        changed = {step: with_pressure(values, pressure) for step, values in self.steps.items() if step in WITH_A_CELL}
+        return replace(self, steps={**self.steps, **changed})
+
+
+def with_pressure(parameters: Summary, pressure: float) -> dict[str, object]:
+    """The settings of a step at so many GPa."""
+    return {**parameters, "pressure": pressure}
+
+
+def choose_plan(
+    crystal: Crystal,
+    temperatures: Sequence[float],
+    protocol: str,
+    overrides: Steps,
+    *,
+    forces: ForceSource | None,
+    trains: bool,
+    has_reference: bool,
+) -> Plan:
+    """The plan of a protocol. `forces` are those that the sampler gets in one job; without them it has a potential."""
+    check_temperatures(temperatures)
+    if forces:
+        overrides = {"sample": {}, **overrides}
+    quick = not forces or forces.is_quick
+    steps = choose_settings(crystal, protocol, overrides, quick=quick, corrected=has_reference)
+    if "convergence" in overrides:
+        steps["convergence"] = dict(overrides["convergence"])
+    if has_reference:
+        steps["correction"] = choose_correction(protocol, overrides)
+    if trains:
+        steps |= choose_training(crystal, protocol, overrides)
+    follow = "cutoffs" not in overrides.get("fit", {})
+    return Plan(steps, tuple(map(float, temperatures)), cutoffs_follow_cell=follow, has_reference=has_reference)
+
+
+def charges_of_ions(potential: Potential | None, crystal: Crystal) -> BornCharges | None:
+    """The Born charges of a potential of rigid ions, and None for any other."""
+    if not (potential and potential.is_ionic) or crystal.is_sheet:
+        return None
+    potential.check(crystal)
+    return BornCharges.of_ions(crystal, potential.charges)
+
+
+def temperature_label(temperature: float) -> str:
+    """A name such as `T_300` or `T_77_5`."""
+    return "T_" + f"{temperature:.6f}".rstrip("0").rstrip(".").replace(".", "_")
+
+
+def pressure_label(pressure: float) -> str:
+    """A name such as `P_2_5`, or `P_minus_1` under tension."""
+    return f"P{'_minus' if pressure < 0 else ''}{temperature_label(abs(pressure)).removeprefix('T')}"
+
+
+def check_temperatures(temperatures: Sequence[float]) -> None:
+    """Raise `SettingsError` unless they are distinct and plausible, and at least one."""
+    values = list(temperatures)
+    if not values or not all(isinstance(value, Real) and 0 < value < math.inf for value in values):
+        raise SettingsError(f"the temperatures must be one or more positive numbers, not {values}")
+    for value in values:
+        check_temperature(value)
+    if len(set(map(temperature_label, values))) < len(values):
+        raise SettingsError(f"a temperature is given twice in {values}")
+
+
+def check_pressures(pressures: Sequence[float], plan: Plan, crystal: Crystal) -> None:
+    """Raise `SettingsError` unless they are distinct and finite, and the cell of a primitive crystal can follow."""
+    values = list(pressures)
+    if not values or not all(isinstance(value, Real) and math.isfinite(value) for value in values):
+        raise SettingsError(f"the pressures must be one or more finite numbers, not {values}")
+    if len(set(map(pressure_label, values))) < len(values):
+        raise SettingsError(f"a pressure is given twice in {values}")
+    if any(plan.steps.get(step, {}).get("pressure") for step in WITH_A_CELL):
+        raise SettingsError("give either the pressures, or the setting 'pressure' of a step")
+    check_settings(crystal, plan.at_pressure(max(values, key=abs)).steps)
+
+
+def check_plan(plan: Plan, crystal: Crystal, forces: ForceSource | None, memory: Mapping[str, float | None]) -> None:
+    """Raise our errors unless a plan suits a primitive crystal, any forces, and the bytes of `fit` and `kappa`."""
+    check_settings(crystal, plan.steps)
+    sampler, fit = plan.sampler, plan.steps["fit"]
+    if forces and len(sampling_steps(plan.steps)) == 1:
+        sampler.check(forces)
+    if plan.has_reference and not sampler.THERMAL:
+        raise SettingsError("small displacements need few force calls: take them from the reference, with no potential")
+    if plan.convergence:
+        if fit.get("whole_supercell"):
+            raise SettingsError("convergence varies the cutoffs, which `whole_supercell` does away with: leave one out")
+        fit = {**fit, "blocks": BLOCKS}
+    require_workflow_memory(sampler.build(crystal), fit, plan.steps["kappa"], memory)

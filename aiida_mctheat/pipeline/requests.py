@@ -1,0 +1,191 @@
+"""The steps that a script can ask for. The driver holds the structure, the forces, the reference and any Born charges.
+
+Each `parameters` holds the settings of that step, and each temperature is in K.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from aiida_mctheat.mlip.correction import Picks
+from aiida_mctheat.pipeline.script import Product, Request, Structure, Summary
+
+
+class MeanCell(NamedTuple):
+    """The mean primitive cell, with the frames if its step has made those too."""
+
+    structure: Structure
+    samples: Product | None = None
+
+
+class Explored(NamedTuple):
+    """The sane frames of a run, and `results` that say whether it was `stable`."""
+
+    frames: Product
+    results: Product
+
+
+class Labelled(NamedTuple):
+    """The frames that could be labelled, and `results` with the failures and the warnings."""
+
+    labels: Product
+    results: Product
+
+
+class Trained(NamedTuple):
+    """A potential, its errors, and the data of its parity plots."""
+
+    potential: Product
+    results: Product
+    parity: Product
+
+
+class Conclusion(NamedTuple):
+    """The summary of all rounds of a training, and all its labels."""
+
+    results: Product
+    labels: Product
+
+
+class Primitive(Request[Structure]):
+    """The symmetrised primitive cell of the given structure."""
+
+
+@dataclass(frozen=True)
+class _Sampling:
+    step: str
+    parameters: Summary
+    structure: Structure
+    temperature: float
+
+
+@dataclass(frozen=True)
+class FindCell(_Sampling, Request[MeanCell]):
+    """The mean cell by a sampler, which may `start` from the frames of another temperature."""
+
+    start: Product | None = None
+
+
+@dataclass(frozen=True)
+class SampleFrames(_Sampling, Request[Product]):
+    """Frames about a mean cell."""
+
+
+@dataclass(frozen=True)
+class MoreFrames(Request[Product]):
+    """So many frames in all, from the run that gave some `samples`."""
+
+    step: str = field()
+    samples: Product
+    frames: int
+
+
+@dataclass(frozen=True)
+class FollowCell(Request[Product]):
+    """The settings of the fit as the summary of a product, with the cutoffs of `cutoffs_in`.
+
+    `sampling` has the settings `of` the step that makes the frames.
+    """
+
+    parameters: Summary
+    given: Structure
+    mean: Structure
+    of: str
+    sampling: Summary
+
+
+@dataclass(frozen=True)
+class Fit(Request[Product]):
+    """Force constants. Any `labels` of a reference correct them, and so many `extremes` are among those."""
+
+    step = "fit"
+    parameters: Summary
+    samples: Product
+    labels: Sequence[Product] = ()
+    extremes: int = 0
+
+
+@dataclass(frozen=True)
+class Kappa(Request[list[Product]]):
+    """The conductivity at each of some temperatures, which share their work."""
+
+    step = "kappa"
+    parameters: Summary
+    force_constants: Product
+    temperatures: Sequence[float]
+
+
+@dataclass(frozen=True)
+class Assess(Request[Product]):
+    """The results of one temperature. `Assessment` explains `trained` and `search`."""
+
+    force_constants: Product
+    conductivity: Product
+    labelling: Product | None
+    trained: Summary | None
+    search: Summary | None
+
+
+@dataclass(frozen=True)
+class PickFrames(Request[Product]):
+    """The frames of some samples that are `wanted` for a correction, beyond those that are `done`."""
+
+    samples: Product
+    done: Picks
+    wanted: Picks
+
+
+@dataclass(frozen=True)
+class Label(Request[Labelled]):
+    """The reference's labels of some frames, in any `round` of a training."""
+
+    step = "label"
+    frames: Product
+    round: int | None = None
+
+
+@dataclass(frozen=True)
+class Explore(Request[Explored]):
+    """Dynamics with the potential of a training so far."""
+
+    step = "explore"
+    parameters: Summary
+    structure: Structure
+    temperature: float
+    potential: Product
+    round: int
+
+
+@dataclass(frozen=True)
+class ChooseFrames(Request[Product]):
+    """The next cells to train on. `fit` is the `results` of the last potential, and `runs` the frames that it gave."""
+
+    training: Summary
+    explore: Summary
+    structure: Structure
+    temperatures: Sequence[float]
+    round: int
+    count: int
+    fit: Product | None
+    runs: Sequence[Product]
+
+
+@dataclass(frozen=True)
+class FitPotential(Request[Trained]):
+    """A potential for the labels of each round. Any `previous` one is first tested on the last of those."""
+
+    step = "model"
+    parameters: Summary
+    structure: Structure
+    labels: Sequence[Product]
+    previous: Product | None
+
+
+@dataclass(frozen=True)
+class Conclude(Request[Conclusion]):
+    """The end of a training, given why it stopped and the fits, the labels and the labellings of its rounds."""
+
+    stop: str
+    fits: Sequence[Trained]
+    labels: Sequence[Product]
+    labellings: Sequence[Product]

@@ -1,0 +1,133 @@
+"""From a crystal and its forces to κ at one temperature."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from aiida_mctheat.core.crystal import Crystal
+from aiida_mctheat.core.errors import MctheatError, prefixed
+from aiida_mctheat.core.ifc.cutoffs import follow_strain
+from aiida_mctheat.pipeline.correction import Correct, Corrected
+from aiida_mctheat.pipeline.plan import Plan
+from aiida_mctheat.pipeline.requests import Assess, FindCell, Fit, FollowCell, Kappa, Primitive, SampleFrames
+from aiida_mctheat.pipeline.script import Loop, Product, Script, Structure, Summary, ask
+from aiida_mctheat.pipeline.search import Search
+from aiida_mctheat.protocols.check import check_settings, sampling_steps
+from aiida_mctheat.protocols.convergence import probe_kappa
+from aiida_mctheat.sampling.sampler import SupercellSettings
+
+
+@dataclass
+class Found:
+    """What one temperature has made. After a `failure`, it still holds what the steps before that had made."""
+
+    temperature: float
+    structure: Structure | None = None
+    samples: Product | None = None
+    force_constants: Product | None = None
+    cutoff_trials: Mapping[str, Product] = field(default_factory=dict)
+    conductivity: Product | None = None
+    results: Product | None = None
+    failure: MctheatError | None = None
+
+
+def cutoffs_in(mean: Crystal, given: Crystal, fit: Summary, sampling: Summary) -> dict[str, Any]:
+    """The settings of the fit, with cutoffs that hold in the mean cell what they held in the given one."""
+    supercell = SupercellSettings(supercell=sampling["supercell"]).build(mean)
+    return {**fit, "cutoffs": follow_strain(fit["cutoffs"], given, supercell)}
+
+
+@dataclass(frozen=True)
+class Temperature(Loop[Found]):
+    """The mean cell and the frames, the fit, any search and correction, and κ, for a plan of one temperature."""
+
+    plan: Plan
+
+    @property
+    def temperature(self) -> float:
+        """K."""
+        return self.plan.temperatures[0]
+
+    def script(self) -> Script[Found]:
+        found = Found(self.temperature)
+        try:
+            yield from self._steps(found)
+        except MctheatError as error:
+            found.failure = error
+        return found
+
+    def _steps(self, found: Found) -> Script[None]:
+        plan, kappa = self.plan, self.plan.steps["kappa"]
+        settings, search = plan.convergence, None
+        if settings:
+            search = Search(settings, sampling_steps(plan.steps)[-1], kappa, self.temperature)
+        corrected, uncorrected, conductivity = None, None, plan.conductivity
+        if constants := plan.force_constants:
+            if search:
+                yield from search.repeat(constants.summary["orders"], plan.cutoff_trials)
+        else:
+            constants, correct = yield from self._fit(found, search)
+            if plan.has_reference and plan.correction.budget:
+                try:
+                    corrected = yield from ask(correct)
+                except MctheatError as error:  # κ of the trained potential is still a result, with a warning
+                    uncorrected = str(error)
+            if corrected:
+                constants = corrected.force_constants
+                if correct.kappa == kappa and not search:  # the κ that judged the correction is the result already
+                    conductivity = corrected.conductivity
+        found.force_constants = constants
+        if not conductivity:
+            last = settings.last_kappa(kappa) if settings else kappa
+            (conductivity,) = yield from ask(Kappa(last, constants, [self.temperature]))
+        found.conductivity = conductivity
+        found.results = yield from ask(self._assess(constants, conductivity, corrected, uncorrected, search))
+
+    def _sample(self, found: Found) -> Script[tuple[Crystal, Product, Summary]]:
+        """The mean cell, the frames, and the settings of the fit in that cell."""
+        plan, steps = self.plan, self.plan.steps
+        names = sampling_steps(steps)
+        first, last = names[0], names[-1]
+        temperature = plan.constants_temperature or self.temperature
+        given = yield from ask(Primitive())
+        mean, samples = yield from ask(FindCell(first, steps[first], given, temperature, plan.start))
+        found.structure = mean
+        fit = steps["fit"]
+        if plan.cutoffs_follow_cell:
+            fit = (yield from ask(FollowCell(fit, given, mean, last, steps[last]))).summary
+        try:  # the cell may have shrunk under the cutoffs
+            check_settings(mean.crystal, {**steps, "fit": fit})
+        except MctheatError as error:
+            raise prefixed("the mean cell: ", error) from None
+        if not samples:
+            samples = yield from ask(SampleFrames(last, steps[last], mean, temperature))
+        found.samples = samples
+        return mean.crystal, samples, fit
+
+    def _fit(self, found: Found, search: Search | None) -> Script[tuple[Product, Correct]]:
+        """The force constants, and the request that would correct them."""
+        crystal, samples, fit = yield from self._sample(found)
+        if search:
+            sampler = self.plan.sampler
+            best = yield from search.converge(fit, samples, sampler.frames, sampler.build(crystal))
+            fit, samples, constants = best.parameters, best.samples, best.force_constants
+            found.samples, found.cutoff_trials = samples, search.fits
+        else:
+            constants = yield from ask(Fit(fit, samples))
+        kappa = self.plan.steps["kappa"]
+        probe = probe_kappa(crystal, kappa) if self.plan.has_reference else kappa
+        return constants, Correct(self.plan.correction, fit, probe, samples, constants, self.temperature)
+
+    def _assess(
+        self,
+        constants: Product,
+        conductivity: Product,
+        corrected: Corrected | None,
+        uncorrected: str | None,
+        search: Search | None,
+    ) -> Assess:
+        plan, trained = self.plan, None
+        if plan.has_reference or plan.is_trained or plan.potential:
+            trained = {"tolerance": plan.correction.tolerance, "failure": uncorrected}
+        labelling = corrected.results if corrected else None
+        return Assess(constants, conductivity, labelling, trained, search.summary() if search else None)
