@@ -9,8 +9,7 @@ from field_cases import FIELD, MARKS, SHARED
 from aiida_mctheat import api
 
 pytestmark = MARKS
-HYDRIDE = api.KappaSettings(temperature=300, mesh=(7, 7, 7), tolerance=0.1)
-"""The mean width of a branch is precise long before κ is."""
+HYDRIDE = api.KappaSettings(temperature=300, mesh=(7, 7, 7))
 
 
 @pytest.mark.parametrize("option", [("--integration", "gaussian"), ("--smearing-scale", 1)], ids=lambda each: each[0])

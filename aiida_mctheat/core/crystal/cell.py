@@ -269,7 +269,7 @@ class Crystal:
             Their atoms (count,), lattice vectors (count, 3) and offsets from the atom in Å (count, 3).
         """
         offsets = self.positions - self.positions[atom]
-        reach = np.ceil(cutoff * np.linalg.norm(self.reciprocal, axis=1) / (2 * np.pi) + 0.5)
+        reach = np.floor(cutoff / self.heights + 0.501)  # the nearest image of an atom is within half a cell
         cells = integer_box(reach)[None] - np.rint(offsets).astype(int)[:, None]
         vectors = (cells + offsets[:, None]) @ self.cell
         atoms, which = np.nonzero(np.linalg.norm(vectors, axis=-1) <= cutoff)

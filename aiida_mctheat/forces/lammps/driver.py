@@ -3,7 +3,7 @@
 import shlex
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from ase import Atoms
@@ -12,6 +12,9 @@ from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.forces.lammps.library import execute, open_lammps
 from aiida_mctheat.forces.lammps.pair_lines import PairLine
+
+if TYPE_CHECKING:
+    from lammps import lammps as Lammps
 
 FIX = "mctheat_mtp"
 NO_PAIRS = "zero 1.0"
@@ -27,7 +30,7 @@ def _commands(path: Path) -> Iterator[str]:
             yield line
 
 
-def _attach_mtp(lammps: Any, line: PairLine) -> None:
+def _attach_mtp(lammps: "Lammps", line: PairLine) -> None:
     from aiida_mctheat.forces.lammps.mtp import trained_engine
 
     if lammps.extract_setting("world_size") > 1:
@@ -45,7 +48,7 @@ def _attach_mtp(lammps: Any, line: PairLine) -> None:
     _attach(lammps, trained_engine(Path(line.mtp_file), species).calculate, np.array(species) + 1)
 
 
-def _attach(lammps: Any, engine: Engine, numbers: Array) -> None:
+def _attach(lammps: "Lammps", engine: Engine, numbers: Array) -> None:
     """Add the forces of an engine, which knows the atom types by their `numbers` (types,)."""
 
     def callback(_: object, step: int, count: int, tags: Array, positions: Array, forces: Array) -> None:

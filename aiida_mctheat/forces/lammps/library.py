@@ -7,7 +7,7 @@ import os
 import subprocess
 import sys
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 from ase import Atoms
@@ -21,8 +21,11 @@ from aiida_mctheat.forces.lammps.log import check_log
 from aiida_mctheat.forces.lammps.potential import Potential
 from aiida_mctheat.forces.lammps.system import box_axes, system_files
 
+if TYPE_CHECKING:
+    from lammps import lammps as Lammps
 
-def open_lammps(*arguments: str) -> Any:
+
+def open_lammps(*arguments: str) -> "Lammps":
     """A LAMMPS instance that writes no log file."""
     # The wheel's library needs the MPI wheel's, which is not on the loader's path.
     with contextlib.suppress(importlib.metadata.PackageNotFoundError):
@@ -44,7 +47,7 @@ def run_apart(commands: str, folder: Path, **variables: str) -> None:
     check_log(done.stdout + done.stderr)
 
 
-def execute(lammps: Any, commands: str) -> None:
+def execute(lammps: "Lammps", commands: str) -> None:
     """Run commands, and turn LAMMPS' errors into ours."""
     try:
         lammps.commands_string(commands)
