@@ -31,7 +31,8 @@ def diagnose(solution: Solution) -> None:
     # shares × linewidths weighs the modes by the heat that they would carry at equal lifetimes.
     typical = np.exp(np.average(np.log(linewidths.clip(min=1e-300)), weights=shares * linewidths + 1e-300))
     free = shares[linewidths < 1e-3 * typical].sum()
-    squares = phonons.velocities**2
+    products = phonons.velocities[..., None] * phonons.velocities[..., None, :]
+    squares = phonons.mesh.symmetrise(products).diagonal(0, 2, 3)  # the mean over each star
     along = np.einsum("rs,rsa->ra", shares * reciprocal_or_zero(squares.sum(axis=-1)), squares)
     along /= np.maximum(along.sum(axis=0), 1e-6)
     options = matrix.system.options
