@@ -14,6 +14,7 @@ from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.units import KAPPA_TO_SI
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*has no Born charges")
 ANGLES = (np.arange(4000) + 0.5) * np.pi / 2 / 4000
 COSINES, SINES, SOLID = np.cos(ANGLES), np.sin(ANGLES), np.sin(ANGLES) * np.pi / 2 / 4000
 # The heats and the paths of an isotropic medium whose κ and mean free path are 1. The angle is to the wall's normal, or
@@ -77,6 +78,7 @@ def grey(model, mesh):
     return api.compute_conductivity(model.force_constants(), settings)
 
 
+@pytest.mark.filterwarnings("ignore:this result has boundary scattering already")
 def test_a_coarse_mesh_gives_the_films_and_wires_of_a_sum_over_a_fine_one():
     model, sizes = models.zincblende(orders=(2,)), np.array([3.0, 30.0, 300.0])
     result = grey(model, (15, 15, 15))
@@ -106,6 +108,7 @@ def wurtzite():
     return api.compute_conductivity(constants, api.KappaSettings(temperature=300, mesh=(5, 5, 3), sigma=0.5))
 
 
+@pytest.mark.filterwarnings("ignore:a size of .* nm is thinner")
 def test_large_samples_and_mirrors_have_the_bulk_kappa_of_their_axis(wurtzite):
     sample, (xx, _, zz) = api.Confinement.of(wurtzite), wurtzite.kappa.diagonal()
     assert zz != pytest.approx(xx, rel=0.01)
@@ -140,6 +143,8 @@ def test_an_impossible_film_is_refused(wurtzite, arguments, words):
         api.Confinement.of(wurtzite).in_plane(**{"thicknesses": [10], **arguments})
 
 
+@pytest.mark.filterwarnings("ignore:the structure is a sheet")
+@pytest.mark.filterwarnings("ignore:one q-point and its star")
 def test_a_sheet_is_refused():
     with pytest.raises(SettingsError, match="this is a sheet"):
         api.Confinement.of(grey(models.bilayer(orders=(2,)), (5, 5, 1)))

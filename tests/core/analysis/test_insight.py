@@ -12,12 +12,16 @@ from aiida_mctheat import api
 from aiida_mctheat.core import units
 from aiida_mctheat.md_transport import aemd
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*has no Born charges")
+
 
 def kappa(constants, **settings):
     return api.compute_conductivity(constants, api.KappaSettings(**{"temperature": 400, "insight": True, **settings}))
 
 
 @pytest.mark.parametrize(("order", "shape"), [(3, (4, 4, 4)), (4, (3, 3, 1))])
+@pytest.mark.filterwarnings("ignore:the mesh keeps")
+@pytest.mark.filterwarnings("ignore:one q-point and its star")
 def test_normal_processes_are_those_whose_shortest_wavevectors_sum_to_zero(order, shape):
     constants = models.zincblende().force_constants()
     ours = kappa(constants, mesh=shape, sigma=0.5, scattering=[f"{order}ph"], insight=False)
@@ -70,6 +74,7 @@ def test_kappa_against_size_is_that_with_a_boundary(result):
     )
 
 
+@pytest.mark.filterwarnings("ignore:one q-point and its star")
 def test_relaxons_are_eigenvectors_of_the_dense_matrix():
     constants, shape = models.zincblende(orders=(2, 3)).force_constants(), (3, 3, 3)
     ours = kappa(constants, mesh=shape, sigma=0.25, scattering=["3ph"], temperature=3000)

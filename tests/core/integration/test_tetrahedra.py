@@ -26,6 +26,7 @@ def test_a_point_has_unit_weight_and_the_mean_energy_of_its_tetrahedra(model, sh
     np.testing.assert_allclose(abs(np.linalg.det(tetrahedra.offsets[tetrahedra.corners[:, :24].T])), 1)
 
 
+@pytest.mark.filterwarnings("ignore:.*has no Born charges")
 def test_spectra_pass_through_the_linewidths_of_the_tetrahedra():
     constants = models.zincblende(orders=(2, 3)).force_constants()
     options = {"mesh": (5, 5, 5), "integration": "tetrahedron", "spectra": True, "spectral_points": 2**14}

@@ -43,6 +43,7 @@ def kappa(progress=lambda *_: None, **values):
         ("most_points", 10**60, {"mesh": None}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:without '4ph' scattering nothing interferes")
 def test_kappa_refuses_before_any_work(name, value, others):
     with pytest.raises((SettingsError, TooLargeError), match=f"'{name}'"):
         kappa(lambda *step: pytest.fail(f"it began with {step}"), **{name: value}, **others)
@@ -55,17 +56,21 @@ def test_kappa_refuses_absurd_resources(name, value):
 
 
 @pytest.mark.parametrize("temperature", [COLDEST, HOTTEST])
+@pytest.mark.filterwarnings("ignore:one q-point and its star")
+@pytest.mark.filterwarnings("ignore:σ_anh is .*, where the theory fails")
 def test_the_most_extreme_temperatures_that_are_taken_obey_the_classical_law(temperature):
     usual, extreme = (kappa(temperature=each, classical=True, scattering=["3ph"]) for each in (300, temperature))
     assert extreme.kappa_sma[0, 0] * temperature == pytest.approx(300 * usual.kappa_sma[0, 0], rel=1e-4)
 
 
 @pytest.mark.parametrize(("values", "words"), [({"sigma": 8}, "far too wide"), ({"mass_variances": [2]}, "not in amu")])
+@pytest.mark.filterwarnings("ignore:one q-point and its star")
 def test_kappa_warns_of_a_likely_wrong_unit(values, words):
     with pytest.warns(api.MctheatWarning, match=words):
         kappa(**values)
 
 
+@pytest.mark.filterwarnings("ignore:one q-point and its star")
 def test_a_size_in_metres_gets_a_warning():
     with pytest.warns(api.MctheatWarning, match="the sizes are in nm"):
         Confinement.of(kappa()).wire([5e-8])

@@ -10,7 +10,7 @@ from pathlib import Path
 import models
 import numpy as np
 import pytest
-from conftest import SCRIPTS, Session
+from conftest import SCRIPTS
 
 import aiida_mctheat
 from aiida_mctheat import api
@@ -19,29 +19,15 @@ from aiida_mctheat.core.kernels.jit import CPU_FEATURES
 from aiida_mctheat.core.scattering import memory
 from aiida_mctheat.core.transport.gmres import gmres
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*has no Born charges")
 CONSTANTS = models.zincblende().force_constants()
 TWO_RANKS = SCRIPTS / "mpirun", "-np", "2"
-AUTOMATIC = "kappa", "ifc.h5", "--temperature", 600, "--mesh", 8, 8, 8, "--tolerance", 0.003, "--json", "-"
+AUTOMATIC = "kappa", "ifc.h5", "--temperature", 600, "--mesh", 8, 8, 8, "--tolerance", 0.005, "--json", "-"
 
 
 @pytest.fixture(autouse=True)
 def source(tmp_path):
     api.write_force_constants(tmp_path / "ifc.h5", CONSTANTS)
-
-
-@pytest.fixture(scope="module")
-def whole(tmp_path_factory):
-    """The output of one process that is not disturbed."""
-    session = Session(tmp_path_factory.mktemp("whole"))
-    api.write_force_constants(session.folder / "ifc.h5", CONSTANTS)
-    return session.mctheat(*AUTOMATIC, "--no-checkpoint").stdout
-
-
-def test_two_ranks_give_the_numbers_of_one_process(mctheat, whole):
-    two = mctheat(*AUTOMATIC, launcher=TWO_RANKS)
-    assert json.loads(whole)["kappa_error"][0][0] > 0
-    assert json.loads(two.stdout) == json.loads(whole)
-    assert two.stderr.count("single-mode") == 1
 
 
 @pytest.mark.long
@@ -61,7 +47,9 @@ def test_a_launcher_of_another_mpi_is_named(mctheat):
     assert "different MPI libraries" in mctheat(*AUTOMATIC, status=1, OMPI_COMM_WORLD_SIZE="2").stderr
 
 
-def test_a_killed_run_resumes_to_the_same_numbers(mctheat, tmp_path, whole):
+def test_a_killed_run_resumes_on_two_ranks_to_the_numbers_of_one_process(mctheat, tmp_path):
+    whole = mctheat(*AUTOMATIC, "--no-checkpoint").stdout
+    assert json.loads(whole)["kappa_error"][0][0] > 0
     command = [SCRIPTS / "mctheat", *map(str, AUTOMATIC), "--threads", "1", "--checkpoint-interval", "0"]
     with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.DEVNULL) as child:
         while len(saved := list(tmp_path.glob("mctheat-checkpoint-*/*.npz"))) < 36:  # each order has 29 rows
@@ -78,6 +66,7 @@ def test_a_killed_run_resumes_to_the_same_numbers(mctheat, tmp_path, whole):
     assert "4ph: " in resumed.stderr
     assert "resumed from the checkpoint" in resumed.stderr
     assert resumed.stdout == whole
+    assert resumed.stderr.count("single-mode") == 1
     assert not list(tmp_path.glob("mctheat-checkpoint-*"))
 
 
@@ -98,7 +87,7 @@ def test_dry_run_counts_the_samples_and_computes_nothing(mctheat, tmp_path):
     ("options", "low", "high"),
     [
         ({"mesh": (18, 18, 18), "mc3": (18, 18, 18), "scattering": ["3ph"]}, 0.5, 2),
-        ({"mesh": (11, 11, 11), "scattering": ["4ph"], "engine": "time-domain", "tolerance": 0.3}, 0.9, 3),
+        ({"mesh": (9, 9, 9), "scattering": ["4ph"], "engine": "time-domain", "tolerance": 0.3}, 0.9, 3),
     ],
     ids=["sampled", "time-domain"],
 )

@@ -75,6 +75,7 @@ def test_parameters_are_counted_without_their_basis(model):
         assert count_parameters(clusters, symmetry) == build_basis(clusters, symmetry).size
 
 
+@pytest.mark.filterwarnings("ignore:.*has no Born charges")
 def test_the_forecast_counts_a_kappa_for_each_block_of_frames(monkeypatch):
     """Under a clock that only counts, so that nothing is timed."""
     monkeypatch.setattr(forecast.time, "perf_counter", iter(range(10**6)).__next__)

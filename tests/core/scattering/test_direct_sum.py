@@ -10,6 +10,7 @@ from aiida_mctheat.core.calibration import VARIANCE_FLOOR
 from aiida_mctheat.core.crystal.mesh import cell_covariance
 from aiida_mctheat.core.scattering.sampled import vertex
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*has no Born charges", "ignore:one q-point and its star")
 ALL = ("3ph", "4ph", "isotope")
 
 
@@ -59,23 +60,29 @@ def test_classical_with_boundaries():
     compare(models.triclinic(), (2, 1, 5), ALL, 1.2, temperature=700, classical=True, boundary=20.0)
 
 
+@pytest.mark.filterwarnings("ignore:the lowest frequency on the mesh")
+@pytest.mark.filterwarnings("ignore:one mode, at")
 def test_cold():
     compare(models.triclinic(), (3, 1, 3), ALL, 1.5, temperature=25)
 
 
 @pytest.mark.parametrize("model", [models.zincblende, models.diamond, models.tetragonal])
+@pytest.mark.filterwarnings("ignore:the lowest frequency on the mesh")
 def test_irreducible_triplets_and_quartets(model):
     compare(model(), (3, 3, 3), ALL, 0.9)
 
 
+@pytest.mark.filterwarnings("ignore:bands that meet on the zone boundary")
 def test_even_mesh_with_points_on_the_zone_boundary():
     compare(models.diamond(), (4, 4, 4), ("3ph", "isotope"), None)
 
 
+@pytest.mark.filterwarnings("ignore:bands that meet on the zone boundary")
 def test_screw_axis_and_twelve_branches():
     compare(models.wurtzite(), (3, 3, 4), ("3ph", "isotope"), 0.7)
 
 
+@pytest.mark.filterwarnings("ignore:the mesh keeps")
 def test_mesh_that_breaks_the_symmetry():
     compare(models.zincblende(), (3, 2, 2), ALL, 1.0)
 

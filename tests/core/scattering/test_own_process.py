@@ -10,6 +10,7 @@ from scipy.constants import Boltzmann
 from aiida_mctheat import api
 from aiida_mctheat.core.scattering.process import Rates, ScatteringProcess, register_process
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*has no Born charges")
 HARMONIC, CUBIC = (models.zincblende(orders=orders).force_constants() for orders in ((2,), (2, 3)))
 SETTINGS = api.KappaSettings(temperature=300, mesh=(5, 5, 5), scattering=[])
 

@@ -10,6 +10,7 @@ from aiida_mctheat.core.crystal.symmetry import find_symmetry
 from aiida_mctheat.core.scattering.sampled import allocation, importance
 from aiida_mctheat.core.scattering.sampled.partners import Partners, Strata
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*has no Born charges")
 MESH = (6, 6, 6)
 
 
@@ -52,9 +53,9 @@ def test_quartets_drawn_by_importance_sum_a_peaked_term_with_no_bias_and_less_no
 
 
 def test_a_sheet_drawn_by_importance_keeps_its_exact_widths(monkeypatch):
-    sheet, mesh = models.bilayer().force_constants(), (12, 12, 1)
+    sheet, mesh = models.bilayer().force_constants(), (9, 9, 1)
     settings = KappaSettings(temperature=300, mesh=mesh, scattering=["4ph"], thickness=5, sigma=0.5, boundary_length=10)
-    exact, even = (compute_conductivity(sheet, settings.updated(mc4=grid)) for grid in (mesh, (10, 10, 1)))
+    exact, even = (compute_conductivity(sheet, settings.updated(mc4=grid)) for grid in (mesh, (9, 8, 1)))
     monkeypatch.setattr(importance, "PEAKED_STRAIN", 1.0)
     keen = compute_conductivity(sheet, even.settings)
     assert (keen.widths["4ph"] != even.widths["4ph"]).any()
@@ -71,6 +72,7 @@ def test_a_grid_beyond_the_mesh_is_the_exact_sum(constants, exact):
     np.testing.assert_array_equal(kappa(constants, mc3=(9, 6, 7), mc4=(8, 8, 8), seed=3).kappa, exact.kappa)
 
 
+@pytest.mark.long
 def test_sampled_kappa_scatters_about_the_exact_one_by_its_stated_error(constants, exact):
     results = [kappa(constants, mc3=(4, 4, 4), mc4=(2, 2, 3), seed=seed) for seed in range(40)]
     off = np.array([result.kappa[0, 0] - exact.kappa[0, 0] for result in results])

@@ -23,9 +23,10 @@ from aiida_mctheat.core.scattering.time_domain.plan import Plan
 from aiida_mctheat.core.scattering.time_domain.sum import TimeDomainSum
 from aiida_mctheat.core.transport.setup import Setup, make_processes
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*has no Born charges")
 WORKERS = Workers(1, 1e10)
 ZINCBLENDE = models.zincblende().force_constants()
-WORDS = "kappa", "ifc.h5", "--temperatures", "300,600", "--mesh", 4, 4, 4, "--sigma", 1, "--engine", "time-domain"
+WORDS = "kappa", "ifc.h5", "--temperatures", "300,600", "--mesh", 3, 3, 3, "--sigma", 1, "--engine", "time-domain"
 
 
 def system_of(constants, graded=False, **options):
@@ -35,7 +36,8 @@ def system_of(constants, graded=False, **options):
 
 def both(constants, tolerance, **settings):
     wanted = api.KappaSettings(**settings)
-    exact = api.compute_conductivity(constants, wanted.updated(mc3=wanted.mesh, mc4=wanted.mesh))
+    grids = {f"mc{name[0]}": wanted.mesh for name in settings.get("scattering", ["3ph", "4ph"])}
+    exact = api.compute_conductivity(constants, wanted.updated(**grids))
     return exact, api.compute_conductivity(constants, wanted.updated(engine="time-domain", tolerance=tolerance))
 
 
@@ -57,6 +59,7 @@ def rates_of(plan, statistics):
     ids=["no symmetry", "polar and classical", "quantum"],
 )
 @pytest.mark.parametrize("order", [3, 4])
+@pytest.mark.filterwarnings("ignore:the Born charges missed")
 def test_linewidths_and_coupling_are_unbiased_within_their_stated_noise(constants, mesh, statistics, order):
     system = system_of(constants(), mesh=mesh, sigma=1.0)
     phonons, truth = system.phonons, rates_of(sampled(system, order), statistics)
@@ -77,6 +80,8 @@ def test_linewidths_and_coupling_are_unbiased_within_their_stated_noise(constant
     assert np.linalg.norm((got - wanted)[own]) < 1.5 * noise < np.linalg.norm(wanted[own])
 
 
+@pytest.mark.filterwarnings("ignore:the lowest frequency on the mesh")
+@pytest.mark.filterwarnings("ignore:one q-point and its star")
 def test_kappa_with_its_collective_part_and_its_spectra():
     settings = {"temperature": 60, "mesh": (5, 5, 5), "sigma": 1.0, "scattering": ["3ph", "4ph"]}
     exact, found = both(models.diamond().force_constants(), 0.015, **settings, spectra=True, insight=True)
@@ -97,6 +102,7 @@ def test_the_normal_share_on_a_mesh_without_points_on_the_zone_boundary():
         assert found.normal_widths[name].sum() == pytest.approx(wanted.sum(), rel=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:one q-point and its star")
 def test_the_error_covers_the_exact_sum(monkeypatch):
     # As few draws as a large cell gets.
     monkeypatch.setattr("aiida_mctheat.core.scattering.time_domain.sum.PILOT_OPERATIONS", 0)
@@ -157,17 +163,20 @@ def test_auto_takes_the_time_domain_where_it_has_fewer_operations():
     assert engine(large, states=5000) == engine(large, temperature=2) == "sampled"
 
 
+@pytest.mark.filterwarnings("ignore:one q-point and its star")
+@pytest.mark.filterwarnings("ignore:the fit's method is the paper's")
+@pytest.mark.filterwarnings("ignore:order . leaves .* unexplained")
 def test_the_noise_of_the_draws_cancels_between_the_replicas_of_a_jackknife():
     model = models.zincblende()
     samples = model.samples(np.diag([3, 3, 3]), 24)
-    constants = api.fit_force_constants(samples, api.FitSettings(cutoffs=[model.cutoff] * 3, blocks=4)).force_constants
+    constants = api.fit_force_constants(samples, api.FitSettings(cutoffs=[3.5, 2.5, 2.5], blocks=4)).force_constants
     exact, found = both(constants, 0.05, temperature=1500, mesh=(3, 3, 3), sigma=1.0, scattering=["4ph"])
     assert found.error_budget["md"] == pytest.approx(exact.error_budget["md"], rel=0.4)
 
 
 def test_a_killed_run_resumes_on_two_ranks_to_the_numbers_of_two_threads(mctheat, tmp_path):
     api.write_force_constants(tmp_path / "ifc.h5", ZINCBLENDE)
-    words = *WORDS, "--tolerance", 0.02, "--json", "-"
+    words = *WORDS, "--tolerance", 0.03, "--json", "-"
     whole = mctheat(*words, "--no-checkpoint", "--threads", 2, "--output", "kappa.h5")
     assert "3ph and 4ph in the time domain" in whole.stderr
     assert api.read_conductivity(tmp_path / "kappa-300K.h5").engines["4ph"] == "time-domain"

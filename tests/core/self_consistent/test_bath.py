@@ -24,6 +24,7 @@ from aiida_mctheat.core.self_consistent.memory import Projector
 from aiida_mctheat.core.transport.bte import star_shares
 from aiida_mctheat.core.transport.setup import Setup
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*has no Born charges")
 KELVIN = 250.0
 
 
@@ -74,6 +75,7 @@ class Terms(DirectSum):
 
 
 @pytest.mark.parametrize(("order", "mesh"), [(3, (3, 3, 2)), (4, (3, 2, 1))])
+@pytest.mark.filterwarnings("ignore:without '4ph' scattering nothing interferes")
 def test_the_current_is_that_of_the_direct_sum_however_the_energy_is_shared(order, mesh):
     """Green–Kubo of the current in quantum statistics, and its product with the force on each mode."""
     bath = bath_of(models.triclinic(orders=(2, order)).force_constants(), mesh)
@@ -115,6 +117,7 @@ def test_a_draw_of_the_current_does_not_depend_on_where_the_energy_of_a_cell_cou
         assert np.linalg.norm(moved - usual) < 0.04 * np.linalg.norm(usual)  # that of the finite difference
 
 
+@pytest.mark.filterwarnings("ignore:without '4ph' scattering nothing interferes")
 def test_one_direction_of_a_cubic_crystal_stands_for_three():
     found = []
     for count in 1, 3:
@@ -140,6 +143,7 @@ def damped(bath, linewidth):
     return broad_lines(bath, kernels, np.zeros((*kernels.shape[:2], 3, bath.bins)))
 
 
+@pytest.mark.filterwarnings("ignore:without '4ph' scattering nothing interferes")
 def test_the_kernel_is_the_convolution_of_the_partners_spectral_functions():
     bath = bath_of(models.zincblende(orders=(2, 3)).force_constants(), (3, 3, 3))
     terms, phonons, lines = Terms(bath), bath.phonons, damped(bath, 0.8)

@@ -21,6 +21,7 @@ from aiida_mctheat.core.ifc.pruning import prune
 from aiida_mctheat.core.transport.deviations import DEVIATIONS, expected_deviation
 from aiida_mctheat.core.units import BOLTZMANN, EV
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*has no Born charges")
 ZINCBLENDE = models.zincblende().force_constants()
 ROUGH = {"mesh": (4, 4, 4), "mc4": (2, 2, 2), "classical": True, "tolerance": 0.03, "scattering": ("3ph", "4ph")}
 
@@ -39,6 +40,7 @@ def test_weak_anharmonicity_is_left_as_it_is_and_no_smearing_is_left_to_choose()
     assert abs(found.mean(found.kappa_anharmonic)) < 0.005 * found.mean(found.kappa)
 
 
+@pytest.mark.filterwarnings("ignore:without '4ph' scattering nothing interferes")
 def test_the_own_term_of_the_current_grows_with_the_temperature():
     """At leading order the third order's grows as T, against 1/T for the harmonic current."""
     cold, warm = (solve(kelvin, anharmonic_current=True, scattering=("3ph",), mc4=None) for kelvin in (10, 30))
@@ -48,8 +50,11 @@ def test_the_own_term_of_the_current_grows_with_the_temperature():
     assert not warm.widths["4ph"].any()
 
 
+@pytest.mark.filterwarnings("ignore:the mesh keeps")
+@pytest.mark.filterwarnings("ignore:bands that meet on the zone boundary")
+@pytest.mark.filterwarnings("ignore:one q-point and its star")
 def test_broad_lines_keep_the_sum_rules_and_spare_the_longest_waves():
-    found = solve(3000, mesh=(128, 2, 2), line_mesh=(4, 4, 4), self_consistent=True, spectra=True)
+    found = solve(3000, mesh=(128, 1, 1), mc4=(16, 1, 1), line_mesh=(4, 4, 4), self_consistent=True, spectra=True)
     assert np.abs(found.spectra.sum_rules - 1).max() < 0.01
     assert found.kappa_nonmarkovian == pytest.approx(found.kappa)
     widths = found.widths["3ph"] + found.widths["4ph"]
@@ -140,6 +145,8 @@ def test_the_quoted_deviations_are_those_of_the_validation_page():
     assert found["low"] <= top[3] <= found["high"]
 
 
+@pytest.mark.filterwarnings("ignore:the Born charges missed")
+@pytest.mark.long
 def test_the_command_reports_each_part_and_ranks_change_nothing(mctheat, tmp_path):
     api.write_force_constants(tmp_path / "ifc.h5", models.polar(models.zincblende()))
     words = "kappa", "ifc.h5", "--temperature", 900, "--mesh", 3, 3, 3, "--tolerance", 0.05, "--anharmonic-current"

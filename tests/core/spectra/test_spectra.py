@@ -12,6 +12,8 @@ from aiida_mctheat import api
 from aiida_mctheat.core.ifc.constants import Term
 from aiida_mctheat.core.integration.lineshapes import Lineshapes
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*has no Born charges")
+
 
 def spectra(model, strength=1.0, **settings):
     """With widths scaled by `strength`."""
@@ -39,6 +41,7 @@ CASES = {
 
 @pytest.mark.parametrize("strength", [1e-3, 1, 30])
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.filterwarnings("ignore:σ_anh is .*, where the theory fails")
 def test_sum_rules_hold_and_weak_scattering_is_markovian(case, strength):
     model, settings = CASES[case]
     result = spectra(model(), strength, **settings)
@@ -50,6 +53,8 @@ def test_sum_rules_hold_and_weak_scattering_is_markovian(case, strength):
         np.testing.assert_allclose(weights[result.frequencies > 0], 1, atol=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:'mass_variances' has no effect")
+@pytest.mark.filterwarnings("ignore:one q-point and its star")
 def test_three_phonon_width_and_shift_are_those_of_phono3py(tmp_path, monkeypatch):
     model = models.zincblende(orders=(2, 3))
     api.export_force_constants(tmp_path, model.force_constants(), "phono3py")
@@ -71,6 +76,7 @@ def test_three_phonon_width_and_shift_are_those_of_phono3py(tmp_path, monkeypatc
     np.testing.assert_allclose(ours.spectra.shifts[row][:, 5:-20], shifts, atol=0.02 * np.abs(shifts).max())
 
 
+@pytest.mark.filterwarnings("ignore:one q-point and its star")
 def test_four_phonon_and_isotope_widths_are_those_of_the_direct_sum():
     model, shape, sigma = models.triclinic(), (2, 1, 3), 0.4
     ours = spectra(model, mesh=shape, sigma=sigma, scattering=["4ph", "isotope"], spectral_points=40)
@@ -102,6 +108,7 @@ def test_a_damped_oscillator_has_the_markovian_lifetime_at_any_damping(friction)
     assert shapes.overlaps(np.ones(len(shapes.points)))[0, 0] == pytest.approx(1 / (4 * np.pi * friction), rel=0.012)
 
 
+@pytest.mark.filterwarnings("ignore:σ_anh is .*, where the theory fails")
 def test_the_path_meets_the_mesh():
     result = spectra(models.zincblende(orders=(2, 3)), 30, sigma=0.4, spectral_points=4000)
     stored, row = result.spectra, result.spectra.stars[1, 2, 4]

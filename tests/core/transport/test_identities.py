@@ -13,8 +13,10 @@ from aiida_mctheat.core import errors
 from aiida_mctheat.core.crystal.mesh import cell_covariance
 from aiida_mctheat.core.ifc.constants import Term
 from aiida_mctheat.core.scattering.isotope import mass_variances
+from aiida_mctheat.core.units import KAPPA_TO_SI
 from aiida_mctheat.formats.structure import from_atoms, to_atoms
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*has no Born charges", "ignore:one q-point and its star")
 PARTS = ("kappa_sma", "kappa_collective", "kappa_coherent")
 
 
@@ -36,6 +38,7 @@ def assert_same(first, second, rotation=None):
 
 
 @pytest.mark.parametrize("grid", [(4, 4, 4), (2, 3, 3)], ids=["exact", "sampled"])
+@pytest.mark.filterwarnings("ignore:the linewidths have a sampling noise")
 def test_classical_widths_scale_as_powers_of_temperature(grid):
     cold, hot = (kappa(models.zincblende(), temperature=t, classical=True, mc3=grid, mc4=grid) for t in (200, 1400))
     assert cold.widths["4ph"][1:].min() > 0
@@ -43,6 +46,7 @@ def test_classical_widths_scale_as_powers_of_temperature(grid):
     np.testing.assert_allclose(hot.widths["4ph"], 49 * cold.widths["4ph"], rtol=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:σ_anh is .*, where the theory fails")
 def test_quantum_statistics_tend_to_the_classical():
     quantum, classical = (kappa(models.zincblende(), temperature=1e6, classical=flag) for flag in (False, True))
     assert_same(classical, quantum)
@@ -54,7 +58,7 @@ def test_kappa_rotates_with_the_crystal(model, hand):
     model = model()
     rotation = hand * Rotation.from_rotvec([0.3, -1.1, 0.7]).as_matrix()
     turned = moved(model, replace(model.crystal, cell=model.crystal.cell @ rotation.T))
-    assert_same(kappa(model), kappa(turned), rotation)
+    assert_same(kappa(model, (3, 3, 3)), kappa(turned, (3, 3, 3)), rotation)
 
 
 def test_atom_order_origin_and_wrapping_do_not_matter():
@@ -66,6 +70,7 @@ def test_atom_order_origin_and_wrapping_do_not_matter():
 
 
 @pytest.mark.parametrize("model", [models.triclinic, models.zincblende])
+@pytest.mark.filterwarnings("ignore:bands that meet on the zone boundary")
 def test_choice_of_lattice_vectors_does_not_matter(model):
     model = model()
     other = moved(model, from_atoms(make_supercell(to_atoms(model.crystal), [[1, 1, 0], [0, 1, 0], [2, -1, 1]])))
@@ -80,6 +85,7 @@ def test_conventional_cell_gives_the_primitive_result():
     assert_same(kappa(model), result)
 
 
+@pytest.mark.filterwarnings("ignore:no point of this mesh has")
 def test_a_kept_cell_is_reduced_unless_a_mesh_is_given():
     model = models.zincblende(orders=(2, 3))
     cubic = moved(model, from_atoms(make_supercell(to_atoms(model.crystal), [[-1, 1, 1], [1, -1, 1], [1, 1, -1]])))
@@ -91,6 +97,7 @@ def test_a_kept_cell_is_reduced_unless_a_mesh_is_given():
 
 
 @pytest.mark.parametrize("grids", [{"mc3": (3, 3, 3), "mc4": (2, 2, 2)}, {"mc3": None, "mc4": None}])
+@pytest.mark.filterwarnings("ignore:the linewidths have a sampling noise")
 def test_one_seed_gives_one_result_on_any_number_of_threads(grids):
     results = [kappa(models.zincblende(), (8, 8, 8), threads, seed=5, **grids) for threads in (1, 2, 5)]
     assert results[0].kappa_error[0, 0] > 0
@@ -101,13 +108,18 @@ def test_one_seed_gives_one_result_on_any_number_of_threads(grids):
     assert kappa(models.zincblende(), (8, 8, 8), seed=6, **grids).kappa[0, 0] != results[0].kappa[0, 0]
 
 
+@pytest.mark.filterwarnings("ignore:'mc[34]' has no effect")
 def test_boundaries_alone_give_kappa_in_proportion_to_the_length():
     short, long = (kappa(models.zincblende(), scattering=(), boundary_length=length) for length in (10, 30))
     np.testing.assert_allclose(long.kappa_sma, 3 * short.kappa_sma, atol=1e-12)
-    assert short.kappa_sma[0, 0] > 0
+    carried = short.weights @ (short.heat_capacities * np.linalg.norm(short.velocities, axis=-1)).sum(axis=1)
+    casimir = KAPPA_TO_SI * carried * 100 / 3 / (64 * short.crystal.volume)
+    assert short.kappa_sma[0, 0] == pytest.approx(casimir)
     assert np.abs(short.kappa_collective).max() < 1e-12
 
 
+@pytest.mark.filterwarnings("ignore:bands that meet on the zone boundary")
+@pytest.mark.filterwarnings("ignore:'masses' gives Si")
 def test_heavier_atoms_slow_classical_conduction_by_the_root_of_the_mass():
     light, heavy = (kappa(models.diamond(), classical=True, masses=[mass]) for mass in (10, 40))
     np.testing.assert_allclose(heavy.kappa, light.kappa / 2, atol=1e-8 * light.kappa.max())
@@ -147,6 +159,8 @@ def test_imaginary_modes_are_located_and_measured():
         kappa(ForceConstants(constants.crystal, flipped))
 
 
+@pytest.mark.filterwarnings("ignore:'mc[34]' has no effect")
+@pytest.mark.filterwarnings("ignore:'sigma' is .* far too narrow")
 def test_modes_that_do_not_scatter_are_an_error():
     with pytest.raises(errors.NoSolutionError, match="do not scatter"):
         kappa(models.zincblende(), (3, 3, 3), scattering=["3ph"], sigma=1e-4)
@@ -172,6 +186,7 @@ def test_constants_without_permutation_symmetry_are_refused():
         ((2, 3), {"temperature": float("nan")}, "temperature"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:'mc[34]' has no effect")
 def test_bad_settings(orders, settings, message):
     with pytest.raises(errors.SettingsError, match=message):
         kappa(models.zincblende(orders=orders), **settings)
@@ -186,6 +201,7 @@ def test_a_mesh_that_misses_the_heat_carriers_is_pointed_out(model, mesh, temper
         kappa(model(orders=(2, 3)), mesh, temperature=temperature, mc4=None, boundary_length=100)
 
 
+@pytest.mark.filterwarnings("ignore:Cu is probably a metal")
 def test_one_atom_and_one_point_has_no_modes_and_no_conductivity():
     model = models.Model(Crystal.of(2 * (1 - np.eye(3)), [[0, 0, 0]], [29]), 3.0)
     with pytest.warns(MctheatWarning, match="no point of this mesh"):

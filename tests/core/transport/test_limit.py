@@ -49,6 +49,8 @@ def test_the_longest_waves_complete_the_integral_of_a_power_law(graded):
     assert (long_wave_tail(mesh, heats).diverging > 0.15).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*has no Born charges")
+@pytest.mark.filterwarnings("ignore:bands that meet on the zone boundary")
 def test_bands_that_meet_on_the_boundary_lose_no_heat():
     """With boundaries alone, κ is a smooth integral of c |v|, which odd meshes approach and even ones miss."""
     constants = models.wurtzite(orders=(2,)).force_constants()
@@ -72,6 +74,7 @@ def plain_sums():
     return fine, fine.kappa[0, 0] + 2 / 3 * (fine.kappa - coarse.kappa)[0, 0]
 
 
+@pytest.mark.long
 def test_the_limit_is_that_which_uniform_meshes_approach(plain_sums):
     result, (dense, limit) = api.compute_conductivity(DISORDERED, NO_BOUNDARY.updated(insight=True)), plain_sums
     assert (result.settings.integration, result.settings.mesh) == ("tetrahedron", tuple(result.meshes[-1]))
@@ -79,10 +82,13 @@ def test_the_limit_is_that_which_uniform_meshes_approach(plain_sums):
     assert dense.kappa[0, 0] < 0.96 * limit
     assert result.kappa[0, 0] == pytest.approx(limit, rel=0.02)
     assert result.kappa_collective[0, 0] == pytest.approx(dense.kappa_collective[0, 0], abs=0.005 * limit)
-    assert result.summary()["unmeasured"] == ["md", "cutoffs", "supercell"]
+    assert result.total_error == pytest.approx(np.hypot(result.error_budget["mesh"], result.error_budget["sampling"]))
+    assert result.unmeasured == ["md", "cutoffs", "supercell"]
     assert "mesh" in dense.summary()["unmeasured"]
 
 
+@pytest.mark.filterwarnings("ignore:The smearing puts κ")
+@pytest.mark.long
 def test_the_error_includes_what_a_smearing_takes_from_the_long_waves(plain_sums, tmp_path):
     settings, limit = NO_BOUNDARY.updated(smearing_scale=1.0), plain_sums[1]
     with kept_to_the_end():  # so that the second resumes both series from the first's rows
@@ -95,6 +101,7 @@ def test_the_error_includes_what_a_smearing_takes_from_the_long_waves(plain_sums
     np.testing.assert_allclose(resumed.kappa, result.kappa)
 
 
+@pytest.mark.filterwarnings("ignore:modes that hardly scatter")
 def test_isotopes_alone_give_no_limit_and_a_size_is_asked_for():
     """Rayleigh's lifetime goes as q⁻⁴."""
     settings = api.KappaSettings(temperature=300, scattering=["isotope"])

@@ -13,6 +13,7 @@ from aiida_mctheat import api
 from aiida_mctheat.core.errors import FormatError
 from aiida_mctheat.core.ifc.periodic import to_supercell
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*has no Born charges")
 MODEL = models.zincblende(orders=(2, 3))
 
 
@@ -42,6 +43,7 @@ def folder(peer, tmp_path, request):
     return tmp_path
 
 
+@pytest.mark.filterwarnings("ignore:one q-point and its star")
 def test_we_get_its_widths_and_kappa_from_its_files(peer, folder):
     peer.mesh_numbers, peer.sigmas = [5, 5, 5], [0.4]
     peer.init_phph_interaction()
@@ -56,6 +58,7 @@ def test_we_get_its_widths_and_kappa_from_its_files(peer, folder):
 
 
 @pytest.mark.parametrize("folder", ["compact"], indirect=True)
+@pytest.mark.filterwarnings("ignore:one q-point and its star")
 def test_tetrahedra_give_its_widths_and_its_full_solution(peer, folder):
     peer.mesh_numbers, peer.sigmas, variances = [7, 7, 7], [None], [1e-3, 1e-3]
     peer.init_phph_interaction()
@@ -90,6 +93,7 @@ def test_what_cannot_be_read_rightly_is_refused(folder, change, message):
         api.read_force_constants(folder)
 
 
+@pytest.mark.filterwarnings("ignore:one q-point and its star")
 def test_our_file_of_modes_has_the_datasets_of_its_own(peer, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     peer.mesh_numbers, peer.sigmas, variances = [5, 5, 5], [0.4], [1e-3, 1e-3]

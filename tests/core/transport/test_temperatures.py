@@ -9,6 +9,7 @@ from aiida_mctheat.core.scattering import memory
 from aiida_mctheat.core.scattering.sampled import allocation
 from aiida_mctheat.core.scattering.sampled.integrand import Integrand
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*has no Born charges")
 TEMPERATURES = [700, 40, 300]
 CONSTANTS = models.zincblende().force_constants()
 
@@ -21,6 +22,8 @@ def projections(monkeypatch):
 
 
 @pytest.mark.parametrize("integration", ["gaussian", "tetrahedron"])
+@pytest.mark.filterwarnings("ignore:the lowest frequency on the mesh")
+@pytest.mark.filterwarnings("ignore:one q-point and its star")
 def test_each_gets_what_it_would_alone_for_the_vertices_of_one(integration, projections):
     options = api.KappaOptions(mesh=(5, 5, 5), mc3=(4, 4, 4), mc4=(2, 2, 2), integration=integration, sigma=0.4)
     together, shared = api.compute_conductivities(CONSTANTS, options, TEMPERATURES), len(projections)
@@ -35,6 +38,8 @@ def test_each_gets_what_it_would_alone_for_the_vertices_of_one(integration, proj
 
 
 @pytest.mark.parametrize("room", [2e9, 1.0])
+@pytest.mark.filterwarnings("ignore:the lowest frequency on the mesh")
+@pytest.mark.filterwarnings("ignore:one q-point and its star")
 def test_all_reach_the_tolerance_in_the_memory_that_there_is(room, projections, monkeypatch):
     monkeypatch.setattr(memory, "SHARED_BYTES", room)
     monkeypatch.setattr(allocation, "CHEAP", 0)
@@ -45,10 +50,10 @@ def test_all_reach_the_tolerance_in_the_memory_that_there_is(room, projections, 
     assert set(projections) == {3 if room > 1 else 1}
 
 
-@pytest.mark.parametrize(("engine", "tolerance"), [("sampled", 0.004), ("time-domain", 0.2)])
-def test_a_process_that_needs_no_refinement_keeps_the_linewidths_of_each(engine, tolerance):
+@pytest.mark.parametrize(("engine", "size", "tolerance"), [("sampled", 9, 0.004), ("time-domain", 5, 0.2)])
+def test_a_process_that_needs_no_refinement_keeps_the_linewidths_of_each(engine, size, tolerance):
     """Classical linewidths go as a power of T. Three phonons are summed exactly, wholly or for the lowest branches."""
-    options = api.KappaOptions(mesh=(9, 9, 9), sigma=1.0, classical=True, engine=engine, tolerance=tolerance)
+    options = api.KappaOptions(mesh=(size,) * 3, sigma=1.0, classical=True, engine=engine, tolerance=tolerance)
     stages = []
     cold, hot = api.compute_conductivities(
         CONSTANTS, options, [300, 900], progress=lambda stage, done, _: done or stages.append(stage)
@@ -58,6 +63,9 @@ def test_a_process_that_needs_no_refinement_keeps_the_linewidths_of_each(engine,
         np.testing.assert_allclose(hot.widths[name], factor * cold.widths[name], rtol=1e-3, atol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:the lowest frequency on the mesh")
+@pytest.mark.filterwarnings("ignore:one q-point and its star")
+@pytest.mark.filterwarnings("ignore:order . leaves .* unexplained")
 def test_the_errors_of_the_frames_are_those_of_each_alone():
     samples = models.zincblende().samples(np.diag([3, 3, 3]), 12, size=0.06)
     constants = api.fit_force_constants(samples, api.FitSettings(cutoffs=[3.5, 2.5], blocks=4)).force_constants

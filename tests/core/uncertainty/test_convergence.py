@@ -23,6 +23,8 @@ from aiida_mctheat.core.transport.setup import Setup
 from aiida_mctheat.formats.structure import from_atoms
 from aiida_mctheat.protocols.convergence import ConvergenceSettings, Trial, advance, complaint, judge
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*has no Born charges")
+
 
 @pytest.mark.parametrize("power", [1, 1.5, 2])
 @pytest.mark.parametrize("plane", [False, True])
@@ -96,6 +98,7 @@ def test_only_a_mesh_that_cannot_be_the_last_is_sampled_less(change, tolerance):
 
 
 @pytest.mark.parametrize("failure", [NoSolutionError("it is singular"), MemoryError()])
+@pytest.mark.filterwarnings("ignore:'most_points' has no effect")
 def test_a_failure_on_a_finer_mesh_keeps_the_coarser_result(failure, monkeypatch):
     constants, solve = models.zincblende(orders=(2, 3)).force_constants(), limit.solve
     settings = api.KappaSettings(temperature=600, boundary_length=20.0, sigma=0.3, insight=True, most_points=5000)
@@ -115,6 +118,8 @@ def test_a_failure_on_a_finer_mesh_keeps_the_coarser_result(failure, monkeypatch
     assert len(result.insight.sizes)
 
 
+@pytest.mark.filterwarnings("ignore:one q-point and its star")
+@pytest.mark.filterwarnings("ignore:order . leaves .* unexplained")
 def test_the_error_of_the_frames_is_the_scatter_between_independent_sets():
     """The quartic forces are the noise of a fit that stops at third order."""
     model, kappas, errors = models.zincblende(), [], []
@@ -128,6 +133,8 @@ def test_the_error_of_the_frames_is_the_scatter_between_independent_sets():
     assert np.sqrt(np.mean(np.square(errors))) == pytest.approx(np.std(kappas, ddof=1) / np.mean(kappas), rel=0.4)
 
 
+@pytest.mark.filterwarnings("ignore:order . leaves .* unexplained")
+@pytest.mark.filterwarnings("ignore:the Born charges missed")
 def test_a_replica_is_the_fit_without_its_block():
     model = models.zincblende()
     samples = model.samples(np.diag([3, 3, 3]), 12)

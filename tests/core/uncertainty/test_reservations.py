@@ -10,6 +10,7 @@ import pytest
 from ase.build import bulk
 
 from aiida_mctheat import api
+from aiida_mctheat.core import calibration
 from aiida_mctheat.core.ifc.born import warn_without_charges
 from aiida_mctheat.core.ifc.constants import Term, rotate
 from aiida_mctheat.core.ifc.invariance import standardise
@@ -76,6 +77,14 @@ def test_kappa_repeats_the_reservations_of_its_fit(mctheat, tmp_path):
     assert "lattice κ" in done.stderr
 
 
+def test_the_share_of_a_star_in_a_cubic_crystal_is_that_of_its_modes_along_any_axis(monkeypatch):
+    monkeypatch.setattr(calibration, "DOMINANT_STAR", 0.5)
+    settings = api.KappaSettings(temperature=300, mesh=(3, 3, 3), sigma=0.4, scattering=["3ph"])
+    result, said = said_by(api.compute_conductivity, models.zincblende(orders=(2, 3)).force_constants(), settings)
+    share = result.mode_kappas["sma"][..., 0, 0].sum(axis=1).max() / result.kappa_sma[0, 0]
+    assert f"its star carry {share:.0%}" in said
+
+
 def test_orders_in_different_axes_are_refused():
     constants = models.wurtzite(orders=(2, 3)).force_constants()
     third = constants.terms[3]
@@ -94,6 +103,7 @@ def test_constants_of_a_lower_symmetry_say_so_of_kappa():
 
 
 @pytest.mark.parametrize("broken", [False, True])
+@pytest.mark.filterwarnings("ignore:order . leaves .* unexplained")
 def test_the_sum_rule_of_a_supercell_holds_among_the_images_together(broken, tmp_path):
     model = models.diamond(orders=(2, 3))
     samples = model.samples(np.diag([4, 4, 4]), 8)
