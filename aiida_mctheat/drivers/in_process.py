@@ -21,7 +21,6 @@ from aiida_mctheat.core.settings import FitSettings, KappaOptions, KappaSettings
 from aiida_mctheat.drivers.study import in_memory
 from aiida_mctheat.forces.bundle import Forces
 from aiida_mctheat.forces.labelling import Labeller
-from aiida_mctheat.forces.labels import from_text, to_text
 from aiida_mctheat.mlip.configurations import explore
 from aiida_mctheat.mlip.correction import correction_of, pick_frames
 from aiida_mctheat.mlip.settings import PotentialSettings
@@ -231,7 +230,7 @@ class InProcess:
     def _label(self, request: requests.Label) -> requests.Labelled:
         assert self.reference, "only a plan with a reference asks for labels"
         labelled, summary = self.reference.labeller.batch(request.frames.content)
-        return requests.Labelled(_cells(labelled, labelled=True), Product(summary))
+        return requests.Labelled(_cells(labelled), Product(summary))
 
     def _fit_potential(self, request: requests.FitPotential) -> requests.Trained:
         *earlier, batch = [each.content for each in request.labels]
@@ -253,9 +252,8 @@ def _rounded(crystal: Crystal) -> Crystal:
     return Crystal.from_atoms(atoms)
 
 
-def _cells(frames: list[Atoms], labelled: bool = False) -> Product:
-    """With the digits of the files between AiiDA's jobs, for the same reason."""
-    return Product({"count": len(frames)}, from_text(to_text(frames), labelled) if frames else [])
+def _cells(frames: list[Atoms]) -> Product:
+    return Product({"count": len(frames)}, frames)
 
 
 def _kept(samples: Samples, summary: Summary, lineage: Lineage, more: Callable[[int], Product]) -> Product:

@@ -83,15 +83,11 @@ def to_text(frames: Sequence[Atoms]) -> str:
 
 def read_frames(path: Path | str, labelled: bool) -> list[Atoms]:
     """Read extended XYZ. Labels are `free_energy` or `energy`, `forces`, and perhaps `stress` or `virial`."""
-    with open_text(Path(path)) as stream:
-        # ASE takes a blank line between frames for the end of the file.
-        return from_text("".join(line for line in stream if line.strip()), labelled, path)
-
-
-def from_text(text: str, labelled: bool, path: Path | str = "the text") -> list[Atoms]:
-    """The frames in extended XYZ. Errors name the `path`."""
     import ase.io
 
+    with open_text(Path(path)) as stream:
+        # ASE takes a blank line between frames for the end of the file.
+        text = "".join(line for line in stream if line.strip())
     try:
         frames = list(ase.io.iread(io.StringIO(text), format="extxyz"))
     except Exception as error:  # ASE's readers raise whatever their parsing runs into
