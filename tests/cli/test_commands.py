@@ -13,7 +13,7 @@ from tdep_folder import write_tdep
 
 from aiida_mctheat.api import read_conductivity
 from aiida_mctheat.cli.common import Temperatures
-from aiida_mctheat.tools import meter
+from aiida_mctheat.drivers import meter
 
 KAPPA = ("--temperature", 300, "--mesh", 4, 4, 4)
 
