@@ -88,6 +88,13 @@ def test_it_adds_to_the_others_at_each_temperature_as_a_built_in_one_does():
         assert "processes" not in built_in.settings.as_dict()
 
 
+@pytest.mark.filterwarnings("ignore:without '4ph' scattering nothing interferes")
+def test_self_consistent_lines_keep_it_as_they_do_a_boundary():
+    lines = {"scattering": ["3ph"], "self_consistent": True, "tolerance": 0.1}
+    own = kappa(CUBIC, processes={"walls": {"nanometres": 40}}, **lines)
+    np.testing.assert_allclose(own.kappa, kappa(CUBIC, boundary_length=40, **lines).kappa, atol=1e-4)
+
+
 def test_its_coupling_enters_the_boltzmann_equation_and_its_memory_the_spectra():
     result = kappa(processes={"forward": {"share": 0.75}}, spectra=True)
     np.testing.assert_allclose(result.kappa_collective, 3 * result.kappa_sma, atol=1e-6)

@@ -107,8 +107,10 @@ def test_the_error_covers_the_exact_sum(monkeypatch):
     # As few draws as a large cell gets.
     monkeypatch.setattr("aiida_mctheat.core.scattering.time_domain.sum.PILOT_OPERATIONS", 0)
     settings = api.KappaSettings(temperature=600, mesh=(3, 3, 3), sigma=1.5, scattering=["4ph"], tolerance=0.1)
-    exact = api.compute_conductivity(ZINCBLENDE, settings).kappa[0, 0]
-    runs = [api.compute_conductivity(ZINCBLENDE, settings.updated(engine="time-domain", seed=k)) for k in range(20)]
+    nearest = models.Model(ZINCBLENDE.crystal, 2.5).force_constants().terms  # their quartets are quicker to sum
+    constants = api.ForceConstants(ZINCBLENDE.crystal, {**nearest, 2: ZINCBLENDE.terms[2]})
+    exact = api.compute_conductivity(constants, settings).kappa[0, 0]
+    runs = [api.compute_conductivity(constants, settings.updated(engine="time-domain", seed=k)) for k in range(20)]
     scores = np.array([(run.kappa[0, 0] - exact) / run.kappa_error[0, 0] for run in runs])
     assert abs(scores.mean()) < 0.7
     assert 0.6 < scores.std() < 1.4

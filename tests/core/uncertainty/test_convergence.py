@@ -21,7 +21,11 @@ from aiida_mctheat.core.transport.meshes import (
 )
 from aiida_mctheat.core.transport.setup import Setup
 from aiida_mctheat.formats.structure import from_atoms
-from aiida_mctheat.protocols.convergence import ConvergenceSettings, Trial, advance, complaint, judge
+from aiida_mctheat.pipeline.assessment import convergence_warnings, unconverged
+from aiida_mctheat.pipeline.requests import Fit, MoreFrames
+from aiida_mctheat.pipeline.script import Product, Progression
+from aiida_mctheat.pipeline.search import Search
+from aiida_mctheat.protocols.convergence import ConvergenceSettings
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*has no Born charges")
 
@@ -151,31 +155,41 @@ SUPERCELL = api.Supercell.build(models.diamond().crystal, np.diag([5, 5, 5]))
 
 
 def search(kappa_of, noise=0.2, **settings):
-    trials, outcomes = [], []
-    while isinstance(
-        step := advance(SUPERCELL, Trial(50, [8.0, 2.5]), ConvergenceSettings(**settings), outcomes), Trial
-    ):
-        value = kappa_of(*step.cutoffs)
-        trials.append(step)
-        outcomes.append(value and {"kappa": value * np.eye(3), "error_budget": {"md": noise / step.frames**0.5}})
-    return trials, step
+    """The search and its best trial, if κ is a function of the cutoffs, and the frames' error is `noise`/√frames."""
+
+    def outcome(request):
+        if isinstance(request, MoreFrames):
+            return Product({"frames": request.frames})
+        if isinstance(request, Fit):
+            return Product({**request.parameters, **request.samples.summary})
+        fit = request.force_constants.summary
+        if not (value := kappa_of(*fit["cutoffs"])):
+            return NoSolutionError("it is singular")
+        budget = {"md": noise / fit["frames"] ** 0.5}
+        return [Product({"kappa": value * np.eye(3), "kappa_mean": value, "error_budget": budget})]
+
+    found = Search(ConvergenceSettings(**settings), "nvt", {"mesh": [5, 5, 5]}, 300)
+    progression = Progression(found.converge({"cutoffs": [8.0, 2.5]}, Product({"frames": 50}), 50, SUPERCELL))
+    while progression.requests:
+        progression.answer([outcome(request) for request in progression.requests])
+    return found, progression.result()
 
 
 def test_the_search_adds_frames_and_shells_until_kappa_settles():
-    trials, verdict = search(lambda pairs, triplets: 1 + 20 * np.exp(-1.3 * triplets), noise=0.4)
-    best = trials[verdict.best]
-    assert 0.4 / best.frames**0.5 <= 0.025 < 0.4 / (best.frames / 2) ** 0.5
-    assert best.cutoffs[0] == 8.0  # the supercell has no room for more, so a shorter one has judged it
-    assert verdict.errors["cutoff_2"] == 0
-    assert 20 * np.exp(-1.3 * best.cutoffs[1]) < verdict.errors["cutoff_3"] < 0.05 / 3
-    assert not judge({"md": 0.02, **verdict.errors}, 0.05)
+    found, best = search(lambda pairs, triplets: 1 + 20 * np.exp(-1.3 * triplets), noise=0.4)
+    frames, (pairs, triplets) = best.samples.summary["frames"], best.parameters["cutoffs"]
+    assert 0.4 / frames**0.5 <= 0.025 < 0.4 / (frames / 2) ** 0.5
+    assert pairs == 8.0  # the supercell has no room for more, so a shorter one has judged it
+    assert found.errors["cutoff_2"] == 0
+    assert 20 * np.exp(-1.3 * triplets) < found.errors["cutoff_3"] < 0.05 / 3
+    assert not unconverged({"md": 0.02, **found.errors}, 0.05)
 
 
 def test_a_search_that_ends_early_says_in_what():
-    trials, verdict = search(lambda pairs, triplets: triplets, most_trials=4, most_frames=60)
-    assert len(trials) == 4
-    (text,) = complaint({"sampling": 0.001, "md": 0.026, "mesh": None, **verdict.errors}, 0.05)
+    found, _ = search(lambda pairs, triplets: triplets, most_trials=4, most_frames=60)
+    assert len(found.rows) == 4
+    (text,) = convergence_warnings({"sampling": 0.001, "md": 0.026, "mesh": None, **found.errors}, 0.05)
     assert "not converged to 5% in the number of frames (2.6%); the mesh (not measured); the cutoff of order 3" in text
 
-    trials, verdict = search(lambda pairs, triplets: None if triplets > 3 else 1.0, noise=0.01)
-    assert (verdict.best, verdict.errors["cutoff_3"]) == (0, None)
+    found, best = search(lambda pairs, triplets: None if triplets > 3 else 1.0, noise=0.01)
+    assert (best.parameters["cutoffs"], found.errors["cutoff_3"]) == ([8.0, 2.5], None)
