@@ -10,6 +10,7 @@ from aiida_mctheat.core.forecast import Forecast, forecast_conductivity
 from aiida_mctheat.core.harmonic.bands import BandPath, dispersion
 from aiida_mctheat.core.ifc import BornCharges, ForceConstants, Samples
 from aiida_mctheat.core.ifc.fit import Fit, fit_force_constants
+from aiida_mctheat.core.scattering.process import Field, Rates, ScatteringProcess, Statistics, System, register_process
 from aiida_mctheat.core.settings import FitSettings, KappaOptions, KappaSettings
 from aiida_mctheat.core.spectra.path import band_spectrum
 from aiida_mctheat.core.transport.result import Conductivity

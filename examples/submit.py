@@ -8,7 +8,6 @@ The arguments are the labels of the two codes. These two exist in the profile th
 
 import sys
 
-from aiida import orm
 from aiida.engine import submit
 from aiida.plugins import DataFactory, WorkflowFactory
 from ase.build import bulk
@@ -17,11 +16,12 @@ lammps_code, mctheat_code = sys.argv[1:]
 builder = WorkflowFactory("mctheat.conductivity").get_builder_from_protocol(
     lammps_code,
     mctheat_code,
-    structure=orm.StructureData(ase=bulk("Ar", "fcc", a=5.3)),
+    structure=bulk("Ar", "fcc", a=5.3),
     potential=DataFactory("mctheat.potential").from_lammps("lj/cut 8.5", "* * 0.0104 3.4"),
     temperatures=[20, 50],
     protocol="fast",
-    overrides={"md": {"timestep": 8.0}, "kappa": {"classical": True}},
+    # A small supercell and a given mesh keep this example short.
+    overrides={"md": {"timestep": 15.0, "supercell": [4, 4, 4]}, "kappa": {"classical": True, "mesh": [7, 7, 7]}},
     options={"max_wallclock_seconds": 3600},
 )
 node = submit(builder, wait=True, wait_interval=2)

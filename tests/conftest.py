@@ -47,8 +47,12 @@ class Session:
         of_files = words[0] in OF_RESULTS and words[1].endswith(".h5")
         if apart or launcher or environment or not (words[0] in WITHOUT_AIIDA or of_files):
             return self.run(*launcher, SCRIPTS / "mctheat", *words, status=status, **environment)
+        return self.in_process(*words, status=status)
+
+    def in_process(self, *words, status=0):
         with chdir(self.folder):
-            done = CliRunner(env=self.environment).invoke(main, words, prog_name="mctheat", catch_exceptions=False)
+            runner = CliRunner(env={"PATH": self.environment["PATH"]})
+            done = runner.invoke(main, list(map(str, words)), prog_name="mctheat", catch_exceptions=False)
         assert done.exit_code == status, done.stdout[-2000:] + done.stderr
         return done
 
@@ -77,6 +81,17 @@ class Session:
 def mctheat(tmp_path):
     """Run a command in a scratch folder."""
     return Session(tmp_path).mctheat
+
+
+@pytest.fixture
+def in_profile(aiida_profile, tmp_path):
+    """Run a command that needs a profile in this process, with that of the tests."""
+
+    def run(command, *words, **more):
+        profile = () if "--profile" in words else ("--profile", aiida_profile.name)
+        return Session(tmp_path).in_process(command, *words, *profile, **more)
+
+    return run
 
 
 @pytest.fixture

@@ -18,7 +18,7 @@ from aiida_mctheat.api import BornCharges, Crystal, ForceConstants, Samples, Sup
 from aiida_mctheat.core.ifc.constants import Clusters, Term
 from aiida_mctheat.core.ifc.ewald import acoustic_excess, split_at
 from aiida_mctheat.core.ifc.pairs import impose_acoustic
-from aiida_mctheat.formats.structure import from_atoms, to_atoms
+from aiida_mctheat.formats.structure import to_atoms
 
 STRENGTHS = {2: 6.0, 3: -25.0, 4: 90.0}
 
@@ -67,20 +67,20 @@ class Model:
 
 
 def zincblende(**options):
-    return Model(from_atoms(bulk("GaP", "zincblende", a=4.8)), 3.5, **options)
+    return Model(Crystal.from_atoms(bulk("GaP", "zincblende", a=4.8)), 3.5, **options)
 
 
 def diamond(**options):
-    return Model(from_atoms(bulk("Si", a=4.8)), 3.5, **options)
+    return Model(Crystal.from_atoms(bulk("Si", a=4.8)), 3.5, **options)
 
 
 def hydride(**options):
     """Its optical bands are flat, and far above the others."""
-    return Model(from_atoms(bulk("TlH", "zincblende", a=4.8)), 3.5, **options)
+    return Model(Crystal.from_atoms(bulk("TlH", "zincblende", a=4.8)), 3.5, **options)
 
 
 def wurtzite(**options):
-    return Model(from_atoms(bulk("ZnS", "wurtzite", a=3.3, c=5.3, u=0.38)), 3.5, **options)
+    return Model(Crystal.from_atoms(bulk("ZnS", "wurtzite", a=3.3, c=5.3, u=0.38)), 3.5, **options)
 
 
 def triclinic(**options):
@@ -92,7 +92,7 @@ def large_cell(**options):
     """Twelve atoms with no symmetry."""
     atoms = to_atoms(triclinic().crystal) * (3, 2, 1)
     atoms.rattle(0.03, seed=1)
-    return Model(from_atoms(atoms), 3.3, **options)
+    return Model(Crystal.from_atoms(atoms), 3.3, **options)
 
 
 def tetragonal(**options):

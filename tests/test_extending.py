@@ -12,9 +12,9 @@ from ase.build import bulk
 from conftest import TESTS
 
 from aiida_mctheat import api, formats
+from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.forces import source
 from aiida_mctheat.forces.labelling import Labeller
-from aiida_mctheat.formats.structure import from_atoms
 from aiida_mctheat.sampling import sampler
 
 PAGE = (TESTS.parent / "docs" / "development.md").read_text()
@@ -32,12 +32,13 @@ def add(monkeypatch):
     return install
 
 
+@pytest.mark.filterwarnings("ignore:Cu is probably a metal")
 def test_a_source_of_forces_and_a_sampler(add, tmp_path):
     add("forces/morse.py", source.SOURCES)
     add("sampling/rattle.py", sampler.SAMPLERS)
     forces = Labeller(source.parse_source({"bond": 2.6}), Path(), tmp_path, ["Cu"])
     rattle = sampler.parse_sampler({"sampler": "rattle", "supercell": [3, 3, 3], "frames": 4})
-    samples = rattle.sample(from_atoms(bulk("Cu", a=3.6)), 300, forces)[0]
+    samples = rattle.sample(Crystal.from_atoms(bulk("Cu", a=3.6)), 300, forces)[0]
     assert api.fit_force_constants(samples, api.FitSettings(cutoffs=[3.0, 3.0])).sigma_anh < 0.3
 
 

@@ -5,21 +5,21 @@ import numpy as np
 import pytest
 from ase.build import bulk, make_supercell
 
+from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.crystal.cell import shortest_vector
 from aiida_mctheat.core.crystal.mesh import Mesh
 from aiida_mctheat.core.crystal.symmetry import find_symmetry
 from aiida_mctheat.core.errors import MctheatError, MctheatWarning, SettingsError
 from aiida_mctheat.forces.lammps.potential import Potential
-from aiida_mctheat.formats.structure import from_atoms
 from aiida_mctheat.protocols.cells import describe, standard_crystal
 from aiida_mctheat.protocols.choose import choose_settings
 from aiida_mctheat.protocols.presets import PROTOCOLS
 
 CRYSTALS = {
-    "conventional silicon": from_atoms(bulk("Si", cubic=True)),
-    "argon": from_atoms(bulk("Ar", "fcc", a=5.26)),
-    "hydride": from_atoms(bulk("LiH", "rocksalt", a=4.08)),
-    "bismuth": from_atoms(bulk("Bi")),
+    "conventional silicon": Crystal.from_atoms(bulk("Si", cubic=True)),
+    "argon": Crystal.from_atoms(bulk("Ar", "fcc", a=5.26)),
+    "hydride": Crystal.from_atoms(bulk("LiH", "rocksalt", a=4.08)),
+    "bismuth": Crystal.from_atoms(bulk("Bi")),
     "wurtzite": models.wurtzite().crystal,
     "tetragonal": models.tetragonal().crystal,
     "triclinic": models.triclinic().crystal,
@@ -108,14 +108,16 @@ def test_files_are_staged_under_plain_distinct_names(tmp_path, monkeypatch):
 def test_noise_in_the_third_decimal_keeps_the_symmetry_and_more_is_pointed_out():
     atoms = bulk("Si", cubic=True)
     atoms.rattle(0.001, seed=1)
-    assert describe(from_atoms(atoms)) == "Si, Fd-3m (227), 2 atoms in the primitive cell"
+    assert describe(Crystal.from_atoms(atoms)) == "Si, Fd-3m (227), 2 atoms in the primitive cell"
     atoms.positions[0, 0] += 0.025
     with pytest.warns(MctheatWarning, match="within 0.02 Å of Fd-3m"):
-        describe(from_atoms(atoms))
+        describe(Crystal.from_atoms(atoms))
 
 
 def test_mesh_is_odd_and_keeps_the_symmetry_of_an_unreduced_cell():
-    crystal = from_atoms(make_supercell(bulk("ZnO", "wurtzite", a=3.25, c=5.2), [[1, 0, 0], [0, 1, 0], [1, 0, 1]]))
+    crystal = Crystal.from_atoms(
+        make_supercell(bulk("ZnO", "wurtzite", a=3.25, c=5.2), [[1, 0, 0], [0, 1, 0], [1, 0, 1]])
+    )
     mesh = choose_settings(crystal, "balanced", {"convergence": {}})["kappa"]["mesh"]
     assert all(size % 2 for size in mesh)
     assert len(Mesh.build(mesh, find_symmetry(crystal)).symmetry) == 12

@@ -8,7 +8,7 @@ import pytest
 from scipy.constants import Boltzmann
 
 from aiida_mctheat import api
-from aiida_mctheat.core.scattering.process import Rates, ScatteringProcess, register_process
+from aiida_mctheat.api import Rates, ScatteringProcess, register_process
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*has no Born charges")
 HARMONIC, CUBIC = (models.zincblende(orders=orders).force_constants() for orders in ((2,), (2, 3)))
@@ -140,7 +140,7 @@ def test_a_job_finds_an_installed_process_and_its_result_is_reported_without_it(
     (tmp_path / "haze-1.dist-info" / "METADATA").write_text("Name: haze\nVersion: 1\n")
     (tmp_path / "haze-1.dist-info" / "entry_points.txt").write_text("[mctheat.processes]\nhaze = haze:Haze\n")
     (tmp_path / "haze.py").write_text(
-        "from aiida_mctheat.core.scattering.process import Rates, ScatteringProcess\n"
+        "from aiida_mctheat.api import Rates, ScatteringProcess\n"
         "class Haze(ScatteringProcess):\n"
         "    def rates(self, system, statistics):\n"
         "        return Rates(0.01)\n"

@@ -1,4 +1,4 @@
-"""The errors of the mesh and of the frames, and the search for frames and cutoffs."""
+"""The errors of the mesh and of the frames."""
 
 from dataclasses import replace
 
@@ -8,7 +8,7 @@ import pytest
 from ase import Atoms
 
 from aiida_mctheat import api
-from aiida_mctheat.core.crystal import find_symmetry
+from aiida_mctheat.core.crystal import Crystal, find_symmetry
 from aiida_mctheat.core.errors import NoSolutionError
 from aiida_mctheat.core.integration.long_waves import Tail
 from aiida_mctheat.core.transport import limit
@@ -20,12 +20,6 @@ from aiida_mctheat.core.transport.meshes import (
     uniform_error,
 )
 from aiida_mctheat.core.transport.setup import Setup
-from aiida_mctheat.formats.structure import from_atoms
-from aiida_mctheat.pipeline.assessment import convergence_warnings, unconverged
-from aiida_mctheat.pipeline.requests import Fit, MoreFrames
-from aiida_mctheat.pipeline.script import Product, Progression
-from aiida_mctheat.pipeline.search import Search
-from aiida_mctheat.protocols.convergence import ConvergenceSettings
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*has no Born charges")
 
@@ -88,7 +82,7 @@ def test_a_steady_drift_counts_as_the_rest_of_its_series_and_a_swing_does_not():
 
 def test_each_graded_mesh_is_finer_along_every_axis_of_a_long_cell():
     setup = Setup.of(models.zincblende(orders=(2, 3)).force_constants(), api.KappaOptions(most_points=10**7))
-    crystal = from_atoms(Atoms("C", cell=[1, 1, 3], pbc=True))
+    crystal = Crystal.from_atoms(Atoms("C", cell=[1, 1, 3], pbc=True))
     long = Setup(replace(setup.constants, crystal=crystal), setup.options, find_symmetry(crystal))
     shapes = [step.options.mesh for step in mesh_series(long)]
     assert len(shapes) > 2
@@ -149,47 +143,3 @@ def test_a_replica_is_the_fit_without_its_block():
         api.Samples.from_arrays(samples.supercell, moves[:9], forces[:9]), settings, born=born
     )
     assert max(models.largest_difference(last.terms[k], early.force_constants.terms[k]) for k in (2, 3)) < 1e-6
-
-
-SUPERCELL = api.Supercell.build(models.diamond().crystal, np.diag([5, 5, 5]))
-
-
-def search(kappa_of, noise=0.2, **settings):
-    """The search and its best trial, if κ is a function of the cutoffs, and the frames' error is `noise`/√frames."""
-
-    def outcome(request):
-        if isinstance(request, MoreFrames):
-            return Product({"frames": request.frames})
-        if isinstance(request, Fit):
-            return Product({**request.parameters, **request.samples.summary})
-        fit = request.force_constants.summary
-        if not (value := kappa_of(*fit["cutoffs"])):
-            return NoSolutionError("it is singular")
-        budget = {"md": noise / fit["frames"] ** 0.5}
-        return [Product({"kappa": value * np.eye(3), "kappa_mean": value, "error_budget": budget})]
-
-    found = Search(ConvergenceSettings(**settings), "nvt", {"mesh": [5, 5, 5]}, 300)
-    progression = Progression(found.converge({"cutoffs": [8.0, 2.5]}, Product({"frames": 50}), 50, SUPERCELL))
-    while progression.requests:
-        progression.answer([outcome(request) for request in progression.requests])
-    return found, progression.result()
-
-
-def test_the_search_adds_frames_and_shells_until_kappa_settles():
-    found, best = search(lambda pairs, triplets: 1 + 20 * np.exp(-1.3 * triplets), noise=0.4)
-    frames, (pairs, triplets) = best.samples.summary["frames"], best.parameters["cutoffs"]
-    assert 0.4 / frames**0.5 <= 0.025 < 0.4 / (frames / 2) ** 0.5
-    assert pairs == 8.0  # the supercell has no room for more, so a shorter one has judged it
-    assert found.errors["cutoff_2"] == 0
-    assert 20 * np.exp(-1.3 * triplets) < found.errors["cutoff_3"] < 0.05 / 3
-    assert not unconverged({"md": 0.02, **found.errors}, 0.05)
-
-
-def test_a_search_that_ends_early_says_in_what():
-    found, _ = search(lambda pairs, triplets: triplets, most_trials=4, most_frames=60)
-    assert len(found.rows) == 4
-    (text,) = convergence_warnings({"sampling": 0.001, "md": 0.026, "mesh": None, **found.errors}, 0.05)
-    assert "not converged to 5% in the number of frames (2.6%); the mesh (not measured); the cutoff of order 3" in text
-
-    found, best = search(lambda pairs, triplets: None if triplets > 3 else 1.0, noise=0.01)
-    assert (best.parameters["cutoffs"], found.errors["cutoff_3"]) == ([8.0, 2.5], None)

@@ -11,11 +11,11 @@ from ase.build import bulk
 
 from aiida_mctheat import api
 from aiida_mctheat.core import calibration
+from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.ifc.born import warn_without_charges
 from aiida_mctheat.core.ifc.constants import Term, rotate
 from aiida_mctheat.core.ifc.invariance import standardise
 from aiida_mctheat.core.ifc.periodic import from_supercell, to_supercell
-from aiida_mctheat.formats.structure import from_atoms
 
 
 def said_by(function, *arguments):
@@ -39,7 +39,7 @@ def said_by(function, *arguments):
 def test_a_metal_is_told_of_its_electrons_and_a_compound_of_its_charges(formula, words):
     atoms = bulk("CsCl", "cesiumchloride", a=3.0)
     atoms.symbols = formula
-    said = said_by(warn_without_charges, from_atoms(atoms))[1]
+    said = said_by(warn_without_charges, Crystal.from_atoms(atoms))[1]
     assert [word for word in ("electrons", "Born") if word in said] == words.split()
 
 
