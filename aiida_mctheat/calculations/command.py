@@ -9,21 +9,14 @@ from aiida.common.datastructures import CalcInfo, CodeInfo
 from aiida.common.folders import Folder
 
 from aiida_mctheat import __version__
-from aiida_mctheat.calculations.common import define_job
 from aiida_mctheat.calculations.job import Job, validate_job
+from aiida_mctheat.calculations.resources import allocation
 from aiida_mctheat.core.settings import Settings
-from aiida_mctheat.data import to_crystal
+from aiida_mctheat.data import PotentialData, ReferenceData, to_crystal
 from aiida_mctheat.forces.labels import to_text
 
-STRUCTURE_FILE = "structure.extxyz"
 
-
-def structure_file(structure: orm.StructureData) -> dict[str, str]:
-    """The text of `STRUCTURE_FILE`, by its name."""
-    return {STRUCTURE_FILE: to_text([to_crystal(structure).to_atoms()])}
-
-
-def copies_of(node: Any, prefix: str = "") -> list[tuple[orm.Node, str, str]]:
+def copies_of(node: PotentialData | ReferenceData, prefix: str = "") -> list[tuple[orm.Node, str, str]]:
     """The `copies` that stage all files of a potential or a reference."""
     return [(node, name, prefix + name) for name in node.filenames]
 
@@ -38,7 +31,7 @@ class Command:
     """What one job runs.
 
     Attributes:
-        words: its arguments, beside the settings, the threads and the file for errors.
+        words: its arguments, beside any structure, the settings, the threads and the file for errors.
         copies: for each file to stage, its node, its name there, and its path in the working folder.
         texts: further files to write, by path.
         results: what the parser reads. It is not kept, since the output nodes hold it.
@@ -52,14 +45,14 @@ class Command:
 
 
 class CommandCalculation(Job):
-    """Stage the files and the settings, and run `mctheat COMMAND` on the cores that the job has, and no more."""
+    """Stage the files and the settings, and run the command `NAME` on the cores that the job has, and no more."""
 
-    COMMAND: ClassVar[str]
     SHARED_FOLDER = "../../.."
     """Jobs run three levels under the computer's working folder. What they keep there outlives any of them."""
     SAVED_FOLDER: ClassVar[str | None] = None
     """Where the command keeps its work, if it keeps any."""
     USES_MPI = False
+    STRUCTURE_FILE = "structure.extxyz"
     ERROR_FILE = "error.json"
     RESULT_FILE = "result.h5"
     SUMMARY_FILE = "summary.json"
@@ -67,7 +60,6 @@ class CommandCalculation(Job):
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        define_job(spec, f"mctheat.{cls.COMMAND.replace('-', '_')}")
         spec.inputs["metadata"]["options"]["input_filename"].default = "settings.json"
         spec.inputs["metadata"]["options"]["output_filename"].default = "mctheat.out"
         spec.inputs.validator = validate_job
@@ -94,8 +86,13 @@ class CommandCalculation(Job):
         raise NotImplementedError
 
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
-        options, command, granted = self.options, self.get_command(), self.granted
+        options, command = self.options, self.get_command()
+        granted = allocation(options, self.inputs.code, self.node.computer)
         texts = {**command.texts, options.input_filename: json.dumps(command.settings.as_dict(), indent=1)}
+        words = [self.NAME.replace("_", "-")]
+        if "structure" in self.inputs:
+            texts[self.STRUCTURE_FILE] = to_text([to_crystal(self.inputs.structure).to_atoms()])
+            words.append(self.STRUCTURE_FILE)
         for path, text in texts.items():
             parent, _, name = path.rpartition("/")
             with folder.get_subfolder(parent or ".", create=True).open(name, "w") as stream:
@@ -108,7 +105,7 @@ class CommandCalculation(Job):
         threads = granted.cores_in_rank if code.withmpi else granted.cores_in_machine
         code.cmdline_params = [
             *("--expect-version", __version__),
-            *(self.COMMAND, *command.words, "--settings", options.input_filename),
+            *(*words, *command.words, "--settings", options.input_filename),
             *("--threads", str(threads), "--error-file", self.ERROR_FILE),
         ]
         info = CalcInfo()

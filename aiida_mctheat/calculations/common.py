@@ -1,12 +1,11 @@
-"""What all our jobs share: exit codes, default resources, and the checking of inputs."""
+"""What all our jobs share: exit codes, and the checking of inputs."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 from aiida import orm
 
-from aiida_mctheat.calculations.resources import LIMIT_OPTION, grant, on_one_machine
 from aiida_mctheat.core.errors import MctheatError
 
 EXIT_STATUS = {
@@ -44,34 +43,6 @@ def define_exit_codes(spec: Any) -> None:
         spec.exit_code(status, f"ERROR_{cause}", message="{message}", invalidates_cache=True)
 
 
-def define_job(spec: Any, parser: str) -> None:
-    """Set the exit codes, the parser, a default of one core, and the limit of wall time."""
-    define_exit_codes(spec)
-    options = spec.inputs["metadata"]["options"]
-    options["parser_name"].default = parser
-    options["resources"].default = lambda: on_one_machine()
-    text = "A restart may raise `max_wallclock_seconds` up to this. By default it raises nothing."
-    spec.input(f"metadata.options.{LIMIT_OPTION}", valid_type=int, required=False, help=text)
-
-
-class Allocation(NamedTuple):
-    """The MPI ranks to start, the cores of each, and the cores of one machine."""
-
-    ranks: int
-    cores_in_rank: int
-    cores_in_machine: int
-    with_mpi: bool
-
-
-def allocation(options: Any, code: orm.AbstractCode, computer: Any) -> Allocation:
-    """What a job's resources grant. Several ranks mean MPI, unless an option or the code says otherwise."""
-    granted = grant(options.get("resources") or on_one_machine(), computer)
-    ranks, on_machine = granted.get_tot_num_mpiprocs(), granted.get("num_mpiprocs_per_machine") or 1
-    cores = max(1, granted.get("num_cores_per_mpiproc") or (granted.get("num_cores_per_machine") or 0) // on_machine)
-    choices = options.get("withmpi"), code.with_mpi, ranks > 1
-    return Allocation(ranks, cores, cores * on_machine, next(choice for choice in choices if choice is not None))
-
-
 def validator(check: Callable[[Any], Any]) -> Callable[[Any, Any], str | None]:
     """Make a port's validator of a function that raises our errors."""
 
@@ -88,7 +59,7 @@ def validator(check: Callable[[Any], Any]) -> Callable[[Any, Any], str | None]:
 
 
 @validator
-def validate_temperature(temperature: Any) -> None:
+def validate_temperature(temperature: orm.Float | orm.Int) -> None:
     """It must be positive."""
     if not temperature.value > 0:
         raise MctheatError(f"the temperature must be positive, not {temperature.value} K")

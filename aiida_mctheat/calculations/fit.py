@@ -15,7 +15,7 @@ from aiida_mctheat.forces.lammps.potential import DESCRIPTION_FILE
 class FitCalculation(CommandCalculation):
     """Fit force constants to samples with `mctheat fit`."""
 
-    COMMAND = "fit"
+    NAME = "fit"
     CACHE_VERSION = 5
 
     @classmethod

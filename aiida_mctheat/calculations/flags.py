@@ -36,7 +36,7 @@ def check_flags(executable: str, flags: Sequence[str]) -> None:
         raise SettingsError(f"`mctheat-lmp` takes no flags, and is given {shlex.join(flags)}")
 
 
-def code_flags(code: Any) -> list[str]:
+def code_flags(code: orm.AbstractCode) -> list[str]:
     """Those that a code was registered with."""
     return list(code.base.attributes.get(ATTRIBUTE, []))
 

@@ -1,17 +1,32 @@
 """The base of all our jobs."""
 
-from typing import Any
+import re
+from typing import Any, ClassVar
 
 from aiida import orm
-from aiida.engine import CalcJob, ProcessState
+from aiida.common.datastructures import CalcJobState
+from aiida.engine import CalcJob, ExitCode, ProcessState
+from aiida.engine.daemon.execmanager import submit_calculation
+from aiida.engine.processes.calcjobs import tasks
 from aiida.engine.processes.calcjobs.calcjob import validate_calc_job
+from plumpy.process_states import Interruption
 
-from aiida_mctheat.calculations.common import EXIT_STATUS, Allocation, allocation
-from aiida_mctheat.calculations.resources import check_options, for_scheduler, on_one_machine
-from aiida_mctheat.calculations.submission import Waiting
+from aiida_mctheat.calculations.common import EXIT_STATUS, define_exit_codes
+from aiida_mctheat.calculations.resources import LIMIT_OPTION, check_options, for_scheduler, on_one_machine
 from aiida_mctheat.core.errors import SettingsError
 
 UNFINISHED = EXIT_STATUS["OUT_OF_TIME"], EXIT_STATUS["INTERRUPTED"]
+REFUSALS = (
+    # Slurm
+    r"Requested time limit is invalid|Invalid (partition|qos|generic resource|feature)|node configuration is not avail",
+    r"Memory specification can not be satisfied|More processors requested than|Node count specification invalid",
+    r"(QOS|Assoc)Max\w+Per(Job|Node)",
+    # PBS and Torque, SGE, LSF
+    r"violates queue and/or server resource limits|exceeds queue resource limits|Unknown queue",
+    r"parallel environment .* does not exist|no suitable queues",
+    r"Cannot exceed queue's hard limit|No such queue|Too many (processors|tasks) requested",
+)
+"""Waiting mends none of these, unlike a full queue or a scheduler that does not answer."""
 
 
 def _computer(inputs: Any) -> orm.Computer | None:
@@ -40,11 +55,62 @@ def validate_job(inputs: Any, context: Any) -> str | None:
     return validate_calc_job(_with_native_resources(inputs), context)
 
 
+def _refusal(node: Any, error: Exception) -> ExitCode | None:
+    lines = str(error).rpartition("stderr=")[2].splitlines()
+    if not (reasons := [line.strip() for line in lines if re.search("|".join(REFUSALS), line, re.IGNORECASE)]):
+        return None
+    names = "resources", "max_wallclock_seconds", "max_memory_kb", "queue_name", "qos"
+    asked = ", ".join(f"{name}={node.get_option(name)}" for name in names if node.get_option(name))
+    message = f"{node.computer.label} refused the job ({'; '.join(reasons)}). Change its options: {asked}"
+    return ExitCode(EXIT_STATUS["SUBMISSION_REFUSED"], message, invalidates_cache=True)
+
+
+async def _submit(node: orm.CalcJobNode, queue: Any, cancellable: Any) -> Any:
+    """One attempt of our own. AiiDA would submit a job that is refused for good again for minutes, then pause it."""
+    outcome = None
+    if node.get_job_id() is None:
+        try:
+            async with queue.request_transport(node.get_authinfo()) as request:
+                transport = await cancellable.with_interrupt(request)
+                try:
+                    outcome = submit_calculation(node, transport)
+                except Exception as error:  # the queue would log a traceback
+                    outcome = _refusal(node, error)
+        except Interruption:
+            raise
+        except Exception:  # the queue has logged why there is no connection
+            outcome = None
+    if outcome is None:
+        return await tasks.task_submit_job(node, queue, cancellable)
+    node.set_state(CalcJobState.WITHSCHEDULER)
+    return outcome
+
+
+class Waiting(tasks.Waiting):
+    """AiiDA's state of a job that waits, with `_submit`."""
+
+    async def _launch_task(self, coro: Any, *args: Any, **kwargs: Any) -> Any:
+        return await super()._launch_task(_submit if coro is tasks.task_submit_job else coro, *args, **kwargs)
+
+
 class Job(CalcJob):
     """It runs under any of AiiDA's schedulers, and fails at once if that refuses it."""
 
+    NAME: ClassVar[str]
+    """That of its entry point and its parser's, after `mctheat.`."""
+
     def __init__(self, inputs: Any = None, *args: Any, **kwargs: Any) -> None:
         super().__init__(inputs and _with_native_resources(inputs), *args, **kwargs)
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        define_exit_codes(spec)
+        options = spec.inputs["metadata"]["options"]
+        options["parser_name"].default = f"mctheat.{cls.NAME}"
+        options["resources"].default = lambda: on_one_machine()
+        text = "A restart may raise `max_wallclock_seconds` up to this. By default it raises nothing."
+        spec.input(f"metadata.options.{LIMIT_OPTION}", valid_type=int, required=False, help=text)
 
     @classmethod
     def get_state_classes(cls) -> Any:
@@ -65,10 +131,6 @@ class Job(CalcJob):
         filters = {"extras._aiida_hash": node.base.caching.get_hash(), "attributes.exit_status": 0}
         finished = orm.QueryBuilder().append(orm.CalcJobNode, filters=filters).all(flat=True)
         return not any(job.base.caching.is_valid_cache for job in finished)
-
-    @property
-    def granted(self) -> Allocation:
-        return allocation(self.options, self.inputs.code, self.node.computer)
 
     def carried_files(self, *patterns: str) -> list[tuple[str, str, str]]:
         """The `remote_copy_list` that brings the saved work from `parent_folder`."""

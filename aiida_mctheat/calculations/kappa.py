@@ -27,7 +27,7 @@ def result_files(inputs: Any) -> dict[float, str]:
 class KappaCalculation(CommandCalculation):
     """Compute the conductivity from force constants with `mctheat kappa`."""
 
-    COMMAND = "kappa"
+    NAME = "kappa"
     SAVED_FOLDER = "mctheat-checkpoints"
     SET_BY_A_CHAIN = "force_constants", "temperature", "further_temperatures"
     USES_MPI = True

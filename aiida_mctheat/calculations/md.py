@@ -1,5 +1,7 @@
 """Molecular dynamics in LAMMPS as calculation jobs."""
 
+from functools import partial
+from types import ModuleType
 from typing import Any, ClassVar
 
 from aiida import orm
@@ -10,7 +12,7 @@ from aiida_lammps.calculations.raw import LammpsRawCalculation
 from aiida_mctheat.calculations import common
 from aiida_mctheat.calculations.flags import job_flags
 from aiida_mctheat.calculations.job import Job, validate_job
-from aiida_mctheat.calculations.resources import grant
+from aiida_mctheat.calculations.resources import allocation, grant
 from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.data import FramesData, PotentialData, SamplesData, to_crystal
 from aiida_mctheat.md_transport import runs
@@ -21,11 +23,6 @@ from aiida_mctheat.sampling.dynamics.settings import MdSettings
 PROGRESS = "OUT_OF_TIME", "INTERRUPTED", "NOT_SETTLED", "UNSTABLE_DYNAMICS"
 """The next job has other inputs after these, so they stay in the cache, and lead to it there."""
 BEAD_LOGS = "screen.*"
-
-
-def main_script() -> orm.SinglefileData:
-    """The default of the `script` port."""
-    return orm.SinglefileData.from_string(script.MAIN_SCRIPT, filename=LammpsRawCalculation.FILENAME_INPUT)
 
 
 def check_ranks(inputs: Any) -> None:
@@ -43,21 +40,20 @@ class RunCalculation(Job, LammpsRawCalculation):
     """A run that saves its state as it goes, and stops before its wall time ends."""
 
     CACHE_VERSION = 5
-    PARSER: ClassVar[str]
-    SETTINGS: ClassVar[Any]
-    WRITER: ClassVar[Any]
+    SETTINGS: ClassVar[type[MdSettings | HeatSettings]]
+    WRITER: ClassVar[ModuleType]
     """The module whose `input_files` writes the scripts."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        common.define_job(spec, cls.PARSER)
         spec.input("structure", valid_type=orm.StructureData, help="The cell that the supercell repeats.")
         spec.input("potential", valid_type=PotentialData)
         common.define_temperature(spec)
         common.define_parameters(spec, lambda values: cls.SETTINGS(**values))
+        main = partial(orm.SinglefileData.from_string, script.MAIN_SCRIPT, filename=cls.FILENAME_INPUT)
         text = "The script that includes system.lmp and dynamics.lmp. Replace it to add commands around them."
-        spec.input("script", valid_type=orm.SinglefileData, default=main_script, help=text)
+        spec.input("script", valid_type=orm.SinglefileData, default=main, help=text)
         text = "An earlier job of the same run, to go on from. Only the run's lengths may differ."
         spec.input("parent_folder", valid_type=orm.RemoteData, required=False, help=text)
         for cause in PROGRESS:
@@ -68,7 +64,7 @@ class RunCalculation(Job, LammpsRawCalculation):
         return True
 
     @classmethod
-    def get_settings(cls, inputs: Any) -> Any:
+    def get_settings(cls, inputs: Any) -> MdSettings | HeatSettings:
         """The settings in a job's inputs."""
         return cls.SETTINGS(**inputs["parameters"].get_dict())
 
@@ -86,13 +82,13 @@ class RunCalculation(Job, LammpsRawCalculation):
 
     @classmethod
     def validate_inputs(cls, value: Any, ctx: Any) -> str | None:
-        return (
-            validate_job(value, ctx) or super().validate_inputs(value, ctx) or common.validator(cls.check)(value, ctx)
-        )
+        refusal = validate_job(value, ctx) or super().validate_inputs(value, ctx)
+        return refusal or common.validator(cls.check)(value, ctx)
 
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
         info: Any = super().prepare_for_submission(folder)
-        potential, settings, granted = self.inputs.potential, self.get_settings(self.inputs), self.granted
+        potential, settings = self.inputs.potential, self.get_settings(self.inputs)
+        granted = allocation(self.options, self.inputs.code, self.node.computer)
         run = to_crystal(self.inputs.structure), potential.get_potential(), settings, self.inputs.temperature.value
         for name, text in self.WRITER.input_files(*run, self.options.get("max_wallclock_seconds")).items():
             with folder.open(name, "w") as stream:
@@ -113,9 +109,9 @@ class RunCalculation(Job, LammpsRawCalculation):
 class MdCalculation(RunCalculation):
     """Run Langevin dynamics. NPT gives the mean structure, and NVT the samples for a fit."""
 
-    PARSER = "mctheat.md"
+    NAME = "md"
     SETTINGS = MdSettings
-    WRITER: ClassVar[Any] = script
+    WRITER: ClassVar[ModuleType] = script
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -128,9 +124,9 @@ class MdCalculation(RunCalculation):
 class HeatCalculation(RunCalculation):
     """One run of AEMD or of Green–Kubo."""
 
-    PARSER = "mctheat.heat"
+    NAME = "heat"
     SETTINGS = HeatSettings
-    WRITER: ClassVar[Any] = runs
+    WRITER: ClassVar[ModuleType] = runs
 
     @classmethod
     def define(cls, spec: Any) -> None:

@@ -1,11 +1,11 @@
 """What a job asks of its scheduler: resources in the form that the scheduler takes, and a time within the limit."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from aiida import orm
 from aiida.common.exceptions import ConfigurationError
-from aiida.schedulers.datastructures import ParEnvJobResource
+from aiida.schedulers.datastructures import JobResource, ParEnvJobResource
 from aiida.schedulers.plugins.lsf import LsfJobResource
 
 from aiida_mctheat.core.errors import SettingsError
@@ -31,7 +31,7 @@ def for_scheduler(resources: Mapping[str, Any], computer: orm.Computer) -> dict[
     return result
 
 
-def grant(resources: Mapping[str, Any], computer: orm.Computer) -> Any:
+def grant(resources: Mapping[str, Any], computer: orm.Computer) -> JobResource:
     """The resources as the computer's scheduler completes them. Raises `SettingsError` if it refuses them."""
     scheduler, values = computer.get_scheduler(), for_scheduler(resources, computer)
     scheduler.preprocess_resources(values, computer.get_default_mpiprocs_per_machine())
@@ -43,6 +43,24 @@ def grant(resources: Mapping[str, Any], computer: orm.Computer) -> Any:
         ) from None
 
 
+class Allocation(NamedTuple):
+    """The MPI ranks to start, the cores of each, and the cores of one machine."""
+
+    ranks: int
+    cores_in_rank: int
+    cores_in_machine: int
+    with_mpi: bool
+
+
+def allocation(options: Any, code: orm.AbstractCode, computer: Any) -> Allocation:
+    """What a job's resources grant. Several ranks mean MPI, unless an option or the code says otherwise."""
+    granted = grant(options.get("resources") or on_one_machine(), computer)
+    ranks, on_machine = granted.get_tot_num_mpiprocs(), granted.get("num_mpiprocs_per_machine") or 1
+    cores = max(1, granted.get("num_cores_per_mpiproc") or (granted.get("num_cores_per_machine") or 0) // on_machine)
+    choices = options.get("withmpi"), code.with_mpi, ranks > 1
+    return Allocation(ranks, cores, cores * on_machine, next(choice for choice in choices if choice is not None))
+
+
 def with_fewer_ranks(resources: Mapping[str, Any], computer: orm.Computer) -> dict[str, Any] | None:
     """The same machines and cores, shared by half the ranks or fewer. None if there is no such form."""
     granted = grant(resources, computer)
@@ -51,11 +69,8 @@ def with_fewer_ranks(resources: Mapping[str, Any], computer: orm.Computer) -> di
         return None
     cores = max(ranks, granted.num_cores_per_machine or ranks * (granted.num_cores_per_mpiproc or 1))
     fewer = next(count for count in range(ranks // 2, 0, -1) if cores % count == 0)
-    result = {
-        "num_machines": granted.num_machines,
-        "num_mpiprocs_per_machine": fewer,
-        "num_cores_per_mpiproc": cores // fewer,
-    }
+    result = {"num_machines": granted.num_machines, "num_mpiprocs_per_machine": fewer}
+    result["num_cores_per_mpiproc"] = cores // fewer
     if resources.get("num_cores_per_machine"):
         result["num_cores_per_machine"] = cores
     return result

@@ -5,14 +5,7 @@ from typing import Any
 
 from aiida import orm
 
-from aiida_mctheat.calculations.command import (
-    STRUCTURE_FILE,
-    Command,
-    CommandCalculation,
-    copies_of,
-    copies_of_labels,
-    structure_file,
-)
+from aiida_mctheat.calculations.command import Command, CommandCalculation, copies_of, copies_of_labels
 from aiida_mctheat.calculations.common import define_parameters, define_temperature
 from aiida_mctheat.data import FramesData, PotentialData, ReferenceData, SamplesData
 from aiida_mctheat.forces.calculators import ProcessSource
@@ -25,7 +18,7 @@ class SampleCalculation(CommandCalculation):
     If the forces come from an AiiDA process, the job goes as far as its `labels` reach, and asks for more `frames`.
     """
 
-    COMMAND = "sample"
+    NAME = "sample"
     CACHE_VERSION = 2
     SAVED_FOLDER = "mctheat-labels"
     WANTED_FILE = "wanted.extxyz"
@@ -45,9 +38,9 @@ class SampleCalculation(CommandCalculation):
         spec.output("frames", valid_type=FramesData, required=False, help="In place of the others: those to label.")
 
     def get_command(self) -> Command:
-        forces, texts = self.inputs.forces, structure_file(self.inputs.structure)
-        texts["forces.json"] = json.dumps(forces.get_settings().as_dict())
-        words = [STRUCTURE_FILE, "--temperature", str(self.inputs.temperature.value), "--forces", "forces.json"]
+        forces = self.inputs.forces
+        texts = {"forces.json": json.dumps(forces.get_settings().as_dict())}
+        words = ["--temperature", str(self.inputs.temperature.value), "--forces", "forces.json"]
         words += ["--output", self.RESULT_FILE, "--store", self.store(forces)]
         copies = copies_of_labels(self.inputs)
         words += [word for _, _, path in copies for word in ("--labels", path)]

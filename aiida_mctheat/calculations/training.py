@@ -4,14 +4,7 @@ from typing import Any
 
 from aiida import orm
 
-from aiida_mctheat.calculations.command import (
-    STRUCTURE_FILE,
-    Command,
-    CommandCalculation,
-    copies_of,
-    copies_of_labels,
-    structure_file,
-)
+from aiida_mctheat.calculations.command import Command, CommandCalculation, copies_of, copies_of_labels
 from aiida_mctheat.calculations.common import define_parameters
 from aiida_mctheat.data import BornData, FramesData, PotentialData, ReferenceData
 from aiida_mctheat.forces.lammps.potential import DESCRIPTION_FILE
@@ -21,7 +14,7 @@ from aiida_mctheat.mlip.settings import PotentialSettings
 class LabelCalculation(CommandCalculation):
     """Label many configurations with `mctheat label`."""
 
-    COMMAND = "label"
+    NAME = "label"
     SAVED_FOLDER = "mctheat-labels"
     RESULT_FILE = "labels.extxyz"
     CACHE_VERSION = 3
@@ -45,7 +38,7 @@ class LabelCalculation(CommandCalculation):
 class BornCalculation(CommandCalculation):
     """Compute Born charges and ε∞ by perturbation theory in Abinit, with `mctheat born`."""
 
-    COMMAND = "born"
+    NAME = "born"
     CACHE_VERSION = 3
 
     @classmethod
@@ -57,15 +50,14 @@ class BornCalculation(CommandCalculation):
         spec.output("results", valid_type=orm.Dict, help="The same values, and `neutrality_error`.")
 
     def get_command(self) -> Command:
-        reference, words = self.inputs.reference, [STRUCTURE_FILE, "--json", self.SUMMARY_FILE]
-        texts = structure_file(self.inputs.structure)
-        return Command(words, reference.get_settings(), [self.SUMMARY_FILE], copies_of(reference), texts)
+        reference, words = self.inputs.reference, ["--json", self.SUMMARY_FILE]
+        return Command(words, reference.get_settings(), [self.SUMMARY_FILE], copies_of(reference))
 
 
 class FitPotentialCalculation(CommandCalculation):
     """Fit a potential with `mctheat fit-potential`."""
 
-    COMMAND = "fit-potential"
+    NAME = "fit_potential"
     RESULT_FILE = "potential"
     PARITY_FILE = "parity.npz"
     CACHE_VERSION = 4
@@ -84,9 +76,9 @@ class FitPotentialCalculation(CommandCalculation):
         spec.output("parity", valid_type=orm.ArrayData, help="Labels and predictions.")
 
     def get_command(self) -> Command:
-        inputs, texts = self.inputs, structure_file(self.inputs.structure)
+        inputs, texts = self.inputs, {}
         copies = copies_of_labels(inputs)
-        words = [STRUCTURE_FILE, *(path for _, _, path in copies)]
+        words = [path for _, _, path in copies]
         if "batch" in inputs:
             copies.append((inputs.batch, inputs.batch.FILENAME, "batch.extxyz"))
             words += ["--batch", "batch.extxyz"]

@@ -5,7 +5,7 @@
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ from aiida_mctheat.core import units
 from aiida_mctheat.core.analysis.curves import size_law
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Crystal
-from aiida_mctheat.forces.lammps.units import METAL, Units
+from aiida_mctheat.forces.lammps.units import Units
 from aiida_mctheat.md_transport.settings import HeatSettings
 from aiida_mctheat.sampling.dynamics import resume, script
 from aiida_mctheat.sampling.dynamics.analysis import Summary, thermal_summary
@@ -32,7 +32,7 @@ LONGEST_PATH = 3.0
 RESAMPLINGS = 200
 
 
-def dynamics(ideal: Crystal, settings: HeatSettings, temperature: float, system: Units = METAL) -> list[str]:
+def dynamics(ideal: Crystal, settings: HeatSettings, temperature: float, system: Units) -> list[str]:
     """The script, for a supercell whose sites are in order along its first vector."""
     seeds, steps, half = resume.seeds(settings, temperature, 2), settings.steps, len(ideal) // 2
     difference = settings.difference(temperature)
@@ -40,13 +40,8 @@ def dynamics(ideal: Crystal, settings: HeatSettings, temperature: float, system:
     mean = f"ave/time {script.window(settings)}"
     # A crystal on its sites has no potential energy, and takes half of what it is given.
     starts = [f'"velocity {name} scale {2 * target}"' for name, target in targets.items()]
-    holding = [
-        *(
-            f"fix {name} {name} langevin {target} {target} {system.time(settings.thermostat_time)} {seed} zero yes"
-            for (name, target), seed in zip(targets.items(), seeds[1:], strict=True)
-        ),
-        f"fix energies all {mean} v_hot_pe v_cold_pe file {resume.record_file(ENERGIES)} {script.DIGITS}",
-    ]
+    damping = system.time(settings.thermostat_time)
+    thermostats = zip(targets.items(), seeds[1:], strict=True)
     return [
         *script.start_lines(temperature, seeds[0], targets["hot"]),
         f"group hot id 1:{half}",
@@ -58,7 +53,8 @@ def dynamics(ideal: Crystal, settings: HeatSettings, temperature: float, system:
         f'if "$(step) == 0" then {" ".join(starts)} "velocity all zero linear"',
         "fix motion all nve",
         f"fix halves all {mean} c_hot c_cold file {resume.record_file(HALVES)} {script.DIGITS}",
-        *holding,
+        *(f"fix {name} {name} langevin {at} {at} {damping} {seed} zero yes" for (name, at), seed in thermostats),
+        f"fix energies all {mean} v_hot_pe v_cold_pe file {resume.record_file(ENERGIES)} {script.DIGITS}",
         f"if \"$(step) < {steps[0]}\" then '{resume.run_until(steps[0], settings)}'",
         *(f"unfix {name}" for name in (*targets, "energies")),
         resume.run_until(steps[-1], settings),
@@ -124,7 +120,7 @@ def analyse(folder: Path, crystal: Crystal, settings: HeatSettings, temperature:
 def extrapolate(lengths: Array, kappas: Array, errors: Array, terms: int) -> tuple[Array, Array]:
     """The bulk values (terms,) and the mean free paths (terms,) of `size_law`, by weighted least squares."""
 
-    def solve(logarithms: Any) -> tuple[Array, Array]:
+    def solve(logarithms: Iterable[float]) -> tuple[Array, Array]:
         design = np.column_stack([size_law(lengths, [1.0], [np.exp(value)]) for value in logarithms]) / errors[:, None]
         values = scipy.optimize.nnls(design, kappas / errors)[0]
         return values, design @ values - kappas / errors

@@ -16,7 +16,7 @@ from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.forces.lammps.potential import Potential
 from aiida_mctheat.forces.lammps.system import box_axes
-from aiida_mctheat.forces.lammps.units import METAL, Units
+from aiida_mctheat.forces.lammps.units import Units
 from aiida_mctheat.md_transport.harmonic_current import dump_lines, harmonic_currents
 from aiida_mctheat.md_transport.settings import HeatSettings
 from aiida_mctheat.sampling.dynamics import resume, script
@@ -31,7 +31,7 @@ LONGEST_LAG = 2000
 PARTS = "harmonic", "remainder", "cross"
 
 
-def dynamics(ideal: Crystal, settings: HeatSettings, temperature: float, system: Units = METAL) -> list[str]:
+def dynamics(ideal: Crystal, settings: HeatSettings, temperature: float, system: Units) -> list[str]:
     """The script. After the equilibration a thermostat only rescales all velocities, slowly, and scatters no phonon."""
     seeds, steps, target = resume.seeds(settings, temperature, 3), settings.steps, f"{temperature} {temperature}"
     values = "v_flux1 v_flux2 v_flux3 v_heat"

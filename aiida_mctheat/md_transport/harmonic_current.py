@@ -6,7 +6,6 @@ It is the part of the current that the paper keeps (Castellano et al., section I
 import itertools
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from aiida_mctheat.core.harmonic.dynamical import dynamical_matrices
 from aiida_mctheat.core.ifc import ForceConstants, Samples
 from aiida_mctheat.core.ifc.born import BornCharges
 from aiida_mctheat.core.ifc.cutoffs import Shells
-from aiida_mctheat.core.ifc.fit import Fit, fit_force_constants
+from aiida_mctheat.core.ifc.fit import fit_force_constants
 from aiida_mctheat.core.settings import FitSettings
 from aiida_mctheat.forces.lammps.potential import Potential
 from aiida_mctheat.forces.lammps.system import box_axes
@@ -30,20 +29,6 @@ MOTION = "motion"
 FITTED_FRAMES = 200
 MOST_PARAMETERS = 1500
 NUMBERS_AT_ONCE = 2**21
-
-
-class Currents(NamedTuple):
-    """At each record of a run.
-
-    Attributes:
-        harmonic: (records, 3) eV Å/ps.
-        drifts: (records, 3 × atoms of the unit cell − 3) the velocity of each sublattice against the one before, Å/ps.
-        sigma_anh: that of the fit.
-    """
-
-    harmonic: Array
-    drifts: Array
-    sigma_anh: float
 
 
 def _fitted_steps(settings: HeatSettings) -> range:
@@ -71,19 +56,6 @@ def _chunks(folder: Path, name: str, steps: range, supercell: Supercell) -> Iter
         yield supercell.displacements(table[..., :3]), table[..., 3:] @ axes
 
 
-def _fit(folder: Path, supercell: Supercell, settings: HeatSettings, potential: Potential) -> Fit:
-    """The second order, as far as the box allows."""
-    steps, crystal, reach = _fitted_steps(settings), supercell.unit, 0.999 * supercell.reach
-    born = BornCharges.of_ions(crystal, potential.charges) if potential.is_ionic and not crystal.is_sheet else None
-
-    def chunks() -> Iterator[tuple[Array, Array]]:
-        return ((u, f / potential.units.ev) for u, f in _chunks(folder, script.FRAMES, steps, supercell))
-
-    chosen = FitSettings(cutoffs=(Shells(crystal, reach).near(2, reach, MOST_PARAMETERS),))
-    with unheard():  # they are about the theory's κ, which is not sought here
-        return fit_force_constants(Samples(supercell, len(steps), chunks, born=born), chosen, threads=1)
-
-
 class Waves:
     """The wavevectors of a supercell, and the matrices that give its harmonic current at each."""
 
@@ -107,12 +79,25 @@ class Waves:
         return np.einsum("qjt,qajt->ta", self._transform(velocities).conj(), moments).imag / 2
 
 
-def harmonic_currents(folder: Path, supercell: Supercell, settings: HeatSettings, potential: Potential) -> Currents:
-    """Those of the run in a folder."""
-    fit = _fit(folder, supercell, settings, potential)
+def harmonic_currents(
+    folder: Path, supercell: Supercell, settings: HeatSettings, potential: Potential
+) -> tuple[Array, Array, float]:
+    """The current (records, 3) in eV Å/ps of the run in a folder, the drifts, and σ_anh of the fit.
+
+    The drifts (records, 3 × atoms of the cell − 3) are each sublattice's velocity against the one before, in Å/ps.
+    """
+    steps, crystal, reach = _fitted_steps(settings), supercell.unit, 0.999 * supercell.reach
+    born = BornCharges.of_ions(crystal, potential.charges) if potential.is_ionic and not crystal.is_sheet else None
+
+    def chunks() -> Iterator[tuple[Array, Array]]:
+        return ((u, f / potential.units.ev) for u, f in _chunks(folder, script.FRAMES, steps, supercell))
+
+    whole_box = FitSettings(cutoffs=(Shells(crystal, reach).near(2, reach, MOST_PARAMETERS),))
+    with unheard():  # they are about the theory's κ, which is not sought here
+        fit = fit_force_constants(Samples(supercell, len(steps), chunks, born=born), whole_box, threads=1)
     waves, currents, drifts = Waves(fit.force_constants, supercell), [], []
     for displacements, recorded in _chunks(folder, MOTION, settings.steps[1:], supercell):
         velocities = recorded * potential.units.ps
         currents.append(waves.current(displacements, velocities))
         drifts.append(np.diff(velocities[:, waves.sites].mean(axis=1), axis=1).reshape(len(velocities), -1))
-    return Currents(np.concatenate(currents), np.concatenate(drifts), fit.sigma_anh)
+    return np.concatenate(currents), np.concatenate(drifts), fit.sigma_anh

@@ -2,6 +2,7 @@
 
 import math
 from statistics import fmean
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,9 @@ from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.forces.lammps.potential import Potential
 from aiida_mctheat.md_transport import aemd, green_kubo
 from aiida_mctheat.md_transport.settings import HeatSettings, SeriesSettings
-from aiida_mctheat.sampling.dynamics import resume, script
+from aiida_mctheat.sampling.dynamics import script
 
-METHODS: dict[str, Any] = {"aemd": aemd, "green_kubo": green_kubo}
+METHODS: dict[str, ModuleType] = {"aemd": aemd, "green_kubo": green_kubo}
 
 
 def check_run(potential: Potential, settings: HeatSettings, temperature: float) -> None:
@@ -73,8 +74,6 @@ def input_files(
     crystal: Crystal, potential: Potential, settings: HeatSettings, temperature: float, seconds: float | None = None
 ) -> dict[str, str]:
     """The files that the main script reads, by name, for a job that has so many seconds."""
-    ideal = settings.build(crystal).crystal
-    lines = resume.time_limit(seconds) + METHODS[settings.method].dynamics(
-        ideal, settings, temperature, potential.units
-    )
-    return script.run_files(ideal, potential, potential.types(crystal.elements), settings, lines)
+    supercell = settings.build(crystal)
+    lines = METHODS[settings.method].dynamics(supercell.crystal, settings, temperature, potential.units)
+    return script.run_files(supercell, potential, settings, lines, seconds)

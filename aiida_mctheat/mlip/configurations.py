@@ -7,6 +7,7 @@ import numpy as np
 from ase import Atoms
 
 from aiida_mctheat.core import units
+from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Crystal, Supercell, stretch_to
 from aiida_mctheat.core.errors import MctheatError, OutOfTimeError
 from aiida_mctheat.forces.labels import NOMINAL, PERFECT
@@ -28,7 +29,7 @@ def shortest_distance(atoms: Atoms) -> float:
     return float(Crystal.reduced(atoms.cell[:], atoms.positions, atoms.numbers).bond_lengths().min())
 
 
-def _atoms(nominal: Crystal, cell: np.ndarray, positions: np.ndarray) -> Atoms:
+def _atoms(nominal: Crystal, cell: Array, positions: Array) -> Atoms:
     info = {NOMINAL: nominal.cell.ravel().round(8)}
     moments = nominal.magnetic_moments
     return Atoms(nominal.numbers, scaled_positions=positions, magmoms=moments, cell=cell, pbc=True, info=info)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms
+from ase.calculators.calculator import Calculator
 from ase.units import GPa
 
 from aiida_mctheat.core.arrays import Array
@@ -21,7 +22,6 @@ from aiida_mctheat.core.ifc import Samples
 from aiida_mctheat.forces.labels import Label, configuration, evaluate, label_of, read_frames
 from aiida_mctheat.forces.lammps.library import make_calculator
 from aiida_mctheat.forces.lammps.potential import DESCRIPTION_FILE, Potential
-from aiida_mctheat.mlip.extremes import most_extreme_first
 from aiida_mctheat.mlip.settings import CorrectionSettings
 from aiida_mctheat.sampling.relaxation import Coordinates, largest, start_relaxation, stress_of
 
@@ -31,6 +31,8 @@ STRAIN_POWER = 20
 LARGEST_STRAIN = 0.002
 OUTLIER = 2.0
 """A frame is an outlier if its largest difference of a force is so many times that of a typical random frame."""
+BOND = 1.2
+"""A neighbour is bonded if it lies within so many times the distance of the nearest."""
 
 
 class Picks(NamedTuple):
@@ -61,6 +63,33 @@ def next_picks(
     return Picks(random, extreme)
 
 
+def _bonds(supercell: Supercell) -> tuple[Array, Array, Array]:
+    """Of each bond of the unit cell: the sites (bonds, copies) at its two ends, and its vector (bonds, 3) in Å."""
+    unit, starts, ends, vectors = supercell.unit, [], [], []
+    for atom, shortest in enumerate(unit.bond_lengths()):
+        sites = np.flatnonzero(supercell.atoms == atom)
+        for partner, cell, vector in zip(*unit.neighbours(atom, BOND * shortest), strict=True):
+            if vector.any():
+                starts.append(sites)
+                ends.append(supercell.index(np.full(len(sites), partner), supercell.cells[sites] + cell))
+                vectors.append(vector)
+    return np.array(starts), np.array(ends), np.array(vectors)
+
+
+def most_extreme_first(samples: Samples) -> Array:
+    """(frames,) their numbers, by the largest deviation of a bond's length in units of that bond's own spread."""
+    starts, ends, vectors = _bonds(samples.supercell)
+    parts = []
+    for displacements, _ in samples.chunks():
+        lengths = np.linalg.norm(displacements[:, ends] - displacements[:, starts] + vectors[:, None], axis=-1)
+        parts.append([lengths.min(axis=2), lengths.max(axis=2), lengths.mean(axis=2), (lengths**2).mean(axis=2)])
+    shortest, longest, means, squares = np.concatenate(parts, axis=1)
+    mean = means.mean(axis=0)
+    spread = np.sqrt((squares.mean(axis=0) - mean**2).clip(min=1e-20))
+    scores = (np.maximum(longest - mean, mean - shortest) / spread).max(axis=1)
+    return np.argsort(-scores, kind="stable")
+
+
 def pick_frames(samples: Samples, done: Picks, wanted: Picks) -> list[Atoms]:
     """Those that are `wanted` beyond the ones that are `done`. Any first few random ones lie far apart in time."""
     ranking = most_extreme_first(samples).tolist()
@@ -87,14 +116,14 @@ def _displacements(supercell: Supercell, labelled: Sequence[Atoms]) -> Array:
     return supercell.displacements(np.array([atoms.get_scaled_positions() for atoms in labelled]))
 
 
-def _gap(atoms: Atoms, trained: Any) -> Label:
+def _gap(atoms: Atoms, trained: Calculator) -> Label:
     """The reference's label less that of the `trained` calculator."""
     wanted, found = label_of(atoms), evaluate(atoms, trained)
     stress = None if wanted.stress is None or found.stress is None else wanted.stress - found.stress
     return Label(0.0, wanted.forces - found.forces, stress)
 
 
-def compare(supercell: Supercell, labelled: Sequence[Atoms], trained: Any) -> tuple[Samples, dict[str, Any]]:
+def compare(supercell: Supercell, labelled: Sequence[Atoms], trained: Calculator) -> tuple[Samples, dict[str, Any]]:
     """The reference's forces on frames of a supercell less those of the `trained` calculator, and a summary.
 
     With stresses, the summary has the `pressure` in GPa that the reference adds, and the largest `strain` or shift
@@ -127,7 +156,7 @@ class Correction(NamedTuple):
     summary: dict[str, Any]
 
 
-def correction_of(samples: Samples, labelled: Sequence[Atoms], trained: Any, extremes: int = 0) -> Correction:
+def correction_of(samples: Samples, labelled: Sequence[Atoms], trained: Calculator, extremes: int = 0) -> Correction:
     """For labels of random frames, and of so many of the most extreme. Any of those may be missing.
 
     The summary also has the count of `extremes`, and the rank among them of the `last_outlier`, or 0.
@@ -148,11 +177,6 @@ def correction_of(samples: Samples, labelled: Sequence[Atoms], trained: Any, ext
     summary |= {"frames": len(labelled), "extremes": len(gaps), "last_outlier": max(outliers, default=0)}
     share = 1 - len(gaps) / samples.frames
     rest = replace(differences, chunks=lambda: ((u, share * f) for u, f in differences.chunks()))
-    return Correction(_with_added(samples, gaps), rest, summary)
-
-
-def _with_added(samples: Samples, gaps: Mapping[int, Array]) -> Samples:
-    """The samples with forces (sites, 3) added to some frames."""
 
     def chunks() -> Iterator[tuple[Array, Array]]:
         first = 0
@@ -160,7 +184,7 @@ def _with_added(samples: Samples, gaps: Mapping[int, Array]) -> Samples:
             yield displacements, np.array([each + gaps.get(n, 0.0) for n, each in enumerate(forces, start=first)])
             first += len(forces)
 
-    return replace(samples, chunks=chunks)
+    return Correction(replace(samples, chunks=chunks), rest, summary)
 
 
 def correction_from_files(samples: Samples, labels: Sequence[Path], folder: Path, extremes: int = 0) -> Correction:

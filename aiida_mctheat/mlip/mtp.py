@@ -1,7 +1,6 @@
 """Fit a Moment Tensor Potential, with the derivatives of `motep`."""
 
 import itertools
-from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -42,9 +41,7 @@ def _untrained(level: int) -> Any:
     )
 
 
-def _starting_point(
-    frames: Sequence[Atoms], elements: list[str], settings: PotentialSettings, start: Path | None
-) -> Any:
+def _starting_point(frames: list[Atoms], elements: list[str], settings: PotentialSettings, start: Path | None) -> Any:
     """An earlier potential, or else a template: the user's or ours."""
     files = sorted([*start.glob("*.mtp"), *start.glob("*.almtp")]) if start else []
     data = load(files[0]) if files else _untrained(settings.level)
@@ -60,36 +57,18 @@ def _starting_point(
     return data
 
 
-class _Problem:
-    """The weighted residuals of all frames, as a Gram matrix of their derivatives and, last, themselves."""
-
-    def __init__(
-        self, frames: Sequence[Atoms], data: Any, settings: PotentialSettings, tick: Callable[[], None]
-    ) -> None:
-        self._frames, self._data, self._settings, self._tick = frames, data, settings, tick
-        self._engines = [Engine(data, mode="train") for _ in frames]
-
-    def gram(self, parameters: Array) -> Array:
-        self._data.parameters = parameters
-        gram = np.zeros((len(parameters) + 1,) * 2)
-        for atoms, engine in zip(self._frames, self._engines, strict=True):
-            engine.initialize_basis_data(atoms)
-            found, label, size = engine.calculate(atoms), label_of(atoms), 3 * len(atoms)
-            energy = np.append(engine.jac_energy(atoms).parameters, label.energy - found["energy"])
-            forces = np.vstack(
-                [engine.jac_forces(atoms).parameters.reshape(-1, size), (label.forces - found["forces"]).ravel()]
-            )
-            rows = [energy[:, None] * self._settings.energy_weight * np.sqrt(size) / len(atoms), forces]
-            if label.stress is not None:
-                stress = np.vstack(
-                    [engine.jac_stress(atoms).parameters.reshape(-1, 9)[:, VOIGT], label.stress - found["stress"]]
-                )
-                rows.append(stress * self._settings.stress_weight / GPa * np.sqrt(size / 6))
-            matrix = np.hstack(rows)
-            gram += matrix @ matrix.T
-            engine.mbd, engine.rbd = (type(part)(mode="train") for part in (engine.mbd, engine.rbd))  # free them
-            self._tick()
-        return gram
+def _residuals(atoms: Atoms, engine: Engine, settings: PotentialSettings) -> Array:
+    """(parameters + 1, labels) the weighted derivatives of a frame's predictions and, last, their residuals."""
+    engine.initialize_basis_data(atoms)
+    found, label, size = engine.calculate(atoms), label_of(atoms), 3 * len(atoms)
+    energy = np.append(engine.jac_energy(atoms).parameters, label.energy - found["energy"])
+    forces = engine.jac_forces(atoms).parameters.reshape(-1, size), (label.forces - found["forces"]).ravel()
+    rows = [energy[:, None] * settings.energy_weight * np.sqrt(size) / len(atoms), np.vstack(forces)]
+    if label.stress is not None:
+        stress = engine.jac_stress(atoms).parameters.reshape(-1, 9)[:, VOIGT], label.stress - found["stress"]
+        rows.append(np.vstack(stress) * settings.stress_weight / GPa * np.sqrt(size / 6))
+    engine.mbd, engine.rbd = (type(part)(mode="train") for part in (engine.mbd, engine.rbd))  # free them
+    return np.hstack(rows)
 
 
 def _step(gram: Array, free: int, damping: Array | float) -> Array:
@@ -108,11 +87,19 @@ def fit(
     data = _starting_point(frames, elements, settings, start)
     most, done = (settings.iterations + 3) * len(frames) + 1, itertools.count(1)
     progress("MTP", 0, most)
-    problem = _Problem(frames, data, settings, lambda: progress("MTP", next(done), most))
+    engines = [Engine(data, mode="train") for _ in frames]
     linear = data.alpha_scalar_moments + len(elements)
 
+    def gram_at(parameters: Array) -> Array:
+        data.parameters, gram = parameters, np.zeros((len(parameters) + 1,) * 2)
+        for atoms, engine in zip(frames, engines, strict=True):
+            matrix = _residuals(atoms, engine, settings)
+            gram += matrix @ matrix.T
+            progress("MTP", next(done), most)
+        return gram
+
     def project(parameters: Array) -> tuple[Array, float, Array]:
-        gram = problem.gram(parameters)
+        gram = gram_at(parameters)
         step = _step(gram, linear, 1e-12)
         residual = np.append(-step, 1)
         # The residual is linear in this step, so the Gram matrix of the new one follows without another pass.
@@ -125,7 +112,7 @@ def fit(
         # Begin with the best pair potential: that is linear in the first radial function.
         parameters[data.alpha_moment_mapping.argmin()] = 1.0
         frozen = np.arange(len(parameters)) < data.alpha_scalar_moments
-        parameters += _step(problem.gram(parameters), len(parameters), np.where(frozen, 1e30, 1e-5))
+        parameters += _step(gram_at(parameters), len(parameters), np.where(frozen, 1e30, 1e-5))
     parameters, loss, gram = project(project(parameters)[0])
     damping = 1e-4
     for _ in range(settings.iterations):

@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import shutil
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -20,17 +21,14 @@ from aiida_mctheat.forces.lammps.system import box_axes
 from aiida_mctheat.mlip.configurations import shortest_distance
 from aiida_mctheat.mlip.settings import PotentialSettings
 
+UNUSED = itertools.product(("four", "five", "six", "seven"), ("number_radial_basis_functions", "angular_degree"))
 DESCRIPTORS = {
     "bessel_polynomial_degree": 4,
     "inverse_polynomial_degree": 8,
     "twobody_number_radial_basis_functions": 10,
     "threebody_number_radial_basis_functions": 8,
     "threebody_angular_degree": 6,
-    **{
-        f"{body}body_{name}": 0
-        for body in ("four", "five", "six", "seven")
-        for name in ("number_radial_basis_functions", "angular_degree")
-    },
+    **{f"{body}body_{name}": 0 for body, name in UNUSED},
 }
 OUTLIER = 1.5
 """A cell's force error, in medians, beyond which its weight falls."""
@@ -48,6 +46,10 @@ def _frame(atoms: Atoms) -> str:
     lines = [str(len(atoms)), f'{head} energy={label.energy:.12f} stress="0 0 0 0 0 0 0 0 0" pbc="T T T"']
     lines += [f"{symbol} {' '.join(f'{x:.12f}' for x in row)}" for symbol, row in zip(atoms.symbols, rows, strict=True)]
     return "\n".join(lines) + "\n"
+
+
+def _keywords(values: Mapping[str, object]) -> str:
+    return "".join(f"{key} {value}\n" for key, value in values.items())
 
 
 def fit(
@@ -80,7 +82,7 @@ def _fit(
     # fitpod sums over cells the squares of the energy per atom and of every force component.
     components = 3 * np.mean([len(atoms) for atoms in frames])
     energy_weight, groups = settings.energy_weight * np.sqrt(components), np.unique(weights)
-    data: dict[str, Any] = {
+    data = {
         "file_format": "extxyz",
         "file_extension": "xyz",
         "path_to_training_data_set": '"frames"',
@@ -95,13 +97,8 @@ def _fit(
     }
     folder = folder.resolve()
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
-        for name, values in (
-            ("potential_parameters.pod", form | DESCRIPTORS | settings.descriptors),
-            ("data.pod", data),
-        ):
-            Path(name).write_text("".join(f"{key} {value}\n" for key, value in values.items()))
-        with Path("data.pod").open("a") as file:
-            file.write("\n")  # fitpod crashes if its table ends the file
+        Path("potential_parameters.pod").write_text(_keywords(form | DESCRIPTORS | settings.descriptors))
+        Path("data.pod").write_text(_keywords(data) + "\n")  # fitpod crashes if its table ends the file
         Path("frames").mkdir()
         for index, weight in enumerate(groups):
             cells = itertools.compress(frames, weights == weight)

@@ -26,7 +26,7 @@ QUANTITIES = "energy", "forces", "stress"
 NEGLIGIBLE = {"energy": 5e-4, "forces": 1e-3, "stress": 0.05}
 
 
-def parity(frames: Sequence[Atoms], calculator: Any, progress: Progress = silent) -> dict[str, Array]:
+def parity(frames: Sequence[Atoms], calculator: Calculator, progress: Progress = silent) -> dict[str, Array]:
     """For each of `QUANTITIES`, (values, 2): the label and the prediction."""
     pairs: dict[str, list[Array]] = {name: [np.zeros((0, 2))] for name in QUANTITIES}
     progress("errors", 0, len(frames))
@@ -64,7 +64,7 @@ class _Shifted(Calculator):
 
     implemented_properties: ClassVar[list[str]] = ["energy", "forces", "stress"]  # type: ignore[misc]
 
-    def __init__(self, calculator: Any, forces: Any, stress: Any) -> None:
+    def __init__(self, calculator: Calculator, forces: Array, stress: Array) -> None:
         super().__init__()
         self._calculator, self._forces, self._stress = calculator, forces, stress
 
@@ -74,7 +74,7 @@ class _Shifted(Calculator):
         self.results = Label(found.energy, found.forces + self._forces, found.stress + self._stress)._asdict()
 
 
-def relax(crystal: Crystal, calculator: Any) -> Crystal | None:
+def relax(crystal: Crystal, calculator: Calculator) -> Crystal | None:
     """The nearest structure of the same symmetry with no force or stress, or None if there is none nearby."""
     from ase.constraints import FixSymmetry
     from ase.filters import FrechetCellFilter
@@ -97,7 +97,7 @@ def relax(crystal: Crystal, calculator: Any) -> Crystal | None:
     return None
 
 
-def reference_lattice(crystal: Crystal, frames: Sequence[Atoms], calculator: Any) -> Crystal | None:
+def reference_lattice(crystal: Crystal, frames: Sequence[Atoms], calculator: Calculator) -> Crystal | None:
     """The reference's relaxed structure, from its label of the last perfect crystal.
 
     The potential, corrected by its error on that label, is relaxed. What is left is of second order: the error of
@@ -111,9 +111,8 @@ def reference_lattice(crystal: Crystal, frames: Sequence[Atoms], calculator: Any
         sites = Supercell.build(crystal, matrix).atoms
         if np.array_equal(crystal.numbers[sites], atoms.numbers):
             found = evaluate(atoms, calculator)
-            forces = np.array(
-                [(label.forces - found.forces)[sites == atom].mean(axis=0) for atom in range(len(crystal))]
-            )
+            gaps = label.forces - found.forces
+            forces = np.array([gaps[sites == atom].mean(axis=0) for atom in range(len(crystal))])
             return relax(crystal, _Shifted(calculator, forces, label.stress - found.stress))
     return None
 
@@ -162,8 +161,7 @@ def train(
     progress("relaxing", 1, 1)
     if not relaxed["potential"]:
         warn("the potential has no minimum near the given structure")
-    conventional = conventional_matrix(crystal)
-    lattices = {name: _lattice(conventional, found) for name, found in relaxed.items() if found}
+    lattices = {name: _lattice(conventional_matrix(crystal), found) for name, found in relaxed.items() if found}
     summary = {"potential": potential.as_dict(), "cells": len(frames), "lattice": lattices}
     summary |= {f"{name}_errors": errors(values) for name, values in pairs.items()}
     return summary, {f"{group}_{name}": values for group, parts in pairs.items() for name, values in parts.items()}

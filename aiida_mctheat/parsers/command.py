@@ -3,7 +3,7 @@
 import json
 import zipfile
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from aiida import orm
@@ -22,11 +22,9 @@ from aiida_mctheat.pipeline.plan import temperature_label
 
 
 class _CommandParser(BaseParser):
-    LAST_FILE: ClassVar[str]
-    """The command writes it when all else is done."""
-
     def last_file(self, folder: Path) -> Path:
-        return folder / self.LAST_FILE
+        """The command writes it when all else is done."""
+        return folder / CommandCalculation.RESULT_FILE
 
     def attach(self, path: Path) -> list[str]:
         """Attach the outputs, given the last file, and return the command's warnings."""
@@ -47,8 +45,7 @@ class _CommandParser(BaseParser):
 
 
 class _Hdf5Parser(_CommandParser):
-    LAST_FILE = CommandCalculation.RESULT_FILE
-    OUTPUT: ClassVar[Any]
+    OUTPUT: ClassVar[type[data.SamplesData | data.ForceConstantsData | data.ConductivityData]]
 
     def attach(self, path: Path) -> list[str]:
         node = self.OUTPUT.from_file(path)
@@ -101,7 +98,8 @@ class SampleParser(_Hdf5Parser):
 class _SummaryParser(_CommandParser):
     """Store the command's JSON as `results`."""
 
-    LAST_FILE = CommandCalculation.SUMMARY_FILE
+    def last_file(self, folder: Path) -> Path:
+        return folder / CommandCalculation.SUMMARY_FILE
 
     def attach(self, path: Path) -> list[str]:
         summary = json.loads(path.read_text())

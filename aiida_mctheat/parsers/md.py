@@ -1,6 +1,6 @@
 """Parsers of molecular dynamics."""
 
-from fnmatch import fnmatch
+import fnmatch
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +8,7 @@ from aiida import orm
 from aiida.engine import ExitCode
 
 from aiida_mctheat.calculations.md import BEAD_LOGS
+from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.data import FramesData, SamplesData, to_crystal, to_structure
 from aiida_mctheat.forces.lammps.log import check_log
 from aiida_mctheat.md_transport.runs import METHODS
@@ -17,18 +18,13 @@ from aiida_mctheat.sampling.dynamics.analysis import mean_crystal, nvt_samples
 
 
 class _RunParser(BaseParser):
-    @property
-    def log(self) -> str:
-        """LAMMPS' standard output, and that of any beads."""
-        beads = [name for name in self.retrieved.base.repository.list_object_names() if fnmatch(name, BEAD_LOGS)]
-        return "\n".join(map(self.text, [self.node.get_option("output_filename"), *beads]))
-
-    @property
-    def system(self) -> tuple[Any, Any, float]:
-        """The crystal, the settings and the temperature."""
+    def run(self) -> tuple[Crystal, Any, float, str]:
+        """The crystal, the settings, the temperature in K, and the standard output of LAMMPS and of any beads."""
         job: Any = self.node.process_class
         inputs = self.node.inputs
-        return to_crystal(inputs.structure), job.get_settings(inputs), inputs.temperature.value
+        beads = fnmatch.filter(self.retrieved.base.repository.list_object_names(), BEAD_LOGS)
+        log = "\n".join(map(self.text, [self.node.get_option("output_filename"), *beads]))
+        return to_crystal(inputs.structure), job.get_settings(inputs), inputs.temperature.value, log
 
     def conclude(self, summary: dict[str, Any]) -> ExitCode | None:
         """Attach the summary, and fail if it says that the run must go on."""
@@ -42,13 +38,13 @@ class MdParser(_RunParser):
     """Store the mean structure of an NPT run or the samples of an NVT run, if the crystal has lasted."""
 
     def read(self, folder: Path) -> ExitCode | None:
-        crystal, settings, temperature = self.system
+        crystal, settings, temperature, log = self.run()
         if settings.ensemble == "explore":
             self.check_scheduler()
-            frames, stable = sane_frames(folder, crystal, settings, self.log)
+            frames, stable = sane_frames(folder, crystal, settings, log)
             self.out("frames", FramesData.from_atoms(frames, labelled=False))
             return self.conclude({"stable": stable, "warnings": []})
-        check_log(self.log)
+        check_log(log)
         if settings.ensemble == "npt":
             crystal, summary = mean_crystal(folder, crystal, settings, temperature)
             self.out("structure", to_structure(crystal))
@@ -62,8 +58,8 @@ class HeatParser(_RunParser):
     """Store the decay of AEMD, or the integrals of Green–Kubo."""
 
     def read(self, folder: Path) -> ExitCode | None:
-        crystal, settings, temperature = self.system
-        check_log(self.log)
+        crystal, settings, temperature, log = self.run()
+        check_log(log)
         more = [self.node.inputs.potential.get_potential()] if settings.parts else []
         arrays, summary = METHODS[settings.method].analyse(folder, crystal, settings, temperature, *more)
         self.out("signal", orm.ArrayData(arrays))

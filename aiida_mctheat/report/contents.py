@@ -98,10 +98,8 @@ class Contents:
 
     def names(self) -> list[str]:
         """For each result, a distinct name for a folder."""
-        texts = (
-            f"{about['crystal']} {series.state_text(row)}"
-            for about, row in zip(self.conditions(), self.summaries, strict=True)
-        )
+        pairs = zip(self.conditions(), self.summaries, strict=True)
+        texts = (f"{about['crystal']} {series.state_text(row)}" for about, row in pairs)
         return [re.sub(r"[^\w.+-]+", "_", text) for text in texts]
 
 

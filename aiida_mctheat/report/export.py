@@ -2,6 +2,7 @@
 
 import csv
 import io
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -90,27 +91,19 @@ def _columns(result: Conductivity) -> Iterator[tuple[str, dict[str, Any]]]:
 
 def csv_tables(study: Contents) -> dict[str, str]:
     """The text of each table, by the name of its file."""
-    conditions = study.conditions()
-    tables: dict[str, list[Any]] = {
-        "kappa": [
-            kappa_row(row) | about | {"warnings": row["warnings"]}
-            for row, about in zip(study.summaries, conditions, strict=True)
-        ]
-    }
-    for result, about in zip(study.results, conditions, strict=True):
+    tables: dict[str, list[dict[str, Any]]] = defaultdict(list)
+    for result, summary, about in zip(study.results, study.summaries, study.conditions(), strict=True):
+        tables["kappa"].append(kappa_row(summary) | about | {"warnings": summary["warnings"]})
         others = {key: value for key, value in about.items() if key != "temperature_K"}
         for name, columns in _columns(result):
             columns = {"temperature_K": result.settings.temperature, **columns}
             arrays = (array.ravel().tolist() for array in np.broadcast_arrays(*columns.values()))
-            tables.setdefault(name, []).extend(
-                dict(zip(columns, row, strict=True)) | others for row in zip(*arrays, strict=True)
-            )
+            tables[name] += [dict(zip(columns, row, strict=True)) | others for row in zip(*arrays, strict=True)]
     for run in study.dynamics:
         errors = run.get("error_by_length") or [None] * len(run.get("lengths", ()))
         boxes = zip(run.get("lengths", ()), run.get("kappa_by_length", ()), errors, strict=True)
         for length, kappa, error in (*boxes, (np.inf, run["kappa"], run["kappa_error"])):
             row = {"method": run["method"], "temperature_K": run["temperature"], "length_A": length}
-            tables.setdefault("dynamics", []).append(
-                {**row, "kappa": kappa, "error": error, "crystal": formula_text(run), "warnings": run["warnings"]}
-            )
+            row |= {"kappa": kappa, "error": error, "crystal": formula_text(run), "warnings": run["warnings"]}
+            tables["dynamics"].append(row)
     return {f"{name}.csv": csv_text(rows) for name, rows in tables.items() if rows}

@@ -4,25 +4,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
-from ase.geometry import cell_to_cellpar
-
-from aiida_mctheat.core.crystal.symmetry import conventional_matrix
 from aiida_mctheat.core.ifc.origin import Origin
 from aiida_mctheat.core.transport.composition import is_alloy
-from aiida_mctheat.core.transport.result import Conductivity, unmeasured
+from aiida_mctheat.core.transport.result import unmeasured
 from aiida_mctheat.report import origin as words
+from aiida_mctheat.report import series
 from aiida_mctheat.report.citations import Citations
 from aiida_mctheat.report.contents import Contents
 from aiida_mctheat.report.origin import listed
-from aiida_mctheat.report.series import (
-    PROCESSES,
-    formula_text,
-    holds_constants,
-    known_error,
-    pressure_of,
-    processes_of,
-    state_text,
-)
 from aiida_mctheat.report.tables import LEFT_OUT, SOURCES, masses_text
 
 UNKNOWN = "not recorded"
@@ -37,7 +26,7 @@ def _as_one(study: Contents, texts: Sequence[str | None]) -> str:
     """One text for each result as one, with the states of each if they differ."""
     states: dict[str, list[str]] = {}
     for summary, text in zip(study.summaries, texts, strict=True):
-        states.setdefault(text or UNKNOWN, []).append(state_text(summary).replace(", ", " and "))
+        states.setdefault(text or UNKNOWN, []).append(series.state_text(summary).replace(", ", " and "))
     return "; ".join(f"{text} ({', '.join(where)})" if len(states) > 1 else text for text, where in states.items())
 
 
@@ -45,16 +34,13 @@ def _span(values: Sequence[float], layout: str = "g") -> str:
     return " to ".join(dict.fromkeys(format(value, layout) for value in (min(values), max(values))))
 
 
-def _meshes(study: Contents) -> str:
-    shapes = sorted({tuple(summary["mesh"]) for summary in study.summaries})
-    return " to ".join(dict.fromkeys("×".join(map(str, shape)) for shape in (shapes[0], shapes[-1])))
-
-
 def _mesh_text(study: Contents) -> str:
     errors = [(row["error_budget"].get("mesh", 0), row["settings"].get("mesh_tolerance", 1)) for row in study.summaries]
+    shapes = sorted({tuple(summary["mesh"]) for summary in study.summaries})
+    meshes = " to ".join(dict.fromkeys("×".join(map(str, shape)) for shape in (shapes[0], shapes[-1])))
     if not all("mesh" in row["error_budget"] for row in study.summaries):
-        return f"{_meshes(study)} points, as given"
-    text = f"{_meshes(study)} points, the last of a series of finer and finer meshes"
+        return f"{meshes} points, as given"
+    text = f"{meshes} points, the last of a series of finer and finer meshes"
     if all((result.weights % 1).any() for result in study.results):  # only graded meshes have such weights
         text += ", with the longest waves extrapolated"
     return text + "; that series has not converged" * any(error is None or error > most for error, most in errors)
@@ -66,7 +52,7 @@ def _cell_text(study: Contents) -> str | None:
         rows = [row for row in study.summaries if row.get("pressure")]
         left = [f"{row['pressure']:.2f} GPa at {held or row['temperature']:g} K" for row in rows]
         return "held at the given lattice" + (f", which leaves a pressure of {listed(left)}" if left else "")
-    if not (pressures := [f"{each:g}" for each in map(pressure_of, study.summaries) if each is not None]):
+    if not (pressures := [f"{each:g}" for each in map(series.pressure_of, study.summaries) if each is not None]):
         return None
     expansion = f"{'with' if origin.get('thermal') else 'without'} thermal expansion"
     return f"relaxed at {listed(pressures)} GPa, {f'at {held:g} K only' if held else expansion}"
@@ -80,20 +66,19 @@ def _theory_text(settings: dict[str, Any]) -> str:
 
 def _held_temperature(study: Contents) -> float | None:
     """K of the one set of thermal frames, if that serves for other temperatures."""
-    return next((row["origin"]["temperature"] for row in study.summaries if holds_constants(row)), None)
+    return next((row["origin"]["temperature"] for row in study.summaries if series.holds_constants(row)), None)
 
 
 def facts(study: Contents) -> list[tuple[str, str]]:
     """The name and the text of each."""
     first, crystal = study.summaries[0], study.results[0].crystal
     origins: list[Origin] = [summary["origin"] for summary in study.summaries]
-    settings, polar = first["settings"], bool(study.results[0].harmonic.dipoles)
+    formula, settings, polar = series.formula_text(first), first["settings"], bool(study.results[0].harmonic.dipoles)
     kind = f", a sheet counted as {settings['thickness']:g} Å thick" if crystal.is_sheet else ""
-    length = (
-        f", with a boundary mean free path of {settings['boundary_length']:g} nm" if settings["boundary_length"] else ""
-    )
+    boundary = settings["boundary_length"]
+    length = f", with a boundary mean free path of {boundary:g} nm" if boundary else ""
     rows = [
-        ("Crystal", f"{formula_text(first)}, with {len(crystal)} atom{'s' * (len(crystal) > 1)} in its cell{kind}"),
+        ("Crystal", f"{formula}, with {len(crystal)} atom{'s' * (len(crystal) > 1)} in its cell{kind}"),
         ("Space group", first["space_group"]),
         ("Forces", _as_one(study, [words.forces_text(origin) for origin in origins])),
         ("Sampler", _as_one(study, [words.sampler_text(origin) for origin in origins])),
@@ -103,19 +88,13 @@ def facts(study: Contents) -> list[tuple[str, str]]:
         ("Cutoffs", words.cutoffs_text(origins) or UNKNOWN),
         ("Born charges", "included, with the long-range dipole forces" if polar else "none"),
         ("Atoms", masses_text(first["atoms"])),
-        ("Scattering", listed(processes_of(settings)) + length),
+        ("Scattering", listed(series.processes_of(settings)) + length),
         ("Theory", f"mode coupling, with {_theory_text(settings)}"),
         ("Mesh", _mesh_text(study)),
     ]
     if held := _held_temperature(study):
         rows.insert(8, ("Force constants", f"those of {held:g} K at every temperature"))
     return rows
-
-
-def lattice_of(result: Conductivity) -> list[float]:
-    """a, b, c in Å and α, β, γ in degrees, of the conventional cell; or of a sheet's own."""
-    crystal = result.crystal
-    return cell_to_cellpar(crystal.cell if crystal.is_sheet else conventional_matrix(crystal) @ crystal.cell).tolist()
 
 
 def _sources(origin: Origin, cite: Citations) -> str:
@@ -152,7 +131,7 @@ def _constants(study: Contents, cite: Citations) -> Iterator[str]:
         yield f"The cell was {cell}."
     if held := _held_temperature(study):
         yield f"The force constants of {held:g} K were used at every temperature."
-    if corrected := [state_text(row) for row in study.summaries if row["origin"].get("correction")]:
+    if corrected := [series.state_text(row) for row in study.summaries if row["origin"].get("correction")]:
         where = f" at {'; '.join(corrected)}" * (len(corrected) < len(origins))
         yield f"The constants{where} were corrected by the potential's reference, on some of those configurations."
 
@@ -160,9 +139,10 @@ def _constants(study: Contents, cite: Citations) -> Iterator[str]:
 def _conductivity(study: Contents, cite: Citations) -> Iterator[str]:
     """The sentences on the scattering, the transport equation and the mesh."""
     settings = study.summaries[0]["settings"]
+    processes = listed(series.processes_of(settings))
     if study.results[0].harmonic.dipoles:
         yield f"Long-range dipole forces were included through Born effective charges and ε∞{cite('dipoles')}."
-    yield f"Phonon linewidths include {listed(processes_of(settings))} scattering, with {_theory_text(settings)}."
+    yield f"Phonon linewidths include {processes} scattering, with {_theory_text(settings)}."
     if "4ph" in settings["scattering"]:
         yield "The four-phonon occupation factors are those that obey detailed balance, as in the program's manual."
     if any(atom["mass_variance"] for atom in study.summaries[0]["atoms"]):
@@ -176,7 +156,7 @@ def _conductivity(study: Contents, cite: Citations) -> Iterator[str]:
     if thicknesses := [row["settings"]["thickness"] for row in study.summaries if row["settings"]["thickness"]]:
         yield f"The conductivity refers to a sheet thickness of {_span(thicknesses, '.2f')} Å."
     engines = study.summaries[0].get("engines", {})
-    if in_time := [PROCESSES[name] for name, engine in engines.items() if engine == "time-domain"]:
+    if in_time := [series.PROCESSES[name] for name, engine in engines.items() if engine == "time-domain"]:
         yield f"The {listed(in_time)} linewidths were found from the spectrum of the forces in the time domain."
     yield from () if settings.get("self_consistent") else [_integration(settings, engines, cite)]
     yield f"The wavevector mesh had {_mesh_text(study)}."
@@ -197,7 +177,7 @@ def _errors(study: Contents, cite: Citations) -> Iterator[str]:
     covered = [text for name, text in SOURCES.items() if all(budget.get(name) is not None for budget in budgets)]
     left = [LEFT_OUT[name] for budget in budgets for name in unmeasured(budget)]
     left += ["the errors of the forces", "those of the theory"]
-    if any(map(known_error, study.summaries)):
+    if any(map(series.known_error, study.summaries)):
         yield f"The stated errors are one standard error due to {listed(covered)}. They leave out {listed(left)}."
     else:
         yield f"No error is stated. What is unmeasured is {listed(left)}."
@@ -205,18 +185,16 @@ def _errors(study: Contents, cite: Citations) -> Iterator[str]:
         yield f"The anharmonicity measure{cite('sigma')} was {_span(sigmas, '.2f')}."
 
 
-def _caveats(study: Contents) -> Iterator[str]:
-    if texts := [f"({number}) {text}." for number, text in enumerate(replace(study, dynamics=[]).warnings(), start=1)]:
-        yield from ["The program gave these warnings.", *texts]
-
-
 def paragraph(study: Contents, cite: Citations) -> str:
     """The methods of one case, with the marks of its citations."""
-    first = study.summaries[0]
+    formula, group = series.formula_text(study.summaries[0]), study.summaries[0]["space_group"]
     opening = (
-        f"The lattice thermal conductivity of {formula_text(first)}, space group {first['space_group']}, was computed "
+        f"The lattice thermal conductivity of {formula}, space group {group}, was computed "
         f"by mode-coupling theory{cite('castellano')} with aiida-mctheat{cite('mctheat')}"
     )
     opening += f", in an AiiDA workflow{cite('aiida')}." if "UUIDs" in study.methods else "."
-    sentences = *_constants(study, cite), *_conductivity(study, cite), *_errors(study, cite), *_caveats(study)
-    return " ".join([opening, *sentences])
+    sentences = [opening, *_constants(study, cite), *_conductivity(study, cite), *_errors(study, cite)]
+    if warnings := replace(study, dynamics=[]).warnings():
+        sentences.append("The program gave these warnings.")
+        sentences += [f"({number}) {text}." for number, text in enumerate(warnings, start=1)]
+    return " ".join(sentences)

@@ -1,4 +1,4 @@
-"""Figures of the modes at one temperature. Each draws on the given axes, or on new ones, and returns them."""
+"""Figures of the modes at one temperature."""
 
 from typing import Any
 
@@ -37,21 +37,20 @@ def _lifetimes(result: Conductivity, widths: dict[str, np.ndarray], axes: Axes |
 
 
 def plot_lifetimes(result: Conductivity, axes: Axes | None = None) -> Axes:
-    """The lifetime that each process alone would give each mode."""
+    """Draw the lifetimes that each process alone gives a `result`, on `axes` or new ones, and return those."""
     names = sorted(result.widths, key=lambda name: (name == "boundary", name))
     return _lifetimes(result, {PROCESSES.get(name, name): result.widths[name] for name in names}, axes)
 
 
 def plot_umklapp(result: Conductivity, axes: Axes | None = None) -> Axes:
-    """The lifetimes of normal and of Umklapp processes, of three and four phonons together."""
-    normal, both = (
-        np.sum([part[name] for name in result.normal_widths], axis=0) for part in (result.normal_widths, result.widths)
-    )
+    """As `plot_lifetimes`, but of normal and of Umklapp processes, each of three and four phonons together."""
+    normal = np.sum(list(result.normal_widths.values()), axis=0)
+    both = np.sum([result.widths[name] for name in result.normal_widths], axis=0)
     return _lifetimes(result, {"normal": normal, "Umklapp": both - normal}, axes)
 
 
 def plot_gruneisen(result: Conductivity, axes: Axes | None = None) -> Axes:
-    """The Grüneisen parameter of each mode, and their mean by heat capacity."""
+    """Draw the Grüneisen parameters of a `result` and their thermal mean, on `axes` or new ones, and return those."""
     axes, values, active = new_axes(axes), _insight(result).gruneisen, result.frequencies > 0
     if values is None:
         raise SettingsError("Grüneisen parameters need three-phonon scattering")
@@ -70,25 +69,25 @@ def _parts(curves: Curves, axes: Axes | None, **labels: Any) -> Axes:
 
 
 def plot_spectral_kappa(result: Conductivity, axes: Axes | None = None) -> Axes:
-    """κ by frequency."""
+    """Draw κ of a `result` and its parts by frequency, on `axes` or new ones, and return those."""
     return _parts(spectral_kappa(result), axes, xlabel="Frequency (THz)", ylabel="Spectral lattice κ (W/m/K/THz)")
 
 
 def plot_accumulation(result: Conductivity, axes: Axes | None = None) -> Axes:
-    """κ accumulated over the mean free path."""
+    """Draw κ of a `result` accumulated over the mean free path, on `axes` or new ones, and return those."""
     labels = {"xscale": "log", "xlabel": "Mean free path (nm)", "ylabel": "Accumulated lattice κ (W/m/K)"}
     return _parts(accumulated_kappa(result), axes, **labels)
 
 
 def plot_size(result: Conductivity, axes: Axes | None = None) -> Axes:
-    """κ against the size of a sample, as the mean free path of its boundaries."""
+    """Draw κ of a `result` against the mean free path of its boundaries, on `axes` or new ones, and return those."""
     axes, insight = new_axes(axes), _insight(result)
     axes.plot(insight.sizes, result.mean(insight.kappa_by_size), "o-")
     return labelled(axes, legend=False, xscale="log", xlabel="Size of the sample (nm)", ylabel=KAPPA, ylim=(0, None))
 
 
 def plot_confinement(result: Conductivity, axes: Axes | None = None) -> Axes:
-    """κ of films normal to z and of wires along x, with diffuse walls, against their thickness or diameter."""
+    """As `plot_size`, but for films normal to z and for wires along x, with diffuse walls."""
     sample, sizes, axes = Confinement.of(result), np.geomspace(1, 1e5, 41), new_axes(axes)
     axes.plot(sizes, sample.in_plane(sizes), label="film, in the plane")
     axes.plot(sizes, sample.cross_plane(sizes), "--", label="film, across")
@@ -97,19 +96,18 @@ def plot_confinement(result: Conductivity, axes: Axes | None = None) -> Axes:
 
 
 def plot_relaxons(result: Conductivity, axes: Axes | None = None) -> Axes:
-    """The relaxons' shares of the heat, against their lifetimes."""
+    """Draw the shares of κ and the lifetimes of the relaxons of a `result`, on `axes` or new ones, and return those."""
     axes, relaxons = new_axes(axes), _insight(result).relaxons
-    axes.vlines(relaxons["lifetime"], 0, 100 * relaxons["share"], color="0.6", linewidth=0.8)
+    lifetimes, shares = relaxons["lifetime"], 100 * relaxons["share"]
+    axes.vlines(lifetimes, 0, shares, color="0.6", linewidth=0.8)
     for single, label, fill in ((True, "one relaxon", "full"), (False, "several", "none")):
         chosen = (relaxons["spread"] < 0.01) == single
-        axes.plot(
-            relaxons["lifetime"][chosen], 100 * relaxons["share"][chosen], "o", color="C0", fillstyle=fill, label=label
-        )
+        axes.plot(lifetimes[chosen], shares[chosen], "o", color="C0", fillstyle=fill, label=label)
     return labelled(axes, xscale="log", xlabel="Lifetime (ps)", ylabel="Share of κ (%)", ylim=(0, None))
 
 
 def plot_spectral_function(result: Conductivity, axes: Axes | None = None) -> Axes:
-    """χ'' along seekpath's path, summed over the branches."""
+    """Draw χ'' of a `result` along seekpath's path, summed over branches, on `axes` or new ones, and return those."""
     axes, path = new_axes(axes), BandPath.through(result.crystal)
     frequencies, values = path_spectrum(result, path)
     top = float(np.quantile(values, 0.998))
@@ -121,7 +119,10 @@ def plot_spectral_function(result: Conductivity, axes: Axes | None = None) -> Ax
 
 
 def plot_kernel(result: Conductivity, row: int | None = None, branch: int = -1, axes: Axes | None = None) -> Axes:
-    """Γ(ω) by process and Δ(ω) of one mode: by default the highest at a point of the lowest symmetry."""
+    """Draw Γ(ω) by process and Δ(ω) of one mode of a `result`, on `axes` or new ones, and return those.
+
+    `row` indexes its irreducible points and `branch` its branches: by default the highest at the lowest symmetry.
+    """
     axes, spectra = new_axes(axes), result.spectra
     if not spectra:
         raise SettingsError("this figure needs a result with the setting 'spectra'")

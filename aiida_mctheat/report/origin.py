@@ -47,9 +47,8 @@ def forces_text(origin: Origin) -> str | None:
     """Where the forces came from, if that is known."""
     if family := origin.get("family"):
         name = "a potential of proper orthogonal descriptors" if family == "POD" else "a moment tensor potential"
-        return f"{name} ({family})" + (
-            f", trained on {source_text(reference)}" if (reference := origin.get("trained_on")) else ""
-        )
+        reference = origin.get("trained_on")
+        return f"{name} ({family})" + (f", trained on {source_text(reference)}" if reference else "")
     return source_text(origin["forces"]) if "forces" in origin else None
 
 

@@ -1,4 +1,4 @@
-"""Figures of a whole study. Each draws on the axes that it is given, or on new ones, and returns them."""
+"""Figures of a whole study. Its `summaries` are those of a `Study`, or the `results` of a workflow."""
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,16 +15,8 @@ from aiida_mctheat.core.analysis.grating import grating_kappa
 from aiida_mctheat.core.files import writing
 from aiida_mctheat.core.harmonic.bands import BandPath, dispersion
 from aiida_mctheat.core.transport.result import Conductivity
+from aiida_mctheat.report import series
 from aiida_mctheat.report.contents import mean_of
-from aiida_mctheat.report.series import (
-    FEWEST_FOR_A_LAW,
-    METHODS,
-    curves,
-    formula_text,
-    known_error,
-    pressure_of,
-    state_text,
-)
 from aiida_mctheat.report.tables import UNKNOWN, error_name, parts_of
 
 Summaries = Sequence[dict[str, Any]]
@@ -33,12 +25,12 @@ MEASURED = [(grey, marker) for grey in ("0", "0.45", "0.7") for marker in "os"]
 
 
 def new_axes(axes: Axes | None) -> Axes:
-    """These axes, or those of a new figure."""
+    """Return the given `axes`, or for None those of a new figure."""
     return axes or Figure(figsize=(5, 3.6), layout="constrained").subplots()
 
 
 def labelled(axes: Axes, legend: bool = True, **properties: Any) -> Axes:
-    """The axes, with these properties and any legend."""
+    """Set `properties` of `axes` as `Axes.set` does, draw any `legend`, and return the axes."""
     axes.set(**properties)
     if axes.get_xscale() == "log" and (ends := axes.get_xlim())[1] < 100 * ends[0]:  # minor labels would collide
         axes.set_xlim(10 ** np.floor(np.log10(ends[0])), 10 ** np.ceil(np.log10(ends[1])))
@@ -49,7 +41,7 @@ def labelled(axes: Axes, legend: bool = True, **properties: Any) -> Axes:
 
 
 def label_path(axes: Axes, path: BandPath) -> None:
-    """Mark the corners of a path."""
+    """Mark the corners of a `path` through the Brillouin zone on `axes` of frequencies."""
     axes.set_xticks(list(path.labels), list(path.labels.values()))
     axes.set(xlim=(0, max(path.labels)), ylabel="Frequency (THz)")
     axes.grid(axis="x", color="0.6", linewidth=0.5)
@@ -58,7 +50,7 @@ def label_path(axes: Axes, path: BandPath) -> None:
 def _against_temperature(summaries: Summaries, axes: Axes) -> Iterator[tuple[str, list[dict[str, Any]], np.ndarray]]:
     """The label, the results and the temperatures of each curve. Unlike crystals never share one."""
     axes.set_xlabel("Temperature (K)")
-    for label, rows in curves(summaries).items():
+    for label, rows in series.curves(summaries).items():
         yield label, rows, np.array([row["temperature"] for row in rows])
 
 
@@ -70,7 +62,7 @@ def _means(rows: Summaries, key: str) -> np.ndarray:
     return np.array([mean_of(row, key) for row in rows])
 
 
-def _colours(count: int) -> Any:
+def _colours(count: int) -> np.ndarray:
     return colormaps["plasma"](np.linspace(0.05, 0.8, count))
 
 
@@ -86,7 +78,9 @@ def _draw_axes(axes: Axes, x: np.ndarray, rows: Summaries, name: str, line: str 
         alike = [other for other in range(3) if np.allclose(kappa[axis], kappa[other], rtol=1e-4)]
         if alike[0] == axis and kappa[axis].round(10).any():
             label = " = ".join(rf"$\kappa_{{{2 * 'xyz'[other]}}}$" for other in alike)
-            errors = _bars([(error := known_error(row)) and error * abs(row["kappa"][axis][axis]) for row in rows])
+            errors = _bars(
+                [(error := series.known_error(row)) and error * abs(row["kappa"][axis][axis]) for row in rows]
+            )
             label = _joined(_plain(name), "" if name and len(alike) == 3 else label)
             axes.errorbar(x, kappa[axis], errors, fmt="os^"[axis] + line, capsize=3, label=label, **style)
 
@@ -97,14 +91,14 @@ def _plain(text: str) -> str:
 
 
 def _draw_measured(axes: Axes, points: Summaries, against: str) -> None:
-    series: dict[str, list[Any]] = {}
+    groups: dict[str, list[list[float]]] = {}
     several = len({point.get("formula") for point in points}) > 1
     for point in points:
         held = f"{point['pressure']:g} GPa" if against == "temperature" and point.get("pressure") else ""
         held = f"{point['temperature']:g} K" if against == "pressure" else held
         label = ", ".join(filter(None, [point.get("formula") if several else "", point.get("label"), held]))
-        series.setdefault(label, []).append([point.get(key) or 0 for key in (against, "kappa", "error")])
-    for (label, values), (colour, marker) in zip(series.items(), itertools.cycle(MEASURED), strict=False):
+        groups.setdefault(label, []).append([point.get(key) or 0 for key in (against, "kappa", "error")])
+    for (label, values), (colour, marker) in zip(groups.items(), itertools.cycle(MEASURED)):
         x, y, errors = np.transpose(values)
         style: dict[str, Any] = {"fmt": marker, "color": colour, "fillstyle": "none", "markersize": 5, "zorder": 1}
         axes.errorbar(x, y, _bars(errors.tolist()), label=_joined("measured", _plain(label)), **style)
@@ -120,16 +114,16 @@ def _scaled(axes: Axes) -> Axes:
 def plot_kappa(
     summaries: Summaries, dynamics: Summaries = (), axes: Axes | None = None, measured: Summaries = ()
 ) -> Axes:
-    """κ(T) along each distinct axis with all its known errors, and any κ from molecular dynamics or experiment.
+    """Draw κ(T) of `summaries` along each distinct axis with its errors, on `axes` or new ones, and return those.
 
-    A curve of three or more temperatures gets the fit A/T^C. Each `measured` point has a `temperature` and a `kappa`,
-    and may have an `error`, a `pressure`, a `formula` and a `label`.
+    A curve of three or more temperatures gets the fit A/T^C. `dynamics` are the `results` of AEMD or Green–Kubo. Each
+    `measured` point has a `temperature` (K) and a `kappa` (W/m/K), and any `error`, `pressure`, `formula` and `label`.
     """
     axes = new_axes(axes)
     for index, (name, rows, temperatures) in enumerate(_against_temperature(summaries, axes)):
         _draw_axes(axes, temperatures, rows, name, **({"color": f"C{index}"} if name else {}))
         law = power_law(temperatures, np.array([row["kappa_mean"] for row in rows]))
-        if law and len(rows) >= FEWEST_FOR_A_LAW:
+        if law and len(rows) >= series.FEWEST_FOR_A_LAW:
             between, colour = np.linspace(temperatures[0], temperatures[-1]), f"C{index}" if name else "0.5"
             label = f"mean ∝ $T^{{{-law['C']:.2f}}}$"
             axes.plot(between, law["A"] / between ** law["C"], color=colour, zorder=0, label=label)
@@ -137,39 +131,34 @@ def plot_kappa(
         temperatures = np.array([row["temperature"] for row in summaries])
         axes.plot(temperatures, _means(summaries, "kappa_nonmarkovian"), "kx", label="mean, non-Markovian")
     several = len({row.get("formula") for row in (*summaries, *dynamics)}) > 1
-    for (method, formula), marker in zip(
-        dict.fromkeys((run["method"], run.get("formula")) for run in dynamics), itertools.cycle("DvPX<>"), strict=False
-    ):
+    kinds = dict.fromkeys((run["method"], run.get("formula")) for run in dynamics)
+    for (method, formula), marker in zip(kinds, itertools.cycle("DvPX<>")):
         runs = [run for run in dynamics if (run["method"], run.get("formula")) == (method, formula)]
         at, values, errors = np.transpose([(run["temperature"], run["kappa"], run["kappa_error"] or 0) for run in runs])
-        label = _joined(formula_text(runs[0]) * several, METHODS[method])
-        axes.errorbar(
-            at, values, _bars(errors.tolist()), fmt=marker, color="C3", fillstyle="none", capsize=3, label=label
-        )
+        label = _joined(series.formula_text(runs[0]) * several, series.METHODS[method])
+        bars = _bars(errors.tolist())
+        axes.errorbar(at, values, bars, fmt=marker, color="C3", fillstyle="none", capsize=3, label=label)
     _draw_measured(axes, measured, "temperature")
     return _scaled(axes)
 
 
 def plot_pressure(summaries: Summaries, axes: Axes | None = None, measured: Summaries = ()) -> Axes:
-    """κ(P) at each temperature, with the `measured` points that are within 3% of one. They are as for `plot_kappa`."""
+    """As `plot_kappa`, but κ(P) at each temperature, with the `measured` points that are within 3% of one."""
     axes = new_axes(axes)
-    for index, (name, rows) in enumerate(curves(summaries, "pressure").items()):
-        pressures = np.array([pressure_of(row) or 0 for row in rows])
+    for index, (name, rows) in enumerate(series.curves(summaries, "pressure").items()):
+        pressures = np.array([series.pressure_of(row) or 0 for row in rows])
         _draw_axes(axes, pressures, rows, name, "-", **({"color": f"C{index}"} if name else {}))
     temperatures = np.array([row["temperature"] for row in summaries])
-    _draw_measured(
-        axes, [each for each in measured if abs(each["temperature"] / temperatures - 1).min() < 0.03], "pressure"
-    )
+    near = [each for each in measured if abs(each["temperature"] / temperatures - 1).min() < 0.03]
+    _draw_measured(axes, near, "pressure")
     axes.set_xlabel("Pressure (GPa)")
     return _scaled(axes)
 
 
 def plot_parts(summaries: Summaries, axes: Axes | None = None) -> Axes:
-    """The parts of the mean κ against temperature."""
+    """Draw the parts of the mean κ of `summaries` against temperature, on `axes` or new ones, and return those."""
     axes = new_axes(axes)
-    for (name, rows, temperatures), marker in zip(
-        _against_temperature(summaries, axes), itertools.cycle("os^Dv"), strict=False
-    ):
+    for (name, rows, temperatures), marker in zip(_against_temperature(summaries, axes), itertools.cycle("os^Dv")):
         for index, (key, label) in enumerate(parts_of(rows).items()):
             label = _joined(_plain(name), label)
             axes.plot(temperatures, _means(rows, key), f"{marker}-", color=f"C{index}", label=label)
@@ -180,7 +169,7 @@ def plot_parts(summaries: Summaries, axes: Axes | None = None) -> Axes:
 
 
 def plot_expansion(summaries: Summaries, axes: Axes | None = None) -> Axes:
-    """The principal strains of the mean cell against temperature, from the lowest."""
+    """Draw the principal strains of `summaries` from the coldest cell, on `axes` or new ones, and return those."""
     axes = new_axes(axes)
     for name, rows, temperatures in _against_temperature(summaries, axes):
         stretches = [np.linalg.svd(np.linalg.solve(rows[0]["cell"], row["cell"]), compute_uv=False) for row in rows]
@@ -191,7 +180,7 @@ def plot_expansion(summaries: Summaries, axes: Axes | None = None) -> Axes:
 
 
 def plot_anharmonicity(summaries: Summaries, axes: Axes | None = None) -> Axes:
-    """σ_anh against temperature."""
+    """Draw σ_anh of `summaries` against temperature, on `axes` or new ones, and return those."""
     axes = new_axes(axes)
     for name, rows, temperatures in _against_temperature(summaries, axes):
         axes.plot(temperatures, [row["sigma_anh"] for row in rows], "o-", label=_plain(name))
@@ -204,7 +193,10 @@ def _styles(results: Sequence[Conductivity], labels: Sequence[str]) -> Iterator[
 
 
 def plot_dispersions(results: Sequence[Conductivity], axes: Axes | None = None, labels: Sequence[str] = ()) -> Axes:
-    """The branches of each result, along the path of the first crystal. By default the `labels` are temperatures."""
+    """Draw the branches of `results` along the path of the first, on `axes` or new ones, and return those.
+
+    `labels` name the results, by default by their temperatures.
+    """
     axes, path = new_axes(axes), BandPath.through(results[0].crystal)
     breaks = np.searchsorted(path.distances, list(path.labels))
     for result, colour, label in _styles(results, labels):
@@ -217,7 +209,7 @@ def plot_dispersions(results: Sequence[Conductivity], axes: Axes | None = None, 
 
 
 def plot_meshes(results: Sequence[Conductivity], axes: Axes | None = None, labels: Sequence[str] = ()) -> Axes:
-    """The mean κ on each mesh that was tried, relative to the last. By default the `labels` are temperatures."""
+    """As `plot_dispersions`, but the mean κ on each mesh that was tried, relative to that on the last."""
     axes = new_axes(axes)
     for result, colour, label in _styles(results, labels):
         kappas = result.mean(result.kappa_by_mesh)
@@ -226,13 +218,13 @@ def plot_meshes(results: Sequence[Conductivity], axes: Axes | None = None, label
 
 
 def plot_errors(summaries: Summaries, axes: Axes | None = None) -> Axes:
-    """The error budget at each temperature. An error that is not known gets a word in place of a bar."""
+    """Draw the error budgets of `summaries`, with a word for an unknown error, on `axes` or new ones; return those."""
     axes = new_axes(axes)
     names = list(dict.fromkeys(name for row in summaries for name in row["error_budget"]))
     for index, (row, colour) in enumerate(zip(summaries, _colours(len(summaries)), strict=True)):
         errors = 100 * np.array([row["error_budget"].get(name) for name in names], float)
         places, known = np.arange(len(names)) + 0.8 * ((index + 0.5) / len(summaries) - 0.5), np.isfinite(errors)
-        axes.bar(places[known], errors[known], 0.8 / len(summaries), color=colour, label=state_text(row))
+        axes.bar(places[known], errors[known], 0.8 / len(summaries), color=colour, label=series.state_text(row))
         for place in places[~known]:
             style: dict[str, Any] = {"rotation": 90, "ha": "center", "va": "bottom", "fontsize": "small"}
             axes.text(place, 0.02, UNKNOWN, color=colour, transform=axes.get_xaxis_transform(), **style)
@@ -242,12 +234,11 @@ def plot_errors(summaries: Summaries, axes: Axes | None = None) -> Axes:
 
 
 def plot_aemd(run: dict[str, Any], result: Conductivity | None = None, axes: Axes | None = None) -> Axes:
-    """κ(L) of AEMD and its extrapolation, beside what a conductivity predicts for the same boxes."""
+    """Draw κ(L) of a `run` of AEMD, its limit and what any `result` predicts, on `axes` or new ones; return those."""
     axes, lengths = new_axes(axes), np.array(run["lengths"])
     between = np.geomspace(lengths[0] / 1.5, 20 * lengths[-1])
-    axes.errorbar(
-        lengths / 10, run["kappa_by_length"], run["error_by_length"], fmt="D", color="C3", capsize=3, label="AEMD"
-    )
+    kappas, errors = run["kappa_by_length"], run["error_by_length"]
+    axes.errorbar(lengths / 10, kappas, errors, fmt="D", color="C3", capsize=3, label="AEMD")
     terms = ([term[key] for term in run["terms"]] for key in ("kappa", "path"))
     axes.plot(between / 10, size_law(between, *terms), "--", color="C3", label="AEMD, extrapolated")
     if result:
@@ -257,13 +248,13 @@ def plot_aemd(run: dict[str, Any], result: Conductivity | None = None, axes: Axe
 
 
 def plot_series(summaries: Summaries, axes: Axes | None = None) -> Axes:
-    """The figure of `plot_kappa`, or of `plot_pressure` if only that varies."""
-    by_pressure = len({row["temperature"] for row in summaries}) == 1 < len(set(map(pressure_of, summaries)))
+    """As `plot_kappa` of `summaries` on `axes`, or as `plot_pressure` if only the pressure varies."""
+    by_pressure = len({row["temperature"] for row in summaries}) == 1 < len(set(map(series.pressure_of, summaries)))
     return (plot_pressure if by_pressure else plot_kappa)(summaries, axes=axes)
 
 
 def save_kappa_plot(summaries: Summaries, path: Path, title: str) -> None:
-    """Write the figure of `plot_series`. The suffix gives the format."""
+    """Write `plot_series` of `summaries` under a `title` to a `path`, whose suffix gives the format."""
     figure = Figure(figsize=(5, 3.6), layout="constrained")
     plot_series(summaries, figure.subplots()).set_title(title, parse_math=False)
     with writing(path) as made:
@@ -271,7 +262,10 @@ def save_kappa_plot(summaries: Summaries, path: Path, title: str) -> None:
 
 
 def plot_parity(pairs: Mapping[str, np.ndarray], quantity: str, axes: Axes | None = None) -> Axes:
-    """Predictions against labels for `energy`, `forces` or `stress`, from the `parity` arrays of a training."""
+    """Draw predictions against labels, on `axes` or new ones, and return those.
+
+    `pairs` are the `parity` arrays of a training, and the `quantity` is `energy`, `forces` or `stress`.
+    """
     axes = new_axes(axes)
     unit = {"energy": "eV/atom", "forces": "eV/Å", "stress": "GPa"}[quantity]
     for group, label in (("training", "fitted"), ("batch", "last batch, unseen")):
@@ -282,13 +276,12 @@ def plot_parity(pairs: Mapping[str, np.ndarray], quantity: str, axes: Axes | Non
             axes.legend(frameon=False, fontsize="small")
     centre = sum(axes.get_xlim()) / 2
     axes.axline((centre, centre), slope=1, color="0.6", linewidth=0.7, zorder=0)
-    return labelled(
-        axes, legend=False, xlabel=f"Reference ({unit})", ylabel=f"Potential ({unit})", title=quantity.capitalize()
-    )
+    axes.set(xlabel=f"Reference ({unit})", ylabel=f"Potential ({unit})", title=quantity.capitalize())
+    return axes
 
 
 def save_parity_plot(pairs: Mapping[str, np.ndarray], stream: BinaryIO) -> None:
-    """Write the three figures of `plot_parity` side by side, as PNG."""
+    """Write the three figures of `plot_parity` for `pairs` side by side to a `stream`, as PNG."""
     figure = Figure(figsize=(11, 3.7), layout="constrained")
     for quantity, axes in zip(("energy", "forces", "stress"), figure.subplots(1, 3), strict=True):
         plot_parity(pairs, quantity, axes)

@@ -62,10 +62,9 @@ def _traits(summary: Summary, every: Sequence[Summary]) -> list[str]:
     held = origin.get("temperature") in {row["origin"]["temperature"] for row in every if holds_constants(row)}
     nuclei = "quantum" if origin.get("beads", 1) > 1 or origin.get("classical") is False else "classical"
     # The default thickness of a sheet changes a little with its temperature.
-    thickness = settings.get("thickness") or 0
-    thickness = next(
-        each for row in every if abs((each := row.get("settings", {}).get("thickness") or 0) - thickness) <= 0.03 * each
-    )
+    own = settings.get("thickness") or 0
+    thicknesses = (row.get("settings", {}).get("thickness") or 0 for row in every)
+    thickness = next(each for each in thicknesses if abs(each - own) <= 0.03 * each)
     return [
         str(summary.get("formula")),
         str(summary.get("space_group") or ""),

@@ -44,11 +44,8 @@ def size_rows(
         cases.append(("cross_plane", None, normal, film, sample.cross_plane(film, normal)))
     for geometry, share, flow, sizes, kappas in sorted(cases, key=lambda case: list(GEOMETRIES).index(case[0])):
         unit = np.asarray(flow) / np.linalg.norm(flow)
-        about = {
-            "geometry": geometry,
-            "direction": _words(unit),
-            "normal": "" if geometry == "wire" else _words(normal),
-        }
+        about = {"geometry": geometry, "direction": _words(unit)}
+        about["normal"] = "" if geometry == "wire" else _words(normal)
         for size, kappa in zip(sizes, kappas.tolist(), strict=True):
             bulk = float(unit @ result.kappa @ unit)
             yield {**about, "specularity": share, "size_nm": size, "kappa": kappa, "kappa_bulk": bulk}
@@ -62,15 +59,10 @@ def size_table(rows: list[dict[str, Any]]) -> str:
     """Some `size_rows`, each with the conditions of its result."""
     headers = {"crystal": "crystal", "temperature_K": "T (K)", "pressure_GPa": "P (GPa)", "direction": "heat along"}
     shown = [key for key in headers if key != "pressure_GPa" or any(row.get(key) for row in rows)]
-    lines = [
-        [
-            *(row.get(key) for key in shown),
-            GEOMETRIES[row["geometry"]],
-            *(row[key] for key in ("specularity", "size_nm", "kappa")),
-            row["kappa"] / (row["kappa_bulk"] or np.inf),
-        ]
-        for row in rows
-    ]
+    lines = []
+    for row in rows:
+        sample = GEOMETRIES[row["geometry"]], row["specularity"], row["size_nm"]
+        lines.append([*map(row.get, shown), *sample, row["kappa"], row["kappa"] / (row["kappa_bulk"] or np.inf)])
     names = [*map(headers.get, shown), "sample", "specularity", "size (nm)", "lattice κ (W/m/K)", "of the bulk"]
     formats = ["g"] * (len(names) - 2) + [".4g", ".1%"]
     return f"{tabulate(lines, names, floatfmt=formats, missingval='-')}\n\n{APPROXIMATION}"

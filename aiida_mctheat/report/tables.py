@@ -58,10 +58,8 @@ def _span(summary: Mapping[str, Any]) -> str:
     return f"{known['low']:+.0%} to {known['high']:+.0%}" if known else "unmeasured"
 
 
-def deviation_text(summary: Mapping[str, Any]) -> str:
-    """How far the theory has been from molecular dynamics in a case like this, or why that is not known."""
-    if not (known := summary.get("expected_deviation")):
-        return ""
+def _deviation_text(summary: Mapping[str, Any]) -> str:
+    known = summary["expected_deviation"]
     start = f"σ_anh is {known['sigma_anh']:.2f}."
     if not quoted_deviation(summary):
         cases = listed(known.get("unmeasured", ["this case"]))
@@ -75,8 +73,8 @@ def deviation_text(summary: Mapping[str, Any]) -> str:
 
 
 def deviations_text(summaries: Sequence[Mapping[str, Any]]) -> str:
-    """`deviation_text` for each temperature."""
-    lines = [f"{state_text(each)}: {text}" for each in summaries if (text := deviation_text(each))]
+    """How far the theory has been from molecular dynamics in a case like each of these, or why that is not known."""
+    lines = [f"{state_text(each)}: {_deviation_text(each)}" for each in summaries if each.get("expected_deviation")]
     return "\n".join([*lines, DEVIATION_SCOPE]) if lines else ""
 
 
@@ -245,11 +243,11 @@ def _with_pressures(results: list[Any], rows: list[Any], headers: list[str], for
 
 def temperatures_table(results: list[dict[str, Any]]) -> str:
     """κ against temperature, with all its known errors together. That and the parts are means over the axes."""
-
-    others = (
-        {"kappa_one_shot": "sharp lines"} if "kappa_one_shot" in results[0] else {"kappa_nonmarkovian": "non-Markovian"}
-    )
-    parts = parts_of(results) | {key: label for key, label in others.items() if key in results[0]}
+    parts = parts_of(results)
+    if "kappa_one_shot" in results[0]:
+        parts["kappa_one_shot"] = "sharp lines"
+    elif "kappa_nonmarkovian" in results[0]:
+        parts["kappa_nonmarkovian"] = "non-Markovian"
     rows = []
     for result in results:
         state = abs(np.linalg.det(result["cell"])), result["sigma_anh"], result.get("unexplained")
@@ -277,11 +275,8 @@ def heat_table(result: dict[str, Any]) -> str:
         return f"{tabulate(rows, headers, floatfmt=['', '.4g', '.2g'])}\n\n{line}"
     if "lengths" not in result:
         return line
-    columns = {
-        "L (Å)": result["lengths"],
-        "lattice κ(L)": result["kappa_by_length"],
-        "±": result["error_by_length"] or [UNKNOWN] * len(result["lengths"]),
-    }
+    errors = result["error_by_length"] or [UNKNOWN] * len(result["lengths"])
+    columns = {"L (Å)": result["lengths"], "lattice κ(L)": result["kappa_by_length"], "±": errors}
     return f"{tabulate(columns, headers='keys', floatfmt=['.0f', '.4g', '.2g'])}\n\n{line}"
 
 
@@ -290,10 +285,8 @@ def campaign_table(crystals: list[dict[str, Any]]) -> str:
     rows = []
     for crystal in crystals:
         for row in crystal["results"]:
-            kappa = row["kappa_mean"], _plus_minus(row)
-            rows.append(
-                [crystal["name"], row["temperature"], *kappa, row["sigma_anh"], _span(row), len(row["warnings"])]
-            )
+            state, kappa = (crystal["name"], row["temperature"]), (row["kappa_mean"], _plus_minus(row))
+            rows.append([*state, *kappa, row["sigma_anh"], _span(row), len(row["warnings"])])
     headers = ["crystal", "T (K)", "lattice κ (W/m/K)", "±", "σ_anh", "theory's deviation", "warnings"]
     results, parts = [row for crystal in crystals for row in crystal["results"]], []
     if rows:
@@ -303,6 +296,5 @@ def campaign_table(crystals: list[dict[str, Any]]) -> str:
     for crystal in crystals:
         for failure in crystal["failures"]:
             causes.setdefault(failure["cause"], []).append(f"  {crystal['name']}: {failure['message']}")
-    return "\n\n".join(
-        parts + ["\n".join([f"{cause} ({len(lines)})", *lines]) for cause, lines in sorted(causes.items())]
-    )
+    parts += ["\n".join([f"{cause} ({len(lines)})", *lines]) for cause, lines in sorted(causes.items())]
+    return "\n\n".join(parts)

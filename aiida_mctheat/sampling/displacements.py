@@ -9,8 +9,7 @@ from pydantic import Field
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.ifc import Samples
 from aiida_mctheat.forces.labelling import Labeller
-from aiida_mctheat.sampling.expansion import cell_warnings
-from aiida_mctheat.sampling.relaxation import Coordinates, describe_cell, held_stress, relax, stress_of
+from aiida_mctheat.sampling.relaxation import Coordinates, relax, stress_of, with_cell
 from aiida_mctheat.sampling.sampler import CellSettings, Sampled, Sampler
 
 RELAXED = 5e-5
@@ -34,7 +33,5 @@ class Displacements(CellSettings, Sampler):
         moves *= self.distance / np.linalg.norm(moves, axis=-1, keepdims=True)
         moves = np.concatenate([moves, -moves], axis=1).reshape(-1, len(supercell), 3)
         found = np.array([label.forces for label in forces.all_of(coordinates.cells(newton.x, moves))])
-        stress = held_stress(supercell.unit, stress_of(rest), self.cell)
-        samples = replace(Samples.from_arrays(supercell, moves, found - rest.forces), thermal=False, stress=stress)
-        summary = describe_cell(supercell.unit, stress_of(rest), self.cell)
-        return samples, {**summary, "warnings": cell_warnings(crystal, supercell.unit, self.pressure, forces.source)}
+        samples = replace(Samples.from_arrays(supercell, moves, found - rest.forces), thermal=False)
+        return with_cell(samples, crystal, stress_of(rest), self, forces.source)

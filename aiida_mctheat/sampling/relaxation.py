@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from ase import Atoms
@@ -12,7 +11,11 @@ from ase.units import GPa
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Crystal, Supercell, find_symmetry
 from aiida_mctheat.core.errors import MctheatError, NotCrystallineError, SettingsError
+from aiida_mctheat.core.ifc import Samples
 from aiida_mctheat.forces.labels import PERFECT, Label, configuration
+from aiida_mctheat.forces.source import ForceSource
+from aiida_mctheat.sampling.expansion import cell_warnings
+from aiida_mctheat.sampling.sampler import CellSettings, Sampled
 
 PROBE = 0.004
 """The step of the finite differences that give the stiffness."""
@@ -100,10 +103,15 @@ def stress_of(label: Label) -> Array | None:
     return None if label.stress is None else voigt_6_to_full_3x3_stress(label.stress)
 
 
-def describe_cell(crystal: Crystal, stress: Array | None, cell: str) -> dict[str, Any]:
-    """The part of a sampler's summary that is about its mean cell, given the stress (3, 3) in eV/Å³."""
-    pressure = None if stress is None or crystal.is_sheet else float(-np.trace(stress) / 3 / GPa)
-    return {"cell": cell, "volume": crystal.volume, "mean_pressure": pressure}
+def with_cell(
+    samples: Samples, given: Crystal, stress: Array | None, settings: CellSettings, source: ForceSource
+) -> Sampled:
+    """Frames with the mean stress (3, 3) in eV/Å³ of their cell, and a summary of it beside the `given` one."""
+    mean = samples.supercell.unit
+    pressure = None if stress is None or mean.is_sheet else float(-np.trace(stress) / 3 / GPa)
+    summary = {"cell": settings.cell, "volume": mean.volume, "mean_pressure": pressure}
+    warnings = cell_warnings(given, mean, settings.pressure, source)
+    return replace(samples, stress=held_stress(mean, stress, settings.cell)), {**summary, "warnings": warnings}
 
 
 def held_stress(crystal: Crystal, stress: Array | None, cell: str) -> Array | None:
@@ -155,9 +163,8 @@ def start_relaxation(coordinates: Coordinates, labels: Labels) -> tuple[Relaxati
     """Newton's method at the given structure, and that structure's label."""
     points = np.vstack([np.zeros(len(coordinates)), PROBE * np.eye(len(coordinates))])
     found = labels([cell for x in points for cell in coordinates.cells(x)])
-    gradients = np.array(
-        [coordinates.gradient(x, at.forces, stress_of(at)) for x, at in zip(points, found, strict=True)]
-    )
+    labelled = zip(points, found, strict=True)
+    gradients = np.array([coordinates.gradient(x, at.forces, stress_of(at)) for x, at in labelled])
     slopes = (gradients[1:] - gradients[0]) / PROBE
     values, vectors = np.linalg.eigh((slopes + slopes.T) / 2)
     values = np.maximum(np.abs(values), SOFTEST * largest(values) + 1e-3)

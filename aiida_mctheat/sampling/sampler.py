@@ -115,17 +115,11 @@ class Sampler(SupercellSettings):
                 samples = replace(samples, born=charges)
             for text in summary.get("warnings", ()):
                 warn(text)
-        calls = forces.calls - before
-        return samples, {
-            **summary,
-            "sampler": self.sampler,
-            "force_calls": calls,
-            **forces.provenance,
-            "warnings": said,
-        }
+        how = {"sampler": self.sampler, "force_calls": forces.calls - before}
+        return samples, {**summary, **how, **forces.provenance, "warnings": said}
 
 
-def sampler_class(name: Any) -> type[Sampler]:
+def sampler_class(name: object) -> type[Sampler]:
     """That of one of `SAMPLERS`."""
     if not isinstance(name, str) or name not in SAMPLERS:
         raise SettingsError(f"the setting 'sampler' must be one of {', '.join(SAMPLERS)}")

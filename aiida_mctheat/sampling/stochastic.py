@@ -5,7 +5,7 @@ pairs ±u, which part the forces of the odd orders from those of the even ones.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -22,17 +22,8 @@ from aiida_mctheat.core.ifc.periodic import supercell_symmetry, to_supercell
 from aiida_mctheat.core.ifc.regression import Parameters
 from aiida_mctheat.core.runtime.machine import default_threads, require_memory
 from aiida_mctheat.forces.labelling import Labeller
-from aiida_mctheat.sampling.expansion import cell_warnings
 from aiida_mctheat.sampling.gaussian import Gaussian
-from aiida_mctheat.sampling.relaxation import (
-    Coordinates,
-    NotSettledError,
-    describe_cell,
-    held_stress,
-    largest,
-    relax,
-    stress_of,
-)
+from aiida_mctheat.sampling.relaxation import Coordinates, NotSettledError, largest, relax, stress_of, with_cell
 from aiida_mctheat.sampling.sampler import CellSettings, Sampled, Sampler
 
 FIRST_RATTLE, FIRST_AMPLITUDE, WIDEST = 0.02, 0.07, 0.3
@@ -189,24 +180,18 @@ class _Search:
         )
 
     def _result(self, batch: _Batch, iterations: int, strain: float) -> Sampled:
-        mean, settings = batch.samples.supercell.unit, self._settings
-        summary = describe_cell(mean, batch.stress, settings.cell)
+        samples, summary = with_cell(batch.samples, self._given, batch.stress, self._settings, self._forces.source)
         summary |= {"iterations": iterations, "strain_left": strain, "rms_displacement": batch.rms}
-        warnings = cell_warnings(self._given, mean, settings.pressure, self._forces.source)
-        if (sigma := self._anharmonicity(batch.samples)) > NEEDS_DYNAMICS:
+        chunks = zip(*samples.chunks(), strict=True)
+        moves, forces = (np.concatenate(each).reshape(samples.frames, -1) for each in chunks)
+        sigma = np.linalg.norm(forces + moves @ self._fit(samples)[0]) / np.linalg.norm(forces)
+        if sigma > NEEDS_DYNAMICS:
             remedy = "--sampler md"
             if not self._forces.source.MOVES_ATOMS:
                 remedy = "the dynamics of a trained potential, by --train in place of --sampler"
-            warnings.append(
+            summary["warnings"].append(
                 f"σ_anh is {sigma:.2f}, so the true distribution is no Gaussian. Its frames have given a κ 3 to 20% "
                 "above that from dynamics near 0.2, and 40 to 130% near 0.5, which no error bar includes: check "
                 f"with {remedy}"
             )
-        samples = replace(batch.samples, stress=held_stress(mean, batch.stress, settings.cell))
-        return samples, {**summary, "warnings": warnings}
-
-    def _anharmonicity(self, samples: Samples) -> float:
-        moves, forces = (
-            np.concatenate(each).reshape(samples.frames, -1) for each in zip(*samples.chunks(), strict=True)
-        )
-        return float(np.linalg.norm(forces + moves @ self._fit(samples)[0]) / np.linalg.norm(forces))
+        return samples, summary

@@ -43,16 +43,14 @@ class Campaign:
     def _chains(self) -> dict[tuple[str, str], orm.WorkChainNode]:
         """The latest work chain of each name and source."""
         query = orm.QueryBuilder().append(orm.Group, filters={"id": self.group.pk}, tag="group")
-        query.append(
-            orm.WorkChainNode, with_group="group", project=[f"extras.{NAME}", f"extras.{SOURCE}", "*"], tag="chain"
-        )
+        columns = [f"extras.{NAME}", f"extras.{SOURCE}", "*"]
+        query.append(orm.WorkChainNode, with_group="group", project=columns, tag="chain")
         return {(name, source): node for name, source, node in query.order_by({"chain": "ctime"}).all()}
 
     def release_failed(self) -> None:
         """Take the failed work chains out of the group, so that their crystals count as missing. They stay stored."""
-        self.group.remove_nodes(
-            [node for node in self._chains().values() if node.is_terminated and not node.is_finished_ok]
-        )
+        ended = [node for node in self._chains().values() if node.is_terminated]
+        self.group.remove_nodes([node for node in ended if not node.is_finished_ok])
 
     def advance(
         self, sources: Mapping[str, str], build: Callable[[str], ProcessBuilder], most: int, stops: Callable = bool

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from aiida import orm
 from aiida.common.escaping import escape_for_bash
+from aiida.transports import Transport
 
 from aiida_mctheat import __version__
 from aiida_mctheat.calculations.flags import code_flags, split_command, with_flags
@@ -31,7 +32,7 @@ class Finding(NamedTuple):
 
 
 @contextmanager
-def _connected(computer: orm.Computer) -> Iterator[Any]:
+def _connected(computer: orm.Computer) -> Iterator[Transport]:
     try:
         transport = computer.get_transport()
         transport.open()
@@ -43,7 +44,7 @@ def _connected(computer: orm.Computer) -> Iterator[Any]:
         transport.close()
 
 
-def _run(transport: Any, preparations: Sequence[str], command: str) -> tuple[bool, str]:
+def _run(transport: Transport, preparations: Sequence[str], command: str) -> tuple[bool, str]:
     """Whether a command succeeds after some lines of shell, and its output, or else the end of its errors."""
     status, output, errors = transport.exec_command_wait("\n".join([*preparations, command]))
     last = [line for line in (errors.strip() or output).splitlines() if line.strip()][-1:]
@@ -53,9 +54,8 @@ def _run(transport: Any, preparations: Sequence[str], command: str) -> tuple[boo
 def describe_queue(computer: orm.Computer, wallclock_limit: int | None, parallel_env: str | None) -> None:
     """Note on a computer what its jobs may ask for. None changes nothing, and a limit of zero is removed."""
     if parallel_env is not None:
-        if "parallel_env" not in computer.get_scheduler().job_resource_class.get_valid_keys() or (
-            computer.scheduler_type == "core.lsf"  # there the word means a list of hosts
-        ):
+        keys = computer.get_scheduler().job_resource_class.get_valid_keys()
+        if "parallel_env" not in keys or computer.scheduler_type == "core.lsf":  # there the word means a list of hosts
             raise SettingsError(f"--parallel-env is for SGE, and {computer.label} has {computer.scheduler_type}")
         computer.set_property(PARALLEL_ENV_PROPERTY, parallel_env)
     if wallclock_limit is not None:
@@ -68,12 +68,11 @@ def register_codes(computer: orm.Computer, paths: dict[str, str], prepend_text: 
     A code that is the same already is kept. Another with its label is renamed and hidden, since jobs may have used it.
     """
     found: dict[str, tuple[str, list[str]]] = {}
+    preparations = [computer.get_prepend_text(), prepend_text]
     with _connected(computer) as transport:
 
         def locate(path: str) -> str | None:
-            works, text = _run(
-                transport, [computer.get_prepend_text(), prepend_text], f"command -v {shlex.quote(path)}"
-            )
+            works, text = _run(transport, preparations, f"command -v {shlex.quote(path)}")
             return text.split("\n")[-2] if works and text.split("\n")[-2].startswith("/") else None
 
         for label, command in paths.items():
@@ -88,11 +87,9 @@ def register_codes(computer: orm.Computer, paths: dict[str, str], prepend_text: 
                 raise MissingExecutableError(f"{computer.label} has no executable {command}: {advice}")
     codes = []
     for label, (path, flags) in found.items():
-        filters = {"label": label, "dbcomputer_id": computer.pk}
-        code = None
-        for old in (
-            orm.QueryBuilder().append((orm.InstalledCode, orm.ContainerizedCode), filters=filters).all(flat=True)
-        ):
+        filters, code = {"label": label, "dbcomputer_id": computer.pk}, None
+        query = orm.QueryBuilder().append((orm.InstalledCode, orm.ContainerizedCode), filters=filters)
+        for old in query.all(flat=True):
             same = (str(old.filepath_executable), old.prepend_text, code_flags(old)) == (path, prepend_text, flags)
             if same and not code and not isinstance(old, orm.ContainerizedCode):
                 code = old
@@ -101,6 +98,10 @@ def register_codes(computer: orm.Computer, paths: dict[str, str], prepend_text: 
         arguments: dict[str, Any] = {"filepath_executable": path, "label": label, "prepend_text": prepend_text}
         codes.append(code or with_flags(orm.InstalledCode(computer=computer, **arguments), flags).store())
     return codes
+
+
+def _verdict(subject: str, works: bool, if_so: str, if_not: str) -> Finding:
+    return Finding("ok", subject, if_so) if works else Finding("FAIL", subject, if_not)
 
 
 def _mctheat(works: bool, text: str) -> Finding:
@@ -125,9 +126,7 @@ def _lammps(works: bool, text: str, pair_styles: Sequence[str]) -> Iterator[Find
     )
     missing = [f"fix {name}" for name in NEEDED_FIXES if name not in fixes]
     missing += [f"pair_style {name}" for name in pair_styles if name not in pairs]
-    yield Finding(
-        "FAIL" if missing else "ok", "styles", f"it lacks {', '.join(missing)}" if missing else "all that are needed"
-    )
+    yield _verdict("styles", not missing, "all that are needed", f"it lacks {', '.join(missing)}")
     for name, use in USEFUL_STYLES.items():
         if name not in fixes + pairs:
             yield Finding("note", "styles", f"it lacks {name}, for {use}")
@@ -170,16 +169,11 @@ def examine(
         if flags := code_flags(lammps):
             yield _flags(*run(lammps, *flags, "-in", "/dev/null", "-log", "none"), flags)
 
-        launcher = [
-            re.sub(r"\{(\w+)\}", lambda name: str(counts.get(name[1], 1)), word)
-            for word in computer.get_mpirun_command()
-        ]
+        template = computer.get_mpirun_command()
+        launcher = [re.sub(r"\{(\w+)\}", lambda name: str(counts.get(name[1], 1)), word) for word in template]
         advice = f"With one rank a job it does not matter; for more, {' '.join(launcher)!r} must be its MPI's launcher"
         works, text = run(mctheat, "info", launcher=launcher)
-        works = works and '"ranks": 2' in text
-        yield Finding(
-            "ok" if works else "FAIL", "MPI, mctheat", "two ranks" if works else f"{text.strip()[-300:]}. {advice}"
-        )
+        yield _verdict("MPI, mctheat", works and '"ranks": 2' in text, "two ranks", f"{text.strip()[-300:]}. {advice}")
         quiet = "-in", "/dev/null", "-log", "none", "-plog", "none", "-pscreen", "none"
         works, text = run(lammps, "-partition", "2x1", *quiet, launcher=launcher)
-        yield Finding("ok" if works else "FAIL", "MPI, LAMMPS", "two ranks" if works else f"{text}. {advice}")
+        yield _verdict("MPI, LAMMPS", works, "two ranks", f"{text}. {advice}")

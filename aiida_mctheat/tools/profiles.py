@@ -1,7 +1,9 @@
 """An AiiDA profile, computer and codes for running on this machine."""
 
 import logging
+import shlex
 import shutil
+import subprocess
 import sysconfig
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,8 +16,8 @@ from aiida.common.log import AIIDA_LOGGER
 from aiida.manage.configuration import create_profile, get_config, load_profile
 from aiida.plugins import BrokerFactory
 
-from aiida_mctheat.calculations.flags import code_flags, with_flags
-from aiida_mctheat.core.errors import MctheatError
+from aiida_mctheat.calculations.flags import code_flags, split_command, with_flags
+from aiida_mctheat.core.errors import MctheatError, SettingsError
 from aiida_mctheat.data import BornData
 from aiida_mctheat.drivers import meter
 from aiida_mctheat.tools import stopping
@@ -33,6 +35,20 @@ def find_executable(name: str, remedy: str) -> Path:
     if not found:
         raise MctheatError(f"the executable {name!r} is missing: {remedy}")
     return Path(found).absolute()
+
+
+def find_lammps(command: str) -> tuple[Path, list[str]]:
+    """The executable and its flags, which are tried on an empty script so that no job is spent on wrong ones."""
+    name, flags = (command, []) if shutil.which(command) else split_command(command)
+    executable = find_executable(name, "give its path with --lammps")
+    if flags:
+        words = [str(executable), *flags, "-in", "/dev/null", "-log", "none"]
+        done = subprocess.run(words, stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace")
+        if done.returncode:
+            lines = (done.stdout + done.stderr).strip().splitlines() or [f"status {done.returncode}"]
+            reason = next((line for line in lines if line.startswith("ERROR")), lines[-1])
+            raise SettingsError(f"{executable} does not start with the flags {shlex.join(flags)}: {reason}")
+    return executable, flags
 
 
 @stopping.deferred()  # half a profile could never be opened
@@ -69,9 +85,8 @@ def local_code(executable: Path, profile: str, flags: Sequence[str] = ()) -> orm
         computer = orm.load_computer(COMPUTER)
     except NotExistent:
         workdir = str(Path(get_config().dirpath, "scratch", profile))
-        computer = orm.Computer(
-            COMPUTER, "localhost", "For `mctheat run`", "core.local", "core.direct", workdir
-        ).store()
+        computer = orm.Computer(COMPUTER, "localhost", "For `mctheat run`", "core.local", "core.direct", workdir)
+        computer.store()
         computer.set_minimum_job_poll_interval(POLL_WAITING)
         computer.set_default_mpiprocs_per_machine(1)
         if launcher := shutil.which("mpirun", path=sysconfig.get_path("scripts")):  # the LAMMPS wheel's
@@ -90,11 +105,8 @@ def local_code(executable: Path, profile: str, flags: Sequence[str] = ()) -> orm
 def pace_polling(code: orm.AbstractCode, seconds: float) -> None:
     """Set how often AiiDA looks at the jobs of a code, if that is on our own computer and at one of our own paces."""
     computer = code.computer
-    if (
-        computer
-        and computer.label == COMPUTER
-        and computer.get_minimum_job_poll_interval() in {POLL_WAITING, POLL_CAMPAIGN} - {seconds}
-    ):
+    others = {POLL_WAITING, POLL_CAMPAIGN} - {seconds}
+    if computer and computer.label == COMPUTER and computer.get_minimum_job_poll_interval() in others:
         computer.set_minimum_job_poll_interval(seconds)
 
 
@@ -123,9 +135,8 @@ def find_node(identifier: str) -> orm.Node:
     try:
         return orm.load_node(identifier)
     except (AiidaException, ValueError, OverflowError):
-        raise MctheatError(
-            f"{identifier} is neither a file nor a node of the profile {load_profile().name!r}"
-        ) from None
+        name = load_profile().name
+        raise MctheatError(f"{identifier} is neither a file nor a node of the profile {name!r}") from None
 
 
 def find_born(source: str, structure: orm.StructureData) -> BornData:

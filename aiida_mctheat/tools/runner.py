@@ -2,20 +2,25 @@
 
 import asyncio
 import contextlib
+import shlex
+import sys
 import time
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 from aiida import orm
 from aiida.common.datastructures import CalcJobState
-from aiida.engine import CalcJob, Process, ProcessState
+from aiida.engine import CalcJob, Process, ProcessBuilder, ProcessState
 from aiida.engine.persistence import AiiDAPersister
 from aiida.engine.processes.calcjobs.manager import JobManager
 from aiida.engine.runners import Runner
+from aiida.manage.caching import enable_caching
 
 from aiida_mctheat.calculations.job import Job
-from aiida_mctheat.core.errors import MctheatError
-from aiida_mctheat.tools import cancelling, stopping
+from aiida_mctheat.core.errors import MctheatError, SettingsError
+from aiida_mctheat.drivers import meter
+from aiida_mctheat.tools import cancelling, profiles, stopping
+from aiida_mctheat.tools.board import Board
 from aiida_mctheat.workflows.failures import STOPPED
 
 TICK = 0.2
@@ -71,8 +76,6 @@ class ForegroundRunner(Runner):
         super().__init__(poll_interval=1, persister=_NoCheckpoints())
         self._jobs = _Jobs(self.transport)
         self._processes: dict[Any, Process] = {}
-        self.left_running: list[str] = []
-        """The jobs that could not be cancelled."""
 
     @property
     def job_manager(self) -> JobManager:
@@ -100,19 +103,11 @@ class ForegroundRunner(Runner):
         else:
             super().call_on_process_finish(pk, callback)
 
-    def follow(self, process: Process, look: Callable[[list[CalcJob]], None]) -> None:
-        """Run a process to its end or to a signal, and show its jobs to `look` all the while."""
-        try:
-            self.run_until_complete(self._follow(process, look))  # type: ignore[arg-type]
-        finally:
-            if any(not each.has_terminated() for each in self._processes.values()):
-                self._end_all()
-
-    async def _follow(self, process: Process, look: Callable[[list[CalcJob]], None]) -> None:
+    async def _follow(self, process: Process, board: Board) -> None:
         task = self.loop.create_task(process.step_until_terminated())
         while not (task.done() or stopping.requested()):
             await asyncio.wait([task], timeout=TICK)
-            look(self.jobs)
+            board.look(self.jobs)
             for job in self.jobs:
                 if job.paused:
                     self._unpause(job)
@@ -137,10 +132,13 @@ class ForegroundRunner(Runner):
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
 
-    def _end_all(self) -> None:
+    def _end_all(self) -> list[str]:
+        """Returns the jobs that could not be cancelled."""
+        if all(each.has_terminated() for each in self._processes.values()):
+            return []
         self.run_until_complete(self._cancel_tasks())  # type: ignore[arg-type]
         started = [job for job in self.jobs if job.node.get_job_id()]
-        self.left_running = cancelling.cancel([job.node for job in started])
+        left_running = cancelling.cancel([job.node for job in started])
         for process in reversed(list(self._processes.values())):
             if process.has_terminated():
                 continue
@@ -151,3 +149,28 @@ class ForegroundRunner(Runner):
                 process.transition_to(process.create_state(ProcessState.FINISHED, code, False))
             else:
                 process.kill(STOPPED, force_kill=True)
+        return left_running
+
+    def follow(self, builder: ProcessBuilder, cache: bool) -> orm.ProcessNode:
+        """Run a work chain to its end, and return its node. A signal ends all its jobs and processes first."""
+        profiles.show_progress()
+        board = Board()
+        with stopping.deferred(), enable_caching() if cache else contextlib.nullcontext(), meter.describing(board.line):
+            try:
+                process = self.instantiate_process(builder)
+            except ValueError as error:  # the engine's checks of the inputs
+                raise SettingsError(str(error)) from None
+            try:
+                self.run_until_complete(self._follow(process, board))  # type: ignore[arg-type]
+            finally:
+                stopping.advise(_advice(cache, self._end_all()))
+        return process.node
+
+
+def _advice(cache: bool, left_running: list[str]) -> str:
+    words = ["mctheat", *sys.argv[1:]]
+    if not cache:
+        words.insert(words.index("--") if "--" in words else len(words), "--cache")
+    command = shlex.join(words)
+    warning = f"These could not be cancelled: {'; '.join(left_running)}. " if left_running else ""
+    return f"{warning}The finished jobs are stored. To resume with --cache, which does not repeat them:\n  {command}"

@@ -13,7 +13,8 @@ import threading
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, NoReturn
+from pathlib import Path
+from typing import NoReturn
 
 SIGNALS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
 GRACE = 1.0
@@ -81,13 +82,12 @@ def deferred() -> Iterator[None]:
 def _end_children() -> None:
     import psutil
 
-    children = psutil.Process().children(recursive=True)
-    for child in children:  # they compute, and have nothing to save
+    for child in psutil.Process().children(recursive=True):  # they compute, and have nothing to save
         with contextlib.suppress(psutil.Error):
             child.kill()
 
 
-def _save() -> list[Any]:
+def _save() -> list[Path]:
     module = sys.modules.get("aiida_mctheat.core.runtime.checkpoint")
     return list(getattr(module, "save_all", list)())  # it may be only half imported
 
@@ -112,7 +112,7 @@ def _finish() -> NoReturn:
                 os._exit(128 + _state.number)
 
 
-def _handle(number: int, _: Any) -> None:
+def _handle(number: int, _: object) -> None:
     _state.note(number)
     if _state.deferring or _state.unwinding:
         return
@@ -128,10 +128,8 @@ def _handle(number: int, _: Any) -> None:
 
 def _listen(pipe: int) -> None:
     while not requested() or _state.deferring:
-        if (
-            select.select([pipe], [], [], 0.1 if requested() else None)[0]
-            and (number := os.read(pipe, 1)[0]) in SIGNALS
-        ):
+        heard = select.select([pipe], [], [], 0.1 if requested() else None)[0]
+        if heard and (number := os.read(pipe, 1)[0]) in SIGNALS:
             _state.note(number)
             if time.monotonic() > _state.since + PATIENCE:
                 advise("It was not given the time to end its jobs: see `verdi process list`.")

@@ -8,6 +8,7 @@ from typing import Any
 from aiida.plugins import WorkflowFactory
 
 from aiida_mctheat.calculations.resources import on_one_machine
+from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import warn
 from aiida_mctheat.core.runtime.machine import default_threads
 from aiida_mctheat.data import FramesData, PotentialData, ReferenceData, to_crystal, to_structure
@@ -21,15 +22,15 @@ from aiida_mctheat.protocols import choose
 from aiida_mctheat.protocols.cells import describe, standard_crystal
 from aiida_mctheat.protocols.check import check_kappa
 from aiida_mctheat.report.tables import masses_text
-from aiida_mctheat.tools import profiles
-from aiida_mctheat.tools.launching import find_codes, run
+from aiida_mctheat.tools import profiles, stopping
 from aiida_mctheat.tools.request import Request
+from aiida_mctheat.tools.runner import ForegroundRunner
 from aiida_mctheat.workflows.conductivity import ConductivityWorkChain
 from aiida_mctheat.workflows.pressures import PressuresWorkChain
 from aiida_mctheat.workflows.training import TrainWorkChain
 
 
-def describe_types(crystal: Any, sources: dict[str, Any]) -> list[str]:
+def describe_types(crystal: Crystal, sources: dict[str, Any]) -> list[str]:
     """The line on the atom types, if the potential or the reference among some `Workflow.sources` has any."""
     node = sources.get("potential") or sources.get("reference")
     potential = node and node.get_potential()
@@ -69,27 +70,28 @@ class Workflow(Request):
         return self.adapter and ReferenceData.from_process(self.adapter, options)
 
     def codes(self, sources: dict[str, Any], profile: str) -> list[Any]:
-        """The codes of LAMMPS and of mctheat."""
+        """The codes of LAMMPS and of mctheat, on the computer or else on this machine."""
         potential = sources.get("potential")
         trained = self.steps().get("model", {}).get("family") == "mtp"
         mtp = potential.get_potential().mtp if potential else trained
         if trained:
             family_fit("mtp")
-        return find_codes(self.lammps, self.computer, bool(mtp), profile)
+        lammps = "mctheat-lmp" if mtp else "lmp"
+        if self.computer:
+            return [profiles.find_code(name, self.computer) for name in (lammps, "mctheat")]
+        executable, flags = profiles.find_lammps(self.lammps or lammps)
+        mctheat = profiles.find_executable("mctheat", "install aiida-mctheat with pip")
+        with stopping.deferred():
+            codes = [profiles.local_code(executable, profile, flags), profiles.local_code(mctheat, profile)]
+            profiles.pace_polling(codes[1], profiles.POLL_WAITING)
+        return codes
 
     def builder(self, structure: Any, codes: list[Any], sources: dict[str, Any], **more: Any) -> Any:
         """That of the whole workflow. `more` are further arguments of `get_builder_from_protocol`."""
         self.warn_unless_among(*choose.STEPS, "convergence", *choose.TRAINING_STEPS, "correction", "reference")
+        more |= {"temperatures": self.temperatures, "protocol": self.protocol, "overrides": self.steps(), **sources}
         builder: Any = ConductivityWorkChain.get_builder_from_protocol(
-            codes[0],
-            codes[1],
-            structure,
-            temperatures=self.temperatures,
-            protocol=self.protocol,
-            overrides=self.steps(),
-            options=self.job_options,
-            **sources,
-            **more,
+            codes[0], codes[1], structure, options=self.job_options, **more
         )
         if self.constants_from is not None:
             builder.constants_temperature = self.constants_from
@@ -125,7 +127,7 @@ class Workflow(Request):
     def launch(self, path: Path, whole: bool, born: str | None = None) -> tuple[Any, str]:
         """Run the whole workflow, or its training alone. Returns the node and the name of its profile."""
         builder, profile = self._prepare(path, whole, born)
-        return run(self.at_pressures(builder), self.cache), profile
+        return ForegroundRunner().follow(self.at_pressures(builder), self.cache), profile
 
     def forecast(self, path: Path, whole: bool, born: str | None = None) -> dict[str, Any]:
         """Check all that `launch` would, and tell what each of its steps would take."""
@@ -181,4 +183,4 @@ class Workflow(Request):
         builders = [chain.get_builder_from_protocol(*system, value, *rest) for value in self.temperatures]
         for builder in builders:
             self._share_cores(self._labelled(builder, structure), 1)
-        return [run(builder, self.cache) for builder in builders], profile
+        return [ForegroundRunner().follow(builder, self.cache) for builder in builders], profile

@@ -15,16 +15,7 @@ from aiida_mctheat.md_transport.settings import HeatSettings, SeriesSettings
 from aiida_mctheat.protocols.cells import standard_crystal
 from aiida_mctheat.protocols.choose import choose_heat
 from aiida_mctheat.protocols.presets import DEFAULT_PROTOCOL
-from aiida_mctheat.workflows.base import (
-    OPTIONAL,
-    SET_BY_THE_CHAIN,
-    Code,
-    StepsWorkChain,
-    define_count,
-    fill_step,
-    loop,
-    when,
-)
+from aiida_mctheat.workflows import base
 from aiida_mctheat.workflows.driver import primitive_structure
 from aiida_mctheat.workflows.failures import pass_failure_on, why_failed
 from aiida_mctheat.workflows.restart import HeatRunWorkChain, MdWorkChain
@@ -44,7 +35,7 @@ def combine_runs(
     return orm.Dict({**results, **known, "runs": len(runs)})
 
 
-class _HeatWorkChain(StepsWorkChain):
+class _HeatWorkChain(base.StepsWorkChain):
     METHOD: ClassVar[str]
 
     @classmethod
@@ -54,15 +45,14 @@ class _HeatWorkChain(StepsWorkChain):
         spec.input("potential", valid_type=PotentialData)
         define_temperature(spec)
         define_parameters(spec, lambda values: SeriesSettings(**values))
-        define_count(spec, "max_concurrent", "Runs at once, for a computer without a queue. All by default.")
-        optional = {**OPTIONAL, "help": "Without it, the structure is kept."}
-        spec.expose_inputs(MdCalculation, namespace="npt", exclude=SET_BY_THE_CHAIN, namespace_options=optional)
-        spec.expose_inputs(HeatCalculation, namespace="run", exclude=SET_BY_THE_CHAIN)
+        base.define_count(spec, "max_concurrent", "Runs at once, for a computer without a queue. All by default.")
+        optional, chosen = {**base.OPTIONAL, "help": "Without it, the structure is kept."}, base.SET_BY_THE_CHAIN
+        spec.expose_inputs(MdCalculation, namespace="npt", exclude=chosen, namespace_options=optional)
+        spec.expose_inputs(HeatCalculation, namespace="run", exclude=chosen)
         spec.inputs["run"]["parameters"].validator = None  # they lack the supercell
         spec.inputs.validator = validator(cls.check_inputs)
-        spec.outline(
-            cls.set_up, when(cls.has_npt)(cls.find_cell, cls.take_cell), loop(cls.some_wait)(cls.start_runs), cls.gather
-        )
+        npt, runs = base.when(cls.has_npt)(cls.find_cell, cls.take_cell), base.loop(cls.some_wait)(cls.start_runs)
+        spec.outline(cls.set_up, npt, runs, cls.gather)
         spec.output("results", valid_type=orm.Dict, help="κ, its error, and for AEMD κ(L) and the extrapolation.")
 
     @classmethod
@@ -83,7 +73,7 @@ class _HeatWorkChain(StepsWorkChain):
     @classmethod
     def get_builder_from_protocol(
         cls,
-        lammps_code: Code,
+        lammps_code: base.Code,
         structure: orm.StructureData,
         potential: PotentialData,
         temperature: float,
@@ -100,7 +90,7 @@ class _HeatWorkChain(StepsWorkChain):
         builder.update(structure=structure, potential=potential, temperature=orm.Float(temperature))
         builder.parameters = orm.Dict(settings["series"])
         for step in ("npt", "run"):
-            fill_step(builder[step], lammps_code, settings[step], options)
+            base.fill_step(builder[step], lammps_code, settings[step], options)
         cls.check_inputs(builder)
         return builder
 
@@ -137,11 +127,8 @@ class _HeatWorkChain(StepsWorkChain):
     def gather(self) -> Any:
         nodes = {label: self.ctx[label] for label in self.ctx.labels}
         failed = [node for node in nodes.values() if not node.is_finished_ok]
-        runs: dict[str, Any] = {
-            label: {name: node.outputs[name] for name in ("results", "signal")}
-            for label, node in nodes.items()
-            if node.is_finished_ok
-        }
+        finished = {label: node.outputs for label, node in nodes.items() if node.is_finished_ok}
+        runs: dict[str, Any] = {key: {"results": out.results, "signal": out.signal} for key, out in finished.items()}
         if runs:  # finished runs outlive the rest
             if self.has_npt():
                 runs["npt"] = self.ctx.npt.outputs.results

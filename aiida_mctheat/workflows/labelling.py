@@ -1,8 +1,7 @@
 """Label frames by an AiiDA process of the user's choice."""
 
-import warnings
 from collections.abc import Mapping
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from aiida import orm
@@ -12,7 +11,7 @@ from ase import Atoms
 
 from aiida_mctheat.calculations.common import EXIT_STATUS, define_exit_codes
 from aiida_mctheat.calculations.training import LabelCalculation
-from aiida_mctheat.core.errors import MctheatError
+from aiida_mctheat.core.errors import MctheatError, collected, unheard
 from aiida_mctheat.core.lookup import import_object
 from aiida_mctheat.data import FramesData, ReferenceData
 from aiida_mctheat.data.structure import structure_of
@@ -58,12 +57,11 @@ def gather_labels(frames: FramesData, reference: ReferenceData, **outputs: Any) 
             outcome = error
         outcomes.append(outcome)
     try:
-        with warnings.catch_warnings(record=True) as issued:
-            warnings.simplefilter("always")
+        with unheard(), collected() as issued:
             labelled, summary = sort_outcomes(outcomes)
     except MctheatError as error:
         return ExitCode(EXIT_STATUS[error.cause], str(error))
-    results = orm.Dict({**summary, "warnings": [*sorted(notes), *(str(each.message) for each in issued)]})
+    results = orm.Dict({**summary, "warnings": [*sorted(notes), *issued]})
     return {"labels": FramesData.from_atoms(labelled, labelled=True), "results": results}
 
 
@@ -76,9 +74,8 @@ class ProcessLabelWorkChain(WorkChain):
         spec.expose_inputs(LabelCalculation, include=("frames", "reference"))
         spec.inputs.validator = None
         spec.expose_outputs(LabelCalculation, include=("labels", "results"))
-        wave: Any = cls.run_processes, cls.revise
-        outline: Any = cls.set_up, while_(cast(Any, cls.some_wait))(*wave), cls.gather
-        spec.outline(*outline)
+        loop: Any = while_
+        spec.outline(cls.set_up, loop(cls.some_wait)(cls.run_processes, cls.revise), cls.gather)
         define_exit_codes(spec)
 
     def set_up(self) -> None:

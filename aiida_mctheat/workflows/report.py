@@ -80,9 +80,8 @@ def gather(nodes: Sequence[orm.Node]) -> dict[str, Any]:
             origins[key] = {**(origins[key] or conductivity.summary.get("origin", {})), "source": number}
             inputs["summaries"] |= {key: summary} if summary else {}
             warnings[key] = _warnings(conductivity, summary)
-            identifiers.append(
-                [f"κ at {state_text({**conductivity.summary, 'origin': origins[key]})}", conductivity.uuid]
-            )
+            state = state_text({**conductivity.summary, "origin": origins[key]})
+            identifiers.append([f"κ at {state}", conductivity.uuid])
         for chain in (*_within(node, "AemdWorkChain"), *_within(node, "GreenKuboWorkChain")):
             if "results" in chain.outputs:
                 inputs["dynamics"][f"run_{len(inputs['dynamics']):03d}"] = chain.outputs.results
@@ -105,16 +104,11 @@ def gather(nodes: Sequence[orm.Node]) -> dict[str, Any]:
         versions |= dict(_versions(node))
     if not (inputs["conductivities"] or inputs["dynamics"] or "training" in inputs):
         raise MctheatError(f"node {nodes[0].pk} has no result to report" + "".join(f"; {text}" for text in failures))
-    sections = [
-        *([title, list(values.items())] for title, values in {**methods, "Versions": versions}.items()),
-        ["UUIDs", identifiers],
-    ]
+    sections = [[title, list(values.items())] for title, values in {**methods, "Versions": versions}.items()]
+    sections.append(["UUIDs", identifiers])
     # The label that we give a workflow is its formula in Hill's order, which the report can spell better.
-    title = (
-        nodes[0].label
-        if nodes[0].label not in {node.summary["formula"] for node in inputs["conductivities"].values()}
-        else ""
-    )
+    formulas = {node.summary["formula"] for node in inputs["conductivities"].values()}
+    title = "" if nodes[0].label in formulas else nodes[0].label
     about = {"title": title, "failures": failures, "methods": sections, "origins": origins, "warnings": warnings}
     return {**inputs, "about": orm.Dict(about)}
 
@@ -165,10 +159,8 @@ def make_report(**inputs: Any) -> dict[str, Any]:
     study, tables = to_study(**inputs), orm.FolderData()
     for name, text in csv_tables(study).items():
         tables.base.repository.put_object_from_bytes(text.encode(), name)
-    return {
-        "report": orm.SinglefileData.from_bytes(html_report(study).encode(), filename="report.html"),
-        "tables": tables,
-    }
+    page = orm.SinglefileData.from_bytes(html_report(study).encode(), filename="report.html")
+    return {"report": page, "tables": tables}
 
 
 def store_report(nodes: Sequence[orm.Node], measured: Sequence[dict[str, Any]] = ()) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Every job runs in one of these work chains, which start it again after a fault."""
 
 import re
+from collections.abc import Hashable
 from typing import Any, ClassVar
 
 from aiida import orm
@@ -96,7 +97,7 @@ class RestartWorkChain(BaseRestartWorkChain):
             if node:
                 self.ctx.inputs["parent_folder"] = node.outputs.remote_folder
 
-    def point_reached(self, node: orm.CalcJobNode) -> Any:
+    def point_reached(self, node: orm.CalcJobNode) -> Hashable:
         """What is the same for two jobs only if the work has not advanced between them."""
         return node.pk
 
@@ -150,8 +151,8 @@ class RestartWorkChain(BaseRestartWorkChain):
             action = f"asking for {size} kB"
         elif fewer and self._process_class is KappaCalculation:  # each of its ranks holds all the phonons
             self._options["resources"] = fewer
-            action = "running {num_mpiprocs_per_machine} ranks of {num_cores_per_mpiproc} threads on each machine"
-            action = action.format(**fewer)
+            ranks, threads = fewer["num_mpiprocs_per_machine"], fewer["num_cores_per_mpiproc"]
+            action = f"running {ranks} ranks of {threads} threads on each machine"
         else:
             return None
         self.go_on_from(node)
@@ -184,7 +185,7 @@ class _RunWorkChain(RestartWorkChain):
     STEP = "dynamics"
     KEEPS_PROGRESS = True
 
-    def point_reached(self, node: orm.CalcJobNode) -> Any:
+    def point_reached(self, node: orm.CalcJobNode) -> Hashable:
         files = node.outputs.retrieved
         return files.get_object_content(PROGRESS_FILE) if PROGRESS_FILE in files.list_object_names() else None
 
@@ -266,7 +267,7 @@ class KappaWorkChain(RestartWorkChain):
 
     _process_class, STEP, KEEPS_PROGRESS = KappaCalculation, "kappa", True
 
-    def point_reached(self, node: orm.CalcJobNode) -> Any:
+    def point_reached(self, node: orm.CalcJobNode) -> Hashable:
         return tuple(re.findall(r"\d+ of \d+ \S+ resumed from the checkpoint", node.get_scheduler_stderr() or ""))
 
 

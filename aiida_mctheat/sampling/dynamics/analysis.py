@@ -94,24 +94,6 @@ def _summary(folder: Path, means: dict[str, Array], temperature: float, sites: i
     return {**summary, **sliding, "mean_pressure": float(means["press"].mean() / 1e4), "warnings": warnings}
 
 
-def _boxes(means: dict[str, Array]) -> Array:
-    """(frames, 3, 3) LAMMPS' box, from the columns of `_means`."""
-    boxes = np.zeros((len(means["lx"]), 3, 3))
-    for name, at in {"lx": (0, 0), "ly": (1, 1), "lz": (2, 2), "xy": (1, 0), "xz": (2, 0), "yz": (2, 1)}.items():
-        boxes[:, at[0], at[1]] = means[name]
-    return boxes
-
-
-def _upright(boxes: Array, frames: Array, start: Array) -> tuple[Array, Array]:
-    """The boxes (frames, 3, 3) of a sheet with the third vector of the box `start`, and the positions in them.
-
-    The barostat lets that vector lean, and nothing in the vacuum brings it back. `frames` are fractional.
-    """
-    straight = boxes.copy()
-    straight[:, 2] = start[2]
-    return straight, frames @ boxes @ np.linalg.inv(straight)
-
-
 def _may_shear(crystal: Crystal, settings: MdSettings) -> bool:
     """Whether the symmetry lets a rectangular supercell lose its right angles."""
     matrix, plane = settings.build(crystal).matrix, crystal.in_plane(np.eye(3))
@@ -142,10 +124,14 @@ def mean_crystal(
     supercell = settings.build(crystal)
     means = _means(folder, settings)
     _require_taut(crystal, settings, means, temperature)
-    boxes = _boxes(means)
+    boxes = np.zeros((settings.frames, 3, 3))
+    for name, at in {"lx": (0, 0), "ly": (1, 1), "lz": (2, 2), "xy": (1, 0), "xz": (2, 0), "yz": (2, 1)}.items():
+        boxes[:, at[0], at[1]] = means[name]
     frames = np.array([beads.mean(axis=0) for beads in _frames(folder, settings, len(supercell), 3)])
-    if crystal.is_sheet:
-        boxes, frames = _upright(boxes, frames, box_axes(supercell.crystal.cell)[0])
+    if crystal.is_sheet:  # the barostat lets the third vector lean, and nothing in the vacuum brings it back
+        cartesian = frames @ boxes
+        boxes[:, 2] = box_axes(supercell.crystal.cell)[0][2]
+        frames = cartesian @ np.linalg.inv(boxes)
     displacements = supercell.displacements(frames)
     watch = SlideWatch(supercell, settings)
     for block, values in enumerate(displacements, start=1):
@@ -223,9 +209,7 @@ def nvt_samples(folder: Path, crystal: Crystal, settings: MdSettings, temperatur
     summary = _summary(folder, _means(folder, settings), temperature, len(supercell), watch.verdict(temperature))
     if "run_on" in summary:
         return samples, summary
-    samples = replace(
-        samples, stress=held_stress(crystal, _isotropic(crystal, summary["mean_pressure"]), settings.cell)
-    )
+    stress = held_stress(crystal, _isotropic(crystal, summary["mean_pressure"]), settings.cell)
     displacement = float(np.sqrt(square / (settings.frames * len(supercell))))
     # NPT's limit is a share of the bonds, which in a cold crystal is far more than the vibrations.
     lasting = _lasting(*crystal.in_plane(halves))
@@ -242,4 +226,5 @@ def nvt_samples(folder: Path, crystal: Crystal, settings: MdSettings, temperatur
     if settings.beads > 1:
         rings = (beads[..., :3] @ supercell.crystal.cell for beads in _frames(folder, settings, len(supercell), 6))
         summary["ring_radius"] = float(np.sqrt(3 * np.mean([ring.var(axis=0).mean() for ring in rings])))
-    return samples, {**summary, "frame_correlation": correlation, "rms_displacement": displacement}
+    summary |= {"frame_correlation": correlation, "rms_displacement": displacement}
+    return replace(samples, stress=stress), summary

@@ -83,7 +83,7 @@ def read_binary_frames(folder: Path, name: str, steps: range, atoms: int, column
                     yield frame
 
     for numbers in _at_steps(dumped(), steps, f"records of {name}"):
-        yield _finite(np.frombuffer(numbers).reshape(atoms, columns), f"records of {name}")
+        yield _table(numbers, (atoms, columns), f"records of {name}")
 
 
 def read_trajectory(folder: Path, name: str, atoms: int) -> Iterator[tuple[Array, Array]]:
@@ -95,15 +95,11 @@ def read_trajectory(folder: Path, name: str, atoms: int) -> Iterator[tuple[Array
             return
 
 
-def _table(lines: list[str], shape: tuple[int, int], name: str) -> Array:
+def _table(lines: list[str] | bytes, shape: tuple[int, int], name: str) -> Array:
     try:
-        table = np.loadtxt(lines).reshape(shape)
+        table = (np.frombuffer(lines) if isinstance(lines, bytes) else np.loadtxt(lines)).reshape(shape)
     except ValueError:
         raise IncompleteOutputError(f"LAMMPS' {name} are truncated") from None
-    return _finite(table, name)
-
-
-def _finite(table: Array, name: str) -> Array:
     if not np.isfinite(table).all():
         raise UnstableDynamicsError(f"LAMMPS' {name} hold NaN: shorten the time step, or check the potential")
     return table

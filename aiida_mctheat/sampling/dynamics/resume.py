@@ -61,10 +61,3 @@ def run_until(step: int, settings: RunSettings) -> str:
     """The command that runs on to a step, and saves on the way."""
     intervals = max(math.ceil(LEAST_STEPS / settings.stride), settings.steps[-1] // settings.stride // SAVES)
     return f'run {step} upto post no every {intervals * settings.stride} "include {SAVE_FILE}"'
-
-
-def time_limit(seconds: float | None) -> list[str]:
-    """The lines that stop a run shortly before a scheduler would, after so many seconds."""
-    if not seconds:
-        return []
-    return [f"timer timeout {math.ceil(max(seconds / 2, seconds - max(15, 0.03 * seconds)))} every 10"]

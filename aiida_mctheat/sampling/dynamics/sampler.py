@@ -92,11 +92,14 @@ class Run:
     def advance(self) -> str | None:
         """Run to the end. Returns LAMMPS' output if it had the forces, and raises its errors itself otherwise."""
         source = self._forces.source
+        potential = Potential(NO_PAIRS, ["* *"], elements=self.crystal.elements)
+        if isinstance(source, LammpsSource):
+            potential = Potential(**source.potential)
+        potential = potential.in_folder(self._forces.folder)
+        script.write(self.folder, script.input_files(self.crystal, potential, self.settings, self._temperature))
         if not isinstance(source, LammpsSource):
-            self._write(Potential(NO_PAIRS, ["* *"], elements=self.crystal.elements))
             self._run_calculator()
             return None
-        self._write(Potential(**source.potential))
         with stage(self._forces.progress, self.settings.ensemble):
             return output_apart(script.MAIN_SCRIPT, self.folder)
 
@@ -127,10 +130,6 @@ class Run:
             if (extensions := extensions + 1) > MOST_EXTENSIONS:
                 raise NotSettledError(summary["unsettled"])
             self.settings = self.settings.updated(**summary["run_on"])
-
-    def _write(self, potential: Potential) -> None:
-        potential = potential.in_folder(self._forces.folder)
-        script.write(self.folder, script.input_files(self.crystal, potential, self.settings, self._temperature))
 
     def _run_calculator(self) -> None:
         """LAMMPS moves the atoms in the run's folder, and the source gives their forces in the present one."""

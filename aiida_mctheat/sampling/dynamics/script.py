@@ -2,10 +2,9 @@
 
 import math
 from pathlib import Path
-from typing import Any
 
 from aiida_mctheat.core import units
-from aiida_mctheat.core.crystal import Crystal, shortest_vector
+from aiida_mctheat.core.crystal import Crystal, Supercell, shortest_vector
 from aiida_mctheat.forces.lammps.potential import Potential
 from aiida_mctheat.forces.lammps.system import box_axes, system_files
 from aiida_mctheat.forces.lammps.units import Units
@@ -35,30 +34,27 @@ def input_files(
     supercell, tag = settings.build(crystal), "${bead}" if settings.beads > 1 else ""
     ideal, system = supercell.crystal, potential.units
     springs, tables = tether.springs(supercell, settings, temperature, system, box_axes(ideal.cell)[0])
-    # The beads' clocks could stop them at different steps, so they run until they are killed.
-    lines = [
-        *resume.time_limit(None if tag else seconds),
-        *_dynamics(ideal, settings, temperature, system, springs, tag),
-    ]
-    files = run_files(ideal, potential, potential.types(crystal.elements), settings, lines, tag) | tables
+    lines = _dynamics(ideal, settings, temperature, system, springs, tag)
+    files = run_files(supercell, potential, settings, lines, seconds, tag) | tables
     if tag:
         files["system.lmp"] = f"variable bead world {' '.join(bead_tags(settings.beads))}\n{files['system.lmp']}"
     return files
 
 
 def run_files(
-    ideal: Crystal, potential: Potential, types: list[Any], settings: RunSettings, lines: list[str], tag: str = ""
+    cell: Supercell, potential: Potential, settings: RunSettings, lines: list[str], seconds: float | None, tag: str = ""
 ) -> dict[str, str]:
-    """The files of a resumable run whose dynamics is `lines`, by name."""
+    """The files of a resumable run whose dynamics is `lines`, by name. It stops before so many seconds are over."""
+    types = potential.types(cell.unit.elements)
     start = [
         f"timestep {potential.units.time(settings.timestep / 1000)}",
         f'print "{" ".join(name or "NULL" for name in types)}" file {resume.record_file(TYPES + tag)} screen no',
     ]
-    return {
-        **system_files(ideal, potential, types, resume.state_file(tag)),
-        "dynamics.lmp": "\n".join([*start, *lines]) + "\n",
-        resume.SAVE_FILE: resume.save_script(settings, tag),
-    }
+    if seconds and not tag:  # the beads' clocks could stop them at different steps, so they run until they are killed
+        start.append(f"timer timeout {math.ceil(max(seconds / 2, seconds - max(15, 0.03 * seconds)))} every 10")
+    files = system_files(cell.crystal, potential, types, resume.state_file(tag))
+    files["dynamics.lmp"] = "\n".join([*start, *lines]) + "\n"
+    return files | {resume.SAVE_FILE: resume.save_script(settings, tag)}
 
 
 def start_lines(temperature: float, seed: str, hottest: float) -> list[str]:

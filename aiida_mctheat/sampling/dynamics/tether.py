@@ -53,21 +53,18 @@ def springs(
     ]
     for axis in AXES:
         terms = "+".join(f"({back[row - 1, axis - 1]:.12g})*c_slides[{row}]" for row in AXES)
-        lines += [
-            f"variable back{axis} atom {terms}",
-            f"variable pull{axis} atom {stiffness:.12g}*v_share*v_back{axis}",
-        ]
+        lines.append(f"variable back{axis} atom {terms}")
+        lines.append(f"variable pull{axis} atom {stiffness:.12g}*v_share*v_back{axis}")
     lines += [
         "# Bodies that have already slid are put back, since the springs would fling them.",
         'if "$(step) > 0" then "run 0 post no" "displace_atoms all move v_back1 v_back2 v_back3 units box"',
         "fix tether all addforce v_pull1 v_pull2 v_pull3",
     ]
-    return lines, {f"tether.{name}": _table(values) for name, values in tables.items()}
-
-
-def _table(values: Array) -> str:
-    """The file of a variable with these values (sites,)."""
-    return f"{len(values)}\n" + "".join(f"{site} {value:.12g}\n" for site, value in enumerate(values, start=1))
+    files = {}
+    for name, values in tables.items():
+        rows = "".join(f"{site} {value:.12g}\n" for site, value in enumerate(values, start=1))
+        files[f"tether.{name}"] = f"{len(values)}\n{rows}"
+    return lines, files
 
 
 class SlideWatch:

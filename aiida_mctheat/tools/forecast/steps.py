@@ -1,19 +1,23 @@
 """What each step of a workflow will take, from short trials on this machine."""
 
+import contextlib
 import math
+import os
 import re
+import subprocess
+import tempfile
 import time
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import psutil
 from threadpoolctl import threadpool_limits
 
 from aiida_mctheat.core.crystal import Crystal, Supercell
-from aiida_mctheat.core.errors import unheard
+from aiida_mctheat.core.errors import MctheatError, unheard
 from aiida_mctheat.core.forecast import forecast_conductivity
 from aiida_mctheat.core.ifc import BornCharges
 from aiida_mctheat.core.ifc.cost import require_fit_memory
@@ -29,11 +33,11 @@ from aiida_mctheat.forces.lammps.potential import Potential
 from aiida_mctheat.protocols.stand_in import stand_in
 from aiida_mctheat.sampling.dynamics import script
 from aiida_mctheat.sampling.dynamics.settings import MdSettings
-from aiida_mctheat.tools.forecast.trial import run_trial
 
 FIT_STEPS, REPLICA_STEPS = 150, 35
 """Of a typical iterative fit, and of each that leaves some frames out."""
-TRIAL_SECONDS = 1.0
+TRIAL_SECONDS, PATIENCE = 1.0, 60.0
+"""How long a trial should last, and the longest that it may."""
 FIRST_STEPS = 10
 PYTHON_START = 1.5
 """Seconds for `mctheat` to load."""
@@ -41,13 +45,46 @@ EIGENVALUE_PRODUCTS = 5
 """Matrix products that a symmetric eigenproblem costs."""
 
 
-@dataclass(frozen=True)
-class Cost:
+class Cost(NamedTuple):
     """The wall time in seconds and the peak bytes of one job, and what it works on. None is not known."""
 
     seconds: float | None
     memory: float | None
     size: str
+
+
+class TooSlowError(MctheatError):
+    """A trial has not ended in the time that a forecast may take."""
+
+
+class Timing(NamedTuple):
+    """A program's status, its output and errors, its wall time in seconds, and the peak bytes with its children."""
+
+    status: int
+    output: str
+    seconds: float
+    memory: float
+
+
+def time_command(command: Sequence[str], folder: Path) -> Timing:
+    """Run a command on one thread. Raises `TooSlowError` if it lasts beyond `PATIENCE`."""
+    environment, start, memory = {**os.environ, "OMP_NUM_THREADS": "1"}, time.perf_counter(), 0
+    with tempfile.TemporaryFile("w+", errors="replace") as log:
+        child = psutil.Popen(command, cwd=folder, env=environment, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
+        while child.poll() is None:
+            family = [child]
+            with contextlib.suppress(psutil.Error):  # any of them may just have ended
+                family += child.children(recursive=True)
+                memory = max(memory, sum(member.memory_info().rss for member in family))
+            if time.perf_counter() - start > PATIENCE:
+                for member in family:
+                    with contextlib.suppress(psutil.Error):
+                        member.kill()
+                child.wait()
+                raise TooSlowError(f"a trial did not end in {PATIENCE:g} s")
+            time.sleep(0.03)
+        log.seek(0)
+        return Timing(child.returncode, log.read(), time.perf_counter() - start, float(memory))
 
 
 def dynamics_cost(
@@ -62,7 +99,7 @@ def dynamics_cost(
         script.write(folder, script.input_files(crystal, potential, short, temperature))
         for state in folder.glob("state*.restart"):
             state.unlink()
-        trial = run_trial([*command, "-in", "input.in", "-log", "none"], folder)
+        trial = time_command([*command, "-in", "input.in", "-log", "none"], folder)
         check_log(trial.output)
         loop = sum(map(float, re.findall(r"Loop time of (\S+)", trial.output)))
         each, count = loop / count, int(np.clip(TRIAL_SECONDS * count / max(loop, 1e-6), FIRST_STEPS, 10**4))
@@ -90,7 +127,7 @@ def fit_cost(supercell: Supercell, frames: int, values: Mapping[str, Any], threa
                 design.regressors(atom, moves)
         regressors = (time.perf_counter() - start) * frames / len(moves)
         matrix = np.ones((1000, 1000))
-        operation = min(_seconds(matrix) for _ in range(3)) / 2e9
+        operation = min(seconds_of(partial(np.matmul, matrix, matrix)) for _ in range(2)) / 2e9
     whole, blocks = float(sum(size.parameters)), settings.blocks or 2
     operations = 3 * len(supercell) * frames * whole**2 + 4 * blocks * whole**3
     operations += 2 * EIGENVALUE_PRODUCTS * sum(float(count) ** 3 for count in size.parameters)
@@ -110,12 +147,6 @@ def _iterative_seconds(supercell: Supercell, frames: int, settings: FitSettings)
         step = step * math.ceil(frames / moves.shape[2]) + seconds_of(partial(Projection(conditions, ones), ones))
         seconds += step * (FIT_STEPS + REPLICA_STEPS * (1 + (settings.blocks or 0)))
     return seconds
-
-
-def _seconds(matrix: Any) -> float:
-    start = time.perf_counter()
-    matrix @ matrix
-    return time.perf_counter() - start
 
 
 def kappa_cost(crystal: Crystal, fit: Mapping, settings: KappaSettings, born: BornCharges | None, cores: int) -> Cost:

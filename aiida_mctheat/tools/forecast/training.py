@@ -20,21 +20,14 @@ from aiida_mctheat.forces.labels import Label, to_text, with_label
 from aiida_mctheat.forces.lammps.potential import Potential
 from aiida_mctheat.forces.source import ForceSource
 from aiida_mctheat.mlip.configurations import STIFFNESS, rattled_cells
-from aiida_mctheat.mlip.settings import LoopSettings, PotentialSettings
+from aiida_mctheat.mlip.settings import PotentialSettings
 from aiida_mctheat.mlip.training import family_fit
-from aiida_mctheat.tools.forecast.steps import PYTHON_START, Cost
-from aiida_mctheat.tools.forecast.trial import TooSlowError, Trial, run_trial
+from aiida_mctheat.tools.forecast.steps import PYTHON_START, Cost, Timing, TooSlowError, time_command
 
-PYTHON_MEMORY = 1.2e8
-"""Bytes of the process that waits for Abinit."""
+PYTHON_MEMORY, ABINIT_MEMORY = 1.2e8, 6e7
+"""Bytes of the process that waits for Abinit, and of that program before it holds a cell."""
 WORTH_TRYING = 400.0
 """Seconds for a label, as scaled from a small cell. That also scales Abinit's start-up, and may be ten times high."""
-
-
-def count_rounds(loop: LoopSettings, given: int, labels: bool) -> tuple[int, int]:
-    """The most fits of a training that starts from so many `given` cells and `labels` more, and the cells it adds."""
-    budget = loop.budget if labels else 0
-    return 1 + math.ceil(max(0, budget - (0 if given else loop.initial)) / loop.batch), budget
 
 
 def _cells(supercell: Supercell, count: int, seed: int = 0) -> list[Atoms]:
@@ -50,11 +43,11 @@ def label_cost(
     Abinit labels one of them if that is quick. Otherwise a small cell is scaled by the k-points and the atoms squared.
     """
 
-    def label(cell: Supercell, cells: int) -> Trial:
+    def label(cell: Supercell, cells: int) -> Timing:
         (folder / "settings.json").write_text(json.dumps(reference.as_dict()))
         (folder / "frames.extxyz").write_text(to_text(_cells(cell, cells, seed=cells)))
         words = "label", "frames.extxyz", "--output", "labels.extxyz", "--settings", "settings.json", "--threads", "1"
-        trial = run_trial([mctheat, *words], folder)
+        trial = time_command([mctheat, *words], folder)
         if trial.status:
             raise MctheatError(trial.output.strip().rpartition("Error: ")[2])
         return trial
@@ -79,13 +72,8 @@ def label_cost(
             factor, trial = 1.0, label(supercell, 1)
     copies = min(cores, count) if len(reference.command.split()) == 1 else 1
     seconds = PYTHON_START + factor * max(trial.seconds - PYTHON_START, 0.1) * math.ceil(count / copies)
-    return Cost(seconds, PYTHON_MEMORY + copies * _abinit_memory(trial.memory, factor), size)
-
-
-def _abinit_memory(measured: float, factor: float) -> float:
-    """Bytes of a larger cell. The program itself takes about as much as the Python that waits for it."""
-    program = 6e7
-    return program + max(measured - PYTHON_MEMORY - program, 5e6) * factor
+    cell_memory = max(trial.memory - PYTHON_MEMORY - ABINIT_MEMORY, 5e6) * factor
+    return Cost(seconds, PYTHON_MEMORY + copies * (ABINIT_MEMORY + cell_memory), size)
 
 
 def model_cost(supercell: Supercell, count: int, values: Mapping[str, Any], folder: Path) -> tuple[Cost, Potential]:

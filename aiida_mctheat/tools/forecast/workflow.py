@@ -3,13 +3,14 @@
 import math
 import tempfile
 from collections.abc import Callable, Sequence
-from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from aiida_mctheat.calculations.common import allocation
+from aiida import orm
+
 from aiida_mctheat.calculations.flags import code_flags
+from aiida_mctheat.calculations.resources import allocation
 from aiida_mctheat.core.arrays import stage
 from aiida_mctheat.core.crystal import Supercell
 from aiida_mctheat.core.errors import MctheatError, warn
@@ -17,15 +18,15 @@ from aiida_mctheat.core.settings import KappaSettings
 from aiida_mctheat.data import to_crystal
 from aiida_mctheat.drivers import meter
 from aiida_mctheat.forces.calculators import ProcessSource
+from aiida_mctheat.forces.lammps.potential import Potential
 from aiida_mctheat.mlip.settings import LoopSettings
 from aiida_mctheat.protocols.cells import standard_crystal
 from aiida_mctheat.protocols.check import sampling_steps
 from aiida_mctheat.protocols.convergence import BLOCKS
 from aiida_mctheat.sampling.dynamics.settings import MdSettings
 from aiida_mctheat.tools import profiles
-from aiida_mctheat.tools.forecast.steps import Cost, dynamics_cost, fit_cost, kappa_cost
-from aiida_mctheat.tools.forecast.training import count_rounds, label_cost, model_cost
-from aiida_mctheat.tools.forecast.trial import TooSlowError
+from aiida_mctheat.tools.forecast.steps import Cost, TooSlowError, dynamics_cost, fit_cost, kappa_cost
+from aiida_mctheat.tools.forecast.training import label_cost, model_cost
 from aiida_mctheat.workflows.checks import most_memory
 from aiida_mctheat.workflows.inputs import plan_of
 
@@ -46,13 +47,13 @@ def _own(name: str) -> str:
 class DryRun:
     """Trials on this machine, which may lack what the `remote` computer of a LAMMPS `code` has."""
 
-    def __init__(self, structure: Any, code: Any, remote: bool) -> None:
+    def __init__(self, structure: orm.StructureData, code: orm.InstalledCode, remote: bool) -> None:
         self.steps: list[dict[str, Any]] = []
         self._crystal, self._remote = standard_crystal(to_crystal(structure)), remote
         self._lammps = [str(code.filepath_executable), *code_flags(code)]
         if remote:
             self._lammps = [_own("mctheat-lmp" if self._lammps[0].endswith("mctheat-lmp") else "lmp")]
-        self._potential: Any = None
+        self._potential: Potential | None = None
         self._scratch = tempfile.TemporaryDirectory()
         self._folder = Path(self._scratch.name, "potential")
         self._folder.mkdir()
@@ -67,7 +68,7 @@ class DryRun:
             warn(f"{name} cannot be timed on this machine: {error}")
             cost = Cost(None, None, "not timed")
         seconds = cost.seconds and cost.seconds + OVERHEAD
-        self.steps.append({"step": name, "jobs": jobs, **asdict(cost), "seconds": seconds})
+        self.steps.append({"step": name, "jobs": jobs, **cost._asdict(), "seconds": seconds})
         if cost.memory and cost.memory > (most := most_memory(step) or math.inf):
             warn(f"{name} may need {cost.memory / 1e9:.3g} GB of memory, of {most / 1e9:.3g} GB")
 
@@ -95,7 +96,8 @@ class DryRun:
         """Add the steps of a training that spends its whole budget."""
         loop, reference = LoopSettings(**inputs.parameters.get_dict()), inputs.get("reference")
         given = inputs.labels.count if inputs.get("labels") else 0
-        rounds, added = count_rounds(loop, given, bool(reference))
+        added = loop.budget if reference else 0
+        rounds = 1 + math.ceil(max(0, added - (0 if given else loop.initial)) / loop.batch)
         supercell = MdSettings(**inputs.explore.parameters.get_dict()).build(self._crystal)
         if added:
             batches = rounds - bool(given)
