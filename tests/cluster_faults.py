@@ -23,7 +23,7 @@ def wait_for(condition):
     while not (found := condition()):
         if time.monotonic() > deadline:
             sys.exit(subprocess.run(["verdi", "process", "list", "-a"], capture_output=True, text=True).stdout)
-        time.sleep(0.2)
+        time.sleep(0.5)
     return found
 
 
@@ -40,9 +40,9 @@ mctheat = orm.load_code("mctheat@cluster")
 # Wall time. The job is frozen once it has saved some work, so that Slurm's shortest limit costs no CPU time.
 constants = DataFactory("mctheat.force_constants").from_file("constants.h5")
 inputs = {"force_constants": constants, "temperature": 300, "parameters": json.loads(Path("kappa.json").read_text())}
-slow = submit(
-    WorkflowFactory("mctheat.kappa"), job={"code": mctheat, **inputs, "metadata": options(max_wallclock_seconds=60)}
-)
+at_first = f"ls ../../../mctheat-checkpoints/*/*.npz || {sys.argv[2]}"  # that line slows its rows
+metadata = options(max_wallclock_seconds=60, prepend_text=at_first)
+slow = submit(WorkflowFactory("mctheat.kappa"), job={"code": mctheat, **inputs, "metadata": metadata})
 job = running(slow)
 wait_for(lambda: list(Path(mctheat.computer.get_workdir()).glob("mctheat-checkpoints/*/*.npz")))
 subprocess.run(["scancel", "--full", "--signal=STOP", job.get_job_id()], check=True)

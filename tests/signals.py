@@ -1,10 +1,12 @@
 """Start the real commands, and stop them."""
 
 import os
+import shlex
 import subprocess
 import time
 from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 
 import psutil
 from conftest import EXAMPLES
@@ -16,12 +18,50 @@ assert all(node.is_terminated and node.is_sealed and not node.is_excepted for no
 jobs = [node for node in nodes if isinstance(node, orm.CalcJobNode)]
 answer = [[job.process_label[:3], job.exit_status, job.base.caching.is_created_from_cache] for job in jobs]
 """
+STEPS = """
+from aiida.cmdline.commands.cmd_verdi import verdi
+from aiida_mctheat.cli.main import main
+from click.testing import CliRunner
+
+answers = []
+for step in {!r}:
+    if isinstance(step, str):
+        answer = None
+        exec(step)
+        answers.append(answer)
+    else:
+        done = CliRunner().invoke(verdi if step[0] == "verdi" else main, step[1:], catch_exceptions=False)
+        answers.append(dict(status=done.exit_code, stdout=done.stdout, stderr=done.stderr))
+answer = answers
+"""
+
+
+def in_one_process(session, *steps):
+    """Run some steps with one import of AiiDA, which takes longer than most of them.
+
+    A step is a script, which gives its `answer`, or the words of `verdi` or `mctheat`, which give a `status`, a
+    `stdout` and a `stderr`.
+    """
+    steps = [step if isinstance(step, str) else list(map(str, step)) for step in steps]
+    answers = zip(steps, session.evaluate(STEPS.format(steps)), strict=True)
+    return [answer if isinstance(step, str) else SimpleNamespace(**answer) for step, answer in answers]
+
+
+def slow_rows(folder):
+    """A line of shell after which each row of κ takes half a second, so that a small job can be caught at work."""
+    (folder / "sitecustomize.py").write_text(
+        "import time\n"
+        "from aiida_mctheat.core.runtime.checkpoint import Checkpoint\n"
+        "add = Checkpoint.add\n"
+        "Checkpoint.add = lambda *arguments: time.sleep(0.5) or add(*arguments)\n"
+    )
+    return f"export PYTHONPATH={shlex.quote(str(folder))}:$PYTHONPATH"
 
 
 def wait_for(condition, child):
     while not condition():
         assert child.poll() is None
-        time.sleep(0.02)
+        time.sleep(0.05)
 
 
 @contextmanager

@@ -19,7 +19,7 @@ def lammps(folder, crystal, style, lines, commands=(), charges=None):
     (folder / "files").mkdir(exist_ok=True)
     for name, path in files.items():
         shutil.copyfile(path, folder / "files" / name)
-    return Labeller(LammpsSource(potential=potential.as_dict()), folder / "files", folder / "store", crystal.elements)
+    return Labeller(LammpsSource(potential=potential.as_dict()), folder / "files", None, crystal.elements)
 
 
 def sample(atoms, source):

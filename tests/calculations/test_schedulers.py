@@ -2,15 +2,14 @@
 
 import re
 import uuid
-from pathlib import Path
 
 import models
 import numpy as np
 import pytest
 from aiida import orm
-from aiida.engine import run_get_node
-from aiida.plugins import CalculationFactory, SchedulerFactory, WorkflowFactory
+from aiida.plugins import SchedulerFactory, WorkflowFactory
 from ase.build import bulk
+from fabricated import Job
 
 from aiida_mctheat.calculations.resources import with_fewer_ranks
 from aiida_mctheat.core.errors import SettingsError
@@ -32,9 +31,7 @@ MODEL = models.zincblende(orders=(2, 3))
 
 
 @pytest.fixture
-def code_under(aiida_profile, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)  # a dry run writes here
-
+def code_under(aiida_profile, tmp_path):
     def make(scheduler, default_ranks=None):
         computer = orm.Computer(uuid.uuid4().hex, "localhost", "", "core.local", f"core.{scheduler}", str(tmp_path))
         computer.set_default_mpiprocs_per_machine(default_ranks)
@@ -45,9 +42,7 @@ def code_under(aiida_profile, tmp_path, monkeypatch):
 
 
 def script(job, options=None, **inputs):
-    metadata = {"dry_run": True, "options": options or {}}
-    node = run_get_node(CalculationFactory(f"mctheat.{job}"), **{**inputs, "metadata": metadata}).node
-    return Path(node.dry_run_info["folder"], node.dry_run_info["script_filename"]).read_text()
+    return Job(job, **inputs, metadata={"options": options or {}}).script
 
 
 def assert_valid(chain, inputs):

@@ -1,16 +1,15 @@
 """Stored labels are taken again only while all that they depend on is the same."""
 
-import importlib
+import importlib.metadata
 import json
 import os
 import sys
 from pathlib import Path
 
 import pytest
-from aiida.engine import run_get_node
-from aiida.plugins import CalculationFactory
 from ase.build import bulk
 from ase.calculators.lj import LennardJones
+from fabricated import finished
 
 from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.data.frames import FramesData
@@ -61,6 +60,9 @@ def home(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path / "work")
     monkeypatch.syspath_prepend(tmp_path / "code")
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    # To find who provides a module, all installed packages are read. That takes a second, and only these can.
+    find = importlib.metadata.distributions
+    monkeypatch.setattr(importlib.metadata, "distributions", lambda **by: find(**by or {"path": [tmp_path / "code"]}))
     yield tmp_path
     forget_modules()
 
@@ -135,9 +137,8 @@ def test_the_command_needs_no_method_and_sees_a_subfolder(home, mctheat):
     (home / "mine.json").write_text(json.dumps({"calculator": "my_model.make", "arguments": {"model": "work/models"}}))
     for depth in (0.01, 0.02):
         Path("models/inner/depth").write_text(str(depth))
-        mctheat(
-            "label", "cells.extxyz", "--settings", "mine.json", "--output", "out.xyz", PYTHONPATH=str(home / "code")
-        )
+        forget_modules()
+        mctheat("label", "cells.extxyz", "--settings", "mine.json", "--output", "out.xyz")
         assert label_of(read_frames(home / "out.xyz", True)[0]).energy == pytest.approx(depth * UNIT_ENERGY)
     with pytest.raises(SettingsError, match="'method' must be"):
         parse_source({"calculator": "a.B", "pseudopotentials": {}})
@@ -166,11 +167,6 @@ def test_a_node_holds_what_its_arguments_name_and_its_hash_covers_the_rest(home,
     assert all(len(set(states)) == 3 for states in zip(before, changed, hashes(), strict=True))
 
     for reference in staged:  # they have the model as it was
-        outputs = run_get_node(
-            CalculationFactory("mctheat.label"),
-            code=code("mctheat"),
-            frames=FramesData.from_atoms(CELLS[:1], labelled=False),
-            reference=reference,
-            metadata={"options": {"environment_variables": {"PYTHONPATH": str(home / "code")}}},
-        ).result
+        frames = FramesData.from_atoms(CELLS[:1], labelled=False)
+        outputs = finished("label", code=code("mctheat"), frames=frames, reference=reference).outputs
         assert label_of(outputs["labels"].get_atoms()[0]).energy == pytest.approx(0.01 * UNIT_ENERGY)

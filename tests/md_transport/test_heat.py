@@ -5,6 +5,8 @@ import json
 
 import numpy as np
 import pytest
+from aiida import orm
+from aiida.plugins import WorkflowFactory
 from ase.build import bulk
 from ase.neighborlist import neighbor_list
 from conftest import EXAMPLES
@@ -13,16 +15,17 @@ from scipy import constants as si
 from scipy import integrate, linalg, signal
 
 from aiida_mctheat.core.analysis.curves import size_law
-from aiida_mctheat.core.errors import IncompleteOutputError
+from aiida_mctheat.core.crystal import Crystal
+from aiida_mctheat.core.errors import IncompleteOutputError, SettingsError
+from aiida_mctheat.data import PotentialData
 from aiida_mctheat.forces.lammps.potential import Potential
-from aiida_mctheat.formats.structure import from_atoms
 from aiida_mctheat.md_transport import aemd, green_kubo
 from aiida_mctheat.md_transport.harmonic_current import harmonic_currents
 from aiida_mctheat.md_transport.settings import HeatSettings
 
 ARGON = EXAMPLES / "structures" / "Ar.vasp", "--pair-style", "lj/smooth/linear 7.0", "--pair-coeff", "* * 0.0104 3.4"
 SMALL = "--protocol", "fast", "--set", "md.timestep=15", "--set", "md.supercell=4,4,4", "--json", "-"
-CUBE = from_atoms(bulk("Ar", a=5.3, cubic=True))
+CUBE = Crystal.from_atoms(bulk("Ar", a=5.3, cubic=True))
 
 
 def ring(length, diffusivity, times):
@@ -102,9 +105,9 @@ def test_the_recorded_flux_is_that_of_irving_and_kirkwood(tmp_path):
 @pytest.mark.parametrize(
     ("crystal", "potential"),
     [
-        (from_atoms(bulk("Ar", a=5.27)), Potential("lj/smooth/linear 4.9", ["* * 0.24 3.32"], ["units real"])),
+        (Crystal.from_atoms(bulk("Ar", a=5.27)), Potential("lj/smooth/linear 4.9", ["* * 0.24 3.32"], ["units real"])),
         (
-            from_atoms(bulk("ArKr", "rocksalt", a=5.6)),
+            Crystal.from_atoms(bulk("ArKr", "rocksalt", a=5.6)),
             Potential(
                 "morse/smooth/linear 4.5",
                 ["1 2 0.2 1.2 2.8", "1 1 0.03 1.2 3.96", "2 2 0.05 1.2 3.96"],
@@ -235,6 +238,7 @@ def test_the_two_methods_agree_on_argon_and_share_a_report(mctheat, tmp_path):
     assert len((tmp_path / "tables" / "dynamics.csv").read_text().splitlines()) == 4
 
 
-def test_green_kubo_refuses_a_many_body_potential(mctheat):
-    silicon = EXAMPLES / "structures" / "Si.vasp", "--pair-style", "sw", "--pair-coeff", "* * Si.sw Si"
-    assert "pair potentials only" in mctheat("green-kubo", *silicon, "--temperatures", 1000, status=1).stderr
+def test_green_kubo_refuses_a_many_body_potential(code):
+    silicon = orm.StructureData(ase=bulk("Si")), PotentialData.from_lammps("sw", "* * Si.sw Si")
+    with pytest.raises(SettingsError, match="pair potentials only"):
+        WorkflowFactory("mctheat.green_kubo").get_builder_from_protocol(code("lmp"), *silicon, 1000)

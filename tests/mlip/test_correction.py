@@ -10,8 +10,8 @@ from ase.geometry import find_mic
 from ase.neighborlist import neighbor_list
 
 from aiida_mctheat import api
+from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.forces.labels import configuration, evaluate, with_label
-from aiida_mctheat.formats.structure import from_atoms, to_atoms
 from aiida_mctheat.mlip.correction import (
     Picks,
     compare,
@@ -43,6 +43,7 @@ def corrected(noise, seed=0, frames=6):
     return right.force_constants(), api.fit_force_constants(samples, FIT, differences=differences).force_constants
 
 
+@pytest.mark.filterwarnings("ignore:one q-point and its star")
 def test_a_few_frames_turn_wrong_constants_into_the_right_ones(tmp_path):
     right, found = corrected(0.0)
     assert max(models.largest_difference(right.terms[order], found.terms[order]) for order in (2, 3)) < 1e-7
@@ -52,6 +53,8 @@ def test_a_few_frames_turn_wrong_constants_into_the_right_ones(tmp_path):
     assert budget["potential"] < 1e-6
 
 
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:one q-point and its star")
 def test_noisy_labels_leave_the_stated_error_and_no_bias():
     truth = api.compute_conductivity(corrected(0.0)[0], KAPPA).kappa[0, 0]
     results = [api.compute_conductivity(corrected(0.1, seed)[1], KAPPA) for seed in range(16)]
@@ -65,7 +68,7 @@ def test_noisy_labels_leave_the_stated_error_and_no_bias():
 def test_the_stress_tells_that_the_reference_is_larger():
     """All lengths of this potential go as its σ."""
     own, reference = (LennardJones(sigma=sigma, epsilon=0.0104, rc=1.35 * sigma) for sigma in (3.4, 3.4 * 1.004))
-    supercell = api.Supercell.build(from_atoms(bulk("Ar", a=3.4 * 2 ** (2 / 3))), 3 * np.eye(3, dtype=int))
+    supercell = api.Supercell.build(Crystal.from_atoms(bulk("Ar", a=3.4 * 2 ** (2 / 3))), 3 * np.eye(3, dtype=int))
     moves = np.random.default_rng(0).normal(0, 0.01, (9, 27, 3))
     samples = api.Samples.from_arrays(supercell, moves, -moves)
     picked = pick_frames(samples, Picks(), Picks(3, 1)) + pick_frames(samples, Picks(3, 1), Picks(5, 4))
@@ -112,12 +115,14 @@ class Bonds(Calculator):
         np.add.at(self.results["forces"], first, (pulls / lengths)[:, None] * vectors)
 
 
+@pytest.mark.filterwarnings("ignore:the held-out error is")
+@pytest.mark.filterwarnings("ignore:order 3 leaves .* unexplained")
 def test_rare_frames_that_a_random_few_would_miss_get_their_true_weight():
     supercell = api.Supercell.build(models.diamond().crystal, 2 * np.eye(3, dtype=int))
     moves = np.random.default_rng(0).normal(0, 0.04, (32, len(supercell), 3))
     moves[[5, 13, 27], 0] = -0.2  # away from a neighbour
     frames = [configuration(supercell.crystal, each) for each in moves]
-    ideal = to_atoms(supercell.crystal)
+    ideal = supercell.crystal.to_atoms()
     trained, reference = Bonds(ideal, 6.0), Bonds(ideal, 6.3, kink=2.3)
     samples, truth = (
         api.Samples.from_arrays(supercell, moves, np.array([evaluate(atoms, each).forces for atoms in frames]))

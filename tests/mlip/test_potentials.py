@@ -18,16 +18,16 @@ from scipy.spatial.transform import Rotation
 
 from aiida_mctheat.api import Supercell
 from aiida_mctheat.core.arrays import silent
+from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import FormatError, MissingElementError, SettingsError
 from aiida_mctheat.forces.labels import evaluate, label_of, read_frames, with_label
 from aiida_mctheat.forces.lammps.library import LammpsCalculator, make_calculator
 from aiida_mctheat.forces.lammps.potential import Potential
 from aiida_mctheat.forces.lammps.system import box_axes, system_files
-from aiida_mctheat.formats.structure import from_atoms
 from aiida_mctheat.mlip import configurations, mtp, mtp_template, pod, training
 from aiida_mctheat.mlip.settings import PotentialSettings
 
-ALLOY = from_atoms(bulk("CuAu", "cesiumchloride", a=3.05))
+ALLOY = Crystal.from_atoms(bulk("CuAu", "cesiumchloride", a=3.05))
 SUPERCELL = Supercell.build(ALLOY, np.diag([2, 2, 2]))
 
 
@@ -75,6 +75,7 @@ def test_potential_predicts_unseen_cells_and_the_lattice(trained):
     assert summary["lattice"]["reference"]["constants"][0] == pytest.approx(true, rel=1e-3)
 
 
+@pytest.mark.long
 def test_a_wrong_cell_spoils_a_pod_less_once_its_weight_is_lowered(tmp_path, monkeypatch):
     cells, noise = labelled(12, 0), np.random.default_rng(0).normal(0, 1, (len(SUPERCELL), 3))
     cells[5] = with_label(cells[5], label_of(cells[5])._replace(forces=noise))
@@ -87,6 +88,7 @@ def test_a_wrong_cell_spoils_a_pod_less_once_its_weight_is_lowered(tmp_path, mon
     assert errors[0] < errors[1] / 2
 
 
+@pytest.mark.long
 def test_a_pod_is_fitted_whatever_the_fresh_memory_holds(tmp_path, monkeypatch):
     monkeypatch.setenv("MALLOC_PERTURB_", "200")
     potential = pod.fit(cells := labelled(6, 0), ALLOY.elements, PotentialSettings(cutoff=4.0), tmp_path, None, silent)
@@ -108,7 +110,7 @@ def test_exported_potential_gives_the_same_in_a_lammps_script(trained):
     """Copper comes first in the cell and second in the potential, so a mix-up of types would show."""
     _, potential, folder = trained
     atoms = uneven(labelled(1, 2)[0])
-    crystal = from_atoms(atoms)
+    crystal = Crystal.from_atoms(atoms)
     potential.save(folder)
     (folder / "structure.data").write_text(
         system_files(crystal, potential, potential.types(["Cu", "Au"]))["structure.data"]
@@ -159,6 +161,7 @@ def script_energy(folder, atoms, order, lines):
     return float(lammps(folder, text, "mctheat-lmp").split("\nRESULT")[1].split()[0])
 
 
+@pytest.mark.long
 def test_an_mtp_is_trained_and_exported_in_each_syntax(tmp_path):
     frames, ticks = labelled(2, 0), []
     settings = PotentialSettings(level=6, iterations=1, pair_style="mtp_coeff")
@@ -216,7 +219,7 @@ def test_a_users_template_sets_the_basis(tmp_path):
 
 def test_labels_that_lack_an_element(tmp_path):
     with pytest.raises(MissingElementError, match="no Ag"):
-        training.train(from_atoms(bulk("Ag")), labelled(1, 0), [], PotentialSettings(), tmp_path)
+        training.train(Crystal.from_atoms(bulk("Ag")), labelled(1, 0), [], PotentialSettings(), tmp_path)
 
 
 def test_errors_settle_only_when_all_do():

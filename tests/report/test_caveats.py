@@ -21,19 +21,19 @@ from aiida_mctheat import api
 from aiida_mctheat.cli.main import main
 from aiida_mctheat.core.errors import collected, unheard, warn
 from aiida_mctheat.core.uncertainty.diagnostics import diagnose_theory, remedy_for_free_modes
-from aiida_mctheat.data import ConductivityData, ForceConstantsData, SamplesData
-from aiida_mctheat.formats.structure import to_atoms
+from aiida_mctheat.data import ConductivityData, ForceConstantsData, PotentialData, SamplesData
 from aiida_mctheat.report import methods, plots, tables
 from aiida_mctheat.report.citations import Citations
 from aiida_mctheat.report.contents import Contents
 from aiida_mctheat.report.export import csv_tables, kappa_row
-from aiida_mctheat.workflows.origin import INPUT_WARNINGS, with_input_warnings
+from aiida_mctheat.workflows.origin import INPUT_WARNINGS, earlier_results, with_input_warnings
 from aiida_mctheat.workflows.report import gather, to_study
 from aiida_mctheat.workflows.summaries import summarise
 
 OF_FRAMES = "the frames were too few & too cold"
 FIT = api.FitSettings(cutoffs=[3.5, 2.5, 2.5], method="orthogonal")
 CLASSICAL = api.KappaSettings(temperature=300, mesh=(3, 3, 3), sigma=1, classical=True, scattering=["3ph", "4ph"])
+pytestmark = pytest.mark.filterwarnings(f"ignore:{OF_FRAMES}", "ignore:GaP has no Born charges")
 
 
 def run(words):
@@ -59,8 +59,9 @@ def constants(samples):
 
 @pytest.fixture(scope="module")
 def result(constants):
-    """It is of the kind that was compared with dynamics. Each step has warned, with Python's warnings ignored."""
-    return api.compute_conductivity(constants, CLASSICAL.updated(mesh_tolerance=0.1))
+    """It is of the kind that was compared with dynamics. Each step has warned."""
+    with pytest.warns(api.MctheatWarning, match="'mesh_tolerance' has no effect|too few & too cold|no Born charges"):
+        return api.compute_conductivity(constants, CLASSICAL.updated(mesh_tolerance=0.1))
 
 
 def test_a_conductivity_has_the_warnings_of_every_step(result, tmp_path):
@@ -72,6 +73,8 @@ def test_a_conductivity_has_the_warnings_of_every_step(result, tmp_path):
     assert (stored.warnings, stored.origin) == (("one more", *result.warnings), result.origin)
 
 
+@pytest.mark.filterwarnings("ignore:the lowest frequency on the mesh")
+@pytest.mark.filterwarnings("ignore:one q-point and its star")
 def test_each_temperature_has_only_its_own(constants):
     options = api.KappaOptions(mesh=(3, 3, 3), sigma=1, scattering=["3ph"])
     cold, warm = api.compute_conductivities(constants, options, [20, 300])
@@ -105,7 +108,7 @@ def test_the_commands_hand_a_warning_on_from_the_frames_to_the_paper(samples, tm
 
 
 def test_the_warnings_of_a_trial_are_not_kept():
-    with collected() as said:
+    with collected() as said, pytest.warns(api.MctheatWarning, match="of the crystal"):
         with unheard():
             warn("of a stand-in")
         warn("of the crystal")
@@ -145,19 +148,24 @@ def made_by(job, inputs, outputs, caller=None):
 
 @pytest.mark.usefixtures("aiida_profile")
 def test_reused_constants_bring_the_warnings_of_their_cell_and_their_potential(constants, result, tmp_path):
-    training, potential, cell, frames = orm.WorkChainNode(), orm.Data(), orm.Data(), orm.Data()
+    training, cell, frames = orm.WorkChainNode(), orm.Data(), orm.Data()
+    potential = PotentialData.from_lammps("sw", "* * Si.sw Si")
     training.set_process_label("TrainWorkChain")
     made_by("fit_potential", {}, {"potential": potential}, training.store())
     orm.Dict({"warnings": ["the budget was spent"]}).store().base.links.add_incoming(
         training, LinkType.RETURN, "results"
     )
-    made_by("md", {"potential": potential}, {"structure": cell, "results": orm.Dict({"warnings": ["it has grown"]})})
-    made_by("md", {"potential": potential, "structure": cell}, {"samples": frames})
+    npt, nvt = (
+        {"potential": potential, "parameters": orm.Dict({"ensemble": name, "supercell": [3, 3, 3]})}
+        for name in ("npt", "nvt")
+    )
+    made_by("md", npt, {"structure": cell, "results": orm.Dict({"warnings": ["it has grown"]})})
+    made_by("md", {**nvt, "structure": cell}, {"samples": frames})
     made_by(
         "fit", {"samples": frames}, {"force_constants": (fit := ForceConstantsData.from_force_constants(constants))}
     )
     api.write_conductivity(tmp_path / "kappa.h5", result)
-    said = summarise(fit, ConductivityData.from_file(tmp_path / "kappa.h5"))["warnings"]
+    said = summarise(fit, ConductivityData.from_file(tmp_path / "kappa.h5"), **earlier_results(fit))["warnings"]
     assert said[:2] == ["training: the budget was spent", "npt: it has grown"]
 
 
@@ -268,15 +276,16 @@ def test_no_remedy_is_named_that_is_in_use_or_has_no_effect():
     assert whole == "give the sample's size as 'boundary_length'"
 
 
+@pytest.mark.filterwarnings("ignore:no structure is given")
 def test_what_is_guessed_or_left_in_reading_a_trajectory_stays_with_it(samples, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    frames = [to_atoms(samples.supercell.crystal) for _ in range(samples.frames)]
+    frames = [samples.supercell.crystal.to_atoms() for _ in range(samples.frames)]
     for atoms, moves, forces in zip(frames, *next(samples.chunks()), strict=True):
         atoms.positions += moves
         atoms.calc = SinglePointCalculator(atoms, forces=forces)
     ase.io.write("frames.extxyz", frames)
     assert "no structure is given" in " ".join(api.read_samples("frames.extxyz").warnings)
-    to_atoms(samples.supercell.unit).write("POSCAR")
+    samples.supercell.unit.to_atoms().write("POSCAR")
     Path("BORN").write_text("14.4\n" + "".join(f"{z} 0 0 0 {z} 0 0 0 {z}\n" for z in (9, 2, -2)))
     words = "fit frames.extxyz --structure POSCAR --cutoffs 3.5 --output ifc.h5"
     for more, told in ("", True), ("--no-born", False), ("--born BORN", False):

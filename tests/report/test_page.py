@@ -12,13 +12,14 @@ from conftest import Session
 
 from aiida_mctheat import api
 from aiida_mctheat.core.errors import SettingsError
-from aiida_mctheat.report import methods, plots
+from aiida_mctheat.report import markup, methods, plots
 from aiida_mctheat.report.citations import Citations
 from aiida_mctheat.report.contents import Contents
 from aiida_mctheat.report.page import html_report
 from aiida_mctheat.report.series import cases, formula_text
 
 OPTIONS = api.KappaOptions(mesh=(3, 3, 3), sigma=1)
+pytestmark = pytest.mark.filterwarnings("ignore:GaP has no Born charges", "ignore:one q-point and its star")
 
 
 def results(model, temperatures, **values):
@@ -76,29 +77,30 @@ def test_each_caption_names_its_crystal_and_the_modes_their_temperature(page):
     assert all(re.search("at [36]00 K", caption) for caption in re.findall("<figcaption>(.*?)</figcaption>", modes))
 
 
-@pytest.mark.parametrize("width", [1280, 360])
-def test_in_a_browser_nothing_is_cut_off_and_nothing_is_fetched(page, width):
+@pytest.mark.long
+def test_in_a_browser_nothing_is_cut_off_and_nothing_is_fetched(page):
     if not (program := shutil.which("chromium") or shutil.which("chromium-browser")):
         pytest.skip("Chromium is not installed")
     from playwright.sync_api import sync_playwright
 
-    with sync_playwright() as playwright:
-        browser, requests = playwright.chromium.launch(executable_path=program), []
-        tab = browser.new_page(viewport={"width": width, "height": 800})
+    with sync_playwright() as playwright, playwright.chromium.launch(executable_path=program) as browser:
+        tab, requests = browser.new_page(), []
         tab.on("request", lambda request: requests.append(request.url))
         tab.goto(page.as_uri())
-        assert tab.get_by_text("F-43m (216)", exact=True).bounding_box()["y"] < 800
         while (closed := tab.locator("details:not([open]) > summary")).count():
             closed.first.click()
-        assert tab.evaluate("document.documentElement.scrollWidth") <= width
-        images = tab.evaluate("[...document.images].map(image => [image.naturalWidth, image.width, image.x])")
-        pairs = tab.evaluate("[...document.querySelectorAll('.pairs')].map(each => each.offsetWidth)")
-        browser.close()
-    natural, shown, places = np.transpose(images)
-    assert (natural > 0).all()
-    assert (shown > 300).all()
-    assert len(set(places)) == (3 if width > 1000 else 1)
-    assert max(pairs) <= width - 32
+        tab.evaluate("scrollTo(0, 0)")
+        for width, columns in (1280, 3), (360, 1):
+            tab.set_viewport_size({"width": width, "height": 800})
+            assert 0 < tab.get_by_text("F-43m (216)", exact=True).bounding_box()["y"] < 800
+            assert tab.evaluate("document.documentElement.scrollWidth") <= width
+            images = tab.evaluate("[...document.images].map(image => [image.naturalWidth, image.width, image.x])")
+            natural, shown, places = np.transpose(images)
+            assert (natural > 0).all()
+            assert (shown > 300).all()
+            assert len(set(places)) == columns
+            pairs = tab.evaluate("[...document.querySelectorAll('.pairs')].map(each => each.offsetWidth)")
+            assert max(pairs) <= width - 32
     assert [url for url in requests if not url.startswith("data:")] == [page.as_uri()]
 
 
@@ -108,7 +110,8 @@ def test_a_power_law_needs_three_temperatures():
     assert [label for label, _ in lines(plots.plot_kappa(rows))] == ["mean ∝ $T^{-1.00}$"]
 
 
-def test_unlike_crystals_theories_and_isotopes_share_no_curve():
+def test_unlike_crystals_theories_and_isotopes_share_no_curve(monkeypatch):
+    monkeypatch.setattr(markup, "_figure", lambda axes, caption: "")  # the drawing takes the time
     found = [*results(models.diamond, [200, 400]), *results(models.zincblende, [300, 500])]
     found += [*results(models.diamond, [600], masses="Si=30"), *results(models.zincblende, [700], scattering=["3ph"])]
     study = Contents.of(found)

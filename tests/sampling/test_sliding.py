@@ -8,12 +8,12 @@ from ase.spacegroup import crystal as from_space_group
 from dynamics import run, staged
 
 from aiida_mctheat.api import Supercell
+from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.crystal.layers import Layers
 from aiida_mctheat.core.errors import NotCrystallineError, SettingsError
 from aiida_mctheat.core.ifc.samples import SiteGuard, SlidingError
 from aiida_mctheat.forces.labels import evaluate
 from aiida_mctheat.forces.lammps.library import LammpsCalculator
-from aiida_mctheat.formats.structure import from_atoms, to_atoms
 from aiida_mctheat.sampling.dynamics import tether
 from aiida_mctheat.sampling.dynamics.analysis import mean_crystal, nvt_samples
 from aiida_mctheat.sampling.dynamics.settings import MdSettings
@@ -25,7 +25,7 @@ SELENIUM = from_space_group("Se", [(0.2254, 0, 1 / 3)], spacegroup=152, cellpar=
 
 
 def supercell(atoms, repeats):
-    return Supercell.build(from_atoms(atoms), np.diag(repeats))
+    return Supercell.build(Crystal.from_atoms(atoms), np.diag(repeats))
 
 
 def stacked_sulphide():
@@ -72,7 +72,7 @@ def test_sliding_is_told_from_diffusion(atoms, slide):
 
 def test_layers_that_have_slid_go_on_with_a_tether_that_stays_out_of_the_forces(tmp_path):
     """Tersoff's layers do not feel each other, so the springs alone hold them, and equipartition gives their slide."""
-    potential, crystal = staged(tmp_path, "tersoff", "* * BNC.tersoff C"), from_atoms(GRAPHITE)
+    potential, crystal = staged(tmp_path, "tersoff", "* * BNC.tersoff C"), Crystal.from_atoms(GRAPHITE)
     lengths = {"timestep": 1.5, "equilibration": 1, "frames": 50, "interval": 0.09, "thermostat_time": 0.2}
     settings = MdSettings(ensemble="nvt", supercell=(3, 3, 2), **lengths)
     summary = nvt_samples(*run(tmp_path, crystal, potential, settings, 600))[1]
@@ -86,7 +86,7 @@ def test_layers_that_have_slid_go_on_with_a_tether_that_stays_out_of_the_forces(
     # Of the two directions of four layers, the common motion is left out.
     assert summary["rms_slide"] == pytest.approx(tether.AMPLITUDE * 2.49 / np.sqrt(3) * np.sqrt(2 * 3 / 4), rel=0.25)
     displacements, forces = next(samples.chunks())
-    atoms = to_atoms(samples.supercell.crystal)
+    atoms = samples.supercell.crystal.to_atoms()
     atoms.positions += displacements[0]
     np.testing.assert_allclose(
         forces[0], evaluate(atoms, LammpsCalculator(potential, tmp_path, ["C"])).forces, atol=1e-7
@@ -99,11 +99,11 @@ def test_a_tether_does_not_resist_the_barostat(tmp_path):
     stretched.set_cell(GRAPHITE.cell[:] * [1.03, 1.03, 1], scale_atoms=True)
     lengths = {"equilibration": 1, "frames": 2, "interval": 0.2, "thermostat_time": 0.1}
     settings = MdSettings(ensemble="npt", supercell=(3, 3, 1), tether=True, **lengths)
-    crystal = mean_crystal(*run(tmp_path, from_atoms(stretched), potential, settings, 10))[0]
+    crystal = mean_crystal(*run(tmp_path, Crystal.from_atoms(stretched), potential, settings, 10))[0]
     assert np.linalg.norm(crystal.cell[0]) == pytest.approx(2.492, abs=0.003)  # Lindsay and Broido's value
 
 
 def test_a_tether_needs_something_to_hold(tmp_path):
     settings = MdSettings(ensemble="nvt", supercell=(2, 2, 2), tether=True)
     with pytest.raises(SettingsError, match="no layers or chains"):
-        run(tmp_path, from_atoms(bulk("Si")), staged(tmp_path, "sw", "* * Si.sw Si"), settings, 300)
+        run(tmp_path, Crystal.from_atoms(bulk("Si")), staged(tmp_path, "sw", "* * Si.sw Si"), settings, 300)

@@ -15,17 +15,17 @@ from phonopy.structure.atoms import PhonopyAtoms
 from sources import lammps
 
 from aiida_mctheat import api
+from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import NotCrystallineError, SettingsError
 from aiida_mctheat.forces.calculators import ProcessSource
 from aiida_mctheat.forces.labelling import LabelsWanted, SuppliedLabels
-from aiida_mctheat.formats.structure import from_atoms, to_atoms
 from aiida_mctheat.protocols.cells import standard_crystal
 from aiida_mctheat.sampling.displacements import Displacements
 from aiida_mctheat.sampling.dynamics.sampler import Dynamics
 from aiida_mctheat.sampling.gaussian import Gaussian
 from aiida_mctheat.sampling.stochastic import Stochastic
 
-ARGON = from_atoms(bulk("Ar", a=5.3))
+ARGON = Crystal.from_atoms(bulk("Ar", a=5.3))
 LENNARD_JONES = "lj/smooth/linear 7", "* * 0.0104 3.4"
 SMALL = {"supercell": [3, 3, 3], "frames": 16}
 
@@ -102,14 +102,20 @@ def test_labels_from_outside_give_the_same_frames(tmp_path):
     assert forces.calls == len(known)
 
 
+@pytest.mark.filterwarnings("ignore:Zr is probably a metal")
+@pytest.mark.filterwarnings("ignore:the forces reach beyond")
 def test_heat_stabilises_bcc_zirconium(tmp_path):
-    crystal = from_atoms(bulk("Zr", "bcc", a=3.58))
+    crystal = Crystal.from_atoms(bulk("Zr", "bcc", a=3.58))
     forces, size = lammps(tmp_path, crystal, "eam/fs", "* * Zr_mm.eam.fs Zr"), {"supercell": [4, 4, 4], "frames": 16}
     with pytest.raises(api.MctheatError, match="imaginary"):
         kappa(Displacements(**size).sample(crystal, 1400, forces)[0], [5.5, 4.0], 1400)
-    assert kappa(Stochastic(**size).sample(crystal, 1400, forces)[0], [5.5, 4.0], 1400) > 0
+    samples = Stochastic(**size).sample(crystal, 1400, forces)[0]
+    constants = api.fit_force_constants(samples, api.FitSettings(cutoffs=[5.5])).force_constants
+    mesh = np.indices((4, 4, 4)).reshape(3, -1).T[1:] / 4
+    assert api.dispersion(constants, mesh).min() > 0.5  # THz
 
 
+@pytest.mark.long
 def test_a_crystal_far_above_its_melting_point_is_refused(tmp_path):
     with pytest.raises(NotCrystallineError, match="not stable"):
         Stochastic(**SMALL).sample(ARGON, 600, lammps(tmp_path, ARGON, *LENNARD_JONES))
@@ -117,13 +123,13 @@ def test_a_crystal_far_above_its_melting_point_is_refused(tmp_path):
 
 def test_wurtzite_finds_its_axes_and_its_inner_coordinate(tmp_path):
     atoms = bulk("GaN", "wurtzite", a=3.25, c=5.1, u=0.36)
-    crystal = standard_crystal(from_atoms(atoms))
+    crystal = standard_crystal(Crystal.from_atoms(atoms))
     forces = lammps(tmp_path, crystal, "sw", "* * GaN.sw Ga N")
     atoms.calc = forces.evaluator.calculator
     BFGS(FrechetCellFilter(atoms), logfile=None).run(1e-4)
     size = {"supercell": [2, 2, 2], "frames": 4}
     for sampler in (Displacements(**size), Stochastic(**size, classical=True)):
-        found = to_atoms(sampler.sample(crystal, 5, forces)[0].supercell.unit)
+        found = sampler.sample(crystal, 5, forces)[0].supercell.unit.to_atoms()
         np.testing.assert_allclose(found.cell.cellpar(), atoms.cell.cellpar(), rtol=1.5e-3)
         bonds = (np.sort(each.get_all_distances(mic=True), axis=None) for each in (found, atoms))
         np.testing.assert_allclose(*bonds, rtol=1.5e-3)
@@ -142,6 +148,7 @@ def test_a_sheet_relaxes_in_its_plane_alone(tmp_path):
     assert summary["mean_pressure"] is None
 
 
+@pytest.mark.filterwarnings("ignore:the lowest frequency on the mesh")
 def test_displacements_in_a_whole_supercell_give_the_kappa_of_phono3py(tmp_path):
     """The potential reaches across this supercell, so that no cutoff would do."""
     forces = lammps(tmp_path, ARGON, *LENNARD_JONES)

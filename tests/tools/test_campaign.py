@@ -1,4 +1,4 @@
-"""Campaigns and convergence through the daemon."""
+"""Campaigns through the daemon."""
 
 import csv
 import json
@@ -7,7 +7,7 @@ import signal
 import pytest
 from ase.build import bulk
 from conftest import Session
-from signals import said, stopped, wait_for
+from signals import in_one_process, said, stopped, wait_for
 
 pytestmark = pytest.mark.long
 SETTINGS = {
@@ -17,16 +17,8 @@ SETTINGS = {
     "fit": {"cutoffs": [6.0, 4.5]},
     "kappa": {"mesh": [5, 5, 5], "sigma": 0.15},
 }
-ARGON = (
-    "--pair-style",
-    "lj/smooth/linear 7.0",
-    "--pair-coeff",
-    "* * 0.0104 3.4",
-    "--settings",
-    "small.json",
-    "--temperatures",
-    30,
-)
+ARGON = "--pair-style", "lj/smooth/linear 7.0", "--pair-coeff", "* * 0.0104 3.4", "--settings", "small.json"
+ARGON += "--temperatures", 30
 
 
 @pytest.fixture(scope="module")
@@ -44,59 +36,47 @@ def test_only_what_is_missing_is_submitted_and_failures_are_told_apart(session):
     bulk("Ar", "sc", a=3.8).write(folder / "b-unstable.cif")
     (folder / "a-broken.vasp").write_text("Kr\n1.0\n0 2.6 2.6\n")
 
-    def submit(*words):
-        done = session.mctheat("campaign", "submit", "noble", "crystals", *ARGON, "--json", "-", *words)
-        return json.loads(done.stdout)["counts"], [
-            line.split()[1] for line in done.stderr.splitlines() if "Submitted" in line
-        ]
+    def outcome(done):
+        submitted = [line.split()[1] for line in done.stderr.splitlines() if "Submitted" in line]
+        return json.loads(done.stdout)["counts"], submitted
 
-    assert submit("--max-concurrent", 1) == ({"waiting": 2, "running": 1, "finished": 0, "failed": 0}, ["=Ar.vasp"])
-    waiting = "mctheat", "campaign", "submit", "noble", "crystals", *ARGON, "--wait"
-    with stopped(session, waiting, signal.SIGINT, group=True, alone=False) as child:
+    submit = "mctheat", "campaign", "submit", "noble", "crystals", *ARGON, "--json", "-"
+    first = session.run(*submit, "--max-concurrent", 1)
+    assert outcome(first) == ({"waiting": 2, "running": 1, "finished": 0, "failed": 0}, ["=Ar.vasp"])
+    with stopped(session, [*submit, "--wait"], signal.SIGINT, group=True, alone=False) as child:
         wait_for(lambda: "Submitted b-unstable.cif" in said(session), child)
     assert "go on in the daemon" in said(session)
-    assert submit("--wait") == ({"waiting": 0, "running": 0, "finished": 1, "failed": 2}, [])
-    shown = session.mctheat("campaign", "status", "noble", "--csv", "kappa.csv").stdout
+    status = "mctheat", "campaign", "status", "noble", "--csv", "kappa.csv"
+    waited, told, again = in_one_process(session, (*submit, "--wait"), status, submit)
+    assert outcome(waited) == outcome(again) == ({"waiting": 0, "running": 0, "finished": 1, "failed": 2}, [])
+    shown = told.stdout
     assert "INVALID_FILE (1)\n  a-broken.vasp: " in shown
     assert "(1)\n  b-unstable.cif: npt <" in shown
     with (session.folder / "kappa.csv").open() as stream:
         (row,) = csv.DictReader(stream)
     assert (row["name"], row["formula"], row["temperature_K"]) == ("'=Ar.vasp", "Ar", "30")
     assert f"{float(row['kappa_mean']):.4g}" in shown
-    assert submit()[1] == []
 
 
-def test_a_group_converges_or_says_in_what_it_has_not(session):
-    session.evaluate(
-        "from ase.build import bulk; node = orm.StructureData(ase=bulk('Ar', 'fcc', a=5.3)).store();"
-        "answer = orm.Group('solids').store().add_nodes(node)"
-    )
-    budget = (
-        ("--set", "convergence.most_trials=4"),
-        ("--set", "convergence.most_frames=24"),
-        ("--set", "kappa.most_points=1000"),
-    )
-    words = (
-        "campaign",
-        "submit",
-        "careful",
-        "solids",
-        *ARGON,
-        "--converge",
-        0.03,
-        *(word for pair in budget for word in pair),
-    )
-    (crystal,) = json.loads(session.mctheat(*words, "--wait", "--json", "-").stdout)["crystals"]
-    (result,) = crystal["results"]
-    assert [trial["frames"] for trial in result["trials"]] == [16, 24, 24, 24]
-    assert result["frames"] == 24
-    assert set(result["error_budget"]) == {"sampling", "md", "mesh", "cutoff_2", "cutoff_3"}
-    assert {"md", "mesh"} <= set(result["unconverged"])
-    assert "κ is not converged to 3% in " in result["warnings"][-1]
-    script = """
-jobs = [job for job in orm.load_node({!r}).called_descendants if job.process_label == "MdCalculation"]
-jobs.sort(key=lambda job: job.pk)
-first, more = (next(job.outputs.samples.get_samples().chunks())[1] for job in jobs[-2:])
-answer = bool((first == more[:16]).all())
+GROUP = """
+from ase.build import bulk
+orm.Group("solids").store().add_nodes(orm.StructureData(ase=bulk("Ar", "fcc", a=5.3)).store())
 """
-    assert session.evaluate(script.format(crystal["uuid"]))  # the first frames are kept
+FRAMES = """
+(chain,) = orm.load_group("careful").nodes
+jobs = sorted((job for job in chain.called_descendants if job.process_label == "MdCalculation"), key=lambda job: job.pk)
+answer = [next(job.outputs.samples.get_samples().chunks())[1].tolist() for job in jobs[-2:]]
+"""
+
+
+def test_a_group_is_a_source_and_more_frames_keep_the_first_ones(session):
+    budget = "--set", "convergence.most_trials=2", "--set", "convergence.most_frames=24"
+    words = "careful", "solids", *ARGON, "--converge", 0.03, *budget, "--set", "kappa.most_points=1000"
+    submit = "mctheat", "campaign", "submit", *words, "--wait", "--json", "-"
+    _, done, (first, more) = in_one_process(session, GROUP, submit, FRAMES)
+    (crystal,) = json.loads(done.stdout)["crystals"]
+    (result,) = crystal["results"]
+    assert [trial["frames"] for trial in result["trials"]] == [len(first), len(more)] == [16, 24]
+    assert first == more[:16]
+    assert result["frames"] == 24
+    assert "κ is not converged to 3% in " in result["warnings"][-1]

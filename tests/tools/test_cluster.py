@@ -12,7 +12,7 @@ import models
 import numpy as np
 import pytest
 from conftest import EXAMPLES, SCRIPTS, TESTS, Session
-from signals import ARGON, PROCESSES, said, stopped, wait_for
+from signals import ARGON, PROCESSES, in_one_process, said, slow_rows, stopped, wait_for
 
 from aiida_mctheat import api
 
@@ -25,7 +25,9 @@ pytestmark = [
         reason="needs root, and Debian's openssh-server, munge, slurmctld, slurmd and slurm-client",
     ),
 ]
-KAPPA = {"mesh": [13, 13, 13], "mc4": [5, 5, 5]}
+KAPPA = {"mesh": [7, 7, 7], "mc4": [2, 2, 2]}
+SETUP = "mctheat", "setup", "cluster", "--bin", SCRIPTS
+LAUNCHER = f"{SCRIPTS / 'mpirun'} -launcher fork -np {{tot_num_mpiprocs}}"
 
 
 @pytest.fixture(scope="module")
@@ -44,39 +46,36 @@ def session(cluster, tmp_path_factory):
     (folder, port), session = cluster, Session(tmp_path_factory.mktemp("workstation"))
     session.environment["SLURM_CONF"] = str(folder / "slurm.conf")  # for the faults
     with session.daemon():
-        launcher = f"{SCRIPTS / 'mpirun'} -launcher fork -np {{tot_num_mpiprocs}}"
         place = "-L", "cluster", "-H", "127.0.0.1", "-T", "core.ssh", "-S", "core.slurm", "-w", folder / "work"
-        session.run("verdi", "computer", "setup", "-n", *place, "-m", launcher, "--mpiprocs-per-machine", 1)
-        login = (
-            "--username",
-            "root",
-            "--port",
-            port,
-            "--key-filename",
-            folder / "user_key",
-            "--key-policy",
-            "AutoAddPolicy",
-        )
+        login = "--username", "root", "--port", port, "--key-filename", folder / "user_key"
+        login += "--key-policy", "AutoAddPolicy", "--safe-interval", 0
         alone = "--no-look-for-keys", "--no-allow-agent", "--no-load-system-host-keys", "--no-use-login-shell"
-        session.run("verdi", "computer", "configure", "core.ssh", "cluster", "-n", *login, *alone, "--safe-interval", 0)
-        session.evaluate("answer = orm.load_computer('cluster').set_minimum_job_poll_interval(1)")
-        assert "has no executable" in session.mctheat("setup", "cluster", "--bin", "/nowhere", status=1).stderr
-        session.mctheat("setup", "cluster", "--bin", SCRIPTS)
+        *done, missing, _ = in_one_process(
+            session,
+            ("verdi", "computer", "setup", "-n", *place, "-m", LAUNCHER, "--mpiprocs-per-machine", 1),
+            ("verdi", "computer", "configure", "core.ssh", "cluster", "-n", *login, *alone),
+            SETUP,
+            ("mctheat", "setup", "cluster", "--bin", "/nowhere"),
+            "orm.load_computer('cluster').set_minimum_job_poll_interval(2)",
+        )
+        assert [each.status for each in (*done, missing)] == [0, 0, 0, 1], done
+        assert "has no executable" in missing.stderr
         yield session
 
 
 def test_the_doctor_passes_it_and_finds_what_is_wrong(session, tmp_path):
-    findings = json.loads(session.mctheat("doctor", "cluster", "--pair-style", "sw", "--json", "-").stdout)["findings"]
-    assert [finding["state"] for finding in findings] == ["ok"] * 7
-
     (tmp_path / "sitecustomize.py").write_text("import aiida_mctheat; aiida_mctheat.__version__ = '7.3.1'")
-    session.mctheat("setup", "cluster", "--bin", SCRIPTS, "--prepend-text", f"export PYTHONPATH={tmp_path}")
-    launcher = session.evaluate(
-        "c = orm.load_computer('cluster'); answer = c.get_mpirun_command(); c.set_mpirun_command(['env'])"
+    well, _, _, done, _, _ = in_one_process(
+        session,
+        ("mctheat", "doctor", "cluster", "--pair-style", "sw", "--json", "-"),
+        (*SETUP, "--prepend-text", f"export PYTHONPATH={tmp_path}"),
+        "orm.load_computer('cluster').set_mpirun_command(['env'])",
+        ("mctheat", "doctor", "cluster", "--pair-style", "mtp"),
+        f"orm.load_computer('cluster').set_mpirun_command({LAUNCHER.split()})",
+        SETUP,
     )
-    done = session.mctheat("doctor", "cluster", "--pair-style", "mtp", status=1)
-    session.evaluate(f"answer = orm.load_computer('cluster').set_mpirun_command({launcher})")
-    session.mctheat("setup", "cluster", "--bin", SCRIPTS)
+    assert [finding["state"] for finding in json.loads(well.stdout)["findings"]] == ["ok"] * 7
+    assert (well.status, done.status) == (0, 1)
     assert "fails in: mctheat; styles; MPI, mctheat; MPI, LAMMPS" in done.stderr
     assert "version 7.3.1 there" in done.stdout
     assert "it lacks pair_style mtp" in done.stdout
@@ -84,26 +83,30 @@ def test_the_doctor_passes_it_and_finds_what_is_wrong(session, tmp_path):
 
 def test_a_stopped_command_cancels_its_job(session):
     # The job would wait for good, and so costs nothing.
-    words = "--bin", SCRIPTS, "--lammps", "lmp -sf omp", "--wallclock-limit", 600
-    assert session.mctheat("setup", "cluster", *words).stdout.splitlines()[0].endswith("/lmp -sf omp")
     run = "run", *ARGON, "--temperatures", 30, "--computer", "cluster", "--option", "prepend_text=sleep 600"
-    assert "over the limit of 600 s" in session.mctheat(*run, "--option", "max_wallclock_seconds=601", status=1).stderr
+    codes, refused = in_one_process(
+        session,
+        (*SETUP, "--lammps", "lmp -sf omp", "--wallclock-limit", 600),
+        ("mctheat", *run, "--option", "max_wallclock_seconds=601"),
+    )
+    assert codes.stdout.splitlines()[0].endswith("/lmp -sf omp")
+    assert refused.status == 1
+    assert "over the limit of 600 s" in refused.stderr
     with stopped(session, ["mctheat", *run], signal.SIGINT, group=True, alone=False) as child:
         wait_for(lambda: "30 K npt: running on cluster" in said(session), child)
     assert not session.run("squeue", "--noheader").stdout
     script = f"{PROCESSES}answer = answer, jobs[0].base.repository.get_object_content('_aiidasubmit.sh')"
-    jobs, text = session.evaluate(script)
+    (jobs, text), _ = in_one_process(session, script, (*SETUP, "--wallclock-limit", 0))
     assert jobs == [["MdC", 316, False]]
     assert "/lmp' '-sf' 'omp' '-in'" in text
-    session.mctheat("setup", "cluster", "--bin", SCRIPTS, "--wallclock-limit", 0)
 
 
-def test_the_workflow_and_its_jobs_outlast_the_faults(session):
-    model = models.zincblende()
+def test_the_workflow_and_its_jobs_outlast_the_faults(session, tmp_path):
+    model, slow = models.zincblende(), slow_rows(tmp_path)
     api.write_force_constants(session.folder / "constants.h5", model.force_constants())
     api.write_samples(session.folder / "samples.h5", model.samples(np.diag([3, 3, 3]), 400))
     (session.folder / "kappa.json").write_text(json.dumps(KAPPA))
-    done = session.run("verdi", "run", TESTS / "cluster_faults.py", EXAMPLES / "structures" / "Si.vasp")
+    done = session.run("verdi", "run", TESTS / "cluster_faults.py", EXAMPLES / "structures" / "Si.vasp", slow)
     found = json.loads(done.stdout.splitlines()[-1])
 
     # The daemon was restarted and the NVT job cancelled. Only that one ran twice, and the fit ran at home.

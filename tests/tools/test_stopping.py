@@ -21,6 +21,7 @@ from signals import ARGON, PROCESSES, said, stopped, wait_for
 from aiida_mctheat import api
 from aiida_mctheat.core.runtime.checkpoint import Checkpoint, kept_to_the_end, save_all
 from aiida_mctheat.tools.board import last_line
+from aiida_mctheat.tools.profiles import find_lammps
 
 SMALL = {
     "md": {"supercell": [4, 4, 4], "equilibration": 6, "timestep": 15},
@@ -51,11 +52,12 @@ def test_only_open_checkpoints_are_saved(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("launcher", "number"), [((), signal.SIGINT), ((SCRIPTS / "mpirun", "-np", 2), signal.SIGTERM)], ids=["one", "mpi"]
 )
 def test_kappa_saves_its_rows(session, launcher, number):
-    api.write_force_constants(session.folder / "ifc.h5", models.zincblende().force_constants())
+    api.write_force_constants(session.folder / "ifc.h5", models.zincblende(orders=(2, 3)).force_constants())
     # It would save nothing by itself, and is held in its third row.
     (session.folder / "sitecustomize.py").write_text(
         "import os, pathlib, time\n"
@@ -75,6 +77,7 @@ def test_kappa_saves_its_rows(session, launcher, number):
     assert f"3ph: {4 if launcher else 2} of 10 q-points resumed" in session.mctheat(*words).stderr
 
 
+@pytest.mark.long
 def test_a_thread_that_cannot_be_interrupted_is_ended_with_its_children(session):
     (session.folder / "stuck.py").write_text(
         "import ctypes, os, subprocess\n"
@@ -105,6 +108,11 @@ def test_the_last_line_of_progress(tmp_path):
     assert last_line(path) == "4ph 20% 2/10 [00:31<02:00]"
 
 
+def test_flags_that_lammps_refuses_cost_no_job():
+    with pytest.raises(api.MctheatError, match="does not start with the flags -k on -sf kk: ERROR: Cannot use -kokkos"):
+        find_lammps("lmp -k on -sf kk")
+
+
 @pytest.fixture
 def slow_lammps(session):
     """While the file `hold` exists, NVT waits after its second save."""
@@ -123,16 +131,17 @@ def slow_lammps(session):
 @pytest.mark.long
 def test_a_workflow_stops_and_resumes_as_it_advises(session, slow_lammps):
     words = "run", *ARGON, "--temperatures", 30, "--settings", "small.json", "--clean"
-    wrong = session.mctheat(*words, "--lammps", "lmp -k on -sf kk", status=1)
-    assert "does not start with the flags -k on -sf kk: ERROR: Cannot use -kokkos on" in wrong.stderr
     with stopped(session, ["mctheat", *words, "--lammps", f"{slow_lammps} -sf omp"], signal.SIGTERM) as child:
         wait_for(lambda: re.search(r"\[0:\d\d:\d\d\] 30 K nvt: step 560 of 1600\n", said(session)), child)
-    assert session.evaluate(PROCESSES) == [["MdC", 0, False], ["MdC", 316, False]]
+    held = session.folder / "hold the fit"
+    waiting = f"[ ! -e source.h5 ] || [ ! -e {shlex.quote(str(held))} ] || sleep 600"
+    prepare = f"orm.load_computer('mctheat-local').set_prepend_text({waiting!r})"
+    assert session.evaluate(PROCESSES + prepare) == [["MdC", 0, False], ["MdC", 316, False]]
     advice = shlex.split(said(session).splitlines()[-1])
     (session.folder / "hold").unlink()
 
     # The second time it is Ctrl-C on a terminal, while a job that saves nothing runs.
-    session.evaluate("answer = orm.load_computer('mctheat-local').set_prepend_text('[ ! -e source.h5 ] || sleep 600')")
+    held.touch()
     screen, terminal = pty.openpty()
     fcntl.ioctl(terminal, termios.TIOCSWINSZ, struct.pack("4H", 24, 100, 0, 0))
     os.set_blocking(screen, False)
@@ -142,7 +151,7 @@ def test_a_workflow_stops_and_resumes_as_it_advises(session, slow_lammps):
         wait_for(lambda: shown.extend(stream.read() or b"") or b"] 30 K fit: running\x1b[K\r" in shown, child)
     os.close(terminal)
 
-    session.evaluate("answer = orm.load_computer('mctheat-local').set_prepend_text('')")
+    held.unlink()
     session.run(*advice)
     resumed = [["MdC", 0, True], ["MdC", 316, True], ["MdC", 0, False], ["Fit", None, False]]
     last = [["MdC", 0, True], ["MdC", 316, True], ["MdC", 0, True], ["Fit", 0, False], ["Kap", 0, False]]

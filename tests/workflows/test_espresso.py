@@ -11,12 +11,12 @@ from aiida.plugins import GroupFactory, WorkflowFactory
 from ase import Atoms
 from ase.build import bulk
 
+from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import MctheatWarning, collected
 from aiida_mctheat.data import FramesData, ReferenceData, to_crystal, to_structure
 from aiida_mctheat.data.structure import structure_of
 from aiida_mctheat.forces.labelling import SuppliedLabels
 from aiida_mctheat.forces.labels import label_of
-from aiida_mctheat.formats.structure import from_atoms
 from aiida_mctheat.workflows.checks import check_source
 from aiida_mctheat.workflows.espresso import EspressoAdapter
 
@@ -33,6 +33,7 @@ pytestmark = pytest.mark.skipif(
 @pytest.fixture
 def arguments(aiida_localhost):
     aiida_localhost.configure(safe_interval=0, use_login_shell=False)
+    aiida_localhost.set_minimum_job_poll_interval(0.5)
     code = orm.InstalledCode(computer=aiida_localhost, filepath_executable=shutil.which("pw.x")).store()
     return {"code": code.uuid, "pseudopotentials": FILES}
 
@@ -64,7 +65,7 @@ def test_the_cutoffs_are_the_largest_that_a_family_recommends(arguments, tmp_pat
 
 
 def test_moments_become_kinds_and_shares_of_the_valence(arguments):
-    crystal = from_atoms(OXIDE * (2, 1, 1))
+    crystal = Crystal.from_atoms(OXIDE * (2, 1, 1))
     assert "nspin" not in system(to_structure(crystal), arguments)
     node = to_structure(crystal.with_moments({"Fe": [4, -4]})).store()
     assert to_crystal(orm.load_node(node.pk)).magnetic_moments.tolist() == [4, 0, -4, 0]
@@ -80,7 +81,7 @@ def test_moments_become_kinds_and_shares_of_the_valence(arguments):
 
 
 def test_an_oxide_of_iron_with_no_moments_is_queried_before_any_job(arguments):
-    reference, crystal = ReferenceData.from_process("espresso", arguments | {"ecutwfc": 40}), from_atoms(OXIDE)
+    reference, crystal = ReferenceData.from_process("espresso", arguments | {"ecutwfc": 40}), Crystal.from_atoms(OXIDE)
     with pytest.warns(MctheatWarning, match="FeO is computed without spin"):
         check_source(reference, crystal)
     with collected() as said:

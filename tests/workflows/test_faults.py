@@ -1,8 +1,9 @@
-"""Faults of real jobs on this machine, and their handlers. `test_cluster.py` has those that a scheduler causes."""
+"""The faults that only real jobs show. `test_cluster.py` has those that a scheduler causes."""
 
 import re
 import shlex
 import subprocess
+import warnings
 from pathlib import Path
 
 import models
@@ -13,17 +14,20 @@ from aiida.engine import run_get_node
 from aiida.manage.caching import enable_caching
 from aiida.plugins import WorkflowFactory
 from ase.build import bulk
-from conftest import SCRIPTS, TESTS, assert_fails
+from conftest import SCRIPTS, TESTS
+from signals import slow_rows
 
 from aiida_mctheat import api
 from aiida_mctheat.data.frames import FramesData
 from aiida_mctheat.data.potential import PotentialData
 from aiida_mctheat.data.reference import ReferenceData
-from aiida_mctheat.data.results import ForceConstantsData, SamplesData
-from aiida_mctheat.workflows import restart
+from aiida_mctheat.data.results import ForceConstantsData
+from aiida_mctheat.forces.lammps.log import LammpsError
+from aiida_mctheat.sampling.dynamics.sampler import Run
 
 SHORT = {"supercell": [3, 3, 3], "timestep": 2.0, "equilibration": 1.0, "frames": 4, "interval": 0.2}
-MODEL = models.zincblende(orders=(2, 3))
+SAMPLED = {"mesh": [4, 4, 4], "mc4": [2, 2, 2]}
+pytestmark = pytest.mark.long
 
 
 def jobs(node):
@@ -32,6 +36,12 @@ def jobs(node):
 
 def statuses(node):
     return [job.exit_status for job in jobs(node)]
+
+
+@pytest.fixture(autouse=True)
+def seldom_polled(aiida_localhost):
+    """With no pause, the engine takes a core for as long as a job runs."""
+    aiida_localhost.set_minimum_job_poll_interval(0.5)
 
 
 @pytest.fixture
@@ -49,18 +59,16 @@ def wrapped(code, tmp_path):
 
 
 @pytest.fixture
-def md(code):
-    def run(ensemble, lammps=None, a=5.431, temperature=800, options=None, flags=None, **settings):
+def md():
+    def run(ensemble, lammps, options=None, **settings):
         job = {
-            "code": lammps or code("lmp"),
-            "structure": orm.StructureData(ase=bulk("Si", a=a)),
+            "code": lammps,
+            "structure": orm.StructureData(ase=bulk("Si", a=5.431)),
             "potential": PotentialData.from_lammps("sw", "* * Si.sw Si"),
-            "temperature": temperature,
+            "temperature": 800,
             "parameters": {"ensemble": ensemble, **SHORT, **settings},
             "metadata": {"options": options or {}},
         }
-        if flags is not None:
-            job["settings"] = orm.Dict({"additional_cmdline_params": flags})
         return run_get_node(WorkflowFactory("mctheat.md"), job=job).node
 
     return run
@@ -97,17 +105,6 @@ def test_killed_dynamics_goes_on_from_its_restart_file(md, wrapped):
     assert node.outputs.results["volume"] == pytest.approx(40.3, abs=0.15)
 
 
-def test_an_accelerator_gets_its_flags_and_gives_the_same_frames(md):
-    plain, fast = (md("nvt", equilibration=0.2, flags=flags) for flags in ([], ["-sf", "omp", "-pk", "omp", "2"]))
-    assert "sw/omp" in jobs(fast)[0].outputs.retrieved.get_object_content("lammps.out")
-    frames = [next(node.outputs.samples.get_samples().chunks()) for node in (plain, fast)]
-    np.testing.assert_allclose(*frames, atol=1e-6)
-    assert_fails(md("nvt", flags=["-k", "on", "g", "1", "-sf", "kk"]), "LAMMPS_FAILED", "without KOKKOS installed")
-    for flags, words in (("-sf omp", "a list of strings"), (["-screen", "none"], "-screen cannot be given")):
-        with pytest.raises(ValueError, match=words):
-            md("nvt", flags=flags)
-
-
 def test_the_cache_does_not_replay_a_chain_that_gave_up(md, wrapped, tmp_path):
     lammps = wrapped("lmp", f'[ -e {tmp_path}/mended ] && exec "$real" "$@"; kill -KILL $$')
     with enable_caching():
@@ -116,126 +113,57 @@ def test_the_cache_does_not_replay_a_chain_that_gave_up(md, wrapped, tmp_path):
         assert statuses(md("nvt", lammps)) == [0]
 
 
-@pytest.mark.long
-def test_a_failure_to_add_frames_leaves_a_kappa_that_is_not_converged(wrapped, code):
-    chain = WorkflowFactory("mctheat.conductivity")
-    builder = chain.get_builder_from_protocol(
-        wrapped("lmp", '[ ! -e state.restart ] && exec "$real" "$@"; echo "ERROR: no more"; exit 1'),
-        code("mctheat"),
-        structure=orm.StructureData(ase=bulk("Si")),
-        potential=PotentialData.from_lammps("sw", "* * Si.sw Si"),
-        temperatures=[1000],
-        protocol="fast",
-        overrides={
-            "md": {**SHORT, "frames": 16},
-            "fit": {"cutoffs": [4.0, 2.5]},
-            "kappa": {"mesh": [5, 5, 5], "most_points": 1400},
-            "convergence": {"tolerance": 0.01, "most_trials": 3},
-        },
-    )
-    (results,) = run_get_node(builder).result["results"]
-    assert [(trial["frames"] > 16, bool(trial["kappa_mean"])) for trial in results["trials"]] == [
-        (False, True),
-        (True, False),
-        (False, True),
-    ]
+def test_a_failure_to_add_frames_leaves_a_kappa_that_is_not_converged(monkeypatch):
+    def only_the_first(run, frames=Run.frames):
+        if run.settings.frames > 16:
+            raise LammpsError("no more")
+        return frames(run)
+
+    monkeypatch.setattr(Run, "frames", only_the_first)
+    settings = {
+        "md": {**SHORT, "frames": 16},
+        "fit": {"cutoffs": [4.0, 2.5]},
+        "kappa": {"mesh": [5, 5, 5], "most_points": 1400},
+        "convergence": {"tolerance": 0.01, "most_trials": 3},
+    }
+    with warnings.catch_warnings(record=True, action="always") as said:
+        study = api.run(
+            bulk("Si"), api.Forces.from_lammps("sw", "* * Si.sw Si"), 1000, "fast", settings, progress=False
+        )
+    (results,) = study.summaries
+    trials = [(trial["frames"] > 16, bool(trial["kappa_mean"])) for trial in results["trials"]]
+    assert trials == [(False, True), (True, False), (False, True)]
     assert "md" in results["unconverged"]
+    assert any("κ is not converged to 1% in the number of frames" in str(each.message) for each in said)
 
 
-def test_truncated_frames_are_computed_again(md, wrapped):
-    node = md("nvt", wrapped("lmp", '"$real" "$@"; ! first || truncate --size=-700 frames.from-0'))
-    assert statuses(node) == [302, 0]
-    assert node.outputs.samples.summary["frames"] == 4
-
-
-def test_lost_atoms_halve_the_step_twice_at_most(md):
-    node = md("nvt", timestep=25.0, interval=0.5)
-    assert statuses(node)[0] == 311
-    assert jobs(node)[-1].inputs.parameters["timestep"] == 25 / 2 ** (len(jobs(node)) - 1)
-    assert node.is_finished_ok
-    hopeless = md("nvt", timestep=200.0, interval=10, frames=20)
-    assert statuses(hopeless) == [311] * 3
-    assert_fails(hopeless, "UNSTABLE_DYNAMICS", "time step")
-
-
-def test_a_cell_that_drifts_runs_on(md):
-    node = md("npt", a=5.55, temperature=20, equilibration=0, frames=10, interval=0.2)
-    assert statuses(node) == [314] * (len(jobs(node)) - 1) + [0] != [0]
-    assert steps_run(jobs(node)[1]) == (1000, 1000)
-    assert node.outputs.results["volume"] == pytest.approx(5.431**3 / 4, rel=4e-3)
-
-
-def kappa(code, options=None, **settings):
+def kappa(code):
+    """Its wall time is so short that it saves every row."""
     job = {
         "code": code,
         "force_constants": ForceConstantsData.from_force_constants(models.zincblende().force_constants()),
         "temperature": 300,
-        "parameters": {"mesh": [4, 4, 4], **settings},
-        "metadata": {"options": options or {}},
+        "parameters": SAMPLED,
+        "metadata": {"options": {"max_wallclock_seconds": 3}},
     }
     return run_get_node(WorkflowFactory("mctheat.kappa"), job=job).node
 
 
-def test_killed_kappa_goes_on_from_its_checkpoint(wrapped):
-    script = """if first; then
+@pytest.mark.filterwarnings("ignore:GaP has no Born charges")
+def test_killed_kappa_goes_on_from_its_checkpoint(wrapped, tmp_path):
+    script = f"""if first; then
+        {slow_rows(tmp_path)}
         "$real" "$@" & until ls ../../../mctheat-checkpoints/*/*.npz >/dev/null 2>&1; do sleep 0.02; done
         kill -KILL $!; wait
     else exec "$real" "$@"; fi"""
-    settings = {"mesh": [9, 9, 9], "mc4": [5, 5, 5]}
-    node = kappa(wrapped("mctheat", script), {"max_wallclock_seconds": 3}, **settings)
+    node = kappa(wrapped("mctheat", script))
     assert statuses(node) == [316, 0]
     assert "resumed from the checkpoint" in jobs(node)[1].get_scheduler_stderr()
     plain = api.compute_conductivity(
-        models.zincblende().force_constants(), api.KappaSettings(temperature=300, **settings)
+        models.zincblende().force_constants(), api.KappaSettings(temperature=300, **SAMPLED)
     )
     np.testing.assert_allclose(node.outputs.conductivity.kappa, plain.kappa, atol=1e-10)
     assert not list(Path(jobs(node)[0].computer.get_workdir(), "mctheat-checkpoints").iterdir())
-
-
-def test_too_little_memory_is_doubled(code):
-    node = kappa(code("mctheat"), {"max_memory_kb": 150_000})
-    assert statuses(node) == [306, 0]
-    assert jobs(node)[1].get_option("max_memory_kb") == 300_000
-
-
-def test_too_little_memory_halves_the_ranks(wrapped):
-    code = wrapped("mctheat", 'first && echo "oom-kill event" >&2 || exec "$real" "$@"')
-    code.computer.set_mpirun_command(["env"])
-    node = kappa(code, {"resources": {"num_machines": 1, "tot_num_mpiprocs": 2, "num_cores_per_machine": 4}})
-    assert statuses(node) == [306, 0]
-    assert "'--threads' '4'" in jobs(node)[1].base.repository.get_object_content("_aiidasubmit.sh")
-
-
-OUT_OF_TIME = 'echo "JOB 1 CANCELLED AT noon DUE TO TIME LIMIT" >&2'
-
-
-def times(node):
-    return [job.get_option("max_wallclock_seconds") for job in jobs(node)]
-
-
-@pytest.mark.parametrize(
-    ("script", "options", "asked", "advice"),
-    [
-        (OUT_OF_TIME, {"max_wallclock_seconds": 100}, [100], "does not fit in 100 s. Raise the option max_wallclock"),
-        (OUT_OF_TIME, {"max_wallclock_seconds": 100, "wallclock_limit_seconds": 250}, [100, 200, 250], "in 250 s"),
-        ('echo "TERM_RUNLIMIT: job killed" >>_scheduler-stdout.txt', {}, [None], "the queue's default time"),
-    ],
-)
-def test_a_job_that_saves_nothing_gets_only_the_time_that_is_allowed(wrapped, script, options, asked, advice):
-    samples = SamplesData.from_samples(MODEL.samples(np.diag([3, 3, 3]), 2))
-    job = {"code": wrapped("mctheat", script), "samples": samples, "parameters": {"cutoffs": [3.5]}}
-    node = run_get_node(WorkflowFactory("mctheat.fit"), job={**job, "metadata": {"options": options}}).node
-    assert times(node) == asked
-    assert_fails(node, "OUT_OF_TIME", advice)
-    assert not jobs(node)[0].get_option("wallclock_limit_seconds")  # to raise it must not empty the cache
-
-
-def test_jobs_that_do_not_advance_are_given_up(wrapped, md, monkeypatch):
-    monkeypatch.setattr(restart, "PATIENCE", 2)
-    node = kappa(wrapped("mctheat", OUT_OF_TIME), {"max_wallclock_seconds": 60, "wallclock_limit_seconds": 100})
-    assert times(node) == [60, 60, 100]
-    assert_fails(node, "OUT_OF_TIME", "2 jobs in a row saved no new work in 100 s")
-    assert statuses(md("nvt", wrapped("lmp", OUT_OF_TIME))) == [315, 315]
 
 
 @pytest.fixture
@@ -257,14 +185,15 @@ def contained(aiida_localhost):
     return make
 
 
-def test_kappa_in_a_container_is_brought_its_checkpoint(wrapped, contained):
+def test_kappa_in_a_container_is_brought_its_checkpoint(wrapped, contained, tmp_path_factory):
+    hooks = tmp_path_factory.mktemp("hooks")  # outside of what the container hides
     # The first job, which has no parent, saves nothing, and the second is ended as a scheduler would.
-    script = """grep -q 'checkpoints[*]' .aiida/calcinfo.json || exit
+    script = f"""grep -q 'checkpoints[*]' .aiida/calcinfo.json || exit
     [ ! -d mctheat-checkpoints ] || exec "$real" "$@"
+    {slow_rows(hooks)}
     "$real" "$@" & until ls mctheat-checkpoints/*/*.npz >/dev/null 2>&1; do sleep 0.02; done
     kill -TERM $!; wait $!; echo "status $?" >&2"""
-    settings = {"mesh": [9, 9, 9], "mc4": [5, 5, 5]}
-    node = kappa(contained(wrapped("mctheat", script)), {"max_wallclock_seconds": 3}, **settings)
+    node = kappa(contained(wrapped("mctheat", script)))
     assert statuses(node) == [316, 316, 0]
     assert "status 143" in jobs(node)[1].get_scheduler_stderr()
     assert "resumed from the checkpoint" in jobs(node)[2].get_scheduler_stderr()
@@ -281,17 +210,3 @@ def test_labelling_in_a_container_is_brought_its_labels(code, contained, tmp_pat
     node = run_get_node(WorkflowFactory("mctheat.label"), job=job).node
     assert statuses(node) == [316, 0]
     assert node.outputs.results["reused"] == 2
-
-
-def test_a_truncated_result_is_computed_again(wrapped):
-    script = '"$real" "$@"; ! first || truncate --size=3000 result.h5'
-    samples = SamplesData.from_samples(MODEL.samples(np.diag([3, 3, 3]), 10))
-    job = {"code": wrapped("mctheat", script), "samples": samples, "parameters": {"cutoffs": [3.5]}}
-    assert statuses(run_get_node(WorkflowFactory("mctheat.fit"), job=job).node) == [302, 0]
-
-
-def test_another_version_on_the_computer_is_named(wrapped, tmp_path):
-    (tmp_path / "sitecustomize.py").write_text("import aiida_mctheat; aiida_mctheat.__version__ = '7.3.1'")
-    node = kappa(wrapped("mctheat", f'PYTHONPATH={shlex.quote(str(tmp_path))} exec "$real" "$@"'))
-    assert statuses(node) == [308]
-    assert_fails(node, "VERSION_MISMATCH", "this computer has aiida-mctheat 7.3.1, and the workstation 0.")
