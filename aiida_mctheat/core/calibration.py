@@ -37,6 +37,16 @@ PRUNED_SHARE = 3e-4
 STRONG_ANHARMONICITY = 0.45
 """σ_anh, from which the one-shot theory has mostly missed κ of dynamics by a tenth or more: see `DEVIATIONS`."""
 
+# The samplers, and the cell that they find.
+NEEDS_DYNAMICS = 0.15
+"""The σ_anh at which Gaussian frames give silicon a κ a tenth above that of dynamics. Argon gets there at 0.4."""
+STRAIN_POWER = 20
+"""The relative error of κ for each strain of the cell. κ goes as about the 15th to 30th power of the lattice."""
+NOTABLE_CHANGE = {"volume": 0.05, "area": 0.035, "length": 0.03}
+"""Of the mean cell. κ goes as about the −5th to −15th power of the volume, so this changes it by a fifth to a half."""
+LARGEST_CHANGE = {"volume": 0.1, "area": 0.07, "length": 0.05}
+"""Heating up to the melting point seldom gives more, and nor does another functional's lattice."""
+
 # Warnings of a rough κ. These are round figures, fitted to nothing.
 DOMINANT_MODE, DOMINANT_STAR, HARDLY_SCATTERED = 0.5, 0.6, 0.2
 """Shares of the single-mode κ: in one mode, in one star, and in modes with a thousandth of the typical width."""

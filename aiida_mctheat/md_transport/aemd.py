@@ -61,17 +61,12 @@ def dynamics(ideal: Crystal, settings: HeatSettings, temperature: float, system:
     ]
 
 
-def decay(times: Array, decay_time: float) -> Array:
-    """ΔT(t)/ΔT(0) by the first `TERMS` terms of the heat equation's solution."""
-    squares = (2 * np.arange(TERMS) + 1.0) ** 2
-    return np.exp(-np.outer(times / decay_time, squares)) @ (8 / np.pi**2 / squares)
-
-
 def fit_decay(times: Array, differences: Array) -> tuple[float, float]:
-    """τ, in the unit of the times, and ΔT(0) by least squares."""
+    """τ, in the unit of the times, and ΔT(0) by least squares, with `TERMS` terms of the heat equation's solution."""
+    squares = (2 * np.arange(TERMS) + 1.0) ** 2
 
     def fitted(logarithm: float) -> tuple[float, float]:
-        shape = decay(times, np.exp(logarithm))
+        shape = np.exp(-np.outer(times / np.exp(logarithm), squares)) @ (8 / np.pi**2 / squares)
         amplitude = max(shape @ differences / (shape @ shape), 0.0)
         return float(((differences - amplitude * shape) ** 2).sum()), amplitude
 

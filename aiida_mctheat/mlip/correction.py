@@ -16,6 +16,7 @@ from ase.calculators.calculator import Calculator
 from ase.units import GPa
 
 from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.calibration import STRAIN_POWER
 from aiida_mctheat.core.crystal import Supercell
 from aiida_mctheat.core.errors import FormatError, TooFewFramesError
 from aiida_mctheat.core.ifc import Samples
@@ -26,8 +27,6 @@ from aiida_mctheat.mlip.settings import CorrectionSettings
 from aiida_mctheat.sampling.relaxation import Coordinates, largest, start_relaxation, stress_of
 
 EQUATIONS_PER_UNKNOWN = 3
-STRAIN_POWER = 20
-"""κ goes as about the fifteenth to thirtieth power of the lattice constant."""
 LARGEST_STRAIN = 0.002
 OUTLIER = 2.0
 """A frame is an outlier if its largest difference of a force is so many times that of a typical random frame."""

@@ -187,7 +187,7 @@ def plot_anharmonicity(summaries: Summaries, axes: Axes | None = None) -> Axes:
     return labelled(axes, legend=bool(name), ylabel=r"$\sigma_\mathrm{anh}$", ylim=(0, 1.15 * axes.dataLim.y1))
 
 
-def _styles(results: Sequence[Conductivity], labels: Sequence[str]) -> Iterator[tuple[Conductivity, Any, str]]:
+def _styles(results: Sequence[Conductivity], labels: Sequence[str]) -> Iterator[tuple[Conductivity, np.ndarray, str]]:
     labels = labels or [f"{result.settings.temperature:g} K" for result in results]
     return zip(results, _colours(len(results)), labels, strict=True)
 

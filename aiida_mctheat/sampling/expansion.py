@@ -2,13 +2,10 @@
 
 import numpy as np
 
+from aiida_mctheat.core.calibration import LARGEST_CHANGE, NOTABLE_CHANGE
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.forces.source import ForceSource
 
-NOTABLE_CHANGE = {"volume": 0.05, "area": 0.035, "length": 0.03}
-"""κ goes as about the −5th to −15th power of the volume, so this changes it by a fifth to a half."""
-LARGEST_CHANGE = {"volume": 0.1, "area": 0.07, "length": 0.05}
-"""Heating up to the melting point seldom gives more, and nor does another functional's lattice."""
 SOFTEST = 1.0, 5.0
 """The bulk modulus in GPa of the softest solids, and its slope against pressure."""
 

@@ -12,6 +12,7 @@ import numpy as np
 from pydantic import Field, PositiveInt
 
 from aiida_mctheat.core.arrays import Array, Progress
+from aiida_mctheat.core.calibration import NEEDS_DYNAMICS
 from aiida_mctheat.core.crystal import Crystal, Supercell
 from aiida_mctheat.core.errors import NotCrystallineError, SettingsError
 from aiida_mctheat.core.ifc import Samples
@@ -30,8 +31,6 @@ FIRST_RATTLE, FIRST_AMPLITUDE, WIDEST = 0.02, 0.07, 0.3
 """In bond lengths, the rms along each axis: of the first frames, the most for the next, and the most for any."""
 STRAIN_SHARE = 0.02
 """The tolerance of the structure, over that of Φ."""
-NEEDS_DYNAMICS = 0.15
-"""The σ_anh at which silicon's κ is a tenth too high. Close-packed argon gets there at 0.4."""
 MOST_DENSE, MOST_PARAMETERS = 800, 20000
 """The parameters of Φ up to which its fit is dense, and the most that it may have."""
 MOST_GROWTH = 8

@@ -85,10 +85,6 @@ class RestartWorkChain(BaseRestartWorkChain):
         self.report(f"{self.STEP} <{node.pk}>: {node.exit_message}. Action: {action}")
         return ProcessHandlerReport(do_break=True)
 
-    def _give_up(self, node: orm.CalcJobNode, advice: str) -> ProcessHandlerReport:
-        code = pass_failure_on(self, self.STEP, node)
-        return ProcessHandlerReport(True, code._replace(message=f"{code.message}. {advice}"))
-
     def go_on_from(self, node: orm.CalcJobNode | None) -> None:
         """Let the next job go on from this one, or start afresh. Some jobs find their earlier work by themselves."""
         job: Any = self.process_class
@@ -117,7 +113,8 @@ class RestartWorkChain(BaseRestartWorkChain):
         longer = min(2 * seconds, limit) if seconds and limit else limit
         goes_on = self.KEEPS_PROGRESS and not self._is_stuck()
         if longer == seconds and not goes_on:
-            return self._give_up(node, self._advice_on_time(node, seconds))
+            code = pass_failure_on(self, self.STEP, node)
+            return ProcessHandlerReport(True, code._replace(message=f"{code.message}. {self._advice(node, seconds)}"))
         self.go_on_from(node)
         action = "going on from the saved work" if self.KEEPS_PROGRESS else "starting again"
         if longer != seconds and not (goes_on and self._failures("OUT_OF_TIME") % 5):
@@ -125,7 +122,7 @@ class RestartWorkChain(BaseRestartWorkChain):
             action += f" with {longer} s"
         return self._retry(node, action)
 
-    def _advice_on_time(self, node: Any, seconds: int | None) -> str:
+    def _advice(self, node: Any, seconds: int | None) -> str:
         time = f"{seconds} s" if seconds else "the queue's default time"
         if self.KEEPS_PROGRESS:
             reason = f"{PATIENCE} jobs in a row saved no new work in {time}"

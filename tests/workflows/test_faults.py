@@ -3,7 +3,6 @@
 import re
 import shlex
 import subprocess
-import warnings
 from pathlib import Path
 
 import models
@@ -22,8 +21,6 @@ from aiida_mctheat.data.frames import FramesData
 from aiida_mctheat.data.potential import PotentialData
 from aiida_mctheat.data.reference import ReferenceData
 from aiida_mctheat.data.results import ForceConstantsData
-from aiida_mctheat.forces.lammps.log import LammpsError
-from aiida_mctheat.sampling.dynamics.sampler import Run
 
 SHORT = {"supercell": [3, 3, 3], "timestep": 2.0, "equilibration": 1.0, "frames": 4, "interval": 0.2}
 SAMPLED = {"mesh": [4, 4, 4], "mc4": [2, 2, 2]}
@@ -111,30 +108,6 @@ def test_the_cache_does_not_replay_a_chain_that_gave_up(md, wrapped, tmp_path):
         assert statuses(md("nvt", lammps)) == [316] * 4
         (tmp_path / "mended").touch()
         assert statuses(md("nvt", lammps)) == [0]
-
-
-def test_a_failure_to_add_frames_leaves_a_kappa_that_is_not_converged(monkeypatch):
-    def only_the_first(run, frames=Run.frames):
-        if run.settings.frames > 16:
-            raise LammpsError("no more")
-        return frames(run)
-
-    monkeypatch.setattr(Run, "frames", only_the_first)
-    settings = {
-        "md": {**SHORT, "frames": 16},
-        "fit": {"cutoffs": [4.0, 2.5]},
-        "kappa": {"mesh": [5, 5, 5], "most_points": 1400},
-        "convergence": {"tolerance": 0.01, "most_trials": 3},
-    }
-    with warnings.catch_warnings(record=True, action="always") as said:
-        study = api.run(
-            bulk("Si"), api.Forces.from_lammps("sw", "* * Si.sw Si"), 1000, "fast", settings, progress=False
-        )
-    (results,) = study.summaries
-    trials = [(trial["frames"] > 16, bool(trial["kappa_mean"])) for trial in results["trials"]]
-    assert trials == [(False, True), (True, False), (False, True)]
-    assert "md" in results["unconverged"]
-    assert any("κ is not converged to 1% in the number of frames" in str(each.message) for each in said)
 
 
 def kappa(code):

@@ -25,8 +25,8 @@ from aiida_mctheat.protocols.check import sampling_steps
 from aiida_mctheat.protocols.convergence import BLOCKS
 from aiida_mctheat.sampling.dynamics.settings import MdSettings
 from aiida_mctheat.tools import profiles
-from aiida_mctheat.tools.forecast.steps import Cost, TooSlowError, dynamics_cost, fit_cost, kappa_cost
-from aiida_mctheat.tools.forecast.training import label_cost, model_cost
+from aiida_mctheat.tools.forecast import steps
+from aiida_mctheat.tools.forecast.steps import Cost, TooSlowError
 from aiida_mctheat.workflows.checks import most_memory
 from aiida_mctheat.workflows.inputs import plan_of
 
@@ -77,7 +77,7 @@ class DryRun:
             if not self._potential:
                 raise TooSlowError("there is no run of LAMMPS to try")
             settings, ranks = MdSettings(**step.parameters.get_dict()), _cores(step)[0]
-            one = dynamics_cost(self._crystal, settings, temperature, self._potential, self._folder, self._lammps)
+            one = steps.dynamics_cost(self._crystal, settings, temperature, self._potential, self._folder, self._lammps)
             return Cost(one.seconds and one.seconds / ranks, one.memory and one.memory * ranks, one.size)
 
         self._add(name, jobs, step, measure)
@@ -88,7 +88,7 @@ class DryRun:
                 raise TooSlowError("its forces come from an AiiDA process, or from a potential yet to be trained")
             folder = Path(tempfile.mkdtemp(dir=self._scratch.name))
             source.base.repository.copy_tree(folder)
-            return label_cost(supercell, count, settings, folder, _own("mctheat"), _cores(step)[1])
+            return steps.label_cost(supercell, count, settings, folder, _own("mctheat"), _cores(step)[1])
 
         self._add(name, jobs, step, measure)
 
@@ -105,7 +105,7 @@ class DryRun:
 
         def fit() -> Cost:
             cells = given + math.ceil(added * (rounds + 1) / (2 * rounds))
-            cost, self._potential = model_cost(supercell, cells, inputs.model.parameters.get_dict(), self._folder)
+            cost, self._potential = steps.model_cost(supercell, cells, inputs.model.parameters.get_dict(), self._folder)
             return cost
 
         self._add("model", rounds, inputs.model, fit)
@@ -135,11 +135,13 @@ class DryRun:
             kappas = {"trial": search.trial_kappa(kappas["kappa"]), "kappa": search.last_kappa(kappas["kappa"])}
             warn(f"--converge may add frames, and up to {search.most_trials - 1} larger fits, each with its trial")
         born = builder.get("born") and builder.born.get_born()
-        self._add("fit", fits, builder.fit, lambda: fit_cost(supercell, sampler.frames, fit, _cores(builder.fit)[1]))
+        self._add(
+            "fit", fits, builder.fit, lambda: steps.fit_cost(supercell, sampler.frames, fit, _cores(builder.fit)[1])
+        )
         cores = _cores(builder.kappa)[1]
         for name, values in kappas.items():
             kappa = KappaSettings.at(coldest, values)
-            self._add(name, count, builder.kappa, partial(kappa_cost, self._crystal, fit, kappa, born, cores))
+            self._add(name, count, builder.kappa, partial(steps.kappa_cost, self._crystal, fit, kappa, born, cores))
 
     def summary(self) -> dict[str, Any]:
         """The `steps`, the `seconds` of all their jobs one after another, and the `memory` of the largest."""
