@@ -13,6 +13,7 @@ import subprocess
 import sys
 import sysconfig
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import click
@@ -139,9 +140,14 @@ SMALL = {
 TRAINING = {"training": {"initial": 4, "batch": 2, "budget": 6}, "explore": {"supercell": [2, 2, 2], "frames": 3}}
 
 
-def printed(folder):
-    """The keys of the JSON that the commands print, from small runs in a folder."""
-    tests, scripts = Path(__file__).resolve().parent, sysconfig.get_path("scripts")
+def _installed(folder, *words):
+    command = [Path(sysconfig.get_path("scripts"), "mctheat"), *map(str, words)]
+    return subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=500)
+
+
+def printed(folder, mctheat):
+    """The keys of the JSON that the commands print, from small runs of `mctheat` in a folder."""
+    tests = Path(__file__).resolve().parent
     stored = tests / "fixtures" / "version-1"
     (folder / "small.json").write_text(json.dumps(SMALL))
     (folder / "train.json").write_text(json.dumps(TRAINING))
@@ -158,10 +164,9 @@ def printed(folder):
         "green-kubo": ("green-kubo", *argon, 30, "--settings", "small.json", "--cache"),
         "doctor": ("doctor", "mctheat-local"),
     }
-    lines, environment = set(), {**os.environ, "AIIDA_PATH": str(folder)}
+    lines = set()
     for name, words in runs.items():
-        command = [Path(scripts, "mctheat"), *map(str, words), "--json", "-"]
-        done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, timeout=500)
+        done = mctheat(*words, "--json", "-")
         assert done.stdout, done.stderr
         lines.update(_keys(name, json.loads(done.stdout)))
     return lines
@@ -170,4 +175,5 @@ def printed(folder):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         os.environ["AIIDA_PATH"] = scratch
-        sys.stdout.write("".join(f"{line}\n" for line in sorted(declared() | printed(Path(scratch)))))
+        lines = declared() | printed(Path(scratch), partial(_installed, scratch))
+        sys.stdout.write("".join(f"{line}\n" for line in sorted(lines)))

@@ -25,6 +25,7 @@ def test_the_settings_are_valid_and_abinit_has_the_papers_k_points_and_supercell
     assert len(MdSettings(**nvt).build(crystal)) == atoms
 
 
+@pytest.mark.long
 def test_a_script_gets_as_far_as_its_first_labels(tmp_path):
     (tmp_path / "any.xml").touch()
     options = "--pseudo", "Ag=any.xml", "--pseudo", "I=any.xml", "--set", "reference.command=no-such-abinit"

@@ -2,7 +2,7 @@
 
 import interface
 import pytest
-from conftest import TESTS
+from conftest import TESTS, WITHOUT_AIIDA
 
 RECORDS = sorted((TESTS / "fixtures").glob("version-*/interface.txt"))
 
@@ -25,8 +25,11 @@ def test_no_command_option_name_port_or_exit_code_is_lost():
 
 
 @pytest.mark.long
-def test_no_key_of_the_json_is_lost(tmp_path):
-    assert not broken(recorded(keys=True), interface.printed(tmp_path))
+def test_no_key_of_the_json_is_lost(tmp_path, mctheat, in_profile):
+    def run(command, *words):
+        return (mctheat if command in WITHOUT_AIIDA else in_profile)(command, *words)
+
+    assert not broken(recorded(keys=True), interface.printed(tmp_path, run))
 
 
 def test_a_loss_and_a_new_need_are_both_seen():

@@ -78,7 +78,7 @@ def kappa(
     single, listed, interval = (options.pop(name) for name in ("temperature", "temperatures", "checkpoint_interval"))
     speaks = not resources["communicator"] or resources["communicator"].rank == 0
     progress = meter.progress if speaks else silent
-    with announcing(lambda: progress("Compiling the kernels for this CPU. It takes up to a minute, once.", 0, 0)):
+    with announcing(lambda: progress(meter.COMPILING, 0, 0)):
         values, wanted = common.gather_settings(**options), [*single, *(listed or ())]
         runs = [KappaSettings(**{**values, "temperature": each}) for each in dict.fromkeys(wanted)]
         runs, several = runs or [KappaSettings(**values)], len(runs) > 1 or bool(listed)

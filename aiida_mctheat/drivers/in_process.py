@@ -9,14 +9,13 @@ from typing import Any, NamedTuple, TypeVar
 from ase import Atoms
 from threadpoolctl import threadpool_limits
 
-from aiida_mctheat.core.arrays import Progress, silent
+from aiida_mctheat.core.arrays import Progress
 from aiida_mctheat.core.conductivity import compute_conductivities, compute_conductivity
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import MctheatError, collected, prefixed, unheard
-from aiida_mctheat.core.ifc import BornCharges, ForceConstants, Samples
+from aiida_mctheat.core.ifc import BornCharges, Samples
 from aiida_mctheat.core.ifc.fit import fit_force_constants
 from aiida_mctheat.core.ifc.origin import about_frames, fit_origin, frames_origin
-from aiida_mctheat.core.runtime.machine import default_threads
 from aiida_mctheat.core.settings import FitSettings, KappaOptions, KappaSettings
 from aiida_mctheat.drivers.study import in_memory
 from aiida_mctheat.forces.bundle import Forces
@@ -29,37 +28,13 @@ from aiida_mctheat.pipeline import requests
 from aiida_mctheat.pipeline.assessment import Assessment, Lineage, forces_origin
 from aiida_mctheat.pipeline.script import Loop, Product, Progression, Request, Structure, Summary
 from aiida_mctheat.pipeline.temperature import cutoffs_in
-from aiida_mctheat.pipeline.training import Train, Training, next_batch, reseeded, training_summary
+from aiida_mctheat.pipeline.training import Train, next_batch, reseeded, training_summary
 from aiida_mctheat.protocols.cells import standard_crystal
 from aiida_mctheat.sampling.dynamics.sampler import Run
 from aiida_mctheat.sampling.dynamics.settings import MdSettings
 from aiida_mctheat.sampling.sampler import parse_sampler
 
 T = TypeVar("T")
-
-
-class OpenForces(NamedTuple):
-    """Some forces, and their labeller, whose folder has their files."""
-
-    forces: Forces
-    labeller: Labeller
-
-    @classmethod
-    def of(
-        cls,
-        forces: Forces,
-        crystal: Crystal,
-        scratch: Path,
-        store: Path | None,
-        threads: int | None,
-        progress: Progress,
-    ) -> "OpenForces":
-        """With a new folder under `scratch`. Without a `store`, the labels are kept in memory."""
-        folder = Path(tempfile.mkdtemp(dir=scratch))
-        forces.to_folder(folder)
-        return cls(
-            forces, Labeller(forces.source, folder, store, crystal.elements, threads or default_threads(), progress)
-        )
 
 
 class Frames(NamedTuple):
@@ -70,31 +45,27 @@ class Frames(NamedTuple):
     more: Callable[[int], Product]
 
 
-class Fitted(NamedTuple):
-    """The content of a product of force constants."""
-
-    force_constants: ForceConstants
-    lineage: Lineage
-
-
 @dataclass
 class InProcess:
     """The driver of one crystal.
 
     Attributes:
-        forces: those of the sampler. A training sets them.
+        forces: those of the sampler, which a training replaces by its potential.
         reference: those that label the frames of a training or a correction.
-        scratch: a folder for the files of LAMMPS, which outlasts the driver's work.
+        scratch: a folder for the files of the forces, which outlasts the driver's work.
+        store: a folder for the labels of the dearer of the two.
     """
 
     crystal: Crystal
-    forces: OpenForces | None
-    reference: OpenForces | None
+    forces: Forces
+    reference: Forces | None
     scratch: Path
-    born: BornCharges | None = None
-    threads: int | None = None
-    progress: Progress = silent
+    born: BornCharges | None
+    store: Path | None
+    threads: int
+    progress: Progress
     _training: dict[str, Summary] = field(default_factory=dict)
+    _labellers: dict[Forces, Labeller] = field(default_factory=dict)
 
     def run(self, loop: Loop[T]) -> T:
         """Follow a loop to its end. The warnings of its steps are in their products, and are not shown."""
@@ -116,7 +87,10 @@ class InProcess:
     def _carry_out(self, request: Request[Any]) -> object:
         match request:
             case Train():
-                return self._take_potential(self.run(request))
+                training = self.run(request)
+                self.forces = training.potential.content
+                self._training = {"training": training.results.summary}
+                return training
             case Loop():
                 return self.run(request)
             case requests.Primitive():
@@ -146,7 +120,7 @@ class InProcess:
             case requests.Label():
                 return self._label(request)
             case requests.Explore():
-                return _explore(request)
+                return self._explore(request)
             case requests.ChooseFrames():
                 return _choose_frames(request)
             case requests.FitPotential():
@@ -155,21 +129,19 @@ class InProcess:
                 return _conclude(request)
         raise TypeError(f"no driver carries out {request}")
 
-    @property
-    def _sampled(self) -> OpenForces:
-        assert self.forces, "a plan without forces trains them first"
-        return self.forces
+    def _labeller(self, forces: Forces) -> Labeller:
+        if forces not in self._labellers:
+            forces.to_folder(folder := Path(tempfile.mkdtemp(dir=self.scratch)))
+            store = self.store if forces is (self.reference or self.forces) else None
+            elements = self.crystal.elements
+            self._labellers[forces] = Labeller(forces.source, folder, store, elements, self.threads, self.progress)
+        return self._labellers[forces]
 
     @property
     def _lineage(self) -> Lineage:
-        forces = self._sampled.forces
-        teacher = self.reference.forces.source if self.reference and self._training else None
+        forces = self.forces
+        teacher = self.reference.source if self.reference and self._training else None
         return Lineage(forces_origin(forces.source, forces.potential, forces.digest, teacher), results=self._training)
-
-    def _take_potential(self, training: Training) -> Training:
-        self.forces = training.potential.content
-        self._training = {"training": training.results.summary}
-        return training
 
     def _announce(self, request: Request[Any], temperatures: list[float]) -> None:
         self.progress(f"{', '.join(f'{each:g}' for each in temperatures)} K: {request.step}", 0, 0)
@@ -178,9 +150,8 @@ class InProcess:
         self._announce(request, [request.temperature])
         sampler = parse_sampler(request.parameters)
         start = request.start.content.samples if request.start else None
-        samples, summary = sampler.run(
-            standard_crystal(request.structure.crystal), request.temperature, self._sampled.labeller, start
-        )
+        crystal = standard_crystal(request.structure.crystal)
+        samples, summary = sampler.run(crystal, request.temperature, self._labeller(self.forces), start)
 
         def more(frames: int) -> Product:
             return self._sample(replace(request, parameters={**request.parameters, "frames": frames}))
@@ -190,7 +161,7 @@ class InProcess:
     def _dynamics(self, request: requests.FindCell | requests.SampleFrames) -> Run:
         self._announce(request, [request.temperature])
         settings = MdSettings(**request.parameters)
-        return Run(request.structure.crystal, settings, request.temperature, self._sampled.labeller)
+        return Run(request.structure.crystal, settings, request.temperature, self._labeller(self.forces))
 
     def _frames(self, run: Run, request: requests.SampleFrames) -> Product:
         samples, summary = run.frames()
@@ -199,27 +170,26 @@ class InProcess:
             run.settings = run.settings.updated(frames=frames)
             return self._frames(run, request)
 
-        return _kept(
-            samples, summary, request.structure.content.then(request.step, run.settings.as_dict(), summary), more
-        )
+        lineage = request.structure.content.then(request.step, run.settings.as_dict(), summary)
+        return _kept(samples, summary, lineage, more)
 
     def _fit(self, request: requests.Fit) -> Product:
         samples, lineage, _ = request.samples.content
         differences, correction = None, {}
         if request.labels:
             labelled = [atoms for batch in request.labels for atoms in batch.content]
-            trained = self._sampled.labeller.evaluator.calculator
+            trained = self._labeller(self.forces).evaluator.calculator
             samples, differences, correction["correction"] = correction_of(samples, labelled, trained, request.extremes)
         keywords: dict[str, Any] = {"differences": differences, "threads": self.threads, "progress": self.progress}
         fit = fit_force_constants(samples, FitSettings(**request.parameters), born=self.born, **keywords)
         constants = fit.force_constants
         summary = {**fit.summary(), **correction, **about_frames(samples, request.samples.summary)}
         summary |= {"orders": sorted(constants.terms), "warnings": list(constants.warnings), "origin": constants.origin}
-        return Product(summary, Fitted(replace(constants, origin=fit_origin(summary)), lineage))
+        return Product(summary, (replace(constants, origin=fit_origin(summary)), lineage))
 
     def _kappa(self, request: requests.Kappa) -> list[Product]:
         self._announce(request, temperatures := list(request.temperatures))
-        constants = request.force_constants.content.force_constants
+        constants, _ = request.force_constants.content
         keywords: dict[str, Any] = {"threads": self.threads, "progress": self.progress}
         if len(temperatures) == 1:
             found = [compute_conductivity(constants, KappaSettings.at(temperatures[0], request.parameters), **keywords)]
@@ -229,18 +199,23 @@ class InProcess:
 
     def _label(self, request: requests.Label) -> requests.Labelled:
         assert self.reference, "only a plan with a reference asks for labels"
-        labelled, summary = self.reference.labeller.batch(request.frames.content)
+        labelled, summary = self._labeller(self.reference).batch(request.frames.content)
         return requests.Labelled(_cells(labelled), Product(summary))
+
+    def _explore(self, request: requests.Explore) -> requests.Explored:
+        settings = MdSettings(**reseeded(request.parameters, request.round))
+        run = Run(request.structure.crystal, settings, request.temperature, self._labeller(request.potential.content))
+        frames, stable = explore(run)
+        return requests.Explored(_cells(frames), Product({"stable": stable}))
 
     def _fit_potential(self, request: requests.FitPotential) -> requests.Trained:
         *earlier, batch = [each.content for each in request.labels]
         known = [atoms for each in earlier for atoms in each]
-        start = request.previous.content.labeller.folder if request.previous else None
+        start = self._labeller(request.previous.content).folder if request.previous else None
         crystal, settings = request.structure.crystal, PotentialSettings(**request.parameters)
         with tempfile.TemporaryDirectory(dir=self.scratch) as folder, collected() as said:
             summary, parity = train(crystal, known, batch, settings, Path(folder), start, self.progress)
-            forces = Forces.from_folder(folder)
-        potential = OpenForces.of(forces, crystal, self.scratch, None, self.threads, self.progress)
+            potential = Forces.from_folder(folder)
         return requests.Trained(Product({}, potential), Product({**summary, "warnings": said}), Product({}, parity))
 
 
@@ -269,13 +244,6 @@ def _assess(request: requests.Assess) -> Product:
         lineage = lineage.then("label", {}, request.labelling.summary)
     summaries = request.force_constants.summary, request.conductivity.summary
     return Product(Assessment(constants.crystal, *summaries, lineage, request.trained, request.search).summary())
-
-
-def _explore(request: requests.Explore) -> requests.Explored:
-    settings = MdSettings(**reseeded(request.parameters, request.round))
-    run = Run(request.structure.crystal, settings, request.temperature, request.potential.content.labeller)
-    frames, stable = explore(run)
-    return requests.Explored(_cells(frames), Product({"stable": stable}))
 
 
 def _choose_frames(request: requests.ChooseFrames) -> Product:

@@ -17,24 +17,17 @@ from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import MctheatError, SettingsError, collected, prefixed, warn
 from aiida_mctheat.core.ifc import BornCharges
 from aiida_mctheat.core.kernels.jit import announcing
-from aiida_mctheat.core.runtime.machine import memory_limit
+from aiida_mctheat.core.runtime.machine import default_threads, memory_limit
 from aiida_mctheat.drivers import meter
-from aiida_mctheat.drivers.in_process import InProcess, OpenForces
+from aiida_mctheat.drivers.in_process import InProcess
 from aiida_mctheat.drivers.study import Result, Study
 from aiida_mctheat.forces.bundle import Forces
 from aiida_mctheat.forces.calculators import LiveSource
 from aiida_mctheat.forces.licences import licence_warnings
 from aiida_mctheat.formats.born import read_born
 from aiida_mctheat.pipeline.assessment import after_input
-from aiida_mctheat.pipeline.plan import (
-    Plan,
-    charges_of_ions,
-    check_plan,
-    check_pressures,
-    check_temperatures,
-    choose_plan,
-)
-from aiida_mctheat.pipeline.series import Curve, Series
+from aiida_mctheat.pipeline.plan import Plan, charges_of_ions, check_plan, check_pressures, choose_plan
+from aiida_mctheat.pipeline.series import Series
 from aiida_mctheat.pipeline.training import Train
 from aiida_mctheat.protocols.cells import describe, standard_crystal
 from aiida_mctheat.protocols.check import Steps
@@ -89,38 +82,25 @@ def run(
     tell = progress if callable(progress) else meter.progress if progress else silent
     with meter.showing(True) if progress is True else nullcontext():
         with collected() as about_input:
-            crystal = _crystal_of(atoms)
+            if not isinstance(atoms, Atoms | Crystal):
+                raise SettingsError(f"the crystal must be ASE's Atoms, or what `read_structure` gives, not {atoms!r}")
+            crystal = atoms if isinstance(atoms, Crystal) else Crystal.from_atoms(atoms)
             tell(describe(crystal), 0, 0)
-            primitive = standard_crystal(crystal)
-            forces, labelling = _sources(Forces.of(calculator), reference, train, primitive, store)
-            plan = _plan(crystal, _listed(temperatures), protocol, _plain(settings, train), forces, bool(labelling))
-            if constants_temperature is not None:
-                check_temperatures([constants_temperature])
-                plan = replace(plan, constants_temperature=constants_temperature)
-            _check(plan, primitive, forces, pressures)
-            charges = _charges(born, forces, crystal)
-        compiling = announcing(lambda: tell("Compiling the kernels for this CPU. It takes up to a minute, once.", 0, 0))
-        with tempfile.TemporaryDirectory(prefix="mctheat-") as folder, compiling:
-            scratch = Path(folder)
-
-            def opened(source: Forces | None, kept: Path | str | None) -> OpenForces | None:
-                labels = Path(kept) if kept else None
-                return OpenForces.of(source, primitive, scratch, labels, threads, tell) if source else None
-
-            sampled = opened(forces, None if labelling else store)
-            driver = InProcess(crystal, sampled, opened(labelling, store), scratch, charges, threads, tell)
-            curves = _follow(driver, plan, None if pressures is None else _listed(pressures))
-    study = _study(curves, plan, about_input)
+            forces = Forces.of(calculator)
+            labelling = _reference(crystal, forces, reference, train, store)
+            given = None if train else forces
+            plan = _plan(crystal, _listed(temperatures), protocol, _plain(settings, train), given, bool(labelling))
+            plans = _checked(replace(plan, constants_temperature=constants_temperature), crystal, given, pressures)
+            charges = _charges(born, given, crystal)
+        with tempfile.TemporaryDirectory(prefix="mctheat-") as scratch, announcing(lambda: tell(meter.COMPILING, 0, 0)):
+            kept = Path(store) if store else None
+            cores = threads or default_threads()
+            driver = InProcess(crystal, forces, labelling, Path(scratch), charges, kept, cores, tell)
+            study = _study(driver, plans, about_input)
     for text in [*study.failures, *study.warnings()]:
         if not text.startswith("input: "):  # those have been issued
             warn(text)
     return study
-
-
-def _crystal_of(atoms: Atoms | Crystal) -> Crystal:
-    if not isinstance(atoms, Atoms | Crystal):
-        raise SettingsError(f"the crystal must be ASE's Atoms, or what `read_structure` gives, not {atoms!r}")
-    return atoms if isinstance(atoms, Crystal) else Crystal.from_atoms(atoms)
 
 
 def _listed(values: float | Sequence[float]) -> list[float]:
@@ -138,20 +118,20 @@ def _plain(settings: Steps | None, family: str | None) -> dict[str, Any]:
     return plain | ({"model": {"family": family, **plain.get("model", {})}} if family else {})
 
 
-def _sources(
-    given: Forces, reference: Source | None, train: str | None, crystal: Crystal, store: Path | str | None
-) -> tuple[Forces | None, Forces | None]:
-    """The forces that sample, unless they are yet to be trained; and any that label."""
-    if reference is not None and (train or not given.potential):
+def _reference(
+    crystal: Crystal, forces: Forces, reference: Source | None, train: str | None, store: Path | str | None
+) -> Forces | None:
+    """The forces that label frames, if any. Both these and the others must suit the crystal."""
+    if reference is not None and (train or not forces.potential):
         raise SettingsError("a `reference` corrects a given LAMMPS potential: to train one, give `train` alone")
-    labelling = given if train else None if reference is None else Forces.of(reference)
-    if store and isinstance((labelling or given).source, LiveSource):
+    dearest = forces if reference is None else Forces.of(reference)
+    if store and isinstance(dearest.source, LiveSource):
         raise SettingsError("no `store` can tell whether a live calculator has changed: leave it out")
-    for forces in [given] if train or not labelling else [given, labelling]:
-        forces.check(crystal)
-        for text in licence_warnings(forces.source):
+    for each in dict.fromkeys([forces, dearest]):
+        each.check(standard_crystal(crystal))
+        for text in licence_warnings(each.source):
             warn(text)
-    return None if train else given, labelling
+    return dearest if train or reference is not None else None
 
 
 def _plan(
@@ -167,14 +147,18 @@ def _plan(
     return replace(plan, is_trained=bool(potential and potential.is_trained))
 
 
-def _check(plan: Plan, crystal: Crystal, forces: Forces | None, pressures: Sequence[float] | None) -> None:
+def _checked(plan: Plan, crystal: Crystal, forces: Forces | None, pressures: Sequence[float] | None) -> dict[str, Plan]:
+    """The plan of each pressure, by the words that name it in a failure."""
+    primitive = standard_crystal(crystal)
     if any(values.get("beads", 1) > 1 for values in plan.steps.values()):
         raise SettingsError("path integrals need the MPI ranks of `mctheat run`: the stochastic sampler is quantum too")
-    check_plan(plan, crystal, forces.source if forces else None, dict.fromkeys(("fit", "kappa"), memory_limit()))
+    check_plan(plan, primitive, forces.source if forces else None, dict.fromkeys(("fit", "kappa"), memory_limit()))
     if plan.trains:
         Train(plan).check()
-    if pressures is not None:
-        check_pressures(_listed(pressures), plan, crystal)
+    if pressures is None:
+        return {"": plan}
+    check_pressures(values := _listed(pressures), plan, primitive)
+    return {f"at {each:g} GPa, ": plan.at_pressure(float(each)) for each in sorted(values)}
 
 
 def _charges(born: BornCharges | Path | str | None, forces: Forces | None, crystal: Crystal) -> BornCharges | None:
@@ -185,24 +169,16 @@ def _charges(born: BornCharges | Path | str | None, forces: Forces | None, cryst
     return charges
 
 
-def _follow(driver: InProcess, plan: Plan, pressures: list[float] | None) -> dict[str, Curve | MctheatError]:
-    """The curve of each pressure, or why it has none, by the words that name that pressure."""
-    plans = {f"at {each:g} GPa, ": plan.at_pressure(each) for each in sorted(pressures)} if pressures else {"": plan}
-    curves: dict[str, Curve | MctheatError] = {}
-    for name, each in plans.items():
+def _study(driver: InProcess, plans: Mapping[str, Plan], about_input: list[str]) -> Study:
+    """Run each plan, and gather what has finished."""
+    results, rows, errors, training = [], [], [], None
+    for name, plan in plans.items():
         try:
-            curves[name] = driver.run(Series(each))
+            training, temperatures = driver.run(Series(plan))
         except MctheatError as error:
-            curves[name] = prefixed(name, error)
-    return curves
-
-
-def _study(outcomes: Mapping[str, Curve | MctheatError], plan: Plan, about_input: list[str]) -> Study:
-    errors = [each for each in outcomes.values() if isinstance(each, MctheatError)]
-    curves = {name: each for name, each in outcomes.items() if isinstance(each, Curve)}
-    results, rows = [], []
-    for name, curve in curves.items():
-        for found in curve.found:
+            errors.append(prefixed(name, error))
+            continue
+        for found in temperatures:
             if found.failure:
                 errors.append(prefixed(f"{name}{found.temperature:g} K failed in ", found.failure))
             elif found.results and found.conductivity and found.force_constants:
@@ -213,9 +189,14 @@ def _study(outcomes: Mapping[str, Curve | MctheatError], plan: Plan, about_input
     if not results:
         errors[0].args = ("; ".join(map(str, errors)),)
         raise errors[0]
-    methods = {f"Settings: {step}": dict(values) for step, values in plan.steps.items() if step != "kappa"}
+    methods = {
+        f"Settings: {step} {name}".rstrip(", "): dict(values)
+        for name, plan in plans.items()
+        for step, values in plan.steps.items()
+        if step != "kappa"
+    }
     more: dict[str, Any] = {"failures": list(map(str, errors)), "methods": methods}
-    if training := [*curves.values()][-1].training:
+    if training:
         more |= {"training": dict(training.results.summary), "parity": training.parity.content}
-        more |= {"potential": training.potential.content.forces, "labels": training.labels.content}
+        more |= {"potential": training.potential.content, "labels": training.labels.content}
     return Study.of(results, rows, **more)

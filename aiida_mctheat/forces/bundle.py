@@ -40,7 +40,7 @@ def check_source(source: ForceSource, crystal: Crystal, read: Reader) -> None:
             warn(text)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Forces:
     """A source of forces for `run`: a LAMMPS potential, a model or Abinit. Make it with one of the class methods.
 

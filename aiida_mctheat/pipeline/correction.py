@@ -1,6 +1,5 @@
 """The loop that corrects the force constants of a trained potential by its reference."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from aiida_mctheat.core.errors import MctheatError, TooFewFramesError
@@ -18,7 +17,6 @@ class Corrected(NamedTuple):
     conductivity: Product | None = None
 
 
-@dataclass(frozen=True)
 class Correct(Loop[Corrected]):
     """Label frames, fit the difference and compute κ, until its error meets the tolerance or the budget ends.
 

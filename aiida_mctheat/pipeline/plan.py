@@ -158,6 +158,8 @@ def check_pressures(pressures: Sequence[float], plan: Plan, crystal: Crystal) ->
 
 def check_plan(plan: Plan, crystal: Crystal, forces: ForceSource | None, memory: Mapping[str, float | None]) -> None:
     """Raise our errors unless a plan suits a primitive crystal, any forces, and the bytes of `fit` and `kappa`."""
+    if plan.constants_temperature is not None:
+        check_temperatures([plan.constants_temperature])
     check_settings(crystal, plan.steps)
     sampler, fit = plan.sampler, plan.steps["fit"]
     if forces and len(sampling_steps(plan.steps)) == 1:

@@ -4,7 +4,7 @@ Each `parameters` holds the settings of that step, and each temperature is in K.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import NamedTuple
 
 from aiida_mctheat.mlip.correction import Picks
@@ -51,27 +51,25 @@ class Primitive(Request[Structure]):
     """The symmetrised primitive cell of the given structure."""
 
 
-@dataclass(frozen=True)
-class _Sampling:
-    step: str
+class FindCell(Request[MeanCell]):
+    """The mean cell by a sampler, which may `start` from the frames of another temperature."""
+
+    step: str = field()
+    parameters: Summary
+    structure: Structure
+    temperature: float
+    start: Product | None
+
+
+class SampleFrames(Request[Product]):
+    """Frames about a mean cell, by NVT."""
+
+    step = "nvt"
     parameters: Summary
     structure: Structure
     temperature: float
 
 
-@dataclass(frozen=True)
-class FindCell(_Sampling, Request[MeanCell]):
-    """The mean cell by a sampler, which may `start` from the frames of another temperature."""
-
-    start: Product | None = None
-
-
-@dataclass(frozen=True)
-class SampleFrames(_Sampling, Request[Product]):
-    """Frames about a mean cell."""
-
-
-@dataclass(frozen=True)
 class MoreFrames(Request[Product]):
     """So many frames in all, from the run that gave some `samples`."""
 
@@ -80,7 +78,6 @@ class MoreFrames(Request[Product]):
     frames: int
 
 
-@dataclass(frozen=True)
 class FollowCell(Request[Product]):
     """The settings of the fit as the summary of a product, with the cutoffs of `cutoffs_in`.
 
@@ -94,7 +91,6 @@ class FollowCell(Request[Product]):
     sampling: Summary
 
 
-@dataclass(frozen=True)
 class Fit(Request[Product]):
     """Force constants. Any `labels` of a reference correct them, and so many `extremes` are among those."""
 
@@ -105,7 +101,6 @@ class Fit(Request[Product]):
     extremes: int = 0
 
 
-@dataclass(frozen=True)
 class Kappa(Request[list[Product]]):
     """The conductivity at each of some temperatures, which share their work."""
 
@@ -115,7 +110,6 @@ class Kappa(Request[list[Product]]):
     temperatures: Sequence[float]
 
 
-@dataclass(frozen=True)
 class Assess(Request[Product]):
     """The results of one temperature. `Assessment` explains `trained` and `search`."""
 
@@ -126,7 +120,6 @@ class Assess(Request[Product]):
     search: Summary | None
 
 
-@dataclass(frozen=True)
 class PickFrames(Request[Product]):
     """The frames of some samples that are `wanted` for a correction, beyond those that are `done`."""
 
@@ -135,7 +128,6 @@ class PickFrames(Request[Product]):
     wanted: Picks
 
 
-@dataclass(frozen=True)
 class Label(Request[Labelled]):
     """The reference's labels of some frames, in any `round` of a training."""
 
@@ -144,7 +136,6 @@ class Label(Request[Labelled]):
     round: int | None = None
 
 
-@dataclass(frozen=True)
 class Explore(Request[Explored]):
     """Dynamics with the potential of a training so far."""
 
@@ -156,7 +147,6 @@ class Explore(Request[Explored]):
     round: int
 
 
-@dataclass(frozen=True)
 class ChooseFrames(Request[Product]):
     """The next cells to train on. `fit` is the `results` of the last potential, and `runs` the frames that it gave."""
 
@@ -170,7 +160,6 @@ class ChooseFrames(Request[Product]):
     runs: Sequence[Product]
 
 
-@dataclass(frozen=True)
 class FitPotential(Request[Trained]):
     """A potential for the labels of each round. Any `previous` one is first tested on the last of those."""
 
@@ -181,7 +170,6 @@ class FitPotential(Request[Trained]):
     previous: Product | None
 
 
-@dataclass(frozen=True)
 class Conclude(Request[Conclusion]):
     """The end of a training, given why it stopped and the fits, the labels and the labellings of its rounds."""
 

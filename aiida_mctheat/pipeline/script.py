@@ -5,8 +5,8 @@ depends on nothing else, so a driver that has lost it can make it anew and send 
 """
 
 from collections.abc import Generator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar, dataclass_transform
 
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import MctheatError
@@ -32,11 +32,15 @@ class Structure:
     content: Any = None
 
 
+@dataclass_transform(field_specifiers=(field,))
 class Request(Generic[T]):
-    """Something for a driver to do. Its outcome is a `T`, or the `MctheatError` that it ended in."""
+    """A frozen record of something to do. Its outcome is a `T`, or the `MctheatError` that it ended in."""
 
-    step: str = ""
-    """What the message of a failure calls it."""
+    step: str = ""  # what the message of a failure calls it
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        dataclass(frozen=True)(cls)
 
 
 Script = Generator[str | Sequence[Request[Any]], Any, T]

@@ -1,7 +1,7 @@
 """From a crystal and its forces to κ(T): any training, and then each temperature."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 from aiida_mctheat.core.errors import MctheatError
@@ -24,7 +24,6 @@ class Curve(NamedTuple):
         return [f"{each.temperature:g} K failed in {each.failure}" for each in self.found if each.failure]
 
 
-@dataclass(frozen=True)
 class Series(Loop[Curve]):
     """Train a potential if the plan says so, and run its temperatures. The finished ones outlive the rest."""
 

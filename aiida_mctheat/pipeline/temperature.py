@@ -37,7 +37,6 @@ def cutoffs_in(mean: Crystal, given: Crystal, fit: Summary, sampling: Summary) -
     return {**fit, "cutoffs": follow_strain(fit["cutoffs"], given, supercell)}
 
 
-@dataclass(frozen=True)
 class Temperature(Loop[Found]):
     """The mean cell and the frames, the fit, any search and correction, and κ, for a plan of one temperature."""
 
@@ -100,7 +99,7 @@ class Temperature(Loop[Found]):
         except MctheatError as error:
             raise prefixed("the mean cell: ", error) from None
         if not samples:
-            samples = yield from ask(SampleFrames(last, steps[last], mean, temperature))
+            samples = yield from ask(SampleFrames(steps[last], mean, temperature))
         found.samples = samples
         return mean.crystal, samples, fit
 

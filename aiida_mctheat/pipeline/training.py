@@ -1,7 +1,7 @@
 """The loop that trains a potential on frames of its own dynamics."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,7 +31,6 @@ class Training(NamedTuple):
     labels: Product
 
 
-@dataclass(frozen=True)
 class Train(Loop[Training]):
     """Label, fit, explore with the fit, and label again, until the errors on new frames settle or the budget ends."""
 

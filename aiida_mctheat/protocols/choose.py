@@ -14,7 +14,7 @@ from aiida_mctheat.core.settings import FitSettings, KappaOptions, Settings
 from aiida_mctheat.md_transport.settings import HeatSettings, SeriesSettings
 from aiida_mctheat.mlip.settings import CorrectionSettings, LoopSettings, PotentialSettings
 from aiida_mctheat.protocols.cells import SMALL_CELL, choose_supercell, standard_crystal
-from aiida_mctheat.protocols.check import Steps, check_settings, sampler_of, warn_of_other_masses
+from aiida_mctheat.protocols.check import Steps, check_settings, sampler_of, sampling_steps, warn_of_other_masses
 from aiida_mctheat.protocols.convergence import BLOCKS, SHARES, ConvergenceSettings
 from aiida_mctheat.protocols.presets import PROTOCOLS
 from aiida_mctheat.sampling.dynamics.settings import MdSettings
@@ -67,15 +67,15 @@ def choose_settings(
     settings = {step: _dynamics(crystal, level, step, given) for step in ("npt", "nvt")}
     if "cell" in settings["npt"]:  # the frames' stress counts only if the cell is held
         settings["nvt"].setdefault("cell", settings["npt"]["cell"])
-    if "sample" in given:
+    if one_job := "sample" in given:
         settings = {"sample": _one_job(settings["npt"], settings["nvt"], given)}
-    sampler = sampler_of(settings)
+    sampler, sampling = sampler_of(settings), settings[sampling_steps(settings)[-1]]
     supercell = sampler.build(crystal)
     if len(supercell) > MOST_SITES:
         raise SettingsError(f"'supercell' has {len(supercell)} atoms, and force constants seldom need over a thousand")
 
-    fit = _fit(supercell, level, given, sampler if "sample" in given else None)
-    enough = "sample" not in given and settings["nvt"].get("frames", math.inf) >= 2 * BLOCKS
+    fit = _fit(supercell, level, given, sampler if one_job else None)
+    enough = not one_job and sampling.get("frames", math.inf) >= 2 * BLOCKS
     if (corrected or enough) and "convergence" not in given:
         fit.setdefault("blocks", BLOCKS)
     chosen = FitSettings(**fit)
@@ -83,9 +83,9 @@ def choose_settings(
     shells = Shells(crystal, (1 - SHRINKAGE) * supercell.reach)
     count = sum(shells.parameters(k, far) if far else whole_size(supercell, k)[1] for k, far in chosen.ranges.items())
     frames = max(level["md"]["frames"], math.ceil(level["fit"]["equations"] * count / (3 * len(supercell))))
-    if "sample" in given:  # each block holds whole pairs ±u
+    if one_job:  # each block holds whole pairs ±u
         frames += -frames % (2 * BLOCKS)
-    settings["sample" if "sample" in given else "nvt"].setdefault("frames", frames)
+    sampling.setdefault("frames", frames)
 
     settings |= {"fit": fit, "kappa": choose_kappa(crystal, protocol, overrides)}
     check_settings(crystal, settings)

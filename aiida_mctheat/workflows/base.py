@@ -18,6 +18,8 @@ from aiida_mctheat.workflows.labelling import ProcessLabelWorkChain
 
 Code = orm.AbstractCode | str
 """A code, or its label."""
+Options = Mapping[str, Any] | None
+"""The `metadata.options` of some jobs."""
 SET_BY_THE_CHAIN = "structure", "potential", "temperature", "parent_folder"
 """Ports of the dynamics."""
 SHARED_PORTS = "clean_workdir", "max_iterations"
@@ -45,7 +47,7 @@ def define_count(spec: Any, name: str, text: str) -> None:
     define_optional(spec, name, orm.Int, text, validator=validate_count)
 
 
-def fill_step(step: Any, code: Code, settings: Mapping[str, Any] | None, options: Mapping[str, Any] | None) -> None:
+def fill_step(step: Any, code: Code, settings: Mapping[str, Any] | None, options: Options) -> None:
     """Set the code, the parameters and the options in one step's namespace of a builder."""
     step.code = orm.load_code(code) if isinstance(code, str) else code
     if settings is not None:

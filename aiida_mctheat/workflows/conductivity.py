@@ -137,15 +137,17 @@ class ConductivityWorkChain(PipelineWorkChain):
         plan = choose_plan(
             crystal, temperatures, protocol, overrides, forces=source, trains=trains, has_reference=bool(reference)
         )
+        lammps: Any = lammps_code
         if plan.cutoffs_follow_cell:
             builder.cutoffs_follow_cell = orm.Bool(True)
         for step in set(STEPS) & set(plan.steps):
-            code: Any = lammps_code if step in ("npt", "nvt") else mctheat_code
-            fill_step(builder[step], code, plan.steps[step], options)
+            fill_step(builder[step], lammps if step in ("npt", "nvt") else mctheat_code, plan.steps[step], options)
         if reference:
             builder.correction = orm.Dict(dict(plan.steps["correction"]))
         if trains:
-            fill_training(builder.training, lammps_code, mctheat_code, plan.steps, options, reference, labels)
+            fill_training(
+                builder.training, lammps, mctheat_code, plan.steps, options, reference=reference, labels=labels
+            )
         elif reference:
             builder.reference = reference
             fill_step(builder.label, mctheat_code, None, options)

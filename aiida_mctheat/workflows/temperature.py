@@ -86,9 +86,8 @@ class TemperatureWorkChain(PipelineWorkChain):
     def launch(self, request: Request[Any]) -> orm.ProcessNode:
         node = self._launch(request)
         if request.step:
-            self.report(
-                f"{self.inputs.temperature.value:g} K: {request.step} started as {node.process_label}<{node.pk}>"
-            )
+            temperature = self.inputs.temperature.value
+            self.report(f"{temperature:g} K: {request.step} started as {node.process_label}<{node.pk}>")
         return node
 
     def _launch(self, request: Request[Any]) -> orm.ProcessNode:

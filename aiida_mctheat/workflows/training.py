@@ -1,7 +1,7 @@
 """Train a potential on frames of its own dynamics."""
 
 import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from aiida import orm
@@ -19,7 +19,7 @@ from aiida_mctheat.pipeline.training import Train, Training, next_batch, reseede
 from aiida_mctheat.protocols.check import Steps
 from aiida_mctheat.protocols.choose import choose_training
 from aiida_mctheat.protocols.presets import DEFAULT_PROTOCOL
-from aiida_mctheat.workflows.base import SET_BY_THE_CHAIN, Code, fill_step
+from aiida_mctheat.workflows.base import SET_BY_THE_CHAIN, Code, Options, fill_step
 from aiida_mctheat.workflows.checks import check_source
 from aiida_mctheat.workflows.driver import PipelineWorkChain, by_round, recorded
 from aiida_mctheat.workflows.inputs import Inputs, define_temperatures, plan_of
@@ -115,7 +115,7 @@ class TrainWorkChain(PipelineWorkChain):
         temperatures: Sequence[float],
         protocol: str = DEFAULT_PROTOCOL,
         overrides: Steps | None = None,
-        options: Mapping[str, Any] | None = None,
+        options: Options = None,
         *,
         reference: ReferenceData | None = None,
         labels: FramesData | None = None,
@@ -129,7 +129,7 @@ class TrainWorkChain(PipelineWorkChain):
         builder.structure = structure
         builder.temperatures = orm.List([float(value) for value in temperatures])
         settings = choose_training(to_crystal(structure), protocol, overrides)
-        fill_training(builder, lammps_code, mctheat_code, settings, options, reference, labels)
+        fill_training(builder, lammps_code, mctheat_code, settings, options, reference=reference, labels=labels)
         return builder
 
     def get_loop(self) -> Train:
@@ -170,19 +170,11 @@ class TrainWorkChain(PipelineWorkChain):
         self.out("parity_plot", training.results.content.creator.outputs.parity_plot)
 
 
-def fill_training(
-    builder: Any,
-    lammps_code: Any,
-    mctheat_code: Code,
-    settings: Steps,
-    options: Mapping[str, Any] | None,
-    reference: ReferenceData | None,
-    labels: FramesData | None,
-) -> None:
-    """Set the ports of training, in a builder or in one of its namespaces."""
+def fill_training(builder: Any, lammps: Code, mctheat: Code, settings: Steps, options: Options, **nodes: Any) -> None:
+    """Set the ports of training, in a builder or in one of its namespaces. `nodes` are `reference` and `labels`."""
     builder.parameters = orm.Dict(dict(settings["training"]))
-    builder.update({name: node for name, node in {"reference": reference, "labels": labels}.items() if node})
-    fill_step(builder.label, mctheat_code, None, options)
-    fill_step(builder.model, mctheat_code, settings["model"], options)
-    fill_step(builder.explore, lammps_code, settings["explore"], options)
+    builder.update({name: node for name, node in nodes.items() if node})
+    fill_step(builder.label, mctheat, None, options)
+    fill_step(builder.model, mctheat, settings["model"], options)
+    fill_step(builder.explore, lammps, settings["explore"], options)
     check_training(builder)

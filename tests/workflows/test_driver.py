@@ -35,7 +35,7 @@ def ended(status, message=None, **outputs):
     return node
 
 
-@pytest.mark.filterwarnings("ignore:GaP has no Born charges")
+@pytest.mark.filterwarnings("ignore:GaP has no Born charges", "ignore:the lowest frequency on the mesh")
 @pytest.mark.parametrize(("temperatures", "status"), [([300, 77.5], 0), ([300, 77.5, 900], 401), ([900], 402)])
 def test_a_chain_that_has_lost_its_script_goes_on_and_passes_failures_up(
     code, monkeypatch, tmp_path, temperatures, status

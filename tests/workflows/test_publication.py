@@ -3,6 +3,7 @@
 import csv
 import json
 import re
+import warnings
 from html.parser import HTMLParser
 
 import foreign_files
@@ -10,7 +11,10 @@ import h5py
 import models
 import numpy as np
 import pytest
+from aiida import orm
+from aiida.cmdline.commands import cmd_verdi
 from ase.build import bulk
+from click.testing import CliRunner
 from conftest import EXAMPLES, TESTS, Session
 
 from aiida_mctheat import api
@@ -140,62 +144,53 @@ def test_an_archive_gives_the_same_report_and_the_same_kappa_in_a_fresh_profile(
     assert stored == again == first["results"][1]["kappa"]
 
 
-def test_verdi_data_imports_and_exports(session, first):
-    model, folder = models.zincblende(orders=(2, 3)), session.folder
+def verdi(*words):
+    """The last word that a command of verdi prints, run in this process on the profile of the tests."""
+    done = CliRunner().invoke(cmd_verdi.verdi, list(map(str, words)), catch_exceptions=False)
+    assert done.exit_code == 0, done.output
+    return done.stdout.split()[-1] if done.stdout else None
+
+
+def test_verdi_data_imports_and_exports(aiida_profile, mctheat, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    model = models.zincblende(orders=(2, 3))
     constants = models.polar(model)
-    api.export_force_constants(folder / "given", constants, "tdep")
-    stored = session.run("verdi", "data", "mctheat.force_constants", "import", "given").stdout.split()[-1]
-    session.run("verdi", "data", "mctheat.force_constants", "export", stored, "-F", "shengbte", "-o", "taken")
-    session.mctheat("convert", "taken", "--format", "hdf5", "--output", "back.h5")
+    api.export_force_constants("given", constants, "tdep")
+    stored = verdi("data", "mctheat.force_constants", "import", "given")
+    verdi("data", "mctheat.force_constants", "export", stored, "-F", "shengbte", "-o", "taken")
+    mctheat("convert", "taken", "--format", "hdf5", "--output", "back.h5")
     points = np.array([[0.1, 0.2, 0.35]])
-    np.testing.assert_allclose(
-        api.dispersion(api.read_force_constants(folder / "back.h5"), points),
-        api.dispersion(constants, points),
-        rtol=1e-6,
-    )
+    frequencies = api.dispersion(api.read_force_constants("back.h5"), points)
+    np.testing.assert_allclose(frequencies, api.dispersion(constants, points), rtol=1e-6)
 
-    samples = model.samples(np.diag([2, 2, 2]), 3)
-    foreign_files.write_dump(folder / "run.dump", foreign_files.images(samples))
-    stored = session.run(
-        "verdi", "data", "mctheat.samples", "import", "run.dump", "--structure", "given/infile.ucposcar"
-    ).stdout.split()[-1]
-    session.run("verdi", "data", "mctheat.samples", "export", stored, "-o", "samples.h5")
-    assert api.read_samples(folder / "samples.h5").frames == 3
+    foreign_files.write_dump(tmp_path / "run.dump", foreign_files.images(model.samples(np.diag([2, 2, 2]), 3)))
+    stored = verdi("data", "mctheat.samples", "import", "run.dump", "--structure", "given/infile.ucposcar")
+    verdi("data", "mctheat.samples", "export", stored, "-o", "samples.h5")
+    assert api.read_samples("samples.h5").frames == 3
 
 
-def test_born_charges_reach_the_workflow_from_a_node(session, first):
-    bulk("GaN", "zincblende", a=4.5).write(session.folder / "GaN.vasp")
-    (session.folder / "BORN").write_text("14.4\n" + "\n".join(f"{x} 0 0 0 {x} 0 0 0 {x}" for x in (5.3, 1.2, -1.2)))
-    node = session.run("verdi", "data", "mctheat.born", "import", "BORN", "--structure", "GaN.vasp").stdout.split()[-1]
-    words = (
-        "GaN.vasp",
-        "--pair-style",
-        "sw",
-        "--pair-coeff",
-        "* * GaN.sw Ga N",
-        "--settings",
-        "small.json",
-        "--born",
-        node,
-    )
-    more = "--set", "fit.cutoffs=4.2,2.5", "--set", "md.timestep=1.5", "--set", "kappa.sigma=1"
-    done = session.mctheat("run", *words, *more, "--temperatures", 600, "--json", "-")
+def test_born_charges_reach_the_workflow_from_a_node(in_profile, tmp_path):
+    bulk("GaN", "zincblende", a=4.5).write(tmp_path / "GaN.vasp")
+    (tmp_path / "BORN").write_text("14.4\n" + "\n".join(f"{x} 0 0 0 {x} 0 0 0 {x}" for x in (5.3, 1.2, -1.2)))
+    node = verdi("data", "mctheat.born", "import", tmp_path / "BORN", "--structure", tmp_path / "GaN.vasp")
+    words = "GaN.vasp", "--pair-style", "sw", "--pair-coeff", "* * GaN.sw Ga N", "--born", node, "--protocol", "fast"
+    small = "sample.sampler=displacements", "sample.supercell=3,3,3", "fit.cutoffs=4.2,2.5", "kappa.mesh=3,3,3"
+    more = [word for each in (*small, "sample.frames=4", "kappa.sigma=1") for word in ("--set", each)]
+    done = in_profile("run", *words, *more, "--temperatures", 600, "--json", "-")
     assert "no Born charges" not in done.stderr
-    script = (
-        "answer = orm.load_node({!r}).outputs.conductivity.T_600.get_conductivity().harmonic.dipoles.charges[0, 0, 0]"
-    )
-    assert session.evaluate(script.format(json.loads(done.stdout)["uuid"])) == pytest.approx(1.2)
+    result = orm.load_node(json.loads(done.stdout)["uuid"]).outputs.conductivity.T_600.get_conductivity()
+    assert result.harmonic.dipoles.charges[0, 0, 0] == pytest.approx(1.2)
 
 
-OPEN_ALL = """
-readers = {"Samples": "get_samples", "ForceConstants": "get_force_constants", "Conductivity": "get_conductivity",
-           "Potential": "get_potential", "Born": "get_born", "Frames": "get_atoms", "Reference": "get_settings"}
-nodes = [(type(node).__name__[:-4], node) for node in orm.QueryBuilder().append(orm.Data).all(flat=True)]
-opened = {kind for kind, node in nodes if kind in readers and getattr(node, readers[kind])()}
-filters = {"attributes.process_label": "ConductivityWorkChain"}
-chain = orm.QueryBuilder().append(orm.WorkChainNode, filters=filters).one()[0]
-answer = [sorted(set(readers) - opened), chain.uuid]
-"""
+READERS = {
+    "SamplesData": "get_samples",
+    "ForceConstantsData": "get_force_constants",
+    "ConductivityData": "get_conductivity",
+    "PotentialData": "get_potential",
+    "BornData": "get_born",
+    "FramesData": "get_atoms",
+    "ReferenceData": "get_settings",
+}
 
 
 def datasets(path):
@@ -206,7 +201,7 @@ def datasets(path):
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-def test_what_each_format_version_stored_still_opens(version, tmp_path):
+def test_what_each_format_version_stored_still_opens(version, tmp_path, aiida_profile_clean, in_profile):
     folder = FIXTURES / f"version-{version}"
     kinds = {
         "samples": (api.read_samples, api.write_samples),
@@ -226,18 +221,21 @@ def test_what_each_format_version_stored_still_opens(version, tmp_path):
     result = opened["conductivity"]
     assert summary["settings"].items() <= result.settings.as_dict().items()
     assert result.error_budget == summary["error_budget"]
-    # They still serve as inputs. What is computed from them may improve, so only the fit's quality is held.
-    assert api.fit_force_constants(opened["samples"], api.FitSettings(cutoffs=[3.5, 2.5, 2.5])).sigma_anh < 0.5
-    assert api.compute_conductivity(opened["force_constants"], result.settings).kappa[0, 0] > 0
+    # They still serve as inputs. What is computed from them may improve, so it is held only roughly.
+    with warnings.catch_warnings(record=True, action="always"):  # the files' own, and those of so coarse a mesh
+        assert api.fit_force_constants(opened["samples"], api.FitSettings(cutoffs=[3.5, 2.5, 2.5])).sigma_anh < 0.5
+        again = api.compute_conductivity(opened["force_constants"], result.settings)
+    assert again.kappa[0, 0] == pytest.approx(result.kappa[0, 0], rel=0.05)
 
-    fresh = Session(tmp_path)
-    fresh.run("verdi", "presto", "--no-broker")
-    fresh.run("verdi", "archive", "import", folder / "workflow.aiida")
-    missing, uuid = fresh.evaluate(OPEN_ALL)
-    assert not missing
-    fresh.mctheat("report", uuid)
-    assert re.findall("<h2>(.*?)</h2>", (tmp_path / "report.html").read_text())[-3:] == [
-        "Convergence",
-        "Potential",
-        "Methods",
-    ]
+    verdi("archive", "import", folder / "workflow.aiida")
+    nodes = orm.QueryBuilder().append(orm.Data).all(flat=True)
+    kinds = {
+        type(node).__name__ for node in nodes if getattr(node, READERS.get(type(node).__name__, "get_description"))()
+    }
+    assert set(READERS) <= kinds
+    processes = orm.QueryBuilder().append(orm.ProcessNode).all(flat=True)
+    assert all(node.process_class for node in processes)
+    (chain,) = (node for node in processes if node.process_label == "ConductivityWorkChain")
+    in_profile("report", chain.uuid)
+    headings = re.findall("<h2>(.*?)</h2>", (tmp_path / "report.html").read_text())
+    assert headings[-3:] == ["Convergence", "Potential", "Methods"]

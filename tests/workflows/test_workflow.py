@@ -143,7 +143,7 @@ def test_pressures_outlive_a_failure_and_share_a_report(workflow, in_profile, tm
         assert [row["pressure_GPa"] for row in csv.DictReader(stream)] == ["0", "10"]
 
 
-@pytest.mark.filterwarnings("ignore:GaP has no Born charges")
+@pytest.mark.filterwarnings("ignore:GaP has no Born charges", "ignore:the lowest frequency on the mesh")
 def test_given_force_constants_need_no_potential_no_lammps_and_one_job(code):
     constants = models.zincblende(orders=(2, 3)).force_constants()
     node, kappa = ForceConstantsData.from_force_constants(constants), {"mesh": [3, 3, 3], "sigma": 1}
