@@ -50,13 +50,14 @@ def _datasets(result: Conductivity) -> dict[str, Any]:
         return modes.scalars(widths.get(name, 0 * result.frequencies)) * (frequencies > 0)
 
     gamma, normal = width("3ph") + width("4ph"), width("3ph", result.normal_widths) + width("4ph", result.normal_widths)
+    of_user = sorted(set(result.widths) - {"3ph", "4ph", "isotope", "boundary"})
     by_temperature = {
         "temperature": np.float64(settings.temperature),
         "heat_capacity": K_B * Statistics(settings.temperature, settings.classical).heat_capacities(frequencies),
         "gamma": gamma,
         "gamma_N": normal,
         "gamma_U": gamma - normal,
-        "gamma_4ph": width("4ph"),
+        **{f"gamma_{name}": width(name) for name in ("4ph", *of_user)},
         "mean_free_path": modes.vectors(result.mean_free_displacements),
         "kappa_total": result.kappa[VOIGT],
     }
