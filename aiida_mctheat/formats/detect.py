@@ -11,9 +11,9 @@ from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import FormatError, collected, warn
 from aiida_mctheat.core.ifc import ForceConstants, Samples
 from aiida_mctheat.formats import MODULES, hdf5, shengbte
-from aiida_mctheat.formats.consistency import check_one_crystal, check_third_order
 from aiida_mctheat.formats.folders import format_of, warnings_beside
 from aiida_mctheat.formats.inventory import Inventory, born_files
+from aiida_mctheat.formats.joining import check_one_crystal
 from aiida_mctheat.formats.record import Rank
 from aiida_mctheat.formats.text import file_names
 
@@ -82,7 +82,9 @@ def _read_folder(source: Path, progress: Progress) -> ForceConstants:
     constants = read(source, **{name: value for name, value in keywords.items() if name in takes})
     check_one_crystal(constants, source)
     constants = shengbte.with_loose_orders(constants, files)
-    check_third_order(constants)
+    # As in a supercell whose inversion leaves every site in place.
+    if 3 in constants.terms and abs(constants.terms[3].values).max() < 1e-6:
+        warn("order 3 is zero, so three phonons do not scatter and κ is too high: compute it in a larger supercell")
     files.name_unread(constants.terms)
     if not constants.dipoles and (unread := [path for path in born_files(files.folder) if path not in files.taken]):
         warn(f"the Born charges in {file_names(unread)} are not read, so these force constants have no dipole term")

@@ -9,16 +9,11 @@ from aiida_mctheat.core.arrays import Array
 
 
 class Frame(NamedTuple):
-    """Atoms in the same order in every frame.
+    """Atoms in the same order in every frame. `where` is the file and the place in it, for messages.
 
-    Attributes:
-        where: the file and the place in it, for messages.
-        cell: (3, 3) Å.
-        positions, forces: (atoms, 3) Cartesian, in Å and eV/Å.
-        kinds: (atoms,) atomic numbers, or minus the numbers of atom types whose elements the file does not name.
-        masses: (atoms,) amu, if the file has them.
-        converged: false if the file says that the electrons did not converge.
-        learned: whether the forces are those of a DFT code's machine-learned force field.
+    The `cell` (3, 3) and the Cartesian `positions` (atoms, 3) are in Å, `forces` in eV/Å, and any `masses` in amu.
+    `kinds` (atoms,) are atomic numbers, or minus the numbers of atom types whose elements the file does not name.
+    `converged` is said of the electrons, and `learned` forces are those of a DFT code's machine-learned force field.
     """
 
     where: str

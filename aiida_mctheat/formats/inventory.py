@@ -3,7 +3,7 @@
 import filecmp
 import re
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -25,12 +25,10 @@ from aiida_mctheat.formats.text import (
 
 
 class Piece(NamedTuple):
-    """What a file holds.
+    """What a file holds. An XML file of ALAMODE has the `order` 3 if it has any above the second.
 
-    Attributes:
-        layout: `hdf5` or `text` of phonopy, `blocks` of ShengBTE, `tdep`, `q2r` or `alamode`; `forces`, from which
-            constants could be made; or `foreign`, for which there is no reader.
-        order: of the force constants. An XML file of ALAMODE counts as 3 if it has any above the second.
+    The `layout` is `hdf5` or `text` of phonopy, `blocks` of ShengBTE, `tdep`, `q2r` or `alamode`; `forces`, from which
+    constants could be made; or `foreign`, for which there is no reader.
     """
 
     layout: str
@@ -79,11 +77,9 @@ def identify(path: Path) -> Piece | None:
     if piece := next((piece for pattern, piece in NAMES.items() if re.fullmatch(pattern, name)), None):
         return piece if not name.endswith(".yaml") or contains(path, "forces:") else None
     if start[1:4] == "HDF":
-        try:
-            with open_hdf5(path) as file:
-                return next((piece for dataset, piece in DATASETS.items() if dataset in file), None)
-        except FormatError:
-            return None
+        with suppress(FormatError), open_hdf5(path) as file:
+            return next((piece for dataset, piece in DATASETS.items() if dataset in file), None)
+        return None
     if "<GEOMETRY_INFO" in start:  # the dynamical matrices start alike
         return Piece("q2r", 2) if contains(path, "<INTERATOMIC_FORCE_CONSTANTS") else None
     shape = _shape(path, start)
@@ -111,12 +107,7 @@ def born_files(folder: Path) -> list[Path]:
 
 
 class Inventory:
-    """The files of force constants in the folder of a source. A reader takes those that it reads.
-
-    Attributes:
-        named: the source, if that is a file.
-        pieces: what each file holds.
-    """
+    """The files of force constants beside a source, which is `named` if a file. A reader takes those it reads."""
 
     def __init__(self, source: Path) -> None:
         self.named = None if source.is_dir() else source
@@ -126,7 +117,6 @@ class Inventory:
         self.taken: set[Path] = set()
 
     def having(self, layouts: Collection[str], order: int) -> list[Path]:
-        """The files of an order in some layouts."""
         return [path for path, piece in self.pieces.items() if piece.layout in layouts and piece.order == order]
 
     def take(self, layouts: Collection[str], order: int, *usual: str) -> Path | None:

@@ -3,8 +3,8 @@
 import io
 import itertools
 import re
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -57,7 +57,6 @@ class Block:
     lines: list[Line]
 
     def error(self, index: int, cause: str) -> FormatError:
-        """An error about one of the lines."""
         return FormatError(f"{self.path}, line {self.lines[index][0]}: {cause}")
 
     def fields(self, period: int, start: int, stop: int) -> "Block":
@@ -83,11 +82,10 @@ class Block:
     def _table(self) -> list[list[str]]:
         return [self.words(index) for index in range(len(self.lines))]
 
-    def columns(self, width: int, wanted: Iterable[int]) -> "Block":
+    def columns(self, width: int, wanted: Sequence[int]) -> "Block":
         """Some of the columns of lines that must have `width`."""
         if wrong := [index for index, words in enumerate(self._table) if len(words) != width]:
             raise self.error(wrong[0], f"expected {width} columns, found {self.lines[wrong[0]][1].strip()[:70]!r}")
-        wanted = list(wanted)
         texts = (" ".join([words[column] for column in wanted]) for words in self._table)
         return Block(self.path, [(line[0], text) for line, text in zip(self.lines, texts, strict=True)])
 
@@ -102,22 +100,18 @@ class Block:
 
     def numbers(self, columns: int, what: str) -> Array:
         """(lines, columns) finite numbers. Only words that are not numbers may follow them on a line."""
-        try:
+        with suppress(ValueError):
             values = np.loadtxt([text for _, text in self.lines], ndmin=2)
             if values.shape == (len(self.lines), columns) and np.isfinite(values).all():
                 return values
-        except ValueError:
-            pass
-        return np.array([self._parse(index, columns, what) for index in range(len(self.lines))])
-
-    def _parse(self, index: int, columns: int, what: str) -> list[float]:
-        text, values = self.lines[index][1], self.leading_numbers(index)
-        if len(values) != columns:
-            count = "one number" if columns == 1 else f"{columns} numbers"
-            raise self.error(index, f"expected {count} for {what}, found {text.strip()[:70]!r}")
-        if not np.isfinite(values).all():
-            raise self.error(index, f"NaN or infinity in {what}")
-        return values
+        rows = [self.leading_numbers(index) for index in range(len(self.lines))]
+        for index, row in enumerate(rows):
+            if len(row) != columns:
+                count = "one number" if columns == 1 else f"{columns} numbers"
+                raise self.error(index, f"expected {count} for {what}, found {self.lines[index][1].strip()[:70]!r}")
+            if not np.isfinite(row).all():
+                raise self.error(index, f"NaN or infinity in {what}")
+        return np.array(rows)
 
     def integers(self, columns: int, what: str, low: int, high: int) -> Array:
         """(lines, columns) whole numbers from `low` to `high`."""
@@ -151,14 +145,12 @@ class Lines:
         return Block(self.path, lines)
 
     def take(self, count: int, what: str) -> Block:
-        """The next `count` lines."""
         block = self.up_to(count)
         if len(block.lines) < count:
             raise FormatError(f"{self.path} is truncated: it ends after line {self._last}, within {what}")
         return block
 
     def expect_end(self, what: str) -> None:
-        """Raise `FormatError` if there is more."""
         if (rest := self.up_to(1)).lines:
             raise rest.error(0, f"the file goes on after {what}")
 

@@ -77,10 +77,6 @@ def _number(text: str, name: str, where: str, marks: str) -> float:
     return value
 
 
-def _printable(text: str) -> str:
-    return "".join(filter(str.isprintable, " ".join(text.split())))
-
-
 def read_measurements(path: Path) -> list[dict[str, Any]]:
     """A row for each point, with the keys of `COLUMNS`. A missing label is the file's name, and others are None."""
     with open_text(path) as stream:
@@ -99,7 +95,8 @@ def read_measurements(path: Path) -> list[dict[str, Any]]:
             row: dict[str, Any] = dict.fromkeys(COLUMNS) | {"label": path.name.partition(".")[0]}
             for name, place in places.items():
                 if (text := "".join(cells[place : place + 1])) or name in ("temperature", "kappa"):
-                    row[name] = _number(text, name, where, marks) if name in UNITS else _printable(text)
+                    printable = "".join(filter(str.isprintable, " ".join(text.split())))
+                    row[name] = _number(text, name, where, marks) if name in UNITS else printable
             rows.append(row)
     except csv.Error as error:
         raise FormatError(f"{path} is no table: {error}") from None

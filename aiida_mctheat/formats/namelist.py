@@ -18,12 +18,11 @@ TOKEN = re.compile(
 )
 
 
-class Namelists:
-    """The assignments of all groups of a file, by their names in lower case."""
+class Namelists(dict[str, list[tuple[int, str | None, list[Line]]]]):
+    """The assignments of all groups of a file, by their names in lower case: each a line, any indices, and values."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._found: dict[str, list[tuple[int, str | None, list[Line]]]] = {}
         words: list[Line] | None = None
         opened = 0
         with open_text(path) as stream:
@@ -33,7 +32,7 @@ class Namelists:
                         words, opened = None, number * (token["group"].lower() not in ("/", "&end", "$end", "&", "$"))
                     elif token["name"] and opened:
                         words = []
-                        self._found.setdefault(token["name"].lower(), []).append((number, token["indices"], words))
+                        self.setdefault(token["name"].lower(), []).append((number, token["indices"], words))
                     elif token["name"] and not line[: token.start()].strip():
                         raise FormatError(f"{path}, line {number}: '{token['name']}' is set outside any &group")
                     elif token.lastgroup in ("double", "single", "bare") and words is not None:
@@ -43,13 +42,10 @@ class Namelists:
         if opened:
             raise FormatError(f"{path} is truncated: the group that starts on line {opened} has no end")
 
-    def __contains__(self, name: str) -> bool:
-        return name in self._found
-
     def words(self, name: str, shape: tuple[int, ...] = (), default: str | None = None) -> Block:
         """The elements of an array, one a line, with its first index running fastest."""
         strides, slots = np.cumprod([1, *shape]), dict[int, Line]()
-        for number, indices, words in self._found.get(name, []):
+        for number, indices, words in self.get(name, []):
             spans = self._spans(f"{self.path}, line {number}", name, indices, shape)
             if len(words) > math.prod(map(len, spans)):
                 if indices and ":" in indices:
@@ -62,7 +58,7 @@ class Namelists:
                 places = (int(np.dot(index[::-1], strides[:-1])) for index in itertools.product(*spans[::-1]))
                 slots.update(zip(places, words, strict=False))
         if len(slots) < strides[-1] and default is None:
-            where = f", line {self._found[name][-1][0]}" if name in self else ""
+            where = f", line {self[name][-1][0]}" if name in self else ""
             raise FormatError(f"{self.path}{where}: '{name}' needs {strides[-1]} values, and has {len(slots)}")
         return Block(self.path, [slots.get(place, (0, default or "")) for place in range(strides[-1])])
 
@@ -89,7 +85,6 @@ class Namelists:
         return self.words(name, shape).integers(1, f"'{name}'", low, high).reshape(shape[::-1])
 
     def flag(self, name: str, default: bool) -> bool:
-        """A logical value."""
         block = self.words(name, (), "TF"[not default])
         letter = block.lines[0][1].lstrip(".")[:1].upper()
         if letter not in ("T", "F"):

@@ -11,18 +11,17 @@ import numpy as np
 from ase.data import chemical_symbols
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.crystal import Crystal, Supercell, find_symmetry
+from aiida_mctheat.core.crystal import Crystal, find_symmetry
 from aiida_mctheat.core.crystal.mesh import choose_shape
 from aiida_mctheat.core.errors import FormatError, warn
 from aiida_mctheat.core.files import write_file
 from aiida_mctheat.core.ifc import BornCharges, Clusters, Dipoles, ForceConstants, Term
 from aiida_mctheat.core.ifc.constants import average_orderings, difference
 from aiida_mctheat.core.ifc.periodic import fold, holding_supercell, unfold_pairs
-from aiida_mctheat.formats.consistency import check_one_crystal
 from aiida_mctheat.formats.elements import atomic_number
 from aiida_mctheat.formats.espresso import q2r
 from aiida_mctheat.formats.inventory import Inventory, laid_out
-from aiida_mctheat.formats.joining import on_cell
+from aiida_mctheat.formats.joining import check_one_crystal, on_cell
 from aiida_mctheat.formats.lines import FARTHEST_CELL, LARGEST_COUNT, MOST_ATOMS, blaming, open_lines
 from aiida_mctheat.formats.namelist import Namelists
 from aiida_mctheat.formats.phonopy.cells import text_unit
@@ -63,10 +62,6 @@ def _crystal(control: Namelists) -> Crystal:
     return crystal if control.flag("isotopes", True) else replace(crystal, mass_variances=np.zeros(atoms))
 
 
-def _supercell(crystal: Crystal, repeats: Array) -> Supercell:
-    return phonopy_supercell(Supercell.build(crystal, np.eye(3)), repeats)
-
-
 def _second_order(files: Inventory, control: Namelists, crystal: Crystal) -> tuple[Term, Dipoles | None]:
     if control.flag("tdep", False):
         raise FormatError(f"{control.path} takes its second order from TDEP: name infile.forceconstant as the source")
@@ -77,7 +72,7 @@ def _second_order(files: Inventory, control: Namelists, crystal: Crystal) -> tup
     if "born" in control and control.flag("nonanalytic", True):
         charges = control.numbers("born", (3, 3, len(crystal))).swapaxes(1, 2)
         born = BornCharges(crystal, charges, control.numbers("epsilon", (3, 3)))
-    supercell = _supercell(crystal, repeats)
+    supercell = phonopy_supercell(crystal, repeats)
     path = files.take_any(["text"], 2, NAMES[2]) or require_file(files.folder, NAMES[2])
     first, values = read_text(path, supercell)
     return unfold_pairs(supercell, first, values * text_unit(path), born)
@@ -201,12 +196,10 @@ def _control_text(constants: ForceConstants, repeats: Array) -> str:
     atoms = np.column_stack([crystal.numbers, crystal.masses, mass_variances(crystal)])
     kinds, types = np.unique(atoms, axis=0, return_inverse=True)
 
-    def vectors(name: str, values: Array) -> list[str]:
-        lines = []
+    def vectors(name: str, values: Array) -> Iterator[str]:
         for index in np.ndindex(values.shape[:-1]):
             subscripts = "".join(f",{each + 1}" for each in reversed(index))
-            lines.append(f"{name}(:{subscripts})={rows_text(values[index][None]).strip()}")
-        return lines
+            yield f"{name}(:{subscripts})={rows_text(values[index][None]).strip()}"
 
     mesh, polar = np.array(choose_shape(crystal, find_symmetry(crystal), 55.0)), []
     if dipoles:
@@ -246,7 +239,7 @@ def write_force_constants(folder: Path, constants: ForceConstants) -> None:
     """Write each order, and a `CONTROL` for 300 K."""
     crystal, repeats = constants.crystal, holding_supercell(constants, 2, [np.eye(3, dtype=int)])[1]
     write_file(folder / "CONTROL", _control_text(constants, repeats))
-    supercell = _supercell(crystal, repeats)
+    supercell = phonopy_supercell(crystal, repeats)
     for order, term in constants.terms.items():
         lines = full_text(supercell, fold(constants, 2, supercell)) if order == 2 else _blocks_text(term, crystal)
         write_lines(folder / NAMES[order], lines)

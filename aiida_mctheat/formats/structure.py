@@ -19,7 +19,7 @@ from aiida_mctheat.core.crystal.magnetism import is_magnetic
 from aiida_mctheat.core.errors import FormatError, MctheatError, warn
 from aiida_mctheat.formats.elements import atomic_number, number_of_mass
 from aiida_mctheat.formats.lines import MOST_ATOMS, blaming, open_lines
-from aiida_mctheat.formats.text import beginning, find_file, list_files, open_binary, open_text, plain_name
+from aiida_mctheat.formats.text import beginning, find_file, open_binary, open_text, plain_name
 from aiida_mctheat.formats.trajectory.dft_codes import code_of
 
 T = TypeVar("T")
@@ -63,10 +63,8 @@ def ase_format(path: Path) -> str:
     if re.search("poscar|contcar", name) and not name.endswith("xyz"):
         return "vasp"
     for arguments in ((str(path), True, False), (name, False, False), (name.upper(), False, False)):
-        try:
+        with contextlib.suppress(UnknownFileTypeError, ValueError):
             return str(filetype(*arguments))
-        except (UnknownFileTypeError, ValueError):
-            continue
     raise FormatError(f"{path} is in no format that is known")
 
 
@@ -88,12 +86,6 @@ def read_with_ase(path: Path, format: str, index: slice) -> Iterator[Atoms]:
     except Exception as error:  # ASE's readers raise whatever their parsing runs into
         where = f" after {done} frames" if done else ""
         raise FormatError(f"{path} cannot be read as {format}{where} ({str(error) or 'it is malformed'})") from None
-
-
-def structure_files(folder: Path) -> list[Path]:
-    """The files of a folder whose names say that they hold a structure."""
-    names = rf"{STRUCTURES}|.*poscar.*"
-    return [path for path in list_files(folder) if re.fullmatch(names, plain_name(path))]
 
 
 def _split_block(path: Path) -> tuple[Path, str | None]:
@@ -150,19 +142,15 @@ def read_structure(path: Path | str, format: str | None = None) -> Crystal:
         atoms = _last(path, read_with_ase(path, format, slice(-1, None)))
         if format.startswith("lammps-"):
             _check_atom_types(path, atoms)
-        return replace(Crystal.from_atoms(atoms), magnetic_moments=_moments(atoms))
+        # Those that a run has found, or else started from. ASE's readers give zeros where a file says nothing.
+        moments = atoms.calc.results.get("magmoms") if atoms.calc else None, atoms.arrays.get("initial_magmoms")
+        return replace(Crystal.from_atoms(atoms), magnetic_moments=next(filter(is_magnetic, moments), None))
 
 
 def _last(path: Path, frames: Iterator[T]) -> T:
     if not (last := deque(frames, 1)):
         raise FormatError(f"{path} holds no structure")
     return last[0]
-
-
-def _moments(atoms: Atoms) -> Array | None:
-    """Those that a run has found, or else started from. ASE's readers give zeros where a file says nothing."""
-    found = atoms.calc.results.get("magmoms") if atoms.calc else None
-    return next((each for each in (found, atoms.arrays.get("initial_magmoms")) if is_magnetic(each)), None)
 
 
 def _check_atom_types(path: Path, atoms: Atoms) -> None:

@@ -22,15 +22,13 @@ from aiida_mctheat.formats.text import find_file, folder_of, require_file
 from aiida_mctheat.formats.writing import rows_text, write_lines
 
 CONSTANTS = {2: "forceconstant", 3: "forceconstant_thirdorder", 4: "forceconstant_fourthorder"}
-SIMULATION = "infile.sim.hdf5"
 POLAR = 3
 """The one kind of polar block that TDEP still reads: the reciprocal half of an Ewald sum, as ours is."""
 
 
 def _with_isotopes(crystal: Crystal, folder: Path) -> Crystal:
     """`infile.isotopes` has, for each atom, a count and then that many lines of a share and a mass."""
-    path = find_file(folder, "infile.isotopes")
-    if not path:
+    if not (path := find_file(folder, "infile.isotopes")):
         return crystal
     masses, variances = np.zeros((2, len(crystal)))
     with open_lines(path) as lines:
@@ -51,9 +49,8 @@ def _wrapped(crystal: Crystal) -> tuple[Crystal, Array]:
     return replace(crystal, positions=crystal.positions - shifts), shifts
 
 
-def _cells(folder: Path) -> tuple[Crystal, Crystal]:
-    unit, large = (read_structure(require_file(folder, f"infile.{name}"), "vasp") for name in ("ucposcar", "ssposcar"))
-    return unit, large
+def _cell(folder: Path, name: str) -> Crystal:
+    return read_structure(require_file(folder, f"infile.{name}"), "vasp")
 
 
 def _match(unit: Crystal, large: Crystal, folder: Path) -> tuple[Supercell, BornCharges | None]:
@@ -68,15 +65,15 @@ def _packed(source: Path) -> Path | None:
     if not source.is_dir():
         return source if "hdf5" in source.name.lower() else None
     fresh = None if find_file(source, "infile.forces") else find_file(source, "outfile.sim.hdf5")
-    return find_file(source, SIMULATION) or fresh
+    return find_file(source, "infile.sim.hdf5") or fresh
 
 
 def read_samples(source: Path) -> Samples:
     """Open `infile.sim.hdf5`, or else `infile.meta`, `positions` and `forces`. Frames are read as they are used."""
-    folder = folder_of(source)
     if packed := _packed(source):
         return _read_simulation(packed)
-    supercell, born = _match(*_cells(folder), folder)
+    folder = folder_of(source)
+    supercell, born = _match(_cell(folder, "ucposcar"), _cell(folder, "ssposcar"), folder)
     sites = len(supercell)
     with open_lines(require_file(folder, "infile.meta")) as lines:
         lines.integer("the number of atoms in infile.ssposcar", sites, sites)
@@ -107,7 +104,7 @@ def _read_simulation(path: Path) -> Samples:
         if np.any(file.attrs.get("is_simulation_alloy", 0)):
             raise FormatError(f"{path} is of an alloy; only ordered crystals can be treated")
         if find_file(folder, "infile.ucposcar") and find_file(folder, "infile.ssposcar"):
-            unit, large = _cells(folder)
+            unit, large = _cell(folder, "ucposcar"), _cell(folder, "ssposcar")
         else:
             parts = "latticevectors", "positions", "atomic_numbers"
             unit = Crystal.of(*(load(file[f"unitcell_{part}"]) for part in parts))
@@ -132,8 +129,7 @@ def _read_simulation(path: Path) -> Samples:
 def read_force_constants(source: Path, files: Inventory) -> ForceConstants:
     """Read `infile.ucposcar` and each order there is: the `infile.*`, or else the `outfile.*`, unless one is named."""
     folder = files.folder
-    crystal = _with_isotopes(read_structure(require_file(folder, "infile.ucposcar"), "vasp"), folder)
-    crystal = _wrapped(crystal)[0]
+    crystal = _wrapped(_with_isotopes(_cell(folder, "ucposcar"), folder))[0]
     prefixes = ["infile", "outfile"][:: -1 if source.name.lower().startswith("outfile.") else 1]
     terms, dipoles = {}, None
     for order, name in CONSTANTS.items():
@@ -227,16 +223,14 @@ def _term_text(constants: ForceConstants, order: int) -> Iterator[str]:
         for index in own:
             yield "".join(f"{site + 1}\n" for site in clusters.atoms[index, first:])
             yield rows_text(clusters.cells[index, first:]) + rows_text(term.values[index].reshape(-1, 3))
-    if order == 2:
-        yield _polar_text(dipoles) if dipoles and dipoles.charges.any() else "0  no Born charges\n"
-
-
-def _polar_text(dipoles: Dipoles) -> str:
-    """All the charges are one component, whose basis vector holds them. TDEP wants them to sum to zero exactly."""
-    charges = dipoles.charges - dipoles.charges.mean(axis=0)
-    head = f"{POLAR}  polar\n{rows_text(dipoles.dielectric)}"
-    head += f"{dipoles.split * BOHR:.17g}  Ewald parameter (1/bohr)\n1\n1.0\n"
-    return head + rows_text(charges.swapaxes(1, 2).reshape(-1, 1)) + rows_text(charges.reshape(-1, 3))
+    if order == 2 and dipoles and dipoles.charges.any():
+        # All the charges are one component, whose basis vector holds them. TDEP wants them to sum to zero exactly.
+        charges = dipoles.charges - dipoles.charges.mean(axis=0)
+        yield f"{POLAR}  polar\n{rows_text(dipoles.dielectric)}"
+        yield f"{dipoles.split * BOHR:.17g}  Ewald parameter (1/bohr)\n1\n1.0\n"
+        yield rows_text(charges.swapaxes(1, 2).reshape(-1, 1)) + rows_text(charges.reshape(-1, 3))
+    elif order == 2:
+        yield "0  no Born charges\n"
 
 
 _CELLS = {Rank.AUXILIARY: named(r"infile\.\w+")}

@@ -15,6 +15,8 @@ from typing import Any
 
 from aiida_mctheat.core.errors import FormatError
 
+COMPRESSIONS: dict[bytes, Any] = {rb"\x1f\x8b": gzip.open, rb"\xfd7zXZ|]\0\0": lzma.open, rb"BZh\d1AY": bz2.open}
+
 
 def plain_name(path: Path) -> str:
     """A file's name in lower case, without the suffix of any compression, or the `.txt` that a browser adds."""
@@ -56,32 +58,23 @@ def require_file(folder: Path, name: str) -> Path:
     raise FormatError(f"{folder} has no {name}")
 
 
-def _only_member(archive: zipfile.ZipFile, path: Path) -> zipfile.ZipInfo:
+def _unpacked(stream: io.BufferedReader, path: Path) -> Any:
+    start = stream.peek(6)
+    if not (start.startswith(b"PK") and path.suffix.lower() == ".zip"):
+        return next((unpack(stream) for mark, unpack in COMPRESSIONS.items() if re.match(mark, start)), stream)
+    archive = zipfile.ZipFile(stream)
     members = [each for each in archive.infolist() if not each.is_dir() and not each.filename.startswith("__MACOSX")]
     if len(members) != 1 or members[0].flag_bits & 1:
         raise FormatError(f"{path} must hold one file, with no password: unpack it")
-    return members[0]
+    return archive.open(members[0])
 
 
 @contextmanager
 def open_binary(path: Path) -> Iterator[Any]:
     """Open a file, decompressing it if need be. Failures to read it become `FormatError`."""
     try:
-        with path.open("rb") as stream:
-            start = stream.peek(6)
-            if start.startswith(b"\x1f\x8b"):
-                yield gzip.GzipFile(fileobj=stream)
-            elif start.startswith((b"\xfd7zXZ", b"]\0\0")):
-                with lzma.open(stream) as unpacked:
-                    yield unpacked
-            elif re.match(rb"BZh\d1AY", start):
-                with bz2.open(stream) as unpacked:
-                    yield unpacked
-            elif start.startswith(b"PK") and path.suffix.lower() == ".zip":
-                with zipfile.ZipFile(stream) as archive, archive.open(_only_member(archive, path)) as unpacked:
-                    yield unpacked
-            else:
-                yield stream
+        with path.open("rb") as stream, _unpacked(stream, path) as unpacked:
+            yield unpacked
     except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         raise FormatError(f"{path} cannot be read: {getattr(error, 'strerror', None) or error}") from None
 
@@ -96,11 +89,9 @@ def open_text(path: Path) -> Iterator[io.TextIOWrapper]:
 
 def beginning(path: Path, size: int = 4000) -> str:
     """The first characters of a file, by which to tell its format; none if it cannot be read."""
-    try:
-        with open_text(path) as stream:
-            return stream.read(size)
-    except FormatError:
-        return ""
+    with suppress(FormatError), open_text(path) as stream:
+        return stream.read(size)
+    return ""
 
 
 def contains(path: Path, word: str) -> bool:

@@ -11,11 +11,9 @@ from aiida_mctheat.formats.text import open_text
 
 
 class Element(NamedTuple):
-    """An element that has ended.
+    """An element that has ended, with the last of its `text`, which is all of it unless it has children.
 
-    Attributes:
-        names: the tags from the root down to its own. VASP's arrays go by their `name`.
-        text: the last of its text, which is all of it unless it has children.
+    `names` are the tags from the root down to its own. VASP's arrays go by their `name`.
     """
 
     names: tuple[str, ...]

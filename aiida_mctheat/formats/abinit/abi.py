@@ -20,7 +20,7 @@ UNIT = r"angstr\w*|ang|nm|bohrs?|au"
 GEOMETRY = r"acell|rprim|angdeg|scalecart|xred|xcart|xangst|natom|typat|znucl"
 
 
-class _Variables:
+class _Variables(dict[str, list[str]]):
     """The words after each name. Those of the first dataset go before the common ones."""
 
     def __init__(self, path: Path) -> None:
@@ -29,24 +29,20 @@ class _Variables:
         if other := re.search(r'(?im)^[^#!\n]*\bstructure\d*[ =]+"\w+:([^"]*)"', text):
             raise MctheatError(f"it takes its structure from {other[1].strip()}: use the output of Abinit instead")
         text = re.sub(r'"[^"\n]*"|[#!].*', " ", text.lower())
-        self._words: dict[str, list[str]] = {}
         words: list[str] = []
         for word in re.findall(r"[^\s=,]+", text):
             if word[0].isalpha() and not re.fullmatch(rf"{UNIT}|sqrt\(.*", word):
-                words = self._words.setdefault(word, [])
+                words = self.setdefault(word, [])
             else:
                 words.append(word)
-        if series := [name for name in self._words if re.fullmatch(rf"({GEOMETRY})\d*[:+*?].*", name)]:
+        if series := [name for name in self if re.fullmatch(rf"({GEOMETRY})\d*[:+*?].*", name)]:
             raise MctheatError(f"'{series[0]}' makes a series of structures: give one")
-        self._words |= {name[:-1]: words for name, words in self._words.items() if re.fullmatch("[a-z]+1", name)}
-
-    def __contains__(self, name: str) -> bool:
-        return name in self._words
+        self.update({name[:-1]: words for name, words in self.items() if re.fullmatch("[a-z]+1", name)})
 
     def numbers(self, name: str, count: int, default: str = "") -> Array:
         """(count,) the first values of a variable, of which `3*1.5` is three, and `*1.5` all the rest."""
         values: list[float] = []
-        for word in self._words.get(name, default.split()):
+        for word in self.get(name, default.split()):
             if not re.fullmatch(UNIT, word):
                 repeat, star, value = word.rpartition("*")
                 values += [evaluate(value)] * min(int(repeat or count) if star else 1, count)
@@ -62,7 +58,7 @@ class _Variables:
 
     def unit(self, name: str) -> float:
         """That of a length, Å."""
-        last = "".join(self._words.get(name, [])[-1:])
+        last = "".join(self.get(name, [])[-1:])
         return next((size for start, size in LENGTHS.items() if last.startswith(start)), BOHR)
 
 

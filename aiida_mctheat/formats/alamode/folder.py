@@ -18,9 +18,10 @@ from aiida_mctheat.formats.frame import is_thermal
 from aiida_mctheat.formats.inventory import Inventory, laid_out
 from aiida_mctheat.formats.joining import on_cell
 from aiida_mctheat.formats.lines import LARGEST_COUNT, blaming, open_lines
+from aiida_mctheat.formats.phonopy.sets import ForceSet
 from aiida_mctheat.formats.phonopy.supercell_fit import fit_supercell
 from aiida_mctheat.formats.record import Format, Rank, Reader, holding
-from aiida_mctheat.formats.structure import read_structure, structure_files
+from aiida_mctheat.formats.structure import STRUCTURES, read_structure
 from aiida_mctheat.formats.text import (
     beginning,
     file_names,
@@ -47,15 +48,11 @@ def is_set(path: Path) -> bool:
     return bool(_forces_apart(path) or re.match(r"\s*# Filename: .*Snapshot", beginning(path)))
 
 
-def _read_vectors(path: Path) -> Array:
-    with open_lines(path) as lines:
-        return lines.up_to(LARGEST_COUNT).numbers(3, "a vector")
-
-
 def _read_table(path: Path) -> tuple[Array, int | None]:
     """The rows (count, 6) of a DFSET, and how many of them make a frame if its comments divide it evenly."""
     if other := _forces_apart(path):
-        displacements, forces = _read_vectors(path), _read_vectors(other)
+        with open_lines(path) as first, open_lines(other) as second:
+            displacements, forces = (lines.up_to(LARGEST_COUNT).numbers(3, "a vector") for lines in (first, second))
         if len(displacements) != len(forces) or not len(forces):
             raise FormatError(f"{path} has {len(displacements)} displacements, and {other.name} {len(forces)} forces")
         return np.hstack([displacements, forces]), None
@@ -87,7 +84,8 @@ def _supercell_beside(path: Path, table: Array, size: int | None) -> Crystal:
     """The ideal supercell among the folder's structures. All that fit the frames must have one order of atoms."""
     files = list_files(path.parent)
     own = [file for file in files if alm.is_constants(file) or alm.is_input(file)]
-    found = {file: read_structure(file) for file in [*structure_files(path.parent), *own]}
+    named = [file for file in files if re.fullmatch(rf"{STRUCTURES}|.*poscar.*", plain_name(file))]
+    found = {file: read_structure(file) for file in [*named, *own]}
     found = {file: each for file, each in found.items() if _holds(table, size, len(each))}
     found = {file: each for file, each in found.items() if len(primitive(each)[0]) < len(each)}
     if not found:
@@ -174,7 +172,7 @@ def read_force_constants(source: Path, files: Inventory, progress: Progress = si
     else:
         supercell, displacements, forces = _read_sets(source, None)
         born = _born(files.folder, supercell.unit)
-        rows = fit_supercell(source, supercell, displacements, forces, 3, progress)
+        rows = fit_supercell(source, supercell, ForceSet(displacements, forces), 3, progress)
         (first, pairs), terms = rows[2], {3: from_supercell(supercell, *rows[3])}
     with blaming(source):
         term, dipoles = unfold_pairs(supercell, first, pairs, born)

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from ase.data import atomic_masses, atomic_numbers
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import MctheatError, warn
-from aiida_mctheat.formats.cif.symmetry import NUMBER, OPERATIONS, STRUCTURAL, SUM, SYMBOL, Group, Tags, first_of
+from aiida_mctheat.formats.cif.symmetry import NUMBER, OPERATIONS, SUM, SYMBOL, Group, Tags, first_of
 from aiida_mctheat.formats.text import listing
 
 SAME_SITE = 0.12
@@ -33,11 +34,9 @@ class Sites(NamedTuple):
 def number_in(value: object, tag: str) -> float:
     """A finite number, perhaps with its uncertainty in brackets, or as a loop of one row."""
     value = value[0] if isinstance(value, list) and len(value) == 1 else value
-    try:
+    with suppress(ValueError):
         if np.isfinite(number := float(re.sub(r"\(\d*\)?$", "", str(value).strip().lower().replace("d", "e")))):
             return number
-    except ValueError:
-        pass
     raise MctheatError(f"{tag} must be a number, not {str(value)[:30]!r}")
 
 
@@ -166,7 +165,7 @@ def expand(tags: Tags, sites: Sites, group: Group, cell: Array) -> Expansion:
     numbers = np.array([atomic_numbers.get(symbol, 1) for symbol in sites.symbols])[owners]
     crystal = Crystal(cell, positions, numbers, np.where(heavy, DEUTERIUM, atomic_masses[numbers]))
     _check_multiplicities(tags, sites, group, np.array([len(images) for images, _ in orbits]))
-    if conflict := _formula_conflict(tags, SUM, crystal):
+    if conflict := formula_conflict(tags, SUM, crystal):
         raise MctheatError(conflict)
     return Expansion(crystal, max(moved for _, moved in orbits))
 
@@ -175,24 +174,16 @@ def _check_multiplicities(tags: Tags, sites: Sites, group: Group, counts: Array)
     """Raise `MctheatError` unless the numbers of copies (sites,) are those that a block states, if it does."""
     stated, order = sites.multiplicities, len(group.rotations)
     # SHELX has the order of the site's symmetry under this tag, and some programs write ones.
-    if stated is not None and (stated != 1).any() and (stated * counts != order).any():
-        for label, wanted, copies in zip(sites.labels, stated, counts, strict=True):
-            if wanted == copies:
-                continue
-            conflict = f"the site {label} has {copies} copies, but its multiplicity is {wanted:g}"
-            if order > 1 or not first_of(tags, (*OPERATIONS, *SYMBOL, *NUMBER)):
-                raise MctheatError(conflict)
-            warn(f"the CIF is read in P1, as it says, and may lack atoms: {conflict}")  # or it was expanded to P1
-            break
+    if stated is None or (stated == 1).all() or (stated * counts == order).all() or (stated == counts).all():
+        return
+    site = (stated != counts).argmax()
+    conflict = f"the site {sites.labels[site]} has {counts[site]} copies, but its multiplicity is {stated[site]:g}"
+    if order > 1 or not first_of(tags, (*OPERATIONS, *SYMBOL, *NUMBER)):
+        raise MctheatError(conflict)
+    warn(f"the CIF is read in P1, as it says, and may lack atoms: {conflict}")  # or it was expanded to P1
 
 
-def check_structural_formula(tags: Tags, crystal: Crystal, name: str) -> None:
-    """Warn if it stands in for the sum, and is not the crystal's. Databases write it loosely, so it refuses nothing."""
-    if not first_of(tags, (SUM,)) and (conflict := _formula_conflict(tags, STRUCTURAL, crystal)):
-        warn(f"{name} may lack atoms or symmetry operations: {conflict}")
-
-
-def _formula_conflict(tags: Tags, tag: str, crystal: Crystal) -> str | None:
+def formula_conflict(tags: Tags, tag: str, crystal: Crystal) -> str | None:
     """How a crystal disagrees with one of a block's formulas and its Z, if it does."""
     formula = Counter[str]()
     for symbol, amount in _formula(tags, tag).items():

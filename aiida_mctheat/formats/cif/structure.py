@@ -13,10 +13,19 @@ from ase.geometry import cellpar_to_cell
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Crystal
+from aiida_mctheat.core.crystal.magnetism import SAME_MOMENT, collinear_if_possible, from_angles
 from aiida_mctheat.core.errors import FormatError, MctheatError, warn
-from aiida_mctheat.formats.cif.moments import read_moments
-from aiida_mctheat.formats.cif.sites import Expansion, Sites, check_structural_formula, expand, number_in, read_sites
-from aiida_mctheat.formats.cif.symmetry import SUM, SYMBOL, Group, Tags, first_of, listed_group, named_groups
+from aiida_mctheat.formats.cif.sites import Expansion, Sites, column, expand, formula_conflict, number_in, read_sites
+from aiida_mctheat.formats.cif.symmetry import (
+    STRUCTURAL,
+    SUM,
+    SYMBOL,
+    Group,
+    Tags,
+    first_of,
+    listed_group,
+    named_groups,
+)
 from aiida_mctheat.formats.elements import bond_ratios
 from aiida_mctheat.formats.text import listing, open_text
 
@@ -175,6 +184,48 @@ def _exact_thirds(positions: Array) -> Array:
     return result
 
 
+def _moment_columns(tags: Tags, *names: str) -> Array | None:
+    """(moments, 3) three columns of the loop of moments, if it has them."""
+    columns = [column(tags, f"moment_{name}") or [] for name in names]
+    if not all(columns):
+        return None
+    return np.array([[0 if each == "." else number_in(each, "a moment") for each in values] for values in columns]).T
+
+
+def _listed_moments(tags: Tags, cell: Array) -> Array | None:
+    """(moments, 3) Cartesian μ_B, from any of the three forms that they may have."""
+    if (along_axes := _moment_columns(tags, *(f"crystalaxis_{axis}" for axis in "xyz"))) is not None:
+        return along_axes @ (cell / np.linalg.norm(cell, axis=1)[:, None])
+    if (spherical := _moment_columns(tags, "spherical_modulus", "spherical_polar", "spherical_azimuthal")) is not None:
+        return from_angles(*spherical.T)
+    return _moment_columns(tags, *(f"cartn_{axis}" for axis in "xyz"))
+
+
+def _moments(tags: Tags, sites: Sites, group: Group, crystal: Crystal) -> Array | None:
+    """Those of all the atoms in μ_B: (atoms,) if they share an axis, and else (atoms, 3). None if there are none."""
+    labels = column(tags, "moment_label")
+    listed = _listed_moments(tags, crystal.cell)
+    if listed is None or not labels:
+        if any("_moment" in tag and values != [] for tag, values in tags.items()):
+            warn("the CIF's magnetic moments are in a form that is not read, so they are left out")
+        return None
+    # A moment is an axial vector, which time reversal turns round.
+    signs = np.linalg.det(group.rotations) * group.time_signs
+    turns = signs[:, None, None] * (crystal.cell.T @ group.rotations @ np.linalg.inv(crystal.cell.T))
+    moments = np.zeros((len(crystal), 3))
+    for label, moment in zip(map(str, labels), listed, strict=True):
+        if label not in sites.labels:
+            raise MctheatError(f"it has a magnetic moment for {label}, but no such site")
+        position = sites.positions[sites.labels.index(label)]
+        atoms, images = crystal.locate(group.rotations @ position + group.translations)[0], turns @ moment
+        for atom in np.unique(atoms):
+            moments[atom] = images[atoms == atom].mean(axis=0)
+        if np.linalg.norm(moments[atoms] - images, axis=1).max() > 2 * SAME_MOMENT:
+            warn(f"the moment of {label} lacks the symmetry that the CIF gives its site, so all moments are left out")
+            return None
+    return collinear_if_possible(moments)
+
+
 def read_cif(path: Path, block: str | None = None) -> Crystal:
     """The crystal of a file's one structure, or of the `block` with this name or number, counted from 1."""
     tags = _choose(path, _read_blocks(path), block)
@@ -187,5 +238,7 @@ def read_cif(path: Path, block: str | None = None) -> Crystal:
     found = _with_listed(tags, sites, listed, cell) if listed else _choose_origin(tags, sites, groups, cell)
     if (moved := max(moved, found.moved)) > 1e-3:
         warn(f"rounded coordinates in {path.name} are put on their special positions, by up to {moved:.1e} Å")
-    check_structural_formula(tags, found.crystal, path.name)
-    return replace(found.crystal, magnetic_moments=read_moments(tags, sites, groups[0], found.crystal))
+    # Databases write the structural formula loosely, so it refuses nothing.
+    if not first_of(tags, (SUM,)) and (conflict := formula_conflict(tags, STRUCTURAL, found.crystal)):
+        warn(f"{path.name} may lack atoms or symmetry operations: {conflict}")
+    return replace(found.crystal, magnetic_moments=_moments(tags, sites, groups[0], found.crystal))

@@ -25,8 +25,6 @@ CHOICE = "_space_group_it_coordinate_system_code", "_symmetry_space_group_settin
 SUM, STRUCTURAL = "_chemical_formula_sum", "_chemical_formula_structural"
 OLD_GLIDES = {39: "b", 41: "b", 64: "a", 67: "a", 68: "a"}
 """The letter that the double glide `e` had in the standard setting of each group."""
-ORIGINS = {"1": "1", "s": "1", "2": "2", "z": "2"}
-"""By the suffix of a symbol. The letters are the ICSD's."""
 Tags = Mapping[str, Any]
 """The values of a block: numbers and texts, or lists of them from a loop."""
 
@@ -142,7 +140,7 @@ def _by_symbol(symbol: str) -> list[_Setting]:
     if found := [each for each in _settings() if name in each.names]:
         return found
     if suffixed := re.fullmatch(r"(.+?)(?::|o|originchoice)?([12sz]|[hr]{1,2})", name):
-        origin = ORIGINS.get(suffixed[2], "")
+        origin = {"1": "1", "s": "1", "2": "2", "z": "2"}.get(suffixed[2], "")  # the letters are the ICSD's
         return [each for each in _settings() if suffixed[1] in each.names and each.origin in (origin, "")]
     return []
 

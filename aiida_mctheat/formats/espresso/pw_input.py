@@ -17,11 +17,6 @@ from aiida_mctheat.formats.bravais import bravais_lattice
 from aiida_mctheat.formats.lines import MOST_ATOMS, Block, blaming, open_lines
 from aiida_mctheat.formats.namelist import Namelists
 
-CORES = np.array([0, 2, 10, 18, 28, 36, 46, 54, 68, 78, 86])
-"""The numbers of electrons in closed shells."""
-FIRST_AFTER = np.array([1, 3, 11, 19, 31, 37, 49, 55, 72, 81, 87])
-"""The first element whose valence lies outside each."""
-
 
 def _card(path: Path, name: str, count: int) -> tuple[str, Block]:
     """The option of a card, in lower case, and its `count` lines."""
@@ -83,7 +78,9 @@ def _moments(system: Namelists, numbers: Array, species: Array) -> Array | None:
     if not sizes.any() or not (vectors or system.numbers("nspin", (), "1") == 2):
         return None
     if np.abs(sizes).max() <= 1:  # shares of the valence, for which the pseudopotential may not be at hand
-        sizes = sizes * (numbers - CORES[np.searchsorted(FIRST_AFTER, numbers, side="right") - 1])
+        cores = np.array([0, 2, 10, 18, 28, 36, 46, 54, 68, 78, 86])  # the electrons in closed shells
+        firsts = [1, 3, 11, 19, 31, 37, 49, 55, 72, 81, 87]  # the first element whose valence lies outside each
+        sizes = sizes * (numbers - cores[np.searchsorted(firsts, numbers, side="right") - 1])
     return (from_angles(sizes, *angles) if vectors else sizes)[species]
 
 

@@ -21,8 +21,6 @@ from aiida_mctheat.formats.text import beginning, require_file
 from aiida_mctheat.formats.xml_stream import read_elements
 
 USUAL = "espresso.ifc2"
-AMU = 911.444243
-"""In its unit of mass."""
 
 
 def _read_species(block: Block) -> tuple[Array, Array]:
@@ -32,7 +30,9 @@ def _read_species(block: Block) -> tuple[Array, Array]:
         if not (fields := re.match(r"""\s*\d+\s*(['"].*?['"]|\S+\s)(.*)""", text)):
             raise block.error(index, "expected the number, the label and the mass of a species")
         label = fields[1].strip("'\" \t")
-        masses[index] = Block(block.path, [(line, fields[2])]).numbers(1, "a mass")[0, 0] / AMU
+        masses[index] = (
+            Block(block.path, [(line, fields[2])]).numbers(1, "a mass")[0, 0] / 911.444243
+        )  # its units an amu
         try:
             numbers[index] = atomic_number(label)
         except MctheatError:

@@ -6,6 +6,7 @@ import tempfile
 from collections.abc import Container, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import fields, is_dataclass, replace
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
@@ -23,31 +24,62 @@ from aiida_mctheat.core.ifc.origin import fit_origin, frames_origin
 from aiida_mctheat.core.runtime.machine import require_memory
 from aiida_mctheat.core.settings import KappaSettings
 from aiida_mctheat.core.transport.result import TENSORS, Conductivity, Insight, Spectra
-from aiida_mctheat.formats.hdf5.units import add_units
 from aiida_mctheat.formats.record import Format, Rank, Reader
 from aiida_mctheat.formats.text import open_binary, plain_name
 from aiida_mctheat.formats.writing import new_hdf5
 
 FORMAT_VERSION = 2
+UNITS = {
+    "*crystal/cell": "Å",
+    "*crystal/symmetry_tolerance": "Å",
+    "*crystal/positions": "lattice vectors",
+    "*crystal/masses": "amu",
+    "*crystal/magnetic_moments": "μ_B",
+    "stress": "eV",
+    "*/charges": "e",
+    "dipoles/split": "1/Å",
+    "displacements": "Å",
+    "forces": "eV/Å",
+    **{f"orders/{order}/{name}": f"eV/Å^{order}" for order in (2, 3, 4) for name in ("values", "deviations")},
+    "thermal_forces/temperature": "K",
+    "thermal_forces/squares": "eV^2/Å^2",
+    "*kappa*": "W/m/K",
+    "qpoints": "reciprocal lattice vectors",
+    "*frequenc*": "THz",
+    "*widths/*": "THz",
+    "spectra/shifts": "THz",
+    "spectra/functions": "1/THz",
+    "*velocit*": "Å/ps",
+    "heat_capacities": "k_B",
+    "*mean_free_*": "Å",
+    "coherence_lengths": "Å",
+    "insight/sizes": "nm",
+    "insight/relaxons/lifetime": "ps",
+}
+"""By a pattern for the dataset's path. Any other is a pure number or an index, and has the unit 1."""
+Record = Samples | ForceConstants | Conductivity
 _IN_SUMMARY = {"settings", "error_budget", "engines", "warnings", "origin"}
 _RESULT_FIELDS = {field.name for field in fields(Conductivity)} - {"harmonic", *_IN_SUMMARY}
 _OPTIONAL = {"spectra": Spectra, "insight": Insight}
 
 
+def _label(name: str, item: h5py.HLObject) -> None:
+    if isinstance(item, h5py.Dataset):
+        item.attrs["units"] = next((unit for pattern, unit in UNITS.items() if fnmatchcase(name, pattern)), "1")
+
+
 @contextmanager
-def _create(path: Path, kind: str, crystal: Crystal, summary: dict[str, Any]) -> Iterator[h5py.File]:
+def _create(path: Path, kind: str, record: Record, summary: dict[str, Any]) -> Iterator[h5py.File]:
+    """A file with a record's crystal, and with a summary that gains the record's warnings and any origin."""
+    crystal = record.supercell.unit if isinstance(record, Samples) else record.crystal
+    caveats = {"warnings": list(dict.fromkeys([*summary.get("warnings", ()), *record.warnings]))}
+    origin = {"origin": record.origin} if record.origin else {}
     with new_hdf5(path) as file:
         file.attrs.update(format=f"mctheat.{kind}", format_version=FORMAT_VERSION, version=__version__)
-        file.attrs["summary"] = json.dumps({"formula": crystal.formula, **summary})
+        file.attrs["summary"] = json.dumps({"formula": crystal.formula, **summary, **caveats, **origin})
         _write_fields(file, "crystal", crystal)
         yield file
-        add_units(file)
-
-
-def _caveats(record: Samples | ForceConstants | Conductivity, more: Sequence[str]) -> dict[str, Any]:
-    """The part of a summary that has the record's warnings with some more, and any origin."""
-    origin = {"origin": record.origin} if record.origin else {}
-    return {"warnings": list(dict.fromkeys([*more, *record.warnings])), **origin}
+        file.visititems(_label)
 
 
 @contextmanager
@@ -147,8 +179,7 @@ def write_samples(path: Path, samples: Samples, summary: dict[str, Any] | None =
     supercell = samples.supercell
     known = {"frames": samples.frames, "sites": len(supercell), "temperature": samples.temperature}
     known |= {"thermal": samples.thermal, "polar": bool(samples.born)}
-    known |= _caveats(samples, (summary or {}).get("warnings", ()))
-    with _create(path, "samples", supercell.unit, {**(summary or {}), **known}) as file:
+    with _create(path, "samples", samples, {**(summary or {}), **known}) as file:
         sites = {name: getattr(supercell, name) for name in ("matrix", "atoms", "cells")}
         _write_fields(file, "/", {"supercell": sites, "born": samples.born, "stress": samples.stress})
         shape = (samples.frames, len(supercell), 3)
@@ -220,8 +251,7 @@ def write_force_constants(path: Path, constants: ForceConstants, summary: dict[s
         summary: further JSON values to keep with them, such as `Fit.summary`.
     """
     summary = {**(summary or {}), "orders": sorted(constants.terms), "polar": bool(constants.dipoles)}
-    summary |= _caveats(constants, summary.get("warnings", ()))
-    with _create(path, "force_constants", constants.crystal, summary) as file:
+    with _create(path, "force_constants", constants, summary) as file:
         _write_constants(file, constants)
 
 
@@ -244,8 +274,8 @@ def write_conductivity(
         result: κ in W/m/K, with its modes and its second order.
         warnings, origin: what to add to the result's own.
     """
-    summary = result.summary() | _caveats(replace(result, origin=result.origin | (origin or {})), warnings)
-    with _create(path, "conductivity", result.crystal, summary) as file:
+    result = replace(result, origin=result.origin | (origin or {}))
+    with _create(path, "conductivity", result, result.summary() | {"warnings": warnings}) as file:
         _write_constants(file, result.harmonic)
         _write_fields(file, "/", {name: getattr(result, name) for name in {*TENSORS, *_RESULT_FIELDS}})
 

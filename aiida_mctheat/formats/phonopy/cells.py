@@ -28,33 +28,20 @@ YAML_NAMES = (
 """Patterns of stems, in the order in which they are looked for."""
 
 
-def _has_cells(path: Path) -> bool:
-    """Whether a file is more than a band structure, a mesh or a bare cell."""
-    keys = r"(?m)^(phono[34]?py|supercell_matrix|displacements|first_atoms):"
-    return bool(re.search(keys, beginning(path)))
-
-
 def find_yaml(folder: Path, stems: Sequence[str] = YAML_NAMES) -> Path | None:
     """The YAML file that describes a folder."""
     if not named(r"forces?_.*|.*\.hdf5")(folder):  # the forces must then be within it, so `_params` go first
         stems = [each for stem in stems for each in (re.sub("_disp$", "_params.+", stem), stem)]
+    # Other YAML files have only a band structure, a mesh or a bare cell.
+    keys = r"(?m)^(phono[34]?py|supercell_matrix|displacements|first_atoms):"
     for stem in stems:
         if stem.isidentifier() and (path := find_file(folder, f"{stem}.yaml")):
             return path
         found = [path for path in list_files(folder) if re.fullmatch(rf"{stem}\.ya?ml", plain_name(path))]
-        if path := only_file(list(filter(_has_cells, found)), f"{folder} has several YAML files of phonopy,"):
+        found = [path for path in found if re.search(keys, beginning(path))]
+        if path := only_file(found, f"{folder} has several YAML files of phonopy,"):
             return path
     return None
-
-
-def _with_second_supercell(file: PhonopyYaml) -> PhonopyYaml:
-    """Before version 2, phono3py kept the supercell of the second order in a file of its own."""
-    path = find_file(file.path.parent, "disp_fc2.yaml")
-    if not path or not file.is_phono3py or file.has_phonon_supercell:
-        return file
-    if _is_old(file.path) or find_file(path.parent, "FORCES_FC2"):
-        return replace(file, others={2: file.load_beside(path)})
-    return file
 
 
 def _is_old(path: Path) -> bool:
@@ -118,7 +105,11 @@ def open_folder(source: Path) -> PhonopyYaml:
     path = source if plain_name(source).endswith((".yaml", ".yml")) and source.is_file() else find_yaml(folder)
     if path and _is_old(path):  # it is only a part of the description
         path = _yaml_of(folder, "phono3py") or find_file(folder, "disp_fc3.yaml") or path
-    file = _with_second_supercell(PhonopyYaml.load(path)) if path else _of_poscars(folder)
+    file = PhonopyYaml.load(path) if path else _of_poscars(folder)
+    # Before version 2, phono3py kept the supercell of the second order in a file of its own.
+    second = path and file.is_phono3py and not file.has_phonon_supercell and find_file(folder, "disp_fc2.yaml")
+    if second and (_is_old(file.path) or find_file(folder, "FORCES_FC2")):
+        file = replace(file, others={2: file.load_beside(second)})
     if path and "natom" in file.content and not file.has_atoms:  # the oldest `disp.yaml`
         cells = {key: value for key, value in _of_poscars(folder).content.items() if "cell" in key}
         file = replace(file, content={**file.content, **cells})

@@ -8,11 +8,11 @@ import h5py
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.crystal import Supercell
+from aiida_mctheat.core.crystal import Crystal, Supercell
 from aiida_mctheat.core.errors import FormatError
 from aiida_mctheat.core.runtime.machine import require_memory
-from aiida_mctheat.formats.consistency import check_site_order
 from aiida_mctheat.formats.hdf5 import load, open_hdf5
+from aiida_mctheat.formats.joining import check_site_order
 from aiida_mctheat.formats.lines import blaming, open_lines
 from aiida_mctheat.formats.writing import rows_text
 
@@ -78,12 +78,6 @@ def read_text(path: Path, supercell: Supercell) -> Rows:
     return _one_each(np.array(list(rows)), np.array(list(rows.values())), supercell, path)
 
 
-def first_tensor(path: Path) -> Array:
-    """(3, 3) the constants of the first site with itself in a `FORCE_CONSTANTS`, which tell it from others."""
-    with open_lines(path) as lines:
-        return lines.take(5, "the first pair").fields(5, 2, 5).numbers(3, "a row of a tensor")
-
-
 def full_text(supercell: Supercell, compact: Array) -> Iterator[str]:
     """The text of a full `FORCE_CONSTANTS`, from the rows (atoms, sites, 3, 3) of the first sites."""
     rows = zip(supercell.first_sites, compact, strict=True)
@@ -95,8 +89,9 @@ def full_text(supercell: Supercell, compact: Array) -> Iterator[str]:
         yield from (f"{site + 1} {other + 1}\n{texts[partner]}" for other, partner in enumerate(partners))
 
 
-def phonopy_supercell(supercell: Supercell, repeats: Array) -> Supercell:
-    """Repeat a block by (3,) integers in phonopy's order: each site with all its copies, the first axis fastest."""
-    shifts = np.indices(tuple(repeats[::-1])).reshape(3, -1).T[:, ::-1] @ supercell.matrix
-    cells = (supercell.cells[:, None] + shifts).reshape(-1, 3)
-    return Supercell(supercell.unit, repeats[:, None] * supercell.matrix, supercell.atoms.repeat(len(shifts)), cells)
+def phonopy_supercell(cell: Crystal | Supercell, repeats: Array) -> Supercell:
+    """Repeat a cell by (3,) integers in phonopy's order: each site with all its copies, the first axis fastest."""
+    block = cell if isinstance(cell, Supercell) else Supercell.build(cell, np.eye(3))
+    shifts = np.indices(tuple(repeats[::-1])).reshape(3, -1).T[:, ::-1] @ block.matrix
+    cells = (block.cells[:, None] + shifts).reshape(-1, 3)
+    return Supercell(block.unit, repeats[:, None] * block.matrix, block.atoms.repeat(len(shifts)), cells)

@@ -15,10 +15,10 @@ from aiida_mctheat.formats.born import read_born
 from aiida_mctheat.formats.frame import is_thermal
 from aiida_mctheat.formats.inventory import Inventory, laid_out
 from aiida_mctheat.formats.joining import on_block
-from aiida_mctheat.formats.lines import blaming
+from aiida_mctheat.formats.lines import blaming, open_lines
 from aiida_mctheat.formats.phonopy import sets
 from aiida_mctheat.formats.phonopy.cells import open_folder, text_unit, with_other_supercells
-from aiida_mctheat.formats.phonopy.constants import Rows, first_tensor, read_hdf5, read_text, take_rows
+from aiida_mctheat.formats.phonopy.constants import Rows, read_hdf5, read_text, take_rows
 from aiida_mctheat.formats.phonopy.export import write_force_constants
 from aiida_mctheat.formats.phonopy.finite_differences import differentiate
 from aiida_mctheat.formats.phonopy.supercell_fit import fit_supercell
@@ -76,7 +76,7 @@ def _computed(file: PhonopyYaml, order: int, progress: Progress) -> dict[int, Ro
         return {}
     supercell = file.supercell(order)
     if found.parents is None:
-        return fit_supercell(file.path, supercell, found.displacements, found.forces, order, progress, file.kinds)
+        return fit_supercell(file.path, supercell, found, order, progress, file.kinds)
     with blaming(f"{file.path}, displacements"):
         orders = differentiate(supercell, file.symmetry(), found, progress)
     return {each: rows for each, rows in orders.items() if each <= order}
@@ -114,7 +114,9 @@ def _check_other_second_orders(file: PhonopyYaml, files: Inventory, rows: dict[i
         warn(f"{path.name} is not read, and order 2 is phono3py's: let phonopy write FORCE_CONSTANTS to use its own")
     first, values = rows[2]
     for path in set(files.having(["text"], 2)) - stored:
-        if np.allclose(first_tensor(path), values[first.argmin(), 0], rtol=1e-8):
+        with open_lines(path) as lines:  # the constants of the first site with itself tell it from others
+            own = lines.take(5, "the first pair").fields(5, 2, 5).numbers(3, "a row of a tensor")
+        if np.allclose(own, values[first.argmin(), 0], rtol=1e-8):
             files.taken.add(path)
 
 

@@ -1,7 +1,7 @@
 """The displacement–force sets of phonopy and phono3py: within a YAML file, or in `FORCE_SETS` and `FORCES_FC*`."""
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,12 +22,10 @@ TAIL = r"([-_.].*)?(?<!\.py)(?<!\.sh)(?<!\.log)"
 
 
 class ForceSet(NamedTuple):
-    """Displaced supercells.
+    """`displacements` and `forces` (cells, sites, 3), or None while one of them is still to be read.
 
-    Attributes:
-        displacements, forces: (cells, sites, 3), or None while one of them is still to be read.
-        parents: (cells,) for displacements of one and two atoms, the cell to which each adds its second, or −1.
-        computed: for each cell that the files list, whether it has forces. Distant pairs may have been left out.
+    For displacements of one and two atoms, `parents` (cells,) has the cell to which each adds its second, or −1.
+    `computed` says of each cell that the files list whether it has forces. Distant pairs may have been left out.
     """
 
     displacements: Any
@@ -36,30 +34,26 @@ class ForceSet(NamedTuple):
     computed: Array | None = None
 
 
-class _Cell(NamedTuple):
-    moves: list[tuple[int, ArrayLike]]
-    forces: ArrayLike | None
-    parent: int = -1
-    computed: bool = True
+def _listed(entries: list[dict[str, Any]], reach: float, sites: int) -> ForceSet:
+    """Cells with one displaced atom, or two within `reach`, in the order of their files."""
 
+    def moved(entry: dict[str, Any], move: ArrayLike) -> Array:
+        return _displacements([(int(entry["number" if "number" in entry else "atom"]), move)], sites)
 
-def _atom(entry: dict[str, Any]) -> int:
-    return int(entry["number" if "number" in entry else "atom"])
-
-
-def _listed(entries: list[dict[str, Any]], reach: float) -> Iterator[_Cell]:
-    """Cells with one displaced atom, or two within `reach`, in the order of their files. Atoms count from 1."""
-    singles = [[(_atom(entry), entry["displacement"])] for entry in entries]
-    for moves, entry in zip(singles, entries, strict=True):
-        yield _Cell(moves, entry.get("forces"))
+    cells = [(moved(entry, entry["displacement"]), entry.get("forces"), -1, True) for entry in entries]
     for parent, entry in enumerate(entries):
         for pair in entry.get("paired_with") or entry.get("second_atoms") or ():
-            computed = pair.get("included", float(pair.get("pair_distance", pair.get("distance", 0))) < reach)
+            near = pair.get("included", float(pair.get("pair_distance", pair.get("distance", 0))) < reach)
             for move in pair.get("displacements") or [pair["displacement"]]:
-                yield _Cell([*singles[parent], (_atom(pair), move)], pair.get("forces"), parent, computed)
+                forces = pair.get("forces") if near else np.zeros((sites, 3))
+                cells.append((cells[parent][0] + moved(pair, move), forces, parent, near))
+    displacements, given, parents, computed = zip(*cells, strict=True)
+    forces = None if any(each is None for each in given) else np.array(given, float)
+    return ForceSet(np.array(displacements), forces, np.array(parents), np.array(computed, bool))
 
 
 def _displacements(moves: list[tuple[int, ArrayLike]], sites: int) -> Array:
+    """(sites, 3) from the moves of some atoms, which count from 1."""
     result = np.zeros((sites, 3))
     for atom, move in moves:
         if not 1 <= atom <= sites:
@@ -113,12 +107,7 @@ def _within(file: PhonopyYaml, order: int, sites: int) -> ForceSet | None:
         table = np.array([[[atom[key] for atom in cell] for cell in section] for key in columns], float)
         return ForceSet(table[0], table[1] if len(table) == 2 else None)
     info = file.content.get("displacement_pair_info") or {}
-    cells = list(_listed(section, float(info.get("cutoff_pair_distance") or np.inf)))
-    displacements, forces = np.array([_displacements(cell.moves, sites) for cell in cells]), None
-    if all(cell.forces is not None for cell in cells if cell.computed):
-        forces = np.array([cell.forces if cell.computed else np.zeros((sites, 3)) for cell in cells], float)
-    parents, computed = np.array([cell.parent for cell in cells]), np.array([cell.computed for cell in cells], bool)
-    return ForceSet(displacements, forces, parents, computed)
+    return _listed(section, float(info.get("cutoff_pair_distance") or np.inf), sites)
 
 
 def _same_supercell(ours: Crystal, theirs: Crystal) -> bool:

@@ -13,26 +13,19 @@ from aiida_mctheat.core.ifc.periodic import from_supercell, to_supercell
 from aiida_mctheat.core.runtime.machine import require_memory
 from aiida_mctheat.formats.lines import blaming
 from aiida_mctheat.formats.phonopy.constants import Rows
+from aiida_mctheat.formats.phonopy.sets import ForceSet
 
 REMEDY = "run `mctheat fit` on it, with cutoffs"
 
 
 def fit_supercell(
-    source: Path,
-    supercell: Supercell,
-    displacements: Array,
-    forces: Array,
-    order: int,
-    progress: Progress,
-    kinds: Array | None = None,
+    source: Path, supercell: Supercell, cells: ForceSet, order: int, progress: Progress, kinds: Array | None = None
 ) -> dict[int, Rows]:
-    """The constants of each order up to one, in eV and Å.
+    """The constants of each order up to one, for the supercell of a primitive cell. All is in eV and Å.
 
-    Args:
-        supercell: on a primitive cell.
-        displacements, forces: (frames, sites, 3) Å and eV/Å.
-        kinds: (atoms,) numbers that tell unlike atoms of the cell apart, by default the atomic ones.
+    `kinds` (atoms,) are numbers that tell unlike atoms of the cell apart, by default the atomic ones.
     """
+    displacements, forces, *_ = cells
     try:
         from symfc import Symfc
         from symfc.utils.utils import SymfcAtoms
@@ -66,7 +59,12 @@ def fit_supercell(
     first = np.array(fit.p2s_map)
     if len(first) != len(supercell.unit):
         raise FormatError(f"{source}: the unit cell is not primitive, so {REMEDY}")
-    _check_harmonic_share(source, supercell, first, values[2], displacements, forces)
+    # A fit succeeds with the atoms in any order, and only its residual tells a wrong one.
+    whole = to_supercell(from_supercell(supercell, first, values[2]), supercell, np.arange(len(supercell)))
+    left = np.linalg.norm(forces + np.tensordot(displacements, whole, axes=([1, 2], [1, 3]))) / np.linalg.norm(forces)
+    if left > 0.6:
+        doubt = "are the displacements too large, or the atoms not in the order of the supercell?"
+        warn(f"order 2 leaves {left:.0%} of the forces in {source.name}: {doubt}")
     return {each: (first, values[each]) for each in orders}
 
 
@@ -94,16 +92,3 @@ def _check_frames(what: str, forces: Array, unknowns: int) -> None:
     if (equations := len(forces) * (forces[0].size - 3)) < unknowns:
         given = f"{len(forces)} frames give {equations} equations"
         raise FormatError(f"{what} has at least {unknowns} unknowns, and {given}: {REMEDY}")
-
-
-def _check_harmonic_share(
-    source: Path, supercell: Supercell, first: Array, pairs: Array, displacements: Array, forces: Array
-) -> None:
-    """A fit succeeds with the atoms in any order, and only its residual tells a wrong one."""
-    whole = to_supercell(from_supercell(supercell, first, pairs), supercell, np.arange(len(supercell)))
-    left = np.linalg.norm(forces + np.tensordot(displacements, whole, axes=([1, 2], [1, 3]))) / np.linalg.norm(forces)
-    if left > 0.6:
-        warn(
-            f"order 2 leaves {left:.0%} of the forces in {source.name}: are the displacements too large, "
-            "or the atoms not in the order of the supercell?"
-        )

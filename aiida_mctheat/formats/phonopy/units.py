@@ -22,8 +22,6 @@ CALCULATORS = {
     ("au", "hartree/au"): ("elk", "exciting", "dftbp", "turbomole", "fleur", "octopus"),
 }
 """By their units of length and of force."""
-TO_THZ = 15.633302
-"""√(eV / Å² amu) / 2π."""
 SHORTEST_BONDS, LONGEST_BONDS = 0.68, 1.45
 """Limits of the mean of `bond_ratios`, beyond which bohr and Å have been mixed up."""
 
@@ -50,9 +48,9 @@ def _of_calculator(header: dict[str, Any], path: Path) -> tuple[float, float] | 
     """The units of length and of force that a header implies, if any. Old ones have only the factor to THz."""
     units = {tuple(parse_unit(unit, path) for unit in pair): names for pair, names in CALCULATORS.items()}
     name = header.get("calculator") or (header.get("configuration") or {}).get("calculator")
-    factor = float(header.get("frequency_unit_conversion_factor") or 0)
+    factor = float(header.get("frequency_unit_conversion_factor") or 0) / 15.633302  # √(eV / Å² amu) / 2π in THz
     for (length, force), names in units.items():
-        if str(name).lower() in names or (not name and abs(factor / TO_THZ - np.sqrt(force / length)) < 1e-4):
+        if str(name).lower() in names or (not name and abs(factor - np.sqrt(force / length)) < 1e-4):
             return length, force
     return None
 

@@ -44,12 +44,9 @@ def _parse(path: Path) -> object:
 
 @dataclass(frozen=True)
 class PhonopyYaml:
-    """The contents of a file.
+    """The contents of a file. If `reduced`, `unit` is made primitive where 'primitive_cell' is not, as without `--pa`.
 
-    Attributes:
-        reduced: whether `unit` is made primitive where the file's 'primitive_cell' is not, as without `--pa`.
-        others: by order, the file beside it whose supercell is that of the order.
-        named: the file of its folder that the user has named as the source.
+    `others` has, by order, the file beside it whose supercell is that of the order. The user's source is `named`.
     """
 
     path: Path
@@ -106,7 +103,8 @@ class PhonopyYaml:
                 raise MctheatError("it has partly occupied sites; only ordered crystals can be treated")
             cell = np.array(self.content.get(name, self.content)["lattice"], dtype=float).reshape(3, 3)
             places = [point["position" if "position" in point else "coordinates"] for point in points]
-            numbers = [atomic_number(_symbol(point["symbol"])) for point in points]
+            # YAML takes nobelium for a boolean.
+            numbers = [atomic_number("No" if point["symbol"] is False else str(point["symbol"])) for point in points]
             plain = Crystal.of(cell, np.array(places, dtype=float).reshape(len(points), 3), numbers)
             masses = [point.get("mass", mass) for point, mass in zip(points, plain.masses, strict=True)]
             return replace(plain, masses=np.array(masses, dtype=float))
@@ -181,7 +179,6 @@ class PhonopyYaml:
             return Supercell.match(self.unit, large)
 
     def born(self) -> BornCharges | None:
-        """Its Born charges, if it has any."""
         section = self.content.get("nac", self.content)
         if "nac" not in self.content and "born_effective_charge" not in section:
             return None
@@ -201,14 +198,10 @@ def _repeat(crystal: Crystal, matrix: Array) -> Crystal:
     repeats = np.abs(matrix.reshape(3, 3)).sum(axis=0)
     if not round(np.linalg.det(matrix)) or repeats.prod(dtype=float) * len(crystal) > MOST_ATOMS:
         raise MctheatError(f"it must give from 1 to {MOST_ATOMS} atoms")
-    box = phonopy_supercell(Supercell.build(crystal, np.eye(3)), repeats)
+    box = phonopy_supercell(crystal, repeats)
     sites = Supercell.build(crystal, matrix).index(box.atoms, box.cells)
     kept = np.sort(np.unique(sites, return_index=True)[1])
     return Supercell(crystal, matrix, box.atoms[kept], box.cells[kept]).crystal
-
-
-def _symbol(value: object) -> str:
-    return "No" if value is False else str(value)  # YAML takes nobelium for a boolean
 
 
 def cell_yaml(crystal: Crystal) -> dict[str, object]:

@@ -15,8 +15,6 @@ OUTPUTS = r"vasprun.*\.xml.*|.*outcar.*|.*\.(abo|pwo|castep)"
 OTHERS = r".*\.(db|json|gpw|md|geom|phonon)"
 """Names of further formats in which ASE may find forces."""
 NO_OUTPUTS = r".*\.(py|sh|pdf|png|tar|tgz|hdf5|h5|nc|ya?ml)|readme.*"
-DEEPEST = 2
-"""Levels of subfolders."""
 
 
 def _natural(path: Path) -> list[tuple[str, int]]:
@@ -68,8 +66,8 @@ def _shape(path: Path) -> str:
     return re.sub(r"\d+", "0", plain_name(path))
 
 
-def find_outputs(folder: Path, depth: int = DEEPEST) -> list[Path]:
-    """The files with frames in a folder, or else in its subfolders, in the natural order of their names.
+def find_outputs(folder: Path, depth: int = 2) -> list[Path]:
+    """The files with frames in a folder, or else in `depth` levels of subfolders, in the natural order of names.
 
     Subfolders that are numbered alike, as `disp-001` and `disp-002`, go before a lone output beside them.
     """

@@ -1,5 +1,6 @@
 """Extended XYZ, a frame at a time. ASE reads the keys of each frame; its own reader indexes the whole file first."""
 
+import itertools
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -7,31 +8,38 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms
 
-from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.formats.elements import atomic_number
-from aiida_mctheat.formats.lines import MOST_ATOMS, Block, blaming, open_lines
+from aiida_mctheat.formats.lines import MOST_ATOMS, Block, Lines, blaming, open_lines
 
 FORCES = "forces", "force", "ref_forces", "dft_forces"
 
 
-def _columns(head: Block, properties: str) -> tuple[dict[str, int], int]:
-    """The first column of each property, and the number of columns."""
+def _read_table(head: Block, properties: str, lines: Lines, count: int) -> Atoms:
+    """The atoms of a frame, without their cell."""
     fields = re.findall(r"([^:]+):[rils]:(\d{1,3})(?::|$)", properties.lower())
-    starts = np.cumsum([0, *(int(size) for _, size in fields)])
-    found = {name: int(start) for (name, _), start in zip(fields, starts, strict=False)}
-    if "pos" not in found or not {"species", "z"} & set(found):
+    starts = [0, *itertools.accumulate(int(size) for _, size in fields)]
+    spans = {name: range(*ends) for (name, _), ends in zip(fields, itertools.pairwise(starts), strict=True)}
+    if "pos" not in spans or not {"species", "z"} & set(spans):
         raise head.error(0, f"the properties {properties[:60]!r} lack the species or the positions")
-    return found, int(starts[-1])
+    table = lines.take(count, f"the {count} atoms of a frame")
 
+    def take(name: str) -> Block:
+        return table.columns(starts[-1], spans[name])
 
-def _forces_name(starts: dict[str, int]) -> str | None:
-    """The property with the forces: the first of `FORCES`, or else the only one whose name ends like them."""
-    others = [name for name in starts if name.endswith(("force", "forces"))]
-    return next((name for name in FORCES if name in starts), others[0] if len(others) == 1 else None)
-
-
-def _vectors(table: Block, width: int, start: int, what: str) -> Array:
-    return table.columns(width, range(start, start + 3)).numbers(3, what)
+    if "species" in spans:
+        numbers = take("species").labels(atomic_number)
+    else:
+        numbers = take("z").integers(1, "an atomic number", 1, 118)[:, 0]
+    atoms = Atoms(numbers, take("pos").numbers(3, "a position"))
+    if "masses" in spans:
+        atoms.set_masses(take("masses").numbers(1, "a mass")[:, 0])
+    if name := next((name for name in ("initial_magmoms", "magmoms") if name in spans), None):
+        moments = take(name).numbers(len(spans[name]), "a moment")
+        atoms.arrays["initial_magmoms"] = moments[:, 0] if moments.shape[1] == 1 else moments
+    alike = [name for name in spans if name.endswith(("force", "forces"))]
+    if name := next((name for name in FORCES if name in spans), alike[0] if len(alike) == 1 else None):
+        atoms.new_array("forces", take(name).numbers(3, "a force"))
+    return atoms
 
 
 def read_atoms(path: Path) -> Iterator[Atoms]:
@@ -52,21 +60,7 @@ def read_atoms(path: Path) -> Iterator[Atoms]:
                 cell = cell.T if cell.ndim == 2 else cell.reshape(3, 3)
                 periodic = np.broadcast_to(np.array(keys.get("pbc", True), dtype=bool), 3)
                 info = {"symmetry_tolerance": float(keys["symmetry_tolerance"])} if "symmetry_tolerance" in keys else {}
-            starts, width = _columns(head, str(keys.get("properties", "species:S:1:pos:R:3")))
-            table = lines.take(count, f"the {count} atoms of a frame")
-            if "species" in starts:
-                numbers = table.columns(width, [starts["species"]]).labels(atomic_number)
-            else:
-                numbers = table.columns(width, [starts["z"]]).integers(1, "an atomic number", 1, 118)[:, 0]
-            atoms = Atoms(numbers, _vectors(table, width, starts["pos"], "a position"), cell=cell, pbc=periodic)
+            atoms = _read_table(head, str(keys.get("properties", "species:S:1:pos:R:3")), lines, count)
+            atoms.cell, atoms.pbc = cell, periodic
             atoms.info.update(info)
-            if "masses" in starts:
-                atoms.set_masses(table.columns(width, [starts["masses"]]).numbers(1, "a mass")[:, 0])
-            for name in ("magmoms", "initial_magmoms"):  # the later goes first
-                if name in starts:
-                    stop = min([start for start in starts.values() if start > starts[name]], default=width)
-                    moments = table.columns(width, range(starts[name], stop)).numbers(stop - starts[name], "a moment")
-                    atoms.arrays["initial_magmoms"] = moments[:, 0] if moments.shape[1] == 1 else moments
-            if column := _forces_name(starts):
-                atoms.new_array("forces", _vectors(table, width, starts[column], "a force"))
             yield atoms

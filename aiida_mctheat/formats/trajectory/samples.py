@@ -30,8 +30,6 @@ from aiida_mctheat.formats.trajectory import dft_codes, dft_outputs, extxyz, lam
 from aiida_mctheat.formats.vasp import outcar, vasprun
 
 READERS = {"lammps-dump-text": lammps_dump, "vasp-xml": vasprun, "vasp-out": outcar, "abinit-out": abo}
-LARGEST_STEP = 0.12
-"""Å by which a pattern of finite displacements is taken to move an atom at most."""
 
 
 def _of_atoms(atoms: Atoms, where: str) -> Frame:
@@ -145,20 +143,12 @@ def _structure_in(folder: Path) -> tuple[Path, Crystal] | None:
     return (path, read_structure(path)) if path else None
 
 
-def _upright(frame: Frame, height: float) -> Frame:
-    sheet = upright(_bare(frame), height)[0]
-    return frame._replace(cell=sheet.cell, positions=sheet.cartesian)
-
-
 def read_samples(
     path: Path, crystal: Crystal | None = None, elements: Sequence[str] | None = None, progress: Progress = silent
 ) -> Samples:
     """Open a trajectory or a folder. It is read here, to count and check it, and again whenever its frames are used.
 
-    Args:
-        crystal: any cell of the ideal crystal, whose axes the samples take. Without it, it is that of the structure
-            file in a folder, or else is found in the frames.
-        elements: those of the atom types of a dump that names none.
+    The samples take the axes of `crystal`. The arguments are those of `detect.read_samples`.
     """
     paths, beside = dft_outputs.find_outputs(path) if path.is_dir() else [path], None
     if not paths:
@@ -172,7 +162,9 @@ def read_samples(
     crystal = crystal and upright(crystal, height)[0]
 
     def read() -> Iterator[Frame]:
-        return (_upright(frame, height) if height else frame for frame in read_frames(*paths, known=known))
+        for frame in read_frames(*paths, known=known):
+            sheet = upright(_bare(frame), height)[0] if height else None
+            yield frame._replace(cell=sheet.cell, positions=sheet.cartesian) if sheet else frame
 
     frames = read()
     first = next(frames)
@@ -196,15 +188,18 @@ def read_samples(
     with blaming(path):
         mean = Crystal.of(first.cell, start + sums / count, _numbers(first.kinds, crystal, elements))
         mean = mean if first.masses is None else replace(mean, masses=first.masses)
+        opening = replace(mean, positions=start)
         if beside and crystal and len(primitive(crystal)[0]) == len(mean):
             warn(f"{beside} repeats no smaller cell, so it is taken for a thermal frame and not used")
             crystal = None
         if not crystal:
             variance = max(squares / count - float(((sums / count @ first.cell) ** 2).mean()), 0.0)
-            crystal = _find_crystal(replace(mean, positions=start), mean, np.sqrt(variance / count))
+            crystal = primitive(opening)[0]
+            if len(crystal) == len(opening):  # the first frame is not on the sites
+                crystal = _under_pattern(opening) or ideal_crystal(mean, np.sqrt(variance / count))
             warn(f"no structure is given, and the frames show {space_group(crystal)} with {len(crystal)} atoms a cell")
         # The first frame tells an atom that has hopped later from one that never fitted.
-        supercell = match_frame(primitive(crystal)[0], replace(mean, positions=start))
+        supercell = match_frame(primitive(crystal)[0], opening)
     turn = np.linalg.solve(first.cell, supercell.crystal.cell)
 
     def chunks() -> Iterator[tuple[Array, Array]]:
@@ -223,7 +218,7 @@ def read_samples(
 def _under_pattern(frame: Crystal) -> Crystal | None:
     """The primitive cell on whose sites all but a few atoms of a frame lie exactly, if there is one."""
     try:
-        small = primitive(frame, LARGEST_STEP)[0]
+        small = primitive(frame, 0.12)[0]  # the most Å by which a pattern is taken to move an atom
         supercell = match_frame(small, frame)
     except MctheatError:
         return None
@@ -233,14 +228,6 @@ def _under_pattern(frame: Crystal) -> Crystal | None:
     if supercell.copies < 3 or moved.mean() > 0.25:
         return None
     return replace(small, positions=small.positions + shifts @ np.linalg.inv(small.cell))
-
-
-def _find_crystal(first: Crystal, mean: Crystal, noise: float) -> Crystal:
-    """That of the first frame if it is on the sites, but perhaps for a few atoms, or else that of the mean."""
-    small = primitive(first)[0]
-    if len(small) < len(first):
-        return small
-    return _under_pattern(first) or ideal_crystal(mean, noise)
 
 
 _CLUES: dict[Rank, Clue] = {Rank.NAME: named(dft_outputs.TRAJECTORIES), Rank.GUESS: Path.is_file}

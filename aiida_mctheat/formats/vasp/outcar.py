@@ -1,10 +1,9 @@
 """VASP's `OUTCAR`, an ionic step at a time. ASE's reader fails on the steps of a machine-learned force field."""
 
+import itertools
 import re
 from collections.abc import Iterator
 from pathlib import Path
-
-import numpy as np
 
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.errors import FormatError
@@ -48,13 +47,6 @@ def _listed_frames(path: Path) -> Iterator[Frame]:
 
 def read_frames(path: Path) -> Iterator[Frame]:
     """Yield each ionic step once. One that trains a force field lists its prediction too, and DFT's forces count."""
-    held = None
-    for frame in _listed_frames(path):
-        if held and np.array_equal(held.positions, frame.positions) and np.array_equal(held.cell, frame.cell):
-            held = frame if held.learned else held
-            continue
-        if held:
-            yield held
-        held = frame
-    if held:
-        yield held
+    for _, step in itertools.groupby(_listed_frames(path), lambda each: (each.cell.tolist(), each.positions.tolist())):
+        frames = list(step)
+        yield next((frame for frame in frames if not frame.learned), frames[-1])
