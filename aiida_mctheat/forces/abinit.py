@@ -43,16 +43,10 @@ RESPONSE = {
     "rfdir": "1 1 1",
     "chneut": 0,  # or it would make the charges neutral, and hide by how much they miss that
 }
-SMEARED = {"occopt": 4, "diemac": 1e6}
-"""Marzari's cold smearing, whose free energy and forces differ from those at no width only in third order."""
-NARROW = {"occopt": 7, "tsmear": 0.001}
-"""For a magnetic insulator, whose two spins must find their own numbers of electrons. It leaves a gap as it is."""
 SPIN = {"nsppol", "nspden", "spinat"}
 KSPACING, METAL_KSPACING = 0.2, 0.15
 """1/Å."""
-HEADROOM = 3.0
-"""Widths of the smearing above the Fermi level, at which a band is empty."""
-NOT_CONVERGED = "was not enough SCF cycles to converge"
+GroundState = tuple[Label, Bands | None]
 
 
 class ScfError(MctheatError):
@@ -159,28 +153,29 @@ class Abinit(Evaluator):
                 raise MctheatError(f"Abinit failed: {' '.join((found[1] if found else done.stderr[-300:]).split())}")
             output = Path(scratch, "abinit.abo").read_text(errors="replace")
             eigenvalues = "".join(path.read_text(errors="replace") for path in Path(scratch).glob("abinito_EIG"))
-        if NOT_CONVERGED in output:
+        if "was not enough SCF cycles to converge" in output:
             raise ScfError(f"Abinit's SCF did not converge in {variables['nstep']} steps: see 'nstep' and 'diemac'")
         return output, Bands.read(output, eigenvalues)
 
-    def _ground_state(self, atoms: Atoms, variables: dict[str, Any], metal: bool) -> tuple[Label, Bands | None]:
+    def _ground_state(self, atoms: Atoms, variables: dict[str, Any], metal: bool) -> GroundState:
         from ase.io.abinit import read_abinit_out
 
         output, bands = self._run(atoms, LABEL | variables, metal)
         results = read_abinit_out(io.StringIO(output))
         return Label(results.get("free_energy", results["energy"]), results["forces"], results["stress"]), bands
 
-    def _gapped(self, atoms: Atoms) -> tuple[Label, Bands | None]:
-        """The ground state with the occupations of an insulator."""
-        return self._smeared(atoms, False, NARROW) if self._spin(atoms) else self._ground_state(atoms, {}, False)
+    def _gapped(self, atoms: Atoms) -> GroundState:
+        """With the occupations of an insulator."""
+        # Two spins must find their own numbers of electrons. This smearing leaves a gap as it is.
+        narrow = {"occopt": 7, "tsmear": 0.001}
+        return self._smeared(atoms, False, narrow) if self._spin(atoms) else self._ground_state(atoms, {}, False)
 
-    def _smeared(
-        self, atoms: Atoms, metal: bool, smearing: dict[str, float] | None = None
-    ) -> tuple[Label, Bands | None]:
-        """The ground state with smeared occupations, and with bands enough for the highest to be empty."""
+    def _smeared(self, atoms: Atoms, metal: bool, smearing: dict[str, float] | None = None) -> GroundState:
+        """With smeared occupations, and with bands enough for the highest to be empty."""
         settings = self._settings
-        smearing = smearing or {**SMEARED, "tsmear": settings.smearing}
-        width = HEADROOM * smearing["tsmear"] * units.HARTREE
+        # With Marzari's cold smearing, the free energy and forces differ from those at no width only in third order.
+        smearing = smearing or {"occopt": 4, "diemac": 1e6, "tsmear": settings.smearing}
+        width = 3 * smearing["tsmear"] * units.HARTREE  # a band so far above the Fermi level is empty
         polarised = np.linalg.norm(as_vectors(atoms.get_initial_magnetic_moments()).mean(axis=0)) / 2
         for spare in (1, 2, 4):  # empty bands for each atom
             variables = {**smearing, "fband": polarised + spare * (0.6 + 3 / len(atoms))}

@@ -17,11 +17,7 @@ LEAST_GAP = 0.05
 """eV. Fixed occupations are right for any larger one."""
 LEAST_DIRECT_GAP, LARGEST_OVERLAP = 0.5, 1.0
 """eV. Rattling closes the small indirect gap that DFT gives a semiconductor. Within these, it still counts as one."""
-NOT_METALS = NON_METALS | {"As", "Sn", "Sb", "Bi"}
-"""The elements that have a gap in some of their phases."""
 OFTEN_MAGNETIC = string2symbols("VCrMnFeCoNiCePrNdPmSmEuGdTbDyHoErTmYbUNpPuAmCm")
-ANIONS = {"O", "S", "Se", "Te", "F", "Cl", "Br", "I"}
-"""With these, the magnetic elements make insulators that plain DFT takes for metals."""
 
 
 def formula_of(atoms: Atoms) -> str:
@@ -32,7 +28,7 @@ def formula_of(atoms: Atoms) -> str:
 def is_elemental_metal(atoms: Atoms) -> bool:
     """Whether it is a metal by its one element. A coarse k-mesh can show a false gap, so this is the surer test."""
     elements = set(atoms.get_chemical_symbols())
-    return len(elements) == 1 and not elements & NOT_METALS
+    return len(elements) == 1 and not elements & {*NON_METALS, "As", "Sn", "Sb", "Bi"}  # some phases have a gap
 
 
 def spin_warnings(atoms: Atoms) -> list[str]:
@@ -49,7 +45,8 @@ def spin_warnings(atoms: Atoms) -> list[str]:
 def metal_advice(atoms: Atoms) -> str:
     """What to check of a cell that has turned out to be metallic."""
     advice = "A metal's forces converge slowly with the k-mesh, so check 'kspacing'"
-    if set(atoms.symbols) & set(OFTEN_MAGNETIC) and set(atoms.symbols) & ANIONS:
+    # With these anions, the magnetic elements make insulators that plain DFT takes for metals.
+    if set(atoms.symbols) & set(OFTEN_MAGNETIC) and set(atoms.symbols) & {"O", "S", "Se", "Te", "F", "Cl", "Br", "I"}:
         return f"{advice}. If it should be an insulator, it needs its magnetic order and a Hubbard U"
     return advice
 

@@ -7,12 +7,11 @@ import json
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Literal, NamedTuple, Self
+from typing import ClassVar, Literal, NamedTuple, Self
 
 from ase.data import chemical_symbols
 from pydantic import Field, StrictBool
 
-from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import (
     FormatError,
     MctheatError,
@@ -20,32 +19,17 @@ from aiida_mctheat.core.errors import (
     MissingExecutableError,
     SettingsError,
 )
-from aiida_mctheat.core.ifc import BornCharges
-from aiida_mctheat.forces.nep import charges
-from aiida_mctheat.forces.nep.calculator import NepCalculator
-from aiida_mctheat.forces.nep.file import read_header, read_nep
-from aiida_mctheat.forces.nequix import published
+from aiida_mctheat.forces.nep.calculator import NepEvaluator
+from aiida_mctheat.forces.nep.file import read_header
+from aiida_mctheat.forces.nequix.weights import SHA256, UnknownNetworkError, fetch, read_network
 from aiida_mctheat.forces.source import Evaluator, ForceSource
 
-HEADER_BYTES = 2**16
 FOUNDATION_ELEMENTS = [*chemical_symbols[1:84], *chemical_symbols[89:95]]
 """Those of the Materials Project's trajectories and of OMat24, on which the named models were trained."""
 
 
-class NepEvaluator(Evaluator):
-    """A NEP, which may have charges."""
-
-    def born_charges(self, crystal: Crystal) -> BornCharges | None:
-        return charges.born_charges(self.calculator, crystal)
-
-
-def _nep(path: Path, device: str = "cpu") -> Evaluator:
-    return NepEvaluator(NepCalculator(read_nep(path), device))
-
-
 def _nequix(path: Path, device: str = "cpu", use_kernel: bool = False) -> Evaluator:
     from aiida_mctheat.forces.nequix.calculator import NequixCalculator
-    from aiida_mctheat.forces.nequix.weights import UnknownNetworkError, read_network
 
     reason = "the model is to run on a GPU or another device of JAX"
     if device == "cpu" and not use_kernel:
@@ -95,13 +79,10 @@ def _mace(path: Path, **options: str | bool) -> Evaluator:
 
 
 class Family(NamedTuple):
-    """Models that one package runs.
+    """Models that one of some `packages` runs. The first has the `module` that must be installed, if any must.
 
-    Attributes:
-        module: what must be installed for any of them, if anything.
-        packages: those that may compute the forces. The first has that module.
-        load: opens a file of weights, with some of the `options` as keywords.
-        find: gives the file for one of the `names`, after any download.
+    `load` opens a file of weights, with some of the `options` as keywords. `find` gives the file for one of the
+    `names`, after any download.
     """
 
     module: str | None
@@ -122,17 +103,15 @@ MACE_NAMES = {
     "mace-mh-1": "mh-1",
 }
 MACE_OPTIONS = "device", "head", "default_dtype", "enable_cueq", "enable_oeq"
-NEQUIX_OPTIONS = "device", "use_kernel"
 SEVENNET_NAMES = "7net-l3i5", "7net-0", "7net-omat", "7net-mf-0", "7net-mf-ompa", "7net-omni"
 SEVENNET_OPTIONS = "device", "modal", "enable_cueq", "enable_oeq", "enable_flash"
 FAMILIES = {
-    "nep": Family("nep_adapters", ("nep-adapters", "calorine"), ".txt", _nep, ("device",)),
-    "nequix": Family(None, ("nequix",), ".nqx", _nequix, NEQUIX_OPTIONS, (*published.SHA256,), published.fetch),
+    "nep": Family("nep_adapters", ("nep-adapters", "calorine"), ".txt", NepEvaluator, ("device",)),
+    "nequix": Family(None, ("nequix",), ".nqx", _nequix, ("device", "use_kernel"), (*SHA256,), fetch),
     "sevennet": Family("sevenn", ("sevenn",), ".pth", _sevennet, SEVENNET_OPTIONS, SEVENNET_NAMES, _find_sevennet),
     "mace": Family("mace", ("mace-torch",), ".model", _mace, MACE_OPTIONS, (*MACE_NAMES,), _find_mace),
 }
 """The name of a family stands for the first of its models."""
-SYNONYMS = {"fidelity": "modal"}
 
 
 def _sha256(path: Path) -> str:
@@ -157,6 +136,7 @@ class ModelSource(ForceSource):
     """A machine-learned model."""
 
     MOVES_ATOMS = True
+    doubts: ClassVar = ("that the model was trained on crystals like this one",)
     method: Literal["model"] = "model"
     model: str
     """A name, or a file."""
@@ -170,7 +150,7 @@ class ModelSource(ForceSource):
     def of(cls, model: str | Path, options: Mapping[str, object] | None = None) -> tuple[Self, dict[str, Path]]:
         """The source for a file or a name, and the files that it needs in its folder."""
         source, files = cls._find(model)
-        options = {SYNONYMS.get(name, name): value for name, value in (options or {}).items()}
+        options = {"modal" if name == "fidelity" else name: value for name, value in (options or {}).items()}
         if unknown := [name for name in options if name not in FAMILIES[source.family].options]:
             known = ", ".join(FAMILIES[source.family].options)
             raise SettingsError(f"a model of the family {source.family} has no option {unknown[0]!r}, only {known}")
@@ -207,14 +187,10 @@ class ModelSource(ForceSource):
     def is_quick(self) -> bool:
         return self.family == "nep"
 
-    @property
-    def doubts(self) -> tuple[str, ...]:
-        return ("that the model was trained on crystals like this one",)
-
     def check(self, elements: Sequence[str], read: Callable[[str, int], bytes]) -> None:
         known = FOUNDATION_ELEMENTS
         if self.sha256:
-            known = _listed_elements(self.family, self.model, read(self.model, HEADER_BYTES)) or list(elements)
+            known = _listed_elements(self.family, self.model, read(self.model, 2**16)) or list(elements)
         if missing := [element for element in elements if element not in known]:
             covered = ", ".join(known) if len(known) < 20 else f"{len(known)} other elements"
             raise MissingElementError(f"the model {self.model} lacks {', '.join(missing)}: it has {covered}")

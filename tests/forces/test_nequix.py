@@ -20,8 +20,8 @@ from scipy.spatial.transform import Rotation
 from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.forces.labels import evaluate
 from aiida_mctheat.forces.models import ModelSource
-from aiida_mctheat.forces.nequix import published
 from aiida_mctheat.forces.nequix.calculator import NequixCalculator, neighbours
+from aiida_mctheat.forces.nequix.weights import SHA256, fetch
 
 SETTINGS = {
     "atomic_numbers": [12, 8, 3],
@@ -146,8 +146,8 @@ def served(tmp_path, monkeypatch):
     path = write_model(tmp_path / "site" / "nequix-mp-1.nqx")
     with HTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=path.parent)) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,)).start()
-        monkeypatch.setattr(published, "ADDRESS", f"http://127.0.0.1:{server.server_port}")
-        monkeypatch.setitem(published.SHA256, path.stem, hashlib.sha256(path.read_bytes()).hexdigest())
+        monkeypatch.setattr("aiida_mctheat.forces.nequix.weights.ADDRESS", f"http://127.0.0.1:{server.server_port}")
+        monkeypatch.setitem(SHA256, path.stem, hashlib.sha256(path.read_bytes()).hexdigest())
         monkeypatch.setenv("HOME", str(tmp_path))
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         yield path
@@ -159,18 +159,18 @@ def test_a_named_model_is_fetched_once_and_again_if_it_is_cut(tmp_path, served, 
         return ModelSource.of("nequix-mp-1")[0].open(tmp_path, ["Mg"]).provenance["weights_sha256"]
 
     cached = tmp_path / ".cache/nequix/models/nequix-mp-1.nqx"
-    assert weights() == published.SHA256["nequix-mp-1"]
+    assert weights() == SHA256["nequix-mp-1"]
     cached.write_bytes(cached.read_bytes()[:3000])
-    assert weights() == published.SHA256["nequix-mp-1"]
+    assert weights() == SHA256["nequix-mp-1"]
     served.unlink()
-    assert weights() == published.SHA256["nequix-mp-1"]
+    assert weights() == SHA256["nequix-mp-1"]
 
 
 def test_a_failed_download_leaves_nothing(tmp_path, served):
     served.write_text("<html>Please log in</html>")
     for name, words in (("nequix-mp-1", "not the published model"), ("nequix-oam-1", "404.*give the file")):
         with pytest.raises(MctheatError, match=words):
-            published.fetch(name)
+            fetch(name)
     assert not list(tmp_path.glob(".cache/**/*.nqx"))
 
 

@@ -18,13 +18,9 @@ def numbered(types: Sequence[str | None]) -> str:
 
 @dataclass(frozen=True)
 class TypeRules:
-    """All that a potential says of its types.
+    """All that a potential says of its types. It is `overlaid` if several styles can act on one pair.
 
-    Attributes:
-        lines: its `pair_coeff` lines.
-        species: for each line, what `listed_species` finds in its file.
-        commands: the words of its other lines.
-        overlaid: whether several styles can act on one pair.
+    `species` has what `listed_species` finds for each of its pair `lines`, and `commands` the other lines' words.
     """
 
     lines: list[PairLine]
@@ -115,7 +111,10 @@ class TypeRules:
             if not (line.labels or numbers or PAIRWISE.fullmatch(line.style) or line.style in ("zero", "none")):
                 return f"pair_style {line.style} has its own order of species"
         for words in self.commands:
-            by_file = words[0] == "fix" and "qeq" in "".join(words[3:4]) and _has_parameter_file(words[4:])
+            # A fix that equilibrates charges reads its parameters by type, unless it has them from the pair style.
+            from_style = {"reaxff", "reax/c", "coul/streitz", "coul/ctip"} & set(words[4:])
+            is_qeq = words[0] == "fix" and "qeq" in "".join(words[3:4])
+            by_file = is_qeq and not from_style and not all(map(is_number, words[4:]))
             if by_file or words[0] == "include" or "type" in words:
                 return f"the line {' '.join(words)!r} may tell them apart"
         return None
@@ -151,8 +150,3 @@ def _value(word: str) -> float | str:
         return float(word)
     except ValueError:
         return word
-
-
-def _has_parameter_file(arguments: list[str]) -> bool:
-    """Whether a fix that equilibrates charges reads its parameters by type, and not from the pair style."""
-    return not {"reaxff", "reax/c", "coul/streitz", "coul/ctip"} & set(arguments) and not all(map(is_number, arguments))

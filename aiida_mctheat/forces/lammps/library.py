@@ -39,12 +39,17 @@ def open_lammps(*arguments: str) -> "Lammps":
     return lammps.lammps(cmdargs=["-log", "none", "-nocite", *arguments])
 
 
-def run_apart(commands: str, folder: Path, **variables: str) -> None:
-    """Run commands in a process of their own, with any further environment `variables`."""
+def output_apart(commands: str, folder: Path, **variables: str) -> str:
+    """LAMMPS' output for commands that run in a process of their own, with any further environment `variables`."""
     (folder / "commands.lmp").write_text(commands + "\n")
     start = [sys.executable, "-c", f"from {__package__}.driver import run_script; run_script('commands.lmp')"]
     done = subprocess.run(start, cwd=folder, env=os.environ | variables, capture_output=True, errors="replace")
-    check_log(done.stdout + done.stderr)
+    return done.stdout + done.stderr
+
+
+def run_apart(commands: str, folder: Path, **variables: str) -> None:
+    """As `output_apart`, but raise the error that the output shows, if any."""
+    check_log(output_apart(commands, folder, **variables))
 
 
 def execute(lammps: "Lammps", commands: str) -> None:

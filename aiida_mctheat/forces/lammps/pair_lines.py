@@ -36,14 +36,10 @@ def plain_style(name: str) -> str:
 
 @dataclass(frozen=True)
 class PairLine:
-    """One `pair_coeff` line.
+    """One `pair_coeff` line: its two `ranges` of atom types as written, the `style` it is for, and its other words.
 
-    Attributes:
-        ranges: its two ranges of atom types, as written.
-        style: the style that it is for, which in a hybrid is the one that it names.
-        instance: the number that tells several uses of a style in a hybrid apart, or nothing.
-        arguments: its other words.
-        options: what follows the style in `pair_style`. In a hybrid, that is all words up to the next style used.
+    `options` follow the style in `pair_style`, in a hybrid up to the next style used. There, an `instance` is the
+    number that tells several uses of a style apart.
     """
 
     ranges: list[str]

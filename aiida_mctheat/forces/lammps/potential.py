@@ -5,7 +5,6 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import pairwise
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,7 +12,7 @@ from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.forces.lammps.atom_types import TypeRules, numbered
 from aiida_mctheat.forces.lammps.pair_lines import ELEMENTS, NUMBER, PAIRWISE, PairLine, is_number, split_line
-from aiida_mctheat.forces.lammps.potential_files import Reader, find_file, first_line, listed_species, reader
+from aiida_mctheat.forces.lammps.potential_files import HEAD, Reader, find_file, listed_species, read_start
 from aiida_mctheat.forces.lammps.units import METAL, SYSTEMS, Units
 
 DESCRIPTION_FILE = "potential.json"
@@ -24,9 +23,10 @@ RESERVED = re.compile(
     r"structure\.data|[\w-]+\.lmp|input\.in|\w+\.out|\w+\.json|state.*\.restart|.*\.from-.*|tether\..*|-.*"
 )
 """Names that our own files may have, or that read as options."""
-REAXFF = "reaxff", "reax/c", "reax"
 Charges = Mapping[str, float] | None
-MTP_SYNTAXES = "mtp", "mtp_coeff", "mlip"
+MTP_SCRIPTS = {syntax: f"potential-{syntax}.lmp" for syntax in ("mtp", "mtp_coeff", "mlip")}
+SAVED_FILES = DESCRIPTION_FILE, SCRIPT_FILE, *MTP_SCRIPTS.values()
+"""Those that `Potential.save` may write."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Potential:
         commands: further whole lines, such as `kspace_style`, `pair_modify` or `units real`.
         charges: e, by element. With them the atom style is `charge`.
         elements: the element of each atom type, for a style whose `pair_coeff` does not name them.
-        headers: the first line of each file, by name, once `knowing` has read them.
+        headers: by name, the first line of each file, with tags such as `UNITS: real`, once `knowing` has read them.
         species: likewise, for each of `lines`, what its file lists by position.
     """
 
@@ -86,11 +86,11 @@ class Potential:
         except (TypeError, ValueError):
             raise SettingsError(f"the charges must be numbers, not {charges}") from None
         potential = cls(staged(style), [staged(words) for words in lines], extra, values)
-        return potential.knowing(reader(files.get)), files
+        return potential.knowing(partial(read_start, files.get)), files
 
     @classmethod
     def of_mtp(cls, name: str, elements: Sequence[str], syntax: str) -> Self:
-        """The Moment Tensor Potential in a file whose species are these elements, in one of `MTP_SYNTAXES`."""
+        """The Moment Tensor Potential in a file whose species are these elements, in a syntax of `MTP_SCRIPTS`."""
         if syntax == "mtp_coeff":
             return cls("mtp", [" ".join(["* *", name, *map(str, range(len(elements)))])], elements=list(elements))
         return cls(f"mtp {name}" if syntax == "mtp" else f"mlip load_from={name}", ["* *"], elements=list(elements))
@@ -98,12 +98,13 @@ class Potential:
     def knowing(self, read: Reader) -> Self:
         """A copy that knows what its files say of their units and elements."""
         words = {word for line in self.lines for word in line.arguments + line.options if not is_number(word)}
-        headers = {word: header for word in sorted(words - ELEMENTS) if (header := first_line(read, word))}
+        firsts = {word: read(word, HEAD).partition(b"\n")[0] for word in sorted(words - ELEMENTS)}
+        headers = {word: line.decode(errors="replace") for word, line in firsts.items() if line}
         return replace(self, headers=headers, species=[listed_species(line, read) for line in self.lines])
 
     def in_folder(self, folder: Path) -> Self:
         """The same, for files that are in a folder."""
-        return self.knowing(reader(partial(find_file, folder=folder)))
+        return self.knowing(partial(read_start, partial(find_file, folder=folder)))
 
     def as_dict(self) -> dict[str, Any]:
         """What defines it, as JSON values."""
@@ -124,7 +125,7 @@ class Potential:
 
     @property
     def _reaxff(self) -> PairLine | None:
-        return next((line for line in self.lines if line.style in REAXFF), None)
+        return next((line for line in self.lines if line.style in ("reaxff", "reax/c", "reax")), None)
 
     @property
     def mtp(self) -> PairLine | None:
@@ -177,7 +178,8 @@ class Potential:
         lines = [f"pair_style {self.pair_style}", *(f"pair_coeff {line}" for line in self.pair_coeff)]
         lines += [line for line in self.commands if line.split()[:1] != ["units"]]
         reaxff = self._reaxff
-        if reaxff and not any(map(_equilibrates, self._command_words)) and not _says_no(reaxff.options, "checkqeq"):
+        unchecked = reaxff and re.search(r"\bcheckqeq (no|off|false)\b", " ".join(reaxff.options))
+        if reaxff and not unchecked and not any(map(_equilibrates, self._command_words)):
             name = "".join(reaxff.arguments[:1])
             method = "acks2" if "acks2" in f"{name} {self.headers.get(name)}".lower() else "qeq"
             # LAMMPS' usual tolerance of 1e-6 leaves noise in the forces.
@@ -187,14 +189,14 @@ class Potential:
     def save(self, folder: Path) -> None:
         """Describe the potential beside its files: for us, and as a script for plain LAMMPS to include.
 
-        A Moment Tensor Potential also gets a script in each of `MTP_SYNTAXES`.
+        A Moment Tensor Potential also gets each of `MTP_SCRIPTS`.
         """
         (folder / DESCRIPTION_FILE).write_text(self.as_json())
         scripts, mtp = {SCRIPT_FILE: self}, self.mtp
         if mtp and self.elements and mtp.mtp_species in (None, list(range(len(self.elements)))):
-            for syntax in MTP_SYNTAXES:
+            for syntax, name in MTP_SCRIPTS.items():
                 other = self.of_mtp(str(mtp.mtp_file), self.elements, syntax)
-                scripts[mtp_script(syntax)] = replace(self, pair_style=other.pair_style, pair_coeff=other.pair_coeff)
+                scripts[name] = replace(self, pair_style=other.pair_style, pair_coeff=other.pair_coeff)
         notes = [f"# units {self.units.name}"]
         if self.elements:
             notes.append(f"# atom types: {' '.join(self.elements)}")
@@ -257,18 +259,9 @@ class Potential:
             raise SettingsError(f"the charges leave the cell with {total:.3g} e; it must be neutral")
 
 
-def mtp_script(syntax: str) -> str:
-    """The name of the exported script in one of `MTP_SYNTAXES`."""
-    return f"potential-{syntax}.lmp"
-
-
 def _equilibrates(words: list[str]) -> bool:
     """Whether a command is a fix that equilibrates the charges."""
     return words[:1] == ["fix"] and "".join(words[3:4]).startswith(("qeq", "acks2", "qtpie"))
-
-
-def _says_no(options: list[str], keyword: str) -> bool:
-    return any(pair in ((keyword, "no"), (keyword, "off"), (keyword, "false")) for pair in pairwise(options))
 
 
 def _quoted(word: str) -> str:
@@ -278,7 +271,3 @@ def _quoted(word: str) -> str:
     if "\n" in word or ('"' in word and "'" in word):
         raise SettingsError(f"LAMMPS cannot take {word!r} as one word")
     return f"'{word}'" if '"' in word else f'"{word}"'
-
-
-SAVED_FILES = DESCRIPTION_FILE, SCRIPT_FILE, *map(mtp_script, MTP_SYNTAXES)
-"""Those that `Potential.save` may write."""

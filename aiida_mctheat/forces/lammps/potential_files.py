@@ -28,22 +28,12 @@ def find_file(word: str, folder: Path = Path()) -> Path | None:
     return next((path.resolve() for place in folders if os.path.isfile(path := place / name)), None)  # noqa: PTH113
 
 
-def reader(locate: Callable[[str], Path | None]) -> Reader:
-    """Read the files whose paths `locate` gives."""
-
-    def read(name: str, size: int) -> bytes:
-        path = locate(name)
-        if not path:
-            return b""
-        with path.open("rb") as stream:
-            return stream.read(size)
-
-    return read
-
-
-def first_line(read: Reader, name: str) -> str:
-    """That of a file, where LAMMPS looks for tags such as `UNITS: real`."""
-    return read(name, HEAD).partition(b"\n")[0].decode(errors="replace")
+def read_start(locate: Callable[[str], Path | None], name: str, size: int) -> bytes:
+    """A `Reader` of the files whose paths `locate` gives."""
+    if not (path := locate(name)):
+        return b""
+    with path.open("rb") as stream:
+        return stream.read(size)
 
 
 def listed_species(line: PairLine, read: Reader) -> list[str]:

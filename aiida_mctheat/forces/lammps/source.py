@@ -1,7 +1,7 @@
 """A LAMMPS potential as a source of forces."""
 
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 from aiida_mctheat.forces.lammps.library import make_calculator
 from aiida_mctheat.forces.lammps.potential import Potential
@@ -13,16 +13,10 @@ class LammpsSource(ForceSource):
     """Any LAMMPS potential: the fields of a `Potential`."""
 
     MOVES_ATOMS = True
+    packages: ClassVar = "lammps", "motep"
+    is_quick: ClassVar = True
     method: Literal["lammps"] = "lammps"
     potential: dict[str, Any]
-
-    @property
-    def packages(self) -> tuple[str, ...]:
-        return "lammps", "motep"
-
-    @property
-    def is_quick(self) -> bool:
-        return True
 
     @property
     def doubts(self) -> tuple[str, ...]:

@@ -13,13 +13,6 @@ def box_axes(cell: Array) -> tuple[Array, Array]:
     return box, np.linalg.solve(box, cell)
 
 
-def system_files(
-    crystal: Crystal, potential: Potential, types: list[str | None], state: str | None = None
-) -> dict[str, str]:
-    """The script that sets up the potential and the atoms, from the file `state` if it exists, and their data file."""
-    return {"structure.data": _data(crystal, types, potential), "system.lmp": _system(crystal, types, potential, state)}
-
-
 def _data(ideal: Crystal, types: list[str | None], potential: Potential) -> str:
     box, charged = box_axes(ideal.cell)[0], potential.atom_style == "charge"
     lines = [ideal.formula, "", f"{len(ideal)} atoms", f"{len(types)} atom types", ""]
@@ -31,9 +24,12 @@ def _data(ideal: Crystal, types: list[str | None], potential: Potential) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _system(ideal: Crystal, types: list[str | None], potential: Potential, state: str | None) -> str:
+def system_files(
+    crystal: Crystal, potential: Potential, types: list[str | None], state: str | None = None
+) -> dict[str, str]:
+    """The script that sets up the potential and the atoms, from the file `state` if it exists, and their data file."""
     # LAMMPS has one mass for each type. Classical positions do not depend on it.
-    weights = dict(zip(ideal.symbols, ideal.masses, strict=True))
+    weights = dict(zip(crystal.symbols, crystal.masses, strict=True))
     fresh = "read_data structure.data"
     lines = [
         f"units {potential.units.name}",
@@ -46,4 +42,4 @@ def _system(ideal: Crystal, types: list[str | None], potential: Potential, state
         *potential.script(),
         *(f"mass {index} {weights.get(name or '', 1.0)}" for index, name in enumerate(types, start=1)),
     ]
-    return "\n".join(lines) + "\n"
+    return {"structure.data": _data(crystal, types, potential), "system.lmp": "\n".join(lines) + "\n"}

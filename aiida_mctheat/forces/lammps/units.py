@@ -21,5 +21,4 @@ class Units(NamedTuple):
 
 
 METAL = Units("metal", 1.0, 1.0, 1.0)
-REAL = Units("real", 1000.0, 23.060549, 1 / 1.01325)
-SYSTEMS = {system.name: system for system in (METAL, REAL)}
+SYSTEMS = {"metal": METAL, "real": Units("real", 1000.0, 23.060549, 1 / 1.01325)}

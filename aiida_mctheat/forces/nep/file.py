@@ -26,8 +26,6 @@ NO_POTENTIALS = {
     "spin": "needs the spins as a further input",
 }
 FIELDS = "zbl", "cutoff", "n_max", "basis_size", "l_max", "ANN"
-NEIGHBOURS = "500"
-"""The most neighbours in the training, for the early files that leave that out. It only sizes lists."""
 
 
 class Header(NamedTuple):
@@ -51,7 +49,6 @@ class Nep(NamedTuple):
     dielectric: float
 
     def text(self) -> str:
-        """The file."""
         version, kind, elements, fields = self.header
         tag = "_".join(filter(None, [f"nep{version}", "zbl" if "zbl" in fields else "", kind]))
         lines = [[tag, str(len(elements)), *elements]]
@@ -127,8 +124,8 @@ def read_nep(path: Path) -> Nep:
             raise FormatError(f"{path} has {len(values)} numbers, where its header asks for {expected}: is it whole?")
         offsets = np.array(fields.get("energy_reference", [0] * types), dtype=float).reshape(types)
         dielectric = float(values[networks]) ** 2 if charged else 1.0
-        if len(fields["cutoff"]) == 2:
-            fields["cutoff"] += [NEIGHBOURS] * 2
+        if len(fields["cutoff"]) == 2:  # early files leave out the most neighbours in training, which only size lists
+            fields["cutoff"] += ["500", "500"]
     if "format_version" in fields:  # it has the pair of elements as the slow index, and not as the fast one
         for size in pairs:
             part = slice(start, start := start + types**2 * size)
