@@ -40,7 +40,7 @@ mctheat = orm.load_code("mctheat@cluster")
 # Wall time. The job is frozen once it has saved some work, so that Slurm's shortest limit costs no CPU time.
 constants = DataFactory("mctheat.force_constants").from_file("constants.h5")
 inputs = {"force_constants": constants, "temperature": 300, "parameters": json.loads(Path("kappa.json").read_text())}
-at_first = f"ls ../../../mctheat-checkpoints/*/*.npz || {sys.argv[2]}"  # that line slows its rows
+at_first = f"ls ../../../mctheat-checkpoints/*/*.npz &>/dev/null || {sys.argv[2]}"  # that line slows its rows
 metadata = options(max_wallclock_seconds=60, prepend_text=at_first)
 slow = submit(WorkflowFactory("mctheat.kappa"), job={"code": mctheat, **inputs, "metadata": metadata})
 job = running(slow)

@@ -45,11 +45,15 @@ def test_frames_hold_the_forces_of_the_potential_alone_in_the_axes_of_the_input(
         np.testing.assert_allclose(f, LennardJones(epsilon=0.0104, sigma=3.4, rc=7.0).get_forces(atoms), atol=1e-9)
 
 
-def test_frames_obey_equipartition(md):
+def test_frames_obey_equipartition_across_restarts(tmp_path):
     """⟨u·f⟩ = −kT for each free coordinate, whatever the potential. One frame scatters by 11%."""
-    samples, summary = md("nvt", temperature=800, frames=40, equilibration=1, thermostat_time=0.2)
+    potential = staged(tmp_path, "sw", "* * Si.sw Si")
+    for frames in 20, 40, 60:
+        settings = MdSettings(ensemble="nvt", **SHORT | {"frames": frames, "equilibration": 1, "thermostat_time": 0.2})
+        samples, summary = nvt_samples(*run(tmp_path, SILICON, potential, settings, 800))
+    assert len(list(tmp_path.glob("frames.from-*"))) == 3
     virial = sum((u * f).sum() for u, f in samples.chunks())
-    assert -virial / (40 * 159 * kB) == pytest.approx(800, rel=0.06)
+    assert -virial / (60 * 159 * kB) == pytest.approx(800, rel=0.05)
     assert abs(summary["frame_correlation"]) < 0.3
 
 

@@ -15,6 +15,9 @@ REST = {"fit": {"cutoffs": [6.0, 4.5]}, "kappa": {"mesh": [4, 4, 4], "sigma": 0.
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:(npt|sample). the cell's volume has grown")
+@pytest.mark.filterwarnings("ignore:fit. order 3 leaves .* unexplained")
+@pytest.mark.filterwarnings("ignore:kappa. bands that meet on the zone boundary")
 def test_dynamics_in_one_job_gives_what_its_two_jobs_give(code):
     atoms, sampler = bulk("Ar", a=5.3), {"sampler": "md", **RUN, **NVT, "npt": NPT}
     two, one = (

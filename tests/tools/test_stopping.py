@@ -98,7 +98,7 @@ def test_a_thread_that_cannot_be_interrupted_is_ended_with_its_children(session)
     with stopped(session, ["mctheat", *words], signal.SIGTERM) as child:
         wait_for((session.folder / "held").exists, child)
     assert "run the same command again" in said(session)
-    assert "3 of 3 frames are labelled; 2 were so already" in session.mctheat(*words).stdout
+    assert "3 of 3 frames are labelled; 2 were so already" in session.mctheat(*words, apart=True).stdout
 
 
 def test_the_last_line_of_progress(tmp_path):

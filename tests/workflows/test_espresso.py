@@ -103,7 +103,7 @@ def test_a_metallic_compound_is_computed_again_as_a_metal_and_the_sampler_says_s
     assert [job.inputs.parameters["SYSTEM"]["smearing"] for job in jobs] == ["gaussian", "cold"]
     (labelled,) = done.outputs.labels.get_atoms()
     assert label_of(labelled).energy == pytest.approx(jobs[-1].outputs.output_parameters["energy"])
-    with collected() as said:
+    with collected() as said, pytest.warns(MctheatWarning, match="MgAl looks metallic"):
         SuppliedLabels(None, tmp_path, tmp_path, [], known=[labelled]).label([alloy])
     assert said == done.outputs.results["warnings"]
     assert said[0].startswith("MgAl looks metallic, so")

@@ -77,28 +77,30 @@ def steps_run(job):
     return int(re.search(r"Current step *: (\d+)", log)[1]), sum(map(int, re.findall(r"for (\d+) steps", log)))
 
 
-def test_dynamics_goes_on_across_wall_times_and_is_cached_whole(md, code):
-    inputs = {"lammps": code("lmp"), "frames": 200, "options": {"max_wallclock_seconds": 2}}
+def test_dynamics_goes_on_across_wall_times_and_is_cached_whole(md, wrapped):
+    # The first job dawdles at its first save, until LAMMPS' own clock stops it.
+    lammps = wrapped("lmp", """! first || echo 'shell sleep 3' >>save.lmp; exec "$real" "$@" """)
+    inputs = {"lammps": lammps, "options": {"max_wallclock_seconds": 5}}
     node = md("nvt", **inputs)
     assert statuses(node) == [315] * (len(jobs(node)) - 1) + [0] != [0]
-    assert {job.get_option("max_wallclock_seconds") for job in jobs(node)} == {2}
+    assert {job.get_option("max_wallclock_seconds") for job in jobs(node)} == {5}
     starts = [steps_run(job)[0] for job in jobs(node)]
     assert starts == sorted(starts)
-    assert 0 < starts[-1] == 20500 - steps_run(jobs(node)[-1])[1]
-    virial = sum((u * f).sum() for u, f in node.outputs.samples.get_samples().chunks())
-    assert -virial / (200 * 159 * 8.617333e-5) == pytest.approx(800, rel=0.05)
+    assert 0 < starts[-1] == 900 - steps_run(jobs(node)[-1])[1]
+    assert node.outputs.samples.summary["frames"] == 4
     with enable_caching():
         assert all(job.base.caching.is_created_from_cache for job in jobs(md("nvt", **inputs)))
 
 
 def test_killed_dynamics_goes_on_from_its_restart_file(md, wrapped):
     script = """if first; then
-        "$real" "$@" & until [ -f state.restart ] && [ -s frames.from-0 ]; do sleep 0.02; done
-        pkill -KILL -P $!; kill -KILL $!; wait
+        echo 'if "$(step) > 500" then "shell touch held" "shell sleep 100"' >>save.lmp
+        setsid "$real" "$@" & until [ -f held ]; do sleep 0.1; done
+        kill -KILL -- -$!; wait
     else exec "$real" "$@"; fi"""
-    node = md("npt", wrapped("lmp", script), frames=80)
+    node = md("npt", wrapped("lmp", script), frames=30)
     assert statuses(node) == [316, 0]
-    assert steps_run(jobs(node)[1])[0] > 0
+    assert steps_run(jobs(node)[1])[0] == 600
     assert node.outputs.results["volume"] == pytest.approx(40.3, abs=0.15)
 
 
@@ -126,7 +128,7 @@ def kappa(code):
 def test_killed_kappa_goes_on_from_its_checkpoint(wrapped, tmp_path):
     script = f"""if first; then
         {slow_rows(tmp_path)}
-        "$real" "$@" & until ls ../../../mctheat-checkpoints/*/*.npz >/dev/null 2>&1; do sleep 0.02; done
+        "$real" "$@" & until ls ../../../mctheat-checkpoints/*/*.npz >/dev/null 2>&1; do sleep 0.1; done
         kill -KILL $!; wait
     else exec "$real" "$@"; fi"""
     node = kappa(wrapped("mctheat", script))
@@ -164,7 +166,7 @@ def test_kappa_in_a_container_is_brought_its_checkpoint(wrapped, contained, tmp_
     script = f"""grep -q 'checkpoints[*]' .aiida/calcinfo.json || exit
     [ ! -d mctheat-checkpoints ] || exec "$real" "$@"
     {slow_rows(hooks)}
-    "$real" "$@" & until ls mctheat-checkpoints/*/*.npz >/dev/null 2>&1; do sleep 0.02; done
+    "$real" "$@" & until ls mctheat-checkpoints/*/*.npz >/dev/null 2>&1; do sleep 0.1; done
     kill -TERM $!; wait $!; echo "status $?" >&2"""
     node = kappa(contained(wrapped("mctheat", script)))
     assert statuses(node) == [316, 316, 0]
