@@ -28,7 +28,7 @@ SETTINGS = {
     "kappa": {"mesh": [5, 5, 5], "insight": True},
 }
 READ = """
-chain = orm.load_node({!r}).called[-2]
+(chain,) = (each for each in orm.load_node({!r}).called if each.process_label == "TemperatureWorkChain")
 nvt = chain.outputs.samples.creator.outputs.results.get_dict()
 virial = sum(float((u * f).sum()) for u, f in chain.outputs.samples.get_samples().chunks())
 with chain.outputs.force_constants.as_path() as path:
@@ -38,6 +38,8 @@ answer = {{**nvt, "virial": virial}}
 
 
 @pytest.mark.alone
+@pytest.mark.filterwarnings("ignore:successive frames have a correlation", "ignore:the lowest frequency on the mesh")
+@pytest.mark.filterwarnings("ignore:bands that meet on the zone boundary", "ignore:one q-point and its star")
 def test_centroids_are_classical_and_the_rings_have_the_quantum_spread(tmp_path):
     session = Session(tmp_path)
     (tmp_path / "beads.json").write_text(json.dumps(SETTINGS))

@@ -101,6 +101,7 @@ def test_a_stopped_command_cancels_its_job(session):
     assert "/lmp' '-sf' 'omp' '-in'" in text
 
 
+@pytest.mark.filterwarnings("ignore:GaP has no Born charges")
 def test_the_workflow_and_its_jobs_outlast_the_faults(session, tmp_path):
     model, slow = models.zincblende(), slow_rows(tmp_path)
     api.write_force_constants(session.folder / "constants.h5", model.force_constants())
