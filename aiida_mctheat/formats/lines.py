@@ -1,7 +1,10 @@
 """Numbers in lines of text, among comments and with Fortran's exponents. An error names its file and its line."""
 
+import ast
 import io
 import itertools
+import math
+import operator
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -22,6 +25,15 @@ FARTHEST_CELL = 50
 LONGEST_LINE = 10**6
 Line = tuple[int, str]
 """Its number from 1, and its text."""
+OPERATORS: dict[type, Callable[..., float]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: math.pow,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+}
 
 
 @contextmanager
@@ -47,6 +59,28 @@ def spaced(line: str) -> str:
 def _number(word: str) -> float:
     """Read a number as Fortran writes it: 1.0D-3, or 1.0-100 with no letter."""
     return float(re.sub(r"(?<=[\d.])(?:[dD]|(?=[+-]\d{3}$))", "e", word).replace("_", "?"))
+
+
+def _value(node: ast.expr) -> float:
+    match node:
+        case ast.Constant(value=int() | float() as number):
+            return float(number)
+        case ast.UnaryOp(op=sign, operand=operand):
+            return OPERATORS[type(sign)](_value(operand))
+        case ast.BinOp(left=left, op=sign, right=right):
+            return OPERATORS[type(sign)](_value(left), _value(right))
+        case ast.Call(func=ast.Name(id="sqrt"), args=[argument]):
+            return math.sqrt(_value(argument))
+    raise ValueError
+
+
+def evaluate(word: str) -> float:
+    """A number, or a sum such as 1/3 or -sqrt(3)/2, which the inputs of DFT codes allow. Nothing in it is run."""
+    text = re.sub(r"(?<=[\d.])d", "e", word.lower()).replace("^", "**")
+    try:
+        return _value(ast.parse(re.sub(r"(?<![\d.])0+(?=\d)", "", text), mode="eval").body)
+    except (ArithmeticError, KeyError, RecursionError, SyntaxError, ValueError):
+        raise MctheatError(f"{word[:30]!r} is no number") from None
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,8 @@ from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.core.units import BOHR
-from aiida_mctheat.formats.arithmetic import evaluate
 from aiida_mctheat.formats.bravais import bravais_lattice
-from aiida_mctheat.formats.lines import MOST_ATOMS
+from aiida_mctheat.formats.lines import MOST_ATOMS, evaluate
 from aiida_mctheat.formats.text import open_text
 
 LENGTHS = {"ang": 1.0, "nm": 10.0, "bohr": BOHR, "au": BOHR}

@@ -12,9 +12,8 @@ from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.crystal.magnetism import from_angles
 from aiida_mctheat.core.errors import FormatError, MctheatError, warn
 from aiida_mctheat.core.units import BOHR
-from aiida_mctheat.formats.arithmetic import evaluate
 from aiida_mctheat.formats.bravais import bravais_lattice
-from aiida_mctheat.formats.lines import MOST_ATOMS, Block, blaming, open_lines
+from aiida_mctheat.formats.lines import MOST_ATOMS, Block, blaming, evaluate, open_lines
 from aiida_mctheat.formats.namelist import Namelists
 
 

@@ -60,7 +60,8 @@ UNITS = {
 Record = Samples | ForceConstants | Conductivity
 _IN_SUMMARY = {"settings", "error_budget", "engines", "warnings", "origin"}
 _RESULT_FIELDS = {field.name for field in fields(Conductivity)} - {"harmonic", *_IN_SUMMARY}
-_OPTIONAL = {"spectra": Spectra, "insight": Insight}
+_CLASSES: dict[str, type] = {"/crystal": Crystal, "/born": BornCharges, "/born/crystal": Crystal, "/dipoles": Dipoles}
+_CLASSES |= {"/thermal_forces": ThermalForces, "/spectra": Spectra, "/insight": Insight}
 
 
 def _label(name: str, item: h5py.HLObject) -> None:
@@ -151,13 +152,13 @@ def _write_fields(file: h5py.Group, name: str, record: Any) -> None:
             group[str(key)] = value
 
 
-def _read_fields(group: h5py.Group, names: Container[str] | None = None) -> dict[str, Any]:
-    items = ((key, item) for key, item in group.items() if names is None or key in names)
-    return {key: _read_fields(item) if isinstance(item, h5py.Group) else load(item) for key, item in items}
+def _read(item: h5py.Group | h5py.Dataset) -> Any:
+    """A dataset, or a group as one of `_CLASSES` or else as a dictionary."""
+    return _CLASSES.get(item.name, dict)(**_read_fields(item, item)) if isinstance(item, h5py.Group) else load(item)
 
 
-def _crystal(file: h5py.Group) -> Crystal:
-    return Crystal(**_read_fields(file["crystal"]))
+def _read_fields(group: h5py.Group, names: Container[str]) -> dict[str, Any]:
+    return {name: _read(item) for name, item in group.items() if name in names}
 
 
 def read_summary(path: Path, kind: str | None = None) -> dict[str, Any]:
@@ -196,14 +197,11 @@ def write_samples(path: Path, samples: Samples, summary: dict[str, Any] | None =
 def read_samples(path: Path) -> Samples:
     """Open frames. They are read as they are used, so the file must stay."""
     with _open(path, "samples") as file:
-        supercell = Supercell(_crystal(file), **_read_fields(file["supercell"]))
+        supercell = Supercell(_read(file["crystal"]), **_read(file["supercell"]))
         frames = len(file["forces"])
         if not file["forces"].shape == file["displacements"].shape == (frames, len(supercell), 3):
             raise ValueError("the displacements, the forces and the supercell differ in size")
-        summary, born = json.loads(file.attrs["summary"]), None
-        if "born" in file:
-            born = BornCharges(**{**_read_fields(file["born"]), "crystal": _crystal(file["born"])})
-        known = _read_fields(file, ["stress"])
+        summary, known = json.loads(file.attrs["summary"]), _read_fields(file, ["born", "stress"])
 
     def chunks() -> Iterator[tuple[Array, Array]]:
         with _open(path, "samples") as file:
@@ -211,7 +209,7 @@ def read_samples(path: Path) -> Samples:
                 yield file["displacements"][part], file["forces"][part]
 
     known |= {"warnings": tuple(summary.get("warnings", ())), "origin": frames_origin(summary)}
-    return Samples(supercell, frames, chunks, summary["temperature"], born, summary["thermal"], **known)
+    return Samples(supercell, frames, chunks, summary["temperature"], thermal=summary["thermal"], **known)
 
 
 def _write_constants(file: h5py.File, constants: ForceConstants) -> None:
@@ -223,9 +221,9 @@ def _write_constants(file: h5py.File, constants: ForceConstants) -> None:
 
 
 def _read_constants(file: h5py.File) -> ForceConstants:
-    crystal, terms, deviations = _crystal(file), {}, {}
+    crystal, terms, deviations = _read(file["crystal"]), {}, {}
     for order in sorted({2, *map(int, file["orders"])}):
-        arrays = _read_fields(file[f"orders/{order}"])
+        arrays = _read(file[f"orders/{order}"])
         atoms, cells, values = (arrays[name] for name in ("atoms", "cells", "values"))
         count = len(atoms)
         if (atoms.shape, cells.shape, values.shape) != ((count, order), (count, order, 3), (count, *[3] * order)):
@@ -235,11 +233,9 @@ def _read_constants(file: h5py.File) -> ForceConstants:
         terms[order] = Term(Clusters(atoms.astype(np.int64), cells.astype(np.int64)), values, arrays.get("period"))
         if "deviations" in arrays:
             deviations[order] = arrays["deviations"].reshape(-1, *values.shape)
-    dipoles = Dipoles(**_read_fields(file["dipoles"])) if "dipoles" in file else None
-    corrected = int(file["corrected_blocks"][()]) if "corrected_blocks" in file else 0
-    thermal = ThermalForces(**_read_fields(file["thermal_forces"])) if "thermal_forces" in file else None
-    known = _read_fields(file, ["stress"])
-    return ForceConstants(crystal, terms, dipoles, deviations, "keep_cell" in file, corrected, thermal, **known)
+    known = _read_fields(file, ["dipoles", "thermal_forces", "stress"])
+    known["corrected_blocks"] = int(file["corrected_blocks"][()]) if "corrected_blocks" in file else 0
+    return ForceConstants(crystal, terms, deviations=deviations, keep_cell="keep_cell" in file, **known)
 
 
 def write_force_constants(path: Path, constants: ForceConstants, summary: dict[str, Any] | None = None) -> None:
@@ -284,7 +280,6 @@ def read_conductivity(path: Path) -> Conductivity:
     """The conductivity, in W/m/K, that `write_conductivity` or `mctheat kappa` has written to the file at `path`."""
     with _open(path, "conductivity") as file:
         summary, values = json.loads(file.attrs["summary"]), _read_fields(file, _RESULT_FIELDS)
-        values |= {name: kind(**values[name]) for name, kind in _OPTIONAL.items() if name in values}
         values |= {name: summary.get(name, {}) for name in ("engines", "origin")}
         values["warnings"] = tuple(summary.get("warnings", ()))
         settings = KappaSettings(**summary["settings"])

@@ -94,8 +94,6 @@ def write_force_constants(folder: Path, constants: ForceConstants) -> None:
     def cells(order: int, name: str = "supercell") -> dict[str, object]:
         return {f"{name}_matrix": np.diag(repeats[order]).tolist(), name: cell_yaml(supercells[order].crystal)}
 
-    contents = {"phonopy": cells(2)}
+    write_yaml(folder, "phonopy", shared | cells(2))
     if 3 in supercells:
-        contents["phono3py"] = cells(3) | cells(2, "phonon_supercell")
-    for code, own in contents.items():
-        write_yaml(folder, code, shared | own)
+        write_yaml(folder, "phono3py", shared | cells(3) | cells(2, "phonon_supercell"))

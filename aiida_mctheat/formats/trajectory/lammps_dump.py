@@ -37,12 +37,10 @@ def _frame(head: Block, table: Block, cell: Array, unit: float) -> Frame:
     if (repeated := np.diff(identifiers[order]) == 0).any():
         raise table.error(int(order[repeated.argmax() + 1]), "this id is in the frame twice")
     positions = take(*(axis + style for axis in "xyz")).numbers(3, "a position")
-    kinds = -take("type").integers(1, "an atom's type", 1, MOST_ATOMS)[:, 0] if "type" in names else None
-    if "element" in names:
-        numbers = take("element").labels(atomic_number)
-        if kinds is None or (numbers != 6).any():  # carbon is LAMMPS' default name for every type
-            kinds = numbers
-    assert kinds is not None
+    types = take("type").integers(1, "an atom's type", 1, MOST_ATOMS)[:, 0] if "type" in names else None
+    kinds = take("element").labels(atomic_number) if "element" in names else np.full(len(order), 6)
+    if types is not None and (kinds == 6).all():  # carbon is LAMMPS' default name for every type
+        kinds = -types
     forces = unit * take("fx", "fy", "fz").numbers(3, "a force")
     cartesian = positions @ cell if "s" in style else positions
     return Frame(f"{head.path}, line {head.lines[0][0]}", cell, cartesian[order], forces[order], kinds[order])
