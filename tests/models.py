@@ -15,10 +15,10 @@ from ase.build import bulk
 from ase.neighborlist import neighbor_list
 
 from aiida_mctheat.api import BornCharges, Crystal, ForceConstants, Samples, Supercell
+from aiida_mctheat.core.errors import unheard
 from aiida_mctheat.core.ifc.constants import Clusters, Term
 from aiida_mctheat.core.ifc.ewald import acoustic_excess, split_at
 from aiida_mctheat.core.ifc.pairs import impose_acoustic
-from aiida_mctheat.formats.structure import to_atoms
 
 STRENGTHS = {2: 6.0, 3: -25.0, 4: 90.0}
 
@@ -34,7 +34,7 @@ class Model:
 
     def force_constants(self):
         terms = {}
-        bonds = neighbor_list("ijSD", to_atoms(self.crystal), self.cutoff)
+        bonds = neighbor_list("ijSD", self.crystal.to_atoms(), self.cutoff)
         for order in self.orders:
             values = defaultdict(float)
             for i, j, cell, vector in zip(*bonds, strict=True):
@@ -48,7 +48,7 @@ class Model:
         return ForceConstants(self.crystal, terms)
 
     def forces(self, supercell, displacements):
-        i, j, vectors = neighbor_list("ijD", to_atoms(supercell.crystal), self.cutoff)
+        i, j, vectors = neighbor_list("ijD", supercell.crystal.to_atoms(), self.cutoff)
         lengths = np.linalg.norm(vectors, axis=1)
         directions = vectors / lengths[:, None]
         stretch = ((displacements[:, j] - displacements[:, i]) * directions).sum(axis=-1)
@@ -90,7 +90,7 @@ def triclinic(**options):
 
 def large_cell(**options):
     """Twelve atoms with no symmetry."""
-    atoms = to_atoms(triclinic().crystal) * (3, 2, 1)
+    atoms = triclinic().crystal.to_atoms() * (3, 2, 1)
     atoms.rattle(0.03, seed=1)
     return Model(Crystal.from_atoms(atoms), 3.3, **options)
 
@@ -124,7 +124,8 @@ def born_charges(crystal, seed=0):
     signs = np.where(crystal.numbers == crystal.numbers[0], 1, -1)[:, None, None]
     shear = rng.normal(0, 0.4, (3, 3))
     charges = signs * (1.3 * np.eye(3) + rng.normal(0, 0.2, (3, 3)))
-    return BornCharges(crystal, charges, 5 * np.eye(3) + shear + shear.T).on(crystal)
+    with unheard():  # they are random on purpose, and `on` gives them the crystal's symmetry
+        return BornCharges(crystal, charges, 5 * np.eye(3) + shear + shear.T).on(crystal)
 
 
 def polar(model):

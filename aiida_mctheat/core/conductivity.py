@@ -8,9 +8,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from aiida_mctheat.core.analysis.gruneisen import gruneisen
-from aiida_mctheat.core.analysis.relaxons import find_relaxons
-from aiida_mctheat.core.analysis.size import against_size
+from aiida_mctheat.core.analysis.insight import find_insight
 from aiida_mctheat.core.arrays import Array, Progress, silent, stage
 from aiida_mctheat.core.errors import NoSolutionError, SettingsError, collected, warn
 from aiida_mctheat.core.harmonic import Statistics
@@ -24,7 +22,7 @@ from aiida_mctheat.core.settings import CHECKPOINT_INTERVAL, KappaOptions, Kappa
 from aiida_mctheat.core.transport.heat import Heat
 from aiida_mctheat.core.transport.limit import Reached, approach_limit
 from aiida_mctheat.core.transport.plausible import check_temperature
-from aiida_mctheat.core.transport.result import Conductivity, Insight
+from aiida_mctheat.core.transport.result import Conductivity
 from aiida_mctheat.core.transport.setup import Setup, warn_of_idle_settings
 from aiida_mctheat.core.transport.solution import Solution
 from aiida_mctheat.core.uncertainty.diagnostics import diagnose, diagnose_theory
@@ -153,10 +151,7 @@ def _conductivity(reached: Reached, frames: FrameErrors, tasks: Tasks) -> Conduc
     insight = None
     if system.options.insight:
         with stage(tasks.progress, "size effects and relaxons"):
-            sizes, kappas = against_size(solution)
-            third = system.constants.terms.get(3)
-            parameters = gruneisen(phonons, third) if third else None
-            insight = Insight(sizes, heat.scale * kappas, find_relaxons(solution), parameters)
+            insight = find_insight(solution, heat.scale)
     result = Conductivity(
         **vars(heat),
         harmonic=ForceConstants(phonons.crystal, {2: system.constants.terms[2]}, system.constants.dipoles),
@@ -179,22 +174,20 @@ def _conductivity(reached: Reached, frames: FrameErrors, tasks: Tasks) -> Conduc
 
 def _heat(solution: Solution, errors: dict[str, float | None], tasks: Tasks) -> Heat:
     """That of the lines which the settings ask for. Spectra and self-consistent lines need SciPy."""
-    options = solution.matrix.system.options
+    options, sharp = solution.matrix.system.options, Heat.one_shot(solution, errors)
     if options.has_lines:
         from aiida_mctheat.core.self_consistent.correction import self_consistent_heat
 
-        return self_consistent_heat(solution, Heat.one_shot(solution, errors, None), tasks)
+        return self_consistent_heat(solution, sharp, tasks)
     if options.spectra:
         from aiida_mctheat.core.spectra.self_energy import compute_spectra
 
-        return Heat.one_shot(solution, errors, compute_spectra(solution, tasks))
-    return Heat.one_shot(solution, errors, None)
+        return replace(sharp, spectra=compute_spectra(solution, tasks))
+    return sharp
 
 
 def _arrays(constants: ForceConstants) -> list[Array]:
-    parts = [
-        *astuple(constants.crystal),
-        *(a for part in (constants.dipoles, constants.thermal_forces) if part for a in astuple(part)),
-    ]
+    records = filter(None, [constants.crystal, constants.dipoles, constants.thermal_forces])
+    parts = [value for record in records for value in astuple(record)]
     parts += [a for term in constants.terms.values() for a in (term.clusters.atoms, term.clusters.cells, term.values)]
     return [np.asarray(part) for part in parts if part is not None]

@@ -18,19 +18,13 @@ from aiida_mctheat.core.scattering.sums import Benchmark, Sum, Timing, random_su
 from aiida_mctheat.core.scattering.system import System
 from aiida_mctheat.core.settings import KappaSettings
 from aiida_mctheat.core.transport.bte import mode_capacities
-from aiida_mctheat.core.transport.meshes import mesh_series
+from aiida_mctheat.core.transport.meshes import mesh_series, without_smearing
 from aiida_mctheat.core.transport.noise import allocate, point_spreads
 from aiida_mctheat.core.transport.setup import Setup, make_processes
-from aiida_mctheat.core.transport.smearing import without_smearing
 from aiida_mctheat.core.uncertainty.frames import jackknife_system
 
 ITERATIONS = 12
 """Products with Ξ in a typical solution."""
-INSIGHT_SOLUTIONS = 20
-SHARING_TEMPERATURE = 0.15
-"""Of the time of one temperature, which another adds that shares its |Ψ|²."""
-SPECTRUM_SECONDS = 2e-3
-"""For the transforms and the line shape of one mode."""
 
 
 @dataclass(frozen=True)
@@ -73,12 +67,12 @@ def forecast_conductivity(
         seconds += sum(_cost(setup.on(options, workers, graded), statistics).seconds for options, graded in coarse)
         seconds *= 2 if without_smearing(setup) else 1
         if settings.has_lines:
-            from aiida_mctheat.core.self_consistent import bath, cost
+            from aiida_mctheat.core.self_consistent import bath, correction
 
             bath.require_warmth(setup.constants, statistics)
             partners = bath.Bath(system, statistics)
-            memory += cost.require_room_for_lines(partners)
-            extras += cost.seconds_for_lines(partners)
+            memory += correction.require_room_for_lines(partners)
+            extras += correction.seconds_for_lines(partners)
         if constants.deviations:
             small = jackknife_system(setup, system)
             replica = _cost(small, statistics)
@@ -86,7 +80,8 @@ def forecast_conductivity(
             memory += peak_bytes(small, replica.sums) - INTERPRETER
     together = min(temperatures, temperatures_at_once(system, sums))
     batches = math.ceil(temperatures / together)
-    seconds = seconds * (batches + SHARING_TEMPERATURE * (temperatures - batches)) + extras * temperatures
+    seconds *= batches + 0.15 * (temperatures - batches)  # a temperature that shares another's |Ψ|² adds little
+    seconds += extras * temperatures
     memory += (together - 1) * bytes_per_temperature(system, sums)
     samples = {name: each.samples for name, each in random_sums(sums).items() if each.samples}
     return Forecast(seconds, memory, samples, tuple(system.mesh.shape.tolist()), workers.threads, workers.ranks)
@@ -114,9 +109,9 @@ def _cost(system: System, statistics: Statistics) -> _MeshCost:
         known |= new
         last = Timing(*np.sum([unfolding, *(known[each] for each in sums.values())], axis=0).tolist())
         seconds += sum(timing.linewidths for timing in new.values()) + last.noise + ITERATIONS * last.product
-    shapes = field[..., 0].size * SPECTRUM_SECONDS / system.concurrency
+    shapes = field[..., 0].size * 2e-3 / system.concurrency  # 2 ms for the transforms and the line of each mode
     extras = (system.options.spectra and not system.options.has_lines) * (last.spectrum + shapes)
-    extras += system.options.insight * INSIGHT_SOLUTIONS * ITERATIONS * last.product
+    extras += system.options.insight * 20 * ITERATIONS * last.product  # it takes some twenty solutions
     return _MeshCost(finer or first, seconds, extras, preparation + last.linewidths + ITERATIONS * last.product)
 
 

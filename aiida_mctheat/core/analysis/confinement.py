@@ -3,6 +3,9 @@
 Each mode has the one lifetime that gives it its heat in the full solution. It stands for its cell of the mesh, over
 which its velocity varies: otherwise the modes on a plane of symmetry would never meet a wall. The coherent part, and
 the anharmonic current's own, carry heat over a few bonds, and keep their bulk values.
+
+For such carriers the three solutions are exact. They take `heats` (count,), what each adds to the bulk κ along the
+flow, and `paths` (count,), the part of its mean free path that points toward the walls, in the unit of the sizes.
 """
 
 from collections.abc import Sequence
@@ -11,7 +14,6 @@ from typing import Self
 
 import numpy as np
 
-from aiida_mctheat.core.analysis import suppression
 from aiida_mctheat.core.analysis.uniform import mesh_of
 from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
 from aiida_mctheat.core.crystal.mesh import cell_covariance
@@ -22,11 +24,8 @@ from aiida_mctheat.core.units import KAPPA_TO_SI
 
 Vector = Sequence[float] | Array
 Sizes = Sequence[float] | Array
-MOST_CARRIERS = 72000
-"""Modes times the wavevectors in the cell of each, of which there are 4 to 64."""
 THINNEST = 0.2
 """nm."""
-LOCAL = "coherent", "remainder"
 X, Z = (1.0, 0.0, 0.0), (0.0, 0.0, 1.0)
 
 
@@ -58,14 +57,14 @@ class Confinement:
         if result.settings.boundary_length:
             warn("this result has boundary scattering already, which the walls of a film or a wire now add to")
         mesh, (nq, n) = mesh_of(result), result.frequencies.shape
-        pairs = int(np.clip(MOST_CARRIERS / (2 * nq * n), 2, 32))
+        pairs = int(np.clip(72000 / (2 * nq * n), 2, 32))  # of wavevectors in each cell, for some 72000 carriers
         root = np.linalg.cholesky(cell_covariance(crystal, mesh.shape))
         steps = np.random.default_rng(0).normal(size=(nq, pairs, 3)) @ root.T
         steps *= np.cbrt(np.maximum(mesh.weights / mesh.multiplicities, 1))[:, None, None]
         around = result.qpoints[:, None] + np.concatenate([steps, -steps], axis=1) @ np.linalg.inv(crystal.reciprocal)
         velocities = velocities_at(result.harmonic, around.reshape(-1, 3)).reshape(nq, -1, n, 3).swapaxes(1, 2)
 
-        modes = np.sum([part for name, part in result.mode_kappas.items() if name not in LOCAL], axis=0)
+        modes = np.sum([v for k, v in result.mode_kappas.items() if k not in ("coherent", "remainder")], axis=0)
         capacities = KAPPA_TO_SI * result.heat_capacities * result.weights[:, None] / (len(mesh) * crystal.volume)
         heats = np.trace(modes, axis1=2, axis2=3).clip(min=0)
         lifetimes = heats * reciprocal_or_zero(capacities * (velocities**2).sum(axis=3).mean(axis=2))
@@ -90,7 +89,7 @@ class Confinement:
         if abs(direction @ normal) > 1e-3:
             raise SettingsError("the direction of the heat flow must lie in the film, at right angles to its normal")
         heats, paths, local = self._carriers(direction, normal)
-        return local + (suppression.along_film(heats, paths, sizes, specularity) if heats.any() else 0 * sizes)
+        return local + (along_film(heats, paths, sizes, specularity) if heats.any() else 0 * sizes)
 
     def cross_plane(self, thicknesses: Sizes, normal: Vector = Z) -> Array:
         """κ across a film, between two contacts that absorb every phonon.
@@ -103,7 +102,7 @@ class Confinement:
         """
         sizes = _checked(thicknesses)
         heats, paths, local = self._carriers(_unit(normal), _unit(normal))
-        return local + (suppression.across_film(heats, paths, sizes) if heats.any() else 0 * sizes)
+        return local + (across_film(heats, paths, sizes) if heats.any() else 0 * sizes)
 
     def wire(self, diameters: Sizes, direction: Vector = X, specularity: float = 0) -> Array:
         """κ along a long, round wire.
@@ -117,7 +116,7 @@ class Confinement:
         """
         sizes = _checked(diameters, specularity)
         heats, paths, local = self._carriers(_unit(direction), None)
-        return local + (suppression.along_wire(heats, paths, sizes, specularity) if heats.any() else 0 * sizes)
+        return local + (along_wire(heats, paths, sizes, specularity) if heats.any() else 0 * sizes)
 
     def _carriers(self, flow: Array, normal: Array | None) -> tuple[Array, Array, float]:
         """Their heats along the flow; their paths along the normal, or else across the flow; and the local κ."""
@@ -152,3 +151,49 @@ def _checked(sizes: Sizes, specularity: float = 0) -> Array:
     if not 0 <= specularity <= 1:
         raise SettingsError(f"the specularity must be from 0 to 1, not {specularity:g}")
     return values
+
+
+def _classes(heats: Array, paths: Array) -> tuple[Array, Array]:
+    """Carriers of like paths as one. The harmonic mean keeps the ballistic conductance, which is heat over path."""
+    paths = np.maximum(paths, 1e-9 * paths.max())
+    classes = (12 * np.log10(paths.max() / paths)).astype(int)  # twelve in a decade
+    total, ballistic = np.bincount(classes, heats)[::-1], np.bincount(classes, heats / paths)[::-1]
+    kept = total > 1e-10 * total.sum()
+    return total[kept], total[kept] / ballistic[kept]
+
+
+def along_film(heats: Array, paths: Array, thicknesses: Array, specularity: float) -> Array:
+    """(sizes,) κ in the plane, by Fuchs and Sondheimer. Walls mirror the share `specularity`, and diffuse the rest."""
+    heats, paths = _classes(heats, paths)
+    flights = thicknesses[:, None] / paths
+    scattered = -np.expm1(-flights)
+    return (1 - (1 - specularity) * scattered / (flights * (1 - specularity + specularity * scattered))) @ heats
+
+
+def along_wire(heats: Array, paths: Array, diameters: Array, specularity: float) -> Array:
+    """(sizes,) κ along a round wire. A mirrored carrier repeats its chord, so this is a mean over films."""
+    angles = (np.arange(48) + 0.5) * np.pi / 2 / 48
+    chords = diameters[:, None] * np.cos(angles)
+    films = along_film(heats, paths, chords.ravel(), specularity).reshape(chords.shape)
+    return films @ np.cos(angles) ** 2 * 2 / len(angles)
+
+
+def across_film(heats: Array, paths: Array, thicknesses: Array) -> Array:
+    """(sizes,) heat flux × thickness / ΔT, between two contacts that absorb every carrier and emit thermal ones.
+
+    The temperature is a slope plus boundary layers exp(−x/ν). Energy is conserved if Σ heats/(ν² − paths²) = 0, which
+    has a root between each two paths. Only the slope carries heat, and the contacts fix it with the layers.
+    """
+    heats, paths = _classes(heats, paths)
+    low, high = paths[:-1], paths[1:]
+    for _ in range(44):
+        depths = (low + high) / 2
+        beyond = (heats / ((depths[:, None] - paths) * (depths[:, None] + paths))).sum(axis=1) > 0
+        low, high = np.where(beyond, depths, low), np.where(beyond, high, depths)
+    ratios = paths[:, None] / ((low + high) / 2)
+    slopes = []
+    for thickness in thicknesses:
+        layers = 1 / (1 - ratios) - np.exp(-2 * thickness / (low + high)) / (1 + ratios)
+        matrix = np.column_stack([1 + 2 * paths / thickness, layers / np.abs(layers).max(axis=0, initial=0)])
+        slopes.append(np.linalg.solve(matrix, np.ones(len(paths)))[0])
+    return heats.sum() * np.array(slopes)

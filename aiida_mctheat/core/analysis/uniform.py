@@ -61,10 +61,9 @@ class UniformModes:
         return compute_phonons(self.result.harmonic, self.mesh).partners
 
     def _from_carriers(self, values: Array) -> Array:
-        mesh = self.mesh
-        if not isinstance(mesh, GradedMesh):
+        if not isinstance(self.mesh, GradedMesh):
             return values[self.points]
-        return (mesh.interpolation[self.points] @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+        return (self.mesh.interpolation[self.points] @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
 
     def scalars(self, values: Array) -> Array:
         """For values that are the same all over a star. They are linear between the nodes of a graded mesh."""

@@ -23,20 +23,14 @@ STRIDE = 4
 """Between the outer nodes, in points."""
 REACH = 0.55
 """Of the outer window, in radii of a sphere as large as the zone. The inner one reaches half as far."""
-FLAT = 0.35
-"""The share of its reach over which a window is 1."""
 
 
 @dataclass(frozen=True, eq=False)
 class GradedMesh(Mesh):
-    """`irreducible` has only the nodes, and `star` the node nearest to each point.
+    """`irreducible` has only the nodes, and `star` the node nearest to each point. `partners` is the uniform mesh.
 
-    Attributes:
-        partners: the uniform mesh.
-        cells: (nq,) how many points a node stands for.
-        radii: (nq,) its distance from Γ, in mean spacings of the points.
-        carriers: the points in the stars of the nodes.
-        interpolation: a sparse matrix (points, carriers).
+    A node stands for `cells` (nq,) points, and lies `radii` (nq,) mean spacings of the points from Γ. `carriers` are
+    the points in the stars of the nodes, and `interpolation` is a sparse matrix (points, carriers).
     """
 
     partners: Mesh
@@ -88,9 +82,9 @@ class GradedMesh(Mesh):
         return field[self.star[self.carriers]] @ self.rotations[self.operation[self.carriers]].transpose(0, 2, 1)
 
 
-def _window(x: Array) -> Array:
-    """1 up to `FLAT`, and 0 from just under 1, so that no node has a weight too small to repay its cost."""
-    values = np.cos(np.pi / 2 * ((x - FLAT) / (1 - FLAT)).clip(0, 1)) ** 2
+def _window(x: Array, flat: float = 0.35) -> Array:
+    """1 up to `flat`, and 0 from just under 1, so that no node has a weight too small to repay its cost."""
+    values = np.cos(np.pi / 2 * ((x - flat) / (1 - flat)).clip(0, 1)) ** 2
     return np.where(values > 0.02, values, 0.0)
 
 

@@ -13,19 +13,14 @@ from aiida_mctheat.core.crystal.supercell import Supercell, unwrap
 
 GAP = 1.1
 """The contacts between layers are longer than the bonds within them by this factor or more, for their radii."""
-REACH = 3.0
-"""The longest contact that is looked at, in spacings of the atoms."""
 
 
 @dataclass(frozen=True, eq=False)
 class Layers:
-    """Two or more bonded bodies of a supercell, each endless in one or two directions.
+    """Two or more bonded bodies of a supercell, whose `cell` is (3, 3) in Å. Their `kind` is "layers" or "chains".
 
-    Attributes:
-        bodies: (sites,) the body of each site from 0, or −1 for a site that is in none.
-        along: (3, 3) the projector on the directions in which they are endless, and so can slide.
-        kind: "layers" or "chains".
-        cell: (3, 3) that of the supercell, Å.
+    `bodies` (sites,) has the body of each site from 0, or −1 for none. `along` (3, 3) projects on the one or two
+    directions in which they are endless, and so can slide.
     """
 
     bodies: Array
@@ -90,7 +85,7 @@ def _contacts(supercell: Supercell) -> tuple[Array, Array, Array, Array]:
     unit, parts = supercell.unit, []
     radii = covalent_radii[unit.numbers]
     for atom in range(len(unit)):
-        atoms, cells, vectors = unit.neighbours(atom, REACH * unit.spacing)
+        atoms, cells, vectors = unit.neighbours(atom, 3 * unit.spacing)  # no longer contact is looked at
         lengths = np.linalg.norm(vectors, axis=1) / (radii[atom] + radii[atoms])
         own = np.flatnonzero(supercell.atoms == atom)
         sites, near = (grid.ravel() for grid in np.meshgrid(own, np.flatnonzero(lengths)))

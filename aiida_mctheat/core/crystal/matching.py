@@ -52,7 +52,7 @@ def match_frame(unit: Crystal, frame: Crystal) -> Supercell:
     rarest = min(np.unique(unit.numbers), key=lambda number: np.count_nonzero(unit.numbers == number))
     anchor, tried = int(np.argmax(frame.numbers == rarest)), False
     for matrix in _matrices(unit, frame.cell):
-        tried, found = True, list[tuple[float, int, Supercell]]()
+        tried, found = True, dict[Supercell, float]()
         for site in unit.positions[unit.numbers == rarest]:
             places = (frame.positions - frame.positions[anchor]) @ matrix + site
             for _ in range(3):  # the anchor is displaced too
@@ -60,9 +60,9 @@ def match_frame(unit: Crystal, frame: Crystal) -> Supercell:
                 places = places - np.median(places - cells - unit.positions[atoms], axis=0)
             supercell = Supercell(unit, matrix, atoms, cells)
             if (unit.numbers[atoms] == frame.numbers).all() and supercell.is_whole:
-                found.append((float(np.sqrt((distances**2).mean())), len(found), supercell))
-        if found and min(found)[0] < 0.25 * unit.bond_lengths().min() * (1 + unit.is_sheet):
-            return min(found)[2]
+                found[supercell] = np.sqrt((distances**2).mean())
+        if found and min(found.values()) < 0.25 * unit.bond_lengths().min() * (1 + unit.is_sheet):
+            return min(found, key=found.__getitem__)
     if tried:
         raise MctheatError("its atoms are not on the structure's sites: it has melted, or is another crystal")
     change = (copies * len(unit) / len(frame)) ** (1 / unit.periodic.sum()) - 1

@@ -16,9 +16,8 @@ from aiida_mctheat.core.crystal.symmetry import Symmetry
 class Stencil(NamedTuple):
     """How a field at any point follows from that at the carriers, which are the stars of the irreducible points.
 
-    Attributes:
-        starts, carriers, shares: (points + 1,) where each point's entries start, and their carriers and weights.
-        images, opposite: (ops, carriers) and (carriers,) as for the points of the mesh.
+    Each point's entries start at `starts` (points + 1,), and each has one of the `carriers` with its `shares`.
+    `images` (ops, carriers) and `opposite` (carriers,) are as for the points of the mesh.
     """
 
     starts: Array

@@ -23,25 +23,15 @@ from aiida_mctheat.core.settings import SYMMETRY_TOLERANCE
 
 EXACT = 1e-7
 """Å that count as rounding."""
-NEAR_MISS = 10
-"""A higher symmetry within so many tolerances is worth a warning."""
-PROPOSALS = 8, 5.6, 4, 2.8, 2, 1.4, 1, 0.5, 0.1, 0.01
-"""spglib's tolerances to try, in units of ours."""
-LOOSEST_PROPOSAL = 0.5
-"""Å. Beyond it, spglib confuses neighbours."""
 
 os.environ.setdefault("SPGLIB_WARNING", "OFF")  # it would print each proposal that fails
 
 
 @dataclass(frozen=True, eq=False)
 class Symmetry:
-    """Operations x → W x + t on fractional coordinates.
+    """Operations x → W x + t on fractional coordinates, with the integer `rotations` W, which are `cartesian` too.
 
-    Attributes:
-        rotations: (ops, 3, 3) the integer matrices W.
-        cartesian: (ops, 3, 3) the same rotations on Cartesian vectors.
-        images: (ops, atoms) the atom onto which each atom is moved.
-        shifts: (ops, atoms, 3) the lattice vector of the cell in which it lands.
+    Both are (ops, 3, 3). Each atom is moved onto the atom `images` (ops, atoms), in the cell `shifts` (ops, atoms, 3).
     """
 
     rotations: Array
@@ -93,11 +83,8 @@ def tolerance_of(crystal: Crystal) -> float:
 
 def _kinds(crystal: Crystal) -> Array:
     """(atoms,) a number shared by the atoms of one element, mass, mass variance and magnetic moment."""
-    traits = [crystal.numbers, crystal.masses]
-    if crystal.mass_variances is not None:
-        traits.append(crystal.mass_variances)
-    if crystal.magnetic_moments is not None:
-        traits.append(moment_kinds(crystal.magnetic_moments))
+    moments = None if crystal.magnetic_moments is None else moment_kinds(crystal.magnetic_moments)
+    traits = [each for each in (crystal.numbers, crystal.masses, crystal.mass_variances, moments) if each is not None]
     return np.unique(np.column_stack(traits), axis=0, return_inverse=True)[1]
 
 
@@ -125,7 +112,9 @@ def _proposals(function: Callable, crystal: Crystal, tolerances: Sequence[float]
 
 
 def _loose_to_tight(tolerance: float) -> list[float]:
-    return list(dict.fromkeys(min(factor * tolerance, max(tolerance, LOOSEST_PROPOSAL)) for factor in PROPOSALS))
+    """spglib's tolerances to try for one of ours, Å. Beyond 0.5 Å it confuses neighbours."""
+    factors = 8, 5.6, 4, 2.8, 2, 1.4, 1, 0.5, 0.1, 0.01
+    return list(dict.fromkeys(min(factor * tolerance, max(tolerance, 0.5)) for factor in factors))
 
 
 def _ask_exactly(function: Callable, crystal: Crystal, **options: bool) -> Any:
@@ -224,7 +213,7 @@ def refine(crystal: Crystal) -> Crystal:
 
 
 def warn_of_near_miss(crystal: Crystal) -> None:
-    """Warn if a somewhat larger tolerance gives a higher symmetry, and name one that does."""
+    """Warn if a tolerance of up to ten times the crystal's gives a higher symmetry, and name one that does."""
 
     def density(tolerance: float) -> float:
         """Operations for each atom of the primitive cell, which a smaller cell raises too."""
@@ -232,8 +221,8 @@ def warn_of_near_miss(crystal: Crystal) -> None:
         return len(find_symmetry(small, tolerance)) / len(small)
 
     tolerance = tolerance_of(crystal)
-    if (highest := density(NEAR_MISS * tolerance)) > density(tolerance):
-        enough = next(factor * tolerance for factor in (2, 3, 5, NEAR_MISS) if density(factor * tolerance) >= highest)
+    if (highest := density(10 * tolerance)) > density(tolerance):
+        enough = next(factor * tolerance for factor in (2, 3, 5, 10) if density(factor * tolerance) >= highest)
         own, higher = describe_symmetry(crystal), describe_symmetry(crystal.with_tolerance(enough))
         warn(
             f"the structure is {own}, but within {enough:.3g} Å of {higher}: if that is its true symmetry, "

@@ -34,8 +34,7 @@ class BandPath:
         """seekpath's path for a `crystal`, with about so many `points`. A sheet keeps the segments in its plane."""
         import seekpath
 
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of spglib, and of cells on the edge between two kinds of lattice
+        with warnings.catch_warnings(action="ignore"):  # of spglib, and of cells between two kinds of lattice
             ideal = symmetrise(crystal)
             structure: Any = ideal.cell, ideal.positions, ideal.numbers
             found = seekpath.get_path(structure, symprec=10 * EXACT)

@@ -19,28 +19,18 @@ from aiida_mctheat.core.ifc import ForceConstants, Term
 
 SQUARE_LENGTH = units.HBAR / (units.AMU * units.THZ * units.ANGSTROM**2)
 """ħ/MΩ in Å², for 1 amu and 1 THz."""
-SPACINGS = 7.0
-"""Of the atoms, across the supercell in which σ_anh is estimated."""
-MOST_ATOMS = 8
-"""On which it is."""
-EQUIPARTITION = 0.05
-"""By how much the harmonic force of classical frames may miss its mean square."""
-
-
-def _covariance(waves: Array, qpoints: Array, atoms: Array, cells: Array) -> Array:
-    """(3 × sites, 3 × sites) Å², from each mode's `waves` (points, atoms, 3, n) at its rms amplitude."""
-    rows = waves[:, atoms] * np.exp(2j * np.pi * qpoints @ cells.T)[:, :, None, None]
-    rows = np.ascontiguousarray(rows.transpose(1, 2, 0, 3)).reshape(3 * len(atoms), -1).view(float)
-    return rows @ rows.T
 
 
 def _mean_square(term: Term, atom: int, waves: Array, qpoints: Array) -> float:
+    """(eV/Å)² on one atom, from each mode's `waves` (points, atoms, 3, n) at its rms amplitude in Å."""
     own, legs = term.clusters.atoms[:, 0] == atom, term.clusters.order - 1
     if not own.any():
         return 0.0
     sites = np.column_stack([term.clusters.atoms[own, 1:].ravel(), term.clusters.cells[own, 1:].reshape(-1, 3)])
     _, first, labels = np.unique(row_keys(sites), return_index=True, return_inverse=True)
-    covariance = _covariance(waves, qpoints, sites[first, 0], sites[first, 1:])
+    rows = waves[:, sites[first, 0]] * np.exp(2j * np.pi * qpoints @ sites[first, 1:].T)[:, :, None, None]
+    rows = np.ascontiguousarray(rows.transpose(1, 2, 0, 3)).reshape(3 * len(first), -1).view(float)
+    covariance = rows @ rows.T
     axes = np.indices([3] * legs).reshape(legs, 1, -1)
     places, total = tuple(3 * labels.reshape(-1, legs).T[..., None] + axes), 0.0
     for values in term.values[own].reshape(own.sum(), 3, -1).swapaxes(0, 1):
@@ -80,12 +70,12 @@ def anharmonicity(constants: ForceConstants, symmetry: Symmetry, statistics: Sta
     """
     if (known := constants.thermal_forces) and math.isclose(known.temperature, statistics.temperature, rel_tol=0.01):
         return known.sigma_anh
-    shape = choose_shape(constants.crystal, symmetry, SPACINGS * constants.crystal.spacing)
+    shape = choose_shape(constants.crystal, symmetry, 7 * constants.crystal.spacing)  # some 7³ atoms
     try:
         bands = compute_phonons(constants, Mesh.build(shape, symmetry))
     except ImaginaryModesError:
         return None
-    harmonic, *others = mean_square_forces(constants, bands, statistics, MOST_ATOMS).values()
+    harmonic, *others = mean_square_forces(constants, bands, statistics, most=8).values()
     return math.sqrt(sum(others) / (harmonic + sum(others))) if others else None
 
 
@@ -100,7 +90,7 @@ def non_gaussian_excess(constants: ForceConstants, bands: Bands, temperature: fl
         return ratios
     gaussian = mean_square_forces(constants, bands, Statistics(known.temperature, True))
     warmth = known.squares[0] / gaussian[2]
-    if abs(warmth - 1) > EQUIPARTITION:
+    if abs(warmth - 1) > 0.05:  # classical frames would obey equipartition
         return ratios
     for order in ratios:
         excess = known.squares[order - 2] / warmth ** (order - 1) / gaussian[order] - 1 if gaussian[order] > 0 else 0.0

@@ -15,22 +15,16 @@ from aiida_mctheat.core.ifc import ForceConstants
 
 DEGENERACY = 1e-5
 """THz. Branches with a smaller gap are degenerate."""
-LOWEST_FREQUENCY = 1e-4
-"""THz. A mode under this has no restoring force."""
-LOOSE = 1e-3
-"""THz. An imaginary frequency under this is the rounding of none."""
 ELEMENTS_AT_ONCE = 2**18
 """Of the dynamical matrices, so that those of a fine mesh take little memory."""
 
 
 @dataclass(frozen=True, eq=False)
 class Bands:
-    """The n branches at each irreducible q-point of a mesh.
+    """The n branches at each irreducible q-point of a mesh, with the eigenvectors as columns of `vectors` (nq, n, n).
 
-    Attributes:
-        frequencies: (nq, n) THz, ascending. Exactly zero for the three translations at q = 0.
-        vectors: (nq, n, n) eigenvectors as columns.
-        velocities: (nq, n, 3) Å/ps, averaged over each degenerate set.
+    The `frequencies` (nq, n) are in THz, ascending, and exactly zero for the three translations at q = 0. The
+    `velocities` (nq, n, 3) are in Å/ps, and averaged over each degenerate set.
     """
 
     crystal: Crystal
@@ -70,14 +64,11 @@ class Bands:
 
 @dataclass(frozen=True, eq=False)
 class Phonons(Bands):
-    """The modes whose lifetimes are sought.
+    """The modes whose lifetimes are sought. Their `partners` are those of the uniform mesh.
 
-    Attributes:
-        couplings: (nq, 3, n, n) v_ss' between branches that are not degenerate, Å/ps. On a graded mesh it also has
-            what the averaging takes from degenerate ones.
-        averaging: (nq, n, n) matrices that average a quantity over each degenerate set.
-        discarded: (3,) the share of Σ v² along each axis that this averaging takes from the velocities.
-        partners: the modes of the uniform mesh, which are the same ones unless the mesh is graded.
+    The matrices `averaging` (nq, n, n) take the mean over each degenerate set, which has `discarded` a share (3,) of
+    Σ v² along each axis. The `couplings` (nq, 3, n, n) are v_ss' in Å/ps between branches that are not degenerate. On a
+    graded mesh they also have what the averaging takes from degenerate ones.
     """
 
     couplings: Array
@@ -148,11 +139,11 @@ def _diagonalise(constants: ForceConstants, qpoints: Array, projectors: Array) -
 
 
 def _require_stable(frequencies: Array, mesh: Mesh) -> None:
-    unstable = frequencies < LOWEST_FREQUENCY
+    unstable = frequencies < 1e-4  # THz, under which a mode has no restoring force
     if unstable.any():
         iq, branch = np.unravel_index(np.nanargmin(frequencies), frequencies.shape)
         count, point = mesh.multiplicities[unstable.any(axis=1)].sum(), ", ".join(f"{x:.4g}" for x in mesh.qpoints[iq])
-        if frequencies[iq, branch] > -LOOSE:
+        if frequencies[iq, branch] > -1e-3:  # so small an imaginary frequency is the rounding of none
             raise ImaginaryModesError(
                 f"modes without a restoring force at {count} of {len(mesh)} q-points, such as branch {branch + 1} at "
                 f"q = ({point}): the second order does not hold the crystal together, as when nothing joins its layers "

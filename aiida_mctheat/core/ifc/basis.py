@@ -100,7 +100,6 @@ def build_basis(clusters: Clusters, symmetry: Symmetry) -> Basis:
     index = ClusterIndex(clusters)
     seen = np.zeros(len(clusters), dtype=bool)
     orbits: list[Orbit] = []
-    size = 0
     for first in range(len(clusters)):
         if seen[first]:
             continue
@@ -115,9 +114,9 @@ def build_basis(clusters: Clusters, symmetry: Symmetry) -> Basis:
             continue
         members, at = np.unique(images, return_index=True)
         ops, perms = np.unravel_index(at, images.shape)
-        columns = slice(size, size + invariant.shape[1])
+        start = orbits[-1].columns.stop if orbits else 0
+        columns = slice(start, start + invariant.shape[1])
         orbits.append(Orbit(members, invariant, turns, ops, shuffles[perms].astype(np.int8), columns))
-        size += invariant.shape[1]
     return Basis(clusters, orbits)
 
 

@@ -16,12 +16,7 @@ from aiida_mctheat.core.ifc.born import check_response
 
 @dataclass(frozen=True, eq=False)
 class Clusters:
-    """Ordered tuples of sites. The first site of each lies in the cell at the origin.
-
-    Attributes:
-        atoms: (clusters, order) atoms of the unit cell.
-        cells: (clusters, order, 3) their lattice vectors.
-    """
+    """Ordered tuples of sites: `atoms` (clusters, order) in `cells` (clusters, order, 3). Each first cell is zero."""
 
     atoms: Array
     cells: Array
@@ -55,12 +50,10 @@ class PeriodicClusters(Clusters):
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """The derivatives of the energy at one order, for every ordering of every cluster.
+    """The derivatives of the energy for every ordering of every cluster: `values` (clusters, 3, ..., 3) in eV/Å^order.
 
-    Attributes:
-        values: (clusters, 3, ..., 3) with one Cartesian axis a site, eV/Å^order.
-        period: (3, 3) the integer matrix of a supercell whose constants these are, spread over its nearest images.
-            Their sum rule then holds only among the images together.
+    With a `period`, they are those of the supercell of that (3, 3) integer matrix, spread over its nearest images.
+    Their sum rule then holds only among the images together.
     """
 
     clusters: Clusters
@@ -78,11 +71,9 @@ class Term:
 
 @dataclass(frozen=True, eq=False)
 class Dipoles:
-    """The long-range part of the second order.
+    """The long-range part of the second order, with `charges` and `dielectric` as in `BornCharges`.
 
-    Attributes:
-        charges, dielectric: (atoms, 3, 3) and (3, 3), as in `BornCharges`.
-        split: Ewald's Λ, 1/Å. The real-space half of the sum is in the pair constants.
+    `split` is Ewald's Λ in 1/Å. The real-space half of the sum is in the pair constants.
     """
 
     charges: Array
@@ -92,12 +83,9 @@ class Dipoles:
 
 @dataclass(frozen=True, eq=False)
 class ThermalForces:
-    """The size of the forces in the thermal frames of a fit.
+    """The size of the forces in the thermal frames of a fit, at a `temperature` in K, from so many `components`.
 
-    Attributes:
-        temperature: K.
-        squares: (orders + 1,) the mean |f|² of an atom that each order explains, and what they leave, (eV/Å)².
-        components: how many forces were averaged.
+    `squares` (orders + 1,) are the mean |f|² of an atom that each order explains, and what they leave, in (eV/Å)².
     """
 
     temperature: float

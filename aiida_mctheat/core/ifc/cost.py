@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -18,12 +17,6 @@ from aiida_mctheat.core.settings import FitSettings
 
 INTERPRETER = 1.2e8
 """Bytes of Python with its libraries."""
-MOST_DENSE = {True: 2500, False: 12000}
-"""The parameters up to which the normal equations are formed, for thermal frames and for small displacements. The
-latter are badly conditioned for an iteration."""
-MOST_DENSE_WHOLE = 5000
-"""The same for thermal frames with a third order over the whole supercell, if there are enough of them. Each step of an
-iteration would go through all its clusters, and so take five times as long in all."""
 EXACT_RANK = 5000
 """The parameters of an order up to which an iterative fit counts its unknowns exactly."""
 CYCLES = {
@@ -34,19 +27,15 @@ CYCLES = {
 """By order, the number of permutations with each pattern of cycles."""
 
 
-def _classes(symmetry: Symmetry) -> Iterator[tuple[int, int]]:
-    """An operation of each conjugacy class of a primitive crystal, and the size of the class."""
-    rotations = symmetry.rotations
-    conjugates = rotations @ rotations[:, None] @ np.rint(np.linalg.inv(rotations)).astype(int)
-    labels = row_keys(conjugates.reshape(-1, 9)).reshape(len(rotations), -1).min(axis=1)
-    return zip(*np.unique(labels, return_index=True, return_counts=True)[1:], strict=True)
-
-
 def count_parameters(clusters: Clusters, symmetry: Symmetry) -> int:
     """The size of the basis of some clusters, as the mean character of the operations and the permutations."""
     order, total = clusters.order, 0.0
     own = site_table(clusters.atoms, clusters.cells)
-    for index, members in _classes(symmetry):
+    rotations = symmetry.rotations
+    conjugates = rotations @ rotations[:, None] @ np.rint(np.linalg.inv(rotations)).astype(int)
+    classes = row_keys(conjugates.reshape(-1, 9)).reshape(len(rotations), -1).min(axis=1)
+    # In a primitive crystal, one operation speaks for its conjugacy class.
+    for index, members in zip(*np.unique(classes, return_index=True, return_counts=True)[1:], strict=True):
         rotation = symmetry.cartesian[index]
         # An operation can leave a cluster in place only if it keeps the kinds of its sites.
         images = symmetry.images[index][clusters.atoms]
@@ -95,8 +84,9 @@ def require_fit_memory(
         parameters.append(unknowns)
         tensors += 8 * 3**order * unknowns * min(count, len(symmetry) * order)
     size, values = sum(parameters), sum(count * 3**order for order, count in enumerate(counts, start=2))
-    whole = 3 in settings.whole_supercell and 3 * len(supercell) * frames > 5 * size
-    most = max(MOST_DENSE[thermal], MOST_DENSE_WHOLE * whole)
+    most = 2500 if thermal else 12000  # for dense equations; small displacements are badly conditioned for an iteration
+    if 3 in settings.whole_supercell and 3 * len(supercell) * frames > 5 * size:
+        most = max(most, 5000)  # each step of an iteration would go through all clusters, five times as long in all
     iterative = settings.solver == "iterative" or (settings.solver == "auto" and size > most)
     memory = INTERPRETER + tensors + (50 + 12 * (settings.blocks or 0)) * values
     if iterative:

@@ -1,7 +1,7 @@
 """The linear map from a basis's parameters to the forces in a supercell."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,17 +9,11 @@ from aiida_mctheat.core.arrays import Array, row_keys
 from aiida_mctheat.core.crystal import Supercell
 from aiida_mctheat.core.ifc.basis import Basis
 
-PRODUCTS_AT_ONCE = 2**17
-"""Products of displacements formed in one go: few enough to stay in cache."""
 
+class _Block(NamedTuple):
+    """What one orbit adds to the forces on one atom, from the `partners` (order − 1, clusters) among its neighbours.
 
-@dataclass(frozen=True, eq=False)
-class _Block:
-    """What one orbit adds to the forces on one atom of the unit cell.
-
-    Attributes:
-        partners: (order − 1, clusters) the other sites, as indices into the atom's neighbours.
-        weights: (3 × parameters, 3^(order − 1) × clusters) from products of displacements to forces.
+    The `weights` (3 × parameters, 3^(order − 1) × clusters) take products of displacements to forces.
     """
 
     partners: Array
@@ -65,7 +59,7 @@ class Design:
         count = around.shape[2]
         result = np.zeros((self.size, 3, count))
         for block in self._blocks[atom]:
-            step = max(32, math.ceil(PRODUCTS_AT_ONCE / block.weights.shape[1]))
+            step = max(32, math.ceil(2**17 / block.weights.shape[1]))  # few enough products to stay in cache
             for start in range(0, count, step):
                 part = slice(start, start + step)
                 products = around[:, block.partners[0], part]

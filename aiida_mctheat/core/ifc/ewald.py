@@ -17,9 +17,6 @@ from aiida_mctheat.core.ifc.born import BornCharges
 from aiida_mctheat.core.ifc.constants import Dipoles
 from aiida_mctheat.core.units import COULOMB
 
-LARGEST_EXPONENT = 26.0
-"""Terms under exp(−26) are dropped, which splits no degenerate pair."""
-MOST_TERMS = 10**6
 DECAY = 4.0
 """Λ times the distance, in the dielectric metric, at which the real-space half counts as gone."""
 
@@ -35,10 +32,11 @@ def _sums(crystal: Crystal, dipoles: Dipoles, qpoints: Array, gradient: bool) ->
     inverse, dielectric, size = np.linalg.inv(basis), dipoles.dielectric, 3 * len(crystal)
     wrapped = qpoints @ crystal.reciprocal @ inverse
     wrapped = (wrapped - np.rint(wrapped)) @ basis
-    radius = 2 * dipoles.split * np.sqrt(LARGEST_EXPONENT / np.linalg.eigvalsh(dielectric)[0])
+    # Terms under exp(−26) are dropped, which splits no degenerate pair.
+    radius = 2 * dipoles.split * np.sqrt(26 / np.linalg.eigvalsh(dielectric)[0])
     radius += np.linalg.norm(wrapped, axis=1).max()
     reach = np.floor(radius * np.linalg.norm(inverse, axis=0))
-    if (2 * reach + 1).prod() > MOST_TERMS:
+    if (2 * reach + 1).prod() > 10**6:
         raise MctheatError(f"the Ewald parameter, {dipoles.split:g}/Å, is too large for this cell")
     lattice = integer_box(reach) @ basis
     lattice = lattice[np.linalg.norm(lattice, axis=1) <= radius]
@@ -87,35 +85,25 @@ def dipole_matrices(crystal: Crystal, dipoles: Dipoles, qpoints: Array, gradient
     return result
 
 
-def _commensurate(supercell: Supercell, dipoles: Dipoles) -> tuple[Array, Array]:
-    """The reduced wavevectors (cells, 3) that a supercell holds, and the dipole term (cells, n, n) at each."""
-    dual = Supercell.build(supercell.unit, supercell.matrix.T)
-    qpoints = dual.cells[dual.atoms == 0] @ np.linalg.inv(supercell.matrix.T)
-    return qpoints, dipole_matrices(supercell.unit, dipoles, qpoints, gradient=False)[:, 0]
-
-
 def supercell_dipoles(supercell: Supercell, dipoles: Dipoles, first: Array) -> Array:
     """(len(first), sites, 3, 3) the dipole constants between the sites `first` and all sites, eV/Å²."""
-    qpoints, matrices = _commensurate(supercell, dipoles)
-    blocks = matrices.reshape(len(qpoints), len(supercell.unit), 3, len(supercell.unit), 3)
-    result = np.empty((len(first), len(supercell), 3, 3))
-    for row, site in zip(result, first, strict=True):
-        phases = np.exp(-2j * np.pi * (supercell.cells - supercell.cells[site]) @ qpoints.T) / len(qpoints)
-        for atom in range(len(supercell.unit)):
-            mine = supercell.atoms == atom
-            row[mine] = np.tensordot(phases[mine], blocks[:, supercell.atoms[site], :, atom], axes=1).real
-    return result
+    forces, sites = dipole_forces(supercell, dipoles), np.arange(len(supercell))
+    unit_moves = (np.eye(3)[:, None] * (sites == site)[:, None] for site in first)
+    return np.array([-forces(moves).swapaxes(0, 1) for moves in unit_moves])
 
 
 def dipole_forces(supercell: Supercell, dipoles: Dipoles) -> Callable[[Array], Array]:
     """The function from displacements (frames, sites, 3) in Å to the dipole term's forces in eV/Å."""
-    qpoints, matrices = _commensurate(supercell, dipoles)
+    dual = Supercell.build(supercell.unit, supercell.matrix.T)
+    qpoints = dual.cells[dual.atoms == 0] @ np.linalg.inv(supercell.matrix.T)  # those that the supercell holds
+    matrices = dipole_matrices(supercell.unit, dipoles, qpoints, gradient=False)[:, 0]
     cells = supercell.cells[supercell.atoms == 0]
     sites = supercell.index(np.arange(len(supercell.unit)), cells[:, None])
     waves = np.exp(2j * np.pi * cells @ qpoints.T)
+    adjoint = waves.conj().T
 
     def forces(displacements: Array) -> Array:
-        amplitudes = waves.conj().T @ displacements[:, sites].reshape(len(displacements), len(cells), -1)
+        amplitudes = adjoint @ displacements[:, sites].reshape(len(displacements), len(cells), -1)
         found = waves @ (matrices @ amplitudes[..., None])[..., 0]
         result = np.empty(displacements.shape)
         result[:, sites] = -found.real.reshape(len(displacements), *sites.shape, 3) / len(cells)

@@ -3,14 +3,13 @@
 import contextlib
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from aiida_mctheat.core.arrays import Array, Progress, silent
-from aiida_mctheat.core.crystal import Supercell, find_symmetry, primitive, space_group
+from aiida_mctheat.core.crystal import Supercell, find_symmetry, primitive
 from aiida_mctheat.core.crystal.matching import match_frame
 from aiida_mctheat.core.crystal.sheets import sheet_across, upright
 from aiida_mctheat.core.crystal.symmetry import refine
@@ -20,10 +19,10 @@ from aiida_mctheat.core.ifc.born import BornCharges, warn_without_charges
 from aiida_mctheat.core.ifc.constants import Dipoles, ForceConstants, Term, ThermalForces
 from aiida_mctheat.core.ifc.cost import require_fit_memory
 from aiida_mctheat.core.ifc.ewald import acoustic_excess, dipole_forces, split_at
-from aiida_mctheat.core.ifc.origin import fit_origin
+from aiida_mctheat.core.ifc.origin import about_frames, fit_origin
 from aiida_mctheat.core.ifc.pairs import impose_acoustic
 from aiida_mctheat.core.ifc.periodic import unfolded
-from aiida_mctheat.core.ifc.quality import LARGEST_UNEXPLAINED, MAIN_CAUSE, diagnose_fit, unexplained_share
+from aiida_mctheat.core.ifc.quality import LARGEST_UNEXPLAINED, MAIN_CAUSE, Fit, diagnose_fit
 from aiida_mctheat.core.ifc.regression import Equations, KnownForces, Parameters, Ranges, Regression
 from aiida_mctheat.core.ifc.samples import Samples
 from aiida_mctheat.core.ifc.stress import tensions, warn_of_stress
@@ -32,61 +31,8 @@ from aiida_mctheat.core.ifc.survey import in_vacuum, open_axis, residual_shares,
 from aiida_mctheat.core.runtime.machine import default_threads
 from aiida_mctheat.core.settings import FitSettings
 
-HELD_OUT_SHARE = 0.2
-CORRECTION_BLOCKS = 10
-LARGEST_STATIC_UNEXPLAINED = 0.1
-"""The unexplained share of the anharmonic force from which that of small displacements is looked into."""
 Jackknife = tuple[dict[int, Term], list[dict[int, Term]]]
 """The terms of all frames by order, and how they change without each block of frames."""
-
-
-@dataclass(frozen=True, eq=False)
-class Fit:
-    """Force constants and the quality of their fit. Lists run over the orders, from 2 up.
-
-    Attributes:
-        force_constants: on the primitive cell, with the warnings of the frames and of the fit.
-        settings: as given, with the method and any whole supercell that the fit has chosen.
-        frames, temperature: the number of frames, and their temperature in K if it is known.
-        force_rms: root mean square of an atom's force vector, eV/Å.
-        sigma_anh: root mean square of the forces that second order leaves, over that of the forces.
-        residual_rms: root mean square of an atom's force vector left after each order, eV/Å.
-        heldout_rms: the same on the last fifth of the frames, for a fit to the others; None if those are too few.
-        unknowns: free parameters, after symmetry and sum rules.
-        left: if much of the force is unexplained, the shares of its square from `noise` and from distant `pairs`.
-        tension: the principal tensions of a sheet in N/m, where they are known.
-    """
-
-    force_constants: ForceConstants
-    settings: FitSettings
-    frames: int
-    temperature: float | None
-    force_rms: float
-    sigma_anh: float
-    residual_rms: list[float]
-    heldout_rms: list[float] | None
-    unknowns: list[int]
-    left: dict[str, float] = field(default_factory=dict)
-    tension: list[float] | None = None
-
-    @property
-    def unexplained(self) -> float | None:
-        """The share of the rms anharmonic force that the orders above 2 leave; None without them."""
-        return unexplained_share(self.force_rms, self.residual_rms)
-
-    def summary(self) -> dict[str, Any]:
-        """Everything but the force constants, as JSON values."""
-        names = "frames", "temperature", "force_rms", "sigma_anh", "residual_rms", "heldout_rms", "unknowns"
-        return {
-            **{name: getattr(self, name) for name in names},
-            "unexplained": self.unexplained,
-            "left": self.left,
-            "tension": self.tension,
-            "space_group": space_group(self.force_constants.crystal),
-            "polar": bool(self.force_constants.dipoles),
-            "settings": self.settings.as_dict(),
-            "warnings": list(self.force_constants.warnings),
-        }
 
 
 def check_cutoffs(supercell: Supercell, cutoffs: Sequence[float]) -> None:
@@ -129,10 +75,8 @@ def fit_force_constants(
     threads = threads or default_threads()
     with collected(samples.warnings) as said, threadpool_limits(limits=threads):
         fit = _fit_crystal(replace(samples, born=born or samples.born), settings, differences, threads, progress)
-        diagnose_fit(summary := fit.summary())
-    supercell = samples.supercell
-    frames = {"sites": len(supercell), "supercell": supercell.matrix.tolist(), "thermal": samples.thermal}
-    origin = samples.origin | fit_origin(summary | frames)
+        diagnose_fit(fit)
+    origin = samples.origin | fit_origin(fit.summary() | about_frames(samples, {}))
     return replace(fit, force_constants=replace(fit.force_constants, warnings=tuple(said), origin=origin))
 
 
@@ -208,10 +152,8 @@ def _fit(samples: Samples, settings: FitSettings, differences: Samples | None, t
     regression = parameters_of(supercell, settings.ranges, size.iterative, stress is not None, threads, progress)
     _check_counts(samples, regression, settings.blocks)
 
-    blocks = settings.blocks or round(1 / HELD_OUT_SHARE)
-    edges, kept = _edges(samples, blocks), blocks - round(HELD_OUT_SHARE * blocks)
-    if not settings.blocks:
-        edges, kept = edges[[0, kept, -1]], 1
+    edges = _edges(samples, settings.blocks) if settings.blocks else _edges(samples, 5)[[0, 4, 5]]
+    kept = settings.blocks - round(settings.blocks / 5) if settings.blocks else 1  # the last fifth is held out
     offset, known_forces = _known_part(regression.bases[0], supercell, dipoles, stress if settings.ranges[2] else None)
     equations = regression.equations(samples, edges, method, known_forces, progress)
     if not (squares := equations.squares) > 0:
@@ -220,8 +162,8 @@ def _fit(samples: Samples, settings: FitSettings, differences: Samples | None, t
     models, every = equations.solve(), range(len(edges) - 1)
     if equations.warning:
         warn(equations.warning)
-    residuals = _rms(equations, models, every, samples.frames * len(supercell))
-    force_rms = float(np.sqrt(squares / (samples.frames * len(supercell))))
+    vectors = samples.frames * len(supercell)
+    residuals, force_rms = _rms(equations, models, every, vectors), math.sqrt(squares / vectors)
     errors = None
     if samples.thermal:  # finite displacements are all needed, and hold no noise to overfit
         errors = _held_out(equations, every[kept:], (samples.frames - edges[kept]) * len(supercell))
@@ -248,15 +190,14 @@ def _fit(samples: Samples, settings: FitSettings, differences: Samples | None, t
     terms = {order: unfolded(term, supercell) for order, term in terms.items()}
     thermal = None
     if samples.thermal and samples.temperature and method != "joint":
-        thermal = ThermalForces(samples.temperature, explained, 3 * samples.frames * len(supercell))
+        thermal = ThermalForces(samples.temperature, explained, 3 * vectors)
     constants = ForceConstants(crystal, terms, dipoles, deviations, False, len(corrected), thermal, stress)
-    left = {}
-    if (unexplained_share(force_rms, residuals) or 0) > (
-        LARGEST_UNEXPLAINED if samples.thermal else LARGEST_STATIC_UNEXPLAINED
-    ):
-        left = residual_shares(samples, residuals, known_forces, whole=not settings.ranges[2])
-    quality = force_rms, residuals[0] / force_rms, residuals, errors, regression.unknowns, left
-    return Fit(constants, settings.updated(method=method), samples.frames, samples.temperature, *quality)
+    quality = force_rms, residuals[0] / force_rms, residuals, errors, regression.unknowns
+    fit = Fit(constants, settings.updated(method=method), samples.frames, samples.temperature, *quality)
+    # Small displacements should leave far less than thermal frames, so they are looked into sooner.
+    if (fit.unexplained or 0) <= (LARGEST_UNEXPLAINED if samples.thermal else 0.1):
+        return fit
+    return replace(fit, left=residual_shares(samples, residuals, known_forces, whole=not settings.ranges[2]))
 
 
 def _edges(samples: Samples, blocks: int) -> Array:
@@ -264,12 +205,7 @@ def _edges(samples: Samples, blocks: int) -> Array:
 
 
 def parameters_of(
-    supercell: Supercell,
-    ranges: Ranges,
-    iterative: bool,
-    rotational: bool = False,
-    threads: int = 1,
-    progress: Progress = silent,
+    supercell: Supercell, ranges: Ranges, iterative: bool, rotational: bool, threads: int, progress: Progress
 ) -> Parameters:
     """Those of one route of the fit."""
     if not iterative:
@@ -289,13 +225,12 @@ def _correction(regression: Parameters, differences: Samples, method: str) -> Ja
     """`_jackknife` for the differences to a reference."""
     if not np.array_equal(differences.supercell.atoms, regression.supercell.atoms):
         raise MctheatError("the frames that correct the forces are not of the same supercell")
-    blocks = min(max(differences.frames, 3), CORRECTION_BLOCKS)
+    blocks = min(max(differences.frames, 3), 10)
     _check_counts(differences, regression, blocks)
     equations = regression.equations(differences, _edges(differences, blocks), method)
-    models = equations.solve()
     if equations.warning:
         warn(f"in the correction, {equations.warning}")
-    return _jackknife(regression, equations, models, blocks)
+    return _jackknife(regression, equations, equations.solve(), blocks)
 
 
 def _on_ideal_sites(samples: Samples, tolerance: float | None) -> Samples:

@@ -19,8 +19,6 @@ from aiida_mctheat.core.ifc.stress import inferred_stress, significant_stress
 
 TOLERANCE = 1e-3
 """Departure from an invariance that counts as rounding, relative to the largest constant of the order."""
-OTHER_CRYSTAL = 0.3
-"""Departure from a symmetry that neither noise nor the shape of a supercell explains."""
 
 
 def standardise(constants: ForceConstants, rotational: bool = True) -> tuple[ForceConstants, Symmetry]:
@@ -121,7 +119,7 @@ def _check_one_crystal(departures: list[dict[int, float]]) -> None:
     """Refuse an order that is nothing like symmetric, beside one that is."""
     worst = {order: max(by_order[order] for by_order in departures) for order in departures[0]}
     best, other = min(worst, key=worst.__getitem__), max(worst, key=worst.__getitem__)
-    if worst[other] > max(OTHER_CRYSTAL, 10 * worst[best]):
+    if worst[other] > max(0.3, 10 * worst[best]):  # more than noise or the shape of a supercell explains
         raise MctheatError(
             f"orders {best} and {other} describe different crystals: the first has the structure's symmetry, and the "
             f"second misses it by {worst[other]:.0%} of its largest constant. Were they made with other positions, "

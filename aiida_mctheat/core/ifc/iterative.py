@@ -25,12 +25,6 @@ from aiida_mctheat.core.ifc.sum_rules import all_conditions
 
 REGULARISED_BELOW = 4.0
 """Equations for each unknown, under which the fit is regularised."""
-FIRST_RIDGE, PRIOR_ROUNDS = 1e-4, 2
-"""The first is a share of each parameter's own weight in the least squares."""
-PRIOR_VARIANCE = 8.0
-"""A prior's variance over the mean square of its orbit. A tighter one takes scattering away with the noise."""
-SETTLED = {False: 0.06, True: 0.02}
-"""The share of its statistical noise by which the `LAST_STEPS` may still change a fit, without and with a jackknife."""
 JACKKNIFE_PRECISION = 0.1
 """The share of its difference from the fit to all frames, to which a fit without some of them is found."""
 LAST_STEPS, MOST_STEPS = 10, 3000
@@ -105,7 +99,8 @@ class _Frames:
         cells = len(moves) * len(atoms) / len(totals)
         variances = np.maximum(totals / cells, 1e-3 * totals.mean() / cells + 1e-30)
         self._norms = np.concatenate([cells * _norms(basis, variances) for basis in regression.bases])
-        self._settled = SETTLED[len(edges) > 3]
+        # The share of its statistical noise by which the last steps may still change a fit. A jackknife is stricter.
+        self._settled = 0.02 if len(edges) > 3 else 0.06
         self._whole: list[Array] = []
         self._ridges: dict[int, Array] = {}
         ratio, self.warning = _equations_per_unknown(moves, regression.unknowns), None
@@ -165,12 +160,15 @@ class _Frames:
         own, norms = self._regression, self._norms
         sizes = [orbit.invariant.shape[1] for basis in own.bases for orbit in basis.orbits]
         orbits, anharmonic = np.arange(len(sizes)).repeat(sizes), np.arange(len(norms)) >= own.parts[0].stop
-        equations, ridges = mask.sum() * self._in_frame, FIRST_RIDGE * norms * anharmonic
+        equations = mask.sum() * self._in_frame
+        ridges = 1e-4 * norms * anharmonic  # at first a small share of each parameter's weight in the least squares
         spare = max(equations - sum(own.unknowns[k] for k in orders), 0.2 * equations)
-        for _ in range(PRIOR_ROUNDS):
+        for _ in range(2):
             model = self._descend(model, orders, mask, ridges, rough=False)
             noise = _square(self._residual(model, mask)) / spare
-            priors = PRIOR_VARIANCE * (np.bincount(orbits, model**2) / sizes)[orbits]
+            priors = (
+                8 * (np.bincount(orbits, model**2) / sizes)[orbits]
+            )  # tighter ones remove scattering with the noise
             ridges = anharmonic * noise / np.maximum(priors, 0.1 * noise / norms + 1e-300)
         self._ridges[orders[-1]] = ridges
         return model

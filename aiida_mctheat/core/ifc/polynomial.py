@@ -18,12 +18,9 @@ PACKED = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
 
 
 class Monomials(NamedTuple):
-    """The distinct products of displacements in some clusters.
+    """The distinct products of displacements in some clusters, with rising `site_keys` and `axes` (monomials, order).
 
-    Attributes:
-        elements: (monomials,) where the force constant of each stands among the flattened values.
-        weights: (monomials,) its coefficient in the energy, over that constant.
-        sites, axes: (monomials, order) its factors, in ascending order. A site is given by `site_keys`.
+    In the energy, each has `weights` (monomials,) times the force constant at `elements` of the flattened values.
     """
 
     elements: Array
@@ -64,11 +61,9 @@ def find_monomials(clusters: Clusters) -> Monomials:
 class Polynomial:
     """E = ½ XᵀAX for the clusters of some orders. Each X is a product of two displacements, or a single one.
 
-    Attributes:
-        sites: (sites, 4) the atom and the lattice vector of each site that the cell's clusters reach.
-        factors: (products, 2) the factors of each X, as 3 × site + axis. The one after the last stands for 1.
-        starts, columns: the entries of A, by groups of three rows. An entry is three numbers in one column.
-        filling: a sparse matrix from the flattened force constants, order after order, to those numbers.
+    The cell's clusters reach `sites` (sites, 4), each an atom and a lattice vector. The `factors` (products, 2) of each
+    X are 3 × site + axis, and the one after the last stands for 1. `starts` and `columns` place the entries of A, each
+    three numbers down a column. The sparse `filling` takes the flattened constants, order by order, to those numbers.
     """
 
     sites: Array

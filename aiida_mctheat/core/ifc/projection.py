@@ -7,9 +7,6 @@ from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.core.ifc.cost import EXACT_RANK
 
-MOST_STEPS = 20000
-PROBES = 8
-
 
 class Projection:
     """Onto the vectors x for which the sparse `conditions` vanish on `scales` × x."""
@@ -23,7 +20,7 @@ class Projection:
         """By conjugate gradients on the multipliers, until the conditions hold to a share of what is left."""
         vector, violation = vector.copy(), self._rows @ vector
         direction, size, floor = self._columns @ violation, violation @ violation, 1e-26 * (vector @ vector)
-        for _ in range(MOST_STEPS):
+        for _ in range(20000):
             if size <= max(precision**2 * (vector @ vector), floor):
                 return vector
             vector -= size / (direction @ direction) * direction
@@ -37,5 +34,5 @@ class Projection:
         if (size := self._rows.shape[1]) <= EXACT_RANK:
             gram = (self._columns @ self._rows).toarray()
             return int(size - linalg.lapack.dpstrf(gram.T, tol=1e-9, overwrite_a=True)[2])
-        probes = np.random.default_rng(0).choice([-1.0, 1.0], (PROBES, size))
-        return round(sum(probe @ self(probe) for probe in probes) / PROBES)
+        probes = np.random.default_rng(0).choice([-1.0, 1.0], (8, size))
+        return round(sum(probe @ self(probe) for probe in probes) / len(probes))

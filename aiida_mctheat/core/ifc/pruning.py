@@ -8,10 +8,6 @@ from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.ifc.constants import ClusterIndex, Clusters, Term, acoustic_groups
 
-MOST_STEPS = 400
-RESIDUAL = 1e-7
-"""Of the acoustic sum rule, relative to the largest constant."""
-
 
 def prune(term: Term, crystal: Crystal, share: float) -> Term:
     """Drop the clusters that make up a `share` of Σ |Ψ|² d², for their diameters d, and restore the acoustic sum rule.
@@ -45,8 +41,8 @@ def _with_sum_rule(clusters: Clusters, values: Array) -> Term:
 
     values = symmetric(values)
     direction = residual = excess(values)
-    for _ in range(MOST_STEPS):
-        if np.abs(residual).max() <= RESIDUAL * np.abs(values).max():
+    for _ in range(400):
+        if np.abs(residual).max() <= 1e-7 * np.abs(values).max():
             break
         product, before = excess(direction), np.vdot(residual, residual)
         step = before / np.vdot(direction, product)

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -33,11 +34,10 @@ KnownForces = Callable[[Array], Array | float]
 
 
 class Equations(Protocol):
-    """The least squares of some frames in blocks. A model is as `Regression.solve` has it, one for each order.
+    """The least squares of some frames in blocks, with Σ f² of their whole forces as `squares`, and any `warning`.
 
-    Attributes:
-        squares: the sum of the squares of the whole forces, (eV/Å)².
-        warning: of how they were solved.
+    The model of an order is the vector c for which Σ c × regressor is the force that it and the lower orders explain.
+    The part of c that belongs to the order holds its force constants.
     """
 
     squares: float
@@ -74,9 +74,7 @@ class Parameters(Protocol):
 class Regression(Parameters):
     """Dense normal equations, which take one pass over the frames, and memory as the square of the parameters."""
 
-    def __init__(
-        self, supercell: Supercell, ranges: Ranges, rotational: bool = False, progress: Progress = silent
-    ) -> None:
+    def __init__(self, supercell: Supercell, ranges: Ranges, rotational: bool, progress: Progress = silent) -> None:
         self.supercell, self.bases, self._spaces = supercell, [], list[Array]()
         for order, cutoff in ranges.items():
             with stage(progress, f"symmetry and sum rules of order {order}"):
@@ -105,24 +103,7 @@ class Regression(Parameters):
             done += len(forces)
             progress("fit", done, samples.frames)
         to_free = linalg.block_diag(*self._spaces, 1.0)
-        return _Grams(self, [to_free.T @ gram @ to_free for gram in grams], method, squares)
-
-    def solve(self, gram: Array, method: str) -> list[Array]:
-        """For each order, the vector c for which Σ c × regressor is the force that it and the lower orders explain.
-
-        The part of c that belongs to the order holds its force constants. Projecting the lower orders out of an
-        order's regressors is the same as fitting them along with it, and then discarding their share.
-        """
-        models = []
-        model = np.zeros(len(gram) - 1)
-        for order, part in enumerate(self._orders, start=2):
-            active = part if method == "successive" else slice(0, part.stop)
-            model = model.copy()
-            model[active] += _least_squares(gram[active, active], gram[active, -1] - gram[active, :-1] @ model, order)
-            models.append(model)
-        if method == "joint":
-            return [np.where(np.arange(len(model)) < part.stop, model, 0.0) for part in self._orders]
-        return models
+        return _Grams(self._orders, [to_free.T @ gram @ to_free for gram in grams], method, squares)
 
     def terms(self, models: list[Array]) -> dict[int, Term]:
         parts = zip(self.bases, self._spaces, models, self._orders, strict=True)
@@ -131,15 +112,24 @@ class Regression(Parameters):
 
 @dataclass
 class _Grams:
-    regression: Regression
+    orders: list[slice]
     grams: list[Array]
     method: str
     squares: float
     warning: str | None = None
 
     def solve(self, without: Sequence[int] = ()) -> list[Array]:
-        kept = [gram for block, gram in enumerate(self.grams) if block not in without]
-        return self.regression.solve(sum(kept, np.zeros_like(self.grams[0])), self.method)
+        """To project the lower orders out of an order's regressors is to fit them along, and discard their share."""
+        gram = sum((each for block, each in enumerate(self.grams) if block not in without), 0 * self.grams[0])
+        models, model = [], np.zeros(len(gram) - 1)
+        for order, part in enumerate(self.orders, start=2):
+            active = part if self.method == "successive" else slice(0, part.stop)
+            model = model.copy()
+            model[active] += _least_squares(gram[active, active], gram[active, -1] - gram[active, :-1] @ model, order)
+            models.append(model)
+        if self.method == "joint":
+            return [np.where(np.arange(len(model)) < part.stop, model, 0.0) for part in self.orders]
+        return models
 
     def misfit(self, model: Array, blocks: Sequence[int]) -> float:
         residual = np.append(-model, 1.0)
@@ -148,12 +138,10 @@ class _Grams:
 
 def _least_squares(matrix: Array, target: Array, order: int) -> Array:
     scale = np.sqrt(matrix.diagonal().clip(min=1e-200))
-    try:
+    with suppress(linalg.LinAlgError):
         factor = linalg.cho_factor(matrix / scale / scale[:, None])
         if factor[0].diagonal().min() > 1e-5:
             return linalg.cho_solve(factor, target / scale) / scale
-    except linalg.LinAlgError:
-        pass
     raise TooFewFramesError(
         f"too few independent frames: they do not determine the force constants of order {order}. "
         "Use more, and less alike, frames or shorten the cutoffs"

@@ -22,10 +22,6 @@ LEAST_INFERRED = 0.2
 """eV. The same for a stress that only force constants show, since those of relaxed sheets have as much."""
 LEAST_RANGE = 3.0
 """Bonds. The sums of a second order that ends sooner say nothing of the stress."""
-OUTER = 0.7
-"""The share of the range beyond which the pairs measure the error of the sums."""
-UNSTABLE = 1e-3
-"""Of the stiffest mode across a sheet: a negative stiffness beyond this is no noise."""
 
 
 def effective(stress: Array, crystal: Crystal) -> Array:
@@ -52,7 +48,7 @@ def apparent_stress(term: Term, crystal: Crystal) -> tuple[Array, float]:
     """The stress (3, 3) in the sums of a pair term, and by how many eV noise and a missing tail may have moved it.
 
     A true stress lies in the bonds. Noise, which the sums weigh by r², and a tail that is cut off both show as sums
-    that have not settled in the outer shells.
+    that have not settled in the outer shells, beyond 0.7 of the range.
     """
     offsets = term.clusters.offsets(crystal)[:, 1]
     across = np.outer(crystal.normal, crystal.normal) if crystal.is_sheet else np.eye(3) / 3
@@ -65,7 +61,7 @@ def apparent_stress(term: Term, crystal: Crystal) -> tuple[Array, float]:
     tails = np.cumsum(by_shell[::-1], axis=0)[::-1]
     reach = radii[-1] if term.period is None else max(radii[-1], Supercell.build(crystal, term.period).reach)
     short = reach < 0.99 * LEAST_RANGE * crystal.bond_lengths().min()
-    return tails[0], np.inf if short else 2 * spectral_norm(tails[radii > OUTER * reach])
+    return tails[0], np.inf if short else 2 * spectral_norm(tails[radii > 0.7 * reach])
 
 
 def _buckles(term: Term, sheet: Crystal) -> bool:
@@ -74,7 +70,7 @@ def _buckles(term: Term, sheet: Crystal) -> bool:
         return False
     supercell = Supercell.build(sheet, term.period)
     values = np.linalg.eigvalsh(to_supercell(term, supercell, np.arange(len(supercell))) @ sheet.normal @ sheet.normal)
-    return bool(values[0] < -UNSTABLE * values[-1])
+    return bool(values[0] < -1e-3 * values[-1])  # beyond this share of the stiffest mode, it is no noise
 
 
 def inferred_stress(term: Term, crystal: Crystal, quiet: bool = False) -> Array:

@@ -19,9 +19,6 @@ from aiida_mctheat.core.ifc.samples import Samples
 from aiida_mctheat.core.ifc.stress import LEAST_RANGE, effective, inferred_stress, significant_stress, spectral_norm
 from aiida_mctheat.core.ifc.vacuum import layer_in_vacuum, missing_vacuum, single_axes
 
-MOST_PARAMETERS = 2500
-"""Of such a fit, which should not take longer than the whole one."""
-
 
 class HarmonicFit(NamedTuple):
     """A second order without Huang's conditions, and the mean |f|² of an atom that it would leave of other frames."""
@@ -38,9 +35,9 @@ def _harmonic_fit(samples: Samples, cutoff: float | None, known: KnownForces | N
     else:
         size = whole_size(supercell, 2)[1]
     components = samples.frames * (3 * len(supercell) - 3)
-    if not 0 < size <= min(MOST_PARAMETERS, components / 2):
+    if not 0 < size <= min(2500, components / 2):  # it should not take longer than the whole fit
         return None
-    regression = Regression(supercell, {2: cutoff})
+    regression = Regression(supercell, {2: cutoff}, rotational=False)
     equations = regression.equations(samples, np.array([0, samples.frames]), "joint", known)
     with contextlib.suppress(TooFewFramesError):
         models = equations.solve()

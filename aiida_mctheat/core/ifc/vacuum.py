@@ -11,14 +11,11 @@ from aiida_mctheat.core.ifc.constants import ForceConstants, Term, merge
 
 NO_BOND = 2e-5
 """Of the largest pair constant. Those between the layers of graphite are some ten times larger."""
-LEAST_GAP = 2.0
-"""Å between the outer planes of two layers."""
 
 
 def single_axes(crystal: Crystal, period: Array) -> list[int]:
-    """The axes that cross a gap between layers, and that a supercell of the matrix `period` (3, 3) does not repeat."""
-    single = (np.abs(period).sum(axis=0) == 1) & (crystal.gaps > LEAST_GAP)
-    return np.flatnonzero(single).tolist()
+    """The axes that cross a gap of over 2 Å, and that a supercell of the matrix `period` (3, 3) does not repeat."""
+    return np.flatnonzero((np.abs(period).sum(axis=0) == 1) & (crystal.gaps > 2.0)).tolist()
 
 
 def layer_in_vacuum(crystal: Crystal, axis: int) -> tuple[Crystal, Array]:

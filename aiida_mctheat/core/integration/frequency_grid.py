@@ -16,9 +16,6 @@ from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.harmonic import Bands
 from aiida_mctheat.core.integration.gaussians import Gaussians
 
-CLASSES = 8
-"""Each holds a factor of two in variance."""
-MOST_NODES = 2**14
 PERIOD = 3
 """Of the transforms, in lengths of the grid. It keeps the grid's periodic images from shifting anything."""
 
@@ -37,7 +34,7 @@ class FrequencyGrid:
         """A grid for processes of up to `order` phonons that resolves their Gaussians."""
         variances = smearing.variances(phonons, order)
         top = max(2, order - 1) * phonons.frequencies.max() + 6 * np.sqrt(order * variances.max())
-        spacing = max(np.sqrt(np.average(variances.mean(axis=1), weights=phonons.mesh.weights)) / 3, top / MOST_NODES)
+        spacing = max(smearing.typical(phonons, order) / 3, top / 2**14)
         return cls(phonons, smearing, float(spacing), int(top / spacing) + 2)
 
     @property
@@ -59,8 +56,8 @@ class FrequencyGrid:
         variances = self.smearing.variances(self.phonons, legs)
         if self.smearing.sigma:
             return np.zeros(0), (legs - 1) * variances[0, :1]
-        # Under the first edge, the grid could not resolve a Gaussian.
-        edges = 3 * self.spacing**2 * 2.0 ** np.arange(CLASSES)
+        # Each class holds a factor of two in variance. Under the first edge, the grid could not resolve a Gaussian.
+        edges = 3 * self.spacing**2 * 2.0 ** np.arange(8)
         return edges[:-1], edges / np.log(4)
 
     def transform(self, counts: Array, means: Array) -> Array:

@@ -28,3 +28,7 @@ class Gaussians:
         spread = ((slopes @ cell_covariance(phonons.crystal, phonons.mesh.shape)) * slopes).sum(axis=-1)
         mean = np.average(spread.mean(axis=1), weights=phonons.mesh.weights)
         return spread + (VARIANCE_FLOOR * mean or (VARIANCE_FLOOR * max(phonons.frequencies.max(), 1.0)) ** 2)
+
+    def typical(self, phonons: Bands, legs: int) -> float:
+        """THz, the root of the mean of those variances."""
+        return float(np.sqrt(np.average(self.variances(phonons, legs).mean(axis=1), weights=phonons.mesh.weights)))

@@ -12,18 +12,13 @@ from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
 
 NARROWEST = 1e-9
 """THz. Every peak is given this width."""
-LADDER = 0.3 * 1.5 ** np.arange(60)
-"""Knots on either side of a peak, in its half widths."""
 
 
 @dataclass(frozen=True, eq=False)
 class Lineshapes:
-    """The spectral functions of n modes at the points of a quadrature. Frequencies are Ω/2π in THz.
+    """The spectral functions χ'' of n modes as `values` (n, points) in 1/THz, for `points` and `weights` in THz.
 
-    Attributes:
-        points, weights: (points,) THz.
-        values: (n, points) χ'', 1/THz.
-        detunings: (n, points) the real part of the Green's function over its imaginary part.
+    The `detunings` (n, points) are the real part of the Green's function over its imaginary part.
     """
 
     points: Array
@@ -49,7 +44,7 @@ class Lineshapes:
         offsets = (root - slope) / 2
         peaks = nodes[at] + offsets
         widths = ((energies[modes, at] + offsets * slopes[modes, at]).imag + 2 * peaks * friction[modes]) / np.abs(root)
-        steps = widths[:, None] * LADDER
+        steps = widths[:, None] * (0.3 * 1.5 ** np.arange(60))  # a ladder of knots on either side of each peak
         near = steps < 5 * spacing
         around = [(peaks[:, None] + sign * steps)[near] for sign in (-1, 1)]
         dense = int(1.3 * frequencies.max() / spacing) + 8

@@ -23,13 +23,10 @@ ones. A steeper law must bend toward these, so it is not followed, but counted a
 
 
 class Tail(NamedTuple):
-    """What the longest waves add.
+    """The `factors` (nq, n) on the modes' weights that add the longest waves, and the `share` (3,) of κ that they add.
 
-    Attributes:
-        factors: (nq, n) on the weights of the modes.
-        share: (3,) of κ along each axis, which those factors add.
-        doubt: (3,) the share that each axis would gain or lose if its own powers went on to Γ.
-        diverging: (3,) the share in the longest waves of the branches whose power has no limit.
+    Each axis would gain or lose the share `doubt` if its own powers went on to Γ. It has the share `diverging` in the
+    longest waves of the branches whose power has no limit.
     """
 
     factors: Array

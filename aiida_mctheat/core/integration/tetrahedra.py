@@ -13,17 +13,12 @@ from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.crystal.mesh import mesh_steps, superbase
 
-ROOM = 32
-"""The 24 tetrahedra, padded to whole registers with some that have no volume."""
-
 
 class Tetrahedra(NamedTuple):
-    """Those of the Delaunay triangulation, which has the shortest edges, around a point of a mesh.
+    """Those of the Delaunay triangulation, which has the shortest edges, around a point of a mesh of some `shape` (3,).
 
-    Attributes:
-        shape: (3,) of the mesh.
-        offsets: (15, 3) integer steps to the point itself, and then to its neighbours.
-        corners: (3, ROOM) the other corners of each tetrahedron, as indices into those.
+    The `offsets` (15, 3) are integer steps to the point itself, and then to its neighbours. The other `corners` (3, 32)
+    of each tetrahedron are indices into those.
     """
 
     shape: Array
@@ -34,6 +29,6 @@ class Tetrahedra(NamedTuple):
     def of(cls, crystal: Crystal, shape: Array) -> Self:
         # Each ordering of the four vectors walks once around a tetrahedron. A subset of them leads to a neighbour.
         subsets = np.arange(15)[:, None] >> np.arange(4) & 1
-        corners = np.zeros((3, ROOM), int)
+        corners = np.zeros((3, 32), int)  # padded to whole registers with some that have no volume
         corners[:, :24] = (1 << np.array(list(itertools.permutations(range(4))))).cumsum(axis=1)[:, :3].T
         return cls(shape, subsets @ superbase(mesh_steps(crystal, shape)), corners)

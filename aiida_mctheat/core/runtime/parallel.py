@@ -97,7 +97,3 @@ class Workers:
             yield from pool.map(function, items)
         finally:
             pool.shutdown(cancel_futures=True)
-
-    def map(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
-        """All that `each` yields."""
-        return list(self.each(function, items))

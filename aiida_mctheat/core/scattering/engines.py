@@ -10,9 +10,6 @@ from aiida_mctheat.core.scattering.sums import Sum
 from aiida_mctheat.core.scattering.system import System
 from aiida_mctheat.core.settings import Engine, Grid
 
-FEWEST_BRANCHES = 12
-"""With no more, the sampled engine is the cheaper on any mesh."""
-
 
 class Anharmonic(ScatteringProcess):
     """The scattering of one order, by an `engine`. The sampled one takes any `grid` for each free wavevector."""
@@ -40,7 +37,7 @@ class Anharmonic(ScatteringProcess):
         """Whether the run needs what only the sampled engine does, or its sum is small."""
         system = collisions.system
         plain_tetrahedra = self.ORDER == 3 and system.tetrahedra and system.mesh is system.mesh.uniform
-        small = system.shape[1] <= FEWEST_BRANCHES or collisions.allocation.is_cheap
+        small = system.shape[1] <= 12 or collisions.allocation.is_cheap  # up to 12 branches, it is cheaper on any mesh
         sheet = system.constants.crystal.is_sheet  # its long flexural waves are partners that a small supercell lacks
         return bool(self.grid or plain_tetrahedra or small or sheet)
 

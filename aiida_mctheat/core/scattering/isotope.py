@@ -97,23 +97,20 @@ class _Overlaps:
             result[modes] = part
 
         order = np.argsort(self.system.phonons.frequencies, axis=None)
-        workers.map(work, workers.share(np.array_split(order, 1 + len(order) // step)))
+        list(workers.each(work, workers.share(np.array_split(order, 1 + len(order) // step))))
         return workers.total(result).reshape(*self.system.shape, columns)
 
     def spectrum(self, grid: "FrequencyGrid") -> Callable[[int], Array]:
+        """The partners are gathered as in `Integrand.histogram`."""
         (edges, means), own = grid.classes(2), self._variances[self.system.mesh.rows]
-        partners = grid.transform(self._histogram(grid.spacing, grid.nodes, edges), means)
-        strengths = np.pi / (4 * len(self.system.mesh)) * self._real
-        return lambda iq: grid.frequencies**2 * grid.density(strengths[iq] @ partners, own[iq])
-
-    def _histogram(self, spacing: float, nodes: int, edges: Array) -> Array:
-        """(classes, terms, nodes) all partners, as `Integrand.histogram` gathers them."""
-        below, upper = np.divmod(self.system.phonons.partners.frequencies / spacing, 1)
-        counts = np.zeros((len(edges) + 1, nodes, self._star_real.shape[2]))
+        below, upper = np.divmod(self.system.phonons.partners.frequencies / grid.spacing, 1)
+        counts = np.zeros((len(means), grid.nodes, self._star_real.shape[2]))
         for step, shares in enumerate((1 - upper, upper)):
             places = np.searchsorted(edges, self._variances), below.astype(int) + step
             np.add.at(counts, places, shares[..., None] * self._star_real)
-        return counts.swapaxes(1, 2)
+        partners = grid.transform(counts.swapaxes(1, 2), means)
+        strengths = np.pi / (4 * len(self.system.mesh)) * self._real
+        return lambda iq: grid.frequencies**2 * grid.density(strengths[iq] @ partners, own[iq])
 
     def couple(self, field: Field) -> Array:
         (nq, n), mesh = self.system.shape, self.system.mesh

@@ -5,7 +5,6 @@ It is that of Castellano et al., whose appendix has Γ for the diagonal.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -18,26 +17,23 @@ from aiida_mctheat.core.scattering.system import Field, System
 
 @dataclass(frozen=True, eq=False)
 class ScatteringMatrix:
-    """Ξ/2 in THz at one temperature, so that its diagonal is the linewidth: the `rates` that some `sums` gave."""
+    """Ξ/2 in THz at one temperature, from the `rates` that some `sums` gave. `linewidths` (nq, n) is its diagonal."""
 
     system: System
     statistics: Statistics
     sums: dict[str, Sum]
     rates: dict[str, Rates]
+    linewidths: Array
 
     @classmethod
     def at_each(cls, system: System, states: Sequence[Statistics], summed: Mapping[str, Summed]) -> list[Self]:
         """One for each temperature at which some sums have been computed."""
-        sums = {name: each.sum for name, each in summed.items()}
-        return [
-            cls(system, statistics, sums, {name: each.rates[index] for name, each in summed.items()})
-            for index, statistics in enumerate(states)
-        ]
-
-    @cached_property
-    def linewidths(self) -> Array:
-        """(nq, n) of all processes, THz."""
-        return sum((each.linewidths for each in self.rates.values()), np.zeros(self.system.shape))
+        sums, matrices = {name: each.sum for name, each in summed.items()}, []
+        for index, statistics in enumerate(states):
+            rates = {name: each.rates[index] for name, each in summed.items()}
+            linewidths = sum((each.linewidths for each in rates.values()), np.zeros(system.shape))
+            matrices.append(cls(system, statistics, sums, rates, linewidths))
+        return matrices
 
     def field(self, vectors: Array) -> Field:
         """What the processes couple to, for vectors (nq, n, 3) that turn like a velocity."""

@@ -8,7 +8,6 @@ from aiida_mctheat.core.scattering.system import System
 
 INTERPRETER = 2.2e8
 """Bytes of Python with its libraries and the compiled kernels."""
-KRYLOV_VECTORS = 40
 MOST_UNFOLDED = 3e7
 """Elements of the eigenvectors of a whole mesh. With more, those of each batch of samples are rotated anew."""
 SHARED_BYTES = 2e9
@@ -25,7 +24,7 @@ def peak_bytes(system: System, sums: Mapping[str, Sum]) -> float:
     """Expected peak memory of one rank, at one temperature."""
     (nq, n), options = system.shape, system.options
     total = INTERPRETER + mesh_bytes(len(system.mesh), len(system.mesh.symmetry), n)
-    total += nq * n * (KRYLOV_VECTORS * 3 * 8 + 200 * n + options.spectra * options.spectral_points * 5 * 12)
+    total += nq * n * (40 * 3 * 8 + 200 * n + options.spectra * options.spectral_points * 5 * 12)  # 40 Krylov vectors
     return float(total + sum(each.footprint.total for each in sums.values()))
 
 

@@ -36,14 +36,11 @@ class Rates:
 
 
 class Summed(NamedTuple):
-    """A sum that has been computed at some temperatures.
+    """The `rates` of a sum at each of some temperatures, and its plan with all that a refinement can keep.
 
-    Attributes:
-        sum: its plan, with all that a refinement can keep.
-        rates: one for each temperature.
-        deviations: of a `RandomSum`. Given a field for each temperature and a stream of random numbers, it returns the
-            function from a q-point and an effort to (temperatures, draws, n, 4). The products of those sum to the
-            covariance of the errors of `Rates.couple` and, last, of the linewidths.
+    The `deviations` of a `RandomSum` take a field for each temperature and a stream of random numbers. They return the
+    function from a q-point and an effort to (temperatures, draws, n, 4), whose products sum to the covariance of the
+    errors of `Rates.couple` and, last, of the linewidths.
     """
 
     sum: "Sum"
@@ -73,11 +70,9 @@ class Timing(NamedTuple):
 
 
 class Benchmark(NamedTuple):
-    """What a little of a sum's work tells of the whole.
+    """What a little of a sum's work tells: the `timing` here of it or of any refinement, and a `preview`.
 
-    Attributes:
-        preview: from a q-point to rough linewidths (n,), and the deviations (draws, n) that the real ones will have.
-        timing: from the sum, or any refinement of it, to what that takes on this machine.
+    That takes a q-point to rough linewidths (n,), and the deviations (draws, n) that the real ones will have.
     """
 
     preview: Callable[[int], tuple[Array, Array]]

@@ -20,19 +20,10 @@ from aiida_mctheat.core.scattering.system import System
 from aiida_mctheat.core.scattering.time_domain.draws import COLDEST
 from aiida_mctheat.core.scattering.time_domain.lines import STEP
 from aiida_mctheat.core.scattering.time_domain.motion import count_instants, polynomial_of
-from aiida_mctheat.core.scattering.time_domain.plan import highest_frequency
-from aiida_mctheat.core.scattering.time_domain.resolution import resolving_spacing
+from aiida_mctheat.core.scattering.time_domain.plan import highest_frequency, resolving_spacing
 
 ATOMS = 800
 """In the supercell, unless `line_mesh` is set."""
-LEAST_BINS = 44
-"""Up to the highest frequency."""
-MOVING, KERNEL = 1.5, 2.5
-"""How far a line and a memory kernel are followed, in units of the highest frequency."""
-LEAST_RESOLUTION = 0.6
-"""Bins."""
-FIELDS = 30
-"""About how many arrays of the size of the motion a draw holds at once."""
 
 
 def require_warmth(constants: ForceConstants, statistics: Statistics) -> None:
@@ -71,7 +62,6 @@ class Bath:
 
     @cached_property
     def polynomials(self) -> dict[int, Polynomial]:
-        """Those of the `terms`."""
         return {order: polynomial_of(term) for order, term in self.terms.items()}
 
     @cached_property
@@ -90,22 +80,22 @@ class Bath:
     @cached_property
     def _spread(self) -> float:
         """THz, the typical adaptive width of a mode on the mesh of the supercell."""
-        variances = self.system.gaussians.variances(self.phonons, 3)
-        return math.sqrt(np.average(variances.mean(axis=1), weights=self.phonons.mesh.weights))
+        return self.system.gaussians.typical(self.phonons, 3)
 
     @cached_property
     def spacing(self) -> float:
-        """THz between the bins. Flat bands may get more than `FEWEST_BINS`."""
-        finest = min(ADAPTIVE_SPACING * self._spread, self._top / LEAST_BINS)
+        """THz between the bins. At least 44 reach the highest frequency, and flat bands may get over `FEWEST_BINS`."""
+        finest = min(ADAPTIVE_SPACING * self._spread, self._top / 44)
         coarsest = max(finest, self._top / FEWEST_BINS)
         return resolving_spacing(self.phonons, min(self.terms), finest, coarsest)
 
     @property
     def resolution(self) -> float:
         """THz, the standard deviation of the Gaussian that fills the gaps between the points of the mesh."""
-        return LEAST_RESOLUTION * max(self.spacing, ADAPTIVE_SPACING * self._spread)
+        return 0.6 * max(self.spacing, ADAPTIVE_SPACING * self._spread)
 
     def _bins_to(self, reach: float) -> int:
+        """Those that follow a spectrum up to `reach` times the highest frequency."""
         return STEP * math.ceil((reach * self._top + 4 * self.resolution) / self.spacing / STEP)
 
     @property
@@ -116,12 +106,12 @@ class Bath:
     @property
     def moving(self) -> int:
         """The bins in which the modes move."""
-        return self._bins_to(MOVING)
+        return self._bins_to(1.5)
 
     @property
     def bins(self) -> int:
         """Those of a memory kernel."""
-        return self._bins_to(KERNEL)
+        return self._bins_to(2.5)
 
     @property
     def frequencies(self) -> Array:
@@ -153,9 +143,9 @@ class Bath:
 
     @property
     def thread_bytes(self) -> float:
-        """Of each draw that is under way."""
+        """Of each draw that is under way, which holds about 30 arrays of the size of the motion."""
         (nq, n), size = self.system.shape, np.dtype(self.dtype).itemsize
-        return float(size * n * (FIELDS * len(self.phonons.mesh) * self.instants + 30 * nq * self.bins))
+        return float(size * n * 30 * (len(self.phonons.mesh) * self.instants + nq * self.bins))
 
     def smear(self, values: Array, parity: int = 1) -> Array:
         """Spectra (..., bins) at the `resolution`. They are even or odd in the frequency, by their `parity`."""
@@ -169,8 +159,3 @@ class Bath:
         places = np.expand_dims(frequencies / self.spacing, tuple(range(2, values.ndim)))
         low, high = (np.take_along_axis(values, places.astype(int) + step, axis=-1) for step in (0, 1))
         return (low + places % 1 * (high - low))[..., 0]
-
-    def nearest(self, values: Array) -> Array:
-        """Values (nq, ...) of the system's q-points, for those of the supercell."""
-        mesh = self.system.mesh
-        return values[mesh.star[mesh.index(np.rint(self.phonons.mesh.qpoints * mesh.shape).astype(int))]]

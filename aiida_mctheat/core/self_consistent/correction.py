@@ -1,4 +1,4 @@
-"""From κ of sharp lines to κ of self-consistent ones, with the errors that the step adds."""
+"""From κ of sharp lines to κ of self-consistent ones, with the errors that the step adds, and what it costs."""
 
 import math
 from dataclasses import replace
@@ -7,10 +7,14 @@ import numpy as np
 
 from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
 from aiida_mctheat.core.calibration import TAIL_ERROR
-from aiida_mctheat.core.runtime.tasks import Tasks
+from aiida_mctheat.core.runtime.machine import require_memory
+from aiida_mctheat.core.runtime.tasks import Tasks, seconds_of, timed
 from aiida_mctheat.core.self_consistent.bath import Bath
-from aiida_mctheat.core.self_consistent.cost import require_room_for_lines
-from aiida_mctheat.core.self_consistent.estimate import estimate_heat
+from aiida_mctheat.core.self_consistent.estimate import GROUPS, estimate_heat
+from aiida_mctheat.core.self_consistent.forces import Ensemble, Forces
+from aiida_mctheat.core.self_consistent.iteration import SAMPLES, count_draws
+from aiida_mctheat.core.self_consistent.lines import sharp_lines
+from aiida_mctheat.core.self_consistent.memory import Projector
 from aiida_mctheat.core.self_consistent.transport import Modes, OneShot
 from aiida_mctheat.core.spectra.self_energy import Kernels, spectra_of
 from aiida_mctheat.core.transport.bte import solve_rta
@@ -31,16 +35,6 @@ def _shares(bath: Bath, modes: Modes) -> dict[str, Array]:
     return {"3ph": 1 - fourth, "4ph": fourth}
 
 
-def _kernels(bath: Bath, modes: Modes, shares: dict[str, Array], friction: Array) -> Kernels:
-    bins, grid = np.arange(bath.bins), np.arange(FINER * (bath.bins - 1) + 1) / FINER
-
-    def at(iq: int) -> list[Array]:
-        whole = modes.kernels(iq)
-        return [np.array([np.interp(grid, bins, row) for row in whole * share[iq]]) for share in shares.values()]
-
-    return Kernels(bath.spacing / FINER, len(grid), list(shares), at, friction)
-
-
 def self_consistent_heat(solution: Solution, sharp: Heat, tasks: Tasks) -> Heat:
     """That of self-consistent lines, from a one-shot `solution` and the heat of its `sharp` lines."""
     matrix, noise = solution.matrix, solution.noise
@@ -53,7 +47,13 @@ def self_consistent_heat(solution: Solution, sharp: Heat, tasks: Tasks) -> Heat:
     one_shot = OneShot(anharmonic, others, collective)
     estimate = estimate_heat(bath, one_shot, solution.modes["coherent"].sum(axis=(0, 1)), tasks)
     modes, shares = estimate.modes, _shares(bath, estimate.modes)
-    kernels = _kernels(bath, modes, shares, others)
+    bins, grid = np.arange(bath.bins), np.arange(FINER * (bath.bins - 1) + 1) / FINER
+
+    def kernels_at(iq: int) -> list[Array]:
+        whole = modes.kernels(iq)
+        return [np.array([np.interp(grid, bins, row) for row in whole * share[iq]]) for share in shares.values()]
+
+    kernels = Kernels(bath.spacing / FINER, len(grid), list(shares), kernels_at, others)
     spectra, single, coherent = spectra_of(kernels, solution, estimate.tail.factors, tasks)
 
     # The noise of the one-shot linewidths lives on as far as these do.
@@ -84,3 +84,25 @@ def self_consistent_heat(solution: Solution, sharp: Heat, tasks: Tasks) -> Heat:
         spectra=replace(spectra, kappa_sma=heat[0].sum(axis=(0, 1))) if options.spectra else None,
         kappa_one_shot=solution.kappa,
     )
+
+
+def require_room_for_lines(bath: Bath) -> float:
+    """The bytes that self-consistent lines take in each rank. Raises `TooLargeError` unless one thread has room."""
+    workers, (nq, n) = bath.system.workers, bath.system.shape
+    kept = 8.0 * (GROUPS + 4) * 6 * nq * n * bath.bins
+    least = kept + bath.thread_bytes
+    require_memory(least, "the iteration of self-consistent lines", "use a coarser 'line_mesh'", workers.memory)
+    return kept + max(bath.thread_bytes, min(min(workers.threads, GROUPS) * bath.thread_bytes, workers.memory / 2))
+
+
+def seconds_for_lines(bath: Bath) -> float:
+    """The wall time on this machine, from that of one draw."""
+    ensemble, projector = Ensemble(bath, sharp_lines(bath)), Projector(bath, bath.system.phonons)
+    drawn, force = timed(lambda: Forces(ensemble, 0))
+    projection = seconds_of(lambda: projector.spectra(drawn, None, []))
+    vectors, count = len(bath.directions) * (1 + bath.system.options.anharmonic_current), count_draws(bath, SAMPLES)
+    workers = bath.system.workers.threads * bath.system.workers.ranks
+    iteration = math.ceil(count / workers) * (1.5 + len(bath.directions)) * force
+    draw = (4 + 1.2 * vectors) * force + (2.5 + vectors) * projection
+    final = math.ceil(GROUPS / workers) * count_draws(bath, SAMPLES / 2) * draw
+    return 4 * iteration + final + 2e-3 * math.prod(bath.system.shape)  # four iterations; 2 ms for a mode's quadratures

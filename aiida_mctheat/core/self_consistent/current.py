@@ -68,10 +68,8 @@ class ShortRange:
 class LongRange(NamedTuple):
     """What the memory of its velocity adds to each of n modes, all in units of k_B/V.
 
-    Attributes:
-        cross: (n, 3) Å; times the velocity, the cross term of the single-mode heat.
-        lent: (n, 3) Å/ps; times the collective part of the mean free displacement, that of the collective heat.
-        remainder: (n, 3, 3) Å²/ps, from the square of the change in the velocity.
+    The cross terms are `cross` (n, 3) in Å times the velocity, and `lent` (n, 3) in Å/ps times the collective part of
+    the mean free displacement. The `remainder` (n, 3, 3) in Å²/ps is from the square of the change in the velocity.
     """
 
     cross: Array

@@ -8,7 +8,6 @@ from aiida_mctheat.core.arrays import Array, reciprocal_or_zero, stage
 from aiida_mctheat.core.integration.long_waves import Tail, long_wave_tail
 from aiida_mctheat.core.runtime.tasks import Tasks
 from aiida_mctheat.core.self_consistent.bath import Bath
-from aiida_mctheat.core.self_consistent.cost import GROUPS
 from aiida_mctheat.core.self_consistent.current import ShortRange
 from aiida_mctheat.core.self_consistent.forces import Ensemble, Forces
 from aiida_mctheat.core.self_consistent.iteration import SAMPLES, Settled, count_draws, each_draw, iterate
@@ -18,12 +17,12 @@ from aiida_mctheat.core.self_consistent.transport import Measured, Modes, OneSho
 from aiida_mctheat.core.transport.bte import mode_capacities, star_shares
 from aiida_mctheat.core.transport.result import relative_size
 
+GROUPS = 4
+"""Of the final draws, for a jackknife."""
 FIRST_NUMBER = 1000
 """Of the final draws. They must not repeat the noise that the lines were made with."""
 MOST_ROUNDS = 3
 """Each doubles the draws."""
-ALLOWED = 2.0
-"""Tolerances that the noise may reach, since so few groups tell it only to a third."""
 
 
 class _Sampler:
@@ -70,20 +69,10 @@ def _mean(groups: list[Measured], weights: list[int] | None = None) -> Measured:
     return Measured._make(sum(map(operator.mul, shares, each)) for each in zip(*groups, strict=True))
 
 
-def _short_range(bath: Bath, measured: Measured) -> Array:
-    """(2, nq, n, 3, 3) the cross term and the remainder in W/m/K. Each branch's is shared out by heat capacity."""
-    capacities = mode_capacities(bath.system, bath.statistics)
-    shares = capacities * reciprocal_or_zero(capacities.sum(axis=0)) * star_shares(bath.system).sum()
-    return shares[..., None, None] * measured.short_range[::-1, None]
-
-
 class Estimate:
-    """The jackknife of some groups of draws.
+    """The jackknife of some groups of draws: the `heat` (4, nq, n, 3, 3), and the `bias` that the noise adds to it.
 
-    Attributes:
-        heat: (4, nq, n, 3, 3) from `Modes.heat`, with the factors of the `tail`, and with the terms of short range.
-        bias: the same for what the noise adds to it.
-        error: (3, 3) the standard deviation of its sum, W/m/K.
+    It is `Modes.heat` with the `tail` and the terms of short range. Its sum has the standard `error` (3, 3), W/m/K.
     """
 
     def __init__(self, settled: Settled, one_shot: OneShot, groups: list[Measured]) -> None:
@@ -104,8 +93,11 @@ class Estimate:
         self.error = np.sqrt((GROUPS - 1) * np.var(totals, axis=0))
 
     def _completed(self, heat: Array, measured: Measured) -> Array:
+        """Each branch's terms of short range are shared out by heat capacity."""
+        capacities = mode_capacities(self._bath.system, self._bath.statistics)
+        shares = capacities * reciprocal_or_zero(capacities.sum(axis=0)) * star_shares(self._bath.system).sum()
         heat = heat * self.tail.factors[..., None, None]
-        heat[2:] += _short_range(self._bath, measured)
+        heat[2:] += shares[..., None, None] * measured.short_range[::-1, None]
         return heat
 
     def ambiguity(self) -> Array:
@@ -127,7 +119,8 @@ def estimate_heat(bath: Bath, one_shot: OneShot, coherent: Array, tasks: Tasks) 
         with stage(tasks.progress, "lines, κ"):
             estimate = Estimate(settled, one_shot, groups)
         noise = relative_size(estimate.error, estimate.heat.sum(axis=(0, 1, 2)) + coherent)
-        if tasks.workers.agree(noise <= ALLOWED * bath.system.options.tolerance or round_ == MOST_ROUNDS):
+        # So few groups tell the noise only to a third, so it may reach two tolerances.
+        if tasks.workers.agree(noise <= 2 * bath.system.options.tolerance or round_ == MOST_ROUNDS):
             break
         groups = [_mean(list(pair)) for pair in zip(groups, sampler.groups(count, 2 * count, tasks), strict=True)]
         count *= 2

@@ -76,11 +76,7 @@ class Ensemble:
 
 
 class Forces:
-    """Those of one draw. Its noise depends on the seed and the number alone, whatever the lines.
-
-    Attributes:
-        by_order: the field of each order's force.
-    """
+    """The fields of one draw's forces `by_order`. Its noise depends on the seed and the number alone, not the lines."""
 
     def __init__(self, ensemble: Ensemble, number: int, core: Array | None = None, sign: int = 1) -> None:
         """What the lines have beyond the powers (nq, n, moving) of any `core` gets noise of its own, with a `sign`."""
@@ -97,10 +93,8 @@ class Forces:
 
     def _derivative(self, change: Array, orders: list[int]) -> Array:
         """That of the summed force of some orders, along a field."""
-        ensemble, step = (
-            self._ensemble,
-            STEP * float(np.linalg.norm(self._field)) / (float(np.linalg.norm(change)) or 1.0),
-        )
+        ensemble = self._ensemble
+        step = STEP * float(np.linalg.norm(self._field)) / (float(np.linalg.norm(change)) or 1.0)
         moved = self._motion + ensemble.in_time(step * change)
         total = ensemble.gradient(orders[0], moved)
         for order in orders[1:]:

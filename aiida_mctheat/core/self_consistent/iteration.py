@@ -24,8 +24,6 @@ SAMPLES = 12
 SETTLED = 0.03
 """The mean relative change of the linewidths in the last iteration. The next would be several times smaller."""
 FEWEST_ITERATIONS, MOST_ITERATIONS = 2, 12
-UNMIXED = 3
-"""Iterations after which each new kernel is averaged with the last, since strong damping overshoots."""
 
 
 class Settled(NamedTuple):
@@ -55,15 +53,17 @@ def each_draw(
 
 
 def _around(bath: Bath, linewidths: Array) -> Array:
-    """(nq, n, bins) kernels that have some linewidths (nq, n) near each mode's own frequency, and fade away from it."""
+    """Kernels (nq, n, bins) of the bath that have the system's linewidths near each mode's frequency, and fade away."""
+    mesh = bath.system.mesh
+    nearest = mesh.star[mesh.index(np.rint(bath.phonons.mesh.qpoints * mesh.shape).astype(int))]
     x = bath.frequencies / np.maximum(bath.phonons.frequencies, bath.spacing)[..., None]
-    return linewidths[..., None] * (x * np.exp(np.maximum((1 - x**2) / 2, -50))) ** 4
+    return linewidths[nearest, :, None] * (x * np.exp(np.maximum((1 - x**2) / 2, -50))) ** 4
 
 
 def iterate(bath: Bath, anharmonic: Array, others: Array, tasks: Tasks) -> Settled:
     """Start from the system's one-shot `anharmonic` linewidths (nq, n) in THz. The `others` stay as they are."""
     phonons, projector = bath.phonons, Projector(bath, bath.phonons)
-    kernels, fixed = (_around(bath, bath.nearest(each)) for each in (anharmonic, others))
+    kernels, fixed = _around(bath, anharmonic), _around(bath, others)
     weights = phonons.mesh.weights[:, None] * bath.statistics.heat_capacities(phonons.frequencies)
     ensemble = Ensemble(bath, broad_lines(bath, kernels + fixed, np.zeros((*kernels.shape[:2], 3, bath.bins))))
 
@@ -79,7 +79,7 @@ def iterate(bath: Bath, anharmonic: Array, others: Array, tasks: Tasks) -> Settl
         spectra = np.mean([each.spectra for each in draws], axis=0, dtype=float)
         memory = Memory.of(bath, spectra)
         change = np.average(np.abs(linewidths(memory.total) - linewidths(kernels)), weights=weights)
-        kernels = memory.total if done <= UNMIXED else (kernels + memory.total) / 2
+        kernels = memory.total if done <= 3 else (kernels + memory.total) / 2  # strong damping overshoots
         # Where a mode hardly scatters, the ratio would be one of two noises.
         floor = 0.02 * bath.at(memory.plain, phonons.frequencies)[..., None]
         shares = memory.ratios * reciprocal_or_zero(memory.total + fixed + floor)

@@ -1,4 +1,4 @@
-"""The spectral functions of the partners, in the form in which they drive the motion."""
+"""The spectral functions of the partners, at the resolution of the bath, as they drive the motion."""
 
 from typing import NamedTuple
 
@@ -11,12 +11,9 @@ from aiida_mctheat.core.self_consistent.bath import Bath
 
 
 class PartnerLines(NamedTuple):
-    """By mode of the bath and by bin, at its resolution.
+    """The `functions` χ'' (nq, n, bins) in 1/THz, and the mean free displacements as `paths` (nq, n, 3, moving) in Å.
 
-    Attributes:
-        functions: (nq, n, bins) χ'', 1/THz.
-        powers: (nq, n, moving) the integral of χ'' √(n(n + 1)) over each bin, scaled as the occupations are.
-        paths: (nq, n, 3, moving) the mean free displacement, Å.
+    The `powers` (nq, n, moving) are the integrals of χ'' √(n(n + 1)) over each bin, scaled as the occupations are.
     """
 
     functions: Array

@@ -30,13 +30,11 @@ class OneShot(NamedTuple):
 
 
 class Measured(NamedTuple):
-    """What draws of the bath say of the system's modes.
+    """What draws of the bath say of the system's modes, with `ShortRange.sums` as `short_range` (2, n, 3, 3).
 
-    Attributes:
-        spectra: (nq, n, 3 or 6, bins) the three rows of `Memory`, and any spectrum of F* Y.
-        lent: (nq, n, 3) Γ³ + Γ⁴ at each mode's frequency, times the mean free displacement that partners lend; THz Å.
-        sharp: (nq, n) Γ³ + Γ⁴ there if the partners' lines are sharp, THz.
-        short_range: (2, n, 3, 3) from `ShortRange.sums`.
+    The `spectra` (nq, n, 3 or 6, bins) are the three rows of `Memory`, and any spectrum of F* Y. `lent` (nq, n, 3) in
+    THz Å is Γ³ + Γ⁴ at each mode's frequency, times the mean free displacement that partners lend. `sharp` (nq, n) is
+    Γ³ + Γ⁴ there in THz, if the partners' lines are sharp.
     """
 
     spectra: Array
@@ -55,11 +53,9 @@ def sharpness(bath: Bath, linewidth: float) -> Array:
 
 
 class Modes:
-    """The kernels and the collective part of the system's modes, for a `sharpness`.
+    """The kernels of the system's modes for a `sharpness`, with their anharmonic `linewidths` Γ(Ω) (nq, n) in THz.
 
-    Attributes:
-        linewidths: (nq, n) Γ(Ω) of the anharmonic scattering, THz.
-        collective: (nq, n, 3) what the partners add to the mean free displacement, Å.
+    `collective` (nq, n, 3) is what the partners add to the mean free displacement, Å.
     """
 
     def __init__(self, bath: Bath, one_shot: OneShot, measured: Measured, weights: Array) -> None:

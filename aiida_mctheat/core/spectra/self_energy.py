@@ -32,11 +32,9 @@ class _Point(NamedTuple):
 
 
 class Kernels(NamedTuple):
-    """The memory of every mode, on `nodes` frequencies that are `spacing` THz apart.
+    """The memory of every mode, on `nodes` frequencies `spacing` THz apart, beside a `friction` (nq, n) without any.
 
-    Attributes:
-        at: from a q-point to Γ(ω) (n, nodes) in THz, for each of the `names`.
-        friction: (nq, n) a further half width with no memory, THz.
+    `at` takes a q-point to Γ(ω) (n, nodes) for each of the `names`. Like the friction, that is a half width in THz.
     """
 
     spacing: float
@@ -60,9 +58,14 @@ def compute_spectra(solution: Solution, tasks: Tasks) -> Spectra:
             return list(parts.values())
         return [_through(grid.frequencies, parts[key], phonons.frequencies[iq], markovian[key][iq]) for key in parts]
 
-    found = Kernels(grid.spacing, grid.nodes, list(markovian), at, friction)
-    spectra, single, _ = spectra_of(found, solution, solution.tail.factors, tasks)
-    _diagnose(single, solution.modes["sma"])
+    whole = Kernels(grid.spacing, grid.nodes, list(markovian), at, friction)
+    spectra, single, _ = spectra_of(whole, solution, solution.tail.factors, tasks)
+    found, before = (np.trace(modes, axis1=2, axis2=3) for modes in (single, solution.modes["sma"]))
+    if (free := found[found > 30 * np.abs(before)].sum()) > 0.1 * found.sum():
+        warn(
+            f"peaks that are shifted to where nothing scatters carry {free / found.sum():.0%} of the non-Markovian "
+            "single-mode κ: use a finer mesh, wider smearing or more kinds of scattering"
+        )
     return replace(spectra, kappa_sma=spectra.kappa_sma - solution.noise.bias_rta.sum(axis=(0, 1)))
 
 
@@ -122,13 +125,3 @@ def _through(grid: Array, kernels: Array, frequencies: Array, linewidths: Array)
     bump, excess = (x * np.exp(np.maximum((1 - x**2) / 2, -50))) ** 8, (found - linewidths)[:, None]
     # Widths are scaled down but shifted up, so that none turns negative and no small one is divided by.
     return kernels - bump * np.where(excess > 0, kernels * excess * reciprocal_or_zero(found)[:, None], excess)
-
-
-def _diagnose(single: Array, markovian: Array) -> None:
-    """`single` and `markovian` (nq, n, 3, 3) are each mode's single-mode κ."""
-    found, before = (np.trace(modes, axis1=2, axis2=3) for modes in (single, markovian))
-    if (free := found[found > 30 * np.abs(before)].sum()) > 0.1 * found.sum():
-        warn(
-            f"peaks that are shifted to where nothing scatters carry {free / found.sum():.0%} of the non-Markovian "
-            "single-mode κ: use a finer mesh, wider smearing or more kinds of scattering"
-        )

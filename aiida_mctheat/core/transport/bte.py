@@ -4,6 +4,8 @@ F is the mean free displacement. The relaxation-time approximation (RTA), or sin
 collective κ is the rest of the full solution.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
@@ -11,7 +13,6 @@ from aiida_mctheat.core.errors import NoSolutionError
 from aiida_mctheat.core.harmonic import Phonons, Statistics
 from aiida_mctheat.core.scattering.matrix import ScatteringMatrix
 from aiida_mctheat.core.scattering.system import System
-from aiida_mctheat.core.transport.gmres import gmres
 from aiida_mctheat.core.units import KAPPA_TO_SI
 
 MOST_ITERATIONS = 400
@@ -63,48 +64,67 @@ def solve_rta(phonons: Phonons, capacities: Array, linewidths: Array) -> Array:
 
 
 def invert(
-    matrix: ScatteringMatrix,
-    capacities: Array,
-    linewidths: Array,
-    start: Array,
-    precision: float,
-    guess: Array | None = None,
+    matrix: ScatteringMatrix, capacities: Array, start: Array, precision: float, guess: Array | None = None
 ) -> Array:
-    """Ξ⁻¹ on a field, given as `start` (nq, n, 3), that field over 2Γ. `linewidths` (nq, n) are the diagonal of Ξ/2.
+    """Ξ⁻¹ on a field, given as `start` (nq, n, 3), that field over 2Γ.
 
     Gaussians break detailed balance a little, so Ξ is only nearly symmetric. GMRES solves it as it stands;
     symmetrising it would spoil the conservation of momentum, on which a large collective part depends.
     """
     # In these variables the matrix is the identity plus a nearly symmetric part, and the norm measures κ.
-    scale = np.sqrt(np.maximum(capacities, 1e-20 * capacities.max()) * linewidths)[..., None]
-    unscale, lifetimes = reciprocal_or_zero(scale), reciprocal_or_zero(linewidths)[..., None]
+    scale = np.sqrt(np.maximum(capacities, 1e-20 * capacities.max()) * matrix.linewidths)[..., None]
+    unscale, lifetimes = reciprocal_or_zero(scale), reciprocal_or_zero(matrix.linewidths)[..., None]
 
     def apply(x: Array) -> Array:
         return x + (scale * lifetimes * matrix.couple(x.reshape(start.shape) * unscale)).ravel()
 
     target, first = (scale * start).ravel(), None if guess is None else (scale * guess).ravel()
-    solution = matrix.system.workers.lead(
-        lambda product: gmres(product, target, first, precision, MOST_ITERATIONS), apply
-    )
+    solution = matrix.system.workers.lead(lambda product: gmres(product, target, first, precision), apply)
     if solution is None:
         raise NoSolutionError(SINGULAR)
     return solution.reshape(start.shape) * unscale
 
 
-def solve_bte(
-    matrix: ScatteringMatrix,
-    capacities: Array,
-    precision: float,
-    guess: Array | None = None,
-    linewidths: Array | None = None,
-) -> Array:
-    """(nq, n, 3) the full solution F in Å, to a relative residual of `precision`, with any other total `linewidths`."""
-    phonons, linewidths = matrix.system.phonons, matrix.linewidths if linewidths is None else linewidths
-    start = solve_rta(phonons, capacities, linewidths)
+def solve_bte(matrix: ScatteringMatrix, capacities: Array, precision: float, guess: Array | None = None) -> Array:
+    """(nq, n, 3) the full solution F in Å, to a relative residual of `precision`."""
+    phonons = matrix.system.phonons
+    start = solve_rta(phonons, capacities, matrix.linewidths)
     if not start.any():
         return start
-    mean_free = invert(matrix, capacities, linewidths, start, precision, guess)
+    mean_free = invert(matrix, capacities, start, precision, guess)
     values = np.linalg.eigvalsh(conductivity_of(phonons, capacities, mean_free))
     if not values[0] >= -1e-6 * values[-1]:
         raise NoSolutionError(SINGULAR)
     return mean_free
+
+
+def gmres(product: Callable[[Array], Array], target: Array, guess: Array | None, precision: float) -> Array | None:
+    """The x for which |product(x) − target| ≤ precision |target|, or None if `MOST_ITERATIONS` do not find it.
+
+    SciPy has GMRES too, but importing it would add a quarter to the start-up of `mctheat kappa`.
+    """
+    start = np.zeros(len(target)) if guess is None else guess
+    residual = target if guess is None else target - product(guess)
+    allowed = precision * np.linalg.norm(target)
+    first = np.zeros(MOST_ITERATIONS + 1)
+    first[0] = np.linalg.norm(residual)
+    if first[0] <= allowed:
+        return start
+    basis = np.empty((MOST_ITERATIONS + 1, len(target)))  # only the rows in use take memory
+    basis[0] = residual / first[0]
+    projected = np.zeros((MOST_ITERATIONS + 1, MOST_ITERATIONS))
+    for size in range(1, MOST_ITERATIONS + 1):
+        vector = product(basis[size - 1])
+        for _ in range(2):  # the second pass removes what rounding has left
+            overlaps = basis[:size] @ vector
+            vector = vector - overlaps @ basis[:size]
+            projected[:size, size - 1] += overlaps
+        projected[size, size - 1] = length = np.linalg.norm(vector)
+        matrix = projected[: size + 1, :size]
+        coefficients = np.linalg.lstsq(matrix, first[: size + 1], rcond=1e-12)[0]
+        if np.linalg.norm(matrix @ coefficients - first[: size + 1]) <= allowed:
+            return start + coefficients @ basis[:size]
+        if not length > 1e-14:
+            break
+        basis[size] = vector / length
+    return None

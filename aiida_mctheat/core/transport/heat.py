@@ -23,11 +23,11 @@ class Heat:
     mean_free_displacements: Array
     widths: dict[str, Array]
     normal_widths: dict[str, Array]
-    spectra: Spectra | None
+    spectra: Spectra | None = None
     kappa_one_shot: Array | None = None
 
     @classmethod
-    def one_shot(cls, solution: Solution, errors: dict[str, float | None], spectra: Spectra | None) -> Self:
+    def one_shot(cls, solution: Solution, errors: dict[str, float | None]) -> Self:
         """That of sharp lines, with all relative `errors` but that of the sampling."""
         rates, noise, nothing = solution.matrix.rates, solution.noise, np.zeros(solution.matrix.system.shape)
         widths = {name: each.linewidths for name, each in rates.items()}
@@ -40,7 +40,6 @@ class Heat:
             mean_free_displacements=solution.mean_free,
             widths=dict.fromkeys([*SCATTERING, "boundary"], nothing) | by_process(widths),
             normal_widths={"3ph": nothing, "4ph": nothing} | by_process(normal),
-            spectra=spectra,
         )
 
     @property

@@ -1,5 +1,6 @@
 """Solve on finer and finer meshes until κ of each temperature has settled, or can be taken no further."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -12,17 +13,19 @@ from aiida_mctheat.core.errors import ImaginaryModesError, MctheatError, NoSolut
 from aiida_mctheat.core.harmonic import Statistics
 from aiida_mctheat.core.runtime.tasks import Tasks
 from aiida_mctheat.core.scattering.sums import random_sums
-from aiida_mctheat.core.settings import Grid
+from aiida_mctheat.core.settings import Grid, KappaOptions
 from aiida_mctheat.core.transport.meshes import (
+    SMEARING,
     Step,
     graded_error,
     is_out_of_reach,
     mesh_series,
     points_to_go_on,
     uniform_error,
+    without_smearing,
 )
+from aiida_mctheat.core.transport.result import relative_size
 from aiida_mctheat.core.transport.setup import Setup
-from aiida_mctheat.core.transport.smearing import Limit, distance_from, without_smearing
 from aiida_mctheat.core.transport.solution import Outcome, Solution, solve
 
 
@@ -32,6 +35,17 @@ class Reached(NamedTuple):
     solution: Solution
     meshes: dict[Grid | None, Array]
     errors: dict[str, float | None]
+    remark: str | None
+
+
+Ends = Iterator[tuple[Statistics, Reached | NoSolutionError]]
+
+
+class _Limit(NamedTuple):
+    """κ (3, 3) with the default integration, its relative error from the mesh, and any warning or cause of failure."""
+
+    kappa: Array | None
+    error: float | None
     remark: str | None
 
 
@@ -72,38 +86,33 @@ class _Series:
         return Reached(solution, self.meshes, {"mesh": self.error}, remark)
 
 
-def approach_limit(
-    setup: Setup, states: Sequence[Statistics], tasks: Tasks
-) -> Iterator[tuple[Statistics, Reached | NoSolutionError]]:
+def approach_limit(setup: Setup, states: Sequence[Statistics], tasks: Tasks) -> Ends:
     """Yield each temperature as it ends. A given mesh is the only one.
 
-    A smearing that the user has chosen is kept, and the default's limit tells its error.
+    A smearing that the user has chosen is kept, and the default's limit tells its error. Gaussians let in nearly
+    collinear processes that do not conserve energy, and so damp the long waves. That fades too slowly with the mesh for
+    the series to show it, and with a fixed σ it never does.
     """
-    limits = dict[Statistics, Limit]()
+    limits = dict[Statistics, _Limit]()
     if sharp := without_smearing(setup):
         tasks.progress("the limit with the default integration, by which the smearing is judged", 0, 0)
         for state, found in _graded_or_uniform(sharp, states, replace(tasks, prefix="sharp_")):
-            limits[state] = _as_limit(found)
+            if isinstance(found, Reached):
+                limits[state] = _Limit(found.solution.kappa, found.errors["mesh"], found.remark)
+            else:
+                limits[state] = _Limit(None, None, str(found))
             del found
         tasks.progress("the series with the smearing", 0, 0)
     for state, found in _graded_or_uniform(setup, states, tasks):
         if sharp and isinstance(found, Reached):
-            error, remark = distance_from(limits[state], found.solution.kappa, setup.options)
+            error, remark = _smearing_error(limits[state], found.solution.kappa, setup.options)
             remarks = dict.fromkeys(filter(None, [found.remark, remark]))
             found = found._replace(errors={"mesh": error}, remark=". ".join(remarks) or None)
         yield state, found
         del found
 
 
-def _as_limit(found: Reached | NoSolutionError) -> Limit:
-    if isinstance(found, NoSolutionError):
-        return Limit(None, None, str(found))
-    return Limit(found.solution.kappa, found.errors["mesh"], found.remark)
-
-
-def _graded_or_uniform(
-    setup: Setup, states: Sequence[Statistics], tasks: Tasks
-) -> Iterator[tuple[Statistics, Reached | NoSolutionError]]:
+def _graded_or_uniform(setup: Setup, states: Sequence[Statistics], tasks: Tasks) -> Ends:
     series, left = mesh_series(setup), dict.fromkeys(states)
     try:
         for state, found in _follow(setup, series, states, tasks):
@@ -121,10 +130,14 @@ def _graded_or_uniform(
             yield state, found
 
 
-def _follow(
-    setup: Setup, series: list[Step], states: Sequence[Statistics], tasks: Tasks
-) -> Iterator[tuple[Statistics, Reached | NoSolutionError]]:
+def _follow(setup: Setup, series: list[Step], states: Sequence[Statistics], tasks: Tasks) -> Ends:
     going, stopped = {state: _Series() for state in states}, dict[Statistics, _Series]()
+
+    def stop(state: Statistics, step: Step, error: Exception) -> None:
+        cause = str(error) if isinstance(error, MctheatError) else "the memory ran out"
+        stopped[state] = going.pop(state)
+        stopped[state].advice = f"It is that of the last mesh that could be solved. On {step.name}, {cause}"
+
     # Memory may run out on one rank alone, which the others would not learn of.
     failures = (MctheatError, MemoryError) if tasks.workers.ranks == 1 else (MctheatError,)
     for number, step in enumerate(series):
@@ -137,8 +150,7 @@ def _follow(
                 if not all(going[state].last for state in waiting):
                     raise
                 for state in waiting:
-                    stopped[state] = going.pop(state)
-                    stopped[state].advice = _after_failure(step.name, error)
+                    stop(state, step, error)
                 break
             waiting.remove(state)
             if isinstance(outcome, Solution):
@@ -147,8 +159,7 @@ def _follow(
                     yield state, found
                 del found
             elif going[state].last:
-                stopped[state] = going.pop(state)
-                stopped[state].advice = _after_failure(step.name, outcome)
+                stop(state, step, outcome)
             elif number >= min(2, len(series) - 1):
                 del going[state]
                 yield state, outcome
@@ -167,11 +178,6 @@ def _solve_all(
         outcomes = solve(system, states, tasks, coarser)
         while outcomes:
             yield states.pop(0), outcomes.pop(0)
-
-
-def _after_failure(name: str, error: Exception) -> str:
-    cause = str(error) if isinstance(error, MctheatError) else "the memory ran out"
-    return f"It is that of the last mesh that could be solved. On {name}, {cause}"
 
 
 def _conclude(setup: Setup, own: _Series, step: Step, solution: Solution, last: bool, tasks: Tasks) -> Reached | None:
@@ -209,4 +215,20 @@ def _no_limit(solution: Solution) -> str:
     return (
         f"κ has no limit along {axis} that a mesh can reach: the longest waves carry more heat on every finer one, "
         f"since {cause}. κ then depends on the size of the sample: set 'boundary_length'"
+    )
+
+
+def _smearing_error(limit: _Limit, kappa: Array, options: KappaOptions) -> tuple[float | None, str | None]:
+    """The relative error of a smeared κ (3, 3), or None if it is unknown, and any warning."""
+    if limit.kappa is None or limit.error is None:
+        return None, f"The error of the smearing is unknown, since without it {limit.remark}"
+    distance = relative_size(kappa - limit.kappa, kappa)
+    error = math.hypot(distance, limit.error)
+    if distance < limit.error or error <= options.mesh_tolerance:
+        return error, limit.remark
+    chosen = [f"'{name}'" for name in SMEARING if getattr(options, name) != KappaOptions.model_fields[name].default]
+    side = "below" if np.trace(kappa) < np.trace(limit.kappa) else "above"
+    return error, (
+        f"The smearing puts κ {distance:.1%} {side} the limit of fine meshes, which its error includes. To get that "
+        f"limit, leave out {' and '.join(chosen)}"
     )

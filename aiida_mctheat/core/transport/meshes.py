@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,15 +20,15 @@ from aiida_mctheat.core.transport.setup import Setup
 COARSEST = {False: 30.0, True: 17.0}
 """Å, as for `choose_shape`, of a uniform mesh and of the outer nodes of a graded one. Silicon gets 9³ and 24³."""
 MOST_ELEMENTS = {False: 4e6, True: 3e7}
-"""Of the eigenvectors on the finest mesh of each kind. This and the next three hold only without `most_points`."""
+"""Of the eigenvectors on the finest mesh of each kind. This and the next two hold only without `most_points`."""
 LARGE_CELLS = {False: (1400, 1e8), True: (40**3, 4e7)}
 """The points that a large cell may have all the same, unless its eigenvectors have more elements than the second
 number: on all of a uniform mesh, or on the irreducible points of a graded one."""
-MOST_MESHES = 8
 COSTLY = 2e12
 """Operations on the last mesh needed, at the default `mesh_tolerance`, beyond which a distant limit is given up.
 It grows as the square of a cell of over 8 atoms."""
 GROWTH = 1.33
+SMEARING = "integration", "sigma", "smearing_scale"
 
 
 class Step(NamedTuple):
@@ -60,7 +61,7 @@ def _allowed(setup: Setup, graded: bool) -> list[Grid]:
     large = min(points, elements / each * (len(setup.symmetry) if graded else 1))
     most = setup.options.most_points or max(MOST_ELEMENTS[graded] / each, large)
     shapes = list(itertools.takewhile(lambda shape: math.prod(shape) <= most, _shapes(setup, graded)))
-    return shapes if setup.options.most_points else shapes[:MOST_MESHES]
+    return shapes if setup.options.most_points else shapes[:8]
 
 
 def mesh_series(setup: Setup, uniform: bool = False) -> list[Step]:
@@ -79,6 +80,15 @@ def mesh_series(setup: Setup, uniform: bool = False) -> list[Step]:
     if graded:  # the first mesh only serves to judge the second
         steps[0] = Step(steps[0].options.updated(tolerance=options.mesh_tolerance / 2), graded)
     return steps
+
+
+def without_smearing(setup: Setup) -> Setup | None:
+    """The setup with the default integration, if it has a series of meshes and that differs from its own."""
+    if setup.options.mesh or not (setup.options.scattering or setup.options.processes):
+        return None
+    defaults = {name: KappaOptions.model_fields[name].default for name in SMEARING}
+    sharp = replace(setup, options=setup.options.updated(**defaults))
+    return sharp if mesh_series(sharp) != mesh_series(setup) else None
 
 
 def sampling_tolerance(options: KappaOptions, kappa: Array, coarser: Array | None) -> float:

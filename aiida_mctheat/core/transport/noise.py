@@ -18,13 +18,6 @@ from aiida_mctheat.core.scattering.matrix import ScatteringMatrix
 from aiida_mctheat.core.scattering.sums import RandomSum, Summed, random_sums
 from aiida_mctheat.core.transport.bte import by_mode
 
-MARGIN = 0.5
-"""Share of the allowed variance to aim for, so that one refinement is usually enough."""
-LINEAR = 0.1
-"""The relative error of κ beyond which its first-order estimate says little of the samples that are needed."""
-BLIND_GROWTH = 8.0
-"""The largest factor on the work of a q-point until then."""
-
 
 @dataclass(frozen=True, eq=False)
 class Noise:
@@ -59,12 +52,9 @@ class Noise:
 
 
 class Response(NamedTuple):
-    """How κ of one temperature depends on the scattering.
+    """How κ of one temperature depends on the scattering, with `mode_capacities` and the full solution F (nq, n, 3).
 
-    Attributes:
-        capacities, shares: (nq, n) from `mode_capacities`, and each mode's share of κ.
-        mean_free: (nq, n, 3) the full solution F.
-        slopes: (nq, n, 3, 3) derivative of the coherent κ by the linewidths.
+    Each mode has its `shares` (nq, n) of κ. The `slopes` (nq, n, 3, 3) are those of the coherent κ by the linewidths.
     """
 
     capacities: Array
@@ -155,9 +145,7 @@ def allocate(
 ) -> dict[str, Array]:
     """For each sum, (nq,) the factors on its work that should reach `tolerance`; ones if it does already.
 
-    Args:
-        variances, spreads: for each random sum, (nq,) what each q-point adds to the relative variance of κ, and its
-            `point_spreads`.
+    Each random sum has (nq,) the `variances` that its q-points add to κ, relative to κ², and its `point_spreads`.
     """
     result = {name: np.ones(len(each)) for name, each in variances.items()}
     names = [name for name, each in sums.items() if each.work is not None]
@@ -174,8 +162,8 @@ def allocate(
     steady = shares * (shares * work).sum(axis=0).mean() / tolerance
     for level in np.geomspace(1e-2, 1e6, 200) * np.sqrt(variance * work).sum() / tolerance**2:
         factors = np.maximum(steady.clip(min=1), level * np.sqrt(variance / work))
-        if (variance / factors).sum() <= MARGIN * tolerance**2:
+        if (variance / factors).sum() <= tolerance**2 / 2:  # with this margin, one refinement is usually enough
             break
-    if variance.sum() > LINEAR**2:
-        factors = factors.clip(max=BLIND_GROWTH)
+    if variance.sum() > 0.1**2:  # the first-order estimate of so large an error says little of the samples needed
+        factors = factors.clip(max=8.0)
     return result | dict(zip(names, factors, strict=True))

@@ -29,18 +29,13 @@ from aiida_mctheat.core.settings import SCATTERING, KappaOptions
 from aiida_mctheat.core.transport.masses import assign_masses
 from aiida_mctheat.core.transport.plausible import check_ranges, check_sigma
 
-LEAST_LINE_BYTES = 8e4
-"""For each atom among the partners of self-consistent lines."""
-
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """A conductivity to compute.
+    """A conductivity to compute, from `constants` on the primitive cell that hold under the operations of `symmetry`.
 
-    Attributes:
-        constants: on the primitive cell, with only the orders that scatter, and with the masses and variances to use.
-        options: with the scattering, the defaults of any further process, and any thickness filled in.
-        symmetry: the operations under which the force constants hold.
+    They have only the orders that scatter, and the masses and variances to use. The `options` have the scattering, the
+    defaults of any further process, and any thickness filled in.
     """
 
     constants: ForceConstants
@@ -86,7 +81,7 @@ class Setup:
         size = mesh_bytes(points, len(self.symmetry), 3 * len(self.constants.crystal))
         require_memory(size, f"a mesh of {points:.3g} points", "use a coarser 'mesh'", workers.memory)
         if options.has_lines and options.line_mesh:  # the exact size follows from their phonons, which may not fit
-            size = LEAST_LINE_BYTES * math.prod(options.line_mesh) * len(self.constants.crystal)
+            size = 8e4 * math.prod(options.line_mesh) * len(self.constants.crystal)  # the least bytes for each atom
             require_memory(size, f"a 'line_mesh' of {options.line_mesh}", "use a coarser one", workers.memory)
         mesh = Mesh.build(options.mesh, self.symmetry)
         return System(self.constants, options, GradedMesh.of(mesh, self.constants.crystal) if graded else mesh, workers)

@@ -58,6 +58,8 @@ class Solution:
 
 
 Outcome = Solution | NoSolutionError
+MeanFree = Array | NoSolutionError
+"""The mean free displacements at one temperature, or why there are none."""
 
 
 def solve(
@@ -72,12 +74,12 @@ def solve(
     states = states[: temperatures_at_once(system, sums)]
     with stage(tasks.progress, "phonons"):
         _ = system.phonons
-    summed, mean_frees = dict[str, Summed](), list[Array | NoSolutionError]()
+    summed, mean_frees = dict[str, Summed](), list[MeanFree]()
     for round_ in itertools.count():
         summed = {name: summed.get(name) or each.compute(states, tasks, round_) for name, each in sums.items()}
         matrices = ScatteringMatrix.at_each(system, states, summed)
         mean_frees = _solve_each(matrices, mean_frees, tasks)
-        finer = _refine_after_failure(matrices, mean_frees, round_)
+        finer = _refine_failed(matrices, mean_frees, round_)
         if not finer:
             finer, outcomes = _refine(_assemble(summed, matrices, mean_frees, tasks, round_), round_, coarser or {})
             if not finer:
@@ -91,11 +93,9 @@ def solve(
     return outcomes
 
 
-def _solve_each(
-    matrices: Sequence[ScatteringMatrix], earlier: Sequence[Array | NoSolutionError], tasks: Tasks
-) -> list[Array | NoSolutionError]:
-    """The mean free displacements at each temperature, or why there are none. Any `earlier` ones are the guesses."""
-    found = list[Array | NoSolutionError]()
+def _solve_each(matrices: list[ScatteringMatrix], earlier: list[MeanFree], tasks: Tasks) -> list[MeanFree]:
+    """Any `earlier` solutions are the guesses."""
+    found = list[MeanFree]()
     precision = 1e-5 if any(each.noisy for each in random_sums(matrices[0].sums).values()) else 1e-8
     for matrix, guess in itertools.zip_longest(matrices, earlier[: len(matrices)]):
         tasks.progress("Boltzmann equation", len(found), len(matrices))
@@ -108,9 +108,7 @@ def _solve_each(
     return found
 
 
-def _refine_after_failure(
-    matrices: Sequence[ScatteringMatrix], mean_frees: Sequence[Array | NoSolutionError], round_: int
-) -> dict[str, Sum] | None:
+def _refine_failed(matrices: list[ScatteringMatrix], mean_frees: list[MeanFree], round_: int) -> dict[str, Sum] | None:
     """If a temperature has no solution: more samples where none has scattered some mode, or else everywhere."""
     failed = [each for each, found in zip(matrices, mean_frees, strict=True) if isinstance(found, NoSolutionError)]
     if not failed or round_ >= MOST_ROUNDS:
@@ -137,11 +135,7 @@ def _respond(matrix: ScatteringMatrix, mean_free: Array) -> tuple[Response, Tail
 
 
 def _assemble(
-    summed: Mapping[str, Summed],
-    matrices: Sequence[ScatteringMatrix],
-    solved: Sequence[Array | NoSolutionError],
-    tasks: Tasks,
-    stream: int,
+    summed: dict[str, Summed], matrices: list[ScatteringMatrix], solved: list[MeanFree], tasks: Tasks, stream: int
 ) -> list[Outcome]:
     """Add the coherent part, and measure the noise."""
     phonons = matrices[0].system.phonons

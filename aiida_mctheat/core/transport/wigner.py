@@ -12,12 +12,10 @@ from aiida_mctheat.core.harmonic import Phonons
 
 
 class Coherent(NamedTuple):
-    """The coherent part by mode; each pair is shared between its two.
+    """κ (nq, n, 3, 3) in W/m/K of `modes` of different frequencies, and of `degenerate` ones. A pair's two share it.
 
-    Attributes:
-        modes, degenerate: (nq, n, 3, 3) W/m/K between different frequencies, and within degenerate sets.
-        slopes: (nq, n, 3, 3) the derivative of the whole by each half width in THz.
-        lengths: (nq, n) how far a pair carries heat, |v_ss'| times its Lorentzian, averaged with its κ; Å.
+    The `slopes` are the derivative of the whole by each half width in THz. The `lengths` (nq, n) in Å say how far a
+    pair carries heat: |v_ss'| times its Lorentzian, averaged with its κ.
     """
 
     modes: Array

@@ -36,12 +36,9 @@ def jackknife_system(setup: Setup, system: System) -> System:
 
 
 class FrameErrors(NamedTuple):
-    """Relative errors of κ at one temperature.
+    """Relative errors of κ at one temperature, which are None, with a `remark`, if κ fails.
 
-    Attributes:
-        errors: `potential` from the frames that correct a potential, and `md` from the others; None if κ fails.
-        bias: that from the correcting frames.
-        remark: a warning of such a failure.
+    That of the `potential` and the `bias` are from the frames that correct a potential, and `md` is from the others.
     """
 
     errors: dict[str, float | None]
@@ -53,8 +50,7 @@ def frames_errors(setup: Setup, system: System, states: Sequence[Statistics], pr
     """For each temperature. All blocks share their samples of the scattering, whose noise cancels."""
     blocks, found = len(setup.constants.deviations[2]), list[list[Array | MctheatError]]()
     own = blocks - setup.constants.corrected_blocks
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", MctheatWarning)  # they have been issued
+    with warnings.catch_warnings(action="ignore", category=MctheatWarning):  # they have been issued
         while rest := states[len(found) :]:
             try:
                 found += _without_each(setup, jackknife_system(setup, system), rest, own < blocks, progress)

@@ -9,7 +9,7 @@ import pytest
 from scipy import integrate, special
 
 from aiida_mctheat import api
-from aiida_mctheat.core.analysis import suppression
+from aiida_mctheat.core.analysis import confinement
 from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.units import KAPPA_TO_SI
@@ -26,7 +26,7 @@ SIZES = np.array([0.01, 0.1, 1.0, 10.0])
 
 def test_a_diffuse_film_has_the_exponential_integrals_of_fuchs():
     exact = 1 - 3 / (8 * SIZES) + 3 / (2 * SIZES) * (special.expn(3, SIZES) - special.expn(5, SIZES))
-    np.testing.assert_allclose(suppression.along_film(*IN_PLANE, SIZES, 0), exact, rtol=1e-3)
+    np.testing.assert_allclose(confinement.along_film(*IN_PLANE, SIZES, 0), exact, rtol=1e-3)
 
 
 @pytest.mark.parametrize("p", [0.3, 0.9, 1.0])
@@ -37,7 +37,7 @@ def test_a_partly_specular_film_has_the_integral_of_sondheimer(p):
 
         return 1 - 3 * (1 - p) / (2 * size) * integrate.quad(term, 1, np.inf, epsabs=1e-12)[0]
 
-    np.testing.assert_allclose(suppression.along_film(*IN_PLANE, SIZES, p), list(map(exact, SIZES)), rtol=1e-3)
+    np.testing.assert_allclose(confinement.along_film(*IN_PLANE, SIZES, p), list(map(exact, SIZES)), rtol=1e-3)
 
 
 @pytest.mark.parametrize("p", [0.0, 0.5])
@@ -48,7 +48,7 @@ def test_a_wire_goes_from_casimirs_limit_through_dingles_series_to_the_thick_lim
 
         return 1 - 12 / np.pi * integrate.dblquad(term, 0, 1, 1, np.inf, epsabs=1e-7)[0]
 
-    thin, middle, thick = suppression.along_wire(*WIRE, np.array([1e-5, 1.0, 300.0]), p)
+    thin, middle, thick = confinement.along_wire(*WIRE, np.array([1e-5, 1.0, 300.0]), p)
     assert thin / 1e-5 == pytest.approx((1 + p) / (1 - p), rel=3e-3)
     series = (1 - p) ** 2 * sum(k * p ** (k - 1) * diffuse(k) for k in range(1, 20 if p else 2))
     assert middle == pytest.approx(series, rel=1e-3)
@@ -56,7 +56,7 @@ def test_a_wire_goes_from_casimirs_limit_through_dingles_series_to_the_thick_lim
 
 
 def test_across_a_film_the_limits_are_ballistic_and_milnes():
-    thin, thick = suppression.across_film(*ACROSS, np.array([1e-5, 30.0]))
+    thin, thick = confinement.across_film(*ACROSS, np.array([1e-5, 30.0]))
     assert thin / 1e-5 == pytest.approx(3 / 4, rel=1e-3)
     assert 30 * (1 / thick - 1) / 2 == pytest.approx(0.710446, rel=2e-3)
 
@@ -69,7 +69,7 @@ def test_across_a_film_the_flux_is_that_of_the_integral_equation(size):
     kernel = np.diff(np.sign(gaps) * (1 - special.expn(2, np.abs(gaps))), axis=1) / 2
     profile = np.linalg.solve(np.eye(600) - kernel, special.expn(2, middles) / 2)
     flux = 1 + 2 * profile @ np.diff(special.expn(3, edges))
-    assert suppression.across_film(*ACROSS, np.array([size]))[0] == pytest.approx(3 / 4 * size * flux, rel=1e-3)
+    assert confinement.across_film(*ACROSS, np.array([size]))[0] == pytest.approx(3 / 4 * size * flux, rel=1e-3)
 
 
 def grey(model, mesh):
@@ -94,9 +94,9 @@ def test_a_coarse_mesh_gives_the_films_and_wires_of_a_sum_over_a_fine_one():
     heats, sample = 10 * capacities[:, None] * velocities * paths, api.Confinement.of(result)
     local = result.kappa_coherent[0, 0]
     direct = (
-        suppression.along_film(heats[:, 0], np.abs(paths[:, 2]), sizes, 0.2),
-        suppression.across_film(heats[:, 2], np.abs(paths[:, 2]), sizes),
-        suppression.along_wire(heats[:, 0], np.linalg.norm(paths[:, 1:], axis=1), sizes, 0.2),
+        confinement.along_film(heats[:, 0], np.abs(paths[:, 2]), sizes, 0.2),
+        confinement.across_film(heats[:, 2], np.abs(paths[:, 2]), sizes),
+        confinement.along_wire(heats[:, 0], np.linalg.norm(paths[:, 1:], axis=1), sizes, 0.2),
     )
     found = sample.in_plane(sizes, specularity=0.2), sample.cross_plane(sizes), sample.wire(sizes, specularity=0.2)
     np.testing.assert_allclose(np.array(found) - local, direct, rtol=0.05)

@@ -46,7 +46,6 @@ def test_the_fit_takes_all_of_the_coulomb_forces_of_point_charges(tmp_path):
     assert np.abs(at_rest @ np.kron(np.sqrt(crystal.masses)[:, None], np.eye(3))).max() < 1e-9 * np.abs(at_rest).max()
 
 
-@pytest.mark.filterwarnings("ignore:the Born charges missed the crystal's symmetry")
 def test_lo_and_to_split_by_the_plasma_frequency_and_stay_degenerate_at_rest():
     constants = models.polar(models.zincblende(orders=(2,)))
     crystal, dipoles = constants.crystal, constants.dipoles
@@ -73,7 +72,6 @@ def test_the_gradient_is_that_of_the_matrix_with_phases_from_the_positions():
 
 
 @pytest.mark.parametrize("model", [models.wurtzite, models.triclinic])
-@pytest.mark.filterwarnings("ignore:the Born charges missed the crystal's symmetry")
 def test_phonopy_gets_our_frequencies_from_our_export(model, tmp_path, monkeypatch):
     constants = models.polar(model(orders=(2,)))
     api.export_force_constants(tmp_path, constants, "phonopy")
@@ -83,7 +81,6 @@ def test_phonopy_gets_our_frequencies_from_our_export(model, tmp_path, monkeypat
     np.testing.assert_allclose(api.dispersion(constants, QPOINTS), theirs, rtol=2e-5)
 
 
-@pytest.mark.filterwarnings("ignore:the Born charges missed the crystal's symmetry")
 def test_charges_follow_a_crystal_into_another_cell_and_no_other_crystal():
     crystal = models.wurtzite().crystal
     born = models.born_charges(crystal)
@@ -116,7 +113,6 @@ def test_every_file_of_charges_gives_the_same(tmp_path):
         api.read_born(tmp_path / "BORN", crystal)
 
 
-@pytest.mark.filterwarnings("ignore:the Born charges missed the crystal's symmetry")
 def test_impossible_charges_are_refused_and_careless_ones_corrected():
     born = models.born_charges(models.zincblende().crystal)
     with pytest.raises(api.MctheatError, match="at least 1"):

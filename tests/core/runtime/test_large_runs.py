@@ -17,7 +17,7 @@ from aiida_mctheat import api
 from aiida_mctheat.core.errors import TooLargeError
 from aiida_mctheat.core.kernels.jit import CPU_FEATURES
 from aiida_mctheat.core.scattering import memory
-from aiida_mctheat.core.transport.gmres import gmres
+from aiida_mctheat.core.transport.bte import gmres
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*has no Born charges")
 CONSTANTS = models.zincblende().force_constants()
@@ -149,5 +149,5 @@ def test_gmres_solves_what_mixing_cannot_and_knows_when_it_fails():
     axes = np.linalg.qr(rng.normal(size=(60, 60)))[0]
     values = np.geomspace(1e-4, 3, 60)
     matrix, target = axes * values @ axes.T + 1e-5 * rng.normal(size=(60, 60)), rng.normal(size=60)
-    np.testing.assert_allclose(gmres(matrix.dot, target, None, 1e-10, 100), np.linalg.solve(matrix, target), rtol=1e-5)
-    assert gmres((axes * (values > 1e-3) @ axes.T).dot, target, None, 1e-6, 100) is None
+    np.testing.assert_allclose(gmres(matrix.dot, target, None, 1e-10), np.linalg.solve(matrix, target), rtol=1e-5)
+    assert gmres((axes * (values > 1e-3) @ axes.T).dot, target, None, 1e-6) is None

@@ -7,7 +7,7 @@ import pytest
 from aiida_mctheat.api import KappaSettings, compute_conductivity
 from aiida_mctheat.core.crystal.mesh import Mesh
 from aiida_mctheat.core.crystal.symmetry import find_symmetry
-from aiida_mctheat.core.scattering.sampled import allocation, importance
+from aiida_mctheat.core.scattering.sampled import allocation, partners
 from aiida_mctheat.core.scattering.sampled.partners import Partners, Strata
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*has no Born charges")
@@ -43,8 +43,8 @@ def test_quartets_drawn_by_importance_sum_a_peaked_term_with_no_bias_and_less_no
     peak = 1 / (0.01 + (np.sin(np.pi * mesh.coordinates / mesh.shape) ** 2).sum(axis=1))
     even, keen = Partners(mesh, 4, 6), Partners(mesh, 4, 6, lambda: peak / peak.sum())
 
-    def total(partners, strata, seed=0):
-        batches = partners.draw(3, strata, np.arange(strata.outer), np.random.default_rng(seed))
+    def total(drawer, strata, seed=0):
+        batches = drawer.draw(3, strata, np.arange(strata.outer), np.random.default_rng(seed))
         return sum(batch.weights @ peak[batch.points].prod(axis=1) for batch in batches)
 
     before, after = (np.array([total(each, Strata(16, 16), seed) for seed in range(200)]) for each in (even, keen))
@@ -56,7 +56,7 @@ def test_a_sheet_drawn_by_importance_keeps_its_exact_widths(monkeypatch):
     sheet, mesh = models.bilayer().force_constants(), (9, 9, 1)
     settings = KappaSettings(temperature=300, mesh=mesh, scattering=["4ph"], thickness=5, sigma=0.5, boundary_length=10)
     exact, even = (compute_conductivity(sheet, settings.updated(mc4=grid)) for grid in (mesh, (9, 8, 1)))
-    monkeypatch.setattr(importance, "PEAKED_STRAIN", 1.0)
+    monkeypatch.setattr(partners, "PEAKED_STRAIN", 1.0)
     keen = compute_conductivity(sheet, even.settings)
     assert (keen.widths["4ph"] != even.widths["4ph"]).any()
     assert keen.weights @ keen.widths["4ph"] == pytest.approx(exact.weights @ exact.widths["4ph"], rel=0.02)

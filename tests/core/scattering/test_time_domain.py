@@ -59,7 +59,6 @@ def rates_of(plan, statistics):
     ids=["no symmetry", "polar and classical", "quantum"],
 )
 @pytest.mark.parametrize("order", [3, 4])
-@pytest.mark.filterwarnings("ignore:the Born charges missed")
 def test_linewidths_and_coupling_are_unbiased_within_their_stated_noise(constants, mesh, statistics, order):
     system = system_of(constants(), mesh=mesh, sigma=1.0)
     phonons, truth = system.phonons, rates_of(sampled(system, order), statistics)

@@ -145,7 +145,6 @@ def test_the_quoted_deviations_are_those_of_the_validation_page():
     assert found["low"] <= top[3] <= found["high"]
 
 
-@pytest.mark.filterwarnings("ignore:the Born charges missed")
 @pytest.mark.long
 def test_the_command_reports_each_part_and_ranks_change_nothing(mctheat, tmp_path):
     api.write_force_constants(tmp_path / "ifc.h5", models.polar(models.zincblende()))

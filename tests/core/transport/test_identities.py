@@ -14,7 +14,6 @@ from aiida_mctheat.core.crystal.mesh import cell_covariance
 from aiida_mctheat.core.ifc.constants import Term
 from aiida_mctheat.core.scattering.isotope import mass_variances
 from aiida_mctheat.core.units import KAPPA_TO_SI
-from aiida_mctheat.formats.structure import to_atoms
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*has no Born charges", "ignore:one q-point and its star")
 PARTS = ("kappa_sma", "kappa_collective", "kappa_coherent")
@@ -74,7 +73,7 @@ def test_atom_order_origin_and_wrapping_do_not_matter():
 def test_choice_of_lattice_vectors_does_not_matter(model):
     model = model()
     other = moved(
-        model, Crystal.from_atoms(make_supercell(to_atoms(model.crystal), [[1, 1, 0], [0, 1, 0], [2, -1, 1]]))
+        model, Crystal.from_atoms(make_supercell(model.crystal.to_atoms(), [[1, 1, 0], [0, 1, 0], [2, -1, 1]]))
     )
     assert_same(kappa(model), kappa(other))
 
@@ -82,7 +81,7 @@ def test_choice_of_lattice_vectors_does_not_matter(model):
 def test_conventional_cell_gives_the_primitive_result():
     model = models.zincblende()
     cubic = moved(
-        model, Crystal.from_atoms(make_supercell(to_atoms(model.crystal), [[-1, 1, 1], [1, -1, 1], [1, 1, -1]]))
+        model, Crystal.from_atoms(make_supercell(model.crystal.to_atoms(), [[-1, 1, 1], [1, -1, 1], [1, 1, -1]]))
     )
     with pytest.warns(MctheatWarning, match="primitive cell of 2"):
         result = kappa(cubic)
@@ -93,7 +92,7 @@ def test_conventional_cell_gives_the_primitive_result():
 def test_a_kept_cell_is_reduced_unless_a_mesh_is_given():
     model = models.zincblende(orders=(2, 3))
     cubic = moved(
-        model, Crystal.from_atoms(make_supercell(to_atoms(model.crystal), [[-1, 1, 1], [1, -1, 1], [1, 1, -1]]))
+        model, Crystal.from_atoms(make_supercell(model.crystal.to_atoms(), [[-1, 1, 1], [1, -1, 1], [1, 1, -1]]))
     )
     kept = replace(cubic.force_constants(), keep_cell=True)
     with pytest.warns(MctheatWarning, match="8 atoms is not primitive"):

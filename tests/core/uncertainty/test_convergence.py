@@ -132,7 +132,6 @@ def test_the_error_of_the_frames_is_the_scatter_between_independent_sets():
 
 
 @pytest.mark.filterwarnings("ignore:order . leaves .* unexplained")
-@pytest.mark.filterwarnings("ignore:the Born charges missed")
 def test_a_replica_is_the_fit_without_its_block():
     model = models.zincblende()
     samples = model.samples(np.diag([3, 3, 3]), 12)

@@ -16,10 +16,7 @@ CHEAP = 3e10
 
 @dataclass(frozen=True, eq=False)
 class Allocation:
-    """The sampling of one process: on a `grid` that the user fixed, or automatic, at `cost` operations a sample.
-
-    The process has the rows of so many `branches`.
-    """
+    """The sampling of the rows of so many `branches`, at `cost` operations a sample: on a `grid`, or automatic."""
 
     partners: Partners
     cost: float

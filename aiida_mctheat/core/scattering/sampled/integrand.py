@@ -7,31 +7,22 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.harmonic import Phonons, Statistics
-from aiida_mctheat.core.integration.tetrahedra import Tetrahedra
+from aiida_mctheat.core.harmonic import Statistics
 from aiida_mctheat.core.kernels.lanes import aligned_zeros
 from aiida_mctheat.core.kernels.rates import sum_branches
 from aiida_mctheat.core.kernels.spectrum import Histogram, fill_histogram
 from aiida_mctheat.core.kernels.squares import Modes, Scratch, make_scratch
 from aiida_mctheat.core.scattering.sampled.vertex import Leg, Pairs, Vertex, padded
+from aiida_mctheat.core.scattering.system import System
 
 
 class Integrand:
-    """For `tetrahedra`, or else for Gaussians to which the modes of the uniform mesh add `variances` in THz².
+    """Its `prefactors` (temperatures,) turn a sum of rates over the mesh into a linewidth in THz."""
 
-    Attributes:
-        prefactors: (temperatures,) each turns a sum of rates over the mesh into a linewidth in THz.
-    """
-
-    def __init__(
-        self,
-        vertex: Vertex,
-        phonons: Phonons,
-        states: Sequence[Statistics],
-        variances: Array,
-        tetrahedra: Tetrahedra | None = None,
-    ) -> None:
-        self._vertex, self._tetrahedra, self._threads = vertex, tetrahedra, threading.local()
+    def __init__(self, vertex: Vertex, system: System, states: Sequence[Statistics]) -> None:
+        self._vertex, self._threads, phonons = vertex, threading.local(), system.phonons
+        self._tetrahedra = system.tetrahedra if vertex.order == 3 else None
+        variances = system.gaussians.variances(phonons.partners, vertex.order)
         mesh, frequencies = phonons.partners.mesh, phonons.partners.frequencies
         order, dtype = vertex.order, vertex.vectors.dtype
         traits = np.stack([frequencies, variances, *(each.occupations(frequencies) for each in states)], 1, dtype=dtype)
@@ -48,9 +39,8 @@ class Integrand:
         if not hasattr(self._threads, "scratch"):
             sizes = len(vertex.pairs.cells), vertex.leading, parts[0].shape[3]
             self._threads.scratch = make_scratch(self._modes, *sizes, vertex.order == 4)
-        own = [
-            (start, part, self._traits[iq, :, start : start + vertex.leading].copy()) for start, part in parts.items()
-        ]
+        traits = self._traits[iq]
+        own = [(start, part, traits[:, start : start + vertex.leading].copy()) for start, part in parts.items()]
         return own, self._threads.scratch
 
     def _sites(self, points: Array) -> tuple[Leg, Pairs, Modes]:

@@ -13,8 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
+from aiida_mctheat.core.calibration import PEAKED_STRAIN
 from aiida_mctheat.core.crystal.mesh import Mesh
+from aiida_mctheat.core.harmonic import Bands
+from aiida_mctheat.core.ifc.constants import Term
 
 
 class Batch(NamedTuple):
@@ -148,3 +151,25 @@ class Partners:
         """(nq,) about how many samples the exact sum of each q-point takes."""
         mesh, orderings = self.mesh, 2 if self.order == 3 else 6
         return len(mesh) ** (self.order - 2) / orderings * mesh.multiplicities / len(mesh.distinct) + 1
+
+
+def importance(bands: Bands, harmonic: Term) -> Array | None:
+    """(points,) the probability of each point of the uniform mesh as a partner, or None if all should have the same.
+
+    Each partner of a term brings a factor of about its mode's thermal strain of the bonds, Σ |Δu|²/Ω². That is mostly
+    about the same everywhere. Flexural and soft modes make it peak at a few points, which even draws seldom hit.
+    """
+    (first, second), cells = harmonic.clusters.atoms.T, harmonic.clusters.cells[:, 1]
+    stiffness = (harmonic.values**2).sum(axis=(1, 2)) * ((first != second) | cells.any(axis=1))
+    amplitudes = bands.vectors * reciprocal_or_zero(bands.frequencies)[:, None]
+    moves = amplitudes.reshape(len(amplitudes), len(bands.crystal), -1) / np.sqrt(bands.crystal.masses)[:, None]
+    strains = np.zeros(len(moves))
+    for bond in np.flatnonzero(stiffness > 0.003 * stiffness.max()):  # weak bonds are left out
+        phases = np.exp(2j * np.pi * bands.mesh.qpoints @ cells[bond])[:, None]
+        strains += stiffness[bond] * (np.abs(phases * moves[:, second[bond]] - moves[:, first[bond]]) ** 2).sum(axis=1)
+    strains = strains[bands.mesh.star]
+    typical = np.median(strains)
+    if not strains.max() > PEAKED_STRAIN * typical > 0:
+        return None
+    strains = strains.clip(min=typical)
+    return strains / strains.sum()

@@ -20,9 +20,8 @@ from aiida_mctheat.core.harmonic import Statistics
 from aiida_mctheat.core.kernels.matrix import apply_row, apply_samples, deposit, find_normal, gather_blocks
 from aiida_mctheat.core.runtime.tasks import Tasks, seconds_of, timed
 from aiida_mctheat.core.scattering.sampled.allocation import Allocation
-from aiida_mctheat.core.scattering.sampled.importance import importance
 from aiida_mctheat.core.scattering.sampled.integrand import Integrand
-from aiida_mctheat.core.scattering.sampled.partners import Partners, Strata
+from aiida_mctheat.core.scattering.sampled.partners import Partners, Strata, importance
 from aiida_mctheat.core.scattering.sampled.vertex import Vertex, sample_cost
 from aiida_mctheat.core.scattering.sums import Benchmark, Footprint, RandomSum, Rates, Solved, Summed, Timing
 from aiida_mctheat.core.scattering.system import Field, System, acoustic_modes
@@ -31,15 +30,12 @@ from aiida_mctheat.core.settings import Grid
 if TYPE_CHECKING:
     from aiida_mctheat.core.integration.frequency_grid import FrequencyGrid
 
-TIMED_OPERATIONS = 2e9
-
 
 class MatrixRow(NamedTuple):
-    """The scattering of the m lowest branches at one irreducible q-point, at each temperature.
+    """The scattering of the m lowest branches at one irreducible q-point, in THz.
 
-    Attributes:
-        linewidths: (2, temperatures, n) of Umklapp and of normal processes, THz.
-        partners, blocks: (partners,) carriers, and (temperatures, m, partners × n) the coupling to their branches, THz.
+    The `linewidths` (2, temperatures, n) are of Umklapp and of normal processes. The `blocks` (temperatures, m,
+    partners × n) couple to the branches of some carriers, the `partners`.
     """
 
     linewidths: Array
@@ -51,10 +47,8 @@ class MatrixRow(NamedTuple):
 class Collisions:
     """The triplets or quartets of a system. Their random numbers depend on the seed and the q-point, not the thread.
 
-    Attributes:
-        grid: the points to sample for each free wavevector, unless their number is automatic.
-        acoustic: whether only the `acoustic_modes` get rows, at 3/n of the cost.
-        given_partners: those of another system, whose samples are to be drawn.
+    Any `grid` fixes the points to sample for each free wavevector. With `acoustic`, only the `acoustic_modes` get rows,
+    at 3/n of the cost. Any `given_partners` are those of another system, whose samples are to be drawn.
     """
 
     system: System
@@ -87,10 +81,7 @@ class Collisions:
         return Vertex(term, self.system.phonons, np.float64 if exact else np.float32, self.branches)
 
     def integrand(self, states: Sequence[Statistics]) -> Integrand:
-        """That at some temperatures."""
-        system, phonons = self.system, self.system.phonons
-        variances = system.gaussians.variances(phonons.partners, self.order)
-        return Integrand(self._vertex, phonons, states, variances, system.tetrahedra if self.order == 3 else None)
+        return Integrand(self._vertex, self.system, states)
 
     def _rng(self, iq: int, strata: Strata, stream: int) -> np.random.Generator:
         return np.random.default_rng([self.order, iq, *strata, stream, self.system.options.seed])
@@ -158,7 +149,7 @@ def _couple(system: System, rows: Mapping[int, MatrixRow], state: int, field: Fi
             apply_row(rows[iq].partners, rows[iq].blocks[state], unfolded, result[iq])
 
     parts = 4 * workers.threads
-    workers.map(work, [system.own_points[start::parts] for start in range(parts)])
+    list(workers.each(work, [system.own_points[start::parts] for start in range(parts)]))
     return workers.total(result)
 
 
@@ -220,11 +211,10 @@ class SampledSum(RandomSum):
         collisions = replace(self.collisions, system=system, given_partners=self.collisions.partners)
         return replace(self, collisions=collisions, exact_rows={})
 
-    def _rows(
-        self, integrand: Integrand, states: Sequence[Statistics], tasks: Tasks, stream: int
-    ) -> dict[int, MatrixRow]:
-        """Those of this rank."""
+    def compute(self, states: Sequence[Statistics], tasks: Tasks, stream: int) -> Summed:
+        """The temperatures share each |Ψ|² and each δ, and so their samples. A rank holds its own rows alone."""
         collisions, system, strata = self.collisions, self.collisions.system, self.strata
+        integrand = collisions.integrand(states)
         name = f"{collisions.order}ph{' acoustic' * collisions.acoustic}"
         # The longest rows go first, so that no thread is left alone with one at the end.
         sizes, missing = system.mesh.multiplicities, set(system.own_points) - set(self.exact_rows)
@@ -232,13 +222,8 @@ class SampledSum(RandomSum):
         prefix = name.replace(" ", "_"), zlib.crc32(repr(list(states)).encode()), *system.mesh.shape, system.shape[0]
         keys = {iq: "_".join(map(str, [*prefix, iq, *strata[iq], stream])) for iq in points}
         found = tasks.resumed(name, lambda iq: collisions.row(integrand, iq, strata[iq], stream), keys, MatrixRow)
-        return {**self.exact_rows, **found}
+        rows = {**self.exact_rows, **found}
 
-    def compute(self, states: Sequence[Statistics], tasks: Tasks, stream: int) -> Summed:
-        """The temperatures share each |Ψ|² and each δ, and so their samples."""
-        collisions, system = self.collisions, self.collisions.system
-        integrand = collisions.integrand(states)
-        rows = self._rows(integrand, states, tasks, stream)
         widths = np.zeros((2, len(states), *system.shape))
         for iq, row in rows.items():
             widths[:, :, iq] = row.linewidths @ system.phonons.averaging[iq]
@@ -246,7 +231,7 @@ class SampledSum(RandomSum):
         rates = []
         for state, statistics in enumerate(states):
             couple = partial(_couple, system, rows, state)
-            spectrum = partial(collisions.spectrum, statistics, self.strata, stream)
+            spectrum = partial(collisions.spectrum, statistics, strata, stream)
             rates.append(Rates(umklapp[state] + normal[state], normal[state], couple, spectrum=spectrum))
         exact = {iq: rows[iq] for iq in rows.keys() - self.noisy}
         return Summed(replace(self, exact_rows=exact), rates, partial(self._deviations, integrand))
@@ -277,7 +262,7 @@ class SampledSum(RandomSum):
         (nq, n), mesh = system.shape, system.mesh
         iq = int(mesh.multiplicities.argmax())
         inner = min(self.strata[iq].inner, 256 if n < 12 else 16)
-        few = Strata(int(np.clip(TIMED_OPERATIONS / allocation.cost / inner, 1, max(1, len(mesh) // 4))), inner)
+        few = Strata(int(np.clip(2e9 / allocation.cost / inner, 1, max(1, len(mesh) // 4))), inner)  # 2e9 operations
         fixed = seconds_of(lambda: integrand.at(iq))
         row, seconds = timed(lambda: self.collisions.row(integrand, iq, few))
         each = max(seconds - fixed, 1e-6) / few.samples

@@ -22,14 +22,10 @@ SQUARES_IN_CACHE = 4096
 
 
 class Leg(NamedTuple):
-    """How to sum over the last site of some clusters.
+    """How to sum over the last site of some clusters. A group leaves one shorter cluster, and ends on one of `atoms`.
 
-    A group is the clusters that leave the same shorter cluster and end on the same atom.
-
-    Attributes:
-        groups: (shorter clusters + 1,) the first group of each shorter cluster.
-        atoms, members: (groups,) the atom of each group, and (groups + 1,) its first member.
-        sources, cells: (clusters,) the cluster that each member is, and (clusters, 3) its last site's phase index.
+    `groups` (shorter clusters + 1,) has the first group of each, and `members` (groups + 1,) each group's first member.
+    A member is the cluster in `sources` (clusters,), and its last site has the phase index in `cells` (clusters, 3).
     """
 
     groups: Array
@@ -40,11 +36,9 @@ class Leg(NamedTuple):
 
 
 class Pairs(NamedTuple):
-    """Pairs of sites, grouped by their atoms.
+    """Pairs of sites, grouped by their `atoms` (groups, 2): the moving one, and the one at the origin.
 
-    Attributes:
-        atoms, members: (groups, 2) the moving atom and the one at the origin, and (groups + 1,) the first pair.
-        cells: (pairs, 3) the phase index of the moving site.
+    `members` (groups + 1,) has the first pair of each, and `cells` (pairs, 3) the phase index of the moving site.
     """
 
     atoms: Array
@@ -84,13 +78,9 @@ def sample_cost(term: Term, branches: int, own: int) -> float:
 class Vertex:
     """All that |Ψ|² of one order takes on a mesh, which is the same at every temperature.
 
-    The first leg is projected in double precision, because the acoustic sum rule cancels most of it at small q.
-    The others are projected in `dtype`.
-
-    Attributes:
-        branches, leading: how many of the lowest branches the first leg has, and how many of those go together.
-        second, pairs: how to sum over a quartet's second phonon, and the pairs of sites that are then left.
-        vectors, places, phases: as in the kernels' `Modes`. If the vectors are too many to hold, there are none.
+    The first leg has the lowest `branches`, `leading` at a time. It is projected in double precision, because the
+    acoustic sum rule cancels most of it at small q, and the others in `dtype`. `second` sums over a quartet's second
+    phonon, and leaves `pairs`. `vectors`, `places` and `phases` are as in `Modes`. Too many vectors are not held.
     """
 
     def __init__(self, term: Term, phonons: Phonons, dtype: DTypeLike, branches: int) -> None:

@@ -6,7 +6,6 @@ the linewidth weighted by any such sum. With a field for the angles, that is the
 for a quarter r of the lattice, the Umklapp terms cancel, and the normal processes are left.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -22,8 +21,6 @@ from aiida_mctheat.core.scattering.time_domain.motion import Matrix, Motion, cou
 from aiida_mctheat.core.scattering.time_domain.plan import Plan
 from aiida_mctheat.core.scattering.time_domain.targets import Batch, Targets, add_to_owners
 
-LARGEST_ANGLE = 0.1
-"""Of the finite difference along a field."""
 DIAGONALS = np.array([[1.0, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
 """The directions along which the phases of successive draws are turned. Their mean square is the identity."""
 COLDEST: dict[type[np.floating], float] = {np.float32: 36.0, np.float64: 110.0}
@@ -43,11 +40,7 @@ def precision_for(top: float, statistics: Statistics) -> type[np.floating] | Non
 
 
 class Draws:
-    """The draws of one order. Each depends on the seed and on its number alone.
-
-    Attributes:
-        spacing: THz between the bins.
-    """
+    """The draws of one order, on bins `spacing` THz apart. Each depends on the seed and on its number alone."""
 
     def __init__(self, plan: Plan, coldest: Statistics, like: "Draws | None" = None) -> None:
         """With `like`, it takes the lines of another that has the same grid, and so moves as that one does."""
@@ -102,16 +95,12 @@ class Draws:
         instants = count_instants(self._top, bins, self._order)
         return self.motion.force(self._matrices[statistics], amplitudes, bins, instants)
 
-    def _project(self, lines: Lines, *forces: Array) -> Iterator[tuple[Batch, Array, list[Array]]]:
-        """For each batch of targets, the weights (count, n, window) and each force's amplitudes in those bins."""
-        dtype = self.motion.dtype
-        for batch in self._targets.batches():
-            weights = lines.weights[batch.owners]
-            found = [np.empty(weights.shape, self.motion.complex_type) for _ in forces]
-            for force, result in zip(forces, found, strict=True):
-                places = lines.firsts[batch.owners], batch.points
-                project_on_modes(batch.vectors.view(dtype), *places, force.view(dtype), result.view(dtype))
-            yield batch, weights, [each.astype(complex) for each in found]
+    def _project(self, force: Array, lines: Lines, batch: Batch) -> Array:
+        """(count, n, window) the amplitudes of a force on some targets, in the bins of their lines."""
+        dtype, firsts = self.motion.dtype, lines.firsts[batch.owners]
+        found = np.empty((*firsts.shape, lines.weights.shape[2]), self.motion.complex_type)
+        project_on_modes(batch.vectors.view(dtype), firsts, batch.points, force.view(dtype), found.view(dtype))
+        return found.astype(complex)
 
     def draw(self, statistics: Statistics, number: int, field: Field | None = None, normal: bool = False) -> Draw:
         """One draw, with turned phases for a `field` or for the `normal` processes. It takes four to be unbiased."""
@@ -127,7 +116,8 @@ class Draws:
             forces.append(self._force(statistics, amplitudes, bins))
         linewidths = np.zeros(self._system.shape)
         weighted = np.zeros((*linewidths.shape, 3) if field else linewidths.shape if normal else 0)
-        for batch, weights, found in self._project(lines, *forces):
+        for batch in self._targets.batches():
+            weights, found = lines.weights[batch.owners], [self._project(force, lines, batch) for force in forces]
             add_to_owners(linewidths, batch, (weights * (found[0].real ** 2 + found[0].imag ** 2)).sum(axis=2))
             if field or normal:
                 crossed = (weights * found[0].conj() * found[1]).sum(axis=2)
@@ -151,7 +141,7 @@ class Draws:
             there = [np.tensordot(stencil.shares[at], field.unfolded[stencil.carriers[at]], axes=1).T for at in spans]
             values = np.array(there) @ supercell.projectors
         along = supercell.unfold(values) @ signs
-        scale = LARGEST_ANGLE / max(np.abs(along).max(), 1e-300)
+        scale = 0.1 / max(np.abs(along).max(), 1e-300)  # small angles, for a finite difference
         return along * scale, scale
 
     def powers(self, statistics: Statistics, number: int) -> Array:

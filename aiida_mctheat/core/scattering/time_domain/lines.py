@@ -13,8 +13,6 @@ from aiida_mctheat.core.arrays import Array
 
 NARROWEST = 0.3
 """The least variance of a Gaussian that the grid can hold. Its mean is then right to a hundredth of a bin."""
-REACH = 3.8
-"""Standard deviations beyond which a Gaussian is dropped."""
 STEP = 8
 """Windows are multiples of so many bins."""
 
@@ -27,8 +25,8 @@ class Lines(NamedTuple):
 
 
 def window_for(variance: float, shift: float = 0.0) -> int:
-    """The bins that hold a Gaussian, which may be moved by `shift` either way."""
-    return STEP * math.ceil(2 * (REACH * math.sqrt(variance) + shift) / STEP)
+    """The bins that hold a Gaussian out to 3.8 standard deviations. It may be moved by `shift` either way."""
+    return STEP * math.ceil(2 * (3.8 * math.sqrt(variance) + shift) / STEP)
 
 
 def _bins(centres: Array, window: int) -> Array:

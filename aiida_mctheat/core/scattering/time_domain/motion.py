@@ -25,8 +25,6 @@ from aiida_mctheat.core.scattering.time_domain.lines import Lines
 
 Matrix = tuple[Array, Array, Array]
 """The sparse matrix of a polynomial."""
-TRANSFORMED_AT_ONCE = 2**18
-"""Numbers, few enough to stay in cache."""
 
 
 def count_instants(top: float, wanted: int, order: int) -> int:
@@ -142,7 +140,7 @@ class Motion:
         return self.to_spectrum(self.to_force(matrix, self.to_time(field, used, instants), instants), bins, instants)
 
     def _slabs(self, instants: int) -> Iterator[slice]:
-        step = max(1, TRANSFORMED_AT_ONCE // (instants * len(self.bands.mesh)))
+        step = max(1, 2**18 // (instants * len(self.bands.mesh)))  # few enough numbers to stay in cache
         return (slice(start, start + step) for start in range(0, self.bands.branches, step))
 
     def _transform(self, values: Array, sign: int) -> Array:

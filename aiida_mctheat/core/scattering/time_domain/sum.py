@@ -46,9 +46,7 @@ def _first_coupling_draws(earlier: int) -> int:
 class TrialField:
     """A field, with the `dual` (nq, n, 3) that gives any other's overlap with it.
 
-    Attributes:
-        first: the number of its first draw.
-        earlier: (nq, n, 3) its coupling as the trial field before it had it.
+    `first` is the number of its first draw, and `earlier` (nq, n, 3) its coupling as the trial field before had it.
     """
 
     field: Field
@@ -105,10 +103,8 @@ class TimeDomainSum(RandomSum):
     Their long waves need sharper lines than the other modes and many more draws, and the sampled engine does three
     branches cheaply.
 
-    Attributes:
-        count, normal_count: the draws at each temperature, and how many of the first measure the normal processes.
-        records, draws: those that are done, and what has made them.
-        like: draws for other force constants, whose motion is to be followed.
+    Each temperature gets `count` draws, of which the first `normal_count` measure the normal processes. Its `records`
+    hold those that `draws` has made. The motion follows that of any draws `like` these, for other force constants.
     """
 
     ENGINE, SHARED_NOISE = "time-domain", True

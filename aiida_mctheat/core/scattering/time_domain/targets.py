@@ -15,18 +15,12 @@ from aiida_mctheat.core.arrays import Array, integer_box
 from aiida_mctheat.core.crystal.mesh import Mesh
 from aiida_mctheat.core.harmonic import Phonons
 
-ELEMENTS_AT_ONCE = 2**18
-"""Of the eigenvectors."""
-
 
 class Batch(NamedTuple):
-    """Some projections, in the order of their irreducible points.
+    """Projections on `scaled_vectors`, as rows (count, n, n), at `points` (count,) of the supercell.
 
-    Attributes:
-        owners, points: (count,) the irreducible point that each measures, and its point of the supercell.
-        weights: (count,) in the mean of its irreducible point.
-        rotations: (count, 3, 3) from that point to the member of its star.
-        vectors: (count, n, n) `scaled_vectors` as rows.
+    Each has `weights` (count,) in the mean of one of the `owners` (count,), which are irreducible points in rising
+    order. The `rotations` (count, 3, 3) lead from its owner to the member of the star.
     """
 
     owners: Array
@@ -56,7 +50,7 @@ class Targets:
     def batches(self) -> Iterator[Batch]:
         mesh, shape = self.bands.mesh, self.supercell.shape
         offsets = integer_box((shape > 1) & (mesh.shape != shape).any())
-        step = max(1, ELEMENTS_AT_ONCE // (len(offsets) * self.bands.branches**2))
+        step = max(1, 2**18 // (len(offsets) * self.bands.branches**2))  # it bounds the elements of the eigenvectors
         for start in range(0, len(self.members), step):
             members, vectors = self.members[start : start + step], self.vectors[start : start + step]
             owners = mesh.star[members]
