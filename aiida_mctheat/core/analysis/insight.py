@@ -47,7 +47,7 @@ def against_size(solution: Solution) -> tuple[Array, Array]:
     return sizes, np.array(kappas)
 
 
-def find_relaxons(solution: Solution, steps: int = 16) -> dict[str, Array]:
+def find_relaxons(solution: Solution) -> dict[str, Array]:
     """The eigenvectors of Ξ, which share κ as Σ C V²τ (Castellano et al., section III), by Arnoldi's method on Ξ⁻¹."""
     matrix, capacities, phonons = solution.matrix, solution.capacities, solution.matrix.system.phonons
 
@@ -58,6 +58,7 @@ def find_relaxons(solution: Solution, steps: int = 16) -> dict[str, Array]:
     nothing = {name: np.zeros(0) for name in RELAXONS}
     if not speed:
         return nothing
+    steps = 16
     basis, times = [phonons.velocities / speed], np.zeros((steps + 1, steps))
     for size in range(1, steps + 1):
         start = basis[-1] * reciprocal_or_zero(4 * np.pi * matrix.linewidths)[..., None]

@@ -82,9 +82,9 @@ class GradedMesh(Mesh):
         return field[self.star[self.carriers]] @ self.rotations[self.operation[self.carriers]].transpose(0, 2, 1)
 
 
-def _window(x: Array, flat: float = 0.35) -> Array:
-    """1 up to `flat`, and 0 from just under 1, so that no node has a weight too small to repay its cost."""
-    values = np.cos(np.pi / 2 * ((x - flat) / (1 - flat)).clip(0, 1)) ** 2
+def _window(x: Array) -> Array:
+    """1 up to 0.35, and 0 from just under 1, so that no node has a weight too small to repay its cost."""
+    values = np.cos(np.pi / 2 * ((x - 0.35) / (1 - 0.35)).clip(0, 1)) ** 2
     return np.where(values > 0.02, values, 0.0)
 
 

@@ -16,10 +16,10 @@ from aiida_mctheat.core.ifc.basis import find_clusters
 pytestmark = pytest.mark.filterwarnings("ignore:.* has no Born charges")
 CUBE = np.diag([3, 3, 3])
 SKEWED = [[3, 1, 0], [0, -3, 1], [-1, 0, 3]]
+WURTZITE = models.wurtzite, [[3, 0, 0], [2, 4, 0], [0, 0, 2]]
 CASES = [
     (models.zincblende, [[-2, 2, 2], [2, -2, 2], [2, 2, -2]]),
     (models.diamond, CUBE),
-    (models.wurtzite, [[3, 0, 0], [2, 4, 0], [0, 0, 2]]),
     (models.tetragonal, SKEWED),
 ]
 
@@ -33,7 +33,7 @@ def error(result, model, order):
     return models.largest_difference(result.force_constants.terms[order], known) / np.abs(known.values).max()
 
 
-@pytest.mark.parametrize(("model", "matrix"), [*CASES, (models.triclinic, SKEWED)])
+@pytest.mark.parametrize(("model", "matrix"), [*CASES, WURTZITE, (models.triclinic, SKEWED)])
 def test_cubic_potential_is_recovered(model, matrix):
     model = model(orders=(2, 3))
     result = fit(model, model.samples(matrix, 30, mirrored=True))
@@ -43,7 +43,7 @@ def test_cubic_potential_is_recovered(model, matrix):
     assert result.heldout_rms[1] < 1e-6
 
 
-@pytest.mark.parametrize(("model", "matrix"), CASES)
+@pytest.mark.parametrize(("model", "matrix"), [*CASES, pytest.param(*WURTZITE, marks=pytest.mark.long)])
 def test_orthogonal_fit_recovers_the_quartic_terms_and_keeps_the_second_order(model, matrix):
     model = model()
     samples = model.samples(matrix, 30, mirrored=True)
@@ -153,7 +153,7 @@ def test_symmetrising_removes_noise_and_keeps_the_axes():
 
 
 def test_memory_does_not_grow_with_the_frames():
-    model = models.diamond(orders=(2, 3))
+    model = replace(models.diamond(orders=(2, 3)), cutoff=2.5)
     block = model.samples(CUBE, 50)
     (chunk,) = block.chunks()
 

@@ -21,6 +21,7 @@ from aiida_mctheat.formats.born import as_json
 QPOINTS = np.random.default_rng(1).uniform(-0.9, 0.9, (6, 3))
 
 
+@pytest.mark.long
 def test_the_fit_takes_all_of_the_coulomb_forces_of_point_charges(tmp_path):
     """In a crystal of no symmetry, where the dipole term alone has no symmetric on-site tensor."""
     cell = [[4.2, 0.1, 0.3], [0.5, 4.0, -0.2], [-0.3, 0.4, 4.4]]

@@ -38,6 +38,7 @@ def test_two_ranks_reach_the_same_limit_at_two_temperatures(mctheat):
     assert two == one
 
 
+@pytest.mark.long
 def test_two_ranks_report_an_error_once(mctheat):
     done = mctheat(*AUTOMATIC, "--masses", "1,2,3", launcher=TWO_RANKS, status=1)
     assert done.stderr.count("'masses' has 3 values") == 1
@@ -47,6 +48,7 @@ def test_a_launcher_of_another_mpi_is_named(mctheat):
     assert "different MPI libraries" in mctheat(*AUTOMATIC, status=1, OMPI_COMM_WORLD_SIZE="2").stderr
 
 
+@pytest.mark.long
 def test_a_killed_run_resumes_on_two_ranks_to_the_numbers_of_one_process(mctheat, tmp_path):
     whole = mctheat(*AUTOMATIC, "--no-checkpoint").stdout
     assert json.loads(whole)["kappa_error"][0][0] > 0

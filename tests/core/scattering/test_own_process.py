@@ -135,6 +135,7 @@ def test_a_bad_registration_is_refused(name, kind, words):
         register_process(name, kind)
 
 
+@pytest.mark.long
 def test_a_job_finds_an_installed_process_and_its_result_is_reported_without_it(mctheat, tmp_path, monkeypatch):
     (tmp_path / "haze-1.dist-info").mkdir()
     (tmp_path / "haze-1.dist-info" / "METADATA").write_text("Name: haze\nVersion: 1\n")

@@ -125,6 +125,7 @@ def test_a_cold_crystal_takes_double_precision_and_a_colder_one_is_refused():
         rates_of(drawn, Statistics(thermal / 200, False))
 
 
+@pytest.mark.long
 def test_nodes_between_the_points_of_the_supercell_get_the_linewidths_of_the_fine_mesh():
     """Those of the longest waves are hundreds of times smaller than the others."""
     system, statistics = system_of(ZINCBLENDE, True, mesh=(16, 16, 16), sigma=1.0), Statistics(600, True)
@@ -175,6 +176,7 @@ def test_the_noise_of_the_draws_cancels_between_the_replicas_of_a_jackknife():
     assert found.error_budget["md"] == pytest.approx(exact.error_budget["md"], rel=0.4)
 
 
+@pytest.mark.long
 def test_a_killed_run_resumes_on_two_ranks_to_the_numbers_of_two_threads(mctheat, tmp_path):
     api.write_force_constants(tmp_path / "ifc.h5", ZINCBLENDE)
     words = *WORDS, "--tolerance", 0.03, "--json", "-"

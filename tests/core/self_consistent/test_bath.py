@@ -74,7 +74,7 @@ class Terms(DirectSum):
         return sum(1j * omega[k] * self.vertex(points, lever) for k, lever in enumerate(levers))
 
 
-@pytest.mark.parametrize(("order", "mesh"), [(3, (3, 3, 2)), (4, (3, 2, 1))])
+@pytest.mark.parametrize(("order", "mesh"), [(3, (3, 3, 2)), pytest.param(4, (3, 2, 1), marks=pytest.mark.long)])
 @pytest.mark.filterwarnings("ignore:without '4ph' scattering nothing interferes")
 def test_the_current_is_that_of_the_direct_sum_however_the_energy_is_shared(order, mesh):
     """Green–Kubo of the current in quantum statistics, and its product with the force on each mode."""

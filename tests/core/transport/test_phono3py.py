@@ -116,7 +116,11 @@ def test_our_file_of_modes_has_the_datasets_of_its_own(peer, tmp_path, monkeypat
             np.testing.assert_allclose(found, expected, atol=1e-3 * expected.max(), err_msg=name)
 
 
-@pytest.mark.parametrize("model", [MODEL, models.tetragonal(orders=(2, 3))], ids=["cubic", "tetragonal"])
+@pytest.mark.parametrize(
+    "model",
+    [MODEL, pytest.param(models.tetragonal(orders=(2, 3)), marks=pytest.mark.long)],
+    ids=["cubic", "tetragonal"],
+)
 def test_its_tools_read_the_modes_of_a_graded_mesh(model, tmp_path):
     settings = api.KappaSettings(temperature=300, mesh_tolerance=0.5, tolerance=0.1, mass_variances=[1e-2, 1e-2])
     result, session = api.compute_conductivity(model.force_constants(), settings), Session(tmp_path)

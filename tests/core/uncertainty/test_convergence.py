@@ -118,6 +118,7 @@ def test_a_failure_on_a_finer_mesh_keeps_the_coarser_result(failure, monkeypatch
 
 @pytest.mark.filterwarnings("ignore:one q-point and its star")
 @pytest.mark.filterwarnings("ignore:order . leaves .* unexplained")
+@pytest.mark.long
 def test_the_error_of_the_frames_is_the_scatter_between_independent_sets():
     """The quartic forces are the noise of a fit that stops at third order."""
     model, kappas, errors = models.zincblende(), [], []
