@@ -1,4 +1,4 @@
-"""The examples of the manual's page on development, each as one new module and one line in a registry."""
+"""The manual's examples of extending: three new modules with a line in a registry each, and a user's process."""
 
 import re
 import sys
@@ -13,6 +13,7 @@ from conftest import TESTS
 
 from aiida_mctheat import api, formats
 from aiida_mctheat.core.crystal import Crystal
+from aiida_mctheat.core.scattering import process
 from aiida_mctheat.forces import source
 from aiida_mctheat.forces.labelling import Labeller
 from aiida_mctheat.sampling import sampler
@@ -49,3 +50,14 @@ def test_a_format(add, tmp_path):
     sites = {"cell": crystal.cell, "positions": crystal.positions, "numbers": crystal.numbers}
     np.savez(tmp_path / "pairs.npz", **sites, **vars(term.clusters), values=term.values)
     np.testing.assert_array_equal(api.read_force_constants(tmp_path / "pairs.npz").terms[2].values, term.values)
+
+
+@pytest.mark.filterwarnings("ignore:.*has no Born charges")
+def test_a_scattering_process(monkeypatch):
+    page = (TESTS.parent / "docs" / "reference" / "python.md").read_text()
+    monkeypatch.setattr(process, "_registered", {})
+    names = {"__name__": "example"}
+    exec(re.search(r"(?s)<!-- tested -->\n```python\n(.*?)```", page)[1], names)
+    settings = names["settings"].updated(mesh=(5, 5, 5), scattering=[])
+    result = api.compute_conductivity(models.zincblende(orders=(2,)).force_constants(), settings)
+    np.testing.assert_allclose(result.widths["grey"][result.frequencies > 0], 0.02)

@@ -3,16 +3,16 @@
 import csv
 import re
 import sys
+from itertools import groupby
 
 import numpy as np
 import pytest
 import yaml
 from conftest import EXAMPLES, TESTS, Session
 
-from aiida_mctheat import __version__
+from aiida_mctheat import __version__, api
 from aiida_mctheat.calculations.common import EXIT_STATUS
 from aiida_mctheat.cli.main import main
-from aiida_mctheat.core.settings import FitSettings, KappaSettings
 from aiida_mctheat.md_transport.settings import HeatSettings, SeriesSettings
 from aiida_mctheat.mlip.settings import CorrectionSettings, LoopSettings, PotentialSettings
 from aiida_mctheat.protocols.convergence import ConvergenceSettings
@@ -23,26 +23,47 @@ from aiida_mctheat.sampling.stochastic import Stochastic
 from aiida_mctheat.workflows.espresso import EspressoSettings
 
 DOCS = TESTS.parent / "docs"
+REFERENCE = DOCS / "reference"
+
+
+@pytest.fixture(scope="module")
+def tutorial(tmp_path_factory):
+    """The folder in which its blocks have run. Successive blocks of one language share a process."""
+    folder = tmp_path_factory.mktemp("tutorial")
+    (folder / "examples").symlink_to(EXAMPLES)
+    blocks = re.findall(r"<!-- tested -->\n```(\w+)\n(.*?)```", (DOCS / "tutorial.md").read_text(), re.DOTALL)
+    programs = {"sh": ("bash", "-euo", "pipefail"), "python": (sys.executable,)}
+    for language, group in groupby(blocks, key=lambda block: block[0]):
+        Session(folder).run(*programs[language], "-c", "".join(text for _, text in group))
+    return folder
 
 
 @pytest.mark.long
-def test_the_tutorial(tmp_path):
-    blocks = re.findall(r"<!-- tested -->\n```(\w+)\n(.*?)```", (DOCS / "tutorial.md").read_text(), re.DOTALL)
-    (tmp_path / "examples").symlink_to(EXAMPLES)
-    session = Session(tmp_path)
-    session.run("bash", "-euo", "pipefail", "-c", "".join(text for kind, text in blocks if kind == "sh"))
-    output = session.run(sys.executable, "-c", "".join(text for kind, text in blocks if kind == "python")).stdout
-    markovian, beyond = map(float, output.split())
-    assert beyond == pytest.approx(markovian, rel=0.2)
+def test_the_tutorials_argon(tutorial):
+    text = " ".join((DOCS / "tutorial.md").read_text().split())
+    quoted = [float(number) for number in re.findall(r"about ([\d.]+) W/m/K", text)]
+    cold, hot = api.Study.load(tutorial / "study.h5").results[0], api.read_conductivity(tutorial / "kappa.h5")
+    assert [cold.kappa[0, 0], hot.kappa[0, 0]] == pytest.approx(quoted, rel=0.15)
+    assert hot.kappa[0, 0] == pytest.approx(hot.kappa_nonmarkovian[0, 0], rel=0.2)
     made = "argon.html", "argon.aiida", "modes.html", "tables/relaxons.csv", "for-phono3py/fc3.hdf5", "accumulation.png"
-    assert all((tmp_path / name).stat().st_size for name in made)
+    assert all((tutorial / name).stat().st_size for name in made)
+
+
+@pytest.mark.long
+def test_the_tutorials_silicon(tutorial):
+    with (tutorial / "isotopes" / "kappa.csv").open() as stream:
+        natural, pure, alloy = (float(row["kappa_mean"]) for row in csv.DictReader(stream))
+    assert pure > natural > 5 * alloy
+    assert "boundary_length" in " ".join(api.read_conductivity(tutorial / "alloy.h5").warnings)
+    assert np.loadtxt(tutorial / "modes" / "accumulated.dat")[-1, 1] == pytest.approx(natural, rel=0.01)
+    assert "measurements (made up)" in (tutorial / "pressures.html").read_text()
 
 
 def test_every_setting_command_and_exit_code_is_in_the_reference():
     kinds = (
         MdSettings,
-        FitSettings,
-        KappaSettings,
+        api.FitSettings,
+        api.KappaSettings,
         ConvergenceSettings,
         SeriesSettings,
         HeatSettings,
@@ -57,23 +78,13 @@ def test_every_setting_command_and_exit_code_is_in_the_reference():
         "settings.md": [name for kind in kinds for name in kind.model_fields],
         "commands.md": [name for name, command in main.commands.items() if not command.hidden],
         "aiida.md": list(EXIT_STATUS),
+        "python.md": api.__all__,
     }
-    assert not [name for page, names in wanted.items() for name in names if f"`{name}" not in (DOCS / page).read_text()]
-
-
-@pytest.mark.long
-def test_the_gallery(tmp_path):
-    (tmp_path / "examples").symlink_to(EXAMPLES)
-    blocks = re.findall(r"<!-- tested -->\n```sh\n(.*?)```", (DOCS / "gallery.md").read_text(), re.DOTALL)
-    Session(tmp_path).run("bash", "-euo", "pipefail", "-c", "".join(blocks))
-    with (tmp_path / "tables" / "kappa.csv").open() as stream:
-        natural, pure, alloy = (float(row["kappa_mean"]) for row in csv.DictReader(stream))
-    assert pure > natural > 5 * alloy
-    assert np.loadtxt(tmp_path / "modes" / "accumulated.dat")[-1, 1] == pytest.approx(natural, rel=0.01)
-    assert "measurements (made up)" in (tmp_path / "pressures.html").read_text()
+    pages = {page: (REFERENCE / page).read_text() for page in wanted}
+    assert not [name for page, names in wanted.items() for name in names if not re.search(rf"`{name}\b", pages[page])]
 
 
 def test_the_bibliography_has_every_work_that_a_report_cites():
-    text = (DOCS / "bibliography.md").read_text()
+    text = (REFERENCE / "bibliography.md").read_text()
     assert [name for name, work in WORKS.items() if work not in text] == ["mctheat"]
     assert yaml.safe_load((TESTS.parent / "CITATION.cff").read_text(encoding="utf-8"))["version"] == __version__

@@ -1,4 +1,7 @@
-"""Measurements from inside the library: the rates of the kernels, and how well the error bars cover."""
+"""Measurements from inside the library: the rates of the kernels, and how well the error bars cover.
+
+It times internals on purpose, and they may change.
+"""
 
 import time
 import warnings

@@ -1,4 +1,7 @@
-"""Time the κ and the fit of large cells, on two threads. `docs/performance.md` has the commands and the results."""
+"""Time the κ and the fit of large cells, on two threads. It times internals on purpose, and they may change.
+
+`docs/topics/performance.md` has the results.
+"""
 
 import shutil
 from dataclasses import dataclass

@@ -2,7 +2,8 @@
 
 python prepare.py FOLDER
 
-Each case gets its force constants in TDEP's format, by the fit that TDEP makes. `docs/validation.md` defines them.
+Each case gets its force constants in TDEP's format, by the fit that TDEP makes. `docs/topics/validation.md`
+defines them.
 """
 
 import shutil

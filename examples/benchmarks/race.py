@@ -1,5 +1,7 @@
 """The time to κ within 2% of the limit at 300 K, beside phono3py's with tetrahedra.
 
+It uses internals on purpose, to choose its meshes, and they may change.
+
     python race.py --work SCRATCH SOURCE=LIMIT ...
 
 SOURCE is a folder of phono3py's, or its `phono3py_params.yaml`, and LIMIT is its mean κ. phono3py's mesh is the one of

@@ -1,4 +1,4 @@
-"""Time mctheat beside its peers. `docs/performance.md` has the commands and the results."""
+"""Time mctheat beside its peers. `docs/topics/performance.md` has the commands and the results."""
 
 import json
 import os
@@ -16,7 +16,6 @@ from measure import MCTHEAT, mctheat, relative_error, run
 from tabulate import tabulate
 
 from aiida_mctheat import api
-from aiida_mctheat.forces.models import ModelSource
 
 Table = list[dict[str, Any]]
 STRUCTURES = Path(__file__).resolve().parent.parent / "structures"
@@ -135,7 +134,7 @@ class Benchmark:
             return []
         packaged = {"model_path": str(model), "use_kernel": False}
         sources = {
-            "ours": ModelSource.of(model)[0].updated(model=str(model)).as_dict(),
+            "ours": api.Forces.from_ml_model(model).source.updated(model=str(model)).as_dict(),
             "package": {"calculator": "nequix.calculator.NequixCalculator", "arguments": packaged},
         }
         (self.work / "sample.json").write_text(

@@ -1,4 +1,4 @@
-"""The cost of the dipole term, and of long trajectories."""
+"""The cost of the dipole term, and of long trajectories. It times an internal function on purpose."""
 
 import time
 from pathlib import Path
@@ -12,7 +12,6 @@ from threadpoolctl import threadpool_limits
 
 from aiida_mctheat import api
 from aiida_mctheat.core.ifc.ewald import dipole_matrices
-from aiida_mctheat.formats.structure import to_atoms
 
 
 @threadpool_limits.wrap(limits=1)
@@ -30,11 +29,11 @@ def fit_repeats(samples: api.Samples, repeats: int, folder: Path) -> dict[str, A
     path, frames = folder / "frames.extxyz", []
     for moves, forces in samples.chunks():
         for move, force in zip(moves, forces, strict=True):
-            frames.append(atoms := to_atoms(samples.supercell.crystal))
+            frames.append(atoms := samples.supercell.crystal.to_atoms())
             atoms.positions += move
             atoms.calc = SinglePointCalculator(atoms, forces=force)
     ase.io.write(path, frames * repeats)
-    to_atoms(samples.supercell.unit).write(folder / "POSCAR")
+    samples.supercell.unit.to_atoms().write(folder / "POSCAR")
     words = ["fit", path.name, "--structure", "POSCAR", "--cutoffs", "5,4,2.5", "--output", "fit.h5"]
     cost, size = mctheat(words, folder, 1)[0], path.stat().st_size
     path.unlink()

@@ -3,8 +3,6 @@
 python displacements.py
 """
 
-import json
-import subprocess
 import tempfile
 from pathlib import Path
 
@@ -12,14 +10,14 @@ import numpy as np
 from ase import Atoms
 from ase.build import bulk
 from ase.calculators.emt import EMT
+from ase.calculators.lammpslib import LAMMPSlib
 from ase.filters import FrechetCellFilter
 from ase.optimize import BFGS
 from phono3py import Phono3py
 from phonopy.structure.atoms import PhonopyAtoms
 from tabulate import tabulate
 
-from aiida_mctheat.forces.lammps.library import make_calculator
-from aiida_mctheat.forces.lammps.potential import Potential
+from aiida_mctheat import api
 
 CASES = [
     (bulk("Si"), ("tersoff", "* * Si.tersoff Si"), [[-2, 2, 2], [2, -2, 2], [2, 2, -2]], [9, 9, 9], 0.1),
@@ -29,28 +27,22 @@ CASES = [
 """The crystal, its LAMMPS potential or else EMT, the supercell, the mesh, and the Gaussians' width in THz."""
 
 
-def ours(atoms: Atoms, potential: tuple | None, supercell: list, mesh: list, sigma: float, folder: Path) -> dict:
-    """The results at 300 K."""
-    atoms.write(folder / "POSCAR")
+def ours(atoms: Atoms, potential: tuple | None, supercell: list, mesh: list, sigma: float) -> dict:
+    """The summary at 300 K."""
     kappa = {"mesh": mesh, "mc3": mesh, "sigma": sigma, "scattering": ["3ph"]}
-    (folder / "settings.json").write_text(json.dumps({"sample": {"supercell": supercell}, "kappa": kappa}))
-    words = ["POSCAR", "--temperatures", "300", "--protocol", "fast", "--settings", "settings.json", "--json", "-"]
-    if potential:
-        words += ["--pair-style", potential[0], "--pair-coeff", potential[1]]
-    else:
-        words += ["--calculator", "ase.calculators.emt.EMT"]
-    output = subprocess.check_output(["mctheat", "run", *words, "--sampler", "displacements"], cwd=folder)
-    return json.loads(output)["results"][0]
+    settings = {"sample": {"sampler": "displacements", "supercell": supercell}, "kappa": kappa}
+    forces = api.Forces.from_lammps(*potential) if potential else EMT()
+    return api.run(atoms, forces, [300], "fast", settings).summaries[0]
 
 
 def theirs(atoms: Atoms, potential: tuple | None, supercell: list, mesh: list, sigma: float, folder: Path) -> tuple:
     """The diagonal of κ at 300 K in the relaxation-time approximation, and the number of displaced cells."""
     atoms.calc = calculator = EMT()
     if potential:
-        parsed, files = Potential.parse(*potential, (), None)
-        for name, path in files.items():
-            (folder / name).symlink_to(path)
-        atoms.calc = calculator = make_calculator(parsed, folder, list(dict.fromkeys(atoms.symbols)))
+        api.Forces.from_lammps(*potential).to_folder(folder)
+        lines = [f"pair_style {potential[0]}", f"pair_coeff {potential[1].replace('* * ', f'* * {folder}/')}"]
+        types = {element: number for number, element in enumerate(potential[1].split()[3:], start=1)}
+        atoms.calc = calculator = LAMMPSlib(lmpcmds=lines, atom_types=types, keep_alive=True)
     BFGS(FrechetCellFilter(atoms), logfile=None).run(1e-5)
     cell = PhonopyAtoms(atoms.get_chemical_symbols(), cell=atoms.cell[:], scaled_positions=atoms.get_scaled_positions())
     peer = Phono3py(cell, np.transpose(supercell), primitive_matrix=np.eye(3))
@@ -70,7 +62,7 @@ if __name__ == "__main__":
     rows = []
     for case in CASES:
         with tempfile.TemporaryDirectory() as scratch:
-            found, (wanted, calls) = ours(*case, Path(scratch)), theirs(*case, Path(scratch))
+            found, (wanted, calls) = ours(*case), theirs(*case, Path(scratch))
         rows.append(
             [found["formula"], *np.diagonal(found["kappa_sma"])[::2], *wanted[::2], found["force_calls"], calls]
         )

@@ -1,4 +1,4 @@
-"""The time-domain engine against exact sums, over several seeds. `docs/validation.md` has the results."""
+"""The time-domain engine against exact sums, over several seeds. `docs/topics/validation.md` has the results."""
 
 import warnings
 from pathlib import Path

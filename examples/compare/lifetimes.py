@@ -1,5 +1,7 @@
 """The lifetimes of a supercell's phonons in dynamics, beside those of each variant of mode coupling.
 
+It uses internals on purpose, for the eigenvectors and for LAMMPS, and they may change.
+
     python lifetimes.py RUN.json TEMPERATURE [--runs N] [--duration PS] [--mesh N] [--plot FILE]
 
 Runs at constant energy start from the workflow's frames. A mode with the amplitude a has the response

@@ -1,5 +1,7 @@
 """The default κ and its error over some seeds, against plain sums on dense meshes.
 
+It uses internals on purpose, to choose its meshes, and they may change.
+
     python limit.py --work SCRATCH FORCE_CONSTANTS:TEMPERATURE ...
 
 Plain sums near their limit as 1/N to 1/N². From N/2 and N divisions, it then lies between a third of their difference

@@ -1,5 +1,7 @@
 """κ of a workflow in each variant of the theory, all fitted anew to its frames and to those of any correction.
 
+It uses internals on purpose, to repeat a fit job's correction, and they may change.
+
     python variants.py RUN.json [--cold COLD.json] [--plot FILE]
 
 RUN.json is from `mctheat run`, and COLD.json from the same command with `--constants-from`.

@@ -14,9 +14,9 @@ from pathlib import Path
 import numpy as np
 from scipy.special import erfc
 
-from aiida_mctheat.core.units import COULOMB
-
 Energy = Callable[[np.ndarray], np.ndarray]
+COULOMB = 27.211386245981 * 0.529177210544
+"""e²/4πε₀ in eV Å, which is a hartree times a bohr."""
 SCREENING = 2.25
 """The argument of erfc at the cutoff."""
 

@@ -34,8 +34,6 @@ def read_stage(name: str) -> dict[str, dict[str, Any]]:
     """By formula, the result of each crystal that has ended, with its `minutes`. A failure has a κ of zero."""
     from aiida import orm
 
-    from aiida_mctheat.tools.campaign import NAME
-
     query = orm.QueryBuilder().append(orm.Group, filters={"label": name}, tag="stage")
     found = {}
     for chain in sorted(
@@ -45,7 +43,7 @@ def read_stage(name: str) -> dict[str, dict[str, Any]]:
             result = (
                 chain.outputs.results[0] if chain.is_finished_ok else {"kappa_mean": 0.0, "why": chain.exit_message}
             )
-            found[Path(chain.base.extras.get(NAME)).stem] = {
+            found[Path(chain.base.extras.get("mctheat_name")).stem] = {
                 **result,
                 "minutes": (chain.mtime - chain.ctime).total_seconds() / 60,
             }
