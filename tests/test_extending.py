@@ -34,6 +34,7 @@ def add(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:Cu is probably a metal")
+@pytest.mark.filterwarnings("ignore:order 3 leaves")  # the cutoffs are short, for speed
 def test_a_source_of_forces_and_a_sampler(add, tmp_path):
     add("forces/morse.py", source.SOURCES)
     add("sampling/rattle.py", sampler.SAMPLERS)
