@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 INSTALLED := .venv/.installed
 # More workers than two cores, since AiiDA mostly waits. Idle BLAS threads would spin.
-PYTEST := OPENBLAS_NUM_THREADS=1 OPENBLAS_THREAD_TIMEOUT=4 "$(BIN)/python" -m pytest --numprocesses 3 --dist loadfile
+PYTEST := OPENBLAS_NUM_THREADS=1 OPENBLAS_THREAD_TIMEOUT=4 "$(BIN)/python" -m pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
 REFERENCE := ../shared/reference
 DEMO := AIIDA_PATH="$(CURDIR)/demo-output" "$(BIN)/mctheat" run examples/structures/Si.vasp --protocol fast \
 	--pair-style sw --pair-coeff '* * Si.sw Si'

@@ -21,7 +21,13 @@ SCRIPTS = Path(sysconfig.get_path("scripts"))
 TESTS = Path(__file__).resolve().parent
 EXAMPLES = TESTS.parent / "examples"
 WITHOUT_AIIDA = "kappa", "fit", "convert", "sample", "label", "born", "fit-potential"
+LONGEST = ["test_cluster", "test_workflow", "test_publication", "test_manual", "test_field_errors", "test_run"]
 OF_RESULTS = "report", "export", "size"
+
+
+def pytest_collection_modifyitems(items):
+    """The longest files start first, so that no worker is left with one at the end."""
+    items.sort(key=lambda item: LONGEST.index(item.path.stem) if item.path.stem in LONGEST else len(LONGEST))
 
 
 class Session:

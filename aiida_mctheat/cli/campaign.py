@@ -79,12 +79,12 @@ def submit(name: str, structures: str, max_concurrent: int, wait: bool, retry_fa
     from aiida.engine import get_daemon_client
     from aiida.manage import get_manager
 
+    from aiida_mctheat.cli.workflow import describe_types
     from aiida_mctheat.data import to_crystal, to_structure
     from aiida_mctheat.pipeline.plan import check_temperatures
     from aiida_mctheat.protocols.cells import describe
     from aiida_mctheat.tools import profiles
     from aiida_mctheat.tools.campaign import Campaign
-    from aiida_mctheat.tools.workflow import describe_types
 
     check_temperatures(request.temperatures)
     profile = profiles.open_profile(request.profile, create=False)

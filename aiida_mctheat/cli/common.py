@@ -17,13 +17,13 @@ from typing import Any
 import click
 
 from aiida_mctheat import __version__
+from aiida_mctheat.cli import mpi
 from aiida_mctheat.core import errors
 from aiida_mctheat.core.errors import SettingsError, warn
 from aiida_mctheat.core.files import WriteError, write_file
 from aiida_mctheat.core.runtime.machine import is_compatible
 from aiida_mctheat.core.settings import SYMMETRY_TOLERANCE, Settings
 from aiida_mctheat.drivers import meter
-from aiida_mctheat.tools import mpi
 
 HELP = {"help_option_names": ["-h", "--help"]}
 REPEATED, WARNINGS = "mctheat.repeated", "mctheat.warnings"

@@ -9,9 +9,8 @@ from typing import Any
 import click
 
 from aiida_mctheat import __version__
-from aiida_mctheat.cli import common
+from aiida_mctheat.cli import common, mpi
 from aiida_mctheat.core.errors import MctheatError
-from aiida_mctheat.tools import mpi
 
 
 def _computer(label: str, profile: str | None) -> Any:

@@ -6,11 +6,10 @@ from typing import Any
 
 import click
 
-from aiida_mctheat.cli import common
+from aiida_mctheat.cli import common, mpi
 from aiida_mctheat.core.errors import MctheatError, SettingsError, warn
 from aiida_mctheat.core.settings import FitSettings
 from aiida_mctheat.drivers import meter
-from aiida_mctheat.tools import mpi
 
 METHOD = "Default: joint for small displacements, else the paper's successive. Orthogonal is nearer to dynamics."
 

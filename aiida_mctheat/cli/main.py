@@ -9,8 +9,8 @@ from typing import Any
 import click
 
 from aiida_mctheat import __version__
-from aiida_mctheat.cli import campaign, common, computers, convert, fit, heat, jobs, kappa, results, run
-from aiida_mctheat.tools import mpi, stopping
+from aiida_mctheat.cli import campaign, common, computers, convert, fit, heat, jobs, kappa, mpi, results, run
+from aiida_mctheat.tools import stopping
 
 COMMANDS = [campaign.campaign, run.run, run.train, fit.fit, kappa.kappa, convert.convert]
 COMMANDS += [results.report, results.export, results.size]

@@ -9,9 +9,9 @@ from typing import Any
 import click
 
 from aiida_mctheat.cli import common
+from aiida_mctheat.cli.request import Request
 from aiida_mctheat.core.settings import STRUCTURE_TOLERANCE
 from aiida_mctheat.protocols.presets import DEFAULT_PROTOCOL, PROTOCOLS
-from aiida_mctheat.tools.request import Request
 
 PYTHON_WORDS = {"True": True, "False": False, "None": None}
 _SAMPLER = "Default: stochastic for --model and --adapter, else md. With it, --pseudo and --calculator train nothing."
@@ -98,6 +98,6 @@ def workflow(options: dict[str, Any], source: Path = Path()) -> Any:
     common.keep_source(source)
     options = {**options, "settings": common.gather_settings()}
     Request(**options).steps()
-    from aiida_mctheat.tools.workflow import Workflow
+    from aiida_mctheat.cli.workflow import Workflow
 
     return Workflow(**options)

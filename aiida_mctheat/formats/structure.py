@@ -41,7 +41,6 @@ SIGNATURES = {
     "abinit-in": r'^[^#!\n]*\b(?:znucl\b|structure[ =]+"\w+:)',
 }
 """What tells a format in its text, in any letter case, by ASE's name if it has one. They go before a file's name."""
-from_atoms, to_atoms = Crystal.from_atoms, Crystal.to_atoms
 
 
 def ase_format(path: Path) -> str:

@@ -88,7 +88,7 @@ def facts(study: Contents) -> list[tuple[str, str]]:
         ("Cutoffs", words.cutoffs_text(origins) or UNKNOWN),
         ("Born charges", "included, with the long-range dipole forces" if polar else "none"),
         ("Atoms", masses_text(first["atoms"])),
-        ("Scattering", listed(series.processes_of(settings)) + length),
+        ("Scattering", _scattering_text(settings) + length),
         ("Theory", f"mode coupling, with {_theory_text(settings)}"),
         ("Mesh", _mesh_text(study)),
     ]
@@ -136,10 +136,14 @@ def _constants(study: Contents, cite: Citations) -> Iterator[str]:
         yield f"The constants{where} were corrected by the potential's reference, on some of those configurations."
 
 
+def _scattering_text(settings: series.Summary) -> str:
+    return listed([series.PROCESSES.get(name, name) for name in series.scattering_of(settings)])
+
+
 def _conductivity(study: Contents, cite: Citations) -> Iterator[str]:
     """The sentences on the scattering, the transport equation and the mesh."""
     settings = study.summaries[0]["settings"]
-    processes = listed(series.processes_of(settings))
+    processes = _scattering_text(settings)
     if study.results[0].harmonic.dipoles:
         yield f"Long-range dipole forces were included through Born effective charges and ε∞{cite('dipoles')}."
     yield f"Phonon linewidths include {processes} scattering, with {_theory_text(settings)}."

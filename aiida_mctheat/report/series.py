@@ -14,7 +14,7 @@ Summary = Mapping[str, Any]
 METHODS = {"aemd": "AEMD", "green_kubo": "Green–Kubo"}
 FEWEST_FOR_A_LAW = 3
 """Temperatures. Any two points lie on a power law, so it would say nothing."""
-PROCESSES = {"3ph": "three-phonon", "4ph": "four-phonon", "isotope": "isotope", "boundary": "boundary"}
+PROCESSES = {"3ph": "three-phonon", "4ph": "four-phonon"}
 
 
 def formula_text(summary: Summary) -> str:
@@ -43,10 +43,10 @@ def state_text(summary: Summary) -> str:
     return f"{summary['temperature']:g} K" + (f", {pressure:g} GPa" if (pressure := pressure_of(summary)) else "")
 
 
-def processes_of(settings: Summary) -> list[str]:
-    """The names of the kinds of scattering."""
-    names = [*(settings.get("scattering") or ()), *["boundary"] * bool(settings.get("boundary_length"))]
-    return [PROCESSES.get(name, name) for name in names]
+def scattering_of(settings: Summary) -> list[str]:
+    """The kinds of scattering that are turned on, with any of a user's."""
+    boundary = ["boundary"] if settings.get("boundary_length") else []
+    return [*(settings.get("scattering") or ()), *boundary, *(settings.get("processes") or ())]
 
 
 def holds_constants(summary: Summary) -> bool:
@@ -77,6 +77,7 @@ def _traits(summary: Summary, every: Sequence[Summary]) -> list[str]:
         f"{origin.get('cell', 'unknown')} cell",
         f"constants of {origin['temperature']:g} K" if held else "constants of each temperature",
         " + ".join(settings.get("scattering") or ()),
+        str(settings.get("processes") or "built-in processes"),
         "anharmonic current" if settings.get("anharmonic_current") else lines,
         "classical" if settings.get("classical") else "quantum",
         f"boundary {length:g} nm" if (length := settings.get("boundary_length")) else "no boundary",

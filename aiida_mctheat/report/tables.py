@@ -10,7 +10,7 @@ from aiida_mctheat.core.ifc.stress import tension_text
 from aiida_mctheat.core.transport.result import unmeasured
 from aiida_mctheat.report.contents import mean_of
 from aiida_mctheat.report.origin import listed
-from aiida_mctheat.report.series import known_error, pressure_of, state_text
+from aiida_mctheat.report.series import known_error, pressure_of, scattering_of, state_text
 
 COMPONENTS = {"xx": (0, 0), "yy": (1, 1), "zz": (2, 2), "yz": (1, 2), "xz": (0, 2), "xy": (0, 1)}
 PARTS = {"kappa_sma": "single-mode", "kappa_collective": "collective", "kappa_coherent": "coherent"}
@@ -124,7 +124,7 @@ def masses_text(atoms: list[dict[str, Any]]) -> str:
 def kappa_table(summary: dict[str, Any]) -> str:
     """The parts of κ by component."""
     settings = summary["settings"]
-    processes = settings["scattering"] + (["boundary"] if settings["boundary_length"] else [])
+    processes = scattering_of(settings)
     smearing = f"σ = {settings['sigma']:g} THz" if settings["sigma"] else "adaptive smearing"
     if settings.get("integration") == "tetrahedron":
         smearing = f"tetrahedra, and {smearing} for 4ph" if "4ph" in processes else "tetrahedra"

@@ -2,8 +2,6 @@
 
 import contextlib
 import shutil
-import subprocess
-import sys
 import tempfile
 from collections.abc import Callable
 from functools import partial
@@ -19,6 +17,7 @@ from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.forces.labelling import Labeller, LabellingError
 from aiida_mctheat.forces.lammps.driver import NO_PAIRS, run_with
+from aiida_mctheat.forces.lammps.library import output_apart
 from aiida_mctheat.forces.lammps.log import UnstableDynamicsError, check_log
 from aiida_mctheat.forces.lammps.potential import RESERVED, Potential
 from aiida_mctheat.forces.lammps.source import LammpsSource
@@ -60,18 +59,6 @@ class Dynamics(MdSettings, Sampler):
         mean, first = Run(crystal, npt, temperature, forces).mean_cell()
         samples, second = Run(mean, nvt, temperature, forces).frames()
         return samples, {**first, **second, "warnings": first["warnings"] + second["warnings"]}
-
-
-def output_apart(commands: str, folder: Path) -> str:
-    """TEMPORARY."""
-    (folder / "commands.lmp").write_text(commands + "\n")
-    start = [
-        sys.executable,
-        "-c",
-        "from aiida_mctheat.forces.lammps.driver import run_script; run_script('commands.lmp')",
-    ]
-    done = subprocess.run(start, cwd=folder, capture_output=True, text=True, errors="replace")
-    return done.stdout + done.stderr
 
 
 class Run:

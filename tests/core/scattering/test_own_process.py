@@ -147,13 +147,13 @@ def test_a_job_finds_an_installed_process_and_its_result_is_reported_without_it(
         "        return Rates(0.01)\n"
     )
     api.write_force_constants(tmp_path / "ifc.h5", HARMONIC)
-    settings = SETTINGS.updated(processes={"haze": {}}, boundary_length=50)
+    settings = SETTINGS.updated(processes={"haze": {}})
     (tmp_path / "settings.json").write_text(json.dumps(settings.as_dict()))
     words = "kappa", "ifc.h5", "--settings", "settings.json", "--output", "kappa.h5"
     assert "no scattering process is called 'haze'" in mctheat(*words, status=1).stderr
     monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=":")
     mctheat(*words, apart=True)
     stored = api.read_conductivity(tmp_path / "kappa.h5")
-    np.testing.assert_allclose(stored.kappa, kappa(processes={"grey": {}}, boundary_length=50).kappa, atol=1e-9)
+    np.testing.assert_allclose(stored.kappa, kappa(processes={"grey": {}}).kappa, atol=1e-9)
     mctheat("report", "kappa.h5", "--csv", "tables")
     assert "gamma_haze_THz" in (tmp_path / "tables" / "modes.csv").read_text()

@@ -8,6 +8,7 @@ from typing import Any
 from aiida.plugins import WorkflowFactory
 
 from aiida_mctheat.calculations.resources import on_one_machine
+from aiida_mctheat.cli.request import Request
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import warn
 from aiida_mctheat.core.runtime.machine import default_threads
@@ -23,7 +24,6 @@ from aiida_mctheat.protocols.cells import describe, standard_crystal
 from aiida_mctheat.protocols.check import check_kappa
 from aiida_mctheat.report.tables import masses_text
 from aiida_mctheat.tools import profiles, stopping
-from aiida_mctheat.tools.request import Request
 from aiida_mctheat.tools.runner import ForegroundRunner
 from aiida_mctheat.workflows.conductivity import ConductivityWorkChain
 from aiida_mctheat.workflows.pressures import PressuresWorkChain
@@ -131,7 +131,7 @@ class Workflow(Request):
 
     def forecast(self, path: Path, whole: bool, born: str | None = None) -> dict[str, Any]:
         """Check all that `launch` would, and tell what each of its steps would take."""
-        from aiida_mctheat.tools.forecast.workflow import DryRun
+        from aiida_mctheat.cli.forecast.workflow import DryRun
 
         builder, profile = self._prepare(path, whole, born)
         if self.at_pressures(builder) is not builder:

@@ -11,6 +11,8 @@ from aiida import orm
 
 from aiida_mctheat.calculations.flags import code_flags
 from aiida_mctheat.calculations.resources import allocation
+from aiida_mctheat.cli.forecast import steps
+from aiida_mctheat.cli.forecast.steps import Cost, TooSlowError
 from aiida_mctheat.core.arrays import stage
 from aiida_mctheat.core.crystal import Supercell
 from aiida_mctheat.core.errors import MctheatError, warn
@@ -25,8 +27,6 @@ from aiida_mctheat.protocols.check import sampling_steps
 from aiida_mctheat.protocols.convergence import BLOCKS
 from aiida_mctheat.sampling.dynamics.settings import MdSettings
 from aiida_mctheat.tools import profiles
-from aiida_mctheat.tools.forecast import steps
-from aiida_mctheat.tools.forecast.steps import Cost, TooSlowError
 from aiida_mctheat.workflows.checks import most_memory
 from aiida_mctheat.workflows.inputs import plan_of
 
