@@ -6,7 +6,7 @@ from typing import Any
 
 from aiida import orm
 
-from aiida_mctheat.core.errors import MctheatError
+from aiida_mctheat.core import MctheatError
 
 EXIT_STATUS = {
     "MISSING_EXECUTABLE": 301,

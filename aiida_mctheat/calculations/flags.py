@@ -7,12 +7,10 @@ from typing import Any
 
 from aiida import orm
 
-from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core import SettingsError
 
-ATTRIBUTE = "mctheat_flags"
-"""Of a code. An attribute cannot change, and is part of the hash of every job."""
-SETTING = "additional_cmdline_params"
-"""As in aiida-lammps."""
+ATTRIBUTE = "mctheat_flags"  # Of a code. An attribute cannot change, and is part of the hash of every job.
+SETTING = "additional_cmdline_params"  # As in aiida-lammps.
 RESERVED = re.compile(r"-(i|in|p|partition|sc|screen|ps|pscreen|h|help|sr|skiprun)")
 """These would change the script that runs, or hide the output that is parsed."""
 

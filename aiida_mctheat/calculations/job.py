@@ -13,7 +13,7 @@ from plumpy.process_states import Interruption
 
 from aiida_mctheat.calculations.common import EXIT_STATUS, define_exit_codes
 from aiida_mctheat.calculations.resources import LIMIT_OPTION, check_options, for_scheduler, on_one_machine
-from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core import SettingsError
 
 UNFINISHED = EXIT_STATUS["OUT_OF_TIME"], EXIT_STATUS["INTERRUPTED"]
 REFUSALS = (

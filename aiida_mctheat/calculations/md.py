@@ -13,7 +13,7 @@ from aiida_mctheat.calculations import common
 from aiida_mctheat.calculations.flags import job_flags
 from aiida_mctheat.calculations.job import Job, validate_job
 from aiida_mctheat.calculations.resources import allocation, grant
-from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core import SettingsError
 from aiida_mctheat.data import FramesData, PotentialData, SamplesData, to_crystal
 from aiida_mctheat.md_transport import runs
 from aiida_mctheat.md_transport.settings import HeatSettings

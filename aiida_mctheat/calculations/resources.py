@@ -8,7 +8,7 @@ from aiida.common.exceptions import ConfigurationError
 from aiida.schedulers.datastructures import JobResource, ParEnvJobResource
 from aiida.schedulers.plugins.lsf import LsfJobResource
 
-from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core import SettingsError
 
 LIMIT_OPTION = "wallclock_limit_seconds"
 LIMIT_PROPERTY = "mctheat_wallclock_limit_seconds"

@@ -11,16 +11,14 @@ import click
 
 from aiida_mctheat.cli import common
 from aiida_mctheat.cli.options import FORCES, GENERAL, THEORY, TRAINING, workflow
-from aiida_mctheat.core.errors import MctheatError, SettingsError, warn
+from aiida_mctheat.core import MctheatError, SettingsError, warn
 from aiida_mctheat.core.files import write_file
 from aiida_mctheat.drivers import meter
 from aiida_mctheat.tools import stopping
 
 NOT_STRUCTURES = ".born", ".md", ".txt", ".csv"
-PAUSE = 4.0
-"""Seconds between two looks at a campaign."""
-Loader = Callable[[], tuple[Any, Any]]
-"""Gives the nodes of a structure and of any Born charges."""
+PAUSE = 4.0  # Seconds between two looks at a campaign.
+Loader = Callable[[], tuple[Any, Any]]  # Gives the nodes of a structure and of any Born charges.
 
 
 @click.group()

@@ -18,8 +18,7 @@ import click
 
 from aiida_mctheat import __version__
 from aiida_mctheat.cli import mpi
-from aiida_mctheat.core import errors
-from aiida_mctheat.core.errors import SettingsError, warn
+from aiida_mctheat.core import SettingsError, errors, warn
 from aiida_mctheat.core.files import WriteError, write_file
 from aiida_mctheat.core.runtime.machine import is_compatible
 from aiida_mctheat.core.settings import SYMMETRY_TOLERANCE, Settings

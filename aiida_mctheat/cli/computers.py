@@ -10,7 +10,7 @@ import click
 
 from aiida_mctheat import __version__
 from aiida_mctheat.cli import common, mpi
-from aiida_mctheat.core.errors import MctheatError
+from aiida_mctheat.core import MctheatError
 
 
 def _computer(label: str, profile: str | None) -> Any:

@@ -9,7 +9,7 @@ from aiida.cmdline.params import arguments, options, types
 from aiida.cmdline.utils.decorators import with_dbenv
 
 from aiida_mctheat.cli import common, convert
-from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core import SettingsError
 from aiida_mctheat.core.files import writing
 
 

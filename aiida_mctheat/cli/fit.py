@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from aiida_mctheat.cli import common, mpi
-from aiida_mctheat.core.errors import MctheatError, SettingsError, warn
+from aiida_mctheat.core import MctheatError, SettingsError, warn
 from aiida_mctheat.core.settings import FitSettings
 from aiida_mctheat.drivers import meter
 

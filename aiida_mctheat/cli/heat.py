@@ -7,7 +7,7 @@ import click
 
 from aiida_mctheat.cli import common
 from aiida_mctheat.cli.options import FORCES, GENERAL, LOCAL, workflow
-from aiida_mctheat.core.errors import MctheatError
+from aiida_mctheat.core import MctheatError
 
 
 def _measure(method: str, structure: Path, series: dict[str, Any], options: dict[str, Any]) -> None:

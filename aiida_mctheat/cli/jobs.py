@@ -7,12 +7,11 @@ import click
 
 from aiida_mctheat.cli import common
 from aiida_mctheat.cli.options import moments_option
-from aiida_mctheat.core.errors import SettingsError, warn
+from aiida_mctheat.core import SettingsError, warn
 from aiida_mctheat.core.files import filling, write_file, writing
 from aiida_mctheat.drivers import meter
 
-JOB_FILES = "_aiidasubmit.sh", "_scheduler-std*.txt", "mctheat.out"
-"""What AiiDA keeps in a job's folder."""
+JOB_FILES = "_aiidasubmit.sh", "_scheduler-std*.txt", "mctheat.out"  # What AiiDA keeps in a job's folder.
 store_option = click.option("--store", type=Path, default="mctheat-labels", show_default=True, help="For each label.")
 
 

@@ -9,12 +9,11 @@ from typing import Any
 import click
 
 from aiida_mctheat.cli import common
-from aiida_mctheat.core.errors import NoSolutionError, warn
+from aiida_mctheat.core import NoSolutionError, warn
 from aiida_mctheat.core.settings import CHECKPOINT_INTERVAL, KappaSettings
 from aiida_mctheat.drivers import meter
 
-START_UP = 1.5
-"""Seconds."""
+START_UP = 1.5  # Seconds.
 INTEGRATION = "For three phonons and isotopes. Default: Gaussians with --mesh or a smearing option, else tetrahedra."
 GRID: dict[str, Any] = {"type": int, "nargs": 3, "metavar": "N N N"}
 NUMBERS: dict[str, Any] = {"kind": str, "metavar": "A=1,B=2"}

@@ -8,12 +8,11 @@ from typing import Any
 
 import click
 
-from aiida_mctheat.core.errors import MctheatError
+from aiida_mctheat.core import MctheatError
 from aiida_mctheat.core.runtime.machine import keep_ase_serial
 
 SIZE_VARIABLES = "OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS"
-PATIENCE = 30.0
-"""Seconds that a failed rank waits for the others to fail alike, before it aborts them."""
+PATIENCE = 30.0  # Seconds that a failed rank waits for the others to fail alike, before it aborts them.
 
 
 def launched_ranks() -> int:

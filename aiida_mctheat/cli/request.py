@@ -6,7 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from aiida_mctheat.core.errors import SettingsError, warn
+from aiida_mctheat.core import SettingsError, warn
 
 LISTS = "cutoffs", "scattering", "masses", "mass_variances", "lengths", "whole_supercell"
 SOURCES = "--pair-style", "--pseudo", "--calculator", "--model", "--adapter"

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from aiida_mctheat.cli import common
-from aiida_mctheat.core.errors import FormatError, SettingsError, warn
+from aiida_mctheat.core import FormatError, SettingsError, warn
 from aiida_mctheat.core.files import write_file, write_files
 from aiida_mctheat.tools import stopping
 

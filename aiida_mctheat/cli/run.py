@@ -9,7 +9,7 @@ import click
 
 from aiida_mctheat.cli import common
 from aiida_mctheat.cli.options import FORCES, GENERAL, LOCAL, THEORY, TRAINING, workflow
-from aiida_mctheat.core.errors import MctheatError, SettingsError
+from aiida_mctheat.core import MctheatError, SettingsError
 from aiida_mctheat.core.files import filling, write_file
 from aiida_mctheat.tools import stopping
 

@@ -9,8 +9,8 @@ from aiida.plugins import WorkflowFactory
 
 from aiida_mctheat.calculations.resources import on_one_machine
 from aiida_mctheat.cli.request import Request
+from aiida_mctheat.core import warn
 from aiida_mctheat.core.crystal import Crystal
-from aiida_mctheat.core.errors import warn
 from aiida_mctheat.core.runtime.machine import default_threads
 from aiida_mctheat.data import FramesData, PotentialData, ReferenceData, to_crystal, to_structure
 from aiida_mctheat.drivers import meter

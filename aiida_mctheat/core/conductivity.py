@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from aiida_mctheat.core import Array, NoSolutionError, Progress, SettingsError, collected, silent, stage, warn
 from aiida_mctheat.core.analysis.insight import find_insight
-from aiida_mctheat.core.arrays import Array, Progress, silent, stage
-from aiida_mctheat.core.errors import NoSolutionError, SettingsError, collected, warn
 from aiida_mctheat.core.harmonic import Statistics
 from aiida_mctheat.core.harmonic.fluctuations import anharmonicity
 from aiida_mctheat.core.ifc import ForceConstants

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from aiida_mctheat.core.errors import FormatError
+from aiida_mctheat.core import FormatError
 
 
 class WriteError(FormatError):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from aiida_mctheat.core.arrays import reciprocal_or_zero
+from aiida_mctheat.core import reciprocal_or_zero
 from aiida_mctheat.core.harmonic import Statistics
 from aiida_mctheat.core.ifc import ForceConstants
 from aiida_mctheat.core.runtime.parallel import Communicator, Workers
@@ -23,8 +23,7 @@ from aiida_mctheat.core.transport.noise import allocate, point_spreads
 from aiida_mctheat.core.transport.setup import Setup, make_processes
 from aiida_mctheat.core.uncertainty.frames import jackknife_system
 
-ITERATIONS = 12
-"""Products with Ξ in a typical solution."""
+ITERATIONS = 12  # Products with Ξ in a typical solution.
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import importlib
 from typing import Any
 
-from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core import SettingsError
 
 
 def _resolve(path: str) -> Any:

@@ -18,20 +18,17 @@ from pydantic import (
 )
 from pydantic_core import ErrorDetails, to_jsonable_python
 
+from aiida_mctheat.core import SettingsError
 from aiida_mctheat.core.calibration import SMEARING_SCALE
-from aiida_mctheat.core.errors import SettingsError
 
 Grid = tuple[PositiveInt, PositiveInt, PositiveInt]
 Engine = Literal["auto", "sampled", "time-domain"]
 SymmetryTolerance = Annotated[float, Field(ge=1e-6, le=0.2)]
-SYMMETRY_TOLERANCE = 1e-3
-"""Å, for a structure that comes with forces."""
+SYMMETRY_TOLERANCE = 1e-3  # Å, for a structure that comes with forces.
 STRUCTURE_TOLERANCE = 0.01
 """Å, at the start of a workflow. Structure files often have three decimals, and sampling relaxes them anyway."""
-CHECKPOINT_INTERVAL = 20.0
-"""Seconds."""
-SCATTERING = "3ph", "4ph", "isotope"
-"""The processes that the setting `scattering` chooses from."""
+CHECKPOINT_INTERVAL = 20.0  # Seconds.
+SCATTERING = "3ph", "4ph", "isotope"  # The processes that the setting `scattering` chooses from.
 
 
 def _most_telling(problems: list[ErrorDetails]) -> list[ErrorDetails]:

@@ -6,7 +6,7 @@ from typing import Self
 
 from aiida import orm
 
-from aiida_mctheat.core.errors import collected
+from aiida_mctheat.core import collected
 from aiida_mctheat.core.ifc import BornCharges
 from aiida_mctheat.data.structure import to_crystal
 from aiida_mctheat.formats.born import as_json, from_json, read_born

@@ -8,8 +8,8 @@ from typing import Any, Self
 
 from aiida import orm
 
+from aiida_mctheat.core import SettingsError
 from aiida_mctheat.core.crystal import Crystal
-from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.data.potential import PotentialData, node_reader, put_files
 from aiida_mctheat.forces import dependencies
 from aiida_mctheat.forces.bundle import Forces, check_source, potential_of

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from aiida import orm
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.ifc import ForceConstants, Samples
 from aiida_mctheat.core.transport.result import Conductivity

@@ -4,12 +4,11 @@ import numpy as np
 from aiida import orm
 from ase import Atoms
 
+from aiida_mctheat.core import MctheatError
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.crystal.magnetism import moment_kinds
-from aiida_mctheat.core.errors import MctheatError
 
-MOMENTS = "magnetic_moments"
-"""The attribute of a structure with a number or a Cartesian vector for each site, in μ_B."""
+MOMENTS = "magnetic_moments"  # The attribute of a structure with a number or a Cartesian vector for each site, in μ_B.
 
 
 def atoms_of(structure: orm.StructureData) -> Atoms:

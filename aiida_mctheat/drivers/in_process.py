@@ -9,10 +9,9 @@ from typing import Any, NamedTuple, TypeVar
 from ase import Atoms
 from threadpoolctl import threadpool_limits
 
-from aiida_mctheat.core.arrays import Progress
+from aiida_mctheat.core import MctheatError, Progress, collected, prefixed, unheard
 from aiida_mctheat.core.conductivity import compute_conductivities, compute_conductivity
 from aiida_mctheat.core.crystal import Crystal
-from aiida_mctheat.core.errors import MctheatError, collected, prefixed, unheard
 from aiida_mctheat.core.ifc import BornCharges, Samples
 from aiida_mctheat.core.ifc.fit import fit_force_constants
 from aiida_mctheat.core.ifc.origin import about_frames, fit_origin, frames_origin

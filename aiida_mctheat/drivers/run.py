@@ -12,9 +12,8 @@ import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import BaseCalculator
 
-from aiida_mctheat.core.arrays import Progress, silent
+from aiida_mctheat.core import MctheatError, Progress, SettingsError, collected, prefixed, silent, warn
 from aiida_mctheat.core.crystal import Crystal
-from aiida_mctheat.core.errors import MctheatError, SettingsError, collected, prefixed, warn
 from aiida_mctheat.core.ifc import BornCharges
 from aiida_mctheat.core.kernels.jit import announcing
 from aiida_mctheat.core.runtime.machine import default_threads, memory_limit

@@ -18,11 +18,9 @@ from ase.data import chemical_symbols
 from numpy.typing import ArrayLike
 from pydantic import Field, PositiveFloat
 
-from aiida_mctheat.core import units
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, MctheatError, MissingExecutableError, SettingsError, units, warn
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.crystal.magnetism import as_vectors, collinear_if_possible, is_magnetic
-from aiida_mctheat.core.errors import MctheatError, MissingExecutableError, SettingsError, warn
 from aiida_mctheat.core.ifc import BornCharges
 from aiida_mctheat.core.settings import Grid
 from aiida_mctheat.forces.labels import NOMINAL, PERFECT, Label, k_divisions
@@ -44,8 +42,7 @@ RESPONSE = {
     "chneut": 0,  # or it would make the charges neutral, and hide by how much they miss that
 }
 SPIN = {"nsppol", "nspden", "spinat"}
-KSPACING, METAL_KSPACING = 0.2, 0.15
-"""1/Å."""
+KSPACING, METAL_KSPACING = 0.2, 0.15  # 1/Å.
 GroundState = tuple[Label, Bands | None]
 
 

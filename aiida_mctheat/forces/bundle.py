@@ -11,8 +11,8 @@ from typing import Any, Self
 from ase import Atoms
 from ase.calculators.calculator import BaseCalculator
 
+from aiida_mctheat.core import SettingsError, warn
 from aiida_mctheat.core.crystal import Crystal
-from aiida_mctheat.core.errors import SettingsError, warn
 from aiida_mctheat.core.files import filling
 from aiida_mctheat.forces.abinit import AbinitSource, MissingPseudopotentialError
 from aiida_mctheat.forces.calculators import LiveSource

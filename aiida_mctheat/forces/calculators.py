@@ -8,7 +8,7 @@ from typing import Any, Literal, Self
 from ase.calculators.calculator import BaseCalculator
 from pydantic import Field, PrivateAttr
 
-from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core import SettingsError
 from aiida_mctheat.core.lookup import import_object
 from aiida_mctheat.forces.source import Evaluator, ForceSource
 

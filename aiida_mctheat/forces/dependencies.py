@@ -12,15 +12,12 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
-from aiida_mctheat.core.errors import warn
+from aiida_mctheat.core import warn
 from aiida_mctheat.forces.source import ForceSource
 
-MOST_FILES = 10_000
-"""In a named folder. A larger one is a scratch disk or a database, and no model."""
-LARGEST_READ = 2e9
-"""Bytes in all. Files beyond that are known by their size and their time."""
-LARGEST_TEXT = 1 << 18
-"""Bytes of a file that is searched for the names of further files."""
+MOST_FILES = 10_000  # In a named folder. A larger one is a scratch disk or a database, and no model.
+LARGEST_READ = 2e9  # Bytes in all. Files beyond that are known by their size and their time.
+LARGEST_TEXT = 1 << 18  # Bytes of a file that is searched for the names of further files.
 PATH_IN_TEXT = re.compile(r"[\w~./+-]*[./][A-Za-z][\w./+-]*")
 
 

@@ -8,9 +8,8 @@ from typing import Any
 
 from ase import Atoms
 
-from aiida_mctheat.core.arrays import Array, Progress, silent, stage
+from aiida_mctheat.core import Array, MctheatError, Progress, collected, silent, stage, warn
 from aiida_mctheat.core.crystal import Crystal
-from aiida_mctheat.core.errors import MctheatError, collected, warn
 from aiida_mctheat.core.files import WriteError
 from aiida_mctheat.core.ifc import BornCharges
 from aiida_mctheat.core.runtime.parallel import Workers

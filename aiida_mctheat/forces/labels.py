@@ -10,9 +10,8 @@ from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.stress import full_3x3_to_voigt_6_stress
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, FormatError, MctheatError
 from aiida_mctheat.core.crystal import Crystal
-from aiida_mctheat.core.errors import FormatError, MctheatError
 from aiida_mctheat.formats.text import open_text
 
 PERFECT = "mctheat_perfect"

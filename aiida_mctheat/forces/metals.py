@@ -8,13 +8,11 @@ import numpy as np
 from ase import Atoms
 from ase.symbols import string2symbols
 
-from aiida_mctheat.core import units
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, units
 from aiida_mctheat.core.crystal.formulas import chemical_formula
 from aiida_mctheat.core.ifc.born import NON_METALS
 
-LEAST_GAP = 0.05
-"""eV. Fixed occupations are right for any larger one."""
+LEAST_GAP = 0.05  # eV. Fixed occupations are right for any larger one.
 LEAST_DIRECT_GAP, LARGEST_OVERLAP = 0.5, 1.0
 """eV. Rattling closes the small indirect gap that DFT gives a semiconductor. Within these, it still counts as one."""
 OFTEN_MAGNETIC = string2symbols("VCrMnFeCoNiCePrNdPmSmEuGdTbDyHoErTmYbUNpPuAmCm")

@@ -12,13 +12,7 @@ from typing import ClassVar, Literal, NamedTuple, Self
 from ase.data import chemical_symbols
 from pydantic import Field, StrictBool
 
-from aiida_mctheat.core.errors import (
-    FormatError,
-    MctheatError,
-    MissingElementError,
-    MissingExecutableError,
-    SettingsError,
-)
+from aiida_mctheat.core import FormatError, MctheatError, MissingElementError, MissingExecutableError, SettingsError
 from aiida_mctheat.forces.nep.calculator import NepEvaluator
 from aiida_mctheat.forces.nep.file import read_header
 from aiida_mctheat.forces.nequix.weights import SHA256, UnknownNetworkError, fetch, read_network

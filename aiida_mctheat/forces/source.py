@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 
 from ase import Atoms
 
+from aiida_mctheat.core import SettingsError
 from aiida_mctheat.core.crystal import Crystal
-from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.core.ifc import BornCharges
 from aiida_mctheat.core.lookup import import_object
 from aiida_mctheat.core.settings import Settings

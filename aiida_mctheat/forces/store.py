@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ase import Atoms
 
-from aiida_mctheat.core.errors import MctheatError
+from aiida_mctheat.core import MctheatError
 from aiida_mctheat.core.files import naming, write_file
 from aiida_mctheat.forces.dependencies import digests, input_files, versions
 from aiida_mctheat.forces.labels import read_frames, to_text
@@ -16,8 +16,7 @@ from aiida_mctheat.forces.source import ForceSource
 INPUTS_FILE = "inputs.json"
 WRITES_FILE = "written.jsonl"
 NOTES_FILE = "notes.txt"
-ATTEMPTS = 2
-"""A configuration during which so many jobs have died is taken for the cause, and skipped."""
+ATTEMPTS = 2  # A configuration during which so many jobs have died is taken for the cause, and skipped.
 WATCHED_STEPS = 3
 WRITES_OF_AN_OUTPUT = 2
 """A named file that has changed in so many steps is one that the calculator writes, such as its log. One change

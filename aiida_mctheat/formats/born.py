@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from aiida_mctheat.core import FormatError, warn
 from aiida_mctheat.core.crystal import Crystal, find_symmetry, primitive
-from aiida_mctheat.core.errors import FormatError, warn
 from aiida_mctheat.core.ifc import BornCharges
 from aiida_mctheat.formats.lines import MOST_ATOMS, Block, blaming, open_lines
 from aiida_mctheat.formats.text import listing, open_text, plain_name

@@ -3,8 +3,7 @@
 import numpy as np
 from ase.geometry import cellpar_to_cell
 
-from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.errors import MctheatError
+from aiida_mctheat.core import Array, MctheatError
 
 PLAIN = [[2, 0, 0], [0, 2, 0], [0, 0, 2]]
 BODY = [[1, 1, 1], [-1, 1, 1], [-1, -1, 1]]

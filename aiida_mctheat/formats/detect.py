@@ -6,9 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from aiida_mctheat.core.arrays import Progress, silent
+from aiida_mctheat.core import FormatError, Progress, collected, silent, warn
 from aiida_mctheat.core.crystal import Crystal
-from aiida_mctheat.core.errors import FormatError, collected, warn
 from aiida_mctheat.core.ifc import ForceConstants, Samples
 from aiida_mctheat.formats import MODULES, hdf5, shengbte
 from aiida_mctheat.formats.folders import format_of, warnings_beside

@@ -5,9 +5,8 @@ import re
 import numpy as np
 from ase.data import atomic_masses, atomic_numbers, covalent_radii, vdw_radii
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, MctheatError
 from aiida_mctheat.core.crystal import Crystal, shortest_vector
-from aiida_mctheat.core.errors import MctheatError
 
 NOBLE_GASES = [2, 10, 18, 36, 54]
 NATURAL = np.array([number for number in range(1, 93) if number not in (43, 61, 84, 85, 86, 87, 88, 89)])

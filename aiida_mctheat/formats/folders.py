@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from aiida_mctheat.core.errors import SettingsError, collected
+from aiida_mctheat.core import SettingsError, collected
 from aiida_mctheat.core.files import filling, naming, write_file
 from aiida_mctheat.core.ifc import ForceConstants
 from aiida_mctheat.core.lookup import import_object

@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from aiida_mctheat.core.errors import FormatError, warn
+from aiida_mctheat.core import FormatError, warn
 from aiida_mctheat.formats.alamode import alm
 from aiida_mctheat.formats.hdf5 import open_hdf5
 from aiida_mctheat.formats.lines import Block, spaced

@@ -9,9 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, FormatError
 from aiida_mctheat.core.crystal import Crystal, Supercell
-from aiida_mctheat.core.errors import FormatError
 from aiida_mctheat.core.ifc import ClusterIndex, Clusters, ForceConstants, Term
 
 

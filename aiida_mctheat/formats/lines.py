@@ -14,17 +14,14 @@ from pathlib import Path
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.errors import FormatError, MctheatError, TooLargeError
+from aiida_mctheat.core import Array, FormatError, MctheatError, TooLargeError
 from aiida_mctheat.formats.text import open_text
 
 MOST_ATOMS = 10**6
-LARGEST_COUNT = 10**7
-"""Of frames or of clusters, as a header may claim them."""
+LARGEST_COUNT = 10**7  # Of frames or of clusters, as a header may claim them.
 FARTHEST_CELL = 50
 LONGEST_LINE = 10**6
-Line = tuple[int, str]
-"""Its number from 1, and its text."""
+Line = tuple[int, str]  # Its number from 1, and its text.
 OPERATORS: dict[type, Callable[..., float]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,

@@ -7,7 +7,7 @@ import unicodedata
 from pathlib import Path
 from typing import Any
 
-from aiida_mctheat.core.errors import FormatError
+from aiida_mctheat.core import FormatError
 from aiida_mctheat.formats.text import open_text
 
 COLUMNS = {
@@ -19,8 +19,7 @@ COLUMNS = {
     "label": r"label|source|references?|sample",
 }
 UNITS = {"temperature": "k", "kappa": r"w/?m(-?1)?/?k(-?1)?", "pressure": "gpa"}
-UNITS["error"] = UNITS["kappa"]
-"""As a header may have them, without spaces, brackets and dots."""
+UNITS["error"] = UNITS["kappa"]  # As a header may have them, without spaces, brackets and dots.
 FOREIGN = r"[km]?(bar|pa)|atm|°?c|deg.*|celsius|m?w\W?_?c?m.*|%|percent|rel.*"
 EXPECTED = "name the columns temperature (K) and kappa (W/m/K), and optionally error, pressure (GPa), formula and label"
 LONGEST = 10**7

@@ -7,8 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.errors import FormatError
+from aiida_mctheat.core import Array, FormatError
 from aiida_mctheat.formats.lines import MOST_ATOMS, Block, Line
 from aiida_mctheat.formats.text import open_text
 

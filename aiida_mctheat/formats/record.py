@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 from aiida_mctheat.core.ifc import ForceConstants
 from aiida_mctheat.formats.text import list_files, plain_name
 
-Clue = Callable[[Path], Any]
-"""From a file or a folder to the file that speaks for a format, or to something false."""
+Clue = Callable[[Path], Any]  # From a file or a folder to the file that speaks for a format, or to something false.
 Rank = IntEnum("Rank", "ANHARMONIC NAME CONTENT OUTPUTS AUXILIARY GUESS")
 """How sure a clue is, from a file with the third order down to the name of one that only goes with the data."""
 

@@ -10,10 +10,8 @@ from pathlib import Path
 import numpy as np
 from ase.data import chemical_symbols
 
-from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.crystal import Crystal, find_symmetry
-from aiida_mctheat.core.crystal.mesh import choose_shape
-from aiida_mctheat.core.errors import FormatError, warn
+from aiida_mctheat.core import Array, FormatError, warn
+from aiida_mctheat.core.crystal import Crystal, choose_shape, find_symmetry
 from aiida_mctheat.core.files import write_file
 from aiida_mctheat.core.ifc import BornCharges, Clusters, Dipoles, ForceConstants, Term
 from aiida_mctheat.core.ifc.constants import average_orderings, difference

@@ -13,10 +13,9 @@ import numpy as np
 from ase import Atoms
 from ase.data import chemical_symbols
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, FormatError, MctheatError, warn
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.crystal.magnetism import is_magnetic
-from aiida_mctheat.core.errors import FormatError, MctheatError, warn
 from aiida_mctheat.formats.elements import atomic_number, number_of_mass
 from aiida_mctheat.formats.lines import MOST_ATOMS, blaming, open_lines
 from aiida_mctheat.formats.text import beginning, find_file, open_binary, open_text, plain_name

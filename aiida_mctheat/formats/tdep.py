@@ -6,9 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, FormatError, warn
 from aiida_mctheat.core.crystal import Crystal, Supercell
-from aiida_mctheat.core.errors import FormatError, warn
 from aiida_mctheat.core.files import naming, write_file
 from aiida_mctheat.core.ifc import BornCharges, Clusters, Dipoles, ForceConstants, Samples, Term, frame_slices
 from aiida_mctheat.core.units import BOHR
@@ -22,8 +21,7 @@ from aiida_mctheat.formats.text import find_file, folder_of, require_file
 from aiida_mctheat.formats.writing import rows_text, write_lines
 
 CONSTANTS = {2: "forceconstant", 3: "forceconstant_thirdorder", 4: "forceconstant_fourthorder"}
-POLAR = 3
-"""The one kind of polar block that TDEP still reads: the reciprocal half of an Ewald sum, as ours is."""
+POLAR = 3  # The one kind of polar block that TDEP still reads: the reciprocal half of an Ewald sum, as ours is.
 
 
 def _with_isotopes(crystal: Crystal, folder: Path) -> Crystal:

@@ -13,7 +13,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from aiida_mctheat.core.errors import FormatError
+from aiida_mctheat.core import FormatError
 
 COMPRESSIONS: dict[bytes, Any] = {rb"\x1f\x8b": gzip.open, rb"\xfd7zXZ|]\0\0": lzma.open, rb"BZh\d1AY": bz2.open}
 

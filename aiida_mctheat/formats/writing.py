@@ -8,7 +8,7 @@ from typing import Any
 
 import h5py
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array
 from aiida_mctheat.core.files import naming, writing
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 from xml.parsers import expat
 
-from aiida_mctheat.core.errors import FormatError
+from aiida_mctheat.core import FormatError
 from aiida_mctheat.formats.text import open_text
 
 

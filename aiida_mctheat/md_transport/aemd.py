@@ -12,9 +12,8 @@ from typing import Any
 import numpy as np
 import scipy  # its parts load on first use, and take a second that most commands need not spend
 
-from aiida_mctheat.core import units
+from aiida_mctheat.core import Array, units
 from aiida_mctheat.core.analysis.curves import size_law
-from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.forces.lammps.units import Units
 from aiida_mctheat.md_transport.settings import HeatSettings
@@ -25,10 +24,8 @@ from aiida_mctheat.sampling.dynamics.output import read_series
 HALVES = "halves"
 ENERGIES = "energies"
 TERMS = 10
-LEAST_DECAY = 1.0
-"""Decay times that a run must last."""
-LONGEST_PATH = 3.0
-"""2πΛ is sought up to so many times the longest box. The data say nothing of longer ones."""
+LEAST_DECAY = 1.0  # Decay times that a run must last.
+LONGEST_PATH = 3.0  # 2πΛ is sought up to so many times the longest box. The data say nothing of longer ones.
 RESAMPLINGS = 200
 
 

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 import scipy  # its parts load on first use, and take a second that most commands need not spend
 
-from aiida_mctheat.core import units
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, units
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.forces.lammps.potential import Potential
 from aiida_mctheat.forces.lammps.system import box_axes
@@ -24,10 +23,8 @@ from aiida_mctheat.sampling.dynamics.analysis import Summary, thermal_summary
 from aiida_mctheat.sampling.dynamics.output import read_series
 
 FLUXES = "fluxes"
-BLOCKS = 5
-"""Each run is cut into so many, whose scatter gives the error."""
-LONGEST_LAG = 2000
-"""Intervals."""
+BLOCKS = 5  # Each run is cut into so many, whose scatter gives the error.
+LONGEST_LAG = 2000  # Intervals.
 PARTS = "harmonic", "remainder", "cross"
 
 

@@ -9,10 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from aiida_mctheat.core import units
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, unheard, units
 from aiida_mctheat.core.crystal import Supercell
-from aiida_mctheat.core.errors import unheard
 from aiida_mctheat.core.harmonic.dynamical import dynamical_matrices
 from aiida_mctheat.core.ifc import ForceConstants, Samples
 from aiida_mctheat.core.ifc.born import BornCharges

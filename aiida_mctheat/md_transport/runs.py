@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, SettingsError
 from aiida_mctheat.core.crystal import Crystal, Supercell, conventional_matrix
-from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.forces.lammps.potential import Potential
 from aiida_mctheat.md_transport import aemd, green_kubo
 from aiida_mctheat.md_transport.settings import HeatSettings, SeriesSettings

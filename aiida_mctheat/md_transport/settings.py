@@ -6,13 +6,12 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
+from aiida_mctheat.core import SettingsError
 from aiida_mctheat.core.crystal import Crystal, Supercell
-from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.core.settings import Settings
 from aiida_mctheat.sampling.dynamics.settings import RunSettings
 
-Length = Annotated[float, Field(gt=0, le=1e6)]
-"""Å."""
+Length = Annotated[float, Field(gt=0, le=1e6)]  # Å.
 
 
 class SeriesSettings(Settings):

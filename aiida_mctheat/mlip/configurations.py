@@ -6,10 +6,8 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms
 
-from aiida_mctheat.core import units
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, MctheatError, OutOfTimeError, units
 from aiida_mctheat.core.crystal import Crystal, Supercell, stretch_to
-from aiida_mctheat.core.errors import MctheatError, OutOfTimeError
 from aiida_mctheat.forces.labels import NOMINAL, PERFECT
 from aiida_mctheat.forces.lammps.log import check_log
 from aiida_mctheat.sampling.dynamics.output import read_trajectory
@@ -18,10 +16,8 @@ from aiida_mctheat.sampling.dynamics.sampler import Run
 from aiida_mctheat.sampling.dynamics.script import FRAMES
 from aiida_mctheat.sampling.dynamics.settings import MdSettings
 
-STIFFNESS = 3.0
-"""eV/Å². A typical restoring force, which turns a temperature into an amplitude of rattling."""
-CLOSEST = 0.6
-"""Bond lengths. A frame with atoms closer than this has collapsed."""
+STIFFNESS = 3.0  # eV/Å². A typical restoring force, which turns a temperature into an amplitude of rattling.
+CLOSEST = 0.6  # Bond lengths. A frame with atoms closer than this has collapsed.
 
 
 def shortest_distance(atoms: Atoms) -> float:

@@ -15,10 +15,9 @@ from ase import Atoms
 from ase.calculators.calculator import Calculator
 from ase.units import GPa
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, FormatError, TooFewFramesError
 from aiida_mctheat.core.calibration import STRAIN_POWER
 from aiida_mctheat.core.crystal import Supercell
-from aiida_mctheat.core.errors import FormatError, TooFewFramesError
 from aiida_mctheat.core.ifc import Samples
 from aiida_mctheat.forces.labels import Label, configuration, evaluate, label_of, read_frames
 from aiida_mctheat.forces.lammps.library import make_calculator
@@ -30,8 +29,7 @@ EQUATIONS_PER_UNKNOWN = 3
 LARGEST_STRAIN = 0.002
 OUTLIER = 2.0
 """A frame is an outlier if its largest difference of a force is so many times that of a typical random frame."""
-BOND = 1.2
-"""A neighbour is bonded if it lies within so many times the distance of the nearest."""
+BOND = 1.2  # A neighbour is bonded if it lies within so many times the distance of the nearest.
 
 
 class Picks(NamedTuple):

@@ -9,7 +9,7 @@ from ase import Atoms
 from ase.data import atomic_numbers
 from ase.units import GPa
 
-from aiida_mctheat.core.arrays import Array, Progress
+from aiida_mctheat.core import Array, Progress
 from aiida_mctheat.forces.labels import label_of
 from aiida_mctheat.forces.lammps.mtp import Engine, load
 from aiida_mctheat.forces.lammps.potential import Potential

@@ -10,12 +10,9 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-Moment = tuple[int, int, int, int]
-"""μ and the powers of x, y and z."""
-Polynomial = tuple[tuple[tuple[Moment, ...], int], ...]
-"""Sorted products of moments, each with its multiplicity."""
-Graph = tuple[tuple[int, ...], tuple[tuple[int, int], ...]]
-"""The μ of each vertex, and the edges."""
+Moment = tuple[int, int, int, int]  # μ and the powers of x, y and z.
+Polynomial = tuple[tuple[tuple[Moment, ...], int], ...]  # Sorted products of moments, each with its multiplicity.
+Graph = tuple[tuple[int, ...], tuple[tuple[int, int], ...]]  # The μ of each vertex, and the edges.
 
 MOST_MOMENTS = 4
 

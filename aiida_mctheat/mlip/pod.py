@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from aiida_mctheat.core.arrays import Array, Progress
+from aiida_mctheat.core import Array, Progress, SettingsError
 from aiida_mctheat.core.crystal import Crystal
-from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.forces.labels import evaluate, label_of
 from aiida_mctheat.forces.lammps.library import make_calculator, run_apart
 from aiida_mctheat.forces.lammps.potential import Potential
@@ -30,10 +29,8 @@ DESCRIPTORS = {
     "threebody_angular_degree": 6,
     **{f"{body}body_{name}": 0 for body, name in UNUSED},
 }
-OUTLIER = 1.5
-"""A cell's force error, in medians, beyond which its weight falls."""
-NEGLIGIBLE = 1e-4
-"""eV/Å."""
+OUTLIER = 1.5  # A cell's force error, in medians, beyond which its weight falls.
+NEGLIGIBLE = 1e-4  # eV/Å.
 
 
 def _frame(atoms: Atoms) -> str:

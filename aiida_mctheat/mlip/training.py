@@ -12,17 +12,15 @@ from ase.calculators.calculator import Calculator
 from ase.geometry import cell_to_cellpar
 from ase.units import GPa
 
-from aiida_mctheat.core.arrays import Array, Progress, silent
+from aiida_mctheat.core import Array, MctheatError, MissingElementError, Progress, silent, warn
 from aiida_mctheat.core.crystal import Crystal, Supercell, conventional_matrix, find_symmetry, stretch_to, symmetrise
-from aiida_mctheat.core.errors import MctheatError, MissingElementError, warn
 from aiida_mctheat.core.lookup import import_object
 from aiida_mctheat.forces.labels import PERFECT, Label, evaluate, label_of
 from aiida_mctheat.forces.lammps.library import make_calculator
 from aiida_mctheat.forces.lammps.potential import Potential
 from aiida_mctheat.mlip.settings import PotentialSettings
 
-QUANTITIES = "energy", "forces", "stress"
-"""Compared in eV/atom, eV/Å and GPa."""
+QUANTITIES = "energy", "forces", "stress"  # Compared in eV/atom, eV/Å and GPa.
 NEGLIGIBLE = {"energy": 5e-4, "forces": 1e-3, "stress": 0.05}
 
 

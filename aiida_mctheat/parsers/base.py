@@ -8,13 +8,7 @@ from aiida.engine import ExitCode
 from aiida.parsers import Parser
 
 from aiida_mctheat import __version__
-from aiida_mctheat.core.errors import (
-    IncompleteOutputError,
-    InterruptedJobError,
-    MctheatError,
-    OutOfTimeError,
-    TooLargeError,
-)
+from aiida_mctheat.core import IncompleteOutputError, InterruptedJobError, MctheatError, OutOfTimeError, TooLargeError
 
 NOT_STARTED = re.compile(
     r"^.*(: (No such file or directory|(command )?not found|Permission denied|Is a directory|cannot execute.*)$"
@@ -24,8 +18,7 @@ NOT_STARTED = re.compile(
 # AiiDA reads these from the scheduler's accounting, which not every cluster keeps.
 NO_MEMORY = re.compile(r"exceeded.*memory limit|oom[-_ ]kill|job killed: v?mem|std::bad_alloc", re.IGNORECASE)
 NO_TIME = re.compile(r"DUE TO TIME LIMIT|job killed: walltime")
-LSF_ENDINGS = re.compile(r"^TERM_(MEMLIMIT|RUNLIMIT): job killed", re.MULTILINE)
-"""LSF reports on standard output."""
+LSF_ENDINGS = re.compile(r"^TERM_(MEMLIMIT|RUNLIMIT): job killed", re.MULTILINE)  # LSF reports on standard output.
 CANCELLED = re.compile(r"JOB .* CANCELLED AT")
 
 

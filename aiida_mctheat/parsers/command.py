@@ -14,7 +14,7 @@ from aiida_mctheat.calculations.command import CommandCalculation
 from aiida_mctheat.calculations.kappa import result_files
 from aiida_mctheat.calculations.sample import SampleCalculation
 from aiida_mctheat.calculations.training import FitPotentialCalculation, LabelCalculation
-from aiida_mctheat.core.errors import FormatError, IncompleteOutputError, InterruptedJobError
+from aiida_mctheat.core import FormatError, IncompleteOutputError, InterruptedJobError
 from aiida_mctheat.formats import hdf5
 from aiida_mctheat.formats.born import from_json
 from aiida_mctheat.parsers.base import BaseParser

@@ -20,8 +20,7 @@ from aiida_mctheat.report.tables import SOURCES
 Budget = Mapping[str, float | None]
 STEP_ORDER = "training", "npt", "label", "nvt", "sample", "fit", "kappa"
 """A warning goes under the first of these steps that has it."""
-SAMPLER_SETTINGS = "timestep", "interval", "beads", "classical", "distance"
-"""Those that an origin keeps."""
+SAMPLER_SETTINGS = "timestep", "interval", "beads", "classical", "distance"  # Those that an origin keeps.
 
 
 def applied_pressure(sampling: Steps) -> float | None:

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from aiida_mctheat.core.errors import MctheatError, TooFewFramesError
+from aiida_mctheat.core import MctheatError, TooFewFramesError
 from aiida_mctheat.mlip.correction import Picks, next_picks
 from aiida_mctheat.mlip.settings import CorrectionSettings
 from aiida_mctheat.pipeline.requests import Fit, Kappa, Label, PickFrames

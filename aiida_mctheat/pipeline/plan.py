@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Self
 
+from aiida_mctheat.core import SettingsError
 from aiida_mctheat.core.crystal import Crystal
-from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.core.ifc import BornCharges
 from aiida_mctheat.core.transport.plausible import check_temperature
 from aiida_mctheat.forces.lammps.potential import Potential
@@ -19,8 +19,7 @@ from aiida_mctheat.protocols.choose import choose_correction, choose_settings, c
 from aiida_mctheat.protocols.convergence import BLOCKS, ConvergenceSettings
 from aiida_mctheat.sampling.sampler import Sampler
 
-WITH_A_CELL = "npt", "nvt", "sample", "explore"
-"""The steps whose settings take a pressure."""
+WITH_A_CELL = "npt", "nvt", "sample", "explore"  # The steps whose settings take a pressure.
 
 
 @dataclass(frozen=True)

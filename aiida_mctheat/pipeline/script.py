@@ -8,12 +8,11 @@ from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar, dataclass_transform
 
+from aiida_mctheat.core import MctheatError
 from aiida_mctheat.core.crystal import Crystal
-from aiida_mctheat.core.errors import MctheatError
 
 T = TypeVar("T")
-Summary = Mapping[str, Any]
-"""JSON values by name."""
+Summary = Mapping[str, Any]  # JSON values by name.
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from aiida_mctheat.core import MctheatError
 from aiida_mctheat.core.crystal import Supercell
-from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.core.ifc.cutoffs import Shells
 from aiida_mctheat.core.transport.result import relative_size
 from aiida_mctheat.pipeline.requests import Fit, Kappa, MoreFrames
@@ -15,10 +15,8 @@ from aiida_mctheat.pipeline.script import Product, Script, Summary, ask
 from aiida_mctheat.protocols.convergence import BLOCKS, SHARES, ConvergenceSettings
 
 SIDES = "before", "after"
-FRAME_MARGIN = 1.3
-"""On the frames that 1/√N says would just do, so that one more trial is usually the last."""
-FRAME_GROWTH = 1.5, 4
-"""The least and the largest factor by which a trial adds frames."""
+FRAME_MARGIN = 1.3  # On the frames that 1/√N says would just do, so that one more trial is usually the last.
+FRAME_GROWTH = 1.5, 4  # The least and the largest factor by which a trial adds frames.
 
 
 @dataclass(frozen=True)

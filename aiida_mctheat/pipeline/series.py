@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from aiida_mctheat.core.errors import MctheatError
+from aiida_mctheat.core import MctheatError
 from aiida_mctheat.pipeline.plan import Plan
 from aiida_mctheat.pipeline.requests import Kappa
 from aiida_mctheat.pipeline.script import Loop, Product, Script, ask, ask_all

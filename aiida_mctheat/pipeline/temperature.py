@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from aiida_mctheat.core import MctheatError, prefixed
 from aiida_mctheat.core.crystal import Crystal
-from aiida_mctheat.core.errors import MctheatError, prefixed
 from aiida_mctheat.core.ifc.cutoffs import follow_strain
 from aiida_mctheat.pipeline.correction import Correct, Corrected
 from aiida_mctheat.pipeline.plan import Plan

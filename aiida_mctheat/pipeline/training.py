@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from ase import Atoms
 
+from aiida_mctheat.core import SettingsError
 from aiida_mctheat.core.crystal import Crystal
-from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.mlip import configurations
 from aiida_mctheat.mlip.settings import LoopSettings
 from aiida_mctheat.mlip.training import settled
@@ -18,8 +18,7 @@ from aiida_mctheat.pipeline.script import Loop, Product, Script, Summary, ask, a
 from aiida_mctheat.sampling.dynamics.settings import MdSettings
 
 STOPS = {"settled": "the errors have settled", "given": "no more are asked for", "budget": "the budget is spent"}
-SMALLEST_BATCH = 2
-"""The perfect crystal, and one more cell."""
+SMALLEST_BATCH = 2  # The perfect crystal, and one more cell.
 
 
 class Training(NamedTuple):

@@ -4,14 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, integer_box
-from aiida_mctheat.core.crystal import Crystal, reduced_basis, shortest_vector, symmetry
-from aiida_mctheat.core.crystal.sheets import roomy_height, upright
-from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core import Array, SettingsError, integer_box
+from aiida_mctheat.core.crystal import Crystal, reduced_basis, roomy_height, shortest_vector, symmetry, upright
 from aiida_mctheat.core.settings import STRUCTURE_TOLERANCE
 
-SMALL_CELL = 10
-"""Atoms."""
+SMALL_CELL = 10  # Atoms.
 CENTRED = np.array([[[-1, 1, 1], [1, -1, 1], [1, 1, -1]], [[0, 1, 1], [1, 0, 1], [1, 1, 0]]])
 """Body- and face-centred supercells, of four cells and of two."""
 

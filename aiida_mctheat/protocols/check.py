@@ -3,8 +3,8 @@
 from collections.abc import Container, Mapping
 from typing import Any
 
+from aiida_mctheat.core import SettingsError, unheard, warn
 from aiida_mctheat.core.crystal import Crystal, Supercell
-from aiida_mctheat.core.errors import SettingsError, unheard, warn
 from aiida_mctheat.core.ifc.cost import require_fit_memory
 from aiida_mctheat.core.ifc.fit import check_cutoffs
 from aiida_mctheat.core.runtime.parallel import Workers
@@ -17,8 +17,7 @@ from aiida_mctheat.protocols.stand_in import stand_in
 from aiida_mctheat.sampling.dynamics.settings import MdSettings
 from aiida_mctheat.sampling.sampler import Sampler, parse_sampler
 
-Steps = Mapping[str, Mapping[str, Any]]
-"""Settings by step."""
+Steps = Mapping[str, Mapping[str, Any]]  # Settings by step.
 
 
 def sampling_steps(steps: Container[str]) -> tuple[str, ...]:

@@ -4,9 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from aiida_mctheat.core.crystal import Crystal, Supercell, find_symmetry
-from aiida_mctheat.core.crystal.mesh import choose_shape
-from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core import SettingsError
+from aiida_mctheat.core.crystal import Crystal, Supercell, choose_shape, find_symmetry
 from aiida_mctheat.core.ifc.cost import whole_size
 from aiida_mctheat.core.ifc.cutoffs import Shells
 from aiida_mctheat.core.ifc.fit import check_cutoffs
@@ -36,18 +35,12 @@ GROUPS: dict[str, type[Settings]] = {
     "series": SeriesSettings,
     "run": HeatSettings,
 }
-SHRINKAGE = 0.04
-"""The cutoffs stay valid if the NPT cell is this much shorter than the given one."""
-POD_CUTOFF = 1.6
-"""In spacings of the atoms. A longer one may fit the forces better, and gives a worse κ."""
-MOST_GROWTH = 8
-"""Of the parameters of an order, which grow with the atoms of a cell that is not small."""
-LARGEST_WHOLE = 128
-"""Atoms of a supercell that is fitted whole. Half of a larger one holds all that matters."""
-MOST_SITES = 10**5
-"""Of a supercell whose frames are fitted."""
-MOST_STATIC_PARAMETERS = 8000
-"""Of an order of small displacements, which have no thermal noise to overfit."""
+SHRINKAGE = 0.04  # The cutoffs stay valid if the NPT cell is this much shorter than the given one.
+POD_CUTOFF = 1.6  # In spacings of the atoms. A longer one may fit the forces better, and gives a worse κ.
+MOST_GROWTH = 8  # Of the parameters of an order, which grow with the atoms of a cell that is not small.
+LARGEST_WHOLE = 128  # Atoms of a supercell that is fitted whole. Half of a larger one holds all that matters.
+MOST_SITES = 10**5  # Of a supercell whose frames are fitted.
+MOST_STATIC_PARAMETERS = 8000  # Of an order of small displacements, which have no thermal noise to overfit.
 
 
 def choose_settings(

@@ -6,8 +6,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field, PositiveInt
 
-from aiida_mctheat.core.crystal import Crystal, find_symmetry
-from aiida_mctheat.core.crystal.mesh import choose_shape
+from aiida_mctheat.core.crystal import Crystal, choose_shape, find_symmetry
 from aiida_mctheat.core.settings import Settings
 from aiida_mctheat.core.uncertainty.frames import MESH_LENGTH
 

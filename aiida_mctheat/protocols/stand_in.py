@@ -10,10 +10,8 @@ from aiida_mctheat.core.ifc import BornCharges, ClusterIndex, Clusters, Dipoles,
 from aiida_mctheat.core.ifc.basis import find_clusters
 from aiida_mctheat.core.ifc.ewald import split_at
 
-MORSE = {2: 4.0, 3: -18.0, 4: 63.0}
-"""The derivatives of a typical bond by order, eV/Å^order."""
-TRANSVERSE = 0.1
-"""Share of a bond's stiffness that acts across it, which makes any structure stable."""
+MORSE = {2: 4.0, 3: -18.0, 4: 63.0}  # The derivatives of a typical bond by order, eV/Å^order.
+TRANSVERSE = 0.1  # Share of a bond's stiffness that acts across it, which makes any structure stable.
 
 
 def stand_in(

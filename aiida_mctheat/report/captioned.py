@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.axes import Axes
 
-from aiida_mctheat.core.errors import MctheatWarning, SettingsError
+from aiida_mctheat.core import MctheatWarning, SettingsError
 from aiida_mctheat.core.transport.result import Conductivity
 from aiida_mctheat.report import modes, plots
 from aiida_mctheat.report.contents import Contents

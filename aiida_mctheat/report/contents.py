@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from aiida_mctheat import __version__
-from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.crystal.symmetry import space_group
+from aiida_mctheat.core import Array
+from aiida_mctheat.core.crystal import space_group
 from aiida_mctheat.core.transport.result import Conductivity
 from aiida_mctheat.report import series
 

@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
+from aiida_mctheat.core import SettingsError
 from aiida_mctheat.core.analysis.confinement import Confinement
 from aiida_mctheat.core.analysis.curves import Curves, accumulated_kappa, spectral_kappa
-from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.core.harmonic.bands import BandPath
 from aiida_mctheat.core.spectra.path import path_spectrum
 from aiida_mctheat.core.transport.result import Conductivity, Insight

@@ -8,8 +8,8 @@ import matplotlib.style
 import numpy as np
 from ase.geometry import cell_to_cellpar
 
+from aiida_mctheat.core import SettingsError, warn
 from aiida_mctheat.core.crystal import conventional_matrix
-from aiida_mctheat.core.errors import SettingsError, warn
 from aiida_mctheat.core.transport.composition import is_alloy
 from aiida_mctheat.core.transport.result import Conductivity
 from aiida_mctheat.report import captioned, methods, plots, series, tables

@@ -12,8 +12,7 @@ from aiida_mctheat.report.origin import SAMPLERS, forces_text
 
 Summary = Mapping[str, Any]
 METHODS = {"aemd": "AEMD", "green_kubo": "Green–Kubo"}
-FEWEST_FOR_A_LAW = 3
-"""Temperatures. Any two points lie on a power law, so it would say nothing."""
+FEWEST_FOR_A_LAW = 3  # Temperatures. Any two points lie on a power law, so it would say nothing.
 PROCESSES = {"3ph": "three-phonon", "4ph": "four-phonon"}
 
 

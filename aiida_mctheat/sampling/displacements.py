@@ -12,8 +12,7 @@ from aiida_mctheat.forces.labelling import Labeller
 from aiida_mctheat.sampling.relaxation import Coordinates, relax, stress_of, with_cell
 from aiida_mctheat.sampling.sampler import CellSettings, Sampled, Sampler
 
-RELAXED = 5e-5
-"""The strain, or the shift over the atoms' spacing, that may be left."""
+RELAXED = 5e-5  # The strain, or the shift over the atoms' spacing, that may be left.
 
 
 class Displacements(CellSettings, Sampler):

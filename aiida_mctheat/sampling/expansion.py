@@ -6,8 +6,7 @@ from aiida_mctheat.core.calibration import LARGEST_CHANGE, NOTABLE_CHANGE
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.forces.source import ForceSource
 
-SOFTEST = 1.0, 5.0
-"""The bulk modulus in GPa of the softest solids, and its slope against pressure."""
+SOFTEST = 1.0, 5.0  # The bulk modulus in GPa of the softest solids, and its slope against pressure.
 
 
 def _change_beyond(limits: dict[str, float], given: Crystal, mean: Crystal, pressure: float) -> str | None:

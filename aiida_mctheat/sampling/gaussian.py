@@ -6,11 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from aiida_mctheat.core import units
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, units
 
-LEAST_RATIO = 0.4
-"""No mode loses more of its stiffness in one step, so that none becomes unstable."""
+LEAST_RATIO = 0.4  # No mode loses more of its stiffness in one step, so that none becomes unstable.
 
 
 @dataclass(frozen=True, eq=False)

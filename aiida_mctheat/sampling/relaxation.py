@@ -8,22 +8,19 @@ from ase import Atoms
 from ase.stress import voigt_6_to_full_3x3_stress
 from ase.units import GPa
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, MctheatError, NotCrystallineError, SettingsError
 from aiida_mctheat.core.crystal import Crystal, Supercell, find_symmetry
-from aiida_mctheat.core.errors import MctheatError, NotCrystallineError, SettingsError
 from aiida_mctheat.core.ifc import Samples
 from aiida_mctheat.forces.labels import PERFECT, Label, configuration
 from aiida_mctheat.forces.source import ForceSource
 from aiida_mctheat.sampling.expansion import cell_warnings
 from aiida_mctheat.sampling.sampler import CellSettings, Sampled
 
-PROBE = 0.004
-"""The step of the finite differences that give the stiffness."""
+PROBE = 0.004  # The step of the finite differences that give the stiffness.
 LONGEST_STEP = 0.02
 FARTHEST = 0.3
 MOST_STEPS = 60
-SOFTEST = 0.003
-"""The least stiffness that a step relies on, over the greatest."""
+SOFTEST = 0.003  # The least stiffness that a step relies on, over the greatest.
 Labels = Callable[[Sequence[Atoms]], list[Label]]
 
 

@@ -7,9 +7,8 @@ from typing import Annotated, Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field, NonNegativeInt, field_validator
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, SettingsError, collected, warn
 from aiida_mctheat.core.crystal import Crystal, Supercell, reduced_basis
-from aiida_mctheat.core.errors import SettingsError, collected, warn
 from aiida_mctheat.core.ifc import Samples
 from aiida_mctheat.core.lookup import import_object
 from aiida_mctheat.core.runtime.machine import require_memory

@@ -11,10 +11,9 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field, PositiveInt
 
-from aiida_mctheat.core.arrays import Array, Progress
+from aiida_mctheat.core import Array, NotCrystallineError, Progress, SettingsError
 from aiida_mctheat.core.calibration import NEEDS_DYNAMICS
 from aiida_mctheat.core.crystal import Crystal, Supercell
-from aiida_mctheat.core.errors import NotCrystallineError, SettingsError
 from aiida_mctheat.core.ifc import Samples
 from aiida_mctheat.core.ifc.cost import whole_size
 from aiida_mctheat.core.ifc.cutoffs import Shells
@@ -29,12 +28,10 @@ from aiida_mctheat.sampling.sampler import CellSettings, Sampled, Sampler
 
 FIRST_RATTLE, FIRST_AMPLITUDE, WIDEST = 0.02, 0.07, 0.3
 """In bond lengths, the rms along each axis: of the first frames, the most for the next, and the most for any."""
-STRAIN_SHARE = 0.02
-"""The tolerance of the structure, over that of Φ."""
+STRAIN_SHARE = 0.02  # The tolerance of the structure, over that of Φ.
 MOST_DENSE, MOST_PARAMETERS = 800, 20000
 """The parameters of Φ up to which its fit is dense, and the most that it may have."""
-MOST_GROWTH = 8
-"""Of the frames in an iteration, while their noise hides whether it has converged."""
+MOST_GROWTH = 8  # Of the frames in an iteration, while their noise hides whether it has converged.
 
 
 class Stochastic(CellSettings, Sampler):

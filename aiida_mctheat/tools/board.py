@@ -14,8 +14,7 @@ from aiida_mctheat.sampling.dynamics.resume import PROGRESS_FILE
 from aiida_mctheat.tools.cancelling import runs_here
 
 LIVE_PAUSE = 1.0
-LOG_PAUSE = 8.0
-"""Seconds between two looks at a job on this machine, and on another."""
+LOG_PAUSE = 8.0  # Seconds between two looks at a job on this machine, and on another.
 MOST_SHOWN = 4
 
 

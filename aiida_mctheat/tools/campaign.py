@@ -8,13 +8,11 @@ from typing import Any, Self
 from aiida import orm
 from aiida.engine import ProcessBuilder, submit
 
-from aiida_mctheat.core.errors import MctheatError, SettingsError
+from aiida_mctheat.core import MctheatError, SettingsError
 from aiida_mctheat.workflows.failures import cause_of, why_failed
 
-NAME = "mctheat_name"
-"""An extra of each work chain: the name of its crystal."""
-SOURCE = "mctheat_source"
-"""Another: what tells that crystal from a later one of the same name."""
+NAME = "mctheat_name"  # An extra of each work chain: the name of its crystal.
+SOURCE = "mctheat_source"  # Another: what tells that crystal from a later one of the same name.
 ENTRIES = "mctheat_entries"
 """An extra of the group: for each crystal, its name, its source, and why it could not be submitted, if so."""
 

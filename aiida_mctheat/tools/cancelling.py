@@ -12,8 +12,7 @@ import psutil
 from aiida import orm
 from aiida.schedulers.datastructures import JobState
 
-PATIENCE = 5.0
-"""Seconds for a job to save its work and end."""
+PATIENCE = 5.0  # Seconds for a job to save its work and end.
 
 
 def runs_here(computer: orm.Computer) -> bool:

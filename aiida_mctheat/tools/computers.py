@@ -14,13 +14,12 @@ from aiida.transports import Transport
 from aiida_mctheat import __version__
 from aiida_mctheat.calculations.flags import code_flags, split_command, with_flags
 from aiida_mctheat.calculations.resources import LIMIT_PROPERTY, PARALLEL_ENV_PROPERTY
-from aiida_mctheat.core.errors import MctheatError, MissingExecutableError, SettingsError
+from aiida_mctheat.core import MctheatError, MissingExecutableError, SettingsError
 from aiida_mctheat.core.runtime.machine import is_compatible
 
 NEEDED_FIXES = "gjf", "press/langevin", "store/force", "halt", "langevin", "temp/csvr"
 USEFUL_STYLES = {"pimd/langevin": "path integrals", "pod": "trained POD potentials"}
-PATIENCE = 120
-"""Seconds for each command."""
+PATIENCE = 120  # Seconds for each command.
 
 
 class Finding(NamedTuple):

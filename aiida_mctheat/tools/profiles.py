@@ -17,7 +17,7 @@ from aiida.manage.configuration import create_profile, get_config, load_profile
 from aiida.plugins import BrokerFactory
 
 from aiida_mctheat.calculations.flags import code_flags, split_command, with_flags
-from aiida_mctheat.core.errors import MctheatError, SettingsError
+from aiida_mctheat.core import MctheatError, SettingsError
 from aiida_mctheat.data import BornData
 from aiida_mctheat.drivers import meter
 from aiida_mctheat.tools import stopping

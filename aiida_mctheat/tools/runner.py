@@ -17,18 +17,15 @@ from aiida.engine.runners import Runner
 from aiida.manage.caching import enable_caching
 
 from aiida_mctheat.calculations.job import Job
-from aiida_mctheat.core.errors import MctheatError, SettingsError
+from aiida_mctheat.core import MctheatError, SettingsError
 from aiida_mctheat.drivers import meter
 from aiida_mctheat.tools import cancelling, profiles, stopping
 from aiida_mctheat.tools.board import Board
 from aiida_mctheat.workflows.failures import STOPPED
 
-TICK = 0.2
-"""Seconds between two looks at what costs nothing to see."""
-QUIET = 60.0
-"""Seconds between two of AiiDA's own looks at a job on this machine."""
-GRACE = 3.0
-"""Seconds for a job that is being submitted or stored, once the command is to stop."""
+TICK = 0.2  # Seconds between two looks at what costs nothing to see.
+QUIET = 60.0  # Seconds between two of AiiDA's own looks at a job on this machine.
+GRACE = 3.0  # Seconds for a job that is being submitted or stored, once the command is to stop.
 UNDER_WAY = CalcJobState.SUBMITTING, CalcJobState.STASHING, CalcJobState.RETRIEVING, CalcJobState.PARSING
 
 

@@ -17,10 +17,8 @@ from pathlib import Path
 from typing import NoReturn
 
 SIGNALS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
-GRACE = 1.0
-"""Seconds for the main thread to unwind, and for the other MPI ranks to save."""
-PATIENCE = 15.0
-"""Seconds after which one more signal ends even a `deferred` block."""
+GRACE = 1.0  # Seconds for the main thread to unwind, and for the other MPI ranks to save.
+PATIENCE = 15.0  # Seconds after which one more signal ends even a `deferred` block.
 RANK_VARIABLES = "OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "MV2_COMM_WORLD_RANK", "SLURM_PROCID"
 
 

@@ -11,17 +11,14 @@ from aiida.engine import WorkChain, if_, while_
 
 from aiida_mctheat.calculations.common import define_exit_codes, validator
 from aiida_mctheat.calculations.resources import check_options, for_scheduler, on_one_machine
-from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core import SettingsError
 from aiida_mctheat.forces.calculators import ProcessSource
 from aiida_mctheat.workflows.failures import was_stopped
 from aiida_mctheat.workflows.labelling import ProcessLabelWorkChain
 
-Code = orm.AbstractCode | str
-"""A code, or its label."""
-Options = Mapping[str, Any] | None
-"""The `metadata.options` of some jobs."""
-SET_BY_THE_CHAIN = "structure", "potential", "temperature", "parent_folder"
-"""Ports of the dynamics."""
+Code = orm.AbstractCode | str  # A code, or its label.
+Options = Mapping[str, Any] | None  # The `metadata.options` of some jobs.
+SET_BY_THE_CHAIN = "structure", "potential", "temperature", "parent_folder"  # Ports of the dynamics.
 SHARED_PORTS = "clean_workdir", "max_iterations"
 OPTIONAL = {"required": False, "populate_defaults": False}
 """Options of a namespace that may be left out. AiiDA empties the dictionary that it is given, so pass a copy."""

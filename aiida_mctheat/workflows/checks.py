@@ -1,8 +1,8 @@
 """Refuse the inputs of a workflow that cannot go together, before any job."""
 
 from aiida_mctheat.calculations.md import check_ranks
+from aiida_mctheat.core import SettingsError, warn
 from aiida_mctheat.core.crystal import Crystal
-from aiida_mctheat.core.errors import SettingsError, warn
 from aiida_mctheat.core.runtime.machine import memory_limit
 from aiida_mctheat.data import ReferenceData, to_crystal
 from aiida_mctheat.forces.calculators import ProcessSource

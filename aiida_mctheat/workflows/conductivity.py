@@ -9,8 +9,8 @@ from ase import Atoms
 
 from aiida_mctheat import data
 from aiida_mctheat.calculations.common import validator
+from aiida_mctheat.core import SettingsError
 from aiida_mctheat.core.crystal import Crystal, primitive
-from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.data import ConductivityData, ForceConstantsData, to_crystal, to_structure
 from aiida_mctheat.pipeline.plan import charges_of_ions, check_temperatures, choose_plan, temperature_label
 from aiida_mctheat.pipeline.script import Request

@@ -8,7 +8,7 @@ from aiida import orm
 from aiida.common.links import LinkType
 from aiida.engine import ExitCode, calcfunction
 
-from aiida_mctheat.core.errors import MctheatError
+from aiida_mctheat.core import MctheatError
 from aiida_mctheat.data import to_crystal, to_structure
 from aiida_mctheat.pipeline import requests
 from aiida_mctheat.pipeline.correction import Correct, Corrected

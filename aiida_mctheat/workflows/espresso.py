@@ -16,8 +16,8 @@ from ase.units import GPa
 from pydantic import Field, PositiveFloat, PositiveInt
 
 from aiida_mctheat.calculations.resources import for_scheduler, on_one_machine
+from aiida_mctheat.core import MissingExecutableError, SettingsError
 from aiida_mctheat.core.crystal.magnetism import collinear_if_possible, is_magnetic
-from aiida_mctheat.core.errors import MissingExecutableError, SettingsError
 from aiida_mctheat.core.runtime.machine import default_threads
 from aiida_mctheat.core.settings import Grid, Settings
 from aiida_mctheat.data.structure import atoms_of
@@ -28,12 +28,10 @@ from aiida_mctheat.workflows.adapter import ReferenceAdapter
 
 NARROW = {"smearing": "gaussian", "degauss": 0.002}
 """It leaves a gap of 0.2 eV as it is. Fixed occupations would mislabel an unsuspected metal."""
-ECUTWFC = 50.0
-"""Ry."""
+ECUTWFC = 50.0  # Ry.
 SPIN = {"nspin", "noncolin", "starting_magnetization"}
 OCCUPATIONS = {"occupations", "smearing", "degauss"}
-MOST_KINDS = 9
-"""The name of a kind has three characters, and `pw.x` is built for ten kinds."""
+MOST_KINDS = 9  # The name of a kind has three characters, and `pw.x` is built for ten kinds.
 ENERGY_THRESHOLD = 1e-11
 """Ry per atom. The error of a force goes as its root, and the third order is a hundredth of the force."""
 

@@ -6,7 +6,7 @@ from aiida import orm
 from aiida.engine import ExitCode, WorkChain
 
 from aiida_mctheat.calculations.common import EXIT_STATUS
-from aiida_mctheat.core.errors import MctheatError
+from aiida_mctheat.core import MctheatError
 
 STOPPED = "its command was stopped"
 

@@ -8,7 +8,7 @@ from aiida.engine import ProcessBuilder, ToContext, calcfunction
 
 from aiida_mctheat.calculations.common import define_parameters, define_temperature, validator
 from aiida_mctheat.calculations.md import HeatCalculation, MdCalculation
-from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core import SettingsError
 from aiida_mctheat.data import PotentialData, to_crystal
 from aiida_mctheat.md_transport.runs import check_run, combine, plan_runs
 from aiida_mctheat.md_transport.settings import HeatSettings, SeriesSettings

@@ -13,8 +13,7 @@ from aiida_mctheat.pipeline.script import Product, Structure
 from aiida_mctheat.protocols.check import sampling_steps
 from aiida_mctheat.protocols.choose import STEPS
 
-Inputs = Mapping[str, Any]
-"""Nodes and namespaces by port, as a builder, a validator or a process has them."""
+Inputs = Mapping[str, Any]  # Nodes and namespaces by port, as a builder, a validator or a process has them.
 PRODUCTS = "start", "force_constants", "cutoff_trials", "conductivity"
 """The ports that a plan has under the same names."""
 

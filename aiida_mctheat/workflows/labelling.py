@@ -11,7 +11,7 @@ from ase import Atoms
 
 from aiida_mctheat.calculations.common import EXIT_STATUS, define_exit_codes
 from aiida_mctheat.calculations.training import LabelCalculation
-from aiida_mctheat.core.errors import MctheatError, collected, unheard
+from aiida_mctheat.core import MctheatError, collected, unheard
 from aiida_mctheat.core.lookup import import_object
 from aiida_mctheat.data import FramesData, ReferenceData
 from aiida_mctheat.data.structure import structure_of

@@ -8,7 +8,7 @@ from aiida.engine import ProcessBuilder, ToContext, calcfunction
 from aiida.engine.processes.builder import ProcessBuilderNamespace
 
 from aiida_mctheat.calculations.common import validator
-from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core import SettingsError
 from aiida_mctheat.data import to_crystal
 from aiida_mctheat.pipeline.plan import WITH_A_CELL, check_pressures, pressure_label, with_pressure
 from aiida_mctheat.protocols.cells import standard_crystal

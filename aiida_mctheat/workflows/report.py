@@ -7,7 +7,7 @@ from typing import Any
 from aiida import orm
 from aiida.engine import calcfunction
 
-from aiida_mctheat.core.errors import MctheatError
+from aiida_mctheat.core import MctheatError
 from aiida_mctheat.data import ConductivityData
 from aiida_mctheat.report.contents import Contents
 from aiida_mctheat.report.series import state_text

@@ -22,10 +22,8 @@ from aiida_mctheat.workflows.failures import pass_failure_on, was_stopped
 from aiida_mctheat.workflows.labelling import ProcessLabelWorkChain
 
 MOST_JOBS = 80
-RETRIES = 3
-"""For each cause but the wall time of a job that keeps its progress."""
-PATIENCE = 8
-"""A step gives up when so many jobs in a row have run out of time at the same point."""
+RETRIES = 3  # For each cause but the wall time of a job that keeps its progress.
+PATIENCE = 8  # A step gives up when so many jobs in a row have run out of time at the same point.
 
 
 class RestartWorkChain(BaseRestartWorkChain):

@@ -19,9 +19,8 @@ import psutil
 from ase import Atoms
 from threadpoolctl import threadpool_limits
 
-from aiida_mctheat.core.arrays import silent
+from aiida_mctheat.core import MctheatError, silent, unheard
 from aiida_mctheat.core.crystal import Crystal, Supercell
-from aiida_mctheat.core.errors import MctheatError, unheard
 from aiida_mctheat.core.forecast import forecast_conductivity
 from aiida_mctheat.core.ifc import BornCharges
 from aiida_mctheat.core.ifc.cost import require_fit_memory
@@ -44,15 +43,11 @@ from aiida_mctheat.protocols.stand_in import stand_in
 from aiida_mctheat.sampling.dynamics import script
 from aiida_mctheat.sampling.dynamics.settings import MdSettings
 
-FIT_STEPS, REPLICA_STEPS = 150, 35
-"""Of a typical iterative fit, and of each that leaves some frames out."""
-TRIAL_SECONDS, PATIENCE = 1.0, 60.0
-"""How long a trial should last, and the longest that it may."""
+FIT_STEPS, REPLICA_STEPS = 150, 35  # Of a typical iterative fit, and of each that leaves some frames out.
+TRIAL_SECONDS, PATIENCE = 1.0, 60.0  # How long a trial should last, and the longest that it may.
 FIRST_STEPS = 10
-PYTHON_START = 1.5
-"""Seconds for `mctheat` to load."""
-EIGENVALUE_PRODUCTS = 5
-"""Matrix products that a symmetric eigenproblem costs."""
+PYTHON_START = 1.5  # Seconds for `mctheat` to load.
+EIGENVALUE_PRODUCTS = 5  # Matrix products that a symmetric eigenproblem costs.
 PYTHON_MEMORY, ABINIT_MEMORY = 1.2e8, 6e7
 """Bytes of the process that waits for Abinit, and of that program before it holds a cell."""
 WORTH_TRYING = 400.0

@@ -13,9 +13,8 @@ from aiida_mctheat.calculations.flags import code_flags
 from aiida_mctheat.calculations.resources import allocation
 from aiida_mctheat.cli.forecast import steps
 from aiida_mctheat.cli.forecast.steps import Cost, TooSlowError
-from aiida_mctheat.core.arrays import stage
+from aiida_mctheat.core import MctheatError, stage, warn
 from aiida_mctheat.core.crystal import Supercell
-from aiida_mctheat.core.errors import MctheatError, warn
 from aiida_mctheat.core.settings import KappaSettings
 from aiida_mctheat.data import to_crystal
 from aiida_mctheat.drivers import meter
@@ -30,8 +29,7 @@ from aiida_mctheat.tools import profiles
 from aiida_mctheat.workflows.checks import most_memory
 from aiida_mctheat.workflows.inputs import plan_of
 
-OVERHEAD = 2.0
-"""Seconds that AiiDA spends on each job."""
+OVERHEAD = 2.0  # Seconds that AiiDA spends on each job.
 
 
 def _cores(step: Any) -> tuple[int, int]:

@@ -14,18 +14,16 @@ from typing import Self
 
 import numpy as np
 
+from aiida_mctheat.core import Array, SettingsError, reciprocal_or_zero, warn
 from aiida_mctheat.core.analysis.uniform import mesh_of
-from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
-from aiida_mctheat.core.crystal.mesh import cell_covariance
-from aiida_mctheat.core.errors import SettingsError, warn
+from aiida_mctheat.core.crystal import cell_covariance
 from aiida_mctheat.core.harmonic.phonons import velocities_at
 from aiida_mctheat.core.transport.result import Conductivity
 from aiida_mctheat.core.units import KAPPA_TO_SI
 
 Vector = Sequence[float] | Array
 Sizes = Sequence[float] | Array
-THINNEST = 0.2
-"""nm."""
+THINNEST = 0.2  # nm.
 X, Z = (1.0, 0.0, 0.0), (0.0, 0.0, 1.0)
 
 

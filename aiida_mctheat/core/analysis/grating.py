@@ -8,7 +8,7 @@ A mode with the rate r and the velocity v along a grating of wavenumber k has th
 import numpy as np
 from scipy import optimize
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array
 from aiida_mctheat.core.crystal import find_symmetry
 from aiida_mctheat.core.transport.result import Conductivity
 

@@ -4,8 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
-from aiida_mctheat.core.errors import NoSolutionError, warn
+from aiida_mctheat.core import Array, NoSolutionError, reciprocal_or_zero, warn
 from aiida_mctheat.core.harmonic import Phonons, dynamical_matrices
 from aiida_mctheat.core.ifc import ForceConstants, Term
 from aiida_mctheat.core.ifc.constants import merge

@@ -6,11 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
+from aiida_mctheat.core import Array, SettingsError, reciprocal_or_zero
+from aiida_mctheat.core.crystal import Mesh, find_symmetry
 from aiida_mctheat.core.crystal.graded import STRIDE, GradedMesh
-from aiida_mctheat.core.crystal.mesh import Mesh
-from aiida_mctheat.core.crystal.symmetry import find_symmetry
-from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.core.harmonic import Bands, compute_phonons
 from aiida_mctheat.core.transport.result import Conductivity
 

@@ -11,14 +11,11 @@ from ase import Atoms
 from ase.data import atomic_masses, chemical_symbols, vdw_radii
 from numpy.typing import ArrayLike
 
-from aiida_mctheat.core.arrays import Array, integer_box
+from aiida_mctheat.core import Array, MctheatError, SettingsError, integer_box
 from aiida_mctheat.core.crystal import formulas, magnetism
-from aiida_mctheat.core.errors import MctheatError, SettingsError
 
-LEAST_VACUUM = 6.0
-"""Å between planes of atoms that make a crystal a sheet. Layered solids have about half as much."""
-VACUUM = 30.0
-"""Å, where we choose it."""
+LEAST_VACUUM = 6.0  # Å between planes of atoms that make a crystal a sheet. Layered solids have about half as much.
+VACUUM = 30.0  # Å, where we choose it.
 
 
 @dataclass(frozen=True, eq=False)

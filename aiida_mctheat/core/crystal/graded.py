@@ -12,17 +12,15 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, integer_box
+from aiida_mctheat.core import Array, integer_box
 from aiida_mctheat.core.crystal.cell import Crystal, reduced_basis
 from aiida_mctheat.core.crystal.mesh import Mesh, Stencil, distances_from_gamma, mesh_steps
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-STRIDE = 4
-"""Between the outer nodes, in points."""
-REACH = 0.55
-"""Of the outer window, in radii of a sphere as large as the zone. The inner one reaches half as far."""
+STRIDE = 4  # Between the outer nodes, in points.
+REACH = 0.55  # Of the outer window, in radii of a sphere as large as the zone. The inner one reaches half as far.
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,11 +8,10 @@ from ase.data import covalent_radii
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array
 from aiida_mctheat.core.crystal.supercell import Supercell, unwrap
 
-GAP = 1.1
-"""The contacts between layers are longer than the bonds within them by this factor or more, for their radii."""
+GAP = 1.1  # The contacts between layers are longer than the bonds within them by this factor or more, for their radii.
 
 
 @dataclass(frozen=True, eq=False)

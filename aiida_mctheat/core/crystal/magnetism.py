@@ -5,10 +5,9 @@ Without spin–orbit coupling, forces do not change when all the moments are tur
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array
 
-SAME_MOMENT = 0.05
-"""μ_B within which two moments are roundings of one."""
+SAME_MOMENT = 0.05  # μ_B within which two moments are roundings of one.
 
 
 def is_magnetic(moments: Array | None) -> bool:

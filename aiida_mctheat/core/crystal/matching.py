@@ -4,14 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, integer_box
+from aiida_mctheat.core import Array, MctheatError, integer_box
 from aiida_mctheat.core.crystal.cell import Crystal, reduced_basis
 from aiida_mctheat.core.crystal.supercell import Supercell
 from aiida_mctheat.core.crystal.symmetry import find_symmetry, primitive, symmetrise
-from aiida_mctheat.core.errors import MctheatError
 
-LARGEST_STRAIN = 2e-4
-"""Between the lattice of a frame and that of its crystal."""
+LARGEST_STRAIN = 2e-4  # Between the lattice of a frame and that of its crystal.
 
 
 def _matrices(unit: Crystal, cell: Array) -> Iterator[Array]:

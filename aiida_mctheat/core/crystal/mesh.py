@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, integer_box
+from aiida_mctheat.core import Array, integer_box
 from aiida_mctheat.core.crystal.cell import Crystal, reduced_basis
 from aiida_mctheat.core.crystal.symmetry import Symmetry
 

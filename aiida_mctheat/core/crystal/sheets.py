@@ -4,9 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, MctheatError
 from aiida_mctheat.core.crystal.cell import VACUUM, Crystal
-from aiida_mctheat.core.errors import MctheatError
 
 
 def upright(crystal: Crystal, height: float | None = None) -> tuple[Crystal, Array]:

@@ -6,10 +6,9 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, MctheatError
 from aiida_mctheat.core.crystal.cell import Crystal, shortest_vector
 from aiida_mctheat.core.crystal.symmetry import tolerance_of
-from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.core.settings import SYMMETRY_TOLERANCE
 
 

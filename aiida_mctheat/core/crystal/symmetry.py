@@ -15,14 +15,12 @@ from typing import Any
 import numpy as np
 import spglib
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, MctheatError, warn
 from aiida_mctheat.core.crystal.cell import Crystal, reduced_basis
 from aiida_mctheat.core.crystal.magnetism import keeping_order, moment_kinds
-from aiida_mctheat.core.errors import MctheatError, warn
 from aiida_mctheat.core.settings import SYMMETRY_TOLERANCE
 
-EXACT = 1e-7
-"""Å that count as rounding."""
+EXACT = 1e-7  # Å that count as rounding.
 
 os.environ.setdefault("SPGLIB_WARNING", "OFF")  # it would print each proposal that fails
 

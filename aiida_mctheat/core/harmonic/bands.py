@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import spglib
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array
 from aiida_mctheat.core.crystal import Crystal, symmetrise
 from aiida_mctheat.core.crystal.symmetry import EXACT
 from aiida_mctheat.core.harmonic.dynamical import dynamical_matrices

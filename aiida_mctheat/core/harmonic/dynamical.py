@@ -6,7 +6,7 @@ matrix with phases from the atoms' positions, expressed in the same gauge.
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array
 from aiida_mctheat.core.ifc import ForceConstants
 from aiida_mctheat.core.ifc.ewald import dipole_matrices
 from aiida_mctheat.core.units import EIGENVALUE_TO_THZ2

@@ -8,17 +8,13 @@ import math
 
 import numpy as np
 
-from aiida_mctheat.core import units
-from aiida_mctheat.core.arrays import Array, row_keys
-from aiida_mctheat.core.crystal import Symmetry
-from aiida_mctheat.core.crystal.mesh import Mesh, choose_shape
-from aiida_mctheat.core.errors import ImaginaryModesError
+from aiida_mctheat.core import Array, ImaginaryModesError, row_keys, units
+from aiida_mctheat.core.crystal import Mesh, Symmetry, choose_shape
 from aiida_mctheat.core.harmonic.phonons import Bands, compute_phonons
 from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.ifc import ForceConstants, Term
 
-SQUARE_LENGTH = units.HBAR / (units.AMU * units.THZ * units.ANGSTROM**2)
-"""ħ/MΩ in Å², for 1 amu and 1 THz."""
+SQUARE_LENGTH = units.HBAR / (units.AMU * units.THZ * units.ANGSTROM**2)  # ħ/MΩ in Å², for 1 amu and 1 THz.
 
 
 def _mean_square(term: Term, atom: int, waves: Array, qpoints: Array) -> float:

@@ -6,17 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import DTypeLike
 
-from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
-from aiida_mctheat.core.crystal import Crystal
-from aiida_mctheat.core.crystal.mesh import Mesh
-from aiida_mctheat.core.errors import ImaginaryModesError
+from aiida_mctheat.core import Array, ImaginaryModesError, reciprocal_or_zero
+from aiida_mctheat.core.crystal import Crystal, Mesh
 from aiida_mctheat.core.harmonic.dynamical import dynamical_matrices
 from aiida_mctheat.core.ifc import ForceConstants
 
-DEGENERACY = 1e-5
-"""THz. Branches with a smaller gap are degenerate."""
-ELEMENTS_AT_ONCE = 2**18
-"""Of the dynamical matrices, so that those of a fine mesh take little memory."""
+DEGENERACY = 1e-5  # THz. Branches with a smaller gap are degenerate.
+ELEMENTS_AT_ONCE = 2**18  # Of the dynamical matrices, so that those of a fine mesh take little memory.
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aiida_mctheat.core import units
-from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
+from aiida_mctheat.core import Array, reciprocal_or_zero, units
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array
 from aiida_mctheat.core.crystal import Crystal, Symmetry
 from aiida_mctheat.core.ifc.constants import ClusterIndex, Clusters, Term
 
-SLACK = 1e-6
-"""Å added to a cutoff, so that rounding cannot split a shell that lies on it."""
+SLACK = 1e-6  # Å added to a cutoff, so that rounding cannot split a shell that lies on it.
 
 
 @dataclass(frozen=True, eq=False)

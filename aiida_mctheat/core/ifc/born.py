@@ -6,10 +6,9 @@ from typing import Self
 import numpy as np
 from ase.symbols import string2symbols
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, MctheatError, warn
 from aiida_mctheat.core.crystal import Crystal, Symmetry, find_symmetry, primitive
 from aiida_mctheat.core.crystal.symmetry import tolerance_of
-from aiida_mctheat.core.errors import MctheatError, warn
 
 LARGEST_MISFIT = 0.15
 """Strain, and offset in bond lengths, within which two structures count as one crystal at two temperatures."""

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, row_keys
+from aiida_mctheat.core import Array, MctheatError, row_keys
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.crystal.supercell import into_supercell
-from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.core.ifc.born import check_response
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import row_keys
+from aiida_mctheat.core import row_keys
 from aiida_mctheat.core.crystal import Supercell, Symmetry, find_symmetry
 from aiida_mctheat.core.ifc.basis import find_clusters
 from aiida_mctheat.core.ifc.constants import Clusters, site_table
@@ -15,10 +15,8 @@ from aiida_mctheat.core.ifc.samples import ROWS_IN_CHUNK
 from aiida_mctheat.core.runtime.machine import require_memory
 from aiida_mctheat.core.settings import FitSettings
 
-INTERPRETER = 1.2e8
-"""Bytes of Python with its libraries."""
-EXACT_RANK = 5000
-"""The parameters of an order up to which an iterative fit counts its unknowns exactly."""
+INTERPRETER = 1.2e8  # Bytes of Python with its libraries.
+EXACT_RANK = 5000  # The parameters of an order up to which an iterative fit counts its unknowns exactly.
 CYCLES = {
     2: {(1, 1): 1, (2,): 1},
     3: {(1, 1, 1): 1, (2, 1): 3, (3,): 2},

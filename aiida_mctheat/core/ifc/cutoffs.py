@@ -6,13 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, SettingsError
 from aiida_mctheat.core.crystal import Crystal, Supercell, find_symmetry
-from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.core.ifc.basis import find_clusters
 
-STEP = 1.1
-"""Least ratio between the outer shells of two successive cutoffs."""
+STEP = 1.1  # Least ratio between the outer shells of two successive cutoffs.
 
 
 class Shells:

@@ -10,15 +10,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, integer_box
+from aiida_mctheat.core import Array, MctheatError, integer_box
 from aiida_mctheat.core.crystal import Crystal, Supercell, reduced_basis
-from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.core.ifc.born import BornCharges
 from aiida_mctheat.core.ifc.constants import Dipoles
 from aiida_mctheat.core.units import COULOMB
 
-DECAY = 4.0
-"""Λ times the distance, in the dielectric metric, at which the real-space half counts as gone."""
+DECAY = 4.0  # Λ times the distance, in the dielectric metric, at which the real-space half counts as gone.
 
 
 def split_at(born: BornCharges | Dipoles, reach: float) -> Dipoles:

@@ -9,9 +9,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from aiida_mctheat.core.arrays import Array, Progress, silent
-from aiida_mctheat.core.crystal import Supercell, find_symmetry, primitive
+from aiida_mctheat.core.crystal import Supercell, find_symmetry, primitive, sheet_across, upright
 from aiida_mctheat.core.crystal.matching import match_frame
-from aiida_mctheat.core.crystal.sheets import sheet_across, upright
 from aiida_mctheat.core.crystal.symmetry import refine
 from aiida_mctheat.core.errors import CutoffError, MctheatError, TooFewFramesError, TooLargeError, collected, warn
 from aiida_mctheat.core.ifc.basis import SLACK, Basis

@@ -5,11 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, row_keys
-from aiida_mctheat.core.crystal import Symmetry, find_symmetry, primitive
-from aiida_mctheat.core.crystal.sheets import upright
+from aiida_mctheat.core import Array, MctheatError, row_keys, warn
+from aiida_mctheat.core.crystal import Symmetry, find_symmetry, primitive, upright
 from aiida_mctheat.core.crystal.symmetry import refine
-from aiida_mctheat.core.errors import MctheatError, warn
 from aiida_mctheat.core.ifc import ClusterIndex, Clusters, Dipoles, ForceConstants, Term
 from aiida_mctheat.core.ifc.born import idealise
 from aiida_mctheat.core.ifc.constants import acoustic_groups, difference, rotate, site_table
@@ -17,8 +15,7 @@ from aiida_mctheat.core.ifc.ewald import acoustic_excess
 from aiida_mctheat.core.ifc.pairs import average_over, impose_acoustic, impose_rotational
 from aiida_mctheat.core.ifc.stress import inferred_stress, significant_stress
 
-TOLERANCE = 1e-3
-"""Departure from an invariance that counts as rounding, relative to the largest constant of the order."""
+TOLERANCE = 1e-3  # Departure from an invariance that counts as rounding, relative to the largest constant of the order.
 
 
 def standardise(constants: ForceConstants, rotational: bool = True) -> tuple[ForceConstants, Symmetry]:

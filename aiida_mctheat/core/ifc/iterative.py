@@ -12,9 +12,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from aiida_mctheat.core.arrays import Array, Progress, silent, stage
+from aiida_mctheat.core import Array, Progress, TooFewFramesError, silent, stage
 from aiida_mctheat.core.crystal import Supercell
-from aiida_mctheat.core.errors import TooFewFramesError
 from aiida_mctheat.core.ifc.basis import Basis
 from aiida_mctheat.core.ifc.constants import Term
 from aiida_mctheat.core.ifc.products import Products, in_blocks
@@ -23,8 +22,7 @@ from aiida_mctheat.core.ifc.regression import Equations, KnownForces, Parameters
 from aiida_mctheat.core.ifc.samples import Samples
 from aiida_mctheat.core.ifc.sum_rules import all_conditions
 
-REGULARISED_BELOW = 4.0
-"""Equations for each unknown, under which the fit is regularised."""
+REGULARISED_BELOW = 4.0  # Equations for each unknown, under which the fit is regularised.
 JACKKNIFE_PRECISION = 0.1
 """The share of its difference from the fit to all frames, to which a fit without some of them is found."""
 LAST_STEPS, MOST_STEPS = 10, 3000

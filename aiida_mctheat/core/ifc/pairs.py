@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array
 from aiida_mctheat.core.crystal import Crystal, Symmetry
 from aiida_mctheat.core.ifc.constants import Term, average_orderings, merge
 

@@ -5,9 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, integer_box
+from aiida_mctheat.core import Array, MctheatError, integer_box
 from aiida_mctheat.core.crystal import Supercell, Symmetry, find_symmetry, reduced_basis
-from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.core.ifc import BornCharges, Clusters, Dipoles, ForceConstants, Term
 from aiida_mctheat.core.ifc.constants import PeriodicClusters, average_orderings, difference
 from aiida_mctheat.core.ifc.ewald import split_at, supercell_dipoles

@@ -7,14 +7,13 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from aiida_mctheat.core.arrays import Array, row_keys
+from aiida_mctheat.core import Array, row_keys
 from aiida_mctheat.core.ifc.constants import Clusters, PeriodicClusters
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-PACKED = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
-"""The place of each product of two components of one displacement."""
+PACKED = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])  # The place of each product of two components of one displacement.
 
 
 class Monomials(NamedTuple):

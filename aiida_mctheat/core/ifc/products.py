@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array
 from aiida_mctheat.core.crystal import Supercell
 from aiida_mctheat.core.ifc.basis import Basis
 from aiida_mctheat.core.ifc.polynomial import Polynomial

@@ -3,8 +3,7 @@
 import numpy as np
 from scipy import linalg, sparse
 
-from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.errors import MctheatError
+from aiida_mctheat.core import Array, MctheatError
 from aiida_mctheat.core.ifc.cost import EXACT_RANK
 
 

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.ifc.constants import ClusterIndex, Clusters, Term, acoustic_groups
 

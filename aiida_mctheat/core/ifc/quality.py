@@ -3,16 +3,15 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from aiida_mctheat.core import warn
 from aiida_mctheat.core.crystal import space_group
-from aiida_mctheat.core.errors import warn
 from aiida_mctheat.core.ifc.constants import ForceConstants
 from aiida_mctheat.core.settings import FitSettings
 
 LARGEST_UNEXPLAINED = 0.4
 """Widths go as the square of the anharmonic force, so this share leaves out a sixth of the scattering. The test cases
 leave 8 to 18%, and SiC.tersoff, whose cutoff lies on the second shell, leaves 64% at 1000 K."""
-MAIN_CAUSE = 0.3
-"""The share of the squared residual from which a cause is named."""
+MAIN_CAUSE = 0.3  # The share of the squared residual from which a cause is named.
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,9 +9,8 @@ from typing import Protocol
 import numpy as np
 from scipy import linalg
 
-from aiida_mctheat.core.arrays import Array, Progress, silent, stage
+from aiida_mctheat.core import Array, Progress, TooFewFramesError, silent, stage
 from aiida_mctheat.core.crystal import Supercell, find_symmetry
-from aiida_mctheat.core.errors import TooFewFramesError
 from aiida_mctheat.core.ifc.basis import Basis, build_basis, find_clusters
 from aiida_mctheat.core.ifc.constants import Term
 from aiida_mctheat.core.ifc.design import Design
@@ -27,10 +26,8 @@ def basis_of(supercell: Supercell, order: int, cutoff: float | None) -> Basis:
     return build_basis(find_clusters(supercell.unit, order, cutoff), find_symmetry(supercell.unit))
 
 
-Ranges = Mapping[int, float | None]
-"""By order, the cutoff in Å, or None for the whole supercell."""
-KnownForces = Callable[[Array], Array | float]
-"""From displacements (frames, sites, 3) to the forces that need no fit."""
+Ranges = Mapping[int, float | None]  # By order, the cutoff in Å, or None for the whole supercell.
+KnownForces = Callable[[Array], Array | float]  # From displacements (frames, sites, 3) to the forces that need no fit.
 
 
 class Equations(Protocol):

@@ -6,14 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, MctheatError, NotCrystallineError
 from aiida_mctheat.core.crystal import Supercell
 from aiida_mctheat.core.crystal.layers import Layers
-from aiida_mctheat.core.errors import MctheatError, NotCrystallineError
 from aiida_mctheat.core.ifc.born import BornCharges
 
-ROWS_IN_CHUNK = 4096
-"""Atoms, over all frames, that a reader hands over at once."""
+ROWS_IN_CHUNK = 4096  # Atoms, over all frames, that a reader hands over at once.
 
 
 @dataclass(frozen=True, eq=False)

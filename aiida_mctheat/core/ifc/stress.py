@@ -9,10 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from aiida_mctheat.core import units
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, units, warn
 from aiida_mctheat.core.crystal import Crystal, Supercell
-from aiida_mctheat.core.errors import warn
 from aiida_mctheat.core.ifc.constants import Term
 from aiida_mctheat.core.ifc.periodic import to_supercell
 
@@ -20,8 +18,7 @@ LEAST_KNOWN = 0.02
 """eV. A lattice constant with four digits leaves as much: in graphene it is 0.12 N/m, or a strain of 0.03%."""
 LEAST_INFERRED = 0.2
 """eV. The same for a stress that only force constants show, since those of relaxed sheets have as much."""
-LEAST_RANGE = 3.0
-"""Bonds. The sums of a second order that ends sooner say nothing of the stress."""
+LEAST_RANGE = 3.0  # Bonds. The sums of a second order that ends sooner say nothing of the stress.
 
 
 def effective(stress: Array, crystal: Crystal) -> Array:

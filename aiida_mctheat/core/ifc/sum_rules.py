@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg, sparse
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.ifc.basis import Basis
 from aiida_mctheat.core.ifc.constants import acoustic_groups

@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, TooFewFramesError
 from aiida_mctheat.core.crystal import find_symmetry
-from aiida_mctheat.core.errors import TooFewFramesError
 from aiida_mctheat.core.ifc.basis import find_clusters
 from aiida_mctheat.core.ifc.constants import Term
 from aiida_mctheat.core.ifc.cost import count_parameters, whole_size

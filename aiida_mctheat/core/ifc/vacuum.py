@@ -4,13 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.crystal.sheets import VACUUM, sheet_across
 from aiida_mctheat.core.ifc.constants import ForceConstants, Term, merge
 
-NO_BOND = 2e-5
-"""Of the largest pair constant. Those between the layers of graphite are some ten times larger."""
+NO_BOND = 2e-5  # Of the largest pair constant. Those between the layers of graphite are some ten times larger.
 
 
 def single_axes(crystal: Crystal, period: Array) -> list[int]:

@@ -12,12 +12,11 @@ from typing import Self
 import numpy as np
 from scipy import fft
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array
 from aiida_mctheat.core.harmonic import Bands
 from aiida_mctheat.core.integration.gaussians import Gaussians
 
-PERIOD = 3
-"""Of the transforms, in lengths of the grid. It keeps the grid's periodic images from shifting anything."""
+PERIOD = 3  # Of the transforms, in lengths of the grid. It keeps the grid's periodic images from shifting anything.
 
 
 @dataclass(frozen=True, eq=False)

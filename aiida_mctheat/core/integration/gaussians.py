@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array
 from aiida_mctheat.core.calibration import VARIANCE_FLOOR
-from aiida_mctheat.core.crystal.mesh import cell_covariance
+from aiida_mctheat.core.crystal import cell_covariance
 from aiida_mctheat.core.harmonic import Bands
 
 

@@ -8,10 +8,9 @@ from typing import Self
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
+from aiida_mctheat.core import Array, reciprocal_or_zero
 
-NARROWEST = 1e-9
-"""THz. Every peak is given this width."""
+NARROWEST = 1e-9  # THz. Every peak is given this width.
 
 
 @dataclass(frozen=True, eq=False)

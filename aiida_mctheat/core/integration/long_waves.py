@@ -10,12 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
+from aiida_mctheat.core import Array, reciprocal_or_zero
+from aiida_mctheat.core.crystal import Mesh
 from aiida_mctheat.core.crystal.graded import GradedMesh
-from aiida_mctheat.core.crystal.mesh import Mesh
 
-RADII = 1.5, 3.0
-"""In spacings of the mesh."""
+RADII = 1.5, 3.0  # In spacings of the mesh.
 POWERS = np.linspace(0, 6, 121)
 LIMITING_POWERS = 1, 1, 2
 """Those of the longest waves in a bulk crystal: Landau and Rumer's for transverse ones, and Herring's for longitudinal

@@ -9,9 +9,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.crystal import Crystal
-from aiida_mctheat.core.crystal.mesh import mesh_steps, superbase
+from aiida_mctheat.core import Array
+from aiida_mctheat.core.crystal import Crystal, mesh_steps, superbase
 
 
 class Tetrahedra(NamedTuple):

@@ -19,8 +19,7 @@ from typing import Any
 import numpy as np
 
 from aiida_mctheat import __version__
-from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.errors import warn
+from aiida_mctheat.core import Array, warn
 
 UNREADABLE = OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile
 _open: "weakref.WeakSet[Checkpoint]" = weakref.WeakSet()

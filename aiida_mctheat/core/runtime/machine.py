@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 from aiida_mctheat import __version__
-from aiida_mctheat.core.errors import TooLargeError
+from aiida_mctheat.core import TooLargeError
 
 PROCESS = Path("/proc/self")
 

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeAlias, TypeVar
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core import Array, SettingsError
 from aiida_mctheat.core.runtime.machine import default_threads, node_memory, process_memory
 
 if TYPE_CHECKING:

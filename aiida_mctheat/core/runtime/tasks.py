@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
-from aiida_mctheat.core.arrays import Progress, silent
+from aiida_mctheat.core import Progress, silent
 from aiida_mctheat.core.runtime.checkpoint import Checkpoint
 from aiida_mctheat.core.runtime.parallel import R, Workers
 

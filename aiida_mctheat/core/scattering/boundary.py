@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array
 from aiida_mctheat.core.harmonic import Phonons
 from aiida_mctheat.core.scattering.process import Rates, ScatteringProcess, Statistics, System
 

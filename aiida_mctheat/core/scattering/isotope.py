@@ -11,9 +11,8 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, warn
 from aiida_mctheat.core.crystal import Crystal, Symmetry
-from aiida_mctheat.core.errors import warn
 from aiida_mctheat.core.harmonic import Bands
 from aiida_mctheat.core.kernels.smearing import sum_on_shell
 from aiida_mctheat.core.kernels.tetrahedra import sum_in_tetrahedra

@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
+from aiida_mctheat.core import Array, reciprocal_or_zero
 from aiida_mctheat.core.harmonic import Statistics
 from aiida_mctheat.core.scattering.sums import Rates, Sum, Summed
 from aiida_mctheat.core.scattering.system import Field, System

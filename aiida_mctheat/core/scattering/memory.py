@@ -6,12 +6,10 @@ from aiida_mctheat.core.runtime.machine import require_memory
 from aiida_mctheat.core.scattering.sums import Sum
 from aiida_mctheat.core.scattering.system import System
 
-INTERPRETER = 2.2e8
-"""Bytes of Python with its libraries and the compiled kernels."""
+INTERPRETER = 2.2e8  # Bytes of Python with its libraries and the compiled kernels.
 MOST_UNFOLDED = 3e7
 """Elements of the eigenvectors of a whole mesh. With more, those of each batch of samples are rotated anew."""
-SHARED_BYTES = 2e9
-"""The most that further temperatures may add in a rank, to share their |Ψ|² with the first."""
+SHARED_BYTES = 2e9  # The most that further temperatures may add in a rank, to share their |Ψ|² with the first.
 
 
 def mesh_bytes(points: float, operations: int, branches: int) -> float:

@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core import SettingsError
 from aiida_mctheat.core.harmonic import Statistics
 from aiida_mctheat.core.lookup import import_object
 from aiida_mctheat.core.runtime.tasks import Tasks, seconds_of, timed

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.crystal.mesh import Mesh, first_zone
+from aiida_mctheat.core import Array
+from aiida_mctheat.core.crystal import Mesh, first_zone
 from aiida_mctheat.core.harmonic import Phonons, compute_phonons
 from aiida_mctheat.core.ifc import ForceConstants
 from aiida_mctheat.core.integration.gaussians import Gaussians

@@ -7,10 +7,9 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, SettingsError
 from aiida_mctheat.core.calibration import ADAPTIVE_SPACING, FEWEST_BINS, PRUNED_SHARE
-from aiida_mctheat.core.crystal.mesh import Mesh, choose_shape
-from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core.crystal import Mesh, choose_shape
 from aiida_mctheat.core.harmonic import Phonons, Statistics, compute_phonons
 from aiida_mctheat.core.harmonic.fluctuations import non_gaussian_excess
 from aiida_mctheat.core.ifc import ForceConstants, Term
@@ -22,8 +21,7 @@ from aiida_mctheat.core.scattering.time_domain.lines import STEP
 from aiida_mctheat.core.scattering.time_domain.motion import count_instants, polynomial_of
 from aiida_mctheat.core.scattering.time_domain.plan import highest_frequency, resolving_spacing
 
-ATOMS = 800
-"""In the supercell, unless `line_mesh` is set."""
+ATOMS = 800  # In the supercell, unless `line_mesh` is set.
 
 
 def require_warmth(constants: ForceConstants, statistics: Statistics) -> None:

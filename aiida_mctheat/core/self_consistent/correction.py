@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
+from aiida_mctheat.core import Array, reciprocal_or_zero
 from aiida_mctheat.core.calibration import TAIL_ERROR
 from aiida_mctheat.core.runtime.machine import require_memory
 from aiida_mctheat.core.runtime.tasks import Tasks, seconds_of, timed
@@ -22,8 +22,7 @@ from aiida_mctheat.core.transport.heat import Heat, trace_ratio
 from aiida_mctheat.core.transport.result import relative_size
 from aiida_mctheat.core.transport.solution import Solution
 
-FINER = 6
-"""The grid of the final spectra, over that of the bath. Their sum rules need it."""
+FINER = 6  # The grid of the final spectra, over that of the bath. Their sum rules need it.
 
 
 def _shares(bath: Bath, modes: Modes) -> dict[str, Array]:

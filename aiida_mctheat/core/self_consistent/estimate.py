@@ -4,7 +4,7 @@ import operator
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, reciprocal_or_zero, stage
+from aiida_mctheat.core import Array, reciprocal_or_zero, stage
 from aiida_mctheat.core.integration.long_waves import Tail, long_wave_tail
 from aiida_mctheat.core.runtime.tasks import Tasks
 from aiida_mctheat.core.self_consistent.bath import Bath
@@ -17,12 +17,9 @@ from aiida_mctheat.core.self_consistent.transport import Measured, Modes, OneSho
 from aiida_mctheat.core.transport.bte import mode_capacities, star_shares
 from aiida_mctheat.core.transport.result import relative_size
 
-GROUPS = 4
-"""Of the final draws, for a jackknife."""
-FIRST_NUMBER = 1000
-"""Of the final draws. They must not repeat the noise that the lines were made with."""
-MOST_ROUNDS = 3
-"""Each doubles the draws."""
+GROUPS = 4  # Of the final draws, for a jackknife.
+FIRST_NUMBER = 1000  # Of the final draws. They must not repeat the noise that the lines were made with.
+MOST_ROUNDS = 3  # Each doubles the draws.
 
 
 class _Sampler:

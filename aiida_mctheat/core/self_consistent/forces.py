@@ -9,8 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from aiida_mctheat.core import units
-from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
+from aiida_mctheat.core import Array, reciprocal_or_zero, units
 from aiida_mctheat.core.integration.frequency_grid import kramers_kronig
 from aiida_mctheat.core.kernels.forces import make_space, replace_by_moments
 from aiida_mctheat.core.scattering.time_domain.lines import Lines
@@ -18,8 +17,7 @@ from aiida_mctheat.core.scattering.time_domain.motion import Motion
 from aiida_mctheat.core.self_consistent.bath import Bath
 from aiida_mctheat.core.self_consistent.lines import PartnerLines
 
-STEP = 0.01
-"""Of each finite difference, relative to the motion."""
+STEP = 0.01  # Of each finite difference, relative to the motion.
 
 
 class Ensemble:

@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
-from aiida_mctheat.core.errors import warn
+from aiida_mctheat.core import Array, reciprocal_or_zero, warn
 from aiida_mctheat.core.runtime.parallel import R
 from aiida_mctheat.core.runtime.tasks import Tasks
 from aiida_mctheat.core.self_consistent.bath import Bath
@@ -19,8 +18,7 @@ from aiida_mctheat.core.self_consistent.forces import Ensemble, Forces
 from aiida_mctheat.core.self_consistent.lines import broad_lines
 from aiida_mctheat.core.self_consistent.memory import Memory, Projector
 
-SAMPLES = 12
-"""Members of a typical star, over all the draws of an iteration."""
+SAMPLES = 12  # Members of a typical star, over all the draws of an iteration.
 SETTLED = 0.03
 """The mean relative change of the linewidths in the last iteration. The next would be several times smaller."""
 FEWEST_ITERATIONS, MOST_ITERATIONS = 2, 12

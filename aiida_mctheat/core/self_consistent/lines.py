@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
+from aiida_mctheat.core import Array, reciprocal_or_zero
 from aiida_mctheat.core.integration.frequency_grid import kramers_kronig
 from aiida_mctheat.core.integration.lineshapes import Lineshapes
 from aiida_mctheat.core.self_consistent.bath import Bath

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
-from aiida_mctheat.core.crystal.mesh import mesh_steps, superbase
+from aiida_mctheat.core import Array, reciprocal_or_zero
+from aiida_mctheat.core.crystal import mesh_steps, superbase
 from aiida_mctheat.core.harmonic import Phonons
 from aiida_mctheat.core.kernels.windows import add_products
 from aiida_mctheat.core.scattering.system import acoustic_modes

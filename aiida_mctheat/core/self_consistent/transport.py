@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
+from aiida_mctheat.core import Array, reciprocal_or_zero
 from aiida_mctheat.core.integration.frequency_grid import kramers_kronig
 from aiida_mctheat.core.integration.lineshapes import Lineshapes
 from aiida_mctheat.core.self_consistent.bath import Bath
@@ -17,8 +17,7 @@ from aiida_mctheat.core.self_consistent.current import LongRange
 from aiida_mctheat.core.self_consistent.memory import Memory
 from aiida_mctheat.core.transport.bte import star_shares
 
-MODES_AT_ONCE = 6
-"""They share a quadrature, which grows with their number."""
+MODES_AT_ONCE = 6  # They share a quadrature, which grows with their number.
 
 
 class OneShot(NamedTuple):

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
-from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core import Array, SettingsError, reciprocal_or_zero
 from aiida_mctheat.core.harmonic.bands import BandPath, modes_at
 from aiida_mctheat.core.harmonic.phonons import DEGENERACY
 from aiida_mctheat.core.integration.frequency_grid import kramers_kronig

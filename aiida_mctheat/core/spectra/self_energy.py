@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
-from aiida_mctheat.core.errors import warn
+from aiida_mctheat.core import Array, reciprocal_or_zero, warn
 from aiida_mctheat.core.integration.frequency_grid import FrequencyGrid, kramers_kronig
 from aiida_mctheat.core.integration.lineshapes import Lineshapes, bin_edges
 from aiida_mctheat.core.runtime.tasks import Tasks

@@ -8,8 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
-from aiida_mctheat.core.errors import NoSolutionError
+from aiida_mctheat.core import Array, NoSolutionError, reciprocal_or_zero
 from aiida_mctheat.core.harmonic import Phonons, Statistics
 from aiida_mctheat.core.scattering.matrix import ScatteringMatrix
 from aiida_mctheat.core.scattering.system import System

@@ -8,13 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core import SettingsError
 
 SPECIES = re.compile(r"[\s+,]*([1-9]\d*)?([A-Z][a-z]?)(0?\.\d+|1\.0+)?[\s+,]*")
 """A mass number, an element and its share of a site. A share has a point, so the 18 of 7Li18O is a mass number."""
 HEAVY_HYDROGEN = {"D": 2, "T": 3}
-SLACK = 2e-3
-"""By which the shares of a site may miss 1, as three times 0.333 does."""
+SLACK = 2e-3  # By which the shares of a site may miss 1, as three times 0.333 does.
 EXAMPLES = "as in 28Si, 11BAs, In0.53Ga0.47As or 28Si0.9+29Si0.1. Leave out the counts of a formula unit"
 
 

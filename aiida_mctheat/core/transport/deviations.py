@@ -26,8 +26,7 @@ DEVIATIONS = (
     (0.58, -0.24, -0.36, 0.04),
     (0.69, -0.41, -0.51, -0.07),
 )
-NEAREST = 3
-"""Rows that speak for a crystal, beside all that are within `NEAR` of its σ_anh."""
+NEAREST = 3  # Rows that speak for a crystal, beside all that are within `NEAR` of its σ_anh.
 NEAR = 0.05
 NEGLIGIBLE = 0.1
 """The dynamics was classical and pure. It speaks for a crystal in which quantum statistics take up to this share off

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array
 from aiida_mctheat.core.scattering.sums import by_process
 from aiida_mctheat.core.settings import SCATTERING
 from aiida_mctheat.core.transport.result import Spectra, relative_size

@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, ImaginaryModesError, MctheatError, NoSolutionError, TooLargeError
 from aiida_mctheat.core.calibration import DIVERGING
-from aiida_mctheat.core.errors import ImaginaryModesError, MctheatError, NoSolutionError, TooLargeError
 from aiida_mctheat.core.harmonic import Statistics
 from aiida_mctheat.core.runtime.tasks import Tasks
 from aiida_mctheat.core.scattering.sums import random_sums

@@ -6,10 +6,9 @@ from dataclasses import replace
 import numpy as np
 from ase.data import atomic_masses
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, SettingsError, warn
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.crystal.symmetry import describe_symmetry
-from aiida_mctheat.core.errors import SettingsError, warn
 from aiida_mctheat.core.scattering.isotope import mass_variances
 from aiida_mctheat.core.settings import KappaOptions
 from aiida_mctheat.core.transport.composition import by_host, is_alloy, mixture

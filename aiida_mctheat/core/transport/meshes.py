@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_mctheat.core import calibration
-from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
+from aiida_mctheat.core import Array, calibration, reciprocal_or_zero
+from aiida_mctheat.core.crystal import choose_shape
 from aiida_mctheat.core.crystal.graded import STRIDE
-from aiida_mctheat.core.crystal.mesh import choose_shape
 from aiida_mctheat.core.integration.long_waves import Tail
 from aiida_mctheat.core.settings import Grid, KappaOptions
 from aiida_mctheat.core.transport.result import relative_size, relative_sizes

@@ -2,8 +2,8 @@
 
 import math
 
+from aiida_mctheat.core import SettingsError, warn
 from aiida_mctheat.core.crystal import Crystal
-from aiida_mctheat.core.errors import SettingsError, warn
 from aiida_mctheat.core.settings import KappaOptions, KappaSettings
 
 RANGES = {
@@ -17,12 +17,9 @@ RANGES = {
     **dict.fromkeys(("tolerance", "mesh_tolerance"), (1e-12, math.inf, "")),
 }
 """The least and the most of each, and its unit."""
-COLDEST, HOTTEST = 1e-3, 1e6
-"""K."""
-POSSIBLE_SIGMA, USUAL_SIGMA = (1e-6, 1.0), (1e-3, 0.2)
-"""In units of the highest frequency."""
-FEWEST_PARTNERS, ENOUGH_PARTNERS = 16, 100
-"""Atoms in the supercell of `line_mesh`."""
+COLDEST, HOTTEST = 1e-3, 1e6  # K.
+POSSIBLE_SIGMA, USUAL_SIGMA = (1e-6, 1.0), (1e-3, 0.2)  # In units of the highest frequency.
+FEWEST_PARTNERS, ENOUGH_PARTNERS = 16, 100  # Atoms in the supercell of `line_mesh`.
 
 
 def check_temperature(temperature: float) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.ifc import ForceConstants
 from aiida_mctheat.core.settings import KappaSettings

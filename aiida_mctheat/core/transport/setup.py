@@ -7,11 +7,10 @@ from typing import Self
 
 import numpy as np
 
+from aiida_mctheat.core import ImaginaryModesError, SettingsError, warn
 from aiida_mctheat.core.calibration import SMEARING_SCALE
-from aiida_mctheat.core.crystal import Crystal, Symmetry
+from aiida_mctheat.core.crystal import Crystal, Mesh, Symmetry, keeps_mesh
 from aiida_mctheat.core.crystal.graded import GradedMesh
-from aiida_mctheat.core.crystal.mesh import Mesh, keeps_mesh
-from aiida_mctheat.core.errors import ImaginaryModesError, SettingsError, warn
 from aiida_mctheat.core.harmonic import Statistics
 from aiida_mctheat.core.harmonic.bands import dispersion
 from aiida_mctheat.core.ifc import ForceConstants

@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, reciprocal_or_zero, stage
-from aiida_mctheat.core.errors import NoSolutionError, TooLargeError
+from aiida_mctheat.core import Array, NoSolutionError, TooLargeError, reciprocal_or_zero, stage
 from aiida_mctheat.core.harmonic import Statistics
 from aiida_mctheat.core.integration.long_waves import Tail, long_wave_tail
 from aiida_mctheat.core.runtime.tasks import Tasks
@@ -58,8 +57,7 @@ class Solution:
 
 
 Outcome = Solution | NoSolutionError
-MeanFree = Array | NoSolutionError
-"""The mean free displacements at one temperature, or why there are none."""
+MeanFree = Array | NoSolutionError  # The mean free displacements at one temperature, or why there are none.
 
 
 def solve(

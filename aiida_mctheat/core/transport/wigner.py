@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
+from aiida_mctheat.core import Array, reciprocal_or_zero
 from aiida_mctheat.core.harmonic import Phonons
 
 

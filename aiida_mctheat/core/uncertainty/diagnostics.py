@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from aiida_mctheat.core import calibration
-from aiida_mctheat.core.arrays import reciprocal_or_zero
-from aiida_mctheat.core.errors import warn
+from aiida_mctheat.core import calibration, reciprocal_or_zero, warn
 from aiida_mctheat.core.settings import SCATTERING, KappaOptions
 from aiida_mctheat.core.transport.result import Conductivity
 from aiida_mctheat.core.transport.solution import Solution

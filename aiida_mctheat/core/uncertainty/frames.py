@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, Progress
-from aiida_mctheat.core.crystal.mesh import choose_shape
-from aiida_mctheat.core.errors import MctheatError, MctheatWarning, NoSolutionError
+from aiida_mctheat.core import Array, MctheatError, MctheatWarning, NoSolutionError, Progress
+from aiida_mctheat.core.crystal import choose_shape
 from aiida_mctheat.core.harmonic import Statistics
 from aiida_mctheat.core.runtime.tasks import Tasks
 from aiida_mctheat.core.scattering.matrix import ScatteringMatrix
@@ -23,8 +22,7 @@ from aiida_mctheat.core.transport.setup import Setup
 from aiida_mctheat.core.transport.solution import Solution, solve
 from aiida_mctheat.core.transport.wigner import coherent
 
-MESH_LENGTH = 38.0
-"""Å, as for `choose_shape`. The relative error hardly depends on the mesh."""
+MESH_LENGTH = 38.0  # Å, as for `choose_shape`. The relative error hardly depends on the mesh.
 
 
 def jackknife_system(setup: Setup, system: System) -> System:

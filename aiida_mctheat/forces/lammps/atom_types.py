@@ -4,11 +4,10 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from aiida_mctheat.core.errors import MissingElementError, SettingsError
+from aiida_mctheat.core import MissingElementError, SettingsError
 from aiida_mctheat.forces.lammps.pair_lines import ELEMENTS, PAIRWISE, PairLine, is_number
 
-Types = list[str | None]
-"""An element for each type, or None for a type that no atom has."""
+Types = list[str | None]  # An element for each type, or None for a type that no atom has.
 
 
 def numbered(types: Sequence[str | None]) -> str:

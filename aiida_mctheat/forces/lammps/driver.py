@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from ase import Atoms
 
-from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.errors import MctheatError
+from aiida_mctheat.core import Array, MctheatError
 from aiida_mctheat.forces.lammps.library import execute, open_lammps
 from aiida_mctheat.forces.lammps.pair_lines import PairLine
 
@@ -18,8 +17,7 @@ if TYPE_CHECKING:
 
 FIX = "mctheat_mtp"
 NO_PAIRS = "zero 1.0"
-Engine = Callable[[Atoms], Mapping[str, Any]]
-"""Gives the results of an ASE calculator."""
+Engine = Callable[[Atoms], Mapping[str, Any]]  # Gives the results of an ASE calculator.
 
 
 def _commands(path: Path) -> Iterator[str]:

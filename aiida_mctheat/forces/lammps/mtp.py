@@ -8,8 +8,7 @@ import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator
 
-from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.errors import FormatError, SettingsError
+from aiida_mctheat.core import Array, FormatError, SettingsError
 
 try:
     from motep.io.mlip.mtp import read_mtp
@@ -18,8 +17,7 @@ try:
 except ImportError as error:
     raise SettingsError(f"Moment Tensor Potentials need motep ({error}): install aiida-mctheat[mtp]") from None
 
-SKIN = 0.8
-"""Å."""
+SKIN = 0.8  # Å.
 
 
 class Engine(CExtMTPEngine):

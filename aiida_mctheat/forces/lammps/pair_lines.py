@@ -7,7 +7,7 @@ from typing import Self
 
 from ase.data import chemical_symbols
 
-from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core import SettingsError
 
 NUMBER = r"[-+]?[\d.]+([eE][-+]?\d+)?"
 TYPE_RANGE = r"\d*\*\d*"

@@ -8,8 +8,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
+from aiida_mctheat.core import SettingsError
 from aiida_mctheat.core.crystal import Crystal
-from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.forces.lammps.atom_types import TypeRules, numbered
 from aiida_mctheat.forces.lammps.pair_lines import ELEMENTS, NUMBER, PAIRWISE, PairLine, is_number, split_line
 from aiida_mctheat.forces.lammps.potential_files import HEAD, Reader, find_file, listed_species, read_start
@@ -17,16 +17,14 @@ from aiida_mctheat.forces.lammps.units import METAL, SYSTEMS, Units
 
 DESCRIPTION_FILE = "potential.json"
 SCRIPT_FILE = "potential.lmp"
-DEFINITION = "pair_style", "pair_coeff", "commands", "charges", "elements"
-"""The fields that are stored."""
+DEFINITION = "pair_style", "pair_coeff", "commands", "charges", "elements"  # The fields that are stored.
 RESERVED = re.compile(
     r"structure\.data|[\w-]+\.lmp|input\.in|\w+\.out|\w+\.json|state.*\.restart|.*\.from-.*|tether\..*|-.*"
 )
 """Names that our own files may have, or that read as options."""
 Charges = Mapping[str, float] | None
 MTP_SCRIPTS = {syntax: f"potential-{syntax}.lmp" for syntax in ("mtp", "mtp_coeff", "mlip")}
-SAVED_FILES = DESCRIPTION_FILE, SCRIPT_FILE, *MTP_SCRIPTS.values()
-"""Those that `Potential.save` may write."""
+SAVED_FILES = DESCRIPTION_FILE, SCRIPT_FILE, *MTP_SCRIPTS.values()  # Those that `Potential.save` may write.
 
 
 @dataclass(frozen=True)

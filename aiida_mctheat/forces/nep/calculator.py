@@ -15,9 +15,8 @@ from ase import Atoms
 from ase.calculators.calculator import Calculator
 from ase.stress import full_3x3_to_voigt_6_stress
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, FormatError, MissingExecutableError
 from aiida_mctheat.core.crystal import Crystal, Supercell, reduced_basis
-from aiida_mctheat.core.errors import FormatError, MissingExecutableError
 from aiida_mctheat.core.ifc import BornCharges
 from aiida_mctheat.forces.labels import configuration
 from aiida_mctheat.forces.nep.file import Nep, read_nep

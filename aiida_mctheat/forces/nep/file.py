@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from ase.data import atomic_numbers
 
-from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.errors import FormatError
+from aiida_mctheat.core import Array, FormatError
 from aiida_mctheat.formats.lines import blaming
 from aiida_mctheat.formats.text import open_text
 

@@ -6,8 +6,7 @@ from ase.calculators.calculator import Calculator
 from ase.stress import full_3x3_to_voigt_6_stress
 from scipy.spatial import KDTree
 
-from aiida_mctheat.core.arrays import Array, integer_box
-from aiida_mctheat.core.errors import MctheatError
+from aiida_mctheat.core import Array, MctheatError, integer_box
 from aiida_mctheat.forces.nequix.convolution import Bonds
 from aiida_mctheat.forces.nequix.harmonics import harmonics, tangential_gradient
 from aiida_mctheat.forces.nequix.weights import Network

@@ -5,21 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array
 from aiida_mctheat.core.kernels.lanes import REGISTER_BYTES, aligned_zeros
 from aiida_mctheat.forces.nequix.harmonics import coupling
 from aiida_mctheat.forces.nequix.kernels import send, send_back
 
-Features = list[Array]
-"""One array (atoms, 2 degree + 1, channels) for each degree, from zero up."""
+Features = list[Array]  # One array (atoms, 2 degree + 1, channels) for each degree, from zero up.
 Backward = Callable[[Features, Array], Features]
 """From the energy's derivatives by an output to those by the input, adding those by the bonds to an array.
 
 That array is (pairs, harmonics + 1), and ends with the derivative by the length.
 """
 LANES = REGISTER_BYTES // 4
-BATCH = 128
-"""Pairs whose radial weights are made at once, so that these stay in the CPU's cache."""
+BATCH = 128  # Pairs whose radial weights are made at once, so that these stay in the CPU's cache.
 
 
 class Bonds(NamedTuple):

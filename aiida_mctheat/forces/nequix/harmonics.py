@@ -10,7 +10,7 @@ import math
 import numpy as np
 from scipy.special import lpmv
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array
 
 
 def _on_sphere(degree: int, directions: Array) -> Array:

@@ -13,15 +13,13 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.errors import FormatError
+from aiida_mctheat.core import Array, FormatError
 from aiida_mctheat.core.files import write_file
 from aiida_mctheat.forces.nequix.convolution import Convolution, paths
 from aiida_mctheat.forces.nequix.layer import Layer
 
 ADDRESS = "https://github.com/atomicarchitects/nequix/raw/9c852a9c4cce69ae5e75bc5a2cf670be21ff8c28/models"
-CACHE = "~/.cache/nequix/models"
-"""The Nequix package keeps the published models there too."""
+CACHE = "~/.cache/nequix/models"  # The Nequix package keeps the published models there too.
 SHA256 = {
     "nequix-oam-1-pft": "4ce693d68886512aab50c84ea2400efd68163e11155f7c7babe98e695177e809",
     "nequix-oam-1": "6a43475eaeb32a7a049f36c1306d78aa1e7a17e8af37aeda7901c8fec0ca845c",

@@ -6,9 +6,8 @@ from pathlib import Path
 import numpy as np
 from ase.geometry import cellpar_to_cell
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, MctheatError
 from aiida_mctheat.core.crystal import Crystal
-from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.core.units import BOHR
 from aiida_mctheat.formats.bravais import bravais_lattice
 from aiida_mctheat.formats.lines import MOST_ATOMS, evaluate

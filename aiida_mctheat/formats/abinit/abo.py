@@ -8,10 +8,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, FormatError
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.crystal.magnetism import collinear_if_possible
-from aiida_mctheat.core.errors import FormatError
 from aiida_mctheat.core.units import BOHR, HARTREE
 from aiida_mctheat.formats.frame import Frame
 from aiida_mctheat.formats.lines import Block, blaming

@@ -9,9 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, row_keys
+from aiida_mctheat.core import Array, FormatError, row_keys, warn
 from aiida_mctheat.core.crystal import Crystal, Supercell, primitive
-from aiida_mctheat.core.errors import FormatError, warn
 from aiida_mctheat.core.ifc import Clusters, Term
 from aiida_mctheat.core.ifc.constants import average_orderings, site_table
 from aiida_mctheat.core.runtime.machine import require_memory

@@ -6,9 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, Progress, silent
+from aiida_mctheat.core import Array, FormatError, Progress, silent, warn
 from aiida_mctheat.core.crystal import Crystal, Supercell, primitive
-from aiida_mctheat.core.errors import FormatError, warn
 from aiida_mctheat.core.ifc import BornCharges, ForceConstants, Samples, Term
 from aiida_mctheat.core.ifc.periodic import from_supercell, to_supercell, unfold_pairs
 from aiida_mctheat.core.units import BOHR, HARTREE

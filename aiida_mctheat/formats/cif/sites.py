@@ -8,16 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from ase.data import atomic_masses, atomic_numbers
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, MctheatError, warn
 from aiida_mctheat.core.crystal import Crystal
-from aiida_mctheat.core.errors import MctheatError, warn
 from aiida_mctheat.formats.cif.symmetry import NUMBER, OPERATIONS, SUM, SYMBOL, Group, Tags, first_of
 from aiida_mctheat.formats.text import listing
 
-SAME_SITE = 0.12
-"""Å within which two positions are roundings of one."""
-CLOSEST = 0.5
-"""Å under which two atoms cannot both be there."""
+SAME_SITE = 0.12  # Å within which two positions are roundings of one.
+CLOSEST = 0.5  # Å under which two atoms cannot both be there.
 DEUTERIUM = 2.014102
 ORDERED = "only ordered crystals can be treated. For mass disorder, give the host and the setting 'composition'"
 

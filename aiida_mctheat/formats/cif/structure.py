@@ -11,10 +11,9 @@ from pathlib import Path
 import numpy as np
 from ase.geometry import cellpar_to_cell
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, FormatError, MctheatError, warn
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.crystal.magnetism import SAME_MOMENT, collinear_if_possible, from_angles
-from aiida_mctheat.core.errors import FormatError, MctheatError, warn
 from aiida_mctheat.formats.cif.sites import Expansion, Sites, column, expand, formula_conflict, number_in, read_sites
 from aiida_mctheat.formats.cif.symmetry import (
     STRUCTURAL,

@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import spglib
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, MctheatError
 from aiida_mctheat.core.crystal.symmetry import call_spglib
-from aiida_mctheat.core.errors import MctheatError
 
 OPERATIONS = "_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz"
 MAGNETIC = "_space_group_symop_magn_operation_xyz", "_magnetic_space_group_symop_operation_xyz"
@@ -25,8 +24,7 @@ CHOICE = "_space_group_it_coordinate_system_code", "_symmetry_space_group_settin
 SUM, STRUCTURAL = "_chemical_formula_sum", "_chemical_formula_structural"
 OLD_GLIDES = {39: "b", 41: "b", 64: "a", 67: "a", 68: "a"}
 """The letter that the double glide `e` had in the standard setting of each group."""
-Tags = Mapping[str, Any]
-"""The values of a block: numbers and texts, or lists of them from a loop."""
+Tags = Mapping[str, Any]  # The values of a block: numbers and texts, or lists of them from a loop.
 
 
 class Group(NamedTuple):

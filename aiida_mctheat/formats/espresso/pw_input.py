@@ -7,10 +7,9 @@ from pathlib import Path
 import numpy as np
 from ase.data import atomic_masses, atomic_numbers, chemical_symbols
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, FormatError, MctheatError, warn
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.crystal.magnetism import from_angles
-from aiida_mctheat.core.errors import FormatError, MctheatError, warn
 from aiida_mctheat.core.units import BOHR
 from aiida_mctheat.formats.bravais import bravais_lattice
 from aiida_mctheat.formats.lines import MOST_ATOMS, Block, blaming, evaluate, open_lines

@@ -6,18 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, MctheatError
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.crystal.magnetism import collinear_if_possible
-from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.core.units import BOHR
 from aiida_mctheat.formats.espresso.pw_input import element_of, fractional
 from aiida_mctheat.formats.lines import Block, Line
 from aiida_mctheat.formats.text import open_text
 from aiida_mctheat.formats.xml_stream import read_elements
 
-NUMBER = r"-?\d*\.\d+"
-"""In its fixed columns, one may touch the next."""
+NUMBER = r"-?\d*\.\d+"  # In its fixed columns, one may touch the next.
 
 
 def _vectors(rows: list[str]) -> Array:

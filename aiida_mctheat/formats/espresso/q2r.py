@@ -6,9 +6,8 @@ from pathlib import Path
 import numpy as np
 from ase.data import chemical_symbols
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, FormatError, MctheatError, warn
 from aiida_mctheat.core.crystal import Crystal, Supercell
-from aiida_mctheat.core.errors import FormatError, MctheatError, warn
 from aiida_mctheat.core.ifc import Dipoles, ForceConstants
 from aiida_mctheat.core.ifc.periodic import from_supercell
 from aiida_mctheat.core.units import BOHR, HARTREE

@@ -14,10 +14,9 @@ import h5py
 import numpy as np
 
 from aiida_mctheat import __version__
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, FormatError, MctheatError
 from aiida_mctheat.core.crystal import Crystal, Supercell
 from aiida_mctheat.core.crystal.formulas import chemical_formula
-from aiida_mctheat.core.errors import FormatError, MctheatError
 from aiida_mctheat.core.ifc import BornCharges, Clusters, Dipoles, ForceConstants, Samples, Term, frame_slices
 from aiida_mctheat.core.ifc.constants import ThermalForces
 from aiida_mctheat.core.ifc.origin import fit_origin, frames_origin

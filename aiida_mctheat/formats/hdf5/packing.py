@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 
 from aiida_mctheat import __version__
-from aiida_mctheat.core.errors import FormatError
+from aiida_mctheat.core import FormatError
 from aiida_mctheat.formats.hdf5 import FORMAT_VERSION, load, open_hdf5
 from aiida_mctheat.formats.writing import new_hdf5
 

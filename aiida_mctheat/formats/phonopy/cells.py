@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from aiida_mctheat.core import FormatError, warn
 from aiida_mctheat.core.crystal import primitive
-from aiida_mctheat.core.errors import FormatError, warn
 from aiida_mctheat.formats.phonopy.yaml import PhonopyYaml, cell_yaml
 from aiida_mctheat.formats.record import named
 from aiida_mctheat.formats.structure import read_structure

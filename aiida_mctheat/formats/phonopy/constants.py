@@ -7,9 +7,8 @@ from typing import TypeAlias
 import h5py
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, FormatError
 from aiida_mctheat.core.crystal import Crystal, Supercell
-from aiida_mctheat.core.errors import FormatError
 from aiida_mctheat.core.runtime.machine import require_memory
 from aiida_mctheat.formats.hdf5 import load, open_hdf5
 from aiida_mctheat.formats.joining import check_site_order

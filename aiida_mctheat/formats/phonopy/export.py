@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, MctheatError, warn
 from aiida_mctheat.core.crystal import Supercell, conventional_matrix, primitive
-from aiida_mctheat.core.errors import MctheatError, warn
 from aiida_mctheat.core.ifc import ForceConstants
 from aiida_mctheat.core.ifc.periodic import fold, holding_supercell
 from aiida_mctheat.core.units import COULOMB

@@ -8,9 +8,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, Progress
+from aiida_mctheat.core import Array, MctheatError, Progress
 from aiida_mctheat.core.crystal import Supercell, Symmetry
-from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.core.ifc.constants import rotate
 from aiida_mctheat.core.runtime.machine import require_memory
 from aiida_mctheat.formats.phonopy.constants import Rows

@@ -6,9 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Progress, silent
+from aiida_mctheat.core import FormatError, Progress, TooLargeError, silent, warn
 from aiida_mctheat.core.crystal import Supercell
-from aiida_mctheat.core.errors import FormatError, TooLargeError, warn
 from aiida_mctheat.core.ifc import BornCharges, ForceConstants, Samples, Term
 from aiida_mctheat.core.ifc.periodic import from_supercell, unfold_pairs
 from aiida_mctheat.formats.born import read_born

@@ -6,11 +6,9 @@ from typing import Any
 import numpy as np
 
 from aiida_mctheat import __version__
+from aiida_mctheat.core import Array, SettingsError
 from aiida_mctheat.core.analysis.uniform import UniformModes
-from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.crystal.mesh import keeps_mesh, shortest_images
-from aiida_mctheat.core.crystal.symmetry import find_symmetry
-from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core.crystal import find_symmetry, keeps_mesh, shortest_images
 from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.transport.result import Conductivity
 from aiida_mctheat.core.units import BOLTZMANN, EV, KAPPA_TO_SI

@@ -8,17 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, FormatError, warn
 from aiida_mctheat.core.crystal import Crystal
-from aiida_mctheat.core.errors import FormatError, warn
 from aiida_mctheat.core.units import BOHR
 from aiida_mctheat.formats.lines import LARGEST_COUNT, Block, blaming, open_lines
 from aiida_mctheat.formats.phonopy.yaml import PhonopyYaml
 from aiida_mctheat.formats.text import find_file, list_files, only_file, open_text, plain_name
 
 FORCE_FILES = "forces_fc[23]|force_sets"
-TAIL = r"([-_.].*)?(?<!\.py)(?<!\.sh)(?<!\.log)"
-"""What a user may add to the name of a file of forces."""
+TAIL = r"([-_.].*)?(?<!\.py)(?<!\.sh)(?<!\.log)"  # What a user may add to the name of a file of forces.
 
 
 class ForceSet(NamedTuple):

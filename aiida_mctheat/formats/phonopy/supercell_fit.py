@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, Progress
+from aiida_mctheat.core import Array, FormatError, Progress, warn
 from aiida_mctheat.core.crystal import Supercell, find_symmetry, symmetrise
-from aiida_mctheat.core.errors import FormatError, warn
 from aiida_mctheat.core.ifc.periodic import from_supercell, to_supercell
 from aiida_mctheat.core.runtime.machine import require_memory
 from aiida_mctheat.formats.lines import blaming

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from aiida_mctheat.core import FormatError, warn
 from aiida_mctheat.core.crystal import Crystal
-from aiida_mctheat.core.errors import FormatError, warn
 from aiida_mctheat.core.units import BOHR, HARTREE
 from aiida_mctheat.formats.elements import bond_ratios
 

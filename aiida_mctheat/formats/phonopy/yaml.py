@@ -9,9 +9,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, FormatError, MctheatError
 from aiida_mctheat.core.crystal import Crystal, Supercell, Symmetry, find_symmetry, primitive
-from aiida_mctheat.core.errors import FormatError, MctheatError
 from aiida_mctheat.core.files import write_file
 from aiida_mctheat.core.ifc import BornCharges
 from aiida_mctheat.core.settings import SYMMETRY_TOLERANCE

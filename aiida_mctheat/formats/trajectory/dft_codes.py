@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from aiida_mctheat.core.errors import FormatError
+from aiida_mctheat.core import FormatError
 from aiida_mctheat.formats.text import beginning, open_text
 
 

@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from pathlib import Path
 
-from aiida_mctheat.core.errors import FormatError, warn
+from aiida_mctheat.core import FormatError, warn
 from aiida_mctheat.formats.structure import ase_format, read_with_ase
 from aiida_mctheat.formats.text import beginning, file_names, list_files, listing, plain_name
 from aiida_mctheat.formats.trajectory.dft_codes import CODES, code_of
@@ -12,8 +12,7 @@ from aiida_mctheat.formats.trajectory.dft_codes import CODES, code_of
 TRAJECTORIES = r".*\.(extxyz|xyz|dump|lammpstrj|traj)|dump\..*"
 OUTPUTS = r"vasprun.*\.xml.*|.*outcar.*|.*\.(abo|pwo|castep)"
 """Names that claim an output, so that an empty or a damaged file is not passed over."""
-OTHERS = r".*\.(db|json|gpw|md|geom|phonon)"
-"""Names of further formats in which ASE may find forces."""
+OTHERS = r".*\.(db|json|gpw|md|geom|phonon)"  # Names of further formats in which ASE may find forces.
 NO_OUTPUTS = r".*\.(py|sh|pdf|png|tar|tgz|hdf5|h5|nc|ya?ml)|readme.*"
 
 

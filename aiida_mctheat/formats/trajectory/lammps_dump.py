@@ -5,14 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array
 from aiida_mctheat.core.crystal.cell import bounded_box
 from aiida_mctheat.formats.elements import atomic_number
 from aiida_mctheat.formats.frame import Frame
 from aiida_mctheat.formats.lines import MOST_ATOMS, Block, Lines, open_lines
 
-FORCE_UNITS = {"metal": 1.0, "real": 0.04336410424}
-"""eV/Å. Both have lengths in Å."""
+FORCE_UNITS = {"metal": 1.0, "real": 0.04336410424}  # eV/Å. Both have lengths in Å.
 
 
 def _box(head: Block, lines: Lines) -> Array:

@@ -11,12 +11,10 @@ import numpy as np
 from ase import Atoms
 from ase.data import chemical_symbols
 
-from aiida_mctheat.core.arrays import Array, Progress, silent
-from aiida_mctheat.core.crystal import Crystal, primitive, space_group
+from aiida_mctheat.core import Array, FormatError, MctheatError, Progress, silent, warn
+from aiida_mctheat.core.crystal import Crystal, primitive, roomy_height, space_group, upright
 from aiida_mctheat.core.crystal.matching import ideal_crystal, match_frame
-from aiida_mctheat.core.crystal.sheets import roomy_height, upright
 from aiida_mctheat.core.crystal.supercell import unwrap
-from aiida_mctheat.core.errors import FormatError, MctheatError, warn
 from aiida_mctheat.core.ifc import Samples, frame_slices
 from aiida_mctheat.formats.abinit import abo
 from aiida_mctheat.formats.elements import atomic_number

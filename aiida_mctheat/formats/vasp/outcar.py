@@ -5,8 +5,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.errors import FormatError
+from aiida_mctheat.core import Array, FormatError
 from aiida_mctheat.formats.elements import atomic_number
 from aiida_mctheat.formats.frame import Frame
 from aiida_mctheat.formats.lines import MOST_ATOMS, Block, Line, open_lines, spaced

@@ -4,9 +4,8 @@ from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, FormatError
 from aiida_mctheat.core.crystal import Crystal
-from aiida_mctheat.core.errors import FormatError
 from aiida_mctheat.formats.elements import atomic_number
 from aiida_mctheat.formats.frame import Frame
 from aiida_mctheat.formats.lines import Block, Line
@@ -19,8 +18,7 @@ TABLES = {
     ("atominfo", "atoms", "set", "rc", "c"): "atoms",
 }
 """What to keep, by the names of the elements around it."""
-MISSPELT = {"X": "Xe", "r": "Zr"}
-"""VASP cuts a letter off these symbols."""
+MISSPELT = {"X": "Xe", "r": "Zr"}  # VASP cuts a letter off these symbols.
 Rows = dict[str, list[Line]]
 
 

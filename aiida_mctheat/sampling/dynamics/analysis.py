@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 from ase.units import GPa
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, MctheatError
 from aiida_mctheat.core.crystal import Crystal, find_symmetry, stretch_to, symmetrise
-from aiida_mctheat.core.errors import MctheatError
 from aiida_mctheat.core.ifc import Samples
 from aiida_mctheat.core.ifc.stress import LEAST_KNOWN, tension_text, tensions
 from aiida_mctheat.forces.lammps.log import UnstableDynamicsError
@@ -24,8 +23,7 @@ from aiida_mctheat.sampling.expansion import cell_warnings
 from aiida_mctheat.sampling.relaxation import held_stress
 
 Summary = dict[str, Any]
-LARGEST_STRAIN = 0.03
-"""Strain of the mean cell that symmetrising may discard."""
+LARGEST_STRAIN = 0.03  # Strain of the mean cell that symmetrising may discard.
 LARGEST_DISTORTION = 0.1
 """Lasting displacement from the symmetric sites that symmetrising may discard, in bond lengths."""
 FROZEN_SHARE = 0.25

@@ -9,15 +9,13 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, IncompleteOutputError, MctheatError
 from aiida_mctheat.core.crystal.cell import bounded_box
-from aiida_mctheat.core.errors import IncompleteOutputError, MctheatError
 from aiida_mctheat.forces.lammps.log import UnstableDynamicsError
 from aiida_mctheat.sampling.dynamics.resume import segments
 
 HEADER_LINES = 9
-BINARY = ".bin"
-"""The suffix that makes a dump binary."""
+BINARY = ".bin"  # The suffix that makes a dump binary.
 
 
 def read_series(folder: Path, name: str, steps: range, columns: int) -> Array:

@@ -16,12 +16,9 @@ from aiida_mctheat.sampling.dynamics.settings import RunSettings
 STATE_FILES = "state*.restart"
 RECORD_FILES = "*.from-*"
 SAVE_FILE = "save.lmp"
-PROGRESS_FILE = "progress.txt"
-"""It names the step of the last save."""
-SAVES = 50
-"""At most so many in a run."""
-LEAST_STEPS = 250
-"""Between two saves, each of which costs about two steps."""
+PROGRESS_FILE = "progress.txt"  # It names the step of the last save.
+SAVES = 50  # At most so many in a run.
+LEAST_STEPS = 250  # Between two saves, each of which costs about two steps.
 
 
 def state_file(tag: str = "") -> str:

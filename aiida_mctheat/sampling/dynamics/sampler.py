@@ -12,9 +12,8 @@ from ase import Atoms
 from ase.data import atomic_numbers
 from pydantic import Field
 
-from aiida_mctheat.core.arrays import stage
+from aiida_mctheat.core import SettingsError, stage
 from aiida_mctheat.core.crystal import Crystal
-from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.forces.labelling import Labeller, LabellingError
 from aiida_mctheat.forces.lammps.driver import NO_PAIRS, run_with
 from aiida_mctheat.forces.lammps.library import output_apart

@@ -18,8 +18,7 @@ TYPES = "types"
 DIGITS = "format ' %.12g'"
 BAROSTAT_FRICTION = 15.0
 """1/ps. In a skewed box the piston's forces are not conservative, so with little friction it swings itself up."""
-COLUMNS = ("temp", "press", "lx", "ly", "lz", "xy", "xz", "yz")
-"""Those of `MEANS`, after the step."""
+COLUMNS = ("temp", "press", "lx", "ly", "lz", "xy", "xz", "yz")  # Those of `MEANS`, after the step.
 
 
 def bead_tags(beads: int) -> list[str]:

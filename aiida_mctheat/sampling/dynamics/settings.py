@@ -6,16 +6,13 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, SettingsError
 from aiida_mctheat.core.crystal import Crystal, Supercell
-from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.sampling.sampler import CellSettings, Frames, SupercellSettings
 
 MOST_STEPS = 2**31 - 1
-MOST_EXTENSIONS = 6
-"""Of a run that has not settled."""
-MOST_HALVINGS = 2
-"""Of the time step of a run that blows up."""
+MOST_EXTENSIONS = 6  # Of a run that has not settled.
+MOST_HALVINGS = 2  # Of the time step of a run that blows up.
 
 
 class RunSettings(SupercellSettings):

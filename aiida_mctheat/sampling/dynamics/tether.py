@@ -8,22 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from aiida_mctheat.core import units
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array, SettingsError, units
 from aiida_mctheat.core.crystal import Supercell
 from aiida_mctheat.core.crystal.layers import Layers
-from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.core.ifc.samples import SiteGuard, SlidingError
 from aiida_mctheat.forces.lammps.units import Units
 from aiida_mctheat.sampling.dynamics.settings import MdSettings
 
 AXES = 1, 2, 3
-AMPLITUDE = 0.05
-"""The rms slide in each direction that the springs alone allow, in bond lengths."""
-LARGEST_SLIDE = 0.1
-"""The rms slide, in bond lengths, up to which it counts as a vibration."""
-LARGEST_FREE_SLIDE = 0.3
-"""The same, up to which a run that must not be tethered is kept with a warning."""
+AMPLITUDE = 0.05  # The rms slide in each direction that the springs alone allow, in bond lengths.
+LARGEST_SLIDE = 0.1  # The rms slide, in bond lengths, up to which it counts as a vibration.
+LARGEST_FREE_SLIDE = 0.3  # The same, up to which a run that must not be tethered is kept with a warning.
 
 
 def springs(

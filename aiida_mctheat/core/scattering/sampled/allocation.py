@@ -6,12 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array
 from aiida_mctheat.core.scattering.sampled.partners import Partners, Strata
 from aiida_mctheat.core.settings import Grid
 
-CHEAP = 3e10
-"""Floating-point operations under which a sum is simply done exactly, and in double precision."""
+CHEAP = 3e10  # Floating-point operations under which a sum is simply done exactly, and in double precision.
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
+from aiida_mctheat.core import Array, reciprocal_or_zero
 from aiida_mctheat.core.calibration import PEAKED_STRAIN
-from aiida_mctheat.core.crystal.mesh import Mesh
+from aiida_mctheat.core.crystal import Mesh
 from aiida_mctheat.core.harmonic import Bands
 from aiida_mctheat.core.ifc.constants import Term
 

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array
 from aiida_mctheat.core.harmonic import Statistics
 from aiida_mctheat.core.kernels.matrix import apply_row, apply_samples, deposit, find_normal, gather_blocks
 from aiida_mctheat.core.runtime.tasks import Tasks, seconds_of, timed

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from aiida_mctheat.core.arrays import Array, row_keys
+from aiida_mctheat.core import Array, row_keys
 from aiida_mctheat.core.harmonic import Phonons
 from aiida_mctheat.core.ifc import Clusters, Term
 from aiida_mctheat.core.ifc.constants import site_table

@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array
-from aiida_mctheat.core.crystal.mesh import shortest_images
-from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core import Array, SettingsError
+from aiida_mctheat.core.crystal import shortest_images
 from aiida_mctheat.core.harmonic import Statistics
 from aiida_mctheat.core.kernels.windows import project_on_modes
 from aiida_mctheat.core.scattering.system import Field

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy import fft
 
-from aiida_mctheat.core.arrays import Array, row_keys
+from aiida_mctheat.core import Array, row_keys
 from aiida_mctheat.core.harmonic import Bands, Statistics
 from aiida_mctheat.core.ifc import Clusters, Term
 from aiida_mctheat.core.ifc.constants import site_table
@@ -23,8 +23,7 @@ from aiida_mctheat.core.kernels.lanes import aligned_zeros
 from aiida_mctheat.core.kernels.windows import add_modes
 from aiida_mctheat.core.scattering.time_domain.lines import Lines
 
-Matrix = tuple[Array, Array, Array]
-"""The sparse matrix of a polynomial."""
+Matrix = tuple[Array, Array, Array]  # The sparse matrix of a polynomial.
 
 
 def count_instants(top: float, wanted: int, order: int) -> int:

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 from scipy import fft, special
 
-from aiida_mctheat.core.arrays import Array
+from aiida_mctheat.core import Array
 from aiida_mctheat.core.calibration import ADAPTIVE_SPACING, FEWEST_BINS, LARGEST_BLUR
+from aiida_mctheat.core.crystal import Mesh
 from aiida_mctheat.core.crystal.graded import STRIDE
-from aiida_mctheat.core.crystal.mesh import Mesh
 from aiida_mctheat.core.harmonic import Bands, compute_phonons, dynamical_matrices
 from aiida_mctheat.core.ifc import ForceConstants
 from aiida_mctheat.core.ifc.polynomial import count_clusters
@@ -20,8 +20,7 @@ from aiida_mctheat.core.scattering.system import System
 from aiida_mctheat.core.scattering.time_domain.lines import NARROWEST, STEP
 from aiida_mctheat.core.scattering.time_domain.motion import count_instants
 
-LEVELS = 16
-"""Over which each mode is spread, to judge a spacing."""
+LEVELS = 16  # Over which each mode is spread, to judge a spacing.
 
 
 def highest_frequency(constants: ForceConstants) -> float:

@@ -14,7 +14,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, reciprocal_or_zero
+from aiida_mctheat.core import Array, reciprocal_or_zero
 from aiida_mctheat.core.calibration import COUPLING_ERROR, COUPLING_TOLERANCE
 from aiida_mctheat.core.harmonic import Statistics
 from aiida_mctheat.core.integration.frequency_grid import FrequencyGrid
@@ -24,12 +24,10 @@ from aiida_mctheat.core.scattering.system import Field, System, acoustic_modes
 from aiida_mctheat.core.scattering.time_domain.draws import DIAGONALS, Draw, Draws, precision_for
 from aiida_mctheat.core.scattering.time_domain.plan import Plan
 
-FEWEST_DRAWS = len(DIAGONALS)
-"""They come in multiples of this."""
+FEWEST_DRAWS = len(DIAGONALS)  # They come in multiples of this.
 MOST_DRAWS = 2**14
 PILOT_OPERATIONS = 3e10
-COUPLING_EVERY = 3
-"""Draws, after the first few on a trial field. The coupling is less noisy than the linewidths."""
+COUPLING_EVERY = 3  # Draws, after the first few on a trial field. The coupling is less noisy than the linewidths.
 SPECTRUM_PARTS = 12
 
 

@@ -11,8 +11,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from aiida_mctheat.core.arrays import Array, integer_box
-from aiida_mctheat.core.crystal.mesh import Mesh
+from aiida_mctheat.core import Array, integer_box
+from aiida_mctheat.core.crystal import Mesh
 from aiida_mctheat.core.harmonic import Phonons
 
 
