@@ -1,4 +1,4 @@
-"""The equations of docs/theory.md, summed as they are written: SI units, no symmetry, a dense Ξ. Slow."""
+"""The equations of docs/topics/theory.md, summed as they are written: SI units, no symmetry, a dense Ξ. Slow."""
 
 import itertools
 from types import SimpleNamespace

@@ -188,7 +188,7 @@ def test_a_gpu_needs_the_package(tmp_path, without_package):
     ],
 )
 def test_the_package_gives_the_same(tmp_path, crystal, changes):
-    package = pytest.importorskip("nequix.calculator", reason="needs Nequix; see docs/samplers.md")
+    package = pytest.importorskip("nequix.calculator", reason="needs the package nequix")
     import equinox
     import jax
     from nequix.model import Nequix, save_model

@@ -136,7 +136,9 @@ def test_the_kernels_are_scaled_to_the_measured_force():
 
 
 def test_the_quoted_deviations_are_those_of_the_validation_page():
-    section = (TESTS.parent / "docs" / "validation.md").read_text().split("\n## Theory against dynamics\n")[1]
+    section = (
+        (TESTS.parent / "docs" / "topics" / "validation.md").read_text().split("\n## Theory against dynamics\n")[1]
+    )
     rows = re.findall(r"\| (0\.\d\d) \|[^|]+\|" + r"[^|]+\(([-+−]\d+)%\) \|" * 3, section)
     assert [(float(a), *(int(x.replace("−", "-")) / 100 for x in rest)) for a, *rest in rows] == list(DEVIATIONS)
     top, settings = max(DEVIATIONS), api.KappaOptions(anharmonic_current=True).as_dict()
