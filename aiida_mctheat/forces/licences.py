@@ -22,8 +22,6 @@ RESTRICTED = {
 def licence_warnings(source: ForceSource) -> list[str]:
     """One for each such model that the settings of a source name."""
     text = " ".join(strings(source.as_dict())).lower().replace("_", "-")
-    return [
-        f"the model {name} is published under {licence}: read its terms before you use this result"
-        for name, (pattern, licence) in RESTRICTED.items()
-        if re.search(pattern, text)
-    ]
+    named = {name: licence for name, (pattern, licence) in RESTRICTED.items() if re.search(pattern, text)}
+    advice = "read its terms before you use this result"
+    return [f"the model {name} is published under {licence}: {advice}" for name, licence in named.items()]

@@ -73,19 +73,15 @@ def _mace(path: Path, **options: str | bool) -> Evaluator:
 
 
 class Family(NamedTuple):
-    """Models that one of some `packages` runs. The first has the `module` that must be installed, if any must.
+    """Models that one of some `packages` runs."""
 
-    `load` opens a file of weights, with some of the `options` as keywords. `find` gives the file for one of the
-    `names`, after any download.
-    """
-
-    module: str | None
+    module: str | None  # That of the first package, if it must be installed.
     packages: tuple[str, ...]
     suffix: str
-    load: Callable[..., Evaluator]
+    load: Callable[..., Evaluator]  # Opens a file of weights, with some of the `options` as keywords.
     options: tuple[str, ...]
     names: tuple[str, ...] = ()
-    find: Callable[[str], Path | str] = Path
+    find: Callable[[str], Path | str] = Path  # Gives the file for one of the `names`, after any download.
 
 
 MACE_NAMES = {

@@ -9,21 +9,16 @@ from aiida_mctheat.core import Array
 
 
 class Frame(NamedTuple):
-    """Atoms in the same order in every frame. `where` is the file and the place in it, for messages.
+    """Atoms in the same order in every frame."""
 
-    The `cell` (3, 3) and the Cartesian `positions` (atoms, 3) are in Å, `forces` in eV/Å, and any `masses` in amu.
-    `kinds` (atoms,) are atomic numbers, or minus the numbers of atom types whose elements the file does not name.
-    `converged` is said of the electrons, and `learned` forces are those of a DFT code's machine-learned force field.
-    """
-
-    where: str
-    cell: Array
-    positions: Array
-    forces: Array
-    kinds: Array
-    masses: Array | None = None
-    converged: bool = True
-    learned: bool = False
+    where: str  # The file and the place in it, for messages.
+    cell: Array  # (3, 3) Å.
+    positions: Array  # (atoms, 3) Cartesian, Å.
+    forces: Array  # (atoms, 3) eV/Å.
+    kinds: Array  # (atoms,) atomic numbers, or minus the numbers of atom types whose elements the file does not name.
+    masses: Array | None = None  # (atoms,) amu.
+    converged: bool = True  # Said of the electrons.
+    learned: bool = False  # Whether the forces are those of a DFT code's machine-learned force field.
 
 
 def is_thermal(displacements: Iterable[Array]) -> bool:

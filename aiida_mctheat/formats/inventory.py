@@ -12,27 +12,14 @@ from aiida_mctheat.formats.alamode import alm
 from aiida_mctheat.formats.hdf5 import open_hdf5
 from aiida_mctheat.formats.lines import Block, spaced
 from aiida_mctheat.formats.record import Clue, holding
-from aiida_mctheat.formats.text import (
-    beginning,
-    contains,
-    file_names,
-    find_file,
-    folder_of,
-    list_files,
-    only_file,
-    plain_name,
-)
+from aiida_mctheat.formats.text import beginning, contains, file_names, find_file, list_files, only_file, plain_name
 
 
 class Piece(NamedTuple):
-    """What a file holds. An XML file of ALAMODE has the `order` 3 if it has any above the second.
+    """What a file holds: force constants, the `forces` for making some, or a `foreign` layout that has no reader."""
 
-    The `layout` is `hdf5` or `text` of phonopy, `blocks` of ShengBTE, `tdep`, `q2r` or `alamode`; `forces`, from which
-    constants could be made; or `foreign`, for which there is no reader.
-    """
-
-    layout: str
-    order: int
+    layout: str  # One of those two; `hdf5` or `text` of phonopy; `blocks` of ShengBTE; `tdep`, `q2r` or `alamode`.
+    order: int  # An XML file of ALAMODE has 3 if it has any above the second.
 
 
 FOREIGN = Piece("foreign", 0)
@@ -111,7 +98,7 @@ class Inventory:
 
     def __init__(self, source: Path) -> None:
         self.named = None if source.is_dir() else source
-        self.folder = folder_of(source)
+        self.folder = source.parent if self.named else source
         paths = dict.fromkeys([*list_files(self.folder), *filter(None, [self.named])])
         self.pieces = {path: piece for path in paths if (piece := identify(path))}
         self.taken: set[Path] = set()

@@ -11,14 +11,11 @@ from aiida_mctheat.formats.text import open_text
 
 
 class Element(NamedTuple):
-    """An element that has ended, with the last of its `text`, which is all of it unless it has children.
+    """An element that has ended."""
 
-    `names` are the tags from the root down to its own. VASP's arrays go by their `name`.
-    """
-
-    names: tuple[str, ...]
+    names: tuple[str, ...]  # The tags from the root down to its own. VASP's arrays go by their `name`.
     attributes: dict[str, str]
-    text: str
+    text: str  # The last of it, which is all unless the element has children.
     line: int
 
 

@@ -73,14 +73,12 @@ class UniformModes:
         return self._from_carriers(self.mesh.unfold(field))
 
     def kappas(self, modes: Array) -> Array:
-        """(points, n, 3, 3) what each mode and its star add to κ, from a positive part of `mode_kappas`.
-
-        Interpolation changes their sum by some percent. One linear map of the axes puts that right.
-        """
+        """(points, n, 3, 3) what each mode and its star add to κ, from a positive part of `mode_kappas`."""
         each = modes * reciprocal_or_zero(self.result.weights.astype(float))[:, None, None, None]
         spread = self.scalars(each) * self.weights[:, None, None, None]
         if not self.is_interpolated:
             return spread
+        # Interpolation changes their sum by some percent. One linear map of the axes puts that right.
         stretch = _power(modes.sum(axis=(0, 1)), 0.5) @ _power(spread.sum(axis=(0, 1)), -0.5)
         return stretch @ spread @ stretch.T
 

@@ -25,17 +25,13 @@ REACH = 0.55  # Of the outer window, in radii of a sphere as large as the zone. 
 
 @dataclass(frozen=True, eq=False)
 class GradedMesh(Mesh):
-    """`irreducible` has only the nodes, and `star` the node nearest to each point. `partners` is the uniform mesh.
+    """`irreducible` has only the nodes, and `star` the node nearest to each point."""
 
-    A node stands for `cells` (nq,) points, and lies `radii` (nq,) mean spacings of the points from Γ. `carriers` are
-    the points in the stars of the nodes, and `interpolation` is a sparse matrix (points, carriers).
-    """
-
-    partners: Mesh
-    cells: Array
-    radii: Array
-    carriers: Array
-    interpolation: "csr_array"
+    partners: Mesh  # The uniform mesh.
+    cells: Array  # (nq,) the points that each node stands for.
+    radii: Array  # (nq,) from Γ, in mean spacings of the points.
+    carriers: Array  # The points in the stars of the nodes.
+    interpolation: "csr_array"  # (points, carriers)
 
     @classmethod
     def of(cls, mesh: Mesh, crystal: Crystal) -> Self:

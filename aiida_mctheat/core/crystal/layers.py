@@ -16,16 +16,12 @@ GAP = 1.1  # The contacts between layers are longer than the bonds within them b
 
 @dataclass(frozen=True, eq=False)
 class Layers:
-    """Two or more bonded bodies of a supercell, whose `cell` is (3, 3) in Å. Their `kind` is "layers" or "chains".
+    """Two or more bonded bodies of a supercell."""
 
-    `bodies` (sites,) has the body of each site from 0, or −1 for none. `along` (3, 3) projects on the one or two
-    directions in which they are endless, and so can slide.
-    """
-
-    bodies: Array
-    along: Array
-    kind: str
-    cell: Array
+    bodies: Array  # (sites,) the body of each site from 0, or −1 for none.
+    along: Array  # (3, 3) projects on the one or two directions in which they are endless, and so can slide.
+    kind: str  # "layers" or "chains".
+    cell: Array  # (3, 3) of the supercell, Å.
 
     @classmethod
     def find(cls, supercell: Supercell) -> Self | None:

@@ -14,42 +14,26 @@ from aiida_mctheat.core.crystal.symmetry import Symmetry
 
 
 class Stencil(NamedTuple):
-    """How a field at any point follows from that at the carriers, which are the stars of the irreducible points.
+    """How a field at any point follows from that at the carriers, which are the stars of the irreducible points."""
 
-    Each point's entries start at `starts` (points + 1,), and each has one of the `carriers` with its `shares`.
-    `images` (ops, carriers) and `opposite` (carriers,) are as for the points of the mesh.
-    """
-
-    starts: Array
-    carriers: Array
-    shares: Array
-    images: Array
-    opposite: Array
+    starts: Array  # (points + 1,) the first entry of each point.
+    carriers: Array  # (entries,) the carrier of each entry.
+    shares: Array  # (entries,) its share in the point.
+    images: Array  # (ops, carriers) as for the points of the mesh.
+    opposite: Array  # (carriers,) likewise.
 
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """A mesh, whose points are numbered in C order of their integer coordinates.
+    """A mesh, whose points are numbered in C order of their integer coordinates."""
 
-    Its operations are those of the crystal that map it onto itself, then each of them with time reversal.
-
-    Attributes:
-        shape: (3,) divisions of the reciprocal lattice vectors.
-        symmetry: the operations of the crystal that are kept.
-        coordinates: (points, 3) integers; q = coordinates / shape.
-        images: (ops, points) where each operation takes each point.
-        irreducible: (nq,) the lowest point of each star.
-        star: (points,) the irreducible point of each point, as an index into those.
-        operation: (points,) an operation that takes the star's irreducible point to each point.
-    """
-
-    shape: Array
-    symmetry: Symmetry
-    coordinates: Array
-    images: Array
-    irreducible: Array
-    star: Array
-    operation: Array
+    shape: Array  # (3,) divisions of the reciprocal lattice vectors.
+    symmetry: Symmetry  # The operations of the crystal that map the mesh onto itself.
+    coordinates: Array  # (points, 3) integers; q = coordinates / shape.
+    images: Array  # (ops, points) where those operations, and then each with time reversal, take each point.
+    irreducible: Array  # (nq,) the lowest point of each star.
+    star: Array  # (points,) the irreducible point of each point, as an index into those.
+    operation: Array  # (points,) an operation that takes the star's irreducible point to each point.
 
     @classmethod
     def build(cls, shape: tuple[int, int, int], symmetry: Symmetry) -> Self:
@@ -184,16 +168,13 @@ def choose_shape(crystal: Crystal, symmetry: Symmetry, length: float) -> tuple[i
 
 
 def first_zone(crystal: Crystal, mesh: Mesh) -> tuple[Array, Array]:
-    """The shortest images of each point, of which one on the zone boundary has several.
-
-    Returns where each point's images start (points + 1,), and a key for each that is linear in the wavevector.
-    """
+    """Where each point's shortest images start (points + 1,), and a key for each that is linear in the wavevector."""
     basis = reduced_basis(crystal.reciprocal)
     steps, metric = basis * mesh.shape, crystal.reciprocal / mesh.shape[:, None]
     near = mesh.coordinates - np.rint(mesh.coordinates @ np.linalg.inv(steps)).astype(int) @ steps
     shifts = integer_box(np.ones(3)) @ steps
     excess = 2 * (near @ metric) @ (shifts @ metric).T + ((shifts @ metric) ** 2).sum(axis=1)
-    points, images = np.nonzero(excess <= excess.min(axis=1, keepdims=True) + 1e-9)
+    points, images = np.nonzero(excess <= excess.min(axis=1, keepdims=True) + 1e-9)  # several on the zone boundary
     keys = (near[points] + shifts[images]) @ 2 ** np.array([0, 20, 40])
     return np.searchsorted(points, np.arange(len(mesh) + 1)), keys
 

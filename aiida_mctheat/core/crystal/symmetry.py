@@ -27,15 +27,12 @@ os.environ.setdefault("SPGLIB_WARNING", "OFF")  # it would print each proposal t
 
 @dataclass(frozen=True, eq=False)
 class Symmetry:
-    """Operations x → W x + t on fractional coordinates, with the integer `rotations` W, which are `cartesian` too.
+    """Operations x → W x + t on fractional coordinates."""
 
-    Both are (ops, 3, 3). Each atom is moved onto the atom `images` (ops, atoms), in the cell `shifts` (ops, atoms, 3).
-    """
-
-    rotations: Array
-    cartesian: Array
-    images: Array
-    shifts: Array
+    rotations: Array  # (ops, 3, 3) the integers W.
+    cartesian: Array  # (ops, 3, 3) the same rotations in Cartesian axes.
+    images: Array  # (ops, atoms) the atom onto which each atom is moved.
+    shifts: Array  # (ops, atoms, 3) the cell of that atom.
 
     def __len__(self) -> int:
         return len(self.rotations)
@@ -93,8 +90,7 @@ def call_spglib(function: Callable[..., Any], *arguments: object, **options: obj
     return None
 
 
-_cached_spglib = lru_cache(maxsize=64)(call_spglib)
-"""The steps of a fit ask for the symmetry of one crystal a dozen times."""
+_cached_spglib = lru_cache(maxsize=64)(call_spglib)  # A fit asks for the symmetry of one crystal a dozen times.
 
 
 def _proposals(function: Callable, crystal: Crystal, tolerances: Sequence[float], **options: bool) -> Iterator[Any]:

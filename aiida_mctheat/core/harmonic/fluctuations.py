@@ -41,10 +41,7 @@ def _mean_square(term: Term, atom: int, waves: Array, qpoints: Array) -> float:
 def mean_square_forces(
     constants: ForceConstants, bands: Bands, statistics: Statistics, most: float = math.inf
 ) -> dict[int, float]:
-    """By order, the mean of |f|² in (eV/Å)² over the atoms, or over `most` distinct ones at most.
-
-    The `bands` are those of a small uniform mesh.
-    """
+    """By order, the mean |f|² in (eV/Å)² of up to `most` distinct atoms, from the `bands` of a small uniform mesh."""
     crystal, mesh, frequencies = constants.crystal, bands.mesh, bands.frequencies
     occupations = statistics.thermal * (statistics.occupations(frequencies) + statistics.quantum / 2)
     waves = bands.scaled_vectors() * np.sqrt(SQUARE_LENGTH * occupations / len(mesh))[:, None]

@@ -17,17 +17,13 @@ ELEMENTS_AT_ONCE = 2**18  # Of the dynamical matrices, so that those of a fine m
 
 @dataclass(frozen=True, eq=False)
 class Bands:
-    """The n branches at each irreducible q-point of a mesh, with the eigenvectors as columns of `vectors` (nq, n, n).
-
-    The `frequencies` (nq, n) are in THz, ascending, and exactly zero for the three translations at q = 0. The
-    `velocities` (nq, n, 3) are in Å/ps, and averaged over each degenerate set.
-    """
+    """The n branches at each irreducible q-point of a mesh."""
 
     crystal: Crystal
     mesh: Mesh
-    frequencies: Array
-    vectors: Array
-    velocities: Array
+    frequencies: Array  # (nq, n) THz, ascending, and exactly zero for the three translations at q = 0.
+    vectors: Array  # (nq, n, n) the eigenvectors as columns.
+    velocities: Array  # (nq, n, 3) Å/ps, averaged over each degenerate set.
 
     @property
     def branches(self) -> int:
@@ -60,17 +56,12 @@ class Bands:
 
 @dataclass(frozen=True, eq=False)
 class Phonons(Bands):
-    """The modes whose lifetimes are sought. Their `partners` are those of the uniform mesh.
+    """The modes whose lifetimes are sought. A graded mesh adds what the averaging discards to their `couplings`."""
 
-    The matrices `averaging` (nq, n, n) take the mean over each degenerate set, which has `discarded` a share (3,) of
-    Σ v² along each axis. The `couplings` (nq, 3, n, n) are v_ss' in Å/ps between branches that are not degenerate. On a
-    graded mesh they also have what the averaging takes from degenerate ones.
-    """
-
-    couplings: Array
-    averaging: Array
-    discarded: Array
-    partners: Bands
+    couplings: Array  # (nq, 3, n, n) v_ss' in Å/ps, between branches that are not degenerate.
+    averaging: Array  # (nq, n, n) takes the mean over each degenerate set.
+    discarded: Array  # (3,) the share of Σ v² along each axis that this mean loses.
+    partners: Bands  # Those of the uniform mesh.
 
     def average(self, values: Array) -> Array:
         """Values (nq, n, ...) as their means over each degenerate set."""
@@ -78,10 +69,7 @@ class Phonons(Bands):
 
 
 def compute_phonons(constants: ForceConstants, mesh: Mesh, each: Callable[..., Iterable] = map) -> Phonons:
-    """Diagonalise the dynamical matrix at the irreducible points. Raises `ImaginaryModesError` if unstable.
-
-    `each` is like `map`, and may use threads.
-    """
+    """Those at the irreducible points, or `ImaginaryModesError`. `each` is like `map`, and may use threads."""
     crystal, uniform = constants.crystal, mesh.uniform
     qpoints, step = uniform.qpoints, max(1, ELEMENTS_AT_ONCE // (3 * len(crystal)) ** 2)
     own = np.isin(np.arange(len(qpoints)), mesh.rows)

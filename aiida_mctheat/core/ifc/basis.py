@@ -15,22 +15,14 @@ SLACK = 1e-6  # Å added to a cutoff, so that rounding cannot split a shell that
 
 @dataclass(frozen=True, eq=False)
 class Orbit:
-    """Clusters that symmetry relates.
+    """Clusters that symmetry relates."""
 
-    Attributes:
-        members: (members,) indices of the clusters.
-        invariant: (3^order, parameters) the tensor of the first member for each parameter.
-        turns: (operations, 3^order, 3^order) what the operations do to a tensor. All orbits share them.
-        operations, shuffles: (members,) the one that leads to each member, and (members, 3^order) its permutation.
-        columns: where these parameters stand among those of the order.
-    """
-
-    members: Array
-    invariant: Array
-    turns: Array
-    operations: Array
-    shuffles: Array
-    columns: slice
+    members: Array  # (members,) indices of the clusters.
+    invariant: Array  # (3^order, parameters) the tensor of the first member for each parameter.
+    turns: Array  # (operations, 3^order, 3^order) what the operations do to a tensor. All orbits share them.
+    operations: Array  # (members,) the one that leads to each member.
+    shuffles: Array  # (members, 3^order) the permutation that goes with it.
+    columns: slice  # Where these parameters stand among those of the order.
 
     def tensors(self, chosen: Array | slice = slice(None), parameters: Array | None = None) -> Array:
         """(members, 3^order, parameters) of the `chosen` members, or (members, 3^order) for given `parameters`."""

@@ -10,8 +10,7 @@ from aiida_mctheat.core import Array, MctheatError, warn
 from aiida_mctheat.core.crystal import Crystal, Symmetry, find_symmetry, primitive
 from aiida_mctheat.core.crystal.symmetry import tolerance_of
 
-LARGEST_MISFIT = 0.15
-"""Strain, and offset in bond lengths, within which two structures count as one crystal at two temperatures."""
+LARGEST_MISFIT = 0.15  # Strain, and offset in bond lengths, that one crystal may show between two temperatures.
 NON_METALS = frozenset(string2symbols("HHeBCNOFNeSiPSClArGeSeBrKrTeIXeAtRn"))
 ANIONIC_METALS = frozenset(string2symbols("AsSnSbPbBiPo"))
 """They conduct by themselves, but form polar semiconductors with other metals."""
@@ -46,12 +45,10 @@ class BornCharges:
         matrix = np.rint(exact)
         strain = np.linalg.solve(target.cell, (exact - matrix) @ own.cell)
         atoms, _, distances = own.locate(target.positions @ matrix)
-        if (
-            np.abs(strain).max() > LARGEST_MISFIT
-            or round(abs(np.linalg.det(matrix))) * len(own) != len(target)
-            or (own.numbers[atoms] != target.numbers).any()
-            or distances.max() > LARGEST_MISFIT * own.bond_lengths().min()
-        ):
+        same_lattice = np.abs(strain).max() <= LARGEST_MISFIT
+        same_atoms = round(abs(np.linalg.det(matrix))) * len(own) == len(target)
+        same_atoms = same_atoms and np.array_equal(own.numbers[atoms], target.numbers)
+        if not (same_lattice and same_atoms) or distances.max() > LARGEST_MISFIT * own.bond_lengths().min():
             raise MctheatError(
                 f"the Born charges belong to a structure ({own.chemical_formula}) that is not this one "
                 f"({target.chemical_formula}), or that has other axes or another origin"

@@ -70,26 +70,20 @@ class Term:
 
 @dataclass(frozen=True, eq=False)
 class Dipoles:
-    """The long-range part of the second order, with `charges` and `dielectric` as in `BornCharges`.
+    """The long-range part of the second order. The real-space half of its Ewald sum is in the pair constants."""
 
-    `split` is Ewald's Λ in 1/Å. The real-space half of the sum is in the pair constants.
-    """
-
-    charges: Array
-    dielectric: Array
-    split: float
+    charges: Array  # (atoms, 3, 3) as in `BornCharges`.
+    dielectric: Array  # (3, 3) ε∞.
+    split: float  # Ewald's Λ, 1/Å.
 
 
 @dataclass(frozen=True, eq=False)
 class ThermalForces:
-    """The size of the forces in the thermal frames of a fit, at a `temperature` in K, from so many `components`.
+    """The size of the forces in the thermal frames of a fit."""
 
-    `squares` (orders + 1,) are the mean |f|² of an atom that each order explains, and what they leave, in (eV/Å)².
-    """
-
-    temperature: float
-    squares: Array
-    components: int
+    temperature: float  # K.
+    squares: Array  # (orders + 1,) the mean |f|² of an atom that each order explains, and what they leave, (eV/Å)².
+    components: int  # Of the forces in all frames.
 
     @property
     def sigma_anh(self) -> float:

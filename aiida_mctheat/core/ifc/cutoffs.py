@@ -64,10 +64,7 @@ class Shells:
 
 
 def follow_strain(cutoffs: Sequence[float], before: Crystal, after: Supercell) -> list[float]:
-    """Cutoffs in Å that hold the same pairs in a strained crystal, as far as its supercell allows.
-
-    One that does so already stays as it is.
-    """
+    """Cutoffs in Å that hold the same pairs after a strain, as far as the supercell allows. One that does stays."""
     crystal, followed = after.unit, []
     for cutoff in cutoffs:
         pairs = find_clusters(before, 2, cutoff)

@@ -11,13 +11,10 @@ from aiida_mctheat.core.ifc.basis import Basis
 
 
 class _Block(NamedTuple):
-    """What one orbit adds to the forces on one atom, from the `partners` (order − 1, clusters) among its neighbours.
+    """What one orbit adds to the forces on one atom."""
 
-    The `weights` (3 × parameters, 3^(order − 1) × clusters) take products of displacements to forces.
-    """
-
-    partners: Array
-    weights: Array
+    partners: Array  # (order − 1, clusters) among its neighbours.
+    weights: Array  # (3 × parameters, 3^(order − 1) × clusters) from products of displacements to forces.
     columns: slice
 
 

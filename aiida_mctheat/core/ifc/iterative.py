@@ -164,9 +164,8 @@ class _Frames:
         for _ in range(2):
             model = self._descend(model, orders, mask, ridges, rough=False)
             noise = _square(self._residual(model, mask)) / spare
-            priors = (
-                8 * (np.bincount(orbits, model**2) / sizes)[orbits]
-            )  # tighter ones remove scattering with the noise
+            # Tighter priors would remove scattering with the noise.
+            priors = 8 * (np.bincount(orbits, model**2) / sizes)[orbits]
             ridges = anharmonic * noise / np.maximum(priors, 0.1 * noise / norms + 1e-300)
         self._ridges[orders[-1]] = ridges
         return model

@@ -16,10 +16,7 @@ def average_over(term: Term, symmetry: Symmetry) -> Term:
 
 
 def impose_acoustic(term: Term, crystal: Crystal, excess: Array) -> Term:
-    """Change a pair term until its sums over the second site cancel `excess` (atoms, 3, 3).
-
-    The on-site tensors take the symmetric part. The rest flows along the bonds, like a current between the atoms.
-    """
+    """Change a pair term until its sums over the second site cancel `excess` (atoms, 3, 3)."""
     first, second = term.clusters.atoms.T
     sums = excess.copy()
     np.add.at(sums, first, term.values)
@@ -29,6 +26,7 @@ def impose_acoustic(term: Term, crystal: Crystal, excess: Array) -> Term:
     laplacian = np.zeros((len(crystal), len(crystal)))
     np.add.at(laplacian, (first, first), conductances)
     np.add.at(laplacian, (first, second), -conductances)
+    # The on-site tensors take the symmetric part. The rest flows along the bonds, like a current between the atoms.
     twists = (sums - sums.swapaxes(1, 2)) / 2
     levels = np.linalg.lstsq(laplacian, twists.reshape(-1, 9), rcond=1e-10)[0].reshape(-1, 3, 3)
     values = term.values + conductances[:, None, None] * (levels[second] - levels[first])

@@ -14,10 +14,7 @@ from aiida_mctheat.core.runtime.machine import require_memory
 
 
 def nearest_images(supercell: Supercell, site: int) -> tuple[Array, Array, Array]:
-    """The periodic images of every site that are closest to one site.
-
-    Returns the site (images,), its lattice vector from the cell of `site` (images, 3), and its share of that site.
-    """
+    """The images nearest to one `site`: their sites (images,), cells (images, 3) from its own, and shares."""
     unit = supercell.unit
     matrix = reduced_basis(supercell.matrix @ unit.cell) @ supercell.matrix
     cells = supercell.cells - supercell.cells[site]
@@ -48,10 +45,7 @@ def supercell_symmetry(supercell: Supercell) -> Symmetry:
 
 
 def from_supercell(supercell: Supercell, first: Array, values: Array, keep_zeros: bool = False) -> Term:
-    """Unfold `values` (atoms of the cell, sites, ..., sites, 3, ..., 3), whose first index is the sites `first`.
-
-    Each partner goes to its nearest images. That singles out the first site, so the orderings are then averaged.
-    """
+    """Unfold `values` (atoms of the cell, sites, ..., sites, 3, ..., 3), whose first index is the sites `first`."""
     order = values.ndim // 2
     parts = []
     for site, block in zip(first, values, strict=True):
@@ -65,6 +59,7 @@ def from_supercell(supercell: Supercell, first: Array, values: Array, keep_zeros
         tensors = block[tuple(sites[images].T)] * shares[images].prod(axis=1).reshape(-1, *[1] * order)
         parts.append((atoms, np.pad(cells[images], ((0, 0), (1, 0), (0, 0))), tensors))
     atoms, cells, tensors = map(np.concatenate, zip(*parts, strict=True))
+    # Each partner has gone to its nearest images. That singles out the first site, so the orderings are averaged.
     return replace(average_orderings(Term(Clusters(atoms, cells), tensors)), period=supercell.matrix)
 
 

@@ -17,15 +17,12 @@ PACKED = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])  # The place of each produc
 
 
 class Monomials(NamedTuple):
-    """The distinct products of displacements in some clusters, with rising `site_keys` and `axes` (monomials, order).
+    """The distinct products of displacements in some clusters."""
 
-    In the energy, each has `weights` (monomials,) times the force constant at `elements` of the flattened values.
-    """
-
-    elements: Array
-    weights: Array
-    sites: Array
-    axes: Array
+    elements: Array  # (monomials,) where the force constant of each is among the flattened values.
+    weights: Array  # (monomials,) the factor on that constant in the energy.
+    sites: Array  # (monomials, order) rising `site_keys`.
+    axes: Array  # (monomials, order) rising within each site.
 
 
 def site_keys(atoms: Array, cells: Array) -> Array:
@@ -39,10 +36,8 @@ def count_clusters(clusters: Clusters) -> int:
 
 
 def find_monomials(clusters: Clusters) -> Monomials:
-    """Those of clusters that come in every ordering.
-
-    No order of the sites of a supercell survives its translations, so each site of such a cluster is the first once.
-    """
+    """Those of clusters that come in every ordering."""
+    # No order of the sites of a supercell survives its translations, so each site of such a cluster is the first once.
     order, fixed = clusters.order, int(isinstance(clusters, PeriodicClusters))
     sites, axes = site_keys(clusters.atoms, clusters.cells), np.indices([3] * order).reshape(order, -1).T
     kept = np.flatnonzero((np.diff(sites[:, fixed:]) >= 0).all(axis=1))
@@ -58,18 +53,13 @@ def find_monomials(clusters: Clusters) -> Monomials:
 
 @dataclass(frozen=True, eq=False)
 class Polynomial:
-    """E = ½ XᵀAX for the clusters of some orders. Each X is a product of two displacements, or a single one.
+    """E = ½ XᵀAX for the clusters of some orders. Each X is a product of two displacements, or a single one."""
 
-    The cell's clusters reach `sites` (sites, 4), each an atom and a lattice vector. The `factors` (products, 2) of each
-    X are 3 × site + axis, and the one after the last stands for 1. `starts` and `columns` place the entries of A, each
-    three numbers down a column. The sparse `filling` takes the flattened constants, order by order, to those numbers.
-    """
-
-    sites: Array
-    factors: Array
-    starts: Array
+    sites: Array  # (sites, 4) those that the cell's clusters reach, each an atom and a lattice vector.
+    factors: Array  # (products, 2) of each X, as 3 × site + axis. The one after the last stands for 1.
+    starts: Array  # With `columns`, the places of the entries of A, each three numbers down a column.
     columns: Array
-    filling: "csr_array"
+    filling: "csr_array"  # From the flattened constants, order by order, to those numbers.
 
     @classmethod
     def of(cls, orders: Sequence[Clusters]) -> Self:

@@ -10,12 +10,10 @@ from aiida_mctheat.core.ifc.constants import ClusterIndex, Clusters, Term, acous
 
 
 def prune(term: Term, crystal: Crystal, share: float) -> Term:
-    """Drop the clusters that make up a `share` of Σ |Ψ|² d², for their diameters d, and restore the acoustic sum rule.
-
-    The diameter gives a wide cluster the weight that it has for long waves.
-    """
+    """Drop the clusters with a `share` of Σ |Ψ|² d², for their diameters d, and restore the acoustic sum rule."""
     clusters, offsets = term.clusters, term.clusters.offsets(crystal)
     squares = ((offsets[:, :, None] - offsets[:, None]) ** 2).sum(axis=3).max(axis=(1, 2))
+    # The diameter gives a wide cluster the weight that it has for long waves.
     weights = (term.values**2).reshape(len(clusters), -1).sum(axis=1) * squares
     ordered = np.sort(weights)
     # The margin keeps the clusters that symmetry relates together.

@@ -48,16 +48,12 @@ class Equations(Protocol):
 
 
 class Parameters(Protocol):
-    """The `bases` of some orders, given as `FitSettings.ranges`, with so many `unknowns` left by the sum rules.
+    """Those of some `FitSettings.ranges`. With `rotational`, pairs in a cutoff obey rotational and Huang conditions."""
 
-    With `rotational`, a second order that has a cutoff obeys the rotational and Huang conditions.
-    """
-
-    EQUATIONS_PER_UNKNOWN: float = 2.0
-    """With fewer, the fit mostly reproduces its own noise."""
+    EQUATIONS_PER_UNKNOWN: float = 2.0  # With fewer, the fit mostly reproduces its own noise.
     supercell: Supercell
     bases: list[Basis]
-    unknowns: list[int]
+    unknowns: list[int]  # By order, how many the sum rules leave.
 
     def equations(
         self, samples: Samples, edges: Array, method: str, known: KnownForces | None = None, progress: Progress = silent

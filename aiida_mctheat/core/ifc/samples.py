@@ -96,10 +96,7 @@ class SiteGuard:
         return np.linalg.norm(displacements - 0.7 * ripples, axis=1)
 
     def check(self, displacements: Array, where: str) -> None:
-        """Raise `NotCrystallineError` if one of the displacements (sites, 3), in Å, is a hop.
-
-        It is a `SlidingError` if the hops are all those of whole layers or chains.
-        """
+        """Raise `NotCrystallineError` for a hop in displacements (sites, 3) in Å, or `SlidingError` for a slide."""
         distances = self._distances(displacements)
         gone = distances > self._limits
         if not gone.any():

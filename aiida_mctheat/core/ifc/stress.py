@@ -16,8 +16,7 @@ from aiida_mctheat.core.ifc.periodic import to_supercell
 
 LEAST_KNOWN = 0.02
 """eV. A lattice constant with four digits leaves as much: in graphene it is 0.12 N/m, or a strain of 0.03%."""
-LEAST_INFERRED = 0.2
-"""eV. The same for a stress that only force constants show, since those of relaxed sheets have as much."""
+LEAST_INFERRED = 0.2  # eV. The same for a stress that only force constants show: those of relaxed sheets have as much.
 LEAST_RANGE = 3.0  # Bonds. The sums of a second order that ends sooner say nothing of the stress.
 
 

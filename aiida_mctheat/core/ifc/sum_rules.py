@@ -8,8 +8,7 @@ from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.ifc.basis import Basis
 from aiida_mctheat.core.ifc.constants import acoustic_groups
 
-ROUNDING = 1e-7
-"""A singular value of the rotational conditions that is no larger belongs to one which symmetry already meets."""
+ROUNDING = 1e-7  # The largest singular value of a rotational condition that symmetry already meets.
 
 
 def allowed_subspace(basis: Basis, crystal: Crystal, rotational: bool) -> Array:

@@ -15,15 +15,12 @@ NARROWEST = 1e-9  # THz. Every peak is given this width.
 
 @dataclass(frozen=True, eq=False)
 class Lineshapes:
-    """The spectral functions χ'' of n modes as `values` (n, points) in 1/THz, for `points` and `weights` in THz.
+    """The spectral functions χ'' of n modes, at the points of a quadrature."""
 
-    The `detunings` (n, points) are the real part of the Green's function over its imaginary part.
-    """
-
-    points: Array
-    weights: Array
-    values: Array
-    detunings: Array
+    points: Array  # (points,) THz.
+    weights: Array  # (points,) THz.
+    values: Array  # (n, points) 1/THz.
+    detunings: Array  # (n, points) the real part of the Green's function over its imaginary part.
 
     @classmethod
     def of(cls, frequencies: Array, spacing: float, kernel: Array, friction: Array, edges: Array) -> Self:

@@ -22,16 +22,12 @@ ones. A steeper law must bend toward these, so it is not followed, but counted a
 
 
 class Tail(NamedTuple):
-    """The `factors` (nq, n) on the modes' weights that add the longest waves, and the `share` (3,) of κ that they add.
+    """What the longest waves add to κ."""
 
-    Each axis would gain or lose the share `doubt` if its own powers went on to Γ. It has the share `diverging` in the
-    longest waves of the branches whose power has no limit.
-    """
-
-    factors: Array
-    share: Array
-    doubt: Array
-    diverging: Array
+    factors: Array  # (nq, n) on the modes' weights, which add those waves.
+    share: Array  # (3,) of κ along each axis that they add.
+    doubt: Array  # (3,) the share that each axis would gain or lose if its own powers went on to Γ.
+    diverging: Array  # (3,) the share in the longest waves of the branches whose power has no limit.
 
 
 def long_wave_tail(mesh: Mesh, heats: Array, viscous: float = 0.0) -> Tail:

@@ -14,15 +14,11 @@ from aiida_mctheat.core.crystal import Crystal, mesh_steps, superbase
 
 
 class Tetrahedra(NamedTuple):
-    """Those of the Delaunay triangulation, which has the shortest edges, around a point of a mesh of some `shape` (3,).
+    """Those of the Delaunay triangulation, which has the shortest edges, around a point of a mesh."""
 
-    The `offsets` (15, 3) are integer steps to the point itself, and then to its neighbours. The other `corners` (3, 32)
-    of each tetrahedron are indices into those.
-    """
-
-    shape: Array
-    offsets: Array
-    corners: Array
+    shape: Array  # (3,) of the mesh.
+    offsets: Array  # (15, 3) integer steps to the point itself, and then to its neighbours.
+    corners: Array  # (3, 32) the other corners of each tetrahedron, as indices into those.
 
     @classmethod
     def of(cls, crystal: Crystal, shape: Array) -> Self:

@@ -7,8 +7,7 @@ from aiida_mctheat.core.scattering.sums import Sum
 from aiida_mctheat.core.scattering.system import System
 
 INTERPRETER = 2.2e8  # Bytes of Python with its libraries and the compiled kernels.
-MOST_UNFOLDED = 3e7
-"""Elements of the eigenvectors of a whole mesh. With more, those of each batch of samples are rotated anew."""
+MOST_UNFOLDED = 3e7  # Elements of a whole mesh's eigenvectors. With more, each batch of samples rotates its own.
 SHARED_BYTES = 2e9  # The most that further temperatures may add in a rank, to share their |Ψ|² with the first.
 
 

@@ -70,13 +70,10 @@ class Timing(NamedTuple):
 
 
 class Benchmark(NamedTuple):
-    """What a little of a sum's work tells: the `timing` here of it or of any refinement, and a `preview`.
+    """What a little of a sum's work tells."""
 
-    That takes a q-point to rough linewidths (n,), and the deviations (draws, n) that the real ones will have.
-    """
-
-    preview: Callable[[int], tuple[Array, Array]]
-    timing: Callable[..., Timing]
+    preview: Callable[[int], tuple[Array, Array]]  # By q-point, rough linewidths (n,) and final deviations (draws, n).
+    timing: Callable[..., Timing]  # On this machine, of the sum or of any refinement.
 
 
 class Sum(ABC):

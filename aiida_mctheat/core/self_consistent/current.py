@@ -66,15 +66,11 @@ class ShortRange:
 
 
 class LongRange(NamedTuple):
-    """What the memory of its velocity adds to each of n modes, all in units of k_B/V.
+    """What the memory of its velocity adds to each of n modes, all in units of k_B/V."""
 
-    The cross terms are `cross` (n, 3) in Å times the velocity, and `lent` (n, 3) in Å/ps times the collective part of
-    the mean free displacement. The `remainder` (n, 3, 3) in Å²/ps is from the square of the change in the velocity.
-    """
-
-    cross: Array
-    lent: Array
-    remainder: Array
+    cross: Array  # (n, 3) Å. Times the velocity, it is one cross term.
+    lent: Array  # (n, 3) Å/ps. Times the collective part of the mean free displacement, it is the other.
+    remainder: Array  # (n, 3, 3) Å²/ps, from the square of the change in the velocity.
 
     @classmethod
     def of(cls, shapes: Lineshapes, capacities: Array, spectra: Array) -> "LongRange":

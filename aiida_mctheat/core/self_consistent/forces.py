@@ -111,14 +111,12 @@ class Forces:
         return cubic * (-units.EIGENVALUE_TO_THZ2 * ensemble.scales[4] / ensemble.scales[3] ** 2)
 
     def _less_linear(self, force: Array) -> Array:
-        """A force without most of its part in proportion to each mode's own motion, which would only add noise.
-
-        The factor is found on the other members of the mode's star, so that it brings no bias.
-        """
+        """A force without most of its part in proportion to each mode's own motion, which would only add noise."""
         ensemble, phonons, moving = self._ensemble, self._bath.phonons, self._bath.moving
         products = np.array([ensemble.on_modes(force[..., :moving]), self._amplitudes]) * self._amplitudes.conj()
         own, stars = products.sum(axis=3, dtype=complex), np.zeros((2, *phonons.frequencies.shape), complex)
         np.add.at(stars.swapaxes(0, 1), phonons.mesh.star, own.swapaxes(0, 1))
+        # The factor is found on the other members of the mode's star, so that it brings no bias.
         along, norms = stars[:, phonons.mesh.star] - own
         factors = along * reciprocal_or_zero(norms.real) * phonons.frequencies[phonons.mesh.star]
         masses = phonons.crystal.masses.repeat(3)[:, None].astype(self._bath.dtype)

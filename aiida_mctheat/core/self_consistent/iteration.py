@@ -19,8 +19,7 @@ from aiida_mctheat.core.self_consistent.lines import broad_lines
 from aiida_mctheat.core.self_consistent.memory import Memory, Projector
 
 SAMPLES = 12  # Members of a typical star, over all the draws of an iteration.
-SETTLED = 0.03
-"""The mean relative change of the linewidths in the last iteration. The next would be several times smaller."""
+SETTLED = 0.03  # The mean relative change of the linewidths in the last iteration. The next is several times smaller.
 FEWEST_ITERATIONS, MOST_ITERATIONS = 2, 12
 
 

@@ -11,14 +11,11 @@ from aiida_mctheat.core.self_consistent.bath import Bath
 
 
 class PartnerLines(NamedTuple):
-    """The `functions` χ'' (nq, n, bins) in 1/THz, and the mean free displacements as `paths` (nq, n, 3, moving) in Å.
+    """The lines of the bath's modes."""
 
-    The `powers` (nq, n, moving) are the integrals of χ'' √(n(n + 1)) over each bin, scaled as the occupations are.
-    """
-
-    functions: Array
-    powers: Array
-    paths: Array
+    functions: Array  # (nq, n, bins) χ'', 1/THz.
+    powers: Array  # (nq, n, moving) the integral of χ'' √(n(n + 1)) over each bin, scaled as the occupations are.
+    paths: Array  # (nq, n, 3, moving) the mean free displacements, Å.
 
 
 def _shares(bath: Bath, frequencies: Array) -> Array:
@@ -33,10 +30,7 @@ def _resolved(bath: Bath, masses: Array) -> Array:
 
 
 def broad_lines(bath: Bath, kernels: Array, collective: Array) -> PartnerLines:
-    """From Γ(ω) (nq, n, bins) in THz, and the part (nq, n, 3, bins) of the mean free displacements that partners lend.
-
-    A mode's own part is 2Ω v Im G, whose mean over a narrow line is v/2Γ.
-    """
+    """From Γ(ω) (nq, n, bins) in THz, and what partners lend to the mean free displacements, (nq, n, 3, bins)."""
     phonons, masses = bath.phonons, np.zeros((3, *kernels.shape))
     causal, knots = kramers_kronig(kernels) + 1j * kernels, bath.frequencies[: bath.moving]
     for iq, frequencies in enumerate(phonons.frequencies):
@@ -44,6 +38,7 @@ def broad_lines(bath: Bath, kernels: Array, collective: Array) -> PartnerLines:
         power = shapes.values * bath.statistics.powers(shapes.points)
         masses[:, iq] = [shapes.values, power, power * shapes.values] * shapes.weights @ _shares(bath, shapes.points)
     powers, carried = _resolved(bath, masses[1:])
+    # A mode's own part is 2Ω v Im G, whose mean over a narrow line is v/2Γ.
     own = phonons.velocities[..., None] / 2 * (carried * reciprocal_or_zero(powers))[:, :, None]
     return PartnerLines(bath.smear(masses[0], -1) / bath.spacing, powers, own + collective[..., : bath.moving])
 

@@ -16,8 +16,7 @@ from aiida_mctheat.core.self_consistent.bath import Bath
 from aiida_mctheat.core.self_consistent.forces import Forces
 
 Indices = Sequence[tuple[int, ...]]
-LEAST_RATIO, MOST_RATIO = 0.1, 3.0
-"""Bounds on what the interference does to a kernel. They keep noise from making it negative."""
+LEAST_RATIO, MOST_RATIO = 0.1, 3.0  # Of a kernel with interference to one without. Noise could make it negative.
 
 
 class Projector:

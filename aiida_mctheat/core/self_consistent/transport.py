@@ -29,17 +29,12 @@ class OneShot(NamedTuple):
 
 
 class Measured(NamedTuple):
-    """What draws of the bath say of the system's modes, with `ShortRange.sums` as `short_range` (2, n, 3, 3).
+    """What draws of the bath say of the system's modes."""
 
-    The `spectra` (nq, n, 3 or 6, bins) are the three rows of `Memory`, and any spectrum of F* Y. `lent` (nq, n, 3) in
-    THz Å is Γ³ + Γ⁴ at each mode's frequency, times the mean free displacement that partners lend. `sharp` (nq, n) is
-    Γ³ + Γ⁴ there in THz, if the partners' lines are sharp.
-    """
-
-    spectra: Array
-    lent: Array
-    sharp: Array
-    short_range: Array
+    spectra: Array  # (nq, n, 3 or 6, bins) the three rows of `Memory`, and any spectrum of F* Y.
+    lent: Array  # (nq, n, 3) Γ³ + Γ⁴ at the mode's frequency, times the mean free displacement partners lend, THz Å.
+    sharp: Array  # (nq, n) Γ³ + Γ⁴ there if the partners' lines are sharp, THz.
+    short_range: Array  # (2, n, 3, 3) from `ShortRange.sums`.
 
 
 def sharpness(bath: Bath, linewidth: float) -> Array:

@@ -31,16 +31,13 @@ class _Point(NamedTuple):
 
 
 class Kernels(NamedTuple):
-    """The memory of every mode, on `nodes` frequencies `spacing` THz apart, beside a `friction` (nq, n) without any.
+    """The memory of every mode on an even grid of frequencies, as half widths in THz."""
 
-    `at` takes a q-point to Γ(ω) (n, nodes) for each of the `names`. Like the friction, that is a half width in THz.
-    """
-
-    spacing: float
+    spacing: float  # THz between the nodes.
     nodes: int
     names: list[str]
-    at: Callable[[int], list[Array]]
-    friction: Array
+    at: Callable[[int], list[Array]]  # From a q-point to Γ(ω) (n, nodes) for each of the `names`.
+    friction: Array  # (nq, n) the further width that has no memory.
 
 
 def compute_spectra(solution: Solution, tasks: Tasks) -> Spectra:

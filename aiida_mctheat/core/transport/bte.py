@@ -65,11 +65,7 @@ def solve_rta(phonons: Phonons, capacities: Array, linewidths: Array) -> Array:
 def invert(
     matrix: ScatteringMatrix, capacities: Array, start: Array, precision: float, guess: Array | None = None
 ) -> Array:
-    """Ξ⁻¹ on a field, given as `start` (nq, n, 3), that field over 2Γ.
-
-    Gaussians break detailed balance a little, so Ξ is only nearly symmetric. GMRES solves it as it stands;
-    symmetrising it would spoil the conservation of momentum, on which a large collective part depends.
-    """
+    """Ξ⁻¹ on a field, given as `start` (nq, n, 3), that field over 2Γ."""
     # In these variables the matrix is the identity plus a nearly symmetric part, and the norm measures κ.
     scale = np.sqrt(np.maximum(capacities, 1e-20 * capacities.max()) * matrix.linewidths)[..., None]
     unscale, lifetimes = reciprocal_or_zero(scale), reciprocal_or_zero(matrix.linewidths)[..., None]
@@ -78,6 +74,8 @@ def invert(
         return x + (scale * lifetimes * matrix.couple(x.reshape(start.shape) * unscale)).ravel()
 
     target, first = (scale * start).ravel(), None if guess is None else (scale * guess).ravel()
+    # Gaussians break detailed balance a little, so Ξ is only nearly symmetric. GMRES solves it as it stands;
+    # symmetrising it would spoil the conservation of momentum, on which a large collective part depends.
     solution = matrix.system.workers.lead(lambda product: gmres(product, target, first, precision), apply)
     if solution is None:
         raise NoSolutionError(SINGULAR)

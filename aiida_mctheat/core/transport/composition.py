@@ -14,7 +14,6 @@ SPECIES = re.compile(r"[\s+,]*([1-9]\d*)?([A-Z][a-z]?)(0?\.\d+|1\.0+)?[\s+,]*")
 """A mass number, an element and its share of a site. A share has a point, so the 18 of 7Li18O is a mass number."""
 HEAVY_HYDROGEN = {"D": 2, "T": 3}
 SLACK = 2e-3  # By which the shares of a site may miss 1, as three times 0.333 does.
-EXAMPLES = "as in 28Si, 11BAs, In0.53Ga0.47As or 28Si0.9+29Si0.1. Leave out the counts of a formula unit"
 
 
 class Species(NamedTuple):
@@ -44,25 +43,26 @@ def _isotopes(species: Species) -> list[tuple[float, float]]:
     return [(mass, species.share * abundance / total) for mass, abundance in natural]
 
 
+def _miswritten(formula: str, fault: str) -> SettingsError:
+    examples = "as in 28Si, 11BAs, In0.53Ga0.47As or 28Si0.9+29Si0.1. Leave out the counts of a formula unit"
+    return SettingsError(f"the composition {formula!r} {fault}. Write it {examples}")
+
+
 def _species(formula: str) -> Iterator[Species]:
     import periodictable
 
     if count := re.search(r"(?<![.₀-₉])[₀-₉]+(?![.₀-₉])|(?<![.\d])\d+[DT](?![a-z])", formula):
-        raise SettingsError(f"the composition {formula!r} has a count in {count[0]!r}. Write it {EXAMPLES}")
+        raise _miswritten(formula, f"has a count in {count[0]!r}")
     # A superscript starts a species, even right after the last one's share.
     text, at = unicodedata.normalize("NFKC", re.sub(r"[⁰¹²³⁴-⁹]+", r" \g<0>", formula)), 0
     known = {element.symbol: element for element in periodictable.elements if element.number}
     while at < len(text):
         if not (found := SPECIES.match(text, at)) or found[2] not in (*known, *HEAVY_HYDROGEN):
-            raise SettingsError(
-                f"the composition {formula!r} cannot be read from {text[at:]!r} on. Write it {EXAMPLES}"
-            )
+            raise _miswritten(formula, f"cannot be read from {text[at:]!r} on")
         element, number = ("H", HEAVY_HYDROGEN[found[2]]) if found[2] in HEAVY_HYDROGEN else (found[2], None)
         number, at = int(found[1]) if found[1] else number, found.end()
         if number and number not in known[element].isotopes:
-            raise SettingsError(
-                f"the composition {formula!r} has {number}{element}, which is no isotope. Write it {EXAMPLES}"
-            )
+            raise _miswritten(formula, f"has {number}{element}, which is no isotope")
         before = re.search(r"[A-Z][a-z]?$", text[: found.start(1)]) if found[1] else None
         if before and any(each.isotope == number and each.abundance for each in known.get(before[0], ())):
             raise SettingsError(
@@ -98,9 +98,7 @@ def parse_composition(formula: str) -> list[list[Species]]:
         if filled > 1 + SLACK:
             break
     if not sites or not math.isclose(filled, 1, abs_tol=SLACK):
-        raise SettingsError(
-            f"the composition {formula!r} fills a site to {filled if sites else 0:g}, and not to 1. Write it {EXAMPLES}"
-        )
+        raise _miswritten(formula, f"fills a site to {filled if sites else 0:g}, and not to 1")
     return sites
 
 

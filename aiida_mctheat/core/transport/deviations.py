@@ -50,12 +50,10 @@ def _untested_constants(origin: Origin, temperature: float) -> list[str]:
 
 
 def untested(settings: KappaSettings, origin: Origin, heat_capacity: float, elastic: float) -> list[str]:
-    """In words, all in which a calculation differs from those of `DEVIATIONS`.
+    """In words, all in which a calculation with the `settings` as used differs from those of `DEVIATIONS`.
 
-    Args:
-        settings: as used, with the scattering and the thickness of any sheet filled in.
-        heat_capacity: the mean of a mode, in units of k_B.
-        elastic: the share of all but three- and four-phonon scattering in the widths of the modes that carry the heat.
+    `heat_capacity` is the mean of a mode, in units of k_B. `elastic` is the share of all but three- and four-phonon
+    scattering in the widths of the modes that carry the heat.
     """
     scattering = settings.scattering or ()
     others = " or ".join(["mass disorder", "boundaries", *(settings.processes or ())])
@@ -87,10 +85,6 @@ def expected_deviation(
     column = 3 if settings["anharmonic_current"] else 2 if settings["self_consistent"] else 1
     ordered = sorted(DEVIATIONS, key=lambda row: abs(row[0] - sigma_anh))
     rows = [row for rank, row in enumerate(ordered) if rank < NEAREST or abs(row[0] - sigma_anh) <= NEAR]
-    return {
-        **about,
-        "low": min(row[column] for row in rows),
-        "high": max(row[column] for row in rows),
-        "tested": [min(rows)[0], max(rows)[0]],
-        "covered": bool(sigma_anh <= max(DEVIATIONS)[0] + NEAR),
-    }
+    found, tested = [row[column] for row in rows], [min(rows)[0], max(rows)[0]]
+    covered = bool(sigma_anh <= max(DEVIATIONS)[0] + NEAR)
+    return {**about, "low": min(found), "high": max(found), "tested": tested, "covered": covered}

@@ -13,16 +13,8 @@ from aiida_mctheat.core.harmonic import Statistics
 from aiida_mctheat.core.runtime.tasks import Tasks
 from aiida_mctheat.core.scattering.sums import random_sums
 from aiida_mctheat.core.settings import Grid, KappaOptions
-from aiida_mctheat.core.transport.meshes import (
-    SMEARING,
-    Step,
-    graded_error,
-    is_out_of_reach,
-    mesh_series,
-    points_to_go_on,
-    uniform_error,
-    without_smearing,
-)
+from aiida_mctheat.core.transport import meshes
+from aiida_mctheat.core.transport.meshes import SMEARING, Step
 from aiida_mctheat.core.transport.result import relative_size
 from aiida_mctheat.core.transport.setup import Setup
 from aiida_mctheat.core.transport.solution import Outcome, Solution, solve
@@ -54,10 +46,8 @@ class _Series:
 
     meshes: dict[Grid | None, Array] = field(default_factory=dict)
     last: Step | None = None
-    errors: Array | None = None
-    """(3,) relative, along each axis."""
-    diverging: int = 0
-    """The meshes in a row on which the longest waves had no limit."""
+    errors: Array | None = None  # (3,) relative, along each axis.
+    diverging: int = 0  # The meshes in a row on which the longest waves had no limit.
     advice: str = ""
 
     @property
@@ -77,8 +67,9 @@ class _Series:
     def add(self, step: Step, solution: Solution) -> None:
         self.meshes[step.options.mesh], self.last = solution.kappa, step
         kappas, shapes = list(self.meshes.values()), [shape for shape in self.meshes if shape]
-        self.errors = graded_error(kappas, solution.tail) if step.graded else uniform_error(shapes, kappas)
-        self.diverging = self.diverging + 1 if solution.tail.diverging.max() > DIVERGING else 0
+        tail = solution.tail
+        self.errors = meshes.graded_error(kappas, tail) if step.graded else meshes.uniform_error(shapes, kappas)
+        self.diverging = self.diverging + 1 if tail.diverging.max() > DIVERGING else 0
 
     def unconverged(self, solution: Solution) -> Reached:
         remark = f"κ is not converged in the mesh: {self.distance}. {self.advice}"
@@ -93,7 +84,7 @@ def approach_limit(setup: Setup, states: Sequence[Statistics], tasks: Tasks) -> 
     the series to show it, and with a fixed σ it never does.
     """
     limits = dict[Statistics, _Limit]()
-    if sharp := without_smearing(setup):
+    if sharp := meshes.without_smearing(setup):
         tasks.progress("the limit with the default integration, by which the smearing is judged", 0, 0)
         for state, found in _graded_or_uniform(sharp, states, replace(tasks, prefix="sharp_")):
             if isinstance(found, Reached):
@@ -112,7 +103,7 @@ def approach_limit(setup: Setup, states: Sequence[Statistics], tasks: Tasks) -> 
 
 
 def _graded_or_uniform(setup: Setup, states: Sequence[Statistics], tasks: Tasks) -> Ends:
-    series, left = mesh_series(setup), dict.fromkeys(states)
+    series, left = meshes.mesh_series(setup), dict.fromkeys(states)
     try:
         for state, found in _follow(setup, series, states, tasks):
             del left[state]
@@ -122,7 +113,7 @@ def _graded_or_uniform(setup: Setup, states: Sequence[Statistics], tasks: Tasks)
         if not series[0].graded:
             raise
         # Even the first graded mesh is fine, and a coarse one may pass.
-        for state, found in _follow(setup, mesh_series(setup, uniform=True), list(left), tasks):
+        for state, found in _follow(setup, meshes.mesh_series(setup, uniform=True), list(left), tasks):
             if isinstance(found, Reached):
                 remark = f"κ is that of uniform meshes, which near their limit slowly. On a graded one, {error}"
                 found = found._replace(remark=f"{remark}. {found.remark}" if found.remark else remark)
@@ -192,13 +183,13 @@ def _conclude(setup: Setup, own: _Series, step: Step, solution: Solution, last: 
     if own.error is not None and own.error <= step.options.mesh_tolerance:
         return Reached(solution, own.meshes, {"mesh": own.error}, None)
     work = sum(float(each.work.sum()) for each in random_sums(solution.matrix.sums).values() if each.work is not None)
-    costly = not last and own.error is not None and is_out_of_reach(setup, own.error, work)
+    costly = not last and own.error is not None and meshes.is_out_of_reach(setup, own.error, work)
     if own.diverging >= (1 if last else 2 if costly else 3) and not setup.options.boundary_length:
         return Reached(solution, own.meshes, {"mesh": None}, _no_limit(solution))
     if not (last or costly):
         return None
     shapes = [shape for shape in own.meshes if shape]
-    own.advice = f"Raise 'most_points' to {points_to_go_on(setup, shapes, step.graded)} or more"
+    own.advice = f"Raise 'most_points' to {meshes.points_to_go_on(setup, shapes, step.graded)} or more"
     if costly:
         own.advice = f"Several finer meshes would be needed, each far slower than the last. {own.advice}"
     return own.unconverged(solution)

@@ -31,10 +31,8 @@ def assign_masses(crystal: Crystal, settings: KappaOptions, isotopes: bool) -> C
         variances = _spread(crystal, own, "composition", variances)
     elif any(variance for _, variance in mixed.values()):
         warn("without 'isotope' scattering, 'composition' sets only the mean masses, and its disorder scatters nothing")
-    if settings.mass_variances and variances.max() > 1:
-        warn(
-            f"'mass_variances' has {variances.max():g}. It is Σ share × (1 − m/M)², mostly under 0.001, and not in amu²"
-        )
+    if settings.mass_variances and (most := variances.max()) > 1:
+        warn(f"'mass_variances' has {most:g}. It is Σ share × (1 − m/M)², mostly under 0.001, and not in amu²")
     result = replace(crystal, masses=masses, mass_variances=variances)
     _warn_if_unequal(result)
     return result

@@ -42,13 +42,11 @@ class Step(NamedTuple):
 
 
 def _shapes(setup: Setup, graded: bool) -> Iterator[Grid]:
-    """Finer and finer meshes, without end. An even count of outer nodes keeps them off the zone's boundary.
-
-    Each is finer along every axis, since two meshes with the same divisions along one have the same error from it.
-    """
+    """Finer and finer meshes, without end. An even count of outer nodes keeps them off the zone's boundary."""
     crystal, sizes = setup.constants.crystal, np.ones(3, int)
     lengths = (COARSEST[graded] * GROWTH**step for step in itertools.count())
     for shape, _ in itertools.groupby(choose_shape(crystal, setup.symmetry, each) for each in lengths):
+        # Each is finer along every axis, since two meshes with the same divisions along one share its error.
         sizes = np.maximum(shape, sizes + 2 * crystal.periodic) if graded else np.array(shape)
         a, b, c = (STRIDE * (size + 1) if graded and size > 1 else size for size in sizes.tolist())
         yield a, b, c
@@ -98,12 +96,10 @@ def sampling_tolerance(options: KappaOptions, kappa: Array, coarser: Array | Non
 
 
 def is_out_of_reach(setup: Setup, error: float, work: float) -> bool:
-    """Whether a mesh that took `work` operations leaves an `error` that needs several more, and too costly ones.
-
-    Each halves the error, for about four times the work.
-    """
+    """Whether a mesh that took `work` operations leaves an `error` that needs several more, and too costly ones."""
     tolerance = setup.options.mesh_tolerance
     allowed = COSTLY * (KappaOptions().mesh_tolerance / tolerance) ** 3 * max(1, len(setup.constants.crystal) / 8) ** 2
+    # Each finer mesh halves the error, for about four times the work.
     return not setup.options.most_points and error > 2 * tolerance and work * (error / tolerance) ** 2 > allowed
 
 

@@ -5,7 +5,7 @@ order κ is convex in the linewidths, so noise raises it; the same deviations gi
 √(variance/cost), which is Neyman's allocation, and reaches an error at the least cost.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -21,20 +21,13 @@ from aiida_mctheat.core.transport.bte import by_mode
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """Sampling noise.
+    """Sampling noise."""
 
-    Attributes:
-        variances: for each random sum, (nq, 3, 3) what each q-point adds to the variance of κ, (W/m/K)².
-        spreads: for each random sum, (nq, n) the variance of its linewidth over the square of the total one.
-        bias_rta, bias: (nq, n, 3, 3) by how much κ of the RTA and of the full BTE are too high, W/m/K.
-        coupling_error: (3, 3) by how much a coupling that is not solved to the end may leave κ off, W/m/K.
-    """
-
-    variances: dict[str, Array]
-    spreads: dict[str, Array]
-    bias_rta: Array
-    bias: Array
-    coupling_error: Array
+    variances: dict[str, Array]  # By random sum, (nq, 3, 3) what each q-point adds to the variance of κ, (W/m/K)².
+    spreads: dict[str, Array]  # By random sum, (nq, n) the variance of its linewidth over the total one squared.
+    bias_rta: Array  # (nq, n, 3, 3) by how much κ of the RTA is too high, W/m/K.
+    bias: Array  # The same for the full BTE.
+    coupling_error: Array  # (3, 3) by how much a coupling that is not solved to the end may leave κ off, W/m/K.
 
     @property
     def error(self) -> Array:
@@ -52,23 +45,16 @@ class Noise:
 
 
 class Response(NamedTuple):
-    """How κ of one temperature depends on the scattering, with `mode_capacities` and the full solution F (nq, n, 3).
+    """How κ of one temperature depends on the scattering."""
 
-    Each mode has its `shares` (nq, n) of κ. The `slopes` (nq, n, 3, 3) are those of the coherent κ by the linewidths.
-    """
-
-    capacities: Array
-    shares: Array
-    mean_free: Array
-    slopes: Array
+    capacities: Array  # (nq, n) from `mode_capacities`.
+    shares: Array  # (nq, n) of each mode in κ.
+    mean_free: Array  # (nq, n, 3) the full solution F, Å.
+    slopes: Array  # (nq, n, 3, 3) of the coherent κ by the linewidths.
 
 
 def estimate_noise(
-    summed: Mapping[str, Summed],
-    matrices: Sequence[ScatteringMatrix],
-    responses: Sequence[Response],
-    tasks: Tasks,
-    stream: int,
+    summed: Mapping[str, Summed], matrices: list[ScatteringMatrix], responses: list[Response], tasks: Tasks, stream: int
 ) -> list[Noise]:
     """Probe the sampled q-points of the sums that gave some matrices. Each `stream` has independent draws."""
     system = matrices[0].system

@@ -31,15 +31,11 @@ from aiida_mctheat.core.transport.plausible import check_ranges, check_sigma
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """A conductivity to compute, from `constants` on the primitive cell that hold under the operations of `symmetry`.
+    """A conductivity to compute."""
 
-    They have only the orders that scatter, and the masses and variances to use. The `options` have the scattering, the
-    defaults of any further process, and any thickness filled in.
-    """
-
-    constants: ForceConstants
-    options: KappaOptions
-    symmetry: Symmetry
+    constants: ForceConstants  # On the primitive cell, with the orders that scatter, and the masses and variances.
+    options: KappaOptions  # With the scattering, the defaults of any further process, and any thickness filled in.
+    symmetry: Symmetry  # The operations under which the constants hold.
 
     @classmethod
     def of(cls, constants: ForceConstants, options: KappaOptions) -> Self:
@@ -131,11 +127,9 @@ def check_lines(crystal: Crystal, options: KappaOptions, scattering: list[str]) 
 
 def make_processes(system: System, states: Sequence[Statistics] = ()) -> dict[str, Sum]:
     """The sums of those that the options ask for. Raises `TooLargeError` unless they will fit."""
-    sums = {
-        f"{name} {part}".strip(): each
-        for name, process in chosen_processes(system.options).items()
-        for part, each in process.sums(system, states).items()
-    }
+    sums = dict[str, Sum]()
+    for name, process in chosen_processes(system.options).items():
+        sums |= {f"{name} {part}".strip(): each for part, each in process.sums(system, states).items()}
     require_room(system, sums)
     return sums
 

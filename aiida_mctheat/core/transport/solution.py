@@ -25,26 +25,17 @@ MOST_ROUNDS = 8
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """κ, and what it was solved from.
-
-    Attributes:
-        capacities: (nq, n) from `mode_capacities`, with the factors of the `tail`.
-        mean_free: (nq, n, 3) the mean free displacements F of the full solution, Å.
-        modes: for `sma`, `collective` and `coherent`, (nq, n, 3, 3) what each mode and its star add to κ, W/m/K.
-        shares: (nq, n) each mode's share of the RTA κ.
-        coherence_lengths: (nq, n) Å.
-        remark: a warning that the sampling has stopped short.
-    """
+    """κ, and what it was solved from."""
 
     matrix: ScatteringMatrix
-    capacities: Array
-    mean_free: Array
+    capacities: Array  # (nq, n) from `mode_capacities`, with the factors of the `tail`.
+    mean_free: Array  # (nq, n, 3) the mean free displacements F of the full solution, Å.
     tail: Tail
     noise: Noise
-    modes: dict[str, Array]
-    shares: Array
-    coherence_lengths: Array
-    remark: str | None = None
+    modes: dict[str, Array]  # (nq, n, 3, 3) what a mode and its star add to `sma`, `collective`, `coherent`, W/m/K.
+    shares: Array  # (nq, n) each mode's share of the RTA κ.
+    coherence_lengths: Array  # (nq, n) Å.
+    remark: str | None = None  # A warning that the sampling has stopped short.
 
     @property
     def kappa(self) -> Array:

@@ -12,16 +12,12 @@ from aiida_mctheat.core.harmonic import Phonons
 
 
 class Coherent(NamedTuple):
-    """κ (nq, n, 3, 3) in W/m/K of `modes` of different frequencies, and of `degenerate` ones. A pair's two share it.
+    """The κ of pairs of modes, which the two of each pair share."""
 
-    The `slopes` are the derivative of the whole by each half width in THz. The `lengths` (nq, n) in Å say how far a
-    pair carries heat: |v_ss'| times its Lorentzian, averaged with its κ.
-    """
-
-    modes: Array
-    degenerate: Array
-    slopes: Array
-    lengths: Array
+    modes: Array  # (nq, n, 3, 3) of pairs with different frequencies, W/m/K.
+    degenerate: Array  # The same of degenerate pairs.
+    slopes: Array  # (nq, n, 3, 3) the derivative of the whole by each half width in THz.
+    lengths: Array  # (nq, n) how far a pair carries heat: |v_ss'| times its Lorentzian, averaged with its κ, Å.
 
 
 def pair_sums(phonons: Phonons, factors: Array) -> Array:
@@ -47,8 +43,6 @@ def coherent(phonons: Phonons, capacities: Array, linewidths: Array) -> Coherent
     shared, times = (capacities[:, :, None] + capacities[:, None]) / 2, sums * inverse / (2 * np.pi)
     speeds = np.linalg.norm(phonons.couplings, axis=1) * (phonons.averaging == 0)
     carried = shared * times * speeds**2
-    return Coherent(
-        *split_sums(phonons, shared * times),
-        pair_sums(phonons, shared * (gaps - sums**2) * inverse**2 / np.pi),
-        (carried * speeds * times).sum(axis=2) * reciprocal_or_zero(carried.sum(axis=2)),
-    )
+    slopes = pair_sums(phonons, shared * (gaps - sums**2) * inverse**2 / np.pi)
+    lengths = (carried * speeds * times).sum(axis=2) * reciprocal_or_zero(carried.sum(axis=2))
+    return Coherent(*split_sums(phonons, shared * times), slopes, lengths)

@@ -34,13 +34,10 @@ def jackknife_system(setup: Setup, system: System) -> System:
 
 
 class FrameErrors(NamedTuple):
-    """Relative errors of κ at one temperature, which are None, with a `remark`, if κ fails.
+    """Relative errors of κ at one temperature, which are None, with a `remark`, if κ fails."""
 
-    That of the `potential` and the `bias` are from the frames that correct a potential, and `md` is from the others.
-    """
-
-    errors: dict[str, float | None]
-    bias: float = 0.0
+    errors: dict[str, float | None]  # `potential` is from the frames that correct a potential, `md` from the others.
+    bias: float = 0.0  # From the correcting frames too.
     remark: str | None = None
 
 

@@ -17,15 +17,12 @@ def numbered(types: Sequence[str | None]) -> str:
 
 @dataclass(frozen=True)
 class TypeRules:
-    """All that a potential says of its types. It is `overlaid` if several styles can act on one pair.
-
-    `species` has what `listed_species` finds for each of its pair `lines`, and `commands` the other lines' words.
-    """
+    """All that a potential says of its types."""
 
     lines: list[PairLine]
-    species: list[list[str]]
-    commands: list[list[str]]
-    overlaid: bool
+    species: list[list[str]]  # What `listed_species` finds for each of those lines.
+    commands: list[list[str]]  # The words of the other lines.
+    overlaid: bool  # Whether several styles can act on one pair.
 
     def assign(self, given: Sequence[str], elements: Sequence[str]) -> Types:
         """The types for a structure of these `elements`. `given` is the user's order, if there is one."""

@@ -36,17 +36,13 @@ def plain_style(name: str) -> str:
 
 @dataclass(frozen=True)
 class PairLine:
-    """One `pair_coeff` line: its two `ranges` of atom types as written, the `style` it is for, and its other words.
+    """One `pair_coeff` line."""
 
-    `options` follow the style in `pair_style`, in a hybrid up to the next style used. There, an `instance` is the
-    number that tells several uses of a style apart.
-    """
-
-    ranges: list[str]
-    style: str
-    instance: str
-    arguments: list[str]
-    options: list[str]
+    ranges: list[str]  # Its two ranges of atom types, as written.
+    style: str  # The one that it is for.
+    instance: str  # In a hybrid, the number that tells several uses of a style apart.
+    arguments: list[str]  # Its other words.
+    options: list[str]  # What follows the style in `pair_style`; in a hybrid, up to the next style used.
 
     @classmethod
     def all_of(cls, pair_style: str, pair_coeff: list[str]) -> list[Self]:

@@ -29,24 +29,15 @@ SAVED_FILES = DESCRIPTION_FILE, SCRIPT_FILE, *MTP_SCRIPTS.values()  # Those that
 
 @dataclass(frozen=True)
 class Potential:
-    """The commands that define a potential.
+    """The commands that define a potential. `knowing` adds what its files say, such as the tag `UNITS: real`."""
 
-    Attributes:
-        pair_style, pair_coeff: what follows those commands.
-        commands: further whole lines, such as `kspace_style`, `pair_modify` or `units real`.
-        charges: e, by element. With them the atom style is `charge`.
-        elements: the element of each atom type, for a style whose `pair_coeff` does not name them.
-        headers: by name, the first line of each file, with tags such as `UNITS: real`, once `knowing` has read them.
-        species: likewise, for each of `lines`, what its file lists by position.
-    """
-
-    pair_style: str
-    pair_coeff: list[str]
-    commands: list[str] = field(default_factory=list)
-    charges: dict[str, float] = field(default_factory=dict)
-    elements: list[str] = field(default_factory=list)
-    headers: dict[str, str] = field(default_factory=dict, compare=False, repr=False)
-    species: list[list[str]] = field(default_factory=list, compare=False, repr=False)
+    pair_style: str  # What follows that command.
+    pair_coeff: list[str]  # Likewise.
+    commands: list[str] = field(default_factory=list)  # Further whole lines, such as `kspace_style` or `units real`.
+    charges: dict[str, float] = field(default_factory=dict)  # e, by element. They make the atom style `charge`.
+    elements: list[str] = field(default_factory=list)  # Of each atom type, if `pair_coeff` does not name them.
+    headers: dict[str, str] = field(default_factory=dict, compare=False, repr=False)  # First lines, by file name.
+    species: list[list[str]] = field(default_factory=list, compare=False, repr=False)  # `listed_species` of `lines`.
 
     @classmethod
     def parse(
@@ -185,10 +176,7 @@ class Potential:
         return lines
 
     def save(self, folder: Path) -> None:
-        """Describe the potential beside its files: for us, and as a script for plain LAMMPS to include.
-
-        A Moment Tensor Potential also gets each of `MTP_SCRIPTS`.
-        """
+        """Describe it beside its files, for us and as a script for LAMMPS to include. An MTP gets all `MTP_SCRIPTS`."""
         (folder / DESCRIPTION_FILE).write_text(self.as_json())
         scripts, mtp = {SCRIPT_FILE: self}, self.mtp
         if mtp and self.elements and mtp.mtp_species in (None, list(range(len(self.elements)))):

@@ -37,10 +37,7 @@ def read_start(locate: Callable[[str], Path | None], name: str, size: int) -> by
 
 
 def listed_species(line: PairLine, read: Reader) -> list[str]:
-    """The species in a line's file, if its style takes them by position and ignores their names.
-
-    A species that the file counts, but does not name, is an empty string.
-    """
+    """The species in a line's file, if its style takes them by position alone. One that it only counts is empty."""
 
     def text(name: str, size: int = HEAD) -> str:
         return read(name, size).decode(errors="replace")

@@ -37,15 +37,12 @@ class Header(NamedTuple):
 
 
 class Nep(NamedTuple):
-    """A NEP4 or NEP5 with the words of its `values`, and (elements,) `offsets` in eV to add to each atom's energy.
-
-    `dielectric` is the ε∞ of a qNEP, and else 1. The forces do not depend on it.
-    """
+    """A NEP4 or NEP5."""
 
     header: Header
-    values: list[str]
-    offsets: Array
-    dielectric: float
+    values: list[str]  # Its numbers, as words.
+    offsets: Array  # (elements,) to add to each atom's energy, eV.
+    dielectric: float  # The ε∞ of a qNEP, and else 1. The forces do not depend on it.
 
     def text(self) -> str:
         version, kind, elements, fields = self.header

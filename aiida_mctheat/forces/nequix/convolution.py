@@ -21,15 +21,12 @@ BATCH = 128  # Pairs whose radial weights are made at once, so that these stay i
 
 
 class Bonds(NamedTuple):
-    """Each pair of neighbours, once: its atoms (pairs, 2), and its harmonics (pairs, harmonics).
+    """Each pair of neighbours, once."""
 
-    `basis` and `slopes` (pairs, functions) are the radial basis, and its derivative by the length in 1/Å.
-    """
-
-    pairs: Array
-    angular: Array
-    basis: Array
-    slopes: Array
+    pairs: Array  # (pairs, 2) its atoms.
+    angular: Array  # (pairs, harmonics)
+    basis: Array  # (pairs, functions) the radial basis.
+    slopes: Array  # (pairs, functions) its derivative by the length, 1/Å.
 
 
 class Path(NamedTuple):

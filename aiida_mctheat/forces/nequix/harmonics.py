@@ -33,12 +33,10 @@ def _quadrature(degree: int) -> tuple[Array, Array]:
 
 
 def coupling(first: int, second: int, result: int) -> Array:
-    """(2 first + 1, 2 second + 1, 2 result + 1) Clebsch–Gordan coefficients of three degrees whose sum is even.
-
-    They are the Gaunt coefficients, scaled so that independent components of unit variance give one of unit variance.
-    """
+    """(2 first + 1, 2 second + 1, 2 result + 1) Clebsch–Gordan coefficients of three degrees whose sum is even."""
     directions, weights = _quadrature(first + second + result)
     gaunt = np.einsum("p,pi,pj,pk->ijk", weights, *(_on_sphere(each, directions) for each in (first, second, result)))
+    # Gaunt's coefficients, scaled so that independent components of unit variance give one of unit variance.
     return np.where(abs(gaunt) > 1e-10, gaunt, 0) * math.sqrt(2 * result + 1) / np.linalg.norm(gaunt)
 
 

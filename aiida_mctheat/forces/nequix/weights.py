@@ -34,20 +34,16 @@ class UnknownNetworkError(FormatError):
 
 
 class Network(NamedTuple):
-    """`numbers` are the atomic numbers in the order of the input, and `offsets` (elements,) their energies in eV.
+    """The weights and the settings of a model."""
 
-    `readout` (channels,) takes the last scalars to eV. The radial basis has so many `functions`, and an envelope of a
-    `power` that ends at the `cutoff` in Å. `highest` is the highest degree of the harmonics.
-    """
-
-    numbers: list[int]
-    offsets: Array
+    numbers: list[int]  # The atomic numbers, in the order of the input.
+    offsets: Array  # (elements,) their energies, eV.
     layers: list[Layer]
-    readout: Array
-    cutoff: float
-    functions: int
-    power: float
-    highest: int
+    readout: Array  # (channels,) from the last scalars to eV.
+    cutoff: float  # Å.
+    functions: int  # In the radial basis.
+    power: float  # Of its envelope, which ends at the cutoff.
+    highest: int  # The highest degree of the harmonics.
 
 
 def _array(stream: IO[bytes], *shape: int) -> Array:
@@ -69,13 +65,11 @@ def _layer(stream: IO[bytes], settings: dict[str, Any], inputs: Sequence[int], o
     sizes = settings["radial_basis_size"], *[settings["radial_mlp_size"]] * settings["radial_mlp_layers"], sum(sums)
     radial = [_array(stream, *shape) for shape in itertools.pairwise(sizes)]
     with_gates = sum(outputs), *outputs[1:]
-    return Layer(
-        _linear(stream, inputs, inputs),
-        Convolution(inputs, routes, radial, settings["lmax"]),
-        _linear(stream, sums, with_gates, settings["avg_n_neighbors"]),
-        _linear(stream, inputs, with_gates),
-        [_array(stream, count) for count in with_gates] if settings["layer_norm"] else [],
-    )
+    before = _linear(stream, inputs, inputs)
+    after = _linear(stream, sums, with_gates, settings["avg_n_neighbors"])
+    skip = _linear(stream, inputs, with_gates)
+    gains = [_array(stream, count) for count in with_gates] if settings["layer_norm"] else []
+    return Layer(before, Convolution(inputs, routes, radial, settings["lmax"]), after, skip, gains)
 
 
 def _hidden_channels(settings: dict[str, Any]) -> list[int]:

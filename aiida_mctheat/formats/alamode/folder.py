@@ -11,6 +11,7 @@ from aiida_mctheat.core.crystal import Crystal, Supercell, primitive
 from aiida_mctheat.core.ifc import BornCharges, ForceConstants, Samples, Term
 from aiida_mctheat.core.ifc.periodic import from_supercell, to_supercell, unfold_pairs
 from aiida_mctheat.core.units import BOHR, HARTREE
+from aiida_mctheat.formats import text
 from aiida_mctheat.formats.alamode import alm
 from aiida_mctheat.formats.born import check_order, read_born
 from aiida_mctheat.formats.frame import is_thermal
@@ -21,30 +22,20 @@ from aiida_mctheat.formats.phonopy.sets import ForceSet
 from aiida_mctheat.formats.phonopy.supercell_fit import fit_supercell
 from aiida_mctheat.formats.record import Format, Rank, Reader, holding
 from aiida_mctheat.formats.structure import STRUCTURES, read_structure
-from aiida_mctheat.formats.text import (
-    beginning,
-    file_names,
-    find_file,
-    folder_of,
-    list_files,
-    only_file,
-    open_text,
-    plain_name,
-)
 
 
 def _forces_apart(path: Path) -> Path | None:
     """Before version 1.1, `disp*.dat` had its forces in `force*.dat`. Only an input of `alm` tells their units."""
-    if not (name := re.fullmatch(r"disp(.*\.dat)", plain_name(path))):
+    if not (name := re.fullmatch(r"disp(.*\.dat)", text.plain_name(path))):
         return None
-    return find_file(path.parent, f"force{name[1]}") if holding(alm.is_input)(path.parent) else None
+    return text.find_file(path.parent, f"force{name[1]}") if holding(alm.is_input)(path.parent) else None
 
 
 def is_set(path: Path) -> bool:
     """Whether a file has the name of a DFSET, or starts with the comment that ALAMODE's script writes."""
-    if re.fullmatch(r".*dfset.*(?<!\.in)(?<!\.log)(?<!\.py)(?<!\.sh)(?<!\.xml)", plain_name(path)):
+    if re.fullmatch(r".*dfset.*(?<!\.in)(?<!\.log)(?<!\.py)(?<!\.sh)(?<!\.xml)", text.plain_name(path)):
         return True
-    return bool(_forces_apart(path) or re.match(r"\s*# Filename: .*Snapshot", beginning(path)))
+    return bool(_forces_apart(path) or re.match(r"\s*# Filename: .*Snapshot", text.beginning(path)))
 
 
 def _read_table(path: Path) -> tuple[Array, int | None]:
@@ -62,7 +53,7 @@ def _read_table(path: Path) -> tuple[Array, int | None]:
             numbers += [number for number, _ in block.lines]
     if not parts:
         raise FormatError(f"{path} holds no frame")
-    with open_text(path) as stream:
+    with text.open_text(path) as stream:
         comments = [number for number, line in enumerate(stream, 1) if re.match(r"(?i)\s*#.*\bsnapshot\b", line)]
     sizes = np.diff([*np.searchsorted(numbers, comments), len(numbers)])
     if (odd := sizes != sizes[:1]).any():
@@ -81,9 +72,9 @@ def _holds(table: Array, size: int | None, sites: int) -> bool:
 
 def _supercell_beside(path: Path, table: Array, size: int | None) -> Crystal:
     """The ideal supercell among the folder's structures. All that fit the frames must have one order of atoms."""
-    files = list_files(path.parent)
+    files = text.list_files(path.parent)
     own = [file for file in files if alm.is_constants(file) or alm.is_input(file)]
-    named = [file for file in files if re.fullmatch(rf"{STRUCTURES}|.*poscar.*", plain_name(file))]
+    named = [file for file in files if re.fullmatch(rf"{STRUCTURES}|.*poscar.*", text.plain_name(file))]
     found = {file: read_structure(file) for file in [*named, *own]}
     found = {file: each for file, each in found.items() if _holds(table, size, len(each))}
     found = {file: each for file, each in found.items() if len(primitive(each)[0]) < len(each)}
@@ -93,14 +84,14 @@ def _supercell_beside(path: Path, table: Array, size: int | None) -> Crystal:
     for other in others:
         same = np.array_equal(first.numbers, other.numbers) and np.abs(first.cell - other.cell).max() < 0.01
         if not same or not np.array_equal(first.locate(other.positions)[0], np.arange(len(first))):
-            names = file_names(found)
+            names = text.file_names(found)
             raise FormatError(f"{path} could be of several supercells, {names}: keep one, or give it (--structure)")
     return first
 
 
 def _born(folder: Path, unit: Crystal) -> BornCharges | None:
-    paths = [path for path in list_files(folder) if re.fullmatch(r"(.*\.)?born(info)?", plain_name(path))]
-    if not (path := only_file(paths, f"{folder} has several files of Born charges,", "keep one")):
+    paths = [path for path in text.list_files(folder) if re.fullmatch(r"(.*\.)?born(info)?", text.plain_name(path))]
+    if not (path := text.only_file(paths, f"{folder} has several files of Born charges,", "keep one")):
         return None
     born = read_born(path, unit)
     check_order(born, path)
@@ -125,9 +116,9 @@ def _read_set(path: Path, crystal: Crystal | None) -> tuple[Supercell, Array, Ar
 
 def _read_sets(source: Path, crystal: Crystal | None) -> tuple[Supercell, Array, Array]:
     """`_read_set` of a file or of a folder. Patterns of finite displacements, one for each order, make one set."""
-    if len(paths := list(filter(is_set, list_files(source))) if source.is_dir() else [source]) == 1:
+    if len(paths := list(filter(is_set, text.list_files(source))) if source.is_dir() else [source]) == 1:
         return _read_set(paths[0], crystal)
-    several = f"{source} has several DFSETs, {file_names(paths)}"
+    several = f"{source} has several DFSETs, {text.file_names(paths)}"
     try:
         supercells, displacements, forces = zip(*(_read_set(path, crystal) for path in paths), strict=True)
     except FormatError as error:
@@ -141,7 +132,7 @@ def read_samples(source: Path, crystal: Crystal | None = None) -> Samples:
     """Read a DFSET. `crystal` is its ideal supercell, by default the one in its folder."""
     supercell, displacements, forces = _read_sets(source, crystal)
     samples = Samples.from_arrays(supercell, displacements, forces)
-    return replace(samples, born=_born(folder_of(source), supercell.unit), thermal=is_thermal(displacements))
+    return replace(samples, born=_born(text.folder_of(source), supercell.unit), thermal=is_thermal(displacements))
 
 
 def _read_xml(files: Inventory) -> tuple[Supercell, dict[int, Term]]:

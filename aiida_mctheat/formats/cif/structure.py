@@ -15,19 +15,11 @@ from aiida_mctheat.core import Array, FormatError, MctheatError, warn
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.crystal.magnetism import SAME_MOMENT, collinear_if_possible, from_angles
 from aiida_mctheat.formats.cif.sites import Expansion, Sites, column, expand, formula_conflict, number_in, read_sites
-from aiida_mctheat.formats.cif.symmetry import (
-    STRUCTURAL,
-    SUM,
-    SYMBOL,
-    Group,
-    Tags,
-    first_of,
-    listed_group,
-    named_groups,
-)
+from aiida_mctheat.formats.cif.symmetry import SUM, SYMBOL, Group, Tags, first_of, listed_group, named_groups
 from aiida_mctheat.formats.elements import bond_ratios
 from aiida_mctheat.formats.text import listing, open_text
 
+STRUCTURAL = "_chemical_formula_structural"
 WANTED = r"_(atom_site_(?!aniso)|cell_|symmetry_|space_group_|magnetic_|chemical_formula_(sum|structural))"
 """The tags that make a structure. The others hold free text, which is where files break the syntax."""
 

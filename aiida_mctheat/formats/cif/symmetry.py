@@ -21,22 +21,19 @@ HALL = "_space_group_name_hall", "_symmetry_space_group_name_hall"
 SYMBOL = "_space_group_name_h-m_alt", "_symmetry_space_group_name_h-m", "_space_group_name_h-m_full"
 NUMBER = "_space_group_it_number", "_symmetry_int_tables_number"
 CHOICE = "_space_group_it_coordinate_system_code", "_symmetry_space_group_setting"
-SUM, STRUCTURAL = "_chemical_formula_sum", "_chemical_formula_structural"
+SUM = "_chemical_formula_sum"
 OLD_GLIDES = {39: "b", 41: "b", 64: "a", 67: "a", 68: "a"}
 """The letter that the double glide `e` had in the standard setting of each group."""
 Tags = Mapping[str, Any]  # The values of a block: numbers and texts, or lists of them from a loop.
 
 
 class Group(NamedTuple):
-    """Operations x → W x + t, as `rotations` (ops, 3, 3) and `translations` (ops, 3), with any choice of origin.
+    """Operations x → W x + t, with any choice of origin."""
 
-    Those of a magnetic group have `time_signs` (ops,), which are -1 where they reverse time.
-    """
-
-    rotations: Array
-    translations: Array
+    rotations: Array  # (ops, 3, 3)
+    translations: Array  # (ops, 3)
     origin: str = ""
-    time_signs: Array | int = 1
+    time_signs: Array | int = 1  # (ops,) of a magnetic group: -1 where they reverse time.
 
     def fits(self, cell: Array) -> bool:
         """Whether its rotations keep the lengths and the angles of a cell (3, 3)."""
@@ -154,10 +151,7 @@ def _check_has_no_symmetry(tags: Tags) -> None:
 
 
 def named_groups(tags: Tags, cell: Array) -> list[Group]:
-    """What a block's Hall symbol, Hermann–Mauguin symbol or number can mean in its cell: a group, or two origins.
-
-    The cell tells rhombohedral from hexagonal axes, and the unique axis of a monoclinic crystal.
-    """
+    """What a block's Hall symbol, Hermann–Mauguin symbol or number can mean in its cell: a group, or two origins."""
     hall, symbol, number, choice = (first_of(tags, names) for names in (HALL, SYMBOL, NUMBER, CHOICE))
     if not (hall or symbol or number):
         _check_has_no_symmetry(tags)
@@ -180,6 +174,7 @@ def named_groups(tags: Tags, cell: Array) -> list[Group]:
     groups: dict[str, Group] = {}
     for each in settings:  # the standard one comes first
         found = call_spglib(spglib.get_symmetry_from_database, each.hall_number)
+        # The cell tells rhombohedral from hexagonal axes, and the unique axis of a monoclinic crystal.
         if (group := Group(found["rotations"], found["translations"], each.origin)).fits(cell):
             groups.setdefault(each.origin, group)
     if not groups:

@@ -20,6 +20,7 @@ from aiida_mctheat.formats.text import beginning, require_file
 from aiida_mctheat.formats.xml_stream import read_elements
 
 USUAL = "espresso.ifc2"
+AMU = 911.444243  # In its units of mass.
 
 
 def _read_species(block: Block) -> tuple[Array, Array]:
@@ -29,9 +30,7 @@ def _read_species(block: Block) -> tuple[Array, Array]:
         if not (fields := re.match(r"""\s*\d+\s*(['"].*?['"]|\S+\s)(.*)""", text)):
             raise block.error(index, "expected the number, the label and the mass of a species")
         label = fields[1].strip("'\" \t")
-        masses[index] = (
-            Block(block.path, [(line, fields[2])]).numbers(1, "a mass")[0, 0] / 911.444243
-        )  # its units an amu
+        masses[index] = Block(block.path, [(line, fields[2])]).numbers(1, "a mass")[0, 0] / AMU
         try:
             numbers[index] = atomic_number(label)
         except MctheatError:
@@ -122,12 +121,10 @@ def _read_xml(path: Path) -> tuple[Crystal, Dipoles | None, Array]:
     atoms = range(1, row("NUMBER_OF_ATOMS").integers(1, "the number of atoms", 1, MOST_ATOMS)[0, 0] + 1)
     length, cell = row("CELL_DIMENSIONS").numbers(6, "celldm")[0, 0] * BOHR, matrix("AT").T
     kinds = [int(found[f"ATOM.{atom}"].attributes["INDEX"]) for atom in atoms]
-    crystal = Crystal(
-        cell * length,
-        np.array([row(f"ATOM.{atom}").numbers(3, "a position")[0] for atom in atoms]) @ np.linalg.inv(cell),
-        np.array([row(f"TYPE_NAME.{kind}").labels(atomic_number)[0] for kind in kinds]),
-        np.array([row(f"MASS.{kind}").numbers(1, "a mass")[0, 0] for kind in kinds]),
-    )
+    positions = np.array([row(f"ATOM.{atom}").numbers(3, "a position")[0] for atom in atoms]) @ np.linalg.inv(cell)
+    numbers = np.array([row(f"TYPE_NAME.{kind}").labels(atomic_number)[0] for kind in kinds])
+    masses = np.array([row(f"MASS.{kind}").numbers(1, "a mass")[0, 0] for kind in kinds])
+    crystal = Crystal(cell * length, positions, numbers, masses)
     dipoles = None
     if "Z_AT_.1" in found:
         alpha = row("alpha_ewald").numbers(1, "the Ewald parameter")[0, 0] if "alpha_ewald" in found else 1.0

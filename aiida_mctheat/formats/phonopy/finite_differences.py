@@ -59,12 +59,9 @@ class _Sites:
 
 
 def _slopes(moments: Array, products: Array) -> tuple[Array, Array]:
-    """Least squares for each of some sites, from Σ u ⊗ u (sites, 3, 3) and Σ u ⊗ y (sites, 3, ...).
-
-    Returns dy/du (sites, 3, ...), and whether the displacements span space (sites,). It is zero where they do not.
-    """
+    """Least squares for dy/du (sites, 3, ...), from Σ u ⊗ u (sites, 3, 3) and Σ u ⊗ y (sites, 3, ...)."""
     extents = np.linalg.eigvalsh(moments)
-    known = extents[:, 0] > 1e-6 * extents[:, 2]
+    known = extents[:, 0] > 1e-6 * extents[:, 2]  # (sites,) whether the u span space; if not, the slope is zero
     slopes = np.zeros(products.shape)
     slopes[known] = np.einsum("sab,sb...->sa...", np.linalg.inv(moments[known]), products[known])
     return slopes, known

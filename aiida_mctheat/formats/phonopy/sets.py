@@ -20,16 +20,12 @@ TAIL = r"([-_.].*)?(?<!\.py)(?<!\.sh)(?<!\.log)"  # What a user may add to the n
 
 
 class ForceSet(NamedTuple):
-    """`displacements` and `forces` (cells, sites, 3), or None while one of them is still to be read.
+    """The displaced cells of one supercell."""
 
-    For displacements of one and two atoms, `parents` (cells,) has the cell to which each adds its second, or −1.
-    `computed` says of each cell that the files list whether it has forces. Distant pairs may have been left out.
-    """
-
-    displacements: Any
-    forces: Any
-    parents: Array | None = None
-    computed: Array | None = None
+    displacements: Any  # (cells, sites, 3), or None while they are still to be read.
+    forces: Any  # Likewise.
+    parents: Array | None = None  # (cells,) if one or two atoms move: the cell to which each adds its second, or −1.
+    computed: Array | None = None  # Whether each listed cell has forces. Distant pairs may have been left out.
 
 
 def _listed(entries: list[dict[str, Any]], reach: float, sites: int) -> ForceSet:

@@ -22,8 +22,7 @@ CALCULATORS = {
     ("au", "hartree/au"): ("elk", "exciting", "dftbp", "turbomole", "fleur", "octopus"),
 }
 """By their units of length and of force."""
-SHORTEST_BONDS, LONGEST_BONDS = 0.68, 1.45
-"""Limits of the mean of `bond_ratios`, beyond which bohr and Å have been mixed up."""
+SHORTEST_BONDS, LONGEST_BONDS = 0.68, 1.45  # Of the mean of `bond_ratios`. Beyond, bohr and Å have been mixed up.
 
 
 class Units(NamedTuple):

@@ -43,16 +43,13 @@ def _parse(path: Path) -> object:
 
 @dataclass(frozen=True)
 class PhonopyYaml:
-    """The contents of a file. If `reduced`, `unit` is made primitive where 'primitive_cell' is not, as without `--pa`.
-
-    `others` has, by order, the file beside it whose supercell is that of the order. The user's source is `named`.
-    """
+    """The contents of a file. `others` has, by order, the file beside it whose supercell is that of the order."""
 
     path: Path
     content: dict[str, Any]
-    reduced: bool = False
+    reduced: bool = False  # Whether `unit` is made primitive where 'primitive_cell' is not, as without `--pa`.
     others: dict[int, "PhonopyYaml"] = field(default_factory=dict)
-    named: Path | None = None
+    named: Path | None = None  # The user's source.
 
     @classmethod
     def load(cls, path: Path) -> Self:

@@ -66,16 +66,14 @@ def _shape(path: Path) -> str:
 
 
 def find_outputs(folder: Path, depth: int = 2) -> list[Path]:
-    """The files with frames in a folder, or else in `depth` levels of subfolders, in the natural order of names.
-
-    Subfolders that are numbered alike, as `disp-001` and `disp-002`, go before a lone output beside them.
-    """
+    """The files with frames in a folder, or else in `depth` levels of subfolders, in the natural order of names."""
     own = _outputs_in(folder)
     if not depth or len(own) > 1 or any(re.fullmatch(TRAJECTORIES, plain_name(path)) for path in own):
         return sorted(own, key=_natural)
     subfolders = [path for path in folder.iterdir() if path.is_dir() and not path.name.startswith(".")]
     inner = {path: find_outputs(path, depth - 1) for path in subfolders}
     shapes = [_shape(path) for path, files in inner.items() if files]
+    # Subfolders that are numbered alike, as `disp-001` and `disp-002`, go before a lone output beside them.
     if own and len(set(shapes)) == len(shapes):
         return own
     if own:

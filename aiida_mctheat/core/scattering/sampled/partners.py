@@ -41,15 +41,12 @@ class Strata(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Partners:
-    """Draws the partners of the processes of one order, for phonons of so many branches.
-
-    `find_chances` gives the `importance` of the points. It is called at the first draw of quartets.
-    """
+    """Draws the partners of the processes of one order, for phonons of so many branches."""
 
     mesh: Mesh
     order: int
     branches: int
-    find_chances: Callable[[], Array | None] = lambda: None
+    find_chances: Callable[[], Array | None] = lambda: None  # Their `importance`, at the first draw of quartets.
 
     @property
     def batch(self) -> int:

@@ -32,30 +32,22 @@ if TYPE_CHECKING:
 
 
 class MatrixRow(NamedTuple):
-    """The scattering of the m lowest branches at one irreducible q-point, in THz.
+    """The scattering of the m lowest branches at one irreducible q-point, in THz."""
 
-    The `linewidths` (2, temperatures, n) are of Umklapp and of normal processes. The `blocks` (temperatures, m,
-    partners × n) couple to the branches of some carriers, the `partners`.
-    """
-
-    linewidths: Array
-    partners: Array
-    blocks: Array
+    linewidths: Array  # (2, temperatures, n) of Umklapp and of normal processes.
+    partners: Array  # The carriers that it couples to.
+    blocks: Array  # (temperatures, m, partners × n) the couplings to their branches.
 
 
 @dataclass(frozen=True, eq=False)
 class Collisions:
-    """The triplets or quartets of a system. Their random numbers depend on the seed and the q-point, not the thread.
-
-    Any `grid` fixes the points to sample for each free wavevector. With `acoustic`, only the `acoustic_modes` get rows,
-    at 3/n of the cost. Any `given_partners` are those of another system, whose samples are to be drawn.
-    """
+    """The triplets or quartets of a system. Their random numbers depend on the seed and the q-point, not the thread."""
 
     system: System
     order: int
-    grid: Grid | None = None
-    acoustic: bool = False
-    given_partners: Partners | None = None
+    grid: Grid | None = None  # Fixes the points to sample for each free wavevector.
+    acoustic: bool = False  # Whether only the `acoustic_modes` get rows, at 3/n of the cost.
+    given_partners: Partners | None = None  # Those of another system, whose samples are to be drawn.
 
     @property
     def branches(self) -> int:
@@ -268,10 +260,8 @@ class SampledSum(RandomSum):
         each = max(seconds - fixed, 1e-6) / few.samples
         field = np.zeros((len(mesh.stencil.opposite), 3, n))
         byte = seconds_of(lambda: apply_row(row.partners, row.blocks[0], field, np.empty((n, 3)))) / row.blocks.nbytes
-        on_one_core = (
-            nq * fixed + self.samples * each,
-            byte * allocation.row_bytes(self.strata).sum(),
-            len(self.noisy) * fixed + 3 * self._probe_pairs * each,
-            nq * fixed + 1.5 * self.samples * each,
-        )
-        return Timing(*(seconds / system.concurrency for seconds in on_one_core))
+        linewidths = nq * fixed + self.samples * each
+        product = byte * allocation.row_bytes(self.strata).sum()
+        noise = len(self.noisy) * fixed + 3 * self._probe_pairs * each
+        spectrum = nq * fixed + 1.5 * self.samples * each
+        return Timing(*(on_one_core / system.concurrency for on_one_core in (linewidths, product, noise, spectrum)))

@@ -17,33 +17,25 @@ from aiida_mctheat.core.kernels.contraction import contract_first_leg
 from aiida_mctheat.core.kernels.lanes import REGISTER_BYTES, aligned_zeros
 from aiida_mctheat.core.scattering.memory import MOST_UNFOLDED
 
-SQUARES_IN_CACHE = 4096
-"""Registers' worth of |Ψ|² to hold at once. It bounds how many branches of the first leg go together."""
+SQUARES_IN_CACHE = 4096  # Registers of |Ψ|² to hold at once, which bounds the first leg's branches that go together.
 
 
 class Leg(NamedTuple):
-    """How to sum over the last site of some clusters. A group leaves one shorter cluster, and ends on one of `atoms`.
+    """How to sum over the last site of some clusters. The members of a group leave one shorter cluster."""
 
-    `groups` (shorter clusters + 1,) has the first group of each, and `members` (groups + 1,) each group's first member.
-    A member is the cluster in `sources` (clusters,), and its last site has the phase index in `cells` (clusters, 3).
-    """
-
-    groups: Array
-    atoms: Array
-    members: Array
-    sources: Array
-    cells: Array
+    groups: Array  # (shorter clusters + 1,) the first group of each.
+    atoms: Array  # (groups,) the atom on which each group ends.
+    members: Array  # (groups + 1,) the first member of each group.
+    sources: Array  # (clusters,) the cluster that each member is.
+    cells: Array  # (clusters, 3) the phase index of its last site.
 
 
 class Pairs(NamedTuple):
-    """Pairs of sites, grouped by their `atoms` (groups, 2): the moving one, and the one at the origin.
+    """Pairs of sites, grouped by their atoms."""
 
-    `members` (groups + 1,) has the first pair of each, and `cells` (pairs, 3) the phase index of the moving site.
-    """
-
-    atoms: Array
-    members: Array
-    cells: Array
+    atoms: Array  # (groups, 2) the moving one, and the one at the origin.
+    members: Array  # (groups + 1,) the first pair of each group.
+    cells: Array  # (pairs, 3) the phase index of the moving site.
 
 
 def _starts(keys: Array) -> Array:

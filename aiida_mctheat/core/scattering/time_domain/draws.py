@@ -60,9 +60,8 @@ class Draws:
         lines, term = partner_lines(bands.frequencies / self.spacing, variances, window), system.constants.terms[order]
         self.motion: Motion = Motion(bands, lines, term, like.motion.polynomial if like else polynomial_of(term), dtype)
         self._targets = Targets.of(own, bands.mesh, self.motion.complex_type)
-        self._smeared, whole = (
-            (order - 1) * np.average(each.mean(axis=1), weights=bands.mesh.weights) for each in (variances, wanted)
-        )
+        self._smeared = (order - 1) * np.average(variances.mean(axis=1), weights=bands.mesh.weights)
+        whole = (order - 1) * np.average(wanted.mean(axis=1), weights=bands.mesh.weights)
         first = system.gaussians.variances(own.partners, order)[own.mesh.rows] / self.spacing**2
         self._variances = (first + whole - self._smeared).clip(min=NARROWEST)
         self._top = top / self.spacing + 3 * np.sqrt(NARROWEST)

@@ -11,8 +11,7 @@ import numpy as np
 
 from aiida_mctheat.core import Array
 
-NARROWEST = 0.3
-"""The least variance of a Gaussian that the grid can hold. Its mean is then right to a hundredth of a bin."""
+NARROWEST = 0.3  # The least variance of a Gaussian on the grid. Its mean is then right to a hundredth of a bin.
 STEP = 8  # Windows are multiples of so many bins.
 
 

@@ -86,16 +86,13 @@ class Motion:
         return self.polynomial.matrix([values, -contracted / len(mesh)], self.dtype)
 
     def draw(self, statistics: Statistics, rng: np.random.Generator) -> Array:
-        """(points, n, window) amplitudes.
-
-        They are white noise on the atoms, projected on the modes. The motion then depends on no choice of
-        eigenvectors, and changes little if the force constants do.
-        """
+        """(points, n, window) amplitudes: white noise on the atoms, projected on the modes."""
         mesh, (firsts, shares) = self.bands.mesh, self.lines
         window = shares.shape[2]
         noise = rng.standard_normal((len(mesh), self.bands.branches, 2 * window), np.float32).astype(self.dtype)
         noise *= np.sqrt(self.bands.crystal.masses).repeat(3)[:, None]
         bins = firsts[..., None] + np.arange(window)
+        # So projected, the motion depends on no choice of eigenvectors, and changes little if the force constants do.
         projected = (self.vectors @ noise.view(self.complex_type)).conj()
         powers = statistics.powers(self.bands.frequencies) * self.bands.frequencies
         variances = powers[..., None] * shares / (2 * len(mesh))

@@ -39,11 +39,9 @@ class Plan:
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """The supercell. For a graded mesh it is as fine as the outer nodes, or finer for a small cell.
-
-        Long waves are interpolated well only in a supercell of a few thousand atoms.
-        """
+        """The supercell. For a graded mesh it is as fine as the outer nodes, or finer for a small cell."""
         mesh, atoms = self.system.mesh, len(self.system.constants.crystal)
+        # Long waves are interpolated well only in a supercell of a few thousand atoms.
         stride = np.clip(np.cbrt(4 * atoms), 2, STRIDE)
         a, b, c = (mesh.shape if mesh is mesh.uniform else (mesh.shape / stride + 1.001).astype(int)).tolist()
         return a, b, c

@@ -42,15 +42,12 @@ def _first_coupling_draws(earlier: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class TrialField:
-    """A field, with the `dual` (nq, n, 3) that gives any other's overlap with it.
-
-    `first` is the number of its first draw, and `earlier` (nq, n, 3) its coupling as the trial field before had it.
-    """
+    """A field on which the coupling is measured."""
 
     field: Field
-    dual: Array
-    first: int
-    earlier: Array
+    dual: Array  # (nq, n, 3) gives any other field's overlap with it.
+    first: int  # The number of its first draw.
+    earlier: Array  # (nq, n, 3) its coupling as the trial field before had it.
 
     def is_measured_in(self, number: int) -> bool:
         regular = number // FEWEST_DRAWS % COUPLING_EVERY == 0
@@ -100,18 +97,15 @@ class TimeDomainSum(RandomSum):
 
     Their long waves need sharper lines than the other modes and many more draws, and the sampled engine does three
     branches cheaply.
-
-    Each temperature gets `count` draws, of which the first `normal_count` measure the normal processes. Its `records`
-    hold those that `draws` has made. The motion follows that of any draws `like` these, for other force constants.
     """
 
     ENGINE, SHARED_NOISE = "time-domain", True
     plan: Plan
-    count: int
-    normal_count: int
-    records: Mapping[Statistics, Record]
+    count: int  # The draws of each temperature.
+    normal_count: int  # The first of those, which measure the normal processes.
+    records: Mapping[Statistics, Record]  # What `draws` has made so far.
     draws: Draws | None = None
-    like: Draws | None = None
+    like: Draws | None = None  # Those of other force constants, whose motion is to be followed.
 
     @classmethod
     def of(cls, system: System, order: int, spacing: float | None = None) -> Self:

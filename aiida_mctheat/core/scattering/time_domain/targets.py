@@ -17,17 +17,13 @@ from aiida_mctheat.core.harmonic import Phonons
 
 
 class Batch(NamedTuple):
-    """Projections on `scaled_vectors`, as rows (count, n, n), at `points` (count,) of the supercell.
+    """Projections of the force on members of some stars."""
 
-    Each has `weights` (count,) in the mean of one of the `owners` (count,), which are irreducible points in rising
-    order. The `rotations` (count, 3, 3) lead from its owner to the member of the star.
-    """
-
-    owners: Array
-    points: Array
-    weights: Array
-    rotations: Array
-    vectors: Array
+    owners: Array  # (count,) their irreducible points, in rising order.
+    points: Array  # (count,) of the supercell.
+    weights: Array  # (count,) of each in the mean of its owner.
+    rotations: Array  # (count, 3, 3) from the owner to the member of the star.
+    vectors: Array  # (count, n, n) `scaled_vectors` as rows.
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,13 +59,9 @@ class Targets:
             if len(offsets) > 1:
                 phases = np.exp(2j * np.pi * ((offsets - x)[member, offset] / shape) @ self.bands.crystal.positions.T)
                 vectors = vectors[member] * phases.repeat(3, axis=1).astype(vectors.dtype)[:, None]
-            yield Batch(
-                owners[member],
-                self.supercell.index(nearest[member] + offsets[offset]),
-                weights[member, offset] / mesh.multiplicities[owners[member]],
-                mesh.rotations[mesh.operation[members[member]]],
-                vectors,
-            )
+            points = self.supercell.index(nearest[member] + offsets[offset])
+            shares = weights[member, offset] / mesh.multiplicities[owners[member]]
+            yield Batch(owners[member], points, shares, mesh.rotations[mesh.operation[members[member]]], vectors)
 
 
 def add_to_owners(totals: Array, batch: Batch, values: Array) -> None:
