@@ -93,7 +93,7 @@ def run(
             charges = _charges(born, given, crystal)
         with tempfile.TemporaryDirectory(prefix="mctheat-") as scratch, announcing(lambda: tell(meter.COMPILING, 0, 0)):
             kept = Path(store) if store else None
-            cores = threads or default_threads()
+            cores = int(threads or default_threads())
             driver = InProcess(crystal, forces, labelling, Path(scratch), charges, kept, cores, tell)
             study = _study(driver, plans, about_input)
     for text in [*study.failures, *study.warnings()]:

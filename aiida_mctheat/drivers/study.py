@@ -4,7 +4,7 @@ import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from ase import Atoms
@@ -132,7 +132,8 @@ class Study(Contents):
             if self.potential:
                 self.potential.to_folder(folder / "potential")
                 write_file(folder / "labels.extxyz", to_text(self.labels))
-                np.savez(folder / "parity.npz", allow_pickle=False, **self.parity or {})
+                arrays: dict[str, Any] = self.parity or {}
+                np.savez(folder / "parity.npz", **arrays)
             summary = {key: getattr(self, key) for key in AS_JSON}
             pack(folder, Path(path), "study", {"formula": self.results[0].crystal.formula, **summary})
 

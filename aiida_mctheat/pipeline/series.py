@@ -32,7 +32,7 @@ class Series(Loop[Curve]):
     def script(self) -> Script[Curve]:
         plan, training = self.plan, None
         if plan.trains:
-            explored = (plan.constants_temperature,) if plan.constants_temperature else plan.temperatures
+            explored = (float(plan.constants_temperature),) if plan.constants_temperature else plan.temperatures
             training = yield from ask(Train(replace(plan, temperatures=explored)))
             plan = replace(plan, potential=training.potential)
         waiting = sorted(plan.temperatures)

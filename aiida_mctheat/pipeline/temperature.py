@@ -87,7 +87,7 @@ class Temperature(Loop[Found]):
         plan, steps = self.plan, self.plan.steps
         names = sampling_steps(steps)
         first, last = names[0], names[-1]
-        temperature = plan.constants_temperature or self.temperature
+        temperature = float(plan.constants_temperature or self.temperature)
         given = yield from ask(Primitive())
         mean, samples = yield from ask(FindCell(first, steps[first], given, temperature, plan.start))
         found.structure = mean

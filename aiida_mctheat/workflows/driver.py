@@ -115,7 +115,7 @@ class PipelineWorkChain(StepsWorkChain):
 
     def node_of(self, value: Any, step: str = "") -> orm.Data:
         """The node of a temperature, or of the settings of a step: one that is known, or else a new one."""
-        own = [self.inputs[step]["parameters"]] if step else self.given("temperature", "constants_temperature").values()
+        own = [self.inputs[step]["parameters"]] if step else self.given("temperature").values()
         for node in (*own, *self.ctx.known):
             if node == value:
                 return node
