@@ -9,32 +9,31 @@ from aiida import orm
 from aiida_mctheat.core.files import filling
 from aiida_mctheat.forces.bundle import Forces
 from aiida_mctheat.forces.lammps.potential import DEFINITION, Potential
-from aiida_mctheat.forces.lammps.potential_files import Reader
 from aiida_mctheat.forces.lammps.source import LammpsSource
 
 
-def node_reader(node: orm.Data) -> Reader:
-    """Read the files of a node."""
+class FilesData(orm.Data):
+    """A node with the files of some forces in its repository."""
 
-    def read(name: str, size: int) -> bytes:
-        if name not in (entry.name for entry in node.base.repository.list_objects() if entry.is_file()):
+    @property
+    def filenames(self) -> list[str]:
+        return self.base.repository.list_object_names()
+
+    def _read(self, name: str, size: int) -> bytes:
+        if name not in (entry.name for entry in self.base.repository.list_objects() if entry.is_file()):
             return b""
-        with node.base.repository.open(name, "rb") as stream:
+        with self.base.repository.open(name, "rb") as stream:
             return stream.read(size)
 
-    return read
+    def _put(self, files: Mapping[str, bytes | Path]) -> None:
+        for name, content in files.items():
+            if isinstance(content, Path):
+                self.base.repository.put_object_from_file(str(content.resolve()), name)
+            else:
+                self.base.repository.put_object_from_bytes(content, name)
 
 
-def put_files(node: orm.Data, files: Mapping[str, bytes | Path]) -> None:
-    """Put files into the repository of a node, by name."""
-    for name, content in files.items():
-        if isinstance(content, Path):
-            node.base.repository.put_object_from_file(str(content.resolve()), name)
-        else:
-            node.base.repository.put_object_from_bytes(content, name)
-
-
-class PotentialData(orm.Data):
+class PotentialData(FilesData):
     """Any pair style: the commands are attributes, and the files are in the repository."""
 
     @classmethod
@@ -61,7 +60,7 @@ class PotentialData(orm.Data):
     def _of(cls, forces: Forces) -> Self:
         node = cls()
         node.base.attributes.set_many(forces.source.as_dict()["potential"])
-        put_files(node, forces.files)
+        node._put(forces.files)
         return node
 
     def to_folder(self, folder: Path | str) -> None:
@@ -72,12 +71,8 @@ class PotentialData(orm.Data):
 
     def get_potential(self) -> Potential:
         """The commands."""
-        return Potential(**{name: self.base.attributes.get(name) for name in DEFINITION}).knowing(node_reader(self))
+        return Potential(**{name: self.base.attributes.get(name) for name in DEFINITION}).knowing(self._read)
 
     def get_settings(self) -> LammpsSource:
         """The potential as a source of forces."""
         return LammpsSource(potential=self.get_potential().as_dict())
-
-    @property
-    def filenames(self) -> list[str]:
-        return self.base.repository.list_object_names()

@@ -6,11 +6,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
-from aiida import orm
-
 from aiida_mctheat.core import SettingsError
 from aiida_mctheat.core.crystal import Crystal
-from aiida_mctheat.data.potential import PotentialData, node_reader, put_files
+from aiida_mctheat.data.potential import FilesData, PotentialData
 from aiida_mctheat.forces import dependencies
 from aiida_mctheat.forces.bundle import Forces, check_source, potential_of
 from aiida_mctheat.forces.calculators import AseSource, ProcessSource
@@ -19,13 +17,12 @@ from aiida_mctheat.forces.models import ModelSource
 from aiida_mctheat.forces.source import ForceSource, parse_source
 from aiida_mctheat.forces.store import digest
 
-OUTSIDE = "outside"
-"""The attribute that stands for the files and the code which a reference uses, and the node does not hold."""
+OUTSIDE = "outside"  # The attribute that stands for the files and the code which a reference uses, but its node lacks.
 ADAPTERS = {"espresso": "aiida_mctheat.workflows.espresso.EspressoAdapter"}
 JOB_FILES = "settings.json", "frames.extxyz", "labels.extxyz", "summary.json", "error.json", "mctheat.out"
 
 
-class ReferenceData(orm.Data):
+class ReferenceData(FilesData):
     """The settings of a reference method are the attributes, and its files are in the repository."""
 
     @classmethod
@@ -33,7 +30,7 @@ class ReferenceData(orm.Data):
         """Any source, with its files by the names that its settings give them."""
         node = cls()
         node.base.attributes.set_many(reference.as_dict())
-        put_files(node, files)
+        node._put(files)
         # What can be found from an empty folder is what the job finds outside its own.
         with tempfile.TemporaryDirectory() as empty:
             used = dependencies.input_files(reference, Path(empty))
@@ -102,15 +99,11 @@ class ReferenceData(orm.Data):
 
     def get_potential(self) -> Potential | None:
         """The LAMMPS potential, if that is what the reference is."""
-        return potential_of(self.get_settings(), node_reader(self))
+        return potential_of(self.get_settings(), self._read)
 
     def check(self, crystal: Crystal) -> None:
         """Raise our errors if the source is known not to cover a crystal, and warn of what it may miss."""
-        check_source(self.get_settings(), crystal, node_reader(self))
-
-    @property
-    def filenames(self) -> list[str]:
-        return self.base.repository.list_object_names()
+        check_source(self.get_settings(), crystal, self._read)
 
 
 def _replaced(value: Any, texts: Mapping[str, str]) -> Any:

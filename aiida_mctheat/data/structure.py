@@ -40,9 +40,8 @@ def to_crystal(structure: orm.StructureData) -> Crystal:
     """The crystal of a structure node, with its masses and any attributes `symmetry_tolerance` and `MOMENTS`."""
     if structure.is_alloy or structure.has_vacancies:
         raise MctheatError("the structure has partly occupied sites; only ordered crystals can be treated")
-    return Crystal.from_atoms(atoms_of(structure)).with_tolerance(
-        structure.base.attributes.get("symmetry_tolerance", None)
-    )
+    tolerance = structure.base.attributes.get("symmetry_tolerance", None)
+    return Crystal.from_atoms(atoms_of(structure)).with_tolerance(tolerance)
 
 
 def to_structure(crystal: Crystal) -> orm.StructureData:

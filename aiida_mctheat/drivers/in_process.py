@@ -1,7 +1,7 @@
 """Carry the pipeline's requests out in this process, one after another."""
 
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -46,21 +46,14 @@ class Frames(NamedTuple):
 
 @dataclass
 class InProcess:
-    """The driver of one crystal.
-
-    Attributes:
-        forces: those of the sampler, which a training replaces by its potential.
-        reference: those that label the frames of a training or a correction.
-        scratch: a folder for the files of the forces, which outlasts the driver's work.
-        store: a folder for the labels of the dearer of the two.
-    """
+    """The driver of one crystal."""
 
     crystal: Crystal
-    forces: Forces
-    reference: Forces | None
-    scratch: Path
+    forces: Forces  # Those of the sampler, which a training replaces by its potential.
+    reference: Forces | None  # Those that label the frames of a training or a correction.
+    scratch: Path  # A folder for the files of the forces, which outlasts the driver's work.
     born: BornCharges | None
-    store: Path | None
+    store: Path | None  # A folder for the labels of the dearer of the two forces.
     threads: int
     progress: Progress
     _training: dict[str, Summary] = field(default_factory=dict)
@@ -99,8 +92,7 @@ class InProcess:
                 return requests.MeanCell(Structure(samples.content.samples.supercell.unit), samples)
             case requests.FindCell():
                 mean, summary = self._dynamics(request).mean_cell()
-                lineage = self._lineage.then(request.step, request.parameters, summary)
-                return requests.MeanCell(Structure(_rounded(mean), lineage))
+                return requests.MeanCell(Structure(_rounded(mean), self._lineage(request, summary)))
             case requests.SampleFrames():
                 return self._frames(self._dynamics(request), request)
             case requests.MoreFrames():
@@ -117,15 +109,21 @@ class InProcess:
             case requests.PickFrames():
                 return _cells(pick_frames(request.samples.content.samples, request.done, request.wanted))
             case requests.Label():
-                return self._label(request)
+                assert self.reference, "only a plan with a reference asks for labels"
+                labelled, summary = self._labeller(self.reference).batch(request.frames.content)
+                return requests.Labelled(_cells(labelled), Product(summary))
             case requests.Explore():
                 return self._explore(request)
             case requests.ChooseFrames():
-                return _choose_frames(request)
+                system = request.training, request.explore, request.structure.crystal, max(request.temperatures)
+                explored = request.fit.summary if request.fit else {}, [run.content for run in request.runs]
+                return _cells(next_batch(*system, request.round, request.count, *explored))
             case requests.FitPotential():
                 return self._fit_potential(request)
             case requests.Conclude():
-                return _conclude(request)
+                fits = [fit.results.summary for fit in request.fits]
+                summary = training_summary(request.stop, fits, [each.summary for each in request.labellings])
+                return requests.Labelled(_cells(_joined(request.labels)), Product(summary))
         raise TypeError(f"no driver carries out {request}")
 
     def _labeller(self, forces: Forces) -> Labeller:
@@ -136,11 +134,11 @@ class InProcess:
             self._labellers[forces] = Labeller(forces.source, folder, store, elements, self.threads, self.progress)
         return self._labellers[forces]
 
-    @property
-    def _lineage(self) -> Lineage:
+    def _lineage(self, request: requests.FindCell, summary: Summary) -> Lineage:
         forces = self.forces
         teacher = self.reference.source if self.reference and self._training else None
-        return Lineage(forces_origin(forces.source, forces.potential, forces.digest, teacher), results=self._training)
+        origin = forces_origin(forces.source, forces.potential, forces.digest, teacher)
+        return Lineage(origin, results=self._training).then(request.step, request.parameters, summary)
 
     def _announce(self, request: Request[Any], temperatures: list[float]) -> None:
         self.progress(f"{', '.join(f'{each:g}' for each in temperatures)} K: {request.step}", 0, 0)
@@ -155,7 +153,7 @@ class InProcess:
         def more(frames: int) -> Product:
             return self._sample(replace(request, parameters={**request.parameters, "frames": frames}))
 
-        return _kept(samples, summary, self._lineage.then(request.step, request.parameters, summary), more)
+        return _kept(samples, summary, self._lineage(request, summary), more)
 
     def _dynamics(self, request: requests.FindCell | requests.SampleFrames) -> Run:
         self._announce(request, [request.temperature])
@@ -176,7 +174,7 @@ class InProcess:
         samples, lineage, _ = request.samples.content
         differences, correction = None, {}
         if request.labels:
-            labelled = [atoms for batch in request.labels for atoms in batch.content]
+            labelled = _joined(request.labels)
             trained = self._labeller(self.forces).evaluator.calculator
             samples, differences, correction["correction"] = correction_of(samples, labelled, trained, request.extremes)
         keywords: dict[str, Any] = {"differences": differences, "threads": self.threads, "progress": self.progress}
@@ -196,11 +194,6 @@ class InProcess:
             found = compute_conductivities(constants, KappaOptions(**request.parameters), temperatures, **keywords)
         return [Product({"formula": each.crystal.formula, **each.summary()}, each) for each in found]
 
-    def _label(self, request: requests.Label) -> requests.Labelled:
-        assert self.reference, "only a plan with a reference asks for labels"
-        labelled, summary = self._labeller(self.reference).batch(request.frames.content)
-        return requests.Labelled(_cells(labelled), Product(summary))
-
     def _explore(self, request: requests.Explore) -> requests.Explored:
         settings = MdSettings(**reseeded(request.parameters, request.round))
         run = Run(request.structure.crystal, settings, request.temperature, self._labeller(request.potential.content))
@@ -208,8 +201,7 @@ class InProcess:
         return requests.Explored(_cells(frames), Product({"stable": stable}))
 
     def _fit_potential(self, request: requests.FitPotential) -> requests.Trained:
-        *earlier, batch = [each.content for each in request.labels]
-        known = [atoms for each in earlier for atoms in each]
+        known, batch = _joined(request.labels[:-1]), request.labels[-1].content
         start = self._labeller(request.previous.content).folder if request.previous else None
         crystal, settings = request.structure.crystal, PotentialSettings(**request.parameters)
         with tempfile.TemporaryDirectory(dir=self.scratch) as folder, collected() as said:
@@ -230,6 +222,10 @@ def _cells(frames: list[Atoms]) -> Product:
     return Product({"count": len(frames)}, frames)
 
 
+def _joined(batches: Sequence[Product]) -> list[Atoms]:
+    return [atoms for batch in batches for atoms in batch.content]
+
+
 def _kept(samples: Samples, summary: Summary, lineage: Lineage, more: Callable[[int], Product]) -> Product:
     """Frames with the warnings and the origin that their file would give them."""
     samples = replace(in_memory(samples), warnings=tuple(summary["warnings"]), origin=frames_origin(summary))
@@ -243,16 +239,3 @@ def _assess(request: requests.Assess) -> Product:
         lineage = lineage.then("label", {}, request.labelling.summary)
     summaries = request.force_constants.summary, request.conductivity.summary
     return Product(Assessment(constants.crystal, *summaries, lineage, request.trained, request.search).summary())
-
-
-def _choose_frames(request: requests.ChooseFrames) -> Product:
-    system = request.training, request.explore, request.structure.crystal, max(request.temperatures)
-    fit, runs = request.fit.summary if request.fit else None, [run.content for run in request.runs]
-    return _cells(next_batch(*system, request.round, request.count, fit, runs))
-
-
-def _conclude(request: requests.Conclude) -> requests.Conclusion:
-    fits = [fit.results.summary for fit in request.fits]
-    summary = training_summary(request.stop, fits, [labelling.summary for labelling in request.labellings])
-    labels = [atoms for batch in request.labels for atoms in batch.content]
-    return requests.Conclusion(Product(summary), Product({}, labels))

@@ -24,8 +24,7 @@ class _Meter:
         self._drawn = False
         self.start()
         self.shown = False
-        self.describe: Callable[[], str] | None = None
-        """Gives the line, in place of the stage."""
+        self.describe: Callable[[], str] | None = None  # Gives the line, in place of the stage.
 
     def start(self) -> None:
         self._spoken = self._born = time.monotonic()

@@ -86,10 +86,13 @@ def run(
             crystal = atoms if isinstance(atoms, Crystal) else Crystal.from_atoms(atoms)
             tell(describe(crystal), 0, 0)
             forces = Forces.of(calculator)
-            labelling = _reference(crystal, forces, reference, train, store)
+            labelling = _reference(crystal, forces, reference, train)
+            if store and isinstance((labelling or forces).source, LiveSource):
+                raise SettingsError("no `store` can tell whether a live calculator has changed: leave it out")
             given = None if train else forces
-            plan = _plan(crystal, _listed(temperatures), protocol, _plain(settings, train), given, bool(labelling))
-            plans = _checked(replace(plan, constants_temperature=constants_temperature), crystal, given, pressures)
+            plan = _plan(crystal, protocol, _plain(settings, train), given, bool(labelling))
+            plan = plan.at_temperatures(_listed(temperatures), constants_temperature)
+            plans = _checked(plan, crystal, given, pressures)
             charges = _charges(born, given, crystal)
         with tempfile.TemporaryDirectory(prefix="mctheat-") as scratch, announcing(lambda: tell(meter.COMPILING, 0, 0)):
             kept = Path(store) if store else None
@@ -117,15 +120,11 @@ def _plain(settings: Steps | None, family: str | None) -> dict[str, Any]:
     return plain | ({"model": {"family": family, **plain.get("model", {})}} if family else {})
 
 
-def _reference(
-    crystal: Crystal, forces: Forces, reference: Source | None, train: str | None, store: Path | str | None
-) -> Forces | None:
+def _reference(crystal: Crystal, forces: Forces, reference: Source | None, train: str | None) -> Forces | None:
     """The forces that label frames, if any. Both these and the others must suit the crystal."""
     if reference is not None and (train or not forces.potential):
         raise SettingsError("a `reference` corrects a given LAMMPS potential: to train one, give `train` alone")
     dearest = forces if reference is None else Forces.of(reference)
-    if store and isinstance(dearest.source, LiveSource):
-        raise SettingsError("no `store` can tell whether a live calculator has changed: leave it out")
     for each in dict.fromkeys([forces, dearest]):
         each.check(standard_crystal(crystal))
         for text in licence_warnings(each.source):
@@ -133,14 +132,10 @@ def _reference(
     return dearest if train or reference is not None else None
 
 
-def _plan(
-    crystal: Crystal, temperatures: list[float], protocol: str, settings: Steps, forces: Forces | None, labels: bool
-) -> Plan:
+def _plan(crystal: Crystal, protocol: str, settings: Steps, forces: Forces | None, labels: bool) -> Plan:
     potential = forces and forces.potential
     others = forces.source if forces and not potential else None
-    plan = choose_plan(
-        crystal, temperatures, protocol, settings, forces=others, trains=not forces, has_reference=labels
-    )
+    plan = choose_plan(crystal, protocol, settings, others, trains=not forces, has_reference=labels)
     for step in sorted(set(settings) - {*plan.steps, "md", "npt", "nvt"}):
         warn(f"the settings of {step!r} have no effect: this run has only the steps {', '.join(plan.steps)}")
     return replace(plan, is_trained=bool(potential and potential.is_trained))

@@ -22,8 +22,7 @@ from aiida_mctheat.report.tables import temperatures_table
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-AS_JSON = "title", "summaries", "training", "failures", "methods", "measured"
-"""The fields that a study's file has in its summary."""
+AS_JSON = "title", "summaries", "training", "failures", "methods", "measured"  # The fields in its file's summary.
 
 
 def in_memory(samples: Samples) -> Samples:

@@ -139,9 +139,8 @@ def versions(reference: ForceSource) -> dict[str, str]:
         if not any(importlib.metadata.distributions(name=package)) and _roots(package):
             providers = providers or importlib.metadata.packages_distributions()  # which is slow
             names = providers.get(package, [])
-        found |= {
-            f"version of {name}": each.version for name in names for each in importlib.metadata.distributions(name=name)
-        }
+        for name in names:
+            found |= {f"version of {name}": each.version for each in importlib.metadata.distributions(name=name)}
     return found
 
 

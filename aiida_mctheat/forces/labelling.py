@@ -11,7 +11,6 @@ from ase import Atoms
 from aiida_mctheat.core import Array, MctheatError, Progress, collected, silent, stage, warn
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.files import WriteError
-from aiida_mctheat.core.ifc import BornCharges
 from aiida_mctheat.core.runtime.parallel import Workers
 from aiida_mctheat.forces.labels import NOTES, Label, configuration, label_of, with_label
 from aiida_mctheat.forces.source import Evaluator, ForceSource
@@ -28,25 +27,17 @@ class LabellingError(MctheatError):
 
 @dataclass
 class Labeller:
-    """A source of forces with its store, so that no cell is computed twice.
-
-    Attributes:
-        folder: holds the source's files.
-        store: the folder that keeps the labels, or None to keep them in memory.
-        skipped: as for `FolderStore`.
-        reused: how many labels have come from the store.
-        calls: how many labels a sampler has asked for, with those.
-    """
+    """A source of forces with its store, so that no cell is computed twice."""
 
     source: ForceSource
-    folder: Path
-    store: Path | None
+    folder: Path  # Holds the source's files.
+    store: Path | None  # The folder that keeps the labels, or None to keep them in memory.
     elements: list[str]
     threads: int = 1
     progress: Progress = silent
-    skipped: Collection[Path] = ()
-    reused: int = 0
-    calls: int = 0
+    skipped: Collection[Path] = ()  # As for `FolderStore`.
+    reused: int = 0  # How many labels have come from the store.
+    calls: int = 0  # How many labels a sampler has asked for, with those.
 
     @cached_property
     def _open(self) -> tuple[Store, Evaluator]:
@@ -79,17 +70,12 @@ class Labeller:
         before = self.reused
         with collected() as said:
             labelled, summary = sort_outcomes(self.label(frames))
-        return labelled, {**summary, "reused": self.reused - before, **self.provenance, "warnings": said}
+        return labelled, {**summary, "reused": self.reused - before, **self.evaluator.provenance, "warnings": said}
 
     @property
     def evaluator(self) -> Evaluator:
         """The open source, whose labels pass the store by."""
         return self._open[1]
-
-    @property
-    def provenance(self) -> dict[str, str]:
-        """What the open source knows of itself."""
-        return self.evaluator.provenance
 
     def displaced(self, ideal: Crystal, displacements: Array) -> list[Label]:
         """The labels of a cell with each of some displacements (frames, atoms, 3) in Å. None may fail."""
@@ -99,10 +85,6 @@ class Labeller:
         """The labels of some cells, of which none may fail."""
         self.calls += len(cells)
         return [label_of(atoms) for atoms in sort_outcomes(self.label(cells), tolerant=False)[0]]
-
-    def born_charges(self, crystal: Crystal) -> BornCharges | None:
-        """Those that the source knows of a crystal, if any."""
-        return self.evaluator.born_charges(crystal)
 
     def _one(self, atoms: Atoms, key: str) -> Atoms | Exception:
         kept, evaluator = self._open
@@ -132,11 +114,9 @@ class SuppliedLabels(Labeller):
     known: Sequence[Atoms] = ()
 
     @property
-    def provenance(self) -> dict[str, str]:
-        return {}
-
-    def born_charges(self, crystal: Crystal) -> BornCharges | None:
-        return None
+    def evaluator(self) -> Evaluator:
+        """One that knows nothing, since the source cannot be opened here."""
+        return Evaluator()
 
     def label(self, frames: Sequence[Atoms]) -> list[Atoms | Exception]:
         found = [next((each for each in self.known if _coincide(each, atoms)), None) for atoms in frames]

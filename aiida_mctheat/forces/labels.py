@@ -14,12 +14,10 @@ from aiida_mctheat.core import Array, FormatError, MctheatError
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.formats.text import open_text
 
-PERFECT = "mctheat_perfect"
-"""In `Atoms.info`, marks an undisturbed crystal. Its label anchors the reference's lattice constants."""
-NOMINAL = "mctheat_nominal_cell"
-"""In `Atoms.info`, the cell before any strain, so that all cells of a training get the same k-mesh."""
-NOTES = "mctheat_notes"
-"""In `Atoms.info`, the warnings that came with a label from another process, with " | " between them."""
+# Keys of `Atoms.info`.
+PERFECT = "mctheat_perfect"  # Marks an undisturbed crystal. Its label anchors the reference's lattice constants.
+NOMINAL = "mctheat_nominal_cell"  # The cell before any strain, so that all cells of a training get the same k-mesh.
+NOTES = "mctheat_notes"  # The warnings that came with a label from another process, with " | " between them.
 
 
 class Label(NamedTuple):

@@ -13,14 +13,13 @@ from aiida_mctheat.core.lookup import import_object
 from aiida_mctheat.core.settings import Settings
 from aiida_mctheat.forces.labels import Label, evaluate
 
-SOURCES = {
+SOURCES = {  # The class of each `method`, in this package.
     "lammps": "lammps.source.LammpsSource",
     "ase": "calculators.AseSource",
     "model": "models.ModelSource",
     "abinit": "abinit.AbinitSource",
     "process": "calculators.ProcessSource",
 }
-"""The class of each `method`, in this package."""
 
 
 class Evaluator:
@@ -29,8 +28,7 @@ class Evaluator:
     `notes` gathers what the user should be told, and `provenance` what only the open source knows of itself.
     """
 
-    parallel = False
-    """Whether several threads may label at once."""
+    parallel = False  # Whether several threads may label at once.
 
     def __init__(self, calculator: Any = None) -> None:
         self.calculator, self.notes, self.provenance = calculator, set[str](), dict[str, str]()
@@ -51,8 +49,7 @@ class ForceSource(Settings):
     """The settings of a source. A subclass needs only `open`; the rest tells the store what its labels depend on."""
 
     method: str
-    MOVES_ATOMS: ClassVar[bool] = False
-    """Whether dynamics can take its forces, step by step."""
+    MOVES_ATOMS: ClassVar[bool] = False  # Whether dynamics can take its forces, step by step.
 
     def open(self, folder: Path, elements: list[str]) -> Evaluator:
         """Get ready for cells of these elements. The source's files are in `folder`."""

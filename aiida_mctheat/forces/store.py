@@ -59,9 +59,7 @@ class Store:
 class FolderStore(Store):
     """The labels under `root` of a source as it is now. `path` is their folder.
 
-    Args:
-        folder: where the source's relative paths start.
-        skipped: files that no label depends on, although a named folder may hold them.
+    The source's relative paths start in `folder`. No label depends on the `skipped` files, even in a named folder.
     """
 
     def __init__(self, root: Path, source: ForceSource, folder: Path, skipped: Collection[Path] = ()) -> None:

@@ -18,8 +18,7 @@ from aiida_mctheat.protocols.convergence import SHARES
 from aiida_mctheat.report.tables import SOURCES
 
 Budget = Mapping[str, float | None]
-STEP_ORDER = "training", "npt", "label", "nvt", "sample", "fit", "kappa"
-"""A warning goes under the first of these steps that has it."""
+STEP_ORDER = "training", "npt", "label", "nvt", "sample", "fit", "kappa"  # A warning goes under the first with it.
 SAMPLER_SETTINGS = "timestep", "interval", "beads", "classical", "distance"  # Those that an origin keeps.
 
 
@@ -29,26 +28,19 @@ def applied_pressure(sampling: Steps) -> float | None:
     return float(settings.get("pressure", 0)) if settings and settings.get("cell") != "fixed" else None
 
 
-def forces_origin(
-    source: ForceSource, potential: Potential | None, files: str, reference: ForceSource | None
-) -> Summary:
-    """That of a source with any LAMMPS potential, the hash of its files, and any reference that it was trained on."""
+def forces_origin(source: ForceSource, potential: Potential | None, files: str, teacher: ForceSource | None) -> Summary:
+    """That of a source with any LAMMPS potential, the hash of its files, and any `teacher` that it was trained on."""
     origin: dict[str, Any] = {"forces": source.as_dict()}
     if potential and potential.is_trained:
         origin["family"] = "MTP" if any(line.mtp_file for line in potential.lines) else "POD"
-    return origin | ({"trained_on": reference.as_dict()} if reference else {"files": files[:8]})
+    return origin | ({"trained_on": teacher.as_dict()} if teacher else {"files": files[:8]})
 
 
 @dataclass(frozen=True)
 class Lineage:
-    """The steps behind some frames, as far as they are known.
+    """The steps behind some frames, as far as they are known."""
 
-    Attributes:
-        forces: as `forces_origin` gives it.
-        settings, results: by step.
-    """
-
-    forces: Summary = field(default_factory=dict)
+    forces: Summary = field(default_factory=dict)  # As `forces_origin` gives it.
     settings: Steps = field(default_factory=dict)
     results: Steps = field(default_factory=dict)
 
@@ -98,22 +90,14 @@ def convergence_warnings(budget: Budget, tolerance: float) -> list[str]:
 
 @dataclass(frozen=True)
 class Assessment:
-    """All that is known of κ at one temperature.
+    """All that is known of κ at one temperature."""
 
-    Attributes:
-        crystal: that of the force constants.
-        fit, kappa: the summaries of those and of their conductivity.
-        lineage: of the frames. Its `results` may also have those of the last `label` step of a correction.
-        trained: for a trained potential, the `tolerance` of its correction, and any `failure` of that.
-        search: the summary of any search for convergence.
-    """
-
-    crystal: Crystal
-    fit: Summary
-    kappa: Summary
-    lineage: Lineage
-    trained: Summary | None = None
-    search: Summary | None = None
+    crystal: Crystal  # That of the force constants.
+    fit: Summary  # Their summary.
+    kappa: Summary  # That of their conductivity.
+    lineage: Lineage  # Of the frames. Its `results` may also have those of the last `label` step of a correction.
+    trained: Summary | None = None  # For a trained potential, the `tolerance` of its correction, and any `failure`.
+    search: Summary | None = None  # The summary of any search for convergence.
 
     @property
     def _frames(self) -> Summary:
@@ -178,16 +162,13 @@ class Assessment:
             "whole_supercell": settings.get("whole_supercell", []),
         }
 
-    def _about_search(self) -> dict[str, Any]:
-        if not self.search:
-            return {}
-        tolerance = self.search["tolerance"]
-        missed = unconverged(self.error_budget, tolerance)
-        return {"tolerance": tolerance, "unconverged": missed, "trials": self.search["trials"]}
-
     def summary(self) -> dict[str, Any]:
         """One entry of a workflow's `results`, as JSON values."""
         kappa = self.kappa
+        searched = {}
+        if self.search:
+            searched = {key: self.search[key] for key in ("tolerance", "trials")}
+            searched["unconverged"] = unconverged(self.error_budget, self.search["tolerance"])
         return {
             **{key: value for key, value in kappa.items() if key.startswith("kappa")},
             **{key: kappa.get(key) for key in ("temperature", "formula", "mesh", "atoms", "expected_deviation")},
@@ -195,7 +176,7 @@ class Assessment:
             "composition": kappa["settings"].get("composition"),
             **self._about_fit(),
             **self._about_forces(),
-            **self._about_search(),
+            **searched,
             "origin": self.lineage.origin(self.fit),
             "error_budget": self.error_budget,
             "total_error": total_error(self.error_budget),

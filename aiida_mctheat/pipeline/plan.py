@@ -13,7 +13,7 @@ from aiida_mctheat.core.transport.plausible import check_temperature
 from aiida_mctheat.forces.lammps.potential import Potential
 from aiida_mctheat.forces.source import ForceSource
 from aiida_mctheat.mlip.settings import CorrectionSettings
-from aiida_mctheat.pipeline.script import Product, Summary
+from aiida_mctheat.pipeline.script import Product
 from aiida_mctheat.protocols.check import Steps, check_settings, require_workflow_memory, sampler_of, sampling_steps
 from aiida_mctheat.protocols.choose import choose_correction, choose_settings, choose_training
 from aiida_mctheat.protocols.convergence import BLOCKS, ConvergenceSettings
@@ -24,37 +24,21 @@ WITH_A_CELL = "npt", "nvt", "sample", "explore"  # The steps whose settings take
 
 @dataclass(frozen=True)
 class Plan:
-    """The settings of a pipeline, and any products that it starts from.
+    """The settings of a pipeline, and any products that it starts from."""
 
-    Attributes:
-        steps: the settings by step, with any of `convergence` and `correction`. With `training`, it trains first.
-        temperatures: K.
-        constants_temperature: K of the frames, if all temperatures are to share one fit.
-        cutoffs_follow_cell: whether the cutoffs keep their shells as the cell strains.
-        has_reference: whether the driver can label frames, to train a potential or to correct one.
-        is_trained: whether the given forces are those of a trained potential.
-        max_concurrent: the temperatures to run at once, or None for all.
-        potential: a newly trained one, in place of the driver's forces.
-        labels: a labelled set for the training to start from.
-        start: the frames of another temperature, for the sampler to start from.
-        force_constants: with these, only κ is computed.
-        cutoff_trials: the two fits whose κ differ by each cutoff's error, as `cutoff_3_before` and `cutoff_3_after`.
-        conductivity: that of those force constants at the one temperature, if it is known already.
-    """
-
-    steps: Steps
-    temperatures: tuple[float, ...]
-    constants_temperature: float | None = None
-    cutoffs_follow_cell: bool = False
-    has_reference: bool = False
-    is_trained: bool = False
-    max_concurrent: int | None = None
-    potential: Product | None = None
-    labels: Product | None = None
-    start: Product | None = None
-    force_constants: Product | None = None
-    cutoff_trials: Mapping[str, Product] = field(default_factory=dict)
-    conductivity: Product | None = None
+    steps: Steps  # The settings by step, with any of `convergence` and `correction`. With `training`, it trains first.
+    temperatures: tuple[float, ...] = ()  # K.
+    constants_temperature: float | None = None  # K of the frames, if all temperatures are to share one fit.
+    cutoffs_follow_cell: bool = False  # Whether the cutoffs keep their shells as the cell strains.
+    has_reference: bool = False  # Whether the driver can label frames, to train a potential or to correct one.
+    is_trained: bool = False  # Whether the given forces are those of a trained potential.
+    max_concurrent: int | None = None  # The temperatures to run at once, or None for all.
+    potential: Product | None = None  # A newly trained one, in place of the driver's forces.
+    labels: Product | None = None  # A labelled set for the training to start from.
+    start: Product | None = None  # The frames of another temperature, for the sampler to start from.
+    force_constants: Product | None = None  # With these, only κ is computed.
+    cutoff_trials: Mapping[str, Product] = field(default_factory=dict)  # The `fits` of the `Search` that gave them.
+    conductivity: Product | None = None  # Theirs at the one temperature, if it is known already.
 
     @property
     def trains(self) -> bool:
@@ -77,29 +61,21 @@ class Plan:
     def correction(self) -> CorrectionSettings:
         return CorrectionSettings(**self.steps.get("correction", {}))
 
+    def at_temperatures(self, temperatures: Sequence[float], shared: float | None) -> Self:
+        """The same plan at some temperatures in K, with any `constants_temperature`. Bad ones are refused."""
+        check_temperatures(temperatures)
+        return replace(self, temperatures=tuple(map(float, temperatures)), constants_temperature=shared)
+
     def at_pressure(self, pressure: float) -> Self:
         """The same plan at so many GPa."""
-        changed = {step: with_pressure(values, pressure) for step, values in self.steps.items() if step in WITH_A_CELL}
+        changed = {step: {**self.steps[step], "pressure": pressure} for step in WITH_A_CELL if step in self.steps}
         return replace(self, steps={**self.steps, **changed})
 
 
-def with_pressure(parameters: Summary, pressure: float) -> dict[str, object]:
-    """The settings of a step at so many GPa."""
-    return {**parameters, "pressure": pressure}
-
-
 def choose_plan(
-    crystal: Crystal,
-    temperatures: Sequence[float],
-    protocol: str,
-    overrides: Steps,
-    *,
-    forces: ForceSource | None,
-    trains: bool,
-    has_reference: bool,
+    crystal: Crystal, protocol: str, overrides: Steps, forces: ForceSource | None, *, trains: bool, has_reference: bool
 ) -> Plan:
-    """The plan of a protocol. `forces` are those that the sampler gets in one job; without them it has a potential."""
-    check_temperatures(temperatures)
+    """That of a protocol, with no temperatures yet. `forces` are for a sampler's one job; a potential needs none."""
     if forces:
         overrides = {"sample": {}, **overrides}
     quick = not forces or forces.is_quick
@@ -111,7 +87,7 @@ def choose_plan(
     if trains:
         steps |= choose_training(crystal, protocol, overrides)
     follow = "cutoffs" not in overrides.get("fit", {})
-    return Plan(steps, tuple(map(float, temperatures)), cutoffs_follow_cell=follow, has_reference=has_reference)
+    return Plan(steps, cutoffs_follow_cell=follow, has_reference=has_reference)
 
 
 def charges_of_ions(potential: Potential | None, crystal: Crystal) -> BornCharges | None:
@@ -169,4 +145,4 @@ def check_plan(plan: Plan, crystal: Crystal, forces: ForceSource | None, memory:
         if fit.get("whole_supercell"):
             raise SettingsError("convergence varies the cutoffs, which `whole_supercell` does away with: leave one out")
         fit = {**fit, "blocks": BLOCKS}
-    require_workflow_memory(sampler.build(crystal), fit, plan.steps["kappa"], memory)
+    require_workflow_memory(sampler.build(crystal), {**plan.steps, "fit": fit}, memory)

@@ -26,7 +26,7 @@ class Explored(NamedTuple):
 
 
 class Labelled(NamedTuple):
-    """The frames that could be labelled, and `results` with the failures and the warnings."""
+    """Labelled frames, and the `results` of the labelling or the whole training that gave them, with any warnings."""
 
     labels: Product
     results: Product
@@ -38,13 +38,6 @@ class Trained(NamedTuple):
     potential: Product
     results: Product
     parity: Product
-
-
-class Conclusion(NamedTuple):
-    """The summary of all rounds of a training, and all its labels."""
-
-    results: Product
-    labels: Product
 
 
 class Primitive(Request[Structure]):
@@ -79,16 +72,13 @@ class MoreFrames(Request[Product]):
 
 
 class FollowCell(Request[Product]):
-    """The settings of the fit as the summary of a product, with the cutoffs of `cutoffs_in`.
-
-    `sampling` has the settings `of` the step that makes the frames.
-    """
+    """The settings of the fit as the summary of a product, with the cutoffs of `cutoffs_in`."""
 
     parameters: Summary
     given: Structure
     mean: Structure
-    of: str
-    sampling: Summary
+    of: str  # The step that makes the frames.
+    sampling: Summary  # Its settings.
 
 
 class Fit(Request[Product]):
@@ -170,7 +160,7 @@ class FitPotential(Request[Trained]):
     previous: Product | None
 
 
-class Conclude(Request[Conclusion]):
+class Conclude(Request[Labelled]):
     """The end of a training, given why it stopped and the fits, the labels and the labellings of its rounds."""
 
     stop: str

@@ -42,8 +42,7 @@ class Request(Generic[T]):
         dataclass(frozen=True)(cls)
 
 
-Script = Generator[str | Sequence[Request[Any]], Any, T]
-"""It yields a note for the user, or requests that may run side by side."""
+Script = Generator[str | Sequence[Request[Any]], Any, T]  # It yields notes, and requests that may run side by side.
 
 
 class Loop(Request[T]):
@@ -69,23 +68,17 @@ def ask(request: Request[T]) -> Script[T]:
 
 
 class Progression(Generic[T]):
-    """A script as far as it has come.
-
-    Attributes:
-        requests: what it waits for; nothing once it has ended.
-        answered: the batches of requests that have had their outcomes.
-        notes: those since the last outcomes.
-    """
+    """A script as far as it has come."""
 
     def __init__(self, script: Script[T]) -> None:
         self._script = script
         self._end: T | MctheatError
-        self.answered = 0
+        self.answered = 0  # The batches of requests that have had their outcomes.
         self._go_on(None)
 
     def _go_on(self, outcomes: Sequence[object] | None) -> None:
-        self.requests: Sequence[Request[Any]] = ()
-        self.notes: list[str] = []
+        self.requests: Sequence[Request[Any]] = ()  # What it waits for; nothing once it has ended.
+        self.notes: list[str] = []  # Those since the last outcomes.
         try:
             wanted = self._script.send(outcomes)
             while isinstance(wanted, str):

@@ -40,23 +40,15 @@ def _row(frames: int | None, cutoffs: Sequence[float] | None, kappa: Summary | N
 
 @dataclass
 class Search:
-    """The trials at one temperature.
-
-    Attributes:
-        step: the one that makes frames.
-        kappa: the settings of the result's κ.
-        errors: the relative error of each cutoff; None where it was not measured.
-        fits: for each that was, the force constants before and after the change that measured it.
-        rows: the frames, the cutoffs and the mean κ of each trial. That of a failed one is None.
-    """
+    """The trials at one temperature."""
 
     settings: ConvergenceSettings
-    step: str
-    kappa: Summary
+    step: str  # The one that makes frames.
+    kappa: Summary  # The settings of the result's κ.
     temperature: float
-    errors: dict[str, float | None] = field(default_factory=dict)
-    fits: dict[str, Product] = field(default_factory=dict)
-    rows: list[Summary] = field(default_factory=list)
+    errors: dict[str, float | None] = field(default_factory=dict)  # Relative, by cutoff; None if it was not measured.
+    fits: dict[str, Product] = field(default_factory=dict)  # The two that measured each, as `cutoff_3_before`.
+    rows: list[Summary] = field(default_factory=list)  # Each trial's frames, cutoffs and mean κ (None if it failed).
 
     def summary(self) -> Summary:
         """The `tolerance`, the `errors` and the `trials`."""

@@ -7,7 +7,7 @@ from typing import Any
 from aiida_mctheat.core import MctheatError, prefixed
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.ifc.cutoffs import follow_strain
-from aiida_mctheat.pipeline.correction import Correct, Corrected
+from aiida_mctheat.pipeline.correction import Correct
 from aiida_mctheat.pipeline.plan import Plan
 from aiida_mctheat.pipeline.requests import Assess, FindCell, Fit, FollowCell, Kappa, Primitive, SampleFrames
 from aiida_mctheat.pipeline.script import Loop, Product, Script, Structure, Summary, ask
@@ -57,9 +57,8 @@ class Temperature(Loop[Found]):
 
     def _steps(self, found: Found) -> Script[None]:
         plan, kappa = self.plan, self.plan.steps["kappa"]
-        settings, search = plan.convergence, None
-        if settings:
-            search = Search(settings, sampling_steps(plan.steps)[-1], kappa, self.temperature)
+        settings = plan.convergence
+        search = Search(settings, sampling_steps(plan.steps)[-1], kappa, self.temperature) if settings else None
         corrected, uncorrected, conductivity = None, None, plan.conductivity
         if constants := plan.force_constants:
             if search:
@@ -80,7 +79,12 @@ class Temperature(Loop[Found]):
             last = settings.last_kappa(kappa) if settings else kappa
             (conductivity,) = yield from ask(Kappa(last, constants, [self.temperature]))
         found.conductivity = conductivity
-        found.results = yield from ask(self._assess(constants, conductivity, corrected, uncorrected, search))
+        labelling = corrected.results if corrected else None
+        trained = None
+        if plan.has_reference or plan.is_trained or plan.potential:
+            trained = {"tolerance": plan.correction.tolerance, "failure": uncorrected}
+        searched = search.summary() if search else None
+        found.results = yield from ask(Assess(constants, conductivity, labelling, trained, searched))
 
     def _sample(self, found: Found) -> Script[tuple[Crystal, Product, Summary]]:
         """The mean cell, the frames, and the settings of the fit in that cell."""
@@ -116,17 +120,3 @@ class Temperature(Loop[Found]):
         kappa = self.plan.steps["kappa"]
         probe = probe_kappa(crystal, kappa) if self.plan.has_reference else kappa
         return constants, Correct(self.plan.correction, fit, probe, samples, constants, self.temperature)
-
-    def _assess(
-        self,
-        constants: Product,
-        conductivity: Product,
-        corrected: Corrected | None,
-        uncorrected: str | None,
-        search: Search | None,
-    ) -> Assess:
-        plan, trained = self.plan, None
-        if plan.has_reference or plan.is_trained or plan.potential:
-            trained = {"tolerance": plan.correction.tolerance, "failure": uncorrected}
-        labelling = corrected.results if corrected else None
-        return Assess(constants, conductivity, labelling, trained, search.summary() if search else None)

@@ -17,6 +17,7 @@ from aiida_mctheat.pipeline.requests import ChooseFrames, Conclude, Explore, Fit
 from aiida_mctheat.pipeline.script import Loop, Product, Script, Summary, ask, ask_all
 from aiida_mctheat.sampling.dynamics.settings import MdSettings
 
+Runs = Sequence[Sequence[Atoms]]  # The frames of each.
 STOPS = {"settled": "the errors have settled", "given": "no more are asked for", "budget": "the budget is spent"}
 SMALLEST_BATCH = 2  # The perfect crystal, and one more cell.
 
@@ -61,6 +62,8 @@ class Train(Loop[Training]):
 
     def script(self) -> Script[Training]:
         steps, temperatures, settings = self.plan.steps, self.plan.temperatures, self._settings
+        explore = steps["explore"]
+        span = settings.span(temperatures)
         structure = yield from ask(Primitive())
         labels = [self.plan.labels] if self.plan.labels else []
         fits: list[Trained] = []
@@ -69,16 +72,13 @@ class Train(Loop[Training]):
         while not stop:
             number, last, runs = len(fits), fits[-1] if fits else None, []
             if last:
-                span = settings.span(temperatures)
-                runs = yield from ask_all(
-                    [Explore(steps["explore"], structure, t, last.potential, number) for t in span]
-                )
+                runs = yield from ask_all([Explore(explore, structure, t, last.potential, number) for t in span])
             if not (stable := all(run.results.summary["stable"] for run in runs)):
                 yield "the dynamics blew up; its sane frames are kept"
             if last or not labels:
                 count = min(settings.batch if last else settings.initial, settings.budget - spent)
                 spent += count
-                system = steps["training"], steps["explore"], structure, temperatures
+                system = steps["training"], explore, structure, temperatures
                 explored = last and last.results, [run.frames for run in runs]
                 frames = yield from ask(ChooseFrames(*system, number, count, *explored))
                 yield f"training, round {number}: labelling {count} cells"
@@ -93,7 +93,7 @@ class Train(Loop[Training]):
             stop = self._why_stop(fits, stable, spent)
         yield f"training ends with {fit.results.summary['cells']} cells: {STOPS[stop]}"
         conclusion = yield from ask(Conclude(stop, fits, labels, labellings))
-        return Training(fit.potential, fit.parity, *conclusion)
+        return Training(fit.potential, fit.parity, conclusion.results, conclusion.labels)
 
 
 def reseeded(explore: Summary, number: int) -> dict[str, Any]:
@@ -102,18 +102,11 @@ def reseeded(explore: Summary, number: int) -> dict[str, Any]:
 
 
 def next_batch(
-    training: Summary,
-    explore: Summary,
-    crystal: Crystal,
-    hottest: float,
-    number: int,
-    count: int,
-    fit: Summary | None,
-    runs: Sequence[Sequence[Atoms]],
+    training: Summary, md: Summary, crystal: Crystal, hottest: float, number: int, count: int, fit: Summary, runs: Runs
 ) -> list[Atoms]:
     """The cells of `ChooseFrames`: the relaxed crystal, frames of the runs, and rattled cells to fill up."""
     settings = LoopSettings(**training)
-    supercell = MdSettings(**explore).build(crystal)
+    supercell = MdSettings(**md).build(crystal)
     rng = np.random.default_rng([settings.seed, number])
     if fit and (relaxed := fit["lattice"].get("potential")):
         crystal = replace(crystal, cell=np.array(relaxed["cell"]), positions=np.array(relaxed["positions"]))

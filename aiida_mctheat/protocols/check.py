@@ -59,15 +59,13 @@ def check_kappa(crystal: Crystal, orders: Container[int], values: Mapping[str, A
     return assign_masses(crystal, kappa, "isotope" in scattering)
 
 
-def require_workflow_memory(
-    supercell: Supercell, fit: Mapping[str, Any], kappa: Mapping[str, Any], limits: Mapping[str, float | None]
-) -> None:
-    """Raise `TooLargeError` if the `fit` or the `kappa` on a primitive cell needs more bytes than its limit."""
-    settings = FitSettings(**fit)
+def require_workflow_memory(supercell: Supercell, steps: Steps, limits: Mapping[str, float | None]) -> None:
+    """Raise `TooLargeError` if the step `fit` or `kappa` on a primitive cell needs more bytes than its limit."""
+    settings = FitSettings(**steps["fit"])
     if limit := limits["fit"]:
         require_fit_memory(supercell, settings, limit)
     if limit := limits["kappa"]:
         constants = stand_in(supercell.unit, settings.cutoffs)
         with unheard():  # any warnings would be of the stand-in
-            setup = Setup.of(constants, KappaOptions(**kappa))
+            setup = Setup.of(constants, KappaOptions(**steps["kappa"]))
             make_processes(setup.on(mesh_series(setup, uniform=True)[0].options, Workers(1, limit)))

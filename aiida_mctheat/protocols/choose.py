@@ -146,13 +146,12 @@ def choose_kappa(crystal: Crystal, protocol: str, overrides: Steps | None = None
 def _dynamics(crystal: Crystal, level: Steps, step: str, given: Mapping[str, Any]) -> dict[str, Any]:
     """The settings of `npt`, or of `nvt` but for its frames."""
     own = {**given.get("md", {}), **given.get(step, {})}
-    lengths = (
-        {"frames": 10, "interval": level["md"]["npt"] / 10} if step == "npt" else {"interval": level["md"]["interval"]}
-    )
+    md = level["md"]
+    lengths = {"frames": 10, "interval": md["npt"] / 10} if step == "npt" else {"interval": md["interval"]}
     if "supercell" not in own:
-        distance = max(level["md"]["images"] * crystal.spacing, 2.5 * float(crystal.bond_lengths().max()))
+        distance = max(md["images"] * crystal.spacing, 2.5 * float(crystal.bond_lengths().max()))
         own["supercell"] = choose_supercell(crystal, distance, step == "npt" and own.get("beads", 1) != 1).tolist()
-    start = {"ensemble": step, "timestep": _timestep(crystal, level), "equilibration": level["md"]["equilibration"]}
+    start = {"ensemble": step, "timestep": _timestep(crystal, level), "equilibration": md["equilibration"]}
     return start | lengths | own
 
 
@@ -161,10 +160,8 @@ def choose_heat(crystal: Crystal, method: str, protocol: str, overrides: Steps |
     level, given = _look_up(protocol, overrides)
     crystal = standard_crystal(crystal)
     npt = _dynamics(crystal, level, "npt", given)
-    series: dict[str, Any] = {
-        "width": round(level["md"]["images"] * crystal.spacing, 1),
-        "repeats": level["heat"]["repeats"],
-    }
+    width = round(level["md"]["images"] * crystal.spacing, 1)
+    series: dict[str, Any] = {"width": width, "repeats": level["heat"]["repeats"]}
     run: dict[str, Any] = {"method": method, **{key: npt[key] for key in ("timestep", "seed") if key in npt}}
     run["equilibration"] = 2 * level["md"]["equilibration"]
     if method == "aemd":
@@ -182,9 +179,7 @@ def choose_training(crystal: Crystal, protocol: str, overrides: Steps | None = N
     """The settings of each of `TRAINING_STEPS`. The dynamics takes the time step, pressure, cell and seed of `md`."""
     level, given = _look_up(protocol, overrides)
     crystal = standard_crystal(crystal)
-    shared = {
-        key: value for key, value in given.get("md", {}).items() if key in ("timestep", "pressure", "cell", "seed")
-    }
+    shared = {key: each for key, each in given.get("md", {}).items() if key in ("timestep", "pressure", "cell", "seed")}
     own = level["training"]
     reach = own["cutoff"] if given.get("model", {}).get("family") == "mtp" else POD_CUTOFF
     cutoff = round(max(reach * crystal.spacing, 1.5 * float(crystal.bond_lengths().max())), 1)

@@ -10,10 +10,8 @@ from aiida_mctheat.core.crystal import Crystal, choose_shape, find_symmetry
 from aiida_mctheat.core.settings import Settings
 from aiida_mctheat.core.uncertainty.frames import MESH_LENGTH
 
-SHARES = {"sampling": 0.2, "md": 0.5, "mesh": 0.5} | dict.fromkeys(
-    ("cutoff_2", "cutoff_3", "cutoff_4", "potential"), 1 / 3
-)
-"""Of the tolerance. They add in squares to a little under one."""
+# Of the tolerance. They add in squares to a little under one.
+SHARES = {"sampling": 0.2, "md": 0.5, "mesh": 0.5, "potential": 1 / 3} | {f"cutoff_{k}": 1 / 3 for k in (2, 3, 4)}
 BLOCKS = 8
 FOR_THE_RESULT = "most_points", "spectral_points", "self_consistent", "anharmonic_current", "interference", "line_mesh"
 """Settings of κ that trials do without. The relative errors that these measure hardly depend on them."""

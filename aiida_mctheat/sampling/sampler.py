@@ -110,12 +110,12 @@ class Sampler(SupercellSettings):
                 samples, summary = self.resume(start, crystal, temperature, forces)
             else:
                 samples, summary = self.sample(crystal, temperature, forces)
-            if charges := forces.born_charges(samples.supercell.unit):
+            if charges := forces.evaluator.born_charges(samples.supercell.unit):
                 samples = replace(samples, born=charges)
             for text in summary.get("warnings", ()):
                 warn(text)
         how = {"sampler": self.sampler, "force_calls": forces.calls - before}
-        return samples, {**summary, **how, **forces.provenance, "warnings": said}
+        return samples, {**summary, **how, **forces.evaluator.provenance, "warnings": said}
 
 
 def sampler_class(name: object) -> type[Sampler]:

@@ -12,9 +12,7 @@ from aiida.engine import WorkChain, if_, while_
 from aiida_mctheat.calculations.common import define_exit_codes, validator
 from aiida_mctheat.calculations.resources import check_options, for_scheduler, on_one_machine
 from aiida_mctheat.core import SettingsError
-from aiida_mctheat.forces.calculators import ProcessSource
 from aiida_mctheat.workflows.failures import was_stopped
-from aiida_mctheat.workflows.labelling import ProcessLabelWorkChain
 
 Code = orm.AbstractCode | str  # A code, or its label.
 Options = Mapping[str, Any] | None  # The `metadata.options` of some jobs.
@@ -85,22 +83,19 @@ class StepsWorkChain(WorkChain):
         define_count(spec, "max_iterations", "Most jobs for one step.")
         define_exit_codes(spec)
 
+    def given(self, *ports: str) -> dict[str, Any]:
+        """Those of some inputs that it has."""
+        return {name: self.inputs[name] for name in ports if name in self.inputs}
+
     @property
     def passed_on(self) -> dict[str, Any]:
         """The inputs that every work chain below this one takes too. Cleaning waits for the end of this one."""
-        return {"max_iterations": self.inputs.max_iterations} if "max_iterations" in self.inputs else {}
+        return self.given("max_iterations")
 
     def start(self, chain: Any, step: str, label: str | None = None, **inputs: Any) -> orm.ProcessNode:
         """Submit a step's job, with these inputs beside or in place of those in its namespace."""
         job = {**self.inputs[step], **inputs}
         return self.submit(chain, job=job, metadata={"call_link_label": label or step}, **self.passed_on)
-
-    def start_labelling(self, chain: Any, label: str, frames: orm.Data) -> orm.ProcessNode:
-        """Label frames by the `reference`: in its own processes, or else in the job of the step `label`."""
-        inputs = {"frames": frames, "reference": self.inputs.reference}
-        if isinstance(self.inputs.reference.get_settings(), ProcessSource):
-            return self.submit(ProcessLabelWorkChain, **inputs)
-        return self.start(chain, "label", label, **inputs)
 
     def on_terminated(self) -> None:
         super().on_terminated()

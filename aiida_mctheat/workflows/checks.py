@@ -28,13 +28,6 @@ def most_memory(step: Inputs) -> float | None:
     return 1024.0 * (max(most, asked) if most else asked * 2**RETRIES) or None
 
 
-def _memory(inputs: Inputs) -> dict[str, float | None]:
-    """Bytes of the fit, and of κ, whose matrix is spread over its machines."""
-    resources = inputs["kappa"].get("metadata", {}).get("options", {}).get("resources", {})
-    each = most_memory(inputs["kappa"])
-    return {"fit": most_memory(inputs["fit"]), "kappa": each and each * resources.get("num_machines", 1)}
-
-
 def check_source(source: ReferenceData, crystal: Crystal) -> None:
     """Raise our errors if a source of forces is known not to cover a crystal, and warn of what it may miss."""
     source.check(crystal)
@@ -74,7 +67,11 @@ def check_inputs(inputs: Inputs) -> None:
         check_source(inputs[name], crystal)
     for step in sampling:
         check_ranks(inputs[step])
-    return check_plan(plan, crystal, forces and forces.get_settings(), _memory(inputs))
+    memory = {step: most_memory(inputs[step]) for step in ("fit", "kappa")}
+    if most := memory["kappa"]:  # its matrix is spread over the machines
+        resources = inputs["kappa"].get("metadata", {}).get("options", {}).get("resources", {})
+        memory["kappa"] = most * resources.get("num_machines", 1)
+    return check_plan(plan, crystal, forces and forces.get_settings(), memory)
 
 
 def _check_given_constants(inputs: Inputs) -> None:

@@ -1,6 +1,6 @@
 """From a crystal and its forces to κ(T)."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from aiida import orm
@@ -20,7 +20,7 @@ from aiida_mctheat.pipeline.training import Train
 from aiida_mctheat.protocols.check import Steps
 from aiida_mctheat.protocols.choose import STEPS, choose_kappa
 from aiida_mctheat.protocols.presets import DEFAULT_PROTOCOL, PROTOCOLS
-from aiida_mctheat.workflows.base import OPTIONAL, SHARED_PORTS, Code, define_count, fill_step
+from aiida_mctheat.workflows.base import OPTIONAL, SHARED_PORTS, Code, Options, define_count, fill_step
 from aiida_mctheat.workflows.checks import check_inputs
 from aiida_mctheat.workflows.driver import PipelineWorkChain
 from aiida_mctheat.workflows.inputs import Inputs, define_temperatures, plan_of, split_temperatures
@@ -28,11 +28,7 @@ from aiida_mctheat.workflows.summaries import tabulate_results
 from aiida_mctheat.workflows.temperature import TemperatureWorkChain
 from aiida_mctheat.workflows.training import TrainWorkChain, fill_training
 
-BY_TEMPERATURE = {
-    "structure": orm.StructureData,
-    "force_constants": ForceConstantsData,
-    "conductivity": ConductivityData,
-}
+PER_RESULT = {"structure": orm.StructureData, "force_constants": ForceConstantsData, "conductivity": ConductivityData}
 
 
 @validator
@@ -61,7 +57,7 @@ class ConductivityWorkChain(PipelineWorkChain):
         define_count(spec, "max_concurrent", "Temperatures at once, for a computer without a queue. All by default.")
         spec.inputs.validator = validate_inputs
         spec.expose_outputs(TrainWorkChain, namespace="training", namespace_options={"required": False})
-        for name, kind in BY_TEMPERATURE.items():
+        for name, kind in PER_RESULT.items():
             spec.output_namespace(name, valid_type=kind, dynamic=True, required=False, help="By temperature, as T_300.")
         spec.output("results", valid_type=orm.List, required=False, help="For each finished temperature, its results.")
         spec.output("power_law", valid_type=orm.Dict, required=False, help="`A` and `C` of κ = A/T^C.")
@@ -78,7 +74,7 @@ class ConductivityWorkChain(PipelineWorkChain):
         temperatures: Sequence[float] = (),
         protocol: str = DEFAULT_PROTOCOL,
         overrides: Steps | None = None,
-        options: Mapping[str, Any] | None = None,
+        options: Options = None,
         *,
         reference: data.ReferenceData | None = None,
         labels: data.FramesData | None = None,
@@ -134,20 +130,17 @@ class ConductivityWorkChain(PipelineWorkChain):
         if not structure or not (lammps_code or ((forces or "sample" in overrides) and not trains)):
             raise SettingsError("the dynamics needs a LAMMPS code and a structure")
         crystal, source = to_crystal(structure), forces.get_settings() if forces else None
-        plan = choose_plan(
-            crystal, temperatures, protocol, overrides, forces=source, trains=trains, has_reference=bool(reference)
-        )
+        plan = choose_plan(crystal, protocol, overrides, source, trains=trains, has_reference=bool(reference))
+        steps = plan.steps
         lammps: Any = lammps_code
         if plan.cutoffs_follow_cell:
             builder.cutoffs_follow_cell = orm.Bool(True)
-        for step in set(STEPS) & set(plan.steps):
-            fill_step(builder[step], lammps if step in ("npt", "nvt") else mctheat_code, plan.steps[step], options)
+        for step in set(STEPS) & set(steps):
+            fill_step(builder[step], lammps if step in ("npt", "nvt") else mctheat_code, steps[step], options)
         if reference:
-            builder.correction = orm.Dict(dict(plan.steps["correction"]))
+            builder.correction = orm.Dict(dict(steps["correction"]))
         if trains:
-            fill_training(
-                builder.training, lammps, mctheat_code, plan.steps, options, reference=reference, labels=labels
-            )
+            fill_training(builder.training, lammps, mctheat_code, steps, options, reference=reference, labels=labels)
         elif reference:
             builder.reference = reference
             fill_step(builder.label, mctheat_code, None, options)
@@ -192,16 +185,14 @@ class ConductivityWorkChain(PipelineWorkChain):
             self.out_many(self.exposed_outputs(self.ctx.batches[0][0], TrainWorkChain, "training"))
         if plan.has_reference and "reference" not in inputs:
             inputs |= {name: self.inputs.training[name] for name in ("reference", "label")}
-        label = {"call_link_label": temperature_label(request.temperature)}
-        return self.submit(
-            TemperatureWorkChain, **inputs, temperature=self.node_of(request.temperature), metadata=label
-        )
+        inputs["metadata"] = {"call_link_label": temperature_label(request.temperature)}
+        return self.submit(TemperatureWorkChain, **inputs, temperature=self.node_of(request.temperature))
 
     def conclude(self, curve: Curve) -> ExitCode | None:
         finished = {}
         for found in curve.found:
             label = temperature_label(found.temperature)
-            for name in BY_TEMPERATURE:
+            for name in PER_RESULT:
                 if product := getattr(found, name):
                     self.out(f"{name}.{label}", product.content)
             if found.results:

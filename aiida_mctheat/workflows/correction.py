@@ -12,7 +12,7 @@ from aiida_mctheat.calculations.kappa import KappaCalculation
 from aiida_mctheat.calculations.training import LabelCalculation
 from aiida_mctheat.mlip.correction import Picks, pick_frames
 from aiida_mctheat.mlip.settings import CorrectionSettings
-from aiida_mctheat.pipeline.correction import Correct, Corrected
+from aiida_mctheat.pipeline.correction import Correct
 from aiida_mctheat.pipeline.requests import PickFrames
 from aiida_mctheat.pipeline.script import Request
 from aiida_mctheat.workflows.base import OPTIONAL
@@ -28,10 +28,7 @@ def frames_to_label(samples: data.SamplesData, span: orm.List) -> data.FramesDat
 
 
 class CorrectionWorkChain(PipelineWorkChain):
-    """Label frames, fit the difference and compute κ, until its error meets the tolerance or the budget ends.
-
-    If a later round fails, the last good one stands.
-    """
+    """Label frames and fit the difference, until κ's error meets the tolerance. The last good round stands."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -56,10 +53,6 @@ class CorrectionWorkChain(PipelineWorkChain):
 
     def launch(self, request: Request[Any]) -> orm.ProcessNode:
         if isinstance(request, PickFrames):
-            return recorded(
-                frames_to_label, request.samples.content, orm.List([list(request.done), list(request.wanted)])
-            )
+            span = orm.List([list(request.done), list(request.wanted)])
+            return recorded(frames_to_label, request.samples.content, span)
         return super().launch(request)
-
-    def conclude(self, corrected: Corrected) -> None:
-        self.out_many({name: product.content for name, product in corrected._asdict().items() if product})

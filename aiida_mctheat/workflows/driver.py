@@ -1,6 +1,6 @@
 """The base of the work chains that follow a script of the pipeline. Each of its requests becomes a process."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,16 +10,18 @@ from aiida.engine import ExitCode, calcfunction
 
 from aiida_mctheat.core import MctheatError
 from aiida_mctheat.data import to_crystal, to_structure
+from aiida_mctheat.forces.calculators import ProcessSource
 from aiida_mctheat.pipeline import requests
 from aiida_mctheat.pipeline.correction import Correct, Corrected
 from aiida_mctheat.pipeline.plan import temperature_label
-from aiida_mctheat.pipeline.script import Loop, Progression, Request
+from aiida_mctheat.pipeline.script import Loop, Product, Progression, Request
 from aiida_mctheat.pipeline.temperature import Found, Temperature
 from aiida_mctheat.pipeline.training import Train, Training
 from aiida_mctheat.protocols.cells import standard_crystal
 from aiida_mctheat.workflows.base import StepsWorkChain, loop
 from aiida_mctheat.workflows.failures import exit_code_of, failure_of
 from aiida_mctheat.workflows.inputs import product_of
+from aiida_mctheat.workflows.labelling import ProcessLabelWorkChain
 from aiida_mctheat.workflows.restart import FitWorkChain, KappaWorkChain, LabelWorkChain
 
 OUTCOMES: dict[type, Any] = {
@@ -30,7 +32,7 @@ OUTCOMES: dict[type, Any] = {
     requests.Label: requests.Labelled,
     requests.Explore: requests.Explored,
     requests.FitPotential: requests.Trained,
-    requests.Conclude: requests.Conclusion,
+    requests.Conclude: requests.Labelled,
     Correct: Corrected,
     Train: Training,
 }
@@ -65,7 +67,7 @@ def recorded(function: Any, *arguments: Any, **keywords: Any) -> orm.ProcessNode
     return function.run_get_node(*arguments, **keywords)[1]
 
 
-def by_round(products: Any) -> dict[str, orm.Data]:
+def by_round(products: Sequence[Product]) -> dict[str, orm.Data]:
     """The nodes of some products, as `round_00` and so on."""
     return {f"round_{number:02d}": product.content for number, product in enumerate(products)}
 
@@ -83,8 +85,9 @@ class PipelineWorkChain(StepsWorkChain):
         raise NotImplementedError
 
     def conclude(self, result: Any) -> ExitCode | None:
-        """Attach the outputs, given what the script has returned."""
-        raise NotImplementedError
+        """Attach the outputs, given what the script has returned: by default a tuple whose fields name the ports."""
+        self.out_many({name: product.content for name, product in result._asdict().items() if product})
+        return None
 
     def launch(self, request: Request[Any]) -> orm.ProcessNode:
         """Start the process of a request. A subclass adds the requests of its own script."""
@@ -105,13 +108,12 @@ class PipelineWorkChain(StepsWorkChain):
                 parameters = self.node_of(request.parameters, "kappa")
                 return self.start(KappaWorkChain, "kappa", parameters=parameters, **inputs)
             case requests.Label():
+                inputs = {"frames": request.frames.content, "reference": self.inputs.reference}
+                if isinstance(self.inputs.reference.get_settings(), ProcessSource):
+                    return self.submit(ProcessLabelWorkChain, **inputs)
                 label = "label" if request.round is None else f"label_round_{request.round:02d}"
-                return self.start_labelling(LabelWorkChain, label, request.frames.content)
+                return self.start(LabelWorkChain, "label", label, **inputs)
         raise TypeError(f"{type(self).__name__} cannot carry out {request}")
-
-    def given(self, *ports: str) -> dict[str, Any]:
-        """Those of some inputs that it has."""
-        return {name: self.inputs[name] for name in ports if name in self.inputs}
 
     def node_of(self, value: Any, step: str = "") -> orm.Data:
         """The node of a temperature, or of the settings of a step: one that is known, or else a new one."""

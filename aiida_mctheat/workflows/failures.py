@@ -28,22 +28,16 @@ def cause_of(node: orm.ProcessNode) -> str:
     return next((cause for cause, status in EXIT_STATUS.items() if status == node.exit_status), "STEP_FAILED")
 
 
-class StepError(MctheatError):
-    """A process has failed, of a cause that has an exit code."""
-
-    def __init__(self, message: str, cause: str) -> None:
-        super().__init__(message)
-        self.cause = cause
-
-
-def failure_of(step: str, node: orm.ProcessNode) -> StepError:
-    """That of a failed process. The message names any `step`, with the number of its job or work chain."""
+def failure_of(step: str, node: orm.ProcessNode) -> MctheatError:
+    """That of a failed process, with its cause. It names any `step`, and the number of its job or work chain."""
     message = why_failed(node)
     if step:
         # A restart work chain has named the job already.
         job = re.match(r"\w+ (<\d+>: .*)", message, re.DOTALL) if "job" in node.inputs else None
         message = f"{step} {job[1]}" if job else f"{step} <{node.pk}>: {message}"
-    return StepError(message, cause_of(node))
+    error = MctheatError(message)
+    error.cause = cause_of(node)
+    return error
 
 
 def exit_code_of(chain: WorkChain, error: MctheatError) -> ExitCode:

@@ -1,6 +1,5 @@
 """κ from molecular dynamics alone: AEMD, and Green–Kubo."""
 
-from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from aiida import orm
@@ -13,6 +12,7 @@ from aiida_mctheat.data import PotentialData, to_crystal
 from aiida_mctheat.md_transport.runs import check_run, combine, plan_runs
 from aiida_mctheat.md_transport.settings import HeatSettings, SeriesSettings
 from aiida_mctheat.protocols.cells import standard_crystal
+from aiida_mctheat.protocols.check import Steps
 from aiida_mctheat.protocols.choose import choose_heat
 from aiida_mctheat.protocols.presets import DEFAULT_PROTOCOL
 from aiida_mctheat.workflows import base
@@ -78,8 +78,8 @@ class _HeatWorkChain(base.StepsWorkChain):
         potential: PotentialData,
         temperature: float,
         protocol: str = DEFAULT_PROTOCOL,
-        overrides: Mapping[str, Mapping[str, Any]] | None = None,
-        options: Mapping[str, Any] | None = None,
+        overrides: Steps | None = None,
+        options: base.Options = None,
     ) -> ProcessBuilder:
         """A builder whose NPT step is that of the main workflow.
 
@@ -96,7 +96,7 @@ class _HeatWorkChain(base.StepsWorkChain):
 
     @property
     def _system(self) -> dict[str, Any]:
-        return {"structure": self.ctx.structure, **{name: self.inputs[name] for name in ("potential", "temperature")}}
+        return {"structure": self.ctx.structure, **self.given("potential", "temperature")}
 
     def set_up(self) -> None:
         self.ctx.structure = primitive_structure(self.inputs.structure)

@@ -14,8 +14,7 @@ from aiida_mctheat.protocols.check import sampling_steps
 from aiida_mctheat.protocols.choose import STEPS
 
 Inputs = Mapping[str, Any]  # Nodes and namespaces by port, as a builder, a validator or a process has them.
-PRODUCTS = "start", "force_constants", "cutoff_trials", "conductivity"
-"""The ports that a plan has under the same names."""
+PRODUCTS = "start", "force_constants", "cutoff_trials", "conductivity"  # Ports that a plan has by the same names.
 
 
 def product_of(node: orm.Data | Inputs) -> Any:
@@ -56,12 +55,6 @@ def plan_of(inputs: Inputs) -> Plan:
     )
 
 
-@validator
-def validate_temperatures(temperatures: orm.List) -> None:
-    """`check_temperatures`, for the port."""
-    check_temperatures(temperatures.get_list())
-
-
 @calcfunction
 def split_temperatures(temperatures: orm.List) -> dict[str, orm.Float]:
     """One node for each temperature."""
@@ -70,6 +63,5 @@ def split_temperatures(temperatures: orm.List) -> dict[str, orm.Float]:
 
 def define_temperatures(spec: Any) -> None:
     """Add the list of temperatures."""
-    spec.input(
-        "temperatures", valid_type=orm.List, serializer=orm.to_aiida_type, validator=validate_temperatures, help="K."
-    )
+    validate = validator(lambda temperatures: check_temperatures(temperatures.get_list()))
+    spec.input("temperatures", valid_type=orm.List, serializer=orm.to_aiida_type, validator=validate, help="K.")

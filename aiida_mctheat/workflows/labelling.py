@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from aiida import orm
 from aiida.common.links import LinkType
-from aiida.engine import ExitCode, WorkChain, calcfunction, while_
+from aiida.engine import ExitCode, WorkChain, calcfunction
 from ase import Atoms
 
 from aiida_mctheat.calculations.common import EXIT_STATUS, define_exit_codes
@@ -17,6 +17,7 @@ from aiida_mctheat.data import FramesData, ReferenceData
 from aiida_mctheat.data.structure import structure_of
 from aiida_mctheat.forces.labelling import sort_outcomes
 from aiida_mctheat.forces.labels import NOMINAL, NOTES, Label, with_label
+from aiida_mctheat.workflows.base import loop
 from aiida_mctheat.workflows.failures import exit_code_of, pass_failure_on
 
 
@@ -74,7 +75,6 @@ class ProcessLabelWorkChain(WorkChain):
         spec.expose_inputs(LabelCalculation, include=("frames", "reference"))
         spec.inputs.validator = None
         spec.expose_outputs(LabelCalculation, include=("labels", "results"))
-        loop: Any = while_
         spec.outline(cls.set_up, loop(cls.some_wait)(cls.run_processes, cls.revise), cls.gather)
         define_exit_codes(spec)
 

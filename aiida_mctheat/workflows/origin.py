@@ -33,7 +33,8 @@ def with_input_warnings(warnings: list[str], process: Any) -> list[str]:
     return after_input(process.base.extras.get(INPUT_WARNINGS, []) if process else [], warnings)
 
 
-def _forces(job: Any) -> Any:
+def _forces(jobs: dict[str, Any]) -> Any:
+    job = jobs.get("sample") or jobs["nvt"]
     return job.inputs.forces if "forces" in job.inputs else job.inputs.potential
 
 
@@ -50,9 +51,8 @@ def _sampling_jobs(constants: orm.Data) -> dict[str, Any]:
 
 def earlier_results(constants: orm.Data) -> dict[str, orm.Dict]:
     """By step, the results of any training and sampling behind some force constants."""
-    steps = _sampling_jobs(constants)
-    if steps:
-        steps["training"] = _training(_forces(next(iter(steps.values()))))
+    if steps := _sampling_jobs(constants):
+        steps["training"] = _training(_forces(steps))
     return {name: step.outputs.results for name, step in steps.items() if step and "results" in step.outputs}
 
 
@@ -60,7 +60,7 @@ def lineage_of(constants: orm.Data) -> Lineage:
     """The forces and the settings behind some force constants, as far back as their provenance goes."""
     if not (jobs := _sampling_jobs(constants)):
         return Lineage()
-    node = _forces(next(iter(jobs.values())))
+    node = _forces(jobs)
     chain = _training(node)
     reference = chain.inputs.reference.get_settings() if chain and "reference" in chain.inputs else None
     forces = forces_origin(node.get_settings(), node.get_potential(), node.base.repository.hash(), reference)

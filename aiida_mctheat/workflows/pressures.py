@@ -10,10 +10,10 @@ from aiida.engine.processes.builder import ProcessBuilderNamespace
 from aiida_mctheat.calculations.common import validator
 from aiida_mctheat.core import SettingsError
 from aiida_mctheat.data import to_crystal
-from aiida_mctheat.pipeline.plan import WITH_A_CELL, check_pressures, pressure_label, with_pressure
+from aiida_mctheat.pipeline.plan import WITH_A_CELL, check_pressures, pressure_label
 from aiida_mctheat.protocols.cells import standard_crystal
 from aiida_mctheat.workflows.base import StepsWorkChain, loop
-from aiida_mctheat.workflows.conductivity import BY_TEMPERATURE, ConductivityWorkChain, validate_inputs
+from aiida_mctheat.workflows.conductivity import PER_RESULT, ConductivityWorkChain, validate_inputs
 from aiida_mctheat.workflows.failures import why_failed
 from aiida_mctheat.workflows.inputs import Inputs, namespaces_of, plan_of
 
@@ -25,15 +25,10 @@ def check_series(inputs: Inputs, pressures: Sequence[float]) -> None:
     check_pressures(pressures, plan_of(inputs), standard_crystal(to_crystal(inputs["structure"])))
 
 
-@validator
-def _validate_series(inputs: Inputs) -> None:
-    check_series(inputs, inputs["pressures"].get_list())
-
-
 @calcfunction
 def at_pressure(parameters: orm.Dict, pressure: orm.Float) -> orm.Dict:
     """The settings of a step, with a pressure in GPa."""
-    return orm.Dict(with_pressure(parameters.get_dict(), pressure.value))
+    return orm.Dict({**parameters.get_dict(), "pressure": pressure.value})
 
 
 @calcfunction
@@ -57,9 +52,10 @@ class PressuresWorkChain(StepsWorkChain):
         super().define(spec)
         spec.expose_inputs(ConductivityWorkChain, exclude=("metadata", "clean_workdir"))
         spec.input("pressures", valid_type=orm.List, serializer=orm.to_aiida_type, help="GPa, hydrostatic.")
-        spec.inputs.validator = lambda inputs, port: validate_inputs(inputs, port) or _validate_series(inputs, port)
+        validate_series = validator(lambda inputs: check_series(inputs, inputs["pressures"].get_list()))
+        spec.inputs.validator = lambda inputs, port: validate_inputs(inputs, port) or validate_series(inputs, port)
         spec.outline(cls.set_up, loop(cls.some_wait)(cls.run_pressure), cls.gather)
-        for name, kind in BY_TEMPERATURE.items():
+        for name, kind in PER_RESULT.items():
             spec.output_namespace(name, valid_type=kind, dynamic=True, required=False, help="As P_5.T_300.")
         spec.output("results", valid_type=orm.List, required=False, help="For each finished pressure and temperature.")
         spec.exit_code(403, "ERROR_SOME_PRESSURES_FAILED", message="{message}", invalidates_cache=True)
@@ -75,7 +71,6 @@ class PressuresWorkChain(StepsWorkChain):
 
     def set_up(self) -> None:
         self.ctx.waiting = sorted(split_pressures(self.inputs.pressures).values(), key=lambda node: node.value)
-        self.ctx.pressures = [node.value for node in self.ctx.waiting]
 
     def some_wait(self) -> bool:
         return bool(self.ctx.waiting)
@@ -92,9 +87,9 @@ class PressuresWorkChain(StepsWorkChain):
 
     def gather(self) -> Any:
         results, failures = {}, []
-        for pressure in self.ctx.pressures:
+        for pressure in sorted(self.inputs.pressures.get_list()):
             node = self.ctx[label := pressure_label(pressure)]
-            for name in (name for name in BY_TEMPERATURE if name in node.outputs):
+            for name in (name for name in PER_RESULT if name in node.outputs):
                 self.out_many({f"{name}.{label}.{key}": output for key, output in node.outputs[name].items()})
             if "results" in node.outputs:
                 results[label] = node.outputs.results

@@ -30,8 +30,7 @@ class RestartWorkChain(BaseRestartWorkChain):
     """Run the job in `job`. If a fault cannot be handled, it fails with the job's own exit code."""
 
     STEP: ClassVar[str]
-    KEEPS_PROGRESS = False
-    """Whether a new job finds the work of the last."""
+    KEEPS_PROGRESS = False  # Whether a new job finds the work of the last.
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -79,17 +78,15 @@ class RestartWorkChain(BaseRestartWorkChain):
         """Whether the job failed of this cause, and no more than `retries` have."""
         return node.exit_status == EXIT_STATUS[cause] and self._failures(cause) <= retries
 
-    def _retry(self, node: orm.CalcJobNode, action: str) -> ProcessHandlerReport:
-        self.report(f"{self.STEP} <{node.pk}>: {node.exit_message}. Action: {action}")
-        return ProcessHandlerReport(do_break=True)
-
-    def go_on_from(self, node: orm.CalcJobNode | None) -> None:
+    def _retry(self, node: orm.CalcJobNode, action: str, afresh: bool = False) -> ProcessHandlerReport:
         """Let the next job go on from this one, or start afresh. Some jobs find their earlier work by themselves."""
         job: Any = self.process_class
         if job.needs_parent(self.ctx.inputs["code"]):
             self.ctx.inputs.pop("parent_folder", None)
-            if node:
+            if not afresh:
                 self.ctx.inputs["parent_folder"] = node.outputs.remote_folder
+        self.report(f"{self.STEP} <{node.pk}>: {node.exit_message}. Action: {action}")
+        return ProcessHandlerReport(do_break=True)
 
     def point_reached(self, node: orm.CalcJobNode) -> Hashable:
         """What is the same for two jobs only if the work has not advanced between them."""
@@ -113,7 +110,6 @@ class RestartWorkChain(BaseRestartWorkChain):
         if longer == seconds and not goes_on:
             code = pass_failure_on(self, self.STEP, node)
             return ProcessHandlerReport(True, code._replace(message=f"{code.message}. {self._advice(node, seconds)}"))
-        self.go_on_from(node)
         action = "going on from the saved work" if self.KEEPS_PROGRESS else "starting again"
         if longer != seconds and not (goes_on and self._failures("OUT_OF_TIME") % 5):
             self._options["max_wallclock_seconds"] = longer
@@ -150,7 +146,6 @@ class RestartWorkChain(BaseRestartWorkChain):
             action = f"running {ranks} ranks of {threads} threads on each machine"
         else:
             return None
-        self.go_on_from(node)
         return self._retry(node, action)
 
     @process_handler(priority=400)
@@ -158,7 +153,6 @@ class RestartWorkChain(BaseRestartWorkChain):
         """Go on after a job that was cancelled or killed, or whose machine failed."""
         if not self._meets(node, "INTERRUPTED"):
             return None
-        self.go_on_from(node)
         return self._retry(node, "going on from the saved work" if self.KEEPS_PROGRESS else "starting again")
 
     @process_handler(priority=300)
@@ -166,9 +160,8 @@ class RestartWorkChain(BaseRestartWorkChain):
         """Start again, since the damage may lie in an earlier job's files."""
         if not self._meets(node, "INCOMPLETE_OUTPUT"):
             return None
-        self.go_on_from(None)
         self.ctx.inputs["metadata"]["disable_cache"] = True
-        return self._retry(node, "starting again")
+        return self._retry(node, "starting again", afresh=True)
 
     @process_handler(priority=1)
     def handle_other_failure(self, node: orm.CalcJobNode) -> ProcessHandlerReport | None:
@@ -194,8 +187,7 @@ class _RunWorkChain(RestartWorkChain):
             return None
         timestep = node.process_class.get_settings(node.inputs).timestep / 2
         self._change(timestep=timestep)
-        self.go_on_from(None)
-        return self._retry(node, f"starting again with a step of {timestep:g} fs")
+        return self._retry(node, f"starting again with a step of {timestep:g} fs", afresh=True)
 
     @process_handler(priority=100)
     def handle_unsettled(self, node: orm.CalcJobNode) -> ProcessHandlerReport | None:
@@ -203,7 +195,6 @@ class _RunWorkChain(RestartWorkChain):
         if not self._meets(node, "NOT_SETTLED", MOST_EXTENSIONS):
             return None
         self._change(**node.outputs.results["run_on"])
-        self.go_on_from(node)
         return self._retry(node, "running on")
 
 

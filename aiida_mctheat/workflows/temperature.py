@@ -29,9 +29,6 @@ from aiida_mctheat.workflows.summaries import summarise
 
 __all__ = "TemperatureWorkChain", "follow_cell", "primitive_structure"  # stored nodes name the last two here
 
-SAMPLING = {"npt": (MdWorkChain, "potential"), "nvt": (MdWorkChain, "potential"), "sample": (SampleWorkChain, "forces")}
-"""The work chain of each such step, and its job's port for the forces."""
-
 
 @calcfunction
 def follow_cell(fit: orm.Dict, given: orm.StructureData, mean: orm.StructureData, sampling: orm.Dict) -> orm.Dict:
@@ -112,7 +109,7 @@ class TemperatureWorkChain(PipelineWorkChain):
         return super().launch(request)
 
     def _sample(self, step: str, **inputs: Any) -> orm.ProcessNode:
-        chain, port = SAMPLING[step]
+        chain, port = (SampleWorkChain, "forces") if step == "sample" else (MdWorkChain, "potential")
         inputs["temperature"] = self.inputs.get("constants_temperature", self.inputs.temperature)
         inputs[port] = self.inputs.get("forces") or self.inputs.potential
         return self.start(chain, step, **inputs, **self.given("start") if chain is SampleWorkChain else {})

@@ -45,7 +45,7 @@ def choose_frames(
 ) -> FramesData:
     """The next batch: the relaxed crystal, frames drawn from the runs, and rattled cells for any that those lack."""
     system = parameters.get_dict(), md.get_dict(), to_crystal(structure), max(temperatures)
-    explored = fit.get_dict() if fit else None, [runs[key].get_atoms() for key in sorted(runs)]
+    explored = fit.get_dict() if fit else {}, [runs[key].get_atoms() for key in sorted(runs)]
     return FramesData.from_atoms(next_batch(*system, size["round"], size["count"], *explored), labelled=False)
 
 
@@ -159,14 +159,14 @@ class TrainWorkChain(PipelineWorkChain):
                     inputs |= {"batch": labels.pop(last), "previous": request.previous.content}
                 return self.start(FitPotentialWorkChain, "model", f"fit_{last}", **inputs)
             case requests.Conclude():
-                parts = {"fit": [fit.results for fit in request.fits], "labels": request.labels}
-                parts["labelling"] = request.labellings
+                fits = [fit.results for fit in request.fits]
+                parts = {"fit": fits, "labels": request.labels, "labelling": request.labellings}
                 nodes = {f"{name}_{key}": node for name, each in parts.items() for key, node in by_round(each).items()}
                 return recorded(conclude, orm.Str(request.stop), request.fits[-1].parity.content, **nodes)
         return super().launch(request)
 
     def conclude(self, training: Training) -> None:
-        self.out_many({name: product.content for name, product in training._asdict().items()})
+        super().conclude(training)
         self.out("parity_plot", training.results.content.creator.outputs.parity_plot)
 
 

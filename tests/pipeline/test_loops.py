@@ -108,7 +108,7 @@ class Driver:
 
     def Conclude(self, request):
         summary = training_summary(request.stop, [fit.results.summary for fit in request.fits], [])
-        return requests.Conclusion(Product(summary), Product({}))
+        return requests.Labelled(Product({}), Product(summary))
 
 
 def plan(*steps, temperatures=(300,), **more):
