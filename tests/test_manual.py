@@ -16,7 +16,7 @@ from aiida_mctheat.cli.main import main
 from aiida_mctheat.md_transport.settings import HeatSettings, SeriesSettings
 from aiida_mctheat.mlip.settings import CorrectionSettings, LoopSettings, PotentialSettings
 from aiida_mctheat.protocols.convergence import ConvergenceSettings
-from aiida_mctheat.report.citations import WORKS
+from aiida_mctheat.report.methods import WORKS
 from aiida_mctheat.sampling.displacements import Displacements
 from aiida_mctheat.sampling.dynamics.settings import MdSettings
 from aiida_mctheat.sampling.stochastic import Stochastic

@@ -15,33 +15,28 @@ from aiida_mctheat.core.settings import Settings
 from aiida_mctheat.data import PotentialData, ReferenceData, to_crystal
 from aiida_mctheat.forces.labels import to_text
 
+Copies = list[tuple[orm.Node, str, str]]  # Of each file to stage: its node, its name there, and its path in the job.
 
-def copies_of(node: PotentialData | ReferenceData, prefix: str = "") -> list[tuple[orm.Node, str, str]]:
+
+def copies_of(node: PotentialData | ReferenceData, prefix: str = "") -> Copies:
     """The `copies` that stage all files of a potential or a reference."""
     return [(node, name, prefix + name) for name in node.filenames]
 
 
-def copies_of_labels(inputs: Any) -> list[tuple[orm.Node, str, str]]:
+def copies_of_labels(inputs: Any) -> Copies:
     """The `copies` that stage the frames in a job's namespace `labels`."""
     return [(node, node.FILENAME, f"labels-{key}.extxyz") for key, node in sorted(inputs.get("labels", {}).items())]
 
 
 @dataclass(frozen=True)
 class Command:
-    """What one job runs.
+    """What one job runs."""
 
-    Attributes:
-        words: its arguments, beside any structure, the settings, the threads and the file for errors.
-        copies: for each file to stage, its node, its name there, and its path in the working folder.
-        texts: further files to write, by path.
-        results: what the parser reads. It is not kept, since the output nodes hold it.
-    """
-
-    words: list[str]
+    words: list[str]  # Its arguments, beside any structure, the settings, the threads and the file for errors.
     settings: Settings
-    results: list[str]
-    copies: list[tuple[orm.Node, str, str]] = field(default_factory=list)
-    texts: dict[str, str] = field(default_factory=dict)
+    results: list[str]  # What the parser reads. It is not kept, since the output nodes hold it.
+    copies: Copies = field(default_factory=list)
+    texts: dict[str, str] = field(default_factory=dict)  # Further files to write, by path.
 
 
 class CommandCalculation(Job):
@@ -49,8 +44,7 @@ class CommandCalculation(Job):
 
     SHARED_FOLDER = "../../.."
     """Jobs run three levels under the computer's working folder. What they keep there outlives any of them."""
-    SAVED_FOLDER: ClassVar[str | None] = None
-    """Where the command keeps its work, if it keeps any."""
+    SAVED_FOLDER: ClassVar[str | None] = None  # Where the command keeps its work, if it keeps any.
     USES_MPI = False
     STRUCTURE_FILE = "structure.extxyz"
     ERROR_FILE = "error.json"
@@ -103,11 +97,8 @@ class CommandCalculation(Job):
         code.stdout_name = options.output_filename
         code.withmpi = granted.with_mpi and (self.USES_MPI or granted.ranks == 1)
         threads = granted.cores_in_rank if code.withmpi else granted.cores_in_machine
-        code.cmdline_params = [
-            *("--expect-version", __version__),
-            *(*words, *command.words, "--settings", options.input_filename),
-            *("--threads", str(threads), "--error-file", self.ERROR_FILE),
-        ]
+        words += [*command.words, "--settings", options.input_filename, "--threads", str(threads)]
+        code.cmdline_params = ["--expect-version", __version__, *words, "--error-file", self.ERROR_FILE]
         info = CalcInfo()
         info.codes_info = [code]
         info.local_copy_list = [(node.uuid, name, path) for node, name, path in command.copies]

@@ -8,7 +8,7 @@ from aiida import orm
 
 from aiida_mctheat.core import MctheatError
 
-EXIT_STATUS = {
+EXIT_STATUS = {  # That of each cause. It is the same in every job and work chain.
     "MISSING_EXECUTABLE": 301,
     "INCOMPLETE_OUTPUT": 302,
     "INVALID_INPUT": 303,
@@ -34,7 +34,6 @@ EXIT_STATUS = {
     "LABELLING_FAILED": 342,
     "STEP_FAILED": 399,
 }
-"""The status of each cause. It is the same in every job and work chain."""
 
 
 def define_exit_codes(spec: Any) -> None:
@@ -67,10 +66,8 @@ def validate_temperature(temperature: orm.Float | orm.Int) -> None:
 
 def define_parameters(spec: Any, check: Callable[[dict[str, Any]], Any]) -> None:
     """Add the settings as a port. `check` raises our errors for bad ones."""
-    validate = validator(lambda parameters: check(parameters.get_dict()))
-    spec.input(
-        "parameters", valid_type=orm.Dict, serializer=orm.to_aiida_type, validator=validate, help="The settings."
-    )
+    checks = {"valid_type": orm.Dict, "validator": validator(lambda parameters: check(parameters.get_dict()))}
+    spec.input("parameters", **checks, serializer=orm.to_aiida_type, help="The settings.")
 
 
 def define_temperature(spec: Any, name: str = "temperature", text: str = "K.") -> None:

@@ -16,7 +16,7 @@ from aiida_mctheat.calculations.resources import LIMIT_OPTION, check_options, fo
 from aiida_mctheat.core import SettingsError
 
 UNFINISHED = EXIT_STATUS["OUT_OF_TIME"], EXIT_STATUS["INTERRUPTED"]
-REFUSALS = (
+REFUSALS = (  # Waiting mends none of these, unlike a full queue or a scheduler that does not answer.
     # Slurm
     r"Requested time limit is invalid|Invalid (partition|qos|generic resource|feature)|node configuration is not avail",
     r"Memory specification can not be satisfied|More processors requested than|Node count specification invalid",
@@ -26,7 +26,6 @@ REFUSALS = (
     r"parallel environment .* does not exist|no suitable queues",
     r"Cannot exceed queue's hard limit|No such queue|Too many (processors|tasks) requested",
 )
-"""Waiting mends none of these, unlike a full queue or a scheduler that does not answer."""
 
 
 def _computer(inputs: Any) -> orm.Computer | None:
@@ -96,8 +95,7 @@ class Waiting(tasks.Waiting):
 class Job(CalcJob):
     """It runs under any of AiiDA's schedulers, and fails at once if that refuses it."""
 
-    NAME: ClassVar[str]
-    """That of its entry point and its parser's, after `mctheat.`."""
+    NAME: ClassVar[str]  # That of its entry point and its parser's, after `mctheat.`.
 
     def __init__(self, inputs: Any = None, *args: Any, **kwargs: Any) -> None:
         super().__init__(inputs and _with_native_resources(inputs), *args, **kwargs)

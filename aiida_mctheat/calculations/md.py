@@ -41,8 +41,7 @@ class RunCalculation(Job, LammpsRawCalculation):
 
     CACHE_VERSION = 5
     SETTINGS: ClassVar[type[MdSettings | HeatSettings]]
-    WRITER: ClassVar[ModuleType]
-    """The module whose `input_files` writes the scripts."""
+    WRITER: ClassVar[ModuleType]  # The module whose `input_files` writes the scripts.
 
     @classmethod
     def define(cls, spec: Any) -> None:

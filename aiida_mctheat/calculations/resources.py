@@ -38,9 +38,8 @@ def grant(resources: Mapping[str, Any], computer: orm.Computer) -> JobResource:
     try:
         return scheduler.create_job_resource(**values)
     except (ValueError, TypeError, ZeroDivisionError, ConfigurationError) as error:
-        raise SettingsError(
-            f"the resources {dict(resources)} are not valid for {computer.label} ({computer.scheduler_type}): {error}"
-        ) from None
+        where = f"{computer.label} ({computer.scheduler_type})"
+        raise SettingsError(f"the resources {dict(resources)} are not valid for {where}: {error}") from None
 
 
 class Allocation(NamedTuple):

@@ -1,9 +1,7 @@
 """`mctheat campaign submit` and `mctheat campaign status`."""
 
-import hashlib
 import shlex
 import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,48 +14,12 @@ from aiida_mctheat.core.files import write_file
 from aiida_mctheat.drivers import meter
 from aiida_mctheat.tools import stopping
 
-NOT_STRUCTURES = ".born", ".md", ".txt", ".csv"
 PAUSE = 4.0  # Seconds between two looks at a campaign.
-Loader = Callable[[], tuple[Any, Any]]  # Gives the nodes of a structure and of any Born charges.
 
 
 @click.group()
 def campaign() -> None:
     """Take many crystals through the workflow, with the AiiDA daemon."""
-
-
-def _in_folder(folder: Path) -> dict[str, tuple[str, Loader]]:
-    from aiida_mctheat.data import BornData, to_structure
-    from aiida_mctheat.formats.structure import read_structure
-    from aiida_mctheat.formats.text import list_files
-
-    def entry(path: Path) -> tuple[str, Loader]:
-        charges = next((file for file in (Path(f"{path}.born"), path.with_suffix(".born")) if file.is_file()), None)
-
-        def load() -> tuple[Any, Any]:
-            structure = to_structure(read_structure(path))
-            return structure, charges and BornData.from_file(charges, structure)
-
-        try:
-            return hashlib.sha256(b"".join(file.read_bytes() for file in (path, charges) if file)).hexdigest(), load
-        except OSError:  # `load` says why
-            return "", load
-
-    return {path.name: entry(path) for path in list_files(folder) if path.suffix.lower() not in NOT_STRUCTURES}
-
-
-def _in_group(label: str) -> dict[str, tuple[str, Loader]]:
-    from aiida import orm
-
-    from aiida_mctheat.tools import profiles
-
-    def entry(node: Any) -> tuple[str, Loader]:
-        charges = node.base.extras.get("born", None)
-        return node.uuid, lambda: (node, charges and profiles.find_born(str(charges), node))
-
-    query = orm.QueryBuilder().append(orm.Group, filters={"label": label}, tag="group")
-    nodes = sorted(query.append(orm.StructureData, with_group="group").all(flat=True), key=lambda node: node.pk)
-    return {f"{node.get_formula('hill_compact')}-{node.uuid[:8]}": entry(node) for node in nodes}
 
 
 def _progress(counts: dict[str, int]) -> str:
@@ -82,12 +44,11 @@ def submit(name: str, structures: str, max_concurrent: int, wait: bool, retry_fa
     from aiida_mctheat.pipeline.plan import check_temperatures
     from aiida_mctheat.protocols.cells import describe
     from aiida_mctheat.tools import profiles
-    from aiida_mctheat.tools.campaign import Campaign
+    from aiida_mctheat.tools.campaign import Campaign, crystals_in
 
     check_temperatures(request.temperatures)
     profile = profiles.open_profile(request.profile, create=False)
-    entries = _in_folder(Path(structures)) if Path(structures).is_dir() else _in_group(structures)
-    if not entries:
+    if not (entries := crystals_in(structures)):
         raise SettingsError(f"{structures} is neither a folder nor a group with structures in it")
     if not get_manager().get_broker():
         raise MctheatError(f"the profile {profile!r} has no broker, so it can have no daemon")
@@ -114,10 +75,8 @@ def submit(name: str, structures: str, max_concurrent: int, wait: bool, retry_fa
             warn(f"{key} is not submitted: {error}")
             raise
 
-    stopping.advise(
-        "The submitted workflows go on in the daemon. To resume, run the same command again; "
-        f"to end them, find them with `verdi -p {profile} process list -G {shlex.quote(name)}` and kill them."
-    )
+    ending = f"to end them, find them with `verdi -p {profile} process list -G {shlex.quote(name)}` and kill them"
+    stopping.advise(f"The submitted workflows go on in the daemon. To resume, run the same command again; {ending}.")
     wanted, shown = {key: source for key, (source, _) in entries.items()}, None
     while True:
         with stopping.deferred():  # a workflow outside the group would be submitted again
@@ -142,8 +101,7 @@ def submit(name: str, structures: str, max_concurrent: int, wait: bool, retry_fa
 def status(name: str, table: Path | None, profile: str | None) -> None:
     """Show the progress of the campaign NAME, its failures by cause, and its κ."""
     from aiida_mctheat.core.crystal.formulas import chemical_formula
-    from aiida_mctheat.report.export import csv_text, kappa_row
-    from aiida_mctheat.report.tables import campaign_table
+    from aiida_mctheat.report import export, tables
     from aiida_mctheat.tools import profiles
     from aiida_mctheat.tools.campaign import Campaign
 
@@ -153,9 +111,9 @@ def status(name: str, table: Path | None, profile: str | None) -> None:
     for crystal in state["crystals"]:
         for result in crystal["results"]:
             about = {"name": crystal["name"], "formula": result["formula"], "space_group": result["space_group"]}
-            row = {**about, **kappa_row(result), "warnings": len(result["warnings"]), "uuid": crystal["uuid"]}
+            row = {**about, **export.kappa_row(result), "warnings": len(result["warnings"]), "uuid": crystal["uuid"]}
             texts = " | ".join(result["warnings"])
             rows.append({**row, "chemical_formula": chemical_formula(result["formula"]), "warning_texts": texts})
     if table:
-        write_file(table, csv_text(rows))
-    common.emit(state, f"{_progress(state['counts'])}\n\n{campaign_table(state['crystals'])}".strip())
+        write_file(table, export.csv_text(rows))
+    common.emit(state, f"{_progress(state['counts'])}\n\n{tables.campaign_table(state['crystals'])}".strip())

@@ -1,13 +1,12 @@
 """Options, progress, warnings and errors, alike for every command."""
 
 import errno
-import gc
 import json
 import os
 import sys
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import reduce
 from itertools import chain
@@ -32,9 +31,7 @@ CANNOT_WRITE = errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS
 class Command(click.Command):
     """A command that shows its progress and its warnings, and makes a failure one message and status 1.
 
-    Args:
-        settings: those that its options of the same names set, whose defaults its help then gives.
-        parallel: whether it runs under MPI, and takes the `communicator`.
+    Its help gives the defaults of the options that `settings` has. A `parallel` one takes MPI's `communicator`.
     """
 
     def __init__(self, *args: Any, settings: type[Settings] = Settings, parallel: bool = False, **more: Any) -> None:
@@ -114,11 +111,8 @@ class Target(click.ParamType):
 
 def list_option(*names: str, kind: type, form: type[Separated] = Separated, **more: Any) -> Any:
     """An option whose values are separated by commas, or by repeating it. Without any, it is None."""
-
-    def join(context: click.Context, parameter: click.Parameter, lists: tuple[list[Any], ...]) -> list[Any] | None:
-        return [value for values in lists for value in values] if lists else None
-
-    return click.option(*names, type=form(kind), multiple=True, callback=join, **more)
+    more["callback"] = lambda context, parameter, lists: list(chain(*lists)) if lists else None
+    return click.option(*names, type=form(kind), multiple=True, **more)
 
 
 def temperatures_option(text: str = "K.", **more: Any) -> Any:
@@ -127,19 +121,10 @@ def temperatures_option(text: str = "K.", **more: Any) -> Any:
     return list_option("--temperatures", kind=float, form=Temperatures, metavar="T1,T2", help=text, **more)
 
 
-def pressures_option() -> Any:
-    """Add `--pressures`."""
-    text = "GPa, for κ against pressure. A range is written 0:20:5."
-    return list_option("--pressures", kind=float, form=Temperatures, metavar="P1,P2", help=text)
-
-
-def _kept(*names: str, **more: Any) -> Any:
+def _kept(name: str, **more: Any) -> Any:
     """An option that the functions of this module read, so that no command has to pass it on."""
-
-    def keep(context: click.Context, parameter: click.Parameter, value: Any) -> None:
-        context.meta[names[0]] = value
-
-    return click.option(*names, callback=keep, expose_value=False, **more)
+    more["callback"] = lambda context, parameter, value: context.meta.update({name: value})
+    return click.option(name, expose_value=False, **more)
 
 
 def given(option: str) -> Path | None:
@@ -159,31 +144,17 @@ threads_option = click.option("--threads", type=click.IntRange(min=1), help="Def
 settings_option = _kept("--settings", type=Path, metavar="FILE", help="Settings as JSON. Options take precedence.")
 error_option = _kept("--error-file", type=Target(), help="On failure, write the cause there as JSON.")
 job_options = with_options([settings_option, threads_option, json_option, error_option])
+_STRUCTURE = "For a trajectory: any cell of the ideal crystal. For a DFSET: its supercell."
+TRAJECTORY = [  # What a trajectory may not say itself.
+    click.option("--structure", type=Path, metavar="FILE", help=_STRUCTURE),
+    list_option("--elements", kind=str, metavar="A,B", help="Those of a LAMMPS dump's atom types."),
+]
 
 
 def symmetry_option(default: str = f"the source's, or {SYMMETRY_TOLERANCE}", kind: Any = float) -> Any:
     """Add the symmetry tolerance."""
     text = f"By which an atom may miss its symmetric site. Default: {default}."
     return click.option("--symmetry-tolerance", type=kind, metavar="ANGSTROM", help=text)
-
-
-def trajectory_options(command: Any) -> Any:
-    """Add what a trajectory may not say itself."""
-    text = "Those of a LAMMPS dump's atom types."
-    command = list_option("--elements", kind=str, metavar="A,B", help=text)(command)
-    text = "For a trajectory: any cell of the ideal crystal. For a DFSET: its supercell."
-    return click.option("--structure", type=Path, metavar="FILE", help=text)(command)
-
-
-@contextmanager
-def quick_imports() -> Iterator[None]:
-    """Keep the garbage collector from sweeping the libraries again and again, as they load and at exit."""
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-        gc.enable()
 
 
 def gather_settings(settings_file: Path | None = None, /, **options: Any) -> dict[str, Any]:
@@ -199,10 +170,11 @@ def gather_settings(settings_file: Path | None = None, /, **options: Any) -> dic
     return {**values, **{name: value for name, value in options.items() if value is not None}}
 
 
-def keep_source(source: Path, *targets: Path | None) -> None:
-    """Refuse to write over the input."""
-    if any(target and target.resolve() == source.resolve() for target in (*targets, given("--json"))):
-        raise SettingsError(f"{source} is the source, and would be lost: choose another file to write")
+def keep_sources(sources: Iterable[Path | None], *targets: Path | None) -> None:
+    """Refuse to write over an input."""
+    written = [target.resolve() for target in (*targets, given("--json")) if target]
+    if written and (lost := [source for source in sources if source and source.resolve() in written]):
+        raise SettingsError(f"{lost[0]} is the source, and would be lost: choose another file to write")
 
 
 def _check_call() -> None:

@@ -13,13 +13,6 @@ from aiida_mctheat.cli import common, mpi
 from aiida_mctheat.core import MctheatError
 
 
-def _computer(label: str, profile: str | None) -> Any:
-    from aiida_mctheat.tools import profiles
-
-    profiles.open_profile(profile, create=False)
-    return profiles.find_computer(label)
-
-
 @click.command(cls=common.Command)
 @click.argument("computer")
 @click.option("--bin", "folder", default="", metavar="FOLDER", help="That of its Python. Default: its PATH.")
@@ -30,15 +23,16 @@ def _computer(label: str, profile: str | None) -> Any:
 @common.profile_option
 def setup(computer: str, folder: str, lammps: str | None, prepend_text: str, profile: str | None, **queue: Any) -> None:
     """Register the codes lmp and mctheat for an AiiDA COMPUTER, on which this package is installed."""
-    found = _computer(computer, profile)
     from aiida_mctheat.calculations.flags import code_flags
-    from aiida_mctheat.tools.computers import describe_queue, register_codes
+    from aiida_mctheat.tools import computers, profiles
 
-    describe_queue(found, queue["wallclock_limit"], queue["parallel_env"])
+    profiles.open_profile(profile, create=False)
+    found = profiles.find_computer(computer)
+    computers.describe_queue(found, queue["wallclock_limit"], queue["parallel_env"])
     paths = {name: posixpath.join(folder, name) for name in ("lmp", "mctheat", "mctheat-lmp")}
     if lammps:  # `lmp` with flags is still that of the folder
         paths["lmp"] = posixpath.join(folder, lammps) if lammps.startswith("lmp -") else lammps
-    for code in register_codes(found, paths, prepend_text):
+    for code in computers.register_codes(found, paths, prepend_text):
         click.echo(f"{code.full_label}  {code.filepath_executable} {shlex.join(code_flags(code))}".rstrip())
 
 
@@ -49,14 +43,13 @@ def setup(computer: str, folder: str, lammps: str | None, prepend_text: str, pro
 @common.json_option
 def doctor(computer: str, pair_styles: tuple[str, ...], profile: str | None) -> None:
     """Check the executables, their versions, LAMMPS' styles and MPI on a COMPUTER that `mctheat setup` has seen."""
-    found = _computer(computer, profile)
     from tabulate import tabulate
 
-    from aiida_mctheat.tools import profiles
-    from aiida_mctheat.tools.computers import examine
+    from aiida_mctheat.tools import computers, profiles
 
+    profiles.open_profile(profile, create=False)
     lammps, mctheat = (profiles.find_code(name, computer) for name in ("lmp", "mctheat"))
-    findings = list(examine(found, lammps, mctheat, [style.split()[0] for style in pair_styles if style.strip()]))
+    findings = list(computers.examine(lammps, mctheat, [style.split()[0] for style in pair_styles if style.strip()]))
     common.emit({"findings": [each._asdict() for each in findings]}, tabulate(findings, tablefmt="plain"))
     if failed := [each.subject for each in findings if each.state == "FAIL"]:
         raise MctheatError(f"{computer} fails in: {'; '.join(failed)}")

@@ -8,7 +8,7 @@ import click
 from aiida.cmdline.params import arguments, options, types
 from aiida.cmdline.utils.decorators import with_dbenv
 
-from aiida_mctheat.cli import common, convert
+from aiida_mctheat.cli import common, fit
 from aiida_mctheat.core import SettingsError
 from aiida_mctheat.core.files import writing
 
@@ -43,7 +43,7 @@ def import_constants(source: Path, group: Any) -> None:
 
 @force_constants.command("export", cls=common.Command)
 @_datum("force_constants")
-@convert.format_option
+@fit.format_option
 @click.option("--output", "-o", type=Path, required=True, help="A new file, or a new or an empty folder.")
 @with_dbenv()
 def export_constants(datum: Any, format_: str, output: Path) -> None:
@@ -51,7 +51,7 @@ def export_constants(datum: Any, format_: str, output: Path) -> None:
     if format_ == "hdf5":
         _copy(datum, output)
     else:
-        convert.export(datum.get_force_constants(), format_, output)
+        fit.export(datum.get_force_constants(), format_, output)
 
 
 def _copy(datum: Any, output: Path) -> None:
@@ -68,7 +68,7 @@ def samples() -> None:
 
 @samples.command("import", cls=common.Command)
 @click.argument("source", type=Path)
-@common.trajectory_options
+@common.with_options(common.TRAJECTORY)
 @options.GROUP()
 @with_dbenv()
 def import_samples(source: Path, structure: Path | None, elements: list[str] | None, group: Any) -> None:

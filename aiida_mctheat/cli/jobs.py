@@ -4,11 +4,13 @@ from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 
 from aiida_mctheat.cli import common
 from aiida_mctheat.cli.options import moments_option
-from aiida_mctheat.core import SettingsError, warn
+from aiida_mctheat.core import SettingsError, stage, warn
 from aiida_mctheat.core.files import filling, write_file, writing
+from aiida_mctheat.core.runtime.machine import default_threads
 from aiida_mctheat.drivers import meter
 
 JOB_FILES = "_aiidasubmit.sh", "_scheduler-std*.txt", "mctheat.out"  # What AiiDA keeps in a job's folder.
@@ -16,7 +18,6 @@ store_option = click.option("--store", type=Path, default="mctheat-labels", show
 
 
 def _labeller(values: dict[str, Any], elements: list[str], store: Path, threads: int | None, *ours: Path) -> Any:
-    from aiida_mctheat.core.runtime.machine import default_threads
     from aiida_mctheat.forces.labelling import Labeller
     from aiida_mctheat.forces.licences import licence_warnings
     from aiida_mctheat.forces.source import parse_source
@@ -38,7 +39,7 @@ def label(frames: Path, output: Path, store: Path, threads: int | None) -> None:
     """Label FRAMES (extended XYZ) by the reference in --settings. Run again, it computes only what is missing."""
     from aiida_mctheat.forces.labels import read_frames, to_text
 
-    common.keep_source(frames, output)
+    common.keep_sources([frames], output)
     values, cells = common.gather_settings(), read_frames(frames, labelled=False)
     elements = list(dict.fromkeys(symbol for atoms in cells for symbol in atoms.symbols))
     labeller = _labeller(values, elements, store, threads, frames, output)
@@ -71,8 +72,7 @@ def sample(structure: Path, temperature: float, forces: Path, output: Path, **op
     from aiida_mctheat.sampling.sampler import parse_sampler
 
     start, wanted, labels, threads = (options[name] for name in ("start", "wanted", "labels", "threads"))
-    for path in filter(None, (structure, start, *labels)):
-        common.keep_source(path, output, wanted)
+    common.keep_sources([structure, start, *labels], output, wanted)
     check_temperature(temperature)
     if labels and not wanted:
         raise SettingsError("--labels needs --wanted, for the frames that they lack")
@@ -100,9 +100,6 @@ def sample(structure: Path, temperature: float, forces: Path, output: Path, **op
 @common.job_options
 def born(structure: Path, moments: dict[str, Any], threads: int | None) -> None:
     """Compute the Born charges and ε∞ of STRUCTURE, with the Abinit reference in --settings."""
-    import numpy as np
-
-    from aiida_mctheat.core.arrays import stage
     from aiida_mctheat.forces.abinit import born_charges
     from aiida_mctheat.forces.source import parse_source
     from aiida_mctheat.formats.structure import read_structure
@@ -124,11 +121,8 @@ def born(structure: Path, moments: dict[str, Any], threads: int | None) -> None:
 @click.option("--output", type=Path, required=True, help="The folder for the potential.")
 @click.option("--parity", "parity_file", type=common.Target(), help="Write labels and predictions as NPZ.")
 @common.job_options
-def fit_potential(
-    structure: Path, labels: tuple[Path, ...], batch: Path | None, start: Path | None, output: Path, **options: Any
-) -> None:
+def fit_potential(structure: Path, labels: tuple[Path, ...], batch: Path | None, output: Path, **options: Any) -> None:
     """Fit a potential to LABELS (extended XYZ), and relax STRUCTURE with it."""
-    import numpy as np
     from threadpoolctl import threadpool_limits
 
     from aiida_mctheat.forces.labels import read_frames
@@ -145,7 +139,7 @@ def fit_potential(
         raise SettingsError("there are no labels to fit")
     with filling(output) as made, threadpool_limits(limits=options["threads"]):
         crystal = standard_crystal(read_structure(structure))
-        summary, pairs = train(crystal, known, new, settings, made, start, progress=meter.progress)
+        summary, pairs = train(crystal, known, new, settings, made, options["start"], meter.progress)
     if parity_file := options["parity_file"]:
         arrays: dict[str, Any] = pairs
         with writing(parity_file) as made, made.open("wb") as stream:

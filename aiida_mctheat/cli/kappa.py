@@ -1,7 +1,7 @@
 """`mctheat kappa`."""
 
+import gc
 import time
-from contextlib import ExitStack
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from aiida_mctheat.cli import common
-from aiida_mctheat.core import NoSolutionError, warn
+from aiida_mctheat.core import NoSolutionError, silent, stage, warn
 from aiida_mctheat.core.settings import CHECKPOINT_INTERVAL, KappaSettings
 from aiida_mctheat.drivers import meter
 
@@ -62,8 +62,8 @@ def kappa(
     source: Path, output: Path | None, dry_run: bool, checkpoint: Path | None, no_checkpoint: bool, **options: Any
 ) -> None:
     """Compute the lattice κ from the force constants in SOURCE, whose format is detected. It also runs under mpirun."""
-    with common.quick_imports():
-        from aiida_mctheat.core.arrays import silent, stage
+    gc.disable()  # it would sweep the libraries again and again, as they load and at exit
+    try:
         from aiida_mctheat.core.conductivity import each_conductivity
         from aiida_mctheat.core.forecast import forecast_conductivity
         from aiida_mctheat.core.kernels.jit import announcing
@@ -71,7 +71,10 @@ def kappa(
         from aiida_mctheat.formats.detect import read_force_constants
         from aiida_mctheat.formats.hdf5 import write_conductivity
         from aiida_mctheat.report.origin import ranges_of
-        from aiida_mctheat.report.tables import forecast_text
+        from aiida_mctheat.report.tables import forecast_text, kappa_table
+    finally:
+        gc.freeze()
+        gc.enable()
 
     resources = {name: options.pop(name) for name in ("threads", "max_memory", "communicator")}
     single, listed, interval = (options.pop(name) for name in ("temperature", "temperatures", "checkpoint_interval"))
@@ -81,11 +84,10 @@ def kappa(
         values, wanted = common.gather_settings(**options), [*single, *(listed or ())]
         runs = [KappaSettings(**{**values, "temperature": each}) for each in dict.fromkeys(wanted)]
         runs, several = runs or [KappaSettings(**values)], len(runs) > 1 or bool(listed)
-        outputs = [
-            output.with_stem(f"{output.stem}-{run.temperature:.10g}K") if output and len(runs) > 1 else output
-            for run in runs
-        ]
-        common.keep_source(source, *outputs)
+        targets = {run.temperature: output for run in runs}
+        if output and len(runs) > 1:
+            targets = {each: output.with_stem(f"{output.stem}-{each:.10g}K") for each in targets}
+        common.keep_sources([source], *targets.values())
         if no_checkpoint and (checkpoint or interval is not None):
             warn("--checkpoint and --checkpoint-interval have no effect with --no-checkpoint")
         started = time.perf_counter()
@@ -108,26 +110,21 @@ def kappa(
             resources |= {"checkpoint": checkpoint or Path(), "checkpoint_interval": interval}
 
         results, failures = dict[float, dict[str, Any]](), list[str]()
-        targets = {run.temperature: target for run, target in zip(runs, outputs, strict=True)}
-        with kept_to_the_end(), ExitStack() as last:
-            if speaks:  # whatever ends the loop
-                last.callback(lambda: _show([results[key] for key in targets if key in results], several))
+        with kept_to_the_end():
             about_input = common.all_warnings()
             ended = each_conductivity(constants, runs[0], list(targets), **resources, progress=progress)
-            for temperature, result in ended:
-                if isinstance(result, NoSolutionError):  # another temperature may have one
-                    failures.append(f"at {temperature:g} K, {result}" if several else str(result))
-                    continue
-                result = replace(result, warnings=tuple(dict.fromkeys([*about_input, *result.warnings])))
-                results[temperature] = {**result.summary(), **result.by_mode()}
-                if (target := targets[temperature]) and speaks:
-                    write_conductivity(target, result, origin=None if result.origin else ranges_of(constants))
+            try:
+                for temperature, result in ended:
+                    if isinstance(result, NoSolutionError):  # another temperature may have one
+                        failures.append(f"at {temperature:g} K, {result}" if several else str(result))
+                        continue
+                    result = replace(result, warnings=tuple(dict.fromkeys([*about_input, *result.warnings])))
+                    results[temperature] = {**result.summary(), **result.by_mode()}
+                    if (target := targets[temperature]) and speaks:
+                        write_conductivity(target, result, origin=None if result.origin else ranges_of(constants))
+            finally:  # whatever ends the loop
+                done = [results[each] for each in targets if each in results]
+                if speaks and done:
+                    common.emit({"results": done} if several else done[0], "\n\n".join(map(kappa_table, done)))
         if failures:
             raise NoSolutionError("; ".join(failures))
-
-
-def _show(results: list[dict[str, Any]], several: bool) -> None:
-    from aiida_mctheat.report.tables import kappa_table
-
-    if results:
-        common.emit({"results": results} if several else results[0], "\n\n".join(map(kappa_table, results)))

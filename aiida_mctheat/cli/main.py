@@ -9,21 +9,18 @@ from typing import Any
 import click
 
 from aiida_mctheat import __version__
-from aiida_mctheat.cli import campaign, common, computers, convert, fit, heat, jobs, kappa, mpi, results, run
+from aiida_mctheat.cli import campaign, common, computers, fit, jobs, kappa, mpi, results, run
 from aiida_mctheat.tools import stopping
 
-COMMANDS = [campaign.campaign, run.run, run.train, fit.fit, kappa.kappa, convert.convert]
-COMMANDS += [results.report, results.export, results.size]
-COMMANDS += [heat.aemd, heat.green_kubo, computers.setup, computers.doctor, computers.info]
+COMMANDS = [campaign.campaign, run.run, run.train, fit.fit, kappa.kappa, fit.convert, results.report, results.export]
+COMMANDS += [results.size, run.aemd, run.green_kubo, computers.setup, computers.doctor, computers.info]
 COMMANDS += [jobs.sample, jobs.label, jobs.fit_potential, jobs.born]
-RESUMING = {
+WORKFLOWS = "run", "train", "aemd", "green-kubo"
+RESUMING = {  # What a command that is stopped says, until it knows better.
     "label": "The finished labels are in the store. To resume, run the same command again.",
     "kappa": "Nothing new was saved. To resume, run the same command again.",
-    **dict.fromkeys(
-        ("run", "train", "aemd", "green-kubo"), "No job had started. To resume, run the same command with --cache."
-    ),
+    **dict.fromkeys(WORKFLOWS, "No job had started. To resume, run the same command with --cache."),
 }
-"""What a command that is stopped says, until it knows better."""
 
 
 class _Program(click.Group):

@@ -32,10 +32,8 @@ def world() -> Any:
         cause = str(error).splitlines()[0]
         raise MctheatError(f"{ranks} MPI ranks need mpi4py ({cause}): install aiida-mctheat[mpi]") from None
     if MPI.COMM_WORLD.size != ranks:
-        raise MctheatError(
-            f"the launcher started {ranks} ranks, but mpi4py sees {MPI.COMM_WORLD.size}: "
-            "they belong to different MPI libraries"
-        )
+        cause = "they belong to different MPI libraries"
+        raise MctheatError(f"the launcher started {ranks} ranks, but mpi4py sees {MPI.COMM_WORLD.size}: {cause}")
     return MPI.COMM_WORLD
 
 

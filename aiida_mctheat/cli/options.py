@@ -16,6 +16,7 @@ from aiida_mctheat.protocols.presets import DEFAULT_PROTOCOL, PROTOCOLS
 PYTHON_WORDS = {"True": True, "False": False, "None": None}
 _SAMPLER = "Default: stochastic for --model and --adapter, else md. With it, --pseudo and --calculator train nothing."
 _MODEL = "Forces from a model: a file, or nequix, sevennet or mace. It takes options, as --set reference.device=cuda."
+_PRESSURES = "GPa, for κ against pressure. A range is written 0:20:5."
 _ABOUT = " ".join(f"{name}: {protocol['description']}" for name, protocol in PROTOCOLS.items())
 
 
@@ -80,7 +81,7 @@ TRAINING = [
 THEORY = [
     click.option("--sampler", type=click.Choice(["md", "stochastic", "displacements"]), help=_SAMPLER),
     click.option("--cell", type=click.Choice(["relaxed", "fixed"]), help="With fixed, hold the given lattice."),
-    common.pressures_option(),
+    common.list_option("--pressures", kind=float, form=common.Temperatures, metavar="P1,P2", help=_PRESSURES),
     click.option("--composition", metavar="FORMULA", help="Isotopes or an alloy, as in 28Si, 11BAs or Si0.5Ge0.5."),
     click.option("--self-consistent", is_flag=True, help="Give the partners of each phonon their own line shapes."),
     click.option("--anharmonic-current", is_flag=True, help="Also add the heat that the anharmonic forces carry."),
@@ -93,9 +94,9 @@ LOCAL = [
 ]
 
 
-def workflow(options: dict[str, Any], source: Path = Path()) -> Any:
+def workflow(options: dict[str, Any], source: Path | None = None) -> Any:
     """What these options ask for. They are checked before AiiDA is loaded, which takes a while."""
-    common.keep_source(source)
+    common.keep_sources([source])
     options = {**options, "settings": common.gather_settings()}
     Request(**options).steps()
     from aiida_mctheat.cli.workflow import Workflow

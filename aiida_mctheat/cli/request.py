@@ -46,7 +46,8 @@ class Request:
     cache: bool = False
     symmetry_tolerance: float | None = None
     threads: int | None = None
-    trains_anyway: bool = False
+    only_trains: bool = False
+    born: str | None = None
     self_consistent: bool | None = None
     anharmonic_current: bool | None = None
     composition: str | None = None
@@ -57,7 +58,7 @@ class Request:
     def trains(self) -> bool:
         direct = self.sampler or self._sets_sample or self.exported
         by_default = (self.pseudopotentials or self.calculator) and not direct
-        return bool(self.trains_anyway or self.family or self.labels or by_default)
+        return bool(self.only_trains or self.family or self.labels or by_default)
 
     @property
     def _sets_sample(self) -> bool:
@@ -73,16 +74,6 @@ class Request:
     def _has_reference_settings(self) -> bool:
         return bool(self.pseudopotentials or self.calculator or self.model or self.adapter)
 
-    @property
-    def corrects(self) -> bool:
-        """Whether there is both a potential, trained here or before, and its reference."""
-        return bool(self.trains and (self._sources or self.exported)) or bool(self.exported and self._sources)
-
-    @property
-    def has_potential(self) -> bool:
-        """Whether a LAMMPS potential gives the frames."""
-        return bool(self.trains or self.pair_style or self.exported)
-
     @cached_property
     def overrides(self) -> dict[str, Any]:
         """The settings by step, once the options have been checked against each other."""
@@ -90,7 +81,7 @@ class Request:
         short = {"model.family": self.family, "convergence.tolerance": self.converge, "md.cell": self.cell}
         of_kappa = "self_consistent", "anharmonic_current", "composition"
         short |= {f"kappa.{name}": getattr(self, name) or None for name in of_kappa}
-        if not self.has_potential:
+        if not (self.trains or self.pair_style or self.exported):  # no LAMMPS potential gives the frames
             settings.setdefault("sample", {})
         if self.sampler != "md" or "sample" in settings or self._sets_sample:  # else NPT and NVT are a job each
             short["sample.sampler"] = self.sampler
@@ -114,10 +105,8 @@ class Request:
             "--potential-file": self.files and not self.calculator,
         }
         if not self.pair_style and (idle := [name for name, value in parts.items() if value]):
-            raise SettingsError(
-                f"{', '.join(idle)} would have no effect beside {(given or ['--labels'])[0]}: "
-                "give the whole potential with --pair-style and --pair-coeff, or leave that out"
-            )
+            advice = "give the whole potential with --pair-style and --pair-coeff, or leave that out"
+            raise SettingsError(f"{', '.join(idle)} would have no effect beside {(given or ['--labels'])[0]}: {advice}")
         reuses = self.exported and not self.trains  # the settings that trained a potential may come along with it
         if "reference" in overrides and not (self._has_reference_settings or reuses):
             raise SettingsError("the settings of 'reference' need --pseudo, --calculator, --model or --adapter")
@@ -136,7 +125,8 @@ class Request:
         idle = {"nvt.pressure": "the volume is that of npt", "nvt.barostat_time": "the volume is that of npt"}
         other_family = ("descriptors",) if family == "mtp" else ("level", "iterations", "stress_weight", "pair_style")
         idle |= {f"model.{name}": f"the potential is a {family.upper()}" for name in other_family}
-        if not self.corrects:
+        # A correction takes both a potential, trained here or before, and its reference.
+        if not ((self.trains and (self._sources or self.exported)) or (self.exported and self._sources)):
             idle |= {f"correction.{name}": "nothing is corrected" for name in self.overrides.get("correction", ())}
         if not self._has_reference_settings:
             idle |= {f"reference.{name}": "nothing is trained" for name in self.overrides.get("reference", ())}

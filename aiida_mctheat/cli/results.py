@@ -1,6 +1,7 @@
 """The commands that take finished results: `mctheat report`, `mctheat export` and `mctheat size`."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -51,7 +52,7 @@ def _of_files(paths: list[Path]) -> Any:
     return Contents.of(results, summaries)
 
 
-def _of_nodes(sources: list[str], profile: str | None, store: bool, measured: list[Any]) -> Any:
+def _of_nodes(sources: Sequence[str], profile: str | None, store: bool, measured: Sequence[Any] = ()) -> Any:
     identifiers: list[str] = []
     for source in sources:
         named, own = _nodes_in(Path(source)) if Path(source).is_file() else ([source], None)
@@ -67,25 +68,17 @@ def _of_nodes(sources: list[str], profile: str | None, store: bool, measured: li
     return to_study(**gather(nodes))
 
 
-def _study(sources: tuple[str, ...], profile: str | None, *targets: Path | None, **storing: Any) -> Any:
-    for source in sources:
-        common.keep_source(Path(source), *targets)
-    store = storing.get("store", False)
+def _study(sources: Sequence[str], profile: str | None, target: Path | None, store: bool = False, **more: Any) -> Any:
+    common.keep_sources(map(Path, sources), target)
     files = [Path(source) for source in sources if Path(source).exists() and not source.lower().endswith(".json")]
     if files and (store or len(files) < len(sources)):
         raise SettingsError("HDF5 files can be reported neither together with nodes, nor with --store")
     if files and profile:
         warn("--profile has no effect on a report of HDF5 files")
-    study = _of_files(files) if files else _of_nodes(list(sources), profile, store, storing.get("measured", []))
+    study = _of_files(files) if files else _of_nodes(sources, profile, store, **more)
     for text in [*study.failures, *study.warnings()]:
         warn(text)
     return study
-
-
-def _write_tables(study: Any, folder: Path) -> None:
-    from aiida_mctheat.report.export import csv_tables
-
-    write_files(folder, csv_tables(study))
 
 
 @click.command(cls=common.Command, help=f"Write one HTML page of some results.\n\n{SOURCES}")
@@ -96,21 +89,19 @@ def _write_tables(study: Any, folder: Path) -> None:
 @click.option("--title", help="Default: the node's label, or the formula.")
 @click.option("--store", is_flag=True, help="Also keep the report of nodes in the profile, with its provenance.")
 @common.profile_option
-def report(
-    sources: tuple[str, ...], output: Path, folder: Path | None, title: str | None, profile: str | None, **options: Any
-) -> None:
+def report(sources: Sequence[str], output: Path, folder: Path | None, profile: str | None, **options: Any) -> None:
     """Write one HTML page of some results."""
     from aiida_mctheat.formats.measurements import read_measurements
+    from aiida_mctheat.report.export import csv_tables
     from aiida_mctheat.report.page import html_report
 
-    for path in options["measured"]:
-        common.keep_source(path, output)
+    common.keep_sources(options["measured"], output)
     measured = [row for path in options["measured"] for row in read_measurements(path)]
     study = _study(sources, profile, output, store=options["store"], measured=measured)
-    study = replace(study, title=title or study.title, measured=measured)
+    study = replace(study, title=options["title"] or study.title, measured=measured)
     write_file(output, html_report(study))
     if folder:
-        _write_tables(study, folder)
+        write_files(folder, csv_tables(study))
     common.show(f"The report is in {output}" + (f", and its tables in {folder}" if folder else ""))
 
 
@@ -119,20 +110,20 @@ def report(
 @click.option("--format", "-F", "format_", type=click.Choice(["csv", "phono3py"]), default="csv", show_default=True)
 @click.option("--output", type=Path, required=True, metavar="FOLDER", help="For phono3py, a new or an empty one.")
 @common.profile_option
-def export(sources: tuple[str, ...], format_: str, output: Path, profile: str | None) -> None:
+def export(sources: Sequence[str], format_: str, output: Path, profile: str | None) -> None:
     """Write the tables of some results, or their modes for phono3py."""
     from aiida_mctheat.formats.folders import export_modes
+    from aiida_mctheat.report.export import csv_tables
 
-    study = _study(sources, profile)
+    study = _study(sources, profile, None)
     if format_ == "csv":
-        _write_tables(study, output)
+        write_files(output, csv_tables(study))
         return common.show(f"The tables are in {output}")
     if not study.results:
         raise SettingsError("these sources hold no κ of phonons, and so no modes")
     for result, name in zip(study.results, study.names(), strict=True):
         export_modes(folder := output / name if study.results[1:] else output, result)
         common.show(f"The modes at {result.settings.temperature:g} K are in {folder}")
-    return None
 
 
 @click.command(cls=common.Command, help=f"Compute κ of films and wires from that of the bulk crystal.\n\n{SOURCES}")
@@ -145,7 +136,7 @@ def export(sources: tuple[str, ...], format_: str, output: Path, profile: str | 
 @click.option("--csv", "table", type=common.Target(), help="Write a row for each result.")
 @common.json_option
 @common.profile_option
-def size(sources: tuple[str, ...], table: Path | None, profile: str | None, **shapes: Any) -> None:
+def size(sources: Sequence[str], table: Path | None, profile: str | None, **shapes: Any) -> None:
     """Compute κ of films and wires from that of the bulk crystal."""
     from aiida_mctheat.report.export import csv_text
     from aiida_mctheat.report.sizes import size_rows, size_table

@@ -8,6 +8,7 @@ from typing import Any
 from aiida.plugins import WorkflowFactory
 
 from aiida_mctheat.calculations.resources import on_one_machine
+from aiida_mctheat.cli import common
 from aiida_mctheat.cli.request import Request
 from aiida_mctheat.core import warn
 from aiida_mctheat.core.crystal import Crystal
@@ -22,7 +23,7 @@ from aiida_mctheat.pipeline.plan import check_temperatures
 from aiida_mctheat.protocols import choose
 from aiida_mctheat.protocols.cells import describe, standard_crystal
 from aiida_mctheat.protocols.check import check_kappa
-from aiida_mctheat.report.tables import masses_text
+from aiida_mctheat.report.tables import masses_text, steps_table
 from aiida_mctheat.tools import profiles, stopping
 from aiida_mctheat.tools.runner import ForegroundRunner
 from aiida_mctheat.workflows.conductivity import ConductivityWorkChain
@@ -80,7 +81,7 @@ class Workflow(Request):
         if self.computer:
             return [profiles.find_code(name, self.computer) for name in (lammps, "mctheat")]
         executable, flags = profiles.find_lammps(self.lammps or lammps)
-        mctheat = profiles.find_executable("mctheat", "install aiida-mctheat with pip")
+        mctheat = profiles.find_executable("mctheat")
         with stopping.deferred():
             codes = [profiles.local_code(executable, profile, flags), profiles.local_code(mctheat, profile)]
             profiles.pace_polling(codes[1], profiles.POLL_WAITING)
@@ -124,36 +125,38 @@ class Workflow(Request):
             meter.say(line)
         return to_structure(crystal), sources, self.codes(sources, profile), profile
 
-    def launch(self, path: Path, whole: bool, born: str | None = None) -> tuple[Any, str]:
+    def launch(self, path: Path) -> tuple[Any, str]:
         """Run the whole workflow, or its training alone. Returns the node and the name of its profile."""
-        builder, profile = self._prepare(path, whole, born)
+        builder, profile = self._prepare(path)
         return ForegroundRunner().follow(self.at_pressures(builder), self.cache), profile
 
-    def forecast(self, path: Path, whole: bool, born: str | None = None) -> dict[str, Any]:
+    def forecast(self, path: Path) -> None:
         """Check all that `launch` would, and tell what each of its steps would take."""
         from aiida_mctheat.cli.forecast.workflow import DryRun
 
-        builder, profile = self._prepare(path, whole, born)
+        builder, profile = self._prepare(path)
         if self.at_pressures(builder) is not builder:
             warn("this is the cost of one pressure, and each of --pressures takes about as much")
-        training = builder.training if whole else builder
+        training = builder if self.only_trains else builder.training
         code = training.explore.code if self.trains else builder.npt.get("code") or builder.sample.code
         trials = DryRun(builder.structure, code, remote=bool(self.computer))
         if self.trains:
             held = [self.constants_from] if self.constants_from else self.temperatures
             trials.training(training, held)
-        if whole:
+        if not self.only_trains:
             trials.temperatures(builder)
-        return {"profile": profile, **trials.summary()}
+        summary = {"profile": profile, **trials.summary()}
+        common.emit(summary, steps_table(summary))
 
-    def _prepare(self, path: Path, whole: bool, born: str | None) -> tuple[Any, str]:
+    def _prepare(self, path: Path) -> tuple[Any, str]:
         """The builder of the whole workflow, or of its training, and the name of the profile."""
-        settings = choose.choose_settings if whole else choose.choose_training
+        settings = choose.choose_training if self.only_trains else choose.choose_settings
         structure, sources, codes, profile = self._open(path, settings)
 
         cores, threaded = self.threads or default_threads(), []
-        if whole:
-            builder = self.builder(structure, codes, sources, born=born and profiles.find_born(born, structure))
+        if not self.only_trains:
+            born = self.born and profiles.find_born(self.born, structure)
+            builder = self.builder(structure, codes, sources, born=born)
             self._share_cores(builder, builder.nvt.get("parameters", {}).get("beads", 1))
             threaded += [builder.fit, builder.kappa]
             threaded += [builder[step] for step in ("sample", "label") if builder[step].get("code")]
@@ -165,7 +168,7 @@ class Workflow(Request):
             arguments = codes[0], codes[1], structure, self.temperatures, self.protocol, self.steps(), self.job_options
             builder = self._labelled(TrainWorkChain.get_builder_from_protocol(*arguments, **sources), structure)
         if self.trains:
-            training = builder.training if whole else builder
+            training = builder if self.only_trains else builder.training
             threaded += [training.label, training.model]
         # Resources are part of a job's hash, so they must not depend on the number of temperatures.
         for step in [] if self.computer or "resources" in self.job_options else threaded:

@@ -21,8 +21,7 @@ from aiida_mctheat.sampling.dynamics import resume, script
 from aiida_mctheat.sampling.dynamics.analysis import Summary, thermal_summary
 from aiida_mctheat.sampling.dynamics.output import read_series
 
-HALVES = "halves"
-ENERGIES = "energies"
+HALVES, ENERGIES = "halves", "energies"  # The kinds of record.
 TERMS = 10
 LEAST_DECAY = 1.0  # Decay times that a run must last.
 LONGEST_PATH = 3.0  # 2πΛ is sought up to so many times the longest box. The data say nothing of longer ones.
@@ -98,15 +97,10 @@ def analyse(folder: Path, crystal: Crystal, settings: HeatSettings, temperature:
         summary["run_on"] = {"duration": round(float(longer), 1)}
     length, density = float(ideal.heights[0]), len(ideal) / ideal.filled_volume(settings.thickness)
     diffusivity = length**2 / (4 * np.pi**2 * decay_time)
-    return {"time": times, "difference": differences}, {
-        **summary,
-        "length": length,
-        "direction": (np.linalg.inv(ideal.cell)[:, 0] * length).tolist(),
-        "decay_time": decay_time,
-        "amplitude": amplitude,
-        "heat_capacity": float(capacity),
-        "kappa": float(units.KAPPA_TO_SI * capacity * density * diffusivity),
-    }
+    summary |= {"length": length, "direction": (np.linalg.inv(ideal.cell)[:, 0] * length).tolist()}
+    summary |= {"decay_time": decay_time, "amplitude": amplitude, "heat_capacity": float(capacity)}
+    summary["kappa"] = float(units.KAPPA_TO_SI * capacity * density * diffusivity)
+    return {"time": times, "difference": differences}, summary
 
 
 def extrapolate(lengths: Array, kappas: Array, errors: Array, terms: int) -> tuple[Array, Array]:

@@ -21,10 +21,8 @@ def check_run(potential: Potential, settings: HeatSettings, temperature: float) 
     """Raise `SettingsError` unless the settings are right for the potential and the temperature."""
     settings.difference(temperature)
     if settings.method == "green_kubo" and not potential.is_pairwise:
-        raise SettingsError(
-            f"LAMMPS' heat flux is right for pair potentials only, and {potential.pair_style!r} is not known "
-            "to be one: use AEMD"
-        )
+        doubt = f"{potential.pair_style!r} is not known to be one"
+        raise SettingsError(f"LAMMPS' heat flux is right for pair potentials only, and {doubt}: use AEMD")
 
 
 def plan_runs(crystal: Crystal, series: SeriesSettings, shared: dict[str, Any]) -> dict[str, dict[str, Any]]:

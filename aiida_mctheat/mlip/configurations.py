@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 from ase import Atoms
+from numpy.random import Generator
 
 from aiida_mctheat.core import Array, MctheatError, OutOfTimeError, units
 from aiida_mctheat.core.crystal import Crystal, Supercell, stretch_to
@@ -39,9 +40,7 @@ def perfect_cell(supercell: Supercell, relaxed: Crystal) -> Atoms:
     return atoms
 
 
-def rattled_cells(
-    supercell: Supercell, temperature: float, strain: float, count: int, rng: np.random.Generator
-) -> list[Atoms]:
+def rattled_cells(supercell: Supercell, temperature: float, strain: float, count: int, rng: Generator) -> list[Atoms]:
     """Cells whose strains reach `strain`, and whose rattling ranges from slight to that of `temperature`."""
     ideal, bond = supercell.crystal, supercell.unit.bond_lengths().min()
     largest = np.clip(np.sqrt(units.BOLTZMANN * temperature / units.EV / STIFFNESS), 0.02 * bond, 0.05 * bond)
@@ -88,7 +87,7 @@ def explore(run: Run) -> tuple[list[Atoms], bool]:
     return sane_frames(run.folder, run.crystal, run.settings, run.advance() or "")
 
 
-def draw_frames(runs: Sequence[Sequence[Atoms]], count: int, rng: np.random.Generator) -> list[Atoms]:
+def draw_frames(runs: Sequence[Sequence[Atoms]], count: int, rng: Generator) -> list[Atoms]:
     """Up to `count` frames at random, as evenly from each run as they allow. No frame is judged by its error."""
     shuffled = [[run[index] for index in rng.permutation(len(run))] for run in runs]
     turns = (run[turn] for turn in range(count) for run in shuffled if turn < len(run))

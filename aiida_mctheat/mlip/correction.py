@@ -25,10 +25,10 @@ from aiida_mctheat.forces.lammps.potential import DESCRIPTION_FILE, Potential
 from aiida_mctheat.mlip.settings import CorrectionSettings
 from aiida_mctheat.sampling.relaxation import Coordinates, largest, start_relaxation, stress_of
 
+Summary = Mapping[str, Any]
 EQUATIONS_PER_UNKNOWN = 3
 LARGEST_STRAIN = 0.002
-OUTLIER = 2.0
-"""A frame is an outlier if its largest difference of a force is so many times that of a typical random frame."""
+OUTLIER = 2.0  # An outlier's largest difference of a force is so many times that of a typical random frame.
 BOND = 1.2  # A neighbour is bonded if it lies within so many times the distance of the nearest.
 
 
@@ -39,9 +39,7 @@ class Picks(NamedTuple):
     extreme: int = 0
 
 
-def next_picks(
-    settings: CorrectionSettings, fit: Mapping[str, Any], sites: int, done: Picks, error: float | None
-) -> Picks:
+def next_picks(settings: CorrectionSettings, fit: Summary, sites: int, done: Picks, error: float | None) -> Picks:
     """The frames to have labelled, given the summary of the last fit and its `error`. Returning `done` ends it.
 
     Extreme frames are added until the last `settings.extremes` of them are no outliers, or they take half the budget.
@@ -141,15 +139,10 @@ def compare(supercell: Supercell, labelled: Sequence[Atoms], trained: Calculator
 
 
 class Correction(NamedTuple):
-    """What a fit takes, and the summary of `compare`.
+    """What a fit takes, and the summary of `compare`."""
 
-    Attributes:
-        samples: all frames, with the reference's forces on the extreme ones.
-        differences: those of the random frames, times the share of all frames that they stand for.
-    """
-
-    samples: Samples
-    differences: Samples
+    samples: Samples  # All frames, with the reference's forces on the extreme ones.
+    differences: Samples  # Those of the random frames, times the share of all frames that they stand for.
     summary: dict[str, Any]
 
 
@@ -193,30 +186,25 @@ def correction_from_files(samples: Samples, labels: Sequence[Path], folder: Path
     return correction_of(samples, labelled, trained, extremes)
 
 
-def potential_error(summary: Mapping[str, Any] | None, error: float | None, relaxed: bool) -> float | None:
+def potential_error(summary: Summary | None, error: float | None, relaxed: bool) -> float | None:
     """The relative `error` of κ from the labelled frames, with that from a cell which the trained potential relaxed."""
     if error is None or not (summary and relaxed):
         return error
     return math.hypot(error, STRAIN_POWER * summary.get("strain", 0.0))
 
 
-def reservations(
-    summary: Mapping[str, Any] | None, error: float | None, tolerance: float | None, relaxed: bool
-) -> list[str]:
+def reservations(summary: Summary | None, error: float | None, tolerance: float | None, relaxed: bool) -> list[str]:
     """The warnings for κ of a trained potential, given the summary of `compare` if it was corrected."""
     if not summary:
-        return [
-            "κ is that of a trained potential. Its distance from κ of the reference is unmeasured, and has been 20%: "
-            "give the reference beside it, with enough correction.budget"
-        ]
+        text = "κ is that of a trained potential. Its distance from κ of the reference is unmeasured, and has been 20%"
+        return [f"{text}: give the reference beside it, with enough correction.budget"]
     texts = []
     if error is None:
         texts.append(f"the error that {summary['frames']} frames of the reference leave in κ could not be measured")
     elif tolerance and error > tolerance:
-        texts.append(
-            f"{summary['frames']} frames of the reference leave an error of {error:.1%}, which is over the tolerance "
-            f"of {100 * tolerance:g}%: raise correction.budget and the number of frames, or train a better potential"
-        )
+        left = f"{summary['frames']} frames of the reference leave an error of {error:.1%}"
+        advice = "raise correction.budget and the number of frames, or train a better potential"
+        texts.append(f"{left}, which is over the tolerance of {100 * tolerance:g}%: {advice}")
     if relaxed and "strain" not in summary:
         texts.append("the reference gives no stress, so the cell is that of the trained potential, unchecked")
     elif relaxed and summary["strain"] > max(LARGEST_STRAIN, 2 * summary["strain_error"]):

@@ -20,13 +20,12 @@ from aiida_mctheat.forces.lammps.library import make_calculator
 from aiida_mctheat.forces.lammps.potential import Potential
 from aiida_mctheat.mlip.settings import PotentialSettings
 
-QUANTITIES = "energy", "forces", "stress"  # Compared in eV/atom, eV/Å and GPa.
-NEGLIGIBLE = {"energy": 5e-4, "forces": 1e-3, "stress": 0.05}
+NEGLIGIBLE = {"energy": 5e-4, "forces": 1e-3, "stress": 0.05}  # eV/atom, eV/Å and GPa.
 
 
 def parity(frames: Sequence[Atoms], calculator: Calculator, progress: Progress = silent) -> dict[str, Array]:
-    """For each of `QUANTITIES`, (values, 2): the label and the prediction."""
-    pairs: dict[str, list[Array]] = {name: [np.zeros((0, 2))] for name in QUANTITIES}
+    """For `energy` in eV/atom, `forces` in eV/Å and `stress` in GPa, (values, 2): the label and the prediction."""
+    pairs: dict[str, list[Array]] = {name: [np.zeros((0, 2))] for name in ("energy", "forces", "stress")}
     progress("errors", 0, len(frames))
     for done, atoms in enumerate(frames, start=1):
         label, found = label_of(atoms), evaluate(atoms, calculator)
@@ -46,10 +45,7 @@ def errors(pairs: dict[str, Array]) -> dict[str, float]:
 
 
 def settled(before: dict[str, float], now: dict[str, float], tolerance: float) -> bool:
-    """Whether the errors on two successive batches agree.
-
-    A batch has many forces but few energies and stresses, so those may differ by a factor of two.
-    """
+    """Whether the errors on two successive batches agree. Energies and stresses are few, so may differ twofold."""
     for name, factor in (("forces", 1 + tolerance), ("energy", 2.0), ("stress", 2.0)):
         low, high = sorted(max(batch.get(f"{name}_rmse", 0.0), NEGLIGIBLE[name]) for batch in (before, now))
         if high > factor * low:
@@ -133,14 +129,10 @@ def train(
     start: Path | None = None,
     progress: Progress = silent,
 ) -> tuple[dict[str, Any], dict[str, Array]]:
-    """Fit a potential to `known` and `batch`, and save it in `folder`.
+    """Fit a potential for a primitive crystal to `known` and `batch`, and save it in `folder`.
 
-    Args:
-        crystal: the primitive cell.
-        start: a folder with the potential that has not seen `batch`, or with a template.
-
-    Returns:
-        A summary, and the arrays of `parity` as `training_energy`, `batch_energy` and so on.
+    The folder `start` has the potential that has not seen `batch`, or a template. Returns a summary, and the arrays of
+    `parity` as `training_energy`, `batch_energy` and so on.
     """
     frames = [*known, *batch]
     elements = sorted({symbol for atoms in frames for symbol in atoms.symbols})

@@ -14,27 +14,17 @@ from aiida_mctheat.report import series
 
 @dataclass(frozen=True, eq=False)
 class Contents:
-    """Some crystals, each at some temperatures and pressures.
-
-    Attributes:
-        results, summaries: by rising pressure and temperature, the conductivity and its entry in a workflow's
-            `results`, with its `origin`.
-        dynamics: the `results` of any AEMD or Green–Kubo runs.
-        training, parity: the `results` and the `parity` arrays of any training.
-        failures: why some temperatures have no result.
-        methods: sections of settings, versions and identifiers, each a table of names and values.
-        measured: points of experiments, as `read_measurements` gives them.
-    """
+    """Some crystals, each at some temperatures and pressures."""
 
     title: str
-    results: Sequence[Conductivity]
-    summaries: list[dict[str, Any]]
-    dynamics: list[dict[str, Any]] = field(default_factory=list)
-    training: dict[str, Any] | None = None
-    parity: dict[str, Array] | None = None
-    failures: list[str] = field(default_factory=list)
-    methods: dict[str, dict[str, Any]] = field(default_factory=dict)
-    measured: list[dict[str, Any]] = field(default_factory=list)
+    results: Sequence[Conductivity]  # By rising pressure and temperature.
+    summaries: list[dict[str, Any]]  # For each of those, its entry in a workflow's `results`, with its `origin`.
+    dynamics: list[dict[str, Any]] = field(default_factory=list)  # The `results` of any AEMD or Green–Kubo runs.
+    training: dict[str, Any] | None = None  # The `results` of any training.
+    parity: dict[str, Array] | None = None  # Its `parity` arrays.
+    failures: list[str] = field(default_factory=list)  # Why some temperatures have no result.
+    methods: dict[str, dict[str, Any]] = field(default_factory=dict)  # Tables of settings, versions and identifiers.
+    measured: list[dict[str, Any]] = field(default_factory=list)  # Points of experiments, from `read_measurements`.
 
     @classmethod
     def of(cls, results: Sequence[Conductivity], known: list[dict[str, Any]] | None = None, **more: Any) -> Self:

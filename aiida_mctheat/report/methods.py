@@ -1,15 +1,15 @@
-"""What was computed, for the results of one case: as a table of facts, and as a paragraph for a paper."""
+"""What was computed, for the results of one case: as a table of facts, and as a paragraph with its citations."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+from aiida_mctheat import __version__
 from aiida_mctheat.core.ifc.origin import Origin
 from aiida_mctheat.core.transport.composition import is_alloy
 from aiida_mctheat.core.transport.result import unmeasured
 from aiida_mctheat.report import origin as words
 from aiida_mctheat.report import series
-from aiida_mctheat.report.citations import Citations
 from aiida_mctheat.report.contents import Contents
 from aiida_mctheat.report.origin import listed
 from aiida_mctheat.report.tables import LEFT_OUT, SOURCES, masses_text
@@ -20,6 +20,39 @@ FITS = {
     "orthogonal": "one order after another, each with the lower ones projected out of it",
     "joint": "all orders at once",
 }
+WORKS = {
+    "mctheat": f"The aiida-mctheat developers, aiida-mctheat, version {__version__} (software).",
+    "castellano": "A. Castellano, J. P. A. Batista, O. Hellman and M. J. Verstraete, arXiv:2411.14949.",
+    "aiida": "S. P. Huber et al., Sci. Data 7, 300 (2020), doi:10.1038/s41597-020-00638-4.",
+    "lammps": "A. P. Thompson et al., Comput. Phys. Commun. 271, 108171 (2022), doi:10.1016/j.cpc.2021.108171.",
+    "abinit": "X. Gonze et al., Comput. Phys. Commun. 248, 107042 (2020), doi:10.1016/j.cpc.2019.107042.",
+    "nequix": "T. Koker, M. Kotak and T. Smidt, arXiv:2508.16067.",
+    "pft": "T. Koker, A. Gangan, M. Kotak, J. Marian and T. Smidt, arXiv:2601.07742.",
+    "mtp": "A. V. Shapeev, Multiscale Model. Simul. 14, 1153 (2016), doi:10.1137/15M1054183.",
+    "pod": "N. C. Nguyen and A. Rohskopf, J. Comput. Phys. 480, 112030 (2023).",
+    "tdep": "O. Hellman, I. A. Abrikosov and S. I. Simak, Phys. Rev. B 84, 180301 (2011), "
+    "doi:10.1103/PhysRevB.84.180301.",
+    "sscha": "I. Errea, M. Calandra and F. Mauri, Phys. Rev. B 89, 064302 (2014), doi:10.1103/PhysRevB.89.064302.",
+    "dipoles": "X. Gonze and C. Lee, Phys. Rev. B 55, 10355 (1997), doi:10.1103/PhysRevB.55.10355.",
+    "tamura": "S. Tamura, Phys. Rev. B 27, 858 (1983), doi:10.1103/PhysRevB.27.858.",
+    "wigner": "M. Simoncelli, N. Marzari and F. Mauri, Nat. Phys. 15, 809 (2019), doi:10.1038/s41567-019-0520-x.",
+    "tetrahedra": "P. E. Blöchl, O. Jepsen and O. K. Andersen, Phys. Rev. B 49, 16223 (1994), "
+    "doi:10.1103/PhysRevB.49.16223.",
+    "sigma": "F. Knoop, T. A. R. Purcell, M. Scheffler and C. Carbogno, Phys. Rev. Materials 4, 083809 (2020), "
+    "doi:10.1103/PhysRevMaterials.4.083809.",
+}
+
+
+class Citations:
+    """Numbers the works in the order in which a text first cites them."""
+
+    def __init__(self) -> None:
+        self.cited: list[str] = []
+
+    def __call__(self, *names: str) -> str:
+        """The mark for some of `WORKS`, with a space before it; nothing for none."""
+        self.cited += [name for name in names if name not in self.cited]
+        return f" [{', '.join(str(self.cited.index(name) + 1) for name in names)}]" if names else ""
 
 
 def _as_one(study: Contents, texts: Sequence[str | None]) -> str:
@@ -143,10 +176,9 @@ def _scattering_text(settings: series.Summary) -> str:
 def _conductivity(study: Contents, cite: Citations) -> Iterator[str]:
     """The sentences on the scattering, the transport equation and the mesh."""
     settings = study.summaries[0]["settings"]
-    processes = _scattering_text(settings)
     if study.results[0].harmonic.dipoles:
         yield f"Long-range dipole forces were included through Born effective charges and ε∞{cite('dipoles')}."
-    yield f"Phonon linewidths include {processes} scattering, with {_theory_text(settings)}."
+    yield f"Phonon linewidths include {_scattering_text(settings)} scattering, with {_theory_text(settings)}."
     if "4ph" in settings["scattering"]:
         yield "The four-phonon occupation factors are those that obey detailed balance, as in the program's manual."
     if any(atom["mass_variance"] for atom in study.summaries[0]["atoms"]):
@@ -192,10 +224,8 @@ def _errors(study: Contents, cite: Citations) -> Iterator[str]:
 def paragraph(study: Contents, cite: Citations) -> str:
     """The methods of one case, with the marks of its citations."""
     formula, group = series.formula_text(study.summaries[0]), study.summaries[0]["space_group"]
-    opening = (
-        f"The lattice thermal conductivity of {formula}, space group {group}, was computed "
-        f"by mode-coupling theory{cite('castellano')} with aiida-mctheat{cite('mctheat')}"
-    )
+    opening = f"The lattice thermal conductivity of {formula}, space group {group}, was computed "
+    opening += f"by mode-coupling theory{cite('castellano')} with aiida-mctheat{cite('mctheat')}"
     opening += f", in an AiiDA workflow{cite('aiida')}." if "UUIDs" in study.methods else "."
     sentences = [opening, *_constants(study, cite), *_conductivity(study, cite), *_errors(study, cite)]
     if warnings := replace(study, dynamics=[]).warnings():

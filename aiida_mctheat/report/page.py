@@ -13,7 +13,6 @@ from aiida_mctheat.core.crystal import conventional_matrix
 from aiida_mctheat.core.transport.composition import is_alloy
 from aiida_mctheat.core.transport.result import Conductivity
 from aiida_mctheat.report import captioned, methods, plots, series, tables
-from aiida_mctheat.report.citations import Citations
 from aiida_mctheat.report.contents import Contents, mean_of
 from aiida_mctheat.report.markup import document, element, figures, folded, items, note, table
 
@@ -104,11 +103,8 @@ def _modes(name: str, study: Contents) -> Markup:
 
 def _convergence(name: str, study: Contents) -> Markup:
     yield figures(captioned.of_convergence(name, study))
-    trials = [
-        [series.state_text(row), trial["frames"], trial["cutoffs"], trial["kappa_mean"]]
-        for row in study.summaries
-        for trial in row.get("trials", ())
-    ]
+    tried = [(series.state_text(row), trial) for row in study.summaries for trial in row.get("trials", ())]
+    trials = [[state, trial["frames"], trial["cutoffs"], trial["kappa_mean"]] for state, trial in tried]
     if trials:
         yield table(trials, ["at", "frames", "cutoffs (Å)", "κ on the trial mesh"])
     else:
@@ -158,10 +154,10 @@ def _potential(training: dict[str, Any], parity: dict[str, Any], alone: bool) ->
 
 
 def _methods(study: Contents) -> Markup:
-    cite = Citations()
+    cite = methods.Citations()
     yield from _section("Methods", study, lambda name, case: [element("p", methods.paragraph(case, cite), "methods")])
     if cite.cited:
-        yield items("ol", cite.references, "references")
+        yield items("ol", [methods.WORKS[name] for name in cite.cited], "references")
         also = "Please also cite the authors of any potential, model, pseudopotential or Born charges that you gave."
         yield note(also)
     for name, values in study.methods.items():

@@ -78,9 +78,7 @@ def _draw_axes(axes: Axes, x: np.ndarray, rows: Summaries, name: str, line: str 
         alike = [other for other in range(3) if np.allclose(kappa[axis], kappa[other], rtol=1e-4)]
         if alike[0] == axis and kappa[axis].round(10).any():
             label = " = ".join(rf"$\kappa_{{{2 * 'xyz'[other]}}}$" for other in alike)
-            errors = _bars(
-                [(error := series.known_error(row)) and error * abs(row["kappa"][axis][axis]) for row in rows]
-            )
+            errors = _bars([(series.known_error(row) or 0) * abs(row["kappa"][axis][axis]) for row in rows])
             label = _joined(_plain(name), "" if name and len(alike) == 3 else label)
             axes.errorbar(x, kappa[axis], errors, fmt="os^"[axis] + line, capsize=3, label=label, **style)
 

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from tabulate import tabulate
 
-from aiida_mctheat.core.analysis.confinement import Confinement, Vector, Z
+from aiida_mctheat.core.analysis.confinement import Confinement, Vector
 from aiida_mctheat.core.transport.result import Conductivity
 
+Numbers = Sequence[float] | None
 GEOMETRIES = {"in_plane": "film, in the plane", "cross_plane": "film, across", "wire": "wire"}
 APPROXIMATION = (
     "Each mode has the bulk crystal's velocity and one lifetime. The walls' effect on collective flow and on the\n"
@@ -24,12 +25,7 @@ def _nearest_to_x(normal: Vector) -> np.ndarray:
 
 
 def size_rows(
-    result: Conductivity,
-    film: Sequence[float] | None = None,
-    wire: Sequence[float] | None = None,
-    specularity: Sequence[float] | None = None,
-    direction: Vector | None = None,
-    normal: Vector = Z,
+    result: Conductivity, film: Numbers, wire: Numbers, specularity: Numbers, direction: Vector | None, normal: Vector
 ) -> Iterator[dict[str, Any]]:
     """One for each geometry, specularity and size in nm, with κ and that of the bulk along the flow in W/m/K."""
     sample, cases = Confinement.of(result), list[tuple[Any, ...]]()

@@ -66,10 +66,8 @@ def _deviation_text(summary: Mapping[str, Any]) -> str:
         return f"{start} How far this theory is from molecular dynamics is unmeasured for {cases}."
     first, last = known["tested"]
     beyond = "" if known["covered"] else ", and none is as anharmonic as this one"
-    return (
-        f"{start} In crystals of σ_anh {first:.2f} to {last:.2f}, this theory has differed from molecular dynamics "
-        f"by {_span(summary)}{beyond}."
-    )
+    start += f" In crystals of σ_anh {first:.2f} to {last:.2f},"
+    return f"{start} this theory has differed from molecular dynamics by {_span(summary)}{beyond}."
 
 
 def deviations_text(summaries: Sequence[Mapping[str, Any]]) -> str:
@@ -130,10 +128,8 @@ def kappa_table(summary: dict[str, Any]) -> str:
         smearing = f"tetrahedra, and {smearing} for 4ph" if "4ph" in processes else "tetrahedra"
     if "kappa_one_shot" in summary:
         smearing = "self-consistent lines"
-    head = (
-        f"{summary['temperature']:g} K, {'classical' if settings['classical'] else 'quantum'} statistics, "
-        f"mesh {'×'.join(map(str, summary['mesh']))}, {' + '.join(processes)}, {smearing}"
-    )
+    head = f"{summary['temperature']:g} K, {'classical' if settings['classical'] else 'quantum'} statistics, "
+    head += f"mesh {'×'.join(map(str, summary['mesh']))}, {' + '.join(processes)}, {smearing}"
     largest = np.abs(summary["kappa"]).max()
     digits = int(np.clip(4 - np.floor(np.log10(largest or 1)), 0, 12))
     tensors = {**summary, "error": summary["total_error"] * np.abs(summary["kappa"])}

@@ -13,15 +13,10 @@ LEAST_RATIO = 0.4  # No mode loses more of its stiffness in one step, so that no
 
 @dataclass(frozen=True, eq=False)
 class Gaussian:
-    """A stable harmonic supercell at a temperature in K.
+    """A stable harmonic supercell at a temperature in K."""
 
-    Attributes:
-        masses: (sites,) amu.
-        dynamical: (3 sites, 3 sites) Φ/√(MM') in eV/Å²/amu, in which the translations are given some stiffness.
-    """
-
-    masses: Array
-    dynamical: Array
+    masses: Array  # (sites,) amu.
+    dynamical: Array  # (3 sites, 3 sites) Φ/√(MM') in eV/Å²/amu, in which the translations are given some stiffness.
     temperature: float
     classical: bool
 

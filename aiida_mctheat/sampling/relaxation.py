@@ -1,4 +1,4 @@
-"""The strains and the shifts of atoms that keep a crystal's symmetry, and Newton's method along them."""
+"""The strains and the shifts of atoms that keep a crystal's symmetry, Newton's method along them, and its outcome."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -9,11 +9,11 @@ from ase.stress import voigt_6_to_full_3x3_stress
 from ase.units import GPa
 
 from aiida_mctheat.core import Array, MctheatError, NotCrystallineError, SettingsError
+from aiida_mctheat.core.calibration import LARGEST_CHANGE, NOTABLE_CHANGE
 from aiida_mctheat.core.crystal import Crystal, Supercell, find_symmetry
 from aiida_mctheat.core.ifc import Samples
 from aiida_mctheat.forces.labels import PERFECT, Label, configuration
 from aiida_mctheat.forces.source import ForceSource
-from aiida_mctheat.sampling.expansion import cell_warnings
 from aiida_mctheat.sampling.sampler import CellSettings, Sampled
 
 PROBE = 0.004  # The step of the finite differences that give the stiffness.
@@ -38,10 +38,7 @@ def _range(projector: Array) -> Array:
 
 
 class Coordinates:
-    """The free parameters x of a crystal: strains, and then shifts of the atoms in units of their spacing.
-
-    `pressure` is in GPa. With None, the lattice is held.
-    """
+    """The free parameters x: strains, then shifts in atomic spacings. `pressure` is in GPa; None holds the lattice."""
 
     def __init__(self, supercell: Supercell, pressure: float | None) -> None:
         self._supercell, self._pressure, crystal = supercell, pressure, supercell.unit
@@ -100,6 +97,37 @@ def stress_of(label: Label) -> Array | None:
     return None if label.stress is None else voigt_6_to_full_3x3_stress(label.stress)
 
 
+def _change_beyond(limits: dict[str, float], given: Crystal, mean: Crystal, pressure: float) -> str | None:
+    """In words, the first change that is over its limit, and that a `pressure` in GPa does not explain."""
+    edges = given.cell[given.periodic], mean.cell[given.periodic]
+    stretches = np.sqrt(np.linalg.eigvals(np.linalg.solve(*(rows @ rows.T for rows in edges))).real)
+    ratios = [("area" if given.is_sheet else "volume", stretches.prod()), *(("length", value) for value in stretches)]
+    # Murnaghan's equation of state bounds what the pressure can do.
+    modulus, slope = 1.0, 5.0  # the bulk modulus in GPa of the softest solids, and its slope against pressure
+    squeeze = (1 + slope * abs(pressure) / modulus) ** (1 / slope)
+    for name, ratio in ratios:
+        low, high = 1 - limits[name], 1 + limits[name]
+        slack = np.sqrt(squeeze) if name == "length" else squeeze
+        if not (low / slack <= ratio <= high if pressure >= 0 else low <= ratio <= high * slack):
+            what = "length along one axis" if name == "length" else name
+            return f"{what} has {'grown' if ratio > 1 else 'shrunk'} by {abs(ratio - 1):.0%}"
+    return None
+
+
+def cell_warnings(given: Crystal, mean: Crystal, pressure: float, source: ForceSource | None = None) -> list[str]:
+    """A warning if the cell, at a `pressure` in GPa, is so far from the given one that κ is another."""
+    suspect = _change_beyond(LARGEST_CHANGE, given, mean, pressure)
+    if not (change := suspect or _change_beyond(NOTABLE_CHANGE, given, mean, pressure)):
+        return []
+    sentences = [f"the cell's {change} from the given structure, at {pressure:g} GPa, and κ depends strongly on that"]
+    if suspect:
+        checks = ["the structure's own scale and pressure", *(source.doubts if source else ())]
+        sentences.append(f"Check {', and '.join(checks)}")
+    if not pressure:  # a fixed cell takes none
+        sentences.append("If the given lattice is right for this temperature, hold it with --cell fixed (md.cell)")
+    return [". ".join(sentences)]
+
+
 def with_cell(
     samples: Samples, given: Crystal, stress: Array | None, settings: CellSettings, source: ForceSource
 ) -> Sampled:
@@ -135,10 +163,9 @@ class Relaxation:
         step = step * LONGEST_STEP / max(LONGEST_STEP, largest(step))
         self.x = self.x + step
         if largest(self.x) > FARTHEST:
-            raise NotCrystallineError(
-                f"the structure has changed by over {FARTHEST:.0%} and finds no equilibrium: the crystal is not "
-                "stable with these forces, at this temperature and pressure"
-            )
+            change = f"the structure has changed by over {FARTHEST:.0%} and finds no equilibrium"
+            why = "the crystal is not stable with these forces, at this temperature and pressure"
+            raise NotCrystallineError(f"{change}: {why}")
         return step
 
     def learn(self, step: Array, change: Array) -> None:

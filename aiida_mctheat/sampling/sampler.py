@@ -19,12 +19,11 @@ from aiida_mctheat.forces.source import ForceSource
 Frames = Annotated[int, Field(ge=1, le=10**7)]
 Row = tuple[int, int, int]
 Sampled = tuple[Samples, dict[str, Any]]
-SAMPLERS = {
+SAMPLERS = {  # The class of each `sampler`, in this package.
     "md": "dynamics.sampler.Dynamics",
     "stochastic": "stochastic.Stochastic",
     "displacements": "displacements.Displacements",
 }
-"""The class of each `sampler`, in this package."""
 
 
 class SupercellSettings(Settings):

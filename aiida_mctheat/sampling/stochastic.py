@@ -29,8 +29,7 @@ from aiida_mctheat.sampling.sampler import CellSettings, Sampled, Sampler
 FIRST_RATTLE, FIRST_AMPLITUDE, WIDEST = 0.02, 0.07, 0.3
 """In bond lengths, the rms along each axis: of the first frames, the most for the next, and the most for any."""
 STRAIN_SHARE = 0.02  # The tolerance of the structure, over that of Φ.
-MOST_DENSE, MOST_PARAMETERS = 800, 20000
-"""The parameters of Φ up to which its fit is dense, and the most that it may have."""
+MOST_DENSE, MOST_PARAMETERS = 800, 20000  # The most parameters of Φ for a dense fit, and for any.
 MOST_GROWTH = 8  # Of the frames in an iteration, while their noise hides whether it has converged.
 
 
@@ -97,9 +96,8 @@ class _Search:
     def _label(self, moves: Array) -> _Batch:
         x, rms = self._newton.x, float(np.sqrt(3 * np.mean(self._given.in_plane(moves) ** 2)))
         if rms > np.sqrt(3) * WIDEST * self._bond:
-            raise NotCrystallineError(
-                f"the crystal is not stable at {self._temperature:g} K: its atoms stray by {rms:.2f} Å (rms)"
-            )
+            why = f"its atoms stray by {rms:.2f} Å (rms)"
+            raise NotCrystallineError(f"the crystal is not stable at {self._temperature:g} K: {why}")
         supercell, moves = self._coordinates.supercell(x), np.stack([moves, -moves], axis=1)
         frames = moves.reshape(-1, *moves.shape[2:])
         labels = self._forces.all_of(self._coordinates.cells(x, frames))
@@ -170,10 +168,9 @@ class _Search:
             if largest(step) < max(self._slack, 3 * scatter):
                 return self._result(batch, iteration, largest(step))
             last = misfit, newton.move(step), batch.gradients.mean(axis=0)
-        raise NotSettledError(
-            f"Gaussian sampling has not converged in {settings.most_iterations} iterations: Φ still changes by "
-            f"{change:.0%}, and the structure by {largest(step):.2%}. Raise 'most_iterations', or use dynamics"
-        )
+        left = f"Φ still changes by {change:.0%}, and the structure by {largest(step):.2%}"
+        failure = f"Gaussian sampling has not converged in {settings.most_iterations} iterations"
+        raise NotSettledError(f"{failure}: {left}. Raise 'most_iterations', or use dynamics")
 
     def _result(self, batch: _Batch, iterations: int, strain: float) -> Sampled:
         samples, summary = with_cell(batch.samples, self._given, batch.stress, self._settings, self._forces.source)

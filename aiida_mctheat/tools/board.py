@@ -13,8 +13,7 @@ from aiida_mctheat.calculations.md import RunCalculation
 from aiida_mctheat.sampling.dynamics.resume import PROGRESS_FILE
 from aiida_mctheat.tools.cancelling import runs_here
 
-LIVE_PAUSE = 1.0
-LOG_PAUSE = 8.0  # Seconds between two looks at a job on this machine, and on another.
+LIVE_PAUSE, LOG_PAUSE = 1.0, 8.0  # Seconds between two looks at a job on this machine, and on another.
 MOST_SHOWN = 4
 
 
@@ -35,8 +34,7 @@ class _Entry:
     title: str
     state: str = "starting"
     file: Path | None = None
-    due: float = 0.0
-    """When to ask the database about it again."""
+    due: float = 0.0  # When to ask the database about it again.
 
     @classmethod
     def of(cls, node: Any) -> Self:

@@ -1,20 +1,54 @@
 """Many crystals through one workflow. A campaign is a group of work chains, and needs no process of its own."""
 
+import hashlib
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Self
 
 from aiida import orm
 from aiida.engine import ProcessBuilder, submit
 
 from aiida_mctheat.core import MctheatError, SettingsError
+from aiida_mctheat.data import BornData, to_structure
+from aiida_mctheat.formats.structure import read_structure
+from aiida_mctheat.formats.text import list_files
+from aiida_mctheat.tools.profiles import find_born
 from aiida_mctheat.workflows.failures import cause_of, why_failed
 
 NAME = "mctheat_name"  # An extra of each work chain: the name of its crystal.
 SOURCE = "mctheat_source"  # Another: what tells that crystal from a later one of the same name.
-ENTRIES = "mctheat_entries"
-"""An extra of the group: for each crystal, its name, its source, and why it could not be submitted, if so."""
+ENTRIES = "mctheat_entries"  # An extra of the group: each crystal's name and source, and why it was refused, if so.
+NOT_STRUCTURES = ".born", ".md", ".txt", ".csv"
+Loadable = tuple[str, Callable[[], tuple[Any, Any]]]  # A crystal's source, and what gives its structure and charges.
+
+
+def _of_file(path: Path) -> Loadable:
+    charges = next((file for file in (Path(f"{path}.born"), path.with_suffix(".born")) if file.is_file()), None)
+
+    def load() -> tuple[orm.StructureData, BornData | None]:
+        structure = to_structure(read_structure(path))
+        return structure, BornData.from_file(charges, structure) if charges else None
+
+    try:
+        return hashlib.sha256(b"".join(file.read_bytes() for file in (path, charges) if file)).hexdigest(), load
+    except OSError:  # `load` says why
+        return "", load
+
+
+def _of_node(node: orm.StructureData) -> Loadable:
+    charges = node.base.extras.get("born", None)
+    return node.uuid, lambda: (node, charges and find_born(str(charges), node))
+
+
+def crystals_in(place: str) -> dict[str, Loadable]:
+    """Those of a folder, or else of the group with this label, by name."""
+    if (folder := Path(place)).is_dir():
+        return {path.name: _of_file(path) for path in list_files(folder) if path.suffix.lower() not in NOT_STRUCTURES}
+    query = orm.QueryBuilder().append(orm.Group, filters={"label": place}, tag="group")
+    nodes = sorted(query.append(orm.StructureData, with_group="group").all(flat=True), key=lambda node: node.pk)
+    return {f"{node.get_formula('hill_compact')}-{node.uuid[:8]}": _of_node(node) for node in nodes}
 
 
 @dataclass(frozen=True)
@@ -55,10 +89,8 @@ class Campaign:
     ) -> list[str]:
         """Submit the crystals that have no work chain, until `most` are running. Returns their names.
 
-        Args:
-            sources: by name, a text that changes when the crystal does.
-            build: the builder for a name. If it raises our error, that is recorded, and the others go on.
-            stops: asked before each submission.
+        A crystal's source is a text that changes when it does. If `build` raises our error for a name, that is
+        recorded, and the others go on. `stops` is asked before each submission.
         """
         entries, chains, submitted = self._entries(), self._chains(), list[str]()
         room = most - sum(not node.is_terminated for node in chains.values())

@@ -4,7 +4,7 @@ import json
 import re
 import shlex
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from typing import Any, NamedTuple
 
 from aiida import orm
@@ -37,10 +37,8 @@ def _connected(computer: orm.Computer) -> Iterator[Transport]:
         transport.open()
     except Exception as error:  # each transport has its own
         raise MctheatError(f"{computer.label} cannot be reached ({type(error).__name__}: {error})") from None
-    try:
+    with closing(transport):
         yield transport
-    finally:
-        transport.close()
 
 
 def _run(transport: Transport, preparations: Sequence[str], command: str) -> tuple[bool, str]:
@@ -120,9 +118,8 @@ def _lammps(works: bool, text: str, pair_styles: Sequence[str]) -> Iterator[Find
         yield Finding("FAIL", "LAMMPS", f"it does not run: {text[-300:]}")
         return
     yield Finding("ok", "LAMMPS", version[1].strip())
-    fixes, pairs = (
-        "".join(re.findall(rf"\* {kind} styles:?(.*?)\n\*", text, re.DOTALL)).split() for kind in ("Fix", "Pair")
-    )
+    fixes = "".join(re.findall(r"\* Fix styles:?(.*?)\n\*", text, re.DOTALL)).split()
+    pairs = "".join(re.findall(r"\* Pair styles:?(.*?)\n\*", text, re.DOTALL)).split()
     missing = [f"fix {name}" for name in NEEDED_FIXES if name not in fixes]
     missing += [f"pair_style {name}" for name in pair_styles if name not in pairs]
     yield _verdict("styles", not missing, "all that are needed", f"it lacks {', '.join(missing)}")
@@ -139,10 +136,9 @@ def _flags(works: bool, text: str, flags: Sequence[str]) -> Finding:
     return Finding("note", "flags", f"{shlex.join(flags)} fail on the login node, which may lack the device: {text}")
 
 
-def examine(
-    computer: orm.Computer, lammps: orm.AbstractCode, mctheat: orm.AbstractCode, pair_styles: Sequence[str]
-) -> Iterator[Finding]:
+def examine(lammps: orm.AbstractCode, mctheat: orm.AbstractCode, pair_styles: Sequence[str]) -> Iterator[Finding]:
     """Try the scheduler, the two executables and the MPI launcher, from the machine that AiiDA logs in to."""
+    computer: Any = mctheat.computer
     counts = {"tot_num_mpiprocs": 2, "num_machines": 1, "num_mpiprocs_per_machine": 2}
     with _connected(computer) as transport:
 

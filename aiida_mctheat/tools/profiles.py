@@ -29,7 +29,7 @@ POLL_WAITING, POLL_CAMPAIGN = 0.5, 2.0
 take a quarter of a core at the faster pace."""
 
 
-def find_executable(name: str, remedy: str) -> Path:
+def find_executable(name: str, remedy: str = "install aiida-mctheat with pip") -> Path:
     """A program of this Python environment, or else one on the PATH."""
     found = shutil.which(name, path=sysconfig.get_path("scripts")) or shutil.which(name)
     if not found:

@@ -117,10 +117,8 @@ class ForegroundRunner(Runner):
     def _unpause(self, job: Any) -> None:
         """AiiDA pauses a job whose computer keeps failing, and `verdi process play` cannot reach this runner."""
         if job.node.get_job_id() is None:
-            raise MctheatError(
-                f"the job <{job.pid}> cannot be started on {job.node.computer.label}: `verdi process report {job.pid}` "
-                "says why. Mend that, and run the command again with --cache"
-            )
+            advice = f"`verdi process report {job.pid}` says why. Mend that, and run the command again with --cache"
+            raise MctheatError(f"the job <{job.pid}> cannot be started on {job.node.computer.label}: {advice}")
         job.play()
 
     async def _cancel_tasks(self) -> None:

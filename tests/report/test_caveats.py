@@ -23,7 +23,6 @@ from aiida_mctheat.core.errors import collected, unheard, warn
 from aiida_mctheat.core.uncertainty.diagnostics import diagnose_theory, remedy_for_free_modes
 from aiida_mctheat.data import ConductivityData, ForceConstantsData, PotentialData, SamplesData
 from aiida_mctheat.report import methods, plots, tables
-from aiida_mctheat.report.citations import Citations
 from aiida_mctheat.report.contents import Contents
 from aiida_mctheat.report.export import csv_tables, kappa_row
 from aiida_mctheat.workflows.origin import INPUT_WARNINGS, earlier_results, with_input_warnings
@@ -227,7 +226,7 @@ def test_an_unknown_error_is_never_a_zero(result, budget):
     crystals = [{"name": "GaP", "results": [summary], "failures": []}]
     assert " unknown " in tables.campaign_table(crystals).splitlines()[2]
     assert rows_of(csv_tables(study)["kappa.csv"])[0]["total_error"] == ""
-    assert "No error is stated" in methods.paragraph(study, Citations())
+    assert "No error is stated" in methods.paragraph(study, methods.Citations())
     run = {"method": "aemd", "temperature": 300, "kappa": 1.0, "kappa_error": None}
     assert [each.has_yerr for each in plots.plot_kappa([summary], [run]).containers] == [False, False]
 

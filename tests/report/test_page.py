@@ -13,7 +13,6 @@ from conftest import Session
 from aiida_mctheat import api
 from aiida_mctheat.core.errors import SettingsError
 from aiida_mctheat.report import markup, methods, plots
-from aiida_mctheat.report.citations import Citations
 from aiida_mctheat.report.contents import Contents
 from aiida_mctheat.report.page import html_report
 from aiida_mctheat.report.series import cases, formula_text
@@ -145,7 +144,7 @@ def test_a_limit_is_claimed_only_where_it_was_reached():
     study = Contents.of(results(models.diamond, [300]))
     for error, claimed in (0.01, True), (0.2, False), (None, False):
         study.summaries[0]["error_budget"] = {"sampling": 0, "mesh": error}
-        text = methods.paragraph(study, Citations())
+        text = methods.paragraph(study, methods.Citations())
         assert ("has not converged" not in text) == claimed
         assert "extrapolated" not in text
 

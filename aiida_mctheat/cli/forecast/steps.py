@@ -48,8 +48,7 @@ TRIAL_SECONDS, PATIENCE = 1.0, 60.0  # How long a trial should last, and the lon
 FIRST_STEPS = 10
 PYTHON_START = 1.5  # Seconds for `mctheat` to load.
 EIGENVALUE_PRODUCTS = 5  # Matrix products that a symmetric eigenproblem costs.
-PYTHON_MEMORY, ABINIT_MEMORY = 1.2e8, 6e7
-"""Bytes of the process that waits for Abinit, and of that program before it holds a cell."""
+PYTHON_MEMORY, ABINIT_MEMORY = 1.2e8, 6e7  # Bytes of the process that waits for Abinit, and of Abinit with no cell.
 WORTH_TRYING = 400.0
 """Seconds for a label, as scaled from a small cell. That also scales Abinit's start-up, and may be ten times high."""
 
@@ -174,16 +173,14 @@ def _cells(supercell: Supercell, count: int, seed: int = 0) -> list[Atoms]:
     return rattled_cells(supercell, 0.0, 0.0, count, np.random.default_rng(seed))
 
 
-def label_cost(
-    supercell: Supercell, count: int, reference: ForceSource, folder: Path, mctheat: str, cores: int
-) -> Cost:
-    """That of labelling `count` cells, by a reference whose files are in `folder`.
+def label_cost(supercell: Supercell, count: int, source: ForceSource, folder: Path, mctheat: str, cores: int) -> Cost:
+    """That of labelling `count` cells, by a source whose files are in `folder`.
 
     Abinit labels one of them if that is quick. Otherwise a small cell is scaled by the k-points and the atoms squared.
     """
 
     def label(cell: Supercell, cells: int) -> Timing:
-        (folder / "settings.json").write_text(json.dumps(reference.as_dict()))
+        (folder / "settings.json").write_text(json.dumps(source.as_dict()))
         (folder / "frames.extxyz").write_text(to_text(_cells(cell, cells, seed=cells)))
         words = "label", "frames.extxyz", "--output", "labels.extxyz", "--settings", "settings.json", "--threads", "1"
         trial = time_command([mctheat, *words], folder)
@@ -192,7 +189,7 @@ def label_cost(
         return trial
 
     size = f"{count} cells of {len(supercell)} atoms"
-    if not isinstance(reference, AbinitSource):
+    if not isinstance(source, AbinitSource):
         one = label(supercell, 1)
         each = one.seconds
         with contextlib.suppress(TooSlowError):  # a model may take long to load, and little for each cell
@@ -203,13 +200,13 @@ def label_cost(
         return Cost(one.seconds + (count - 1) * each, one.memory, size)
     # A lone atom cannot be displaced, and would keep all the symmetry.
     small = Supercell.build(supercell.unit, np.diag([1 + (len(supercell.unit) == 1), 1, 1]))
-    meshes = (reference.k_mesh(each.crystal.cell, bool(reference.metal)) for each in (supercell, small))
+    meshes = (source.k_mesh(each.crystal.cell, bool(source.metal)) for each in (supercell, small))
     points, fewer = (float(mesh.prod()) / 2 + 0.5 for mesh in meshes)
     factor, trial = points / fewer * (len(supercell) / len(small)) ** 2, label(small, 1)
     if factor * (trial.seconds - PYTHON_START) < WORTH_TRYING:
         with contextlib.suppress(TooSlowError):
             factor, trial = 1.0, label(supercell, 1)
-    copies = min(cores, count) if len(reference.command.split()) == 1 else 1
+    copies = min(cores, count) if len(source.command.split()) == 1 else 1
     seconds = PYTHON_START + factor * max(trial.seconds - PYTHON_START, 0.1) * math.ceil(count / copies)
     cell_memory = max(trial.memory - PYTHON_MEMORY - ABINIT_MEMORY, 5e6) * factor
     return Cost(seconds, PYTHON_MEMORY + copies * (ABINIT_MEMORY + cell_memory), size)

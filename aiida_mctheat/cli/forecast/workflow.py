@@ -3,7 +3,6 @@
 import math
 import tempfile
 from collections.abc import Callable, Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +24,7 @@ from aiida_mctheat.protocols.cells import standard_crystal
 from aiida_mctheat.protocols.check import sampling_steps
 from aiida_mctheat.protocols.convergence import BLOCKS
 from aiida_mctheat.sampling.dynamics.settings import MdSettings
-from aiida_mctheat.tools import profiles
+from aiida_mctheat.tools.profiles import find_executable
 from aiida_mctheat.workflows.checks import most_memory
 from aiida_mctheat.workflows.inputs import plan_of
 
@@ -38,10 +37,6 @@ def _cores(step: Any) -> tuple[int, int]:
     return granted.ranks, granted.ranks * granted.cores_in_rank
 
 
-def _own(name: str) -> str:
-    return str(profiles.find_executable(name, "install aiida-mctheat with pip"))
-
-
 class DryRun:
     """Trials on this machine, which may lack what the `remote` computer of a LAMMPS `code` has."""
 
@@ -50,16 +45,16 @@ class DryRun:
         self._crystal, self._remote = standard_crystal(to_crystal(structure)), remote
         self._lammps = [str(code.filepath_executable), *code_flags(code)]
         if remote:
-            self._lammps = [_own("mctheat-lmp" if self._lammps[0].endswith("mctheat-lmp") else "lmp")]
+            self._lammps = [str(find_executable("mctheat-lmp" if self._lammps[0].endswith("mctheat-lmp") else "lmp"))]
         self._potential: Potential | None = None
         self._scratch = tempfile.TemporaryDirectory()
-        self._folder = Path(self._scratch.name, "potential")
-        self._folder.mkdir()
+        self._folder = Path(tempfile.mkdtemp(dir=self._scratch.name))  # the potential's
 
-    def _add(self, name: str, jobs: int, step: Any, measure: Callable[[], Cost]) -> None:
+    def _add(self, name: str, jobs: int, step: Any, measure: Callable[..., Cost], *arguments: Any) -> None:
+        """Add a step, whose cost `measure` finds from the step's inputs and any further arguments."""
         try:
             with stage(meter.progress, f"timing {name}"):
-                cost = measure()
+                cost = measure(step, *arguments)
         except MctheatError as error:
             if not (self._remote or isinstance(error, TooSlowError)):  # the job would fail alike
                 raise
@@ -70,25 +65,26 @@ class DryRun:
         if cost.memory and cost.memory > (most := most_memory(step) or math.inf):
             warn(f"{name} may need {cost.memory / 1e9:.3g} GB of memory, of {most / 1e9:.3g} GB")
 
-    def _dynamics(self, name: str, jobs: int, step: Any, temperature: float) -> None:
-        def measure() -> Cost:
-            if not self._potential:
-                raise TooSlowError("there is no run of LAMMPS to try")
-            settings, ranks = MdSettings(**step.parameters.get_dict()), _cores(step)[0]
-            one = steps.dynamics_cost(self._crystal, settings, temperature, self._potential, self._folder, self._lammps)
-            return Cost(one.seconds and one.seconds / ranks, one.memory and one.memory * ranks, one.size)
+    def _dynamics(self, step: Any, temperature: float) -> Cost:
+        if not self._potential:
+            raise TooSlowError("there is no run of LAMMPS to try")
+        settings, ranks = MdSettings(**step.parameters.get_dict()), _cores(step)[0]
+        one = steps.dynamics_cost(self._crystal, settings, temperature, self._potential, self._folder, self._lammps)
+        return Cost(one.seconds and one.seconds / ranks, one.memory and one.memory * ranks, one.size)
 
-        self._add(name, jobs, step, measure)
+    def _labels(self, step: Any, source: Any, supercell: Supercell, count: int) -> Cost:
+        if not source or isinstance(settings := source.get_settings(), ProcessSource):
+            raise TooSlowError("its forces come from an AiiDA process, or from a potential yet to be trained")
+        folder = Path(tempfile.mkdtemp(dir=self._scratch.name))
+        source.base.repository.copy_tree(folder)
+        return steps.label_cost(supercell, count, settings, folder, str(find_executable("mctheat")), _cores(step)[1])
 
-    def _labels(self, name: str, jobs: int, step: Any, source: Any, supercell: Supercell, count: int) -> None:
-        def measure() -> Cost:
-            if not source or isinstance(settings := source.get_settings(), ProcessSource):
-                raise TooSlowError("its forces come from an AiiDA process, or from a potential yet to be trained")
-            folder = Path(tempfile.mkdtemp(dir=self._scratch.name))
-            source.base.repository.copy_tree(folder)
-            return steps.label_cost(supercell, count, settings, folder, _own("mctheat"), _cores(step)[1])
+    def _model(self, step: Any, supercell: Supercell, cells: int) -> Cost:
+        cost, self._potential = steps.model_cost(supercell, cells, step.parameters.get_dict(), self._folder)
+        return cost
 
-        self._add(name, jobs, step, measure)
+    def _kappa(self, step: Any, fit: dict[str, Any], settings: KappaSettings, born: Any) -> Cost:
+        return steps.kappa_cost(self._crystal, fit, settings, born, _cores(step)[1])
 
     def training(self, inputs: Any, temperatures: Sequence[float]) -> None:
         """Add the steps of a training that spends its whole budget."""
@@ -99,16 +95,12 @@ class DryRun:
         supercell = MdSettings(**inputs.explore.parameters.get_dict()).build(self._crystal)
         if added:
             batches = rounds - bool(given)
-            self._labels("label", batches, inputs.label, reference, supercell, math.ceil(added / batches))
-
-        def fit() -> Cost:
-            cells = given + math.ceil(added * (rounds + 1) / (2 * rounds))
-            cost, self._potential = steps.model_cost(supercell, cells, inputs.model.parameters.get_dict(), self._folder)
-            return cost
-
-        self._add("model", rounds, inputs.model, fit)
+            self._add("label", batches, inputs.label, self._labels, reference, supercell, math.ceil(added / batches))
+        cells = given + math.ceil(added * (rounds + 1) / (2 * rounds))
+        self._add("model", rounds, inputs.model, self._model, supercell, cells)
         if rounds > 1:
-            self._dynamics("explore", (rounds - 1) * len(loop.span(temperatures)), inputs.explore, min(temperatures))
+            runs = (rounds - 1) * len(loop.span(temperatures))
+            self._add("explore", runs, inputs.explore, self._dynamics, min(temperatures))
 
     def temperatures(self, builder: Any) -> None:
         """Add the steps up to κ: of a correction its labels, and of `convergence` the first trial and meshes."""
@@ -121,25 +113,21 @@ class DryRun:
         for name in sampling_steps(settings):
             if name == "sample":
                 source = builder.get("forces") or builder.get("potential")
-                self._labels(name, fits, builder.sample, source, supercell, sampler.expected_calls())
+                self._add(name, fits, builder.sample, self._labels, source, supercell, sampler.expected_calls())
             else:
-                self._dynamics(name, fits, builder[name], coldest)
+                self._add(name, fits, builder[name], self._dynamics, coldest)
         owner = builder if builder.get("reference") else builder.training
         if owner.get("reference") and (budget := min(builder.correction["budget"], sampler.frames)):
-            self._labels("correction", fits, owner.label, owner.reference, supercell, budget)
+            self._add("correction", fits, owner.label, self._labels, owner.reference, supercell, budget)
         fit, kappas = dict(settings["fit"]), {"kappa": settings["kappa"]}
         if search := plan.convergence:
             fit["blocks"] = BLOCKS
             kappas = {"trial": search.trial_kappa(kappas["kappa"]), "kappa": search.last_kappa(kappas["kappa"])}
             warn(f"--converge may add frames, and up to {search.most_trials - 1} larger fits, each with its trial")
         born = builder.get("born") and builder.born.get_born()
-        self._add(
-            "fit", fits, builder.fit, lambda: steps.fit_cost(supercell, sampler.frames, fit, _cores(builder.fit)[1])
-        )
-        cores = _cores(builder.kappa)[1]
+        self._add("fit", fits, builder.fit, lambda job: steps.fit_cost(supercell, sampler.frames, fit, _cores(job)[1]))
         for name, values in kappas.items():
-            kappa = KappaSettings.at(coldest, values)
-            self._add(name, count, builder.kappa, partial(steps.kappa_cost, self._crystal, fit, kappa, born, cores))
+            self._add(name, count, builder.kappa, self._kappa, fit, KappaSettings.at(coldest, values), born)
 
     def summary(self) -> dict[str, Any]:
         """The `steps`, the `seconds` of all their jobs one after another, and the `memory` of the largest."""

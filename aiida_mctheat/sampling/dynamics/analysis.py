@@ -19,19 +19,18 @@ from aiida_mctheat.sampling.dynamics.output import read_frames, read_series
 from aiida_mctheat.sampling.dynamics.script import COLUMNS, FRAMES, MEANS, TYPES, bead_tags
 from aiida_mctheat.sampling.dynamics.settings import MdSettings, is_rectangular
 from aiida_mctheat.sampling.dynamics.tether import SlideWatch
-from aiida_mctheat.sampling.expansion import cell_warnings
-from aiida_mctheat.sampling.relaxation import held_stress
+from aiida_mctheat.sampling.relaxation import cell_warnings, held_stress
 
 Summary = dict[str, Any]
 LARGEST_STRAIN = 0.03  # Strain of the mean cell that symmetrising may discard.
-LARGEST_DISTORTION = 0.1
-"""Lasting displacement from the symmetric sites that symmetrising may discard, in bond lengths."""
+LARGEST_DISTORTION = 0.1  # Lasting displacement from the symmetric sites that it may discard, in bond lengths.
 FROZEN_SHARE = 0.25
 """Of the mean square displacement. If more of it lasts, the frames are not those of vibrations about the sites."""
 FROZEN_TIME, FROZEN_FRAMES = 5.0, 10
 """ps and frames. With less of either, a slow vibration could pass for a lasting displacement."""
 LARGEST_DRIFT = 0.003
 LARGEST_CORRELATION = 0.3
+STABLE_PHASE = "Start from the phase that is stable"
 
 
 class SymmetryBrokenError(MctheatError):
@@ -74,10 +73,8 @@ def _lasting(early: Array, late: Array) -> float:
 def thermal_summary(folder: Path, measured: float, temperature: float, sites: int) -> Summary:
     """The start of the summary of the run in a folder, given its mean temperature in K."""
     if measured > 1.5 * temperature:
-        raise UnstableDynamicsError(
-            f"the run was at {measured:.0f} K for a thermostat at {temperature:g} K: "
-            "shorten the time step, or equilibrate for longer"
-        )
+        advice = "shorten the time step, or equilibrate for longer"
+        raise UnstableDynamicsError(f"the run was at {measured:.0f} K for a thermostat at {temperature:g} K: {advice}")
     summary: Summary = {"mean_temperature": measured, "sites": sites, "warnings": []}
     if abs(measured / temperature - 1) > 0.1:
         summary["warnings"].append(f"the run was at {measured:.0f} K, not {temperature:g} K: equilibrate for longer")
@@ -105,10 +102,9 @@ def _require_taut(crystal: Crystal, settings: MdSettings, means: dict[str, Array
     """Raise `SymmetryBrokenError` if a fixed cell compresses a sheet."""
     mean = -1.5e-4 * means["press"].mean() * GPa * crystal.volume / len(crystal)
     if crystal.is_sheet and settings.cell == "fixed" and mean < -LEAST_KNOWN:
-        raise SymmetryBrokenError(
-            f"the fixed cell compresses the sheet at {temperature:g} K, so it buckles. Its mean tension is then "
-            f"{tension_text(tensions(mean * np.eye(3), crystal))}: let the cell relax"
-        )
+        tension = tension_text(tensions(mean * np.eye(3), crystal))
+        cause = f"the fixed cell compresses the sheet at {temperature:g} K, so it buckles"
+        raise SymmetryBrokenError(f"{cause}. Its mean tension is then {tension}: let the cell relax")
 
 
 def mean_crystal(
@@ -151,19 +147,15 @@ def mean_crystal(
     changed = cell_warnings(crystal, result, settings.pressure, source)
     summary["warnings"] += changed
     if settings.beads > 1 and settings.has_barostat and _may_shear(crystal, settings):
-        summary["warnings"].append(
-            "the symmetry leaves an angle of the cell free, and the barostat of path integrals has kept it as given: "
-            "set npt.beads=1 to relax it"
-        )
+        text = "the symmetry leaves an angle of the cell free, and the barostat of path integrals has kept it as given"
+        summary["warnings"].append(f"{text}: set npt.beads=1 to relax it")
     left = displacements - allowed
     half = len(left) // 2
     distortion = _lasting(left[:half].mean(axis=0), left[half:].mean(axis=0)) if half else 0.0
     if strain > LARGEST_STRAIN or distortion > LARGEST_DISTORTION * crystal.bond_lengths().min():
-        raise SymmetryBrokenError(
-            f"the crystal has lost its symmetry at {temperature:g} K: the mean cell is strained by "
-            f"{strain:.1%} and the atoms sit {distortion:.2f} Å off their sites. Start from the phase that is stable"
-            + "".join(f". Also, {text}" for text in changed)
-        )
+        signs = f"the mean cell is strained by {strain:.1%} and the atoms sit {distortion:.2f} Å off their sites"
+        advice = ". Also, ".join([STABLE_PHASE, *changed])
+        raise SymmetryBrokenError(f"the crystal has lost its symmetry at {temperature:g} K: {signs}. {advice}")
 
     volumes = np.linalg.det(boxes) / supercell.copies
     error = float(volumes.std(ddof=1) / np.sqrt(len(volumes))) if half else None
@@ -213,11 +205,9 @@ def nvt_samples(folder: Path, crystal: Crystal, settings: MdSettings, temperatur
     lasting = _lasting(*crystal.in_plane(halves))
     long = settings.frames * settings.interval >= FROZEN_TIME and settings.frames >= FROZEN_FRAMES
     if long and lasting**2 > FROZEN_SHARE * displacement**2:
-        raise SymmetryBrokenError(
-            f"the crystal has lost its symmetry at {temperature:g} K, or is not relaxed: the atoms sit "
-            f"{lasting:.2g} Å off their sites, of an rms displacement of {displacement:.2g} Å. "
-            "Start from the phase that is stable"
-        )
+        cause = f"the crystal has lost its symmetry at {temperature:g} K, or is not relaxed"
+        signs = f"the atoms sit {lasting:.2g} Å off their sites, of an rms displacement of {displacement:.2g} Å"
+        raise SymmetryBrokenError(f"{cause}: {signs}. {STABLE_PHASE}")
     correlation = overlap / square
     if abs(correlation) > LARGEST_CORRELATION:
         summary["warnings"].append(f"successive frames have a correlation of {correlation:.2f}: lengthen the interval")

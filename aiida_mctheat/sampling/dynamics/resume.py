@@ -47,11 +47,9 @@ def seeds(settings: RunSettings, temperature: float, *kind: int) -> list[str]:
 def save_script(settings: RunSettings, tag: str = "") -> str:
     """The text of `SAVE_FILE`. The renaming keeps a job that is killed from spoiling the state."""
     state = state_file(tag)
-    commands = (
-        f'"write_restart {state}.partial" "shell mv {state}.partial {state}" '
-        f"\"print 'step $(step) of {settings.steps[-1]}' file {PROGRESS_FILE} screen no\""
-    )
-    return f'if "$(step%{settings.stride}) == 0" then {commands}\n'
+    save = f'"write_restart {state}.partial" "shell mv {state}.partial {state}"'
+    tell = f"\"print 'step $(step) of {settings.steps[-1]}' file {PROGRESS_FILE} screen no\""
+    return f'if "$(step%{settings.stride}) == 0" then {save} {tell}\n'
 
 
 def run_until(step: int, settings: RunSettings) -> str:

@@ -38,10 +38,9 @@ class Dynamics(MdSettings, Sampler):
 
     def check(self, source: ForceSource) -> None:
         if not source.MOVES_ATOMS:
-            raise SettingsError(
-                "dynamics takes its forces from a LAMMPS potential, a model or an ASE calculator: choose the "
-                "stochastic sampler, or train a potential"
-            )
+            sources = "a LAMMPS potential, a model or an ASE calculator"
+            advice = "choose the stochastic sampler, or train a potential"
+            raise SettingsError(f"dynamics takes its forces from {sources}: {advice}")
         if self.beads > 1:
             raise SettingsError("dynamics in one process takes no 'beads': the stochastic sampler has quantum nuclei")
 

@@ -12,9 +12,7 @@ from aiida_mctheat.sampling.dynamics import resume, tether
 from aiida_mctheat.sampling.dynamics.settings import MdSettings, RunSettings
 
 MAIN_SCRIPT = "include system.lmp\ninclude dynamics.lmp\n"
-FRAMES = "frames"
-MEANS = "means"
-TYPES = "types"
+FRAMES, MEANS, TYPES = "frames", "means", "types"  # The kinds of record.
 DIGITS = "format ' %.12g'"
 BAROSTAT_FRICTION = 15.0
 """1/ps. In a skewed box the piston's forces are not conservative, so with little friction it swings itself up."""
@@ -93,21 +91,15 @@ def _classical(ideal: Crystal, settings: MdSettings, temperature: float, system:
         target = f"{bar} {bar} {damping * math.sqrt(system.bar / system.ev):.6g}"
         # The keyword xy moves the tilt yz, and the reverse. Naming all three is right whether or not that is mended.
         names = ("x", "y", "xy", "xz", "yz") if ideal.is_sheet else ("tri",)
-        lines.append(
-            f"fix barostat all press/langevin {' '.join(f'{name} {target}' for name in names)} "
-            f"temp {temperatures} {seeds[2]} friction {BAROSTAT_FRICTION / system.ps} flip no"
-        )
+        fix = f"fix barostat all press/langevin {' '.join(f'{name} {target}' for name in names)}"
+        lines.append(f"{fix} temp {temperatures} {seeds[2]} friction {BAROSTAT_FRICTION / system.ps} flip no")
     return [*lines, *_columns(system, "temp", "press")]
 
 
-def _path_integral(
-    ideal: Crystal, settings: MdSettings, temperature: float, system: Units, seeds: list[str]
-) -> list[str]:
+def _pimd(ideal: Crystal, settings: MdSettings, temperature: float, system: Units, seeds: list[str]) -> list[str]:
     ensemble = "npt" if settings.has_barostat else "nvt"
-    fix = (
-        f"fix thermostat all pimd/langevin method nmpimd integrator obabo ensemble {ensemble} "
-        f"temp {temperature} thermostat PILE_L {seeds[1]} tau {system.time(settings.thermostat_time)}"
-    )
+    fix = f"fix thermostat all pimd/langevin method nmpimd integrator obabo ensemble {ensemble} temp {temperature}"
+    fix += f" thermostat PILE_L {seeds[1]} tau {system.time(settings.thermostat_time)}"
     if settings.has_barostat:
         names = ("x", "y") if ideal.is_sheet else ("aniso",)
         strains = " ".join(f"{name} {system.pressure(settings.pressure)}" for name in names)
@@ -133,7 +125,7 @@ def _dynamics(
         "fix bare all store/force",
         *(f"variable f{axis} atom f_bare[{axis}]/{system.ev}" for axis in (1, 2, 3)),
         *springs,
-        *(_path_integral if tag else _classical)(ideal, settings, temperature, system, seeds),
+        *(_pimd if tag else _classical)(ideal, settings, temperature, system, seeds),
     ]
     if moving_box:
         lines += ["variable vol equal vol", f"fix swollen all halt 10 v_vol > {2 * ideal.volume:.6g} error hard"]

@@ -29,13 +29,10 @@ class RunSettings(SupercellSettings):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if max(self.equilibration, self.interval) > MOST_STEPS * self.timestep / 1000 or (
-            self.stride and self.steps[-1] > MOST_STEPS
-        ):
-            raise SettingsError(
-                "the run has more steps than LAMMPS can count: check 'timestep', which is in fs, 'equilibration' and "
-                "'interval', which are in ps, and the number of frames"
-            )
+        longest = MOST_STEPS * self.timestep / 1000
+        if max(self.equilibration, self.interval) > longest or (self.stride and self.steps[-1] > MOST_STEPS):
+            advice = "check 'timestep', which is in fs, 'equilibration' and 'interval', which are in ps"
+            raise SettingsError(f"the run has more steps than LAMMPS can count: {advice}, and the number of frames")
         for name in "thermostat_time", "barostat_time":
             if 1000 * (time := getattr(self, name, None) or math.inf) < self.timestep:
                 raise SettingsError(f"setting '{name}': {time:g} ps is under the time step, {self.timestep:g} fs")

@@ -92,24 +92,20 @@ class SlideWatch:
             slides -= self._layers.split(allowed)[0]
         slide = float(np.sqrt((slides**2).sum(axis=2).mean()))
         text = f"whole {kind} slide past each other, by {slide:.2f} Å rms at {temperature:g} K"
+        found = {"rms_slide": slide, "warnings": []}
         if settings.tether:
             if self._hopped:
                 raise SlidingError(f"{text}, although they are tethered: start from the stacking that is stable")
-            held = (
-                f"whole {kind} are held against sliding (md.tether), so their stacking is the given one. Their shear "
-                "modes are less certain than the rest: compare with a wider supercell"
-            )
-            return {"rms_slide": slide, "warnings": [held]}
+            held = f"whole {kind} are held against sliding (md.tether), so their stacking is the given one"
+            doubt = "Their shear modes are less certain than the rest: compare with a wider supercell"
+            return {**found, "warnings": [f"{held}. {doubt}"]}
         if not self._hopped and slide <= LARGEST_SLIDE * self._bond:
-            return {"rms_slide": slide, "warnings": []}
+            return found
         if settings.tether is False:
             if not self._hopped and slide <= LARGEST_FREE_SLIDE * self._bond:
-                return {"rms_slide": slide, "warnings": [f"{text}, which softens their shear modes"]}
-            raise SlidingError(
-                f"{text}, while each stays intact. Hold them with md.tether=true, or widen the supercell along them, "
-                "since the barrier grows with their size"
-            )
+                return {**found, "warnings": [f"{text}, which softens their shear modes"]}
+            advice = "Hold them with md.tether=true, or widen the supercell along them"
+            raise SlidingError(f"{text}, while each stays intact. {advice}, since the barrier grows with their size")
         done = settings.steps[-1] // settings.stride * settings.interval
         run_on = {"tether": True, "equilibration": done + settings.equilibration}
-        text += ", and need a tether (md.tether=true)"
-        return {"rms_slide": slide, "warnings": [], "unsettled": text, "run_on": run_on}
+        return {**found, "unsettled": f"{text}, and need a tether (md.tether=true)", "run_on": run_on}

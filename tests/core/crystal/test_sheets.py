@@ -19,7 +19,7 @@ from aiida_mctheat.protocols.cells import standard_crystal
 from aiida_mctheat.protocols.choose import choose_settings
 from aiida_mctheat.sampling.dynamics.analysis import mean_crystal
 from aiida_mctheat.sampling.dynamics.settings import MdSettings
-from aiida_mctheat.sampling.expansion import cell_warnings
+from aiida_mctheat.sampling.relaxation import cell_warnings
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* has no Born charges")
 
