@@ -1,8 +1,8 @@
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 INSTALLED := .venv/.installed
-# More workers than two cores, since AiiDA mostly waits. Idle BLAS threads would spin.
-PYTEST := OPENBLAS_NUM_THREADS=1 OPENBLAS_THREAD_TIMEOUT=4 "$(BIN)/python" -m pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
+# Idle BLAS threads would spin.
+PYTEST := OPENBLAS_NUM_THREADS=1 OPENBLAS_THREAD_TIMEOUT=4 "$(BIN)/python" -m pytest --dist loadfile --no-loadscope-reorder
 REFERENCE := ../shared/reference
 DEMO := AIIDA_PATH="$(CURDIR)/demo-output" "$(BIN)/mctheat" run examples/structures/Si.vasp --protocol fast \
 	--pair-style sw --pair-coeff '* * Si.sw Si'
@@ -40,10 +40,11 @@ demo: $(INSTALLED)
 	@echo 'Before those commands, run:  . .venv/bin/activate; export AIIDA_PATH="$(CURDIR)/demo-output"'
 
 test: $(INSTALLED)
-	$(PYTEST) -m 'not long and not alone and not field'
+	$(PYTEST) --numprocesses 2 -m 'not long and not alone and not field'
 
+# More workers than two cores, since workflows often wait.
 test-long: $(INSTALLED)
-	$(PYTEST) -m long
+	$(PYTEST) --numprocesses 3 -m long
 	"$(BIN)/python" -m pytest -m alone
 
 # Most of its time goes into compiling, which each further process would repeat.
@@ -60,7 +61,7 @@ lint: $(INSTALLED)
 	"$(BIN)/lint-imports"
 
 reference: reference-answers
-	$(PYTEST) --dist load --maxschedchunk 1 -m field --verbose
+	$(PYTEST) --numprocesses 2 --dist load --maxschedchunk 1 -m field --verbose
 
 reference-answers: $(INSTALLED)
 	MCTHEAT="$(BIN)/mctheat" "$(BIN)/python" $(REFERENCE)/check.py

@@ -215,7 +215,7 @@ def _rounded(crystal: Crystal) -> Crystal:
     atoms = crystal.to_atoms()
     for array in (atoms.cell.array, atoms.positions):
         array[:] = [[float(f"{value:.14g}") for value in row] for row in array]
-    return Crystal.from_atoms(atoms)
+    return replace(Crystal.from_atoms(atoms), mass_variances=crystal.mass_variances)
 
 
 def _cells(frames: list[Atoms]) -> Product:

@@ -47,8 +47,9 @@ class Temperature(Loop[Found]):
         """K."""
         return self.plan.temperatures[0]
 
-    def script(self) -> Script[Found]:
-        found = Found(self.temperature)
+    def script(self, found: Found | None = None) -> Script[Found]:
+        """A driver may give the record to fill, to see it as it fills."""
+        found = found or Found(self.temperature)
         try:
             yield from self._steps(found)
         except MctheatError as error:

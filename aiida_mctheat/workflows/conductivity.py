@@ -13,7 +13,7 @@ from aiida_mctheat.core import SettingsError
 from aiida_mctheat.core.crystal import Crystal, primitive
 from aiida_mctheat.data import ConductivityData, ForceConstantsData, to_crystal, to_structure
 from aiida_mctheat.pipeline.plan import charges_of_ions, check_temperatures, choose_plan, temperature_label
-from aiida_mctheat.pipeline.script import Request
+from aiida_mctheat.pipeline.script import Request, Script
 from aiida_mctheat.pipeline.series import Curve, Series
 from aiida_mctheat.pipeline.temperature import Temperature
 from aiida_mctheat.pipeline.training import Train
@@ -156,8 +156,8 @@ class ConductivityWorkChain(PipelineWorkChain):
         """The names that `get_builder_from_protocol` takes."""
         return list(PROTOCOLS)
 
-    def get_loop(self) -> Series:
-        return Series(plan_of(self.inputs))
+    def script(self) -> Script[Curve]:
+        return Series(plan_of(self.inputs)).script()
 
     def set_up(self) -> None:
         super().set_up()

@@ -12,9 +12,9 @@ from aiida_mctheat.calculations.kappa import KappaCalculation
 from aiida_mctheat.calculations.training import LabelCalculation
 from aiida_mctheat.mlip.correction import Picks, pick_frames
 from aiida_mctheat.mlip.settings import CorrectionSettings
-from aiida_mctheat.pipeline.correction import Correct
+from aiida_mctheat.pipeline.correction import Correct, Corrected
 from aiida_mctheat.pipeline.requests import PickFrames
-from aiida_mctheat.pipeline.script import Request
+from aiida_mctheat.pipeline.script import Request, Script
 from aiida_mctheat.workflows.base import OPTIONAL
 from aiida_mctheat.workflows.driver import PipelineWorkChain, recorded
 from aiida_mctheat.workflows.inputs import product_of
@@ -45,11 +45,11 @@ class CorrectionWorkChain(PipelineWorkChain):
         spec.output("conductivity", valid_type=data.ConductivityData, required=False, help="That which judged them.")
         spec.output("results", valid_type=orm.Dict, help="Those of the last labelling.")
 
-    def get_loop(self) -> Correct:
+    def script(self) -> Script[Corrected]:
         inputs = self.inputs
         settings = CorrectionSettings(**inputs.parameters), inputs.fit.parameters.get_dict()
         products = product_of(inputs.fit.samples), product_of(inputs.force_constants)
-        return Correct(*settings, inputs.kappa.parameters.get_dict(), *products, inputs.temperature.value)
+        return Correct(*settings, inputs.kappa.parameters.get_dict(), *products, inputs.temperature.value).script()
 
     def launch(self, request: Request[Any]) -> orm.ProcessNode:
         if isinstance(request, PickFrames):

@@ -14,7 +14,7 @@ from aiida_mctheat.forces.calculators import ProcessSource
 from aiida_mctheat.pipeline import requests
 from aiida_mctheat.pipeline.correction import Correct, Corrected
 from aiida_mctheat.pipeline.plan import temperature_label
-from aiida_mctheat.pipeline.script import Loop, Product, Progression, Request
+from aiida_mctheat.pipeline.script import Product, Progression, Request, Script
 from aiida_mctheat.pipeline.temperature import Found, Temperature
 from aiida_mctheat.pipeline.training import Train, Training
 from aiida_mctheat.protocols.cells import standard_crystal
@@ -80,8 +80,8 @@ class PipelineWorkChain(StepsWorkChain):
         super().define(spec)
         spec.outline(cls.set_up, loop(cls.has_requests)(cls.carry_out), cls.finish)
 
-    def get_loop(self) -> Loop[Any]:
-        """What the inputs ask for."""
+    def script(self) -> Script[Any]:
+        """That of the loop which the inputs ask for."""
         raise NotImplementedError
 
     def conclude(self, result: Any) -> ExitCode | None:
@@ -126,7 +126,7 @@ class PipelineWorkChain(StepsWorkChain):
 
     @cached_property
     def _progression(self) -> Progression[Any]:
-        return Progression(self.get_loop().script())
+        return Progression(self.script())
 
     def _catch_up(self) -> Progression[Any]:
         progression = self._progression

@@ -15,7 +15,7 @@ from aiida_mctheat.calculations.training import LabelCalculation
 from aiida_mctheat.data import ConductivityData, ForceConstantsData, to_crystal
 from aiida_mctheat.pipeline import requests
 from aiida_mctheat.pipeline.correction import Correct
-from aiida_mctheat.pipeline.script import Request
+from aiida_mctheat.pipeline.script import Request, Script
 from aiida_mctheat.pipeline.temperature import Found, Temperature, cutoffs_in
 from aiida_mctheat.workflows.base import OPTIONAL, SET_BY_THE_CHAIN, define_optional
 from aiida_mctheat.workflows.checks import check_inputs
@@ -77,8 +77,16 @@ class TemperatureWorkChain(PipelineWorkChain):
         spec.output("conductivity", valid_type=ConductivityData)
         spec.output("results", valid_type=orm.Dict, help="The cell, σ_anh, κ, its errors and the warnings.")
 
-    def get_loop(self) -> Temperature:
-        return Temperature(plan_of(self.inputs))
+    def script(self) -> Script[Found]:
+        self._found = Found(self.inputs.temperature.value)
+        return Temperature(plan_of(self.inputs)).script(self._found)
+
+    def carry_out(self) -> None:
+        """What is final is attached before the next job, so that it outlives a chain which is then killed."""
+        self._catch_up()
+        found = self._found
+        self._attach(found if found.force_constants else Found(found.temperature, found.structure))
+        super().carry_out()
 
     def launch(self, request: Request[Any]) -> orm.ProcessNode:
         node = self._launch(request)
@@ -125,12 +133,15 @@ class TemperatureWorkChain(PipelineWorkChain):
             inputs["label"] = dict(self.inputs.label)
         return self.submit(CorrectionWorkChain, **inputs, metadata={"call_link_label": "correction"})
 
-    def conclude(self, found: Found) -> ExitCode | None:
+    def _attach(self, found: Found) -> None:
         for name in ("structure", "samples", "force_constants", "conductivity", "results"):
             if product := getattr(found, name):
                 self.out(name, product.content)
         for name, constants in found.cutoff_trials.items():
             self.out(f"cutoff_trials.{name}", constants.content)
+
+    def conclude(self, found: Found) -> ExitCode | None:
+        self._attach(found)
         return exit_code_of(self, found.failure) if found.failure else None
 
 

@@ -14,7 +14,7 @@ from aiida_mctheat.data import FramesData, PotentialData, ReferenceData, to_crys
 from aiida_mctheat.mlip.settings import LoopSettings
 from aiida_mctheat.pipeline import requests
 from aiida_mctheat.pipeline.plan import check_temperatures, temperature_label
-from aiida_mctheat.pipeline.script import Request
+from aiida_mctheat.pipeline.script import Request, Script
 from aiida_mctheat.pipeline.training import Train, Training, next_batch, reseeded, training_summary
 from aiida_mctheat.protocols.check import Steps
 from aiida_mctheat.protocols.choose import choose_training
@@ -132,8 +132,8 @@ class TrainWorkChain(PipelineWorkChain):
         fill_training(builder, lammps_code, mctheat_code, settings, options, reference=reference, labels=labels)
         return builder
 
-    def get_loop(self) -> Train:
-        return Train(plan_of(self.inputs))
+    def script(self) -> Script[Training]:
+        return Train(plan_of(self.inputs)).script()
 
     def set_up(self) -> None:
         super().set_up()

@@ -179,6 +179,7 @@ def test_work_chain_refuses_at_once_what_would_fail_later(code):
 
 
 @pytest.mark.filterwarnings("ignore:GaP has no Born charges")
+@pytest.mark.long
 def test_kappa_job_takes_its_threads_from_its_resources(code):
     resources = {"num_machines": 1, "num_mpiprocs_per_machine": 1, "num_cores_per_mpiproc": 2}
     job = Job("kappa", **conductivity(code("mctheat"), options={"resources": resources}, **SAMPLED))

@@ -35,6 +35,7 @@ def folder(tmp_path_factory):
     return folder
 
 
+@pytest.mark.long
 def test_no_writer_crashes_or_leaves_a_cut_file_under_a_limit_on_size(folder):
     Session(folder).run(sys.executable, TESTS / "full_disk.py")
     attempts = json.loads((folder / "attempts.json").read_text())

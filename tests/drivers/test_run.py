@@ -4,6 +4,7 @@ import contextlib
 import re
 import sys
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -129,6 +130,12 @@ def test_displacements_serve_all_temperatures_with_one_fit():
     assert study.results[0].force_constants is study.results[1].force_constants
 
 
+def test_a_crystal_keeps_its_own_masses_and_their_variances():
+    crystal = replace(api.Crystal.from_atoms(COPPER), masses=np.array([70.0]), mass_variances=np.array([0.01]))
+    (row,) = run(crystal, EMT(), 300, {"sample": STATIC, "fit": {"cutoffs": [3, 3]}, "kappa": KAPPA}).summaries
+    assert [(atom["mass"], atom["mass_variance"]) for atom in row["atoms"]] == [(70, 0.01)]
+
+
 def test_pressures_give_the_volumes_of_the_equation_of_state_and_outlive_a_failure():
     settings = {"sample": STATIC, "fit": {"cutoffs": [3.0, 3.0], "fixed_cutoffs": True}, "kappa": KAPPA}
     study = run(COPPER, EMT(), 300, settings, pressures=[10, 0, -60])
@@ -149,6 +156,7 @@ def test_the_cutoffs_of_the_protocol_follow_a_cell_under_pressure():
     assert bond < result["cutoffs"][2] < np.sqrt(2) * bond
 
 
+@pytest.mark.long
 def test_a_reference_corrects_a_potential_that_is_too_stiff(tmp_path):
     settings = {"sample": {"supercell": [4, 4, 4], "frames": 32}, "fit": {"cutoffs": [6.0, 4.5, 4.5]}}
     settings |= {"kappa": {"mesh": [4, 4, 4], "sigma": 0.15, "classical": True}, "md": {"cell": "fixed"}}

@@ -156,6 +156,7 @@ def test_frames_that_cannot_be_fitted(tmp_path, change, message):
 
 
 @pytest.mark.parametrize("name", ["a.extxyz", "vasprun.xml", "a.dump"])
+@pytest.mark.long
 def test_ten_times_the_frames_take_no_more_memory(tmp_path, name, monkeypatch):
     monkeypatch.setattr("aiida_mctheat.core.ifc.samples.ROWS_IN_CHUNK", 150)
     peaks = []

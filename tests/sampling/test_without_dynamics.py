@@ -104,6 +104,7 @@ def test_labels_from_outside_give_the_same_frames(tmp_path):
 
 @pytest.mark.filterwarnings("ignore:Zr is probably a metal")
 @pytest.mark.filterwarnings("ignore:the forces reach beyond")
+@pytest.mark.long
 def test_heat_stabilises_bcc_zirconium(tmp_path):
     crystal = Crystal.from_atoms(bulk("Zr", "bcc", a=3.58))
     forces, size = lammps(tmp_path, crystal, "eam/fs", "* * Zr_mm.eam.fs Zr"), {"supercell": [4, 4, 4], "frames": 16}

@@ -79,6 +79,18 @@ def test_a_chain_that_has_lost_its_script_goes_on_and_passes_failures_up(
         run_get_node(builder)
 
 
+def test_what_is_final_outlives_a_chain_that_raises_in_its_next_job(code, monkeypatch):
+    def start(chain, *arguments, **inputs):
+        raise RuntimeError("the disk is full")
+
+    monkeypatch.setattr(PipelineWorkChain, "start", start)
+    constants = ForceConstantsData.from_force_constants(models.zincblende(orders=(2, 3)).force_constants())
+    given = {"mctheat_code": code("mctheat"), "force_constants": constants, "temperatures": [300]}
+    outputs, node = run_get_node(CONDUCTIVITY.get_builder_from_protocol(**given))
+    assert (node.exit_status, node.exit_message) == (402, "300 K failed in RuntimeError: the disk is full")
+    assert outputs["force_constants"]["T_300"].pk == constants.pk
+
+
 def test_a_builder_needs_no_none_and_takes_atoms(code):
     mctheat, forces = code("mctheat"), ReferenceData.from_ase(EMT)
     old = CONDUCTIVITY.get_builder_from_protocol(

@@ -25,7 +25,7 @@ class Statistics:
         return 0.0 if self.classical else 1 / self.thermal
 
     def coupling(self, order: int) -> float:
-        """What turns Σ |Ψ|² B δ into THz, for legs ε/√(Mν) and scaled occupations, but for the count of the terms."""
+        """What turns `Σ |Ψ|² B δ` into THz, for legs ε/√(Mν) and scaled occupations, but for the count of terms."""
         strength = (units.EV / units.ANGSTROM**order) ** 2 / (units.AMU * units.THZ) ** order / units.THZ**2
         return np.pi * strength * (units.HBAR * self.thermal) ** (order - 2) / 2**order
 

@@ -1,6 +1,6 @@
 """How far the theory has been from molecular dynamics with the same forces, by σ_anh.
 
-These are measurements: the table "Theory against dynamics" of docs/validation.md, which a test holds them to.
+These are measurements: the table "Theory against dynamics" of docs/topics/validation.md, which a test holds them to.
 """
 
 import math

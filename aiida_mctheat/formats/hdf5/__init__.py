@@ -1,4 +1,4 @@
-"""Our own HDF5 files: samples, force constants and conductivities. `docs/formats.md` gives the layout."""
+"""Our own HDF5 files: samples, force constants and conductivities. `docs/reference/formats.md` gives the layout."""
 
 import json
 import shutil

@@ -93,6 +93,7 @@ def test_dry_run_counts_the_samples_and_computes_nothing(mctheat, tmp_path):
     ],
     ids=["sampled", "time-domain"],
 )
+@pytest.mark.long
 def test_the_forecast_of_memory_bounds_what_is_allocated(options, low, high):
     settings = api.KappaSettings(temperature=300, **options)
     expected = api.forecast_conductivity(CONSTANTS, settings, threads=1).memory - memory.INTERPRETER

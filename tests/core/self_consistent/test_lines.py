@@ -53,6 +53,7 @@ def test_the_own_term_of_the_current_grows_with_the_temperature():
 @pytest.mark.filterwarnings("ignore:the mesh keeps")
 @pytest.mark.filterwarnings("ignore:bands that meet on the zone boundary")
 @pytest.mark.filterwarnings("ignore:one q-point and its star")
+@pytest.mark.long
 def test_broad_lines_keep_the_sum_rules_and_spare_the_longest_waves():
     found = solve(3000, mesh=(128, 1, 1), mc4=(16, 1, 1), line_mesh=(4, 4, 4), self_consistent=True, spectra=True)
     assert np.abs(found.spectra.sum_rules - 1).max() < 0.01
