@@ -106,6 +106,7 @@ def code(aiida_localhost):
     from aiida import orm
 
     aiida_localhost.configure(safe_interval=0, use_login_shell=False)
+    aiida_localhost.set_minimum_job_poll_interval(0.3)  # with none, the polling takes a core
 
     def make(name):
         return orm.InstalledCode(

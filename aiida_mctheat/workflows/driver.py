@@ -118,7 +118,7 @@ class PipelineWorkChain(StepsWorkChain):
     def node_of(self, value: Any, step: str = "") -> orm.Data:
         """The node of a temperature, or of the settings of a step: one that is known, or else a new one."""
         own = [self.inputs[step]["parameters"]] if step else self.given("temperature").values()
-        for node in (*own, *self.ctx.known):
+        for node in (*self.ctx.known, *own):
             if node == value:
                 return node
         self.ctx.known.append(orm.to_aiida_type(dict(value) if isinstance(value, Mapping) else value).store())

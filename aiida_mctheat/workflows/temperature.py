@@ -86,6 +86,7 @@ class TemperatureWorkChain(PipelineWorkChain):
         self._catch_up()
         found = self._found
         self._attach(found if found.force_constants else Found(found.temperature, found.structure))
+        self.update_outputs()
         super().carry_out()
 
     def launch(self, request: Request[Any]) -> orm.ProcessNode:

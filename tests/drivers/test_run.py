@@ -233,7 +233,12 @@ def test_a_script_needs_no_aiida_and_shows_its_progress(tmp_path):
 @pytest.mark.long
 def test_silicon_expands_and_conducts_less_as_it_warms():
     settings = {"md": {"supercell": [4, 4, 4], "equilibration": 2, "timestep": 3, "thermostat_time": 0.3}}
-    settings |= {"npt": {"interval": 0.3}, "nvt": {"frames": 40, "interval": 0.15}, "kappa": {"mesh": [7, 7, 7]}}
+    settings |= {
+        "npt": {"interval": 0.3},
+        "nvt": {"frames": 40, "interval": 0.15},
+        "kappa": {"mesh": [7, 7, 7], "mc4": [2, 2, 2]},
+    }
+    settings["fit"] = {"cutoffs": [6.2, 4.2, 2.7], "blocks": 3}
     silicon = api.Forces.from_lammps("sw", "* * Si.sw Si")
     cool, hot = run(bulk("Si", cubic=True), silicon, [500, 1000], settings).results
     assert 5.431 < 2 * cool.crystal.cell[0, 1] < 2 * hot.crystal.cell[0, 1] < 5.46
@@ -246,7 +251,7 @@ def test_silicon_expands_and_conducts_less_as_it_warms():
 def test_a_hexagonal_compound_has_two_conductivities():
     settings = {"md": {"supercell": [4, 4, 2], "equilibration": 1, "thermostat_time": 0.2}}
     settings |= {"npt": {"interval": 0.1}, "nvt": {"frames": 20, "interval": 0.1}}
-    settings |= {"fit": {"cutoffs": [4.6, 3.4, 2.2]}, "kappa": {"mesh": [5, 5, 3]}}
+    settings |= {"fit": {"cutoffs": [4.6, 3.4, 2.2], "blocks": 3}, "kappa": {"mesh": [5, 5, 3], "mc4": [2, 2, 1]}}
     crystal, forces = (
         api.read_structure(EXAMPLES / "structures" / "GaN.vasp"),
         api.Forces.from_lammps("sw", "* * GaN.sw N Ga"),

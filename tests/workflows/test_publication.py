@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 from aiida import orm
 from aiida.cmdline.commands import cmd_verdi
+from aiida.common import log
 from ase.build import bulk
 from click.testing import CliRunner
 from conftest import EXAMPLES, TESTS, Session
@@ -27,7 +28,7 @@ SETTINGS = {
     "md": {"supercell": [3, 3, 3], "equilibration": 1.5, "timestep": 3, "thermostat_time": 0.3},
     "npt": {"interval": 0.2, "frames": 3},
     "nvt": {"frames": 20, "interval": 0.1},
-    "fit": {"cutoffs": [4.2, 2.7, 2.7]},
+    "fit": {"cutoffs": [4.2, 2.7, 2.7], "blocks": 3},
     "kappa": {"mesh": [5, 5, 5], "mc4": [2, 2, 2], "spectra": True, "insight": True, "spectral_points": 60},
 }
 
@@ -147,6 +148,8 @@ def test_an_archive_gives_the_same_report_and_the_same_kappa_in_a_fresh_profile(
 def verdi(*words):
     """The last word that a command of verdi prints, run in this process on the profile of the tests."""
     done = CliRunner().invoke(cmd_verdi.verdi, list(map(str, words)), catch_exceptions=False)
+    log.CLI_ACTIVE = log.CLI_LOG_LEVEL = None  # or later reports would go to standard output
+    log.configure_logging(with_orm=True)
     assert done.exit_code == 0, done.output
     return done.stdout.split()[-1] if done.stdout else None
 
