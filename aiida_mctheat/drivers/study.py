@@ -45,7 +45,7 @@ class Result(Conductivity):
 
     @classmethod
     def of(cls, conductivity: Conductivity, constants: ForceConstants, samples: Samples | None) -> Self:
-        """A conductivity with what it was computed from."""
+        """The result of a `conductivity`, with the `constants` and any `samples` that it was computed from."""
         known = {each.name: getattr(conductivity, each.name) for each in fields(Conductivity)}
         return cls(**known, force_constants=constants, samples=samples)
 

@@ -83,7 +83,8 @@ class _HeatWorkChain(base.StepsWorkChain):
     ) -> ProcessBuilder:
         """A builder whose NPT step is that of the main workflow.
 
-        `overrides` has the settings of `series`, `run` and `npt` (or `md`), and `options` go to every job.
+        The arguments are those of `ConductivityWorkChain`'s, for one `temperature` in K. `overrides` has the settings
+        of `series`, `run` and `npt` (or `md`).
         """
         settings = choose_heat(to_crystal(structure), cls.METHOD, protocol, overrides)
         builder: Any = cls.get_builder()

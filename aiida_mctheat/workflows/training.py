@@ -122,7 +122,7 @@ class TrainWorkChain(PipelineWorkChain):
     ) -> ProcessBuilder:
         """A builder for a reference method, a labelled set, or both.
 
-        `overrides` has the settings of `training`, `model` and `explore`, and `options` go to every job.
+        The arguments are those of `ConductivityWorkChain`'s. `overrides` has `training`, `model` and `explore`.
         """
         check_temperatures(list(temperatures))
         builder: Any = cls.get_builder()

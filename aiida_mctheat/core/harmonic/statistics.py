@@ -36,7 +36,7 @@ class Statistics:
         return reciprocal_or_zero(np.expm1(np.minimum(frequencies / self.thermal, 200))) / self.thermal
 
     def powers(self, frequencies: Array) -> Array:
-        """√(n(n + 1)), scaled as the occupations are."""
+        """√(n(n + 1)) at some `frequencies` in THz, scaled as the occupations are."""
         occupations = self.occupations(frequencies)
         return np.sqrt(occupations * (occupations + self.quantum))
 
