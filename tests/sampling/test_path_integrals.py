@@ -40,6 +40,7 @@ answer = {{**nvt, "virial": virial}}
 @pytest.mark.alone
 @pytest.mark.filterwarnings("ignore:successive frames have a correlation", "ignore:the lowest frequency on the mesh")
 @pytest.mark.filterwarnings("ignore:bands that meet on the zone boundary", "ignore:one q-point and its star")
+@pytest.mark.filterwarnings("ignore:order 3 leaves")  # the noise of the rings, which no cold centroid outweighs
 def test_centroids_are_classical_and_the_rings_have_the_quantum_spread(tmp_path):
     session = Session(tmp_path)
     (tmp_path / "beads.json").write_text(json.dumps(SETTINGS))
