@@ -2,13 +2,14 @@
 
     python currents.py RUN.json ...
 
-Each RUN.json is from `examples/dynamics/pairs.sh`, and has its RUN-dynamics.json beside it. A cubic box of N³
-conventional cells has every second point of the (2N)³ mesh of a face-centred crystal. The theory is solved on that
-mesh, and the heat of the box's own points is summed.
+Each RUN.json is from `examples/dynamics/pairs.sh`, and has its RUN-dynamics.json beside it. The theory is solved on
+the smallest mesh that has all wavevectors of the box, and the heat of the box's own points is summed. They are the
+whole mesh if the box is a plain multiple of the primitive cell, and half of it for a cube of a face-centred crystal.
 """
 
 import argparse
 import json
+import math
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,12 @@ from variants import read_chains, refit, solve
 from aiida_mctheat import api
 
 HARMONIC = "sma", "collective", "coherent"
+
+
+def mesh_of(matrix: np.ndarray) -> list[int]:
+    """The smallest that has all wavevectors of a supercell (3, 3), which are sums of the columns of its inverse."""
+    cells = round(abs(np.linalg.det(matrix)))
+    return [cells // math.gcd(cells, *row) for row in np.rint(cells * np.linalg.inv(matrix)).astype(int).tolist()]
 
 
 def in_box(result: api.Conductivity, matrix: np.ndarray, names: Any) -> float:
@@ -34,8 +41,7 @@ def compare(path: Path) -> tuple[list[Any], list[Any]]:
     ((temperature, chain),) = read_chains(path).items()
     (dynamics,) = json.loads(path.with_stem(f"{path.stem}-dynamics").read_text())["results"]
     matrix, constants = chain.outputs.samples.get_samples().supercell.matrix, refit(chain)
-    size = 2 * round((abs(np.linalg.det(matrix)) / 4) ** (1 / 3))
-    settings = {"mesh": (size,) * 3, "classical": True, "tolerance": 0.006}
+    settings = {"mesh": mesh_of(matrix), "classical": True, "tolerance": 0.006}
     variants = {}, {"self_consistent": True, "interference": False}, {"anharmonic_current": True}
     one_shot, plain, whole = (solve(chain, constants, "3ph", "4ph", **settings, **each) for each in variants)
     harmonic = [in_box(each, matrix, HARMONIC) for each in (one_shot, plain, whole)]

@@ -1,10 +1,12 @@
-"""Write the LAMMPS table of a model ionic crystal, whose pairs are all of short range.
+"""Write the LAMMPS table of a model crystal, whose pairs are all of short range.
 
-    python ions.py NaCl|AgI FILE
+    python ions.py NaCl|AgI|ZnO|CdI2|KMgF3 FILE
 
 The Coulomb term is screened by erfc, and the whole is switched off smoothly. The other terms have the forms of Fumi and
-Tosi for NaCl, and of Parrinello, Rahman and Vashishta for AgI. The numbers are not checked against those papers: these
-are models on which to set theory against dynamics, and their κ is not that of the real crystals.
+Tosi for NaCl, of Parrinello, Rahman and Vashishta for AgI, of Binks and Grimes for ZnO, and of Catlow and of Jackson
+for KMgF3. The numbers are not checked against those papers. CdI2 has no charges, and round numbers of our own that give
+about its lattice. These are models on which to set theory against dynamics, and their κ is not that of the real
+crystals.
 """
 
 import sys
@@ -31,6 +33,16 @@ def powers(strength: float, power: int, fourth: float, sixth: float) -> Energy:
     return lambda r: COULOMB * (strength / r**power - fourth / r**4 - sixth / r**6)
 
 
+def buckingham(strength: float, length: float, sixth: float = 0) -> Energy:
+    """The same, for a repulsion in eV that decays over a length in Å, with any attraction in eV Å⁶."""
+    return lambda r: strength * np.exp(-r / length) - sixth / r**6
+
+
+def morse(depth: float, stiffness: float, distance: float) -> Energy:
+    """The same, for a well in eV, 1/Å and Å."""
+    return lambda r: depth * ((1 - np.exp(stiffness * (distance - r))) ** 2 - 1)
+
+
 MODELS = {  # the cutoff in Å; for each pair, the product of the charges and the rest of the energy
     "NaCl": (
         7.5,
@@ -46,6 +58,33 @@ MODELS = {  # the cutoff in Å; for each pair, the product of the charges and th
             "11": (0.36, powers(0.014804, 11, 0, 0)),
             "12": (-0.36, powers(114.48, 9, 1.1736, 0)),
             "22": (0.36, powers(446.64, 7, 2.3472, 6.9331)),
+        },
+    ),
+    "ZnO": (
+        6.8,
+        {
+            "11": (4, np.zeros_like),
+            "12": (-4, buckingham(529.7, 0.3581)),
+            "22": (4, buckingham(9547.96, 0.21916, 32.0)),
+        },
+    ),
+    "CdI2": (
+        8.0,
+        {
+            "11": (0, morse(0.02, 1.2, 4.6)),
+            "12": (0, morse(0.4, 1.3, 3.0)),
+            "22": (0, morse(0.05, 1.3, 4.35)),
+        },
+    ),
+    "KMgF3": (
+        7.0,
+        {
+            "11": (1, np.zeros_like),
+            "12": (2, np.zeros_like),
+            "13": (-1, buckingham(1958.8, 0.2865)),
+            "22": (4, np.zeros_like),
+            "23": (-2, buckingham(904.7, 0.2825)),
+            "33": (1, buckingham(1127.7, 0.2753)),
         },
     ),
 }
