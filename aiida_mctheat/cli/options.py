@@ -14,7 +14,7 @@ from aiida_mctheat.core.settings import STRUCTURE_TOLERANCE
 from aiida_mctheat.protocols.presets import DEFAULT_PROTOCOL, PROTOCOLS
 
 PYTHON_WORDS = {"True": True, "False": False, "None": None}
-_SAMPLER = "Default: stochastic for --model and --adapter, else md. With it, --pseudo and --calculator train nothing."
+_SAMPLER = "Default: canonical for --model and --adapter, else md. With it, --pseudo and --calculator train nothing."
 _MODEL = "Forces from a model: a file, or nequix, sevennet or mace. It takes options, as --set reference.device=cuda."
 _PRESSURES = "GPa, for κ against pressure. A range is written 0:20:5."
 _ABOUT = " ".join(f"{name}: {protocol['description']}" for name, protocol in PROTOCOLS.items())
@@ -79,7 +79,7 @@ TRAINING = [
     click.option("--train", "family", type=click.Choice(["pod", "mtp"]), help="Train this on the given forces."),
 ]
 THEORY = [
-    click.option("--sampler", type=click.Choice(["md", "stochastic", "displacements"]), help=_SAMPLER),
+    click.option("--sampler", type=click.Choice(["md", "canonical", "stochastic", "displacements"]), help=_SAMPLER),
     click.option("--cell", type=click.Choice(["relaxed", "fixed"]), help="With fixed, hold the given lattice."),
     common.list_option("--pressures", kind=float, form=common.Temperatures, metavar="P1,P2", help=_PRESSURES),
     click.option("--composition", metavar="FORMULA", help="Isotopes or an alloy, as in 28Si, 11BAs or Si0.5Ge0.5."),

@@ -147,9 +147,9 @@ class Request:
 
     def _idle_dynamics(self) -> dict[str, str]:
         """Why the sampler takes no notice of some settings of the dynamics."""
-        from aiida_mctheat.sampling.sampler import sampler_class
+        from aiida_mctheat.sampling.sampler import sampler_class, sampler_name
 
-        name = self.overrides["sample"].get("sampler", "stochastic")
+        name = sampler_name(self.overrides["sample"])
         if "npt" in (fields := sampler_class(name).model_fields):
             return {}
         used = {f"{step}.{key}" for step in ("md", "nvt") for key in fields} | {"npt.pressure", "npt.cell"}

@@ -40,6 +40,16 @@ STRONG_ANHARMONICITY = 0.45
 # The samplers, and the cell that they find.
 NEEDS_DYNAMICS = 0.15
 """The σ_anh at which Gaussian frames give silicon a κ a tenth above that of dynamics. Argon gets there at 0.4."""
+STEP_SCALE, LONGEST_TIME_STEP = 0.39, 0.7
+"""The step of canonical sampling is the first over the root of the reduced anharmonic force, up to the second. That is
+0.45 for argon at 60 K, whose κ is off by 1% at 0.5 and by 7% at 0.7, and 0.7 for silicon at 1300 K, off by 4% at 1."""
+LARGEST_HEAT = 0.002
+"""The share of the kinetic energy that a step may add. Those two have this at steps of 0.5 and 1."""
+NOISE_HEAT = 0.03
+"""The same for the noise of the quantum draws. Neon at 15 K then has a volume within 0.3% of that of a short step."""
+QUANTUM_EXCESS = 0.7
+"""Canonical sampling's κ over that of path integrals, less 1, for each σ_anh² times the zero-point share of the
+energy. It is a rough figure, from neon and lithium oxide: see examples/compare/quantum.py."""
 STRAIN_POWER = 20
 """The relative error of κ for each strain of the cell. κ goes as about the 15th to 30th power of the lattice."""
 NOTABLE_CHANGE = {"volume": 0.05, "area": 0.035, "length": 0.03}

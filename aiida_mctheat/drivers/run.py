@@ -53,7 +53,7 @@ def run(
 ) -> Study:
     """Take a crystal through the whole pipeline in this process. The numbers are those of `mctheat run`.
 
-    A LAMMPS potential is sampled by dynamics, and any other forces by Gaussian sampling, unless the settings name
+    A LAMMPS potential is sampled by dynamics, and any other forces by canonical sampling, unless the settings name
     another sampler. Each warning of a result is also issued once, as an `MctheatWarning`.
 
     Args:
@@ -145,7 +145,7 @@ def _checked(plan: Plan, crystal: Crystal, forces: Forces | None, pressures: Seq
     """The plan of each pressure, by the words that name it in a failure."""
     primitive = standard_crystal(crystal)
     if any(values.get("beads", 1) > 1 for values in plan.steps.values()):
-        raise SettingsError("path integrals need the MPI ranks of `mctheat run`: the stochastic sampler is quantum too")
+        raise SettingsError("path integrals need the MPI ranks of `mctheat run`: the canonical sampler is quantum too")
     check_plan(plan, primitive, forces.source if forces else None, dict.fromkeys(("fit", "kappa"), memory_limit()))
     if plan.trains:
         Train(plan).check()

@@ -1,12 +1,14 @@
 """Label many configurations, keeping each label as soon as it is known."""
 
 from collections.abc import Collection, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from ase import Atoms
+from threadpoolctl import threadpool_limits
 
 from aiida_mctheat.core import Array, MctheatError, Progress, collected, silent, stage, warn
 from aiida_mctheat.core.crystal import Crystal
@@ -47,20 +49,22 @@ class Labeller:
         kept.note_writes()
         return kept, evaluator
 
-    def label(self, frames: Sequence[Atoms]) -> list[Atoms | Exception]:
-        """Each frame with its label, or why it has none."""
+    def label(self, frames: Sequence[Atoms], progress: Progress | None = None) -> list[Atoms | Exception]:
+        """Each frame with its label, or why it has none. Any `progress` takes the place of its own."""
+        progress = progress or self.progress
         kept, evaluator = self._open
         keys = [kept.key(atoms) for atoms in frames]
         known = sum(map(kept.has, keys))
         self.reused += known
-        self.progress("labels", 0, len(frames))
+        progress("labels", 0, len(frames))
         if known < len(frames):
             evaluator.survey(frames)
         workers = Workers.available(self.threads if evaluator.parallel else 1, None, None)
         outcomes: list[Atoms | Exception] = []
-        for outcome in workers.each(lambda index: self._one(frames[index], keys[index]), range(len(frames))):
-            outcomes.append(outcome)
-            self.progress("labels", len(outcomes), len(frames))
+        with threadpool_limits(limits=1) if evaluator.parallel else nullcontext():  # the threads are ours
+            for outcome in workers.each(lambda index: self._one(frames[index], keys[index]), range(len(frames))):
+                outcomes.append(outcome)
+                progress("labels", len(outcomes), len(frames))
         for note in sorted(kept.with_earlier(evaluator.notes)):
             warn(note)
         return outcomes
@@ -85,6 +89,11 @@ class Labeller:
         """The labels of some cells, of which none may fail."""
         self.calls += len(cells)
         return [label_of(atoms) for atoms in sort_outcomes(self.label(cells), tolerant=False)[0]]
+
+    def as_part_of(self, cells: Sequence[Atoms], stage: str, done: int, total: int) -> list[Atoms | Exception]:
+        """`label` for a sampler, in a stage of which so many labels are done."""
+        self.calls += len(cells)
+        return self.label(cells, lambda _, more, __: self.progress(stage, done + more, total))
 
     def _one(self, atoms: Atoms, key: str) -> Atoms | Exception:
         kept, evaluator = self._open
@@ -118,7 +127,7 @@ class SuppliedLabels(Labeller):
         """One that knows nothing, since the source cannot be opened here."""
         return Evaluator()
 
-    def label(self, frames: Sequence[Atoms]) -> list[Atoms | Exception]:
+    def label(self, frames: Sequence[Atoms], progress: Progress | None = None) -> list[Atoms | Exception]:
         found = [next((each for each in self.known if _coincide(each, atoms)), None) for atoms in frames]
         if wanted := [atoms for atoms, each in zip(frames, found, strict=True) if each is None]:
             raise LabelsWanted(wanted)

@@ -23,12 +23,12 @@ FOUNDATION_ELEMENTS = [*chemical_symbols[1:84], *chemical_symbols[89:95]]
 
 
 def _nequix(path: Path, device: str = "cpu", use_kernel: bool = False) -> Evaluator:
-    from aiida_mctheat.forces.nequix.calculator import NequixCalculator
+    from aiida_mctheat.forces.nequix.calculator import NequixCalculator, NequixEvaluator
 
     reason = "the model is to run on a GPU or another device of JAX"
     if device == "cpu" and not use_kernel:
         try:
-            return Evaluator(NequixCalculator(read_network(path)))
+            return NequixEvaluator(NequixCalculator(read_network(path)))
         except UnknownNetworkError as error:
             reason = str(error)
     if not importlib.util.find_spec("nequix"):

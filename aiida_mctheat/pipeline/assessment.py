@@ -1,5 +1,6 @@
 """The origin, the error budget and the warnings of a result, from the summaries of the steps that led to it."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -130,6 +131,10 @@ class Assessment:
             error = self.kappa["error_budget"].get("potential")
             texts += reservations(self.fit.get("correction"), error, self.trained["tolerance"], self._is_relaxed)
             warnings += [f"correction: {text}" for text in texts]
+        settings, error = self.lineage.settings.get("sample", {}), self.error_budget.get("md") or 0
+        if error > (tolerance := settings.get("kappa_tolerance") or math.inf):
+            left = f"{settings['frames']} frames leave an error of {error:.1%}"
+            warnings.append(f"sample: {left}, where {100 * tolerance:g}% was sought: raise sample.most_frames")
         if self.search:
             warnings += convergence_warnings(self.error_budget, self.search["tolerance"])
         return warnings
@@ -141,6 +146,7 @@ class Assessment:
         return {
             "sampler": frames.get("sampler", "md") if frames else None,
             "force_calls": frames.get("force_calls"),
+            **({"chains": frames["chains"]} if "chains" in frames else {}),
             "atom_types": frames.get("atom_types"),
             **{key: frames.get(key) or results.get("label", {}).get(key) for key in ("model", "weights_sha256")},
             "cell_fixed": not self._is_relaxed,

@@ -10,6 +10,7 @@ from aiida_mctheat.core import SettingsError
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.ifc import BornCharges
 from aiida_mctheat.core.transport.plausible import check_temperature
+from aiida_mctheat.forces.calculators import ProcessSource
 from aiida_mctheat.forces.lammps.potential import Potential
 from aiida_mctheat.forces.source import ForceSource
 from aiida_mctheat.mlip.settings import CorrectionSettings
@@ -19,6 +20,7 @@ from aiida_mctheat.protocols.choose import choose_correction, choose_settings, c
 from aiida_mctheat.protocols.convergence import BLOCKS, ConvergenceSettings
 from aiida_mctheat.sampling.sampler import Sampler
 
+BATCH = 4  # The chains of canonical sampling, where each of their steps is a trip through a queue.
 WITH_A_CELL = "npt", "nvt", "sample", "explore"  # The steps whose settings take a pressure.
 
 
@@ -80,6 +82,8 @@ def choose_plan(
         overrides = {"sample": {}, **overrides}
     quick = not forces or forces.is_quick
     steps = choose_settings(crystal, protocol, overrides, quick=quick, corrected=has_reference)
+    if isinstance(forces, ProcessSource) and steps["sample"]["sampler"] == "canonical":
+        steps["sample"].setdefault("chains", BATCH)
     if "convergence" in overrides:
         steps["convergence"] = dict(overrides["convergence"])
     if has_reference:

@@ -34,6 +34,14 @@ def change_of_kappa(before: Summary, after: Summary) -> float:
     return relative_size(np.subtract(after["kappa"], before["kappa"]), np.array(before["kappa"]))
 
 
+def more_frames(frames: int, kappa: Summary, tolerance: float, most: int) -> int | None:
+    """How many to try next, or None if those behind the summary of a κ meet its tolerance or are the `most`."""
+    error = kappa["error_budget"].get("md") or math.inf
+    if error <= tolerance or frames >= most:
+        return None
+    return min(most, math.ceil(frames * np.clip(FRAME_MARGIN * (error / tolerance) ** 2, *FRAME_GROWTH)))
+
+
 def _row(frames: int | None, cutoffs: Sequence[float] | None, kappa: Summary | None) -> Summary:
     return {"frames": frames, "cutoffs": cutoffs, "kappa_mean": kappa["kappa_mean"] if kappa else None}
 
@@ -78,13 +86,9 @@ class Search:
             return None
 
     def _add_frames(self, best: Trial, frames: int) -> Script[tuple[Trial, int]]:
-        share = SHARES["md"] * self.settings.tolerance
-        while frames < self.settings.most_frames:
-            error = best.kappa["error_budget"].get("md") or math.inf
-            if error <= share:
-                break
-            growth = np.clip(FRAME_MARGIN * (error / share) ** 2, *FRAME_GROWTH)
-            more = min(self.settings.most_frames, math.ceil(frames * growth))
+        while more := more_frames(
+            frames, best.kappa, SHARES["md"] * self.settings.tolerance, self.settings.most_frames
+        ):
             if not (trial := (yield from self._vary(best, more))):
                 break
             best, frames = trial, more

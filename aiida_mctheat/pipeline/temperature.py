@@ -1,20 +1,32 @@
 """From a crystal and its forces to κ at one temperature."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from aiida_mctheat.core import MctheatError, prefixed
+from aiida_mctheat.core import MctheatError, NoSolutionError, TooLargeError, prefixed
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.ifc.cutoffs import follow_strain
 from aiida_mctheat.pipeline.correction import Correct
 from aiida_mctheat.pipeline.plan import Plan
-from aiida_mctheat.pipeline.requests import Assess, FindCell, Fit, FollowCell, Kappa, Primitive, SampleFrames
+from aiida_mctheat.pipeline.requests import (
+    Assess,
+    FindCell,
+    Fit,
+    FollowCell,
+    Kappa,
+    MoreFrames,
+    Primitive,
+    SampleFrames,
+)
 from aiida_mctheat.pipeline.script import Loop, Product, Script, Structure, Summary, ask
-from aiida_mctheat.pipeline.search import Search
+from aiida_mctheat.pipeline.search import Search, more_frames
 from aiida_mctheat.protocols.check import check_settings, sampling_steps
 from aiida_mctheat.protocols.convergence import probe_kappa
 from aiida_mctheat.sampling.sampler import SupercellSettings
+
+DEAR = "self_consistent", "anharmonic_current", "spectra"  # With any of these settings, a cheaper κ judges the frames.
 
 
 @dataclass
@@ -65,14 +77,14 @@ class Temperature(Loop[Found]):
             if search:
                 yield from search.repeat(constants.summary["orders"], plan.cutoff_trials)
         else:
-            constants, correct = yield from self._fit(found, search)
+            constants, conductivity, correct = yield from self._fit(found, search)
             if plan.has_reference and plan.correction.budget:
                 try:
                     corrected = yield from ask(correct)
                 except MctheatError as error:  # κ of the trained potential is still a result, with a warning
                     uncorrected = str(error)
             if corrected:
-                constants = corrected.force_constants
+                constants, conductivity = corrected.force_constants, None
                 if correct.kappa == kappa and not search:  # the κ that judged the correction is the result already
                     conductivity = corrected.conductivity
         found.force_constants = constants
@@ -108,16 +120,43 @@ class Temperature(Loop[Found]):
         found.samples = samples
         return mean.crystal, samples, fit
 
-    def _fit(self, found: Found, search: Search | None) -> Script[tuple[Product, Correct]]:
-        """The force constants, and the request that would correct them."""
+    def _fit(self, found: Found, search: Search | None) -> Script[tuple[Product, Product | None, Correct]]:
+        """The force constants, their κ if that is known already, and the request that would correct them."""
         crystal, samples, fit = yield from self._sample(found)
+        plan, sampler, kappa = self.plan, self.plan.sampler, self.plan.steps["kappa"]
+        is_dear = plan.has_reference or any(kappa.get(name) for name in DEAR)
+        probe, conductivity = probe_kappa(crystal, kappa) if is_dear else kappa, None
         if search:
-            sampler = self.plan.sampler
             best = yield from search.converge(fit, samples, sampler.frames, sampler.build(crystal))
             fit, samples, constants = best.parameters, best.samples, best.force_constants
             found.samples, found.cutoff_trials = samples, search.fits
         else:
             constants = yield from ask(Fit(fit, samples))
-        kappa = self.plan.steps["kappa"]
-        probe = probe_kappa(crystal, kappa) if self.plan.has_reference else kappa
-        return constants, Correct(self.plan.correction, fit, probe, samples, constants, self.temperature)
+            if (goal := sampler.frames_goal()) and fit.get("blocks"):
+                samples, constants, judged = yield from self._add_frames(
+                    found, Fit(fit, samples), constants, probe, goal
+                )
+                conductivity = judged if probe == kappa else None
+        return constants, conductivity, Correct(plan.correction, fit, probe, samples, constants, self.temperature)
+
+    def _add_frames(
+        self, found: Found, fit: Fit, constants: Product, kappa: Summary, goal: tuple[float, int]
+    ) -> Script[tuple[Product, Product, Product]]:
+        """The frames, their constants and their κ, once its error meets the goal. If more fail, the last stand."""
+        samples = fit.samples
+        try:
+            (judged,) = yield from ask(Kappa(kappa, constants, [self.temperature]))
+        except MctheatError:
+            found.force_constants = constants
+            raise
+        with suppress(TooLargeError, NoSolutionError):
+            while count := more_frames(samples.summary["frames"], judged.summary, *goal):
+                error = judged.summary["error_budget"].get("md")
+                left = f"leave an error of {error:.1%}" if error else "give no error"
+                yield f"{self.temperature:g} K: {samples.summary['frames']} frames {left}, so going on to {count}"
+                longer = yield from ask(MoreFrames("sample", samples, count))
+                refitted = yield from ask(Fit(fit.parameters, longer))
+                (judged,) = yield from ask(Kappa(kappa, refitted, [self.temperature]))
+                samples, constants = longer, refitted
+        found.samples = samples
+        return samples, constants, judged

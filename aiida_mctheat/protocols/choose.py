@@ -17,7 +17,7 @@ from aiida_mctheat.protocols.check import Steps, check_settings, sampler_of, sam
 from aiida_mctheat.protocols.convergence import BLOCKS, SHARES, ConvergenceSettings
 from aiida_mctheat.protocols.presets import PROTOCOLS
 from aiida_mctheat.sampling.dynamics.settings import MdSettings
-from aiida_mctheat.sampling.sampler import Sampler, sampler_class
+from aiida_mctheat.sampling.sampler import Sampler, sampler_class, sampler_name
 
 Chosen = dict[str, dict[str, Any]]
 STEPS = ("npt", "nvt", "sample", "fit", "kappa")
@@ -39,6 +39,7 @@ SHRINKAGE = 0.04  # The cutoffs stay valid if the NPT cell is this much shorter 
 POD_CUTOFF = 1.6  # In spacings of the atoms. A longer one may fit the forces better, and gives a worse κ.
 MOST_GROWTH = 8  # Of the parameters of an order, which grow with the atoms of a cell that is not small.
 LARGEST_WHOLE = 128  # Atoms of a supercell that is fitted whole. Half of a larger one holds all that matters.
+FEWEST_CORRELATED = 8 * BLOCKS  # Frames of canonical sampling, for blocks that outlast their correlation.
 MOST_SITES = 10**5  # Of a supercell whose frames are fitted.
 MOST_STATIC_PARAMETERS = 8000  # Of an order of small displacements, which have no thermal noise to overfit.
 
@@ -78,6 +79,13 @@ def choose_settings(
     frames = max(level["md"]["frames"], math.ceil(level["fit"]["equations"] * count / (3 * len(supercell))))
     if one_job:  # each block holds whole pairs ±u
         frames += -frames % (2 * BLOCKS)
+    if sampler.sampler == "canonical":
+        frames = max(frames, FEWEST_CORRELATED)
+        if "frames" not in sampling and "convergence" not in given:
+            sampling.setdefault("kappa_tolerance", level["canonical"]["kappa_tolerance"])
+        if sampling.get("kappa_tolerance"):
+            sampling.setdefault("most_frames", level["canonical"]["most_quick" if quick else "most_dear"])
+            frames = min(frames, sampling["most_frames"])
     sampling.setdefault("frames", frames)
 
     settings |= {"fit": fit, "kappa": choose_kappa(crystal, protocol, overrides)}
@@ -89,7 +97,7 @@ def choose_settings(
 
 def _one_job(npt: dict[str, Any], nvt: dict[str, Any], given: Steps) -> dict[str, Any]:
     """The settings of `sample`. It takes what it can use of those of the dynamics, and its statistics from κ."""
-    own: dict[str, Any] = {"sampler": "stochastic", **given["sample"]}
+    own: dict[str, Any] = {"sampler": sampler_name(given["sample"]), **given["sample"]}
     fields = sampler_class(own["sampler"]).model_fields
     shared = nvt | {key: value for key, value in npt.items() if key in ("pressure", "cell")}
     shared["classical"] = given.get("kappa", {}).get("classical", False)

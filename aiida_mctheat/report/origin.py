@@ -10,7 +10,12 @@ import numpy as np
 from aiida_mctheat.core.ifc import ForceConstants
 from aiida_mctheat.core.ifc.origin import Origin
 
-SAMPLERS = {"md": "molecular dynamics", "stochastic": "Gaussian sampling", "displacements": "small displacements"}
+SAMPLERS = {
+    "md": "molecular dynamics",
+    "canonical": "canonical sampling",
+    "stochastic": "Gaussian sampling",
+    "displacements": "small displacements",
+}
 
 
 def ranges_of(constants: ForceConstants) -> dict[str, Any]:
@@ -54,6 +59,7 @@ def forces_text(origin: Origin) -> str | None:
 
 def sampler_text(origin: Origin) -> str | None:
     """How the frames were made, if that is known."""
+    nuclei = {True: " of classical nuclei", False: " of quantum nuclei", None: ""}[origin.get("classical")]
     match origin.get("sampler"):
         case "md":
             beads = f" of {origin['beads']} beads" if origin.get("beads", 1) > 1 else ""
@@ -61,8 +67,10 @@ def sampler_text(origin: Origin) -> str | None:
             steps = f", with a time step of {origin['timestep']:g} fs" if "timestep" in origin else ""
             apart = f" and {origin['interval']:g} ps between frames" if "interval" in origin else ""
             return f"{name or 'classical molecular dynamics'}{steps}{apart}"
+        case "canonical":
+            how = ", in the approximation of Feynman and Kleinert" * (origin.get("classical") is False)
+            return f"Langevin sampling{nuclei} with the force constants as the mass{how}"
         case "stochastic":
-            nuclei = {True: " of classical nuclei", False: " of quantum nuclei", None: ""}[origin.get("classical")]
             return f"self-consistent Gaussian sampling{nuclei}"
         case "displacements":
             return f"random displacements{' of {distance:g} Å'.format(**origin) if 'distance' in origin else ''} at 0 K"

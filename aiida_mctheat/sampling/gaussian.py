@@ -48,14 +48,58 @@ class Gaussian:
         moves = moves.reshape(len(normal), -1, 3) / np.sqrt(self.masses)[:, None]
         return moves - moves.mean(axis=1, keepdims=True)
 
+    @property
+    def thermal_energy(self) -> float:
+        """kT in eV."""
+        return units.BOLTZMANN * self.temperature / units.EV
+
+    def _root(self, scales: Array, power: float) -> Array:
+        """M to a `power` times the symmetric matrix with some `scales` for its modes, and none for the translations."""
+        vectors, rigid = self._modes[1], _translations(self.masses)
+        root = (vectors * scales) @ vectors.T
+        return (root - (root @ rigid) @ rigid.T) * self.masses.repeat(3)[:, None] ** power
+
+    @cached_property
+    def classical_root(self) -> Array:
+        """(3 sites, 3 sites) L in Å, for which L Lᵀ = kT/Φ."""
+        return self._root(np.sqrt(self.thermal_energy / self._modes[0]), -0.5)
+
+    @cached_property
+    def inverse_root(self) -> Array:
+        """(3 sites, 3 sites) in 1/Å, whose transpose takes L z back to z."""
+        return self._root(np.sqrt(self._modes[0] / self.thermal_energy), 0.5)
+
+    @cached_property
+    def quantum_roots(self) -> tuple[Array, Array]:
+        """The like for the quantum covariance less the classical one, and Φ times that, in eV/Å."""
+        values = self._modes[0]
+        spreads = np.sqrt((self._variances(values) - self.thermal_energy / values).clip(min=0))
+        return self._root(spreads, -0.5), self._root(spreads * values, 0.5)
+
+    @cached_property
+    def classical_share(self) -> float:
+        """The classical energy of the modes over their whole energy."""
+        values = self._modes[0]
+        return 1.0 if self.classical else self.thermal_energy / float((self._variances(values) * values).mean())
+
+    @property
+    def pairs(self) -> Array:
+        """Φ (3 sites, 3 sites) in eV/Å²."""
+        roots, rigid = np.sqrt(self.masses.repeat(3)), _translations(self.masses)
+        return (self.dynamical - (self.dynamical @ rigid) @ rigid.T) * roots * roots[:, None]
+
+    def with_springs(self, pairs: Array) -> Self:
+        """With a further Φ that is not negative."""
+        return replace(self, dynamical=self.dynamical + _dynamical(self.masses, pairs))
+
     def _ratios(self, pairs: Array) -> Array:
         """Another Φ over this one, in this one's modes."""
         values, vectors = self._modes
         scaled = vectors / np.sqrt(values)
         ratios = scaled.T @ _dynamical(self.masses, pairs) @ scaled
         rigid = vectors.T @ _translations(self.masses)
-        beside = np.eye(len(values)) - rigid @ rigid.T
-        return beside @ ratios @ beside + rigid @ rigid.T
+        ratios -= rigid @ (rigid.T @ ratios)
+        return ratios - (ratios @ rigid - rigid) @ rigid.T
 
     def misfit(self, pairs: Array) -> Array:
         """A matrix whose norm is the rms relative difference to another Φ, with the modes weighed by their s²."""

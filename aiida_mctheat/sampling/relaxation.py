@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from ase import Atoms
@@ -70,6 +71,21 @@ class Coordinates:
         strain = np.linalg.solve(crystal.cell, other.cell) - np.eye(3)
         shift = (other.positions - crystal.positions) @ crystal.cell / (len(crystal) * crystal.spacing**2)
         return np.concatenate([np.tensordot(self._strains, strain) / 3, np.tensordot(self._shifts, shift)])
+
+    @property
+    def strains(self) -> slice:
+        """Their part of x."""
+        return slice(len(self._strains))
+
+    @cached_property
+    def patterns(self) -> Array:
+        """(coordinates, sites, 3) the displacements in Å for each, which are zero for the strains."""
+        shifts = self._shifts[:, self._supercell.atoms]
+        return np.concatenate([np.zeros((len(self._strains), *shifts.shape[1:])), shifts])
+
+    def shifts_in(self, displacements: Array) -> Array:
+        """The x that is nearest to some displacements (sites, 3) in Å."""
+        return np.tensordot(self.patterns, displacements) / (len(displacements) * self._supercell.unit.spacing**2)
 
     def cells(self, x: Array, displacements: Array | None = None) -> list[Atoms]:
         """The supercell at x with each of some displacements (frames, sites, 3) in Å, or else undisturbed."""
@@ -162,10 +178,7 @@ class Relaxation:
         """Take as much of a step as is safe, and return that."""
         step = step * LONGEST_STEP / max(LONGEST_STEP, largest(step))
         self.x = self.x + step
-        if largest(self.x) > FARTHEST:
-            change = f"the structure has changed by over {FARTHEST:.0%} and finds no equilibrium"
-            why = "the crystal is not stable with these forces, at this temperature and pressure"
-            raise NotCrystallineError(f"{change}: {why}")
+        require_near(self.x)
         return step
 
     def learn(self, step: Array, change: Array) -> None:
@@ -181,6 +194,14 @@ class Relaxation:
 def largest(x: Array) -> float:
     """The size of some coordinates, of which there may be none."""
     return float(np.abs(x).max(initial=0))
+
+
+def require_near(x: Array) -> None:
+    """Raise `NotCrystallineError` if some coordinates are farther from the given structure than any crystal goes."""
+    if largest(x) > FARTHEST:
+        change = f"the structure has changed by over {FARTHEST:.0%} and finds no equilibrium"
+        why = "the crystal is not stable with these forces, at this temperature and pressure"
+        raise NotCrystallineError(f"{change}: {why}")
 
 
 def start_relaxation(coordinates: Coordinates, labels: Labels) -> tuple[Relaxation, Label]:

@@ -21,6 +21,7 @@ Row = tuple[int, int, int]
 Sampled = tuple[Samples, dict[str, Any]]
 SAMPLERS = {  # The class of each `sampler`, in this package.
     "md": "dynamics.sampler.Dynamics",
+    "canonical": "canonical.sampler.Canonical",
     "stochastic": "stochastic.Stochastic",
     "displacements": "displacements.Displacements",
 }
@@ -93,6 +94,10 @@ class Sampler(SupercellSettings):
         """About how many force calls it takes, for a forecast."""
         return self.frames + 20
 
+    def frames_goal(self) -> tuple[float, int] | None:
+        """Any relative error of κ for which a workflow adds frames, and the most that it may then have."""
+        return None
+
     def resume(self, earlier: Samples, crystal: Crystal, temperature: float, forces: Labeller) -> Sampled:
         """`sample`, given the frames of another temperature."""
         return self.sample(crystal, temperature, forces)
@@ -122,6 +127,11 @@ def sampler_class(name: object) -> type[Sampler]:
     if not isinstance(name, str) or name not in SAMPLERS:
         raise SettingsError(f"the setting 'sampler' must be one of {', '.join(SAMPLERS)}")
     return import_object(f"{__package__}.{SAMPLERS[name]}")
+
+
+def sampler_name(values: Mapping[str, Any]) -> Any:
+    """That which some settings of `sample` choose. One that only Gaussian sampling has chooses it too."""
+    return values.get("sampler", "stochastic" if {"tolerance", "most_iterations"} & set(values) else "canonical")
 
 
 def parse_sampler(values: Mapping[str, Any]) -> Sampler:

@@ -98,7 +98,7 @@ class ConductivityWorkChain(PipelineWorkChain):
             options: the `metadata.options` of every job.
             reference: the forces that a potential is trained on, and corrected by.
             labels: a labelled set to train on.
-            forces: any source, in place of a potential. The sampler is stochastic unless it is overridden.
+            forces: any source, in place of a potential. The sampler is canonical unless it is overridden.
             born: the Born charges. A potential of rigid ions has its own.
             force_constants: to compute κ alone, with no structure and no forces.
 

@@ -22,6 +22,7 @@ from aiida_mctheat.workflows.failures import pass_failure_on, was_stopped
 from aiida_mctheat.workflows.labelling import ProcessLabelWorkChain
 
 MOST_JOBS = 80
+MOST_BATCHES = 1000  # The jobs of a sampler, which with an adapter are one for each step of its chains.
 RETRIES = 3  # For each cause but the wall time of a job that keeps its progress.
 PATIENCE = 8  # A step gives up when so many jobs in a row have run out of time at the same point.
 
@@ -214,6 +215,11 @@ class SampleWorkChain(RestartWorkChain):
     """`SampleCalculation`, which finds the labels of the earlier jobs. An adapter labels between two of them."""
 
     _process_class, STEP, KEEPS_PROGRESS = SampleCalculation, "sample", True
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.inputs["max_iterations"].default = lambda: orm.Int(MOST_BATCHES)
 
     @classmethod
     def iteration(cls) -> list[Any]:

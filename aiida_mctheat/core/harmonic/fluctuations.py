@@ -73,17 +73,20 @@ def anharmonicity(constants: ForceConstants, symmetry: Symmetry, statistics: Sta
 
 
 def non_gaussian_excess(constants: ForceConstants, bands: Bands, temperature: float) -> dict[int, float]:
-    """By anharmonic order, the mean square of its force in classical dynamics over that for Gaussian displacements.
+    """By anharmonic order, the mean square of its force in the true distribution over that for Gaussian displacements.
 
-    It is 1 unless the frames of the fit were classical and show a clear difference. Below their temperature, the
-    difference is taken to fall in proportion.
+    It is 1 unless the frames of the fit were classical or from canonical sampling, and show a clear difference. Below
+    their temperature, the difference is taken to fall in proportion.
     """
     ratios = dict.fromkeys(sorted(set(constants.terms) - {2}), 1.0)
     if not (known := constants.thermal_forces):
         return ratios
-    gaussian = mean_square_forces(constants, bands, Statistics(known.temperature, True))
-    warmth = known.squares[0] / gaussian[2]
-    if abs(warmth - 1) > 0.05:  # classical frames would obey equipartition
+    # The harmonic force tells which statistics the frames had.
+    for classical in (True, False) if constants.origin.get("sampler") == "canonical" else (True,):
+        gaussian = mean_square_forces(constants, bands, Statistics(known.temperature, classical))
+        if abs((warmth := known.squares[0] / gaussian[2]) - 1) <= 0.05:
+            break
+    else:
         return ratios
     for order in ratios:
         excess = known.squares[order - 2] / warmth ** (order - 1) / gaussian[order] - 1 if gaussian[order] > 0 else 0.0

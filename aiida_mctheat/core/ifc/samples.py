@@ -95,6 +95,10 @@ class SiteGuard:
         ripples = np.outer(displacements @ self._normal, self._normal)  # a sheet bends far, and stays whole
         return np.linalg.norm(displacements - 0.7 * ripples, axis=1)
 
+    def strays(self, displacements: Array) -> Array:
+        """(sites,) whether each atom has left its site, for displacements (sites, 3) in Å."""
+        return self._distances(displacements) > self._limits
+
     def check(self, displacements: Array, where: str) -> None:
         """Raise `NotCrystallineError` for a hop in displacements (sites, 3) in Å, or `SlidingError` for a slide."""
         distances = self._distances(displacements)

@@ -42,7 +42,7 @@ def _untested_constants(origin: Origin, temperature: float) -> list[str]:
     differences = {
         f"the {origin['method']} fit": origin["method"] != "orthogonal",
         "Gaussian frames": sampler == "stochastic",
-        "frames that are not known to come from dynamics": sampler not in ("md", "stochastic"),
+        "frames that are not known to come from dynamics": sampler not in ("md", "canonical", "stochastic"),
         "the frames of path integrals": origin.get("path_integrals"),
         "the force constants of another temperature": not math.isclose(own, temperature, rel_tol=0.01),
     }

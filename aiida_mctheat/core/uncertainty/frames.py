@@ -37,7 +37,7 @@ class FrameErrors(NamedTuple):
     """Relative errors of κ at one temperature, which are None, with a `remark`, if κ fails."""
 
     errors: dict[str, float | None]  # `potential` is from the frames that correct a potential, `md` from the others.
-    bias: float = 0.0  # From the correcting frames too.
+    bias: float = 0.0  # From the noise of the correcting frames, and of those of canonical sampling.
     remark: str | None = None
 
 
@@ -45,13 +45,17 @@ def frames_errors(setup: Setup, system: System, states: Sequence[Statistics], pr
     """For each temperature. All blocks share their samples of the scattering, whose noise cancels."""
     blocks, found = len(setup.constants.deviations[2]), list[list[Array | MctheatError]]()
     own = blocks - setup.constants.corrected_blocks
+    # Other samplers' own frames keep their bias, as their results always have.
+    biased = {"potential"} | ({"md"} if setup.constants.origin.get("sampler") == "canonical" else set())
+    parts = {name: part for name, part in {"md": range(own), "potential": range(own, blocks)}.items() if part}
+    biased &= set(parts)
     with warnings.catch_warnings(action="ignore", category=MctheatWarning):  # they have been issued
         while rest := states[len(found) :]:
             try:
-                found += _without_each(setup, jackknife_system(setup, system), rest, own < blocks, progress)
+                found += _without_each(setup, jackknife_system(setup, system), rest, bool(biased), progress)
             except MctheatError as error:
                 found += [[error]] * len(rest)
-    return [_spread(values, own, blocks) for values in found]
+    return [_spread(values, parts, biased) for values in found]
 
 
 def _without_each(
@@ -79,9 +83,9 @@ def _without_each(
     return values
 
 
-def _spread(values: list[Array | MctheatError], own: int, blocks: int) -> FrameErrors:
-    parts = {name: part for name, part in {"md": range(own), "potential": range(own, blocks)}.items() if part}
+def _spread(values: list[Array | MctheatError], parts: dict[str, range], biased: set[str]) -> FrameErrors:
     if error := next((each for each in values if isinstance(each, MctheatError)), None):
+        blocks = sum(map(len, parts.values()))
         remark = f"without one of the {blocks} blocks of frames there is no κ, so their error is unknown: {error}"
         return FrameErrors(dict.fromkeys(parts), remark=remark)
     kappas = {name: np.array(values)[part] for name, part in parts.items()}
@@ -89,10 +93,8 @@ def _spread(values: list[Array | MctheatError], own: int, blocks: int) -> FrameE
         name: relative_size(np.sqrt((len(each) - 1) * each.var(axis=0)), each.mean(axis=0))
         for name, each in kappas.items()
     }
-    if "potential" not in kappas:
-        return FrameErrors(errors)
-    excess = np.trace(kappas["potential"].mean(axis=0)) / np.trace(np.asarray(values[-1])) - 1
-    return FrameErrors(errors, float((blocks - own - 1) * excess))
+    excesses = {name: np.trace(kappas[name].mean(axis=0)) / np.trace(np.asarray(values[-1])) - 1 for name in biased}
+    return FrameErrors(errors, float(sum((len(parts[name]) - 1) * excess for name, excess in excesses.items())))
 
 
 def _kappa(matrix: ScatteringMatrix) -> Array | MctheatError:

@@ -7,9 +7,11 @@ from ase.stress import full_3x3_to_voigt_6_stress
 from scipy.spatial import KDTree
 
 from aiida_mctheat.core import Array, MctheatError, integer_box
+from aiida_mctheat.forces.labels import Label, evaluate
 from aiida_mctheat.forces.nequix.convolution import Bonds
 from aiida_mctheat.forces.nequix.harmonics import harmonics, tangential_gradient
 from aiida_mctheat.forces.nequix.weights import Network
+from aiida_mctheat.forces.source import Evaluator
 
 
 def neighbours(atoms: Atoms, cutoff: float) -> tuple[Array, Array]:
@@ -79,3 +81,12 @@ class NequixCalculator(Calculator):
         self.results = {"energy": energy, "free_energy": energy, "forces": forces}
         if atoms.cell.rank == 3:
             self.results["stress"] = full_3x3_to_voigt_6_stress(vectors.T @ by_vectors) / atoms.get_volume()
+
+
+class NequixEvaluator(Evaluator):
+    """Each label has a calculator of its own, so that several threads can label at once."""
+
+    parallel = True
+
+    def label(self, atoms: Atoms) -> Label:
+        return evaluate(atoms, NequixCalculator(self.calculator.network))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from ase.units import GPa
 
-from aiida_mctheat.core import Array, MctheatError
+from aiida_mctheat.core import Array
 from aiida_mctheat.core.crystal import Crystal, find_symmetry, stretch_to, symmetrise
 from aiida_mctheat.core.ifc import Samples
 from aiida_mctheat.core.ifc.stress import LEAST_KNOWN, tension_text, tensions
@@ -19,24 +19,16 @@ from aiida_mctheat.sampling.dynamics.output import read_frames, read_series
 from aiida_mctheat.sampling.dynamics.script import COLUMNS, FRAMES, MEANS, TYPES, bead_tags
 from aiida_mctheat.sampling.dynamics.settings import MdSettings, is_rectangular
 from aiida_mctheat.sampling.dynamics.tether import SlideWatch
+from aiida_mctheat.sampling.phases import FROZEN_SHARE, STABLE_PHASE, SymmetryBrokenError, lasting_rms
 from aiida_mctheat.sampling.relaxation import cell_warnings, held_stress
 
 Summary = dict[str, Any]
 LARGEST_STRAIN = 0.03  # Strain of the mean cell that symmetrising may discard.
 LARGEST_DISTORTION = 0.1  # Lasting displacement from the symmetric sites that it may discard, in bond lengths.
-FROZEN_SHARE = 0.25
-"""Of the mean square displacement. If more of it lasts, the frames are not those of vibrations about the sites."""
 FROZEN_TIME, FROZEN_FRAMES = 5.0, 10
 """ps and frames. With less of either, a slow vibration could pass for a lasting displacement."""
 LARGEST_DRIFT = 0.003
 LARGEST_CORRELATION = 0.3
-STABLE_PHASE = "Start from the phase that is stable"
-
-
-class SymmetryBrokenError(MctheatError):
-    """The crystal has taken a structure of lower symmetry."""
-
-    cause = "SYMMETRY_BROKEN"
 
 
 def _means(folder: Path, settings: MdSettings) -> dict[str, Array]:
@@ -62,12 +54,6 @@ def _drift(boxes: Array) -> float:
     # Differences within the later half measure the noise, and hardly see a drift.
     noise = np.sqrt((np.diff(series[half - 1 :], axis=0) ** 2).mean(axis=0) / half)
     return float(changes.max(where=changes > 4 * noise, initial=0))
-
-
-def _lasting(early: Array, late: Array) -> float:
-    """The rms in Å of what lasts of the displacements, from their means (sites, 3) over each half of a run."""
-    # Thermal motion in the two halves is uncorrelated, so it drops out of their product.
-    return float(np.sqrt(max((early * late).sum(axis=1).mean(), 0.0)))
 
 
 def thermal_summary(folder: Path, measured: float, temperature: float, sites: int) -> Summary:
@@ -151,7 +137,7 @@ def mean_crystal(
         summary["warnings"].append(f"{text}: set npt.beads=1 to relax it")
     left = displacements - allowed
     half = len(left) // 2
-    distortion = _lasting(left[:half].mean(axis=0), left[half:].mean(axis=0)) if half else 0.0
+    distortion = lasting_rms(left[:half].mean(axis=0), left[half:].mean(axis=0)) if half else 0.0
     if strain > LARGEST_STRAIN or distortion > LARGEST_DISTORTION * crystal.bond_lengths().min():
         signs = f"the mean cell is strained by {strain:.1%} and the atoms sit {distortion:.2f} Å off their sites"
         advice = ". Also, ".join([STABLE_PHASE, *changed])
@@ -202,7 +188,7 @@ def nvt_samples(folder: Path, crystal: Crystal, settings: MdSettings, temperatur
     stress = held_stress(crystal, _isotropic(crystal, summary["mean_pressure"]), settings.cell)
     displacement = float(np.sqrt(square / (settings.frames * len(supercell))))
     # NPT's limit is a share of the bonds, which in a cold crystal is far more than the vibrations.
-    lasting = _lasting(*crystal.in_plane(halves))
+    lasting = lasting_rms(*crystal.in_plane(halves))
     long = settings.frames * settings.interval >= FROZEN_TIME and settings.frames >= FROZEN_FRAMES
     if long and lasting**2 > FROZEN_SHARE * displacement**2:
         cause = f"the crystal has lost its symmetry at {temperature:g} K, or is not relaxed"

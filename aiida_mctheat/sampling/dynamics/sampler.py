@@ -39,10 +39,10 @@ class Dynamics(MdSettings, Sampler):
     def check(self, source: ForceSource) -> None:
         if not source.MOVES_ATOMS:
             sources = "a LAMMPS potential, a model or an ASE calculator"
-            advice = "choose the stochastic sampler, or train a potential"
+            advice = "choose the canonical sampler, or train a potential"
             raise SettingsError(f"dynamics takes its forces from {sources}: {advice}")
         if self.beads > 1:
-            raise SettingsError("dynamics in one process takes no 'beads': the stochastic sampler has quantum nuclei")
+            raise SettingsError("dynamics in one process takes no 'beads': the canonical sampler has quantum nuclei")
 
     def _runs(self) -> tuple[MdSettings, MdSettings]:
         shared = self.model_dump(exclude={"sampler", "npt"})

@@ -14,11 +14,10 @@ from aiida_mctheat.core.crystal.layers import Layers
 from aiida_mctheat.core.ifc.samples import SiteGuard, SlidingError
 from aiida_mctheat.forces.lammps.units import Units
 from aiida_mctheat.sampling.dynamics.settings import MdSettings
+from aiida_mctheat.sampling.phases import LARGEST_SLIDE, TETHER_AMPLITUDE, tethered
 
 AXES = 1, 2, 3
-AMPLITUDE = 0.05  # The rms slide in each direction that the springs alone allow, in bond lengths.
-LARGEST_SLIDE = 0.1  # The rms slide, in bond lengths, up to which it counts as a vibration.
-LARGEST_FREE_SLIDE = 0.3  # The same, up to which a run that must not be tethered is kept with a warning.
+LARGEST_FREE_SLIDE = 0.3  # The rms slide in bond lengths up to which a run that must not be tethered is kept.
 
 
 def springs(
@@ -30,7 +29,7 @@ def springs(
     layers, ideal = Layers.find(supercell), supercell.crystal
     if not layers:
         raise SettingsError("setting 'tether': the supercell has no layers or chains that could slide")
-    amplitude = AMPLITUDE * supercell.unit.bond_lengths().min()
+    amplitude = TETHER_AMPLITUDE * supercell.unit.bond_lengths().min()
     stiffness = units.BOLTZMANN * temperature / units.EV / amplitude**2 * system.ev
     bodies = layers.bodies + 1
     tables = {"body": bodies, "share": 1 / np.bincount(bodies)[bodies]}
@@ -96,9 +95,7 @@ class SlideWatch:
         if settings.tether:
             if self._hopped:
                 raise SlidingError(f"{text}, although they are tethered: start from the stacking that is stable")
-            held = f"whole {kind} are held against sliding (md.tether), so their stacking is the given one"
-            doubt = "Their shear modes are less certain than the rest: compare with a wider supercell"
-            return {**found, "warnings": [f"{held}. {doubt}"]}
+            return {**found, "warnings": [tethered(kind)]}
         if not self._hopped and slide <= LARGEST_SLIDE * self._bond:
             return found
         if settings.tether is False:
