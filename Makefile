@@ -30,8 +30,8 @@ $(INSTALLED): pyproject.toml
 # The demo keeps its AiiDA profile in its own folder, away from any of yours.
 demo: $(INSTALLED)
 	mkdir -p demo-output
-	@echo '1. The quickest route: Gaussian sampling with the forces themselves.'
-	$(DEMO) --temperatures 300 --sampler stochastic --json demo-output/quick.json
+	@echo '1. The quickest route: canonical sampling with the forces themselves.'
+	$(DEMO) --temperatures 300 --sampler canonical --json demo-output/quick.json
 	@echo '2. Dynamics for forces that are dear: a potential is trained on them, and then corrected by them.'
 	$(DEMO) --temperatures 600,1000 --settings examples/short-dynamics.json \
 		--train pod --set training.tolerance=0.5 --set correction.budget=80 \

@@ -17,6 +17,7 @@ from aiida_mctheat.md_transport.settings import HeatSettings, SeriesSettings
 from aiida_mctheat.mlip.settings import CorrectionSettings, LoopSettings, PotentialSettings
 from aiida_mctheat.protocols.convergence import ConvergenceSettings
 from aiida_mctheat.report.methods import WORKS
+from aiida_mctheat.sampling.canonical.sampler import Canonical
 from aiida_mctheat.sampling.displacements import Displacements
 from aiida_mctheat.sampling.dynamics.settings import MdSettings
 from aiida_mctheat.sampling.stochastic import Stochastic
@@ -70,6 +71,7 @@ def test_every_setting_command_and_exit_code_is_in_the_reference():
         LoopSettings,
         PotentialSettings,
         CorrectionSettings,
+        Canonical,
         Stochastic,
         Displacements,
         EspressoSettings,

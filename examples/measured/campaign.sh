@@ -16,9 +16,9 @@ jobs=$(getconf _NPROCESSORS_ONLN)
 declare -A cells=([measured]="--cell fixed" [own]="--cell relaxed")
 declare -A levels=(
     [static]="--sampler displacements"
-    [three]="--set kappa.scattering=3ph,isotope"
-    [four]=""
-    [current]="--anharmonic-current"
+    [three]="--sampler stochastic --set kappa.scattering=3ph,isotope"
+    [four]="--sampler stochastic"
+    [current]="--sampler stochastic --anharmonic-current"
 )
 stages=("${@:2}")
 if [ ${#stages[@]} = 0 ]; then

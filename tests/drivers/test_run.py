@@ -60,20 +60,28 @@ def test_a_result_has_its_origin_its_errors_and_its_warnings(copper):
     cool, hot = copper.results
     assert (cool.temperature, hot.temperature) == (300, 400)
     assert cool.origin["forces"]["calculator"] == "ase.calculators.emt.EMT"
-    assert (cool.origin["sampler"], cool.origin["cell"], cool.origin["sites"]) == ("stochastic", "relaxed", 27)
+    assert (cool.origin["sampler"], cool.origin["cell"], cool.origin["sites"]) == ("canonical", "relaxed", 27)
     assert cool.total_error == pytest.approx(np.hypot(cool.error_budget["md"], cool.error_budget["sampling"]))
     assert sum("probably a metal" in text for text in cool.warnings) == 1
     assert hot.crystal.volume > cool.crystal.volume
     assert copper.summaries[1]["force_calls"] < copper.summaries[0]["force_calls"]  # it starts from the other
+    assert copper.summaries[0]["chains"]["chains"] == 2
     assert f"κ = {cool.kappa_mean:.4g} W/m/K" in repr(cool)
 
 
-def test_its_frames_have_the_calculators_forces_and_its_steps_can_be_repeated(copper):
-    result = copper.results[0]
+def test_frames_in_a_fixed_cell_have_the_calculators_forces_and_grow_to_meet_a_tolerance():
+    sample = {"supercell": [3, 3, 3], "frames": 16, "kappa_tolerance": 1e-4, "most_frames": 24, "cell": "fixed"}
+    (result,) = run(COPPER, EMT(), 300, {"sample": sample, "fit": {"cutoffs": (3, 3)}, "kappa": KAPPA}).results
     (moves, *_), (forces, *_) = next(result.samples.chunks())
     atoms = result.samples.supercell.crystal.to_atoms()
     atoms.positions += moves
     np.testing.assert_allclose(forces, EMT().get_forces(atoms), atol=1e-7)
+    assert result.samples.frames == 24
+    assert any("24 frames leave an error" in text and "most_frames" in text for text in result.warnings)
+
+
+def test_its_steps_can_be_repeated(copper):
+    result = copper.results[0]
     with warnings.catch_warnings(record=True, action="always"):
         again = api.compute_conductivity(result.force_constants, api.KappaSettings(temperature=300, **KAPPA))
     np.testing.assert_allclose(again.kappa, result.kappa, atol=1e-10)
@@ -158,7 +166,8 @@ def test_the_cutoffs_of_the_protocol_follow_a_cell_under_pressure():
 
 @pytest.mark.long
 def test_a_reference_corrects_a_potential_that_is_too_stiff(tmp_path):
-    settings = {"sample": {"supercell": [4, 4, 4], "frames": 32}, "fit": {"cutoffs": [6.0, 4.5, 4.5]}}
+    settings = {"sample": {"sampler": "stochastic", "supercell": [4, 4, 4], "frames": 32}}
+    settings |= {"fit": {"cutoffs": [6.0, 4.5, 4.5]}}
     settings |= {"kappa": {"mesh": [4, 4, 4], "sigma": 0.15, "classical": True}, "md": {"cell": "fixed"}}
     lennard_jones(0.0135).to_folder(tmp_path / "stiff")
     stiff, right = (run(ARGON, each, 5, settings).results[0] for each in (tmp_path / "stiff", lennard_jones()))
@@ -263,13 +272,13 @@ def test_a_hexagonal_compound_has_two_conductivities():
 
 
 @pytest.mark.long
-def test_dynamics_with_a_calculator_finds_the_cell_of_gaussian_sampling():
+def test_dynamics_with_a_calculator_finds_the_cell_of_canonical_sampling():
     steps = {"supercell": [3, 3, 3], "timestep": 10, "equilibration": 0.6, "thermostat_time": 0.1}
     settings = {"md": steps, "npt": {"frames": 3, "interval": 0.4}, "nvt": {"frames": 16, "interval": 0.1}}
     settings |= {"fit": {"cutoffs": [3, 3]}, "kappa": {**KAPPA, "classical": True}}
     (moved,) = run(COPPER, EMT(), 300, {**settings, "sample": {"sampler": "md"}}).summaries
-    drawn, next_one = run(COPPER, EMT(), [300, 330], settings).summaries
-    assert moved["force_calls"] > 400 > 10 * next_one["force_calls"]
+    (drawn,) = run(COPPER, EMT(), 300, settings).summaries
+    assert moved["force_calls"] > 400 > 5 * drawn["force_calls"]
     assert moved["cell"][0][1] == pytest.approx(drawn["cell"][0][1], rel=0.005)
     assert moved["sigma_anh"] == pytest.approx(drawn["sigma_anh"], rel=0.25)
 

@@ -17,7 +17,9 @@ from ase.calculators.fd import calculate_numerical_forces, calculate_numerical_s
 from ase.neighborlist import neighbor_list
 from scipy.spatial.transform import Rotation
 
+from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import MctheatError
+from aiida_mctheat.forces.labelling import Labeller
 from aiida_mctheat.forces.labels import evaluate
 from aiida_mctheat.forces.models import ModelSource
 from aiida_mctheat.forces.nequix.calculator import NequixCalculator, neighbours
@@ -205,3 +207,14 @@ def test_the_package_gives_the_same(tmp_path, crystal, changes):
     assert isinstance(theirs, package.NequixCalculator)
     for found, wanted in zip(evaluate(crystal, ours), evaluate(crystal, theirs), strict=True):
         np.testing.assert_allclose(found, wanted, atol=1e-4 * np.abs(wanted).max())
+
+
+def test_several_threads_label_as_one_does(tmp_path, crystal, without_package):
+    source, files = ModelSource.of(write_model(tmp_path / "a.nqx"), {})
+    (tmp_path / source.model).write_bytes(files[source.model].read_bytes())
+    moves = np.random.default_rng(0).normal(0, 0.05, (6, len(crystal), 3))
+    one, many = (
+        Labeller(source, tmp_path, None, ["Mg", "O", "Li"], threads).displaced(Crystal.from_atoms(crystal), moves)
+        for threads in (1, 3)
+    )
+    np.testing.assert_array_equal(*([label.forces for label in labels] for labels in (one, many)))

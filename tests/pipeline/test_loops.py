@@ -129,6 +129,17 @@ def test_any_sampler_is_followed_by_the_fit_and_kappa(sampler, steps):
     assert found.results.summary["trained"] is found.results.summary["search"] is found.failure is None
 
 
+@pytest.mark.parametrize(("noise", "most", "rounds"), [(0.2, 900, 0), (0.4, 900, 1), (4, 900, 3)])
+def test_canonical_sampling_gets_frames_until_their_error_meets_its_tolerance(noise, most, rounds):
+    driver, goal = Driver(noise=noise), {"kappa_tolerance": 0.03, "most_frames": most}
+    steps = {"sample": {"sampler": "canonical", **SUPERCELL, **goal}, "fit": {**REST["fit"], "blocks": 8}}
+    found = driver.run(Temperature(plan(steps)))
+    assert len(driver.asked(requests.MoreFrames)) == rounds == len(driver.asked(requests.Kappa)) - 1
+    frames = found.force_constants.summary["frames"]
+    assert found.samples.summary["frames"] == frames
+    assert frames == most if noise > 1 else noise / frames**0.5 <= 0.03
+
+
 def test_a_failure_keeps_what_was_made_before_it():
     found = Driver(fails=failing(requests.Fit, TooFewFramesError("few"))).run(Temperature(plan(DYNAMICS)))
     assert found.structure and found.samples and not found.force_constants

@@ -142,11 +142,14 @@ def test_dear_forces_get_a_small_whole_supercell_and_the_statistics_of_kappa():
     dear, quick = (choose_settings(silicon, "balanced", given, quick=each) for each in (False, True))
     assert dear["sample"] == {
         **dear["sample"],
-        "sampler": "stochastic",
+        "sampler": "canonical",
         "cell": "fixed",
         "classical": True,
-        "frames": 32,
+        "kappa_tolerance": 0.02,
     }
+    assert dear["sample"]["frames"] < dear["sample"]["most_frames"] < quick["sample"]["most_frames"]
+    assert "kappa_tolerance" not in choose_settings(silicon, "fast", {"sample": {"frames": 50}})["sample"]
+    assert choose_settings(silicon, "fast", {"sample": {"tolerance": 0.1}})["sample"]["sampler"] == "stochastic"
     assert dear["fit"]["whole_supercell"] == [2, 3]
     assert "whole_supercell" not in quick["fit"]
     assert "whole_supercell" not in choose_settings(silicon, "fast", {**given, "convergence": {}}, quick=False)["fit"]

@@ -14,9 +14,9 @@ from aiida_mctheat.core.errors import NotCrystallineError, SettingsError
 from aiida_mctheat.core.ifc.samples import SiteGuard, SlidingError
 from aiida_mctheat.forces.labels import evaluate
 from aiida_mctheat.forces.lammps.library import LammpsCalculator
-from aiida_mctheat.sampling.dynamics import tether
 from aiida_mctheat.sampling.dynamics.analysis import mean_crystal, nvt_samples
 from aiida_mctheat.sampling.dynamics.settings import MdSettings
+from aiida_mctheat.sampling.phases import TETHER_AMPLITUDE
 
 GRAPHITE = from_space_group(
     "CC", [(0, 0, 0.25), (1 / 3, 2 / 3, 0.25)], spacegroup=194, cellpar=[2.49, 2.49, 6.7, 90, 90, 120]
@@ -84,7 +84,7 @@ def test_layers_that_have_slid_go_on_with_a_tether_that_stays_out_of_the_forces(
     assert "unsettled" not in summary
     assert any("held against sliding" in text for text in summary["warnings"])
     # Of the two directions of four layers, the common motion is left out.
-    assert summary["rms_slide"] == pytest.approx(tether.AMPLITUDE * 2.49 / np.sqrt(3) * np.sqrt(2 * 3 / 4), rel=0.25)
+    assert summary["rms_slide"] == pytest.approx(TETHER_AMPLITUDE * 2.49 / np.sqrt(3) * np.sqrt(2 * 3 / 4), rel=0.25)
     displacements, forces = next(samples.chunks())
     atoms = samples.supercell.crystal.to_atoms()
     atoms.positions += displacements[0]

@@ -58,7 +58,7 @@ def test_argon_obeys_equipartition_and_stands_at_the_given_pressure(tmp_path):
     moves, found = frames(samples)
     assert -(moves * found).sum() / (80 * (3 * 27 - 3)) == pytest.approx(kB * 50, rel=0.06)
     assert summary["mean_pressure"] == pytest.approx(0.1, abs=0.01)
-    assert any("--sampler md" in text for text in summary["warnings"])
+    assert any("--sampler canonical" in text for text in summary["warnings"])
     assert not sampler.updated(frames=8, pressure=0).sample(ARGON, 2, forces)[1]["warnings"]
     held, summary = sampler.updated(pressure=0, cell="fixed").sample(samples.supercell.unit, 50, forces)
     np.testing.assert_array_equal(held.supercell.unit.cell, samples.supercell.unit.cell)
@@ -173,5 +173,5 @@ def test_displacements_in_a_whole_supercell_give_the_kappa_of_phono3py(tmp_path)
 
 
 def test_dynamics_refuses_forces_that_it_cannot_follow():
-    with pytest.raises(SettingsError, match="choose the stochastic sampler"):
+    with pytest.raises(SettingsError, match="choose the canonical sampler"):
         Dynamics(supercell=[2, 2, 2]).check(ProcessSource(adapter="any.Adapter"))

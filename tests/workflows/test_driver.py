@@ -100,7 +100,7 @@ def test_a_builder_needs_no_none_and_takes_atoms(code):
         mctheat_code=mctheat, structure=bulk("Cu"), forces=forces, temperatures=[300]
     )
     assert plan_of(new) == plan_of(old)
-    assert plan_of(new).sampler.sampler == "stochastic"
+    assert plan_of(new).sampler.sampler == "canonical"
     for missing, words in (("mctheat_code", "give the `mctheat_code`"), ("temperatures", "one or more positive")):
         given = {"mctheat_code": mctheat, "structure": bulk("Cu"), "forces": forces, "temperatures": [300]}
         del given[missing]

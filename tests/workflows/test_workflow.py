@@ -107,8 +107,8 @@ def test_a_search_adds_frames_and_lends_its_trials_to_the_next_temperature(workf
     assert hot["error_budget"]["cutoff_2"] != cool["error_budget"]["cutoff_2"]
 
 
-def test_gaussian_sampling_starts_from_the_last_temperature(workflow, tmp_path):
-    output = workflow(SMALL, *CALCULATOR, "--sampler", "stochastic", "--temperatures", "300,330")
+def test_canonical_sampling_starts_from_the_last_temperature(workflow, tmp_path):
+    output = workflow(SMALL, *CALCULATOR, "--sampler", "canonical", "--temperatures", "300,330")
     assert_same(output["results"], in_process(tmp_path / "Cu.vasp", EMT(), [300, 330], SMALL))
     nodes = orm.load_node(output["uuid"]).called_descendants
     jobs = sorted((node for node in nodes if isinstance(node, orm.CalcJobNode)), key=lambda job: job.pk)

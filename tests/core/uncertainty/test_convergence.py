@@ -143,3 +143,22 @@ def test_a_replica_is_the_fit_without_its_block():
         api.Samples.from_arrays(samples.supercell, moves[:9], forces[:9]), settings, born=born
     )
     assert max(models.largest_difference(last.terms[k], early.force_constants.terms[k]) for k in (2, 3)) < 1e-6
+
+
+@pytest.mark.filterwarnings("ignore:one q-point and its star", "ignore:order 3 leaves")
+def test_the_bias_from_the_noise_of_canonical_frames_is_removed():
+    """With noise in one of some equal blocks, the jackknife is exact to second order. Its two signs cancel the first."""
+    model, rng = models.diamond(orders=(2, 3)), np.random.default_rng(0)
+    settings = api.KappaSettings(temperature=300, mesh=(3, 3, 3), sigma=1.0, scattering=["3ph"])
+    exact, ratios = model.samples(3 * np.eye(3, dtype=int), 8, mirrored=True), []
+    moves, forces = (np.tile(each, (3, 1, 1)) for each in next(exact.chunks()))
+    noise = np.pad(rng.normal(0, 0.02, moves[:4].shape).repeat(2, axis=0), ((0, 16), (0, 0), (0, 0)))
+    for sign in (1, -1):
+        samples = api.Samples.from_arrays(exact.supercell, moves, forces + sign * noise)
+        samples = replace(samples, origin={"sampler": "canonical"})
+        fit = api.fit_force_constants(samples, api.FitSettings(cutoffs=[3.5, 4.2], blocks=3, method="joint"))
+        result = api.compute_conductivity(fit.force_constants, settings)
+        ratios.append([result.kappa[0, 0], (result.kappa + result.kappa_bias)[0, 0]])
+    mended, raw = np.mean(ratios, axis=0) / api.compute_conductivity(model.force_constants(), settings).kappa[0, 0]
+    assert raw < 0.999
+    assert abs(mended - 1) < (1 - raw) / 4
