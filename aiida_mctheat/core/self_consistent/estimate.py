@@ -1,6 +1,7 @@
 """The final draws with self-consistent lines, and the heat that they give, with its noise."""
 
 import operator
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from aiida_mctheat.core.integration.long_waves import Tail, long_wave_tail
 from aiida_mctheat.core.runtime.tasks import Tasks
 from aiida_mctheat.core.self_consistent.bath import Bath
 from aiida_mctheat.core.self_consistent.current import ShortRange
+from aiida_mctheat.core.self_consistent.energy import KeptEnergy
 from aiida_mctheat.core.self_consistent.forces import Ensemble, Forces
 from aiida_mctheat.core.self_consistent.iteration import SAMPLES, Settled, count_draws, each_draw, iterate
 from aiida_mctheat.core.self_consistent.lines import sharp_lines
@@ -72,10 +74,11 @@ class Estimate:
     It is `Modes.heat` with the `tail` and the terms of short range. Its sum has the standard `error` (3, 3), W/m/K.
     """
 
-    def __init__(self, settled: Settled, one_shot: OneShot, groups: list[Measured]) -> None:
-        self._bath, self._one_shot, self._measured = settled.ensemble.bath, one_shot, _mean(groups)
+    def __init__(self, settled: Settled, one_shot: OneShot, kept: KeptEnergy, groups: list[Measured]) -> None:
+        self._bath, self._measured = settled.ensemble.bath, _mean(groups)
+        self._modes = partial(Modes, self._bath, one_shot, kept)
         self._linewidth, self.weights = settled.linewidth, sharpness(self._bath, settled.linewidth)
-        self.modes = Modes(self._bath, one_shot, self._measured, self.weights)
+        self.modes = self._modes(self._measured, self.weights)
         heat, phonons = self.modes.heat(), self._bath.system.phonons
         slowest = phonons.frequencies[phonons.frequencies > 0].min()
         viscous = 4 * settled.linewidth**2 / (4 * settled.linewidth**2 + slowest**2)
@@ -84,7 +87,7 @@ class Estimate:
         self.bias, totals = np.zeros(heat.shape), []
         for left_out in range(GROUPS):
             others = _mean(groups[:left_out] + groups[left_out + 1 :])
-            found = self._completed(Modes(self._bath, one_shot, others, self.weights).heat(), others)
+            found = self._completed(self._modes(others, self.weights).heat(), others)
             self.bias += (found - self.heat) * (GROUPS - 1) / GROUPS
             totals.append(found.sum(axis=(0, 1, 2)))
         self.error = np.sqrt((GROUPS - 1) * np.var(totals, axis=0))
@@ -102,7 +105,7 @@ class Estimate:
         ends = []
         for factor in 0.5, 2:
             weights = sharpness(self._bath, factor * self._linewidth)
-            heat = Modes(self._bath, self._one_shot, self._measured, weights).heat()
+            heat = self._modes(self._measured, weights).heat()
             ends.append(self._completed(heat, self._measured).sum(axis=(0, 1, 2)))
         return (ends[1] - ends[0]) / 2
 
@@ -111,10 +114,10 @@ def estimate_heat(bath: Bath, one_shot: OneShot, coherent: Array, tasks: Tasks) 
     """Iterate the lines, and draw until the noise suits the tolerance. `coherent` is about that part of κ, (3, 3)."""
     settled = iterate(bath, one_shot.anharmonic, one_shot.others, tasks)
     sampler, count = _Sampler(settled), count_draws(bath, SAMPLES / 2)
-    groups = sampler.groups(0, count, tasks)
+    groups, kept = sampler.groups(0, count, tasks), KeptEnergy.of(bath, settled.linewidths)
     for round_ in range(1, MOST_ROUNDS + 1):
         with stage(tasks.progress, "lines, κ"):
-            estimate = Estimate(settled, one_shot, groups)
+            estimate = Estimate(settled, one_shot, kept, groups)
         noise = relative_size(estimate.error, estimate.heat.sum(axis=(0, 1, 2)) + coherent)
         # So few groups tell the noise only to a third, so it may reach two tolerances.
         if tasks.workers.agree(noise <= 2 * bath.system.options.tolerance or round_ == MOST_ROUNDS):

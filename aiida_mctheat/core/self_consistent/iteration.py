@@ -24,15 +24,25 @@ FEWEST_ITERATIONS, MOST_ITERATIONS = 2, 12
 
 
 class Settled(NamedTuple):
-    """The `ensemble` of the final lines, the `ratios` of their `Memory`, and their typical `linewidth` in THz."""
+    """The `ensemble` of the final lines, the `ratios` of their `Memory`, and their `linewidths` (nq, n) in THz."""
 
     ensemble: Ensemble
     ratios: Array
-    linewidth: float
+    linewidths: Array
+
+    @property
+    def linewidth(self) -> float:
+        """THz, the typical one."""
+        return math.exp(np.average(np.log(self.linewidths), weights=_weights(self.ensemble.bath)))
 
 
 class _Draw(NamedTuple):
     spectra: Array
+
+
+def _weights(bath: Bath) -> Array:
+    """(nq, n) the heat capacity that each of its modes stands for."""
+    return bath.phonons.mesh.weights[:, None] * bath.statistics.heat_capacities(bath.phonons.frequencies)
 
 
 def count_draws(bath: Bath, samples: float) -> int:
@@ -61,7 +71,6 @@ def iterate(bath: Bath, anharmonic: Array, others: Array, tasks: Tasks) -> Settl
     """Start from the system's one-shot `anharmonic` linewidths (nq, n) in THz. The `others` stay as they are."""
     phonons, projector = bath.phonons, Projector(bath, bath.phonons)
     kernels, fixed = _around(bath, anharmonic), _around(bath, others)
-    weights = phonons.mesh.weights[:, None] * bath.statistics.heat_capacities(phonons.frequencies)
     ensemble = Ensemble(bath, broad_lines(bath, kernels + fixed, np.zeros((*kernels.shape[:2], 3, bath.bins))))
 
     def draw(number: int) -> _Draw:
@@ -69,13 +78,13 @@ def iterate(bath: Bath, anharmonic: Array, others: Array, tasks: Tasks) -> Settl
         return _Draw(projector.spectra(forces, forces.second_step(), [list(map(forces.carried, bath.directions))]))
 
     def linewidths(each: Array) -> Array:
-        return np.log(bath.at(each + fixed, phonons.frequencies).clip(min=1e-9))
+        return bath.at(each + fixed, phonons.frequencies).clip(min=1e-9)
 
     for done in range(1, MOST_ITERATIONS + 1):
         draws = each_draw(bath, tasks, f"lines, iteration {done}", draw, range(count_draws(bath, SAMPLES)), _Draw)
         spectra = np.mean([each.spectra for each in draws], axis=0, dtype=float)
         memory = Memory.of(bath, spectra)
-        change = np.average(np.abs(linewidths(memory.total) - linewidths(kernels)), weights=weights)
+        change = np.average(np.abs(np.log(linewidths(memory.total) / linewidths(kernels))), weights=_weights(bath))
         kernels = memory.total if done <= 3 else (kernels + memory.total) / 2  # strong damping overshoots
         # Where a mode hardly scatters, the ratio would be one of two noises.
         floor = 0.02 * bath.at(memory.plain, phonons.frequencies)[..., None]
@@ -85,4 +94,4 @@ def iterate(bath: Bath, anharmonic: Array, others: Array, tasks: Tasks) -> Settl
             break
     else:
         warn(f"the self-consistent linewidths still change by {change:.0%} after {done} iterations, and κ may too")
-    return Settled(ensemble, memory.ratios, math.exp(np.average(linewidths(kernels), weights=weights)))
+    return Settled(ensemble, memory.ratios, linewidths(kernels))

@@ -14,6 +14,7 @@ from aiida_mctheat.core.integration.frequency_grid import kramers_kronig
 from aiida_mctheat.core.integration.lineshapes import Lineshapes
 from aiida_mctheat.core.self_consistent.bath import Bath
 from aiida_mctheat.core.self_consistent.current import LongRange
+from aiida_mctheat.core.self_consistent.energy import KeptEnergy
 from aiida_mctheat.core.self_consistent.memory import Memory
 from aiida_mctheat.core.transport.bte import star_shares
 
@@ -52,7 +53,7 @@ class Modes:
     `collective` (nq, n, 3) is what the partners add to the mean free displacement, Å.
     """
 
-    def __init__(self, bath: Bath, one_shot: OneShot, measured: Measured, weights: Array) -> None:
+    def __init__(self, bath: Bath, one_shot: OneShot, kept: KeptEnergy, measured: Measured, weights: Array) -> None:
         self._bath, self._measured, self._others = bath, measured, one_shot.others
         phonons, exact = bath.system.phonons, one_shot.anharmonic
         self.memory = Memory.of(bath, measured.spectra)
@@ -61,13 +62,14 @@ class Modes:
         sharp, weights = measured.sharp.clip(min=0), np.where(found > 0, weights, 1)
         # Where the bath's resolution has inflated a width, it has inflated the difference too.
         trust = np.where(sharp > exact, exact * reciprocal_or_zero(sharp), 1) * (found > 0)
-        self.linewidths = (1 - weights) * found + weights * (exact + trust * (found - sharp))
+        blended = (1 - weights) * found + weights * (exact + trust * (found - sharp))
+        self.linewidths = kept.mend(blended)
 
         # The difference of two runs would be too noisy here. The square stands for both lines of a coupling.
         ratios = found * reciprocal_or_zero(bath.at(self.memory.plain, phonons.frequencies))
         lent = ((1 - weights**2) * ratios)[..., None] * measured.lent
         lent += (weights**2 * (exact + one_shot.others))[..., None] * one_shot.collective
-        self.collective = lent * reciprocal_or_zero(self.linewidths + one_shot.others)[..., None]
+        self.collective = lent * reciprocal_or_zero(blended + one_shot.others)[..., None]
 
     def kernels(self, iq: int) -> Array:
         """(n, bins) Γ(ω) in THz at a q-point: that of the bath, bent near each Ω to pass through the `linewidths`."""

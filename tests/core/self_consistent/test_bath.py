@@ -93,7 +93,7 @@ def test_the_current_is_that_of_the_direct_sum_however_the_energy_is_shared(orde
     crossed /= -(terms.safe**2) * THZ * si.angstrom  # exp(i q·R + iωt) runs against q
 
     short, projector = (
-        ShortRange(Settled(ensemble, np.ones(ensemble.lines.functions.shape), 0)),
+        ShortRange(Settled(ensemble, np.ones(ensemble.lines.functions.shape), None)),
         Projector(bath, phonons),
     )
     sums, spectra, draws = 0, 0, 150
@@ -125,7 +125,7 @@ def test_one_direction_of_a_cubic_crystal_stands_for_three():
         assert len(bath.directions) == 1
         vars(bath)["directions"] = np.eye(3)[:count]
         ensemble, projector, own, crossed = Ensemble(bath, damped(bath, 0.8)), Projector(bath, bath.phonons), 0, 0
-        short = ShortRange(Settled(ensemble, np.ones(ensemble.lines.functions.shape), 0))
+        short = ShortRange(Settled(ensemble, np.ones(ensemble.lines.functions.shape), None))
         for number in range(8):
             forces = Forces(ensemble, number)
             moments = [{3: forces.moment(3, axis)} for axis in bath.directions]

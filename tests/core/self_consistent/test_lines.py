@@ -18,6 +18,7 @@ from aiida_mctheat.core.harmonic.phonons import compute_phonons
 from aiida_mctheat.core.harmonic.statistics import Statistics
 from aiida_mctheat.core.ifc.constants import ThermalForces, acoustic_groups, average_orderings, difference, merge
 from aiida_mctheat.core.ifc.pruning import prune
+from aiida_mctheat.core.self_consistent.energy import KeptEnergy
 from aiida_mctheat.core.transport.deviations import DEVIATIONS, expected_deviation
 from aiida_mctheat.core.units import BOLTZMANN, EV
 
@@ -54,13 +55,17 @@ def test_the_own_term_of_the_current_grows_with_the_temperature():
 @pytest.mark.filterwarnings("ignore:bands that meet on the zone boundary")
 @pytest.mark.filterwarnings("ignore:one q-point and its star")
 @pytest.mark.long
-def test_broad_lines_keep_the_sum_rules_and_spare_the_longest_waves():
+def test_broad_lines_keep_the_sum_rules_and_spare_the_longest_waves(monkeypatch):
+    kept, find = [], KeptEnergy.of
+    monkeypatch.setattr(KeptEnergy, "of", lambda *arguments: kept.append(find(*arguments)) or kept[-1])
     found = solve(3000, mesh=(128, 1, 1), mc4=(16, 1, 1), line_mesh=(4, 4, 4), self_consistent=True, spectra=True)
     assert np.abs(found.spectra.sum_rules - 1).max() < 0.01
     assert found.kappa_nonmarkovian == pytest.approx(found.kappa)
     widths = found.widths["3ph"] + found.widths["4ph"]
     near, far = (np.abs(np.abs(found.qpoints) - [step / 128, 0, 0]).sum(axis=1).argmin() for step in (1, 2))
-    assert (widths[far, :3] > 3.5 * widths[near, :3]).all()  # Akhiezer's q², and a one-shot share that fades faster
+    assert (widths[far, :2] > 3.5 * widths[near, :2]).all()  # Akhiezer's q², and a one-shot share that fades faster
+    # The longitudinal wave is too fast for that law. The bath would give it three times this width.
+    assert widths[near, 2] == pytest.approx(kept[0].damping[near, 2], rel=0.02)
     assert not widths[0, :3].any()
 
 
