@@ -1,12 +1,12 @@
 """Write the LAMMPS table of a model crystal, whose pairs are all of short range.
 
-    python ions.py NaCl|AgI|ZnO|CdI2|KMgF3 FILE
+    python ions.py NaCl|AgI|ZnO|CdI2|KMgF3|SrO FILE
 
 The Coulomb term is screened by erfc, and the whole is switched off smoothly. The other terms have the forms of Fumi and
-Tosi for NaCl, of Parrinello, Rahman and Vashishta for AgI, of Binks and Grimes for ZnO, and of Catlow and of Jackson
-for KMgF3. The numbers are not checked against those papers. CdI2 has no charges, and round numbers of our own that give
-about its lattice. These are models on which to set theory against dynamics, and their κ is not that of the real
-crystals.
+Tosi for NaCl, of Parrinello, Rahman and Vashishta for AgI, of Binks and Grimes for ZnO, of Catlow and of Jackson for
+KMgF3, and of Lewis and Catlow for SrO. The numbers are not checked against those papers. CdI2 has no charges, and round
+numbers of our own that give about its lattice. These are models on which to set theory against dynamics, and their κ is
+not that of the real crystals.
 """
 
 import sys
@@ -85,6 +85,14 @@ MODELS = {  # the cutoff in Å; for each pair, the product of the charges and th
             "22": (4, np.zeros_like),
             "23": (-2, buckingham(904.7, 0.2825)),
             "33": (1, buckingham(1127.7, 0.2753)),
+        },
+    ),
+    "SrO": (
+        7.5,
+        {
+            "11": (4, np.zeros_like),
+            "12": (-4, buckingham(959.1, 0.3721)),
+            "22": (4, buckingham(22764.0, 0.149, 27.88)),
         },
     ),
 }
