@@ -6,7 +6,8 @@ set -euo pipefail
 here=$(dirname "$0") runs=()
 for each in 'CdI2 300 10' 'ZnO 1200 4' 'KMgF3 900 3'; do
     read -r crystal kelvin nanoseconds <<<"$each"
-    "$here/pairs.sh" "$crystal" "$kelvin" "$nanoseconds" "$@"
+    # In some runs of CdI2 an atom leaves its site. Green–Kubo then reports the others, and ends with an error.
+    "$here/pairs.sh" "$crystal" "$kelvin" "$nanoseconds" "$@" || test -s "$crystal-$kelvin-dynamics.json"
     runs+=("$crystal-$kelvin.json")
 done
 python "$here/../compare/currents.py" "${runs[@]}"
