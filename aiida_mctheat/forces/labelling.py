@@ -60,6 +60,7 @@ class Labeller:
         if known < len(frames):
             evaluator.survey(frames)
         workers = Workers.available(self.threads if evaluator.parallel else 1, None, None)
+        evaluator.threads = max(1, workers.threads // max(1, len(frames)))
         outcomes: list[Atoms | Exception] = []
         with threadpool_limits(limits=1) if evaluator.parallel else nullcontext():  # the threads are ours
             for outcome in workers.each(lambda index: self._one(frames[index], keys[index]), range(len(frames))):

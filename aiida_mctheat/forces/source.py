@@ -29,6 +29,7 @@ class Evaluator:
     """
 
     parallel = False  # Whether several threads may label at once.
+    threads = 1  # Those that each label may then use, if a batch is too small to keep all busy.
 
     def __init__(self, calculator: Any = None) -> None:
         self.calculator, self.notes, self.provenance = calculator, set[str](), dict[str, str]()

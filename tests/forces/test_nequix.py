@@ -50,6 +50,11 @@ SHAPES = [
     [(4, 6), (6, 26), (18, 18), (5, 5), (3, 3), (26, 18), (18, 18), (18,)],
     [(18, 1)],
 ]
+WITH_DEGREE_FOUR = [
+    *SHAPES[:2],
+    [{(6, 94): (6, 97), (34, 3): (37, 3)}.get(each, each) for each in SHAPES[2]],
+    *SHAPES[3:],
+]
 
 
 def write_model(path, shapes=SHAPES, **changes):
@@ -87,14 +92,13 @@ def without_package(monkeypatch):
 @pytest.mark.parametrize("periodic", [True, (True, False, True), False])
 def test_the_neighbours_are_those_of_ase(crystal, periodic):
     crystal.pbc = periodic
-    pairs, vectors = neighbours(crystal, 6.0)
-    ours = np.vstack([np.hstack([pairs, vectors]), np.hstack([pairs[:, ::-1], -vectors])])
+    ours = np.hstack(neighbours(crystal, 6.0))
     theirs = np.column_stack(neighbor_list("ijD", crystal, 6.0))
     np.testing.assert_allclose(*(rows[np.lexsort(rows.round(6).T)] for rows in (ours, theirs)), atol=1e-10)
 
 
 def test_forces_and_stress_are_the_derivatives_of_the_energy(tmp_path, crystal, without_package):
-    crystal.calc = calculator_of(write_model(tmp_path / "a.nqx"))
+    crystal.calc = calculator_of(write_model(tmp_path / "a.nqx", WITH_DEGREE_FOUR, lmax=4))
     for found, numerical in (
         (crystal.get_forces(), calculate_numerical_forces(crystal, 2e-3)),
         (crystal.get_stress(), calculate_numerical_stress(crystal, 5e-4)),
@@ -104,7 +108,8 @@ def test_forces_and_stress_are_the_derivatives_of_the_energy(tmp_path, crystal, 
 
 
 def test_the_forces_follow_a_reflection_and_a_larger_cell(tmp_path, crystal):
-    calculator, turn = calculator_of(write_model(tmp_path / "a.nqx")), -Rotation.random(random_state=3).as_matrix()
+    calculator = calculator_of(write_model(tmp_path / "a.nqx", WITH_DEGREE_FOUR, lmax=4))
+    turn = -Rotation.random(random_state=3).as_matrix()
     larger = crystal * (2, 3, 2)
     larger = Atoms(larger.numbers, larger.positions @ turn, cell=larger.cell @ turn, pbc=True)
     small, large = evaluate(crystal, calculator), evaluate(larger, calculator)
@@ -209,10 +214,11 @@ def test_the_package_gives_the_same(tmp_path, crystal, changes):
         np.testing.assert_allclose(found, wanted, atol=1e-4 * np.abs(wanted).max())
 
 
-def test_several_threads_label_as_one_does(tmp_path, crystal, without_package):
+@pytest.mark.parametrize("cells", [1, 6])
+def test_several_threads_label_as_one_does(tmp_path, crystal, without_package, cells):
     source, files = ModelSource.of(write_model(tmp_path / "a.nqx"), {})
     (tmp_path / source.model).write_bytes(files[source.model].read_bytes())
-    moves = np.random.default_rng(0).normal(0, 0.05, (6, len(crystal), 3))
+    moves = np.random.default_rng(0).normal(0, 0.05, (cells, len(crystal), 3))
     one, many = (
         Labeller(source, tmp_path, None, ["Mg", "O", "Li"], threads).displaced(Crystal.from_atoms(crystal), moves)
         for threads in (1, 3)

@@ -18,15 +18,17 @@ from numba.extending import intrinsic, models, overload, register_model
 from aiida_mctheat.core.kernels.jit import CPU_FEATURES
 
 REGISTER_BYTES = 64 if "+avx512f" in CPU_FEATURES else 32 if "+avx" in CPU_FEATURES else 16
+WIDE = 32
+"""The floats of `load_wide`, on any CPU."""
 
 
 class Lanes(types.Type):
-    """As many floats as fill a register."""
+    """As many floats as fill a register, or a `count` of them, which LLVM spreads over several."""
 
-    def __init__(self, dtype: Any) -> None:
+    def __init__(self, dtype: Any, count: int | None = None) -> None:
         self.dtype = dtype
-        self.count = 8 * REGISTER_BYTES // dtype.bitwidth
-        super().__init__(name=f"Lanes({dtype})")
+        self.count = count or 8 * REGISTER_BYTES // dtype.bitwidth
+        super().__init__(name=f"Lanes({dtype}, {self.count})")
 
     @property
     def llvm(self) -> Any:
@@ -68,16 +70,24 @@ def width(typing: Any, array: Any) -> Any:
     return types.intp(array), lambda context, *_: context.get_constant(types.intp, Lanes(array.dtype).count)
 
 
-@intrinsic
-def load(typing: Any, array: Any, offset: Any) -> Any:
-    """The consecutive elements from a flat offset."""
-    lanes = Lanes(array.dtype)
-
+def _loading(lanes: Lanes, array: Any, offset: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         first = _address(context, builder, signature, arguments, count=lanes.count)
         return builder.load(builder.bitcast(first, lanes.llvm.as_pointer()), align=4)
 
     return lanes(array, offset), generate
+
+
+@intrinsic
+def load(typing: Any, array: Any, offset: Any) -> Any:
+    """The consecutive elements from a flat offset."""
+    return _loading(Lanes(array.dtype), array, offset)
+
+
+@intrinsic
+def load_wide(typing: Any, array: Any, offset: Any) -> Any:
+    """`load` for `WIDE` elements."""
+    return _loading(Lanes(array.dtype, WIDE), array, offset)
 
 
 @intrinsic
@@ -89,7 +99,7 @@ def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
         builder.store(arguments[2], builder.bitcast(first, value.llvm.as_pointer()), align=4)
         return context.get_dummy_value()
 
-    return (types.none(array, offset, value), generate) if value == Lanes(array.dtype) else None
+    return (types.none(array, offset, value), generate) if value.dtype == array.dtype else None
 
 
 @intrinsic
@@ -104,11 +114,7 @@ def copy_element(typing: Any, source: Any, offset: Any, target: Any, target_offs
     return (types.none(source, offset, target, target_offset), generate) if source.dtype == target.dtype else None
 
 
-@intrinsic
-def broadcast(typing: Any, array: Any, offset: Any) -> Any:
-    """The element at a flat offset, in every lane."""
-    lanes = Lanes(array.dtype)
-
+def _broadcasting(lanes: Lanes, array: Any, offset: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _repeat(builder, lanes, builder.load(_address(context, builder, signature, arguments)))
 
@@ -116,9 +122,21 @@ def broadcast(typing: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def broadcast(typing: Any, array: Any, offset: Any) -> Any:
+    """The element at a flat offset, in every lane."""
+    return _broadcasting(Lanes(array.dtype), array, offset)
+
+
+@intrinsic
+def broadcast_wide(typing: Any, array: Any, offset: Any) -> Any:
+    """`broadcast` to `WIDE` lanes."""
+    return _broadcasting(Lanes(array.dtype, WIDE), array, offset)
+
+
+@intrinsic
 def splat(typing: Any, like: Any, value: Any) -> Any:
-    """A number in every lane, in the precision of an array or of other lanes."""
-    lanes = Lanes(like.dtype)
+    """A number in every lane, in the precision of an array, or like other lanes."""
+    lanes = like if isinstance(like, Lanes) else Lanes(like.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _repeat(builder, lanes, context.cast(builder, arguments[1], signature.args[1], like.dtype))

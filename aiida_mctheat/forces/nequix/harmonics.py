@@ -47,27 +47,29 @@ def _monomials(directions: Array, powers: Array) -> Array:
 
 @functools.cache
 def _polynomials(highest: int) -> tuple[Array, Array]:
-    """Powers (terms, 3) of x, y and z, and their coefficients (terms, harmonics). They are smooth at the poles."""
+    """Powers (terms, 3) of x, y and z, and the coefficients (terms, 4, harmonics) of the harmonics and their gradient.
+
+    Unlike functions of angles, they are smooth at the poles.
+    """
     powers = np.array([each for each in itertools.product(range(highest + 1), repeat=3) if sum(each) <= highest])
     directions, coefficients = _quadrature(2 * highest)[0], np.zeros((len(powers), (highest + 1) ** 2))
     for degree in range(highest + 1):
         terms = powers.sum(axis=1) == degree
         fitted = np.linalg.lstsq(_monomials(directions, powers[terms]), _on_sphere(degree, directions))[0]
         coefficients[terms, degree**2 : (degree + 1) ** 2] = fitted
-    return powers, coefficients
+    lowering = ((powers[:, None] + step == powers).all(axis=2) * (powers @ step) for step in np.eye(3, dtype=int))
+    return powers, np.stack([coefficients, *(each @ coefficients for each in lowering)], axis=1)
 
 
-def harmonics(highest: int, directions: Array) -> Array:
-    """(points, (highest + 1)²) the harmonics of unit vectors (points, 3), degree after degree."""
+def tangents(directions: Array) -> Array:
+    """(points, 2, 3) unit vectors at right angles to each other and to some unit vectors (points, 3)."""
+    first = np.cross(directions, np.eye(3)[np.abs(directions).argmin(axis=1)])
+    first /= np.linalg.norm(first, axis=1, keepdims=True)
+    return np.stack([first, np.cross(directions, first)], axis=1)
+
+
+def harmonics(highest: int, directions: Array, along: Array) -> tuple[Array, Array]:
+    """(points, (highest + 1)²) those of unit vectors, degree after degree, and (…, 2) their slopes `along` tangents."""
     powers, coefficients = _polynomials(highest)
-    return _monomials(directions, powers) @ coefficients
-
-
-def tangential_gradient(highest: int, directions: Array, weights: Array) -> Array:
-    """(points, 3) the gradient on the unit sphere of the harmonics, summed with weights (points, (highest + 1)²)."""
-    powers, coefficients = _polynomials(highest)
-    by_term = weights @ coefficients.T
-    gradient = np.empty(directions.shape)
-    for axis, step in enumerate(np.eye(3, dtype=int)):
-        gradient[:, axis] = (_monomials(directions, np.maximum(powers - step, 0)) * by_term) @ powers[:, axis]
-    return gradient - directions * (gradient * directions).sum(axis=1, keepdims=True)
+    values = np.tensordot(_monomials(directions, powers), coefficients, 1).astype(np.float32)
+    return values[:, 0].copy(), values[:, 1:].swapaxes(1, 2) @ along.astype(np.float32).swapaxes(1, 2)

@@ -9,7 +9,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from aiida_mctheat.core import Array
-from aiida_mctheat.forces.nequix.convolution import Backward, Bonds, Convolution, Features, silu
+from aiida_mctheat.forces.nequix.convolution import Backward, Bonds, Convolution, Each, Features
+from aiida_mctheat.forces.nequix.radial import silu
 
 
 @functools.cache
@@ -41,9 +42,9 @@ class Layer:
     skip: Sequence[Array]
     gains: Sequence[Array]
 
-    def __call__(self, features: Features, bonds: Bonds) -> tuple[Features, Backward]:
+    def __call__(self, features: Features, bonds: Bonds, each: Each) -> tuple[Features, Backward]:
         """The next features, and the way back."""
-        sums, before_sums = self.convolution(_mix(features, self.before), bonds)
+        sums, before_sums = self.convolution(_mix(features, self.before), bonds, each)
         mixed = _add(_mix(sums, self.after), _mix(features, self.skip))
         normalised, before_norm = self._normalise(mixed)
         gated, before_gate = _gate(normalised)

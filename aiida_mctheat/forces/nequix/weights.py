@@ -41,8 +41,6 @@ class Network(NamedTuple):
     layers: list[Layer]
     readout: Array  # (channels,) from the last scalars to eV.
     cutoff: float  # Å.
-    functions: int  # In the radial basis.
-    power: float  # Of its envelope, which ends at the cutoff.
     highest: int  # The highest degree of the harmonics.
 
 
@@ -69,7 +67,8 @@ def _layer(stream: IO[bytes], settings: dict[str, Any], inputs: Sequence[int], o
     after = _linear(stream, sums, with_gates, settings["avg_n_neighbors"])
     skip = _linear(stream, inputs, with_gates)
     gains = [_array(stream, count) for count in with_gates] if settings["layer_norm"] else []
-    return Layer(before, Convolution(inputs, routes, radial, settings["lmax"]), after, skip, gains)
+    envelope = float(settings["cutoff"]), float(settings["radial_polynomial_p"])
+    return Layer(before, Convolution(inputs, routes, radial, envelope), after, skip, gains)
 
 
 def _hidden_channels(settings: dict[str, Any]) -> list[int]:
@@ -93,8 +92,7 @@ def read_network(path: Path) -> Network:
             channels = [len(numbers)], *[hidden] * (settings["n_layers"] - 1), hidden[:1]
             layers = [_layer(stream, settings, *each) for each in itertools.pairwise(channels)]
             readout = settings["scale"] * _linear(stream, hidden, [1])[0][:, 0]
-        radial = float(settings["cutoff"]), settings["radial_basis_size"], float(settings["radial_polynomial_p"])
-        return Network(numbers, offsets, layers, readout, *radial, settings["lmax"])
+        return Network(numbers, offsets, layers, readout, float(settings["cutoff"]), settings["lmax"])
     except (ValueError, KeyError, TypeError, EOFError) as error:
         raise FormatError(f"{path.name} is no whole Nequix model ({type(error).__name__}: {error})") from None
 

@@ -147,7 +147,7 @@ def test_a_replica_is_the_fit_without_its_block():
 
 @pytest.mark.filterwarnings("ignore:one q-point and its star", "ignore:order 3 leaves")
 def test_the_bias_from_the_noise_of_canonical_frames_is_removed():
-    """With noise in one of some equal blocks, the jackknife is exact to second order. Its two signs cancel the first."""
+    """For noise in one of some equal blocks, the jackknife is exact to second order. Two signs cancel the first."""
     model, rng = models.diamond(orders=(2, 3)), np.random.default_rng(0)
     settings = api.KappaSettings(temperature=300, mesh=(3, 3, 3), sigma=1.0, scattering=["3ph"])
     exact, ratios = model.samples(3 * np.eye(3, dtype=int), 8, mirrored=True), []
