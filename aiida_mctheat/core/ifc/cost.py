@@ -66,9 +66,12 @@ def whole_size(supercell: Supercell, order: int) -> tuple[int, int]:
 
 
 def require_fit_memory(
-    supercell: Supercell, settings: FitSettings, limit: float | None = None, frames: int = 500, thermal: bool = True
+    supercell: Supercell, settings: FitSettings, limit: float | None = None, frames: int = 500, rattled: bool = True
 ) -> FitSize:
-    """The size of the fit on a primitive cell. Raises `TooLargeError` beyond `limit` bytes, or the memory here."""
+    """The size of the fit on a primitive cell. Raises `TooLargeError` beyond `limit` bytes, or the memory here.
+
+    In `rattled` frames most atoms move. A pattern that moves few is badly conditioned for an iteration.
+    """
     crystal = supercell.unit
     symmetry, counts, parameters, tensors = find_symmetry(crystal), [], [], 0.0
     for order, cutoff in enumerate(settings.cutoffs, start=2):
@@ -82,7 +85,7 @@ def require_fit_memory(
         parameters.append(unknowns)
         tensors += 8 * 3**order * unknowns * min(count, len(symmetry) * order)
     size, values = sum(parameters), sum(count * 3**order for order, count in enumerate(counts, start=2))
-    most = 2500 if thermal else 12000  # for dense equations; small displacements are badly conditioned for an iteration
+    most = 2500 if rattled else 12000  # for dense equations
     if 3 in settings.whole_supercell and 3 * len(supercell) * frames > 5 * size:
         most = max(most, 5000)  # each step of an iteration would go through all clusters, five times as long in all
     iterative = settings.solver == "iterative" or (settings.solver == "auto" and size > most)
@@ -90,7 +93,7 @@ def require_fit_memory(
     if iterative:
         memory += INTERPRETER + 3000 * size + 72 * frames * len(supercell) + 24 * min(max(parameters), EXACT_RANK) ** 2
     else:
-        memory += 8.0 * (4 + 2 * (settings.blocks or 2)) * size**2 + 2 * 8 * size * 3 * ROWS_IN_CHUNK / len(crystal)
+        memory += 8.0 * (4 + (settings.blocks or 2)) * size**2 + 2 * 8 * size * 3 * ROWS_IN_CHUNK / len(crystal)
     shorter = "shorten its 'cutoffs', or leave out order 4"
     remedy = "leave out 'whole_supercell'" if settings.whole_supercell else shorter
     require_memory(memory, f"a fit of {size} parameters", remedy, limit)

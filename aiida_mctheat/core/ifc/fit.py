@@ -147,7 +147,7 @@ def _fit(samples: Samples, settings: FitSettings, differences: Samples | None, t
     born, stress = samples.born, samples.stress
     dipoles = split_at(born, settings.ranges[2] or supercell.reach) if born else None
     method = settings.method or ("successive" if samples.thermal else "joint")
-    size = require_fit_memory(supercell, settings, frames=samples.frames, thermal=samples.thermal)
+    size = require_fit_memory(supercell, settings, frames=samples.frames, rattled=_is_rattled(samples))
     regression = parameters_of(supercell, settings.ranges, size.iterative, stress is not None, threads, progress)
     _check_counts(samples, regression, settings.blocks)
 
@@ -197,6 +197,14 @@ def _fit(samples: Samples, settings: FitSettings, differences: Samples | None, t
     if (fit.unexplained or 0) <= (LARGEST_UNEXPLAINED if samples.thermal else 0.1):
         return fit
     return replace(fit, left=residual_shares(samples, residuals, known_forces, whole=not settings.ranges[2]))
+
+
+def _is_rattled(samples: Samples) -> bool:
+    """Whether most atoms move in each frame, and by about as much."""
+    if samples.thermal:
+        return True
+    lengths = np.linalg.norm(next(samples.chunks())[0], axis=2)
+    return bool(np.median(lengths) > 0.3 * lengths.max())
 
 
 def _edges(samples: Samples, blocks: int) -> Array:

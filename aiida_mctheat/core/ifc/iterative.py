@@ -22,7 +22,8 @@ from aiida_mctheat.core.ifc.regression import Equations, KnownForces, Parameters
 from aiida_mctheat.core.ifc.samples import Samples
 from aiida_mctheat.core.ifc.sum_rules import all_conditions
 
-REGULARISED_BELOW = 4.0  # Equations for each unknown, under which the fit is regularised.
+REGULARISED_BELOW = {True: 4.0, False: 1.5}
+"""Equations for each unknown, under which a fit is regularised: to thermal frames, and to those without that noise."""
 JACKKNIFE_PRECISION = 0.1
 """The share of its difference from the fit to all frames, to which a fit without some of them is found."""
 LAST_STEPS, MOST_STEPS = 10, 3000
@@ -98,7 +99,7 @@ class _Frames:
         variances = np.maximum(totals / cells, 1e-3 * totals.mean() / cells + 1e-30)
         self._norms = np.concatenate([cells * _norms(basis, variances) for basis in regression.bases])
         # The share of its statistical noise by which the last steps may still change a fit. A jackknife is stricter.
-        self._settled = 0.02 if len(edges) > 3 else 0.06
+        self._settled = 0.02 if len(edges) > 3 or not samples.thermal else 0.06
         self._whole: list[Array] = []
         self._ridges: dict[int, Array] = {}
         ratio, self.warning = _equations_per_unknown(moves, regression.unknowns), None
@@ -107,11 +108,12 @@ class _Frames:
                 f"too few independent frames: they give {ratio:.2f} equations for each unknown. Use more, and less "
                 "alike, frames or shorten the cutoffs"
             )
-        if ratio < REGULARISED_BELOW and len(regression.bases) > 1:
+        enough = REGULARISED_BELOW[samples.thermal]
+        if ratio < enough and len(regression.bases) > 1:
             self.warning = (
                 f"there are only {ratio:.1f} equations for each unknown, so the fit is regularised. That weakens the "
                 f"small anharmonic constants, and may raise κ by what no error bar includes: use "
-                f"{math.ceil(REGULARISED_BELOW / ratio * len(moves))} frames or more"
+                f"{math.ceil(enough / ratio * len(moves))} frames or more"
             )
 
     def _mask(self, blocks: Sequence[int]) -> Array:

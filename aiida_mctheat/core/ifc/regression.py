@@ -2,8 +2,8 @@
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -16,7 +16,7 @@ from aiida_mctheat.core.ifc.constants import Term
 from aiida_mctheat.core.ifc.design import Design
 from aiida_mctheat.core.ifc.periodic import supercell_clusters, supercell_symmetry
 from aiida_mctheat.core.ifc.samples import Samples
-from aiida_mctheat.core.ifc.sum_rules import allowed_subspace
+from aiida_mctheat.core.ifc.sum_rules import Elimination, eliminate
 
 
 def basis_of(supercell: Supercell, order: int, cutoff: float | None) -> Basis:
@@ -68,20 +68,20 @@ class Regression(Parameters):
     """Dense normal equations, which take one pass over the frames, and memory as the square of the parameters."""
 
     def __init__(self, supercell: Supercell, ranges: Ranges, rotational: bool, progress: Progress = silent) -> None:
-        self.supercell, self.bases, self._spaces = supercell, [], list[Array]()
+        self.supercell, self.bases, self._rules = supercell, [], list[Elimination]()
         for order, cutoff in ranges.items():
             with stage(progress, f"symmetry and sum rules of order {order}"):
                 self.bases.append(basis_of(supercell, order, cutoff))
-                self._spaces.append(allowed_subspace(self.bases[-1], supercell.unit, rotational and bool(cutoff)))
-        self.unknowns = [space.shape[1] for space in self._spaces]
+                self._rules.append(eliminate(self.bases[-1], supercell.unit, rotational and bool(cutoff)))
+        self.unknowns = [len(rules.free) for rules in self._rules]
         self._orders = [slice(a, b) for a, b in itertools.pairwise(np.cumsum([0, *self.unknowns]))]
         self._designs = [Design(basis, supercell) for basis in self.bases]
 
     def equations(
         self, samples: Samples, edges: Array, method: str, known: KnownForces | None = None, progress: Progress = silent
     ) -> Equations:
-        """Each block has the Gram matrix of the regressors and, last, of the unknown forces."""
-        supercell, size = self.supercell, sum(design.size for design in self._designs) + 1
+        """Each block has the lower half of the Gram matrix of the regressors and, last, of the unknown forces."""
+        supercell, size = self.supercell, sum(self.unknowns) + 1
         grams, squares, done = np.zeros((len(edges) - 1, size, size)), 0.0, 0
         progress("fit", done, samples.frames)
         for displacements, forces in samples.checked_chunks():
@@ -91,51 +91,69 @@ class Regression(Parameters):
             for gram, u, f in zip(grams, np.split(displacements, split), np.split(forces, split), strict=True):
                 for atom in range(len(supercell.unit) if len(u) else 0):
                     target = f[:, supercell.atoms == atom].transpose(2, 0, 1).reshape(1, -1)
-                    rows = np.concatenate([*(design.regressors(atom, u) for design in self._designs), target])
-                    gram += rows @ rows.T
+                    parts = zip(self._rules, self._designs, strict=True)
+                    rows = np.concatenate([*(rules.reduce(each.regressors(atom, u)) for rules, each in parts), target])
+                    linalg.blas.dsyrk(1.0, rows.T, 1.0, gram.T, trans=1, overwrite_c=True)
             done += len(forces)
             progress("fit", done, samples.frames)
-        to_free = linalg.block_diag(*self._spaces, 1.0)
-        return _Grams(self._orders, [to_free.T @ gram @ to_free for gram in grams], method, squares)
+        return _Grams(self._orders, grams, method, squares)
 
     def terms(self, models: list[Array]) -> dict[int, Term]:
-        parts = zip(self.bases, self._spaces, models, self._orders, strict=True)
-        return {basis.clusters.order: basis.expand(space @ model[part]) for basis, space, model, part in parts}
+        parts = zip(self.bases, self._rules, models, self._orders, strict=True)
+        return {basis.clusters.order: basis.expand(rules.expand(model[part])) for basis, rules, model, part in parts}
 
 
 @dataclass
 class _Grams:
     orders: list[slice]
-    grams: list[Array]
+    grams: Array
     method: str
     squares: float
     warning: str | None = None
 
+    @cached_property
+    def _total(self) -> Array:
+        return self.grams.sum(axis=0)
+
     def solve(self, without: Sequence[int] = ()) -> list[Array]:
         """To project the lower orders out of an order's regressors is to fit them along, and discard their share."""
-        gram = sum((each for block, each in enumerate(self.grams) if block not in without), 0 * self.grams[0])
-        models, model = [], np.zeros(len(gram) - 1)
-        for order, part in enumerate(self.orders, start=2):
-            active = part if self.method == "successive" else slice(0, part.stop)
+        gram = self._total.copy()
+        for block in without:
+            gram -= self.grams[block]
+        target, model, models = gram[-1, :-1], np.zeros(len(gram) - 1), []
+        # The factor of all orders holds those of the lower ones.
+        nested = None if self.method == "successive" else self._factor(gram, slice(0, len(model)))
+        for part in self.orders:
             model = model.copy()
-            model[active] += _least_squares(gram[active, active], gram[active, -1] - gram[active, :-1] @ model, order)
+            if nested is None:
+                left = target[part] - gram[part, : part.start] @ model[: part.start]
+                model[part] = _solve(self._factor(gram, part), left)
+            else:
+                model[: part.stop] = _solve(nested[: part.stop, : part.stop], target[: part.stop])
             models.append(model)
         if self.method == "joint":
             return [np.where(np.arange(len(model)) < part.stop, model, 0.0) for part in self.orders]
         return models
 
+    def _factor(self, gram: Array, part: slice) -> Array:
+        """Cholesky's upper one, of a diagonal block."""
+        factor, failed = linalg.lapack.dpotrf(gram[part, part].T, clean=False)
+        weak = ~(factor.diagonal() > 1e-5 * np.sqrt(self._total.diagonal()[part]))
+        if failed:
+            weak[failed - 1] = True
+        if weak.any():
+            order = 2 + sum(each.stop <= part.start + weak.argmax() for each in self.orders)
+            raise TooFewFramesError(
+                f"too few independent frames: they do not determine the force constants of order {order}. "
+                "Use more, and less alike, frames or shorten the cutoffs"
+            )
+        return factor
+
     def misfit(self, model: Array, blocks: Sequence[int]) -> float:
         residual = np.append(-model, 1.0)
-        return max(sum(float(residual @ self.grams[block] @ residual) for block in blocks), 0.0)
+        halves = (self.grams[block] for block in blocks)
+        return max(sum(float(2 * residual @ half @ residual - half.diagonal() @ residual**2) for half in halves), 0.0)
 
 
-def _least_squares(matrix: Array, target: Array, order: int) -> Array:
-    scale = np.sqrt(matrix.diagonal().clip(min=1e-200))
-    with suppress(linalg.LinAlgError):
-        factor = linalg.cho_factor(matrix / scale / scale[:, None])
-        if factor[0].diagonal().min() > 1e-5:
-            return linalg.cho_solve(factor, target / scale) / scale
-    raise TooFewFramesError(
-        f"too few independent frames: they do not determine the force constants of order {order}. "
-        "Use more, and less alike, frames or shorten the cutoffs"
-    )
+def _solve(factor: Array, target: Array) -> Array:
+    return linalg.cho_solve((factor, False), target, check_finite=False)

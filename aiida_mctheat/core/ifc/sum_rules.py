@@ -1,5 +1,7 @@
 """The acoustic sum rule Σ_k Ψ_i…k = 0, and the rotational and Huang conditions, as a subspace of the parameters."""
 
+from typing import NamedTuple, Self
+
 import numpy as np
 from scipy import linalg, sparse
 
@@ -11,21 +13,61 @@ from aiida_mctheat.core.ifc.constants import acoustic_groups
 ROUNDING = 1e-7  # The largest singular value of a rotational condition that symmetry already meets.
 
 
-def allowed_subspace(basis: Basis, crystal: Crystal, rotational: bool) -> Array:
-    """Orthonormal columns (parameters, free parameters) that obey the sum rules.
+class Elimination(NamedTuple):
+    """Linear conditions, solved for some parameters: x[bound] = weights @ x[free]."""
+
+    free: Array
+    bound: Array
+    weights: Array  # (bound, free)
+
+    @classmethod
+    def of(cls, triangle: Array, pivots: Array) -> Self:
+        """For independent conditions as an upper `triangle` (bound, parameters), whose columns are the `pivots`."""
+        rank = len(triangle)
+        weights = -linalg.solve_triangular(triangle[:, :rank], triangle[:, rank:]) if rank else triangle
+        return cls(pivots[rank:], pivots[:rank], weights)
+
+    def expand(self, values: Array) -> Array:
+        """(parameters, ...) from the `values` (free, ...)."""
+        result = np.empty((len(self.free) + len(self.bound), *values.shape[1:]))
+        result[self.free], result[self.bound] = values, self.weights @ values
+        return result
+
+    def reduce(self, rows: Array) -> Array:
+        """The transpose of `expand`. It costs far less than a product with a basis of the subspace."""
+        return rows[self.free] + self.weights.T @ rows[self.bound]
+
+    def then(self, inner: "Elimination") -> "Elimination":
+        """With further conditions on the free parameters."""
+        weights = np.concatenate([inner.reduce(self.weights.T).T, inner.weights])
+        return Elimination(self.free[inner.free], np.concatenate([self.bound, self.free[inner.bound]]), weights)
+
+
+def eliminate(basis: Basis, crystal: Crystal, rotational: bool) -> Elimination:
+    """The parameters that the sum rules leave free.
 
     The acoustic rule holds at every order. At second order it includes the Hermitian condition, since
     permutation symmetry makes the on-site tensor symmetric; `rotational` adds the rotational and Huang ones.
     """
     if not basis.size:
-        return np.zeros((0, 0))
+        return Elimination.of(np.zeros((0, 0)), np.arange(0))
     conditions = _acoustic_conditions(basis)
-    values, vectors = linalg.eigh((conditions.T @ conditions).toarray(), driver="evd")
-    space = vectors[:, values < 1e-9]
-    if rotational and basis.clusters.order == 2 and space.size:
-        _, values, vectors = linalg.svd(_rotational_conditions(basis, crystal) @ space)
-        space = space @ vectors[np.count_nonzero(values > ROUNDING) :].T
-    return space
+    gram = (conditions.T @ conditions).toarray()
+    # LAPACK takes the first pivot however small it is.
+    gram[np.abs(gram) < 1e-14] = 0
+    factor, pivots, rank, _ = linalg.lapack.dpstrf(gram.T, tol=1e-9, overwrite_a=True)
+    acoustic = Elimination.of(np.triu(factor[:rank]), pivots - 1 if rank else np.arange(basis.size))
+    if not (rotational and basis.clusters.order == 2 and len(acoustic.free)):
+        return acoustic
+    moments = acoustic.reduce(_rotational_conditions(basis, crystal).toarray().T).T
+    triangle, pivots = linalg.qr(moments, mode="r", pivoting=True)
+    return acoustic.then(Elimination.of(triangle[: (np.abs(triangle.diagonal()) > ROUNDING).sum()], pivots))
+
+
+def allowed_subspace(basis: Basis, crystal: Crystal, rotational: bool) -> Array:
+    """Orthonormal columns (parameters, free parameters) that obey the rules of `eliminate`."""
+    rules = eliminate(basis, crystal, rotational)
+    return np.linalg.qr(rules.expand(np.eye(len(rules.free))))[0]
 
 
 def stressed(basis: Basis, crystal: Crystal, stress: Array) -> Array:
