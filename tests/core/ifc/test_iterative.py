@@ -1,5 +1,7 @@
 """The fit by conjugate gradients, against the dense one and against known force constants."""
 
+from dataclasses import replace
+
 import models
 import numpy as np
 import pytest
@@ -66,7 +68,7 @@ def test_few_frames_are_regularised_toward_the_truth(monkeypatch):
         fit(model, samples, "dense")
     with pytest.warns(MctheatWarning, match="regularised"):
         regularised = fit(model, samples, method="orthogonal").force_constants.terms[3]
-    monkeypatch.setattr(iterative, "REGULARISED_BELOW", 0)
+    monkeypatch.setattr(iterative, "REGULARISED_BELOW", {True: 0})
     plain = fit(model, samples, method="orthogonal").force_constants.terms[3]
     truth = models.by_sites(known)
     errors = [
@@ -99,3 +101,14 @@ def test_many_unknowns_take_it_without_being_asked_and_need_far_less_memory():
     )
     assert automatic.iterative
     assert automatic.memory < 0.1 * dense.memory
+
+
+def test_small_displacements_of_all_atoms_need_no_prior_and_give_the_dense_fit():
+    """The third order is a hundredth of the force, and has under four equations for each unknown."""
+    model = models.zincblende()
+    samples = replace(model.samples(CUBE, 24, size=0.005, mirrored=True), thermal=False)
+    settings = {"cutoffs": [3.0, 3.0], "whole_supercell": [2, 3]}
+    dense, found = (fit(model, samples, solver, **settings) for solver in ("dense", "iterative"))
+    assert 1.5 < 12 * (3 * 54 - 3) / dense.unknowns[1] < 4
+    wanted = dense.force_constants.terms[3].values
+    np.testing.assert_allclose(found.force_constants.terms[3].values, wanted, atol=1e-3 * np.abs(wanted).max())
