@@ -41,6 +41,11 @@ class _Hdf5Data(orm.Data):
         """A context that gives the path of a temporary copy of the HDF5 file."""
         return self.base.repository.as_path(self.FILENAME)
 
+    def get_crystal(self) -> Crystal:
+        """The unit cell, without reading the rest."""
+        with self.as_path() as path:
+            return hdf5.read_crystal(path)
+
     @property
     def summary(self) -> dict[str, Any]:
         """The attributes, which a `QueryBuilder` can filter on."""

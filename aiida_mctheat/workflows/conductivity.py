@@ -120,7 +120,7 @@ class ConductivityWorkChain(PipelineWorkChain):
         if force_constants:
             if any((potential, reference, labels, forces, born)):
                 raise SettingsError("given force constants, a potential, a training and Born charges have no effect")
-            crystal = primitive(force_constants.get_force_constants().crystal)[0]
+            crystal = primitive(force_constants.get_crystal())[0]
             fill_step(builder.kappa, mctheat_code, choose_kappa(crystal, protocol, overrides), options)
             check_inputs(builder)
             return builder

@@ -3,6 +3,7 @@
 import json
 import shutil
 import tempfile
+import zlib
 from collections.abc import Container, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import fields, is_dataclass, replace
@@ -146,9 +147,16 @@ def _write_fields(file: h5py.Group, name: str, record: Any) -> None:
         if isinstance(value, dict) or is_dataclass(value):
             _write_fields(group, str(key), value)
         elif np.size(value) > 1000:
-            group.create_dataset(str(key), data=value, compression="gzip", shuffle=True, fletcher32=True)
+            group.create_dataset(str(key), data=value, fletcher32=True, **_compression(np.asarray(value)))
         elif value is not None:
             group[str(key)] = value
+
+
+def _compression(values: Array) -> dict[str, Any]:
+    """None where a sample hardly shrinks, as fitted numbers do: gzip is then slower than their fit."""
+    sample = values.flat[values.size // 2 : values.size // 2 + 4096].tobytes()
+    shrinks = len(zlib.compress(sample, 1)) < 0.35 * len(sample)
+    return {"compression": "gzip", "compression_opts": 1, "shuffle": values.dtype.kind != "f"} if shrinks else {}
 
 
 def _read(item: h5py.Group | h5py.Dataset) -> Any:
@@ -257,6 +265,12 @@ def read_force_constants(path: Path) -> ForceConstants:
         # An older fit warned of the one-shot theory, which only κ knows to be in use.
         warnings = tuple(text for text in summary.get("warnings", ()) if "its one-shot form" not in text)
         return replace(_read_constants(file), warnings=warnings, origin=fit_origin(summary))
+
+
+def read_crystal(path: Path) -> Crystal:
+    """That of any of our files, without its large arrays."""
+    with _open(path, None) as file:
+        return _read(file["crystal"])
 
 
 def write_conductivity(
