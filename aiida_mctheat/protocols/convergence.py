@@ -6,9 +6,9 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field, PositiveInt
 
-from aiida_mctheat.core.crystal import Crystal, choose_shape, find_symmetry
+from aiida_mctheat.core.crystal import Crystal, find_symmetry
 from aiida_mctheat.core.settings import Settings
-from aiida_mctheat.core.uncertainty.frames import MESH_LENGTH
+from aiida_mctheat.core.uncertainty.frames import jackknife_shape
 
 # Of the tolerance. They add in squares to a little under one.
 SHARES = {"sampling": 0.2, "md": 0.5, "mesh": 0.5, "potential": 1 / 3} | {f"cutoff_{k}": 1 / 3 for k in (2, 3, 4)}
@@ -41,7 +41,7 @@ class ConvergenceSettings(Settings):
 
 def probe_kappa(crystal: Crystal, kappa: Mapping[str, Any]) -> dict[str, Any]:
     """The cheapest settings of κ that give the errors of its frames. They are the same if those are as cheap."""
-    coarse = list(choose_shape(crystal, find_symmetry(crystal), MESH_LENGTH))
+    coarse = list(jackknife_shape(crystal, find_symmetry(crystal)))
     if kappa.get("mesh") and np.prod(kappa["mesh"]) <= np.prod(coarse):
         return dict(kappa)
     kept = {name: value for name, value in kappa.items() if name not in (*FOR_THE_RESULT, "mesh_tolerance")}

@@ -14,6 +14,8 @@ from aiida_mctheat.core.transport.result import RELAXONS, Insight
 from aiida_mctheat.core.transport.solution import Solution
 from aiida_mctheat.core.transport.wigner import coherent
 
+PRECISION = 1e-3  # Of the residual in each solution. Its κ is then far better, since that is variational.
+
 
 def find_insight(solution: Solution, scale: float) -> Insight:
     """That of a one-shot solution. κ against the size is multiplied by `scale`."""
@@ -37,7 +39,7 @@ def against_size(solution: Solution) -> tuple[Array, Array]:
     kappas = []
     for size in sizes:
         linewidths = inner + boundary_linewidths(phonons, size)
-        mean_free = solve_bte(replace(matrix, linewidths=linewidths), capacities, 1e-3)
+        mean_free = solve_bte(replace(matrix, linewidths=linewidths), capacities, PRECISION)
         diagonal = conductivity_of(phonons, capacities, mean_free)
         # The boundary's linewidths have no noise, so the bias falls faster than κ.
         diagonal -= solution.noise.bias.sum(axis=(0, 1)) * min(1.0, np.trace(diagonal) / bulk) ** 3
@@ -62,7 +64,7 @@ def find_relaxons(solution: Solution) -> dict[str, Array]:
     for size in range(1, steps + 1):
         start = basis[-1] * reciprocal_or_zero(4 * np.pi * matrix.linewidths)[..., None]
         try:
-            field = invert(matrix, capacities, start, 1e-5)
+            field = invert(matrix, capacities, start, PRECISION)
         except NoSolutionError as error:
             warn(f"the relaxons cannot be found: {error}")
             return nothing
@@ -71,7 +73,7 @@ def find_relaxons(solution: Solution) -> dict[str, Array]:
             field = field - np.tensordot(overlaps, basis, axes=1)
             times[:size, size - 1] += overlaps
         times[size, size - 1] = length = np.sqrt(dot(field, field))
-        if matrix.system.workers.agree(size == steps or length < 1e-5 * times[0, 0]):
+        if matrix.system.workers.agree(size == steps or length < PRECISION * times[0, 0]):
             break
         basis.append(field / length)
 

@@ -17,12 +17,14 @@ from aiida_mctheat.core.ifc import ForceConstants, Term
 SQUARE_LENGTH = units.HBAR / (units.AMU * units.THZ * units.ANGSTROM**2)  # ħ/MΩ in Å², for 1 amu and 1 THz.
 
 
-def _mean_square(term: Term, atom: int, waves: Array, qpoints: Array) -> float:
+def _mean_square(term: Term, atom: int, waves: Array, mesh: Mesh) -> float:
     """(eV/Å)² on one atom, from each mode's `waves` (points, atoms, 3, n) at its rms amplitude in Å."""
     own, legs = term.clusters.atoms[:, 0] == atom, term.clusters.order - 1
     if not own.any():
         return 0.0
-    sites = np.column_stack([term.clusters.atoms[own, 1:].ravel(), term.clusters.cells[own, 1:].reshape(-1, 3)])
+    # The waves have the period of the mesh, which leaves far fewer distinct sites to a term of long range.
+    cells, qpoints = term.clusters.cells[own, 1:].reshape(-1, 3) % mesh.shape, mesh.coordinates / mesh.shape
+    sites = np.column_stack([term.clusters.atoms[own, 1:].ravel(), cells])
     _, first, labels = np.unique(row_keys(sites), return_index=True, return_inverse=True)
     rows = waves[:, sites[first, 0]] * np.exp(2j * np.pi * qpoints @ sites[first, 1:].T)[:, :, None, None]
     rows = np.ascontiguousarray(rows.transpose(1, 2, 0, 3)).reshape(3 * len(first), -1).view(float)
@@ -31,7 +33,7 @@ def _mean_square(term: Term, atom: int, waves: Array, qpoints: Array) -> float:
     places, total = tuple(3 * labels.reshape(-1, legs).T[..., None] + axes), 0.0
     for values in term.values[own].reshape(own.sum(), 3, -1).swapaxes(0, 1):
         tensor = np.zeros([len(covariance)] * legs)
-        tensor[places] = values
+        np.add.at(tensor, places, values)
         for _ in range(legs):
             tensor = np.tensordot(tensor, covariance, axes=(0, 0))
         total += float((tensor[places] * values).sum())
@@ -47,11 +49,11 @@ def mean_square_forces(
     waves = bands.scaled_vectors() * np.sqrt(SQUARE_LENGTH * occupations / len(mesh))[:, None]
     stiffness = crystal.masses.repeat(3)[:, None] * frequencies[:, None] ** 2 / units.EIGENVALUE_TO_THZ2
     squares = {2: float(mesh.multiplicities @ (np.abs(stiffness * waves) ** 2).sum(axis=(1, 2))) / len(crystal)}
-    waves, qpoints = bands.unfold(waves).reshape(len(mesh), len(crystal), 3, -1), mesh.coordinates / mesh.shape
+    waves = bands.unfold(waves).reshape(len(mesh), len(crystal), 3, -1)
     atoms, counts = np.unique(mesh.symmetry.images.min(axis=0), return_counts=True)
     some = slice(None, None, max(1, math.ceil(len(atoms) / most)))
     for order in sorted(set(constants.terms) - {2}):
-        found = [_mean_square(constants.terms[order], atom, waves, qpoints) for atom in atoms[some]]
+        found = [_mean_square(constants.terms[order], atom, waves, mesh) for atom in atoms[some]]
         squares[order] = float(np.average(found, weights=counts[some]))
     return squares
 

@@ -62,13 +62,10 @@ class FrequencyGrid:
     def transform(self, counts: Array, means: Array) -> Array:
         """(..., times) for weights (classes, ..., nodes), each class spread by its variance, and made odd in ω."""
         # Sharing a weight between two nodes has spread it a little already.
-        variances = means - self.spacing**2 / 6
-        parts = (
-            fft.rfft(part, self._period).imag * np.exp(variance * self._exponents)
-            for part, variance in zip(counts, variances, strict=True)
-            if part.any()
-        )
-        return sum(parts, np.zeros((*counts.shape[1:-1], len(self._exponents))))
+        used = counts.reshape(len(counts), -1).any(axis=1)
+        spreads = np.exp(np.maximum((means[used, None] - self.spacing**2 / 6) * self._exponents, -60))
+        parts = fft.rfft(counts[used], self._period).imag  # in one call, which fills the registers
+        return np.einsum("c...t,ct->...t", parts, spreads.astype(parts.dtype)).astype(float)
 
     def density(self, transformed: Array, variances: Array) -> Array:
         """(n, nodes) Σ weight × [δ(ω − X) − δ(ω + X)], from `transform`, with the first phonon's variances (n,)."""

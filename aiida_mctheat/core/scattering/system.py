@@ -25,12 +25,14 @@ class System:
         options: the settings, with this mesh. Nothing in a system depends on the temperature.
         mesh: its `qpoints` (nq, 3) are in reduced coordinates, and its `weights` (nq,) add up to its length.
         workers: the threads and the MPI ranks.
+        repeated: whether its sums are done many times over, so that few are cheap enough to be exact.
     """
 
     constants: ForceConstants
     options: KappaOptions
     mesh: Mesh
     workers: Workers
+    repeated: bool = False
 
     @cached_property
     def phonons(self) -> Phonons:
@@ -51,6 +53,11 @@ class System:
         """Those of the sums over one partner, unless these too take Gaussians."""
         wanted = self.options.integration == "tetrahedron"
         return Tetrahedra.of(self.constants.crystal, self.mesh.shape) if wanted else None
+
+    @property
+    def bends_spectra(self) -> bool:
+        """Whether Γ(ω) is made to pass through the linewidths, so that a pilot run is enough for its shape."""
+        return self.options.integration == "tetrahedron"
 
     @property
     def shape(self) -> tuple[int, int]:

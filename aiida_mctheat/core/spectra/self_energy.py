@@ -1,7 +1,7 @@
 """Beyond the Markovian limit: κ = π/(NV) Σ_ss' Re(v_ss' ⊗ v_ss'*) ∫₀^∞ χ''_s χ''_s' c(ω) dω.
 
 That is the non-Markovian κ of Castellano et al., over positive frequencies alone.
-The kernels are summed over the very samples that gave the Markovian linewidths, so the two κ share their noise.
+The kernels meet the Markovian linewidths, or are summed over the same samples, so the two κ share their noise.
 """
 
 import math
@@ -50,7 +50,7 @@ def compute_spectra(solution: Solution, tasks: Tasks) -> Spectra:
 
     def at(iq: int) -> list[Array]:
         parts = by_process({name: phonons.averaging[iq] @ kernel(iq) for name, kernel in kernels.items()})
-        if not system.tetrahedra:
+        if not system.bends_spectra:
             return list(parts.values())
         return [_through(grid.frequencies, parts[key], phonons.frequencies[iq], markovian[key][iq]) for key in parts]
 

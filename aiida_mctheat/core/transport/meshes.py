@@ -23,9 +23,9 @@ MOST_ELEMENTS = {False: 4e6, True: 3e7}
 LARGE_CELLS = {False: (1400, 1e8), True: (40**3, 4e7)}
 """The points that a large cell may have all the same, unless its eigenvectors have more elements than the second
 number: on all of a uniform mesh, or on the irreducible points of a graded one."""
-COSTLY = 2e12
-"""Operations on the last mesh needed, at the default `mesh_tolerance`, beyond which a distant limit is given up.
-It grows as the square of a cell of over 8 atoms."""
+COSTLY = 6e12
+"""Operations on the last mesh needed, beyond which a distant limit is given up: a few minutes of one core. It grows
+as the square of a cell of over 8 atoms, and with a tighter `mesh_tolerance` than the default."""
 GROWTH = 1.33
 SMEARING = "integration", "sigma", "smearing_scale"
 
@@ -98,7 +98,8 @@ def sampling_tolerance(options: KappaOptions, kappa: Array, coarser: Array | Non
 def is_out_of_reach(setup: Setup, error: float, work: float) -> bool:
     """Whether a mesh that took `work` operations leaves an `error` that needs several more, and too costly ones."""
     tolerance = setup.options.mesh_tolerance
-    allowed = COSTLY * (KappaOptions().mesh_tolerance / tolerance) ** 3 * max(1, len(setup.constants.crystal) / 8) ** 2
+    tightness, size = KappaOptions().mesh_tolerance / tolerance, len(setup.constants.crystal) / 8
+    allowed = COSTLY * max(1, tightness) ** 3 * max(1, size) ** 2
     # Each finer mesh halves the error, for about four times the work.
     return not setup.options.most_points and error > 2 * tolerance and work * (error / tolerance) ** 2 > allowed
 

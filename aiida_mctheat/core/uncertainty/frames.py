@@ -11,26 +11,36 @@ from typing import NamedTuple
 import numpy as np
 
 from aiida_mctheat.core import Array, MctheatError, MctheatWarning, NoSolutionError, Progress
-from aiida_mctheat.core.crystal import choose_shape
+from aiida_mctheat.core.crystal import Crystal, Symmetry, choose_shape
 from aiida_mctheat.core.harmonic import Statistics
 from aiida_mctheat.core.runtime.tasks import Tasks
 from aiida_mctheat.core.scattering.matrix import ScatteringMatrix
 from aiida_mctheat.core.scattering.system import System
+from aiida_mctheat.core.settings import Grid
 from aiida_mctheat.core.transport.bte import conductivity_of, mode_capacities, solve_bte
 from aiida_mctheat.core.transport.result import relative_size
 from aiida_mctheat.core.transport.setup import Setup
 from aiida_mctheat.core.transport.solution import Solution, solve
 from aiida_mctheat.core.transport.wigner import coherent
 
-MESH_LENGTH = 38.0  # Å, as for `choose_shape`. The relative error hardly depends on the mesh.
+MESH_ATOMS = 1900
+"""In the supercell of the mesh. With 1500 or 6000, MgO, neon and corundum get the same error to a tenth of it. With
+1000, that of Li₂O is twice too large."""
+
+
+def jackknife_shape(crystal: Crystal, symmetry: Symmetry) -> Grid:
+    """The finest mesh that the jackknife takes."""
+    return choose_shape(crystal, symmetry, crystal.spacing * MESH_ATOMS ** (1 / 3))
 
 
 def jackknife_system(setup: Setup, system: System) -> System:
     """The coarser one in which κ is computed without each block."""
-    coarse = choose_shape(setup.constants.crystal, system.mesh.symmetry, MESH_LENGTH)
+    coarse = jackknife_shape(setup.constants.crystal, system.mesh.symmetry)
     shape = min(coarse, tuple(system.mesh.shape.tolist()), key=np.prod)
-    options = setup.options.updated(mesh=shape, tolerance=0.02, mc3=None, mc4=None, spectra=False)
-    return setup.on(options, system.workers)
+    options = setup.options.updated(mesh=shape, tolerance=0.03, mc3=None, mc4=None, spectra=False)
+    if shape != tuple(system.mesh.shape):  # it changes no error, and the time-domain engine is far quicker
+        options = options.updated(smearing_scale=max(1.0, options.smearing_scale))
+    return replace(setup.on(options, system.workers), repeated=True)
 
 
 class FrameErrors(NamedTuple):

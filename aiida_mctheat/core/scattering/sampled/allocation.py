@@ -21,6 +21,7 @@ class Allocation:
     cost: float
     grid: Grid | None
     branches: int
+    repeated: bool = False  # As in `System`.
 
     @property
     def _inner(self) -> int:
@@ -31,7 +32,9 @@ class Allocation:
     def is_cheap(self) -> bool:
         """Whether the exact sum takes no more than about a second."""
         mesh = self.partners.mesh  # a graded one has errors of its own, beside which an exact sum is wasted
-        return bool(mesh is mesh.uniform and self.partners.exact_samples().sum() * self.cost < CHEAP)
+        return bool(
+            mesh is mesh.uniform and self.partners.exact_samples().sum() * self.cost < CHEAP / 30**self.repeated
+        )
 
     @property
     def _steadiness(self) -> float:

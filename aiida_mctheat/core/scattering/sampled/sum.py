@@ -63,7 +63,7 @@ class Collisions:
     @cached_property
     def allocation(self) -> Allocation:
         cost = sample_cost(self.system.constants.terms[self.order], self.system.shape[1], self.branches)
-        return Allocation(self.partners, cost, self.grid, self.branches)
+        return Allocation(self.partners, cost, self.grid, self.branches, self.system.repeated)
 
     @cached_property
     def _vertex(self) -> Vertex:
@@ -119,7 +119,9 @@ class Collisions:
     def spectrum(
         self, statistics: Statistics, strata: list[Strata], stream: int, grid: "FrequencyGrid"
     ) -> Callable[[int], Array]:
-        """It is summed over the very samples that gave the linewidths."""
+        """It is summed over the very samples that gave the linewidths, unless it is only to give the shape."""
+        if self.system.bends_spectra and not self.grid:
+            strata = self.allocation.first()
         edges, means = grid.classes(self.order)
         integrand = self.integrand([statistics])
         own = self.system.gaussians.variances(self.system.phonons.partners, self.order)[self.system.mesh.rows]

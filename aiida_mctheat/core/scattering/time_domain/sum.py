@@ -225,11 +225,15 @@ class TimeDomainSum(RandomSum):
         result *= self._mask[:, None, None, :, None]
         return lambda iq, effort: result[iq]
 
+    @property
+    def _spectrum_draws(self) -> int:
+        return _pilot_draws(self.plan) if self.plan.system.bends_spectra else self.count
+
     def _spectrum(
         self, draws: Draws, statistics: Statistics, tasks: Tasks, grid: FrequencyGrid
     ) -> Callable[[int], Array]:
-        """It is that of the very draws that gave the linewidths."""
-        count, mask = self.count, self._mask
+        """It is that of the very draws that gave the linewidths, or of the first of them."""
+        count, mask = self._spectrum_draws, self._mask
         draws.prepare(statistics)
 
         def add(part: int) -> _Powers:
@@ -262,7 +266,7 @@ class TimeDomainSum(RandomSum):
         def timing(refined: TimeDomainSum) -> Timing:
             added = refined.count - self.count
             evaluations = added + FEWEST_DRAWS + (added - FEWEST_DRAWS) / COUPLING_EVERY if added else 2 * self.count
-            return Timing(evaluations * seconds, spectrum=2 * refined.count * seconds)
+            return Timing(evaluations * seconds, spectrum=2 * refined._spectrum_draws * seconds)
 
         return Benchmark(lambda iq: (linewidths[iq], np.diag(errors[iq])), timing)
 
