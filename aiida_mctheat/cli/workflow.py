@@ -1,6 +1,7 @@
 """From a request to a work chain's builder, and to its run on this machine."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.runtime.machine import default_threads
 from aiida_mctheat.data import FramesData, PotentialData, ReferenceData, to_crystal, to_structure
 from aiida_mctheat.drivers import meter
+from aiida_mctheat.drivers.compiling import compiling_ahead
 from aiida_mctheat.forces.licences import licence_warnings
 from aiida_mctheat.forces.models import ModelSource
 from aiida_mctheat.formats.structure import read_structure
@@ -127,8 +129,10 @@ class Workflow(Request):
 
     def launch(self, path: Path) -> tuple[Any, str]:
         """Run the whole workflow, or its training alone. Returns the node and the name of its profile."""
-        builder, profile = self._prepare(path)
-        return ForegroundRunner().follow(self.at_pressures(builder), self.cache), profile
+        here = not (self.computer or self.only_trains)
+        with compiling_ahead(self.threads or default_threads()) if here else nullcontext():
+            builder, profile = self._prepare(path)
+            return ForegroundRunner().follow(self.at_pressures(builder), self.cache), profile
 
     def forecast(self, path: Path) -> None:
         """Check all that `launch` would, and tell what each of its steps would take."""

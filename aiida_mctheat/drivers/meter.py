@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 
 import click
 
-COMPILING = "Compiling the kernels for this CPU. It takes up to a minute, once."
+COMPILING = "Compiling the kernels for this CPU. It takes up to half a minute, once."
 REDRAW = 0.2  # Seconds between two drawings on a terminal.
 DELAY = 1.0  # Seconds of silence before the first.
 LOG_INTERVAL = 5.0  # Seconds of silence before a line in a log.

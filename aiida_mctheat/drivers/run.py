@@ -18,6 +18,7 @@ from aiida_mctheat.core.ifc import BornCharges
 from aiida_mctheat.core.kernels.jit import announcing
 from aiida_mctheat.core.runtime.machine import default_threads, memory_limit
 from aiida_mctheat.drivers import meter
+from aiida_mctheat.drivers.compiling import compiling_ahead
 from aiida_mctheat.drivers.in_process import InProcess
 from aiida_mctheat.drivers.study import Result, Study
 from aiida_mctheat.forces.bundle import Forces
@@ -98,7 +99,8 @@ def run(
             kept = Path(store) if store else None
             cores = int(threads or default_threads())
             driver = InProcess(crystal, forces, labelling, Path(scratch), charges, kept, cores, tell)
-            study = _study(driver, plans, about_input)
+            with compiling_ahead(cores):
+                study = _study(driver, plans, about_input)
     for text in [*study.failures, *study.warnings()]:
         if not text.startswith("input: "):  # those have been issued
             warn(text)

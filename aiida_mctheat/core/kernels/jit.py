@@ -61,6 +61,11 @@ def _cache_folder() -> Path | None:
 CACHE_FOLDER = _cache_folder()
 
 
+def is_shared(folder: Path) -> bool:
+    """Whether other processes use a cache, which is then no `_scratch_copy`."""
+    return folder.parent.name == "aiida-mctheat"
+
+
 class _QuickCache(FunctionCache):
     """Loads machine code without first importing all that Numba needs to compile, which takes a third of a second."""
 

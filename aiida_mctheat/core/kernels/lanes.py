@@ -5,6 +5,7 @@ and Numba's exp is scalar. With explicit registers, one lane a sample, the kerne
 number of branches. Arrays are addressed as flat memory, whose bounds are checked only with NUMBA_BOUNDSCHECK=1.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -238,7 +239,7 @@ def exp2_above(typing: Any, exponent: Any, lowest: Any) -> Any:
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Any:
     """A zeroed array that starts on a register boundary."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + REGISTER_BYTES, dtype=np.uint8)
     start = -raw.ctypes.data % REGISTER_BYTES
     return raw[start : start + size].view(dtype).reshape(shape)

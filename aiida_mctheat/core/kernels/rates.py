@@ -62,7 +62,7 @@ def sum_branches(
     quartets = legs == 3
     constants = scratch.pairs if quartets else first
     sums = scratch.sums
-    done = 0
+    done = np.intp(0)  # a literal would compile the helpers twice
     while done < len(points):
         count = take_lanes(first, leg, pairs, modes, points, done, scratch)
         for k in range(0, sums.size, lanes):

@@ -6,6 +6,7 @@ from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.kernels.jit import kernel
 from aiida_mctheat.core.kernels.lanes import exp2_above, inverse_root, load, splat, store, width
 from aiida_mctheat.core.kernels.rates import HALF_LOG2_E
+from aiida_mctheat.core.kernels.tetrahedra import count_below
 
 REACH = 7.0
 """Standard deviations beyond which a Gaussian is dropped."""
@@ -25,8 +26,8 @@ def sum_on_shell(frequencies: Array, variances: Array, values: Array, targets: A
     for k in range(len(targets)):
         frequency, variance = targets[k, 0], targets[k, 1]
         reach = REACH * np.sqrt(variance + widest)
-        low = np.searchsorted(frequencies, frequency - reach) // lanes * lanes
-        high = np.searchsorted(frequencies, frequency + reach)
+        low = count_below(frequencies, frequency - reach) // lanes * lanes
+        high = count_below(frequencies, frequency + reach)
         for j in range(low, high, lanes):
             inverse = inverse_root(load(variances, j) + splat(values, variance))
             gap = (load(frequencies, j) - splat(values, frequency)) * inverse

@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from aiida_mctheat.core.arrays import Array
 from aiida_mctheat.core.kernels.jit import helper, kernel
 from aiida_mctheat.core.kernels.lanes import absolute, copy_element, load, smaller, splat, store, width
@@ -42,7 +44,7 @@ def fill_histogram(
     """Add samples with their `weights` (samples,), at the first temperature. The rest is as for `sum_branches`."""
     quartets = points.shape[1] == 3
     constants = scratch.pairs if quartets else first
-    done = 0
+    done = np.intp(0)  # a literal would compile the helpers twice
     while done < len(points):
         count = take_lanes(first, leg, pairs, modes, points, done, scratch)
         for branch in range(constants.shape[1]):

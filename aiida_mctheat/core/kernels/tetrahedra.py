@@ -24,6 +24,16 @@ def neighbour(tetrahedra: Any, coordinates: Array, point: int, k: int, sign: int
     return index
 
 
+@helper
+def count_below(ascending: Array, value: float) -> int:
+    """`np.searchsorted`, which takes Numba far longer to compile."""
+    low, high = 0, len(ascending)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if ascending[middle] < value else (low, middle)
+    return low
+
+
 @inline
 def _rise(x: Any, low: Any, high: Any) -> Any:
     return (x - low) / (high - low + splat(x, 1e-20))
@@ -85,10 +95,11 @@ def sum_in_tetrahedra(
         for k in range(15):
             around[k] = star[neighbour(tetrahedra, coordinates, point, k, 1)]
         for branch in range(frequencies.shape[1]):
+            low, high = np.inf, -np.inf
             for k in range(15):
                 energies[k, 0] = frequencies[around[k], branch]
-            low, high = energies.min() - ASIDE, energies.max() + ASIDE
-            for i in range(np.searchsorted(targets, low), np.searchsorted(targets, high)):
+                low, high = min(low, energies[k, 0]), max(high, energies[k, 0])
+            for i in range(count_below(targets, low - ASIDE), count_below(targets, high + ASIDE)):
                 weight = point_weight(tetrahedra, energies, 0, targets[i] + ASIDE, room)
                 if abs(targets[i] - energies[0, 0]) < ASIDE:
                     weight = (weight + point_weight(tetrahedra, energies, 0, targets[i] - ASIDE, room)) / 2

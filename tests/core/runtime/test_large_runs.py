@@ -2,6 +2,7 @@
 
 import json
 import subprocess
+import sys
 import time
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
@@ -10,7 +11,7 @@ from pathlib import Path
 import models
 import numpy as np
 import pytest
-from conftest import SCRIPTS
+from conftest import SCRIPTS, TESTS, Session
 
 import aiida_mctheat
 from aiida_mctheat import api
@@ -145,6 +146,32 @@ def test_kernels_run_with_nowhere_to_cache_them(mctheat, tmp_path):
     done = mctheat(*words, "--no-checkpoint", launcher=full_disk, NUMBA_CACHE_DIR=str(tmp_path / "ifc.h5" / "cache"))
     assert "Compiling" in done.stderr
     assert "lattice κ" in done.stdout
+
+
+AFTER_COMPILING_AHEAD = """
+import models
+from aiida_mctheat import api
+from aiida_mctheat.core.kernels import contraction, matrix, rates, smearing, spectrum, tetrahedra
+from aiida_mctheat.drivers.compiling import compile_kernels
+
+def loaded():
+    modules = contraction, matrix, rates, smearing, spectrum, tetrahedra
+    kernels = {each for module in modules for each in vars(module).values() if hasattr(each, "signatures")}
+    return sum(len(each.signatures) for each in kernels if not each.targetoptions.get("no_cpython_wrapper"))
+
+compile_kernels()
+before = loaded()
+settings = api.KappaSettings(temperature=300, mesh_tolerance=0.2, spectra=True, insight=True)
+api.compute_conductivity(models.diamond().force_constants(), settings)
+print(before, loaded())
+"""
+
+
+@pytest.mark.long
+def test_the_default_needs_no_kernel_but_those_compiled_ahead(tmp_path):
+    done = Session(tmp_path).run(sys.executable, "-c", AFTER_COMPILING_AHEAD, PYTHONPATH=f"{TESTS}:{TESTS.parent}")
+    before, after = map(int, done.stdout.split())
+    assert after == before > 8
 
 
 def test_gmres_solves_what_mixing_cannot_and_knows_when_it_fails():
