@@ -100,7 +100,7 @@ class CommandCalculation(Job):
         words += [*command.words, "--settings", options.input_filename, "--threads", str(threads)]
         code.cmdline_params = ["--expect-version", __version__, *words, "--error-file", self.ERROR_FILE]
         info = CalcInfo()
-        info.codes_info = [code]
+        info.codes_info, info.append_text = [code], self.TIMES
         info.local_copy_list = [(node.uuid, name, path) for node, name, path in command.copies]
         # As a pattern, it may match nothing: the parent may have saved nothing.
         info.remote_copy_list = self.carried_files(f"{self.SAVED_FOLDER}*")

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from aiida import orm
+from aiida.engine import Process
 
 from aiida_mctheat.core import MctheatError
 
@@ -34,6 +35,17 @@ EXIT_STATUS = {  # That of each cause. It is the same in every job and work chai
     "LABELLING_FAILED": 342,
     "STEP_FAILED": 399,
 }
+
+
+class FewQueries(Process):
+    """AiiDA asks the database for a process's outputs at each change of its state, though most bring no new one."""
+
+    _linked: frozenset[str] = frozenset()
+
+    def update_outputs(self) -> None:
+        if (names := frozenset(self._flat_outputs())) != self._linked:
+            super().update_outputs()
+            self._linked = names
 
 
 def define_exit_codes(spec: Any) -> None:

@@ -11,7 +11,7 @@ from aiida.engine.processes.calcjobs import tasks
 from aiida.engine.processes.calcjobs.calcjob import validate_calc_job
 from plumpy.process_states import Interruption
 
-from aiida_mctheat.calculations.common import EXIT_STATUS, define_exit_codes
+from aiida_mctheat.calculations.common import EXIT_STATUS, FewQueries, define_exit_codes
 from aiida_mctheat.calculations.resources import LIMIT_OPTION, check_options, for_scheduler, on_one_machine
 from aiida_mctheat.core import SettingsError
 
@@ -92,10 +92,11 @@ class Waiting(tasks.Waiting):
         return await super()._launch_task(_submit if coro is tasks.task_submit_job else coro, *args, **kwargs)
 
 
-class Job(CalcJob):
+class Job(FewQueries, CalcJob):
     """It runs under any of AiiDA's schedulers, and fails at once if that refuses it."""
 
     NAME: ClassVar[str]  # That of its entry point and its parser's, after `mctheat.`.
+    TIMES = "status=$?; times; (exit $status)"  # Ends its script: the shell prints the CPU time of all it has run.
 
     def __init__(self, inputs: Any = None, *args: Any, **kwargs: Any) -> None:
         super().__init__(inputs and _with_native_resources(inputs), *args, **kwargs)

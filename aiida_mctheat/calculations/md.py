@@ -92,7 +92,7 @@ class RunCalculation(Job, LammpsRawCalculation):
         for name, text in self.WRITER.input_files(*run, self.options.get("max_wallclock_seconds")).items():
             with folder.open(name, "w") as stream:
                 stream.write(text)
-        (code,) = info.codes_info
+        (code,), info.append_text = info.codes_info, self.TIMES
         code.cmdline_params = [*job_flags(self.inputs), "-in", self.options.input_filename]
         code.withmpi = granted.with_mpi
         if (beads := getattr(settings, "beads", 1)) > 1:

@@ -1,5 +1,7 @@
 """The entry point. Commands import what they need only when they run, to keep start-up short."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -28,6 +30,9 @@ class _Program(click.Group):
         """Only the program handles signals. `main.main` leaves them to whoever embeds it."""
         if threading.current_thread() is not threading.main_thread() or not kwargs.get("standalone_mode", True):
             return super().__call__(*args, **kwargs)
+        atexit.register(gc.freeze)  # or it would sweep all the libraries at exit
+        if set(sys.argv[1:2]) & set(WORKFLOWS):  # they hold no large arrays, and AiiDA makes very many small objects
+            gc.set_threshold(50_000)
         with stopping.guard(is_job="--expect-version" in sys.argv, ranks=mpi.launched_ranks()):
             return super().__call__(*args, **kwargs)
 

@@ -168,6 +168,8 @@ def _temperatures(node: Any, has_trained: bool) -> tuple[dict[str, Any], list[st
 @contextmanager
 def _finishing(node: Any, profile: str, result: dict[str, Any], lines: list[str]) -> Iterator[list[str]]:
     """Print the result even if the block fails to write its files. It gets the `lines`, to add to them."""
+    from aiida_mctheat.report.tables import timings_table
+    from aiida_mctheat.tools.timings import timings_of
     from aiida_mctheat.workflows.failures import why_failed
     from aiida_mctheat.workflows.origin import INPUT_WARNINGS
 
@@ -182,6 +184,7 @@ def _finishing(node: Any, profile: str, result: dict[str, Any], lines: list[str]
     try:
         yield lines
     finally:
-        common.emit(result, "\n".join(lines + hints))
+        timings = timings_of(node)
+        common.emit({**result, "timings": timings}, "\n".join([*lines, *hints, "", timings_table(timings)]))
     if not node.is_finished_ok:
         raise MctheatError(why_failed(node))

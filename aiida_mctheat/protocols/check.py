@@ -7,6 +7,7 @@ from aiida_mctheat.core import SettingsError, unheard, warn
 from aiida_mctheat.core.crystal import Crystal, Supercell
 from aiida_mctheat.core.ifc.cost import require_fit_memory
 from aiida_mctheat.core.ifc.fit import check_cutoffs
+from aiida_mctheat.core.runtime.checkpoint import fingerprint
 from aiida_mctheat.core.runtime.parallel import Workers
 from aiida_mctheat.core.settings import FitSettings, KappaOptions
 from aiida_mctheat.core.transport.masses import assign_masses
@@ -18,6 +19,7 @@ from aiida_mctheat.sampling.dynamics.settings import MdSettings
 from aiida_mctheat.sampling.sampler import Sampler, parse_sampler
 
 Steps = Mapping[str, Mapping[str, Any]]  # Settings by step.
+_fitting: set[str] = set()  # What is known to fit in memory. Each work chain of a workflow asks again.
 
 
 def sampling_steps(steps: Container[str]) -> tuple[str, ...]:
@@ -61,7 +63,10 @@ def check_kappa(crystal: Crystal, orders: Container[int], values: Mapping[str, A
 
 def require_workflow_memory(supercell: Supercell, steps: Steps, limits: Mapping[str, float | None]) -> None:
     """Raise `TooLargeError` if the step `fit` or `kappa` on a primitive cell needs more bytes than its limit."""
-    settings = FitSettings(**steps["fit"])
+    settings, unit = FitSettings(**steps["fit"]), supercell.unit
+    arrays = unit.cell, unit.positions, unit.numbers, unit.masses, supercell.matrix
+    if (key := fingerprint(repr((steps["fit"], steps["kappa"], limits)), arrays)) in _fitting:
+        return
     if limit := limits["fit"]:
         require_fit_memory(supercell, settings, limit)
     if limit := limits["kappa"]:
@@ -69,3 +74,4 @@ def require_workflow_memory(supercell: Supercell, steps: Steps, limits: Mapping[
         with unheard():  # any warnings would be of the stand-in
             setup = Setup.of(constants, KappaOptions(**steps["kappa"]))
             make_processes(setup.on(mesh_series(setup, uniform=True)[0].options, Workers(1, limit)))
+    _fitting.add(key)

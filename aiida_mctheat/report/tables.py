@@ -201,6 +201,12 @@ def steps_table(forecast: dict[str, Any]) -> str:
     return f"{table}\n\nOne job after another, at this machine's speed: {total}. No job has been run."
 
 
+def timings_table(rows: list[dict[str, Any]]) -> str:
+    """What each step of a workflow has taken."""
+    cells = [[row["step"], row["jobs"] or "", row["cpu"], row["wall"]] for row in rows]
+    return tabulate(cells, ["step", "jobs", "CPU (s)", "wall (s)"], floatfmt=".1f", missingval="?")
+
+
 def potential_table(summary: dict[str, Any]) -> str:
     """The errors of a trained potential, and its lattice beside the reference's."""
     units = {"energy": (1e3, "meV/atom"), "forces": (1e3, "meV/Å"), "stress": (1, "GPa")}

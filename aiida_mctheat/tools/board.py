@@ -29,6 +29,12 @@ def last_line(path: Path) -> str:
     return " ".join("".join(filter(str.isprintable, re.sub(r"\|.*\||\x1b\[\w*", " ", line))).split())[:70]
 
 
+def step_link(job: Any) -> Any:
+    """The call of the work chain around a job, if its label names a step."""
+    link = (job.caller or job).base.links.get_incoming(link_type=(LinkType.CALL_WORK, LinkType.CALL_CALC)).first()
+    return link if link and link.link_label != "CALL" else None
+
+
 @dataclass
 class _Entry:
     title: str
@@ -38,8 +44,8 @@ class _Entry:
 
     @classmethod
     def of(cls, node: Any) -> Self:
-        link = (node.caller or node).base.links.get_incoming(link_type=(LinkType.CALL_WORK, LinkType.CALL_CALC)).first()
-        step = link.link_label.replace("_", " ") if link and link.link_label != "CALL" else node.process_label
+        link = step_link(node)
+        step = link.link_label.replace("_", " ") if link else node.process_label
         owner = next((each for each in (node, link and link.node) if each and "temperature" in each.inputs), None)
         return cls(f"{owner.inputs.temperature.value:g} K {step}" if owner else step)
 

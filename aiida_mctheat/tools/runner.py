@@ -24,6 +24,7 @@ from aiida_mctheat.tools.board import Board
 from aiida_mctheat.workflows.failures import STOPPED
 
 TICK = 0.2  # Seconds between two looks at what costs nothing to see.
+GLANCE = 0.05  # The same for what the next step waits on.
 QUIET = 60.0  # Seconds between two of AiiDA's own looks at a job on this machine.
 GRACE = 3.0  # Seconds for a job that is being submitted or stored, once the command is to stop.
 UNDER_WAY = CalcJobState.SUBMITTING, CalcJobState.STASHING, CalcJobState.RETRIEVING, CalcJobState.PARSING
@@ -38,11 +39,11 @@ class _Jobs(JobManager):
 
     async def _update(self, authinfo: orm.AuthInfo, job_id: Any) -> Any:
         if job_id in self._seen and cancelling.runs_here(authinfo.computer):
-            for _ in range(round(QUIET / TICK)):
+            for _ in range(round(QUIET / GLANCE)):
                 if not cancelling.is_alive(int(job_id)):
                     self._seen.discard(job_id)
                     return None
-                await asyncio.sleep(TICK)
+                await asyncio.sleep(GLANCE)
         self._seen.add(job_id)
         with super().request_job_info_update(authinfo, job_id) as request:
             return await request
@@ -112,7 +113,7 @@ class ForegroundRunner(Runner):
             process.future().result()
         deadline = time.monotonic() + GRACE
         while time.monotonic() < deadline and any(job.node.get_state() in UNDER_WAY for job in self.jobs):
-            await asyncio.sleep(TICK / 4)
+            await asyncio.sleep(GLANCE)
 
     def _unpause(self, job: Any) -> None:
         """AiiDA pauses a job whose computer keeps failing, and `verdi process play` cannot reach this runner."""

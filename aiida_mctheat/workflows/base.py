@@ -9,7 +9,7 @@ from aiida import orm
 from aiida.common.exceptions import AiidaException, NotExistent
 from aiida.engine import WorkChain, if_, while_
 
-from aiida_mctheat.calculations.common import define_exit_codes, validator
+from aiida_mctheat.calculations.common import FewQueries, define_exit_codes, validator
 from aiida_mctheat.calculations.resources import check_options, for_scheduler, on_one_machine
 from aiida_mctheat.core import SettingsError
 from aiida_mctheat.workflows.failures import was_stopped
@@ -73,7 +73,7 @@ def _owns_folder(job: orm.CalcJobNode) -> bool:
     return was_stopped(first) and "clean_workdir" in first.inputs and bool(first.inputs.clean_workdir)
 
 
-class StepsWorkChain(WorkChain):
+class StepsWorkChain(FewQueries, WorkChain):
     """Each step's namespace has the inputs of a job, which runs in its restart work chain."""
 
     @classmethod

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from aiida import orm
 from aiida.engine import BaseRestartWorkChain, ProcessHandlerReport, ToContext, process_handler
 
-from aiida_mctheat.calculations.common import EXIT_STATUS, define_exit_codes
+from aiida_mctheat.calculations.common import EXIT_STATUS, FewQueries, define_exit_codes
 from aiida_mctheat.calculations.fit import FitCalculation
 from aiida_mctheat.calculations.job import UNFINISHED
 from aiida_mctheat.calculations.kappa import KappaCalculation
@@ -27,7 +27,7 @@ RETRIES = 3  # For each cause but the wall time of a job that keeps its progress
 PATIENCE = 8  # A step gives up when so many jobs in a row have run out of time at the same point.
 
 
-class RestartWorkChain(BaseRestartWorkChain):
+class RestartWorkChain(FewQueries, BaseRestartWorkChain):
     """Run the job in `job`. If a fault cannot be handled, it fails with the job's own exit code."""
 
     STEP: ClassVar[str]

@@ -87,6 +87,10 @@ def test_dynamics_beside_an_existing_profile_outlives_a_melted_temperature(tmp_p
     assert_same(output["results"], in_process(ARGON[0], api.Forces.from_lammps(*ARGON[2::2]), [30], DYNAMICS))
     assert (tmp_path / "k.png").read_bytes().startswith(b"\x89PNG")
 
+    *jobs, own = output["timings"]
+    assert [(row["step"], row["jobs"]) for row in jobs] == [("npt", 2), ("nvt", 1), ("fit", 1), ("kappa", 1)]
+    assert all(row["cpu"] > 0 and row["wall"] > 0 for row in (*jobs, own))
+
     steps = session.run("verdi", "-p", "mctheat", "process", "status", output["uuid"]).stdout
     assert "ConductivityWorkChain" in steps
     assert [steps.count(f"{name}Calculation") for name in ("Md", "Fit", "Kappa")] == [3, 1, 1]
