@@ -63,7 +63,8 @@ def forecast_conductivity(
         system = setup.on(last.options, workers, last.graded)
         sums, seconds, extras, _ = _cost(system, statistics)
         memory = peak_bytes(system, sums)
-        seconds += sum(_cost(setup.on(options, workers, graded), statistics).seconds for options, graded in coarse)
+        # The work goes with the q-points.
+        seconds *= 1 + sum(math.prod(step.options.mesh or ()) for step in coarse) / len(system.mesh)
         seconds *= 2 if without_smearing(setup) else 1
         if settings.has_lines:
             from aiida_mctheat.core.self_consistent import bath, correction

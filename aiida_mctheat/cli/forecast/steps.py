@@ -45,9 +45,8 @@ from aiida_mctheat.sampling.dynamics.settings import MdSettings
 
 FIT_STEPS, REPLICA_STEPS = 150, 35  # Of a typical iterative fit, and of each that leaves some frames out.
 TRIAL_SECONDS, PATIENCE = 1.0, 60.0  # How long a trial should last, and the longest that it may.
-FIRST_STEPS = 10
+FIRST_STEPS, TRIAL_CELLS = 10, 4
 PYTHON_START = 1.5  # Seconds for `mctheat` to load.
-EIGENVALUE_PRODUCTS = 5  # Matrix products that a symmetric eigenproblem costs.
 PYTHON_MEMORY, ABINIT_MEMORY = 1.2e8, 6e7  # Bytes of the process that waits for Abinit, and of Abinit with no cell.
 WORTH_TRYING = 400.0
 """Seconds for a label, as scaled from a small cell. That also scales Abinit's start-up, and may be ten times high."""
@@ -90,7 +89,7 @@ def time_command(command: Sequence[str], folder: Path) -> Timing:
                         member.kill()
                 child.wait()
                 raise TooSlowError(f"a trial did not end in {PATIENCE:g} s")
-            time.sleep(0.03)
+            time.sleep(0.06)
         log.seek(0)
         return Timing(child.returncode, log.read(), time.perf_counter() - start, float(memory))
 
@@ -136,9 +135,8 @@ def fit_cost(supercell: Supercell, frames: int, values: Mapping[str, Any], threa
         regressors = (time.perf_counter() - start) * frames / len(moves)
         matrix = np.ones((1000, 1000))
         operation = min(seconds_of(partial(np.matmul, matrix, matrix)) for _ in range(2)) / 2e9
-    whole, blocks = float(sum(size.parameters)), settings.blocks or 2
-    operations = 3 * len(supercell) * frames * whole**2 + 4 * blocks * whole**3
-    operations += 2 * EIGENVALUE_PRODUCTS * sum(float(count) ** 3 for count in size.parameters)
+    whole, blocks = float(sum(size.parameters)), settings.blocks or 0
+    operations = 3 * len(supercell) * frames * whole**2 + (blocks + 3) * whole**3 / 2
     seconds = PYTHON_START + 2 * bases + regressors + operations * operation
     return Cost(seconds, size.memory, f"{frames} frames, {whole:.0f} parameters")
 
@@ -183,21 +181,22 @@ def label_cost(supercell: Supercell, count: int, source: ForceSource, folder: Pa
         (folder / "settings.json").write_text(json.dumps(source.as_dict()))
         (folder / "frames.extxyz").write_text(to_text(_cells(cell, cells, seed=cells)))
         words = "label", "frames.extxyz", "--output", "labels.extxyz", "--settings", "settings.json", "--threads", "1"
-        trial = time_command([mctheat, *words], folder)
+        trial = time_command([mctheat, *words, "--store", "store"], folder)
         if trial.status:
             raise MctheatError(trial.output.strip().rpartition("Error: ")[2])
         return trial
 
     size = f"{count} cells of {len(supercell)} atoms"
     if not isinstance(source, AbinitSource):
-        one = label(supercell, 1)
-        each = one.seconds
-        with contextlib.suppress(TooSlowError):  # a model may take long to load, and little for each cell
-            for cells in (4, 100):
-                each = max(label(supercell, cells).seconds - one.seconds, 0) / (cells - 1)
-                if each > 0.1:
-                    break
-        return Cost(one.seconds + (count - 1) * each, one.memory, size)
+        try:
+            few = label(supercell, TRIAL_CELLS)
+        except TooSlowError:
+            one = label(supercell, 1)
+            return Cost(count * one.seconds, one.memory, size)
+        # A model may take long to load, and little for each cell. The store shows when each was done.
+        ends = [path.stat().st_mtime for path in (folder / "store").rglob("*.extxyz")]
+        each = (max(ends) - min(ends)) / (TRIAL_CELLS - 1)
+        return Cost(few.seconds + max(count - TRIAL_CELLS, 0) * each, few.memory, size)
     # A lone atom cannot be displaced, and would keep all the symmetry.
     small = Supercell.build(supercell.unit, np.diag([1 + (len(supercell.unit) == 1), 1, 1]))
     meshes = (source.k_mesh(each.crystal.cell, bool(source.metal)) for each in (supercell, small))
