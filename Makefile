@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
+PRODUCT := .venv/.product
 INSTALLED := .venv/.installed
 # Idle BLAS threads would spin.
 PYTEST := OPENBLAS_NUM_THREADS=1 OPENBLAS_THREAD_TIMEOUT=4 "$(BIN)/python" -m pytest --dist loadfile --no-loadscope-reorder
@@ -21,14 +22,20 @@ KERNEL_TESTS := tests/core/scattering/test_windows.py tests/core/integration \
 
 install: $(INSTALLED)
 
-$(INSTALLED): pyproject.toml
+.venv/pyvenv.cfg:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON")'
 	$(PYTHON) -m venv .venv
-	"$(BIN)/python" -m pip install --quiet --editable '.[dev]'
+
+$(PRODUCT): pyproject.toml | .venv/pyvenv.cfg
+	"$(BIN)/python" -m pip install --quiet --editable .
 	touch $@
 
+$(INSTALLED): pyproject.toml | .venv/pyvenv.cfg
+	"$(BIN)/python" -m pip install --quiet --editable '.[dev]'
+	touch $(PRODUCT) $@
+
 # The demo keeps its AiiDA profile in its own folder, away from any of yours.
-demo: $(INSTALLED)
+demo: $(PRODUCT)
 	mkdir -p demo-output
 	@echo '1. The quickest route: canonical sampling with the forces themselves.'
 	$(DEMO) --temperatures 300 --sampler canonical --json demo-output/quick.json
