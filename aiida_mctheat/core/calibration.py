@@ -47,9 +47,9 @@ LARGEST_HEAT = 0.002
 """The share of the kinetic energy that a step may add. Those two have this at steps of 0.5 and 1."""
 NOISE_HEAT = 0.03
 """The same for the noise of the quantum draws. Neon at 15 K then has a volume within 0.3% of that of a short step."""
-QUANTUM_EXCESS = 0.7
+QUANTUM_EXCESS = 1.3
 """Canonical sampling's κ over that of path integrals, less 1, for each σ_anh² times the zero-point share of the
-energy. It is a rough figure, from neon and lithium oxide: see examples/compare/quantum.py."""
+energy. It is set on neon, and gives lithium oxide 3% for its 5%: see examples/compare/quantum.py."""
 STRAIN_POWER = 20
 """The relative error of κ for each strain of the cell. κ goes as about the 15th to 30th power of the lattice."""
 NOTABLE_CHANGE = {"volume": 0.05, "area": 0.035, "length": 0.03}

@@ -41,7 +41,7 @@ CASES = {
     "CdTe": Case(bulk("CdTe", "zincblende", 6.49), ("sw", "* * CdTe.sw Cd Te"), 450, CUBIC, [6] * 3, 6),
     "NaCl": Case(bulk("NaCl", "rocksalt", 5.7), "NaCl", 600, CUBIC, [6] * 3, 6),
     "Kr": Case(bulk("Kr", "hcp", 4.1), ("lj/smooth/linear 8.5", "* * 0.0141 3.65"), 60, [5, 5, 4], [7, 7, 4], 20),
-    "AgI": Case(bulk("AgI", "zincblende", 6.62), "AgI", 300, CUBIC, [6] * 3, 10),
+    "Ar": Case(bulk("Ar", a=5.4), ("lj/smooth/linear 8.0", "* * 0.0104 3.4"), 60, [6] * 3, [9] * 3, 20),
 }
 
 

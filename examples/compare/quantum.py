@@ -39,7 +39,7 @@ class Case(NamedTuple):
 
 
 LI2O = Atoms("Li2O", scaled_positions=[[0.25] * 3, [0.75] * 3, [0] * 3], cell=2.3 * (1 - np.eye(3)), pbc=True)
-CASES = {"Li2O-300": Case(LI2O, 300, 2, 7, 8, 0.002, 90), "Ne-15": Case(bulk("Ne", a=4.45), 15, 3, 9, 12, 0.02, 1)}
+CASES = {"Li2O-300": Case(LI2O, 300, 2, 11, 8, 0.002, 90), "Ne-15": Case(bulk("Ne", a=4.45), 15, 3, 9, 12, 0.02, 1)}
 
 
 def potential_of(case: Case, folder: Path) -> tuple[str, list[str]]:
@@ -71,8 +71,9 @@ def row(name: str, folder: Path) -> list[Any]:
         commands = [f"pair_style {style}", *(f"pair_coeff {line}" for line in lines)]
         rings = Rings(chains[0].results[0].samples.supercell, commands, case.temperature, case.beads, case.step)
         api.write_samples(path, rings.sample(FRAMES, 40, case.modulus))
-    cutoffs = list(chains[0].summaries[0]["cutoffs"])
-    fit = api.fit_force_constants(api.read_samples(path), api.FitSettings(cutoffs=cutoffs, blocks=8))
+    origin = chains[0].results[0].force_constants.origin
+    same = {key: origin[key] for key in ("cutoffs", "method", "whole_supercell") if key in origin}
+    fit = api.fit_force_constants(api.read_samples(path), api.FitSettings(**same, blocks=8))
     truth = api.compute_conductivity(fit.force_constants, api.KappaSettings(temperature=case.temperature, **kappa))
     line = [
         name,

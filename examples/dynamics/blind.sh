@@ -6,7 +6,7 @@ set -euo pipefail
 here=$(dirname "$0") runs=()
 for each in 'CdI2 300 10' 'ZnO 1200 4' 'KMgF3 900 3'; do
     read -r crystal kelvin nanoseconds <<<"$each"
-    # In some runs of CdI2 an atom leaves its site. Green–Kubo then reports the others, and ends with an error.
+    # In some runs of CdI2 an atom may leave its site. Green–Kubo then reports the others, and ends with an error.
     "$here/pairs.sh" "$crystal" "$kelvin" "$nanoseconds" "$@" || test -s "$crystal-$kelvin-dynamics.json"
     runs+=("$crystal-$kelvin.json")
 done
