@@ -64,7 +64,7 @@ def check_kappa(crystal: Crystal, orders: Container[int], values: Mapping[str, A
 def require_workflow_memory(supercell: Supercell, steps: Steps, limits: Mapping[str, float | None]) -> None:
     """Raise `TooLargeError` if the step `fit` or `kappa` on a primitive cell needs more bytes than its limit."""
     settings, unit = FitSettings(**steps["fit"]), supercell.unit
-    arrays = unit.cell, unit.positions, unit.numbers, unit.masses, supercell.matrix
+    arrays = [unit.cell, unit.positions, unit.numbers, unit.masses, supercell.matrix]
     if (key := fingerprint(repr((steps["fit"], steps["kappa"], limits)), arrays)) in _fitting:
         return
     if limit := limits["fit"]:
