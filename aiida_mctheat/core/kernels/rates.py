@@ -25,7 +25,7 @@ from aiida_mctheat.core.kernels.lanes import (
     width,
 )
 from aiida_mctheat.core.kernels.squares import Modes, Scratch, square, take_lanes
-from aiida_mctheat.core.kernels.tetrahedra import neighbour, point_weight
+from aiida_mctheat.core.kernels.tetrahedra import NARROWEST, neighbour, point_weight
 
 HALF_LOG2_E = 0.5 / np.log(2)
 ROOT_TWO_PI = np.sqrt(2 * np.pi)
@@ -73,6 +73,7 @@ def sum_branches(
                 _weigh_by_gaussians(modes, own, modes.star[points[done, 0]] if quartets else -1, branch, scratch)
             else:
                 _gather_neighbours(modes, tetrahedra, points, done, count, scratch)
+                _average_degenerate(own.shape[1], count, scratch)
                 _weigh_by_tetrahedra(modes, tetrahedra, own, count, scratch)
         for state in range(states):
             for partner in range(legs):
@@ -186,6 +187,25 @@ def _gather_neighbours(modes: Modes, tetrahedra: Any, points: Array, done: int, 
                 row = modes.star[neighbour(tetrahedra, modes.coordinates, points[done + lane, side], k, 1 - 2 * side)]
                 for branch in range(modes.traits.shape[2]):
                     scratch.around[side, branch, k, lane] = modes.traits[row, 0, branch]
+
+
+@helper
+def _average_degenerate(leading: int, count: int, scratch: Scratch) -> None:
+    """Share `squares` evenly among degenerate partners. Their tetrahedra differ, and rounding chooses their basis."""
+    squares, traits, n = scratch.squares, scratch.traits, scratch.traits.shape[2]
+    for lane in range(count):
+        for side in range(2):
+            start = 0
+            for stop in range(1, n + 1):
+                if stop < n and traits[side, 0, stop, lane] - traits[side, 0, stop - 1, lane] < NARROWEST:
+                    continue
+                for k in range(leading * n if stop - start > 1 else 0):
+                    lead, other, total = k // n, k % n, 0.0
+                    for s in range(start, stop):
+                        total += squares[lead, other if side else s, s if side else other, lane]
+                    for s in range(start, stop):
+                        squares[lead, other if side else s, s if side else other, lane] = total / (stop - start)
+                start = stop
 
 
 @helper

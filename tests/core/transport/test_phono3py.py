@@ -61,7 +61,7 @@ def test_we_get_its_widths_and_kappa_from_its_files(peer, folder):
 @pytest.mark.filterwarnings("ignore:one q-point and its star")
 def test_tetrahedra_give_its_widths_and_its_full_solution(peer, folder):
     peer.mesh_numbers, peer.sigmas, variances = [7, 7, 7], [None], [1e-3, 1e-3]
-    peer.init_phph_interaction()
+    peer.init_phph_interaction(average_degenerate_weights=True)
     # Its default drops a tetrahedron that has a corner at the very frequency.
     isotopes = {"is_isotope": True, "mass_variances": variances, "use_isotope_two_sided_weights": True}
     peer.run_thermal_conductivity(temperatures=[300], is_LBTE=True, **isotopes)
@@ -70,9 +70,9 @@ def test_tetrahedra_give_its_widths_and_its_full_solution(peer, folder):
         api.read_force_constants(folder), api.KappaSettings(temperature=300, mesh=(7,) * 3, **options)
     )
     for name, wanted in (("3ph", theirs.gamma), ("isotope", theirs.gamma_isotope)):
-        assert ours.weights @ ours.widths[name] == pytest.approx(theirs.grid_weights @ wanted.squeeze(), rel=0.01)
-    assert ours.kappa_sma[0, 0] == pytest.approx(theirs.kappa_RTA.ravel()[0], rel=0.01)
-    assert (ours.kappa - ours.kappa_coherent)[0, 0] == pytest.approx(theirs.kappa.ravel()[0], rel=0.01)
+        assert ours.weights @ ours.widths[name] == pytest.approx(theirs.grid_weights @ wanted.squeeze(), rel=1e-3)
+    assert ours.kappa_sma[0, 0] == pytest.approx(theirs.kappa_RTA.ravel()[0], rel=1e-3)
+    assert (ours.kappa - ours.kappa_coherent)[0, 0] == pytest.approx(theirs.kappa.ravel()[0], rel=1e-3)
 
 
 @pytest.mark.parametrize(
