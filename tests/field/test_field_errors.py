@@ -17,7 +17,7 @@ def test_smeared_silicon_has_its_limit_within_the_stated_error(field_kappa, opti
     result = field_kappa(SHARED / "reference" / "si-sw", "--temperature", 300, "--scattering", "3ph,isotope", *option)
     error = result["total_error"] * result["kappa_mean"]
     assert result["kappa_mean"] == pytest.approx(461, abs=math.hypot(error, 4))
-    assert error < 60
+    assert error < 1.04 * 461 - result["kappa_mean"]  # the bias, and two errors of the limit that it is taken from
     assert any("below the limit" in text for text in result["warnings"])
 
 

@@ -1,6 +1,5 @@
 """Solve on finer and finer meshes until κ of each temperature has settled, or can be taken no further."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -213,7 +212,7 @@ def _smearing_error(limit: _Limit, kappa: Array, options: KappaOptions) -> tuple
     if limit.kappa is None or limit.error is None:
         return None, f"The error of the smearing is unknown, since without it {limit.remark}"
     distance = relative_size(kappa - limit.kappa, kappa)
-    error = math.hypot(distance, limit.error)
+    error = distance + limit.error  # a bias, which would swallow the other in a sum of squares
     if distance < limit.error or error <= options.mesh_tolerance:
         return error, limit.remark
     chosen = [f"'{name}'" for name in SMEARING if getattr(options, name) != KappaOptions.model_fields[name].default]

@@ -96,7 +96,8 @@ def test_the_error_includes_what_a_smearing_takes_from_the_long_waves(plain_sums
             api.compute_conductivity(DISORDERED, settings, checkpoint=tmp_path, checkpoint_interval=0) for _ in "12"
         )
     assert np.ptp(result.kappa_by_mesh[:, 0, 0]) < 0.02 * limit < 0.5 * (limit - result.kappa[0, 0])
-    assert limit / result.kappa[0, 0] - 1 == pytest.approx(result.error_budget["mesh"], abs=0.02)
+    beyond_the_bias = result.error_budget["mesh"] - (limit / result.kappa[0, 0] - 1)
+    assert beyond_the_bias == pytest.approx(settings.mesh_tolerance, abs=0.02)  # the error of the limit itself
     assert any(text.endswith("leave out 'smearing_scale'") for text in result.warnings)
     np.testing.assert_allclose(resumed.kappa, result.kappa)
 
