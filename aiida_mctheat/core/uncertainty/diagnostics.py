@@ -41,7 +41,7 @@ def diagnose(solution: Solution) -> None:
             f"κ: use a finer mesh, or {remedy_for_free_modes(options)}"
         )
     elif along.max() > calibration.DOMINANT_STAR:
-        axis = along.max(axis=0).argmax()
+        axis = along.max(axis=0).round(4).argmax()  # the first of equivalent axes
         warn(
             f"one q-point and its star carry {along.max():.0%} of the single-mode κ along {'xyz'[axis]}, which may be "
             "far off: use a finer mesh"
