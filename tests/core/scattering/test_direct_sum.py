@@ -8,7 +8,7 @@ from direct_sum import THZ, DirectSum
 from aiida_mctheat.api import KappaSettings, compute_conductivity
 from aiida_mctheat.core.calibration import VARIANCE_FLOOR
 from aiida_mctheat.core.crystal.mesh import cell_covariance
-from aiida_mctheat.core.scattering.sampled import vertex
+from aiida_mctheat.core.scattering.sampled import planes, vertex
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*has no Born charges", "ignore:one q-point and its star")
 ALL = ("3ph", "4ph", "isotope")
@@ -85,6 +85,13 @@ def test_screw_axis_and_twelve_branches():
 @pytest.mark.filterwarnings("ignore:the mesh keeps")
 def test_mesh_that_breaks_the_symmetry():
     compare(models.zincblende(), (3, 2, 2), ALL, 1.0)
+
+
+@pytest.mark.parametrize(("model", "mesh"), [(models.triclinic, (3, 4, 2)), (models.wurtzite, (3, 3, 3))])
+def test_triplets_plane_by_plane(monkeypatch, model, mesh):
+    monkeypatch.setattr(vertex, "SQUARES_IN_CACHE", 5 * 12**2)
+    monkeypatch.setattr(planes.Planes, "pay_for", lambda *_: True)
+    compare(model(), mesh, ("3ph",), 1.2)
 
 
 def test_first_leg_a_few_branches_at_a_time(monkeypatch):

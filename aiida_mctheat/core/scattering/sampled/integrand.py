@@ -12,6 +12,7 @@ from aiida_mctheat.core.kernels.lanes import aligned_zeros
 from aiida_mctheat.core.kernels.rates import sum_branches
 from aiida_mctheat.core.kernels.spectrum import Histogram, fill_histogram
 from aiida_mctheat.core.kernels.squares import Modes, Scratch, make_scratch
+from aiida_mctheat.core.scattering.sampled.planes import Planes
 from aiida_mctheat.core.scattering.sampled.vertex import Leg, Pairs, Vertex, padded
 from aiida_mctheat.core.scattering.system import System
 
@@ -30,6 +31,7 @@ class Integrand:
         self._traits = traits[phonons.mesh.rows, :2, : vertex.branches]
         tables = mesh.star, traits, mesh.coordinates, vertex.phases
         self._modes = Modes(vertex.vectors, vertex.places, *tables, quanta, reach)
+        self._planes = Planes(vertex, mesh.coordinates) if order == 3 else None
         terms = math.factorial(order - 1) * float(len(mesh)) ** (order - 2)
         self.prefactors = np.array([each.coupling(order) for each in states]) / (math.sqrt(2 * math.pi) * terms)
 
@@ -57,14 +59,22 @@ class Integrand:
         That takes partners (samples, order − 1) and gives the rates (samples, order − 1, temperatures, m, n): by
         partner, by branch of the first leg and by branch of that partner, summed over the other partners' branches.
         """
-        vertex, modes = self._vertex, self._modes
+        vertex, modes, planes = self._vertex, self._modes, self._planes
         parts, scratch = self._project(iq)
 
         def evaluate(points: Array) -> Array:
             shape = *points.shape, len(modes.quanta), vertex.branches, modes.vectors.shape[1]
-            rates, sites = np.empty(shape, modes.vectors.dtype), self._sites(points)
+            rates, (leg, pairs, known) = np.empty(shape, modes.vectors.dtype), self._sites(points)
             for start, part, own in parts:
-                sum_branches(part, *sites, self._tetrahedra, own, points, scratch, start, rates)
+                if not (planes and planes.pay_for(len(points))):
+                    sum_branches(part, leg, pairs, known, self._tetrahedra, own, points, scratch, start, rates)
+                    continue
+                for summed, rows in planes.each(part, points):
+                    some = np.empty((len(rows), *shape[1:3], own.shape[1], shape[4]), rates.dtype)
+                    sum_branches(
+                        summed, leg, planes.pairs, known, self._tetrahedra, own, points[rows], scratch, 0, some
+                    )
+                    rates[rows, :, :, start : start + own.shape[1]] = some
             return rates
 
         return evaluate
