@@ -7,6 +7,7 @@ PYTEST := OPENBLAS_NUM_THREADS=1 OPENBLAS_THREAD_TIMEOUT=4 "$(BIN)/python" -m py
 REFERENCE := ../shared/reference
 DEMO := AIIDA_PATH="$(CURDIR)/demo-output" "$(BIN)/mctheat" run examples/structures/Si.vasp --protocol fast \
 	--pair-style sw --pair-coeff '* * Si.sw Si'
+DEMO_ADVICE := echo 'Before those commands, run:  . .venv/bin/activate; export AIIDA_PATH="$(CURDIR)/demo-output"'
 # The quickest tests that reach every kernel. The last one fails if any was left out.
 KERNEL_TESTS := tests/core/scattering/test_windows.py tests/core/integration \
 	tests/core/scattering/test_direct_sum.py::test_no_symmetry \
@@ -18,7 +19,7 @@ KERNEL_TESTS := tests/core/scattering/test_windows.py tests/core/integration \
 	tests/forces/test_nequix.py::test_forces_and_stress_are_the_derivatives_of_the_energy \
 	tests/core/scattering/test_bounds.py
 
-.PHONY: install demo test test-long test-bounds lint docs reference reference-answers clean
+.PHONY: install demo demo-training test test-long test-bounds lint docs reference reference-answers clean
 
 install: $(INSTALLED)
 
@@ -34,17 +35,20 @@ $(INSTALLED): pyproject.toml | .venv/pyvenv.cfg
 	"$(BIN)/python" -m pip install --quiet --editable '.[dev]'
 	touch $(PRODUCT) $@
 
-# The demo keeps its AiiDA profile in its own folder, away from any of yours.
+# The demos keep their AiiDA profile in their own folder, away from any of yours.
 demo: $(PRODUCT)
 	mkdir -p demo-output
-	@echo '1. The quickest route: canonical sampling with the forces themselves.'
-	$(DEMO) --temperatures 300 --sampler canonical --json demo-output/quick.json
-	@echo '2. Dynamics for forces that are dear: a potential is trained on them, and then corrected by them.'
+	$(DEMO) --temperatures 300,1000 --sampler canonical --set kappa.spectra=true --set kappa.insight=true \
+		--json demo-output/kappa.json --plot demo-output/kappa.png --report demo-output/report.html
+	@$(DEMO_ADVICE)
+
+# The route for forces that are dear: a potential is trained on them, runs the dynamics, and is corrected by them.
+demo-training: $(PRODUCT)
+	mkdir -p demo-output
 	$(DEMO) --temperatures 600,1000 --settings examples/short-dynamics.json \
 		--train pod --set training.tolerance=0.5 --set correction.budget=80 \
-		--set kappa.spectra=true --set kappa.insight=true \
-		--json demo-output/kappa.json --plot demo-output/kappa.png --report demo-output/report.html
-	@echo 'Before those commands, run:  . .venv/bin/activate; export AIIDA_PATH="$(CURDIR)/demo-output"'
+		--json demo-output/training.json --report demo-output/training.html
+	@$(DEMO_ADVICE)
 
 test: $(INSTALLED)
 	$(PYTEST) --numprocesses 2 -m 'not long and not alone and not field'
