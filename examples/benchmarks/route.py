@@ -3,6 +3,7 @@
 It must run in a clone, from whose history it takes the releases. Each row is kept in the scratch folder.
 """
 
+import compileall
 import contextlib
 import json
 import os
@@ -22,9 +23,12 @@ from measure import MCTHEAT, ONE_THREAD, run
 from run import Table, cube
 from tabulate import tabulate
 
+from aiida_mctheat.forces.models import ModelSource
+
 HERE = Path(__file__).resolve().parent
 RELEASE, FIRST_RELEASE = "9aed3fd", "ec05df9"
 GAUSSIAN = "--sampler", "stochastic"
+KAPPA_ALONE = "--set", "kappa.spectra=false", "--set", "kappa.insight=false"
 BOX = [[-2, 2, 2], [2, -2, 2], [2, 2, -2]]
 BY_DISPLACEMENTS = {
     "sample": {"sampler": "displacements", "cell": "fixed", "supercell": BOX},
@@ -46,10 +50,10 @@ from ase import Atoms
 from ase.io import read
 from phono3py import Phono3py
 from phonopy.structure.atoms import PhonopyAtoms
-from aiida_mctheat.forces.source import parse_source
+from aiida_mctheat.forces.models import ModelSource
 
 atoms, box = read(sys.argv[1]), json.load(open(sys.argv[3]))["sample"]["supercell"]
-forces = parse_source({"method": "model", "model": sys.argv[2], "family": "nequix"}).open(Path(), ["Mg", "O"])
+forces = ModelSource.of(sys.argv[2])[0].updated(model=sys.argv[2]).open(Path(), ["Mg", "O"])
 cell = PhonopyAtoms(atoms.get_chemical_symbols(), cell=atoms.cell[:], scaled_positions=atoms.get_scaled_positions())
 peer = Phono3py(cell, box, primitive_matrix=np.eye(3))
 peer.generate_displacements()
@@ -65,17 +69,19 @@ json.dump(peer.thermal_conductivity.kappa.ravel()[0], open("result.json", "w"))
 """
 FORCE_CALLS = """
 import json, sys, time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from ase.build import bulk
-from aiida_mctheat.forces.source import parse_source
+from aiida_mctheat.forces.models import ModelSource
 
-forces = parse_source({"method": "model", "model": sys.argv[1], "family": "nequix"}).open(Path(), ["Mg", "O"])
-atoms, seconds = bulk("MgO", "rocksalt", 4.212, cubic=True).repeat(3), []
+forces = ModelSource.of(sys.argv[1])[0].updated(model=sys.argv[1]).open(Path(), ["Mg", "O"])
+cells, seconds = [bulk("MgO", "rocksalt", 4.212, cubic=True).repeat(3) for _ in range(int(sys.argv[2]))], []
 for seed in range(12):
-    atoms.rattle(0.02, seed)
+    for atoms in cells:
+        atoms.rattle(0.02, seed)
     start = time.perf_counter()
-    forces.calculator.get_forces(atoms)
-    seconds.append(time.perf_counter() - start)
+    list(ThreadPoolExecutor().map(forces.calculator.get_forces if len(cells) == 1 else forces.label, cells))
+    seconds.append((time.perf_counter() - start) / len(cells))
 json.dump(sorted(seconds)[5], open("result.json", "w"))
 """
 
@@ -180,12 +186,17 @@ class Routes:
             shutil.rmtree(self.work / (version or "now"), ignore_errors=True)
             first.append(self._run(version, *words).wall)
         row = self._both("MgO", *words)
-        return [row, compared("What the first run adds", first[0] - row["before (s)"], first[1] - row["now (s)"])]
+        return [
+            row,
+            compared("What the first run adds", first[0] - row["before (s)"], first[1] - row["now (s)"]),
+            self._both("MgO, κ alone", *words, *KAPPA_ALONE),
+        ]
 
     def corundum(self) -> Table:
         for version in (RELEASE, None):
             self._compile(version)
-        return [self._both("Corundum", self.crystals / "Al2O3-Corundum.cif", "--cell", "fixed", *GAUSSIAN)]
+        words = self.crystals / "Al2O3-Corundum.cif", "--cell", "fixed", *GAUSSIAN
+        return [self._both("Corundum", *words), self._both("Corundum, κ alone", *words, *KAPPA_ALONE)]
 
     def displacements(self) -> Table:
         given = self._mgo, self.model, self._written("settings.json", BY_DISPLACEMENTS)
@@ -204,12 +215,13 @@ class Routes:
 
     def fit(self) -> Table:
         structure = self._written("AlAs.vasp", bulk("AlAs", "wurtzite", 4.05, c=6.66))
-        forces = self._written("forces.json", {"method": "model", "model": str(self.model), "family": "nequix"})
+        forces = self._written("forces.json", ModelSource.of(self.model)[0].updated(model=str(self.model)).as_dict())
         settings = self._written("sample.json", {"sampler": "displacements", "supercell": [3, 3, 2], "frames": 224})
         frames, words = self.work / "AlAs.h5", ("--temperature", 300, "--forces", forces, "--settings", settings)
         self._time(RELEASE, [MCTHEAT, "sample", structure, *words, "--output", frames])
         self._compile(None)
-        words = "--cutoffs", "5,5", "--whole-supercell", "2,3", "--threads", 1, "--output", "fit.h5"
+        settings = self._written("fit.json", {"cutoffs": [5, 5], "whole_supercell": [2, 3]})
+        words = "--settings", settings, "--threads", 1, "--output", "fit.h5"
         before, now = (
             self._time(version, [MCTHEAT, "fit", frames, *words], **ONE_THREAD) for version in (RELEASE, None)
         )
@@ -222,10 +234,10 @@ class Routes:
 
     def forces(self) -> Table:
         rows, command = [], [sys.executable, "-c", FORCE_CALLS, self.model]
-        before = self._time(RELEASE, command, **ONE_THREAD).result
-        for threads in ("1", "2"):
-            now = self._time(None, command, **dict.fromkeys(ONE_THREAD, threads)).result
-            rows.append(compared(f"A force call, {threads} threads", before, now))
+        before = self._time(RELEASE, [*command, 1], **ONE_THREAD).result
+        for cells, threads in ((1, 1), (1, 2), (2, 1)):
+            now = self._time(None, [*command, cells], **dict.fromkeys(ONE_THREAD, str(threads))).result
+            rows.append(compared(f"A force call, {cells} at once on {threads} threads each", before, now))
         return rows
 
     def limits(self) -> Table:
@@ -270,6 +282,7 @@ def main(names: tuple[str, ...], **paths: Path) -> None:
     """Time the NAMES, by default all, and print their table."""
     routes, table = Routes(**{name: path.resolve() for name, path in paths.items()}), []
     routes.work.mkdir(parents=True, exist_ok=True)
+    compileall.compile_dir(HERE.parents[1] / "aiida_mctheat", quiet=1)  # as pip does for the releases
     for name in names or ROWS:
         if not (record := routes.work / f"rows-{name}.json").exists():
             record.write_text(json.dumps(getattr(routes, name)()))
