@@ -20,7 +20,7 @@ COARSEST = {False: 30.0, True: 17.0}
 """Å, as for `choose_shape`, of a uniform mesh and of the outer nodes of a graded one. Silicon gets 9³ and 24³."""
 MOST_ELEMENTS = {False: 4e6, True: 3e7}
 """Of the eigenvectors on the finest mesh of each kind. This and the next two hold only without `most_points`."""
-LARGE_CELLS = {False: (1400, 1e8), True: (40**3, 4e7)}
+LARGE_CELLS = {False: (1400, 1e8), True: (48**3, 4e7)}
 """The points that a large cell may have all the same, unless its eigenvectors have more elements than the second
 number: on all of a uniform mesh, or on the irreducible points of a graded one."""
 COSTLY = 6e12
