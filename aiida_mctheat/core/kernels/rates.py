@@ -190,22 +190,31 @@ def _gather_neighbours(modes: Modes, tetrahedra: Any, points: Array, done: int, 
 
 
 @helper
+def _average_set(squares: Array, leading: int, lane: int, side: int, start: int, stop: int) -> None:
+    """Replace `squares` by their mean over the branches from `start` to `stop` of the partner on one `side`."""
+    for lead in range(leading):
+        for other in range(squares.shape[1]):
+            values = squares[lead, other, :, lane] if side else squares[lead, :, other, lane]
+            total = 0.0
+            for branch in range(start, stop):
+                total += values[branch]
+            for branch in range(start, stop):
+                values[branch] = total / (stop - start)
+
+
+@helper
 def _average_degenerate(leading: int, count: int, scratch: Scratch) -> None:
     """Share `squares` evenly among degenerate partners. Their tetrahedra differ, and rounding chooses their basis."""
-    squares, traits, n = scratch.squares, scratch.traits, scratch.traits.shape[2]
+    n = scratch.traits.shape[2]
     for lane in range(count):
         for side in range(2):
-            start = 0
+            frequencies, start = scratch.traits[side, 0, :, lane], np.intp(0)  # a literal would compile twice
             for stop in range(1, n + 1):
-                if stop < n and traits[side, 0, stop, lane] - traits[side, 0, stop - 1, lane] < NARROWEST:
+                if stop < n and frequencies[stop] - frequencies[stop - 1] < NARROWEST:
                     continue
-                for k in range(leading * n if stop - start > 1 else 0):
-                    lead, other, total = k // n, k % n, 0.0
-                    for s in range(start, stop):
-                        total += squares[lead, other if side else s, s if side else other, lane]
-                    for s in range(start, stop):
-                        squares[lead, other if side else s, s if side else other, lane] = total / (stop - start)
-                start = stop
+                if stop - start > 1:
+                    _average_set(scratch.squares, leading, lane, side, start, stop)
+                start = np.intp(stop)
 
 
 @helper

@@ -65,16 +65,16 @@ class Integrand:
         def evaluate(points: Array) -> Array:
             shape = *points.shape, len(modes.quanta), vertex.branches, modes.vectors.shape[1]
             rates, (leg, pairs, known) = np.empty(shape, modes.vectors.dtype), self._sites(points)
-            for start, part, own in parts:
-                if not (planes and planes.pay_for(len(points))):
+            if planes and planes.pay_for(len(points)):
+                sites = leg, planes.pairs, known
+                for start, part, own in parts:
+                    for summed, rows in planes.each(part, points):
+                        some = np.empty((len(rows), *shape[1:3], own.shape[1], shape[4]), rates.dtype)
+                        sum_branches(summed, *sites, self._tetrahedra, own, points[rows], scratch, 0, some)
+                        rates[rows, :, :, start : start + own.shape[1]] = some
+            else:
+                for start, part, own in parts:
                     sum_branches(part, leg, pairs, known, self._tetrahedra, own, points, scratch, start, rates)
-                    continue
-                for summed, rows in planes.each(part, points):
-                    some = np.empty((len(rows), *shape[1:3], own.shape[1], shape[4]), rates.dtype)
-                    sum_branches(
-                        summed, leg, planes.pairs, known, self._tetrahedra, own, points[rows], scratch, 0, some
-                    )
-                    rates[rows, :, :, start : start + own.shape[1]] = some
             return rates
 
         return evaluate
