@@ -16,6 +16,7 @@ from aiida_mctheat.cli.main import main
 from aiida_mctheat.md_transport.settings import HeatSettings, SeriesSettings
 from aiida_mctheat.mlip.settings import CorrectionSettings, LoopSettings, PotentialSettings
 from aiida_mctheat.protocols.convergence import ConvergenceSettings
+from aiida_mctheat.protocols.growth import GrowthSettings
 from aiida_mctheat.report.methods import WORKS
 from aiida_mctheat.sampling.canonical.sampler import Canonical
 from aiida_mctheat.sampling.displacements import Displacements
@@ -66,6 +67,7 @@ def test_every_setting_command_and_exit_code_is_in_the_reference():
         api.FitSettings,
         api.KappaSettings,
         ConvergenceSettings,
+        GrowthSettings,
         SeriesSettings,
         HeatSettings,
         LoopSettings,

@@ -16,7 +16,7 @@ class FitCalculation(CommandCalculation):
     """Fit force constants to samples with `mctheat fit`."""
 
     NAME = "fit"
-    CACHE_VERSION = 5
+    CACHE_VERSION = 6
 
     @classmethod
     def define(cls, spec: Any) -> None:

@@ -110,6 +110,9 @@ class Job(FewQueries, CalcJob):
         options["resources"].default = lambda: on_one_machine()
         text = "A restart may raise `max_wallclock_seconds` up to this. By default it raises nothing."
         spec.input(f"metadata.options.{LIMIT_OPTION}", valid_type=int, required=False, help=text)
+        text = "If the crystal is unstable: the wavevector, the pattern and any distorted structure."
+        spec.output("diagnosis", valid_type=orm.Dict, required=False, help=text)
+        spec.output("distorted", valid_type=orm.StructureData, required=False, help="That structure.")
 
     @classmethod
     def get_state_classes(cls) -> Any:

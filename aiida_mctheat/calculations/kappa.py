@@ -31,7 +31,7 @@ class KappaCalculation(CommandCalculation):
     SAVED_FOLDER = "mctheat-checkpoints"
     SET_BY_A_CHAIN = "force_constants", "temperature", "further_temperatures"
     USES_MPI = True
-    CACHE_VERSION = 7
+    CACHE_VERSION = 8
 
     @classmethod
     def define(cls, spec: Any) -> None:

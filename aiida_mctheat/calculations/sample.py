@@ -19,7 +19,7 @@ class SampleCalculation(CommandCalculation):
     """
 
     NAME = "sample"
-    CACHE_VERSION = 2
+    CACHE_VERSION = 3
     SAVED_FOLDER = "mctheat-labels"
     WANTED_FILE = "wanted.extxyz"
 

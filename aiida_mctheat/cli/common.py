@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import reduce
-from itertools import chain
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
@@ -56,7 +56,7 @@ class Command(click.Command):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         """Notice an option that takes one value, and is given several times."""
         given = Counter(self.make_parser(ctx).parse_args(list(args))[2])
-        ctx.meta[REPEATED] = [option.opts[0] for option, count in given.items() if count > 1 and not option.multiple]
+        ctx.meta[REPEATED] = [option.opts[0] for option, times in given.items() if times > 1 and not option.multiple]
         return super().parse_args(ctx, args)
 
 
@@ -229,8 +229,31 @@ def reporting(speaks: bool = True) -> Iterator[None]:
         except errors.MctheatError as error:
             if error_file := given("--error-file"):
                 with suppress(WriteError):  # the first failure is the one to tell
-                    write_file(error_file, json.dumps({"cause": error.cause, "message": str(error)}))
-            raise click.ClickException(str(error)) from None
+                    told = {"diagnosis": error.diagnosis} if error.diagnosis else {}
+                    write_file(error_file, json.dumps({"cause": error.cause, "message": str(error), **told}))
+            where = write_distorted(error.diagnosis) if speaks and not error_file else None
+            advice = f". The distorted structure is in {where}: run that" if where else ""
+            raise click.ClickException(f"{error}{advice}") from None
+
+
+def write_distorted(diagnosis: dict[str, Any] | None) -> Path | None:
+    """Write any structure of a diagnosis here, over no other file. Returns its path, if it could be written."""
+    if not (diagnosis and "structure" in diagnosis):
+        return None
+    from ase import Atoms
+
+    from aiida_mctheat.core.crystal import Crystal
+    from aiida_mctheat.forces.labels import to_text
+
+    atoms = Atoms(**diagnosis["structure"])
+    text, stem = to_text([atoms]), f"{Crystal.from_atoms(atoms).chemical_formula}-distorted"
+    paths = (Path(f"{stem}{f'-{number}' * (number > 1)}.extxyz") for number in count(1))
+    with suppress(WriteError, OSError):
+        write_file(
+            path := next(each for each in paths if not each.exists() or each.read_bytes() == text.encode()), text
+        )
+        return path
+    return None
 
 
 def all_warnings() -> list[str]:

@@ -30,6 +30,8 @@ format_option = click.option("--format", "-F", "format_", type=FORMATS, required
 @click.option("--method", type=click.Choice(["successive", "orthogonal", "joint"]), help=METHOD)
 @click.option("--solver", type=click.Choice(["auto", "dense", "iterative"]), help="The last is for many unknowns.")
 @click.option("--blocks", type=int, help="Also fit without each of so many blocks of frames, for the error of κ.")
+@click.option("--shortened/--no-shortened", default=None, help="Also fit shorter ranges, for their errors in κ.")
+@click.option("--weighted/--no-weighted", default=None, help="Let soft modes count as much as stiff ones.")
 @click.option("--rotational-invariance/--no-rotational-invariance", default=None, help="With Huang's conditions.")
 @click.option("--stress-free/--no-stress-free", default=None, help="Take the crystal as relaxed, whatever it shows.")
 @click.option("--labels", type=Path, multiple=True, metavar="FILE", help="A reference's, on some frames. Repeatable.")

@@ -16,6 +16,8 @@ from aiida_mctheat.protocols.presets import DEFAULT_PROTOCOL, PROTOCOLS
 PYTHON_WORDS = {"True": True, "False": False, "None": None}
 _SAMPLER = "Default: canonical for --model and --adapter, else md. With it, --pseudo and --calculator train nothing."
 _MODEL = "Forces from a model: a file, or nequix, sevennet or mace. It takes options, as --set reference.device=cuda."
+_CELL = "With fixed, hold the given lattice. With measured, hold it at 300 K or at K, and let it expand from there."
+_DISPERSION = "Add D3 to a model or a calculator. With auto, a model of PBE gets it. d3:pbesol takes another damping."
 _PRESSURES = "GPa, for κ against pressure. A range is written 0:20:5."
 _ABOUT = " ".join(f"{name}: {protocol['description']}" for name, protocol in PROTOCOLS.items())
 
@@ -74,13 +76,17 @@ TRAINING = [
     _pairs("--pseudo", "pseudopotentials", "ELEMENT=FILE", "Forces from Abinit, with this pseudopotential."),
     click.option("--calculator", metavar="IMPORT.PATH", help="Forces from this ASE calculator, or what makes one."),
     click.option("--model", metavar="NAME|FILE", help=_MODEL),
+    click.option("--dispersion", default="auto", show_default=True, metavar="auto|d3|none", help=_DISPERSION),
     click.option("--adapter", metavar="IMPORT.PATH", help="Forces from an AiiDA process, such as: espresso."),
     click.option("--labels", type=Path, metavar="FILE", help="Train on this extended XYZ, alone or as a start."),
     click.option("--train", "family", type=click.Choice(["pod", "mtp"]), help="Train this on the given forces."),
 ]
 THEORY = [
     click.option("--sampler", type=click.Choice(["md", "canonical", "stochastic", "displacements"]), help=_SAMPLER),
-    click.option("--cell", type=click.Choice(["relaxed", "fixed"]), help="With fixed, hold the given lattice."),
+    click.option("--cell", metavar="relaxed|fixed|measured[@K]", help=_CELL),
+    common.list_option(
+        "--hold-axes", kind=str, metavar="a,b", help="Hold these lengths of the cell, and relax the rest."
+    ),
     common.list_option("--pressures", kind=float, form=common.Temperatures, metavar="P1,P2", help=_PRESSURES),
     click.option("--composition", metavar="FORMULA", help="Isotopes or an alloy, as in 28Si, 11BAs or Si0.5Ge0.5."),
     click.option("--self-consistent", is_flag=True, help="Give the partners of each phonon their own line shapes."),

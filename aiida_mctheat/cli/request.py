@@ -38,6 +38,8 @@ class Request:
     adapter: str | None = None
     sampler: str | None = None
     cell: str | None = None
+    hold_axes: list[str] | None = None
+    dispersion: str = "auto"
     labels: Path | None = None
     family: str | None = None
     export: Path | None = None
@@ -78,12 +80,15 @@ class Request:
     def overrides(self) -> dict[str, Any]:
         """The settings by step, once the options have been checked against each other."""
         settings = copy.deepcopy(self.settings)
-        short = {"model.family": self.family, "convergence.tolerance": self.converge, "md.cell": self.cell}
+        short = {"model.family": self.family, "convergence.tolerance": self.converge, **self._of_the_cell()}
         of_kappa = "self_consistent", "anharmonic_current", "composition"
         short |= {f"kappa.{name}": getattr(self, name) or None for name in of_kappa}
         if not (self.trains or self.pair_style or self.exported):  # no LAMMPS potential gives the frames
             settings.setdefault("sample", {})
-        if self.sampler != "md" or "sample" in settings or self._sets_sample:  # else NPT and NVT are a job each
+        is_held = short["md.cell"] == "measured" or self.hold_axes
+        if (
+            self.sampler != "md" or "sample" in settings or self._sets_sample or is_held
+        ):  # else a job each for NPT and NVT
             short["sample.sampler"] = self.sampler
         for key, value in ({key: each for key, each in short.items() if each is not None} | self.assignments).items():
             step, _, name = key.partition(".")
@@ -92,6 +97,16 @@ class Request:
             settings[step][name] = [value] if name in LISTS and not isinstance(value, list) else value
         self._check(settings)
         return settings
+
+    def _of_the_cell(self) -> dict[str, Any]:
+        kind, at, kelvin = (self.cell or "").partition("@")
+        if self.cell and (kind not in ("relaxed", "fixed", "measured") or (at and kind != "measured")):
+            raise SettingsError(f"--cell {self.cell}: give relaxed, fixed, measured, or such as measured@295")
+        try:
+            temperature = float(kelvin.removesuffix("K")) if at else None
+        except ValueError:
+            raise SettingsError(f"--cell {self.cell}: give a temperature in K after the @") from None
+        return {"md.cell": kind or None, "md.measured_at": temperature, "md.held_axes": self.hold_axes}
 
     def _check(self, overrides: dict[str, Any]) -> None:
         given = [*self._sources, *(["--potential"] if self.exported else [])]
@@ -107,6 +122,8 @@ class Request:
         if not self.pair_style and (idle := [name for name, value in parts.items() if value]):
             advice = "give the whole potential with --pair-style and --pair-coeff, or leave that out"
             raise SettingsError(f"{', '.join(idle)} would have no effect beside {(given or ['--labels'])[0]}: {advice}")
+        if self.dispersion.lower().startswith("d3") and not (self.model or self.calculator):
+            raise SettingsError("--dispersion d3 goes with --model or --calculator: give any other forces their own")
         reuses = self.exported and not self.trains  # the settings that trained a potential may come along with it
         if "reference" in overrides and not (self._has_reference_settings or reuses):
             raise SettingsError("the settings of 'reference' need --pseudo, --calculator, --model or --adapter")
@@ -152,7 +169,8 @@ class Request:
         name = sampler_name(self.overrides["sample"])
         if "npt" in (fields := sampler_class(name).model_fields):
             return {}
-        used = {f"{step}.{key}" for step in ("md", "nvt") for key in fields} | {"npt.pressure", "npt.cell"}
+        used = {f"{step}.{key}" for step in ("md", "nvt") for key in fields}
+        used |= {f"npt.{key}" for key in ("pressure", "cell", "measured_at", "held_axes")}
         used |= {"md.timestep"} if self.trains else set()
         dynamics = (key for key in self.assignments if key.partition(".")[0] in ("md", "npt", "nvt"))
         return {key: f"the {name} sampler runs no dynamics" for key in dynamics if key not in used}

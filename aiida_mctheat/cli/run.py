@@ -154,7 +154,7 @@ def _temperatures(node: Any, has_trained: bool) -> tuple[dict[str, Any], list[st
             if not (has_trained and warning.startswith("training: ")):  # those have been told
                 click.echo(f"Warning: {series.state_text(result)}, {warning}", err=True)
     failures = [
-        {**conditions_of(child), "exit_status": child.exit_status, "message": why_failed(child)}
+        {**conditions_of(child), "exit_status": child.exit_status, "message": why_failed(child), **_diagnosed(child)}
         for child in sorted(node.called_descendants, key=lambda child: child.pk)
         if child.process_label == TemperatureWorkChain.__name__ and not child.is_finished_ok
     ]
@@ -165,12 +165,22 @@ def _temperatures(node: Any, has_trained: bool) -> tuple[dict[str, Any], list[st
     return {"results": results, "power_law": law, "failures": failures}, lines
 
 
+def _diagnosed(chain: Any) -> dict[str, Any]:
+    """The `diagnosis` of any instability that has ended a chain, and the file of its `distorted` structure."""
+    from aiida_mctheat.workflows.failures import diagnosis_of
+
+    if not (diagnosis := diagnosis_of(chain)):
+        return {}
+    path = common.write_distorted(diagnosis)
+    return {"diagnosis": diagnosis, "distorted": path and str(path)}
+
+
 @contextmanager
 def _finishing(node: Any, profile: str, result: dict[str, Any], lines: list[str]) -> Iterator[list[str]]:
     """Print the result even if the block fails to write its files. It gets the `lines`, to add to them."""
     from aiida_mctheat.report.tables import timings_table
     from aiida_mctheat.tools.timings import timings_of
-    from aiida_mctheat.workflows.failures import why_failed
+    from aiida_mctheat.workflows.failures import failure_of
     from aiida_mctheat.workflows.origin import INPUT_WARNINGS
 
     node.base.extras.set(INPUT_WARNINGS, warnings := common.all_warnings())
@@ -187,4 +197,4 @@ def _finishing(node: Any, profile: str, result: dict[str, Any], lines: list[str]
         timings = timings_of(node)
         common.emit({**result, "timings": timings}, "\n".join([*lines, *hints, "", timings_table(timings)]))
     if not node.is_finished_ok:
-        raise MctheatError(why_failed(node))
+        raise failure_of("", node)

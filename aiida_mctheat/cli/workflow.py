@@ -91,10 +91,12 @@ class Workflow(Request):
 
     def builder(self, structure: Any, codes: list[Any], sources: dict[str, Any], **more: Any) -> Any:
         """That of the whole workflow. `more` are further arguments of `get_builder_from_protocol`."""
-        self.warn_unless_among(*choose.STEPS, "convergence", *choose.TRAINING_STEPS, "correction", "reference")
+        self.warn_unless_among(
+            *choose.STEPS, "growth", "convergence", *choose.TRAINING_STEPS, "correction", "reference"
+        )
         more |= {"temperatures": self.temperatures, "protocol": self.protocol, "overrides": self.steps(), **sources}
         builder: Any = ConductivityWorkChain.get_builder_from_protocol(
-            codes[0], codes[1], structure, options=self.job_options, **more
+            codes[0], codes[1], structure, options=self.job_options, dispersion=self.dispersion, **more
         )
         if self.constants_from is not None:
             builder.constants_temperature = self.constants_from
@@ -170,7 +172,9 @@ class Workflow(Request):
         else:
             self.warn_unless_among(*choose.TRAINING_STEPS, "reference")
             arguments = codes[0], codes[1], structure, self.temperatures, self.protocol, self.steps(), self.job_options
-            builder = self._labelled(TrainWorkChain.get_builder_from_protocol(*arguments, **sources), structure)
+            builder = self._labelled(
+                TrainWorkChain.get_builder_from_protocol(*arguments, **sources, dispersion=self.dispersion), structure
+            )
         if self.trains:
             training = builder if self.only_trains else builder.training
             threaded += [training.label, training.model]

@@ -13,6 +13,13 @@ LEAST_GRADED_ERROR, LEAST_UNIFORM_ERROR = 0.015, 0.02
 DIVERGING = 0.15
 """The share of κ in waves without a limit, at which finer meshes are given up."""
 
+# The errors of the supercell and of the cutoffs. examples/crystals/campaign.py checks them against larger ones.
+SHORTENING = {2: 1.26, 3: 1.15, 4: 1.15}
+"""By order, the factor by which its range is shortened. For order 2 that is a supercell of half the atoms."""
+SHORTENING_ERROR = {2: 0.6, 3: 0.6, 4: 0.4}
+"""By order, the share of the change of κ that counts as the error. These are round figures, from seven crystals in which
+successive steps mostly shrank, though not steadily. The check finds them too small for PbTe and ZnO."""
+
 SMEARING_SCALE = 0.4
 """On the adaptive widths. Silicon on 19³ is then 1.5% below its κ with tetrahedra, against 6% with a scale of 1.
 Narrower Gaussians leave some modes almost unscattered."""
@@ -52,6 +59,8 @@ QUANTUM_EXCESS = 1.3
 energy. It is set on neon, and gives lithium oxide 3% for its 5%: see examples/compare/quantum.py."""
 STRAIN_POWER = 20
 """The relative error of κ for each strain of the cell. κ goes as about the 15th to 30th power of the lattice."""
+LARGE_STRESS = 0.4
+"""eV, times the volume of an atom. It is what a strain of about 1.5% takes in an oxide, such as 7 GPa in MgO."""
 NOTABLE_CHANGE = {"volume": 0.05, "area": 0.035, "length": 0.03}
 """Of the mean cell. κ goes as about the −5th to −15th power of the volume, so this changes it by a fifth to a half."""
 LARGEST_CHANGE = {"volume": 0.1, "area": 0.07, "length": 0.05}

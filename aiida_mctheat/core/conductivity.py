@@ -18,16 +18,19 @@ from aiida_mctheat.core.runtime.parallel import Communicator, Workers
 from aiida_mctheat.core.runtime.tasks import Tasks
 from aiida_mctheat.core.scattering.sums import random_sums
 from aiida_mctheat.core.settings import CHECKPOINT_INTERVAL, KappaOptions, KappaSettings
-from aiida_mctheat.core.transport.heat import Heat
+from aiida_mctheat.core.transport.heat import Errors, Heat, error_budget
 from aiida_mctheat.core.transport.limit import Reached, approach_limit
+from aiida_mctheat.core.transport.meshes import mesh_series
 from aiida_mctheat.core.transport.plausible import check_temperature
-from aiida_mctheat.core.transport.result import Conductivity
+from aiida_mctheat.core.transport.result import Conductivity, exceeded
 from aiida_mctheat.core.transport.setup import Setup, warn_of_idle_settings
 from aiida_mctheat.core.transport.solution import Solution
+from aiida_mctheat.core.uncertainty.constants import ConstantsErrors, coarse_options, constants_errors, variant_sources
 from aiida_mctheat.core.uncertainty.diagnostics import diagnose, diagnose_theory
-from aiida_mctheat.core.uncertainty.frames import FrameErrors, frames_errors
 
 Results = Iterator[tuple[float, Conductivity | NoSolutionError]]
+ROUGH = dict.fromkeys(("self_consistent", "anharmonic_current", "insight"), False) | {"tolerance": 0.2}
+"""The settings of a κ that stops at its `error_limits`."""
 
 
 def compute_conductivity(
@@ -118,9 +121,21 @@ def each_conductivity(
 
 
 def _each(setup: Setup, states: list[Statistics], tasks: Tasks, shared: list[str]) -> Results:
-    frames, ends = dict[Statistics, FrameErrors](), approach_limit(setup, states, tasks)
+    varied = dict[Statistics, ConstantsErrors]()
+
+    def vary(options: KappaOptions) -> None:
+        if variant_sources(setup.constants) and not varied:
+            found = constants_errors(setup, options, states, tasks.workers, tasks.progress)
+            varied.update(zip(states, found, strict=True))
+
     # The threads are ours: BLAS's own would only spin beside them.
     with threadpool_limits(limits=1):
+        if limits := setup.options.error_limits:
+            vary(finest := mesh_series(setup)[-1].options)
+            if tasks.workers.agree(any(exceeded(error_budget(each.errors), limits) for each in varied.values())):
+                setup = replace(setup, options=coarse_options(setup, finest).updated(**ROUGH))
+                shared = [*shared, "an error of the force constants is beyond 'error_limits', so κ is only a rough one"]
+        ends = approach_limit(setup, states, tasks)
         for _ in states:
             with collected() as said:  # the temperatures are solved together
                 state, reached = next(ends)
@@ -128,31 +143,35 @@ def _each(setup: Setup, states: list[Statistics], tasks: Tasks, shared: list[str
             if isinstance(reached, NoSolutionError):
                 yield state.temperature, reached
                 continue
-            if setup.constants.deviations and not frames:
-                found = frames_errors(setup, reached.solution.matrix.system, states, tasks.progress)
-                frames = dict(zip(states, found, strict=True))
+            vary(reached.solution.matrix.system.options)
             with collected() as own:
-                result = _conductivity(reached, frames.get(state, FrameErrors({})), tasks)
+                result = _conductivity(reached, varied.get(state, ConstantsErrors({})), tasks)
                 diagnose_theory(result)
             del reached  # its matrix makes room
             yield state.temperature, replace(result, warnings=tuple(dict.fromkeys([*shared, *own])))
     tasks.checkpoint.remove()
 
 
-def _conductivity(reached: Reached, frames: FrameErrors, tasks: Tasks) -> Conductivity:
+def _conductivity(reached: Reached, varied: ConstantsErrors, tasks: Tasks) -> Conductivity:
     """That of the last mesh, with its warnings issued."""
     solution, matrix = reached.solution, reached.solution.matrix
     system, phonons, statistics = matrix.system, matrix.system.phonons, matrix.statistics
-    for remark in filter(None, [solution.remark, reached.remark, frames.remark]):
+    for remark in filter(None, [solution.remark, reached.remark, *varied.remarks]):
         warn(remark)
+    if varied.born_effect is not None:
+        effect = f"about {varied.born_effect:.0%}" if varied.born_effect >= 0.01 else "under 1%"
+        warn(f"Born charges of the usual size for such a compound would change κ by {effect}, which no error includes")
     diagnose(solution)
-    heat = _heat(solution, reached.errors | frames.errors, tasks)
+    heat = _heat(solution, reached.errors | varied.errors, tasks)
     insight = None
     if system.options.insight:
         with stage(tasks.progress, "size effects and relaxons"):
             insight = find_insight(solution, heat.scale)
     result = Conductivity(
-        **vars(heat),
+        **{name: value for name, value in vars(heat).items() if name != "errors"},
+        error_budget=error_budget(heat.errors),
+        axis_errors={name: each for name, each in heat.errors.items() if each is not None},
+        born_effect=varied.born_effect,
         harmonic=ForceConstants(phonons.crystal, {2: system.constants.terms[2]}, system.constants.dipoles),
         settings=KappaSettings.at(statistics.temperature, system.options.as_dict()),
         meshes=np.array(list(reached.meshes)),
@@ -168,10 +187,10 @@ def _conductivity(reached: Reached, frames: FrameErrors, tasks: Tasks) -> Conduc
         sigma_anh=anharmonicity(system.constants, system.mesh.symmetry, statistics),
         origin=system.constants.origin,
     )
-    return result.less_bias(frames.bias) if frames.bias else result
+    return result.less_bias(varied.bias) if varied.bias else result
 
 
-def _heat(solution: Solution, errors: dict[str, float | None], tasks: Tasks) -> Heat:
+def _heat(solution: Solution, errors: Errors, tasks: Tasks) -> Heat:
     """That of the lines which the settings ask for. Spectra and self-consistent lines need SciPy."""
     options, sharp = solution.matrix.system.options, Heat.one_shot(solution, errors)
     if options.has_lines:

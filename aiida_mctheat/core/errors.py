@@ -4,12 +4,14 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 
 class MctheatError(Exception):
     """Bad input, or physics that the method cannot treat."""
 
     cause = "INVALID_INPUT"
+    diagnosis: dict[str, Any] | None = None  # For an instability, JSON values: see `core.crystal.distortion`.
 
 
 class SettingsError(MctheatError):

@@ -13,6 +13,7 @@ from aiida_mctheat.core.calibration import SMEARING_SCALE
 
 Grid = tuple[PositiveInt, PositiveInt, PositiveInt]
 Engine = Literal["auto", "sampled", "time-domain"]
+Improvable = Literal["md", "supercell", "cutoff_3", "cutoff_4"]
 SymmetryTolerance = Annotated[float, Field(ge=1e-6, le=0.2)]
 SYMMETRY_TOLERANCE = 1e-3  # Å, for a structure that comes with forces.
 STRUCTURE_TOLERANCE = 0.01
@@ -112,6 +113,10 @@ class FitSettings(Settings):
     """Impose those of a relaxed crystal, whatever stress the frames show."""
     blocks: Annotated[int, Field(ge=3, le=20)] | None = None
     """Also fit without each of so many blocks of frames, from which κ gets the error of the dynamics."""
+    shortened: bool = False
+    """Also fit each order with a shorter range, from which κ gets the errors of the supercell and of the cutoffs."""
+    weighted: bool = False
+    """Weigh the force on each mode of thermal frames by how far it moves, so that soft modes count as stiff ones do."""
     symmetry_tolerance: SymmetryTolerance | None = None
     """Å by which an atom or a lattice vector may miss the symmetry. The crystal's own, or 0.001, if left out."""
 
@@ -185,6 +190,8 @@ class KappaOptions(Settings):
     """Also compute Grüneisen parameters, κ against the size of a sample, and the relaxons."""
     processes: Annotated[dict[str, dict[str, Any]] | None, Field(exclude_if=lambda value: not value)] = None
     """Further kinds of scattering, by name, each with its own settings as JSON values."""
+    error_limits: Annotated[dict[Improvable, PositiveFloat] | None, Field(exclude_if=lambda value: not value)] = None
+    """Errors of the force constants beyond which κ stays on a coarse mesh, since better ones are to be made."""
 
     @property
     def has_lines(self) -> bool:

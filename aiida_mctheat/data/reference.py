@@ -2,7 +2,7 @@
 
 import os
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,6 +16,7 @@ from aiida_mctheat.forces.lammps.potential import Potential
 from aiida_mctheat.forces.models import ModelSource
 from aiida_mctheat.forces.source import ForceSource, parse_source
 from aiida_mctheat.forces.store import digest
+from aiida_mctheat.protocols.dispersion import choose_dispersion
 
 OUTSIDE = "outside"  # The attribute that stands for the files and the code which a reference uses, but its node lacks.
 ADAPTERS = {"espresso": "aiida_mctheat.workflows.espresso.EspressoAdapter"}
@@ -29,15 +30,19 @@ class ReferenceData(FilesData):
     def from_source(cls, reference: ForceSource, files: Mapping[str, bytes | Path]) -> Self:
         """Any source, with its files by the names that its settings give them."""
         node = cls()
-        node.base.attributes.set_many(reference.as_dict())
         node._put(files)
+        node._describe(reference, files)
+        return node
+
+    def _describe(self, reference: ForceSource, held: Container[str]) -> None:
+        """Set the attributes, for a source of which the node has the `held` files."""
+        self.base.attributes.reset(reference.as_dict())
         # What can be found from an empty folder is what the job finds outside its own.
         with tempfile.TemporaryDirectory() as empty:
             used = dependencies.input_files(reference, Path(empty))
-            used = {name: path for name, path in used.items() if name not in files}
+            used = {name: path for name, path in used.items() if name not in held}
             if state := dependencies.digests(used) | dependencies.versions(reference):
-                node.base.attributes.set(OUTSIDE, digest(state))
-        return node
+                self.base.attributes.set(OUTSIDE, digest(state))
 
     @classmethod
     def from_potential(cls, potential: PotentialData) -> Self:
@@ -96,6 +101,15 @@ class ReferenceData(FilesData):
 
     def get_settings(self) -> ForceSource:
         return parse_source({key: value for key, value in self.base.attributes.items() if key != OUTSIDE})
+
+    def with_dispersion(self, crystal: Crystal, choice: str, overrides: Mapping[str, Any]) -> Self:
+        """This node, or a new one with the D3 that a `choice` of `auto`, `d3` or `none` gives it for a crystal."""
+        own = self.get_settings()
+        if (chosen := choose_dispersion(own, crystal, choice, overrides)) == own:
+            return self
+        node: Any = self.clone()
+        node._describe(chosen, set(map(str, self.base.repository.glob())))
+        return node
 
     def get_potential(self) -> Potential | None:
         """The LAMMPS potential, if that is what the reference is."""

@@ -25,8 +25,8 @@ from aiida_mctheat.mlip.settings import PotentialSettings
 from aiida_mctheat.mlip.training import train
 from aiida_mctheat.pipeline import requests
 from aiida_mctheat.pipeline.assessment import Assessment, Lineage, forces_origin
+from aiida_mctheat.pipeline.frames import cutoffs_in
 from aiida_mctheat.pipeline.script import Loop, Product, Progression, Request, Structure, Summary
-from aiida_mctheat.pipeline.temperature import cutoffs_in
 from aiida_mctheat.pipeline.training import Train, next_batch, reseeded, training_summary
 from aiida_mctheat.protocols.cells import standard_crystal
 from aiida_mctheat.sampling.dynamics.sampler import Run
@@ -238,4 +238,5 @@ def _assess(request: requests.Assess) -> Product:
     if request.labelling:
         lineage = lineage.then("label", {}, request.labelling.summary)
     summaries = request.force_constants.summary, request.conductivity.summary
-    return Product(Assessment(constants.crystal, *summaries, lineage, request.trained, request.search).summary())
+    told = request.trained, request.search, request.growth
+    return Product(Assessment(constants.crystal, *summaries, lineage, *told).summary())

@@ -31,6 +31,7 @@ from aiida_mctheat.pipeline.series import Series
 from aiida_mctheat.pipeline.training import Train
 from aiida_mctheat.protocols.cells import describe, standard_crystal
 from aiida_mctheat.protocols.check import Steps
+from aiida_mctheat.protocols.dispersion import choose_dispersion
 from aiida_mctheat.protocols.presets import DEFAULT_PROTOCOL
 
 Source = BaseCalculator | Forces | Path | str
@@ -44,6 +45,7 @@ def run(
     settings: Steps | None = None,
     *,
     born: BornCharges | Path | str | None = None,
+    dispersion: str = "auto",
     pressures: Sequence[float] | None = None,
     constants_temperature: float | None = None,
     train: Literal["pod", "mtp"] | None = None,
@@ -64,6 +66,7 @@ def run(
         protocol: `fast`, `balanced` or `stringent`.
         settings: by step, those that differ from the protocol's, as in `{"kappa": {"classical": True}}`.
         born: the Born charges of a polar crystal, or a file of them. A potential of rigid ions has its own.
+        dispersion: `d3` adds D3 to a model or a calculator, and `none` does not. `auto` gives it to a model of PBE.
         pressures: GPa. Each gets every temperature.
         constants_temperature: K, to use the force constants of this one for all.
         train: the family of a potential to train on `calculator`, which then samples, and is corrected by it.
@@ -87,11 +90,14 @@ def run(
             crystal = atoms if isinstance(atoms, Crystal) else Crystal.from_atoms(atoms)
             tell(describe(crystal), 0, 0)
             forces = Forces.of(calculator)
-            labelling = _reference(crystal, forces, reference, train)
+            labelling, plain = _reference(crystal, forces, reference, train), _plain(settings, train)
+            dearest = labelling or forces
+            dearest = replace(dearest, source=choose_dispersion(dearest.source, crystal, dispersion, plain))
+            forces, labelling = forces if reference is not None else dearest, labelling and dearest
             if store and isinstance((labelling or forces).source, LiveSource):
                 raise SettingsError("no `store` can tell whether a live calculator has changed: leave it out")
             given = None if train else forces
-            plan = _plan(crystal, protocol, _plain(settings, train), given, bool(labelling))
+            plan = _plan(crystal, protocol, plain, given, bool(labelling))
             plan = plan.at_temperatures(_listed(temperatures), constants_temperature)
             plans = _checked(plan, crystal, given, pressures)
             charges = _charges(born, given, crystal)

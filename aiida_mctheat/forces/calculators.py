@@ -10,13 +10,17 @@ from pydantic import Field, PrivateAttr
 
 from aiida_mctheat.core import SettingsError
 from aiida_mctheat.core.lookup import import_object
+from aiida_mctheat.forces.dispersion import CalculatorSource
 from aiida_mctheat.forces.source import Evaluator, ForceSource
 
+MODEL_PACKAGES = {"mace", "sevenn", "nequix", "nequip", "calorine", "nep_adapters", "chgnet", "matgl", "mattersim"}
+MODEL_PACKAGES |= {"orb_models", "fairchem", "deepmd"}
+"""Those whose calculators are machine-learned models. Any other may be DFT, and so gets a small supercell."""
 
-class AseSource(ForceSource):
+
+class AseSource(CalculatorSource):
     """Any ASE calculator."""
 
-    MOVES_ATOMS = True
     method: Literal["ase"] = "ase"
     calculator: str
     """Import path of a class, a function or a class method that returns the calculator."""
@@ -25,6 +29,10 @@ class AseSource(ForceSource):
     @property
     def import_path(self) -> str:
         return self.calculator
+
+    @property
+    def is_model(self) -> bool:
+        return self.calculator.replace(":", ".").partition(".")[0] in MODEL_PACKAGES
 
     def open(self, folder: Path, elements: list[str]) -> Evaluator:
         factory = import_object(self.calculator)
@@ -35,7 +43,7 @@ class AseSource(ForceSource):
             raise SettingsError(f"{self.calculator} cannot be set up ({type(error).__name__}: {error})") from None
         if not hasattr(calculator, "get_forces"):
             raise SettingsError(f"{self.calculator} gives a {type(calculator).__name__}, which is no ASE calculator")
-        return Evaluator(calculator)
+        return self.with_dispersion(Evaluator(calculator))
 
 
 class LiveSource(AseSource):
@@ -49,8 +57,13 @@ class LiveSource(AseSource):
         source._calculator = calculator
         return source
 
+    def updated(self, **values: Any) -> Self:
+        source = super().updated(**values)
+        source._calculator = self._calculator
+        return source
+
     def open(self, folder: Path, elements: list[str]) -> Evaluator:
-        return Evaluator(self._calculator)
+        return self.with_dispersion(Evaluator(self._calculator))
 
 
 class ProcessSource(ForceSource):

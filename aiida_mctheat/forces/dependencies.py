@@ -149,7 +149,7 @@ def _code(reference: ForceSource) -> tuple[dict[str, Path], set[str]]:
     if not (target := reference.import_path):
         return {}, set(reference.packages)
     first, *inner = target.replace(":", ".").split(".")[:-1] or [""]
-    sources, packages, waiting = dict[str, Path](), set[str](), [first]
+    sources, packages, waiting = dict[str, Path](), set(reference.packages), [first]
     while waiting:
         package = waiting.pop()
         if package in packages or package in sys.stdlib_module_names or package == __name__.partition(".")[0]:

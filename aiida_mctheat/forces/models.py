@@ -13,10 +13,11 @@ from ase.data import chemical_symbols
 from pydantic import Field, StrictBool
 
 from aiida_mctheat.core import FormatError, MctheatError, MissingElementError, MissingExecutableError, SettingsError
+from aiida_mctheat.forces.dispersion import CalculatorSource
 from aiida_mctheat.forces.nep.calculator import NepEvaluator
 from aiida_mctheat.forces.nep.file import read_header
 from aiida_mctheat.forces.nequix.weights import SHA256, UnknownNetworkError, fetch, read_network
-from aiida_mctheat.forces.source import Evaluator, ForceSource
+from aiida_mctheat.forces.source import Evaluator
 
 FOUNDATION_ELEMENTS = [*chemical_symbols[1:84], *chemical_symbols[89:95]]
 """Those of the Materials Project's trajectories and of OMat24, on which the named models were trained."""
@@ -102,6 +103,8 @@ FAMILIES = {
     "mace": Family("mace", ("mace-torch",), ".model", _mace, MACE_OPTIONS, (*MACE_NAMES,), _find_mace),
 }
 """The name of a family stands for the first of its models."""
+PBE_LEVELS = "pbe", "mpa", "omat24", "matpes_pbe", "omat_pbe", "mp_pbe_refit_add"
+"""The fidelities and heads that stand for PBE, as a named model without any does."""
 
 
 def _sha256(path: Path) -> str:
@@ -122,10 +125,10 @@ def _listed_elements(family: str, name: str, head: bytes) -> list[str] | None:
         raise FormatError(f"{name} does not start as a Nequix model does: is it whole?") from None
 
 
-class ModelSource(ForceSource):
+class ModelSource(CalculatorSource):
     """A machine-learned model."""
 
-    MOVES_ATOMS = True
+    is_model: ClassVar = True
     doubts: ClassVar = ("that the model was trained on crystals like this one",)
     method: Literal["model"] = "model"
     model: str
@@ -171,11 +174,20 @@ class ModelSource(ForceSource):
 
     @property
     def packages(self) -> tuple[str, ...]:
-        return FAMILIES[self.family].packages
+        return FAMILIES[self.family].packages + super().packages
 
     @property
     def is_quick(self) -> bool:
         return self.family == "nep"
+
+    @property
+    def functional(self) -> str | None:
+        if self.sha256:  # a file may have been trained on anything
+            return "pbe" if self.sha256 in SHA256.values() else None
+        level = str(self.options.get("modal") or self.options.get("head") or self.model).lower()
+        if "r2scan" in level:
+            return "r2scan"
+        return "pbe" if level in PBE_LEVELS or level == self.model else None
 
     def check(self, elements: Sequence[str], read: Callable[[str, int], bytes]) -> None:
         known = FOUNDATION_ELEMENTS
@@ -209,4 +221,4 @@ class ModelSource(ForceSource):
             advice = advice if weights else "Without a network, give the file of its weights"
             raise SettingsError(f"{self.model} cannot be loaded ({type(error).__name__}: {error}). {advice}") from None
         evaluator.provenance = {"model": self.model, "weights_sha256": _sha256(weights)}
-        return evaluator
+        return self.with_dispersion(evaluator)

@@ -70,9 +70,19 @@ class ForceSource(Settings):
         return False
 
     @property
+    def is_model(self) -> bool:
+        """Whether it is a machine-learned model, which takes seconds at most, and only as much more as it has atoms."""
+        return False
+
+    @property
     def doubts(self) -> tuple[str, ...]:
         """What a user should check if the source gives an unlikely cell, each to follow the word "check"."""
         return ("that the forces suit this crystal",)
+
+    @property
+    def functional(self) -> str | None:
+        """The density functional that it is known to stand for, as D3 names it."""
+        return None
 
     def find(self, word: str, folder: Path) -> Path | None:
         """The file that a word of the settings names, if that is no path from `folder`."""

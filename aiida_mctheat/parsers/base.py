@@ -4,11 +4,14 @@ import re
 from pathlib import Path
 from typing import Any
 
+from aiida import orm
 from aiida.engine import ExitCode
 from aiida.parsers import Parser
+from ase import Atoms
 
 from aiida_mctheat import __version__
 from aiida_mctheat.core import IncompleteOutputError, InterruptedJobError, MctheatError, OutOfTimeError, TooLargeError
+from aiida_mctheat.data.structure import structure_of
 
 NOT_STARTED = re.compile(
     r"^.*(: (No such file or directory|(command )?not found|Permission denied|Is a directory|cannot execute.*)$"
@@ -36,8 +39,12 @@ class BaseParser(Parser):
             return ""
         return repository.get_object_content(name, mode="rb").decode(errors="replace")
 
-    def fail(self, cause: str, message: str) -> ExitCode:
-        """The exit code of a cause."""
+    def fail(self, cause: str, message: str, diagnosis: dict[str, Any] | None = None) -> ExitCode:
+        """The exit code of a cause. Any diagnosis of an instability becomes an output."""
+        if diagnosis:
+            self.out("diagnosis", orm.Dict(diagnosis))
+            if "structure" in diagnosis:
+                self.out("distorted", structure_of(Atoms(**diagnosis["structure"])))
         code = self.exit_codes.get(f"ERROR_{cause}", self.exit_codes.ERROR_INVALID_INPUT)
         return code.format(message=message)
 
@@ -69,4 +76,4 @@ class BaseParser(Parser):
             except IncompleteOutputError as error:
                 return self._explain(error)
         except MctheatError as error:
-            return self.fail(error.cause, str(error))
+            return self.fail(error.cause, str(error), error.diagnosis)

@@ -9,24 +9,29 @@ from typing import Any, Self
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.crystal.formulas import chemical_formula
 from aiida_mctheat.core.ifc.origin import fit_origin
+from aiida_mctheat.core.transport.axes import budget_by_axis, principal_errors
 from aiida_mctheat.core.transport.result import total_error, unmeasured
 from aiida_mctheat.forces.lammps.potential import Potential
 from aiida_mctheat.forces.source import ForceSource
 from aiida_mctheat.mlip.correction import potential_error, reservations
+from aiida_mctheat.pipeline.growth import FAILED
 from aiida_mctheat.pipeline.script import Summary
 from aiida_mctheat.protocols.check import Steps, sampler_of
 from aiida_mctheat.protocols.convergence import SHARES
+from aiida_mctheat.protocols.growth import GROWTH
 from aiida_mctheat.report.tables import SOURCES
 
 Budget = Mapping[str, float | None]
+NOTABLY = 1.5  # The factor on a tolerance, beyond which the error of a range gets a warning.
 STEP_ORDER = "training", "npt", "label", "nvt", "sample", "fit", "kappa"  # A warning goes under the first with it.
-SAMPLER_SETTINGS = "timestep", "interval", "beads", "classical", "distance"  # Those that an origin keeps.
+SAMPLER_SETTINGS = "timestep", "interval", "beads", "classical", "distance", "measured_at", "held_axes"
+"""Those that an origin keeps."""
 
 
 def applied_pressure(sampling: Steps) -> float | None:
     """GPa, to which the settings of some sampling steps relax the cell; None if they hold it, or do not tell."""
     settings = sampling.get("sample") or sampling.get("npt")
-    return float(settings.get("pressure", 0)) if settings and settings.get("cell") != "fixed" else None
+    return float(settings.get("pressure", 0)) if settings and settings.get("cell", "relaxed") == "relaxed" else None
 
 
 def forces_origin(source: ForceSource, potential: Potential | None, files: str, teacher: ForceSource | None) -> Summary:
@@ -60,7 +65,7 @@ class Lineage:
             "sampler": sampler.sampler,
             "supercell": sampler.matrix.tolist(),
             "pressure": pressure,
-            "cell": "fixed" if pressure is None else "relaxed",
+            "cell": values["cell"] if values["cell"] == "measured" else "fixed" if pressure is None else "relaxed",
             **{name: values[name] for name in SAMPLER_SETTINGS if name in values},
             **self.forces,
         }
@@ -89,6 +94,22 @@ def convergence_warnings(budget: Budget, tolerance: float) -> list[str]:
     return [f"κ is not converged to {100 * tolerance:g}% in {'; '.join(parts)}"] if parts else []
 
 
+def _outgrown(budget: Budget, growth: Summary, fit: Summary) -> list[str]:
+    """A warning for each range whose error is still beyond its tolerance, with the setting that would let it grow."""
+    warnings = [step for step in growth["steps"] if step.startswith(FAILED)]
+    spent = len(growth["steps"]) >= growth["most_rounds"]
+    for name in "supercell", "cutoff_3", "cutoff_4":
+        is_cell = name == "supercell"
+        tolerance = growth["supercell_tolerance" if is_cell else "cutoff_tolerance"]
+        if tolerance and (error := budget.get(name) or 0) > NOTABLY * tolerance:
+            what = f"the supercell of {fit['sites']} atoms" if is_cell else SOURCES[name]
+            own = f"raise growth.most_atoms to {math.ceil(GROWTH * fit['sites'])}, and growth.most_parameters with it"
+            own = own if is_cell else "give more frames, a larger supercell, and a larger growth.most_parameters"
+            advice = f"{own}, and growth.most_rounds too" if spent else own
+            warnings.append(f"{what} leaves an error of {error:.1%}, where {100 * tolerance:g}% was sought: {advice}")
+    return warnings
+
+
 @dataclass(frozen=True)
 class Assessment:
     """All that is known of κ at one temperature."""
@@ -99,6 +120,7 @@ class Assessment:
     lineage: Lineage  # Of the frames. Its `results` may also have those of the last `label` step of a correction.
     trained: Summary | None = None  # For a trained potential, the `tolerance` of its correction, and any `failure`.
     search: Summary | None = None  # The summary of any search for convergence.
+    growth: Summary | None = None  # That of any `Growth`.
 
     @property
     def _frames(self) -> Summary:
@@ -106,7 +128,7 @@ class Assessment:
 
     @property
     def _is_relaxed(self) -> bool:
-        return (self.lineage.results.get("npt") or self._frames).get("cell") != "fixed"
+        return (self.lineage.results.get("npt") or self._frames).get("cell", "relaxed") == "relaxed"
 
     @cached_property
     def error_budget(self) -> dict[str, float | None]:
@@ -135,6 +157,8 @@ class Assessment:
         if error > (tolerance := settings.get("kappa_tolerance") or math.inf):
             left = f"{settings['frames']} frames leave an error of {error:.1%}"
             warnings.append(f"sample: {left}, where {100 * tolerance:g}% was sought: raise sample.most_frames")
+        if self.growth:
+            warnings += [f"growth: {text}" for text in _outgrown(self.error_budget, self.growth, self.fit)]
         if self.search:
             warnings += convergence_warnings(self.error_budget, self.search["tolerance"])
         return warnings
@@ -148,7 +172,10 @@ class Assessment:
             "force_calls": frames.get("force_calls"),
             **({"chains": frames["chains"]} if "chains" in frames else {}),
             "atom_types": frames.get("atom_types"),
-            **{key: frames.get(key) or results.get("label", {}).get(key) for key in ("model", "weights_sha256")},
+            **{
+                key: frames.get(key) or results.get("label", {}).get(key)
+                for key in ("model", "weights_sha256", "dispersion")
+            },
             "cell_fixed": not self._is_relaxed,
             "applied_pressure": applied_pressure(self.lineage.settings),
             "pressure": None if pressure is None else pressure + (correction or {}).get("pressure", 0),
@@ -168,6 +195,16 @@ class Assessment:
             "whole_supercell": settings.get("whole_supercell", []),
         }
 
+    def _about_axes(self) -> dict[str, Any]:
+        """The principal axes, with the errors of the whole budget. A conductivity of an earlier release has none."""
+        kappa, budget = self.kappa, self.error_budget
+        if "principal_axes" not in kappa:
+            return {}
+        by_axis = budget_by_axis(budget, kappa["principal_budget"])
+        errors = principal_errors(kappa["kappa_principal"], budget, by_axis)
+        named = {key: kappa[key] for key in ("principal_axes", "principal_names")}
+        return named | {"principal_budget": by_axis, "kappa_principal_error": errors}
+
     def summary(self) -> dict[str, Any]:
         """One entry of a workflow's `results`, as JSON values."""
         kappa = self.kappa
@@ -177,12 +214,17 @@ class Assessment:
             searched["unconverged"] = unconverged(self.error_budget, self.search["tolerance"])
         return {
             **{key: value for key, value in kappa.items() if key.startswith("kappa")},
-            **{key: kappa.get(key) for key in ("temperature", "formula", "mesh", "atoms", "expected_deviation")},
+            **{
+                key: kappa.get(key)
+                for key in ("temperature", "formula", "mesh", "atoms", "expected_deviation", "born_effect")
+            },
+            **self._about_axes(),
             "chemical_formula": chemical_formula(kappa["formula"]),
             "composition": kappa["settings"].get("composition"),
             **self._about_fit(),
             **self._about_forces(),
             **searched,
+            "growth": (self.growth or {}).get("steps", []),
             "origin": self.lineage.origin(self.fit),
             "error_budget": self.error_budget,
             "total_error": total_error(self.error_budget),

@@ -16,9 +16,11 @@ from aiida_mctheat.forces.source import ForceSource
 from aiida_mctheat.mlip.settings import CorrectionSettings
 from aiida_mctheat.pipeline.script import Product
 from aiida_mctheat.protocols.check import Steps, check_settings, require_workflow_memory, sampler_of, sampling_steps
-from aiida_mctheat.protocols.choose import choose_correction, choose_settings, choose_training
+from aiida_mctheat.protocols.choose import choose_correction, choose_growth, choose_settings, choose_training
 from aiida_mctheat.protocols.convergence import BLOCKS, ConvergenceSettings
-from aiida_mctheat.sampling.sampler import Sampler
+from aiida_mctheat.protocols.growth import GrowthSettings
+from aiida_mctheat.sampling.dynamics.settings import ONLY_PRESSURES
+from aiida_mctheat.sampling.sampler import ROOM_TEMPERATURE, Sampler, sampler_name
 
 BATCH = 4  # The chains of canonical sampling, where each of their steps is a trip through a queue.
 WITH_A_CELL = "npt", "nvt", "sample", "explore"  # The steps whose settings take a pressure.
@@ -28,7 +30,7 @@ WITH_A_CELL = "npt", "nvt", "sample", "explore"  # The steps whose settings take
 class Plan:
     """The settings of a pipeline, and any products that it starts from."""
 
-    steps: Steps  # The settings by step, with any of `convergence` and `correction`. With `training`, it trains first.
+    steps: Steps  # The settings by step, and any `growth`, `convergence` and `correction`. With `training`, it trains.
     temperatures: tuple[float, ...] = ()  # K.
     constants_temperature: float | None = None  # K of the frames, if all temperatures are to share one fit.
     cutoffs_follow_cell: bool = False  # Whether the cutoffs keep their shells as the cell strains.
@@ -60,6 +62,10 @@ class Plan:
         return ConvergenceSettings(**self.steps["convergence"]) if "convergence" in self.steps else None
 
     @property
+    def growth(self) -> GrowthSettings | None:
+        return GrowthSettings(**self.steps["growth"]) if "growth" in self.steps else None
+
+    @property
     def correction(self) -> CorrectionSettings:
         return CorrectionSettings(**self.steps.get("correction", {}))
 
@@ -78,14 +84,19 @@ def choose_plan(
     crystal: Crystal, protocol: str, overrides: Steps, forces: ForceSource | None, *, trains: bool, has_reference: bool
 ) -> Plan:
     """That of a protocol, with no temperatures yet. `forces` are for a sampler's one job; a potential needs none."""
-    if forces:
+    of_the_cell = {key: value for step in ("md", "npt") for key, value in overrides.get(step, {}).items()}
+    if forces or of_the_cell.get("cell") == "measured" or of_the_cell.get("held_axes"):  # no barostat can do those
         overrides = {"sample": {}, **overrides}
     quick = not forces or forces.is_quick
-    steps = choose_settings(crystal, protocol, overrides, quick=quick, corrected=has_reference)
+    # Dynamics takes hundreds of times the force calls of the other samplers.
+    wide = bool(forces and forces.is_model) and sampler_name(overrides["sample"]) != "md"
+    steps = choose_settings(crystal, protocol, overrides, quick=quick, corrected=has_reference, wide=wide)
     if isinstance(forces, ProcessSource) and steps["sample"]["sampler"] == "canonical":
         steps["sample"].setdefault("chains", BATCH)
     if "convergence" in overrides:
         steps["convergence"] = dict(overrides["convergence"])
+    elif not has_reference or "growth" in overrides:  # more parameters would need more of its labels
+        steps["growth"] = choose_growth(protocol, overrides, dear=has_reference or not (quick or wide))
     if has_reference:
         steps["correction"] = choose_correction(protocol, overrides)
     if trains:
@@ -143,6 +154,14 @@ def check_plan(plan: Plan, crystal: Crystal, forces: ForceSource | None, memory:
     sampler, fit = plan.sampler, plan.steps["fit"]
     if forces and len(sampling_steps(plan.steps)) == 1:
         sampler.check(forces)
+    cell = plan.steps[sampling_steps(plan.steps)[0]]
+    sampled = {plan.constants_temperature} if plan.constants_temperature else set(plan.temperatures)
+    if (
+        sampler.sampler == "md"
+        and cell.get("cell") == "measured"
+        and sampled - {cell.get("measured_at", ROOM_TEMPERATURE)}
+    ):
+        raise SettingsError(ONLY_PRESSURES)
     if plan.has_reference and not sampler.THERMAL:
         raise SettingsError("small displacements need few force calls: take them from the reference, with no potential")
     if plan.convergence:

@@ -101,13 +101,14 @@ class Kappa(Request[list[Product]]):
 
 
 class Assess(Request[Product]):
-    """The results of one temperature. `Assessment` explains `trained` and `search`."""
+    """The results of one temperature. `Assessment` explains `trained`, `search` and `growth`."""
 
     force_constants: Product
     conductivity: Product
     labelling: Product | None
     trained: Summary | None
     search: Summary | None
+    growth: Summary | None = None
 
 
 class PickFrames(Request[Product]):

@@ -5,10 +5,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from aiida_mctheat.core import MctheatError
+from aiida_mctheat.pipeline.frames import Found
 from aiida_mctheat.pipeline.plan import Plan
 from aiida_mctheat.pipeline.requests import Kappa
 from aiida_mctheat.pipeline.script import Loop, Product, Script, ask, ask_all
-from aiida_mctheat.pipeline.temperature import Found, Temperature
+from aiida_mctheat.pipeline.temperature import Temperature
 from aiida_mctheat.pipeline.training import Train, Training
 
 

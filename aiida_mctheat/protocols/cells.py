@@ -1,16 +1,15 @@
 """The primitive cell that a workflow works in, and its supercells."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from aiida_mctheat.core import Array, SettingsError, integer_box
-from aiida_mctheat.core.crystal import Crystal, reduced_basis, roomy_height, shortest_vector, symmetry, upright
+from aiida_mctheat.core.crystal import Crystal, reduced_basis, roomy_height, symmetry, upright
+from aiida_mctheat.core.crystal.sublattices import smallest_supercell
 from aiida_mctheat.core.settings import STRUCTURE_TOLERANCE
-
-SMALL_CELL = 10  # Atoms.
-CENTRED = np.array([[[-1, 1, 1], [1, -1, 1], [1, 1, -1]], [[0, 1, 1], [1, 0, 1], [1, 1, 0]]])
-"""Body- and face-centred supercells, of four cells and of two."""
 
 
 def standard_crystal(crystal: Crystal) -> Crystal:
@@ -31,6 +30,30 @@ def _boxed(crystal: Crystal) -> Crystal:
     return replace(sheet, cell=sheet.cell[order], positions=positions)
 
 
+def with_axes_of(given: Crystal, overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """Some settings by step, in which any names among `held_axes` have become directions. a, b and c are the given."""
+    named = dict(zip("abcxyz", [*given.cell, *np.eye(3)], strict=True))
+
+    def direction(axis: Any) -> Any:
+        if not isinstance(axis, str):
+            return axis
+        if axis not in named:
+            raise SettingsError(f"setting 'held_axes' = {axis!r}: it must be a vector, or one of {', '.join(named)}")
+        return (named[axis] / np.linalg.norm(named[axis])).round(12).tolist()
+
+    def directions(axes: Any) -> Any:
+        return (
+            [direction(each) for each in ([axes] if isinstance(axes, str) else axes)]
+            if isinstance(axes, str | list | tuple)
+            else axes
+        )
+
+    return {
+        step: {**values, "held_axes": directions(values["held_axes"])} if "held_axes" in values else values
+        for step, values in overrides.items()
+    }
+
+
 def describe(crystal: Crystal) -> str:
     """The symmetry that a workflow will keep. Warns if the structure narrowly misses a higher one."""
     standard = standard_crystal(crystal)
@@ -40,28 +63,12 @@ def describe(crystal: Crystal) -> str:
 
 
 def choose_supercell(crystal: Crystal, distance: float, rectangular: bool = False) -> Array:
-    """The smallest multiple of the primitive or the conventional cell whose images are `distance` Å apart.
-
-    The multiples of a large cell are far apart in size, so it may also get a centred one that keeps its symmetry.
-    """
-    periodic, candidates = crystal.periodic, []
-    bases = [_rectangular_cell(crystal) if rectangular else reduced_basis(crystal.cell, periodic)]
-    if not (rectangular or crystal.is_sheet):
-        bases.insert(0, symmetry.conventional_matrix(crystal))
-    for base in bases:
-        lengths = np.linalg.norm(base @ crystal.cell, axis=1)
-        for target in distance * np.linspace(1, 3, 101):
-            matrix = np.where(periodic, np.ceil(target / lengths), 1).astype(int)[:, None] * base
-            if shortest_vector(matrix @ crystal.cell, periodic) >= distance:
-                candidates.append(matrix)
-                break
-    if len(crystal) > SMALL_CELL and not (rectangular or crystal.is_sheet):
-        rotations = symmetry.find_symmetry(crystal).rotations
-        for matrix in (centred @ (size * bases[0]) for size in (1, 2) for centred in CENTRED):
-            turned = matrix @ rotations.swapaxes(1, 2) @ np.linalg.inv(matrix)
-            if np.allclose(turned, turned.round()) and shortest_vector(matrix @ crystal.cell, periodic) >= distance:
-                candidates.append(matrix)
-    return min(candidates, key=lambda matrix: round(abs(np.linalg.det(matrix))))
+    """The smallest whose images are `distance` Å apart. It has the whole point group, unless it is `rectangular`."""
+    if not rectangular:
+        return smallest_supercell(crystal, distance)
+    base = _rectangular_cell(crystal)
+    repeats = np.ceil(distance / np.linalg.norm(base @ crystal.cell, axis=1))
+    return np.where(crystal.periodic, repeats, 1).astype(int)[:, None] * base
 
 
 def _rectangular_cell(crystal: Crystal) -> Array:

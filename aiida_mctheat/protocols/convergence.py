@@ -8,7 +8,7 @@ from pydantic import Field, PositiveInt
 
 from aiida_mctheat.core.crystal import Crystal, find_symmetry
 from aiida_mctheat.core.settings import Settings
-from aiida_mctheat.core.uncertainty.frames import jackknife_shape
+from aiida_mctheat.core.uncertainty.constants import jackknife_shape
 
 # Of the tolerance. They add in squares to a little under one.
 SHARES = {"sampling": 0.2, "md": 0.5, "mesh": 0.5, "potential": 1 / 3} | {f"cutoff_{k}": 1 / 3 for k in (2, 3, 4)}

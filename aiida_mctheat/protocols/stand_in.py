@@ -15,16 +15,21 @@ TRANSVERSE = 0.1  # Share of a bond's stiffness that acts across it, which makes
 
 
 def stand_in(
-    crystal: Crystal, cutoffs: Sequence[float], born: BornCharges | None = None, blocks: int = 0
+    crystal: Crystal,
+    cutoffs: Sequence[float],
+    born: BornCharges | None = None,
+    blocks: int = 0,
+    shortened: bool = False,
 ) -> ForceConstants:
-    """Springs between all pairs, on all the clusters within `cutoffs` in Å, with so many `blocks` of frames."""
+    """Springs between all pairs, on all the clusters within `cutoffs` in Å, with the variants of a fit."""
     terms = {order: _springs(crystal, order, cutoff) for order, cutoff in enumerate(cutoffs, start=2)}
     dipoles = None
     if born:  # too weak to make the springs unstable
         whole = split_at(born.on(crystal), cutoffs[0])
         dipoles = Dipoles(1e-2 * whole.charges, whole.dielectric, whole.split)
     unchanged = {order: np.broadcast_to(0.0, (blocks, *term.values.shape)) for order, term in terms.items() if blocks}
-    return ForceConstants(crystal, terms, dipoles, unchanged)
+    shorter = {order: np.broadcast_to(0.0, term.values.shape) for order, term in terms.items() if shortened}
+    return ForceConstants(crystal, terms, dipoles, unchanged, shortened=shorter)
 
 
 def _springs(crystal: Crystal, order: int, cutoff: float) -> Term:

@@ -93,10 +93,10 @@ def of_modes(where: str, result: Conductivity) -> Figures:
         text += ", due to normal processes alone, which conserve crystal momentum, and to Umklapp ones."
         yield modes.plot_umklapp(result), f"{text} {POINTS}"
     kappa = f"Lattice thermal conductivity of {where}"
-    text = f"{kappa}, per unit of phonon frequency and as a mean over the axes."
+    text = f"{kappa}, per unit of phonon frequency. It is a mean over the axes, unless a curve names one."
     yield modes.plot_spectral_kappa(result), f"{text} The area under each curve is its part of κ. {PARTS}"
     text = f"{kappa}, summed over the modes whose mean free path is under each length."
-    yield modes.plot_accumulation(result), f"{text} It is a mean over the axes. {PARTS}"
+    yield modes.plot_accumulation(result), f"{text} It is a mean over the axes, unless a curve names one. {PARTS}"
     if result.insight and len(result.insight.sizes):
         text = "The Boltzmann equation is solved in full, with the rate |v|/L of diffuse boundaries added to every mode"
         yield modes.plot_size(result), f"{kappa}, in a grain of each size L. {text}."

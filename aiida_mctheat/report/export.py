@@ -38,7 +38,10 @@ def csv_text(rows: Rows) -> str:
 
 
 def kappa_row(summary: dict[str, Any]) -> dict[str, Any]:
-    """The numbers of one temperature. κ is in W/m/K, its parts are means over the axes, and errors are relative."""
+    """The numbers of one temperature. κ is in W/m/K, its parts are means over the axes, and errors are relative.
+
+    Those of the principal values are in W/m/K.
+    """
     return {
         "temperature_K": summary["temperature"],
         "kappa_mean": summary["kappa_mean"],
@@ -52,6 +55,8 @@ def kappa_row(summary: dict[str, Any]) -> dict[str, Any]:
         "unexplained": summary.get("unexplained"),
         **{f"expected_deviation_{end}": quoted_deviation(summary).get(end) for end in ("low", "high")},
         "pressure_GPa": pressure_of(summary),
+        **{f"kappa_principal_{i}": value for i, value in enumerate(summary.get("kappa_principal", ()), start=1)},
+        **{f"kappa_principal_{i}_error": each for i, each in enumerate(summary.get("kappa_principal_error") or (), 1)},
     }
 
 

@@ -4,7 +4,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from aiida_mctheat import __version__
+from aiida_mctheat.core.crystal.distortion import direction_text
 from aiida_mctheat.core.ifc.origin import Origin
 from aiida_mctheat.core.transport.composition import is_alloy
 from aiida_mctheat.core.transport.result import unmeasured
@@ -28,6 +31,8 @@ WORKS = {
     "abinit": "X. Gonze et al., Comput. Phys. Commun. 248, 107042 (2020), doi:10.1016/j.cpc.2019.107042.",
     "nequix": "T. Koker, M. Kotak and T. Smidt, arXiv:2508.16067.",
     "pft": "T. Koker, A. Gangan, M. Kotak, J. Marian and T. Smidt, arXiv:2601.07742.",
+    "d3": "S. Grimme, J. Antony, S. Ehrlich and H. Krieg, J. Chem. Phys. 132, 154104 (2010), doi:10.1063/1.3382344.",
+    "bj": "S. Grimme, S. Ehrlich and L. Goerigk, J. Comput. Chem. 32, 1456 (2011), doi:10.1002/jcc.21759.",
     "mtp": "A. V. Shapeev, Multiscale Model. Simul. 14, 1153 (2016), doi:10.1137/15M1054183.",
     "pod": "N. C. Nguyen and A. Rohskopf, J. Comput. Phys. 480, 112030 (2023).",
     "tdep": "O. Hellman, I. A. Abrikosov and S. I. Simak, Phys. Rev. B 84, 180301 (2011), "
@@ -85,10 +90,14 @@ def _cell_text(study: Contents) -> str | None:
         rows = [row for row in study.summaries if row.get("pressure")]
         left = [f"{row['pressure']:.2f} GPa at {held or row['temperature']:g} K" for row in rows]
         return "held at the given lattice" + (f", which leaves a pressure of {listed(left)}" if left else "")
+    if origin.get("cell") == "measured":
+        return f"held at the given lattice at {origin.get('measured_at', 300):g} K, and under that stress at any other"
     if not (pressures := [f"{each:g}" for each in map(series.pressure_of, study.summaries) if each is not None]):
         return None
     expansion = f"{'with' if origin.get('thermal') else 'without'} thermal expansion"
-    return f"relaxed at {listed(pressures)} GPa, {f'at {held:g} K only' if held else expansion}"
+    axes = [direction_text(np.divide(axis, np.linalg.norm(axis))) for axis in origin.get("held_axes", ())]
+    start = f"held along {listed(axes)}, and otherwise " if axes else ""
+    return f"{start}relaxed at {listed(pressures)} GPa, {f'at {held:g} K only' if held else expansion}"
 
 
 def _theory_text(settings: dict[str, Any]) -> str:
@@ -137,6 +146,7 @@ def _sources(origin: Origin, cite: Citations) -> str:
         names += [source["method"]] if source.get("method") in ("lammps", "abinit") else []
         if source.get("family") == "nequix":
             names += ["nequix", *["pft"] * ("pft" in source["model"])]
+        names += ["d3", "bj"] if source.get("dispersion") else []
     return cite(*dict.fromkeys(names))
 
 
@@ -158,7 +168,8 @@ def _constants(study: Contents, cite: Citations) -> Iterator[str]:
         frames += f", which came from {_as_one(study, list(map(words.sampler_text, origins)))}{cite(*works)}"
     yield f"{kind} were fitted to {frames}."
     if origin.get("method") in FITS:
-        yield f"The fit took {FITS[origin['method']]}."
+        weights = ", and weighted the force on each mode by its mean square amplitude" * bool(origin.get("weighted"))
+        yield f"The fit took {FITS[origin['method']]}{weights}."
     yield f"The range of the force constants was {cutoffs}."
     if cell := _cell_text(study):
         yield f"The cell was {cell}."

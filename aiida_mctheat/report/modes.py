@@ -1,5 +1,6 @@
 """Figures of the modes at one temperature."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,10 @@ from aiida_mctheat.core.harmonic.bands import BandPath
 from aiida_mctheat.core.spectra.path import path_spectrum
 from aiida_mctheat.core.transport.result import Conductivity, Insight
 from aiida_mctheat.report.plots import KAPPA, label_path, labelled, new_axes
-from aiida_mctheat.report.series import PROCESSES
+from aiida_mctheat.report.series import PROCESSES, Direction, directions
 from aiida_mctheat.report.tables import ANHARMONIC, PARTS
 
+DASHES = "--", ":", "-."
 DOTS: dict[str, Any] = {"marker": ".", "linestyle": "", "markersize": 3, "rasterized": True}
 
 
@@ -60,30 +62,41 @@ def plot_gruneisen(result: Conductivity, axes: Axes | None = None) -> Axes:
     return labelled(axes, xlabel="Frequency (THz)", ylabel="Grüneisen parameter")
 
 
-def _parts(curves: Curves, axes: Axes | None, **labels: Any) -> Axes:
-    axes = new_axes(axes)
+def _directions(result: Conductivity) -> list[Direction]:
+    """Those of an anisotropic crystal, and none for any other."""
+    own = directions(result.summary())
+    return own if len(own) > 1 else []
+
+
+def _parts(find: Callable[..., Curves], result: Conductivity, axes: Axes | None, **labels: Any) -> Axes:
+    axes, curves = new_axes(axes), find(result)
     for name, values in curves.parts.items():
         axes.plot(curves.x, values, label=(PARTS | ANHARMONIC)[f"kappa_{name}"])
     axes.plot(curves.x, sum(curves.parts.values()), color="k", linewidth=1, label="total")
+    for direction, dashes in zip(_directions(result), DASHES, strict=False):
+        curves, label = find(result, direction=direction.axis), f"total {direction.name}"
+        axes.plot(curves.x, sum(curves.parts.values()), dashes, color="k", linewidth=1, label=label)
     return labelled(axes, **labels)
 
 
 def plot_spectral_kappa(result: Conductivity, axes: Axes | None = None) -> Axes:
     """Draw κ of a `result` and its parts by frequency, on `axes` or new ones, and return those."""
-    return _parts(spectral_kappa(result), axes, xlabel="Frequency (THz)", ylabel="Spectral lattice κ (W/m/K/THz)")
+    return _parts(spectral_kappa, result, axes, xlabel="Frequency (THz)", ylabel="Spectral lattice κ (W/m/K/THz)")
 
 
 def plot_accumulation(result: Conductivity, axes: Axes | None = None) -> Axes:
     """Draw κ of a `result` accumulated over the mean free path, on `axes` or new ones, and return those."""
     labels = {"xscale": "log", "xlabel": "Mean free path (nm)", "ylabel": "Accumulated lattice κ (W/m/K)"}
-    return _parts(accumulated_kappa(result), axes, **labels)
+    return _parts(accumulated_kappa, result, axes, **labels)
 
 
 def plot_size(result: Conductivity, axes: Axes | None = None) -> Axes:
     """Draw κ of a `result` against the mean free path of its boundaries, on `axes` or new ones, and return those."""
-    axes, insight = new_axes(axes), _insight(result)
-    axes.plot(insight.sizes, result.mean(insight.kappa_by_size), "o-")
-    return labelled(axes, legend=False, xscale="log", xlabel="Size of the sample (nm)", ylabel=KAPPA, ylim=(0, None))
+    axes, insight, own = new_axes(axes), _insight(result), _directions(result)
+    axes.plot(insight.sizes, result.mean(insight.kappa_by_size), "o-", label="mean")
+    for direction, dashes in zip(own, DASHES, strict=False):
+        axes.plot(insight.sizes, insight.kappa_by_size @ direction.axis @ direction.axis, dashes, label=direction.name)
+    return labelled(axes, bool(own), xscale="log", xlabel="Size of the sample (nm)", ylabel=KAPPA, ylim=(0, None))
 
 
 def plot_confinement(result: Conductivity, axes: Axes | None = None) -> Axes:

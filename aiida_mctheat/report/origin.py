@@ -28,8 +28,16 @@ def ranges_of(constants: ForceConstants) -> dict[str, Any]:
     return {"ranges": ranges}
 
 
+def dispersion_text(source: Mapping[str, Any]) -> str:
+    """What has been added to a model or a calculator, from its settings."""
+    functional = source.get("dispersion")
+    return f"with D3(BJ) dispersion as for {functional.upper()}" if functional else "with no dispersion added"
+
+
 def source_text(source: Mapping[str, Any]) -> str:
     """A source of forces in words, from its settings."""
+    if source.get("dispersion"):
+        return f"{source_text({**source, 'dispersion': None})} {dispersion_text(source)}"
     match source.get("method"):
         case "lammps":
             potential = source["potential"]

@@ -51,6 +51,8 @@ def _computed(name: str, study: Contents) -> Markup:
     digits = int(np.clip(1 - np.floor(np.log10(error or usual["kappa_mean"] / 100 or 1)), 0, 12))
     kappa = f"{usual['kappa_mean']:.{digits}f}" + (f" ± {error:.{digits}f}" if error else "")
     lead = f"At {series.state_text(usual)}, the lattice κ of {name} is {kappa} W/m/K, as a mean over the axes."
+    if principal := tables.principal_text(usual):
+        lead += f" It is {principal}."
     yield element("p", lead + " It comes with warnings, which are listed below." * bool(usual["warnings"]))
     yield table(methods.facts(study))
     yield element("h4", "Lattice")
@@ -78,6 +80,8 @@ def _values(name: str, study: Contents) -> Markup:
         shares = (row.get(key) and f"{row[key]:.2f}" for key in ("sigma_anh", "unexplained"))
         rows.append([*kappa, _percent(series.known_error(row)), *parts, *shares])
     yield _by_state(study, ["κ xx", "κ yy", "κ zz", "±", *keys.values(), "σ anh", "unexplained"], rows)
+    if any(principal := [tables.principal_text(row) for row in study.summaries]):
+        yield _by_state(study, ["κ along the crystal's axes"], [[text] for text in principal])
 
 
 def _conductivity(study: Contents) -> Markup:
@@ -103,11 +107,13 @@ def _modes(name: str, study: Contents) -> Markup:
 
 def _convergence(name: str, study: Contents) -> Markup:
     yield figures(captioned.of_convergence(name, study))
+    for row in study.summaries:
+        yield from (note(f"At {series.state_text(row)}, {step}.") for step in row.get("growth", ()))
     tried = [(series.state_text(row), trial) for row in study.summaries for trial in row.get("trials", ())]
     trials = [[state, trial["frames"], trial["cutoffs"], trial["kappa_mean"]] for state, trial in tried]
     if trials:
         yield table(trials, ["at", "frames", "cutoffs (Å)", "κ on the trial mesh"])
-    else:
+    elif not any("cutoff_3" in row["error_budget"] for row in study.summaries):
         yield note("The cutoffs were not varied. The option --converge of mctheat run does that.")
 
 

@@ -72,15 +72,17 @@ def _bars(errors: Sequence[float | None]) -> np.ndarray | None:
 
 
 def _draw_axes(axes: Axes, x: np.ndarray, rows: Summaries, name: str, line: str = "", **style: Any) -> None:
-    """κ along each distinct axis, with all its known errors."""
-    kappa = np.array([np.diagonal(row["kappa"]) for row in rows]).T
-    for axis in range(3):
-        alike = [other for other in range(3) if np.allclose(kappa[axis], kappa[other], rtol=1e-4)]
-        if alike[0] == axis and kappa[axis].round(10).any():
-            label = " = ".join(rf"$\kappa_{{{2 * 'xyz'[other]}}}$" for other in alike)
-            errors = _bars([(series.known_error(row) or 0) * abs(row["kappa"][axis][axis]) for row in rows])
-            label = _joined(_plain(name), "" if name and len(alike) == 3 else label)
-            axes.errorbar(x, kappa[axis], errors, fmt="os^"[axis] + line, capsize=3, label=label, **style)
+    """κ along each of the crystal's distinct axes, with all its known errors."""
+    points: dict[str, list[tuple[float, float, float | None]]] = {}
+    for place, row in zip(x, rows, strict=True):
+        for direction in (own := series.directions(row)):
+            points.setdefault(direction.name if len(own) > 1 else "", []).append(
+                (place, direction.kappa, direction.error)
+            )
+    for (direction_name, values), marker in zip(points.items(), itertools.cycle("os^")):
+        places, kappas, errors = zip(*values, strict=True)
+        label = _joined(_plain(name), direction_name) or "κ"
+        axes.errorbar(places, kappas, _bars(errors), fmt=marker + line, capsize=3, label=label, **style)
 
 
 def _plain(text: str) -> str:

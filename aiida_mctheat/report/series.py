@@ -4,9 +4,13 @@ import contextlib
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from aiida_mctheat.core.crystal.distortion import direction_text
 from aiida_mctheat.core.crystal.formulas import chemical_formula, hill_formula
+from aiida_mctheat.core.transport.axes import along, principal_axes
 from aiida_mctheat.core.transport.composition import is_alloy
 from aiida_mctheat.report.origin import SAMPLERS, forces_text
 
@@ -33,8 +37,30 @@ def pressure_of(summary: Summary) -> float | None:
 
 
 def known_error(summary: Summary) -> float | None:
-    """The total relative error of κ, or None if it would mislead: nothing is measured, or the mesh has no limit."""
-    return None if summary["error_budget"].get("mesh", 0) is None else summary["total_error"] or None
+    """The total relative error of κ, or None if it would mislead: nothing is measured, or one error is unknown."""
+    return None if None in summary["error_budget"].values() else summary["total_error"] or None
+
+
+class Direction(NamedTuple):
+    """κ along one of a crystal's distinct axes, and its standard error if that is known, in W/m/K."""
+
+    name: str
+    axis: list[float]  # A Cartesian unit vector.
+    kappa: float
+    error: float | None
+
+
+def directions(summary: Summary) -> list[Direction]:
+    """Those that conduct, by name. An earlier release has no names for them, and one error for all."""
+    kappa, share = np.array(summary["kappa"]), known_error(summary)
+    axes = np.array(summary.get("principal_axes") or principal_axes(kappa))
+    values, found = along(kappa, axes).tolist(), dict[str, Direction]()
+    names = summary.get("principal_names") or [f"along {direction_text(axis)}" for axis in axes]
+    errors = summary.get("kappa_principal_error") or [(share or 0) * value for value in values]
+    for name, axis, value, error in zip(names, axes, values, errors, strict=True):
+        if round(value, 10) and not any(np.isclose(value, each.kappa, rtol=1e-6) for each in found.values()):
+            found[name] = Direction(name, axis.tolist(), value, error if share else None)
+    return sorted(found.values())
 
 
 def state_text(summary: Summary) -> str:

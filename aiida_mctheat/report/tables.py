@@ -9,8 +9,8 @@ from tabulate import tabulate
 from aiida_mctheat.core.ifc.stress import tension_text
 from aiida_mctheat.core.transport.result import unmeasured
 from aiida_mctheat.report.contents import mean_of
-from aiida_mctheat.report.origin import listed
-from aiida_mctheat.report.series import known_error, pressure_of, scattering_of, state_text
+from aiida_mctheat.report.origin import dispersion_text, listed
+from aiida_mctheat.report.series import directions, known_error, pressure_of, scattering_of, state_text
 
 COMPONENTS = {"xx": (0, 0), "yy": (1, 1), "zz": (2, 2), "yz": (1, 2), "xz": (0, 2), "xy": (0, 1)}
 PARTS = {"kappa_sma": "single-mode", "kappa_collective": "collective", "kappa_coherent": "coherent"}
@@ -26,12 +26,14 @@ SOURCES = {
     "mesh": "the mesh",
     "lines": "the resolution of the self-consistent lines",
     "potential": "the correction of the trained potential",
+    "supercell": "the size of the supercell",
     "cutoff_2": "the cutoff of order 2, which the supercell limits",
     "cutoff_3": "the cutoff of order 3",
     "cutoff_4": "the cutoff of order 4",
 }
-LEFT_OUT = {**SOURCES, "md": "the noise of the fit", "cutoffs": "the cutoffs", "supercell": "the size of the supercell"}
+LEFT_OUT = {**SOURCES, "md": "the noise of the fit", "cutoffs": "the cutoffs"}
 LATTICE_ONLY = "This is the conductivity of the lattice. In a metal, the electrons carry further heat."
+BEYOND = "only the errors of the forces and of the theory"
 DEVIATION_SCOPE = "The theory's deviation is not in the ±."
 UNKNOWN = "unknown"
 CURRENTS = {"harmonic": "harmonic", "remainder": "remainder", "cross": "cross term"}
@@ -80,6 +82,15 @@ def _plus_minus(summary: Mapping[str, Any]) -> str:
     """The error of the mean κ, W/m/K."""
     error = known_error(summary)
     return f"{error * summary['kappa_mean']:.2g}" if error else UNKNOWN
+
+
+def principal_text(summary: Mapping[str, Any]) -> str:
+    """κ along each of the distinct axes of an anisotropic crystal, with its error; nothing for any other."""
+    if len(own := directions(summary)) < 2:
+        return ""
+    return ", ".join(
+        f"{each.kappa:#.4g} ± {format(each.error, '.2g') if each.error else UNKNOWN} {each.name}" for each in own
+    )
 
 
 def fit_table(summary: dict[str, Any]) -> str:
@@ -144,15 +155,23 @@ def kappa_table(summary: dict[str, Any]) -> str:
     head += f", composition {settings['composition']}" if settings.get("composition") else ""
     head += f", thickness {settings['thickness']:g} Å" if settings["thickness"] else ""
     table = tabulate(rows, headers=["lattice κ (W/m/K)", *COMPONENTS], floatfmt=f".{digits}f", missingval=UNKNOWN)
+    principal = principal_text(summary)
     errors = f"Errors: {budget_text(summary['error_budget'])}. {left_out_text([summary])}"
-    parts = f"{head}\n{masses_text(summary['atoms'])}", table, errors, deviations_text([summary]), LATTICE_ONLY
+    parts = (
+        f"{head}\n{masses_text(summary['atoms'])}",
+        table,
+        principal and f"Along the crystal's axes: {principal}",
+        errors,
+        deviations_text([summary]),
+        LATTICE_ONLY,
+    )
     return "\n\n".join(filter(None, parts))
 
 
 def left_out_text(summaries: Sequence[Mapping[str, Any]], subject: str = "The ±") -> str:
     """The sentences that name what the error of some conductivities does not cover."""
     names = [LEFT_OUT[name] for summary in summaries for name in unmeasured(summary["error_budget"])]
-    text = f"{subject} is one standard error, and leaves out {listed(names)}."
+    text = f"{subject} is one standard error, and leaves out {listed(names or [BEYOND])}."
     if any("mesh" not in summary["error_budget"] for summary in summaries):
         text += "\nThe mesh was given, so κ is the plain sum on it, and its distance from the limit is unchecked."
     return text
@@ -226,10 +245,15 @@ def _forces_text(result: dict[str, Any]) -> str:
     parts = []
     if result.get("force_calls"):
         parts.append(f"{result['force_calls']} calls by the {result['sampler']} sampler")
+    origin = result.get("origin", {})
+    if "sites" in origin:
+        parts.append(f"{origin['sites']} atoms")
+    if (source := origin.get("trained_on") or origin.get("forces", {})).get("method") in ("model", "ase"):
+        parts.append(dispersion_text(source))
     if correction := result.get("correction"):
         parts.append(f"corrected by the reference on {correction['frames']} frames")
     if result.get("cell_fixed") and result["pressure"] is not None:
-        parts.append(f"the fixed cell is at a pressure of {result['pressure']:.2f} GPa")
+        parts.append(f"the {origin.get('cell', 'fixed')} cell is at a pressure of {result['pressure']:.2f} GPa")
     if result.get("cell_fixed") and result.get("tension"):
         parts.append(f"the fixed cell is under a tension of {tension_text(result['tension'])}")
     return ", ".join(parts)
@@ -261,6 +285,8 @@ def temperatures_table(results: list[dict[str, Any]]) -> str:
     table = _with_pressures(results, rows, headers, formats, 1)
     composition = f" of {results[0]['composition']}" if results[0].get("composition") else ""
     lines = [f"Lattice κ{composition} in W/m/K, with {masses_text(results[0]['atoms'])}", table]
+    if principal := [f"\n{state_text(result)}: {text}" for result in results if (text := principal_text(result))]:
+        lines.append("Along the crystal's axes" + "".join(principal))
     lines.append(f"Errors{budgets}\n{left_out_text(results)}")
     if notes := [f"\n{state_text(result)}: {text}" for result in results if (text := _forces_text(result))]:
         lines.append("Forces" + "".join(notes))

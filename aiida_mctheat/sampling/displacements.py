@@ -9,7 +9,8 @@ from pydantic import Field
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.ifc import Samples
 from aiida_mctheat.forces.labelling import Labeller
-from aiida_mctheat.sampling.relaxation import Coordinates, relax, stress_of, with_cell
+from aiida_mctheat.sampling.cell import require_same_phase, with_cell
+from aiida_mctheat.sampling.relaxation import Coordinates, relax, stress_of
 from aiida_mctheat.sampling.sampler import CellSettings, Sampled, Sampler
 
 RELAXED = 5e-5  # The strain, or the shift over the atoms' spacing, that may be left.
@@ -25,9 +26,10 @@ class Displacements(CellSettings, Sampler):
 
     def sample(self, crystal: Crystal, temperature: float, forces: Labeller) -> Sampled:
         self.require_room(len(supercell := self.build(crystal)))
-        coordinates = Coordinates(supercell, None if self.cell == "fixed" else self.pressure)
+        coordinates = Coordinates(supercell, self.load, self.held_axes)
         newton, rest = relax(coordinates, forces.all_of, RELAXED)
         supercell = coordinates.supercell(newton.x)
+        require_same_phase(crystal, supercell.unit)
         moves = np.random.default_rng(self.seed).normal(size=((self.frames + 1) // 2, 1, len(supercell), 3))
         moves *= self.distance / np.linalg.norm(moves, axis=-1, keepdims=True)
         moves = np.concatenate([moves, -moves], axis=1).reshape(-1, len(supercell), 3)

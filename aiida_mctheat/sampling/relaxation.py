@@ -1,4 +1,4 @@
-"""The strains and the shifts of atoms that keep a crystal's symmetry, Newton's method along them, and its outcome."""
+"""The strains and the shifts of atoms that keep a crystal's symmetry, and Newton's method along them."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -8,14 +8,11 @@ import numpy as np
 from ase import Atoms
 from ase.stress import voigt_6_to_full_3x3_stress
 from ase.units import GPa
+from numpy.typing import ArrayLike
 
 from aiida_mctheat.core import Array, MctheatError, NotCrystallineError, SettingsError
-from aiida_mctheat.core.calibration import LARGEST_CHANGE, NOTABLE_CHANGE
 from aiida_mctheat.core.crystal import Crystal, Supercell, find_symmetry
-from aiida_mctheat.core.ifc import Samples
 from aiida_mctheat.forces.labels import PERFECT, Label, configuration
-from aiida_mctheat.forces.source import ForceSource
-from aiida_mctheat.sampling.sampler import CellSettings, Sampled
 
 PROBE = 0.004  # The step of the finite differences that give the stiffness.
 LONGEST_STEP = 0.02
@@ -39,16 +36,24 @@ def _range(projector: Array) -> Array:
 
 
 class Coordinates:
-    """The free parameters x: strains, then shifts in atomic spacings. `pressure` is in GPa; None holds the lattice."""
+    """The free parameters x: strains, then shifts in atomic spacings.
 
-    def __init__(self, supercell: Supercell, pressure: float | None) -> None:
-        self._supercell, self._pressure, crystal = supercell, pressure, supercell.unit
+    The lattice relaxes to a `load`, which is a stress (3, 3) or a pressure in GPa, or is held if that is None. Its
+    lengths along some directions (directions, 3) may be `held`, and so are then those that symmetry ties to them.
+    """
+
+    def __init__(self, supercell: Supercell, load: Array | float | None, held: ArrayLike = ()) -> None:
+        self._supercell, crystal = supercell, supercell.unit
+        self._load = -load * np.eye(3) if isinstance(load, int | float) else load
         symmetry, count, plane = find_symmetry(crystal), len(crystal), crystal.in_plane(np.eye(3))
         turns = symmetry.cartesian @ plane
         strains = np.einsum("gac,gbd->abcd", turns, turns) / len(turns)
         strains = (strains + strains.swapaxes(0, 1)).reshape(9, 9) / 2
+        directions = np.reshape(held, (-1, 3))
+        lengths = (directions[:, :, None] * directions[:, None]).reshape(-1, 9) @ strains
+        strains -= np.linalg.pinv(lengths, rcond=1e-6) @ lengths
         # A cubic crystal's one strain is then its linear expansion.
-        self._strains = np.sqrt(3) * _range(strains * (pressure is not None)).reshape(-1, 3, 3)
+        self._strains = np.sqrt(3) * _range(strains * (load is not None)).reshape(-1, 3, 3)
         shifts = np.zeros((count, 3, count, 3))
         for images, turn in zip(symmetry.images, symmetry.cartesian, strict=True):
             shifts[images, :, np.arange(count)] += turn / len(symmetry)
@@ -100,66 +105,17 @@ class Coordinates:
         """That of the enthalpy in eV/atom, from forces (sites, 3) in eV/Å and the stress (3, 3) in eV/Å³."""
         supercell = self.supercell(x)
         inner = -np.tensordot(self._shifts[:, supercell.atoms], forces) / len(supercell)
-        if self._pressure is None:
+        if self._load is None:
             return inner
         if stress is None:
             raise SettingsError("these forces come with no stress, so the cell cannot relax: set 'cell' to 'fixed'")
-        excess = (stress + self._pressure * GPa * np.eye(3)) * supercell.unit.volume / len(supercell.unit)
+        excess = (stress - self._load * GPa) * supercell.unit.volume / len(supercell.unit)
         return np.concatenate([np.tensordot(self._strains, excess), inner])
 
 
 def stress_of(label: Label) -> Array | None:
     """(3, 3) eV/Å³."""
     return None if label.stress is None else voigt_6_to_full_3x3_stress(label.stress)
-
-
-def _change_beyond(limits: dict[str, float], given: Crystal, mean: Crystal, pressure: float) -> str | None:
-    """In words, the first change that is over its limit, and that a `pressure` in GPa does not explain."""
-    edges = given.cell[given.periodic], mean.cell[given.periodic]
-    stretches = np.sqrt(np.linalg.eigvals(np.linalg.solve(*(rows @ rows.T for rows in edges))).real)
-    ratios = [("area" if given.is_sheet else "volume", stretches.prod()), *(("length", value) for value in stretches)]
-    # Murnaghan's equation of state bounds what the pressure can do.
-    modulus, slope = 1.0, 5.0  # the bulk modulus in GPa of the softest solids, and its slope against pressure
-    squeeze = (1 + slope * abs(pressure) / modulus) ** (1 / slope)
-    for name, ratio in ratios:
-        low, high = 1 - limits[name], 1 + limits[name]
-        slack = np.sqrt(squeeze) if name == "length" else squeeze
-        if not (low / slack <= ratio <= high if pressure >= 0 else low <= ratio <= high * slack):
-            what = "length along one axis" if name == "length" else name
-            return f"{what} has {'grown' if ratio > 1 else 'shrunk'} by {abs(ratio - 1):.0%}"
-    return None
-
-
-def cell_warnings(given: Crystal, mean: Crystal, pressure: float, source: ForceSource | None = None) -> list[str]:
-    """A warning if the cell, at a `pressure` in GPa, is so far from the given one that κ is another."""
-    suspect = _change_beyond(LARGEST_CHANGE, given, mean, pressure)
-    if not (change := suspect or _change_beyond(NOTABLE_CHANGE, given, mean, pressure)):
-        return []
-    sentences = [f"the cell's {change} from the given structure, at {pressure:g} GPa, and κ depends strongly on that"]
-    if suspect:
-        checks = ["the structure's own scale and pressure", *(source.doubts if source else ())]
-        sentences.append(f"Check {', and '.join(checks)}")
-    if not pressure:  # a fixed cell takes none
-        sentences.append("If the given lattice is right for this temperature, hold it with --cell fixed (md.cell)")
-    return [". ".join(sentences)]
-
-
-def with_cell(
-    samples: Samples, given: Crystal, stress: Array | None, settings: CellSettings, source: ForceSource
-) -> Sampled:
-    """Frames with the mean stress (3, 3) in eV/Å³ of their cell, and a summary of it beside the `given` one."""
-    mean = samples.supercell.unit
-    pressure = None if stress is None or mean.is_sheet else float(-np.trace(stress) / 3 / GPa)
-    summary = {"cell": settings.cell, "volume": mean.volume, "mean_pressure": pressure}
-    warnings = cell_warnings(given, mean, settings.pressure, source)
-    return replace(samples, stress=held_stress(mean, stress, settings.cell)), {**summary, "warnings": warnings}
-
-
-def held_stress(crystal: Crystal, stress: Array | None, cell: str) -> Array | None:
-    """`Samples.stress`, from the mean stress (3, 3) in eV/Å³. What a relaxation leaves of it is noise."""
-    if cell != "fixed":
-        return np.zeros((3, 3))
-    return None if stress is None else stress * crystal.volume / len(crystal)
 
 
 @dataclass

@@ -18,6 +18,8 @@ from aiida_mctheat.forces.source import ForceSource
 
 Frames = Annotated[int, Field(ge=1, le=10**7)]
 Row = tuple[int, int, int]
+Vector = tuple[float, float, float]
+ROOM_TEMPERATURE = 300.0
 Sampled = tuple[Samples, dict[str, Any]]
 SAMPLERS = {  # The class of each `sampler`, in this package.
     "md": "dynamics.sampler.Dynamics",
@@ -62,14 +64,34 @@ class SupercellSettings(Settings):
 class CellSettings(SupercellSettings):
     """What decides the mean cell."""
 
-    cell: Literal["relaxed", "fixed"] = "relaxed"
-    """With `fixed`, the given lattice is held, and only the atoms in it relax."""
+    cell: Literal["relaxed", "fixed", "measured"] = "relaxed"
+    """With `fixed`, the given lattice is held, and only the atoms in it relax. `measured` holds it at `measured_at`."""
     pressure: Annotated[float, Field(ge=-1e4, le=1e4)] = 0.0
     """GPa."""
+    measured_at: Annotated[float, Field(gt=0, exclude_if=lambda value: value == ROOM_TEMPERATURE)] = ROOM_TEMPERATURE
+    """K. At any other temperature, a measured cell relaxes under the stress that holds it at this one."""
+    stress: Annotated[tuple[Vector, Vector, Vector] | None, Field(exclude_if=lambda value: value is None)] = None
+    """That stress in GPa, which a workflow finds by itself. A compression is negative."""
+    held_axes: Annotated[tuple[Vector, ...], Field(max_length=3, exclude_if=lambda value: not value)] = ()
+    """Cartesian directions whose lengths are held while the rest relaxes. A workflow also takes a, b, c, x, y and z."""
+
+    @property
+    def load(self) -> Array | None:
+        """(3, 3) the stress in GPa to which the cell relaxes, or None if it is held."""
+        if self.cell == "relaxed":
+            return -self.pressure * np.eye(3)
+        return None if self.stress is None else np.array(self.stress)
 
     def build(self, crystal: Crystal) -> Supercell:
-        if self.pressure and (crystal.is_sheet or self.cell == "fixed"):
-            raise SettingsError(f"{'a sheet in vacuum' if crystal.is_sheet else 'a fixed cell'} takes no 'pressure'")
+        if self.pressure and (crystal.is_sheet or self.cell != "relaxed"):
+            what = "a sheet in vacuum" if crystal.is_sheet else f"a {self.cell} cell"
+            raise SettingsError(f"{what} takes no 'pressure'")
+        if self.stress and self.cell != "measured":
+            raise SettingsError("the setting 'stress' goes with a measured cell")
+        if self.held_axes and self.cell != "relaxed":
+            raise SettingsError(f"'held_axes' leaves the other axes to relax, so the cell cannot be {self.cell}")
+        if not all(map(any, self.held_axes)):
+            raise SettingsError("one of 'held_axes' is the zero vector")
         return super().build(crystal)
 
 
@@ -118,7 +140,7 @@ class Sampler(SupercellSettings):
                 samples = replace(samples, born=charges)
             for text in summary.get("warnings", ()):
                 warn(text)
-        how = {"sampler": self.sampler, "force_calls": forces.calls - before}
+        how = {"sampler": self.sampler, "supercell": self.matrix.tolist(), "force_calls": forces.calls - before}
         return samples, {**summary, **how, **forces.evaluator.provenance, "warnings": said}
 
 

@@ -14,7 +14,8 @@ from aiida_mctheat.core.calibration import NEEDS_DYNAMICS
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.ifc import Samples
 from aiida_mctheat.forces.labelling import Labeller
-from aiida_mctheat.sampling.relaxation import NotSettledError, largest, with_cell
+from aiida_mctheat.sampling.cell import with_cell
+from aiida_mctheat.sampling.relaxation import NotSettledError, largest
 from aiida_mctheat.sampling.sampler import Sampled
 from aiida_mctheat.sampling.thermal import Batch, ThermalCrystal, ThermalSampler
 

@@ -20,6 +20,7 @@ from aiida_mctheat.core.ifc.regression import Parameters
 from aiida_mctheat.core.runtime.machine import default_threads, require_memory
 from aiida_mctheat.forces.labelling import Labeller
 from aiida_mctheat.forces.labels import Label
+from aiida_mctheat.sampling.cell import require_same_phase
 from aiida_mctheat.sampling.gaussian import Gaussian
 from aiida_mctheat.sampling.relaxation import Coordinates, relax, stress_of
 from aiida_mctheat.sampling.sampler import CellSettings, Sampled, Sampler
@@ -90,9 +91,10 @@ class ThermalCrystal:
         self.supercell, self.bond = settings.build(crystal), float(crystal.bond_lengths().min())
         settings.require_room(sites := len(self.supercell))
         require_memory(8 * 8.0 * (3 * sites) ** 2, f"Φ of {sites} atoms", "use a smaller 'supercell'")
-        self.coordinates = Coordinates(self.supercell, None if settings.cell == "fixed" else settings.pressure)
+        self.coordinates = Coordinates(self.supercell, settings.load, settings.held_axes)
         self._regression, self.fewest = _harmonic_fit(self.supercell, forces.progress)
         self.newton = relax(self.coordinates, forces.all_of, slack)[0]
+        require_same_phase(crystal, self.coordinates.supercell(self.newton.x).unit)
 
     def generator(self, *stream: int) -> np.random.Generator:
         """One of this seed and temperature."""

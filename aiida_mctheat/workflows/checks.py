@@ -6,11 +6,10 @@ from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.runtime.machine import memory_limit
 from aiida_mctheat.data import ReferenceData, to_crystal
 from aiida_mctheat.forces.calculators import ProcessSource
-from aiida_mctheat.mlip.settings import CorrectionSettings
 from aiida_mctheat.pipeline.plan import check_plan
 from aiida_mctheat.protocols.cells import standard_crystal
 from aiida_mctheat.protocols.check import check_kappa, sampling_steps
-from aiida_mctheat.protocols.convergence import ConvergenceSettings
+from aiida_mctheat.protocols.choose import GROUPS
 from aiida_mctheat.workflows.inputs import Inputs, plan_of
 from aiida_mctheat.workflows.labelling import make_adapter, warnings_of
 from aiida_mctheat.workflows.restart import RETRIES
@@ -41,8 +40,8 @@ def check_source(source: ReferenceData, crystal: Crystal) -> None:
 def check_inputs(inputs: Inputs) -> None:
     """Raise our errors unless the structure, the forces, the charges and the settings of all steps go together."""
     plan = plan_of(inputs)
-    for name, kind in (("convergence", ConvergenceSettings), ("correction", CorrectionSettings)):
-        kind(**plan.steps.get(name, {}))
+    for name in "growth", "convergence", "correction":
+        GROUPS[name](**plan.steps.get(name, {}))
     if plan.conductivity and not (plan.force_constants and plan.temperatures == (inputs["conductivity"].temperature,)):
         raise SettingsError("a given `conductivity` must come with its `force_constants`, and be of this temperature")
     if plan.force_constants:

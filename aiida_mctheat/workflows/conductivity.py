@@ -81,6 +81,7 @@ class ConductivityWorkChain(PipelineWorkChain):
         forces: data.ReferenceData | None = None,
         born: data.BornData | None = None,
         force_constants: ForceConstantsData | None = None,
+        dispersion: str = "auto",
     ) -> ProcessBuilder:
         """Choose a supercell, a time step, run lengths, cutoffs and a mesh that suit the structure.
 
@@ -93,14 +94,15 @@ class ConductivityWorkChain(PipelineWorkChain):
             potential: a LAMMPS potential. Without it or `forces`, one is trained on `reference`, `labels` or both.
             temperatures: K.
             protocol: `fast`, `balanced` or `stringent`.
-            overrides: settings by step: `npt`, `nvt` (or `md` for both), `sample`, `fit` and `kappa`; and for
-                training `training`, `model`, `explore` and `correction`. With `convergence`, the workflow refines.
+            overrides: settings by step: `npt`, `nvt` (or `md` for both), `sample`, `fit`, `growth` and `kappa`; and
+                for training `training`, `model`, `explore` and `correction`. With `convergence`, it refines.
             options: the `metadata.options` of every job.
             reference: the forces that a potential is trained on, and corrected by.
             labels: a labelled set to train on.
             forces: any source, in place of a potential. The sampler is canonical unless it is overridden.
             born: the Born charges. A potential of rigid ions has its own.
             force_constants: to compute κ alone, with no structure and no forces.
+            dispersion: `d3` adds D3 to a model or a calculator, and `none` does not. `auto` gives it to a model of PBE.
 
         Returns:
             The builder, whose inputs have been checked.
@@ -129,12 +131,18 @@ class ConductivityWorkChain(PipelineWorkChain):
             raise SettingsError("give either a potential, or a reference method or labels to train one on, or forces")
         if not structure or not (lammps_code or ((forces or "sample" in overrides) and not trains)):
             raise SettingsError("the dynamics needs a LAMMPS code and a structure")
-        crystal, source = to_crystal(structure), forces.get_settings() if forces else None
+        crystal, source = to_crystal(structure), None
+        reference = reference and reference.with_dispersion(crystal, dispersion, overrides)
+        if forces:
+            builder.forces = forces.with_dispersion(crystal, dispersion, overrides)
+            source = builder.forces.get_settings()
         plan = choose_plan(crystal, protocol, overrides, source, trains=trains, has_reference=bool(reference))
         steps = plan.steps
         lammps: Any = lammps_code
         if plan.cutoffs_follow_cell:
             builder.cutoffs_follow_cell = orm.Bool(True)
+        if "growth" in steps:
+            builder.growth = orm.Dict(dict(steps["growth"]))
         for step in set(STEPS) & set(steps):
             fill_step(builder[step], lammps if step in ("npt", "nvt") else mctheat_code, steps[step], options)
         if reference:

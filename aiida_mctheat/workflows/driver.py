@@ -13,9 +13,10 @@ from aiida_mctheat.data import to_crystal, to_structure
 from aiida_mctheat.forces.calculators import ProcessSource
 from aiida_mctheat.pipeline import requests
 from aiida_mctheat.pipeline.correction import Correct, Corrected
+from aiida_mctheat.pipeline.frames import Found
 from aiida_mctheat.pipeline.plan import temperature_label
 from aiida_mctheat.pipeline.script import Product, Progression, Request, Script
-from aiida_mctheat.pipeline.temperature import Found, Temperature
+from aiida_mctheat.pipeline.temperature import Temperature
 from aiida_mctheat.pipeline.training import Train, Training
 from aiida_mctheat.protocols.cells import standard_crystal
 from aiida_mctheat.workflows.base import StepsWorkChain, loop
@@ -117,7 +118,7 @@ class PipelineWorkChain(StepsWorkChain):
 
     def node_of(self, value: Any, step: str = "") -> orm.Data:
         """The node of a temperature, or of the settings of a step: one that is known, or else a new one."""
-        own = [self.inputs[step]["parameters"]] if step else self.given("temperature").values()
+        own = [self.inputs[step]["parameters"]] if step else self.given("temperature", "constants_temperature").values()
         for node in (*self.ctx.known, *own):
             if node == value:
                 return node

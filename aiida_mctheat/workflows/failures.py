@@ -1,6 +1,7 @@
 """Carry the cause of a failure up through the work chains."""
 
 import re
+from typing import Any
 
 from aiida import orm
 from aiida.engine import ExitCode, WorkChain
@@ -28,6 +29,16 @@ def cause_of(node: orm.ProcessNode) -> str:
     return next((cause for cause, status in EXIT_STATUS.items() if status == node.exit_status), "STEP_FAILED")
 
 
+def diagnosis_of(node: orm.ProcessNode) -> dict[str, Any] | None:
+    """That of an instability which has ended a process, or its first child to fail, from the job that found it."""
+    if "diagnosis" in node.outputs:
+        return node.outputs.diagnosis.get_dict()
+    failed = [child for child in sorted(node.called, key=lambda child: child.ctime) if child.is_failed]
+    # A chain passes on the status of its last failure. Earlier ones have been cured.
+    own = [child for child in failed if child.exit_status == node.exit_status][-1:]
+    return next(filter(None, map(diagnosis_of, own or failed)), None)
+
+
 def failure_of(step: str, node: orm.ProcessNode) -> MctheatError:
     """That of a failed process, with its cause. It names any `step`, and the number of its job or work chain."""
     message = why_failed(node)
@@ -36,7 +47,7 @@ def failure_of(step: str, node: orm.ProcessNode) -> MctheatError:
         job = re.match(r"\w+ (<\d+>: .*)", message, re.DOTALL) if "job" in node.inputs else None
         message = f"{step} {job[1]}" if job else f"{step} <{node.pk}>: {message}"
     error = MctheatError(message)
-    error.cause = cause_of(node)
+    error.cause, error.diagnosis = cause_of(node), diagnosis_of(node)
     return error
 
 

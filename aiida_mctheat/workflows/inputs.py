@@ -40,7 +40,7 @@ def plan_of(inputs: Inputs) -> Plan:
     """That of the inputs of any work chain from a structure to a potential or to κ."""
     spaces = namespaces_of(inputs)
     steps = {step: space["parameters"].get_dict() for step, space in spaces.items()}
-    steps |= {name: inputs[name].get_dict() for name in ("convergence", "correction") if name in inputs}
+    steps |= {name: inputs[name].get_dict() for name in ("growth", "convergence", "correction") if name in inputs}
     training = spaces.get("training", {})
     temperatures = [inputs["temperature"].value] if "temperature" in inputs else inputs.get("temperatures", ())
     options = "constants_temperature", "cutoffs_follow_cell", "max_concurrent"

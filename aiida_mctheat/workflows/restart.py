@@ -38,7 +38,7 @@ class RestartWorkChain(FewQueries, BaseRestartWorkChain):
         super().define(spec)
         spec.expose_inputs(cls._process_class, namespace="job")
         spec.inputs["max_iterations"].default = lambda: orm.Int(MOST_JOBS)
-        spec.expose_outputs(cls._process_class, exclude=("retrieved", "remote_stash"))
+        spec.expose_outputs(cls._process_class, exclude=("retrieved", "remote_stash", "diagnosis", "distorted"))
         spec.outline(cls.setup, loop(cls.should_run_process)(*cls.iteration()), cls.results)
         define_exit_codes(spec)
         # The base class gives these the statuses of other causes of ours.

@@ -18,12 +18,13 @@ def summarise(
     conductivity: ConductivityData,
     trained: orm.Dict | None = None,
     search: orm.Dict | None = None,
+    growth: orm.Dict | None = None,
     **steps: orm.Dict,
 ) -> orm.Dict:
     """The results of one temperature, given those of the `steps` before the fit. `Assessment` explains the others."""
     lineage = replace(lineage_of(force_constants), results={name: node.get_dict() for name, node in steps.items()})
     crystal, summaries = force_constants.get_crystal(), (force_constants.summary, conductivity.summary)
-    told = [node.get_dict() if node else None for node in (trained, search)]
+    told = [node.get_dict() if node else None for node in (trained, search, growth)]
     return orm.Dict(Assessment(crystal, *summaries, lineage, *told).summary())
 
 

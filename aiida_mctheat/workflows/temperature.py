@@ -15,8 +15,9 @@ from aiida_mctheat.calculations.training import LabelCalculation
 from aiida_mctheat.data import ConductivityData, ForceConstantsData, to_crystal
 from aiida_mctheat.pipeline import requests
 from aiida_mctheat.pipeline.correction import Correct
+from aiida_mctheat.pipeline.frames import Found, cutoffs_in
 from aiida_mctheat.pipeline.script import Request, Script
-from aiida_mctheat.pipeline.temperature import Found, Temperature, cutoffs_in
+from aiida_mctheat.pipeline.temperature import Temperature
 from aiida_mctheat.workflows.base import OPTIONAL, SET_BY_THE_CHAIN, define_optional
 from aiida_mctheat.workflows.checks import check_inputs
 from aiida_mctheat.workflows.correction import CorrectionWorkChain
@@ -60,6 +61,7 @@ class TemperatureWorkChain(PipelineWorkChain):
         spec.input_namespace("cutoff_trials", **compared, help=f"With `force_constants` and `convergence`. {text}")
         spec.output_namespace("cutoff_trials", **compared, help=text)
         define_optional(spec, "convergence", orm.Dict, "Refine the frames, cutoffs and mesh to its `tolerance`.")
+        define_optional(spec, "growth", orm.Dict, "Without `convergence`: how far the supercell and cutoffs may grow.")
         define_optional(spec, "cutoffs_follow_cell", orm.Bool, "Keep the same shells within them as the cell strains.")
         for step, job, ours in (
             ("npt", MdCalculation, SET_BY_THE_CHAIN),
@@ -81,11 +83,18 @@ class TemperatureWorkChain(PipelineWorkChain):
         self._found = Found(self.inputs.temperature.value)
         return Temperature(plan_of(self.inputs)).script(self._found)
 
+    @property
+    def _may_grow(self) -> bool:
+        """Whether a larger supercell may yet find its own mean cell."""
+        return "growth" in self.inputs and "parameters" in self.inputs.get("sample", {})
+
     def carry_out(self) -> None:
         """What is final is attached before the next job, so that it outlives a chain which is then killed."""
         self._catch_up()
         found = self._found
-        self._attach(found if found.force_constants else Found(found.temperature, found.structure))
+        self._attach(
+            found if found.force_constants else Found(found.temperature, None if self._may_grow else found.structure)
+        )
         self.update_outputs()
         super().carry_out()
 
@@ -99,12 +108,17 @@ class TemperatureWorkChain(PipelineWorkChain):
     def _launch(self, request: Request[Any]) -> orm.ProcessNode:
         match request:
             case requests.FindCell() | requests.SampleFrames():
-                return self._sample(request.step, structure=request.structure.content)
+                start = request.start if isinstance(request, requests.FindCell) and request.step == "sample" else None
+                inputs = {"structure": request.structure.content, **({"start": start.content} if start else {})}
+                inputs["parameters"] = self.node_of(request.parameters, request.step)
+                return self._sample(request.step, temperature=self.node_of(request.temperature), **inputs)
             case requests.MoreFrames():
                 return self._sample(request.step, **_going_on(request.samples.content.creator, request.frames))
             case requests.FollowCell():
                 cells = request.given.content, request.mean.content
-                node = recorded(follow_cell, self.inputs.fit.parameters, *cells, self.inputs[request.of].parameters)
+                node = recorded(
+                    follow_cell, self.inputs.fit.parameters, *cells, self.node_of(request.sampling, request.of)
+                )
                 self.ctx.known.append(node.outputs.result)
                 return node
             case Correct():
@@ -112,16 +126,15 @@ class TemperatureWorkChain(PipelineWorkChain):
             case requests.Assess():
                 constants = request.force_constants.content
                 nodes = earlier_results(constants) | ({"label": request.labelling.content} if request.labelling else {})
-                told = {"trained": request.trained, "search": request.search}
+                told = {"trained": request.trained, "search": request.search, "growth": request.growth}
                 nodes |= {name: orm.Dict(dict(values)) for name, values in told.items() if values}
                 return recorded(summarise, constants, request.conductivity.content, **nodes)
         return super().launch(request)
 
     def _sample(self, step: str, **inputs: Any) -> orm.ProcessNode:
         chain, port = (SampleWorkChain, "forces") if step == "sample" else (MdWorkChain, "potential")
-        inputs["temperature"] = self.inputs.get("constants_temperature", self.inputs.temperature)
         inputs[port] = self.inputs.get("forces") or self.inputs.potential
-        return self.start(chain, step, **inputs, **self.given("start") if chain is SampleWorkChain else {})
+        return self.start(chain, step, **inputs)
 
     def _correct(self, request: Correct) -> orm.ProcessNode:
         inputs = self.given("potential", "reference", "temperature") | self.passed_on
@@ -149,6 +162,7 @@ class TemperatureWorkChain(PipelineWorkChain):
 def _going_on(job: Any, frames: int) -> dict[str, Any]:
     """The inputs with which a job goes on to so many frames, with whatever a handler has changed in it."""
     inputs = {"structure": job.inputs.structure, "parameters": orm.Dict({**job.inputs.parameters, "frames": frames})}
+    inputs |= {name: job.inputs[name] for name in ("temperature", "start") if name in job.inputs}
     if "labels" in job.inputs:
         inputs["labels"] = dict(job.inputs.labels)
     if job.process_class.needs_parent(job.inputs.code):

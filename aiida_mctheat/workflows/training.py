@@ -119,6 +119,7 @@ class TrainWorkChain(PipelineWorkChain):
         *,
         reference: ReferenceData | None = None,
         labels: FramesData | None = None,
+        dispersion: str = "auto",
     ) -> ProcessBuilder:
         """A builder for a reference method, a labelled set, or both.
 
@@ -129,6 +130,7 @@ class TrainWorkChain(PipelineWorkChain):
         builder.structure = structure
         builder.temperatures = orm.List([float(value) for value in temperatures])
         settings = choose_training(to_crystal(structure), protocol, overrides)
+        reference = reference and reference.with_dispersion(to_crystal(structure), dispersion, overrides or {})
         fill_training(builder, lammps_code, mctheat_code, settings, options, reference=reference, labels=labels)
         return builder
 

@@ -18,9 +18,9 @@ from aiida_mctheat.forces.lammps.library import LammpsCalculator
 from aiida_mctheat.forces.lammps.potential import Potential
 from aiida_mctheat.forces.lammps.source import LammpsSource
 from aiida_mctheat.forces.models import ModelSource
+from aiida_mctheat.sampling.cell import cell_warnings
 from aiida_mctheat.sampling.dynamics.analysis import mean_crystal
 from aiida_mctheat.sampling.dynamics.settings import MdSettings
-from aiida_mctheat.sampling.relaxation import cell_warnings
 
 FUNCFL = "eam", ["1 1 Cu_u3.eam", "2 2 Au_u3.eam"]
 AUCU3 = Atoms(

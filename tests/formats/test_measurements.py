@@ -72,8 +72,18 @@ def test_every_dataset_of_ours_has_its_unit(tmp_path):
             file.visit((names := []).append)
             for name in (name for name in names if isinstance(file[name], h5py.Dataset)):
                 units[name] = file[name].attrs["units"]
-                real |= {name.rpartition("/")[2]} if units[name] == "1" and file[name].dtype.kind == "f" else set()
-    assert real <= {"mass_variances", "dielectric", "sigma_anh", "sum_rules", "gruneisen", "share", "spread", "weights"}
+                kind = "axis_errors" if name.startswith("axis_errors/") else name.rpartition("/")[2]
+                real |= {kind} if units[name] == "1" and file[name].dtype.kind == "f" else set()
+    assert real - {"axis_errors"} <= {
+        "mass_variances",
+        "dielectric",
+        "sigma_anh",
+        "sum_rules",
+        "gruneisen",
+        "share",
+        "spread",
+        "weights",
+    }
     expected = {
         "forces": "eV/Å",
         "orders/3/deviations": "eV/Å^3",

@@ -13,10 +13,11 @@ from aiida_mctheat.core.errors import ImaginaryModesError, MctheatError, NotCrys
 from aiida_mctheat.pipeline import requests
 from aiida_mctheat.pipeline.assessment import convergence_warnings, unconverged
 from aiida_mctheat.pipeline.correction import Correct
+from aiida_mctheat.pipeline.frames import cutoffs_in
 from aiida_mctheat.pipeline.plan import Plan
 from aiida_mctheat.pipeline.script import Loop, Product, Progression, Structure
 from aiida_mctheat.pipeline.series import Series
-from aiida_mctheat.pipeline.temperature import Temperature, cutoffs_in
+from aiida_mctheat.pipeline.temperature import Temperature
 from aiida_mctheat.pipeline.training import Train, next_batch, training_summary
 
 DIAMOND = models.diamond().crystal
@@ -129,7 +130,7 @@ def test_any_sampler_is_followed_by_the_fit_and_kappa(sampler, steps):
     assert found.results.summary["trained"] is found.results.summary["search"] is found.failure is None
 
 
-@pytest.mark.parametrize(("noise", "most", "rounds"), [(0.2, 900, 0), (0.4, 900, 1), (4, 900, 3)])
+@pytest.mark.parametrize(("noise", "most", "rounds"), [(0.2, 900, 0), (0.4, 900, 1), (4, 900, 2)])
 def test_canonical_sampling_gets_frames_until_their_error_meets_its_tolerance(noise, most, rounds):
     driver, goal = Driver(noise=noise), {"kappa_tolerance": 0.03, "most_frames": most}
     steps = {"sample": {"sampler": "canonical", **SUPERCELL, **goal}, "fit": {**REST["fit"], "blocks": 8}}

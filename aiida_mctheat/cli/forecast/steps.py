@@ -136,7 +136,9 @@ def fit_cost(supercell: Supercell, frames: int, values: Mapping[str, Any], threa
         matrix = np.ones((1000, 1000))
         operation = min(seconds_of(partial(np.matmul, matrix, matrix)) for _ in range(2)) / 2e9
     whole, blocks = float(sum(size.parameters)), settings.blocks or 0
-    operations = 3 * len(supercell) * frames * whole**2 + (blocks + 3) * whole**3 / 2
+    rows = 3 * len(supercell)
+    products = rows * frames * whole * ((whole + 2 * rows) / 2 if settings.weighted else whole)  # in single precision
+    operations = products + (blocks + 3 + 3 * settings.shortened) * whole**3 / 2
     seconds = PYTHON_START + 2 * bases + regressors + operations * operation
     return Cost(seconds, size.memory, f"{frames} frames, {whole:.0f} parameters")
 
@@ -157,7 +159,7 @@ def _iterative_seconds(supercell: Supercell, frames: int, settings: FitSettings)
 
 def kappa_cost(crystal: Crystal, fit: Mapping, settings: KappaSettings, born: BornCharges | None, cores: int) -> Cost:
     """That of κ, for springs that have the clusters of the fit."""
-    constants = stand_in(crystal, fit["cutoffs"], born, fit.get("blocks") or 0)
+    constants = stand_in(crystal, fit["cutoffs"], born, fit.get("blocks") or 0, bool(fit.get("shortened")))
     # The springs are not the crystal's: they would freeze at other temperatures, and cannot bend a sheet.
     settings = settings.updated(classical=True, rotational_invariance=False)
     with unheard():

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from aiida_mctheat.core import Array
 from aiida_mctheat.core.transport.result import Conductivity
@@ -16,15 +17,19 @@ class Curves(NamedTuple):
     parts: dict[str, Array]
 
 
-def _carried(result: Conductivity) -> dict[str, Array]:
-    return {name: result.mean(modes).ravel() for name, modes in result.mode_parts.items()}
+def _carried(result: Conductivity, direction: ArrayLike | None) -> dict[str, Array]:
+    if direction is None:
+        return {name: result.mean(modes).ravel() for name, modes in result.mode_parts.items()}
+    axis = np.divide(direction, np.linalg.norm(np.asarray(direction, float)))
+    return {name: (modes @ axis @ axis).ravel() for name, modes in result.mode_parts.items()}
 
 
-def spectral_kappa(result: Conductivity, points: int = 300) -> Curves:
+def spectral_kappa(result: Conductivity, points: int = 300, direction: ArrayLike | None = None) -> Curves:
     """κ by frequency. Each mode is a Gaussian as wide as the mesh is coarse.
 
     Args:
         result, points: the conductivity, and the number of frequencies.
+        direction: (3,) Cartesian, along which to take κ. By default it is the mean over the axes.
 
     Returns:
         The frequencies `x` in THz, and dκ/dν in W/m/K/THz for each of the `parts`.
@@ -33,21 +38,22 @@ def spectral_kappa(result: Conductivity, points: int = 300) -> Curves:
     x, width = np.linspace(0, 1.1 * top, points), top / (4 * max(result.settings.mesh or (1,)) + 8)
     shapes = np.exp(-(((x[:, None] - result.frequencies.ravel()) / width) ** 2) / 2)
     shapes /= np.trapezoid(shapes, x, axis=0)
-    return Curves(x, {name: shapes @ values for name, values in _carried(result).items()})
+    return Curves(x, {name: shapes @ values for name, values in _carried(result, direction).items()})
 
 
-def accumulated_kappa(result: Conductivity, points: int = 200) -> Curves:
+def accumulated_kappa(result: Conductivity, points: int = 200, direction: ArrayLike | None = None) -> Curves:
     """κ of the modes whose mean free path is under each length. The parts end on those of the result.
 
     A mode's coherent κ counts at its coherence length, and its other parts at the length of its mean free displacement.
 
     Args:
         result, points: the conductivity, and the number of lengths.
+        direction: (3,) Cartesian, along which to take κ. By default it is the mean over the axes.
 
     Returns:
         The lengths `x` in nm, and κ in W/m/K for each of the `parts`.
     """
-    carried, free = _carried(result), np.linalg.norm(result.mean_free_displacements, axis=-1)
+    carried, free = _carried(result, direction), np.linalg.norm(result.mean_free_displacements, axis=-1)
     lengths = {name: (result.coherence_lengths if name == "coherent" else free).ravel() / 10 for name in carried}
     every, heat = (np.concatenate(list(parts.values())) for parts in (lengths, carried))
     shortest = np.quantile(every, 0.002, weights=np.abs(heat) + 1e-300, method="inverted_cdf")

@@ -9,9 +9,11 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from aiida_mctheat.core import Array
+from aiida_mctheat.core.crystal.cell import Crystal
 from aiida_mctheat.core.crystal.supercell import Supercell, unwrap
 
 GAP = 1.1  # The contacts between layers are longer than the bonds within them by this factor or more, for their radii.
+NO_BOND = 1.3  # A contact over the sum of the covalent radii. Ionic ones have up to 1.2.
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,12 +30,7 @@ class Layers:
         """What the supercell falls into without the longest contacts that it needs to be whole, if that can slide."""
         first, second, vectors, lengths = _contacts(supercell)
         size = len(supercell)
-        # Two sites may touch through several images, and a sparse matrix would add those up.
-        order = np.argsort(lengths)
-        shortest = order[np.unique((first * size + second)[order], return_index=True)[1]]
-        graph = sparse.csr_matrix((lengths[shortest], (first[shortest], second[shortest])), shape=(size, size))
-        tree = csgraph.minimum_spanning_tree(graph).data
-        if not len(tree):
+        if not len(tree := _spanning(first, second, lengths, size)):
             return None
         bonded = lengths < tree.max() / GAP
         first, second, vectors = first[bonded], second[bonded], vectors[bonded]
@@ -73,6 +70,23 @@ class Layers:
             slides[body] = shift @ self.along
             within[self.bodies == body] = moves + shift - slides[body]
         return slides, within
+
+
+def is_loosely_bound(crystal: Crystal) -> bool:
+    """Whether a bulk crystal is one of layers, chains or molecules, which no chemical bond joins."""
+    supercell = Supercell.build(crystal, 2 * np.eye(3, dtype=int))
+    first, second, _, lengths = _contacts(supercell)
+    tree = _spanning(first, second, lengths, len(supercell))
+    return len(tree) < len(supercell) - 1 or tree.max() > NO_BOND or Layers.find(supercell) is not None
+
+
+def _spanning(first: Array, second: Array, lengths: Array, size: int) -> Array:
+    """The lengths of the shortest contacts that join as many as they can of so many sites."""
+    # Two sites may touch through several images, and a sparse matrix would add those up.
+    order = np.argsort(lengths)
+    shortest = order[np.unique((first * size + second)[order], return_index=True)[1]]
+    graph = sparse.csr_matrix((lengths[shortest], (first[shortest], second[shortest])), shape=(size, size))
+    return csgraph.minimum_spanning_tree(graph).data
 
 
 def _contacts(supercell: Supercell) -> tuple[Array, Array, Array, Array]:

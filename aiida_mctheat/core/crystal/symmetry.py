@@ -178,7 +178,8 @@ def space_group(crystal: Crystal, tolerance: float | None = None) -> str:
 
 def describe_symmetry(crystal: Crystal) -> str:
     """The space group and the size of the primitive cell, in words."""
-    return f"{space_group(crystal)} with {len(primitive(crystal)[0])} atoms a cell"
+    count = len(primitive(crystal)[0])
+    return f"{space_group(crystal)} with {count} atom{'s' * (count > 1)} a cell"
 
 
 def symmetrise(crystal: Crystal, symmetry: Symmetry | None = None) -> Crystal:
@@ -206,15 +207,16 @@ def refine(crystal: Crystal) -> Crystal:
     return ideal
 
 
+def symmetry_density(crystal: Crystal, tolerance: float | None = None) -> float:
+    """Operations for each atom of the primitive cell, which a smaller cell raises too."""
+    small = primitive(crystal, tolerance)[0]
+    return len(find_symmetry(small, tolerance)) / len(small)
+
+
 def warn_of_near_miss(crystal: Crystal) -> None:
     """Warn if a tolerance of up to ten times the crystal's gives a higher symmetry, and name one that does."""
-
-    def density(tolerance: float) -> float:
-        """Operations for each atom of the primitive cell, which a smaller cell raises too."""
-        small = primitive(crystal, tolerance)[0]
-        return len(find_symmetry(small, tolerance)) / len(small)
-
     tolerance = tolerance_of(crystal)
+    density = partial(symmetry_density, crystal)
     if (highest := density(10 * tolerance)) > density(tolerance):
         enough = next(factor * tolerance for factor in (2, 3, 5, 10) if density(factor * tolerance) >= highest)
         own, higher = describe_symmetry(crystal), describe_symmetry(crystal.with_tolerance(enough))
@@ -263,7 +265,11 @@ def _fold(crystal: Crystal, matrix: Array, tolerance: float) -> tuple[Crystal, A
     return crystal.with_atoms(kept, cell, positions[kept] % 1 + shifts[kept]), kept
 
 
+def conventional_cell(crystal: Crystal) -> Array:
+    """(3, 3) its vectors in Å, in the crystal's own Cartesian axes."""
+    return _ask_exactly(spglib.standardize_cell, crystal, to_primitive=False, no_idealize=True)[0]
+
+
 def conventional_matrix(crystal: Crystal) -> Array:
     """The (3, 3) integer matrix M for which M @ cell is the conventional cell of a primitive crystal."""
-    cell = _ask_exactly(spglib.standardize_cell, crystal, to_primitive=False, no_idealize=True)[0]
-    return np.rint(cell @ np.linalg.inv(crystal.cell)).astype(int)
+    return np.rint(conventional_cell(crystal) @ np.linalg.inv(crystal.cell)).astype(int)

@@ -9,6 +9,7 @@ from numpy.typing import DTypeLike
 from aiida_mctheat.core import Array, ImaginaryModesError, reciprocal_or_zero
 from aiida_mctheat.core.crystal import Crystal, Mesh
 from aiida_mctheat.core.harmonic.dynamical import dynamical_matrices
+from aiida_mctheat.core.harmonic.instability import diagnose_imaginary
 from aiida_mctheat.core.ifc import ForceConstants
 
 DEGENERACY = 1e-5  # THz. Branches with a smaller gap are degenerate.
@@ -80,7 +81,7 @@ def compute_phonons(constants: ForceConstants, mesh: Mesh, each: Callable[..., I
 
     parts = each(solve, [slice(start, start + step) for start in range(0, len(qpoints), step)])
     frequencies, vectors, velocities, couplings, together = map(np.concatenate, zip(*parts, strict=True))
-    _require_stable(frequencies, uniform)
+    _require_stable(constants, frequencies, uniform)
     partners = Bands(crystal, uniform, np.nan_to_num(frequencies), vectors, velocities)
 
     rows = slice(None) if mesh is uniform else mesh.rows
@@ -122,7 +123,7 @@ def _diagonalise(constants: ForceConstants, qpoints: Array, projectors: Array) -
     return marked, vectors, velocities, couplings, together
 
 
-def _require_stable(frequencies: Array, mesh: Mesh) -> None:
+def _require_stable(constants: ForceConstants, frequencies: Array, mesh: Mesh) -> None:
     unstable = frequencies < 1e-4  # THz, under which a mode has no restoring force
     if unstable.any():
         iq, branch = np.unravel_index(np.nanargmin(frequencies), frequencies.shape)
@@ -133,8 +134,6 @@ def _require_stable(frequencies: Array, mesh: Mesh) -> None:
                 f"q = ({point}): the second order does not hold the crystal together, as when nothing joins its layers "
                 "or molecules. Lengthen its cutoff, use forces that bind them, or give one sheet in a vacuum"
             )
-        raise ImaginaryModesError(
-            f"imaginary modes at {count} of {len(mesh)} q-points: the largest is "
-            f"{abs(frequencies[iq, branch]):.4f}i THz, at q = ({point}) in branch {branch + 1}. The structure is "
-            "unstable at this temperature, or the second-order fit needs a longer cutoff or more frames"
-        )
+        largest = f"{abs(frequencies[iq, branch]):.4f}i THz, at q = ({point}) in branch {branch + 1}"
+        signs = f"imaginary modes at {count} of {len(mesh)} q-points: the largest is {largest}"
+        raise diagnose_imaginary(constants, mesh.qpoints[iq], signs)

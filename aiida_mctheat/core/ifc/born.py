@@ -85,11 +85,17 @@ def idealise(charges: Array, dielectric: Array, symmetry: Symmetry) -> tuple[Arr
     return ideal, symmetry.average(dielectric + dielectric.T) / 2
 
 
+def is_probably_metal(crystal: Crystal) -> bool:
+    """As far as its elements tell."""
+    elements = set(crystal.elements)
+    return not elements & NON_METALS and (len(elements) == 1 or not elements & ANIONIC_METALS)
+
+
 def warn_without_charges(crystal: Crystal) -> None:
     """For a crystal without Born charges: warn that a compound may need them, or that a metal lacks its electrons."""
     elements, formula = set(crystal.elements), crystal.chemical_formula
     electrons = "κ is that of the lattice alone: the heat that electrons carry, and their scattering, are left out"
-    if not elements & NON_METALS and (len(elements) == 1 or not elements & ANIONIC_METALS):
+    if is_probably_metal(crystal):
         warn(f"{formula} is probably a metal, and {electrons}")
     elif len(elements) > 1:
         remedy = "which a sheet cannot have" if crystal.is_sheet else "so give them if it is a polar insulator"

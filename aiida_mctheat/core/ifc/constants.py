@@ -1,7 +1,7 @@
 """Force constants of any order."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -105,6 +105,7 @@ class ForceConstants:
         stress: (3, 3) as in `Samples`, if it is known or the fit has imposed it. It has no hydrostatic part.
         warnings: those of the frames, of the fit or of the reading, which a conductivity repeats.
         origin: how they came about, as far as that is known; see `core.ifc.origin`.
+        shortened: by order, (clusters, 3, ..., 3) how the values change if it is fitted with a shorter range.
     """
 
     crystal: Crystal
@@ -117,6 +118,7 @@ class ForceConstants:
     stress: Array | None = None
     warnings: tuple[str, ...] = ()
     origin: dict[str, Any] = field(default_factory=dict)
+    shortened: dict[int, Array] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.dipoles:
@@ -135,7 +137,28 @@ class ForceConstants:
         for changes in zip(*(self.deviations[order] for order in self.terms if self.deviations), strict=True):
             pairs = zip(self.terms.items(), changes, strict=True)
             terms = {order: replace(term, values=term.values + change) for (order, term), change in pairs}
-            yield replace(self, terms=terms, deviations={}, corrected_blocks=0)
+            yield replace(self, terms=terms, deviations={}, corrected_blocks=0, shortened={})
+
+    def shorter(self, order: int) -> "ForceConstants":
+        """The same, but for one `order` that is fitted with a shorter range."""
+        term = replace(self.terms[order], values=self.terms[order].values + self.shortened[order])
+        return replace(self, terms={**self.terms, order: term}, deviations={}, corrected_blocks=0, shortened={})
+
+    def transformed(self, transform: Callable[[Term], Term], orders: Iterable[int]) -> "ForceConstants":
+        """With some `orders` and their variants put through a `transform` whose clusters the values do not change."""
+        terms, deviations, shortened = dict(self.terms), dict(self.deviations), dict(self.shortened)
+
+        def changed(order: int, change: Array) -> Array:
+            term = self.terms[order]
+            return transform(replace(term, values=term.values + change)).values - terms[order].values
+
+        for order in orders:
+            terms[order] = transform(terms[order])
+            if order in deviations:
+                deviations[order] = np.array([changed(order, change) for change in deviations[order]])
+            if order in shortened:
+                shortened[order] = changed(order, shortened[order])
+        return replace(self, terms=terms, deviations=deviations, shortened=shortened)
 
 
 def site_table(atoms: Array, cells: Array) -> Array:

@@ -17,6 +17,7 @@ from aiida_mctheat.core.settings import FitSettings
 
 INTERPRETER = 1.2e8  # Bytes of Python with its libraries.
 EXACT_RANK = 5000  # The parameters of an order up to which an iterative fit counts its unknowns exactly.
+MOST_WEIGHTED = 7500  # The parameters of a dense fit with weights, which make an iteration slow to settle.
 CYCLES = {
     2: {(1, 1): 1, (2,): 1},
     3: {(1, 1, 1): 1, (2, 1): 3, (3,): 2},
@@ -88,12 +89,19 @@ def require_fit_memory(
     most = 2500 if rattled else 12000  # for dense equations
     if 3 in settings.whole_supercell and 3 * len(supercell) * frames > 5 * size:
         most = max(most, 5000)  # each step of an iteration would go through all clusters, five times as long in all
+    if settings.weighted and 3 * len(supercell) * frames > 4 * size:  # with fewer, an iteration would regularise it
+        most = MOST_WEIGHTED
     iterative = settings.solver == "iterative" or (settings.solver == "auto" and size > most)
     memory = INTERPRETER + tensors + (50 + 12 * (settings.blocks or 0)) * values
     if iterative:
         memory += INTERPRETER + 3000 * size + 72 * frames * len(supercell) + 24 * min(max(parameters), EXACT_RANK) ** 2
+    elif settings.weighted:
+        memory += (
+            INTERPRETER + 4.0 * (10 + (settings.blocks or 2)) * size**2 + 1e5 * size + 100 * frames * len(supercell)
+        )
     else:
         memory += 8.0 * (4 + (settings.blocks or 2)) * size**2 + 2 * 8 * size * 3 * ROWS_IN_CHUNK / len(crystal)
+    memory += settings.weighted * 40.0 * (3 * len(supercell)) ** 2
     shorter = "shorten its 'cutoffs', or leave out order 4"
     remedy = "leave out 'whole_supercell'" if settings.whole_supercell else shorter
     require_memory(memory, f"a fit of {size} parameters", remedy, limit)

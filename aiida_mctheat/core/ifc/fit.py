@@ -12,7 +12,15 @@ from aiida_mctheat.core.arrays import Array, Progress, silent
 from aiida_mctheat.core.crystal import Supercell, find_symmetry, primitive, sheet_across, upright
 from aiida_mctheat.core.crystal.matching import match_frame
 from aiida_mctheat.core.crystal.symmetry import refine
-from aiida_mctheat.core.errors import CutoffError, MctheatError, TooFewFramesError, TooLargeError, collected, warn
+from aiida_mctheat.core.errors import (
+    CutoffError,
+    MctheatError,
+    SettingsError,
+    TooFewFramesError,
+    TooLargeError,
+    collected,
+    warn,
+)
 from aiida_mctheat.core.ifc.basis import SLACK, Basis
 from aiida_mctheat.core.ifc.born import BornCharges, warn_without_charges
 from aiida_mctheat.core.ifc.constants import Dipoles, ForceConstants, Term, ThermalForces
@@ -27,11 +35,10 @@ from aiida_mctheat.core.ifc.samples import Samples
 from aiida_mctheat.core.ifc.stress import tensions, warn_of_stress
 from aiida_mctheat.core.ifc.sum_rules import stressed
 from aiida_mctheat.core.ifc.survey import in_vacuum, open_axis, residual_shares, stress_to_impose
+from aiida_mctheat.core.ifc.variants import Jackknife, jackknife, shortenings
+from aiida_mctheat.core.ifc.weights import weights_of
 from aiida_mctheat.core.runtime.machine import default_threads
 from aiida_mctheat.core.settings import FitSettings
-
-Jackknife = tuple[dict[int, Term], list[dict[int, Term]]]
-"""The terms of all frames by order, and how they change without each block of frames."""
 
 
 def check_cutoffs(supercell: Supercell, cutoffs: Sequence[float]) -> None:
@@ -103,7 +110,7 @@ def _fit_crystal(
     # The conditions bind the whole second order, of which the dipole term breaks them by itself.
     rotational = settings.rotational_invariance and not (born and born.charges.any())
     stress = None
-    if rotational and (crystal.is_sheet or settings.ranges[2]):
+    if rotational:
         stress = np.zeros((3, 3)) if settings.stress_free else stress_to_impose(samples, settings.cutoffs[0])
 
     def fit_with(chosen: FitSettings) -> Fit:
@@ -112,7 +119,7 @@ def _fit_crystal(
     fit = fit_with(settings)
     if not (samples.thermal or settings.fixed_cutoffs):
         fit = _with_whole_pairs(fit, fit_with)
-    if stress is not None and (crystal.is_sheet or fit.settings.ranges[2]):
+    if stress is not None:
         warn_of_stress(stress, crystal)
     if crystal.is_sheet and (known := stress if samples.stress is None else samples.stress) is not None:
         fit = replace(fit, tension=tensions(known, crystal))
@@ -142,18 +149,21 @@ def _with_whole_pairs(fit: Fit, fit_with: Callable[[FitSettings], Fit]) -> Fit:
 
 
 def _fit(samples: Samples, settings: FitSettings, differences: Samples | None, threads: int, progress: Progress) -> Fit:
-    """If the samples have a stress, a second order with a cutoff obeys the rotational and Huang conditions under it."""
+    """If the samples have a stress, the second order obeys the rotational and Huang conditions under it."""
     supercell, crystal = samples.supercell, samples.supercell.unit
     born, stress = samples.born, samples.stress
     dipoles = split_at(born, settings.ranges[2] or supercell.reach) if born else None
     method = settings.method or ("successive" if samples.thermal else "joint")
+    if settings.weighted and not samples.thermal:
+        raise SettingsError("the setting 'weighted' is for thermal frames, and these are small displacements")
     size = require_fit_memory(supercell, settings, frames=samples.frames, rattled=_is_rattled(samples))
-    regression = parameters_of(supercell, settings.ranges, size.iterative, stress is not None, threads, progress)
+    weights, rotational = weights_of(samples) if settings.weighted else None, stress is not None
+    regression = parameters_of(supercell, settings.ranges, size.iterative, rotational, threads, progress, weights)
     _check_counts(samples, regression, settings.blocks)
 
     edges = _edges(samples, settings.blocks) if settings.blocks else _edges(samples, 5)[[0, 4, 5]]
     kept = settings.blocks - round(settings.blocks / 5) if settings.blocks else 1  # the last fifth is held out
-    offset, known_forces = _known_part(regression.bases[0], supercell, dipoles, stress if settings.ranges[2] else None)
+    offset, known_forces = _known_part(regression.bases[0], supercell, dipoles, stress)
     equations = regression.equations(samples, edges, method, known_forces, progress)
     if not (squares := equations.squares) > 0:
         raise MctheatError("all forces are zero")
@@ -169,10 +179,10 @@ def _fit(samples: Samples, settings: FitSettings, differences: Samples | None, t
         if errors and errors[-1] > 1.5 * residuals[-1] + 1e-5 * force_rms:
             warn(f"the held-out error is {errors[-1]:.3g} eV/Å against a residual of {residuals[-1]:.3g}: add frames")
 
-    terms, changes = _jackknife(regression, equations, models, settings.blocks or 0)
+    terms, changes = jackknife(regression, equations, models, settings.blocks or 0)
     terms[2] = replace(terms[2], values=terms[2].values + offset)
     corrected: list[dict[int, Term]] = []
-    explained = -np.diff(np.square([force_rms, *residuals, 0.0]))
+    explained = -np.diff(np.square([force_rms, *residuals, 0.0])).clip(max=0)
     if differences:
         added, corrected = _correction(regression, differences, method)
         before = [np.square(term.values).sum() for term in terms.values()]
@@ -185,12 +195,15 @@ def _fit(samples: Samples, settings: FitSettings, differences: Samples | None, t
         for order in terms
         if changes or corrected
     }
+    shorter = shortenings(regression, equations, models) if settings.shortened else {}
+    shortened = {order: unfolded(change, supercell).values.astype(np.float32) for order, change in shorter.items()}
     progress("least squares", 1, 1)
     terms = {order: unfolded(term, supercell) for order, term in terms.items()}
     thermal = None
     if samples.thermal and samples.temperature and method != "joint":
         thermal = ThermalForces(samples.temperature, explained, 3 * vectors)
     constants = ForceConstants(crystal, terms, dipoles, deviations, False, len(corrected), thermal, stress)
+    constants = replace(constants, shortened=shortened)
     quality = force_rms, residuals[0] / force_rms, residuals, errors, regression.unknowns
     fit = Fit(constants, settings.updated(method=method), samples.frames, samples.temperature, *quality)
     # Small displacements should leave far less than thermal frames, so they are looked into sooner.
@@ -212,24 +225,28 @@ def _edges(samples: Samples, blocks: int) -> Array:
 
 
 def parameters_of(
-    supercell: Supercell, ranges: Ranges, iterative: bool, rotational: bool, threads: int, progress: Progress
+    supercell: Supercell,
+    ranges: Ranges,
+    iterative: bool,
+    rotational: bool,
+    threads: int,
+    progress: Progress,
+    weights: Array | None = None,
 ) -> Parameters:
-    """Those of one route of the fit."""
-    if not iterative:
-        return Regression(supercell, ranges, rotational, progress)
-    from aiida_mctheat.core.ifc.iterative import IterativeRegression  # it needs Numba
+    """Those of one route of the fit, with any `weights` of `weights_of`. All but the plain dense one need Numba."""
+    if iterative:
+        from aiida_mctheat.core.ifc.iterative import IterativeRegression
 
-    return IterativeRegression(supercell, ranges, rotational, threads, progress)
+        return IterativeRegression(supercell, ranges, rotational, threads, progress, weights)
+    if weights is not None:
+        from aiida_mctheat.core.ifc.weighted import WeightedRegression
 
-
-def _jackknife(regression: Parameters, equations: Equations, models: list[Array], blocks: int) -> Jackknife:
-    terms = regression.terms(models)
-    replicas = (regression.terms(equations.solve([block])) for block in range(blocks))
-    return terms, [{k: replace(each[k], values=each[k].values - terms[k].values) for k in terms} for each in replicas]
+        return WeightedRegression(supercell, ranges, rotational, threads, progress, weights)
+    return Regression(supercell, ranges, rotational, progress)
 
 
 def _correction(regression: Parameters, differences: Samples, method: str) -> Jackknife:
-    """`_jackknife` for the differences to a reference."""
+    """`jackknife` for the differences to a reference."""
     if not np.array_equal(differences.supercell.atoms, regression.supercell.atoms):
         raise MctheatError("the frames that correct the forces are not of the same supercell")
     blocks = min(max(differences.frames, 3), 10)
@@ -237,7 +254,7 @@ def _correction(regression: Parameters, differences: Samples, method: str) -> Ja
     equations = regression.equations(differences, _edges(differences, blocks), method)
     if equations.warning:
         warn(f"in the correction, {equations.warning}")
-    return _jackknife(regression, equations, equations.solve(), blocks)
+    return jackknife(regression, equations, equations.solve(), blocks)
 
 
 def _on_ideal_sites(samples: Samples, tolerance: float | None) -> Samples:

@@ -69,11 +69,11 @@ def _idealise_pairs(constants: ForceConstants, symmetry: Symmetry, rotational: b
     if pairs is not acoustic and (off := difference(acoustic, pairs)) > 1e-6:
         aim = "obey the rotational and Huang conditions" if stress.any() else "make the flexural branch quadratic"
         warn(f"order 2 is changed by {off:.2%} of its largest constant, to {aim}")
-    replicas = (average_over(replica.terms[2], symmetry) for replica in constants.replicas())
-    changes = [with_huang(impose_acoustic(term, crystal, excess)).values - pairs.values for term in replicas]
-    deviations = {**constants.deviations, 2: np.array(changes)} if changes else {}
-    terms = {**constants.terms, 2: pairs}
-    return replace(constants, terms=terms, dipoles=dipoles, deviations=deviations, keep_cell=False, stress=stress)
+
+    def idealised(term: Term) -> Term:
+        return with_huang(impose_acoustic(average_over(term, symmetry), crystal, excess))
+
+    return replace(constants.transformed(idealised, [2]), dipoles=dipoles, keep_cell=False, stress=stress)
 
 
 def _departure(term: Term, found: Array, values: Array) -> float:
@@ -134,7 +134,7 @@ def _to_primitive(constants: ForceConstants) -> ForceConstants:
         return constants
     matrix = np.rint(crystal.cell @ np.linalg.inv(small.cell)).astype(int)
     images, shifts, _ = small.locate(crystal.positions @ matrix)
-    terms, deviations = {}, {}
+    terms, deviations, shortened = {}, {}, {}
     for order, term in constants.terms.items():
         atoms = images[term.clusters.atoms]
         cells = term.clusters.cells @ matrix + shifts[term.clusters.atoms]
@@ -143,9 +143,11 @@ def _to_primitive(constants: ForceConstants) -> ForceConstants:
         terms[order] = Term(Clusters(atoms[own], cells[own]), term.values[own])
         if constants.deviations:
             deviations[order] = constants.deviations[order][:, own]
+        if order in constants.shortened:
+            shortened[order] = constants.shortened[order][own]
         if _departure(terms[order], ClusterIndex(terms[order].clusters).find(atoms, cells), term.values) > TOLERANCE:
             warn("the cell is not primitive, but its force constants lack the primitive cell's period: it is kept")
             return constants
     warn(f"the cell of {len(crystal)} atoms is reduced to its primitive cell of {len(small)}, to which the mesh refers")
     dipoles = constants.dipoles and replace(constants.dipoles, charges=constants.dipoles.charges[kept])
-    return replace(constants, crystal=small, terms=terms, dipoles=dipoles, deviations=deviations)
+    return replace(constants, crystal=small, terms=terms, dipoles=dipoles, deviations=deviations, shortened=shortened)

@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from aiida_mctheat.core import Array, Progress, TooFewFramesError, silent, stage
+from aiida_mctheat.core import Array, Progress, TooFewFramesError, reciprocal_or_zero, silent, stage
 from aiida_mctheat.core.crystal import Supercell
 from aiida_mctheat.core.ifc.basis import Basis
 from aiida_mctheat.core.ifc.constants import Term
@@ -21,6 +21,7 @@ from aiida_mctheat.core.ifc.projection import Projection
 from aiida_mctheat.core.ifc.regression import Equations, KnownForces, Parameters, Ranges, basis_of
 from aiida_mctheat.core.ifc.samples import Samples
 from aiida_mctheat.core.ifc.sum_rules import all_conditions
+from aiida_mctheat.core.kernels.lanes import aligned_zeros
 
 REGULARISED_BELOW = {True: 4.0, False: 1.5}
 """Equations for each unknown, under which a fit is regularised: to thermal frames, and to those without that noise."""
@@ -35,9 +36,16 @@ class IterativeRegression(Parameters):
     EQUATIONS_PER_UNKNOWN = 1.0
 
     def __init__(
-        self, supercell: Supercell, ranges: Ranges, rotational: bool, threads: int, progress: Progress = silent
+        self,
+        supercell: Supercell,
+        ranges: Ranges,
+        rotational: bool,
+        threads: int,
+        progress: Progress = silent,
+        weights: Array | None = None,
     ) -> None:
         self.supercell, self.bases, self.unknowns = supercell, [], []
+        self.weights = None if weights is None else weights.astype(np.float32)
         # One pool for the whole fit, since its threads keep their working arrays.
         self.each: Callable[..., Iterable] = ThreadPoolExecutor(threads).map if threads > 1 else map
         self.conditions, self.products = [], list[Products]()
@@ -45,7 +53,7 @@ class IterativeRegression(Parameters):
             with stage(progress, f"symmetry and sum rules of order {order}"):
                 self.bases.append(basis := basis_of(supercell, order, cutoff))
                 if basis.size:
-                    self.conditions.append(all_conditions(basis, supercell.unit, rotational and bool(cutoff)))
+                    self.conditions.append(all_conditions(basis, supercell.unit, rotational))
                     self.products.append(Products(basis, supercell))
                 self.unknowns.append(basis.size and Projection(self.conditions[-1], np.ones(basis.size)).rank())
         self.parts = [slice(*each) for each in itertools.pairwise(np.cumsum([0, *(b.size for b in self.bases)]))]
@@ -123,6 +131,10 @@ class _Frames:
         own = self._regression
         return np.sum([own.products[k].forces(model[own.parts[k]], self._moves, own.each) for k in orders], axis=0)
 
+    def _weighed(self, forces: Array) -> Array:
+        weights = self._regression.weights
+        return forces if weights is None else np.matmul(weights, forces, out=aligned_zeros(forces.shape, np.float32))
+
     def _residual(self, model: Array, mask: Array) -> Array:
         return mask * (self._forces - self._predict(model, range(len(self._regression.bases))))
 
@@ -155,6 +167,15 @@ class _Frames:
         self._whole = self._whole or ([] if without else models)
         return models
 
+    def restricted(self, order: int, kept: Array) -> Array:
+        own, model = self._regression, self._whole[order - 2]
+        last = len(own.parts) - 1 if self._method == "joint" else order - 2
+        orders = range(last if self._method == "successive" else 0, last + 1)
+        mask, free = self._mask(list(set(self._blocks))), np.ones(len(model), bool)
+        free[own.parts[order - 2]] = kept
+        with threadpool_limits(limits=1):
+            return self._descend(model, orders, mask, self._ridges.get(last, 0 * model), rough=True, free=free)
+
     def _find_prior(self, model: Array, orders: range, mask: Array) -> Array:
         """Set the ridge of each parameter, which is the variance of the noise over that of its prior."""
         own, norms = self._regression, self._norms
@@ -165,28 +186,43 @@ class _Frames:
         spare = max(equations - sum(own.unknowns[k] for k in orders), 0.2 * equations)
         for _ in range(2):
             model = self._descend(model, orders, mask, ridges, rough=False)
-            noise = _square(self._residual(model, mask)) / spare
+            noise = _square(self._weighed(self._residual(model, mask))) / spare
             # Tighter priors would remove scattering with the noise.
             priors = 8 * (np.bincount(orbits, model**2) / sizes)[orbits]
             ridges = anharmonic * noise / np.maximum(priors, 0.1 * noise / norms + 1e-300)
         self._ridges[orders[-1]] = ridges
         return model
 
-    def _descend(self, model: Array, orders: range, mask: Array, ridges: Array, rough: bool) -> Array:
-        """Minimise the misfit plus Σ ridge × parameter² over some orders, from a model that obeys the sum rules."""
-        own, scales, model = self._regression, (self._norms + ridges) ** -0.5, model.copy()
+    def _descend(
+        self, model: Array, orders: range, mask: Array, ridges: Array, rough: bool, free: Array | None = None
+    ) -> Array:
+        """Minimise the misfit plus Σ ridge × parameter² over some orders, from a model that obeys the sum rules.
+
+        With a mask of the `free` parameters, the others become zero.
+        """
+        own, model = self._regression, model.copy()
+        scales = (self._norms + ridges) ** -0.5 * (1 if free is None else free)
         projections = {k: Projection(own.conditions[k], scales[own.parts[k]]) for k in orders}
-        left, gains, direction, size = self._residual(model, mask), list[float](), 0 * model, 1.0
+
+        def obey_sum_rules() -> None:
+            for k, project in projections.items():
+                part = own.parts[k]
+                model[part] = scales[part] * project(model[part] * reciprocal_or_zero(scales[part]), 1e-12)
+
+        if free is not None:
+            obey_sum_rules()
+        left, gains, direction, size = self._weighed(self._residual(model, mask)), list[float](), 0 * model, 1.0
         noise_share = sum(own.unknowns[k] for k in orders) / (mask.sum() * self._in_frame)
         gradient = np.zeros(len(model))
 
         for step in range(MOST_STEPS):
+            pulls = self._weighed(left)
             for k in orders:
-                part, slope = own.parts[k], own.products[k].overlaps(left, self._moves, own.each)
+                part, slope = own.parts[k], own.products[k].overlaps(pulls, self._moves, own.each)
                 gradient[part] = projections[k](scales[part] * (slope - ridges[part] * model[part]))
             size, before = float(gradient @ gradient), size
             direction = scales * gradient + size / before * direction
-            change = mask * self._predict(direction, orders)
+            change = self._weighed(mask * self._predict(direction, orders))
             if not (curvature := _square(change) + ridges @ direction**2) > 0:
                 break
             model += size / curvature * direction
@@ -203,8 +239,7 @@ class _Frames:
                 f"the frames hardly determine the force constants of order {orders[-1] + 2}, so the iteration does not "
                 "settle. Use more, and less alike, frames or shorten the cutoffs"
             )
-        for k, project in projections.items():
-            model[own.parts[k]] = scales[own.parts[k]] * project(model[own.parts[k]] / scales[own.parts[k]], 1e-12)
+        obey_sum_rules()
         return model
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from aiida_mctheat.core import Array, MctheatError, integer_box
-from aiida_mctheat.core.crystal import Supercell, Symmetry, find_symmetry, reduced_basis
+from aiida_mctheat.core.crystal import Crystal, Supercell, Symmetry, find_symmetry, reduced_basis
 from aiida_mctheat.core.ifc import BornCharges, Clusters, Dipoles, ForceConstants, Term
 from aiida_mctheat.core.ifc.constants import PeriodicClusters, average_orderings, difference
 from aiida_mctheat.core.ifc.ewald import split_at, supercell_dipoles
@@ -16,9 +16,25 @@ from aiida_mctheat.core.runtime.machine import require_memory
 def nearest_images(supercell: Supercell, site: int) -> tuple[Array, Array, Array]:
     """The images nearest to one `site`: their sites (images,), cells (images, 3) from its own, and shares."""
     unit = supercell.unit
-    matrix = reduced_basis(supercell.matrix @ unit.cell) @ supercell.matrix
-    cells = supercell.cells - supercell.cells[site]
     inner = unit.positions[supercell.atoms] - unit.positions[supercell.atoms[site]]
+    return _nearest(unit, supercell.matrix, supercell.cells - supercell.cells[site], inner)
+
+
+def pair_moments(pairs: Clusters, crystal: Crystal) -> tuple[Array, Array]:
+    """r (pairs, 3) in Å and r ⊗ r (pairs, 9). Those of a supercell's pairs are the means over their nearest images."""
+    owners, cells, shares = np.arange(len(pairs)), pairs.cells[:, 1], np.ones(len(pairs))
+    inner = np.diff(crystal.positions[pairs.atoms], axis=1)[:, 0]
+    if isinstance(pairs, PeriodicClusters):
+        owners, cells, shares = _nearest(crystal, pairs.matrix, cells, inner)
+    offsets = (cells + inner[owners]) @ crystal.cell
+    squares = (offsets[:, :, None] * offsets[:, None]).reshape(-1, 9)
+    means = np.column_stack([np.bincount(owners, shares * column) for column in np.hstack([offsets, squares]).T])
+    return means[:, :3], means[:, 3:]
+
+
+def _nearest(unit: Crystal, matrix: Array, cells: Array, inner: Array) -> tuple[Array, Array, Array]:
+    """`nearest_images` for the fractional vectors `cells` + `inner` (vectors, 3), in the supercell of a `matrix`."""
+    matrix = reduced_basis(matrix @ unit.cell) @ matrix
     cells = cells - np.rint((cells + inner) @ np.linalg.inv(matrix)).astype(int) @ matrix
     candidates = cells[:, None] + integer_box(np.full(3, 2)) @ matrix
     distances = np.linalg.norm((candidates + inner[:, None]) @ unit.cell, axis=-1)

@@ -8,10 +8,11 @@ from aiida_mctheat.core.ifc.cost import EXACT_RANK
 
 
 class Projection:
-    """Onto the vectors x for which the sparse `conditions` vanish on `scales` × x."""
+    """Onto the vectors x for which the sparse `conditions` vanish on `scales` × x. Some scales may be zero."""
 
     def __init__(self, conditions: sparse.csr_array, scales: Array) -> None:
-        rows = conditions @ sparse.diags_array(scales)
+        rows = (conditions @ sparse.diags_array(scales)).tocsr()
+        rows = rows[(rows**2).sum(axis=1) > 1e-20 * (conditions**2).sum(axis=1) * scales.max() ** 2]
         self._rows = (sparse.diags_array((rows**2).sum(axis=1) ** -0.5) @ rows).tocsr()
         self._columns = self._rows.T.tocsr()
 

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 from scipy import linalg
@@ -17,6 +17,8 @@ from aiida_mctheat.core.ifc.design import Design
 from aiida_mctheat.core.ifc.periodic import supercell_clusters, supercell_symmetry
 from aiida_mctheat.core.ifc.samples import Samples
 from aiida_mctheat.core.ifc.sum_rules import Elimination, eliminate
+
+PENALTY = 1e6  # On a parameter that is to vanish, over the largest weight that the frames give to any.
 
 
 def basis_of(supercell: Supercell, order: int, cutoff: float | None) -> Basis:
@@ -43,12 +45,15 @@ class Equations(Protocol):
     def solve(self, without: Sequence[int] = ()) -> list[Array]:
         """The models of all blocks of frames but some. Raises `TooFewFramesError` if those do not determine them."""
 
+    def restricted(self, order: int, kept: Array) -> Array:
+        """The model of an order for all frames, if only some of its basis' parameters, a mask (size,), are `kept`."""
+
     def misfit(self, model: Array, blocks: Sequence[int]) -> float:
         """The sum of the squares of the forces that a model leaves in some blocks."""
 
 
 class Parameters(Protocol):
-    """Those of some `FitSettings.ranges`. With `rotational`, pairs in a cutoff obey rotational and Huang conditions."""
+    """Those of some `FitSettings.ranges`. With `rotational`, the pairs obey the rotational and Huang conditions."""
 
     EQUATIONS_PER_UNKNOWN: float = 2.0  # With fewer, the fit mostly reproduces its own noise.
     supercell: Supercell
@@ -68,14 +73,14 @@ class Regression(Parameters):
     """Dense normal equations, which take one pass over the frames, and memory as the square of the parameters."""
 
     def __init__(self, supercell: Supercell, ranges: Ranges, rotational: bool, progress: Progress = silent) -> None:
-        self.supercell, self.bases, self._rules = supercell, [], list[Elimination]()
+        self.supercell, self.bases, self.rules = supercell, [], list[Elimination]()
         for order, cutoff in ranges.items():
             with stage(progress, f"symmetry and sum rules of order {order}"):
                 self.bases.append(basis_of(supercell, order, cutoff))
-                self._rules.append(eliminate(self.bases[-1], supercell.unit, rotational and bool(cutoff)))
-        self.unknowns = [len(rules.free) for rules in self._rules]
-        self._orders = [slice(a, b) for a, b in itertools.pairwise(np.cumsum([0, *self.unknowns]))]
-        self._designs = [Design(basis, supercell) for basis in self.bases]
+                self.rules.append(eliminate(self.bases[-1], supercell.unit, rotational))
+        self.unknowns = [len(rules.free) for rules in self.rules]
+        self.orders = [slice(a, b) for a, b in itertools.pairwise(np.cumsum([0, *self.unknowns]))]
+        self.designs = [Design(basis, supercell) for basis in self.bases]
 
     def equations(
         self, samples: Samples, edges: Array, method: str, known: KnownForces | None = None, progress: Progress = silent
@@ -91,35 +96,51 @@ class Regression(Parameters):
             for gram, u, f in zip(grams, np.split(displacements, split), np.split(forces, split), strict=True):
                 for atom in range(len(supercell.unit) if len(u) else 0):
                     target = f[:, supercell.atoms == atom].transpose(2, 0, 1).reshape(1, -1)
-                    parts = zip(self._rules, self._designs, strict=True)
+                    parts = zip(self.rules, self.designs, strict=True)
                     rows = np.concatenate([*(rules.reduce(each.regressors(atom, u)) for rules, each in parts), target])
                     linalg.blas.dsyrk(1.0, rows.T, 1.0, gram.T, trans=1, overwrite_c=True)
             done += len(forces)
             progress("fit", done, samples.frames)
-        return _Grams(self._orders, grams, method, squares)
+        return Grams(self.orders, self.rules, grams, method, squares, None)
 
     def terms(self, models: list[Array]) -> dict[int, Term]:
-        parts = zip(self.bases, self._rules, models, self._orders, strict=True)
+        parts = zip(self.bases, self.rules, models, self.orders, strict=True)
         return {basis.clusters.order: basis.expand(rules.expand(model[part])) for basis, rules, model, part in parts}
 
 
 @dataclass
-class _Grams:
+class Grams:
+    """`Equations` by the Gram matrices (blocks, size, size) of the regressors, and last of the forces."""
+
     orders: list[slice]
+    rules: list[Elimination]
     grams: Array
     method: str
     squares: float
-    warning: str | None = None
+    warning: str | None
+    ROUNDING: ClassVar[float] = 1e-5  # The share of a regressor that must be its own, for it to count as independent.
 
     @cached_property
     def _total(self) -> Array:
-        return self.grams.sum(axis=0)
+        return self.grams.sum(axis=0, dtype=float)
 
     def solve(self, without: Sequence[int] = ()) -> list[Array]:
-        """To project the lower orders out of an order's regressors is to fit them along, and discard their share."""
         gram = self._total.copy()
         for block in without:
             gram -= self.grams[block]
+        return self._models(gram)
+
+    def restricted(self, order: int, kept: Array) -> Array:
+        """A stiff penalty holds the others at zero, which spares the frames a second pass."""
+        gram, part, rules = self._total.copy(), self.orders[order - 2], self.rules[order - 2]
+        bound = rules.weights[~kept[rules.bound]]
+        gram[part, part] += (
+            PENALTY * gram.diagonal()[part].max() * np.tril(np.diag(~kept[rules.free]) + bound.T @ bound)
+        )
+        return self._models(gram)[order - 2]
+
+    def _models(self, gram: Array) -> list[Array]:
+        """To project the lower orders out of an order's regressors is to fit them along, and discard their share."""
         target, model, models = gram[-1, :-1], np.zeros(len(gram) - 1), []
         # The factor of all orders holds those of the lower ones.
         nested = None if self.method == "successive" else self._factor(gram, slice(0, len(model)))
@@ -138,7 +159,7 @@ class _Grams:
     def _factor(self, gram: Array, part: slice) -> Array:
         """Cholesky's upper one, of a diagonal block."""
         factor, failed = linalg.lapack.dpotrf(gram[part, part].T, clean=False)
-        weak = ~(factor.diagonal() > 1e-5 * np.sqrt(self._total.diagonal()[part]))
+        weak = ~(factor.diagonal() > self.ROUNDING * np.sqrt(self._total.diagonal()[part]))
         if failed:
             weak[failed - 1] = True
         if weak.any():

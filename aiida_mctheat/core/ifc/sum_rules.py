@@ -9,6 +9,7 @@ from aiida_mctheat.core import Array
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.ifc.basis import Basis
 from aiida_mctheat.core.ifc.constants import acoustic_groups
+from aiida_mctheat.core.ifc.periodic import pair_moments
 
 ROUNDING = 1e-7  # The largest singular value of a rotational condition that symmetry already meets.
 
@@ -106,7 +107,7 @@ def _acoustic_conditions(basis: Basis) -> sparse.csr_array:
 
 def _rotational_conditions(basis: Basis, crystal: Crystal) -> sparse.csr_array:
     """Σ_j Φ_ij^ab r^c is symmetric in b, c, and Σ_ij Φ_ij^ab r^c r^d in (ab), (cd)."""
-    offsets, count = basis.clusters.offsets(crystal)[:, 1], len(basis.clusters)
+    (offsets, squares), count = pair_moments(basis.clusters, crystal), len(basis.clusters)
     values, atoms = basis.matrix(np.ones(count, bool)), basis.clusters.atoms[:, 0]
 
     def moments(factors: Array, owners: Array, exchange: tuple[int, ...]) -> sparse.csr_array:
@@ -116,5 +117,4 @@ def _rotational_conditions(basis: Basis, crystal: Crystal) -> sparse.csr_array:
         others = rows.transpose(exchange)
         return sums[rows[rows < others]] - sums[others[rows < others]]
 
-    squares = (offsets[:, :, None] * offsets[:, None]).reshape(-1, 9)
     return sparse.vstack([moments(offsets, atoms, (3, 1, 2, 0)), moments(squares, 0 * atoms, (3, 4, 2, 0, 1))])

@@ -56,10 +56,5 @@ def missing_vacuum(pairs: Term, crystal: Crystal) -> int | None:
 def with_vacuum(constants: ForceConstants, axis: int) -> ForceConstants:
     """Those of one layer, in a vacuum along an axis."""
     sheet, shifts = layer_in_vacuum(constants.crystal, axis)
-    terms = {order: _one_layer(term, axis, shifts) for order, term in constants.terms.items()}
-    deviations = {
-        order: np.array([_one_layer(replace(term, values=each), axis, shifts).values for each in changes])
-        for order, term in constants.terms.items()
-        if (changes := constants.deviations.get(order)) is not None
-    }
-    return replace(constants, crystal=sheet, terms=terms, deviations=deviations)
+    layer = constants.transformed(lambda term: _one_layer(term, axis, shifts), constants.terms)
+    return replace(layer, crystal=sheet)

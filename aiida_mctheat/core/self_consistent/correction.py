@@ -17,9 +17,10 @@ from aiida_mctheat.core.self_consistent.lines import sharp_lines
 from aiida_mctheat.core.self_consistent.memory import Projector
 from aiida_mctheat.core.self_consistent.transport import Modes, OneShot
 from aiida_mctheat.core.spectra.self_energy import Kernels, spectra_of
+from aiida_mctheat.core.transport.axes import along, as_tensor, principal_frame
 from aiida_mctheat.core.transport.bte import solve_rta
 from aiida_mctheat.core.transport.heat import Heat, trace_ratio
-from aiida_mctheat.core.transport.result import relative_size
+from aiida_mctheat.core.transport.result import relative_noise, relative_sizes
 from aiida_mctheat.core.transport.solution import Solution
 
 FINER = 6  # The grid of the final spectra, over that of the bath. Their sum rules need it.
@@ -64,17 +65,17 @@ def self_consistent_heat(solution: Solution, sharp: Heat, tasks: Tasks) -> Heat:
     kappa = np.sum(list(parts.values()), axis=(0, 1, 2))
 
     error = np.hypot(trace_ratio(kappa, solution.kappa) * noise.error, estimate.error)
-    errors = {"sampling": relative_size(error, kappa), "lines": relative_size(estimate.ambiguity(), kappa)}
-    if mesh_error := sharp.error_budget.get("mesh"):
+    sizes = {"sampling": relative_noise(error, kappa), "lines": relative_sizes(estimate.ambiguity(), kappa)}
+    if (mesh_error := sharp.errors.get("mesh")) is not None:
         longer = float((estimate.tail.share - solution.tail.share).clip(min=0).max())
-        errors["mesh"] = math.hypot(mesh_error, TAIL_ERROR * longer)
+        sizes["mesh"] = np.hypot(along(mesh_error, principal_frame(kappa)), TAIL_ERROR * longer)
 
     widths = {name: modes.linewidths * bath.at(share, phonons.frequencies) for name, share in shares.items()}
     normal = {k: sharp.normal_widths[k] * reciprocal_or_zero(sharp.widths[k]) * widths[k] for k in widths}
     lifetimes = reciprocal_or_zero(4 * np.pi * (modes.linewidths + others))[..., None]
     return Heat(
         mode_kappas=parts,
-        error_budget=sharp.error_budget | errors,
+        errors=sharp.errors | {name: as_tensor(each, kappa) for name, each in sizes.items()},
         kappa_error=error,
         kappa_bias=bias.sum(axis=(0, 1, 2)),
         mean_free_displacements=phonons.velocities * lifetimes + modes.collective,

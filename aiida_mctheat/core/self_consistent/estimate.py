@@ -17,7 +17,7 @@ from aiida_mctheat.core.self_consistent.lines import sharp_lines
 from aiida_mctheat.core.self_consistent.memory import Projector
 from aiida_mctheat.core.self_consistent.transport import Measured, Modes, OneShot, sharpness
 from aiida_mctheat.core.transport.bte import mode_capacities, star_shares
-from aiida_mctheat.core.transport.result import relative_size
+from aiida_mctheat.core.transport.result import relative_noise
 
 GROUPS = 4  # Of the final draws, for a jackknife.
 FIRST_NUMBER = 1000  # Of the final draws. They must not repeat the noise that the lines were made with.
@@ -118,7 +118,7 @@ def estimate_heat(bath: Bath, one_shot: OneShot, coherent: Array, tasks: Tasks) 
     for round_ in range(1, MOST_ROUNDS + 1):
         with stage(tasks.progress, "lines, κ"):
             estimate = Estimate(settled, one_shot, kept, groups)
-        noise = relative_size(estimate.error, estimate.heat.sum(axis=(0, 1, 2)) + coherent)
+        noise = float(relative_noise(estimate.error, estimate.heat.sum(axis=(0, 1, 2)) + coherent).max())
         # So few groups tell the noise only to a third, so it may reach two tolerances.
         if tasks.workers.agree(noise <= 2 * bath.system.options.tolerance or round_ == MOST_ROUNDS):
             break

@@ -8,16 +8,24 @@ import numpy as np
 from aiida_mctheat.core import Array
 from aiida_mctheat.core.scattering.sums import by_process
 from aiida_mctheat.core.settings import SCATTERING
-from aiida_mctheat.core.transport.result import Spectra, relative_size
+from aiida_mctheat.core.transport.axes import as_tensor
+from aiida_mctheat.core.transport.result import Spectra, relative_noise
 from aiida_mctheat.core.transport.solution import Solution
+
+Errors = dict[str, Array | None]  # By source, the relative errors along the axes as a tensor (3, 3); None if unknown.
+
+
+def error_budget(errors: Errors) -> dict[str, float | None]:
+    """The error of the worst axis, by source."""
+    return {name: None if each is None else float(np.linalg.eigvalsh(each)[-1]) for name, each in errors.items()}
 
 
 @dataclass(frozen=True, eq=False)
 class Heat:
-    """The fields of a `Conductivity` that depend on the shapes of the lines, under the same names."""
+    """The `errors` of a `Conductivity`, and under their own names its fields that depend on the shapes of the lines."""
 
     mode_kappas: dict[str, Array]
-    error_budget: dict[str, float | None]
+    errors: Errors
     kappa_error: Array
     kappa_bias: Array
     mean_free_displacements: Array
@@ -27,14 +35,14 @@ class Heat:
     kappa_one_shot: Array | None = None
 
     @classmethod
-    def one_shot(cls, solution: Solution, errors: dict[str, float | None]) -> Self:
+    def one_shot(cls, solution: Solution, errors: Errors) -> Self:
         """That of sharp lines, with all relative `errors` but that of the sampling."""
         rates, noise, nothing = solution.matrix.rates, solution.noise, np.zeros(solution.matrix.system.shape)
         widths = {name: each.linewidths for name, each in rates.items()}
         normal = {name: each.normal_linewidths for name, each in rates.items() if each.normal_linewidths is not None}
         return cls(
             mode_kappas=solution.modes,
-            error_budget={"sampling": relative_size(noise.error, solution.kappa), **errors},
+            errors={"sampling": as_tensor(relative_noise(noise.error, solution.kappa), solution.kappa), **errors},
             kappa_error=noise.error,
             kappa_bias=noise.bias.sum(axis=(0, 1)),
             mean_free_displacements=solution.mean_free,

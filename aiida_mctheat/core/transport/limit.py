@@ -8,11 +8,14 @@ import numpy as np
 
 from aiida_mctheat.core import Array, ImaginaryModesError, MctheatError, NoSolutionError, TooLargeError
 from aiida_mctheat.core.calibration import DIVERGING
+from aiida_mctheat.core.crystal.distortion import direction_text
 from aiida_mctheat.core.harmonic import Statistics
 from aiida_mctheat.core.runtime.tasks import Tasks
 from aiida_mctheat.core.scattering.sums import random_sums
 from aiida_mctheat.core.settings import Grid, KappaOptions
 from aiida_mctheat.core.transport import meshes
+from aiida_mctheat.core.transport.axes import as_tensor, principal_frame
+from aiida_mctheat.core.transport.heat import Errors, error_budget
 from aiida_mctheat.core.transport.meshes import SMEARING, Step
 from aiida_mctheat.core.transport.result import relative_size
 from aiida_mctheat.core.transport.setup import Setup
@@ -24,7 +27,7 @@ class Reached(NamedTuple):
 
     solution: Solution
     meshes: dict[Grid | None, Array]
-    errors: dict[str, float | None]
+    errors: Errors
     remark: str | None
 
 
@@ -45,7 +48,7 @@ class _Series:
 
     meshes: dict[Grid | None, Array] = field(default_factory=dict)
     last: Step | None = None
-    errors: Array | None = None  # (3,) relative, along each axis.
+    errors: Array | None = None  # (3,) relative, along each principal axis.
     diverging: int = 0  # The meshes in a row on which the longest waves had no limit.
     advice: str = ""
 
@@ -54,13 +57,22 @@ class _Series:
         return None if self.errors is None else float(self.errors.max())
 
     @property
+    def _kappa(self) -> Array:
+        return list(self.meshes.values())[-1]
+
+    def reached(self, solution: Solution, remark: str | None = None) -> Reached:
+        errors = None if self.errors is None else as_tensor(self.errors, self._kappa)
+        return Reached(solution, self.meshes, {"mesh": errors}, remark)
+
+    @property
     def distance(self) -> str:
         """From the limit, in words."""
         if self.errors is None:
             return "too few meshes tell its error"
         text = f"it is about {self.errors.max():.1%} from the limit"
         if (others := np.sort(self.errors)[1]) < 0.5 * self.errors.max():
-            text += f" along {'xyz'[self.errors.argmax()]}, and within {others:.1%} along the other axes"
+            worst = direction_text(principal_frame(self._kappa)[self.errors.argmax()])
+            text += f" along {worst}, and within {others:.1%} along the other axes"
         return text
 
     def add(self, step: Step, solution: Solution) -> None:
@@ -71,8 +83,7 @@ class _Series:
         self.diverging = self.diverging + 1 if tail.diverging.max() > DIVERGING else 0
 
     def unconverged(self, solution: Solution) -> Reached:
-        remark = f"κ is not converged in the mesh: {self.distance}. {self.advice}"
-        return Reached(solution, self.meshes, {"mesh": self.error}, remark)
+        return self.reached(solution, f"κ is not converged in the mesh: {self.distance}. {self.advice}")
 
 
 def approach_limit(setup: Setup, states: Sequence[Statistics], tasks: Tasks) -> Ends:
@@ -87,7 +98,7 @@ def approach_limit(setup: Setup, states: Sequence[Statistics], tasks: Tasks) -> 
         tasks.progress("the limit with the default integration, by which the smearing is judged", 0, 0)
         for state, found in _graded_or_uniform(sharp, states, replace(tasks, prefix="sharp_")):
             if isinstance(found, Reached):
-                limits[state] = _Limit(found.solution.kappa, found.errors["mesh"], found.remark)
+                limits[state] = _Limit(found.solution.kappa, error_budget(found.errors)["mesh"], found.remark)
             else:
                 limits[state] = _Limit(None, None, str(found))
             del found
@@ -96,7 +107,8 @@ def approach_limit(setup: Setup, states: Sequence[Statistics], tasks: Tasks) -> 
         if sharp and isinstance(found, Reached):
             error, remark = _smearing_error(limits[state], found.solution.kappa, setup.options)
             remarks = dict.fromkeys(filter(None, [found.remark, remark]))
-            found = found._replace(errors={"mesh": error}, remark=". ".join(remarks) or None)
+            errors = {"mesh": None if error is None else error * np.eye(3)}
+            found = found._replace(errors=errors, remark=". ".join(remarks) or None)
         yield state, found
         del found
 
@@ -109,7 +121,8 @@ def _graded_or_uniform(setup: Setup, states: Sequence[Statistics], tasks: Tasks)
             yield state, found
             del found
     except (ImaginaryModesError, TooLargeError) as error:
-        if not series[0].graded:
+        curable = isinstance(error, ImaginaryModesError) and "supercell" in (setup.options.error_limits or ())
+        if curable or not series[0].graded:
             raise
         # Even the first graded mesh is fine, and a coarse one may pass.
         for state, found in _follow(setup, meshes.mesh_series(setup, uniform=True), list(left), tasks):
@@ -180,7 +193,7 @@ def _conclude(setup: Setup, own: _Series, step: Step, solution: Solution, last: 
     distance = "" if own.error is None else f", about {own.error:.1%} from the limit"
     tasks.progress(f"{where}: lattice κ = {mean:.4g} W/m/K{distance}", 0, 0)
     if own.error is not None and own.error <= step.options.mesh_tolerance:
-        return Reached(solution, own.meshes, {"mesh": own.error}, None)
+        return own.reached(solution)
     work = sum(float(each.work.sum()) for each in random_sums(solution.matrix.sums).values() if each.work is not None)
     costly = not last and own.error is not None and meshes.is_out_of_reach(setup, own.error, work)
     if own.diverging >= (1 if last else 2 if costly else 3) and not setup.options.boundary_length:

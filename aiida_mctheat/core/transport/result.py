@@ -11,6 +11,7 @@ from aiida_mctheat.core import Array
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.ifc import ForceConstants
 from aiida_mctheat.core.settings import KappaSettings
+from aiida_mctheat.core.transport import axes
 from aiida_mctheat.core.transport.deviations import expected_deviation, untested
 
 TENSORS = ("kappa", "kappa_sma", "kappa_collective", "kappa_coherent", "kappa_error", "kappa_bias")
@@ -20,13 +21,20 @@ RELAXONS = ("share", "lifetime", "velocity", "mean_free_path", "frequency", "spr
 
 
 def relative_sizes(change: Array, kappa: Array) -> Array:
-    """(3,) the ratios of the diagonals of two tensors. An axis counts as at least a thousandth of the best one."""
-    return np.abs(change.diagonal()) / np.maximum(kappa.diagonal(), 1e-3 * kappa.max() + 1e-300)
+    """(..., 3) changes (..., 3, 3) over κ along its principal axes. An axis counts as a thousandth of the best."""
+    frame = axes.principal_frame(kappa)
+    values = axes.along(kappa, frame)
+    return np.abs(axes.along(change, frame)) / np.maximum(values, 1e-3 * values.max() + 1e-300)
 
 
 def relative_size(change: Array, kappa: Array) -> float:
     """The largest of the `relative_sizes`."""
     return float(relative_sizes(change, kappa).max())
+
+
+def relative_noise(error: Array, kappa: Array) -> Array:
+    """(3,) `relative_sizes` for the standard deviations (3, 3) of the components, which turn as no tensor does."""
+    return relative_sizes(np.diag(error.diagonal()), kappa)
 
 
 def total_error(budget: Mapping[str, float | None]) -> float:
@@ -35,11 +43,17 @@ def total_error(budget: Mapping[str, float | None]) -> float:
 
 
 def unmeasured(budget: Mapping[str, float | None]) -> list[str]:
-    """The sources of error that the total of a budget leaves out. Nothing measures that of the supercell."""
+    """The sources of error that the total of a budget leaves out."""
     missing = [name for name in ("mesh", "md") if budget.get(name) is None]
     missing += [name for name in ("potential",) if name in budget and budget[name] is None]
     cutoffs = [error for name, error in budget.items() if name.startswith("cutoff")]
-    return [*missing, *(["cutoffs"] if not cutoffs or None in cutoffs else []), "supercell"]
+    missing += ["cutoffs"] if not cutoffs or None in cutoffs else []
+    return missing + (["supercell"] if budget.get("supercell") is None else [])
+
+
+def exceeded(budget: Mapping[str, float | None], limits: Mapping[Any, float]) -> list[str]:
+    """The sources in a budget whose errors are unknown or beyond their limits."""
+    return [name for name, error in budget.items() if name in limits and (error is None or error > limits[name])]
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,8 +106,8 @@ class Conductivity:
         harmonic: the second order on the primitive cell, to which the mesh and the q-points refer.
         settings: as used, with the mesh, the scattering and any thickness filled in.
         error_budget: relative errors: of the `sampling` and, where they were sought, of the `mesh`, of the frames
-            (`md`), of the correction of a trained `potential`, and of the resolution of self-consistent `lines`. None
-            is one that could not be found.
+            (`md`), of the `supercell`, of `cutoff_3` and `cutoff_4`, of the correction of a trained `potential`, and of
+            the resolution of self-consistent `lines`. Each is that of its worst axis. None is one that was not found.
         mode_kappas: (nq, n, 3, 3) what each mode and its star add to `sma`, `collective`, `coherent` and any of
             `ANHARMONIC`.
         kappa_error: one standard deviation of the sampling noise in `kappa`; zero for exact sums.
@@ -113,6 +127,8 @@ class Conductivity:
         sigma_anh: that of the fit if its frames had this temperature, or else an estimate from the force constants.
         warnings: those of this calculation, after those of its frames and its force constants.
         origin: how those came about, as far as that is known.
+        axis_errors: for some sources of `error_budget`, (3, 3) the tensor of their relative errors along each axis.
+        born_effect: for a compound without Born charges, the relative change of κ by charges of the usual size.
     """
 
     harmonic: ForceConstants
@@ -139,6 +155,8 @@ class Conductivity:
     sigma_anh: float | None = None
     warnings: tuple[str, ...] = ()
     origin: dict[str, Any] = field(default_factory=dict)
+    axis_errors: dict[str, Array] = field(default_factory=dict)
+    born_effect: float | None = None
 
     @property
     def crystal(self) -> Crystal:
@@ -177,6 +195,27 @@ class Conductivity:
     def kappa(self) -> Array:
         """The sum of all parts."""
         return self.kappa_sma + self.kappa_collective + self.kappa_coherent + self.kappa_anharmonic
+
+    @property
+    def principal_axes(self) -> Array:
+        """(3, 3) the unit vectors along which `kappa` has its principal values, as rows."""
+        return axes.principal_axes(self.kappa)
+
+    @property
+    def kappa_principal(self) -> Array:
+        """(3,) the principal values, rising."""
+        return np.sort(axes.along(self.kappa, self.principal_axes))
+
+    @property
+    def principal_budget(self) -> dict[str, list[float]]:
+        """For each known error of `error_budget`, its relative size in each principal value."""
+        found = {name: axes.along(each, self.principal_axes) for name, each in self.axis_errors.items()}
+        return axes.budget_by_axis(self.error_budget, found)
+
+    @property
+    def kappa_principal_error(self) -> list[float] | None:
+        """The standard error of each principal value, or None if one in `error_budget` is unknown."""
+        return axes.principal_errors(self.kappa_principal, self.error_budget, self.principal_budget)
 
     @property
     def kappa_nonmarkovian(self) -> Array | None:
@@ -239,6 +278,12 @@ class Conductivity:
             "temperature": self.settings.temperature,
             **{name: tensor.tolist() for name, tensor in tensors.items()},
             "kappa_mean": float(self.mean(self.kappa)),
+            "kappa_principal": self.kappa_principal.tolist(),
+            "kappa_principal_error": self.kappa_principal_error,
+            "principal_axes": self.principal_axes.tolist(),
+            "principal_names": axes.axis_names(self.kappa, self.crystal),
+            "principal_budget": self.principal_budget,
+            "born_effect": self.born_effect,
             "error_budget": self.error_budget,
             "total_error": self.total_error,
             "unmeasured": self.unmeasured,

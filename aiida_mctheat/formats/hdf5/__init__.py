@@ -40,7 +40,7 @@ UNITS = {
     "dipoles/split": "1/Å",
     "displacements": "Å",
     "forces": "eV/Å",
-    **{f"orders/{order}/{name}": f"eV/Å^{order}" for order in (2, 3, 4) for name in ("values", "deviations")},
+    **{f"orders/{k}/{name}": f"eV/Å^{k}" for k in (2, 3, 4) for name in ("values", "deviations", "shortened")},
     "thermal_forces/temperature": "K",
     "thermal_forces/squares": "eV^2/Å^2",
     "*kappa*": "W/m/K",
@@ -222,13 +222,14 @@ def read_samples(path: Path) -> Samples:
 def _write_constants(file: h5py.File, constants: ForceConstants) -> None:
     for order, term in constants.terms.items():
         arrays = {**vars(term.clusters), "values": term.values, "period": term.period}
-        _write_fields(file, f"orders/{order}", {**arrays, "deviations": constants.deviations.get(order)})
+        variants = {"deviations": constants.deviations.get(order), "shortened": constants.shortened.get(order)}
+        _write_fields(file, f"orders/{order}", arrays | variants)
     names = "keep_cell", "corrected_blocks", "dipoles", "thermal_forces"
     _write_fields(file, "/", {"stress": constants.stress} | {name: getattr(constants, name) or None for name in names})
 
 
 def _read_constants(file: h5py.File) -> ForceConstants:
-    crystal, terms, deviations = _read(file["crystal"]), {}, {}
+    crystal, terms, deviations, shortened = _read(file["crystal"]), {}, {}, {}
     for order in sorted({2, *map(int, file["orders"])}):
         arrays = _read(file[f"orders/{order}"])
         atoms, cells, values = (arrays[name] for name in ("atoms", "cells", "values"))
@@ -240,7 +241,10 @@ def _read_constants(file: h5py.File) -> ForceConstants:
         terms[order] = Term(Clusters(atoms.astype(np.int64), cells.astype(np.int64)), values, arrays.get("period"))
         if "deviations" in arrays:
             deviations[order] = arrays["deviations"].reshape(-1, *values.shape)
+        if "shortened" in arrays:
+            shortened[order] = arrays["shortened"].reshape(values.shape)
     known = _read_fields(file, ["dipoles", "thermal_forces", "stress"])
+    known["shortened"] = shortened
     known["corrected_blocks"] = int(file["corrected_blocks"][()]) if "corrected_blocks" in file else 0
     return ForceConstants(crystal, terms, deviations=deviations, keep_cell="keep_cell" in file, **known)
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from aiida_mctheat.core import NotCrystallineError
+from aiida_mctheat.core import Array, NotCrystallineError
 from aiida_mctheat.core.crystal import Supercell
 from aiida_mctheat.sampling.canonical.bias import Runs
 from aiida_mctheat.sampling.canonical.chain import Chain
-from aiida_mctheat.sampling.phases import FROZEN_SHARE, STABLE_PHASE, SymmetryBrokenError, lasting_rms
+from aiida_mctheat.sampling.phases import FROZEN_SHARE, lasting_rms
 
 WATCHED_TIME = (
     24.0  # Of all chains together, over which the atoms may be away in no more than `MOST_AWAY` of the steps.
@@ -38,20 +38,22 @@ def require_solid(chains: Sequence[Chain], step: float, supercell: Supercell, te
     raise NotCrystallineError(f"the crystal {state} at {temperature:g} K: {signs}. The theory needs fixed sites")
 
 
-def require_symmetry(runs: Runs, step: float, supercell: Supercell, temperature: float) -> None:
-    """Raise `SymmetryBrokenError` if much of the displacements lasts through the later half of some chains."""
-    lasting, squares = [], []
+def frozen_in(runs: Runs, step: float, supercell: Supercell, temperature: float) -> tuple[str, Array] | None:
+    """If much of the displacements lasts through the later half of some chains: that in words, and (sites, 3) in Å."""
+    lasting, squares, means = [], [], []
     fewest = math.ceil(FROZEN_TIME / step)
     for run in (run[-max(fewest, len(run) // 2) :] for run in runs if len(run) >= fewest):
         moves = supercell.unit.in_plane(np.array([frame.centroid for frame in run]))
         moves -= moves.mean(axis=1, keepdims=True)
         lasting.append(lasting_rms(*(half.mean(axis=0) for half in np.array_split(moves, 2))) ** 2)
+        means.append(moves.mean(axis=0))
         squares.append(3 * np.mean([frame.displacements**2 for frame in run]))
-    if sum(lasting) > FROZEN_SHARE * sum(squares):
-        offset, rms = np.sqrt(np.mean([lasting, squares], axis=1))
-        cause = f"the crystal has changed its phase at {temperature:g} K, to one of lower symmetry"
-        signs = f"the atoms sit {offset:.2g} Å off their sites, of an rms displacement of {rms:.2g} Å"
-        raise SymmetryBrokenError(f"{cause}: {signs}. {STABLE_PHASE}")
+    if sum(lasting) <= FROZEN_SHARE * sum(squares):
+        return None
+    offset, rms = np.sqrt(np.mean([lasting, squares], axis=1))
+    cause = f"the crystal has changed its phase at {temperature:g} K, to one of lower symmetry"
+    signs = f"the atoms sit {offset:.2g} Å off their sites, of an rms displacement of {rms:.2g} Å"
+    return f"{cause}: {signs}", means[int(np.argmax(lasting))]
 
 
 def excursions(chains: Sequence[Chain], supercell: Supercell) -> tuple[dict[str, Any], list[str]]:

@@ -15,6 +15,7 @@ from pydantic import Field
 from aiida_mctheat.core import Array, MctheatError, SettingsError
 from aiida_mctheat.core.calibration import LONGEST_TIME_STEP, QUANTUM_EXCESS
 from aiida_mctheat.core.crystal import Crystal
+from aiida_mctheat.core.crystal.distortion import lasting_distortion
 from aiida_mctheat.core.crystal.layers import Layers
 from aiida_mctheat.core.ifc import Samples
 from aiida_mctheat.core.ifc.samples import SiteGuard, SlidingError
@@ -24,8 +25,10 @@ from aiida_mctheat.forces.lammps.log import UnstableDynamicsError
 from aiida_mctheat.sampling.canonical import order
 from aiida_mctheat.sampling.canonical.bias import EARLY, Balance, Runs, allowed_step
 from aiida_mctheat.sampling.canonical.chain import Chain, Frame, Rules
-from aiida_mctheat.sampling.phases import LARGEST_SLIDE, TETHER_AMPLITUDE, tethered
-from aiida_mctheat.sampling.relaxation import NotSettledError, largest, with_cell
+from aiida_mctheat.sampling.cell import with_cell
+from aiida_mctheat.sampling.phases import LARGEST_SLIDE, TETHER_AMPLITUDE, as_it_lasts, symmetry_broken, tethered
+from aiida_mctheat.sampling.quench import quenched
+from aiida_mctheat.sampling.relaxation import NotSettledError, largest
 from aiida_mctheat.sampling.sampler import Frames, Sampled
 from aiida_mctheat.sampling.thermal import ThermalCrystal, ThermalSampler
 
@@ -35,6 +38,7 @@ SETTLED_STRAIN, SETTLED_CHANGE = 5e-4, 0.1  # What a round may leave of the stra
 SETTLING_GAIN, GAIN = 1.0, 0.5
 SPACING = 0.45  # The time between frames, if the step is much shorter. Closer ones would add little but correlation.
 MOST_BLOW_UPS = 0.02  # The share of the steps, beyond two, at which the step is shortened.
+LEAST_GAIN = 2e-5  # eV for each atom. With less, a distorted structure has relaxed back.
 MOST_CURES = 6  # Of a bias that the frames show.
 
 
@@ -158,8 +162,17 @@ class _Chains(ThermalCrystal):
         return bool((slides**2).sum(axis=2).mean() > (LARGEST_SLIDE * self.bond) ** 2)
 
     def _require_phase(self) -> None:
-        runs = [chain.frames for chain in self._chains]
-        order.require_symmetry(runs, self._rules.step, self.supercell, self.temperature)
+        """Raise `SymmetryBrokenError` if a distortion lasts. Cheap forces also relax it, to show its energy."""
+        runs, source = [chain.frames for chain in self._chains], self.forces.source
+        if not (frozen := order.frozen_in(runs, self._rules.step, self.supercell, self.temperature)):
+            return
+        signs, moves = frozen
+        supercell = self.coordinates.supercell(max(runs, key=len)[-1].x)
+        if not (source.is_quick or source.is_model):
+            raise symmetry_broken(signs, as_it_lasts(supercell, moves))
+        self.forces.progress("relaxing the distorted structure", 0, 0)
+        diagnosis = quenched(*lasting_distortion(supercell, moves), self.given, self._settings, self.forces.all_of)
+        raise symmetry_broken(signs, diagnosis if diagnosis["energy"] > LEAST_GAIN else as_it_lasts(supercell, moves))
 
     def _samples(self, frames: Sequence[Frame]) -> tuple[Samples, Array]:
         """The frames about their mean structure, and its x."""

@@ -15,12 +15,12 @@ from aiida_mctheat.core.ifc.stress import LEAST_KNOWN, tension_text, tensions
 from aiida_mctheat.forces.lammps.log import UnstableDynamicsError
 from aiida_mctheat.forces.lammps.system import box_axes
 from aiida_mctheat.forces.source import ForceSource
+from aiida_mctheat.sampling.cell import cell_warnings, held_stress, stress_warnings
 from aiida_mctheat.sampling.dynamics.output import read_frames, read_series
 from aiida_mctheat.sampling.dynamics.script import COLUMNS, FRAMES, MEANS, TYPES, bead_tags
 from aiida_mctheat.sampling.dynamics.settings import MdSettings, is_rectangular
 from aiida_mctheat.sampling.dynamics.tether import SlideWatch
-from aiida_mctheat.sampling.phases import FROZEN_SHARE, STABLE_PHASE, SymmetryBrokenError, lasting_rms
-from aiida_mctheat.sampling.relaxation import cell_warnings, held_stress
+from aiida_mctheat.sampling.phases import FROZEN_SHARE, SymmetryBrokenError, as_it_lasts, lasting_rms, symmetry_broken
 
 Summary = dict[str, Any]
 LARGEST_STRAIN = 0.03  # Strain of the mean cell that symmetrising may discard.
@@ -87,7 +87,7 @@ def _may_shear(crystal: Crystal, settings: MdSettings) -> bool:
 def _require_taut(crystal: Crystal, settings: MdSettings, means: dict[str, Array], temperature: float) -> None:
     """Raise `SymmetryBrokenError` if a fixed cell compresses a sheet."""
     mean = -1.5e-4 * means["press"].mean() * GPa * crystal.volume / len(crystal)
-    if crystal.is_sheet and settings.cell == "fixed" and mean < -LEAST_KNOWN:
+    if crystal.is_sheet and settings.load is None and mean < -LEAST_KNOWN:
         tension = tension_text(tensions(mean * np.eye(3), crystal))
         cause = f"the fixed cell compresses the sheet at {temperature:g} K, so it buckles"
         raise SymmetryBrokenError(f"{cause}. Its mean tension is then {tension}: let the cell relax")
@@ -131,7 +131,7 @@ def mean_crystal(
     if "run_on" in summary:
         return crystal, summary
     changed = cell_warnings(crystal, result, settings.pressure, source)
-    summary["warnings"] += changed
+    summary["warnings"] += changed + stress_warnings(result, -summary["mean_pressure"] * GPa * np.eye(3), settings)
     if settings.beads > 1 and settings.has_barostat and _may_shear(crystal, settings):
         text = "the symmetry leaves an angle of the cell free, and the barostat of path integrals has kept it as given"
         summary["warnings"].append(f"{text}: set npt.beads=1 to relax it")
@@ -140,8 +140,9 @@ def mean_crystal(
     distortion = lasting_rms(left[:half].mean(axis=0), left[half:].mean(axis=0)) if half else 0.0
     if strain > LARGEST_STRAIN or distortion > LARGEST_DISTORTION * crystal.bond_lengths().min():
         signs = f"the mean cell is strained by {strain:.1%} and the atoms sit {distortion:.2f} Å off their sites"
-        advice = ". Also, ".join([STABLE_PHASE, *changed])
-        raise SymmetryBrokenError(f"the crystal has lost its symmetry at {temperature:g} K: {signs}. {advice}")
+        diagnosis = as_it_lasts(replace(supercell, unit=replace(result, cell=raw.cell)), left.mean(axis=0))
+        signs = f"the crystal has lost its symmetry at {temperature:g} K: {signs}"
+        raise symmetry_broken(signs, diagnosis, *(f"Also, {text}" for text in changed))
 
     volumes = np.linalg.det(boxes) / supercell.copies
     error = float(volumes.std(ddof=1) / np.sqrt(len(volumes))) if half else None
@@ -185,7 +186,7 @@ def nvt_samples(folder: Path, crystal: Crystal, settings: MdSettings, temperatur
     summary = _summary(folder, _means(folder, settings), temperature, len(supercell), watch.verdict(temperature))
     if "run_on" in summary:
         return samples, summary
-    stress = held_stress(crystal, _isotropic(crystal, summary["mean_pressure"]), settings.cell)
+    stress = held_stress(crystal, _isotropic(crystal, summary["mean_pressure"]), settings)
     displacement = float(np.sqrt(square / (settings.frames * len(supercell))))
     # NPT's limit is a share of the bonds, which in a cold crystal is far more than the vibrations.
     lasting = lasting_rms(*crystal.in_plane(halves))
@@ -193,7 +194,7 @@ def nvt_samples(folder: Path, crystal: Crystal, settings: MdSettings, temperatur
     if long and lasting**2 > FROZEN_SHARE * displacement**2:
         cause = f"the crystal has lost its symmetry at {temperature:g} K, or is not relaxed"
         signs = f"the atoms sit {lasting:.2g} Å off their sites, of an rms displacement of {displacement:.2g} Å"
-        raise SymmetryBrokenError(f"{cause}: {signs}. {STABLE_PHASE}")
+        raise symmetry_broken(f"{cause}: {signs}", as_it_lasts(supercell, halves.mean(axis=0)))
     correlation = overlap / square
     if abs(correlation) > LARGEST_CORRELATION:
         summary["warnings"].append(f"successive frames have a correlation of {correlation:.2f}: lengthen the interval")

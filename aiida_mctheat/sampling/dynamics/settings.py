@@ -11,6 +11,10 @@ from aiida_mctheat.core.crystal import Crystal, Supercell
 from aiida_mctheat.sampling.sampler import CellSettings, Frames, SupercellSettings
 
 MOST_STEPS = 2**31 - 1
+ONLY_PRESSURES = (
+    "LAMMPS' barostat takes only a pressure, so dynamics can neither expand a measured cell nor hold some of its axes: "
+    "use --sampler canonical"
+)
 MOST_EXTENSIONS = 6  # Of a run that has not settled.
 MOST_HALVINGS = 2  # Of the time step of a run that blows up.
 
@@ -80,6 +84,8 @@ class MdSettings(RunSettings, CellSettings):
 
     def build(self, crystal: Crystal) -> Supercell:
         supercell = super().build(crystal)
+        if self.held_axes or self.stress:
+            raise SettingsError(ONLY_PRESSURES)
         if self.beads > 1 and self.ensemble == "explore":
             raise SettingsError("training explores with classical nuclei: 'beads' must be 1 there")
         if self.beads > 1 and self.has_barostat and not is_rectangular(supercell.crystal.cell):

@@ -17,9 +17,9 @@ from aiida_mctheat.forces.lammps.library import LammpsCalculator
 from aiida_mctheat.forces.lammps.potential import Potential
 from aiida_mctheat.protocols.cells import standard_crystal
 from aiida_mctheat.protocols.choose import choose_settings
+from aiida_mctheat.sampling.cell import cell_warnings
 from aiida_mctheat.sampling.dynamics.analysis import mean_crystal
 from aiida_mctheat.sampling.dynamics.settings import MdSettings
-from aiida_mctheat.sampling.relaxation import cell_warnings
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* has no Born charges")
 

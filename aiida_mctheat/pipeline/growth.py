@@ -1,0 +1,202 @@
+"""The loop that makes the force constants better, by what their κ shows: more frames, longer cutoffs, more atoms."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from aiida_mctheat.core import Array, ImaginaryModesError, MctheatError
+from aiida_mctheat.core.crystal import Supercell
+from aiida_mctheat.core.ifc.quality import LARGEST_UNEXPLAINED, MAIN_CAUSE
+from aiida_mctheat.core.settings import FitSettings
+from aiida_mctheat.core.transport.result import exceeded
+from aiida_mctheat.pipeline.requests import Fit, Kappa, MoreFrames
+from aiida_mctheat.pipeline.script import Product, Script, Summary, ask
+from aiida_mctheat.pipeline.search import more_frames
+from aiida_mctheat.protocols.growth import GrowthSettings
+
+CUTOFFS = {"cutoff_3": 3, "cutoff_4": 4}
+BEYOND_NOISE = 2  # Errors of the frames. A smaller effect of a range may be theirs, so they are added to first.
+OVERREACHED = "OUT_OF_MEMORY", "NO_SOLUTION", "TOO_FEW_FRAMES", "NOT_SETTLED", "IMAGINARY_MODES"
+"""The causes of a failure after which the last force constants stand."""
+WORTH_ADDING = 1.25  # The least factor on the frames for which the fit and κ are done again.
+FAILED = "better force constants could not be made, so the last ones stand"
+NO_LIMIT = 1e6  # Of an error that is not to stop κ, unless it is unknown.
+
+
+class Attempt(NamedTuple):
+    """The frames of a supercell of the mean crystal, and their force constants with the settings of that `fit`."""
+
+    supercell: Supercell
+    samples: Product
+    fit: Summary
+    constants: Product
+
+
+class Remedy(NamedTuple):
+    """What the next attempt is to change, and a note that says why."""
+
+    why: str
+    supercell: Array | None = None
+    frames: int | None = None
+    fit: Summary | None = None
+
+
+@dataclass
+class Growth:
+    """The attempts at one temperature."""
+
+    settings: GrowthSettings
+    goal: tuple[float, int] | None  # The error of the frames to reach, and the most of them in the first supercell.
+    kappa: Summary  # The settings of the κ that judges each attempt.
+    temperature: float
+    step: str  # The one that makes frames.
+    resample: Callable[[Array, Attempt], Script[Attempt]]  # Takes the matrix of a supercell, and the last attempt.
+    steps: list[str] = field(default_factory=list)  # What has been changed, and why.
+    attempt: Attempt = field(init=False)  # The one that stands.
+
+    def summary(self) -> Summary:
+        """The settings, and the `steps` that were taken."""
+        return {**self.settings.as_dict(), "steps": self.steps}
+
+    def run(self, first: Attempt) -> Script[Product]:
+        """The conductivity of the last `attempt`. If a better one cannot be made, the one before it stands."""
+        self.attempt, self._sites = first, len(first.supercell)
+        sound = None  # The last attempt that had a κ.
+        try:
+            if remedy := self._for_unexplained():
+                sound = first
+                yield from self._apply(remedy)
+            while True:
+                try:
+                    limits = self._limits()
+                    judged = yield from self._judge(limits)
+                    if not (sources := exceeded(judged.summary["error_budget"], limits)):
+                        return judged
+                    sound, remedy = self.attempt, self._for_errors(sources, judged.summary)
+                except MctheatError as error:
+                    if not (remedy := self._for_imaginary(error)):
+                        raise
+                yield from self._apply(remedy)
+        except MctheatError as error:
+            if not sound or error.cause not in OVERREACHED:
+                raise
+            self.steps.append(f"{FAILED}: {error}")
+        self.attempt = sound
+        return (yield from self._judge({}))
+
+    def _judge(self, limits: dict[str, float]) -> Script[Product]:
+        settings = {**self.kappa, "error_limits": limits} if limits else self.kappa
+        (judged,) = yield from ask(Kappa(settings, self.attempt.constants, [self.temperature]))
+        return judged
+
+    def _apply(self, remedy: Remedy) -> Script[None]:
+        self.steps.append(remedy.why)
+        yield f"{self.temperature:g} K: {remedy.why}"
+        supercell, samples, fit, _ = self.attempt
+        if remedy.supercell is not None:
+            self.attempt = yield from self.resample(remedy.supercell, self.attempt)
+            return
+        if remedy.frames:
+            samples = yield from ask(MoreFrames(self.step, samples, remedy.frames))
+        fit = remedy.fit or fit
+        self.attempt = Attempt(supercell, samples, fit, (yield from ask(Fit(fit, samples))))
+
+    @property
+    def _frames(self) -> int:
+        return int(self.attempt.samples.summary["frames"])
+
+    @property
+    def _most_frames(self) -> int:
+        """A larger supercell has as many forces in fewer frames."""
+        return math.ceil(self.goal[1] * self._sites / len(self.attempt.supercell)) if self.goal else 0
+
+    @property
+    def _may_grow(self) -> bool:
+        return len(self.steps) < self.settings.most_rounds
+
+    def _larger(self, unstable: Sequence[float] | None = None) -> Array | None:
+        matrix = self.settings.larger(self.attempt.supercell, unstable) if self._may_grow else None
+        if matrix is None or unstable is not None:
+            return matrix
+        supercell = Supercell.build(self.attempt.supercell.unit, matrix)
+        return matrix if self.settings.gains(FitSettings(**self.attempt.fit), supercell) else None
+
+    def _longer(self, orders: Sequence[int], frames: int) -> FitSettings | None:
+        if not (orders and self._may_grow and self.settings.cutoff_tolerance):
+            return None
+        return self.settings.longer(FitSettings(**self.attempt.fit), orders, self.attempt.supercell, frames)
+
+    def _limits(self) -> dict[str, float]:
+        """Those of the errors that have a remedy left."""
+        limits, settings = dict[str, Any](), self.settings
+        if self.goal and self._frames * WORTH_ADDING <= self._most_frames:
+            limits["md"] = self.goal[0]
+        if self._larger() is not None:
+            limits["supercell"] = settings.supercell_tolerance or NO_LIMIT
+        orders = CUTOFFS.items() if self.attempt.fit.get("shortened") else ()
+        longer = (name for name, order in orders if self._longer([order], self._frames))
+        limits.update(dict.fromkeys(longer, settings.cutoff_tolerance))
+        return limits
+
+    def _for_errors(self, sources: list[str], kappa: Summary) -> Remedy:
+        """That for the `sources` whose errors, in the summary of a κ, are beyond their limits."""
+        budget = kappa["error_budget"]
+        if "md" in sources:
+            noise = BEYOND_NOISE * (budget["md"] or math.inf)
+            sources = [name for name in sources if name == "md" or (budget[name] or math.inf) > noise]
+
+        def leaves(name: str) -> str:
+            return f"an error of {budget[name]:.1%}" if budget[name] else "no error that can be measured"
+
+        if "supercell" in sources:
+            return self._enlarged(f"the supercell leaves {leaves('supercell')}")
+        frames = (
+            more_frames(self._frames, kappa, self.goal[0], self._most_frames) if "md" in sources and self.goal else None
+        )
+        frames = self._most_frames if frames and frames * WORTH_ADDING > self._most_frames else frames
+        reasons = [f"{self._frames} frames leave {leaves('md')}, so going on to {frames}"] if frames else []
+        names = sorted(set(sources) & set(CUTOFFS), key=lambda name: -(budget[name] or math.inf))
+        while names and not (fit := self._longer([CUTOFFS[name] for name in names], frames or self._frames)):
+            names.pop()  # the budget may allow one order and not both
+        for name in names:
+            order, longer = CUTOFFS[name], fit.cutoffs[CUTOFFS[name] - 2] if fit else 0
+            reasons.append(f"the cutoff of order {order} leaves {leaves(name)}, so going on to {longer:g} Å")
+        return Remedy("; ".join(reasons), None, frames, self._with(fit) if names and fit else None)
+
+    def _for_unexplained(self) -> Remedy | None:
+        """That for a fit which leaves much of the anharmonic force, unless that is noise."""
+        fit = self.attempt.constants.summary
+        share, left = fit.get("unexplained") or 0, fit.get("left") or {}
+        if share <= LARGEST_UNEXPLAINED or not fit.get("thermal") or left.get("noise", 0) > MAIN_CAUSE:
+            return None
+        why = f"the fit leaves {share:.0%} of the anharmonic force unexplained"
+        if left.get("pairs", 0) > MAIN_CAUSE and self.settings.supercell_tolerance and self._larger() is not None:
+            return self._enlarged(why)
+        if longer := self._longer([3, 4], self._frames) or self._longer([3], self._frames):
+            cutoffs = " and ".join(f"{each:g}" for each in longer.cutoffs[1:])
+            return Remedy(f"{why}, so going on to cutoffs of {cutoffs} Å", fit=self._with(longer))
+        return None
+
+    def _for_imaginary(self, error: MctheatError) -> Remedy | None:
+        """That for modes which are imaginary only between the wavevectors of the supercell."""
+        diagnosis = error.diagnosis or {}
+        if error.cause != ImaginaryModesError.cause or diagnosis.get("is_real") or not self._may_grow:
+            return None
+        fit, why = FitSettings(**self.attempt.fit), "the phonons are imaginary between the supercell's wavevectors"
+        if 2 in fit.whole_supercell and fit.weighted and self.settings.cutoff_tolerance:
+            rest = [order for order in fit.whole_supercell if order != 2]
+            shorter = {**self.attempt.fit, "whole_supercell": rest}
+            return Remedy(f"{why}, so order 2 gets a cutoff, which keeps out the noise of distant pairs", fit=shorter)
+        unstable = diagnosis.get("wavevector")
+        return None if self._larger(unstable) is None else self._enlarged(why, unstable)
+
+    def _enlarged(self, why: str, unstable: Sequence[float] | None = None) -> Remedy:
+        matrix, supercell = self._larger(unstable), self.attempt.supercell
+        assert matrix is not None
+        return Remedy(
+            f"{why}, so going on from {len(supercell)} to {len(Supercell.build(supercell.unit, matrix))} atoms", matrix
+        )
+
+    def _with(self, fit: FitSettings) -> Summary:
+        return {**self.attempt.fit, "cutoffs": list(fit.cutoffs)}
