@@ -24,6 +24,8 @@ from run import Table, cube
 from tabulate import tabulate
 
 from aiida_mctheat.forces.models import ModelSource
+from aiida_mctheat.formats.structure import read_structure
+from aiida_mctheat.protocols.choose import choose_settings
 
 HERE = Path(__file__).resolve().parent
 RELEASE, FIRST_RELEASE = "9aed3fd", "ec05df9"
@@ -118,6 +120,15 @@ def watching(folder: Path) -> Iterator[list[float]]:
     over.set()
 
 
+def as_released(structure: Path, protocol: str) -> list[str]:
+    """The options that give Gaussian frames of a model the small supercell and the fit that the release gave them."""
+    steps = choose_settings(read_structure(structure), protocol, {"sample": {"sampler": GAUSSIAN[1]}}, quick=False)
+    values = {f"sample.{key}": steps["sample"][key] for key in ("supercell", "frames")}
+    values |= {f"fit.{key}": steps["fit"].get(key, []) for key in ("cutoffs", "whole_supercell")}
+    values |= {"fit.weighted": False, "fit.shortened": False}
+    return ["--dispersion", "none", *(f"--set={name}={json.dumps(value)}" for name, value in values.items())]
+
+
 def compared(name: str, before: float, now: float, **more: Any) -> dict[str, Any]:
     """A row of seconds."""
     return {"benchmark": name, "before (s)": before, "now (s)": now, "ratio": before / now, **more}
@@ -156,7 +167,9 @@ class Routes:
         return target
 
     def _run(self, version: str | None, structure: Path, *words: Any, **variables: str) -> Ran:
-        words = "run", structure, "--temperatures", 300, "--model", self.model, *words, "--json", "result.json"
+        own = as_released(structure, "fast" if "fast" in words else "balanced") if GAUSSIAN[1] in words else []
+        words = *words, *([] if version else own), "--json", "result.json"
+        words = "run", structure, "--temperatures", 300, "--model", self.model, *words
         return self._time(version, [MCTHEAT, *words], **variables)
 
     def _compile(self, version: str | None) -> None:
