@@ -16,10 +16,17 @@ from aiida_mctheat.protocols.presets import DEFAULT_PROTOCOL, PROTOCOLS
 PYTHON_WORDS = {"True": True, "False": False, "None": None}
 _SAMPLER = "Default: canonical for --model and --adapter, else md. With it, --pseudo and --calculator train nothing."
 _MODEL = "Forces from a model: a file, or nequix, sevennet or mace. It takes options, as --set reference.device=cuda."
-_CELL = "With fixed, hold the given lattice. With measured, hold it at 300 K or at K, and let it expand from there."
+_CELL = "With fixed, hold the given lattice. With measured, hold it at 300 K, or as in measured@77, and expand."
 _DISPERSION = "Add D3 to a model or a calculator. With auto, a model of PBE gets it. d3:pbesol takes another damping."
 _PRESSURES = "GPa, for κ against pressure. A range is written 0:20:5."
 _ABOUT = " ".join(f"{name}: {protocol['description']}" for name, protocol in PROTOCOLS.items())
+
+
+class _Cell(click.Choice):
+    """`measured` may have a temperature after an @."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return value if value.startswith("measured@") else super().convert(value, param, ctx)
 
 
 def _assignments(context: click.Context, parameter: click.Parameter, words: tuple[str, ...]) -> dict[str, Any]:
@@ -83,7 +90,7 @@ TRAINING = [
 ]
 THEORY = [
     click.option("--sampler", type=click.Choice(["md", "canonical", "stochastic", "displacements"]), help=_SAMPLER),
-    click.option("--cell", metavar="relaxed|fixed|measured[@K]", help=_CELL),
+    click.option("--cell", type=_Cell(["relaxed", "fixed", "measured"]), help=_CELL),
     common.list_option(
         "--hold-axes", kind=str, metavar="a,b", help="Hold these lengths of the cell, and relax the rest."
     ),

@@ -100,8 +100,6 @@ class Request:
 
     def _of_the_cell(self) -> dict[str, Any]:
         kind, at, kelvin = (self.cell or "").partition("@")
-        if self.cell and (kind not in ("relaxed", "fixed", "measured") or (at and kind != "measured")):
-            raise SettingsError(f"--cell {self.cell}: give relaxed, fixed, measured, or such as measured@295")
         try:
             temperature = float(kelvin.removesuffix("K")) if at else None
         except ValueError:

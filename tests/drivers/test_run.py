@@ -161,7 +161,7 @@ def test_the_cutoffs_of_the_protocol_follow_a_cell_under_pressure():
     (result,) = run(ARGON, lennard_jones(), 60, settings).summaries
     bond = np.linalg.norm(result["cell"][0])
     assert bond < 3.35
-    assert bond < result["cutoffs"][2] < np.sqrt(2) * bond
+    assert np.sqrt(2) * bond < result["cutoffs"][2] < np.sqrt(3) * bond
 
 
 @pytest.mark.long

@@ -72,7 +72,6 @@ def test_a_large_stress_on_a_held_cell_gets_a_warning(tmp_path):
     ("words", "message"),
     [
         ("--cell measured@warm", "a temperature in K after the @"),
-        ("--cell fixed@300", "give relaxed, fixed, measured"),
         ("--cell measured --sampler md", "use --sampler canonical"),
         ("--cell measured --pressures 1,2", "a measured cell takes no 'pressure'"),
         ("--hold-axes c --cell fixed", "cannot be fixed"),
