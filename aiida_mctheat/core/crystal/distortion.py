@@ -17,6 +17,7 @@ import numpy as np
 
 from aiida_mctheat.core import Array, integer_box
 from aiida_mctheat.core.crystal.cell import Crystal, reduced_basis
+from aiida_mctheat.core.crystal.sublattices import holds
 from aiida_mctheat.core.crystal.supercell import Supercell
 from aiida_mctheat.core.crystal.symmetry import describe_symmetry, primitive, space_group, symmetrise
 
@@ -65,8 +66,7 @@ def _periodic_in(crystal: Crystal, wavevectors: Array, bound: Array) -> Supercel
     """The smallest supercell that holds some wavevectors (waves, 3), as that of the matrix `bound` does."""
     outer = Supercell.build(crystal, bound)
     cells = outer.cells[outer.atoms == 0]
-    turns = cells @ wavevectors.T
-    inner = cells[np.abs(turns - turns.round()).max(axis=1) < 1e-6]
+    inner = cells[np.all([holds(cells[:, None], each) for each in wavevectors], axis=0)]
     bound = reduced_basis(bound @ crystal.cell) @ bound
     inner = inner - np.rint(inner @ np.linalg.inv(bound)).astype(int) @ bound
     vectors = (inner[:, None] + integer_box(np.ones(3)) @ bound).reshape(-1, 3)
@@ -103,8 +103,7 @@ def lasting_distortion(supercell: Supercell, moves: Array) -> tuple[dict[str, An
     squares = (np.abs(waves) ** 2).sum(axis=(1, 2))
     strongest, kept = int(squares.round(12).argmax()), squares > NOTABLE * squares.max()
     small = _periodic_in(crystal, wavevectors[kept], supercell.matrix)
-    turns = small.matrix @ wavevectors.T
-    kept = np.abs(turns - turns.round()).max(axis=0) < 1e-6  # with their harmonics
+    kept = np.array([holds(small.matrix, each) for each in wavevectors])  # with their harmonics
     named = {"wavevector": wavevectors[strongest].tolist(), "pattern": pattern_text(crystal, waves[strongest])}
     return {**named, "is_real": True}, _displaced(small, wavevectors[kept], waves[kept])
 
