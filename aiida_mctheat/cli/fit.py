@@ -32,6 +32,7 @@ format_option = click.option("--format", "-F", "format_", type=FORMATS, required
 @click.option("--blocks", type=int, help="Also fit without each of so many blocks of frames, for the error of κ.")
 @click.option("--shortened/--no-shortened", default=None, help="Also fit shorter ranges, for their errors in κ.")
 @click.option("--weighted/--no-weighted", default=None, help="Let soft modes count as much as stiff ones.")
+@click.option("--centred/--no-centred", default=None, help="Fit the fluctuations about each atom's mean force.")
 @click.option("--rotational-invariance/--no-rotational-invariance", default=None, help="With Huang's conditions.")
 @click.option("--stress-free/--no-stress-free", default=None, help="Take the crystal as relaxed, whatever it shows.")
 @click.option("--labels", type=Path, multiple=True, metavar="FILE", help="A reference's, on some frames. Repeatable.")

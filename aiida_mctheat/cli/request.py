@@ -162,13 +162,14 @@ class Request:
 
     def _idle_dynamics(self) -> dict[str, str]:
         """Why the sampler takes no notice of some settings of the dynamics."""
+        from aiida_mctheat.protocols.choose import OF_THE_CELL
         from aiida_mctheat.sampling.sampler import sampler_class, sampler_name
 
         name = sampler_name(self.overrides["sample"])
         if "npt" in (fields := sampler_class(name).model_fields):
             return {}
         used = {f"{step}.{key}" for step in ("md", "nvt") for key in fields}
-        used |= {f"npt.{key}" for key in ("pressure", "cell", "measured_at", "held_axes")}
+        used |= {f"npt.{key}" for key in OF_THE_CELL}
         used |= {"md.timestep"} if self.trains else set()
         dynamics = (key for key in self.assignments if key.partition(".")[0] in ("md", "npt", "nvt"))
         return {key: f"the {name} sampler runs no dynamics" for key in dynamics if key not in used}

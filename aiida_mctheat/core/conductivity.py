@@ -25,7 +25,7 @@ from aiida_mctheat.core.transport.plausible import check_temperature
 from aiida_mctheat.core.transport.result import Conductivity, exceeded
 from aiida_mctheat.core.transport.setup import Setup, warn_of_idle_settings
 from aiida_mctheat.core.transport.solution import Solution
-from aiida_mctheat.core.uncertainty.constants import ConstantsErrors, coarse_options, constants_errors, variant_sources
+from aiida_mctheat.core.uncertainty.constants import ConstantsErrors, coarse_options, constants_errors, count_variants
 from aiida_mctheat.core.uncertainty.diagnostics import diagnose, diagnose_theory
 
 Results = Iterator[tuple[float, Conductivity | NoSolutionError]]
@@ -124,7 +124,7 @@ def _each(setup: Setup, states: list[Statistics], tasks: Tasks, shared: list[str
     varied = dict[Statistics, ConstantsErrors]()
 
     def vary(options: KappaOptions) -> None:
-        if variant_sources(setup.constants) and not varied:
+        if count_variants(setup.constants) and not varied:
             found = constants_errors(setup, options, states, tasks.workers, tasks.progress)
             varied.update(zip(states, found, strict=True))
 

@@ -21,7 +21,7 @@ from aiida_mctheat.core.transport.bte import mode_capacities
 from aiida_mctheat.core.transport.meshes import mesh_series, without_smearing
 from aiida_mctheat.core.transport.noise import allocate, point_spreads
 from aiida_mctheat.core.transport.setup import Setup, make_processes
-from aiida_mctheat.core.uncertainty.constants import coarse_system, variant_sources
+from aiida_mctheat.core.uncertainty.constants import coarse_system, count_variants
 
 ITERATIONS = 12  # Products with Ξ in a typical solution.
 
@@ -73,10 +73,10 @@ def forecast_conductivity(
             partners = bath.Bath(system, statistics)
             memory += correction.require_room_for_lines(partners)
             extras += correction.seconds_for_lines(partners)
-        if variants := len(variant_sources(setup.constants)):
+        if variants := count_variants(setup.constants):
             small = coarse_system(setup, system.options, workers)
             replica = _cost(small, statistics)
-            seconds += replica.seconds + variants * replica.repeat
+            seconds += (variants + 1) * replica.repeat
             memory += peak_bytes(small, replica.sums) - INTERPRETER
     together = min(temperatures, temperatures_at_once(system, sums))
     batches = math.ceil(temperatures / together)

@@ -117,6 +117,8 @@ class FitSettings(Settings):
     """Also fit each order with a shorter range, from which κ gets the errors of the supercell and of the cutoffs."""
     weighted: bool = False
     """Weigh the force on each mode of thermal frames by how far it moves, so that soft modes count as stiff ones do."""
+    centred: bool = False
+    """Fit the fluctuations about each atom's mean force, so that order 3 need not cancel its own mean."""
     symmetry_tolerance: SymmetryTolerance | None = None
     """Å by which an atom or a lattice vector may miss the symmetry. The crystal's own, or 0.001, if left out."""
 

@@ -48,14 +48,9 @@ class Frames:
         self._plan, self._found, self._steps = plan, found, dict(plan.steps)
         self._first, self._last = sampling_steps(plan.steps)[0], sampling_steps(plan.steps)[-1]
         self._temperature = float(plan.constants_temperature or plan.temperatures[0])
-        self._means: list[Structure] = []
 
-    def mean_of(self, supercell: Supercell) -> Structure:
-        """The mean cell that one of its supercells repeats."""
-        return next(mean for mean in self._means if mean.crystal is supercell.unit)
-
-    def first(self) -> Script[tuple[Supercell, Product, Summary]]:
-        """The supercell of the mean crystal, its frames, and the settings of their fit."""
+    def first(self) -> Script[tuple[Structure, Supercell, Product, Summary]]:
+        """The mean crystal, its supercell, the frames, and the settings of their fit."""
         plan, steps, last = self._plan, self._steps, self._last
         self._given = given = yield from ask(Primitive())
         earlier, most = plan.start.summary if plan.start else {}, plan.growth.most_atoms if plan.growth else 0
@@ -75,7 +70,7 @@ class Frames:
         except MctheatError as error:
             raise prefixed("the mean cell: ", error) from None
         self._found.samples = samples or (yield from ask(SampleFrames(steps[last], mean, self._temperature)))
-        return supercell, self._found.samples, fit
+        return mean, supercell, self._found.samples, fit
 
     def again(self, matrix: Array, before: Attempt) -> Script[Attempt]:
         """An attempt in the supercell of a (3, 3) matrix, with at least as many forces as one `before` it."""
@@ -83,12 +78,12 @@ class Frames:
         forces = before.samples.summary["frames"] * len(before.supercell)
         frames = max(self._plan.sampler.frames, 2 * BLOCKS * math.ceil(forces / sites / (2 * BLOCKS)))  # whole pairs ±u
         steps[last] = {**steps[last], "supercell": matrix.tolist(), "frames": frames}
-        mean, samples = (yield from self._find_cell(None)) if last == "sample" else (self._means[-1], None)
+        mean, samples = (yield from self._find_cell(None)) if last == "sample" else (before.mean, None)
         samples = samples or (yield from ask(SampleFrames(steps[last], mean, self._temperature)))
         supercell = _supercell(mean.crystal, steps[last])
         cutoffs = follow_strain(before.fit["cutoffs"], before.supercell.unit, supercell)
         fit = self._widened({**before.fit, "cutoffs": cutoffs}, supercell)
-        return Attempt(supercell, samples, fit, (yield from ask(Fit(fit, samples))))
+        return Attempt(mean, supercell, samples, fit, (yield from ask(Fit(fit, samples))))
 
     def _widened(self, fit: Summary, supercell: Supercell) -> Summary:
         assert self._plan.growth, "only growth changes the supercell"
@@ -99,7 +94,6 @@ class Frames:
         step = self._first
         mean, samples = yield from ask(FindCell(step, self._steps[step], self._given, self._temperature, start))
         self._found.structure = mean
-        self._means.append(mean)
         return mean, samples
 
     def _hold_cell(self) -> Script[None]:

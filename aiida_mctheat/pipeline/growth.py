@@ -10,23 +10,25 @@ from aiida_mctheat.core.crystal import Supercell
 from aiida_mctheat.core.ifc.quality import LARGEST_UNEXPLAINED, MAIN_CAUSE
 from aiida_mctheat.core.settings import FitSettings
 from aiida_mctheat.core.transport.result import exceeded
+from aiida_mctheat.core.uncertainty.constants import range_source
 from aiida_mctheat.pipeline.requests import Fit, Kappa, MoreFrames
-from aiida_mctheat.pipeline.script import Product, Script, Summary, ask
+from aiida_mctheat.pipeline.script import Product, Script, Structure, Summary, ask
 from aiida_mctheat.pipeline.search import more_frames
 from aiida_mctheat.protocols.growth import GrowthSettings
 
-CUTOFFS = {"cutoff_3": 3, "cutoff_4": 4}
+CUTOFFS = {range_source(order): order for order in (3, 4)}
 BEYOND_NOISE = 2  # Errors of the frames. A smaller effect of a range may be theirs, so they are added to first.
 OVERREACHED = "OUT_OF_MEMORY", "NO_SOLUTION", "TOO_FEW_FRAMES", "NOT_SETTLED", "IMAGINARY_MODES"
 """The causes of a failure after which the last force constants stand."""
-WORTH_ADDING = 1.25  # The least factor on the frames for which the fit and κ are done again.
+WORTH_ADDING = 1.5  # The least factor on the frames for which the fit and κ are done again.
 FAILED = "better force constants could not be made, so the last ones stand"
 NO_LIMIT = 1e6  # Of an error that is not to stop κ, unless it is unknown.
 
 
 class Attempt(NamedTuple):
-    """The frames of a supercell of the mean crystal, and their force constants with the settings of that `fit`."""
+    """The frames of a supercell of the `mean` crystal, and their force constants with the settings of that `fit`."""
 
+    mean: Structure
     supercell: Supercell
     samples: Product
     fit: Summary
@@ -93,14 +95,13 @@ class Growth:
     def _apply(self, remedy: Remedy) -> Script[None]:
         self.steps.append(remedy.why)
         yield f"{self.temperature:g} K: {remedy.why}"
-        supercell, samples, fit, _ = self.attempt
+        samples, fit = self.attempt.samples, remedy.fit or self.attempt.fit
         if remedy.supercell is not None:
             self.attempt = yield from self.resample(remedy.supercell, self.attempt)
             return
         if remedy.frames:
             samples = yield from ask(MoreFrames(self.step, samples, remedy.frames))
-        fit = remedy.fit or fit
-        self.attempt = Attempt(supercell, samples, fit, (yield from ask(Fit(fit, samples))))
+        self.attempt = self.attempt._replace(samples=samples, fit=fit, constants=(yield from ask(Fit(fit, samples))))
 
     @property
     def _frames(self) -> int:
@@ -141,28 +142,31 @@ class Growth:
 
     def _for_errors(self, sources: list[str], kappa: Summary) -> Remedy:
         """That for the `sources` whose errors, in the summary of a κ, are beyond their limits."""
-        budget = kappa["error_budget"]
-        if "md" in sources:
-            noise = BEYOND_NOISE * (budget["md"] or math.inf)
-            sources = [name for name in sources if name == "md" or (budget[name] or math.inf) > noise]
+        errors = {name: kappa["error_budget"][name] or math.inf for name in sources}
+        noise = BEYOND_NOISE * errors.get("md", 0)
+        ranges = [name for name in sorted(errors, key=lambda name: -errors[name]) if errors[name] > noise]
 
         def leaves(name: str) -> str:
-            return f"an error of {budget[name]:.1%}" if budget[name] else "no error that can be measured"
+            return f"an error of {errors[name]:.1%}" if errors[name] < math.inf else "no error that can be measured"
 
-        if "supercell" in sources:
-            return self._enlarged(f"the supercell leaves {leaves('supercell')}")
-        frames = (
-            more_frames(self._frames, kappa, self.goal[0], self._most_frames) if "md" in sources and self.goal else None
-        )
-        frames = self._most_frames if frames and frames * WORTH_ADDING > self._most_frames else frames
+        if "supercell" in ranges:
+            return self._enlarged(f"the supercell leaves {leaves('supercell')}", self._larger())
+        frames = self._more_frames(kappa) if "md" in errors else None
         reasons = [f"{self._frames} frames leave {leaves('md')}, so going on to {frames}"] if frames else []
-        names = sorted(set(sources) & set(CUTOFFS), key=lambda name: -(budget[name] or math.inf))
-        while names and not (fit := self._longer([CUTOFFS[name] for name in names], frames or self._frames)):
-            names.pop()  # the budget may allow one order and not both
-        for name in names:
-            order, longer = CUTOFFS[name], fit.cutoffs[CUTOFFS[name] - 2] if fit else 0
-            reasons.append(f"the cutoff of order {order} leaves {leaves(name)}, so going on to {longer:g} Å")
-        return Remedy("; ".join(reasons), None, frames, self._with(fit) if names and fit else None)
+        for names in (ranges, ranges[:1]):  # the budget may allow one order and not both
+            if fit := self._longer([CUTOFFS[name] for name in names], frames or self._frames):
+                for name in names:
+                    order = CUTOFFS[name]
+                    reasons.append(
+                        f"the cutoff of order {order} leaves {leaves(name)}, so going on to {fit.ranges[order]:g} Å"
+                    )
+                break
+        return Remedy("; ".join(reasons), None, frames, self._with(fit) if fit else None)
+
+    def _more_frames(self, kappa: Summary) -> int | None:
+        """If those that a κ asks for are nearly the most, it is the most."""
+        frames = self.goal and more_frames(self._frames, kappa, self.goal[0], self._most_frames)
+        return self._most_frames if frames and frames * WORTH_ADDING > self._most_frames else frames
 
     def _for_unexplained(self) -> Remedy | None:
         """That for a fit which leaves much of the anharmonic force, unless that is noise."""
@@ -171,8 +175,9 @@ class Growth:
         if share <= LARGEST_UNEXPLAINED or not fit.get("thermal") or left.get("noise", 0) > MAIN_CAUSE:
             return None
         why = f"the fit leaves {share:.0%} of the anharmonic force unexplained"
-        if left.get("pairs", 0) > MAIN_CAUSE and self.settings.supercell_tolerance and self._larger() is not None:
-            return self._enlarged(why)
+        is_pairs = left.get("pairs", 0) > MAIN_CAUSE and self.settings.supercell_tolerance
+        if is_pairs and (matrix := self._larger()) is not None:
+            return self._enlarged(why, matrix)
         if longer := self._longer([3, 4], self._frames) or self._longer([3], self._frames):
             cutoffs = " and ".join(f"{each:g}" for each in longer.cutoffs[1:])
             return Remedy(f"{why}, so going on to cutoffs of {cutoffs} Å", fit=self._with(longer))
@@ -188,14 +193,14 @@ class Growth:
             rest = [order for order in fit.whole_supercell if order != 2]
             shorter = {**self.attempt.fit, "whole_supercell": rest}
             return Remedy(f"{why}, so order 2 gets a cutoff, which keeps out the noise of distant pairs", fit=shorter)
-        unstable = diagnosis.get("wavevector")
-        return None if self._larger(unstable) is None else self._enlarged(why, unstable)
+        matrix = self._larger(diagnosis.get("wavevector"))
+        return None if matrix is None else self._enlarged(why, matrix)
 
-    def _enlarged(self, why: str, unstable: Sequence[float] | None = None) -> Remedy:
-        matrix, supercell = self._larger(unstable), self.attempt.supercell
-        assert matrix is not None
+    def _enlarged(self, why: str, matrix: Array | None) -> Remedy:
+        assert matrix is not None, "an error has a limit only while it has a remedy"
+        before = self.attempt.supercell
         return Remedy(
-            f"{why}, so going on from {len(supercell)} to {len(Supercell.build(supercell.unit, matrix))} atoms", matrix
+            f"{why}, so going on from {len(before)} to {len(Supercell.build(before.unit, matrix))} atoms", matrix
         )
 
     def _with(self, fit: FitSettings) -> Summary:

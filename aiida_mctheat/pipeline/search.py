@@ -127,7 +127,7 @@ class Search:
         """The trial to keep, starting from some settings of the fit and so many frames. Only the first must succeed."""
         best = yield from self._trial({**fit, "blocks": BLOCKS}, samples, frames)
         best, frames = yield from self._add_frames(best, frames)
-        shells = Shells(supercell.unit, 0.999 * supercell.reach)
+        shells = Shells.within(supercell)
         for order in range(2, 2 + len(fit["cutoffs"])):
             best = yield from self._lengthen(best, frames, order, shells)
         best, frames = yield from self._add_frames(best, frames)

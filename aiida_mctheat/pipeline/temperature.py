@@ -43,7 +43,7 @@ class Temperature(Loop[Found]):
             if search:
                 yield from search.repeat(constants.summary["orders"], plan.cutoff_trials)
         else:
-            (supercell, samples, fit, constants), conductivity, growth = yield from self._fit(found, search)
+            (_, supercell, samples, fit, constants), conductivity, growth = yield from self._fit(found, search)
             if plan.has_reference and plan.correction.budget:
                 probe = probe_kappa(supercell.unit, kappa)
                 correct = Correct(plan.correction, fit, probe, samples, constants, self.temperature)
@@ -72,12 +72,12 @@ class Temperature(Loop[Found]):
         """The force constants with their frames, their κ if that is known already, and how they have grown."""
         plan, frames = self.plan, Frames(self.plan, found)
         sampler, step = plan.sampler, sampling_steps(plan.steps)[-1]
-        supercell, samples, fit = yield from frames.first()
+        mean, supercell, samples, fit = yield from frames.first()
         if search:
             best = yield from search.converge(fit, samples, sampler.frames, supercell)
             found.samples, found.cutoff_trials = best.samples, search.fits
-            return Attempt(supercell, best.samples, best.parameters, best.force_constants), None, None
-        first = Attempt(supercell, samples, fit, (yield from ask(Fit(fit, samples))))
+            return Attempt(mean, supercell, best.samples, best.parameters, best.force_constants), None, None
+        first = Attempt(mean, supercell, samples, fit, (yield from ask(Fit(fit, samples))))
         goal = sampler.frames_goal() if fit.get("blocks") else None
         if not (goal or plan.growth):
             return first, None, None
@@ -90,5 +90,5 @@ class Temperature(Loop[Found]):
                 found.force_constants = growth.attempt.constants
             raise
         finally:
-            found.structure, found.samples = frames.mean_of(growth.attempt.supercell), growth.attempt.samples
+            found.structure, found.samples = growth.attempt.mean, growth.attempt.samples
         return growth.attempt, judged if kappa == plan.steps["kappa"] else None, growth

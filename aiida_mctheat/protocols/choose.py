@@ -87,6 +87,8 @@ def choose_settings(
         fit.setdefault("blocks", BLOCKS)
     if sampler.THERMAL and "convergence" not in given:
         fit.setdefault("shortened", bool(fit.get("blocks")))
+    if sampler.THERMAL:
+        fit.setdefault("centred", True)
     if sampler.THERMAL and len(supercell) <= LARGEST_WEIGHTED and not crystal.is_sheet:
         fit.setdefault("weighted", True)
     chosen = FitSettings(**fit)

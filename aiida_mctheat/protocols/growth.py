@@ -9,7 +9,7 @@ from aiida_mctheat.core import Array
 from aiida_mctheat.core.crystal import Supercell
 from aiida_mctheat.core.crystal.sublattices import holds, simple_fraction, widest_supercell
 from aiida_mctheat.core.ifc.cost import whole_size
-from aiida_mctheat.core.ifc.cutoffs import Shells
+from aiida_mctheat.core.ifc.cutoffs import HELD, Shells
 from aiida_mctheat.core.settings import FitSettings, Settings
 
 Tolerance = Annotated[float, Field(gt=0, lt=1)] | None
@@ -47,7 +47,7 @@ class GrowthSettings(Settings):
 
     def longer(self, fit: FitSettings, orders: Sequence[int], supercell: Supercell, frames: int) -> FitSettings | None:
         """The fit with the next cutoffs of some orders, if the supercell, the frames and the budget allow them."""
-        shells, cutoffs = Shells(supercell.unit, 0.999 * supercell.reach), list(fit.cutoffs)
+        shells, cutoffs = Shells.within(supercell), list(fit.cutoffs)
         for order in orders:
             if not (cutoff := fit.ranges.get(order)) or not (longer := shells.longer(cutoff)):
                 return None
@@ -58,8 +58,8 @@ class GrowthSettings(Settings):
 
     def widened(self, fit: FitSettings, supercell: Supercell) -> FitSettings:
         """The fit in a larger supercell, whose order 2 reaches as far as that and the budget allow."""
-        shells = Shells(supercell.unit, 0.999 * supercell.reach)
-        higher = [each if each < 0.999 * supercell.reach else shells.holding(each) for each in fit.cutoffs[1:]]
+        shells = Shells.within(supercell)
+        higher = [each if each < HELD * supercell.reach else shells.holding(each) for each in fit.cutoffs[1:]]
         left = self.most_parameters - sum(shells.parameters(order, each) for order, each in enumerate(higher, start=3))
         pairs = max(shells.near(2, supercell.reach, round(left)), shells.holding(fit.cutoffs[0]))
         return fit.updated(cutoffs=[pairs, *higher], whole_supercell=[])

@@ -170,6 +170,8 @@ def _constants(study: Contents, cite: Citations) -> Iterator[str]:
     if origin.get("method") in FITS:
         weights = ", and weighted the force on each mode by its mean square amplitude" * bool(origin.get("weighted"))
         yield f"The fit took {FITS[origin['method']]}{weights}."
+    if origin.get("centred"):
+        yield "The mean force on each atom was taken off the forces and off each term of the fit."
     yield f"The range of the force constants was {cutoffs}."
     if cell := _cell_text(study):
         yield f"The cell was {cell}."

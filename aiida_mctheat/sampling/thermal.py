@@ -4,19 +4,20 @@ That stress is the calculator's plus ⟨Σ u ⊗ f⟩/V, and the mean force move
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from aiida_mctheat.core import Array, NotCrystallineError, Progress, SettingsError, TooFewFramesError
-from aiida_mctheat.core.crystal import Crystal, Supercell
+from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.ifc import Samples
+from aiida_mctheat.core.ifc.bloch import Bloch
 from aiida_mctheat.core.ifc.cost import whole_size
 from aiida_mctheat.core.ifc.cutoffs import Shells
-from aiida_mctheat.core.ifc.fit import parameters_of
 from aiida_mctheat.core.ifc.periodic import supercell_symmetry, to_supercell
-from aiida_mctheat.core.ifc.regression import Parameters
+from aiida_mctheat.core.ifc.regression import Recipe
 from aiida_mctheat.core.runtime.machine import default_threads, require_memory
 from aiida_mctheat.forces.labelling import Labeller
 from aiida_mctheat.forces.labels import Label
@@ -27,7 +28,7 @@ from aiida_mctheat.sampling.sampler import CellSettings, Sampled, Sampler
 
 FIRST_RATTLE, FIRST_AMPLITUDE, WIDEST = 0.02, 0.07, 0.3
 """In bond lengths, the rms along each axis: of the first frames, the most for the next, and the most for any."""
-MOST_DENSE, MOST_PARAMETERS = 800, 20000  # The most parameters of Φ for a dense fit, and for any.
+MOST_PARAMETERS = 20000  # Of Φ.
 
 
 class ThermalSampler(CellSettings, Sampler):
@@ -68,16 +69,29 @@ def thermal_stress(moves: Array, label: Label, volume: float) -> Array | None:
     return stress + (virial + virial.T) / 2
 
 
-def _harmonic_fit(supercell: Supercell, progress: Progress) -> tuple[Parameters, int]:
+PairFit = Callable[[Array, Array], Array]  # From displacements and forces (frames, sites, 3) to Φ (3 sites, 3 sites).
+
+
+def _harmonic_fit(bloch: Bloch, progress: Progress) -> tuple[PairFit, int]:
     """The fit of Φ, and the fewest frames for it. It takes the whole supercell unless that has too many parameters."""
-    crystal, cutoff, size = supercell.unit, None, float(whole_size(supercell, 2)[1])
-    if size > MOST_PARAMETERS:
-        shells = Shells(crystal, 0.999 * supercell.reach)
-        size = shells.parameters(2, cutoff := shells.near(2, supercell.reach, MOST_PARAMETERS))
-    regression = parameters_of(supercell, {2: cutoff}, size > MOST_DENSE, False, default_threads(), progress)
-    # Over the whole supercell, each wavevector has a matrix of its own, which only symmetry helps the frames to fill.
-    at_gamma = 0 if cutoff else 2 * 3 * len(crystal) // len(supercell_symmetry(supercell))
-    return regression, max(at_gamma, math.ceil(2 * regression.unknowns[0] / (3 * len(supercell) - 3)))
+    supercell = bloch.supercell
+    crystal, size, in_frame = supercell.unit, whole_size(supercell, 2)[1], 3 * len(supercell) - 3
+    if size <= MOST_PARAMETERS:  # each wavevector has a matrix of its own, which only symmetry helps the frames to fill
+        at_gamma = 3 * len(crystal) / len(supercell_symmetry(supercell))
+        return bloch.fit, math.ceil(2 * max(at_gamma, size / in_frame))
+    from aiida_mctheat.core.ifc.iterative import IterativeRegression
+
+    cutoff = Shells.within(supercell).near(2, supercell.reach, MOST_PARAMETERS)
+    regression = IterativeRegression(supercell, {2: cutoff}, False, default_threads(), progress)
+
+    def fit(moves: Array, forces: Array) -> Array:
+        equations = regression.equations(
+            Samples.from_arrays(supercell, moves, forces), np.array([0, len(moves)]), Recipe("joint")
+        )
+        pairs = to_supercell(regression.terms(equations.solve())[2], supercell, np.arange(len(supercell)))
+        return pairs.swapaxes(1, 2).reshape(3 * len(supercell), -1)
+
+    return fit, math.ceil(2 * regression.unknowns[0] / in_frame)
 
 
 class ThermalCrystal:
@@ -92,7 +106,8 @@ class ThermalCrystal:
         settings.require_room(sites := len(self.supercell))
         require_memory(8 * 8.0 * (3 * sites) ** 2, f"Φ of {sites} atoms", "use a smaller 'supercell'")
         self.coordinates = Coordinates(self.supercell, settings.load, settings.held_axes)
-        self._regression, self.fewest = _harmonic_fit(self.supercell, forces.progress)
+        self._bloch = Bloch(self.supercell)
+        self._fit, self.fewest = _harmonic_fit(self._bloch, forces.progress)
         self.newton = relax(self.coordinates, forces.all_of, slack)[0]
         require_same_phase(crystal, self.coordinates.supercell(self.newton.x).unit)
 
@@ -131,18 +146,17 @@ class ThermalCrystal:
 
     def fit(self, samples: Samples, parts: int = 1) -> list[Array]:
         """Φ (3 sites, 3 sites) in eV/Å², from each of so many parts of the frames."""
-        edges, sites = np.linspace(0, samples.frames, parts + 1).astype(int), np.arange(len(self.supercell))
-        equations, every = self._regression.equations(samples, edges, "joint"), set(range(parts))
-        terms = (self._regression.terms(equations.solve(sorted(every - {part})))[2] for part in range(parts))
-        return [to_supercell(term, self.supercell, sites).swapaxes(1, 2).reshape(3 * len(sites), -1) for term in terms]
+        moves, forces = (np.concatenate(each) for each in zip(*samples.checked_chunks(), strict=True))
+        edges = np.linspace(0, samples.frames, parts + 1).astype(int)[1:-1]
+        return list(map(self._fit, np.split(moves, edges), np.split(forces, edges)))
 
     def start(self, earlier: Samples | None) -> Gaussian:
         """The first harmonic crystal: that of `earlier` frames, whose structure it takes, or that of small ones."""
         if earlier:
             self.newton.x = self.coordinates.of(earlier.supercell.unit)
-        masses, state = self.supercell.crystal.masses, (self.temperature, self._classical)
+        pairs = self.fit(earlier)[0] if earlier else self._static_pairs()
         widest = (WIDEST / 2 if self.given.is_sheet else FIRST_AMPLITUDE) * self.bond
-        return Gaussian.guess(masses, self.fit(earlier)[0] if earlier else self._static_pairs(), *state, widest)
+        return Gaussian.guess(self._bloch, pairs, self.temperature, self._classical, widest)
 
     def _static_pairs(self) -> Array:
         """Φ from small displacements. If `fewest` frames leave some wavevector undetermined, it is raised."""

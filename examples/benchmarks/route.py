@@ -125,7 +125,7 @@ def as_released(structure: Path, protocol: str) -> list[str]:
     steps = choose_settings(read_structure(structure), protocol, {"sample": {"sampler": GAUSSIAN[1]}}, quick=False)
     values = {f"sample.{key}": steps["sample"][key] for key in ("supercell", "frames")}
     values |= {f"fit.{key}": steps["fit"].get(key, []) for key in ("cutoffs", "whole_supercell")}
-    values |= {"fit.weighted": False, "fit.shortened": False}
+    values |= {"fit.weighted": False, "fit.centred": False, "fit.shortened": False}
     return ["--dispersion", "none", *(f"--set={name}={json.dumps(value)}" for name, value in values.items())]
 
 

@@ -17,6 +17,7 @@ from sources import lammps
 from aiida_mctheat import api
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import NotCrystallineError, SettingsError
+from aiida_mctheat.core.ifc.bloch import Bloch
 from aiida_mctheat.forces.calculators import ProcessSource
 from aiida_mctheat.forces.labelling import LabelsWanted, SuppliedLabels
 from aiida_mctheat.protocols.cells import standard_crystal
@@ -43,7 +44,8 @@ def kappa(samples, cutoffs, temperature):
 @pytest.mark.parametrize("classical", [True, False])
 def test_the_bond_of_two_unequal_atoms_has_the_spread_of_its_oscillator(classical):
     pairs, reduced = 5.0 * np.kron([[1, -1], [-1, 1]], np.eye(3)), 3 / 4 * _amu
-    gaussian = Gaussian.guess(np.array([1.0, 3.0]), pairs, 300, classical, 1.0)
+    molecule = replace(api.Crystal.of(5 * np.eye(3), [[0, 0, 0], [0.2, 0, 0]], [1, 2]), masses=np.array([1.0, 3.0]))
+    gaussian = Gaussian.guess(Bloch(api.Supercell.build(molecule, np.eye(3))), pairs, 300, classical, 1.0)
     moves = gaussian.draw(np.eye(6))
     half = _hbar * np.sqrt(5e20 * _e / reduced) / (2 * kB * 300 * _e)
     wanted = kB * 300 / 5 * (1 if classical else half / np.tanh(half))

@@ -26,9 +26,10 @@ from aiida_mctheat.core.ifc import BornCharges
 from aiida_mctheat.core.ifc.cost import require_fit_memory
 from aiida_mctheat.core.ifc.design import Design
 from aiida_mctheat.core.ifc.iterative import IterativeRegression
-from aiida_mctheat.core.ifc.products import in_blocks
+from aiida_mctheat.core.ifc.products import FRAMES_IN_BLOCK, in_blocks
 from aiida_mctheat.core.ifc.projection import Projection
 from aiida_mctheat.core.ifc.regression import basis_of
+from aiida_mctheat.core.ifc.weighted import preconditioning_frames
 from aiida_mctheat.core.runtime.tasks import seconds_of
 from aiida_mctheat.core.settings import FitSettings, KappaSettings
 from aiida_mctheat.forces.abinit import AbinitSource
@@ -132,13 +133,17 @@ def fit_cost(supercell: Supercell, frames: int, values: Mapping[str, Any], threa
         for design in designs:
             for atom in range(len(crystal)):
                 design.regressors(atom, moves)
-        regressors = (time.perf_counter() - start) * frames / len(moves)
+        regressors = (time.perf_counter() - start) / len(moves)
         matrix = np.ones((1000, 1000))
         operation = min(seconds_of(partial(np.matmul, matrix, matrix)) for _ in range(2)) / 2e9
-    whole, blocks = float(sum(size.parameters)), settings.blocks or 0
+    whole, solutions = float(sum(size.parameters)), (settings.blocks or 0) + 3 + 3 * settings.shortened
     rows = 3 * len(supercell)
-    products = rows * frames * whole * ((whole + 2 * rows) / 2 if settings.weighted else whole)  # in single precision
-    operations = products + (blocks + 3 + 3 * settings.shortened) * whole**3 / 2
+    if settings.weighted:  # in single precision. The steps of each solution cost about as much as a frame's regressors
+        dense = preconditioning_frames(supercell, whole, frames)
+        operations = rows * dense * whole * (whole + 2 * rows) / 2 + (1 + settings.shortened) * whole**3
+        regressors *= dense + solutions * math.ceil(frames / FRAMES_IN_BLOCK)
+    else:
+        operations, regressors = rows * frames * whole**2 + solutions * whole**3 / 2, regressors * frames
     seconds = PYTHON_START + 2 * bases + regressors + operations * operation
     return Cost(seconds, size.memory, f"{frames} frames, {whole:.0f} parameters")
 

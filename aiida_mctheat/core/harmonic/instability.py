@@ -51,9 +51,10 @@ def _diagnosis(constants: ForceConstants, wavevector: Array, is_real: bool | Non
 
 def diagnose_imaginary(constants: ForceConstants, wavevector: Array, signs: str) -> ImaginaryModesError:
     """The error for the most imaginary mode of a mesh, at a reduced wavevector (3,). It starts with `signs`."""
-    supercell, is_thermal = _supercell_of(constants), constants.origin.get("thermal", False)
-    held, lowest, _ = _lowest(constants, held_wavevectors(supercell)) if supercell else (wavevector, 0.0, None)
-    if supercell and lowest < -NOISE and not is_thermal:
+    supercell, held, lowest = _supercell_of(constants), wavevector, 0.0
+    if supercell and not constants.origin.get("thermal", False):  # thermal frames have shown those to be stable
+        held, lowest, _ = _lowest(constants, held_wavevectors(supercell))
+    if lowest < -NOISE:
         diagnosis = _diagnosis(constants, held, True, frozen=True)
         verdict = (
             "The supercell holds that wavevector, so this is no artefact of interpolation: the structure is unstable "

@@ -8,6 +8,7 @@ from numpy.typing import DTypeLike
 
 from aiida_mctheat.core import Array, ImaginaryModesError, reciprocal_or_zero
 from aiida_mctheat.core.crystal import Crystal, Mesh
+from aiida_mctheat.core.crystal.distortion import wavevector_text
 from aiida_mctheat.core.harmonic.dynamical import dynamical_matrices
 from aiida_mctheat.core.harmonic.instability import diagnose_imaginary
 from aiida_mctheat.core.ifc import ForceConstants
@@ -127,13 +128,13 @@ def _require_stable(constants: ForceConstants, frequencies: Array, mesh: Mesh) -
     unstable = frequencies < 1e-4  # THz, under which a mode has no restoring force
     if unstable.any():
         iq, branch = np.unravel_index(np.nanargmin(frequencies), frequencies.shape)
-        count, point = mesh.multiplicities[unstable.any(axis=1)].sum(), ", ".join(f"{x:.4g}" for x in mesh.qpoints[iq])
+        count, point = mesh.multiplicities[unstable.any(axis=1)].sum(), wavevector_text(mesh.qpoints[iq])
         if frequencies[iq, branch] > -1e-3:  # so small an imaginary frequency is the rounding of none
             raise ImaginaryModesError(
                 f"modes without a restoring force at {count} of {len(mesh)} q-points, such as branch {branch + 1} at "
-                f"q = ({point}): the second order does not hold the crystal together, as when nothing joins its layers "
+                f"{point}: the second order does not hold the crystal together, as when nothing joins its layers "
                 "or molecules. Lengthen its cutoff, use forces that bind them, or give one sheet in a vacuum"
             )
-        largest = f"{abs(frequencies[iq, branch]):.4f}i THz, at q = ({point}) in branch {branch + 1}"
+        largest = f"{abs(frequencies[iq, branch]):.4f}i THz, at {point} in branch {branch + 1}"
         signs = f"imaginary modes at {count} of {len(mesh)} q-points: the largest is {largest}"
         raise diagnose_imaginary(constants, mesh.qpoints[iq], signs)

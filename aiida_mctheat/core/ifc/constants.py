@@ -134,10 +134,12 @@ class ForceConstants:
 
     def replicas(self) -> Iterator["ForceConstants"]:
         """Yield the jackknife's force constants: those fitted without each block of frames."""
-        for changes in zip(*(self.deviations[order] for order in self.terms if self.deviations), strict=True):
-            pairs = zip(self.terms.items(), changes, strict=True)
-            terms = {order: replace(term, values=term.values + change) for (order, term), change in pairs}
-            yield replace(self, terms=terms, deviations={}, corrected_blocks=0, shortened={})
+        return map(self.replica, range(len(self.deviations.get(2, ()))))
+
+    def replica(self, block: int) -> "ForceConstants":
+        """Those fitted without one block of frames."""
+        terms = {k: replace(term, values=term.values + self.deviations[k][block]) for k, term in self.terms.items()}
+        return replace(self, terms=terms, deviations={}, corrected_blocks=0, shortened={})
 
     def shorter(self, order: int) -> "ForceConstants":
         """The same, but for one `order` that is fitted with a shorter range."""

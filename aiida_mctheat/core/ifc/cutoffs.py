@@ -3,6 +3,7 @@
 import bisect
 import math
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from aiida_mctheat.core import Array, SettingsError
 from aiida_mctheat.core.crystal import Crystal, Supercell, find_symmetry
 from aiida_mctheat.core.ifc.basis import find_clusters
 
+HELD = 0.999  # The longest cutoff over the reach of its supercell.
 STEP = 1.1  # Least ratio between the outer shells of two successive cutoffs.
 
 
@@ -25,6 +27,11 @@ class Shells:
             raise SettingsError("the supercell is too small to hold the neighbours of every atom: enlarge it")
         self._inner: Array = radii[:-1][usable]
         self._outer: Array = radii[1:][usable]
+
+    @classmethod
+    def within(cls, supercell: Supercell) -> Self:
+        """Those whose cutoffs a supercell holds."""
+        return cls(supercell.unit, HELD * supercell.reach)
 
     def _middle(self, gap: int | np.integer) -> float:
         return round(float(min((self._inner[gap] + self._outer[gap]) / 2, self._longest)), 3)
@@ -69,6 +76,6 @@ def follow_strain(cutoffs: Sequence[float], before: Crystal, after: Supercell) -
     for cutoff in cutoffs:
         pairs = find_clusters(before, 2, cutoff)
         farthest = float(np.linalg.norm(pairs.offsets(crystal)[:, 1], axis=1).max())
-        same = farthest <= cutoff < 0.999 * after.reach and len(find_clusters(crystal, 2, cutoff)) == len(pairs)
-        followed.append(cutoff if same else Shells(crystal, 0.999 * after.reach).holding(farthest))
+        same = farthest <= cutoff < HELD * after.reach and len(find_clusters(crystal, 2, cutoff)) == len(pairs)
+        followed.append(cutoff if same else Shells.within(after).holding(farthest))
     return followed

@@ -30,7 +30,7 @@ from aiida_mctheat.core.ifc.origin import about_frames, fit_origin
 from aiida_mctheat.core.ifc.pairs import impose_acoustic
 from aiida_mctheat.core.ifc.periodic import unfolded
 from aiida_mctheat.core.ifc.quality import LARGEST_UNEXPLAINED, MAIN_CAUSE, Fit, diagnose_fit
-from aiida_mctheat.core.ifc.regression import Equations, KnownForces, Parameters, Ranges, Regression
+from aiida_mctheat.core.ifc.regression import Equations, KnownForces, Parameters, Ranges, Recipe, Regression
 from aiida_mctheat.core.ifc.samples import Samples
 from aiida_mctheat.core.ifc.stress import tensions, warn_of_stress
 from aiida_mctheat.core.ifc.sum_rules import stressed
@@ -154,17 +154,19 @@ def _fit(samples: Samples, settings: FitSettings, differences: Samples | None, t
     born, stress = samples.born, samples.stress
     dipoles = split_at(born, settings.ranges[2] or supercell.reach) if born else None
     method = settings.method or ("successive" if samples.thermal else "joint")
-    if settings.weighted and not samples.thermal:
-        raise SettingsError("the setting 'weighted' is for thermal frames, and these are small displacements")
+    for name in ("weighted", "centred"):
+        if getattr(settings, name) and not samples.thermal:
+            raise SettingsError(f"the setting '{name}' is for thermal frames, and these are small displacements")
+    recipe = Recipe(method, settings.centred)
     size = require_fit_memory(supercell, settings, frames=samples.frames, rattled=_is_rattled(samples))
     weights, rotational = weights_of(samples) if settings.weighted else None, stress is not None
-    regression = parameters_of(supercell, settings.ranges, size.iterative, rotational, threads, progress, weights)
+    regression = _regression(supercell, settings.ranges, size.iterative, rotational, threads, progress, weights)
     _check_counts(samples, regression, settings.blocks)
 
     edges = _edges(samples, settings.blocks) if settings.blocks else _edges(samples, 5)[[0, 4, 5]]
     kept = settings.blocks - round(settings.blocks / 5) if settings.blocks else 1  # the last fifth is held out
     offset, known_forces = _known_part(regression.bases[0], supercell, dipoles, stress)
-    equations = regression.equations(samples, edges, method, known_forces, progress)
+    equations = regression.equations(samples, edges, recipe, known_forces, progress)
     if not (squares := equations.squares) > 0:
         raise MctheatError("all forces are zero")
     progress("least squares", 0, 1)
@@ -184,7 +186,7 @@ def _fit(samples: Samples, settings: FitSettings, differences: Samples | None, t
     corrected: list[dict[int, Term]] = []
     explained = -np.diff(np.square([force_rms, *residuals, 0.0])).clip(max=0)
     if differences:
-        added, corrected = _correction(regression, differences, method)
+        added, corrected = _correction(regression, differences, recipe)
         before = [np.square(term.values).sum() for term in terms.values()]
         terms = {order: replace(term, values=term.values + added[order].values) for order, term in terms.items()}
         # The reference's forces are not known on all frames. Their size follows that of the constants.
@@ -224,14 +226,14 @@ def _edges(samples: Samples, blocks: int) -> Array:
     return np.rint(np.linspace(0, samples.frames, blocks + 1)).astype(int)
 
 
-def parameters_of(
+def _regression(
     supercell: Supercell,
     ranges: Ranges,
     iterative: bool,
     rotational: bool,
     threads: int,
     progress: Progress,
-    weights: Array | None = None,
+    weights: Array | None,
 ) -> Parameters:
     """Those of one route of the fit, with any `weights` of `weights_of`. All but the plain dense one need Numba."""
     if iterative:
@@ -245,13 +247,13 @@ def parameters_of(
     return Regression(supercell, ranges, rotational, progress)
 
 
-def _correction(regression: Parameters, differences: Samples, method: str) -> Jackknife:
+def _correction(regression: Parameters, differences: Samples, recipe: Recipe) -> Jackknife:
     """`jackknife` for the differences to a reference."""
     if not np.array_equal(differences.supercell.atoms, regression.supercell.atoms):
         raise MctheatError("the frames that correct the forces are not of the same supercell")
     blocks = min(max(differences.frames, 3), 10)
     _check_counts(differences, regression, blocks)
-    equations = regression.equations(differences, _edges(differences, blocks), method)
+    equations = regression.equations(differences, _edges(differences, blocks), recipe)
     if equations.warning:
         warn(f"in the correction, {equations.warning}")
     return jackknife(regression, equations, equations.solve(), blocks)

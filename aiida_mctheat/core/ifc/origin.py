@@ -38,7 +38,7 @@ def about_frames(samples: Samples, summary: Mapping[str, Any]) -> dict[str, Any]
 def fit_origin(fit: Mapping[str, Any]) -> dict[str, Any]:
     """What the summary of a fit tells, with any `origin` in it."""
     settings = fit.get("settings", {})
-    found = {key: settings.get(key) for key in ("method", "cutoffs", "whole_supercell", "weighted")}
+    found = {key: settings.get(key) for key in ("method", "cutoffs", "whole_supercell", "weighted", "centred")}
     found |= {key: fit.get(key) for key in ("frames", "temperature", "sites", "supercell", "sigma_anh")}
     found["correction"] = (fit.get("correction") or {}).get("frames")
     known = {key: value for key, value in found.items() if value} | frames_origin(fit)

@@ -1,10 +1,10 @@
 """The forces in a supercell as a linear function of the free force constants, and its normal equations."""
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import linalg
@@ -18,6 +18,7 @@ from aiida_mctheat.core.ifc.periodic import supercell_clusters, supercell_symmet
 from aiida_mctheat.core.ifc.samples import Samples
 from aiida_mctheat.core.ifc.sum_rules import Elimination, eliminate
 
+ROUNDING = 1e-5  # As in `cholesky`, for double precision.
 PENALTY = 1e6  # On a parameter that is to vanish, over the largest weight that the frames give to any.
 
 
@@ -30,6 +31,20 @@ def basis_of(supercell: Supercell, order: int, cutoff: float | None) -> Basis:
 
 Ranges = Mapping[int, float | None]  # By order, the cutoff in Å, or None for the whole supercell.
 KnownForces = Callable[[Array], Array | float]  # From displacements (frames, sites, 3) to the forces that need no fit.
+
+
+def bases_of(supercell: Supercell, ranges: Ranges, progress: Progress) -> Iterator[Basis]:
+    """Each within a stage, which lasts while the caller finds its sum rules."""
+    for order, cutoff in ranges.items():
+        with stage(progress, f"symmetry and sum rules of order {order}"):
+            yield basis_of(supercell, order, cutoff)
+
+
+class Recipe(NamedTuple):
+    """The `method` and `centred` of `FitSettings`."""
+
+    method: str
+    centred: bool = False
 
 
 class Equations(Protocol):
@@ -61,7 +76,12 @@ class Parameters(Protocol):
     unknowns: list[int]  # By order, how many the sum rules leave.
 
     def equations(
-        self, samples: Samples, edges: Array, method: str, known: KnownForces | None = None, progress: Progress = silent
+        self,
+        samples: Samples,
+        edges: Array,
+        recipe: Recipe,
+        known: KnownForces | None = None,
+        progress: Progress = silent,
     ) -> Equations:
         """For the blocks of frames between each two `edges`."""
 
@@ -74,34 +94,43 @@ class Regression(Parameters):
 
     def __init__(self, supercell: Supercell, ranges: Ranges, rotational: bool, progress: Progress = silent) -> None:
         self.supercell, self.bases, self.rules = supercell, [], list[Elimination]()
-        for order, cutoff in ranges.items():
-            with stage(progress, f"symmetry and sum rules of order {order}"):
-                self.bases.append(basis_of(supercell, order, cutoff))
-                self.rules.append(eliminate(self.bases[-1], supercell.unit, rotational))
+        for basis in bases_of(supercell, ranges, progress):
+            self.bases.append(basis)
+            self.rules.append(eliminate(basis, supercell.unit, rotational))
         self.unknowns = [len(rules.free) for rules in self.rules]
         self.orders = [slice(a, b) for a, b in itertools.pairwise(np.cumsum([0, *self.unknowns]))]
         self.designs = [Design(basis, supercell) for basis in self.bases]
 
     def equations(
-        self, samples: Samples, edges: Array, method: str, known: KnownForces | None = None, progress: Progress = silent
+        self,
+        samples: Samples,
+        edges: Array,
+        recipe: Recipe,
+        known: KnownForces | None = None,
+        progress: Progress = silent,
     ) -> Equations:
         """Each block has the lower half of the Gram matrix of the regressors and, last, of the unknown forces."""
         supercell, size = self.supercell, sum(self.unknowns) + 1
         grams, squares, done = np.zeros((len(edges) - 1, size, size)), 0.0, 0
+        sums = np.zeros((len(grams), len(supercell.unit), 3, size))
         progress("fit", done, samples.frames)
         for displacements, forces in samples.checked_chunks():
             squares += float((forces**2).sum())
             forces = forces - known(displacements) if known else forces
             split = (edges[1:-1] - done).clip(min=0)
-            for gram, u, f in zip(grams, np.split(displacements, split), np.split(forces, split), strict=True):
+            for gram, total, u, f in zip(
+                grams, sums, np.split(displacements, split), np.split(forces, split), strict=True
+            ):
                 for atom in range(len(supercell.unit) if len(u) else 0):
                     target = f[:, supercell.atoms == atom].transpose(2, 0, 1).reshape(1, -1)
                     parts = zip(self.rules, self.designs, strict=True)
                     rows = np.concatenate([*(rules.reduce(each.regressors(atom, u)) for rules, each in parts), target])
                     linalg.blas.dsyrk(1.0, rows.T, 1.0, gram.T, trans=1, overwrite_c=True)
+                    total[atom] += rows.reshape(size, 3, -1).sum(axis=2).T
             done += len(forces)
             progress("fit", done, samples.frames)
-        return Grams(self.orders, self.rules, grams, method, squares, None)
+        sums = sums.reshape(len(grams), -1, size)[:, : None if recipe.centred else 0]
+        return Grams(self.orders, self.rules, grams, sums, np.diff(edges) * supercell.copies, recipe.method, squares)
 
     def terms(self, models: list[Array]) -> dict[int, Term]:
         parts = zip(self.bases, self.rules, models, self.orders, strict=True)
@@ -115,40 +144,43 @@ class Grams:
     orders: list[slice]
     rules: list[Elimination]
     grams: Array
+    sums: Array  # (blocks, 3 × atoms, size) of the same over the copies of each atom. Without centring there are none.
+    counts: Array  # (blocks,) the terms in each of those sums.
     method: str
     squares: float
-    warning: str | None
-    ROUNDING: ClassVar[float] = 1e-5  # The share of a regressor that must be its own, for it to count as independent.
+    warning: str | None = None
 
     @cached_property
     def _total(self) -> Array:
-        return self.grams.sum(axis=0, dtype=float)
+        return self.grams.sum(axis=0)
+
+    def _without(self, blocks: Sequence[int]) -> Array:
+        """The lower half of the Gram matrix of the other blocks, about their own means."""
+        gram, kept = self._total.copy(), ~np.isin(np.arange(len(self.grams)), blocks)
+        for block in blocks:
+            gram -= self.grams[block]
+        if (sums := self.sums[kept].sum(axis=0)).any():
+            linalg.blas.dsyrk(-1 / self.counts[kept].sum(), sums.T, 1.0, gram.T, overwrite_c=True)
+        return gram
 
     def solve(self, without: Sequence[int] = ()) -> list[Array]:
-        gram = self._total.copy()
-        for block in without:
-            gram -= self.grams[block]
-        return self._models(gram)
+        return self._models(self._without(without))
 
     def restricted(self, order: int, kept: Array) -> Array:
-        """A stiff penalty holds the others at zero, which spares the frames a second pass."""
-        gram, part, rules = self._total.copy(), self.orders[order - 2], self.rules[order - 2]
-        bound = rules.weights[~kept[rules.bound]]
-        gram[part, part] += (
-            PENALTY * gram.diagonal()[part].max() * np.tril(np.diag(~kept[rules.free]) + bound.T @ bound)
-        )
+        gram, part = self._without(()), self.orders[order - 2]
+        hold_at_zero(gram[part, part], self.rules[order - 2], kept)
         return self._models(gram)[order - 2]
 
     def _models(self, gram: Array) -> list[Array]:
         """To project the lower orders out of an order's regressors is to fit them along, and discard their share."""
         target, model, models = gram[-1, :-1], np.zeros(len(gram) - 1), []
         # The factor of all orders holds those of the lower ones.
-        nested = None if self.method == "successive" else self._factor(gram, slice(0, len(model)))
-        for part in self.orders:
+        nested = None if self.method == "successive" else self._factor(gram, 0, len(self.orders) - 1)
+        for k, part in enumerate(self.orders):
             model = model.copy()
             if nested is None:
                 left = target[part] - gram[part, : part.start] @ model[: part.start]
-                model[part] = _solve(self._factor(gram, part), left)
+                model[part] = _solve(self._factor(gram, k, k), left)
             else:
                 model[: part.stop] = _solve(nested[: part.stop, : part.stop], target[: part.stop])
             models.append(model)
@@ -156,24 +188,44 @@ class Grams:
             return [np.where(np.arange(len(model)) < part.stop, model, 0.0) for part in self.orders]
         return models
 
-    def _factor(self, gram: Array, part: slice) -> Array:
-        """Cholesky's upper one, of a diagonal block."""
-        factor, failed = linalg.lapack.dpotrf(gram[part, part].T, clean=False)
-        weak = ~(factor.diagonal() > self.ROUNDING * np.sqrt(self._total.diagonal()[part]))
-        if failed:
-            weak[failed - 1] = True
-        if weak.any():
-            order = 2 + sum(each.stop <= part.start + weak.argmax() for each in self.orders)
-            raise TooFewFramesError(
-                f"too few independent frames: they do not determine the force constants of order {order}. "
-                "Use more, and less alike, frames or shorten the cutoffs"
-            )
-        return factor
+    def _factor(self, gram: Array, first: int, last: int) -> Array:
+        """Cholesky's, of the diagonal block of some orders, counted from 0."""
+        start, stop = self.orders[first].start, self.orders[last].stop
+        parts = [slice(each.start - start, each.stop - start) for each in self.orders[first : last + 1]]
+        return cholesky(
+            gram[start:stop, start:stop].copy(), self._total.diagonal()[start:stop], ROUNDING, parts, first + 2
+        )
 
     def misfit(self, model: Array, blocks: Sequence[int]) -> float:
         residual = np.append(-model, 1.0)
         halves = (self.grams[block] for block in blocks)
-        return max(sum(float(2 * residual @ half @ residual - half.diagonal() @ residual**2) for half in halves), 0.0)
+        squares = sum(float(2 * residual @ half @ residual - half.diagonal() @ residual**2) for half in halves)
+        means = self.sums[list(blocks)].sum(axis=0) @ residual
+        return max(squares - float(means @ means) / max(1, self.counts[list(blocks)].sum()), 0.0)
+
+
+def hold_at_zero(gram: Array, rules: Elimination, kept: Array) -> None:
+    """Add to the lower half of one order's Gram matrix a stiff penalty on the parameters that are not `kept`."""
+    bound = rules.weights[~kept[rules.bound]]
+    gram += PENALTY * gram.diagonal().max() * np.tril(np.diag(~kept[rules.free]) + bound.T @ bound)
+
+
+def cholesky(gram: Array, squares: Array, rounding: float, parts: list[slice], order: int) -> Array:
+    """The upper factor, which overwrites the lower half of a Gram matrix. Its `parts` are those from an `order` on.
+
+    Raises `TooFewFramesError` unless over a share `rounding` of each regressor, with these `squares`, is its own.
+    """
+    factor, failed = linalg.lapack.dpotrf(gram.T, clean=False, overwrite_a=True)
+    weak = ~(factor.diagonal() > rounding * np.sqrt(squares))
+    if failed:
+        weak[failed - 1] = True
+    if weak.any():
+        order += sum(each.stop <= weak.argmax() for each in parts)
+        raise TooFewFramesError(
+            f"too few independent frames: they do not determine the force constants of order {order}. "
+            "Use more, and less alike, frames or shorten the cutoffs"
+        )
+    return factor
 
 
 def _solve(factor: Array, target: Array) -> Array:

@@ -13,7 +13,7 @@ from aiida_mctheat.core.ifc.basis import find_clusters
 from aiida_mctheat.core.ifc.constants import Term
 from aiida_mctheat.core.ifc.cost import count_parameters, whole_size
 from aiida_mctheat.core.ifc.periodic import unfolded
-from aiida_mctheat.core.ifc.regression import KnownForces, Regression
+from aiida_mctheat.core.ifc.regression import KnownForces, Recipe, Regression
 from aiida_mctheat.core.ifc.samples import Samples
 from aiida_mctheat.core.ifc.stress import LEAST_RANGE, effective, inferred_stress, significant_stress, spectral_norm
 from aiida_mctheat.core.ifc.vacuum import layer_in_vacuum, missing_vacuum, single_axes
@@ -37,7 +37,7 @@ def _harmonic_fit(samples: Samples, cutoff: float | None, known: KnownForces | N
     if not 0 < size <= min(2500, components / 2):  # it should not take longer than the whole fit
         return None
     regression = Regression(supercell, {2: cutoff}, rotational=False)
-    equations = regression.equations(samples, np.array([0, samples.frames]), "joint", known)
+    equations = regression.equations(samples, np.array([0, samples.frames]), Recipe("joint"), known)
     with contextlib.suppress(TooFewFramesError):
         models = equations.solve()
         residual = equations.misfit(models[0], [0]) / (samples.frames * len(supercell))

@@ -53,10 +53,23 @@ class Response(NamedTuple):
     slopes: Array  # (nq, n, 3, 3) of the coherent κ by the linewidths.
 
 
+class Probed(NamedTuple):
+    """What the probes of one sum have shown. The first axis of each array is the temperature."""
+
+    variances: Array  # As in `Noise`.
+    spreads: Array
+    drifts: Array  # (nq, n, 3) the mean product of the errors of a linewidth and of the Boltzmann equation.
+
+
 def estimate_noise(
-    summed: Mapping[str, Summed], matrices: list[ScatteringMatrix], responses: list[Response], tasks: Tasks, stream: int
+    summed: Mapping[str, Summed],
+    matrices: list[ScatteringMatrix],
+    responses: list[Response],
+    tasks: Tasks,
+    stream: int,
+    probed: dict[str, Probed],
 ) -> list[Noise]:
-    """Probe the sampled q-points of the sums that gave some matrices. Each `stream` has independent draws."""
+    """Probe the sums that gave some matrices, and add them to those `probed`. Each `stream` has independent draws."""
     system = matrices[0].system
     phonons, (nq, n), states = system.phonons, system.shape, len(matrices)
     capacities, shares, mean_free, slopes = (np.stack(part, axis=1) for part in zip(*responses, strict=True))
@@ -83,25 +96,24 @@ def estimate_noise(
         changes = system.mesh.symmetrise(changes + coherent.reshape(changes.shape))
         return changes, spread, (relative[:, :, None] @ residuals)[:, :, 0]
 
-    variances, spreads, drift = {}, {}, np.zeros((states, nq, n, 3))
     for name, (plan, _, deviations) in summed.items():
-        if not (isinstance(plan, RandomSum) and deviations):
+        if name in probed or not (isinstance(plan, RandomSum) and deviations):
             continue
         probe = deviations(fields, stream)
-        variance, spread = np.zeros((states, nq, 3, 3)), np.zeros((states, nq, n))
+        variance, spread, drift = np.zeros((states, nq, 3, 3)), np.zeros((states, nq, n)), np.zeros((states, nq, n, 3))
         shared_draws = probe(0, 1).shape[1] if plan.SHARED_NOISE else 0
         joint = np.zeros((states, nq, shared_draws, 3, 3))
         points = sorted(set(plan.noisy).intersection(system.own_points))
         for iq, (changes, own_spread, own_drift) in tasks.each(f"{name} error", partial(respond, probe), points):
-            variance[:, iq], spread[:, iq] = (changes**2).sum(axis=1), own_spread
-            drift[:, iq] += own_drift
+            variance[:, iq], spread[:, iq], drift[:, iq] = (changes**2).sum(axis=1), own_spread, own_drift
             joint[:, iq] = changes[:, :shared_draws]
-        variances[name], spreads[name] = system.workers.total(variance), system.workers.total(spread)
+        probed[name] = found = Probed(*map(system.workers.total, (variance, spread, drift)))
         if shared_draws:
             # The scatter of the whole has the correlations of the q-points, but is itself uncertain with few draws.
             whole = (system.workers.total(joint).sum(axis=1) ** 2).sum(axis=1)
-            variances[name][:] = np.maximum(whole, variances[name].sum(axis=1))[:, None] / nq
-    drift = system.workers.total(drift)
+            found.variances[:] = np.maximum(whole, found.variances.sum(axis=1))[:, None] / nq
+    variances, spreads = ({name: each[part] for name, each in probed.items()} for part in (0, 1))
+    drift = sum((each.drifts for each in probed.values()), np.zeros((states, nq, n, 3)))
 
     def noise(state: int) -> Noise:
         # Sums of rates are skewed, and the spread is relative to a linewidth that is itself noisy. For a gamma

@@ -16,7 +16,7 @@ from aiida_mctheat.core.scattering.sums import Solved, Sum, Summed, random_sums,
 from aiida_mctheat.core.scattering.system import System
 from aiida_mctheat.core.transport.bte import by_mode, mode_capacities, solve_bte, solve_rta, unscattered
 from aiida_mctheat.core.transport.meshes import sampling_tolerance
-from aiida_mctheat.core.transport.noise import Noise, Response, estimate_noise
+from aiida_mctheat.core.transport.noise import Noise, Probed, Response, estimate_noise
 from aiida_mctheat.core.transport.setup import make_processes
 from aiida_mctheat.core.transport.wigner import Coherent, coherent
 
@@ -63,21 +63,26 @@ def solve(
     states = states[: temperatures_at_once(system, sums)]
     with stage(tasks.progress, "phonons"):
         _ = system.phonons
-    summed, mean_frees = dict[str, Summed](), list[MeanFree]()
+    summed, mean_frees, probed = dict[str, Summed](), list[MeanFree](), dict[str, Probed]()
     for round_ in itertools.count():
         summed = {name: summed.get(name) or each.compute(states, tasks, round_) for name, each in sums.items()}
         matrices = ScatteringMatrix.at_each(system, states, summed)
         mean_frees = _solve_each(matrices, mean_frees, tasks)
         finer = _refine_failed(matrices, mean_frees, round_)
         if not finer:
-            finer, outcomes = _refine(_assemble(summed, matrices, mean_frees, tasks, round_), round_, coarser or {})
+            outcomes = _assemble(summed, matrices, mean_frees, tasks, round_, probed)
+            finer, outcomes = _refine(outcomes, round_, coarser or {})
             if not finer:
                 break
             del outcomes
         del matrices  # the sums that change make room
         sums, summed = finer, {name: each for name, each in summed.items() if each.sum is finer[name]}
+        # More draws of the motion change the solution little, and so leave the noise of the other sums as it is.
+        is_near = all(each.SHARED_NOISE for name, each in random_sums(sums).items() if name not in summed)
+        is_near &= not any(isinstance(each, NoSolutionError) for each in mean_frees)
+        probed = {name: each for name, each in probed.items() if is_near and name in summed}
         if temperatures_at_once(system, sums) < len(states):  # the exact rows, which would be kept, are too many
-            sums, summed = {name: each.replica(system) for name, each in sums.items()}, {}
+            sums, summed, probed = {name: each.replica(system) for name, each in sums.items()}, {}, {}
             states = states[: temperatures_at_once(system, sums)]
     return outcomes
 
@@ -124,7 +129,12 @@ def _respond(matrix: ScatteringMatrix, mean_free: Array) -> tuple[Response, Tail
 
 
 def _assemble(
-    summed: dict[str, Summed], matrices: list[ScatteringMatrix], solved: list[MeanFree], tasks: Tasks, stream: int
+    summed: dict[str, Summed],
+    matrices: list[ScatteringMatrix],
+    solved: list[MeanFree],
+    tasks: Tasks,
+    stream: int,
+    probed: dict[str, Probed],
 ) -> list[Outcome]:
     """Add the coherent part, and measure the noise."""
     phonons = matrices[0].system.phonons
@@ -132,7 +142,7 @@ def _assemble(
         return [each for each in solved if isinstance(each, NoSolutionError)]
     fields = [each if isinstance(each, np.ndarray) else np.zeros(phonons.velocities.shape) for each in solved]
     parts, outcomes = list(map(_respond, matrices, fields)), list[Outcome]()
-    noises = estimate_noise(summed, matrices, [part[0] for part in parts], tasks, stream)
+    noises = estimate_noise(summed, matrices, [part[0] for part in parts], tasks, stream, probed)
     for matrix, found, (response, tail, pairs), noise in zip(matrices, solved, parts, noises, strict=True):
         if isinstance(found, NoSolutionError):
             outcomes.append(found)

@@ -5,10 +5,10 @@ The frames: from the κ_b without each of B blocks, the variance is (B − 1) va
 one order is fitted with a shorter range.
 """
 
-import itertools
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,13 +21,14 @@ from aiida_mctheat.core.ifc import ForceConstants
 from aiida_mctheat.core.runtime.parallel import Workers
 from aiida_mctheat.core.runtime.tasks import Tasks
 from aiida_mctheat.core.scattering.matrix import ScatteringMatrix
+from aiida_mctheat.core.scattering.memory import temperatures_at_once
 from aiida_mctheat.core.scattering.sums import Sum
 from aiida_mctheat.core.scattering.system import System
 from aiida_mctheat.core.settings import Grid, KappaOptions
 from aiida_mctheat.core.transport.axes import along, as_tensor, principal_frame
-from aiida_mctheat.core.transport.bte import conductivity_of, mode_capacities, solve_bte
+from aiida_mctheat.core.transport.bte import by_mode, mode_capacities, solve_bte
 from aiida_mctheat.core.transport.result import relative_sizes
-from aiida_mctheat.core.transport.setup import Setup
+from aiida_mctheat.core.transport.setup import Setup, make_processes
 from aiida_mctheat.core.transport.solution import Solution, solve
 from aiida_mctheat.core.transport.wigner import coherent
 from aiida_mctheat.core.uncertainty.charges import born_effect, is_polar, with_usual_charges
@@ -36,7 +37,8 @@ MESH_ATOMS = 1900
 """In the supercell of the mesh. With 1500 or 6000, MgO, neon and corundum get the same error to a tenth of it. With
 1000, that of Li₂O is twice too large."""
 WHOLE, CHARGES = "whole", "charges"
-Kappas = dict[str, list[Array | MctheatError]]  # κ (3, 3) of each variant, or why it has none, by what they vary.
+Kappas = dict[str, list[Array | MctheatError]]
+"""By what they vary, κ (nq, 3, 3) of each star in each variant, or why that has none."""
 
 
 def jackknife_shape(crystal: Crystal, symmetry: Symmetry) -> Grid:
@@ -48,7 +50,7 @@ def coarse_options(setup: Setup, own: KappaOptions) -> KappaOptions:
     """The settings of the variants, given those of a result, or of the finest mesh that it may take."""
     assert own.mesh
     shape = min(jackknife_shape(setup.constants.crystal, setup.symmetry), own.mesh, key=np.prod)
-    options = setup.options.updated(mesh=shape, tolerance=0.03, mc3=None, mc4=None, spectra=False)
+    options = setup.options.updated(mesh=shape, tolerance=0.1, mc3=None, mc4=None, spectra=False)
     if shape != own.mesh:  # it changes no error, and the time-domain engine is far quicker
         options = options.updated(smearing_scale=max(1.0, options.smearing_scale))
     return options
@@ -64,22 +66,21 @@ def range_source(order: int) -> str:
     return "supercell" if order == 2 else f"cutoff_{order}"
 
 
-def variant_sources(constants: ForceConstants) -> list[str]:
-    """What each variant of some force constants varies, in their order."""
+def _variants(constants: ForceConstants) -> list[tuple[str, Callable[[], ForceConstants]]]:
+    """What each one varies, and a function that makes it."""
     blocks = len(constants.deviations.get(2, ()))
     sources = ["md"] * (blocks - constants.corrected_blocks) + ["potential"] * constants.corrected_blocks
-    sources += [range_source(order) for order in constants.terms if order in constants.shortened]
+    variants: list[tuple[str, Callable[[], ForceConstants]]]
+    variants = [(source, partial(constants.replica, block)) for block, source in enumerate(sources)]
+    variants += [(range_source(k), partial(constants.shorter, k)) for k in constants.terms if k in constants.shortened]
     if constants.shortened and is_polar(constants):
-        sources.append(CHARGES)
-    return [*sources, WHOLE] if constants.shortened or _biased(constants) & set(sources) else sources
+        variants.append((CHARGES, partial(with_usual_charges, constants)))
+    return variants
 
 
-def _variants(constants: ForceConstants) -> Iterator[ForceConstants]:
-    yield from constants.replicas()
-    yield from (constants.shorter(order) for order in constants.terms if order in constants.shortened)
-    if CHARGES in variant_sources(constants):
-        yield with_usual_charges(constants)
-    yield constants
+def count_variants(constants: ForceConstants) -> int:
+    """How many are solved beside the force constants themselves."""
+    return len(_variants(constants))
 
 
 def _biased(constants: ForceConstants) -> set[str]:
@@ -111,70 +112,89 @@ def constants_errors(
 
 
 def _failed(constants: ForceConstants, error: MctheatError) -> Kappas:
-    return {source: [error] for source in variant_sources(constants)}
+    return {source: [error] for source in (WHOLE, *dict(_variants(constants)))}
 
 
 def _solve_variants(setup: Setup, system: System, states: Sequence[Statistics], progress: Progress) -> list[Kappas]:
-    """For the first few `states`."""
-    sources, tasks = variant_sources(setup.constants), Tasks(system.workers)
-    progress("frames", 0, len(sources))
-    outcomes = solve(system, states, tasks)
-    sums = next((each.matrix.sums for each in outcomes if isinstance(each, Solution)), None)
-    found = [{} if isinstance(each, Solution) else _failed(setup.constants, each) for each in outcomes]
-    states = states[: len(outcomes)]
-    del outcomes
-    if sums is None:
-        return found
-    for done, source, constants in zip(itertools.count(1), sources, _variants(setup.constants)):
-        replica = replace(system, constants=constants)
-        own = {name: each.replica(replica) for name, each in sums.items()}
-        for kappas, kappa in zip(found, _solve_replica(replica, own, states, tasks), strict=True):
-            kappas.setdefault(source, []).append(kappa)
-        progress("frames", done, len(sources))
+    """For the first few `states`. They take the samples of a pilot run, unless those leave some mode unscattered."""
+    variants, tasks = _variants(setup.constants), Tasks(system.workers)
+    progress("frames", 0, len(variants) + 1)
+    sums = make_processes(system, states)
+    states = states[: temperatures_at_once(system, sums)]
+    whole, sums = _solve_once(system, sums, states, tasks)
+    if any(isinstance(each, MctheatError) for each in whole):
+        outcomes = solve(system, states, tasks)
+        if solved := next((each.matrix.sums for each in outcomes if isinstance(each, Solution)), None):
+            states, sums = states[: len(outcomes)], {name: each.replica(system) for name, each in solved.items()}
+            del outcomes, solved
+            whole, sums = _solve_once(system, sums, states, tasks)
+    if all(isinstance(each, MctheatError) for each in whole):
+        return [_failed(setup.constants, each) for each in whole if isinstance(each, MctheatError)]
+    found: list[Kappas] = [{WHOLE: [each]} for each in whole]
+    for done, (source, make) in enumerate(variants, start=1):
+        progress("frames", done, len(variants) + 1)
+        other = replace(system, constants=make())
+        own = {name: each.replica(other) for name, each in sums.items()}
+        try:
+            kappas = _solve_once(other, own, states, tasks)[0]
+        except MctheatError as error:
+            kappas = [error.with_traceback(None)] * len(states)
+        for each, kappa in zip(found, kappas, strict=True):
+            each.setdefault(source, []).append(kappa)
+    progress("frames", len(variants) + 1, len(variants) + 1)
     return found
 
 
-def _solve_replica(
-    system: System, sums: dict[str, Sum], states: Sequence[Statistics], tasks: Tasks
-) -> list[Array | MctheatError]:
-    try:
-        summed = {name: each.compute(states, tasks, 0) for name, each in sums.items()}
-    except MctheatError as error:
-        return [error.with_traceback(None)] * len(states)
-    return [_kappa(matrix) for matrix in ScatteringMatrix.at_each(system, states, summed)]
+def _solve_once(
+    system: System, sums: Mapping[str, Sum], states: Sequence[Statistics], tasks: Tasks
+) -> tuple[list[Array | MctheatError], dict[str, Sum]]:
+    """κ at each temperature, and the sums with the samples that they have drawn."""
+    summed = {name: each.compute(states, tasks, 0) for name, each in sums.items()}
+    kappas = [_kappa(matrix) for matrix in ScatteringMatrix.at_each(system, states, summed)]
+    return kappas, {name: each.sum for name, each in summed.items()}
 
 
 def _kappa(matrix: ScatteringMatrix) -> Array | MctheatError:
     phonons, capacities = matrix.system.phonons, mode_capacities(matrix.system, matrix.statistics)
     try:
-        diagonal = conductivity_of(phonons, capacities, solve_bte(matrix, capacities, 1e-5))
+        diagonal = by_mode(phonons, capacities, solve_bte(matrix, capacities, 1e-5))
     except NoSolutionError as error:
         return NoSolutionError(str(error))  # its traceback would hold the matrix
-    return diagonal + coherent(phonons, capacities, matrix.linewidths).modes.sum(axis=(0, 1))
+    return (diagonal + coherent(phonons, capacities, matrix.linewidths).modes).sum(axis=1)
 
 
 def _errors(kappas: Kappas, constants: ForceConstants) -> ConstantsErrors:
     errors, remarks, bias, effect = dict[str, Array | None](), dict[str, str](), 0.0, None
-    whole, orders = kappas.get(WHOLE, []), {range_source(order): order for order in constants.terms}
+    (whole,), orders = kappas[WHOLE], {range_source(order): order for order in constants.terms}
     for source, values in kappas.items():
-        failure = next((each for each in [*values, *whole] if isinstance(each, MctheatError)), None)
+        failure = next((each for each in [*values, whole] if isinstance(each, MctheatError)), None)
         if source == WHOLE or (failure and source == CHARGES):
             continue
         if failure:
             errors[source] = None
             remarks.setdefault(str(failure), _unknown(source, orders.get(source), constants, failure))
             continue
-        own, reference = np.array(values), np.mean(np.array(whole or values), axis=0)
+        own, reference = np.array(values).sum(axis=1), np.array(whole).sum(axis=0)
         if source == CHARGES:
             effect = born_effect(own[0], reference)
         elif source in orders:
-            sizes = SHORTENING_ERROR[orders[source]] * relative_sizes(own[0] - reference, reference)
-            errors[source] = as_tensor(sizes, reference)
+            errors[source] = SHORTENING_ERROR[orders[source]] * _change(
+                np.array(values[0]) - np.array(whole), reference
+            )
         else:
             errors[source] = _scatter(own)
             excess = np.trace(own.mean(axis=0)) / np.trace(reference) - 1
             bias += float((len(own) - 1) * excess) if source in _biased(constants) else 0.0
     return ConstantsErrors(errors, bias, tuple(remarks.values()), effect)
+
+
+def _change(stars: Array, kappa: Array) -> Array:
+    """(3, 3) the relative sizes along the axes of κ, as a tensor, of the change by some stars (nq, 3, 3).
+
+    Those of the stars may cancel by chance, so the size is at least that of their sum with random signs.
+    """
+    by_chance = np.linalg.norm(relative_sizes(stars, kappa), axis=0)
+    return as_tensor(np.maximum(relative_sizes(stars.sum(axis=0), kappa), by_chance), kappa)
 
 
 def _scatter(kappas: Array) -> Array:

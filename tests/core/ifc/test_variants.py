@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 from aiida_mctheat import api
-from aiida_mctheat.core.errors import SettingsError
+from aiida_mctheat.core.errors import SettingsError, TooFewFramesError
+from aiida_mctheat.core.ifc.bloch import Bloch
 from aiida_mctheat.core.ifc.periodic import to_supercell
-from aiida_mctheat.core.ifc.regression import Regression
+from aiida_mctheat.core.ifc.regression import Recipe, Regression
 from aiida_mctheat.core.ifc.stress import apparent_stress
 from aiida_mctheat.core.ifc.weights import weights_of
 
@@ -70,6 +71,24 @@ def test_a_weighted_fit_is_the_least_squares_of_forces_times_amplitudes(solver):
     assert plain.residual_rms[0] < weighted.residual_rms[0] == pytest.approx(left, rel=1e-4)  # it has no weights
 
 
+@pytest.mark.parametrize("settings", [{"solver": "dense"}, {"solver": "iterative"}, {"weighted": True}])
+def test_a_centred_fit_finds_the_constants_about_the_mean_sites_of_a_warm_crystal(settings):
+    """There the mean force vanishes, while that of order 3 alone does not, if an atom is free to shift."""
+    model = models.wurtzite(orders=(2, 3))
+    samples = model.samples(np.diag([3, 3, 2]), 24)
+    supercell, (moves, forces) = samples.supercell, arrays(samples)
+    means = np.array([forces[:, supercell.atoms == atom].mean(axis=(0, 1)) for atom in range(4)])
+    warm = api.Samples.from_arrays(supercell, moves, forces - means[supercell.atoms])
+    true = model.force_constants().terms[3]
+
+    def miss(centred):
+        found = fit(warm, [model.cutoff] * 2, centred=centred, blocks=4, rotational_invariance=False, **settings)
+        every = found.force_constants, *found.force_constants.replicas()
+        return max(models.largest_difference(each.terms[3], true) for each in every) / np.abs(true.values).max()
+
+    assert miss(True) < 1e-3 < 1e-2 < miss(False)
+
+
 def test_small_displacements_take_no_weights():
     with pytest.raises(SettingsError, match="'weighted' is for thermal frames"):
         fit(replace(models.diamond().samples(MATRIX, 4), thermal=False), [3.5], weighted=True)
@@ -112,3 +131,19 @@ def test_a_whole_supercell_obeys_the_rotational_and_huang_conditions(solver, str
 
     assert min(departures(rotational_invariance=False)) > 0.02
     assert max(departures()) < 1e-6
+
+
+@pytest.mark.parametrize("matrix", [np.diag([3, 3, 2]), [[2, 1, 0], [0, 2, 1], [1, 0, 2]]])
+def test_the_division_by_wavevector_is_the_least_squares_over_a_whole_supercell(matrix):
+    samples = models.wurtzite(orders=(2, 3)).samples(np.array(matrix), 30)
+    order = np.random.default_rng(0).permutation(len(samples.supercell))
+    supercell = replace(samples.supercell, atoms=samples.supercell.atoms[order], cells=samples.supercell.cells[order])
+    moves, forces = (each[:, order] for each in arrays(samples))
+    regression = Regression(supercell, {2: None}, rotational=False)
+    equations = regression.equations(
+        api.Samples.from_arrays(supercell, moves, forces), np.array([0, 30]), Recipe("joint")
+    )
+    direct = matrix_of(regression.terms(equations.solve())[2], supercell)
+    np.testing.assert_allclose(Bloch(supercell).fit(moves, forces), direct, atol=1e-9 * np.abs(direct).max())
+    with pytest.raises(TooFewFramesError):
+        Bloch(supercell).fit(moves[:1].repeat(30, axis=0) * [1, 1, 0], forces)

@@ -31,10 +31,15 @@ def result(constants):
     return api.compute_conductivity(constants, SETTINGS)
 
 
+def by_star(result):
+    return sum(result.mode_kappas.values()).sum(axis=1).diagonal(0, 1, 2)
+
+
 def test_each_error_is_a_share_of_what_a_shorter_range_does_along_each_axis(constants, result):
     for name, order in ("supercell", 2), ("cutoff_3", 3):
         shorter = api.compute_conductivity(constants.shorter(order), SETTINGS)
-        changes = SHORTENING_ERROR[order] * np.abs(shorter.kappa.diagonal() / result.kappa.diagonal() - 1)
+        stars = (by_star(shorter) - by_star(result)) / result.kappa.diagonal()
+        changes = SHORTENING_ERROR[order] * np.maximum(np.abs(stars.sum(axis=0)), np.linalg.norm(stars, axis=0))
         assert changes.min() > 1e-4
         assert result.axis_errors[name].diagonal() == pytest.approx(changes, rel=0.01)
         assert result.error_budget[name] == pytest.approx(changes.max(), rel=0.01)
