@@ -103,7 +103,8 @@ def _outgrown(budget: Budget, growth: Summary, fit: Summary) -> list[str]:
         tolerance = growth["supercell_tolerance" if is_cell else "cutoff_tolerance"]
         if tolerance and (error := budget.get(name) or 0) > NOTABLY * tolerance:
             what = f"the supercell of {fit['sites']} atoms" if is_cell else SOURCES[name]
-            own = f"raise growth.most_atoms to {math.ceil(GROWTH * fit['sites'])}, and growth.most_parameters with it"
+            own = f"raise growth.most_atoms to {math.ceil(GROWTH * fit['sites'])}"
+            own += ", and growth.most_parameters and any sample.most_frames with it"
             own = own if is_cell else "give more frames, a larger supercell, and a larger growth.most_parameters"
             advice = f"{own}, and growth.most_rounds too" if spent else own
             warnings.append(f"{what} leaves an error of {error:.1%}, where {100 * tolerance:g}% was sought: {advice}")

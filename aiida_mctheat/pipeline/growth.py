@@ -64,6 +64,7 @@ class Growth:
     def run(self, first: Attempt) -> Script[Product]:
         """The conductivity of the last `attempt`. If a better one cannot be made, the one before it stands."""
         self.attempt, self._sites = first, len(first.supercell)
+        self._spent = 0  # The forces on atoms in the frames of supercells that have been given up.
         sound = None  # The last attempt that had a κ.
         try:
             if remedy := self._for_unexplained():
@@ -97,7 +98,9 @@ class Growth:
         yield f"{self.temperature:g} K: {remedy.why}"
         samples, fit = self.attempt.samples, remedy.fit or self.attempt.fit
         if remedy.supercell is not None:
+            spent = self._frames * len(self.attempt.supercell)
             self.attempt = yield from self.resample(remedy.supercell, self.attempt)
+            self._spent += spent
             return
         if remedy.frames:
             samples = yield from ask(MoreFrames(self.step, samples, remedy.frames))
@@ -109,8 +112,11 @@ class Growth:
 
     @property
     def _most_frames(self) -> int:
-        """A larger supercell has as many forces in fewer frames."""
-        return math.ceil(self.goal[1] * self._sites / len(self.attempt.supercell)) if self.goal else 0
+        """What the budget of the first supercell leaves for this one."""
+        if not self.goal:
+            return 0
+        stride = self.attempt.samples.summary.get("chains", {}).get("stride", 1)
+        return math.ceil((self.goal[1] * self._sites - self._spent) / len(self.attempt.supercell) / stride)
 
     @property
     def _may_grow(self) -> bool:
@@ -120,6 +126,8 @@ class Growth:
         matrix = self.settings.larger(self.attempt.supercell, unstable) if self._may_grow else None
         if matrix is None or unstable is not None:
             return matrix
+        if self.goal and 2 * self._frames > self._most_frames:
+            return None  # it would need as many forces again
         supercell = Supercell.build(self.attempt.supercell.unit, matrix)
         return matrix if self.settings.gains(FitSettings(**self.attempt.fit), supercell) else None
 

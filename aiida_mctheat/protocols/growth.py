@@ -26,9 +26,9 @@ class GrowthSettings(Settings):
     cutoff_tolerance: Tolerance = 0.04
     """Likewise for each of orders 3 and 4. With None, their cutoffs stay."""
     most_atoms: NonNegativeInt = 700
-    most_parameters: NonNegativeInt = 6500
+    most_parameters: NonNegativeInt = 9000
     """Of all orders together."""
-    most_rounds: NonNegativeInt = 4
+    most_rounds: NonNegativeInt = 5
     """The times that the force constants are made anew."""
 
     def larger(self, supercell: Supercell, unstable: Sequence[float] | None = None) -> Array | None:

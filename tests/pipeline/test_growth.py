@@ -86,6 +86,15 @@ def test_at_the_end_of_the_budget_kappa_is_computed_whatever_its_error(budget, m
     assert "supercell" not in limits_of(driver)[-1]
 
 
+@pytest.mark.parametrize(("noise", "has_grown"), [(0.3, True), (0.6, False)])
+def test_all_supercells_share_one_budget_of_forces(noise, has_grown):
+    driver = Ranged(lambda *_: {"supercell": 0.07 * bool(driver.asked(requests.MoreFrames))}, noise=noise)
+    sites, frames, *_, found = grown(driver, {"growth": {"most_atoms": 130}})
+    first = max(each.frames for each in driver.asked(requests.MoreFrames) if each.samples.summary["sites"] == 54)
+    assert found.conductivity and (sites > 54) == has_grown
+    assert 54 * first + has_grown * sites * frames <= 54 * SAMPLE["most_frames"]
+
+
 def test_a_supercell_stays_if_its_second_order_could_reach_no_farther():
     assert grown(Ranged(lambda *_: {"supercell": 0.2}), {"growth": {"most_parameters": 1}})[0] == 54
 

@@ -17,7 +17,7 @@ from aiida_mctheat.core.settings import FitSettings
 
 INTERPRETER = 1.2e8  # Bytes of Python with its libraries.
 EXACT_RANK = 5000  # The parameters of an order up to which an iterative fit counts its unknowns exactly.
-MOST_WEIGHTED = 9000  # The parameters of a fit with weights whose preconditioner is dense.
+MOST_WEIGHTED = 10500  # The parameters of a fit with weights whose preconditioner is dense.
 CYCLES = {
     2: {(1, 1): 1, (2,): 1},
     3: {(1, 1, 1): 1, (2, 1): 3, (3,): 2},
@@ -96,7 +96,7 @@ def require_fit_memory(
     if iterative:
         memory += INTERPRETER + 3000 * size + 72 * frames * len(supercell) + 24 * min(max(parameters), EXACT_RANK) ** 2
     elif settings.weighted:
-        memory += INTERPRETER + 36.0 * size**2 + 7e4 * size + 150 * frames * len(supercell)
+        memory += INTERPRETER + 26.0 * size**2 + 7e4 * size + 150 * frames * len(supercell)
     else:
         memory += 8.0 * (4 + (settings.blocks or 2)) * size**2 + 2 * 8 * size * 3 * ROWS_IN_CHUNK / len(crystal)
     memory += settings.weighted * 40.0 * (3 * len(supercell)) ** 2

@@ -55,6 +55,7 @@ class Canonical(ThermalSampler):
     kappa_tolerance: Annotated[float, Field(ge=1e-4, lt=1)] | None = None
     """The relative error of κ from the frames, for which a workflow adds to them, up to `most_frames`."""
     most_frames: Frames = 1000
+    """The budget for that, in force calls of the first supercell. A short step takes several for each frame."""
 
     def search(self, crystal: Crystal, temperature: float, forces: Labeller, earlier: Samples | None) -> Sampled:
         return _Chains(self, crystal, temperature, forces, earlier).run()
@@ -265,7 +266,12 @@ class _Chains(ThermalCrystal):
         stress, (samples, _) = np.mean(known, axis=0) if known else None, self._samples(frames)
         samples, summary = with_cell(samples, self.given, stress, self._settings, self.forces.source)
         strayed, warnings = order.excursions(self._chains, self.supercell)
-        chains = {"chains": len(self._chains), "step": self._rules.step, "settling": sum(self._marks)}
+        chains = {
+            "chains": len(self._chains),
+            "step": self._rules.step,
+            "stride": self._stride(),
+            "settling": sum(self._marks),
+        }
         chains |= {"blow_ups": self._blow_ups, "classical_share": self._rules.gaussian.classical_share}
         summary["warnings"] += [*warnings, *self._warnings(balance, frames)]
         rms = self.spread(np.array([frame.displacements for frame in frames]))
