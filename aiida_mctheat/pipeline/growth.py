@@ -155,7 +155,9 @@ class Growth:
         ranges = [name for name in sorted(errors, key=lambda name: -errors[name]) if errors[name] > noise]
 
         def leaves(name: str) -> str:
-            return f"an error of {errors[name]:.1%}" if errors[name] < math.inf else "no error that can be measured"
+            if errors[name] == math.inf:
+                return "no error that can be measured"
+            return f"an error of {errors[name]:.1%}" if errors[name] < 1 else "an error of over 100%"
 
         if "supercell" in ranges:
             return self._enlarged(f"the supercell leaves {leaves('supercell')}", self._larger())
