@@ -93,19 +93,25 @@ class _Factor:
             model[part] = rules.expand(own)
         return model
 
+    def _held(self, unknowns: Array) -> Array:
+        """The nearest that the penalty allows."""
+        return self._solve((self._gram @ unknowns.astype(self._gram.dtype)).astype(float))
+
     def allowed(self, model: Array) -> Array:
         if not self._holds:
             return model
-        unknowns = np.concatenate(
-            [model[part][rules.free] for rules, part in zip(self._rules, self._parts, strict=True)]
+        pairs = zip(self._rules, self._parts, strict=True)
+        return self._expanded(
+            self._held(np.concatenate([model[part][rules.free] for rules, part in pairs])), model.copy()
         )
-        return self._expanded(self._solve(self._gram @ unknowns), model.copy())
 
     def step(self, slope: Array) -> tuple[Array, float]:
         gradient = np.concatenate(
             [rules.reduce(slope[part]) for rules, part in zip(self._rules, self._parts, strict=True)]
         )
         unknowns = self._solve(gradient)
+        if self._holds:  # or the last steps would follow what little the penalty lets through
+            unknowns = self._held(unknowns)
         return self._expanded(unknowns, np.zeros(len(slope))), float(gradient @ unknowns)
 
 
