@@ -53,9 +53,8 @@ class WeightedRegression(MatrixFree):
         for rules, design, part in zip(dense.rules, dense.designs, dense.orders, strict=True):
             rules = rules._replace(weights=rules.weights.astype(dtype))
             for atom in range(len(self.supercell.unit)):
-                own = rules.reduce(design.regressors(atom, moves).astype(dtype)).reshape(
-                    -1, 3, len(moves), self.supercell.copies
-                )
+                own = rules.reduce(design.regressors(atom, moves).astype(dtype))
+                own = own.reshape(-1, 3, len(moves), self.supercell.copies)
                 own -= own.mean(axis=(2, 3), keepdims=True) * centred
                 rows[part, :, self.supercell.atoms == atom] = np.moveaxis(own, 1, 3)
         rows = (rows.reshape(-1, len(self.weights)) @ self.weights).reshape(len(rows), -1)
@@ -101,14 +100,12 @@ class _Factor:
         if not self._holds:
             return model
         pairs = zip(self._rules, self._parts, strict=True)
-        return self._expanded(
-            self._held(np.concatenate([model[part][rules.free] for rules, part in pairs])), model.copy()
-        )
+        unknowns = np.concatenate([model[part][rules.free] for rules, part in pairs])
+        return self._expanded(self._held(unknowns), model.copy())
 
     def step(self, slope: Array) -> tuple[Array, float]:
-        gradient = np.concatenate(
-            [rules.reduce(slope[part]) for rules, part in zip(self._rules, self._parts, strict=True)]
-        )
+        pairs = zip(self._rules, self._parts, strict=True)
+        gradient = np.concatenate([rules.reduce(slope[part]) for rules, part in pairs])
         unknowns = self._solve(gradient)
         if self._holds:  # or the last steps would follow what little the penalty lets through
             unknowns = self._held(unknowns)
@@ -137,7 +134,7 @@ class _Frames(Descent):
     def _gram_of(self, moves: Array) -> Array:
         own, size = self._regression, sum(self._regression.unknowns)
         dtype = np.float32 if moves.size * size**2 > FEW_OPERATIONS else np.float64
-        count = own.threads * math.ceil(moves.size / ROWS_AT_ONCE / own.threads)
+        count = 2 * math.ceil(moves.size / ROWS_AT_ONCE / 2)  # for two threads or more, and the same for any
         parts, total = np.array_split(moves, max(1, min(count, len(moves) // 2))), np.zeros((size, size), dtype)
         with threadpool_limits(limits=1):  # the threads are ours
             grams = Workers.available(own.threads, None, None).each(
