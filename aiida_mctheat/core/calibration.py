@@ -18,7 +18,7 @@ SHORTENING = {2: 1.26, 3: 1.15, 4: 1.15}
 """By order, the factor by which its range is shortened. For order 2 that is a supercell of half the atoms."""
 SHORTENING_ERROR = {2: 0.6, 3: 0.6, 4: 0.4}
 """By order, the share of the change of κ that counts as the error. These are round figures, from seven crystals in
-which successive steps mostly shrank, though not steadily. The check finds them too small for PbTe and ZnO."""
+which successive steps mostly shrank, though not steadily. The check finds them too small in three of ten."""
 
 SMEARING_SCALE = 0.4
 """On the adaptive widths. Silicon on 19³ is then 1.5% below its κ with tetrahedra, against 6% with a scale of 1.
