@@ -14,7 +14,7 @@ from aiida_mctheat.core.crystal import Supercell
 from aiida_mctheat.core.harmonic.dynamical import dynamical_matrices
 from aiida_mctheat.core.ifc import ForceConstants, Samples
 from aiida_mctheat.core.ifc.born import BornCharges
-from aiida_mctheat.core.ifc.cutoffs import Shells
+from aiida_mctheat.core.ifc.cutoffs import HELD, Shells
 from aiida_mctheat.core.ifc.fit import fit_force_constants
 from aiida_mctheat.core.settings import FitSettings
 from aiida_mctheat.forces.lammps.potential import Potential
@@ -84,7 +84,7 @@ def harmonic_currents(
 
     The drifts (records, 3 × atoms of the cell − 3) are each sublattice's velocity against the one before, in Å/ps.
     """
-    steps, crystal, reach = _fitted_steps(settings), supercell.unit, 0.999 * supercell.reach
+    steps, crystal, reach = _fitted_steps(settings), supercell.unit, HELD * supercell.reach
     born = BornCharges.of_ions(crystal, potential.charges) if potential.is_ionic and not crystal.is_sheet else None
 
     def chunks() -> Iterator[tuple[Array, Array]]:

@@ -123,11 +123,11 @@ class Growth:
         return len(self.steps) < self.settings.most_rounds
 
     def _larger(self, unstable: Sequence[float] | None = None) -> Array | None:
+        if unstable is None and self.goal and 2 * self._frames > self._most_frames:
+            return None  # it would need as many forces again
         matrix = self.settings.larger(self.attempt.supercell, unstable) if self._may_grow else None
         if matrix is None or unstable is not None:
             return matrix
-        if self.goal and 2 * self._frames > self._most_frames:
-            return None  # it would need as many forces again
         supercell = Supercell.build(self.attempt.supercell.unit, matrix)
         return matrix if self.settings.gains(FitSettings(**self.attempt.fit), supercell) else None
 

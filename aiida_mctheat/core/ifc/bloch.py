@@ -7,6 +7,7 @@ import numpy as np
 
 from aiida_mctheat.core import Array, TooFewFramesError
 from aiida_mctheat.core.crystal import Supercell
+from aiida_mctheat.core.crystal.distortion import held_wavevectors
 from aiida_mctheat.core.ifc.periodic import supercell_symmetry
 
 RANK = 1e-10  # The share of the largest variance, under which no frame has moved a mode.
@@ -29,10 +30,7 @@ class Bloch:
         self.supercell, atoms = supercell, len(supercell.unit)
         self._cells = Supercell.build(supercell.unit, supercell.matrix).cells[::atoms]
         self._sites = supercell.index(np.arange(atoms), self._cells[:, None])  # (copies, atoms)
-        wavevectors = (
-            Supercell.build(supercell.unit, supercell.matrix.T).cells[::atoms] @ np.linalg.inv(supercell.matrix).T
-        )
-        self._phases = np.exp(2j * np.pi * wavevectors @ self._cells.T)
+        self._phases = np.exp(2j * np.pi * held_wavevectors(supercell) @ self._cells.T)
         self._rows = (3 * self._sites[..., None] + np.arange(3)).reshape(len(self._cells), -1)
         self._copies = np.argsort(self._sites.ravel()) // atoms  # (sites,) the cell that each is in.
 
