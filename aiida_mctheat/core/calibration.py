@@ -16,9 +16,10 @@ DIVERGING = 0.15
 # The errors of the supercell and of the cutoffs. examples/crystals/campaign.py checks them against larger ones.
 SHORTENING = {2: 1.26, 3: 1.15, 4: 1.15}
 """By order, the factor by which its range is shortened. For order 2 that is a supercell of half the atoms."""
-SHORTENING_ERROR = {2: 0.6, 3: 0.6, 4: 0.4}
-"""By order, the share of the change of κ that counts as the error. These are round figures, from seven crystals in
-which successive steps mostly shrank, though not steadily. The check finds them too small in three of ten."""
+SHORTENING_ERROR = {2: 0.8, 3: 0.8, 4: 0.4}
+"""By order, the share of the change of κ that counts as the error. For order 2 it is the rms ratio of the next step's
+change to the last one's, in AlN, Bi₂Te₃, CdS, CdTe, Cu₂O, GaN, GeO₂, PbTe and ZnO. Order 3 takes the same, and the
+steps of order 4 shrank faster."""
 
 SMEARING_SCALE = 0.4
 """On the adaptive widths. Silicon on 19³ is then 1.5% below its κ with tetrahedra, against 6% with a scale of 1.

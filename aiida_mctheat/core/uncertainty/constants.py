@@ -191,10 +191,12 @@ def _errors(kappas: Kappas, constants: ForceConstants) -> ConstantsErrors:
 def _change(stars: Array, kappa: Array) -> Array:
     """(3, 3) the relative sizes along the axes of κ, as a tensor, of the change by some stars (nq, 3, 3).
 
-    Those of the stars may cancel by chance, so the size is at least that of their sum with random signs.
+    A change may be small by chance. So each size is at least that of the stars' sum with random signs, and at least the
+    rms over the axes.
     """
     by_chance = np.linalg.norm(relative_sizes(stars, kappa), axis=0)
-    return as_tensor(np.maximum(relative_sizes(stars.sum(axis=0), kappa), by_chance), kappa)
+    sizes = np.maximum(relative_sizes(stars.sum(axis=0), kappa), by_chance)
+    return as_tensor(np.maximum(sizes, np.sqrt(np.mean(sizes**2))), kappa)
 
 
 def _scatter(kappas: Array) -> Array:
