@@ -20,6 +20,9 @@ SHORTENING_ERROR = {2: 0.8, 3: 0.8, 4: 0.4}
 """By order, the share of the change of κ that counts as the error. For order 2 it is the rms ratio of the next step's
 change to the last one's, in AlN, Bi₂Te₃, CdS, CdTe, Cu₂O, GaN, GeO₂, PbTe and ZnO. Order 3 takes the same, and the
 steps of order 4 shrank faster."""
+HIDDEN_SHELL = 0.25
+"""The unexplained share of the anharmonic force, beyond which order 3 gets one more shell unasked. SnS and Bi₂Te₃
+left 0.28 and 0.31. Their outermost shells hardly mattered, and the next ones lowered κ by 20 and 12%."""
 
 SMEARING_SCALE = 0.4
 """On the adaptive widths. Silicon on 19³ is then 1.5% below its κ with tetrahedra, against 6% with a scale of 1.

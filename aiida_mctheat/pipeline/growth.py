@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from aiida_mctheat.core import Array, ImaginaryModesError, MctheatError
+from aiida_mctheat.core.calibration import HIDDEN_SHELL
 from aiida_mctheat.core.crystal import Supercell
 from aiida_mctheat.core.ifc.quality import LARGEST_UNEXPLAINED, MAIN_CAUSE
 from aiida_mctheat.core.settings import FitSettings
@@ -182,13 +183,14 @@ class Growth:
         """That for a fit which leaves much of the anharmonic force, unless that is noise."""
         fit = self.attempt.constants.summary
         share, left = fit.get("unexplained") or 0, fit.get("left") or {}
-        if share <= LARGEST_UNEXPLAINED or not fit.get("thermal") or left.get("noise", 0) > MAIN_CAUSE:
+        if share <= HIDDEN_SHELL or not fit.get("thermal") or left.get("noise", 0) > MAIN_CAUSE:
             return None
         why = f"the fit leaves {share:.0%} of the anharmonic force unexplained"
         is_pairs = left.get("pairs", 0) > MAIN_CAUSE and self.settings.supercell_tolerance
         if is_pairs and (matrix := self._larger()) is not None:
             return self._enlarged(why, matrix)
-        if longer := self._longer([3, 4], self._frames) or self._longer([3], self._frames):
+        both = self._longer([3, 4], self._frames) if share > LARGEST_UNEXPLAINED else None
+        if longer := both or self._longer([3], self._frames):
             cutoffs = " and ".join(f"{each:g}" for each in longer.cutoffs[1:])
             return Remedy(f"{why}, so going on to cutoffs of {cutoffs} Å", fit=self._with(longer))
         return None

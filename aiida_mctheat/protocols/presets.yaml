@@ -24,7 +24,7 @@ fast:
   model:
     {atoms: 330, frames: 32, most_forces: 400000, kappa_tolerance: 0.05,
      cutoffs: [2.3, 1.45], parameters: 3200, cell: 20, shares: [0.7, 1, 0.4], equations: 8}
-  growth: {supercell_tolerance: 0.06, cutoff_tolerance: 0.05, most_atoms: 700, most_parameters: 9000, most_rounds: 5}
+  growth: {supercell_tolerance: 0.06, cutoff_tolerance: 0.05, most_atoms: 700, most_parameters: 12000, most_rounds: 5}
   canonical: {kappa_tolerance: 0.03, most_quick: 1000, most_dear: 400}
   fit: {cutoffs: [1.7, 1.45], parameters: 2500, cell: 10, shares: [1, 1, 1], equations: 10}
   kappa: {mesh_tolerance: 0.05, tolerance: 0.02, analysis: false, mesh: 38.0}
@@ -38,7 +38,7 @@ balanced:
   model:
     {atoms: 440, images: 6.0, frames: 32, most_forces: 700000, kappa_tolerance: 0.02,
      cutoffs: [2.5, 1.5], parameters: 4000, cell: 20, shares: [0.7, 1, 0.4], equations: 15}
-  growth: {supercell_tolerance: 0.03, cutoff_tolerance: 0.025, most_atoms: 1100, most_parameters: 12000, most_rounds: 6}
+  growth: {supercell_tolerance: 0.03, cutoff_tolerance: 0.025, most_atoms: 1100, most_parameters: 16000, most_rounds: 6}
   canonical: {kappa_tolerance: 0.02, most_quick: 2000, most_dear: 800}
   fit: {cutoffs: [2.1, 1.5], parameters: 6000, cell: 10, shares: [1, 1, 1], equations: 30}
   kappa: {mesh_tolerance: 0.03, tolerance: 0.01, analysis: true, mesh: 55.0}

@@ -106,6 +106,13 @@ def test_unexplained_forces_lengthen_what_they_point_to():
     assert grown(Ranged(fit={**fit, "left": {"noise": 0.9}}))[:3] == (54, 64, [4.9, 3.6])
 
 
+def test_a_smaller_unexplained_force_adds_one_shell_to_order_3_alone():
+    steps = {"fit": {**STEPS["fit"], "cutoffs": [4.9, 3.6, 2.6]}}
+    low, some, much = (grown(Ranged(fit={"thermal": True, "unexplained": x}), steps)[2] for x in (0.2, 0.3, 0.5))
+    assert low == [4.9, 3.6, 2.6]
+    assert some == [4.9, much[1], 2.6] and much[1] > 3.9 and much[2] > 3
+
+
 def imaginary(is_real, when):
     error = ImaginaryModesError("soft")
     error.diagnosis = {"wavevector": [0.48, 0.48, 0.48], "is_real": is_real}
