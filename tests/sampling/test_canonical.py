@@ -17,9 +17,11 @@ from test_without_dynamics import ARGON, LENNARD_JONES, frames
 from aiida_mctheat import api
 from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.errors import NotCrystallineError, SettingsError
+from aiida_mctheat.core.ifc.samples import SiteGuard
 from aiida_mctheat.forces.calculators import LiveSource
 from aiida_mctheat.forces.labelling import Labeller, LabellingError, LabelsWanted, SuppliedLabels
 from aiida_mctheat.protocols.cells import standard_crystal
+from aiida_mctheat.sampling.canonical.chain import Rules
 from aiida_mctheat.sampling.canonical.sampler import Canonical
 from aiida_mctheat.sampling.displacements import Displacements
 from aiida_mctheat.sampling.phases import SymmetryBrokenError
@@ -107,6 +109,15 @@ def test_atoms_that_leave_their_sites_and_return_are_counted_and_left_out():
     assert chains["excursions"] > 3 and not chains["hops"]
     assert any(f"left their sites {chains['excursions']} times" in text for text in summary["warnings"])
     assert np.linalg.norm(frames(samples)[0], axis=2).max() < 0.75 * 3
+
+
+def test_frames_stay_on_the_sites_of_a_cell_that_has_shrunk_since_the_chains_set_out(monkeypatch):
+    larger = SiteGuard(Canonical(**HELD).build(replace(CUBE, cell=1.2 * CUBE.cell)))
+    monkeypatch.setattr("aiida_mctheat.sampling.canonical.sampler.Rules", lambda a, b, _, *c: Rules(a, b, larger, *c))
+    forces = wells(lambda u: -u * [0.045, 4, 4])
+    samples, _ = Canonical(**HELD, frames=200, classical=True).sample(CUBE, 300, forces)
+    moves = np.concatenate([each for each, _ in samples.checked_chunks()])
+    assert len(moves) == 200 > len(np.unique(moves, axis=0)) > 150
 
 
 def test_argon_obeys_equipartition_and_stands_at_the_given_pressure(tmp_path):

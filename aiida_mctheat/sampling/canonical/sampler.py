@@ -40,6 +40,7 @@ SPACING = 0.45  # The time between frames, if the step is much shorter. Closer o
 MOST_BLOW_UPS = 0.02  # The share of the steps, beyond two, at which the step is shortened.
 LEAST_GAIN = 2e-5  # eV for each atom. With less, a distorted structure has relaxed back.
 MOST_CURES = 6  # Of a bias that the frames show.
+MARGIN = 1.001  # On the displacements, so that rounding takes no frame past the fit's own check of the sites.
 
 
 class Canonical(ThermalSampler):
@@ -176,7 +177,10 @@ class _Chains(ThermalCrystal):
         raise symmetry_broken(signs, diagnosis if diagnosis["energy"] > LEAST_GAIN else as_it_lasts(supercell, moves))
 
     def _samples(self, frames: Sequence[Frame]) -> tuple[Samples, Array]:
-        """The frames about their mean structure, and its x."""
+        """The frames about their mean structure, and its x.
+
+        The chains knew slightly other sites and bonds. A frame with an atom off these gives way to the one before it.
+        """
         x, strains = np.mean([frame.target for frame in frames], axis=0), self.coordinates.strains
         x[strains] = np.mean([frame.x[strains] for frame in frames], axis=0)
         supercell = self.coordinates.supercell(x)
@@ -184,7 +188,10 @@ class _Chains(ThermalCrystal):
         offsets = ((sites - supercell.unit.positions) @ supercell.unit.cell)[:, supercell.atoms]
         moves = offsets + [frame.displacements for frame in frames]
         moves -= moves.mean(axis=1, keepdims=True)
-        return Samples.from_arrays(supercell, moves, np.array([frame.forces for frame in frames]), self.temperature), x
+        guard, forces = SiteGuard(supercell), np.array([frame.forces for frame in frames])
+        sound = np.array([not guard.strays(MARGIN * each).any() for each in moves])
+        kept = np.maximum.accumulate(np.where(sound, np.arange(len(moves)), sound.argmax()))
+        return Samples.from_arrays(supercell, moves[kept], forces[kept], self.temperature), x
 
     def _update(self, frames: Sequence[Frame]) -> bool:
         """Take Φ, the sites and the step from some frames. Returns whether all that has hardly changed."""

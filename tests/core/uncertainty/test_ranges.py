@@ -40,7 +40,8 @@ def test_each_error_is_a_share_of_what_a_shorter_range_does_along_each_axis(cons
         shorter = api.compute_conductivity(constants.shorter(order), SETTINGS)
         stars = (by_star(shorter) - by_star(result)) / result.kappa.diagonal()
         changes = SHORTENING_ERROR[order] * np.maximum(np.abs(stars.sum(axis=0)), np.linalg.norm(stars, axis=0))
-        assert 1e-4 < changes.min() < 0.95 * (pooled := np.sqrt(np.mean(changes**2)))
+        pooled = np.sqrt(np.mean(changes**2))
+        assert 1e-4 < changes.min() < 0.95 * pooled
         changes = changes.clip(pooled)
         assert result.axis_errors[name].diagonal() == pytest.approx(changes, rel=0.01)
         assert result.error_budget[name] == pytest.approx(changes.max(), rel=0.01)
