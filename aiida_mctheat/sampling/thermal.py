@@ -146,7 +146,7 @@ class ThermalCrystal:
 
     def fit(self, samples: Samples, parts: int = 1) -> list[Array]:
         """Φ (3 sites, 3 sites) in eV/Å², from each of so many parts of the frames."""
-        moves, forces = (np.concatenate(each) for each in zip(*samples.checked_chunks(), strict=True))
+        moves, forces = samples.checked_arrays()
         edges = np.linspace(0, samples.frames, parts + 1).astype(int)[1:-1]
         return list(map(self._fit, np.split(moves, edges), np.split(forces, edges)))
 

@@ -116,7 +116,7 @@ def test_frames_stay_on_the_sites_of_a_cell_that_has_shrunk_since_the_chains_set
     monkeypatch.setattr("aiida_mctheat.sampling.canonical.sampler.Rules", lambda a, b, _, *c: Rules(a, b, larger, *c))
     forces = wells(lambda u: -u * [0.045, 4, 4])
     samples, _ = Canonical(**HELD, frames=200, classical=True).sample(CUBE, 300, forces)
-    moves = np.concatenate([each for each, _ in samples.checked_chunks()])
+    moves, _ = samples.checked_arrays()
     assert len(moves) == 200 > len(np.unique(moves, axis=0)) > 150
 
 

@@ -64,7 +64,7 @@ class Descent(ABC):
         progress: Progress,
     ) -> None:
         self._regression, (self._method, self._centred), self._progress = regression, recipe, progress
-        moves, forces = (np.concatenate(each) for each in zip(*samples.checked_chunks(), strict=True))
+        moves, forces = samples.checked_arrays()
         self.squares, self._in_frame = float((forces**2).sum()), moves[0].size - 3
         self.warning: str | None = None
         unknown = forces - known(moves) if known else forces
@@ -130,17 +130,21 @@ class Descent(ABC):
         """Those that are fitted along with an order, counted from 0."""
         return range(last if self._method == "successive" else 0, last + 1)
 
+    def _stages(self) -> list[range]:
+        """The orders of each least squares in turn. A joint fit has only one."""
+        lasts = range(len(self._regression.parts))
+        return [self._orders(last) for last in (lasts[-1:] if self._method == "joint" else lasts)]
+
     def _solve(self, without: Sequence[int]) -> list[Array]:
         parts, mask = self._regression.parts, self._mask(set(self._blocks) - set(without))
         if 1.5 * self._regression.unknowns[0] > mask.sum() * self._in_frame:
             raise TooFewFramesError("too few frames: they do not determine the force constants of order 2")
         models, model = [], np.zeros(parts[-1].stop)
-        for last in range(len(parts))[-1 if self._method == "joint" else 0 :]:
-            orders = self._orders(last)
+        for orders in self._stages():
             if self._whole:
-                free = slice(parts[orders[0]].start, parts[last].stop)
+                free = slice(parts[orders[0]].start, parts[orders[-1]].stop)
                 model = model.copy()
-                model[free] = self._whole[last][free]
+                model[free] = self._whole[orders[-1]][free]
             else:
                 model = self._first_guess(model, orders, mask)
             model = self._descend(model, orders, mask, rough=bool(self._whole))

@@ -70,6 +70,11 @@ class Samples:
             first += len(forces)
             yield displacements, forces
 
+    def checked_arrays(self) -> tuple[Array, Array]:
+        """The displacements and the forces (frames, sites, 3) of all `checked_chunks`."""
+        displacements, forces = zip(*self.checked_chunks(), strict=True)
+        return np.concatenate(displacements), np.concatenate(forces)
+
 
 def frame_slices(frames: int, sites: int) -> list[slice]:
     """Split the frames into chunks of bounded size."""

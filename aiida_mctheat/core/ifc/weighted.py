@@ -120,11 +120,10 @@ class _Frames(Descent):
         """Frames that are spread evenly are the least alike. If they are too few, more are taken."""
         own = self._regression
         count = preconditioning_frames(own.supercell, sum(own.unknowns), len(moves))
-        every = {self._orders(last) for last in range(len(own.parts))[-1 if self._method == "joint" else 0 :]}
         while True:
             self._gram = self._gram_of(moves[np.linspace(0, len(moves) - 1, count).round().astype(int)])
             try:
-                self._factors = {orders: _Factor(own, orders, self._gram, None) for orders in sorted(every, key=max)}
+                self._factors = {orders: _Factor(own, orders, self._gram, None) for orders in self._stages()}
                 return
             except TooFewFramesError:
                 if count == len(moves):
