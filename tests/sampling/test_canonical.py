@@ -190,8 +190,18 @@ def test_melting_and_a_change_of_phase_are_named(tmp_path):
     forces = lammps(tmp_path, ARGON, *LENNARD_JONES)
     with pytest.raises(NotCrystallineError, match="has melted at 130 K"):
         Canonical(supercell=[4, 4, 4]).sample(ARGON, 130, forces)
-    with pytest.raises(SymmetryBrokenError, match="changed its phase"):
+    with pytest.raises(SymmetryBrokenError, match="changed its phase") as caught:
         Canonical(supercell=[4, 4, 4], classical=True).sample(Crystal.from_atoms(bulk("Ar", "bcc", a=4.25)), 10, forces)
+    assert "no order" not in str(caught.value)
+
+
+def test_atoms_in_double_wells_of_their_own_are_left_to_gaussian_frames():
+    def force(u):
+        return u * (3 - 25 * u**2)
+
+    with pytest.raises(SymmetryBrokenError, match=r"has no order.*--sampler stochastic"):
+        Canonical(**HELD, classical=True).sample(CUBE, 100, wells(force))
+    assert Stochastic(**HELD, classical=True, frames=40).sample(CUBE, 100, wells(force))[0].frames == 40
 
 
 def test_a_longer_run_pays_only_for_its_new_frames_and_the_next_temperature_starts_from_the_last(tmp_path):

@@ -40,6 +40,10 @@ SPACING = 0.45  # The time between frames, if the step is much shorter. Closer o
 MOST_BLOW_UPS = 0.02  # The share of the steps, beyond two, at which the step is shortened.
 LEAST_GAIN = 2e-5  # eV for each atom. With less, a distorted structure has relaxed back.
 MOST_CURES = 6  # Of a bias that the frames show.
+DISORDERED = (
+    "That structure has no order, though. If the real crystal keeps the given one, with atoms that are disordered "
+    "about their sites, --sampler stochastic gives it a rough κ"
+)
 MARGIN = 1.001  # On the displacements, so that rounding takes no frame past the fit's own check of the sites.
 
 
@@ -170,11 +174,13 @@ class _Chains(ThermalCrystal):
             return
         signs, moves = frozen
         supercell = self.coordinates.supercell(max(runs, key=len)[-1].x)
-        if not (source.is_quick or source.is_model):
-            raise symmetry_broken(signs, as_it_lasts(supercell, moves))
-        self.forces.progress("relaxing the distorted structure", 0, 0)
-        diagnosis = quenched(*lasting_distortion(supercell, moves), self.given, self._settings, self.forces.all_of)
-        raise symmetry_broken(signs, diagnosis if diagnosis["energy"] > LEAST_GAIN else as_it_lasts(supercell, moves))
+        diagnosis = as_it_lasts(supercell, moves)
+        if source.is_quick or source.is_model:
+            self.forces.progress("relaxing the distorted structure", 0, 0)
+            relaxed = quenched(*lasting_distortion(supercell, moves), self.given, self._settings, self.forces.all_of)
+            diagnosis = relaxed if relaxed["energy"] > LEAST_GAIN else diagnosis
+        is_disordered = diagnosis["space_group"] == "P1 (1)" and len(diagnosis["structure"]["numbers"]) == len(moves)
+        raise symmetry_broken(signs, diagnosis, *[DISORDERED] * is_disordered)
 
     def _samples(self, frames: Sequence[Frame]) -> tuple[Samples, Array]:
         """The frames about their mean structure, and its x.
