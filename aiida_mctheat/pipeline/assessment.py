@@ -10,6 +10,7 @@ from aiida_mctheat.core.crystal import Crystal
 from aiida_mctheat.core.crystal.formulas import chemical_formula
 from aiida_mctheat.core.ifc.origin import fit_origin
 from aiida_mctheat.core.transport.axes import budget_by_axis, principal_errors
+from aiida_mctheat.core.transport.experiment import experiment_spread
 from aiida_mctheat.core.transport.result import total_error, unmeasured
 from aiida_mctheat.forces.lammps.potential import Potential
 from aiida_mctheat.forces.source import ForceSource
@@ -97,18 +98,21 @@ def convergence_warnings(budget: Budget, tolerance: float) -> list[str]:
 def _outgrown(budget: Budget, growth: Summary, fit: Summary) -> list[str]:
     """A warning for each range whose error is still beyond its tolerance, with the setting that would let it grow."""
     warnings = [step for step in growth["steps"] if step.startswith(FAILED)]
-    spent = len(growth["steps"]) >= growth["most_rounds"]
     for name in "supercell", "cutoff_3", "cutoff_4":
-        is_cell = name == "supercell"
-        tolerance = growth["supercell_tolerance" if is_cell else "cutoff_tolerance"]
+        tolerance = growth["supercell_tolerance" if name == "supercell" else "cutoff_tolerance"]
         if tolerance and (error := budget.get(name) or 0) > NOTABLY * tolerance:
-            what = f"the supercell of {fit['sites']} atoms" if is_cell else SOURCES[name]
-            own = f"raise growth.most_atoms to {math.ceil(GROWTH * fit['sites'])}"
-            own += ", and growth.most_parameters and any sample.most_frames with it"
-            own = own if is_cell else "give more frames, a larger supercell, and a larger growth.most_parameters"
-            advice = f"{own}, and growth.most_rounds too" if spent else own
+            what, advice = _range_and_advice(name, fit["sites"])
+            if len(growth["steps"]) >= growth["most_rounds"]:
+                advice += ", and growth.most_rounds too"
             warnings.append(f"{what} leaves an error of {error:.1%}, where {100 * tolerance:g}% was sought: {advice}")
     return warnings
+
+
+def _range_and_advice(name: str, sites: int) -> tuple[str, str]:
+    if name != "supercell":
+        return SOURCES[name], "give more frames, a larger supercell, and a larger growth.most_parameters"
+    atoms = f"raise growth.most_atoms to {math.ceil(GROWTH * sites)}"
+    return f"the supercell of {sites} atoms", f"{atoms}, and growth.most_parameters and any sample.most_frames with it"
 
 
 @dataclass(frozen=True)
@@ -208,7 +212,7 @@ class Assessment:
 
     def summary(self) -> dict[str, Any]:
         """One entry of a workflow's `results`, as JSON values."""
-        kappa = self.kappa
+        kappa, origin = self.kappa, self.lineage.origin(self.fit)
         searched = {}
         if self.search:
             searched = {key: self.search[key] for key in ("tolerance", "trials")}
@@ -226,7 +230,8 @@ class Assessment:
             **self._about_forces(),
             **searched,
             "growth": (self.growth or {}).get("steps", []),
-            "origin": self.lineage.origin(self.fit),
+            "origin": origin,
+            "experiment_spread": experiment_spread(origin),
             "error_budget": self.error_budget,
             "total_error": total_error(self.error_budget),
             "unmeasured": unmeasured(self.error_budget),

@@ -42,6 +42,7 @@ def kappa_row(summary: dict[str, Any]) -> dict[str, Any]:
 
     Those of the principal values are in W/m/K.
     """
+    spread = summary.get("experiment_spread")
     return {
         "temperature_K": summary["temperature"],
         "kappa_mean": summary["kappa_mean"],
@@ -57,6 +58,7 @@ def kappa_row(summary: dict[str, Any]) -> dict[str, Any]:
         "pressure_GPa": pressure_of(summary),
         **{f"kappa_principal_{i}": value for i, value in enumerate(summary.get("kappa_principal", ()), start=1)},
         **{f"kappa_principal_{i}_error": each for i, each in enumerate(summary.get("kappa_principal_error") or (), 1)},
+        **{f"experiment_spread_{end}": spread[end] for end in ("low", "high") if spread},
     }
 
 

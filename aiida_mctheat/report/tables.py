@@ -72,10 +72,24 @@ def _deviation_text(summary: Mapping[str, Any]) -> str:
     return f"{start} this theory has differed from molecular dynamics by {_span(summary)}{beyond}."
 
 
+def _spread_text(spread: Mapping[str, Any]) -> str:
+    cell = "at its own cell" if spread["cell"] == "relaxed" else "at the measured cell"
+    case = f"{spread['model']} {'with' if spread['dispersion'] else 'without'} D3, {cell} and with the default theory"
+    return (
+        f"Against experiment on {spread['crystals']} crystals at 300 K, the model {case}, is off by "
+        f"{spread['score']:.0%} on average. Two in three lie within {spread['low']:+.0%} to {spread['high']:+.0%}. "
+        "That is not in the ±, and no other model has been scored."
+    )
+
+
+def _spread_texts(summaries: Sequence[Mapping[str, Any]]) -> list[str]:
+    return list(dict.fromkeys(_spread_text(spread) for each in summaries if (spread := each.get("experiment_spread"))))
+
+
 def deviations_text(summaries: Sequence[Mapping[str, Any]]) -> str:
-    """How far the theory has been from molecular dynamics in a case like each of these, or why that is not known."""
+    """How far cases like these have been from molecular dynamics and from experiment, or why that is not known."""
     lines = [f"{state_text(each)}: {_deviation_text(each)}" for each in summaries if each.get("expected_deviation")]
-    return "\n".join([*lines, DEVIATION_SCOPE]) if lines else ""
+    return "\n".join([*lines, *[DEVIATION_SCOPE] * bool(lines), *_spread_texts(summaries)])
 
 
 def _plus_minus(summary: Mapping[str, Any]) -> str:
@@ -320,6 +334,7 @@ def campaign_table(crystals: list[dict[str, Any]]) -> str:
     if rows:
         parts += [_with_pressures(results, rows, headers, ["", "g", ".4g", ".2g", ".3f"], 2), left_out_text(results)]
         parts.append(f"{DEVIATION_SCOPE} It is the range that it has had from dynamics in like cases.")
+        parts += _spread_texts(results)
     causes: dict[str, list[str]] = {}
     for crystal in crystals:
         for failure in crystal["failures"]:

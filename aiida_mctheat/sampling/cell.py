@@ -92,6 +92,8 @@ def with_cell(
     mean = samples.supercell.unit
     pressure = None if stress is None or mean.is_sheet else float(-np.trace(stress) / 3 / GPa)
     summary: dict[str, object] = {"cell": settings.cell, "volume": mean.volume, "mean_pressure": pressure}
+    if settings.cell == "measured":
+        summary["measured_at"] = settings.measured_at
     if settings.cell == "measured" and stress is not None:
         summary["held_stress"] = (
             find_symmetry(given).average(stress) / GPa if settings.load is None else settings.load

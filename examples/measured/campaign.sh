@@ -1,29 +1,32 @@
 #!/usr/bin/env bash
-# A high-throughput study: 33 cubic crystals with a measured κ, at 300 K, with one foundation model and one protocol.
+# A high-throughput study: crystals with a measured κ, at 300 K, with one foundation model and the protocol `fast`.
 #
 #     pip install . gpaw-data    # and Abinit; a model that is given by name also needs its package
 #     mkdir study && cd study
 #     ../examples/measured/campaign.sh [MODEL [STAGE ...]]
 #
-# MODEL is a name or a file of weights. All that the study makes, its AiiDA profile included, stays in the present
-# folder. Stop it at any time: the same command takes up the rest. It ends by writing the archive measured.aiida.
+# MODEL is a name or a file of weights. The study writes 33 cubic crystals into the folder `crystals`. Any structures in
+# a folder `more` go through the two stages that are defaults. All that it makes, its AiiDA profile included, stays in
+# the present folder. Stop it at any time: the same command takes up the rest. It ends by writing measured.aiida.
 set -euo pipefail
 here=$(dirname "${BASH_SOURCE[0]}")
 model=${1:-nequix-oam-1-pft}
 jobs=$(getconf _NPROCESSORS_ONLN)
 
-# Each stage is a cell and a level of theory. Stages that have the same frames take them from AiiDA's cache.
-declare -A cells=([measured]="--cell fixed" [own]="--cell relaxed")
-declare -A levels=(
+# A stage is a cell, with D3 or plain, and any other level of theory than the default. Stages that have the same frames
+# take them from AiiDA's cache.
+declare -A words=(
+    [own]="--cell relaxed"
+    [measured]="--cell measured"
+    [d3]="--dispersion d3"
+    [plain]="--dispersion none"
     [static]="--sampler displacements"
-    [three]="--sampler stochastic --set kappa.scattering=3ph,isotope"
-    [four]="--sampler stochastic"
-    [current]="--sampler stochastic --anharmonic-current"
+    [three]="--set kappa.scattering=3ph,isotope"
+    [current]="--anharmonic-current"
 )
+all=({own,measured}-{d3,plain} measured-plain-{three,static,current} own-plain-static)
 stages=("${@:2}")
-if [ ${#stages[@]} = 0 ]; then
-    stages=({measured,own}-four measured-{three,static,current})
-fi
+[ ${#stages[@]} != 0 ] || stages=("${all[@]}")
 
 export AIIDA_PATH=$PWD OMP_NUM_THREADS=1
 
@@ -40,15 +43,23 @@ fi
 trap 'verdi -p measured daemon stop' EXIT
 
 for stage in "${stages[@]}"; do
-    # shellcheck disable=SC2086
-    mctheat campaign submit "$stage" crystals --profile measured --temperatures 300 --model "$model" \
-        --set kappa.spectra=false --set kappa.insight=false ${cells[${stage%-*}]} ${levels[${stage#*-}]} \
-        --max-concurrent "$jobs" --wait
+    IFS=- read -r cell dispersion level <<<"$stage"
+    folders=(crystals)
+    if [ -d more ] && [[ $stage =~ ^(own-d3|measured-plain)$ ]]; then
+        folders+=(more)
+    fi
+    for folder in "${folders[@]}"; do
+        # One workflow more than cores keeps them busy between jobs.
+        # shellcheck disable=SC2086
+        mctheat campaign submit "$stage" "$folder" --profile measured --temperatures 300 --model "$model" \
+            --protocol fast ${words[$cell]} ${words[$dispersion]} ${level:+${words[$level]}} \
+            --max-concurrent $((jobs + 1)) --wait
+    done
     mctheat campaign status "$stage" --profile measured --csv "$stage.csv"
 done
 
 ended=()
-for stage in {measured,own}-{static,three,four,current}; do
+for stage in "${all[@]}"; do
     [ ! -f "$stage.csv" ] || ended+=("$stage")
 done
 verdi -p measured archive create --force --groups "${ended[@]}" -- measured.aiida

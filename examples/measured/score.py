@@ -1,16 +1,18 @@
 """Compare the stages of `campaign.sh` with measurements, in the folder of the study.
 
-    python score.py MEASURED.csv [--plot FILE] [--profile NAME]
+    python score.py CUBIC.csv [MORE.csv] [--plot FILE] [--profile NAME]
 
-MEASURED.csv has the columns `formula` and `measured_median`, in W/m/K. Any further columns `three_phonon_pbe` and
-`green_kubo_dft` are scored too. The results come from the profile, which may be one that has imported the archive.
+CUBIC.csv has the columns `formula` and `measured_median`, in W/m/K. Any further columns `three_phonon_pbe` and
+`green_kubo_dft` are scored too. MORE.csv has `file`, `direction` and `measured`. A direction that is none of a
+crystal's axes, such as `along c`, stands for their mean. The results come from the profile, which may be one that has
+imported the archive.
 """
 
 import argparse
 import csv
-import itertools
 import math
 import os
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -18,100 +20,166 @@ import numpy as np
 from matplotlib.figure import Figure
 from tabulate import tabulate
 
-CELLS = "measured", "own"
-LEVELS = "static", "three", "four", "current"
-PEERS = {"three_phonon_pbe": "PBE, three phonons", "green_kubo_dft": "ab initio Green–Kubo"}
-PANELS = {
-    "own-four": "Model's cell, default theory",
-    "measured-four": "Measured cell, default theory",
-    "measured-current": "Measured cell, anharmonic current",
-}
+from aiida_mctheat.core.transport.experiment import Spread
+
+DEFAULTS = {"own-d3": "From the structure alone", "measured-plain": "At the measured cell"}
+STEPS = (
+    ("own-plain", "own-d3"),
+    ("measured-plain", "measured-d3"),
+    ("measured-plain", "own-d3"),
+    ("measured-plain-static", "measured-plain-three"),
+    ("measured-plain-three", "measured-plain"),
+    ("measured-plain", "measured-plain-current"),
+)
+LIKE_PBE = "own-plain-static"  # The stage with the method of the published three-phonon values.
+PBE, GREEN_KUBO = "PBE, three phonons", "ab initio Green–Kubo"
 NAMED = 2
-Kappas = dict[str, float]
+Measured = dict[str, dict[str, float]]  # By crystal and direction.
+Results = dict[str, dict[str, Any]]  # By crystal. That of a failure has only `why`.
+Differences = dict[str, np.ndarray]  # By crystal, one for each direction.
 
 
-def read_stage(name: str) -> dict[str, dict[str, Any]]:
-    """By formula, the result of each crystal that has ended, with its `minutes`. A failure has a κ of zero."""
-    from aiida import orm
-
-    query = orm.QueryBuilder().append(orm.Group, filters={"label": name}, tag="stage")
-    found = {}
-    for chain in sorted(
-        query.append(orm.WorkChainNode, with_group="stage").all(flat=True), key=lambda node: node.ctime
-    ):
-        if chain.is_terminated:
-            result = (
-                chain.outputs.results[0] if chain.is_finished_ok else {"kappa_mean": 0.0, "why": chain.exit_message}
-            )
-            found[Path(chain.base.extras.get("mctheat_name")).stem] = {
-                **result,
-                "minutes": (chain.mtime - chain.ctime).total_seconds() / 60,
-            }
-    return found
+def read_rows(path: Path) -> list[dict[str, str]]:
+    """Those of a CSV file."""
+    with path.open(encoding="utf-8-sig") as stream:
+        return list(csv.DictReader(stream))
 
 
-def differences(kappas: Kappas, measured: Kappas) -> np.ndarray:
-    """Each difference from experiment, over the mean of the two values. A failure has the worst possible, −2."""
-    return np.array([2 * (kappa - measured[name]) / (kappa + measured[name]) for name, kappa in kappas.items()])
+def read_more(path: Path) -> Measured:
+    """The median of the measurements in each direction."""
+    found = dict[str, dict[str, list[float]]]()
+    for row in read_rows(path):
+        found.setdefault(Path(row["file"]).stem, {}).setdefault(row["direction"], []).append(float(row["measured"]))
+    return {name: {key: float(np.median(each)) for key, each in values.items()} for name, values in found.items()}
 
 
-def scores(kappas: Kappas, measured: Kappas, peers: dict[str, Kappas]) -> dict[str, Any]:
-    """The score with its standard error over the crystals, and the score on those that each peer has."""
-    signed = differences(kappas, measured)
-    row = {"crystals": len(kappas), "failed": sum(not kappa for kappa in kappas.values()), "score": abs(signed).mean()}
-    row |= {
-        "±": abs(signed).std(ddof=1) / math.sqrt(len(signed)),
-        "median": np.median(abs(signed)),
-        "bias": signed.mean(),
+def read_stage(name: str) -> Results:
+    """Those of the crystals that have ended."""
+    from aiida_mctheat.core import SettingsError
+    from aiida_mctheat.tools.campaign import Campaign
+
+    try:
+        crystals = Campaign.open(name).status()["crystals"]
+    except SettingsError:
+        return {}
+    return {
+        Path(each["name"]).stem: {"why": each["failures"][0]["message"]} if each["failures"] else each["results"][0]
+        for each in crystals
+        if each["state"] in ("finished", "failed")
     }
-    for label, theirs in peers.items():
-        shared = {name: kappas[name] for name in theirs if name in kappas}
-        row[f"on those of {label}"] = abs(differences(shared, measured)).mean() if len(shared) == len(theirs) else None
+
+
+def kappa_along(result: dict[str, Any], direction: str) -> float:
+    """W/m/K. A failure has zero."""
+    axes = dict(zip(result.get("principal_names", ()), result.get("kappa_principal", ()), strict=True))
+    return axes.get(direction, result.get("kappa_mean", 0.0))
+
+
+def difference(kappa: float, reference: float) -> float:
+    """Over the mean of the two values. A failure has the worst possible, −2."""
+    return 2 * (kappa - reference) / (kappa + reference)
+
+
+def differences(results: Results, measured: Measured, compare: Callable = difference) -> Differences:
+    """Of the crystals that are in both."""
+    return {
+        name: np.array([compare(kappa_along(results[name], key), value) for key, value in values.items()])
+        for name, values in measured.items()
+        if name in results
+    }
+
+
+def mean_text(values: Iterable[float], sign: str = "") -> str:
+    """With its standard error."""
+    own = np.array(list(values))
+    return f"{own.mean():{sign}.2f} ± {own.std(ddof=1) / math.sqrt(len(own)):.2f}"
+
+
+def scores(results: Results, sets: dict[str, Measured]) -> dict[str, Any]:
+    """On each set of crystals that the results cover, with the bias on the first. Each crystal has the same weight."""
+    row: dict[str, Any] = {"failed": sum("why" in each for each in results.values())}
+    for label, measured in sets.items():
+        if len(found := differences(results, measured)) == len(measured):
+            row[label] = mean_text(abs(each).mean() for each in found.values())
+            row.setdefault("bias", f"{np.mean([each.mean() for each in found.values()]):+.2f}")
     return row
 
 
-def changes(kappas: dict[str, Kappas]) -> list[dict[str, Any]]:
-    """What each level of theory does to κ of the one before it, and what the model's cell does."""
-    pairs = [(f"{cell}-{a}", f"{cell}-{b}") for cell in CELLS for a, b in itertools.pairwise(LEVELS)]
-    rows = []
-    for before, after in (*pairs, ("measured-four", "own-four")):
-        first, second = kappas.get(before, {}), kappas.get(after, {})
-        if ratios := {name: second[name] / first[name] - 1 for name in first if first[name] and second.get(name)}:
-            ends = (
-                f"{ratios[name]:+.0%} in {name}" for name in (min(ratios, key=ratios.get), max(ratios, key=ratios.get))
-            )
-            rows.append(
-                {"from": before, "to": after, "median": np.median([*ratios.values()]), "range": " to ".join(ends)}
-            )
-    return rows
+def spread(results: Results, measured: Measured) -> Spread:
+    """That which a result quotes."""
+    sound = {name: result for name, result in results.items() if "why" not in result}
+    ratios = [each.mean() for each in differences(sound, measured, lambda kappa, value: kappa / value - 1).values()]
+    score = np.mean([abs(each).mean() for each in differences(sound, measured).values()])
+    return Spread(len(ratios), *(round(float(each), 2) for each in (score, *np.quantile(ratios, [1 / 6, 5 / 6]))))
 
 
-def draw(stages: dict[str, dict[str, Any]], measured: Kappas) -> Figure:
+def step(before: Results, after: Results, measured: Measured) -> dict[str, str]:
+    """What a change of method does to κ and to the score, in the crystals that have a κ with both."""
+    names = [name for name in measured if all("kappa_mean" in each.get(name, {}) for each in (before, after))]
+    ratios = {name: after[name]["kappa_mean"] / before[name]["kappa_mean"] - 1 for name in names}
+    first, second = differences(before, measured), differences(after, measured)
+    ends = (f"{ratios[name]:+.0%} in {name}" for name in (min(names, key=ratios.get), max(names, key=ratios.get)))
+    return {
+        "κ, median": f"{np.median([*ratios.values()]):+.0%}",
+        "range": " to ".join(ends),
+        "score": mean_text((abs(second[name]).mean() - abs(first[name]).mean() for name in names), "+"),
+    }
+
+
+def model_against_pbe(static: Results, pbe: Results) -> str:
+    """The model's own error, by the same method as the published values, which have no collective part."""
+    names = [name for name in pbe if "kappa_mean" in static.get(name, {})]
+    ours = (np.trace(np.add(static[name]["kappa_sma"], static[name]["kappa_coherent"])) / 3 for name in names)
+    signed = np.array([difference(kappa, pbe[name]["kappa_mean"]) for name, kappa in zip(names, ours, strict=True)])
+    return f"Against PBE, in {len(names)} crystals: score {mean_text(abs(signed))}, bias {signed.mean():+.2f}"
+
+
+def draw(stages: dict[str, Results], measured: Measured) -> Figure:
     """Parity plots, in which the crystals farthest from experiment are named."""
-    shown = [stage for stage in PANELS if stage in stages]
-    figure = Figure(figsize=(4 * len(shown), 4.1), layout="constrained")
+    shown = [stage for stage in DEFAULTS if stage in stages]
+    figure = Figure(figsize=(4.2 * len(shown), 4.2), layout="constrained")
     for axes, stage in zip(figure.subplots(1, len(shown), squeeze=False)[0], shown, strict=True):
-        ends = np.array([0.2, 200])
+        ends, points = np.array([0.3, 600]), []
         axes.fill_between(ends, ends / 1.5, ends * 1.5, color="0.92")
         axes.plot(ends, ends, color="0.5", linewidth=0.8)
-        ratios = {}
         for name, result in stages[stage].items():
-            if (kappa := result["kappa_mean"]) and name in measured:
-                axes.errorbar(measured[name], kappa, kappa * result["total_error"], fmt="o", color="C0", markersize=4)
-                ratios[name] = kappa / measured[name]
-        for name in sorted(ratios, key=lambda name: -abs(math.log(ratios[name])))[:NAMED]:
-            place, side = (measured[name], measured[name] * ratios[name]), -1 if ratios[name] > 1 else 1
-            align = {"ha": "right" if side < 0 else "left", "va": "center"}
-            axes.annotate(name, place, (5 * side, 0), textcoords="offset points", fontsize=8, **align)
-        axes.set(xscale="log", yscale="log", xlim=ends, ylim=ends, title=PANELS[stage])
+            for direction, value in measured.get(name, {}).items():
+                if kappa := kappa_along(result, direction):
+                    axes.errorbar(value, kappa, kappa * result["total_error"], fmt="o", color="C0", markersize=4)
+                    points.append((abs(math.log(kappa / value)), name, value, kappa))
+        for _, name, value, kappa in sorted(points)[-NAMED:]:
+            side, align = (-5, "right") if kappa > value else (5, "left")
+            axes.annotate(
+                name, (value, kappa), (side, 0), textcoords="offset points", fontsize=8, ha=align, va="center"
+            )
+        axes.set(xscale="log", yscale="log", xlim=ends, ylim=ends, title=DEFAULTS[stage])
         axes.set(xlabel="Measured κ at 300 K (W/m/K)", ylabel="Computed κ (W/m/K)")
     return figure
 
 
+def every_crystal(stages: dict[str, Results], measured: Measured) -> str:
+    """A table of each κ, and why any has failed."""
+
+    def text(result: dict[str, Any] | None, direction: str) -> str:
+        return "" if not result else "fails" if "why" in result else f"{kappa_along(result, direction):#.3g}"
+
+    rows = [
+        [name, direction, f"{value:g}", *(text(each.get(name), direction) for each in stages.values())]
+        for name, values in measured.items()
+        for direction, value in values.items()
+    ]
+    table = tabulate(rows, ["crystal", "direction", "measured", *stages], "github", disable_numparse=True)
+    failures = (
+        f"{stage}, {name}: {row['why']}" for stage in stages for name, row in stages[stage].items() if "why" in row
+    )
+    return "\n".join([table, "", *failures])
+
+
 def main() -> None:
-    """Print the scores, the cost, every κ and the failures."""
+    """Print the scores, what each step does, the spreads and every κ."""
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("measured", type=Path)
+    parser.add_argument("cubic", type=Path)
+    parser.add_argument("more", type=Path, nargs="?")
     parser.add_argument("--plot", type=Path)
     parser.add_argument("--profile", default="measured")
     arguments = parser.parse_args()
@@ -120,40 +188,29 @@ def main() -> None:
     from aiida import load_profile
 
     load_profile(arguments.profile)
-    with arguments.measured.open(encoding="utf-8-sig") as stream:
-        rows = list(csv.DictReader(stream))
-
-    def column(key: str) -> Kappas:
-        return {row["formula"]: float(row[key]) for row in rows if row.get(key)}
-
-    measured, peers = column("measured_median"), {label: column(key) for key, label in PEERS.items() if column(key)}
-    stages = {name: found for cell in CELLS for level in LEVELS if (found := read_stage(name := f"{cell}-{level}"))}
-    kappas = {
-        stage: {name: row["kappa_mean"] for name, row in found.items() if name in measured}
-        for stage, found in stages.items()
+    rows = read_rows(arguments.cubic)
+    cubic = {row["formula"]: {"": float(row["measured_median"])} for row in rows}
+    more = read_more(arguments.more) if arguments.more else {}
+    peers = {
+        label: {row["formula"]: {"kappa_mean": float(row[key])} for row in rows if row.get(key)}
+        for label, key in ((PBE, "three_phonon_pbe"), (GREEN_KUBO, "green_kubo_dft"))
     }
-    table = [{"method": name, **scores(values, measured, peers)} for name, values in (kappas | peers).items()]
-    print(tabulate(table, "keys", "github", ".2f"), end="\n\n")
+    measured, sets = cubic | more, {"cubic": cubic}
+    sets |= {"more": more, "all": measured} if more else {}
+    sets |= {f"those of {label}": {name: cubic[name] for name in own} for label, own in peers.items() if own}
+    names = dict.fromkeys([*DEFAULTS, *(name for pair in STEPS for name in pair), LIKE_PBE])
+    stages = {name: found for name in names if (found := read_stage(name))}
 
-    print(tabulate(changes(kappas), "keys", "github", "+.0%"), end="\n\n")
-
-    minutes = {stage: [row["minutes"] for row in found.values()] for stage, found in stages.items()}
-    cost = [
-        [stage, np.median(each), np.mean(each), max(each), sum(time > 5 for time in each)]
-        for stage, each in minutes.items()
-    ]
-    print(tabulate(cost, ["minutes a crystal", "median", "mean", "most", "over five"], "github", ".1f"), end="\n\n")
-
-    default = stages.get("measured-four", {})
-    lines = [
-        [name, value, default.get(name, {}).get("sigma_anh"), *(each.get(name) for each in kappas.values())]
-        for name, value in measured.items()
-    ]
-    print(
-        tabulate(lines, ["crystal", "measured", "σ_anh", *kappas], "github", ["", "g", ".2f", *["#.3g"] * len(kappas)])
-    )
-    for stage, found in stages.items():
-        print(*(f"\n{stage}, {name}: {row['why']}" for name, row in found.items() if "why" in row), end="")
+    table = [{"method": name, **scores(results, sets)} for name, results in (stages | peers).items()]
+    print(tabulate(table, "keys", "github", disable_numparse=True), end="\n\n")
+    steps = [(a, b) for a, b in STEPS if a in stages and b in stages]
+    table = [{"from": a, "to": b, **step(stages[a], stages[b], measured)} for a, b in steps]
+    print(tabulate(table, "keys", "github"), end="\n\n")
+    if LIKE_PBE in stages and peers[PBE]:
+        print(model_against_pbe(stages[LIKE_PBE], peers[PBE]), end="\n\n")
+    table = [{"stage": name, **spread(results, measured)._asdict()} for name, results in stages.items()]
+    print(tabulate(table, "keys", "github"), end="\n\n")
+    print(every_crystal(stages, measured))
     if arguments.plot:
         draw(stages, measured).savefig(arguments.plot, dpi=120)
 

@@ -5,7 +5,7 @@ family, files: POD or MTP for a trained potential; and a hash of the files of an
 source: the number of the node, among those of a report, that it came with.
 sampler, frames, sites, supercell: the sampling, with some of its settings, such as `timestep` and `beads`.
 path_integrals: true if the frames are centroids.
-cell, pressure: `relaxed` to so many GPa, or `fixed`.
+cell, pressure, measured_at: `relaxed` to so many GPa, `fixed`, or `measured` at so many K.
 method, cutoffs, whole_supercell, temperature, thermal, sigma_anh, correction: the fit.
 ranges: of constants from elsewhere, the longest distance in Å within a cluster of each order.
 """
@@ -23,8 +23,11 @@ def frames_origin(summary: Mapping[str, Any]) -> dict[str, Any]:
     found = {
         "sampler": summary.get("sampler") or ("frame_correlation" in summary and "md"),
         "path_integrals": "ring_radius" in summary,
-        "forces": summary.get("model") and {"method": "model", "model": summary["model"]},
     }
+    if model := summary.get("model"):
+        added = {"dispersion": summary["dispersion"].removeprefix("d3:")} if summary.get("dispersion") else {}
+        found["forces"] = {"method": "model", "model": model, **added}
+        found |= {key: summary.get(key) for key in ("cell", "measured_at")}
     return {key: value for key, value in found.items() if value} | summary.get("origin", {})
 
 
@@ -32,7 +35,8 @@ def about_frames(samples: Samples, summary: Mapping[str, Any]) -> dict[str, Any]
     """What the summary of a fit keeps of its frames, and of their sampler's summary."""
     supercell = samples.supercell
     sizes = {"sites": len(supercell), "supercell": supercell.matrix.tolist(), "thermal": samples.thermal}
-    return sizes | {key: summary[key] for key in ("sampler", "model") if key in summary}
+    of_model = {"origin": frames_origin(summary)} if "model" in summary else {}
+    return sizes | {key: summary[key] for key in ("sampler", "model") if key in summary} | of_model
 
 
 def fit_origin(fit: Mapping[str, Any]) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from aiida_mctheat.core.ifc import ForceConstants
 from aiida_mctheat.core.settings import KappaSettings
 from aiida_mctheat.core.transport import axes
 from aiida_mctheat.core.transport.deviations import expected_deviation, untested
+from aiida_mctheat.core.transport.experiment import experiment_spread
 
 TENSORS = ("kappa", "kappa_sma", "kappa_collective", "kappa_coherent", "kappa_error", "kappa_bias")
 ANHARMONIC = ("cross", "remainder")
@@ -288,6 +289,7 @@ class Conductivity:
             "total_error": self.total_error,
             "unmeasured": self.unmeasured,
             "expected_deviation": self.expected_deviation,
+            "experiment_spread": experiment_spread(self.origin),
             "mesh": list(self.settings.mesh or ()),
             "engines": self.engines,
             "atoms": self.crystal.atom_table(),
