@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from tabulate import tabulate
 
+from aiida_mctheat.core.ifc.origin import reference_of
 from aiida_mctheat.core.ifc.stress import tension_text
 from aiida_mctheat.core.transport.result import unmeasured
 from aiida_mctheat.report.contents import mean_of
@@ -89,7 +90,9 @@ def _spread_texts(summaries: Sequence[Mapping[str, Any]]) -> list[str]:
 def deviations_text(summaries: Sequence[Mapping[str, Any]]) -> str:
     """How far cases like these have been from molecular dynamics and from experiment, or why that is not known."""
     lines = [f"{state_text(each)}: {_deviation_text(each)}" for each in summaries if each.get("expected_deviation")]
-    return "\n".join([*lines, *[DEVIATION_SCOPE] * bool(lines), *_spread_texts(summaries)])
+    if lines:
+        lines.append(DEVIATION_SCOPE)
+    return "\n".join([*lines, *_spread_texts(summaries)])
 
 
 def _plus_minus(summary: Mapping[str, Any]) -> str:
@@ -262,7 +265,7 @@ def _forces_text(result: dict[str, Any]) -> str:
     origin = result.get("origin", {})
     if "sites" in origin:
         parts.append(f"{origin['sites']} atoms")
-    if (source := origin.get("trained_on") or origin.get("forces", {})).get("method") in ("model", "ase"):
+    if (source := reference_of(origin)).get("method") in ("model", "ase"):
         parts.append(dispersion_text(source))
     if correction := result.get("correction"):
         parts.append(f"corrected by the reference on {correction['frames']} frames")

@@ -18,6 +18,11 @@ from aiida_mctheat.core.ifc.samples import Samples
 Origin = Mapping[str, Any]
 
 
+def reference_of(origin: Origin) -> Mapping[str, Any]:
+    """The settings of the source of forces, or of the one that it was trained on; empty if they are not known."""
+    return origin.get("trained_on") or origin.get("forces", {})
+
+
 def frames_origin(summary: Mapping[str, Any]) -> dict[str, Any]:
     """What the summary of a sampler tells, with any `origin` in it. That of an NVT job does not name its sampler."""
     found = {

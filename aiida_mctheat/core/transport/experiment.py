@@ -5,7 +5,7 @@ These are the table "The spread that a result quotes" of docs/topics/validation.
 
 from typing import Any, NamedTuple
 
-from aiida_mctheat.core.ifc.origin import Origin
+from aiida_mctheat.core.ifc.origin import Origin, reference_of
 
 MODEL = "nequix-oam-1-pft"
 
@@ -30,7 +30,7 @@ SPREADS = {
 
 def experiment_spread(origin: Origin) -> dict[str, Any] | None:
     """The nearest case's `Spread`, `model`, `cell` and `dispersion`; None unless a model gave the forces."""
-    source = origin.get("trained_on") or origin.get("forces", {})
+    source = reference_of(origin)
     if source.get("method") != "model":
         return None
     cell = "relaxed" if origin.get("cell", "relaxed") == "relaxed" else "measured"
